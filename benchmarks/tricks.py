@@ -6,7 +6,7 @@ import jax
 from workloads import WORKLOADS, race
 
 import jaxgrid as jg
-from jaxgrid.samplers import compiler
+from jaxgrid import compiler
 
 
 def tricks():
@@ -14,7 +14,7 @@ def tricks():
     w, staged, rows = WORKLOADS["small"], compiler._call.bind, []
     for label, method, replicas in (("leap", jg.TauLeap(), 64), ("exact", jg.Exact(), 2)):
         keys, programs = jax.random.split(jax.random.key(0), replicas), {}
-        for off in (None, "fence", "one_kernel", "in_turn"):
+        for off in (None, "fence", "one_kernel", "in_turn", "if_any"):
 
             def bind(*args, off=off, **params):
                 return params["plain"](*args) if params["kind"] == off else staged(*args, **params)

@@ -15,8 +15,8 @@ from jaxgrid.cli import main
 from jaxgrid.cli.arguments import parser
 
 ROOT = pathlib.Path(__file__).parents[1]
-LAYERS = ["checks", "tables", "progress", "space", "model", "outcomes", "solution", "samplers"]
-LAYERS += ["limits", "ensemble", "calibration", "theory", "plot", "cli", "__main__"]
+LAYERS = ["checks", "compiler", "tables", "progress", "space", "model", "outcomes", "solution"]
+LAYERS += ["samplers", "limits", "ensemble", "calibration", "theory", "plot", "cli", "__main__"]
 PAGES = {
     page.name: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -14,8 +14,9 @@ from jaxtyping import Array
 
 from jaxgrid import checks
 from jaxgrid.checks import Values
+from jaxgrid.compiler import opaque
 from jaxgrid.model.model import Model
-from jaxgrid.model.rates import Schedule, Varying, increasing
+from jaxgrid.model.rates import Schedule, Varying, amounts, increasing
 from jaxgrid.model.starts import Initial, Start
 from jaxgrid.model.transitions import Scene
 
@@ -48,15 +49,6 @@ class Piece(eqx.Module):
     length: Values
     #: Which of each Schedule's values holds.
     segment: dict[str, Values]
-
-
-def opaque(values: Any) -> Any:
-    """The same values, hidden from the CPU compiler's constant folding.
-
-    Where a user's `jit` leaves the inputs constant, XLA would run a whole solve in its
-    interpreter, for minutes, while it compiles.
-    """
-    return jax.lax.platform_dependent(values, cpu=jax.lax.optimization_barrier, default=lambda x: x)
 
 
 def _flat(rate: Any) -> Values:
@@ -149,9 +141,12 @@ class Problem(eqx.Module):
 
     def status(self) -> Array:
         """The checks that traced values escaped on the host."""
-        amounts = [v.values if isinstance(v, Schedule) else v for v in self.model.values.values()]
-        amounts += [self.initial.expected, self.pieces.length]
-        good = [jnp.isfinite(x).all() & (x >= 0).all() for x in jax.tree.leaves(amounts)]
+        values = [
+            *map(amounts, self.model.values.values()),
+            self.initial.expected,
+            self.pieces.length,
+        ]
+        good = [jnp.isfinite(x).all() & (x >= 0).all() for x in jax.tree.leaves(values)]
         good.append((jnp.diff(self.stops) >= 0).all())
         bad = ~jnp.stack(good).all()
         status = Failure.INPUT.where(bad) | Failure.BOUND.where(~self.within_bounds)
@@ -202,9 +197,8 @@ class Problem(eqx.Module):
 
     def fastest_hop(self) -> float:
         """The largest rate at which an individual leaves its site."""
-        rates = [self.model.values[name] for name in self.model.movers]
-        amounts = jax.tree.leaves([r.values if isinstance(r, Schedule) else r for r in rates])
-        return max(map(np.max, amounts), default=0.0) * self.model.space.exit_rates.max()
+        rates = jax.tree.leaves([amounts(self.model.values[name]) for name in self.model.movers])
+        return max(map(np.max, rates), default=0.0) * self.model.space.exit_rates.max()
 
     def fastest_pace(self) -> float:
         """The largest rate of events for each individual, from the start's population."""

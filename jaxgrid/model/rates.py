@@ -118,6 +118,11 @@ def as_rate(name: str, rate: Any, space: Space) -> Any:
     return as_field(name, rate, space)
 
 
+def amounts(rate: Any) -> Any:
+    """A rate without a Schedule's times: every leaf of the result is a value of the rate."""
+    return rate.values if isinstance(rate, Schedule) else rate
+
+
 def is_field(rate: Any) -> bool:
     """Whether a rate that a model keeps differs from site to site."""
     if isinstance(rate, Varying):

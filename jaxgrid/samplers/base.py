@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.compiler import in_turn, one_kernel
 from jaxgrid.model.problem import Failure, Piece, Problem
 from jaxgrid.samplers.bits import Key, derive
-from jaxgrid.samplers.compiler import in_turn, one_kernel
 from jaxgrid.samplers.seeding import Seeding
 
 #: Rises whenever a change makes a seed give other replicas, so that no store mixes the two.
-STREAM_VERSION = 1
+STREAM_VERSION = 2
 
 
 class Replica(NamedTuple):

@@ -10,29 +10,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
-from jaxgrid.samplers.compiler import fence
+from jaxgrid.compiler import fence
 
 Key = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-# Least-squares fit of z² / w against w = -log(1 - erf²(z / √2)). |z| is right to 2e-4 up to 3.
-QUANTILE = (1.5699372, 3.9040883e-2, -1.9988218e-3, 1.4289787e-5, 2.7840619e-6, -7.715862e-8)
-# log(1 + m) / m, interpolated at Chebyshev points on the range of a mantissa, to 1e-5.
-LOG = (
-    np.polynomial.Chebyshev.interpolate(
-        lambda m: np.log1p(m) / m, 5, domain=(0.5**0.5 - 1, 2**0.5 - 1)
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
-)
+# Least-squares fit of z / x against -log2(1 - x²), where x = erf(z / √2).
+QUANTILE = (1.253498, 0.2263413, 9.275295e-3, -1.809373e-3, 1.158674e-4, -3.445148e-6, 3.923563e-8)
+# Least-squares fit of (log2(1 + m) - m) / (m - m²) for m from 0 to 1.
+LOG = (0.43807325, -0.23669342, 0.0803073)
 
 
 def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
-    """Σ coefficients[k] x^k."""
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
+    """Σ coefficients[k] x^k by Estrin's scheme, whose products can run side by side."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
 
 
 @jax.jit
@@ -94,14 +89,13 @@ def uniform(word: Array) -> Array:
 
 
 def normal(word: Array) -> Array:
-    """A standard normal by inversion, right to 2e-4, in fewer operations than `erf_inv`."""
-    tails = uniform(word << 1)
-    inner = (tails * (2 - tails)).view(jnp.int32)
-    exponent = (inner - np.float32(0.5**0.5).view(np.int32)) >> 23
-    m = (inner - (exponent << 23)).view(jnp.float32) - 1
-    w = jnp.abs(exponent.astype(jnp.float32) * math.log(2) + m * polynomial(m, LOG))
-    z = jnp.sqrt(w * polynomial(w, QUANTILE))
-    return jnp.where(word.view(jnp.int32) < 0, -z, z)
+    """A standard normal by inversion, right to 5e-4 up to 3. It ends at ±5.4."""
+    x = word.view(jnp.int32).astype(jnp.float32) * 2.0**-31
+    # Read as an integer, a float is its own logarithm, but for a term in its mantissa m.
+    bits = jnp.maximum((1 - x * x).view(jnp.int32), np.float32(2.0**-23).view(np.int32))
+    m = (bits & (2**23 - 1)).astype(jnp.float32) * 2.0**-23
+    w = 127 - bits.astype(jnp.float32) * 2.0**-23 - (m - m * m) * polynomial(m, LOG)
+    return x * polynomial(w, QUANTILE)
 
 
 def exact_normal(word: Array) -> Array:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.compiler import fence, get, put
 from jaxgrid.model.problem import Failure, Piece, Problem
 from jaxgrid.samplers import thinning
 from jaxgrid.samplers.base import Sampler, walk
 from jaxgrid.samplers.bits import Key, derive, uniform, words
-from jaxgrid.samplers.compiler import fence, get, put
 from jaxgrid.samplers.sites import Lattice, State
 from jaxgrid.samplers.thinning import passed
 

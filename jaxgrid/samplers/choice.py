@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid import checks
-from jaxgrid.samplers.compiler import get
+from jaxgrid.compiler import get
 
 
 class Choice:

@@ -9,11 +9,11 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.compiler import fence, one_kernel
 from jaxgrid.model.problem import Piece, Problem
 from jaxgrid.samplers.base import Sampler, overflowed, walk
 from jaxgrid.samplers.bits import Key, derive, uniform
 from jaxgrid.samplers.clock import Clock
-from jaxgrid.samplers.compiler import fence, one_kernel
 from jaxgrid.samplers.thinning import passed
 
 #: Each kind of event's count so far, from which the compartments follow, and a status.

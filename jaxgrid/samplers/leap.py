@@ -9,14 +9,14 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.checks import Values
+from jaxgrid.compiler import WIDEST, fence, one_kernel
 from jaxgrid.model.contact import ratio
 from jaxgrid.model.problem import Failure, Piece, Problem
-from jaxgrid.model.rates import Schedule, Varying, is_field
+from jaxgrid.model.rates import Varying, amounts, is_field
 from jaxgrid.model.transitions import Event, Scene, total
 from jaxgrid.samplers.base import Sampler, overflowed, walk
 from jaxgrid.samplers.bits import Key, Stream, polynomial
-from jaxgrid.samplers.compiler import WIDEST, fence, one_kernel
-from jaxgrid.samplers.draws import binomial, poisson
+from jaxgrid.samplers.draws import binomial, chance, poisson
 from jaxgrid.samplers.migration import MOST_HOPS, MOST_STEPS, accurate_round, expected_hops, migrate
 
 # The default step, times the rate at which one individual infects, leaves a compartment, or
@@ -34,12 +34,11 @@ class State(NamedTuple):
     turn: Array
     #: The most hops that anyone expects along a route by the end of this piece.
     hops: Array
-    rough: Array
 
 
 def caught(stream: Stream, exposed: Array, hazard: Any) -> Array:
     """How many of the exposed meet an event whose rate integrates to `hazard`."""
-    return binomial(stream.take(exposed.shape), exposed, -jnp.expm1(-hazard))
+    return binomial(stream.take(exposed.shape), exposed, chance(hazard))
 
 
 def _events(event: Event, scene: Scene, exposed: Array | None, h: Array, stream: Stream) -> Array:
@@ -74,9 +73,7 @@ def _rough(problem: Problem) -> Array:
     if not model.movers:
         return jnp.bool_(False)
     rates = [
-        r.values if isinstance(r, Schedule) else r
-        for r in model.values.values()
-        if not isinstance(r, Varying) and is_field(r)
+        amounts(r) for r in model.values.values() if not isinstance(r, Varying) and is_field(r)
     ]
     fields = jnp.concatenate(
         [
@@ -107,7 +104,7 @@ class Leap(Sampler):
         steps = problem.span * np.fmax(2 * problem.fastest_pace(), 1 / self.dt) + len(problem.stops)
         return 1e-7 * problem.model.space.size * (steps + problem.span * problem.fastest_hop())
 
-    def _longest_step(self, problem: Problem, piece: Piece, state: State) -> Array:
+    def _longest_step(self, problem: Problem, piece: Piece, state: State, rough: Array) -> Array:
         scene, events = problem.scene(state.counts, problem.bounds(piece)), problem.model.events
         born = {event.target for event in events if event.source is None}
         speeds = [2 / problem.time_scale]
@@ -121,9 +118,9 @@ class Leap(Sampler):
         if any(event.contact and event.target not in event.causes for event in events):
             fastest *= 2
         else:
-            fastest *= 1 + state.rough
+            fastest *= 1 + rough
         hop_rate = expected_hops(problem.model, scene.rates)
-        fastest = jnp.maximum(fastest, state.rough * hop_rate / ROUGH_HOP_STEP)
+        fastest = jnp.maximum(fastest, rough * hop_rate / ROUGH_HOP_STEP)
         return jnp.where(jnp.isnan(self.dt), 1 / fastest, self.dt)
 
     def _step(
@@ -155,12 +152,13 @@ class Leap(Sampler):
             react(index, late)
         status |= problem.broken_bounds(early) | problem.broken_bounds(late)
         counts, tallies = fence(lambda: (counts, tallies))()
-        return State(
-            counts, tallies, status | overflowed(*counts, *tallies), turn, state.hops, state.rough
-        )
+        return State(counts, tallies, status | overflowed(*counts, *tallies), turn, state.hops)
 
-    def _advance(self, problem: Problem, state: State, piece: Piece, key: Key) -> State:
-        steps = jnp.ceil(piece.length / self._longest_step(problem, piece, state) * (1 - 1e-6))
+    def _advance(
+        self, problem: Problem, rough: Array, state: State, piece: Piece, key: Key
+    ) -> State:
+        longest = functools.partial(self._longest_step, problem, piece, rough=rough)
+        steps = jnp.ceil(piece.length / longest(state) * (1 - 1e-6))
         steps = jnp.where(piece.length > 0, jnp.maximum(steps, 1), 0)
         most, hops = (
             expected_hops(problem.model, rates) * piece.length
@@ -175,7 +173,7 @@ class Leap(Sampler):
             state = self._step(problem, piece, state, piece.length - left * h, h, stream)
             left -= 1
             if crowding:  # infection speeds up as a site fills, so the step may have to shrink
-                halve = h > 1.25 * self._longest_step(problem, piece, state)
+                halve = h > 1.25 * longest(state)
                 halve &= left < MOST_STEPS
                 left, h = jnp.where(halve, 2 * left, left), jnp.where(halve, h / 2, h)
             return state, left, h, stream.tick
@@ -189,9 +187,7 @@ class Leap(Sampler):
 
     def path(self, problem: Problem, counts: Array, key: Key) -> tuple[dict[str, Array], Array]:
         tallies = [jnp.zeros_like(counts[0]) for _ in problem.model.events]
-        state = State(
-            list(counts), tallies, jnp.int32(0), jnp.int32(0), jnp.zeros(()), _rough(problem)
-        )
-        advance = one_kernel(functools.partial(self._advance, problem))
+        state = State(list(counts), tallies, jnp.int32(0), jnp.int32(0), jnp.zeros(()))
+        advance = one_kernel(functools.partial(self._advance, problem, _rough(problem)))
         state, rows = walk(problem, key, state, advance, lambda s, _: s.counts + s.tallies)
         return dict(zip(problem.model.keys, rows)), state.status

@@ -11,9 +11,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxgrid import checks
+from jaxgrid.compiler import opaque
 from jaxgrid.model.cohorts import Cohorts
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem, opaque
+from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.samplers.base import Replica, Sampler
 from jaxgrid.samplers.carriers import MOST_INDIVIDUALS, OnCarriers

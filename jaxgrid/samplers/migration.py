@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.compiler import fence
 from jaxgrid.model.model import Model
 from jaxgrid.samplers.bits import Stream
-from jaxgrid.samplers.compiler import fence
 from jaxgrid.samplers.draws import binomial, coin
 from jaxgrid.space.base import Route
 

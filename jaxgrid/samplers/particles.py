@@ -15,13 +15,13 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.checks import is_traced
+from jaxgrid.compiler import add, fence, get, put
 from jaxgrid.model.contact import Contact
 from jaxgrid.model.problem import Failure, Piece, Problem
 from jaxgrid.model.rates import Varying, traced_shape
 from jaxgrid.samplers import thinning
 from jaxgrid.samplers.base import Sampler, walk
 from jaxgrid.samplers.bits import Key, derive, exact_normal, uniform, words
-from jaxgrid.samplers.compiler import add, fence, get, put
 from jaxgrid.samplers.thinning import at, passed
 
 

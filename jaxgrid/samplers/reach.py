@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.compiler import get
 from jaxgrid.model.contact import ratio
 from jaxgrid.model.transitions import Event, Scene
 from jaxgrid.samplers.bits import Key, derive, uniform
 from jaxgrid.samplers.choice import Choice
-from jaxgrid.samplers.compiler import get
 from jaxgrid.samplers.thinning import at
 
 # After this many rejections a shared contact goes through the whole kernel instead.

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.compiler import add, fence, get
 from jaxgrid.model.problem import Piece, Problem
 from jaxgrid.model.rates import Varying
 from jaxgrid.model.transitions import Scene, total
@@ -15,7 +16,6 @@ from jaxgrid.samplers import thinning
 from jaxgrid.samplers.base import Sampler, overflowed, walk
 from jaxgrid.samplers.bits import Key, uniform
 from jaxgrid.samplers.choice import Choice
-from jaxgrid.samplers.compiler import add, fence, get
 from jaxgrid.samplers.reach import Ceiling, Reach
 from jaxgrid.samplers.thinning import at, passed
 

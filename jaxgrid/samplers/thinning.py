@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.compiler import fence, get, one_kernel, put
 from jaxgrid.model.problem import Failure
 from jaxgrid.samplers import tree
 from jaxgrid.samplers.bits import Key, derive, uniform, words
 from jaxgrid.samplers.clock import Clock
-from jaxgrid.samplers.compiler import fence, get, one_kernel, put
 
 MOST_LEAVES = 2**22
 # Random words are made for this many candidates at once, in vector registers.

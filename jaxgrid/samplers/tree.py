@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int32, UInt32
 
-from jaxgrid.samplers.compiler import get
+from jaxgrid.compiler import get
 
 BITS = 4
 WIDTH = 2**BITS

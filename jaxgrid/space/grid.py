@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxgrid import checks
+from jaxgrid.compiler import fence
 from jaxgrid.space.base import Space, Split
 from jaxgrid.space.coupling import Stencil
 from jaxgrid.space.semigroup import heat_matrix, matmul
@@ -43,10 +44,23 @@ class _Axis:
         return jnp.roll(lines, steps * self.stride, -1).reshape(x.shape)
 
     def deliver(self, movers: Array, split: Split) -> Array:
-        forward = split(movers, None)
-        up = jnp.where(self.linked, forward, 0)
-        down = jnp.where(self.linked_back, movers - forward, 0)
-        return movers - up - down + self._moved(up, 1) + self._moved(down, -1)
+        forward, sites = split(movers, None), len(self.linked)
+        # End to end in memory, so that every shift is a slice: XLA does not vectorise a padding.
+        tape = fence(lambda: jnp.concatenate([movers, forward, movers], axis=-1))()
+
+        def beside(block: int, offset: int) -> Array:
+            return tape[:, block * sites + offset : (block + 1) * sites + offset]
+
+        place = np.arange(sites) // self.stride % self.length
+        arrivals = movers
+        for step in (1, 1 - self.length) if self.periodic else (1,):
+            offset, at = step * self.stride, (place + step >= 0) & (place + step < self.length)
+            returning = beside(0 if step > 0 else 2, offset) - beside(1, offset)
+            arrivals += jnp.where(self.linked & at, returning - forward, 0)
+            arrivals += jnp.where(
+                np.roll(self.linked & at, offset), beside(1, -offset) - (movers - forward), 0
+            )
+        return arrivals
 
     def rise(self, u: Array) -> Array:
         return jnp.where(self.linked, self._moved(u, -1) - u, 0)

@@ -7,8 +7,8 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxgrid.samplers.bits import Stream, threefry
-from jaxgrid.samplers.draws import binomial, coin, poisson
+from jaxgrid.samplers.bits import Stream, normal, threefry
+from jaxgrid.samplers.draws import binomial, chance, coin, poisson
 
 # Evenly spaced words give a draw's law to 1e-6, with no sampling error.
 SIZE = 2**20
@@ -85,3 +85,32 @@ def test_poisson_and_coin_follow_their_laws():
         heads = np.asarray(coin(WORDS, np.full(SIZE, n, np.int32)))
         assert variation(heads, scipy.stats.binom(n, 0.5)) < 1e-3, n
     assert int(coin(jnp.uint32([2**32 - 1]), jnp.int32([32]))[0]) == 32
+
+
+def test_the_normal_and_the_chance_are_as_close_as_they_say():
+    signed = WORDS.view(np.int32).astype(float)
+    true = scipy.stats.norm.ppf(0.5 + signed / 2**32)
+    assert np.abs(normal(jnp.asarray(WORDS)) - true)[np.abs(true) < 3].max() < 5e-4
+    ends = normal(jnp.uint32([2**31, 2**31 - 1]))
+    np.testing.assert_allclose(ends, [-5.42, 5.42], atol=0.02)
+    hazards = np.geomspace(1e-20, 1e3, 500).astype(np.float32)
+    np.testing.assert_allclose(chance(hazards), -np.expm1(-hazards.astype(float)), rtol=1e-6)
+    assert chance(np.float32([0, 20, np.inf])).tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_draw_does_not_depend_on_the_draws_beside_it(axis):
+    """Small means skip the quantile, unless a neighbour in the array or in a `vmap` needs it."""
+    words, n = WORDS[:: 2**12], np.full(256, 30, np.int32)
+    chances = np.float32([0.01, 0.1, 0.5, 0.95])
+    alone = np.stack([binomial(words, n, p) for p in chances])
+    np.testing.assert_array_equal(jax.vmap(binomial, (None, None, 0))(words, n, chances), alone)
+    tiled = [np.moveaxis(np.tile(x, (4, 1)), 0, axis) for x in (words, n)]
+    np.testing.assert_array_equal(jax.vmap(binomial, (axis, axis, 0))(*tiled, chances), alone)
+    np.testing.assert_array_equal(
+        binomial(*tiled, np.expand_dims(chances, 1 - axis)), np.moveaxis(alone, 0, axis)
+    )
+    means = np.float32([0.5, 40])
+    np.testing.assert_array_equal(
+        jax.vmap(poisson, (None, 0))(words, means), [poisson(words, mean) for mean in means]
+    )

@@ -6,6 +6,8 @@ import scipy.linalg
 import scipy.signal
 import scipy.sparse
 import scipy.special
+from hypothesis import given
+from hypothesis import strategies as st
 from reference import generator, grid_hops
 
 import jaxgrid as jg
@@ -100,3 +102,30 @@ def test_a_network_from_edges():
     assert network == jg.Network([[0, 1.5, 0], [1.5, 0, 2], [0, 2, 0]], names=list("xyz"))
     with pytest.raises(ValueError, match="'z' is not one of"):
         jg.Network.from_edges(edges, "a", "b", "w", names=["x", "y"])
+
+
+@given(
+    st.lists(st.integers(1, 4), min_size=1, max_size=3),
+    st.sampled_from(["neumann", "periodic"]),
+    st.integers(0, 99),
+)
+def test_movers_reach_the_next_site_along_an_axis_or_stay(shape, boundary, seed):
+    rng = np.random.default_rng(seed)
+    inside = rng.random(shape) < 0.8
+    inside.flat[0] = True
+    grid = jg.Grid(shape, boundary, mask=inside)
+    forward, back = rng.integers(0, 1000, (2, 2, *shape), np.int32) * inside
+    for axis, route in zip(np.flatnonzero(np.array(shape) > 1), grid.routes, strict=True):
+        expected = np.zeros_like(forward)
+        for site in np.ndindex(*shape):
+            for step, movers in ((1, forward), (-1, back)):
+                to = list(site)
+                to[axis] = (site[axis] + step) % shape[axis]
+                crosses_the_edge = to[axis] != site[axis] + step
+                if not inside[*to] or (crosses_the_edge and boundary == "neumann"):
+                    to = site
+                expected[:, *to] += movers[:, *site]
+        arrivals = jax.jit(lambda n, up, route=route: route.deliver(n, lambda *_: up))(
+            (forward + back).reshape(2, -1), forward.reshape(2, -1)
+        )
+        np.testing.assert_array_equal(arrivals, expected.reshape(2, -1))

@@ -1,14 +1,14 @@
 """Every trick played on XLA's CPU compiler. On other platforms each is a plain call.
 
-None changes a result. They mark a call so that XLA does not inline it, or so that it compiles the
-call as one native function, as it does unasked for tiny loops. `benchmarks/tricks.py` measures
-each one by switching it off.
+None changes a result. They mark a call so that XLA does not inline it, or compiles it as one native
+function, as it does unasked for tiny loops, or skips it where nothing needs it.
+`benchmarks/tricks.py` measures each one by switching it off.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.extend
@@ -46,16 +46,20 @@ def _width(jaxpr: Any) -> float:
         name, inner = eqn.primitive.name, list(jax.extend.core.jaxprs_in_params(eqn.params))
         if name in LINEAR_ALGEBRA or any(word in name for word in LIBRARY):
             return math.inf
+        moves = name in ("scan", "transpose")
         if eqn.primitive is _call:
             shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
             inner = [jax.make_jaxpr(eqn.params["cpu"])(*shapes).jaxpr]
-        if inner:
-            widths += map(_width, inner)
-        if name in ("scan", "transpose"):  # these only move memory, which XLA splits past 512 kB
+            steps = [step.primitive.name for step in inner[0].eqns]
+            if eqn.params["kind"] == "fence" and steps == ["concatenate"]:
+                moves, inner = True, []
+        widths += map(_width, inner)
+        if moves:  # XLA splits these only past 512 kB
             widths += [v.aval.size / 256 for v in eqn.outvars]
         elif not inner:
-            touched = {"dynamic_slice": eqn.outvars, "dynamic_update_slice": eqn.invars[1:]}
-            widths += [v.aval.size for v in touched.get(name, [*eqn.invars, *eqn.outvars])]
+            touched = eqn.outvars if name.endswith("slice") else [*eqn.invars, *eqn.outvars]
+            touched = eqn.invars[1:] if name == "dynamic_update_slice" else touched
+            widths += [v.aval.size for v in touched]
     return max(widths)
 
 
@@ -70,6 +74,8 @@ def _marked(function: Callable[..., Any], marks: dict[str, str], *args: Array) -
 def _on_cpu(*args: Array, cpu: Any, kind: str, **_: Any) -> Any:
     if kind == "fence":
         return _marked(cpu, APART, *args)
+    if kind == "if_any":
+        return lax.cond(args[0].any(), lambda: cpu(*args), lambda: [args[1]])
     if kind == "one_kernel" and _width(jax.make_jaxpr(cpu)(*args).jaxpr) <= WIDEST:
         # XLA aborts if an argument is unused. An inner call uses them all, and the barrier keeps
         # constants from being folded in, which would leave theirs unused.
@@ -92,6 +98,9 @@ def _looped(function: Callable[..., Any], axes: Sequence[int | None], *args: Arr
 
 def _batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes) if axis is not None)
+    if params["kind"] == "if_any":  # its values stand in for its result, so they need its layout
+        args = [args[0], batching.bdim_at_front(args[1], axes[1], size), *args[2:]]
+        axes = [axes[0], 0, *axes[2:]]
     params["shapes"] = tuple(s.update(shape=(size, *s.shape)) for s in params["shapes"])
     params["plain"] = jax.vmap(params["plain"], tuple(axes))
     if params["kind"] == "in_turn":
@@ -106,19 +115,20 @@ mlir.register_lowering(_call, mlir.lower_fun(lambda *args, plain, **_: plain(*ar
 mlir.register_lowering(_call, mlir.lower_fun(_on_cpu), platform="cpu")
 
 
-def _staged(kind: str, function: Function) -> Function:
+def _staged(kind: str, function: Callable[..., Any]) -> Any:
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: Any, leading: tuple[Array, ...] = ()) -> Any:
         traced, outputs = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
         jaxpr = traced.jaxpr
         # Known arrays stay inside the call, where the compiler can see them.
         known = [None if is_traced(const) else const for const in traced.consts]
 
         def flat(*operands: Array) -> Any:
-            rest = iter(operands)
+            rest = iter(operands[len(leading) :])
             return jax.core.eval_jaxpr(jaxpr, [next(rest) if k is None else k for k in known])
 
         results = _call.bind(
+            *leading,
             *filter(is_traced, traced.consts),
             plain=flat,
             cpu=flat,
@@ -127,7 +137,7 @@ def _staged(kind: str, function: Function) -> Function:
         )
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
-    return cast(Function, call)
+    return call
 
 
 def fence(function: Function) -> Function:
@@ -155,6 +165,24 @@ def in_turn(function: Function) -> Function:
     does well.
     """
     return _staged("in_turn", function)
+
+
+def if_any(needed: Array, mend: Callable[[Array], Array], values: Array) -> Array:
+    """`mend(values)`, which must change them only where it is `needed`.
+
+    A CPU skips it when no element needs it, in any replica of a `vmap`. A GPU would have to wait
+    for the host to decide.
+    """
+    return _staged("if_any", mend)(values, leading=(needed, values))
+
+
+def opaque(values: Any) -> Any:
+    """The same values, hidden from the CPU compiler's constant folding.
+
+    Where a user's `jit` leaves the inputs constant, XLA would run a whole solve in its
+    interpreter, for minutes, while it compiles.
+    """
+    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda x: x)
 
 
 def get(array: Any, index: Any) -> Array:
