@@ -26,7 +26,7 @@ SMALL = 3.5
 TERMS = 16
 
 
-def _interpolated(function: Callable[[Any], Any], degree: int, end: float) -> list[float]:
+def _interpolated(function: Callable[[Any], Any], degree: int, end: float) -> list[Any]:
     """The coefficients of a function from 0 to `end`, interpolated at Chebyshev points."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, domain=(0, end))
     return series.convert(kind=np.polynomial.Polynomial).coef.tolist()

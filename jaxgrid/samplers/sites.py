@@ -1,8 +1,10 @@
 """The exact sampler for counts at sites. Its memory does not grow with the population."""
 
 import functools
+import graphlib
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +12,7 @@ from jaxtyping import Array
 
 from jaxgrid.compiler import add, fence, get
 from jaxgrid.model.problem import Piece, Problem
-from jaxgrid.model.rates import Varying
+from jaxgrid.model.rates import Varying, amounts
 from jaxgrid.model.transitions import Scene, total
 from jaxgrid.samplers import thinning
 from jaxgrid.samplers.base import Sampler, overflowed, walk
@@ -54,7 +56,7 @@ class Lattice:
     @staticmethod
     def rows(problem: Problem, state: State) -> Array:
         """The counts and tallies, of shape (keys, sites)."""
-        return state.cells.reshape(problem.model.space.size, -1).T[:-1]
+        return state.cells.reshape(problem.model.space.size, -1).T[:-1].astype(jnp.int32)
 
     def scene_at(self, cells: Array, site: Array) -> Scene:
         names, inside = self.model.compartments, self.model.space.inside.ravel()
@@ -102,12 +104,12 @@ def _remote(problem: Problem) -> list[int]:
 class Sites(Lattice):
     """Each site is a leaf. Its channels are the model's events, then each compartment's hop."""
 
-    def __init__(self, problem: Problem, piece: Piece) -> None:
+    def __init__(self, problem: Problem, piece: Piece, still: bool) -> None:
         super().__init__(problem, piece, _remote(problem))
         model, spare = self.model, self.width - 1
         self.leaves = model.space.size
         self.words = 3 if self.reaches or self.varying else 1
-        self.hoppers = [(c, mu) for c in model.compartments if (mu := model.mu_name(c))]
+        self.hoppers = [(c, mu) for c in model.compartments if (mu := model.mu_name(c)) and not still]
         self.unrolled = 1 if self.reaches or self.varying else 4
         self.touches = 2 if self.hoppers or self.reaches else 1
         self.rate_names = [event.rate for event in model.events] + [mu for _, mu in self.hoppers]
@@ -167,14 +169,37 @@ class Sites(Lattice):
         return state._replace(cells=cells, status=status), [leaf, to][: self.touches]
 
 
+def _one_way(problem: Problem) -> bool:
+    """Whether nobody is born, and nobody returns to a compartment."""
+    order: graphlib.TopologicalSorter[str | None] = graphlib.TopologicalSorter()
+    for event in problem.model.events:
+        order.add(event.target, event.source)
+    try:
+        order.prepare()
+    except graphlib.CycleError:
+        return False
+    return all(event.source is not None for event in problem.model.events)
+
+
 class OnSites(Sampler):
     def path(self, problem: Problem, counts: Array, key: Key) -> tuple[dict[str, Array], Array]:
-        def advance(state: State, piece: Piece, key: Key) -> State:
-            process = Sites(problem, piece)
-            return thinning.advance(process, state, piece.length, key)
+        def run(alone: bool) -> tuple[dict[str, Array], Array]:
+            def advance(state: State, piece: Piece, key: Key) -> State:
+                return thinning.advance(Sites(problem, piece, alone), state, piece.length, key)
 
-        state = Lattice.begin(problem, counts, _remote(problem))
-        state, rows = walk(
-            problem, key, state, advance, lambda s, _: list(Lattice.rows(problem, s))
-        )
-        return dict(zip(problem.model.keys, rows)), state.status | overflowed(*rows)
+            first = counts.astype(jnp.int8) if alone else counts
+            state = Lattice.begin(problem, first, _remote(problem))
+            state, rows = walk(
+                problem, key, state, advance, lambda s, _: list(Lattice.rows(problem, s))
+            )
+            return dict(zip(problem.model.keys, rows)), state.status | overflowed(*rows)
+
+        if problem.initial.draw != "one_per_site" or not _one_way(problem):
+            return run(False)
+        # If nobody moves either, no count or tally passes 1. In bytes, four times the sites fit in
+        # the processor's cache. μ is a value like any other, so the choice is made at run time.
+        mus = jax.tree.leaves([amounts(problem.model.values[mu]) for mu in problem.model.movers])
+        if not mus:
+            return run(True)
+        moving = jnp.stack([jnp.any(mu != 0) for mu in mus]).any()
+        return lax.cond(moving, lambda: run(False), lambda: run(True))
