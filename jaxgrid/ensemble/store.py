@@ -159,6 +159,14 @@ class Store:
         found = _read_root(path)
         different = [name for name, value in self.identity.items() if found.get(name) != value]
         finished = found["finished"]
+        if different == ["stream_version"]:
+            if finished < replicas:
+                raise ValueError(
+                    f"{path} was begun by a version of jaxgrid whose seeds give other replicas, so "
+                    f"this one cannot add to it. Read its {finished:,} with jg.load, or name "
+                    "another store."
+                )
+            different = []
         if not different and finished > replicas:
             raise ValueError(
                 f"{path} holds {finished:,} replicas, more than the {replicas:,} asked for. "

@@ -109,7 +109,9 @@ class Sites(Lattice):
         model, spare = self.model, self.width - 1
         self.leaves = model.space.size
         self.words = 3 if self.reaches or self.varying else 1
-        self.hoppers = [(c, mu) for c in model.compartments if (mu := model.mu_name(c)) and not still]
+        self.hoppers = [
+            (c, mu) for c in model.compartments if (mu := model.mu_name(c)) and not still
+        ]
         self.unrolled = 1 if self.reaches or self.varying else 4
         self.touches = 2 if self.hoppers or self.reaches else 1
         self.rate_names = [event.rate for event in model.events] + [mu for _, mu in self.hoppers]

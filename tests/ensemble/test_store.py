@@ -232,3 +232,12 @@ def test_a_version_1_store_opens(tmp_path):
     np.testing.assert_allclose(
         runs.var["I"], np.var(np.asarray(runs.fields["I"]), axis=0, ddof=1), rtol=1e-5
     )
+
+
+def test_a_store_of_an_earlier_stream_answers_its_call_and_takes_no_more(tmp_path):
+    path = shutil.copytree(pathlib.Path(__file__).parent / "store-v1.zarr", tmp_path / "old")
+    model = jg.sir(jg.Network([[0, 1], [1, 0]], names=["north", "south"]), 0.8, 0.25, 0.1)
+    call = {"model": model, "start": jg.Counts({"S": 50, "I": [5, 0]}), "ts": [0, 5], "seed": 0}
+    with pytest.raises(ValueError, match="seeds give other replicas"):
+        simulate(4, store=path, **call)
+    assert simulate(3, store=path, **call).totals["I"].tolist() == [[5, 19], [5, 28], [5, 26]]

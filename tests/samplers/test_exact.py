@@ -72,6 +72,36 @@ def test_master_equation_with_density_dependent_contact_on_a_one_way_network():
     assert chi_square(exact(model, dict(zip("SIR", FIRST)), [1.5], 30_000), expected) > 1e-3
 
 
+def test_master_equation_with_one_individual_a_site_still_or_moving(compilations):
+    first = np.array([[1, 0, 1], [0, 1, 0], [0, 0, 0]])
+    start = jg.Densities(dict(zip("SIR", first)), draw="one_per_site")
+    events = sir_events(BETA, ALPHA, lambda i, b: (b > 0) * (MATRIX @ i))
+    for mu in (0.0, 0.05):
+        model = jg.sir(GRID, BETA, ALPHA, mu, jg.KernelContact(MATRIX, 0.0))
+        with compilations() as seen:
+            runs = jg.simulate(
+                model, start, [1.5], replicas=20_000, seed=1, method=jg.Exact(), keep_fields=True
+            )
+        assert chi_square(runs, master_equation(first, events, HOPS, [mu] * 3, 1.5)) > 1e-3
+    assert not seen
+
+
+def test_one_individual_a_site_outgrows_a_byte_by_moving_or_by_returning():
+    funnel = np.zeros((300, 300))
+    funnel[1:, 0] = 1
+    start = jg.Densities({"S": 0.5, "I": 0.5}, draw="one_per_site")
+    options = {"replicas": 2, "seed": 0, "method": jg.Exact(), "keep_fields": True}
+    model = jg.sir(jg.Network(funnel), 0.0, 0.0, 0.0)
+    runs = jg.simulate(model, start, [50.0], vary={"mu": [0.0, 1.0]}, **options)
+    assert (runs.fields["S"] + runs.fields["I"])[:, -1, 0].tolist() == [1, 300]
+    model = jg.sis(jg.Grid(40), 5.0, 1.0, contact=jg.KernelContact(lambda r: r < 2, 0.0))
+    fields = jg.simulate(model, start, [0.0, 500.0], **options).fields
+    assert fields["recovery"][:, -1].min() > 300
+    np.testing.assert_array_equal(
+        np.diff(fields["I"], axis=1)[:, 0], (fields["infection"] - fields["recovery"])[:, -1]
+    )
+
+
 def test_master_equation_at_one_site():
     expected = master_equation([[12], [2], [0]], sir_events(1.5, 0.5), np.zeros((1, 1)), MU, 2.0)
     runs = exact(jg.sir(jg.WellMixed(), 1.5, 0.5), {"S": 12, "I": 2}, [2.0], 100_000)
