@@ -76,13 +76,19 @@ def migrate(
         phase = turn % (2 * len(routes))
         which = jnp.minimum(phase, 2 * len(routes) - 1 - phase)
         hops = each * jnp.array([route.rate for route in routes])[which]
-        local, arrivals = Stream(stream.key, tick), people
-        for chance in (hops * (1 - hops / 2), hops / (2 - hops)):
-            movers = binomial(local.take(people.shape), arrivals, chance)
+
+        def hop(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Everyone may make a first hop, and those who did a second."""
+            people, able, tick = carry
+            local = Stream(stream.key, tick)
+            chance = jnp.where(k == 0, hops * (1 - hops / 2), hops / (2 - hops))
+            movers = binomial(local.take(people.shape), able, chance)
             deliveries = [functools.partial(_deliver, route, local) for route in routes]
             arrivals = lax.switch(which, deliveries, movers, local.take(people.shape))
-            people = fence(lambda a, b, c: a - b + c)(people, movers, arrivals)
-        return people, local.tick, turn + 1
+            return fence(lambda: people - movers + arrivals)(), arrivals, local.tick
+
+        people, _, tick = lax.fori_loop(0, 2, hop, (people, people, tick))
+        return people, tick, turn + 1
 
     people = jnp.stack([counts[index] for index, _ in moving])
     sweeps = parts.astype(jnp.int32) * len(routes)
