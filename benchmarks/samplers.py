@@ -12,10 +12,11 @@ from workloads import ALPHA, BETA, WORKLOADS, Workload, peak_gigabytes, race, ti
 
 import jaxgrid as jg
 
+AT_PLAIN_STEP = f"jaxgrid, leap, dt = {PLAIN_STEP}"
 OURS = {
     "jaxgrid, exact": (jg.Exact(), (20_000, 60, 1)),
     "jaxgrid, leap": (jg.TauLeap(), (50_000, 600, 24)),
-    f"jaxgrid, leap, dt = {PLAIN_STEP}": (jg.TauLeap(PLAIN_STEP), (10_000, 80, 6)),
+    AT_PLAIN_STEP: (jg.TauLeap(PLAIN_STEP), (10_000, 80, 6)),
 }
 # An accelerator needs this many times the replicas to be kept busy.
 ACCELERATOR = 1 if jax.default_backend() == "cpu" else 64
@@ -58,8 +59,10 @@ def peers():
         for name, lap in laps.items():
             ratio = rates[name] / rates.get("C baseline, exact", np.nan)
             values = np.concatenate([values for _, values in lap])
+            plain = rates[name] / rates["plain JAX, leap"] if name == AT_PLAIN_STEP else None
             rows.append(
                 {"workload": workload, "simulator": name, "replicas/s": rates[name], "× C": ratio}
+                | {"× plain, a step": plain}
                 | _error(values, w.reference)
             )
     return rows

@@ -12,7 +12,11 @@ from jaxgrid import compiler
 def tricks():
     """`vmap(sample)` on small, with one trick at a time switched off."""
     w, staged, rows = WORKLOADS["small"], compiler._call.bind, []
-    for label, method, replicas in (("leap", jg.TauLeap(), 64), ("exact", jg.Exact(), 2)):
+    for label, method, replicas in (
+        ("leap", jg.TauLeap(), 64),
+        ("leap, dt = 0.1", jg.TauLeap(0.1), 16),
+        ("exact", jg.Exact(), 2),
+    ):
         keys, programs = jax.random.split(jax.random.key(0), replicas), {}
         for off in (None, "fence", "one_kernel", "in_turn", "if_any"):
 
@@ -27,7 +31,7 @@ def tricks():
                 programs[off] = jax.jit(jax.vmap(run)).lower(keys).compile()
         seconds = race(
             {k: lambda p=p, keys=keys: jax.block_until_ready(p(keys)) for k, p in programs.items()},
-            3,
+            15,
         )
         rows.append(
             {"method": label}
