@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.compiler import fence, get, one_kernel, put
+from jaxgrid.compiler import fence, get, one_kernel
 from jaxgrid.model.problem import Failure
 from jaxgrid.samplers import tree
 from jaxgrid.samplers.bits import Key, derive, uniform, words
@@ -60,16 +60,15 @@ class Process(Protocol):
 
 
 class Bounds(NamedTuple):
-    units: Array
     sums: tree.Tree
     total: Array
     #: How many of the 2^32 words stand for each unit. The few left over stand for nothing.
     share: Array
 
     @classmethod
-    def of(cls, units: Array, sums: tree.Tree, total: Array) -> "Bounds":
+    def of(cls, sums: tree.Tree, total: Array) -> "Bounds":
         share = lax.div(np.uint32(2**32 - 1), jnp.maximum(total, 1).astype(jnp.uint32))
-        return cls(units, sums, total, share)
+        return cls(sums, total, share)
 
 
 class Run(NamedTuple):
@@ -86,13 +85,13 @@ class Run(NamedTuple):
 
 def _mended(bounds: Bounds, leaves: list[Array], wanted: list[Array]) -> Bounds:
     """Give the leaves new bounds. A total of zero ends the epoch, and so asks for a survey."""
-    units, sums, total, _ = bounds
+    sums, total, _ = bounds
     fits = jnp.bool_(True)
     for leaf, want in zip(leaves, wanted):
         fits &= (want >= 0) & (want < MOST_UNITS)
-        new, change = fence(lambda u, k, w: (w, w - get(u, k)))(units, leaf, want.astype(jnp.int32))
-        units, sums, total = put(units, leaf, new), tree.add(sums, leaf, change), total + change
-    return Bounds.of(units, sums, jnp.where(fits & (total < MOST_UNITS), total, 0))
+        change = fence(lambda s, k, w: w - tree.weight(s, k))(sums, leaf, want.astype(jnp.int32))
+        sums, total = tree.add(sums, leaf, change), total + change
+    return Bounds.of(sums, jnp.where(fits & (total < MOST_UNITS), total, 0))
 
 
 def _block(
@@ -128,13 +127,13 @@ def _block(
         leaf = jnp.minimum(run.leaf, process.leaves - 1)
         now = run.elapsed + get(waits, k) * bounds.share.astype(float)
         real = live & (run.leaf < process.leaves) & (now < clock.left)
-        mark = jnp.where(real, get(marks, k) * get(bounds.units, leaf), jnp.inf)
+        mark = jnp.where(real, get(marks, k) * tree.weight(bounds.sums, leaf), jnp.inf)
         time = jnp.minimum(length - clock.left + now, length)
         noise = [get(word, k) for word in spare]
         state, touched = process.fire(run.state, leaf.astype(jnp.int32), mark, time, noise)
         touched = [leaf.astype(jnp.uint32) for leaf in touched]
         wanted = [process.rate(state, leaf) * scale for leaf in touched]
-        held = [get(bounds.units, leaf).astype(float) for leaf in touched]
+        held = [tree.weight(bounds.sums, leaf).astype(float) for leaf in touched]
         sound = held[0] <= LOOSE * wanted[0] + 1
         for want, have in zip(wanted, held):
             sound &= want <= SLACK * have
@@ -184,7 +183,7 @@ def advance(process: Process, state: Any, length: Array, key: Key) -> Any:
         state = state._replace(status=state.status | Failure.INPUT.where(~(whole < jnp.inf)))
         quantum = jnp.maximum(whole / max(UNITS, 16 * process.leaves), 1e-30)
         units = jnp.ceil(rates * (SLACK / quantum)).astype(jnp.int32)
-        bounds = Bounds.of(units, tree.build(units), units.sum(dtype=jnp.int32))
+        bounds = Bounds.of(tree.build(units), units.sum(dtype=jnp.int32))
         clock = clock._replace(left=jnp.where((whole > 0) & (state.status == 0), clock.left, 0))
 
         def block(carry: tuple[Array, Any, Bounds, Clock]) -> tuple[Array, Any, Bounds, Clock]:

@@ -1,7 +1,8 @@
 """A tree of integer weights: pick a leaf in proportion to its weight, in O(log leaves).
 
 Each node holds the sums of the children before each of its 16. A level then takes six
-comparisons to descend and one vector addition to update, and integers never drift.
+comparisons to descend and one vector addition to update, and integers never drift. No child comes
+before the first, so the last level keeps each node's total there, and the weights need no array.
 """
 
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ def build(weights: Int32[Array, " leaves"]) -> Tree:
     while not levels or len(weights) > 1:
         nodes = jnp.pad(weights, (0, -len(weights) % WIDTH)).reshape(-1, WIDTH)
         sums = jnp.cumsum(nodes, axis=1, dtype=jnp.int32)
-        levels.insert(0, (sums - nodes).ravel())
+        levels.insert(0, (sums - nodes if levels else jnp.roll(sums, 1, axis=1)).ravel())
         weights = sums[:, -1]
     return levels
 
@@ -42,11 +43,19 @@ def pick(tree: Tree, mark: Int32[Array, ""], leaves: int) -> UInt32[Array, ""]:
     return node
 
 
+def weight(tree: Tree, leaf: UInt32[Array, ""]) -> Int32[Array, ""]:
+    leaf = jnp.minimum(leaf.astype(jnp.uint32), len(tree[-1]) - 1)
+    child = leaf % WIDTH
+    before = jnp.where(child == 0, 0, get(tree[-1], leaf))
+    return get(tree[-1], leaf - child + (child + 1) % WIDTH) - before
+
+
 def add(tree: Tree, leaf: UInt32[Array, ""], change: Array) -> Tree:
     updated: Tree = []
     for level in reversed(tree):
         first = jnp.minimum(leaf >> BITS, len(level) // WIDTH - 1) << BITS
-        later = np.arange(WIDTH, dtype=np.uint32) > leaf - first
+        places = np.arange(WIDTH, dtype=np.uint32)
+        later = (places if updated else np.roll(places + 1, 1)) > leaf - first
         sums = lax.dynamic_slice(level, (first,), (WIDTH,)) + jnp.where(later, change, 0)
         updated.insert(0, lax.dynamic_update_slice(level, sums, (first,)))
         leaf >>= BITS
