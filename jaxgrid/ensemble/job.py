@@ -23,6 +23,8 @@ from jaxgrid.solution import raise_on
 # On a CPU a batch aims at this many seconds and holds at most these bytes and replicas. Short
 # batches balance the cores and answer Ctrl-C; each costs about a millisecond to hand over.
 CPU_SECONDS, CPU_BYTES, CPU_REPLICAS = 0.2, 2**24, 4096
+# The most that the replicas abreast on a CPU may take, since one replica alone pays for them all.
+LANE_BYTES = 2**26
 # On an accelerator a batch runs abreast, and takes this share of its memory.
 DEVICE_SHARE, DEVICE_REPLICAS = 0.25, 2**16
 
@@ -180,14 +182,14 @@ class Job:
     def _layout(self, device: Any) -> tuple[int, int]:
         """How many replicas run abreast on a device, and how many one call can hold."""
         wanted = min(self.batch_size or self.replicas, self.replicas)
-        if device.platform == "cpu":
-            lanes = self.sampler.lanes(self.problem)
-            lanes = min(lanes if 8 * wanted > lanes else 1, self.most)
-            cheap = max(CPU_REPLICAS // self.problem.model.space.size, 256)
-            room = min(CPU_BYTES // self.record_bytes, cheap, self.most)
-            return lanes, max(room // lanes, 1) * lanes
         model = self.problem.model
         fields = 16 * len(self.problem.stops) * len(model.keys) * model.space.size
+        if device.platform == "cpu":
+            lanes = min(self.sampler.lanes_for(self.problem, wanted), self.most)
+            lanes = min(lanes, max(LANE_BYTES // fields, 1))
+            cheap = max(CPU_REPLICAS // model.space.size, 256)
+            room = min(CPU_BYTES // self.record_bytes, cheap, self.most)
+            return lanes, max(room // lanes, 1) * lanes
         each = fields + 2 * self.record_bytes + self.sampler.working_bytes(self.problem)
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
         # A power of two, so that nearby numbers of replicas share a compilation.

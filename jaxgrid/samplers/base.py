@@ -43,6 +43,14 @@ class Sampler(eqx.Module):
         """How many replicas a CPU should run abreast."""
         return 1
 
+    def lanes_for(self, problem: Problem, replicas: int) -> int:
+        """The same, for batches of so many replicas.
+
+        It ignores them unless a sampler says otherwise. XLA orders a product by the shapes in it,
+        and a last bit changes about one leap's replica in 10^5.
+        """
+        return self.lanes(problem)
+
     @property
     def individuals(self) -> int:
         """How many individuals' positions a replica reports."""

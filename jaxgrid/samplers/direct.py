@@ -25,6 +25,9 @@ class Direct(Sampler):
         # Replicas abreast wait at each output for the busiest, so more lanes waste more.
         return 64
 
+    def lanes_for(self, problem: Problem, replicas: int) -> int:
+        return self.lanes(problem) if replicas > 8 else 1  # a few long runs are faster alone
+
     def seconds(self, problem: Problem) -> float:
         return super().seconds(problem) / 100  # most of the time most individuals are idle
 

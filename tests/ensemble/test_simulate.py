@@ -171,3 +171,13 @@ def test_the_usual_questions(capsys):
     assert runs.to_xarray()["I"].sel(time=3.0, replica=7).sum() == runs.to_xarray()["I_total"][7, 3]
     assert "400 replicas" in repr(runs) and "peak time" in runs._repr_html_()
     assert "400/400" in capsys.readouterr().err
+
+
+def test_one_program_serves_the_leap_in_batches_of_any_size(compilations):
+    """Programs of different shapes round differently, which would change a rare replica."""
+    call = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 990, "I": 10}), [7.0, 9.0, 30.0]
+    many = jg.simulate(*call, replicas=300, seed=0)
+    with compilations() as seen:
+        few = jg.simulate(*call, replicas=3, seed=0, batch_size=1)
+    assert not seen
+    np.testing.assert_array_equal(few.totals["R"], many.totals["R"][:3])

@@ -101,7 +101,7 @@ def test_the_normal_and_the_chance_are_as_close_as_they_say():
 @pytest.mark.parametrize("axis", [0, 1])
 def test_a_draw_does_not_depend_on_the_draws_beside_it(axis):
     """Small means skip the quantile, unless a neighbour in the array or in a `vmap` needs it."""
-    words, n = WORDS[:: 2**12], np.full(256, 30, np.int32)
+    words, n = WORDS[2**11 :: 2**12], np.full(256, 30, np.int32)
     chances = np.float32([0.01, 0.1, 0.5, 0.95])
     alone = np.stack([binomial(words, n, p) for p in chances])
     np.testing.assert_array_equal(jax.vmap(binomial, (None, None, 0))(words, n, chances), alone)

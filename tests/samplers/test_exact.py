@@ -164,12 +164,12 @@ def test_an_event_copies_no_array():
 
     program = jax.jit(run).lower(jax.random.key(0)).compile().as_text()
     bodies = {part.split()[0]: part for part in program.split("\n\n") if part.startswith("%")}
-    (native,) = re.findall(r"to_apply=(%[\w.-]+).*xla_cpu_small_call", program)
+    natives = re.findall(r"to_apply=(%[\w.-]+).*xla_cpu_small_call", program)
 
     def within(name):
         called = re.findall(r"(?:to_apply|body|calls)=(%[\w.-]+)", bodies[name])
         return bodies[name] + "".join(map(within, called))
 
-    loops = "".join(map(within, re.findall(r"body=(%[\w.-]+)", within(native))))
+    loops = "".join(map(within, re.findall(r"body=(%[\w.-]+)", "".join(map(within, natives)))))
     assert re.search(r"s32\[9600\]\S* dynamic-update-slice", loops)
     assert not re.search(r"\[(9600|1600)\]\S* copy\(", loops)
