@@ -16,7 +16,7 @@ add = jax.jit(tree.add)
 def test_each_leaf_owns_as_many_marks_as_it_weighs_after_any_changes(leaves, seed):
     rng = np.random.default_rng(seed)
     weights = rng.integers(0, 4, leaves, np.int32)
-    sums = jax.jit(tree.build)(weights)
+    sums = jax.jit(tree.build)(weights.copy())  # JAX may still be reading it when it changes below
     for leaf in np.uint32([0, leaves - 1, *rng.integers(leaves, size=8)]):
         new = rng.integers(0, 4, dtype=np.int32)
         sums, weights[leaf] = add(sums, leaf, new - weights[leaf]), new
