@@ -39,6 +39,13 @@ _call.def_abstract_eval(lambda *_, shapes, **__: shapes)
 _call.def_impl(lambda *args, **params: jax.jit(functools.partial(_call.bind, **params))(*args))
 
 
+def _touched(eqn: Any) -> list[Any]:
+    """The values whose every element an operation reads or writes."""
+    if eqn.primitive.name == "dynamic_update_slice":
+        return eqn.invars[1:]
+    return eqn.outvars if eqn.primitive.name.endswith("slice") else [*eqn.invars, *eqn.outvars]
+
+
 def _width(jaxpr: Any) -> float:
     """The most elements that one operation works on; infinite for a library call."""
     widths = [1.0]
@@ -57,9 +64,7 @@ def _width(jaxpr: Any) -> float:
         if moves:  # XLA splits these only past 512 kB
             widths += [v.aval.size / 256 for v in eqn.outvars]
         elif not inner:
-            touched = eqn.outvars if name.endswith("slice") else [*eqn.invars, *eqn.outvars]
-            touched = eqn.invars[1:] if name == "dynamic_update_slice" else touched
-            widths += [v.aval.size for v in touched]
+            widths += [v.aval.size for v in _touched(eqn)]
     return max(widths)
 
 

@@ -63,9 +63,8 @@ class Counts(Start):
             if not checks.is_traced(values):
                 rule = "whole numbers (jg.Densities takes fractions)"
                 checks.require(name, values, values == np.floor(values), rule)
-                if (
-                    values.max(initial=0) <= SITE_LIMIT
-                ):  # as an argument of jit, a float would round
+                # As an argument of jit, a float would round.
+                if values.max(initial=0) <= SITE_LIMIT:
                     values = values.astype(np.int32)
             self.counts[key] = values
 

@@ -185,11 +185,11 @@ def _one_way(problem: Problem) -> bool:
 
 class OnSites(Sampler):
     def path(self, problem: Problem, counts: Array, key: Key) -> tuple[dict[str, Array], Array]:
-        def run(alone: bool) -> tuple[dict[str, Array], Array]:
+        def run(still: bool) -> tuple[dict[str, Array], Array]:
             def advance(state: State, piece: Piece, key: Key) -> State:
-                return thinning.advance(Sites(problem, piece, alone), state, piece.length, key)
+                return thinning.advance(Sites(problem, piece, still), state, piece.length, key)
 
-            first = counts.astype(jnp.int8) if alone else counts
+            first = counts.astype(jnp.int8) if still else counts
             state = Lattice.begin(problem, first, _remote(problem))
             state, rows = walk(
                 problem, key, state, advance, lambda s, _: list(Lattice.rows(problem, s))

@@ -54,12 +54,12 @@ class _Axis:
         place = np.arange(sites) // self.stride % self.length
         arrivals = movers
         for step in (1, 1 - self.length) if self.periodic else (1,):
-            offset, at = step * self.stride, (place + step >= 0) & (place + step < self.length)
+            offset = step * self.stride
+            linked = self.linked & (place + step >= 0) & (place + step < self.length)
             returning = beside(0 if step > 0 else 2, offset) - beside(1, offset)
-            arrivals += jnp.where(self.linked & at, returning - forward, 0)
-            arrivals += jnp.where(
-                np.roll(self.linked & at, offset), beside(1, -offset) - (movers - forward), 0
-            )
+            coming = beside(1, -offset)
+            arrivals += jnp.where(linked, returning - forward, 0)
+            arrivals += jnp.where(np.roll(linked, offset), coming - (movers - forward), 0)
         return arrivals
 
     def rise(self, u: Array) -> Array:
