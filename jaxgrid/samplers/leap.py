@@ -140,8 +140,8 @@ class Leap(Sampler):
             if event.target is not None:
                 counts[place(event.target)] += n
 
-        # Infections go innermost: there the error in the chance of extinction is smallest.
-        order = sorted(range(len(model.events)), key=lambda k: bool(model.events[k].causes))
+        # Infections go outermost: that biases means and the chance of extinction the least.
+        order = sorted(range(len(model.events)), key=lambda k: not model.events[k].causes)
         early, late = (problem.mean_rates(piece, elapsed + k * h / 2, h / 2) for k in (0, 1))
         for index in order:
             react(index, early)

@@ -39,12 +39,25 @@ def test_early_extinction_is_one_over_r0(beta):
     assert runs.extinction_probability(0.01) == pytest.approx(0.25 / beta, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    "shape, per_site, mu, replicas, exact",
+    [((), 1000, 0.0, 400_000, 0.502), ((8, 8), 100, 0.002, 100_000, 0.510)],
+)
+def test_early_extinction_feels_a_small_population(shape, per_site, mu, replicas, exact):
+    """`exact` is from long exact runs. Contacts wasted on the infected put it above 1/R0."""
+    model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), 0.5, 0.25, mu)
+    start = jg.Counts(corner_start(shape, per_site, 1))
+    runs = jg.simulate(model, start, [24.0], replicas=replicas, seed=0)
+    assert runs.extinction_probability() == pytest.approx(exact, abs=0.005)
+
+
 def test_huge_counts_follow_the_limit_and_totals_pass_2_to_the_31():
     model = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.001)
-    start, ts = jg.Counts(corner_start((32, 32), 10**7, 10**5)), [30.0, 60.0]
+    start, ts = jg.Counts(corner_start((32, 32), 10**7, 10**5)), [10.0, 30.0, 60.0]
     runs = jg.simulate(model, start, ts, replicas=4, seed=0)
     limit = jg.solve(model, start, ts)
-    assert runs.totals["R"][:, -1].mean() == pytest.approx(float(limit.totals["R"][-1]), rel=0.01)
+    for name in "SIR":
+        np.testing.assert_allclose(runs.totals[name].mean(axis=0), limit.totals[name], rtol=0.01)
     assert (sum(runs.totals[c] for c in "SIR") == 1024 * 10**7).all()
 
 
