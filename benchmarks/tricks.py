@@ -6,7 +6,7 @@ import jax
 from workloads import WORKLOADS, race
 
 import jaxgrid as jg
-from jaxgrid import compiler
+from jaxgrid.core import compiler
 
 
 def tricks():

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.ensemble.job import Job
+from jaxgrid.model.events import Event
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.rates import Schedule, Varying
-from jaxgrid.model.transitions import Event
 from jaxgrid.samplers.base import STREAM_VERSION
 from jaxgrid.samplers.methods import Method
 

@@ -11,14 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.checks import real_type
-from jaxgrid.compiler import ONE_CORE
+from jaxgrid.core.checks import real_type
+from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.ensemble.moments import Moments
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.rates import traced_shape
+from jaxgrid.random.bits import derive
+from jaxgrid.results.solution import raise_on
 from jaxgrid.samplers.base import Sampler
-from jaxgrid.samplers.bits import derive
-from jaxgrid.solution import raise_on
 
 # On a CPU a batch aims at this many seconds and holds at most these bytes and replicas. Short
 # batches balance the cores and answer Ctrl-C; each costs about a millisecond to hand over.

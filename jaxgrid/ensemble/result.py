@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.ensemble.job import Batch
 from jaxgrid.ensemble.moments import NO_MOMENTS, Moments
-from jaxgrid.outcomes import Layout, Outcomes
+from jaxgrid.results.outcomes import Layout, Outcomes
 
 if TYPE_CHECKING:
     import pandas

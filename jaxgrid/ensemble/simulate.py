@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxgrid import checks
+from jaxgrid.core import checks
+from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.job import Job, Keep
 from jaxgrid.ensemble.result import Ensemble, InMemory
 from jaxgrid.ensemble.workers import Cluster, Threads, chosen_devices, in_order
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
-from jaxgrid.outcomes import Layout
-from jaxgrid.progress import progress_bar
+from jaxgrid.results.outcomes import Layout
 from jaxgrid.samplers.methods import Method, TauLeap, sampler_for
 
 

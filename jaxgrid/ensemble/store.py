@@ -26,7 +26,7 @@ from jaxgrid.ensemble.identity import versions
 from jaxgrid.ensemble.job import Batch
 from jaxgrid.ensemble.moments import NO_MOMENTS, Moments
 from jaxgrid.ensemble.result import Ensemble, variable
-from jaxgrid.outcomes import Layout
+from jaxgrid.results.outcomes import Layout
 from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.network import Network

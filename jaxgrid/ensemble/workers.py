@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.ensemble.job import Batch, Job
 
 Varied = Mapping[str, np.ndarray]

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgrid.model.events import total
 from jaxgrid.model.problem import Piece, Problem
-from jaxgrid.model.transitions import total
 from jaxgrid.space.semigroup import matmul
 
 #: One row for each compartment, then one for each kind of event.

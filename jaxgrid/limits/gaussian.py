@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.limits.linear_noise import LinearNoise
 from jaxgrid.limits.solve import solve
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
-from jaxgrid.solution import Solution
+from jaxgrid.results.solution import Solution
 
 
 @jax.jit

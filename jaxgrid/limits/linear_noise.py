@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxgrid import checks
-from jaxgrid.checks import Values
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.limits.equation import Equation, State, combined, first_state
 from jaxgrid.model.contact import ratio
 from jaxgrid.model.problem import Piece, Problem

@@ -13,8 +13,8 @@ import optimistix
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxgrid import checks
-from jaxgrid.checks import Values
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.limits.controller import Controller
 from jaxgrid.limits.equation import Equation, first_state
 from jaxgrid.limits.exponential import Exponential

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.limits.markov import Markov, Path
 from jaxgrid.limits.renewal import Renewal
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
-from jaxgrid.solution import Solution, spoiled
+from jaxgrid.results.solution import Solution, spoiled
 
 Limit = Markov | Renewal
 MAX_STEPS = 2**16

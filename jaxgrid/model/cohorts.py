@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgrid import checks
-from jaxgrid.checks import Values
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.problem import Failure, Piece, Problem
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.space.base import Space, Static
 from jaxgrid.space.network import as_matrix, pairs_of
 

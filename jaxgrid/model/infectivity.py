@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.model.rates import traced_shape
 
 # The mean of a curve without a closed form is taken over this many individuals.

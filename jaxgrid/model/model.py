@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgrid import checks
+from jaxgrid.core import checks
+from jaxgrid.model.events import Birth, Event, Infection, Transition
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.rates import Rate, Schedule, Varying, as_rate, is_field
-from jaxgrid.model.transitions import Birth, Event, Infection, Transition
 from jaxgrid.space.base import Space
 
 

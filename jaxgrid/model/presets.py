@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.model.contact import Contact, LocalContact
+from jaxgrid.model.events import Event, Infection, Transition
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.model import Model
 from jaxgrid.model.rates import Rate
-from jaxgrid.model.transitions import Event, Infection, Transition
 from jaxgrid.space.base import Space
 
 Mu = Rate | Mapping[str, Rate]

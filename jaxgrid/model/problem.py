@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgrid import checks
-from jaxgrid.checks import Values
-from jaxgrid.compiler import opaque
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import opaque
+from jaxgrid.model.events import Scene
 from jaxgrid.model.model import Model
 from jaxgrid.model.rates import Schedule, Varying, amounts, increasing
 from jaxgrid.model.starts import Initial, Start
-from jaxgrid.model.transitions import Scene
 
 # A Varying is looked at this often before a run, for its bound and its time scale.
 PROBES = 8193

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxgrid import checks
-from jaxgrid.checks import Values
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.space.base import Space
 
 

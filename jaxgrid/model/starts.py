@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxgrid import checks
-from jaxgrid.checks import Values
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.model.model import Model
 from jaxgrid.model.rates import as_field
 

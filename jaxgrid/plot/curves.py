@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.plot.style import COLOURS, axes, colour, literal, row_of_axes
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.plot.style import MAP, axes, colour, literal
 
 # A network's sites are named in the picture up to this many.

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.compiler import in_turn, one_kernel
+from jaxgrid.core.compiler import in_turn, one_kernel
 from jaxgrid.model.problem import Failure, Piece, Problem
-from jaxgrid.samplers.bits import Key, derive
+from jaxgrid.random.bits import Key, derive
 from jaxgrid.samplers.seeding import Seeding
 
 #: Rises whenever a change makes a seed give other replicas, so that no store mixes the two.

@@ -10,22 +10,22 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxgrid import checks
-from jaxgrid.compiler import opaque
+from jaxgrid.core import checks
+from jaxgrid.core.compiler import opaque
 from jaxgrid.model.cohorts import Cohorts
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
+from jaxgrid.results.solution import Solution, spoiled
 from jaxgrid.samplers.base import Replica, Sampler
-from jaxgrid.samplers.carriers import MOST_INDIVIDUALS, OnCarriers
-from jaxgrid.samplers.cohort_leap import FINENESS, CohortLeap
-from jaxgrid.samplers.direct import Direct
-from jaxgrid.samplers.leap import Leap
-from jaxgrid.samplers.particles import OnParticles
+from jaxgrid.samplers.exact.carriers import MOST_INDIVIDUALS, OnCarriers
+from jaxgrid.samplers.exact.direct import Direct
+from jaxgrid.samplers.exact.individuals import OnParticles
+from jaxgrid.samplers.exact.sites import OnSites
+from jaxgrid.samplers.exact.thinning import MOST_LEAVES
+from jaxgrid.samplers.leap.cohorts import FINENESS, CohortLeap
+from jaxgrid.samplers.leap.splitting import Leap
 from jaxgrid.samplers.seeding import Seeding
-from jaxgrid.samplers.sites import OnSites
-from jaxgrid.samplers.thinning import MOST_LEAVES
-from jaxgrid.solution import Solution, spoiled
 
 
 class Method(abc.ABC):

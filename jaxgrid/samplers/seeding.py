@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int32
 
-from jaxgrid import checks
-from jaxgrid.checks import Values
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.model.starts import SITE_LIMIT, Initial
-from jaxgrid.samplers.bits import Key, uniform, words
-from jaxgrid.samplers.draws import binomial
+from jaxgrid.random.bits import Key, uniform, words
+from jaxgrid.random.draws import binomial
 
 # A multinomial is drawn in parts of at most this many individuals, and in at most so many parts.
 PART = 2**30

@@ -15,7 +15,7 @@ import scipy.fft
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxgrid.checks import namespace
+from jaxgrid.core.checks import namespace
 from jaxgrid.space.base import Static
 from jaxgrid.space.semigroup import matmul
 

@@ -12,8 +12,8 @@ import scipy.sparse
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxgrid import checks
-from jaxgrid.compiler import fence
+from jaxgrid.core import checks
+from jaxgrid.core.compiler import fence
 from jaxgrid.space.base import Space, Split
 from jaxgrid.space.coupling import Stencil
 from jaxgrid.space.semigroup import heat_matrix, matmul

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.space.base import Space, Split
 from jaxgrid.space.coupling import Pairs
 

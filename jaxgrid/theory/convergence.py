@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.limits.solve import solve
 from jaxgrid.model.model import Model

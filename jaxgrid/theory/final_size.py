@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jaxgrid import checks
+from jaxgrid.core import checks
 from jaxgrid.limits.reproduction import infectious_area
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem

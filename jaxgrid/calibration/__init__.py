@@ -1,1 +1,0 @@
-"""Fitting to data: observations and their files, noise, optimisation, intervals."""

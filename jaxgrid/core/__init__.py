@@ -1,0 +1,1 @@
+"""Checks, progress, the limits of memory and cores, and steering XLA."""

@@ -1,0 +1,206 @@
+"""Every trick played on XLA's CPU compiler. On other platforms each is a plain call.
+
+None changes a result. They mark a call so that XLA does not inline it, or compiles it as one native
+function, as it does unasked for tiny loops, or skips it where nothing needs it.
+`benchmarks/tricks.py` measures each one by switching it off.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.interpreters import batching, mlir
+from jaxtyping import Array
+
+from jaxgrid.core.checks import is_traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+#: Options for a computation that gets one core of many: do not split operations among threads.
+ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+APART = {"inlineable": "false"}
+NATIVE = APART | {"xla_cpu_small_call": "true"}
+# A native function has no runtime to call. It cannot hold an operation that XLA hands to a
+# library, nor one so wide that XLA would split it among threads, which begins near 500 elements.
+WIDEST = 256
+LIBRARY = ("scatter", "sort", "top_k", "fft", "conv_", "dot_", "ffi", "debug", "callback")
+LINEAR_ALGEBRA = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
+
+_call = jax.extend.core.Primitive("jaxgrid_call")
+_call.multiple_results = True
+_call.def_abstract_eval(lambda *_, shapes, **__: shapes)
+_call.def_impl(lambda *args, **params: jax.jit(functools.partial(_call.bind, **params))(*args))
+
+
+def _touched(eqn: Any) -> list[Any]:
+    """The values whose every element an operation reads or writes."""
+    if eqn.primitive.name == "dynamic_update_slice":
+        return eqn.invars[1:]
+    return eqn.outvars if eqn.primitive.name.endswith("slice") else [*eqn.invars, *eqn.outvars]
+
+
+def _width(jaxpr: Any) -> float:
+    """The most elements that one operation works on; infinite for a library call."""
+    widths = [1.0]
+    for eqn in jaxpr.eqns:
+        name, inner = eqn.primitive.name, list(jax.extend.core.jaxprs_in_params(eqn.params))
+        if name in LINEAR_ALGEBRA or any(word in name for word in LIBRARY):
+            return math.inf
+        moves = name in ("scan", "transpose")
+        if eqn.primitive is _call:
+            shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+            inner = [jax.make_jaxpr(eqn.params["cpu"])(*shapes).jaxpr]
+            steps = [step.primitive.name for step in inner[0].eqns]
+            if eqn.params["kind"] == "fence" and steps == ["concatenate"]:
+                moves, inner = True, []
+        widths += map(_width, inner)
+        if moves:  # XLA splits these only past 512 kB
+            widths += [v.aval.size / 256 for v in eqn.outvars]
+        elif not inner:
+            widths += [v.aval.size for v in _touched(eqn)]
+    return max(widths)
+
+
+def _marked(function: Callable[..., Any], marks: dict[str, str], *args: Array) -> list[Array]:
+    # A mark lands on the operation that made a value, so skip what is only passed through.
+    return [
+        result if any(result is arg for arg in args) else set_xla_metadata(result, **marks)
+        for result in jax.jit(function)(*args)
+    ]
+
+
+def _on_cpu(*args: Array, cpu: Any, kind: str, **_: Any) -> Any:
+    if kind == "fence":
+        return _marked(cpu, APART, *args)
+    if kind == "if_any":
+        return lax.cond(args[0].any(), lambda: cpu(*args), lambda: [args[1]])
+    if kind == "one_kernel" and _width(jax.make_jaxpr(cpu)(*args).jaxpr) <= WIDEST:
+        # XLA aborts if an argument is unused. An inner call uses them all, and the barrier keeps
+        # constants from being folded in, which would leave theirs unused.
+        inner = functools.partial(_marked, cpu, APART)
+        return _marked(inner, NATIVE, *lax.optimization_barrier(args))
+    return cpu(*args)
+
+
+def _looped(function: Callable[..., Any], axes: Sequence[int | None], *args: Array) -> Any:
+    """What `vmap` computes, one replica after another."""
+
+    def one(mapped: list[Array]) -> Any:
+        rest = iter(mapped)
+        return function(*(arg if axis is None else next(rest) for arg, axis in zip(args, axes)))
+
+    return lax.map(
+        one, [jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes) if axis is not None]
+    )
+
+
+def _batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes) if axis is not None)
+    if params["kind"] == "if_any":  # its values stand in for its result, so they need its layout
+        args = [args[0], batching.bdim_at_front(args[1], axes[1], size), *args[2:]]
+        axes = [axes[0], 0, *axes[2:]]
+    params["shapes"] = tuple(s.update(shape=(size, *s.shape)) for s in params["shapes"])
+    params["plain"] = jax.vmap(params["plain"], tuple(axes))
+    if params["kind"] == "in_turn":
+        params["cpu"] = functools.partial(_looped, params["cpu"], tuple(axes))
+    else:
+        params["cpu"] = params["plain"]
+    return _call.bind(*args, **params), [0] * len(params["shapes"])
+
+
+batching.primitive_batchers[_call] = _batched
+mlir.register_lowering(_call, mlir.lower_fun(lambda *args, plain, **_: plain(*args)))
+mlir.register_lowering(_call, mlir.lower_fun(_on_cpu), platform="cpu")
+
+
+def _staged(kind: str, function: Callable[..., Any]) -> Any:
+    @functools.wraps(function)
+    def call(*args: Any, leading: tuple[Array, ...] = ()) -> Any:
+        traced, outputs = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+        jaxpr = traced.jaxpr
+        # Known arrays stay inside the call, where the compiler can see them.
+        known = [None if is_traced(const) else const for const in traced.consts]
+
+        def flat(*operands: Array) -> Any:
+            rest = iter(operands[len(leading) :])
+            return jax.core.eval_jaxpr(jaxpr, [next(rest) if k is None else k for k in known])
+
+        results = _call.bind(
+            *leading,
+            *filter(is_traced, traced.consts),
+            plain=flat,
+            cpu=flat,
+            kind=kind,
+            shapes=tuple(traced.out_avals),
+        )
+        return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
+    return call
+
+
+def fence(function: Function) -> Function:
+    """Compute the results once, into memory, before anything uses them.
+
+    Left alone, XLA repeats a draw inside each shift and sum that reads it, builds loops too long
+    for the processor to overlap, and reads old values of an array after writing to it, which costs
+    a copy of the array for each event.
+    """
+    return _staged("fence", function)
+
+
+def one_kernel(function: Function) -> Function:
+    """Run a loop over scalars or short arrays as one native function, at the speed of C.
+
+    Otherwise XLA's runtime starts a separate kernel for each operation of each pass.
+    """
+    return _staged("one_kernel", function)
+
+
+def in_turn(function: Function) -> Function:
+    """Under `vmap`, run the replicas one after another, each in the processor's cache.
+
+    Abreast, every read and write at an index would be a gather or a scatter, which only a GPU
+    does well.
+    """
+    return _staged("in_turn", function)
+
+
+def if_any(needed: Array, mend: Callable[[Array], Array], values: Array) -> Array:
+    """`mend(values)`, which must change them only where it is `needed`.
+
+    A CPU skips it when no element needs it, in any replica of a `vmap`. A GPU would have to wait
+    for the host to decide.
+    """
+    return _staged("if_any", mend)(values, leading=(needed, values))
+
+
+def opaque(values: Any) -> Any:
+    """The same values, hidden from the CPU compiler's constant folding.
+
+    Where a user's `jit` leaves the inputs constant, XLA would run a whole solve in its
+    interpreter, for minutes, while it compiles.
+    """
+    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda x: x)
+
+
+def get(array: Any, index: Any) -> Array:
+    """`array[index]`. XLA clamps an unsigned index in two instructions, a signed one in five."""
+    return lax.dynamic_index_in_dim(array, jnp.uint32(index), keepdims=False)
+
+
+def put(array: Array, index: Any, value: Any) -> Array:
+    """`array.at[index].set(value)` in place: `.at` makes a scatter, which is a library call."""
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, jnp.uint32(index), 0)
+
+
+def add(array: Array, index: Any, value: Any) -> Array:
+    """`array.at[index].add(value)` in place."""
+    return put(array, index, get(array, index) + value)

@@ -1,0 +1,3 @@
+"""Observations, their noise, and fitting."""
+
+from jaxgrid.inference import noise as noise

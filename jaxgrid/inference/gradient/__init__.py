@@ -1,0 +1,1 @@
+"""Fitting by gradients through the deterministic limit."""

@@ -1,0 +1,153 @@
+"""The loss as a function of θ, with its gradient and its curvature."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from jaxgrid.core.checks import Values
+from jaxgrid.inference.gradient.likelihood import Data
+from jaxgrid.inference.gradient.unknowns import Unknowns
+from jaxgrid.inference.noise import Noise
+from jaxgrid.limits.solve import Limit
+from jaxgrid.model.problem import Problem
+
+# Forward derivatives are taken for at most this many unknowns at once.
+FORWARD = 24
+
+
+class Local(NamedTuple):
+    """The loss near one θ. Sums over the observations are made in float64, on the host."""
+
+    loss: float
+    gradient: np.ndarray
+    #: Fisher's information, with the penalty's curvature.
+    curvature: np.ndarray
+    #: The same, with more weight on counts far above their mean: safer for a long step.
+    cautious: np.ndarray
+    #: Of shape (times, columns), and (unknowns, times, columns) for the means' derivatives.
+    mean: np.ndarray
+    variance: np.ndarray
+    jacobian: np.ndarray
+
+
+class Objective(eqx.Module):
+    """Minus the log-likelihood, plus ½ smoothness × Σ (θ_x - θ_y)² over a field's neighbours."""
+
+    problem: Problem
+    limit: Limit
+    data: Data
+    noise: Noise
+    unknowns: Unknowns
+    smoothness: Values
+
+    def with_values(self, values: Values) -> "Objective":
+        return eqx.tree_at(lambda objective: objective.data.values, self, values)
+
+    def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, Array, Array]:
+        problem, noise = self.unknowns.applied(theta, self.problem, self.noise)
+        path = self.limit.path(problem, adjoint)
+        return self.data.compare(noise, self.data.select(problem.model, path.values), path.status)
+
+    def penalty(self, theta: Values) -> Values:
+        first, second = self.unknowns.neighbours()
+        return self.smoothness / 2 * ((theta[first] - theta[second]) ** 2).sum()
+
+    def roughness(self) -> Any:
+        """The penalty's second derivative, a sparse matrix."""
+        first, second = self.unknowns.neighbours()
+        identity = scipy.sparse.eye_array(len(self.unknowns.low), format="csr")
+        differences = identity[first] - identity[second]
+        return float(self.smoothness) * (differences.T @ differences)
+
+    def loss(self, theta: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        """For reverse-mode derivatives. Also gives what `compare` does."""
+        compared = self.compare(theta, diffrax.RecursiveCheckpointAdjoint(checkpoints=16))
+        return self.penalty(theta) - compared[0].sum(), compared
+
+    def slope(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The loss, its gradient, and the means and variances, at the cost of a few solves."""
+        (_, (terms, mean, variance)), gradient = jax.device_get(_reverse(self, theta))
+        loss = self.penalty(theta) - terms.sum(dtype=float)
+        return (
+            loss if np.isfinite(loss + gradient.sum()) else np.inf,
+            gradient.astype(float),
+            mean,
+            variance,
+        )
+
+    def local(self, theta: np.ndarray) -> Local:
+        """By forward derivatives, at the cost of one solve for each unknown."""
+        size = len(theta)
+        directions = np.eye(size) if size <= FORWARD else np.eye(size + -size % FORWARD, size)
+        parts = [
+            jax.device_get(_forward(self, theta, directions[k : k + FORWARD]))
+            for k in range(0, size, FORWARD)
+        ]
+        slopes = [np.concatenate(x)[:size] for x in zip(*(part[1] for part in parts))]
+        return self._assembled(theta, self.data.values, parts[0][0], slopes)
+
+    def locals(self, thetas: np.ndarray, datasets: np.ndarray) -> list[Local]:
+        """The same for several data sets, in one compiled call."""
+        outputs = jax.device_get(_forward_many(self, thetas, datasets))
+        return [
+            self._assembled(thetas[k], datasets[k], *jax.tree.map(lambda x, k=k: x[k], outputs))
+            for k in range(len(thetas))
+        ]
+
+    def _assembled(self, theta: np.ndarray, y: np.ndarray, values: Any, slopes: Any) -> Local:
+        (terms, mean, variance), (scores, outer, jacobian) = values, slopes
+        mean, variance = mean.astype(float), variance.astype(float)
+        rows = jacobian.reshape(len(theta), -1).astype(float)
+        spatial = any(entry.spatial for entry in self.unknowns.entries)
+        roughness = self.roughness().toarray() if spatial else np.zeros((len(theta),) * 2)
+        # The dispersion moves no mean; its information is the sum of its squared scores.
+        extra = roughness.copy()
+        for entry, part in zip(self.unknowns.entries, self.unknowns.slices.values()):
+            if (entry.kind, entry.target) == ("noise", "dispersion"):
+                extra[part, part] += outer[part]
+        with np.errstate(all="ignore"):
+            weights = np.where(np.isnan(y), 0, 1 / variance).ravel()
+            # With the logarithmic mean of y and its mean as weight, a step aims at log(y / mean).
+            excess = np.where(y > 2 * mean, y / mean, 2)
+            caution = (
+                1 if self.noise.signed else ((excess - 1) / np.log(excess) * np.log(2)).ravel()
+            )
+            curvature, cautious = (
+                (rows * w) @ rows.T + extra for w in (weights, weights * caution)
+            )
+            loss = theta @ roughness @ theta / 2 - terms.sum(dtype=float)
+            gradient = roughness @ theta - scores.sum(axis=-1, dtype=float)
+            sound = np.isfinite(loss + gradient.sum() + cautious.sum())
+        return Local(
+            loss if sound else np.inf, gradient, curvature, cautious, mean, variance, jacobian
+        )
+
+
+@eqx.filter_jit
+def _reverse(objective: Objective, theta: Values) -> Any:
+    return jax.value_and_grad(objective.loss, has_aux=True)(theta)
+
+
+@eqx.filter_jit
+def _forward(objective: Objective, theta: Values, directions: Values) -> Any:
+    def along(direction: Array) -> Any:
+        values, (scores, means, _) = jax.jvp(
+            lambda theta: objective.compare(theta, diffrax.ForwardMode()), (theta,), (direction,)
+        )
+        return values, (scores.sum(axis=1), (scores**2).sum(), means)
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
+
+
+@eqx.filter_jit
+def _forward_many(objective: Objective, thetas: Values, datasets: Values) -> Any:
+    def one(theta: Array, values: Array) -> Any:
+        return _forward(objective.with_values(values), theta, jnp.eye(len(theta)))
+
+    return jax.vmap(one)(thetas, datasets)

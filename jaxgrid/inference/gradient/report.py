@@ -1,0 +1,117 @@
+"""A fit's summary, in words."""
+
+import html
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas
+
+from jaxgrid.inference.gradient.objective import FORWARD
+from jaxgrid.limits.reproduction import spectral_radius
+
+if TYPE_CHECKING:
+    from jaxgrid.inference.gradient.fit import Fit
+
+
+class Report(str):
+    """Text that shows as itself at a prompt and in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def _estimates(fit: "Fit", intervals: bool) -> tuple[str, list[str]]:
+    """The table, and the labels of its rows. A field gets one line."""
+    rows, lines = {}, []
+    for name, value in fit.params.items():
+        if np.size(value) > 12:
+            span = f"{value[value > 0].min():.4g} to {value.max():.4g}"
+            lines.append(f"{name}: {value.size} values from {span}; see interval({name!r})")
+            continue
+        columns = (value, *fit.interval(name)) if intervals else (value,)
+        for index in np.ndindex(np.shape(value)):
+            label = name + "".join(f"[{k}]" for k in index)
+            rows[label] = dict(
+                zip(("estimate", "95% from", "to"), (np.asarray(x)[index] for x in columns))
+            )
+    if rows:
+        lines.insert(0, pandas.DataFrame(rows).T.to_string(float_format="{:.4g}".format))
+    return "\n".join(lines), list(rows)
+
+
+def _warnings(fit: "Fit") -> str:
+    lines, unknowns, model = [], fit._unknowns, fit.model
+    for entry, (name, part) in zip(unknowns.entries, unknowns.slices.items()):
+        values = np.ravel(fit.params[name])[entry.free(unknowns.space)]
+        if np.any((values > 0.99 * unknowns.high[part]) | (values < 1.01 * unknowns.low[part])):
+            lines.append(f"WARNING: {name} ended at its bound, where its interval means little.")
+        elif name in fit._unidentified():
+            lines.append(
+                f"WARNING: the data cannot identify {name}: its value is not an estimate. "
+                "Fix it, or add observations that depend on it."
+            )
+    first = fit._problem.initial.expected[np.isin(model.compartments, model.infected)].sum()
+    if 0 < first < 10:
+        lines.append(
+            f"Note: with only {first:.3g} infected at the start the intervals are rough; "
+            'compare method="bootstrap".'
+        )
+    return "\n".join(lines)
+
+
+def _correlations(covariance: np.ndarray, labels: list[str], known: np.ndarray) -> str:
+    if len(labels) != len(known) or known.sum() < 2:
+        return ""
+    spread, names = np.sqrt(np.diag(covariance))[known], np.array(labels)[known]
+    matrix = covariance[np.ix_(known, known)] / np.outer(spread, spread)
+    table = pandas.DataFrame(matrix, names, names)
+    return f"Correlations:\n{table.to_string(float_format='{:.2f}'.format)}"
+
+
+def _reproduction(fit: "Fit", covariance: np.ndarray | None) -> str:
+    if not any(event.contact for event in fit.model.events):
+        return ""
+
+    def radius(step: np.ndarray | float) -> float:
+        problem, _ = fit._unknowns.applied(fit._theta + step, fit._objective.problem, fit.noise)
+        return spectral_radius(problem)
+
+    value = radius(0.0)
+    line = f"R0 at the start: {value:.4g}"
+    if covariance is None or not 0 < value < np.inf:
+        return line
+    slopes = np.log([radius(step) / value for step in 0.01 * np.eye(len(covariance))]) / 0.01
+    if (np.abs(slopes[~fit._curvature.identified]) > 0.01).any():
+        return f"{line}, which rests on a parameter that is not identified"
+    slopes *= fit._curvature.identified
+    factor = np.exp(1.96 * np.sqrt(slopes @ covariance @ slopes))
+    return f"{line} ({value / factor:.4g} to {value * factor:.4g})"
+
+
+def summarise(fit: "Fit") -> Report:
+    count, noise = np.sum(~np.isnan(fit._objective.data.values)), type(fit.noise).__name__
+    parts = [f"{noise} fit to {count:,} observations, log-likelihood {fit.log_likelihood:.2f}"]
+    if not fit.converged:
+        parts.append(
+            f"WARNING: the fit did not converge in {fit._steps} steps, so trust nothing below. "
+            "Try another guess, more starts or a larger max_steps."
+        )
+    # A field's intervals take a solve for each site, so they wait until they are asked for.
+    few = len(fit._theta) <= FORWARD
+    table, labels = _estimates(fit, few)
+    if few:
+        method = fit._method(None)
+        covariance = fit._covariance(method)
+        parts += [
+            table,
+            _warnings(fit),
+            _correlations(covariance, labels, fit._curvature.identified),
+            _reproduction(fit, covariance),
+            f"The intervals ({method}) count the epidemic's own randomness, and observation noise.",
+        ]
+    else:
+        parts += [table, _reproduction(fit, None)]
+    return Report("\n\n".join(filter(None, parts)))

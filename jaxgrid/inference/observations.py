@@ -1,0 +1,86 @@
+"""What was counted, and when."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.model.model import Model
+from jaxgrid.model.rates import increasing
+
+
+class Observations(eqx.Module):
+    """Counts at the times `ts`, by key. NaN is missing.
+
+    A compartment's key means how many at that time. A transition's key means its events since
+    the time before, or since `t0` for the first. Values have shape `(times,)` for totals, or
+    `(times, *space.shape)`.
+
+    Examples
+    --------
+    >>> Observations([1, 2, 4], {"infection": [3, float("nan"), 20]})
+    Observations(3 times from 1 to 4; infection: 2 of 3 values)
+    """
+
+    ts: Values
+    values: dict[str, Values]
+
+    def __init__(self, ts: ArrayLike, values: Mapping[str, ArrayLike]) -> None:
+        checks.instance("values", values, Mapping, 'a mapping such as {"I": counts}')
+        self.ts, self.values = increasing("ts", ts), {}
+        for key, given in values.items():
+            name = f"values[{key!r}]"
+            if np.ma.isMaskedArray(given):
+                given = np.ma.filled(np.ma.asarray(given, float), np.nan)
+            counts = checks.as_numbers(name, given)
+            if counts.shape[:1] != self.ts.shape:
+                raise ValueError(
+                    f"{name} must have one row for each of the {len(self.ts)} times, "
+                    f"not shape {counts.shape}."
+                )
+            if not checks.is_traced(counts):
+                checks.require(name, counts, ~np.isinf(counts), "finite, or NaN where missing")
+            self.values[key] = counts
+
+    def laid_on(self, model: Model, t0: Any, signed: bool) -> tuple[Values, dict[str, Values]]:
+        """The times, and each key's values as (times, 1) or (times, sites), checked."""
+        space, laid, ts = model.space, {}, self.ts
+        for key, values in self.values.items():
+            name = f"data[{key!r}]"
+            checks.one_of("a key of data", key, model.keys)
+            if values.shape[1:] not in ((), space.shape):
+                raise ValueError(
+                    f"{name} must have shape (times,) or (times, *{space.shape}), "
+                    f"not {values.shape}."
+                )
+            if values.ndim > 1:
+                values = checks.namespace(values).where(space.inside, values, np.nan)
+            if not checks.is_traced(values, ts, t0):
+                values, ts = np.asarray(values), np.asarray(ts)
+                rule = "zero or more (only noise.Gaussian takes negative values)"
+                checks.require(name, values, signed | ~(values < 0), rule)
+                if key in model.event_names and (values[ts <= t0] > 0).any():
+                    raise ValueError(
+                        f"{name} has events by t = {ts[0]:g}, but the start is at t0 = {t0:g}. "
+                        "They count from the time before, so pass an earlier t0 or start date."
+                    )
+            laid[key] = values.reshape(len(ts), -1)
+        if checks.is_traced(laid, ts, t0):
+            return ts, laid
+        present = sum((~np.isnan(values)).sum(axis=1) for values in laid.values())
+        if not np.any(present):
+            raise ValueError("data has no values; every one is missing.")
+        first = int(np.argmax((ts >= t0) | (present > 0)))  # empty rows before t0 say nothing
+        return ts[first:], {key: values[first:] for key, values in laid.items()}
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self):
+            return f"Observations({', '.join(self.values)})"
+        keys = "; ".join(
+            f"{k}: {np.sum(~np.isnan(v))} of {v.size} values" for k, v in self.values.items()
+        )
+        return f"Observations({len(self.ts)} times from {self.ts[0]:g} to {self.ts[-1]:g}; {keys})"

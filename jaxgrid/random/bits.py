@@ -1,0 +1,104 @@
+"""Random words from a key and a counter, and uniform and normal numbers from words."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, UInt32
+
+from jaxgrid.core.compiler import fence
+
+Key = tuple[UInt32[Array, ""], UInt32[Array, ""]]
+
+ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Least-squares fit of z / x against -log2(1 - x²), where x = erf(z / √2).
+QUANTILE = (1.253498, 0.2263413, 9.275295e-3, -1.809373e-3, 1.158674e-4, -3.445148e-6, 3.923563e-8)
+# Least-squares fit of (log2(1 + m) - m) / (m - m²) for m from 0 to 1.
+LOG = (0.43807325, -0.23669342, 0.0803073)
+
+
+def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
+    """Σ coefficients[k] x^k by Estrin's scheme, whose products can run side by side."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+@jax.jit
+def threefry(key: Key, first: Any, second: Any) -> tuple[Array, Array]:
+    """Threefry-2x32 (Salmon et al., 2011), JAX's own generator, with its 20 rounds written out.
+
+    JAX runs the rounds as a loop on the CPU, which cannot fuse.
+    """
+    keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a = lax.convert_element_type(first, jnp.uint32) + keys[0]
+    b = lax.convert_element_type(second, jnp.uint32) + keys[1]
+    for group in range(1, 6):
+        for r in ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << np.uint32(r)) | (b >> np.uint32(32 - r))) ^ a
+        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+    return a, b
+
+
+def _both(pair: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Both words of `threefry` for the price of one.
+
+    A CPU kernel has one output, so XLA would run the rounds once for each word. Packed as one
+    complex number they leave together.
+    """
+    packed = fence(lambda: lax.complex(*(word.view(jnp.float32) for word in pair())))()
+    return packed.real.view(jnp.uint32), packed.imag.view(jnp.uint32)
+
+
+def derive(key: Key, first: Any, second: Any = 0) -> Key:
+    """Two words, or an independent key, for each pair of numbers."""
+    return _both(lambda: threefry(key, first, second))
+
+
+def words(key: Key, count: int, tick: Any) -> tuple[Array, Array]:
+    """Two arrays of `count` words for each tick."""
+    return _both(lambda: threefry(key, lax.iota(jnp.uint32, count), tick))
+
+
+class Stream:
+    """Hands out fresh arrays of words. `tick` counts them, and is what a loop carries."""
+
+    def __init__(self, key: Key, tick: Any = 0) -> None:
+        self.key, self.tick = key, jnp.uint32(tick)
+        self._spare: dict[tuple[int, ...], Array] = {}
+
+    def take(self, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+        if shape in self._spare:
+            return self._spare.pop(shape)
+        first, second = words(self.key, math.prod(shape), self.tick)
+        self.tick += 1
+        self._spare[shape] = second.reshape(shape)
+        return first.reshape(shape)
+
+
+def uniform(word: Array) -> Array:
+    """A float32 in (0, 1] that resolves 2^-31 near zero, where rare events are looked for."""
+    return ((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+
+
+def normal(word: Array) -> Array:
+    """A standard normal by inversion, right to 5e-4 up to 3. It ends at ±5.4."""
+    x = word.view(jnp.int32).astype(jnp.float32) * 2.0**-31
+    # Read as an integer, a float is its own logarithm, but for a term in its mantissa m.
+    bits = jnp.maximum((1 - x * x).view(jnp.int32), np.float32(2.0**-23).view(np.int32))
+    m = (bits & (2**23 - 1)).astype(jnp.float32) * 2.0**-23
+    w = 127 - bits.astype(jnp.float32) * 2.0**-23 - (m - m * m) * polynomial(m, LOG)
+    return x * polynomial(w, QUANTILE)
+
+
+def exact_normal(word: Array) -> Array:
+    """A standard normal by inversion, right to float32's precision."""
+    centred = ((word.view(jnp.int32) >> 8).astype(jnp.float32) + 0.5) * 2.0**-23
+    return math.sqrt(2) * lax.erf_inv(centred)

@@ -1,0 +1,54 @@
+"""Draw an entry from one row of a sparse table, in proportion to its weight."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxgrid.core import checks
+from jaxgrid.core.compiler import get
+
+
+class Choice:
+    """Row r holds the weights from `first[r]` up to `first[r + 1]`."""
+
+    def __init__(self, first: np.ndarray, weights: Any) -> None:
+        xp, lengths = checks.namespace(weights), np.diff(first)
+        self.first, self.longest = first.astype(np.int32), int(lengths.max())
+        row = np.repeat(np.arange(len(lengths)), lengths)
+        rank = np.arange(len(row)) - first[row]
+        # Running sums within each row, by doubling: one sum over all rows would swamp light ones.
+        sums = weights
+        for shift in 2 ** np.arange(max(self.longest - 1, 0).bit_length()):
+            sums = sums + xp.where(rank >= shift, xp.roll(sums, shift), 0)
+        #: Each row's total weight.
+        self.mass = xp.where(lengths > 0, xp.append(sums, 0)[first[1:] - 1], 0)
+        self.even = xp is np and self.longest <= 64 and bool(np.all(weights == weights[first[row]]))
+        shares = sums / xp.where(self.mass > 0, self.mass, 1)[row]
+        self.thresholds = xp.round(xp.append(shares, 1) * 2.0**31).astype(np.uint32)
+        # For one long row, where the search starts for each value of a word's leading bits. It
+        # then takes a step or two, however long the row.
+        self.guide, self.shift = None, 31 - self.longest.bit_length()
+        if xp is np and len(lengths) == 1:
+            marks = np.arange(2 ** (31 - self.shift) + 1) << self.shift
+            places = np.searchsorted(self.thresholds[:-1], marks, side="right")
+            self.guide = np.minimum(places, self.longest - 1).astype(np.int32)
+
+    def draw(self, row: Array, word: Array) -> Array:
+        low, end = get(self.first, row), get(self.first, row + 1)
+        if self.even:
+            return low + (((word >> 6) * (end - low).astype(jnp.uint32)) >> 26).astype(jnp.int32)
+
+        def halve(span: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = span
+            middle = (low + high) >> 1
+            beyond = (word >> 1) >= get(self.thresholds, middle)
+            return jnp.where(beyond, middle + 1, low), jnp.where(beyond, high, middle)
+
+        span = low, end - 1
+        if self.guide is not None:
+            bucket = word >> (1 + self.shift)
+            span = get(self.guide, bucket), get(self.guide, bucket + 1)
+        return lax.while_loop(lambda span: span[0] < span[1], halve, span)[0]

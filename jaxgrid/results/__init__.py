@@ -1,0 +1,1 @@
+"""One run, and the questions asked of any result."""

@@ -1,0 +1,1 @@
+"""The jump process itself, event by event."""

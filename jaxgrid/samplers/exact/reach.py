@@ -1,0 +1,119 @@
+"""Infection seen from the infective, so that an event changes the rates of two sites at most.
+
+An infective makes attempts at a bounding rate. Each picks a site by the kernel, and succeeds with
+the true rate there over the bound.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxgrid.core.compiler import get
+from jaxgrid.model.contact import ratio
+from jaxgrid.model.events import Event, Scene
+from jaxgrid.random.bits import Key, derive, uniform
+from jaxgrid.random.choice import Choice
+from jaxgrid.samplers.exact.thinning import at
+
+# After this many rejections a shared contact goes through the whole kernel instead.
+TRIES = 64
+
+
+class Ceiling(NamedTuple):
+    #: Attempts for each infective and unit of the kernel's weight.
+    rate: Array
+    #: The ceiling holds while no site's `crowd` passes this.
+    crowd: Array
+
+
+class Reach:
+    def __init__(self, event: Event, rates: dict[str, Any], per_site: Array) -> None:
+        assert event.contact is not None and event.source is not None
+        self.contact, self.source, self.per_site = event.contact, event.source, per_site
+        self.strength, weights = rates[event.rate], event.contact.weights
+        self.coupling = None if weights is None else weights.coupling
+        if weights is not None:
+            self.values = weights.values(rates)
+            self.choice = Choice(weights.coupling.first, self.values)
+            if not self.contact.shared:
+                self.strength = self.strength * weights.scale(rates)
+
+    def crowd(self, scene: Scene) -> Any:
+        """The count on which the bound depends."""
+        return scene.population if self.contact.shared else scene.counts[self.source]
+
+    def ceiling(self, scene: Scene) -> Ceiling:
+        """From all sites. The rate is zero once nobody is left to infect."""
+        exposed = scene.counts[self.source].max() > 0
+        strongest = jnp.max(self.strength) * exposed
+        crowd = jnp.floor(1.25 * self.crowd(scene).max())
+        if self.contact.shared:
+            return Ceiling(strongest, crowd * exposed)
+        if self.contact.gamma == 1:
+            return Ceiling(strongest, jnp.where(crowd > 0, jnp.inf, 0))
+        return Ceiling(strongest * crowd * self.contact.dilution(crowd, self.per_site), crowd)
+
+    def holds(self, ceiling: Ceiling, scene: Scene) -> Array:
+        """Whether the ceiling still covers one site."""
+        idle = (scene.counts[self.source] == 0) & (ceiling.rate == 0)
+        return idle | (self.crowd(scene) <= ceiling.crowd)
+
+    def mass(self, site: Array | None = None) -> Any:
+        """The kernel's weight from a site, or from each."""
+        if self.coupling is None or self.contact.shared:
+            return 1.0
+        mass = self.choice.mass.astype(float)
+        if len(mass) == 1:
+            return mass[0]
+        return mass if site is None else get(mass, site)
+
+    def attempt(
+        self, site: Array, ceiling: Ceiling, scene_at: Callable[[Array], Scene], key: Key
+    ) -> tuple[Array, Array]:
+        """The site that an attempt reaches, and its chance of success."""
+        if self.coupling is None:
+            target = site
+        elif self.contact.shared:
+            target = self._companion(site, ceiling, scene_at, key)
+        else:
+            target = self.coupling.target(site, self.choice.draw(self.coupling.row(site), key[0]))
+        found, target = target >= 0, jnp.maximum(target, 0)
+        scene = scene_at(target)
+        exposed = scene.counts[self.source] * self.contact.dilution(scene.population, self.per_site)
+        return target, found * ratio(at(self.strength, target) * exposed, ceiling.rate)
+
+    def _companion(
+        self, site: Array, ceiling: Ceiling, scene_at: Callable[[Array], Scene], key: Key
+    ) -> Array:
+        """A site in proportion to kernel × population, or -1 if nobody is within reach."""
+        coupling, choice = self.coupling, self.choice
+        assert coupling is not None
+        row = coupling.row(site)
+        first, end = get(choice.first, row), get(choice.first, row + 1)
+
+        def company(entry: Array) -> tuple[Array, Array]:
+            target = coupling.target(site, entry)
+            people = scene_at(jnp.maximum(target, 0)).population
+            return target, jnp.where((target >= 0) & (first < end), people, 0)
+
+        def reject(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            for_entry, for_test = derive(key, carry[0])
+            target, people = company(choice.draw(row, for_entry))
+            return carry[0] + 1, jnp.where(uniform(for_test) * ceiling.crowd <= people, target, -1)
+
+        def sweep(entry: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            target, people = company(entry)
+            weight = get(jnp.asarray(self.values, float), entry) * people
+            seen = carry[0] + weight
+            keep = (weight > 0) & (uniform(derive(key, entry, 1)[0]) * seen <= weight)
+            return seen, jnp.where(keep, target, carry[1])
+
+        _, target = lax.while_loop(
+            lambda c: (c[0] < TRIES) & (c[1] < 0), reject, (jnp.int32(0), jnp.int32(-1))
+        )
+        return lax.fori_loop(
+            first, jnp.where(target < 0, end, first), sweep, (jnp.zeros(()), target)
+        )[1]

@@ -1,0 +1,116 @@
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxgrid.random.bits import Stream, normal, threefry
+from jaxgrid.random.draws import binomial, chance, coin, poisson
+
+# Evenly spaced words give a draw's law to 1e-6, with no sampling error.
+SIZE = 2**20
+WORDS = (np.arange(SIZE, dtype=np.uint32) << 12) + 2**11
+
+
+def variation(draws, law):
+    low = draws.min()
+    seen = np.bincount(draws - low) / len(draws)
+    true = law.pmf(low + np.arange(len(seen)))
+    return (np.abs(seen - true).sum() + 1 - true.sum()) / 2
+
+
+def drawn(n, p, words=WORDS):
+    return np.asarray(binomial(words, np.full(len(words), n, np.int32), np.float32(p)))
+
+
+@pytest.mark.parametrize(
+    "key, counter, expected",  # Random123's known answers for Threefry-2x32-20
+    [
+        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
+        ((2**32 - 1,) * 2, (2**32 - 1,) * 2, (0x1CB996FC, 0xBB002BE7)),
+        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
+    ],
+)
+def test_threefry_gives_the_published_outputs(key, counter, expected):
+    assert tuple(map(int, threefry(tuple(np.uint32(key)), *np.uint32(counter)))) == expected
+
+
+def test_a_stream_hands_out_both_of_jaxs_words():
+    key = np.uint32([3, 4])
+    stream = Stream(tuple(key), 7)
+    taken = np.concatenate([stream.take((5000,)), stream.take((5000,))])
+    counters = np.concatenate([np.arange(5000), np.full(5000, 7)]).astype(np.uint32)
+    np.testing.assert_array_equal(taken, jax.extend.random.threefry_2x32(key, counters))
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 7, 8, 10, 13, 20, 45, 100, 1000, 10**4, 10**6])
+def test_binomial_is_within_1e_3_in_total_variation(n):
+    means = np.array([1e-3, 0.3, 1, 2.5, 3.49, 3.5, 3.7, 4.2, 6, 10, 30, 1000])
+    for p in [*(means / n)[means < n], 0.4, 0.5, 0.51, 0.9, 0.999]:
+        law = scipy.stats.binom(n, float(np.float32(p)))
+        assert variation(drawn(n, p), law) < 1e-3, p
+
+
+@pytest.mark.parametrize("n", [10**7, 10**9, 2 * 10**9])
+@pytest.mark.parametrize("p", [1e-9, 1e-8, 1e-4, 0.3, 0.5, 0.99])
+def test_binomial_moments_hold_for_huge_counts(n, p):
+    draws = drawn(n, p).astype(float)
+    assert draws.mean() == pytest.approx(n * p, rel=2e-3)
+    assert draws.var() == pytest.approx(n * p * (1 - p), rel=3e-3)
+
+
+@pytest.mark.parametrize("n", [1, 1000, 2 * 10**9])
+def test_binomial_sees_an_event_of_chance_1e_7(n):
+    lowest = np.arange(SIZE, dtype=np.uint32)
+    assert not drawn(n, 1e-7 / n, WORDS[1:]).any()
+    assert drawn(n, 1e-7 / n, lowest).sum() / 2**32 == pytest.approx(1e-7, rel=0.01)
+
+
+@given(st.integers(0, 2**31 - 1), st.floats(0, 1, width=32))
+def test_binomial_stays_in_range_and_is_exact_at_the_ends(n, p):
+    words = np.uint32([0, 1, 2**31 - 1, 2**31, 2**32 - 1, 12345678])
+    assert ((drawn(n, p, words) >= 0) & (drawn(n, p, words) <= n)).all()
+    assert (drawn(0, p, words) == 0).all()
+    assert (drawn(n, 0.0, words) == 0).all()
+    assert (drawn(n, 1.0, words) == n).all()
+
+
+def test_poisson_and_coin_follow_their_laws():
+    for mean in (0.01, 1.0, 3.49, 3.5, 12.0, 1e4):
+        assert variation(np.asarray(poisson(WORDS, mean)), scipy.stats.poisson(mean)) < 1e-3
+    for n in (0, 1, 6, 20, 33, 34, 1001, 10**6):
+        heads = np.asarray(coin(WORDS, np.full(SIZE, n, np.int32)))
+        assert variation(heads, scipy.stats.binom(n, 0.5)) < 1e-3, n
+    assert int(coin(jnp.uint32([2**32 - 1]), jnp.int32([32]))[0]) == 32
+
+
+def test_the_normal_and_the_chance_are_as_close_as_they_say():
+    signed = WORDS.view(np.int32).astype(float)
+    true = scipy.stats.norm.ppf(0.5 + signed / 2**32)
+    assert np.abs(normal(jnp.asarray(WORDS)) - true)[np.abs(true) < 3].max() < 5e-4
+    ends = normal(jnp.uint32([2**31, 2**31 - 1]))
+    np.testing.assert_allclose(ends, [-5.42, 5.42], atol=0.02)
+    hazards = np.geomspace(1e-20, 1e3, 500).astype(np.float32)
+    np.testing.assert_allclose(chance(hazards), -np.expm1(-hazards.astype(float)), rtol=1e-6)
+    assert chance(np.float32([0, 20, np.inf])).tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_draw_does_not_depend_on_the_draws_beside_it(axis):
+    """Small means skip the quantile, unless a neighbour in the array or in a `vmap` needs it."""
+    words, n = WORDS[2**11 :: 2**12], np.full(256, 30, np.int32)
+    chances = np.float32([0.01, 0.1, 0.5, 0.95])
+    alone = np.stack([binomial(words, n, p) for p in chances])
+    np.testing.assert_array_equal(jax.vmap(binomial, (None, None, 0))(words, n, chances), alone)
+    tiled = [np.moveaxis(np.tile(x, (4, 1)), 0, axis) for x in (words, n)]
+    np.testing.assert_array_equal(jax.vmap(binomial, (axis, axis, 0))(*tiled, chances), alone)
+    np.testing.assert_array_equal(
+        binomial(*tiled, np.expand_dims(chances, 1 - axis)), np.moveaxis(alone, 0, axis)
+    )
+    means = np.float32([0.5, 40])
+    np.testing.assert_array_equal(
+        jax.vmap(poisson, (None, 0))(words, means), [poisson(words, mean) for mean in means]
+    )
