@@ -1,12 +1,12 @@
 """The workloads, their right answers, and how everything is timed."""
 
 import dataclasses
-import resource
 import statistics
 import sys
 import time
 
 import numpy as np
+import psutil
 
 import jaxgrid as jg
 
@@ -61,13 +61,21 @@ def spark(x, y):
     return 0.01 * np.exp(-((x - 0.3) ** 2 + (y - 0.3) ** 2) / 0.005)
 
 
+def _children_seconds():
+    if sys.platform == "win32":  # it does not count them
+        return 0.0
+    import resource
+
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def clock():
     """CPU seconds, a peer's subprocess included. On an accelerator, seconds on the wall."""
     import jax
 
     if jax.default_backend() != "cpu":
         return time.perf_counter()
-    return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    return time.process_time() + _children_seconds()
 
 
 def timed(function, timer=clock):
@@ -85,5 +93,9 @@ def race(contenders, rounds=5, timer=clock):
 
 
 def peak_gigabytes():
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    import resource
+
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9

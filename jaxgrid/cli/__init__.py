@@ -30,6 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             message = re.sub(keyword, flag, message)
         print(f"jaxgrid {arguments.command}: error: {message}", file=sys.stderr)
         return 2
+    except (MemoryError, OverflowError) as error:
+        print(
+            f"jaxgrid {arguments.command}: error: this run is too large ({error}).", file=sys.stderr
+        )
+        return 2
     except KeyboardInterrupt:
         kept = " Repeat the command to resume." if getattr(arguments, "store", None) else ""
         print(f"jaxgrid {arguments.command}: interrupted.{kept}", file=sys.stderr)

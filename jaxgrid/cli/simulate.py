@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxgrid as jg
 from jaxgrid.cli.arguments import rates
+from jaxgrid.core import checks
 
 
 def _population(arguments: argparse.Namespace) -> tuple[jg.Grid, np.ndarray, tuple[Any, ...]]:
@@ -72,6 +73,8 @@ def run(arguments: argparse.Namespace) -> None:
     start = jg.Densities(counts, draw="round") if (people % 1).any() else jg.Counts(counts)
     mu = 1e-3 * max(grid.extent) ** 2 if arguments.mu is None else arguments.mu
     model = getattr(jg, arguments.preset)(grid, mu=mu, **rates(arguments))
+    size = 128 * (arguments.times + 1) * len(model.keys) * grid.size
+    checks.fits_in_memory(f"--times {arguments.times}", size, "Ask for fewer.")
     ts = np.linspace(0, arguments.horizon, arguments.times + 1)
     method = jg.Exact() if arguments.method == "exact" else jg.TauLeap(arguments.dt)
     with _client(arguments.scheduler) as client:

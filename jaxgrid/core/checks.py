@@ -1,14 +1,17 @@
 """Checks on what users pass in. They run on the host, before anything compiles."""
 
 import difflib
+import inspect
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
+
+from jaxgrid.core import resources
 
 # A NumPy array where the value is known, a JAX tracer inside the user's `jit`, `vmap` or `grad`.
 Values = Any
@@ -59,6 +62,25 @@ def require(name: str, values: Values, good: Any, rule: str) -> None:
     raise ValueError(f"{name} must be {rule}, but is {values[index]:.10g}{place}.")
 
 
+def finite(name: str, value: Any) -> Values:
+    """Numbers of either sign that are finite, in float32 too."""
+    values = as_numbers(name, value)
+    if not is_traced(values):
+        require(name, values, np.abs(values) <= np.finfo(np.float32).max, "finite")
+    return values
+
+
+def increasing(name: str, times: Any) -> Values:
+    """Times that are finite and strictly increasing."""
+    values = as_numbers(name, times)
+    if values.ndim != 1 or len(values) == 0:
+        raise ValueError(f"{name} must be a list of times, not an array of shape {values.shape}.")
+    if not is_traced(values):
+        require(name, values, np.isfinite(values), "finite")
+        require(name, values, np.diff(values, prepend=-np.inf) > 0, "strictly increasing")
+    return values
+
+
 def non_negative(name: str, value: Any) -> Values:
     """Numbers that are finite, in float32 too, and not negative."""
     values = as_numbers(name, value)
@@ -99,6 +121,14 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     raise ValueError(f"{name}: {brief(value)} is not one of {listed}.{hint}")
 
 
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxgrid":
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
 def instance(name: str, value: Any, kind: Any, example: str) -> None:
     """Refuse an argument of the wrong type."""
     if not isinstance(value, kind):
@@ -106,8 +136,8 @@ def instance(name: str, value: Any, kind: Any, example: str) -> None:
 
 
 def fits_in_memory(what: str, size: float, remedy: str) -> None:
-    """Refuse `size` bytes of results where the machine has less to spare."""
-    free = psutil.virtual_memory().available
+    """Refuse `size` bytes of results where this process has less to spare."""
+    free = resources.free_memory()
     if size > free:
         raise ValueError(
             f"{what} would take {size / 1e9:,.1f} GB of memory, "

@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +14,14 @@ from jaxtyping import Array
 
 from jaxgrid.core.checks import real_type
 from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.core.failures import Fault, Status
+from jaxgrid.core.functions import Frozen
 from jaxgrid.ensemble.moments import Moments
+from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
-from jaxgrid.model.rates import traced_shape
 from jaxgrid.random.bits import derive
-from jaxgrid.results.solution import raise_on
-from jaxgrid.samplers.base import Sampler
+from jaxgrid.results.solution import described_fault, raise_on
+from jaxgrid.samplers.driver import Sampler, first_state, run
 
 # On a CPU a batch aims at this many seconds and holds at most these bytes and replicas. Short
 # batches balance the cores and answer Ctrl-C; each costs about a millisecond to hand over.
@@ -29,12 +32,21 @@ LANE_BYTES = 2**26
 DEVICE_SHARE, DEVICE_REPLICAS = 0.25, 2**16
 
 
-class Keep(NamedTuple):
+class Keep(eqx.Module):
     """What is kept of each replica beside its totals."""
 
-    fields: bool
-    individuals: bool
-    observe: Callable[[dict[str, Array]], Any] | None
+    fields: bool = eqx.field(static=True)
+    individuals: bool = eqx.field(static=True)
+    observe: Frozen | None
+
+
+def one_time(model: Model) -> dict[str, jax.ShapeDtypeStruct]:
+    """What `observe` is given."""
+    counted = model.compartments + model.event_names
+    return {
+        key: jax.ShapeDtypeStruct(model.space.shape, jnp.int32 if key in counted else real_type())
+        for key in model.keys
+    }
 
 
 class Batch(NamedTuple):
@@ -52,11 +64,12 @@ def _replica(
     seed: Array,
     index: Array,
     varied: dict[str, Array],
-) -> tuple[dict[str, Array], dict[str, Array], Array]:
+) -> tuple[dict[str, Array], dict[str, Array], tuple[Status, Fault | None]]:
     model = problem.model
     if varied:
         problem = problem.with_model(model.with_params(**varied))
-    fields, status, individuals = sampler.run(problem, derive((seed[0], seed[1]), 0, index))
+    state = first_state(sampler.seeding, problem, derive((seed[0], seed[1]), 0, index), index)
+    fields, status, fault, individuals = run(sampler, problem, state)
     records = {}
     for key, field in fields.items():
         flat = field.reshape(len(field), -1)
@@ -74,10 +87,10 @@ def _replica(
         for name, value in named.items():
             value = jnp.stack(value, axis=1) if isinstance(value, list | tuple) else value
             records["observed" if name is None else f"observed/{name}"] = value
-    return records, fields, status
+    return records, fields, (status, fault)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4), compiler_options=ONE_CORE)
+@functools.partial(jax.jit, static_argnums=(3, 4), compiler_options=ONE_CORE)
 def _batch(
     sampler: Sampler,
     problem: Problem,
@@ -148,7 +161,7 @@ class Job:
     @functools.cached_property
     def sizes(self) -> dict[str, int]:
         """The bytes of one replica's records, by the argument that asks for them."""
-        model, times = self.problem.model, len(self.problem.stops)
+        model, times = self.problem.model, len(self.problem.timeline.stops)
         cells = times * len(model.keys)
         sizes = {
             "totals": 8 * cells,
@@ -159,7 +172,7 @@ class Job:
                 times * self.sampler.individuals * (2 + 8 * len(model.space.shape))
             )
         if self.keep.observe is not None:
-            seen = jax.tree.leaves(traced_shape("observe", self.keep.observe, self.one_time))
+            seen = jax.tree.leaves(self.keep.observe.shapes)
             sizes["observe"] = times * sum(leaf.size * leaf.dtype.itemsize for leaf in seen)
         return sizes
 
@@ -167,23 +180,11 @@ class Job:
     def record_bytes(self) -> int:
         return sum(self.sizes.values())
 
-    @property
-    def one_time(self) -> dict[str, jax.ShapeDtypeStruct]:
-        """What `observe` is given."""
-        model = self.problem.model
-        counted = model.compartments + model.event_names
-        return {
-            key: jax.ShapeDtypeStruct(
-                model.space.shape, jnp.int32 if key in counted else real_type()
-            )
-            for key in model.keys
-        }
-
     def _layout(self, device: Any) -> tuple[int, int]:
         """How many replicas run abreast on a device, and how many one call can hold."""
         wanted = min(self.batch_size or self.replicas, self.replicas)
         model = self.problem.model
-        fields = 16 * len(self.problem.stops) * len(model.keys) * model.space.size
+        fields = 16 * len(self.problem.timeline.stops) * len(model.keys) * model.space.size
         if device.platform == "cpu":
             lanes = min(self.sampler.lanes_for(self.problem, wanted), self.most)
             lanes = min(lanes, max(LANE_BYTES // fields, 1))
@@ -241,9 +242,11 @@ class Job:
         padded = {k: np.resize(v, (capacity, *v.shape[1:])) for k, v in varied.items()}
         numbers = self._seed_words, np.uint32(first), np.int32(count)
         outputs = _batch(self.sampler, self.problem, self.keep, lanes, capacity, *numbers, padded)
-        (records, status), origin, mean, squares = jax.device_get(outputs)
+        (records, (status, faults)), origin, mean, squares = jax.device_get(outputs)
         for k in np.flatnonzero(status[:count])[:1]:
-            raise_on(status[k], f"Replica {first + k} failed. ")
+            fault = faults and Fault(faults.event[k], faults.time[k])
+            said = described_fault(fault, self.problem.model.event_names, self.problem.t0)
+            raise_on(status[k], f"Replica {first + k} failed. ", said)
         records = {name: values[:count] for name, values in records.items()}
         keys = self.problem.model.keys
         for key in keys:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.ensemble.job import Batch
 from jaxgrid.ensemble.moments import NO_MOMENTS, Moments
+from jaxgrid.model.starts import Draws
 from jaxgrid.results.outcomes import Layout, Outcomes
 
 if TYPE_CHECKING:
@@ -32,6 +33,17 @@ def variable(record: str, ndim: int, layout: Layout) -> tuple[str, tuple[str, ..
         name = f"observed_{key}" if key else kind
         return name, ("replica", "time", *(f"{name}_axis{k}" for k in range(ndim - 2)))
     return kind, ("replica", "time", "individual", "axis")[:ndim]
+
+
+class Origin(NamedTuple):
+    """What an ensemble knows of the run that made it."""
+
+    #: N, the start's mean population of a site.
+    per_site: float
+    #: Whether the counts are all that the future depends on.
+    can_restart: bool
+    #: In a store: the first replica of each stretch that one version made, with that version.
+    streams: Sequence[Mapping[str, Any]] = ()
 
 
 class OnDemand(Mapping[str, Any]):
@@ -72,8 +84,15 @@ class Ensemble(Outcomes):
     """
 
     def __init__(
-        self, ts: Any, layout: Layout, records: Mapping[str, Any], moments: Moments, requested: int
+        self,
+        ts: Any,
+        layout: Layout,
+        records: Mapping[str, Any],
+        moments: Moments,
+        requested: int,
+        origin: Origin,
     ) -> None:
+        self._origin = origin
         self.ts, self.layout, self._records = np.asarray(ts), layout, records
         self.replicas, self.requested = int(moments.count), requested
         shape = (len(layout.keys), len(self.ts), *layout.space.shape)
@@ -137,6 +156,45 @@ class Ensemble(Outcomes):
             raise ValueError(f"{question} needs each replica's fields; pass keep_fields=True.")
         return self.fields
 
+    @property
+    def streams(self) -> list[dict[str, Any]]:
+        """From a store, which version made which replicas.
+
+        Each entry has `"replicas"`, a range; `"stream_version"`; and the libraries' `"versions"`.
+        """
+        entries = self._origin.streams
+        stops = [*(entry["first"] for entry in entries[1:]), self.replicas]
+        return [
+            {"replicas": range(entry["first"], stop)}
+            | {k: v for k, v in entry.items() if k != "first"}
+            for entry, stop in zip(entries, stops)
+        ]
+
+    def state(self, time: float) -> Draws:
+        """Every replica's counts at one of `ts`, as a start. It needs `keep_fields=True`.
+
+        A run from it with `t0=time` has the law of an unbroken one. Its events count from zero.
+        """
+        if not self._origin.can_restart:
+            raise ValueError(
+                "state: this run's future depends on the ages of infections or on positions on a "
+                "Torus, which the counts do not hold. Simulate to the end in one call."
+            )
+        # With one site the totals are the fields.
+        fields = (
+            self.totals
+            if self.fields is None and not self.layout.space.shape
+            else self._fields_for("state")
+        )
+        asked = checks.as_numbers("time", time)
+        k = int(np.argmin(np.abs(self.ts - asked))) if asked.shape == () else 0
+        if asked.shape != () or not abs(self.ts[k] - asked) <= 2e-7 * abs(asked):
+            raise ValueError(
+                f"time must be one of ts, not {checks.brief(time)}; the nearest is {self.ts[k]:g}."
+            )
+        counts = {name: np.asarray(fields[name][:, k]) for name in self.layout.compartments}
+        return Draws(counts, self._origin.per_site)
+
     def quantiles(self, key: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Quantiles of a total over the replicas, of shape `(levels, times)`."""
         checks.one_of("key", key, self.layout.keys)
@@ -198,10 +256,9 @@ class Ensemble(Outcomes):
 class InMemory:
     """Gathers batches into arrays."""
 
-    finished = 0
-
-    def __init__(self, ts: Any, layout: Layout, replicas: int) -> None:
-        self.ts, self.layout, self.replicas = ts, layout, replicas
+    def __init__(self, ts: Any, layout: Layout, replicas: int, origin: Origin) -> None:
+        self.ts, self.layout, self.replicas, self.origin = ts, layout, replicas, origin
+        self.wanted = [range(replicas)]
         self.records: dict[str, np.ndarray] = {}
         self.moments = NO_MOMENTS
 
@@ -225,4 +282,6 @@ class InMemory:
         """There is nothing to release."""
 
     def result(self) -> Ensemble:
-        return Ensemble(self.ts, self.layout, self.records, self.moments, self.replicas)
+        return Ensemble(
+            self.ts, self.layout, self.records, self.moments, self.replicas, self.origin
+        )

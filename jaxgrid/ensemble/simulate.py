@@ -11,35 +11,47 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxgrid.core import checks
+from jaxgrid.core.functions import Frozen
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.job import Job, Keep
-from jaxgrid.ensemble.result import Ensemble, InMemory
+from jaxgrid.ensemble.job import Job, Keep, one_time
+from jaxgrid.ensemble.result import Ensemble, InMemory, Origin
 from jaxgrid.ensemble.workers import Cluster, Threads, chosen_devices, in_order
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.outcomes import Layout
-from jaxgrid.samplers.methods import Method, TauLeap, sampler_for
+from jaxgrid.samplers.methods import Method, TauLeap, prepare, refuse_noise
 
 
 def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
     checks.instance("vary", vary, Mapping | None, 'a mapping such as {"beta": array}')
     varied = {}
     for name, given in (vary or {}).items():
-        values = checks.non_negative(f"vary[{name!r}]", given)
+        values = (checks.finite if model.is_signed(name) else checks.non_negative)(
+            f"vary[{name!r}]", given
+        )
         if values.shape not in ((replicas,), (replicas, *model.space.shape)):
             raise ValueError(
                 f"vary[{name!r}] must hold one value for each of the {replicas} replicas, "
                 f"not an array of shape {values.shape}."
             )
         model.with_params(**{name: values.min(axis=0)})
+        replaced = [
+            p
+            for k, p in model.parameters.items()
+            if name in (k, k.partition(".")[0]) or k == "mu" == name.partition(".")[0]
+        ]
+        for kind in {type(p).__name__ for p in replaced if p.drifts or p.jumps}:
+            checks.warn(
+                f"vary[{name!r}] replaces the whole {kind} with one value for all times. To keep its "
+                f'shape, write the rate as a formula such as "factor * {name}" and vary the factor.'
+            )
         varied[name] = values
     return varied
 
 
 def _refuse_too_large(job: Job, workers: int, stored: bool) -> None:
     model = job.problem.model
-    cells = len(job.problem.stops) * len(model.keys) * model.space.size
+    cells = len(job.problem.timeline.stops) * len(model.keys) * model.space.size
     working = 64 * cells + workers * (64 * cells + job.sampler.working_bytes(job.problem))
     checks.fits_in_memory("The mean and variance", working, "Ask for fewer times or sites.")
     if not stored:
@@ -75,7 +87,7 @@ def simulate(
     Parameters
     ----------
     method
-        `TauLeap()` or `Exact()`.
+        `TauLeap()`, `Exact()` or `Euler(dt)`.
     keep_fields
         Keep every replica's fields, and not only their mean and variance.
     keep_individuals
@@ -92,8 +104,8 @@ def simulate(
     client
         A Dask `distributed.Client`, whose workers then run the batches.
     store
-        A folder to write to as batches finish. Repeating the call resumes it, and asking for more
-        replicas extends it.
+        A folder to write to as batches finish. Repeating the call resumes it or mends it, and
+        asking for more replicas extends it.
     progress
         Show a progress bar. By default only in a terminal or a notebook, after two seconds.
 
@@ -109,7 +121,7 @@ def simulate(
     """
     if checks.is_traced(model, start, ts, t0, vary):
         raise TypeError("simulate runs on the host; inside jit, vmap or grad use jg.sample.")
-    problem, ts = Problem.of(model, start, ts, t0)
+    sampler, problem, ts = prepare(method, model, start, ts, t0)
     replicas, seed = checks.whole("replicas", replicas), checks.whole("seed", seed, least=0)
     if seed >= 2**64 or replicas > 2**32:
         raise ValueError(
@@ -118,10 +130,19 @@ def simulate(
     batch_size = None if batch_size is None else checks.whole("batch_size", batch_size)
     checks.instance("observe", observe, Callable | None, "a function of the fields")
     checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
-    varied, sampler = _varied(model, vary, replicas), sampler_for(method, problem)
+    varied = _varied(model, vary, replicas)
+    for extreme in (np.min, np.max) if varied else ():
+        ends = {name: extreme(values, axis=0) for name, values in varied.items()}
+        refuse_noise(method, problem.with_model(problem.model.with_params(**ends)))
+    if not varied:
+        refuse_noise(method, problem)
     if keep_individuals and not sampler.individuals:
         raise ValueError("keep_individuals needs method=jg.Exact() on a jg.Torus.")
-    keep = Keep(bool(keep_fields), bool(keep_individuals), observe)
+    keep = Keep(
+        bool(keep_fields),
+        bool(keep_individuals),
+        observe and Frozen("observe", observe, one_time(model)),
+    )
     job = Job(problem, sampler, keep, seed, replicas, batch_size, checks.real_type() == np.float64)
 
     if client is None:
@@ -141,19 +162,29 @@ def simulate(
         workers = functools.partial(Cluster, job, client)
 
     if store is None:
-        sink: Any = InMemory(ts, Layout.of(model), replicas)
+        sink: Any = InMemory(
+            ts,
+            Layout.of(model),
+            replicas,
+            Origin(float(problem.initial.per_site), not sampler.remembers),
+        )
     else:
         # Imported here, since Zarr and xarray take a second to load.
-        from jaxgrid.ensemble.identity import identity
-        from jaxgrid.ensemble.store import Store
+        from jaxgrid.ensemble.store.identity import identity
+        from jaxgrid.ensemble.store.writing import Store
 
-        run = identity(job, method, ts, t0, varied)
+        run = identity(model, job, method, ts, observe, varied)
         sink = Store(store, ts, Layout.of(model), replicas, run, varied)
 
     with (
         contextlib.closing(sink),
-        contextlib.closing(in_order(workers, sink.finished, replicas, varied)) as batches,
-        progress_bar(progress, total=replicas, initial=sink.finished, unit=" replicas") as bar,
+        contextlib.closing(in_order(workers, sink.wanted, varied)) as batches,
+        progress_bar(
+            progress,
+            total=replicas,
+            initial=replicas - sum(map(len, sink.wanted)),
+            unit=" replicas",
+        ) as bar,
     ):
         for batch in batches:
             rows = slice(batch.first, batch.first + batch.moments.count)

@@ -3,7 +3,6 @@
 import collections
 import concurrent.futures
 import contextlib
-import os
 import queue
 import uuid
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -12,7 +11,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from jaxgrid.core import checks
+from jaxgrid.core import checks, resources
 from jaxgrid.ensemble.job import Batch, Job
 
 Varied = Mapping[str, np.ndarray]
@@ -30,16 +29,15 @@ class Workers(Protocol):
     def close(self) -> None: ...
 
 
-def _cores() -> int:
-    """The cores that this process may use, which under SLURM or `taskset` is not all of them."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def chosen_devices(devices: Any) -> list[Any]:
     """One entry for each worker: every accelerator, or the one CPU device once for each core."""
     local = jax.local_devices()
     if devices is None:
-        return local * _cores() if len(local) == 1 and local[0].platform == "cpu" else list(local)
+        return (
+            local * resources.cores()
+            if len(local) == 1 and local[0].platform == "cpu"
+            else list(local)
+        )
     if isinstance(devices, jax.Device):
         return [devices]
     if isinstance(devices, Sequence):
@@ -110,15 +108,18 @@ class Cluster:
 
 
 def in_order(
-    make: Callable[[], Workers], first: int, replicas: int, varied: Varied
+    make: Callable[[], Workers], wanted: Sequence[range], varied: Varied
 ) -> Generator[Batch, None, None]:
-    """The batches from replica `first` on, with two for each worker under way at a time."""
+    """The batches of the wanted replicas, with two for each worker under way at a time."""
+    if not any(wanted):
+        return
     pending: collections.deque[Any] = collections.deque()
     with contextlib.closing(make()) as workers:
         try:
             size = workers.batch_size()
-            for begin in range(first, replicas, size):
-                end = min(begin + size, replicas)
+            for begin, end in (
+                (k, min(k + size, span.stop)) for span in wanted for k in span[::size]
+            ):
                 rows = {name: values[begin:end] for name, values in varied.items()}
                 pending.append(workers.submit(begin, end - begin, rows))
                 if len(pending) > 2 * workers.count:

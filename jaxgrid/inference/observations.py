@@ -10,7 +10,17 @@ from jaxtyping import ArrayLike
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model.model import Model
-from jaxgrid.model.rates import increasing
+
+
+def _warn_of_a_long_first_interval(key: str, intervals: np.ndarray, counts: np.ndarray) -> None:
+    """The first count covers all the time since `t0`, which is seldom meant after a gap."""
+    if len(intervals) < 2 or np.isnan(counts[0]).all() or intervals[0] <= 1.5 * intervals[1:].max():
+        return
+    checks.warn(
+        f"The first count of {key!r} is taken as all the events in the {intervals[0]:g} units of "
+        f"time since t0, though the next covers {intervals[1]:g}. If it too covers "
+        f"{intervals[1]:g}, put a row of NaN that long before it."
+    )
 
 
 class Observations(eqx.Module):
@@ -31,7 +41,7 @@ class Observations(eqx.Module):
 
     def __init__(self, ts: ArrayLike, values: Mapping[str, ArrayLike]) -> None:
         checks.instance("values", values, Mapping, 'a mapping such as {"I": counts}')
-        self.ts, self.values = increasing("ts", ts), {}
+        self.ts, self.values = checks.increasing("ts", ts), {}
         for key, given in values.items():
             name = f"values[{key!r}]"
             if np.ma.isMaskedArray(given):
@@ -75,7 +85,10 @@ class Observations(eqx.Module):
         if not np.any(present):
             raise ValueError("data has no values; every one is missing.")
         first = int(np.argmax((ts >= t0) | (present > 0)))  # empty rows before t0 say nothing
-        return ts[first:], {key: values[first:] for key, values in laid.items()}
+        ts, laid = ts[first:], {key: values[first:] for key, values in laid.items()}
+        for key in set(laid) & set(model.event_names):
+            _warn_of_a_long_first_interval(key, np.diff(ts, prepend=t0), laid[key])
+        return ts, laid
 
     def __repr__(self) -> str:
         if checks.is_traced(self):

@@ -1,7 +1,16 @@
-"""Step-size control that carries its step from one output to the next."""
+"""Step-size control for the patch ODE.
+
+A step must meet three demands.
+
+1. Its error, at every site, is small beside the compartment's own size. An epidemic can return from
+   a millionth of a person, so no size is too small to matter, down to `SMALLEST`.
+2. It is short beside the time in which a small disturbance grows or fades. The error does not show
+   that where the solution stands still, but a derivative of the solution does not stand still.
+3. It passes over nothing sudden in a rate, which the few stages of a step might all miss.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -9,58 +18,149 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.core.arithmetic import largest
+from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import Fault
+from jaxgrid.limits.equation import Equation, Rows
+
+#: A compartment is followed down to this many individuals.
+SMALLEST = 1e-20
+# Where sites are linked, the error at each is measured against no less than this share of the
+# compartment's peak. The far tail of a front is noise to any tolerance, and has no weight.
+TAIL = 0.05
+# A step times the rates of growth and of fading, at the default tolerance; and the most that an
+# explicit method can take of either.
+GROWTH_STEP, FADING_STEP, STABLE_STEP, DEFAULT_RTOL = 0.6, 1.0, 2.5, 1e-5
+# A ramp is crossed in at least this many steps.
+RAMP_STEPS = 6
+
 
 def _largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x))
 
 
-class Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Holds the error at every site, not its average, under `atol + rtol × value`.
+class Control(NamedTuple):
+    """What is carried from step to step, and from one piece to the next."""
 
-    A front is a few sites among many, which a mean over the grid would overlook. The state is
-    the step to try next.
-    """
+    #: The step to try next, in the model's time.
+    step: Array
+    #: Whether some compartment has fallen below `SMALLEST`.
+    lost: Array
+    fault: Fault | None
+
+
+class Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """For an `Equation`, whose time runs from 0 to 1."""
 
     rtol: Array
     atol: Array
-    first: Array = eqx.field(kw_only=True)
-    longest: Array = eqx.field(kw_only=True)
-    norm: Callable[[Any], Any] = eqx.field(static=True, default=_largest)
+    longest: Array
+    #: Whether to follow each compartment at its own size. `atol` then serves only the root finder
+    #: of an implicit solver, which reads it from here.
+    follows: Array = eqx.field(kw_only=True)
+    linked: Array = eqx.field(kw_only=True)
+    first: Control = eqx.field(kw_only=True)
+    max_steps: int = eqx.field(static=True, kw_only=True)
+    implicit: bool = eqx.field(static=True, kw_only=True)
+    norm: Callable[[Array], Array] = eqx.field(static=True, default=_largest, kw_only=True)
 
-    def wrap(self, direction: Any) -> "Controller":
+    def wrap(self, direction: Values) -> "Controller":
         return self
 
-    def _end(self, t: Array, step: Array) -> Array:
-        """Equal steps to the end at 1, so that the last is no sliver."""
-        count = jnp.ceil((1 - t) / jnp.minimum(step, self.longest) * 0.95)
-        return jnp.where(count > 1, t + (1 - t) / jnp.maximum(count, 1), 1.0)
+    def _shortest(self, equation: Equation, t: Array) -> Array:
+        """A step that is kept whatever its error: across a jump from nothing, none is small."""
+        return jnp.minimum(equation.problem.finest(equation.time(t)), equation.piece.length / 4096)
 
-    def init(self, terms: Any, t0: Any, *_: Any, **__: Any) -> tuple[Array, Array]:  # type: ignore[override]
-        return self._end(t0, self.first), self.first
+    def _allowed(self, equation: Equation, t: Array, y: Rows) -> Array:
+        """Demand 2."""
+        growth, fading = equation.paces(t, y)
+        fading *= not self.implicit
+        stable = STABLE_STEP / (growth + fading)
+        looser = jnp.maximum(self.rtol / DEFAULT_RTOL, 1e-3) ** 0.25
+        accurate = looser / (growth / GROWTH_STEP + fading / FADING_STEP)
+        # In a stiff model, accuracy gives way to the budget of steps. Stability does not.
+        affordable = 4 * equation.piece.length / self.max_steps
+        return jnp.minimum(jnp.minimum(stable, jnp.maximum(accurate, affordable)), self.longest)
 
-    def adapt_step_size(
+    def _end(self, equation: Equation, t: Array, y: Rows, step: Array) -> Array:
+        """Where the step from t ends. The steps left are equal, so that the last is no sliver."""
+        length, problem = jnp.maximum(equation.piece.length, 1e-30), equation.problem
+        shortest = self._shortest(equation, t)
+        step = jnp.minimum(jnp.minimum(step, self._allowed(equation, t, y)), (1 - t) * length)
+        count = jnp.ceil((1 - t) * length / jnp.maximum(jnp.maximum(step, shortest), 1e-35) * 0.95)
+        share = (1 - t) / jnp.maximum(count, 1)
+        if problem.model.drifts:
+            begin, ramp = equation.time(t), equation.time_ramp(t)
+            # With ramps, one that is under way or about to begin counts. Without, a jump at
+            # either end is left to the error estimate.
+            margin = ramp if equation.ramps_time else -shortest / 2
+
+            def passes_something(share: Array) -> Array:
+                calm = problem.is_calm(
+                    equation.piece, begin - margin, begin + share * length + margin
+                )
+                return ~calm & (share * length > 2 * jnp.maximum(shortest, ramp / RAMP_STEPS))
+
+            share = lax.while_loop(passes_something, lambda share: share / 2, share)
+        return jnp.where(share < 1 - t, t + share, 1.0)
+
+    def init(  # type: ignore[override]
         self,
-        t0: Any,
-        t1: Any,
-        y0: Any,
-        y1_candidate: Any,
-        args: Any,
-        y_error: Any,
-        error_order: Any,
-        controller_state: Array,
-    ) -> tuple[Any, Any, Any, Any, Array, diffrax.RESULTS]:
-        scale = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1_candidate))
-        ratios = lax.stop_gradient(y_error / scale)
-        error = _largest(jnp.where(jnp.isfinite(ratios) & jnp.isfinite(scale), ratios, jnp.inf))
-        keep = error <= 1
+        terms: object,
+        t0: Array,
+        t1: Array,
+        y0: Rows,
+        dt0: None,
+        args: Equation,
+        *_: object,
+        **__: object,
+    ) -> tuple[Array, Control]:
+        return self._end(*lax.stop_gradient((args, t0, y0, self.first.step))), self.first
+
+    def _sizes(self, y: Rows) -> Rows:
+        """What each count's error is measured against."""
+        return jnp.abs(y) + TAIL * self.linked * jnp.abs(y).max(axis=1, keepdims=True)
+
+    def adapt_step_size(  # type: ignore[override]
+        self,
+        t0: Array,
+        t1: Array,
+        y0: Rows,
+        y1_candidate: Rows,
+        args: Equation,
+        y_error: Rows,
+        error_order: Values,
+        controller_state: Control,
+    ) -> tuple[Array, Array, Array, bool, Control, diffrax.RESULTS]:
+        t0, t1, y0, y1, equation, y_error, (planned, lost, fault) = lax.stop_gradient(
+            (t0, t1, y0, y1_candidate, args, y_error, controller_state)
+        )
+        before, after = self._sizes(y0), self._sizes(y1)
+        own_size = self.rtol * (jnp.maximum(before, after) + SMALLEST)
+        given = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
+        scale = jnp.where(self.follows, own_size, given)
+        error = _largest(
+            jnp.where(jnp.isfinite(y_error) & jnp.isfinite(scale), y_error / scale, jnp.inf)
+        )
+        crossed = zip(equation.progress(t0, y0), equation.progress(t1, y1))
+        hurry = RAMP_STEPS / 1.5 * largest(jnp.nan_to_num(abs(b - a)) for a, b in crossed)
+        error = jnp.maximum(error, hurry**error_order)
+
+        step = (t1 - t0) * equation.piece.length
+        is_shortest = step <= 2.5 * self._shortest(equation, t0)
+        keep = (error <= 1) | is_shortest & jnp.isfinite(y1).all()
         factor = jnp.clip(0.85 * error ** (-1 / error_order), 0.1, 5.0)
-        step = lax.stop_gradient((t1 - t0) * factor)
         # A step that an output cut short says little against the longer one that was planned.
-        step = jnp.where(factor >= 5, jnp.maximum(step, controller_state), step)
+        planned = jnp.where(factor >= 5, jnp.maximum(5 * step, planned), factor * step)
         begin = jnp.where(keep, t1, t0)
-        end = self._end(begin, step)
-        stuck = ~keep & ((end <= begin) | (step < 1e-30) | (1 - begin < 2e-5))
+        end = self._end(equation, begin, jnp.where(keep, y1, y0), planned)
+
+        people = len(equation.problem.model.compartments)
+        falls = (before[:people] >= SMALLEST) & (after[:people] < SMALLEST)
+        lost |= keep & falls.any() & self.follows
+        control = Control(planned, lost, equation.checked(fault, t0, y0))
+        stuck = ~keep & is_shortest | (False if control.fault is None else control.fault.event >= 0)
         result = diffrax.RESULTS.where(
             stuck, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful
         )
-        return keep, begin, end, False, step, result
+        return keep, begin, end, False, control, result

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,12 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxgrid.model.events import total
-from jaxgrid.model.problem import Piece, Problem
+from jaxgrid.core.arithmetic import largest, total
+from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import Fault
+from jaxgrid.model.events import TIME, AtSites, Scene
+from jaxgrid.model.formula.bound import Interval
+from jaxgrid.model.formula.evaluate import Scope, evaluate
+from jaxgrid.model.formula.features import Ramped
+from jaxgrid.model.formula.tree import Kind, Name
+from jaxgrid.model.pace import feedback
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.timeline import Piece
 from jaxgrid.space.semigroup import matmul
 
+# A threshold in a formula is crossed on a ramp, while the counts are within this share of it. For a
+# derivative so is a jump in time, within this share of the time since the start.
+COUNT_RAMP, TIME_RAMP = 5e-4, 2.0**-15
+
 #: One row for each compartment, then one for each kind of event.
-State = Float[Array, "keys sites"]
+Rows = Float[Array, "keys sites"]
 
 
 def combined(matrix: np.ndarray, rows: Sequence[Array], zero: Array) -> list[Array]:
@@ -25,31 +37,120 @@ def combined(matrix: np.ndarray, rows: Sequence[Array], zero: Array) -> list[Arr
     ]
 
 
+def _blurred(count: Array) -> Interval:
+    return Interval((1 - COUNT_RAMP) * count, (1 + COUNT_RAMP) * count)
+
+
 class Equation(eqx.Module):
     """The ODE during one piece. Time runs from 0 to 1, so that its unit and origin cost nothing."""
 
     problem: Problem
     piece: Piece
+    #: Nobody leaves a compartment once it is down to this. Zero, but in `solve`'s check of a trough.
+    floor: Values = 0.0
+    #: Whether jumps in time are ramped, which only a derivative needs.
+    ramps_time: bool = eqx.field(static=True, default=False)
 
-    def _rates(self, t: Any) -> dict[str, Any]:
-        return self.problem.rates(self.piece, t * self.piece.length)
+    def time(self, t: Values) -> Values:
+        """Counted from `t0`."""
+        return self.piece.begin + t * self.piece.length
 
-    def propensities(self, t: Any, rows: Sequence[Array]) -> list[Array]:
-        """The rate of each kind of event at each site."""
+    def time_ramp(self, t: Values) -> Array:
+        """Half the length of the ramp over a jump in time."""
+        time = self.time(t)
+        return self.ramps_time * jnp.maximum(TIME_RAMP * time, 2.0**-21 * abs(self.problem.t0))
+
+    def _sharp_scene(self, t: Values, rows: Sequence[Array]) -> Scene:
         # A count a rounding error below zero would start an epidemic of negative individuals.
-        model = self.problem.model
-        counts = [jnp.where(row < 0, 0, row) for row in rows[: len(model.compartments)]]
-        scene = self.problem.scene(counts, self._rates(t))
-        rates = (self.piece.length * event.propensity(scene) for event in model.events)
+        counts = [
+            jnp.where(row < 0, 0, row) for row in rows[: len(self.problem.model.compartments)]
+        ]
+        return self.problem.scene(counts, self.problem.rates(self.piece, self.time(t)))
+
+    def _ramps(self, t: Values, scene: Scene) -> Ramped:
+        around = scene.rates
+        if self.ramps_time and self.problem.model.drifts:
+            time, half = self.time(t), self.time_ramp(t)
+            around = self.problem.likely(self.piece, time - half, time + half)
+
+        def blur(name: Name) -> Values:
+            if name.kind is Kind.COUNT:
+                return _blurred(scene.counts[name.name])
+            return around[TIME if name.kind is Kind.TIME else name.name]
+
+        return Ramped(Scope(scene.lookup, scene.inside), blur)
+
+    @property
+    def _ramped(self) -> list[str]:
+        """The rates that are ramped."""
+        formulas = self.problem.model.formulas
+        jumps = formulas.jumps_in if self.ramps_time else formulas.jumps_with_counts
+        return sorted({event.rate for event in self.problem.model.events if jumps(event.rate)})
+
+    def _smoothed(self, t: Values, scene: Scene) -> tuple[Scene, list[Array]]:
+        if not self._ramped:
+            return scene, []
+        ramps = self._ramps(t, scene)
+        values = {source: ramps.value(scene.formulas.trees[source]) for source in self._ramped}
+        return scene._replace(rates={**scene.rates, **values}), ramps.progress
+
+    def progress(self, t: Values, y: Rows) -> list[Array]:
+        """How far each ramp has been crossed."""
+        return self._smoothed(t, self._sharp_scene(t, list(y)))[1]
+
+    def propensities(self, t: Values, rows: Sequence[Array]) -> list[Array]:
+        """The rate of each kind of event at each site."""
+        model, (scene, _) = self.problem.model, self._smoothed(t, self._sharp_scene(t, rows))
+        rates = []
+        for event in model.events:
+            at_risk = event.at_risk(scene) - (self.floor if event.source else 0)
+            hazard = event.hazard(scene)
+            if not model.formulas.is_parameter(event.rate):  # it may be infinite at an empty site
+                hazard = jnp.where(hazard < jnp.inf, hazard, 0)
+            rates.append(self.piece.length * hazard * jnp.where(at_risk < 0, 0, at_risk))
         return [jnp.broadcast_to(rate, model.space.size) for rate in rates]
 
-    def changes(self, t: Any, rows: Sequence[Array]) -> list[Array]:
+    def paces(self, t: Values, y: Rows) -> tuple[Array, Array]:
+        """How fast a small disturbance of the counts can grow, and how fast it can fade."""
+        model, scene = self.problem.model, self._sharp_scene(t, list(y))
+        growth: list[AtSites] = []
+        fading: dict[str | None, list[AtSites]] = {}
+        for event in model.events:
+
+            def rate(scene: Scene, source: str = event.rate) -> AtSites:
+                return self._smoothed(t, scene)[0].rate(source)
+
+            own, most = feedback(model, event, scene, rate)
+            hazard = 0.0 if event.source is None else event.hazard(scene)
+            terms = event.growth(scene) + jnp.maximum(own, 0), hazard + most - jnp.maximum(own, 0)
+            rising, falling = (jnp.where(term < jnp.inf, term, 0) for term in terms)
+            growth.append(rising)
+            fading.setdefault(event.source, []).append(falling)
+        return largest([total([0.0, *growth])]), largest(map(total, fading.values()))
+
+    def checked(self, fault: Fault | None, t: Values, y: Rows) -> Fault | None:
+        """The fault so far, or a rate that is broken here by more than the solver's own error."""
+        if fault is None:
+            return None
+        model, scene = self.problem.model, self._sharp_scene(t, list(y))
+        near = scene._replace(counts={name: _blurred(n) for name, n in scene.counts.items()})
+        broken = {}
+        for k in model.can_break:
+            event = model.events[k]
+            broken[k] = event.is_broken(scene)
+            if event.rate in model.formulas.of_counts:
+                tree = model.formulas.of_counts[event.rate]
+                most = evaluate(tree, Scope(near.lookup, scene.inside)).high
+                broken[k] &= ~((scene.value(event.rate) < 0) & (most >= 0))
+        return fault.noting(broken, self.time(t))
+
+    def changes(self, t: Values, rows: Sequence[Array]) -> list[Array]:
         """Each row's rate of change from everything but migration."""
         events, zero = self.propensities(t, rows), jnp.zeros_like(rows[0])
         return combined(self.problem.model.stoichiometry.T, events, zero) + events
 
     @jax.jit
-    def reaction(self, t: Any, y: State) -> State:
+    def reaction(self, t: Values, y: Rows) -> Rows:
         """The same for a stacked state."""
         if not self.problem.model.events:
             return jnp.zeros_like(y)
@@ -58,19 +159,19 @@ class Equation(eqx.Module):
         events = jnp.stack(self.propensities(t, list(y)))
         return matmul(self.problem.model.jumps.T.astype(y.dtype), events)
 
-    def hops(self, t0: Any, t1: Any) -> dict[str, Any]:
+    def hops(self, t0: Values, t1: Values) -> dict[str, Values]:
         """The integral of each μ between two times."""
         span = (t1 - t0) * self.piece.length
-        rates = self.problem.mean_rates(self.piece, t0 * self.piece.length, span)
+        rates = self.problem.mean_rates(self.piece, self.time(t0), span)
         return {name: rates[name] * span for name in self.problem.model.movers}
 
-    def flows(self, *times: Any) -> list[Callable[..., Array]]:
+    def flows(self, *times: Values) -> list[Callable[..., Array]]:
         """Migration alone from each of the times to the next, as in `Model.migrations`."""
         return self.problem.model.migrations(
             [self.hops(*span) for span in itertools.pairwise(times)]
         )
 
-    def carried(self, flow: Callable[..., Array], *states: State) -> list[State]:
+    def carried(self, flow: Callable[..., Array], *states: Rows) -> list[Rows]:
         """States after one of `flows`, which moves them together. Counts of events stay put."""
         if not self.problem.model.movers:
             return list(states)
@@ -78,14 +179,15 @@ class Equation(eqx.Module):
         moved = flow(jnp.stack([state[:people] for state in states], axis=1))
         return [jnp.concatenate([moved[:, k], state[people:]]) for k, state in enumerate(states)]
 
-    def __call__(self, t: Any, y: State) -> State:
-        model, rates, rows = self.problem.model, self._rates(t), self.changes(t, list(y))
+    def __call__(self, t: Values, y: Rows) -> Rows:
+        model, rows = self.problem.model, self.changes(t, list(y))
+        rates = self.problem.rates(self.piece, self.time(t))
         for name, indices in model.movers.items():
             for k in indices:
                 rows[k] += self.piece.length * rates[name] * model.space.laplacian(y[k])
         return jnp.stack(rows)
 
 
-def first_state(problem: Problem) -> State:
+def first_rows(problem: Problem) -> Rows:
     expected = jnp.asarray(problem.initial.expected, float)
     return jnp.pad(expected, [(0, len(problem.model.events)), (0, 0)])

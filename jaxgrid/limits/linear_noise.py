@@ -17,10 +17,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arithmetic import largest, ratio
 from jaxgrid.core.checks import Values
-from jaxgrid.limits.equation import Equation, State, combined, first_state
-from jaxgrid.model.contact import ratio
-from jaxgrid.model.problem import Piece, Problem
+from jaxgrid.core.failures import Failure
+from jaxgrid.limits.equation import Equation, Rows, combined, first_rows
+from jaxgrid.model.pace import fastest_event, rough_pace, speed_for_unlike_sites
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.timeline import Piece, Steps
+from jaxgrid.results.solution import REMEDIES
+from jaxgrid.space.semigroup import matmul
 
 # The step, times the sum of the rates for each individual. Variances are then right to 0.5%.
 FINENESS = 0.12
@@ -32,7 +37,7 @@ SAMPLED_HOPS = 0.15
 Adjoint = Float[Array, "keys sums sites"]
 
 
-def _reacted(equation: Equation, y: State) -> State:
+def _reacted(equation: Equation, y: Rows) -> Rows:
     """One classical Runge-Kutta step of the events, on separate rows, whose adjoint fuses well."""
     rows = result = list(y)
     slopes = [jnp.zeros_like(row) for row in rows]
@@ -57,7 +62,7 @@ def _centred(mass: Array, values: Array, axes: Any) -> Array:
 
 @jax.jit
 def _trajectory(problem: Problem, steps: Piece) -> Array:
-    def step(y: State, piece: Piece) -> tuple[State, Array]:
+    def step(y: Rows, piece: Piece) -> tuple[Rows, Array]:
         equation = Equation(problem, piece)
         to_middle, to_end = equation.flows(0.0, 0.5, 1.0)
         (before,) = equation.carried(to_middle, y)
@@ -65,7 +70,38 @@ def _trajectory(problem: Problem, steps: Piece) -> Array:
         (end,) = equation.carried(to_end, after)
         return end, jnp.stack([y, before, after, end])[:, : len(problem.model.compartments)]
 
-    return lax.scan(step, first_state(problem), steps)[1]
+    return lax.scan(step, first_rows(problem), steps)[1]
+
+
+@jax.jit
+def _parts_needed(problem: Problem, steps: Piece, counts: Array) -> Array:
+    """Into how many parts each step should be cut, on the path that these steps gave."""
+    model, start = problem.model, problem.initial.expected
+
+    def parts(step: Piece, counts: Array) -> Array:
+        equation, rates = Equation(problem, step), problem.likely(step, step.begin, step.end)
+        ends = (0.0, counts[0]), (1.0, counts[3])
+        pace = largest(
+            fastest_event(model, problem.scene(jnp.maximum(y, 0), rates)) for _, y in ends
+        )
+        speed = jnp.maximum(
+            pace / FINENESS, 2 * speed_for_unlike_sites(model, problem.scene(start, rates))
+        )
+        needed = 0.8 * speed * step.length
+        if any(model.formulas.jumps_with_counts(event.rate) for event in model.events):
+            crossed = zip(*(equation.progress(t, y) for t, y in ends))
+            steep = largest(sum(equation.paces(t, y)) for t, y in ends) * step.length
+            needed = largest([needed, steep, 8 * largest(abs(b - a) for a, b in crossed)])
+        needed = jnp.where(
+            problem.is_calm(step, step.begin, step.end), needed, jnp.maximum(needed, 4)
+        )
+        # A path from steps that are too long says little of what comes later, so cut by degrees.
+        needed = jnp.where(
+            needed < jnp.inf, jnp.minimum(needed, 16), 2 * jnp.isfinite(counts[0]).all()
+        )
+        return jnp.where(step.length > 16 * problem.finest(step.end), needed, 1)
+
+    return lax.map(lambda pair: parts(*pair), (steps, counts))
 
 
 class LinearNoise(eqx.Module):
@@ -87,28 +123,39 @@ class LinearNoise(eqx.Module):
             raise TypeError(
                 "fluctuations chooses its steps on the host; call it outside jit and grad."
             )
+        if problem.is_noisy():
+            raise ValueError(REMEDIES[Failure.NOISE])
 
     @classmethod
     def of(cls, problem: Problem) -> "LinearNoise":
-        model = problem.model
-        span = problem.span or 1.0
-        pace = max(problem.fastest_pace(), 4 / span, 1 / problem.time_scale)
-        remedy = "Shorten ts, or use jg.simulate."
-        steps, stops = problem.subdivided(FINENESS / pace, MOST_STEPS, remedy)
-        # Padded with empty steps to a few sizes, so that most new rates compile nothing.
-        size = max(256, 1 << (len(steps.length) - 1).bit_length())
-        steps = jax.tree.map(lambda leaf: np.pad(leaf, (0, size - len(leaf))), steps)
-        memory = 32 * size * len(model.compartments) * model.space.size
-        checks.fits_in_memory("The limit's path", memory, remedy)
-        return cls(problem, steps, stops, _trajectory(problem, steps))
+        model, remedy = problem.model, "Shorten ts, or use jg.simulate."
+        pace = max(rough_pace(problem), 4 / (float(problem.timeline.span) or 1.0))
 
-    def _step(self, index: Array) -> tuple[Equation, list[State]]:
+        def along(steps: Steps) -> "LinearNoise":
+            pieces = steps.padded()
+            memory = 32 * len(pieces.length) * len(model.compartments) * model.space.size
+            checks.fits_in_memory("The limit's path", memory, remedy)
+            return cls(problem, pieces, steps.stops, _trajectory(problem, pieces))
+
+        latest: list[LinearNoise] = []
+
+        def parts_needed(steps: Steps) -> Values:
+            latest[:] = [along(steps)]
+            parts = _parts_needed(problem, latest[0].steps, latest[0].counts)
+            return np.asarray(parts)[: len(steps.pieces.length)]
+
+        problem.timeline.steps(FINENESS / pace, MOST_STEPS, remedy).refined(
+            parts_needed, MOST_STEPS, remedy
+        )
+        return latest[0]
+
+    def _step(self, index: Array) -> tuple[Equation, list[Rows]]:
         piece = jax.tree.map(lambda leaf: leaf[index], self.steps)
         counts = jnp.pad(self.counts[index], [(0, 0), (0, len(self.problem.model.events)), (0, 0)])
         return Equation(self.problem, piece), list(counts)
 
     def covariance(
-        self, last: Adjoint, stop: Any, impulse: Callable[[Array], Adjoint] | None = None
+        self, last: Adjoint, stop: Values, impulse: Callable[[Array], Adjoint] | None = None
     ) -> Float[Array, "sums sums"]:
         """The covariance of weighted sums after `stop` steps, by the adjoint equation.
 
@@ -117,7 +164,7 @@ class LinearNoise(eqx.Module):
         model = self.problem.model
         people = len(model.compartments)
 
-        def migrated(flow: Any, before: State, after: State, w: Adjoint) -> Any:
+        def migrated(flow: Any, before: Rows, after: Rows, w: Adjoint) -> Any:
             if not model.movers:
                 return w, 0.0
             # Migration ignores a constant, and without it the two sums cancel less.
@@ -126,7 +173,7 @@ class LinearNoise(eqx.Module):
             noise = _gram(after[:people], varying) - _gram(before[:people], earlier)
             return w.at[:people].add(earlier - varying), noise
 
-        def half_noise(equation: Equation, t: float, y: State, w: Adjoint) -> Array:
+        def half_noise(equation: Equation, t: float, y: Rows, w: Adjoint) -> Array:
             if not model.events:
                 return jnp.zeros(())
             jumps = combined(self.problem.model.jumps, list(w), w[0] * 0)
@@ -154,9 +201,22 @@ class LinearNoise(eqx.Module):
             mean = (expected[:, None] * w).sum(axis=0, keepdims=True)
             vacant = jnp.maximum(1 - expected.sum(axis=0, keepdims=True), 0)
             result += _gram(expected, w - mean) + _gram(vacant, mean)
+        elif self.problem.initial.draws is not None:
+            sums = jnp.einsum("dkx,kpx->dp", self._spread, w, precision=lax.Precision.HIGHEST)
+            result += matmul(sums.T, sums) / len(sums)
         return result
 
-    def _first_deviation(self, key: Array) -> State:
+    @property
+    def _spread(self) -> Float[Array, "draws compartments sites"]:
+        """How each of a start's draws differs from their mean."""
+        return jnp.asarray(self.problem.initial.draws - self.problem.initial.expected)
+
+    def _first_deviation(self, key: Array) -> Rows:
+        if self.problem.initial.draws is not None:
+            weights = jax.random.normal(key, (len(self._spread), 1, 1)) / np.sqrt(len(self._spread))
+            return jnp.pad(
+                (weights * self._spread).sum(axis=0), [(0, len(self.problem.model.events)), (0, 0)]
+            )
         expected, draw = self.counts[0, 0], self.problem.initial.draw
         vacant = jnp.maximum(1 - expected.sum(axis=0, keepdims=True), 0) * (draw == "one_per_site")
         cells = jnp.concatenate([expected, vacant])
@@ -166,7 +226,7 @@ class LinearNoise(eqx.Module):
         noise *= draw in ("multinomial", "one_per_site")
         return jnp.pad(noise[:-1], [(0, len(self.problem.model.events)), (0, 0)])
 
-    def _wander(self, z: dict[str, Any], mean: State, deviation: State, key: Array) -> State:
+    def _wander(self, z: dict[str, Values], mean: Rows, deviation: Rows, key: Array) -> Rows:
         """Migration with a Gaussian flow along each edge, in parts short enough to be explicit."""
         model, space = self.problem.model, self.problem.model.space
         if not model.movers:
@@ -193,13 +253,13 @@ class LinearNoise(eqx.Module):
     def deviation(self, key: Array) -> Float[Array, "times keys sites"]:
         """One Gaussian path, less the limit."""
 
-        def kick(equation: Equation, t: float, y: State, key: Array) -> State:
+        def kick(equation: Equation, t: float, y: Rows, key: Array) -> Rows:
             rates = equation.propensities(t, list(y))
             noise = jax.random.normal(key, (len(rates), y.shape[1]))
             events = [jnp.sqrt(rate / 2) * z for rate, z in zip(rates, noise)]
             return jnp.stack(combined(self.problem.model.jumps.T, events, y[0] * 0))
 
-        def step(index: Array, deviation: State) -> State:
+        def step(index: Array, deviation: Rows) -> Rows:
             equation, (begin, before, after, _) = self._step(index)
             keys = jax.random.split(jax.random.fold_in(key, index + 1), 4)
             deviation = self._wander(equation.hops(0.0, 0.5), begin, deviation, keys[0])
@@ -208,7 +268,7 @@ class LinearNoise(eqx.Module):
             deviation += kick(equation, 1.0, after, keys[2])
             return self._wander(equation.hops(0.5, 1.0), after, deviation, keys[3])
 
-        def output(deviation: State, span: tuple[Array, Array]) -> tuple[State, State]:
+        def output(deviation: Rows, span: tuple[Array, Array]) -> tuple[Rows, Rows]:
             deviation = lax.fori_loop(*span, step, deviation)
             return deviation, deviation
 

@@ -15,10 +15,12 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.limits.controller import Controller
-from jaxgrid.limits.equation import Equation, first_state
+from jaxgrid.core.failures import Failure, Fault, Status
+from jaxgrid.limits.controller import Control, Controller
+from jaxgrid.limits.equation import Equation, Rows, first_rows
 from jaxgrid.limits.exponential import Exponential
-from jaxgrid.model.problem import Failure, Piece, Problem
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.timeline import Piece
 
 # An implicit solver factorises its Jacobian up to this many unknowns, and uses GMRES beyond.
 DENSE_UNKNOWNS = 64
@@ -28,11 +30,14 @@ class Path(NamedTuple):
     """Each key's values at the outputs. A transition's are its events since the output before."""
 
     values: Float[Array, "times keys sites"]
-    status: Array
+    status: Status
     steps: Array
+    fault: Fault | None = None
+    #: Whether some compartment fell below what the solver follows.
+    lost: Values = False
 
 
-def _vector_field(t: Any, y: Array, equation: Equation) -> Array:
+def _vector_field(t: Values, y: Rows, equation: Equation) -> Rows:
     return equation(t, y)
 
 
@@ -53,15 +58,17 @@ class Markov(eqx.Module):
     """The limit of a model without memory."""
 
     rtol: Values
-    #: NaN to take it from the start.
+    #: NaN to follow each compartment at its own size.
     atol: Values
     longest: Values
     solver: Any
     max_steps: int = eqx.field(static=True)
+    #: As in `Equation`.
+    floor: Values
 
     @classmethod
     def of(
-        cls, problem: Problem, rtol: Values, atol: Any, solver: Any, dt: Any, max_steps: int
+        cls, problem: Problem, rtol: Values, atol: Values, solver: Any, dt: Values, max_steps: int
     ) -> "Markov":
         unknowns = len(problem.model.keys) * problem.model.space.size
         return cls(
@@ -70,27 +77,39 @@ class Markov(eqx.Module):
             np.float64(np.inf) if dt is None else dt,
             Exponential() if solver is None else _adapted(solver, unknowns),
             max_steps,
+            np.float64(0),
         )
 
-    def _atol(self, problem: Problem) -> Array:
-        """Small beside the smallest compartment, so that one infective in 10^8 is followed."""
-        peaks = jnp.max(jnp.asarray(problem.initial.expected, float), axis=1)
-        smallest = jnp.min(jnp.where(peaks > 0, peaks, problem.initial.per_site))
-        return jnp.where(jnp.isnan(self.atol), jnp.maximum(self.rtol * smallest, 1e-30), self.atol)
-
-    def path(self, problem: Problem, adjoint: diffrax.AbstractAdjoint) -> Path:
-        people = len(problem.model.compartments)
-        longest = jnp.minimum(self.longest, problem.time_scale)
+    def _controller(self, problem: Problem) -> Controller:
+        model = problem.model
+        linked = jnp.bool_(any(event.contact and event.contact.weights for event in model.events))
+        for name in model.movers:
+            linked |= model.parameters[name].extent.high > 0
         # Tighter than this, the error estimate would be rounding noise.
         rtol = jnp.maximum(self.rtol, 2 * jnp.finfo(checks.real_type()).eps)
-        rtol, atol, longest = lax.stop_gradient((rtol, self._atol(problem), longest))
+        peaks = jnp.max(jnp.asarray(problem.initial.expected, float), axis=1)
+        smallest = jnp.min(jnp.where(peaks > 0, peaks, jnp.minimum(problem.initial.per_site, 1)))
+        atol = jnp.where(jnp.isnan(self.atol), jnp.maximum(rtol * smallest, 1e-30), self.atol)
+        return Controller(
+            *lax.stop_gradient((rtol, atol, jnp.asarray(self.longest))),
+            follows=jnp.isnan(self.atol),
+            linked=linked,
+            first=Control(jnp.asarray(jnp.inf, float), jnp.bool_(False), problem.no_fault()),
+            max_steps=self.max_steps,
+            implicit=isinstance(self.solver, diffrax.AbstractImplicitSolver),
+        )
+
+    def path(
+        self, problem: Problem, adjoint: diffrax.AbstractAdjoint, for_derivative: bool = True
+    ) -> Path:
+        people, controller = len(problem.model.compartments), self._controller(problem)
 
         @jax.checkpoint
-        def advance(carry: tuple[Array, ...], piece: Piece) -> tuple[tuple[Array, ...], Array]:
-            y, step, status, steps = carry
+        def advance(carry: tuple, piece: Piece) -> tuple[tuple, Rows]:
+            y, control, status, steps = carry
             # After a failure the remaining pieces are made empty, and take one step each.
             piece = dataclasses.replace(piece, length=jnp.where(status == 0, piece.length, 0))
-            length = jnp.maximum(lax.stop_gradient(piece.length), 1e-30)
+            equation = Equation(problem, piece, self.floor, for_derivative)
             solution = diffrax.diffeqsolve(
                 diffrax.ODETerm(_vector_field),
                 self.solver,
@@ -98,37 +117,37 @@ class Markov(eqx.Module):
                 t1=1.0,
                 dt0=None,
                 y0=y,
-                args=Equation(problem, piece),
+                args=equation,
                 saveat=diffrax.SaveAt(t1=True, controller_state=True),
-                stepsize_controller=Controller(
-                    rtol=rtol,
-                    atol=atol,
-                    first=jnp.minimum(step / length, 1e6),
-                    longest=longest / length,
-                ),
+                stepsize_controller=dataclasses.replace(controller, first=control),
                 adjoint=adjoint,
                 max_steps=self.max_steps,
                 throw=False,
             )
-            y = solution.ys[0]
+            y, control = solution.ys[0], lax.stop_gradient(solution.controller_state)
             spent = solution.result == diffrax.RESULTS.max_steps_reached
             sound = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
             failed = Failure.STEPS.where(spent) | Failure.SOLVER.where(~sound & ~spent)
+            if control.fault is not None:
+                at_end = lax.stop_gradient(equation).checked(
+                    control.fault, 1.0, lax.stop_gradient(y)
+                )
+                fault = jax.tree.map(lambda a, b: jnp.where(sound, a, b), at_end, control.fault)
+                control, failed = (
+                    control._replace(fault=fault),
+                    jnp.where(fault.status, fault.status, failed),
+                )
             status = jnp.where(status == 0, failed, status)
-            status |= problem.broken_bounds(problem.rates(piece, piece.length))
-            step = jnp.where(piece.length > 0, solution.controller_state * length, step)
+            status |= problem.broken_bounds(problem.rates(piece, piece.end))
+            steps += solution.stats["num_steps"] * (piece.length > 0)
             # Counting each piece's events from zero keeps a late, small incidence precise.
-            return (y.at[people:].set(0), step, status, steps + solution.stats["num_steps"]), y
+            return (y.at[people:].set(0), control, status, steps), y
 
-        carry = (
-            first_state(problem),
-            jnp.asarray(jnp.inf, float),
-            problem.status(),
-            jnp.zeros((), int),
-        )
-        (_, _, status, steps), ys = lax.scan(advance, carry, problem.pieces)
-        if problem.pieces.segment:
-            output = jnp.searchsorted(problem.stops, jnp.arange(len(ys)), side="right")
-            events = jax.ops.segment_sum(ys[:, people:], output, len(problem.stops))
-            ys = jnp.concatenate([ys[problem.stops - 1, :people], events], axis=1)
-        return Path(jnp.where(ys < 0, 0, ys), status, steps)
+        timeline = problem.timeline
+        carry = first_rows(problem), controller.first, problem.status(), jnp.zeros((), int)
+        (_, control, status, steps), ys = lax.scan(advance, carry, timeline.pieces)
+        if timeline.has_breaks:
+            output = jnp.searchsorted(timeline.stops, jnp.arange(len(ys)), side="right")
+            events = jax.ops.segment_sum(ys[:, people:], output, len(timeline.stops))
+            ys = jnp.concatenate([ys[timeline.stops - 1, :people], events], axis=1)
+        return Path(jnp.where(ys < 0, 0, ys), status, steps, control.fault, control.lost)

@@ -1,7 +1,6 @@
 """The limit of varying infectivity: a renewal equation, solved to second order."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,19 +9,21 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import Failure
 from jaxgrid.limits.markov import Path
 from jaxgrid.model.cohorts import Cohorts
-from jaxgrid.model.problem import Failure, Problem
+from jaxgrid.model.problem import Problem
 
 
 class Renewal(eqx.Module):
     cohorts: Cohorts
 
     @classmethod
-    def of(cls, problem: Problem, rtol: Any, dt: Any) -> "Renewal":
+    def of(cls, problem: Problem, rtol: Values, dt: Values) -> "Renewal":
         return cls(Cohorts.of(problem, dt, 16 * math.sqrt(rtol), "solve(..., dt=...)"))
 
-    def path(self, problem: Problem, adjoint: Any = None) -> Path:
+    def path(self, problem: Problem, adjoint: object = None, for_derivative: bool = True) -> Path:
         model, cohorts = problem.model, self.cohorts
         moving, count = model.mu_name("I"), len(cohorts.ends)
 

@@ -1,6 +1,10 @@
-"""The basic reproduction number, from the next-generation operator."""
+"""The basic reproduction number: the spectral radius of the next-generation operator F V⁻¹.
 
-from typing import Any
+The model is linearised where nobody is infected (Diekmann, Heesterbeek and Roberts, 2010). V moves
+the infected between their compartments and sites, and out; F makes new ones from them.
+"""
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +13,22 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import Failure
+from jaxgrid.model.disease import UNTOLD, progressions, reachable
+from jaxgrid.model.events import Event, Scene
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
+from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.starts import Start
+from jaxgrid.results.solution import REMEDIES, SimulationError, described_fault
 
 # Up to this many unknowns the operator is small enough to write out.
 DENSE = 48
+# F is the slope of the new cases at so few infected. It must be the same at far fewer.
+FEW, FAR_FEWER = 1e-9, 1e-14
+
+Operator = Callable[[Values], Values]
 
 
 def _ages(law: Infectivity) -> np.ndarray | None:
@@ -38,35 +51,93 @@ def infectious_area(law: Infectivity) -> float:
     )
 
 
-def _time_infectious(problem: Problem, rates: dict[str, Any]) -> Any:
+def _hosts(model: Model) -> dict[str, list[str]]:
+    """For each infected compartment, those from which its members were infected.
+
+    A reservoir, such as bacteria in water, has none.
+    """
+    infected, events = model.infected, model.events
+    links = [link for link in progressions(events) if set(link) <= set(infected)]
+    links += [(e.source, e.target) for e in events if e.contact and e.source in infected]
+    entries = [model.transitions[name] for name in model.infections]
+    return {
+        name: sorted(
+            {
+                str(e.source)
+                for e in entries
+                if e.source not in infected and name in reachable([e.target], links)
+            }
+        )
+        for name in infected
+    }
+
+
+def _disease_free(problem: Problem) -> dict[str, np.ndarray]:
+    """The start, with each of the infected returned to where they were infected from.
+
+    Where that could be several compartments, they are shared in proportion to those.
+    """
+    model = problem.model
+    first = dict(zip(model.compartments, np.array(problem.initial.expected, float)))
+    counts = dict(first)
+    for name, sources in _hosts(model).items():
+        counts[name] = np.zeros(model.space.size)
+        weights = [first[source] + 1e-30 for source in sources]
+        for source, weight in zip(sources, weights):
+            counts[source] = counts[source] + first[name] * weight / sum(weights)
+    return counts
+
+
+def _is_shedding(model: Model, event: Event) -> bool:
+    """Whether it fills a reservoir. That continues an infection, and is no new one."""
+    return (
+        event.source is None and bool(event.causes) and _hosts(model).get(str(event.target)) == []
+    )
+
+
+def _all_lead_out(moves: scipy.sparse.sparray, exits: np.ndarray) -> bool:
+    """Whether a chain of moves leads from every state to one of the exits."""
+    return bool(
+        len(exits)
+        and np.isfinite(
+            scipy.sparse.csgraph.dijkstra(abs(moves), indices=exits, min_only=True)
+        ).all()
+    )
+
+
+def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
     """The map from new cases to the time that they go on to spend in each infected state.
 
-    That is V⁻¹, for the sparse matrix V of progression, recovery, death and migration. Gives None
-    where someone stays infected for ever.
+    That is V⁻¹, for the sparse matrix V of progression, shedding, recovery, death and migration.
+    Gives None where someone stays infected for ever.
     """
     model, space = problem.model, problem.model.space
     infected, size = model.infected, space.size
     hops = scipy.sparse.diags_array(space.exit_rates) - space.hops.T
-    blocks: Any = [[hops * 0.0 for _ in infected] for _ in infected]
+    blocks = [[hops * 0.0 for _ in infected] for _ in infected]
     leaving = np.tile(~space.inside.ravel(), (len(infected), 1)).astype(float)
+
+    def at_sites(rate: Values) -> np.ndarray:
+        return np.broadcast_to(np.asarray(rate, float), size) * space.inside.ravel()
+
     for k, name in enumerate(infected):
-        blocks[k][k] = hops * float(rates.get(model.mu_name(name), 0.0))
+        blocks[k][k] = hops * float(scene.rates.get(model.mu_name(name), 0.0))
         blocks[k][k] += scipy.sparse.diags_array(leaving[k].copy())
         for event in model.events:
-            if event.source == name and not event.causes:
-                rate = np.broadcast_to(np.asarray(rates[event.rate], float), size)
+            if event.source == name:
+                rate = at_sites(event.hazard(scene))
                 blocks[k][k] += scipy.sparse.diags_array(rate)
-                if event.target in infected:
-                    blocks[infected.index(event.target)][k] -= scipy.sparse.diags_array(rate)
-                else:
-                    leaving[k] += rate
+            elif name in event.causes and _is_shedding(model, event):
+                rate = at_sites(scene.rate(event.rate))
+            else:
+                continue
+            if event.target in infected:
+                blocks[infected.index(event.target)][k] -= scipy.sparse.diags_array(rate)
+            else:
+                leaving[k] += rate
     matrix = scipy.sparse.block_array(blocks, format="csc")
     matrix.eliminate_zeros()
-    exits = np.flatnonzero(leaving)
-    if (
-        not len(exits)
-        or np.isinf(scipy.sparse.csgraph.dijkstra(abs(matrix), indices=exits, min_only=True)).any()
-    ):
+    if not _all_lead_out(matrix, np.flatnonzero(leaving)):
         return None
     if len(space.shape) < 3:
         return scipy.sparse.linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A").solve
@@ -80,7 +151,7 @@ def _time_infectious(problem: Problem, rates: dict[str, Any]) -> Any:
     return iterated
 
 
-def _weighted_by_age(problem: Problem, rates: dict[str, Any]) -> Any:
+def _weighted_by_age(problem: Problem, scene: Scene) -> Operator | None:
     """The same for varying infectivity: ∫ mean λ(a) T(a) da."""
     model = problem.model
     assert model.infectivity is not None
@@ -91,7 +162,7 @@ def _weighted_by_age(problem: Problem, rates: dict[str, Any]) -> Any:
         model.infectivity[0].mean_at((ages[1:] + ages[:-1]) / 2).reshape(256, -1).sum(axis=1)
         * ages[1]
     )
-    z = float(rates.get(model.mu_name("I"), 0.0)) * ages[-1] / 256
+    z = float(scene.rates.get(model.mu_name("I"), 0.0)) * ages[-1] / 256
 
     @jax.jit
     def spread(cases: jax.Array) -> jax.Array:
@@ -103,36 +174,63 @@ def _weighted_by_age(problem: Problem, rates: dict[str, Any]) -> Any:
     return spread
 
 
-def spectral_radius(problem: Problem) -> float:
-    """R0 for a problem's model and start, at the rates of `t0`."""
-    model, size = problem.model, problem.model.space.size
-    infected, infections = model.infected, [event for event in model.events if event.contact]
-    if not infections:
-        raise ValueError("model has no Infection, and so no reproduction number.")
-    rates = problem.rates(problem.piece(0), 0.0)
-    lifetime = (_weighted_by_age if model.infectivity else _time_infectious)(problem, rates)
-    if lifetime is None:
-        return np.inf
-    counts = dict(zip(model.compartments, np.array(problem.initial.expected, float)))
-    for name in infected:
-        counts[str(infections[0].source)] += counts[name]
-        counts[name] = np.zeros(size)
+@jax.jit
+def _new_cases(
+    problem: Problem, counts: dict[str, Values], rates: Rates, few: float, times: Values
+) -> Values:
+    """F: the new cases that so much time in each infected state leads to."""
+    model, infected = problem.model, problem.model.infected
 
-    @jax.jit
-    def new_cases(times: jax.Array) -> jax.Array:
-        scene, time = (
-            problem.scene(counts.values(), rates),
-            dict(zip(infected, times.reshape(-1, size))),
-        )
-        cases = dict.fromkeys(infected, jnp.zeros(size))
-        for event in infections:
-            if event.target in cases:
-                hazard = event.hazard(scene, sum(time[name] for name in event.causes))
-                cases[event.target] += scene.counts[str(event.source)] * hazard
+    def inflow(sick: jax.Array) -> jax.Array:
+        scene = problem.scene(counts | dict(zip(infected, sick)), rates)
+        cases = dict.fromkeys(infected, jnp.zeros(model.space.size))
+        for event in model.events:
+            is_new = event.source not in infected and not _is_shedding(model, event)
+            if is_new and event.target in cases:
+                # Nobody is infected at a site that only the few infected fill.
+                cases[event.target] += jnp.where(occupied(event), event.propensity(scene), 0)
         return jnp.concatenate(list(cases.values()))
 
+    def occupied(event: Event) -> Values:
+        return True if event.source is None else counts[event.source] > 0
+
+    times = jnp.asarray(times, float).reshape(len(infected), -1)
+    return jax.jvp(inflow, (jnp.full_like(times, few),), (times,))[1]
+
+
+def spectral_radius(problem: Problem) -> float:
+    """R0 for a problem's model and start, at the rates of `t0`."""
+    model, size, infected = problem.model, problem.model.space.size, problem.model.infected
+    if not infected or not (model.infections or model.named_infected):
+        raise ValueError(f"model has no reproduction number. {UNTOLD}")
+    rates, counts = problem.first_rates(), _disease_free(problem)
+    scene = problem.scene(counts, rates)
+    # With a trace of infected, so that a formula such as I / (I + J) has a value.
+    traces = {name: np.full(size, FAR_FEWER) for name in infected} if model.can_break else {}
+    scene = scene._replace(counts={**scene.counts, **traces})
+    if fault := described_fault(
+        problem.checked(problem.no_fault(), problem.scene(counts, rates), 0.0),
+        model.event_names,
+        problem.t0,
+    ):
+        raise SimulationError(fault + REMEDIES[Failure.RATE])
+    lifetime = (_weighted_by_age if model.infectivity else _time_infectious)(problem, scene)
+    if lifetime is None:
+        return np.inf
+
+    def new_cases(times: Values, few: float = FEW * bool(model.can_break)) -> np.ndarray:
+        return np.asarray(_new_cases(problem, counts, rates, few, times), float)
+
     def generation(cases: np.ndarray) -> np.ndarray:
-        return np.asarray(new_cases(lifetime(np.ravel(cases))), float)
+        return new_cases(lifetime(np.ravel(cases)))
+
+    if model.can_break:
+        slopes = [new_cases(np.ones(len(infected) * size), few).sum() for few in (FEW, FAR_FEWER)]
+        if not np.isclose(*slopes, rtol=1e-3, atol=1e-6):
+            raise ValueError(
+                "model has no reproduction number: its new cases are not in proportion to the "
+                "infected where those are few, as with I ** 0.9."
+            )
 
     unknowns = len(infected) * size
     if unknowns <= DENSE:
@@ -152,8 +250,10 @@ def spectral_radius(problem: Problem) -> float:
 def reproduction_number(model: Model, start: Start, *, t0: float = 0.0) -> float:
     """R0: the spectral radius of the next-generation operator, which is never formed.
 
-    It is taken at the rates of `t0`, in the start's population with its infected counted as
-    susceptible. It is infinite where the infected never recover.
+    It is taken at the rates of `t0`, in the start's population with each of the infected returned
+    to the compartment that they were infected from. It is infinite where the infected never
+    recover. A generation is one `Infection`, so with a vector it is the square root of the cases
+    from host to host. Shedding into a reservoir by `Birth(per=)` is no generation of its own.
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """`solve`: the deterministic limit of any model."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,9 +8,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxgrid.core import checks
+from jaxgrid.limits.controller import SMALLEST
 from jaxgrid.limits.markov import Markov, Path
 from jaxgrid.limits.renewal import Renewal
 from jaxgrid.model.model import Model
@@ -51,26 +54,47 @@ def either_way(problem: Problem, limit: Limit) -> Path:
     """
     arrays, rest = eqx.partition((problem, limit), eqx.is_array)
 
-    def path(adjoint: diffrax.AbstractAdjoint, arrays: Any) -> Path:
+    def path(adjoint: diffrax.AbstractAdjoint, for_derivative: bool, arrays: Any) -> Path:
         problem, limit = eqx.combine(arrays, rest)
-        return limit.path(problem, adjoint)
+        return limit.path(problem, adjoint, for_derivative)
 
     def derivative(primals: Any, tangents: Any) -> Any:
-        return jax.jvp(functools.partial(path, diffrax.DirectAdjoint()), primals, tangents)
+        return jax.jvp(functools.partial(path, diffrax.DirectAdjoint(), True), primals, tangents)
 
-    plain = jax.custom_jvp(lambda arrays: path(diffrax.ForwardMode(), arrays))
+    plain = jax.custom_jvp(lambda arrays: path(diffrax.ForwardMode(), False, arrays))
     plain.defjvp(derivative)
     return plain(arrays)
 
 
 @eqx.filter_jit
-def _fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Array, Array]:
-    model = problem.model
-    values, status, steps = either_way(problem, limit)
-    fields = dict(zip(model.keys, jnp.moveaxis(values, 1, 0)))
+def _fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
+    model, path = problem.model, either_way(problem, limit)
+    fields = dict(zip(model.keys, jnp.moveaxis(path.values, 1, 0)))
     fields |= {name: jnp.cumsum(fields[name], axis=0) for name in model.event_names}
-    shape = (len(values), *model.space.shape)
-    return {k: spoiled(v, status).reshape(shape) for k, v in fields.items()}, status, steps
+    shape = (len(path.values), *model.space.shape)
+    fields = {key: spoiled(field, path.status).reshape(shape) for key, field in fields.items()}
+    return fields, path._replace(values=None)
+
+
+def checked_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
+    """The limit, with a warning if it depends on a compartment too small to follow.
+
+    The test is to solve again with every compartment kept from falling any further.
+    """
+    fields, path = _fields(problem, limit)
+    if checks.is_traced(path) or not path.lost or path.status or not isinstance(limit, Markov):
+        return fields, path
+    held, _ = _fields(problem, dataclasses.replace(limit, floor=np.float64(SMALLEST)))
+    for key in problem.model.compartments:
+        ours, theirs = np.asarray(fields[key]), np.asarray(held[key])
+        if np.abs(theirs - ours).max() > 1e-3 * ours.max() + 1e10 * SMALLEST:
+            checks.warn(
+                f"A compartment fell below {SMALLEST:g} of an individual, which is as far as the "
+                f"limit is followed, and {key} later depends on how far. A real outbreak would "
+                "have died out: add imported cases with a Birth, or use jg.simulate."
+            )
+            break
+    return fields, path
 
 
 def solve(
@@ -92,8 +116,9 @@ def solve(
     Parameters
     ----------
     rtol, atol
-        The error allowed in one step at each site. `atol` counts individuals; by default it is
-        `rtol` times the peak of the start's smallest compartment.
+        The error allowed in one step at each site. `atol` counts individuals. By default each
+        compartment is followed at its own size, down to 1e-20 of an individual, with a warning if
+        it falls further and the result depends on that.
     solver
         Any diffrax solver. The default treats migration exactly, so that a finer mesh needs no
         more steps.
@@ -116,7 +141,7 @@ def solve(
     """
     problem, ts = Problem.of(model, start, ts, t0)
     limit = limit_for(problem, rtol, atol, solver, dt, max_steps)
-    size = 16 * (len(problem.pieces.length) + 8) * len(model.keys) * model.space.size
+    size = 16 * (len(problem.timeline.renews) + 8) * len(model.keys) * model.space.size
     checks.fits_in_memory("The solution", size, "Ask for fewer times, or use a coarser grid.")
-    fields, status, steps = _fields(problem, limit)
-    return Solution.of(model, ts, fields, status, steps=steps)
+    fields, path = checked_fields(problem, limit)
+    return Solution.of(model, ts, fields, path.status, path.fault, problem.t0, steps=path.steps)

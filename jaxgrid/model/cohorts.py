@@ -5,7 +5,6 @@ row for each later step and each later output; migration carries the whole table
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,8 +14,11 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import Failure
 from jaxgrid.model.infectivity import Infectivity
-from jaxgrid.model.problem import Failure, Piece, Problem
+from jaxgrid.model.pace import rough_pace, speed_for_unlike_sites
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.timeline import Piece, Steps
 
 MOST_STEPS = 2**14
 # Mean curves are tabulated at this many ages, closer together at young ones.
@@ -29,6 +31,23 @@ def _tail_areas(law: Infectivity, ages: np.ndarray) -> np.ndarray:
     means = law.mean_at((ages[every::every] + ages[:-1:every]) / 2)
     areas = np.repeat(means, every) * np.diff(ages)
     return np.append(np.cumsum(areas[::-1])[::-1], 0)
+
+
+@jax.jit
+def _parts(problem: Problem, steps: Piece, chosen: bool) -> Array:
+    """Into how many parts each step should be cut, for sudden rates and for unlike sites."""
+
+    def parts(step: Piece) -> Array:
+        scene = problem.scene(problem.initial.expected, problem.likely(step, step.begin, step.end))
+        # The cost grows as the square of the steps, so they stop at 1/2000 of the run.
+        speed = jnp.minimum(
+            speed_for_unlike_sites(problem.model, scene), 2000 / problem.timeline.span
+        )
+        sudden = ~problem.is_calm(step, step.begin, step.end)
+        sudden &= step.length > 64 * problem.finest(step.end)
+        return jnp.maximum(0.99 * chosen * speed * step.length, 1 + sudden)
+
+    return jax.lax.map(parts, steps)
 
 
 class Cohorts(eqx.Module):
@@ -44,25 +63,38 @@ class Cohorts(eqx.Module):
     @classmethod
     def of(cls, problem: Problem, dt: float | None, fineness: float, argument: str) -> "Cohorts":
         """Steps of `dt`, or else of `fineness` over the fastest rate of infection."""
-        if checks.is_traced(problem.pieces):
+        if checks.is_traced(problem.timeline):
             raise TypeError(
                 "With varying infectivity, ts, t0 and a Schedule's times must be known, not "
                 "traced; make them outside jit and close over them."
             )
         assert problem.model.infectivity is not None
         later, first = problem.model.infectivity
-        span = problem.span or 1.0
+        span = float(problem.timeline.span) or 1.0
+        known, remedy = (
+            not checks.is_traced(problem),
+            f"Shorten ts, or pass a longer step as {argument}.",
+        )
+        chosen = dt is None
         if dt is None:
             # Where β is traced its size is unknown: assume that it spans 32 generations.
-            known = not checks.is_traced(problem)
-            pace = problem.fastest_pace() * max(later.bound, first.bound) if known else 32 / span
-            dt = fineness / max(pace, 8 / span, 1 / problem.time_scale if known else 0)
-        remedy = f"Shorten ts, or pass a longer step as {argument}."
-        steps, stops = problem.subdivided(dt, MOST_STEPS, remedy)
+            pace = rough_pace(problem) * max(later.bound, first.bound) if known else 32 / span
+            dt = fineness / max(pace, 8 / span)
+
+        def parts_needed(steps: Steps) -> Values:
+            with jax.core.eval_context():
+                return np.asarray(_parts(problem, steps.padded(), chosen))[
+                    : len(steps.pieces.length)
+                ]
+
+        cut = problem.timeline.steps(dt, MOST_STEPS, remedy)
+        if known and (problem.model.drifts or chosen and problem.model.movers):
+            cut = cut.refined(parts_needed, MOST_STEPS, remedy)
+        steps, stops = cut
         size = (len(steps.length) + len(stops)) * problem.model.space.size
         checks.fits_in_memory("The history of infectivity", 16 * size, remedy)
         ages = span * np.linspace(0, 1, AGES + 1) ** 2
-        ends = steps.begin + steps.length
+        ends = steps.end
         first_tail = _tail_areas(first, ages)
         exposures = np.interp(steps.begin, ages, first_tail) - np.interp(ends, ages, first_tail)
         first_rows = np.concatenate([exposures, first.mean_at(ends[stops - 1].round(12))])
@@ -70,7 +102,7 @@ class Cohorts(eqx.Module):
 
     @property
     def ends(self) -> Array:
-        return self.steps.begin + self.steps.length
+        return self.steps.end
 
     def _area(self, young: Array, old: Array) -> Array:
         def tail(age: Array) -> Array:
@@ -90,7 +122,7 @@ class Cohorts(eqx.Module):
     def infections(
         self,
         problem: Problem,
-        counts: Any,
+        counts: Values,
         table: Float[Array, "rows sites"],
         index: Array,
         step: Piece,
@@ -103,7 +135,7 @@ class Cohorts(eqx.Module):
         of the step is done in the next one, so that every curve keeps its whole area.
         """
         (infection,) = problem.model.events
-        rates = problem.mean_rates(step, 0.0, step.length)
+        rates = problem.mean_rates(step, step.begin, step.length)
         scene = problem.scene(counts, rates)
         early = self._area(jnp.zeros(()), step.length / 2)
         first = caught(0, counts[0], infection.hazard(scene, table[index]))
@@ -113,12 +145,12 @@ class Cohorts(eqx.Module):
         status |= problem.broken_bounds(rates)
         return first + second, table.at[following].add(second * early), status
 
-    def half_hops(self, problem: Problem, step: Piece) -> list[dict[str, Any]]:
+    def half_hops(self, problem: Problem, step: Piece) -> list[dict[str, Values]]:
         """The integral of each μ over the first half of a step, and over the second."""
         half = step.length / 2
-        halves = [problem.mean_rates(step, elapsed, half) for elapsed in (0.0, half)]
+        halves = [problem.mean_rates(step, step.begin + lag, half) for lag in (0.0, half)]
         return [{name: rates[name] * half for name in problem.model.movers} for rates in halves]
 
-    def carried(self, problem: Problem, z: Any, table: Array) -> Array:
+    def carried(self, problem: Problem, z: Values, table: Array) -> Array:
         """Rows of the table after the infected have migrated for ∫μ = z."""
         return problem.model.space.flow(z, table) if problem.model.mu_name("I") else table

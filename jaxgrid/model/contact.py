@@ -13,15 +13,11 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arithmetic import ratio as ratio
+from jaxgrid.core.checks import Values
+from jaxgrid.core.functions import fingerprint
 from jaxgrid.space.base import Space, Static
 from jaxgrid.space.network import as_matrix, pairs_of
-
-
-def ratio(top: Any, bottom: Any) -> Array:
-    """top / bottom, and zero where bottom is empty, with finite gradients there too."""
-    # Under 1e-15 the square in the quotient's derivative would leave float32's range.
-    occupied = bottom > 1e-15
-    return jnp.where(occupied, top / jnp.where(occupied, bottom, 1), 0)
 
 
 class Kernel:
@@ -94,13 +90,13 @@ class Weights:
             checks.non_negative(f"kernel({distance.flat[k]:g})", values.flat[k])
         return values
 
-    def at(self, distance: Any, rates: Mapping[str, Any]) -> Any:
+    def at(self, distance: Values, rates: Mapping[str, Values]) -> Values:
         """The kernel at any distance."""
         assert self.function is not None
         values = self.function(distance, **{name: rates[name] for name in self.names})
         return checks.namespace(values, distance).where(distance <= self.reach, values, 0.0)
 
-    def values(self, rates: Mapping[str, Any]) -> Any:
+    def values(self, rates: Mapping[str, Values]) -> Values:
         """One weight for each entry of the coupling."""
         if self.fixed is not None:
             return self.fixed.copy()  # JAX remembers an array's precision, also across modes
@@ -108,7 +104,7 @@ class Weights:
             axis=-1
         )
 
-    def scale(self, rates: Mapping[str, Any]) -> Any:
+    def scale(self, rates: Mapping[str, Values]) -> Values:
         """What makes each site's weights sum to 1. A matrix is used as given."""
         if self.function is None:
             return 1.0
@@ -125,7 +121,10 @@ class Weights:
 
 
 class Contact(Static):
-    """A contact rule. `laid_on` ties it to a space, which `Model` does."""
+    """A contact rule. `laid_on` ties it to a space, which `Model` does.
+
+    A rule of your own subclasses this and writes `force`. It may keep fields of its own.
+    """
 
     #: The exponent of the site's population in the force of infection.
     gamma = 1.0
@@ -152,16 +151,55 @@ class Contact(Static):
         return self.gamma, w.coupling.digest, w.fixed, w.names, w.reach, w.function is None
 
     def __eq__(self, other: Any) -> bool:
-        return super().__eq__(other) and self.live == other.live
+        return (
+            super().__eq__(other)
+            and self.live == other.live
+            and self._own_fields() == other._own_fields()
+        )
 
     __hash__ = Static.__hash__
+
+    @property
+    def is_built_in(self) -> bool:
+        return type(self) in (LocalContact, KernelContact, SharedContact)
+
+    def _own_fields(self) -> list[Any]:
+        """A subclass's fields: numbers and text by value, and anything else by identity."""
+        own = {k: v for k, v in vars(self).items() if k not in ("digest", "weights", "kernel")}
+        leaves, structure = jax.tree.flatten(own)
+        plain = np.ndarray | np.generic | int | float | str
+        return [structure] + [
+            (np.shape(x), np.asarray(x).tobytes()) if isinstance(x, plain) else id(x)
+            for x in leaves
+        ]
+
+    def computes(self, sites: int, rates: Mapping[str, Values]) -> str:
+        """A hash of what the user's own code in this rule computes now; "" if there is none."""
+        number = jax.ShapeDtypeStruct((), checks.real_type())
+        if self.is_built_in:
+            if not (self.live and self.weights):
+                return ""
+            own = dict.fromkeys(self.weights.names, number)
+            try:
+                return fingerprint("kernel", self.weights.at, number, own)
+            except TypeError:
+                if own:
+                    raise
+                return ""  # written with NumPy, so only ever called on the host
+
+        def both(infectious: Array, population: Array, per_site: Array, rates: Any) -> Any:
+            force = self.force(infectious, population, per_site, rates)
+            return force, self.intensity(population, per_site)
+
+        field = jax.ShapeDtypeStruct((sites,), checks.real_type())
+        return fingerprint(f"{type(self).__name__}.force", both, field, field, number, rates)
 
     @property
     def params(self) -> dict[str, Any]:
         """The kernel's own parameters, with their first values."""
         return self.kernel.params if isinstance(self.kernel, Kernel) else {}
 
-    def dilution(self, population: Any, per_site: Any) -> Any:
+    def dilution(self, population: Values, per_site: Values) -> Values:
         """1 / (N^(1 - γ) B^γ), and zero at an empty site."""
         if self.gamma == 0:
             return 1 / per_site
@@ -171,7 +209,7 @@ class Contact(Static):
         crowding = jnp.where(occupied, population, 1) / per_site
         return jnp.where(occupied, crowding**-self.gamma / per_site, 0)
 
-    def intensity(self, population: Any, per_site: Any) -> Any:
+    def intensity(self, population: Values, per_site: Values) -> Values:
         """New cases per infective and unit of β where everyone is susceptible: sets time steps."""
         return 1.0 if self.gamma == 1 else population * self.dilution(population, per_site)
 
@@ -180,8 +218,8 @@ class Contact(Static):
         self,
         infectious: Float[Array, "*sites"],
         population: Float[Array, "*sites"],
-        per_site: Any,
-        rates: Mapping[str, Any],
+        per_site: Values,
+        rates: Mapping[str, Values],
     ) -> Float[Array, "*sites"]:
         """The rate at which one susceptible is infected, per unit of β."""
 
@@ -212,7 +250,9 @@ class LocalContact(Contact):
     def __repr__(self) -> str:
         return f"LocalContact(gamma={self.gamma})"
 
-    def force(self, infectious: Any, population: Any, per_site: Any, rates: Any) -> Array:
+    def force(
+        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+    ) -> Array:
         return infectious * self.dilution(population, per_site)
 
 
@@ -233,12 +273,14 @@ class KernelContact(Contact):
     def __repr__(self) -> str:
         return f"KernelContact(<kernel>, gamma={self.gamma})"
 
-    def force(self, infectious: Any, population: Any, per_site: Any, rates: Any) -> Array:
+    def force(
+        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+    ) -> Array:
         assert self.weights is not None
         nearby = self.weights.coupling.apply(self.weights.values(rates), infectious)
         return nearby * self.weights.scale(rates) * self.dilution(population, per_site)
 
-    def intensity(self, population: Any, per_site: Any) -> Any:
+    def intensity(self, population: Values, per_site: Values) -> Values:
         assert self.weights is not None
         rows = 1.0 if self.weights.function else self.weights.rows
         return rows * super().intensity(population, per_site)
@@ -259,7 +301,9 @@ class SharedContact(Contact):
     def __repr__(self) -> str:
         return "SharedContact(<kernel>)"
 
-    def force(self, infectious: Any, population: Any, per_site: Any, rates: Any) -> Array:
+    def force(
+        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+    ) -> Array:
         assert self.weights is not None
         coupling, values = self.weights.coupling, self.weights.values(rates)
         company = coupling.apply(values, population, adjoint=True)

@@ -12,7 +12,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
-from jaxgrid.model.rates import traced_shape
+from jaxgrid.core.functions import fingerprint, traced_shape
 
 # The mean of a curve without a closed form is taken over this many individuals.
 MEAN_DRAWS = 2**16
@@ -32,8 +32,10 @@ def _stratified_keys() -> np.ndarray:
         return np.asarray(jax.random.key_data(keys))[chosen]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _mean_and_range(law: "Infectivity", ages: Array, keys: Array) -> tuple[Array, Array, Array]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _mean_and_range(
+    law: "Infectivity", computes: str, ages: Array, keys: Array
+) -> tuple[Array, Array, Array]:
     traits = jax.vmap(law.traits)(keys)
 
     def at(age: Array) -> tuple[Array, Array, Array]:
@@ -103,7 +105,23 @@ class Infectivity:
 
     def mean_at(self, ages: np.ndarray) -> np.ndarray:
         """The mean of λ at each age. A curve that passes its bound is refused."""
-        return _mean_at(self, np.asarray(ages, np.float64).tobytes(), checks.real_type())
+        packed = np.asarray(ages, np.float64).tobytes()
+        mean, low, high = _looked_at(self, self.computes(), packed)
+        if self.mean is not None:
+            with jax.core.eval_context():
+                mean = np.asarray(self.mean(np.frombuffer(packed))) + np.zeros(len(mean))
+        for values in (low, high, mean):
+            for k in np.flatnonzero(~self.allows(values))[:1]:
+                raise ValueError(
+                    f"The infectivity is {values[k]:g} at age {np.ravel(ages)[k]:g}, outside 0 to "
+                    f"its bound {self.bound:g}. Raise Infectivity's bound, or mend the curve."
+                )
+        return mean.astype(np.float64)
+
+    def computes(self) -> str:
+        """A hash of what `curve` and `draw` compute now."""
+        key = np.zeros(2, np.uint32)
+        return fingerprint("curve and draw", lambda a, k: self.at(a, self.traits(k)), 0.0, key)
 
     def check(self, span: float) -> None:
         """Look at a few individuals up to the age `span`, and refuse a broken bound at once."""
@@ -164,17 +182,9 @@ class Infectivity:
 
 
 @functools.lru_cache(maxsize=32)
-def _mean_at(law: Infectivity, packed_ages: bytes, dtype: Any) -> np.ndarray:
-    ages = np.frombuffer(packed_ages)
+def _looked_at(law: Infectivity, computes: str, packed_ages: bytes) -> tuple[np.ndarray, ...]:
+    """The mean, least and greatest λ at each age, over a sample of individuals."""
+    ages = np.frombuffer(packed_ages).astype(checks.real_type())
     keys = _stratified_keys() if law.sampled else np.arange(256, dtype=np.uint32).reshape(-1, 2)
     with jax.core.eval_context():
-        mean, low, high = map(np.asarray, _mean_and_range(law, ages.astype(dtype), keys))
-        if law.mean is not None:
-            mean = np.asarray(law.mean(ages)) + np.zeros(len(ages))
-    for values in (low, high, mean):
-        for k in np.flatnonzero(~law.allows(values))[:1]:
-            raise ValueError(
-                f"The infectivity is {values[k]:g} at age {ages[k]:g}, outside 0 to its bound "
-                f"{law.bound:g}. Raise Infectivity's bound, or mend the curve."
-            )
-    return mean.astype(np.float64)
+        return tuple(map(np.asarray, _mean_and_range(law, computes, ages, keys)))

@@ -11,13 +11,57 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxgrid.core import checks
-from jaxgrid.model.events import Birth, Event, Infection, Transition
+from jaxgrid.core.checks import Values
+from jaxgrid.model import disease
+from jaxgrid.model.events import Birth, Event, Infection, Transition, compartment_names
+from jaxgrid.model.formulas import Formulas
 from jaxgrid.model.infectivity import Infectivity
-from jaxgrid.model.rates import Rate, Schedule, Varying, as_rate, is_field
+from jaxgrid.model.parameters.base import Parameter
+from jaxgrid.model.parameters.constant import as_parameter
 from jaxgrid.space.base import Space
+
+#: Anything that a parameter may be.
+Rate = ArrayLike | list[Any] | Callable[..., Any] | Parameter
+
+
+def _is_migration(name: str) -> bool:
+    return name.partition(".")[0] == "mu"
+
+
+def _check_event(name: str, event: Event, compartments: Sequence[str]) -> None:
+    what = f"transitions[{name!r}]"
+    checks.instance(what, event, Event, "a jg.Infection, jg.Transition or jg.Birth")
+    checks.instance(f"the rate of {what}", event.rate, str, "a parameter's name or a formula")
+    checks.instance(f"the noise of {what}", event.noise, str | None, "a formula for σ")
+    ends = [] if isinstance(event, Birth) else [event.source]
+    ends += [] if isinstance(event, Transition) and event.target is None else [event.target]
+    for compartment in (*ends, *event.causes, *(event.among or ())):
+        checks.one_of(f"a compartment of {what}", compartment, compartments)
+    if event.source == event.target:
+        raise ValueError(f"{what} leads from {event.source!r} to itself; name another target.")
+
+
+def _formulas(
+    events: Mapping[str, Event],
+    params: Mapping[str, Rate],
+    compartments: Sequence[str],
+    define: Mapping[str, str],
+) -> Formulas:
+    sources: dict[str, str] = {}
+    for name, event in events.items():
+        sources.setdefault(event.rate, f"The rate of {name!r}")
+        if event.noise is not None:
+            sources.setdefault(event.noise, f"The noise of {name!r}")
+    for name, source in define.items():
+        checks.instance(f"define[{name!r}]", source, str, "a formula, as text")
+        if not str(name).isidentifier() or name in (*params, *compartments, "mu"):
+            raise ValueError(
+                f"define: {name!r} must be one word, and not a parameter's or a compartment's name."
+            )
+    return Formulas.of(dict(sorted(sources.items())), params, compartments, define)
 
 
 class Model(eqx.Module):
@@ -35,10 +79,15 @@ class Model(eqx.Module):
     transitions
         `Infection`, `Transition` and `Birth` events by name.
     params
-        The rates that the transitions name. Each is a number, an array of the space's shape, a
-        function of the coordinates, a `Schedule` or a `Varying`.
+        The values that the events' formulas name. Each is a number, an array of the space's
+        shape, a function of the coordinates, a `Schedule`, a `Series`, a `Varying` or a `Matrix`.
     mu
         The rate of migration: one for all, or a mapping by compartment (those left out stay put).
+    define
+        Formulas by name, for other formulas to use.
+    infected
+        The compartments that count as infected for R0 and extinction, where the events do not
+        show it.
 
     Examples
     --------
@@ -47,11 +96,12 @@ class Model(eqx.Module):
     ...     jg.Grid((8, 8)),
     ...     compartments=("S", "I"),
     ...     transitions={
-    ...         "infection": jg.Infection("S", "I", by="I", rate="beta"),
+    ...         "infection": jg.Infection("S", "I", by="I", rate="beta * season"),
     ...         "death": jg.Transition("I", None, rate="delta"),
     ...     },
     ...     params={"beta": 0.5, "delta": 0.1},
     ...     mu={"S": 1e-3},
+    ...     define={"season": "1 + cos(2 * pi * t / 365) / 5"},
     ... )
     >>> float(model.with_params(beta=0.6).params["beta"])
     0.6
@@ -61,6 +111,9 @@ class Model(eqx.Module):
     compartments: tuple[str, ...] = eqx.field(static=True)
     event_names: tuple[str, ...] = eqx.field(static=True)
     events: tuple[Event, ...] = eqx.field(static=True)
+    formulas: Formulas = eqx.field(static=True)
+    #: As the user named them, if they did.
+    named_infected: tuple[str, ...] | None = eqx.field(static=True)
     #: The laws of those infected later and of those infected at the start, in model D.
     infectivity: tuple[Infectivity, Infectivity] | None = eqx.field(static=True)
     #: Every parameter by name. Migration is "mu", or "mu.S" and so on.
@@ -74,6 +127,8 @@ class Model(eqx.Module):
         params: Mapping[str, Rate],
         mu: Rate | Mapping[str, Rate] = 0.0,
         *,
+        define: Mapping[str, str] | None = None,
+        infected: str | Sequence[str] | None = None,
         _infectivity: tuple[Infectivity, Infectivity] | None = None,
     ) -> None:
         checks.instance("space", space, Space, "a space such as jg.Grid((32, 32))")
@@ -89,29 +144,30 @@ class Model(eqx.Module):
             raise ValueError(f"compartments and transitions must all have distinct names: {keys}.")
         self.events = tuple(self._laid(name, event) for name, event in transitions.items())
 
+        self.named_infected = None if infected is None else compartment_names("infected", infected)
+        for name in self.named_infected or ():
+            checks.one_of("infected", name, self.compartments)
+
         params = dict(params)
         mu = params.pop("mu", mu)
-        own = {k: v for e in self.events if e.contact for k, v in e.contact.params.items()}
-        params = own | params
-        for name, event in zip(self.event_names, self.events):
-            checks.one_of(f"the rate of {name!r}, a key of params", event.rate, params)
-        used = [event.rate for event in self.events] + list(own)
+        params = self._kernel_params | params
+        for name in params:
+            if not isinstance(name, str) or not name or _is_migration(name):
+                raise ValueError(f"params: {name!r} cannot be a parameter's name; use another.")
+        checks.instance("define", define, Mapping | None, "a mapping from names to formulas")
+        self.formulas = _formulas(self.transitions, params, self.compartments, define or {})
+        used = sorted({*self.formulas.parameters, *self._kernel_params})
         for name in params:
             checks.one_of("a key of params, which a transition must use", name, used)
-            if name.partition(".")[0] == "mu":
-                raise ValueError(f"params: the name {name!r} is kept for migration; use another.")
         self.values = self._checked(params | {"mu": mu})
+        self._check_matrices()
+
+    @property
+    def _kernel_params(self) -> dict[str, Values]:
+        return {k: v for e in self.events if e.contact for k, v in e.contact.params.items()}
 
     def _laid(self, name: str, event: Event) -> Event:
-        what = f"transitions[{name!r}]"
-        checks.instance(what, event, Event, "a jg.Infection, jg.Transition or jg.Birth")
-        checks.instance(f"the rate of {what}", event.rate, str, "the name of an entry of params")
-        ends = [] if isinstance(event, Birth) else [event.source]
-        ends += [] if isinstance(event, Transition) and event.target is None else [event.target]
-        for compartment in (*ends, *event.causes):
-            checks.one_of(f"a compartment of {what}", compartment, self.compartments)
-        if event.source == event.target:
-            raise ValueError(f"{what} leads from {event.source!r} to itself; name another target.")
+        _check_event(name, event, self.compartments)
         if isinstance(event, Infection):
             return dataclasses.replace(event, contact=event.contact.laid_on(self.space))
         return event
@@ -122,17 +178,46 @@ class Model(eqx.Module):
             for compartment, rate in params.pop("mu").items():
                 checks.one_of("a key of mu", compartment, self.compartments)
                 params[f"mu.{compartment}"] = rate
-        values = {name: as_rate(name, rate, self.space) for name, rate in params.items()}
-        rates = {event.rate for event in self.events}
-        for name, value in values.items():
-            if name.partition(".")[0] == "mu" and is_field(value):
+        values = {}
+        for name, given in params.items():
+            values[name] = as_parameter(given).laid_on(name, self.space, self.is_signed(name))
+            if _is_migration(name) and as_parameter(values[name]).is_field:
                 raise ValueError(
                     f"{name} must be the same at every site; "
                     "for migration that differs from place to place use a jg.Network."
                 )
-            if name not in rates and name.partition(".")[0] != "mu":
-                checks.positive(f"the kernel's parameter {name}", value)
+            if name in self._kernel_params and all(name != e.rate for e in self.events):
+                checks.positive(f"the kernel's parameter {name}", values[name])
         return values
+
+    def _check_matrices(self) -> None:
+        self.formulas.check_matrices([k for k, p in self.parameters.items() if p.is_matrix])
+
+    def is_signed(self, name: str) -> bool:
+        """Whether a parameter may be negative: it may, if it occurs only inside formulas."""
+        return not (
+            name in self.formulas.trees or name in self._kernel_params or _is_migration(name)
+        )
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """`values`, each as the kind of parameter that it is."""
+        return {name: as_parameter(value) for name, value in self.values.items()}
+
+    @property
+    def define(self) -> Mapping[str, str]:
+        """The named formulas."""
+        return types.MappingProxyType({name: text for name, text, _ in self.formulas.definitions})
+
+    @property
+    def drifts(self) -> bool:
+        """Whether any rate changes with time, other than by a `Schedule`'s jumps."""
+        return self.formulas.reads_time or any(p.drifts for p in self.parameters.values())
+
+    @property
+    def can_break(self) -> list[int]:
+        """The events whose rates are formulas, and so may come out negative."""
+        return [k for k, e in enumerate(self.events) if not self.formulas.is_parameter(e.rate)]
 
     @property
     def transitions(self) -> Mapping[str, Event]:
@@ -164,7 +249,58 @@ class Model(eqx.Module):
         values |= self._checked(changes)
         if "mu" in values and any(name in values for name in by_compartment):
             values = dict.fromkeys(by_compartment, values.pop("mu")) | values
-        return eqx.tree_at(lambda model: model.values, self, values)
+        changed = self.with_values(values)
+        changed._check_matrices()
+        return changed
+
+    def with_values(self, values: dict[str, Any]) -> "Model":
+        """A copy with other `values`, which are not checked."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), values=values)
+        return copy
+
+    def extend(
+        self,
+        compartments: str | Sequence[str] = (),
+        transitions: Mapping[str, Event] | None = None,
+        *,
+        params: Mapping[str, Rate] | None = None,
+        define: Mapping[str, str] | None = None,
+        infected: str | Sequence[str] | None = None,
+    ) -> "Model":
+        """A larger copy. A name that exists is replaced, and a parameter left unused is dropped.
+
+        Examples
+        --------
+        >>> import jaxgrid as jg
+        >>> sir = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+        >>> sir.extend(["D"], {"death": jg.Transition("I", "D", "delta")}, params={"delta": 0.01})
+        Model(S-I-R-D on WellMixed(), beta=0.5, alpha=0.25, delta=0.01, mu=0)
+        """
+        added = compartment_names("compartments", compartments)
+        for name, given in (("transitions", transitions), ("params", params), ("define", define)):
+            checks.instance(name, given, Mapping | None, "a mapping by name")
+        if self.infectivity:
+            raise ValueError("A model of varying infectivity cannot be extended; use with_params.")
+        params, define = dict(params or {}), dict(define or {})
+        names = tuple(dict.fromkeys((*self.compartments, *added)))
+        events = dict(self.transitions) | dict(transitions or {})
+        for name, event in events.items():
+            _check_event(name, event, names)
+        inherited = {k: v for k, v in self.params.items() if k not in define and k != "mu"}
+        define = {k: v for k, v in self.define.items() if k not in params} | define
+        kernels = {k: v for e in events.values() if e.contact for k, v in e.contact.params.items()}
+        known = {k: v for k, v in (kernels | inherited | params).items() if k != "mu"}
+        used = _formulas(events, known, names, define).parameters | set(kernels)
+        return Model(
+            self.space,
+            names,
+            events,
+            {name: value for name, value in inherited.items() if name in used} | params,
+            self.params["mu"],
+            define=define,
+            infected=self.named_infected if infected is None else infected,
+        )
 
     def mu_name(self, compartment: str) -> str:
         """The parameter that moves a compartment, or "" where it stays put."""
@@ -182,16 +318,15 @@ class Model(eqx.Module):
 
     @property
     def infected(self) -> tuple[str, ...]:
-        """The compartments on a path from an infection to being infectious."""
-        infections = [event for event in self.events if event.contact]
-        steps = [(e.source, e.target) for e in self.events if isinstance(e, Transition)]
-        caught = {event.target for event in infections}
-        catching = {name for event in infections for name in event.causes}
-        infectious = set(catching)
-        for _ in self.compartments:
-            caught |= {target for source, target in steps if source in caught}
-            catching |= {source for source, target in steps if target in catching}
-        return tuple(c for c in self.compartments if c in infectious or c in caught & catching)
+        """The compartments that count as infected; none where the model cannot tell."""
+        return self.named_infected or disease.infected_compartments(
+            self.compartments, self.events, self.formulas
+        )
+
+    @property
+    def infections(self) -> tuple[str, ...]:
+        """The names of the events that are new infections."""
+        return disease.new_infections(self.transitions, self.infected, self.formulas)
 
     @property
     def stoichiometry(self) -> Float[np.ndarray, "events compartments"]:
@@ -230,11 +365,5 @@ class Model(eqx.Module):
         return [functools.partial(migrate, k) for k in range(len(zs))]
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
-            if isinstance(value, Schedule | Varying):
-                return f"<{type(value).__name__}>"
-            known = not checks.is_traced(value) and isinstance(value, np.ndarray | jax.Array)
-            return f"{value:g}" if known and value.shape == () else f"<array {np.shape(value)}>"
-
-        values = ", ".join(f"{name}={shown(value)}" for name, value in self.values.items())
+        values = ", ".join(f"{name}={value.brief()}" for name, value in self.parameters.items())
         return f"Model({'-'.join(self.compartments)} on {self.space!r}, {values})"

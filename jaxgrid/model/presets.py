@@ -6,8 +6,7 @@ from jaxgrid.core import checks
 from jaxgrid.model.contact import Contact, LocalContact
 from jaxgrid.model.events import Event, Infection, Transition
 from jaxgrid.model.infectivity import Infectivity
-from jaxgrid.model.model import Model
-from jaxgrid.model.rates import Rate
+from jaxgrid.model.model import Model, Rate
 from jaxgrid.space.base import Space
 
 Mu = Rate | Mapping[str, Rate]

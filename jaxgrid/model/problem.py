@@ -1,223 +1,270 @@
-"""A model, a start and the times to report, checked and cut into pieces of constant rates."""
+"""A model, a start and the times to report, checked and made ready for an engine."""
 
-import contextlib
-import enum
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import opaque
-from jaxgrid.model.events import Scene
+from jaxgrid.core.failures import Failure, Fault, Status
+from jaxgrid.model.events import TIME, Scene
+from jaxgrid.model.formula.bound import Interval
+from jaxgrid.model.formula.evaluate import Scope, evaluate
+from jaxgrid.model.formula.features import is_calm
+from jaxgrid.model.formula.tree import Kind, Name, is_local, names
 from jaxgrid.model.model import Model
-from jaxgrid.model.rates import Schedule, Varying, amounts, increasing
+from jaxgrid.model.parameters.base import Parameter, Place, value_at
 from jaxgrid.model.starts import Initial, Start
+from jaxgrid.model.timeline import Piece, Timeline, since
 
-# A Varying is looked at this often before a run, for its bound and its time scale.
-PROBES = 8193
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
-
-class Failure(enum.IntFlag):
-    """What can go wrong inside compiled code, which reports it as bits of a status."""
-
-    INPUT = enum.auto()
-    BOUND = enum.auto()
-    OVERFLOW = enum.auto()
-    CAPACITY = enum.auto()
-    STEPS = enum.auto()
-    COARSE = enum.auto()
-    SOLVER = enum.auto()
-
-    def where(self, condition: Any) -> Array:
-        """This failure's bit where `condition` holds, and zero elsewhere."""
-        return jnp.where(condition, np.int32(self.value), np.int32(0))
+#: The parameters, the drivers and the time, by name: what a `Scene` holds beside the counts.
+Rates = dict[str, Values]
 
 
-class Piece(eqx.Module):
-    """A stretch of time with no output and no jump of a Schedule inside it."""
-
-    #: Counted from `t0`, so that a late start costs no precision.
-    begin: Values
-    length: Values
-    #: Which of each Schedule's values holds.
-    segment: dict[str, Values]
-
-
-def _flat(rate: Any) -> Values:
-    rate = checks.namespace(rate).asarray(rate, float)
-    return rate.ravel() if rate.ndim else rate
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _probe(fn: Callable[[Any], Any], ts: Array) -> tuple[Array, Array, Array]:
-    def look(before: Array, t: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        value = jnp.asarray(fn(t), float)
-        return value, (value.min(), value.max(), jnp.abs(value - before).max())
-
-    return jax.lax.scan(look, jnp.asarray(fn(ts[0]), float), ts)[1]
-
-
-def _time_scale(name: str, rate: Varying, t0: Values, span: Values) -> tuple[Values, Values]:
-    """How long a Varying takes to change by its own size, and whether it kept to its bound."""
-    ts = t0 + span * np.linspace(0, 1, PROBES)
-    with contextlib.nullcontext() if checks.is_traced(ts, rate) else jax.core.eval_context():
-        looks = _probe(rate.fn, ts)
-    low, high, jump = looks if checks.is_traced(looks, rate) else jax.device_get(looks)
-    xp, kept = checks.namespace(high), rate.allows(low) & rate.allows(high)
-    if xp is np and not kept.all():
-        k = np.argmin(kept)
+def _checked_times(ts: ArrayLike, t0: ArrayLike) -> tuple[Values, Values]:
+    times, origin = checks.increasing("ts", ts), checks.as_numbers("t0", t0)
+    if origin.shape != () or not (checks.is_traced(origin) or np.isfinite(origin)):
+        raise ValueError(f"t0 must be one finite number, not {checks.brief(origin)}.")
+    # `ts` made in float32 may begin a rounding error before a float64 `t0`.
+    if not checks.is_traced(times, origin) and np.float32(times[0]) < np.float32(origin):
         raise ValueError(
-            f"{name} is {high[k] if rate.allows(low[k]) else low[k]:g} at t = {ts[k]:g}, outside "
-            f"0 to its bound {rate.bound:g}. Raise the Varying's bound, or mend its function."
+            f"ts begins at {times[0]:g}, before t0 = {origin:g}; pass t0={times[0]:g}."
         )
-    slope = xp.maximum(jump.max() / xp.maximum(high.max(), 1e-30), 1e-9)
-    return xp.maximum(span / (PROBES - 1) / slope, 1e-30), kept.all()
+    return times, origin
+
+
+def _warn_of_a_coarse_clock(t0: Values, span: Values) -> None:
+    spacing = np.spacing(np.asarray(abs(t0) + span, checks.real_type()))
+    if spacing > 1e-3 * span > 0:
+        checks.warn(
+            f"The formulas see t in steps of {spacing:.2g}, since it is a {spacing.dtype} near "
+            f"{t0:g}. Count time from near the start, or enable float64."
+        )
 
 
 class Problem(eqx.Module):
-    """What an engine runs. Every leaf is an array, so one compilation serves all values."""
+    """What an engine runs. Every leaf is an array, so one compilation serves all values.
+
+    Its times are counted from `t0`.
+    """
 
     model: Model
     initial: Initial
     t0: Values
-    pieces: Piece
-    #: Output k is due after `stops[k]` pieces.
-    stops: Values
-    #: The shortest time in which a Varying changes by its own size.
-    time_scale: Values
-    #: False where a traced Varying was seen to pass its bound.
-    within_bounds: Values
+    timeline: Timeline
+    #: What each parameter prepared for this run.
+    prepared: dict[str, Values]
+    #: Hashes of the user's own code, so that code compiled for it is not used once it has changed.
+    computes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def of(cls, model: Model, start: Start, ts: Any, t0: Any) -> tuple["Problem", Values]:
-        """Check an engine's arguments. Gives the problem, and `ts` as an array."""
+    def of(
+        cls, model: Model, start: Start, ts: ArrayLike, t0: ArrayLike, *, bends: bool = True
+    ) -> tuple["Problem", Values]:
+        """Check an engine's arguments. Gives the problem, and `ts` as an array.
+
+        Without `bends` the timeline is cut only where a parameter jumps.
+        """
         checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
-        checks.instance("start", start, Start, "a jg.Counts or a jg.Densities")
-        ts, t0 = increasing("ts", ts), checks.as_numbers("t0", t0)
-        if t0.shape != () or not (checks.is_traced(t0) or np.isfinite(t0)):
-            raise ValueError(f"t0 must be one finite number, not {checks.brief(t0)}.")
-        # `ts` made in float32 may begin a rounding error before a float64 `t0`.
-        if not checks.is_traced(ts, t0) and np.float32(ts[0]) < np.float32(t0):
-            raise ValueError(f"ts begins at {ts[0]:g}, before t0 = {t0:g}; pass t0={ts[0]:g}.")
+        checks.instance("start", start, Start, "a jg.Counts, a jg.Densities or a jg.Draws")
+        times, origin = _checked_times(ts, t0)
+        initial, outputs = start.laid_on(model), since(origin, Instant.of(times))
+        outputs = Instant(0.0, 0.0).where(outputs.high < 0, outputs)
+        span, parameters = outputs.high[-1], model.parameters
+        if model.formulas.reads_time and not checks.is_traced(origin, span):
+            _warn_of_a_coarse_clock(origin, span)
+        breaks = {
+            name: found
+            for name, parameter in parameters.items()
+            if (bends or parameter.jumps) and (found := parameter.breaks(name, origin, span))
+        }
+        problem = cls(
+            model.with_values({k: p.for_compiling() for k, p in parameters.items()}),
+            initial,
+            origin,
+            Timeline.of(outputs, breaks).narrowed(),
+            {
+                name: parameter.prepared(name, origin, span)
+                for name, parameter in parameters.items()
+            },
+        )
+        return dataclasses.replace(problem, computes=problem._users_code()), times
 
-        jumps = {k: v.times - t0 for k, v in model.values.items() if isinstance(v, Schedule)}
-        for name, times in jumps.items():
-            if not checks.is_traced(times) and times[0] > 1e-7 * abs(t0):
-                raise ValueError(
-                    f"The Schedule of {name} begins at {times[0] + t0:g}, after t0 = {t0:g}; "
-                    "give it a value from t0 on."
-                )
-        xp = checks.namespace(ts, t0, jumps)
-        outputs = xp.maximum(ts - t0, 0.0)
-        ends = xp.concatenate([outputs, *(xp.clip(t[1:], 0, outputs[-1]) for t in jumps.values())])
-        ends = xp.sort(ends)
-        begins = xp.concatenate([xp.zeros(1), ends[:-1]])
-        segment = {k: xp.searchsorted(t[1:], begins, side="right") for k, t in jumps.items()}
-
-        time_scale, within_bounds = np.float64(np.inf), np.True_
-        for name, rate in model.values.items():
-            if isinstance(rate, Varying):
-                scale, kept = _time_scale(name, rate, t0, outputs[-1])
-                time_scale = checks.namespace(scale, time_scale).minimum(scale, time_scale)
-                within_bounds &= kept
-        pieces = Piece(begins, ends - begins, segment)
-        stops = xp.searchsorted(ends, outputs, side="right")
-        return cls(model, start.laid_on(model), t0, pieces, stops, time_scale, within_bounds), ts
+    def _users_code(self) -> tuple[str, ...]:
+        model, rates = self.model, {}
+        contacts = [event.contact for event in model.events if event.contact]
+        if not all(contact.is_built_in for contact in contacts):
+            rates = jax.eval_shape(lambda problem: problem.first_rates(), self)
+        laws = dict.fromkeys(model.infectivity or ())
+        return (
+            *(c.computes(model.space.size, rates) for c in contacts),
+            *(w.computes() for w in laws),
+        )
 
     def with_model(self, model: Model) -> "Problem":
         """The same problem with other values of the parameters."""
-        return eqx.tree_at(lambda problem: problem.model, self, model)
+        return dataclasses.replace(self, model=model)
 
-    def piece(self, index: Any) -> Piece:
-        return jax.tree.map(lambda leaf: leaf[index], self.pieces)
+    def piece(self, index: Values) -> Piece:
+        return self.timeline.pieces.at(index)
 
-    def status(self) -> Array:
+    def status(self) -> Status:
         """The checks that traced values escaped on the host."""
-        values = [
-            *map(amounts, self.model.values.values()),
-            self.initial.expected,
-            self.pieces.length,
-        ]
-        good = [jnp.isfinite(x).all() & (x >= 0).all() for x in jax.tree.leaves(values)]
-        good.append((jnp.diff(self.stops) >= 0).all())
-        bad = ~jnp.stack(good).all()
-        status = Failure.INPUT.where(bad) | Failure.BOUND.where(~self.within_bounds)
-        return opaque(status)
+        amounts = [self.initial.expected, self.timeline.pieces.length]
+        sound = [jnp.isfinite(x).all() & (x >= 0).all() for x in amounts]
+        sound.append((jnp.diff(self.timeline.stops) > 0).all())
+        kept = jnp.bool_(True)
+        for name, parameter in self.model.parameters.items():
+            low, high = parameter.extent
+            sound.append(jnp.isfinite(high - low) & (self.model.is_signed(name) | (low >= 0)))
+            kept &= parameter.was_sound(self.prepared.get(name))
+        return opaque(Failure.INPUT.where(~jnp.stack(sound).all()) | Failure.BOUND.where(~kept))
 
-    def bounds(self, piece: Piece) -> dict[str, Any]:
-        """The most that each parameter can be during a piece: one number, or one for each site."""
-        rates = {}
-        for name, rate in self.model.values.items():
-            if isinstance(rate, Schedule):
-                rate = rate.values[piece.segment[name]]
-            rates[name] = _flat(rate.bound if isinstance(rate, Varying) else rate)
-        return rates
+    # The parameters and the drivers, at a time or over a span of time within one piece.
 
-    def varying(self, piece: Piece, elapsed: Any) -> dict[str, Any]:
-        """Each Varying's value `elapsed` into a piece."""
-        t, values = self.t0 + (piece.begin + elapsed), self.model.values.items()
-        return {name: _flat(rate.fn(t)) for name, rate in values if isinstance(rate, Varying)}
+    def _asked(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+        return {
+            name: question(p, Place(self.t0, piece.segment.get(name), self.prepared.get(name)))
+            for name, p in self.model.parameters.items()
+        }
 
-    def rates(self, piece: Piece, elapsed: Any) -> dict[str, Any]:
-        """Every parameter `elapsed` into a piece."""
-        return self.bounds(piece) | self.varying(piece, elapsed)
+    def scope(self, rates: Rates) -> Scope:
+        """For formulas that read no count."""
 
-    def mean_rates(self, piece: Piece, elapsed: Any, length: Any) -> dict[str, Any]:
-        """The same, averaged over the `length` of time that follows."""
-        looks = [self.varying(piece, elapsed + length * (x + 1) / 2) for x in GAUSS_NODES]
-        means = jax.tree.map(lambda *xs: sum(w / 2 * x for w, x in zip(GAUSS_WEIGHTS, xs)), *looks)
-        return self.bounds(piece) | means
+        def lookup(name: Name) -> Values:
+            return rates[TIME if name.kind is Kind.TIME else name.name]
 
-    def broken_bounds(self, rates: Mapping[str, Any]) -> Array:
-        """A status that tells whether a Varying has left its range."""
-        status = jnp.int32(0)
-        for name, rate in self.model.values.items():
-            if isinstance(rate, Varying):
-                status |= Failure.BOUND.where(~jnp.all(rate.allows(rates[name])))
-        return status
+        return Scope(lookup, self.inside)
 
-    def scene(self, counts: Any, rates: Mapping[str, Any]) -> Scene:
-        """All sites at once; `counts` has one row for each compartment."""
-        model = self.model
-        named = {c: row.astype(float) for c, row in zip(model.compartments, counts)}
-        return Scene(named, rates, self.initial.per_site, model.space.inside.ravel().astype(float))
+    def _with_drivers(self, rates: Rates, time: Values | Interval) -> Rates:
+        if self.model.formulas.reads_time:
+            rates[TIME] = jax.tree.map(lambda t: self.t0 + t, time)
+        scope = self.scope(rates)
+        return rates | {k: evaluate(tree, scope) for k, tree in self.model.formulas.drivers.items()}
+
+    def rates(self, piece: Piece, time: Values) -> Rates:
+        return self._with_drivers(self._asked(piece, lambda p, place: p.at(place, time)), time)
+
+    def first_rates(self) -> Rates:
+        return self.rates(self.piece(0), 0.0)
+
+    def rates_at_site(self, piece: Piece, time: Values, site: Values) -> Rates:
+        """At one site, without the work of the others where the formulas allow."""
+        if not all(map(is_local, self.model.formulas.drivers.values())):
+            return self.of_site(self.rates(piece, time), site)
+        return self._with_drivers(self._asked(piece, lambda p, at: p.at_site(at, time, site)), time)
+
+    def of_site(self, rates: Rates, site: Values) -> Rates:
+        matrices = [name for name, p in self.model.parameters.items() if p.is_matrix]
+        return {name: value_at(rate, site) for name, rate in rates.items() if name not in matrices}
+
+    def bounds(self, piece: Piece, begin: Values, end: Values) -> Rates:
+        """With an interval that is sure to hold each value that changes."""
+        ranges = self._asked(piece, lambda p, place: p.bounds(place, begin, end))
+        return self._with_drivers(ranges, Interval(begin, end))
+
+    def likely(self, piece: Piece, begin: Values, end: Values) -> Rates:
+        """With an interval that seems to hold each value that changes."""
+        ranges = self._asked(piece, lambda p, place: p.likely(place, begin, end))
+        return self._with_drivers(ranges, Interval(begin, end))
+
+    def extents(self) -> Rates:
+        """With an interval for each value that holds throughout the run."""
+        ranges = {k: p if p.is_matrix else p.extent for k, p in self.model.parameters.items()}
+        return self._with_drivers(ranges, Interval(0.0, self.timeline.span))
 
     @property
-    def span(self) -> float:
-        """The time from `t0` to the last output."""
-        return float(self.pieces.length.sum())
+    def drifting(self) -> set[str]:
+        """The names among the rates that change within a piece."""
+        own = {name for name, parameter in self.model.parameters.items() if parameter.drifts}
+        return (
+            own
+            | {TIME}
+            | {
+                name
+                for name, tree in self.model.formulas.drivers.items()
+                if names(tree, Kind.TIME) or names(tree, Kind.PARAMETER) & own
+            }
+        )
 
-    def fastest_hop(self) -> float:
-        """The largest rate at which an individual leaves its site."""
-        rates = jax.tree.leaves([amounts(self.model.values[name]) for name in self.model.movers])
-        return max(map(np.max, rates), default=0.0) * self.model.space.exit_rates.max()
+    def mean_rates(self, piece: Piece, begin: Values, length: Values) -> Rates:
+        """Averaged over a span, by Gauss's rule."""
+        if not self.model.drifts:
+            return self.rates(piece, begin)
+        looks = [self.rates(piece, begin + length * (x + 1) / 2) for x in GAUSS_NODES]
+        drifting = self.drifting & set(looks[0])
+        return looks[0] | {
+            name: sum(w / 2 * look[name] for w, look in zip(GAUSS_WEIGHTS, looks))
+            for name in sorted(drifting)
+        }
 
-    def fastest_pace(self) -> float:
-        """The largest rate of events for each individual, from the start's population."""
-        paces = [0.0]
-        with jax.core.eval_context():
-            for index in range(len(self.pieces.length) if self.pieces.segment else 1):
-                scene = self.scene(self.initial.expected, self.bounds(self.piece(index)))
-                paces.append(sum(np.max(np.asarray(e.pace(scene))) for e in self.model.events))
-        return float(max(paces))
+    def is_calm(self, piece: Piece, begin: Values, end: Values) -> Bool[Array, ""]:
+        """Whether no rate does anything sudden between two times."""
+        calm = jnp.bool_(True)
+        for answer in self._asked(piece, lambda p, place: p.is_calm(place, begin, end)).values():
+            calm &= answer
+        scope = self.scope(self.likely(piece, begin, end))
+        for tree in self.model.formulas.drivers.values():
+            calm &= is_calm(tree, scope)
+        return calm
 
-    def subdivided(self, step: float, most: int, remedy: str) -> tuple[Piece, np.ndarray]:
-        """The pieces cut into steps of at most `step`, and the steps due before each output."""
-        lengths = self.pieces.length
-        parts = np.maximum(np.ceil(lengths / step * (1 - 1e-6)), 1)
-        if parts.sum() > most:
-            raise ValueError(f"This needs {parts.sum():,.0f} steps, over {most:,}. {remedy}")
-        parts = parts.astype(int)
-        owner = np.repeat(np.arange(len(parts)), parts)
-        steps, length = self.piece(owner), (lengths / parts)[owner]
-        rank = np.arange(len(owner)) - (np.cumsum(parts) - parts)[owner]
-        stops = np.cumsum(parts)[self.stops - 1]
-        return Piece(steps.begin + rank * length, length, steps.segment), stops
+    def finest(self, time: Values) -> Array:
+        """The shortest step worth taking at a time: a few of its floats."""
+        return 2.0**-21 * (time + 2.0**-20 * self.timeline.span)
+
+    def broken_bounds(self, rates: Mapping[str, Values]) -> Status:
+        """A status that tells whether a parameter has left its promised range."""
+        status = jnp.int32(0)
+        for name, parameter in self.model.parameters.items():
+            if parameter.drifts:
+                status |= Failure.BOUND.where(
+                    jnp.logical_not(parameter.keeps_its_word(rates[name]))
+                )
+        return status
+
+    # Counts and rates together.
+
+    @property
+    def inside(self) -> np.ndarray:
+        return self.model.space.inside.ravel().astype(float)
+
+    def scene(self, counts: Iterable[Values] | Mapping[str, Values], rates: Rates) -> Scene:
+        """All sites at once. `counts` is by name, or has one row for each compartment."""
+        model = self.model
+        if not isinstance(counts, Mapping):
+            counts = dict(zip(model.compartments, counts))
+        named = {name: counts[name].astype(float) for name in model.compartments}
+        return Scene(named, rates, model.formulas, self.initial.per_site, self.inside)
+
+    def no_fault(self) -> Fault | None:
+        """What a run carries to report a broken formula in; nothing if it has no formulas."""
+        return Fault.none() if self.model.can_break else None
+
+    def checked(self, fault: Fault | None, scene: Scene, time: Values) -> Fault | None:
+        """The fault so far, or else the first broken rate in this scene."""
+        if fault is None:
+            return None
+        return fault.noting(
+            {k: self.model.events[k].is_broken(scene) for k in self.model.can_break}, time
+        )
+
+    def is_noisy(self) -> Values:
+        """Whether any event's `noise` can be other than zero."""
+        noises = {event.noise for event in self.model.events if event.noise is not None}
+        if not noises:
+            return False
+        anything = dict.fromkeys(self.model.compartments, Interval(0.0, np.inf))
+        scene = Scene(anything, self.extents(), self.model.formulas, 1.0, self.inside)
+        scope = Scope(scene.lookup, self.inside)
+        sizes = [Interval.of(evaluate(self.model.formulas.trees[s], scope)) for s in noises]
+        xp = checks.namespace(sizes)
+        return ~xp.stack([xp.all(size.is_zero) for size in sizes]).all()

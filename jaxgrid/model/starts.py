@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model.model import Model
-from jaxgrid.model.rates import as_field
+from jaxgrid.model.parameters.base import as_field
 
 #: The most individuals that a sampler can hold at one site: counts are 32-bit integers.
 SITE_LIMIT = 2**31 - 1
@@ -23,8 +23,10 @@ class Initial(eqx.Module):
     expected: Values
     #: N, the mean population of a site.
     per_site: Values
-    #: "fixed", "round", "multinomial" or "one_per_site".
+    #: "fixed", "round", "multinomial", "one_per_site" or "draws".
     draw: str = eqx.field(static=True)
+    #: For "draws", of shape (draws, compartments, sites).
+    draws: Values | None = None
 
 
 class Start(eqx.Module):
@@ -42,6 +44,21 @@ def _stacked(model: Model, fields: Mapping[str, Values]) -> Values:
     return xp.stack([xp.where(inside, fields.get(c, 0), 0).ravel() for c in model.compartments])
 
 
+def _whole(name: str, value: Any) -> Values:
+    values = checks.non_negative(name, value)
+    if checks.is_traced(values):
+        return values
+    rule = "whole numbers (jg.Densities takes fractions)"
+    checks.require(name, values, values == np.floor(values), rule)
+    # As an argument of jit, a float would round.
+    return values.astype(np.int32) if values.max(initial=0) <= SITE_LIMIT else values
+
+
+def _mean_population(model: Model, expected: Values) -> Values:
+    mean = expected.astype(float).sum() / model.space.inside.sum()
+    return checks.namespace(expected).where(mean > 0, mean, 1.0)
+
+
 class Counts(Start):
     """These counts exactly: for each compartment an array, or one number for every site.
 
@@ -56,17 +73,7 @@ class Counts(Start):
 
     def __init__(self, counts: Mapping[str, Any]) -> None:
         checks.instance("counts", counts, Mapping, 'a mapping such as {"S": 990, "I": 10}')
-        self.counts = {}
-        for key, value in counts.items():
-            name = f"counts[{key!r}]"
-            values = checks.non_negative(name, value)
-            if not checks.is_traced(values):
-                rule = "whole numbers (jg.Densities takes fractions)"
-                checks.require(name, values, values == np.floor(values), rule)
-                # As an argument of jit, a float would round.
-                if values.max(initial=0) <= SITE_LIMIT:
-                    values = values.astype(np.int32)
-            self.counts[key] = values
+        self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
 
     def laid_on(self, model: Model) -> Initial:
         space, fields = model.space, {}
@@ -77,9 +84,66 @@ class Counts(Start):
                 values = np.asarray(values)
                 checks.require(name, values, space.inside | (values == 0), "0 outside the mask")
         expected = _stacked(model, fields)
-        xp = checks.namespace(expected)
-        mean = expected.astype(float).sum() / space.inside.sum()
-        return Initial(expected, xp.where(mean > 0, mean, 1.0), "fixed")
+        return Initial(expected, _mean_population(model, expected), "fixed")
+
+
+class Draws(Start):
+    """Several sets of counts, of which replica k takes set k modulo their number.
+
+    `sample` takes one at random, and the limits start from their mean. A run from `Draws` has
+    random numbers of its own for each `t0`, so it may reuse the seed of the run that it continues.
+
+    Parameters
+    ----------
+    counts
+        For each compartment an array of shape `(draws, *space.shape)`, or `(draws,)` for the same
+        count at every site.
+    per_site
+        N. By default the mean population of a site; `Ensemble.state` passes on its own.
+
+    Examples
+    --------
+    >>> Draws({"S": [990, 985, 970], "I": [10, 15, 30]})
+    Draws(3 of S, I)
+    """
+
+    counts: dict[str, Values]
+    per_site: Values | None
+
+    def __init__(self, counts: Mapping[str, Any], per_site: float | None = None) -> None:
+        checks.instance("counts", counts, Mapping, 'a mapping such as {"S": [990, 985]}')
+        self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
+        lengths = {key: values.shape[:1] for key, values in self.counts.items()}
+        if len(set(lengths.values())) != 1 or set(lengths.values()) & {(), (0,)}:
+            raise ValueError(
+                f"counts must all have one leading axis of draws, of the same length, not {lengths}."
+            )
+        self.per_site = None if per_site is None else checks.positive("per_site", per_site)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.counts.values())))
+
+    def laid_on(self, model: Model) -> Initial:
+        space, xp = model.space, checks.namespace(self.counts)
+        rows = dict.fromkeys(model.compartments, np.zeros((len(self), space.size), np.int32))
+        for key, values in self.counts.items():
+            name, values = f"counts[{key!r}]", xp.asarray(values)
+            checks.one_of("a compartment of start", key, model.compartments)
+            if values.shape[1:] not in ((), space.shape):
+                raise ValueError(
+                    f"{name} must have shape (draws,) or (draws, *{space.shape}), "
+                    f"not {values.shape}."
+                )
+            if values.ndim > 1 and xp is np:
+                checks.require(name, values, space.inside | (values == 0), "0 outside the mask")
+            rows[key] = xp.where(space.inside.ravel(), values.reshape(len(self), -1), 0)
+        draws = xp.stack(list(rows.values()), axis=1)
+        expected = draws.mean(axis=0)
+        per_site = _mean_population(model, expected) if self.per_site is None else self.per_site
+        return Initial(expected, per_site, "draws", draws)
+
+    def __repr__(self) -> str:
+        return f"Draws({len(self):,} of {', '.join(self.counts)})"
 
 
 class Densities(Start):

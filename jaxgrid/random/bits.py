@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence
 
 Key = tuple[UInt32[Array, ""], UInt32[Array, ""]]
@@ -21,7 +21,7 @@ QUANTILE = (1.253498, 0.2263413, 9.275295e-3, -1.809373e-3, 1.158674e-4, -3.4451
 LOG = (0.43807325, -0.23669342, 0.0803073)
 
 
-def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
+def polynomial(x: Values, coefficients: Sequence[Values]) -> Values:
     """Σ coefficients[k] x^k by Estrin's scheme, whose products can run side by side."""
     terms = list(coefficients)
     while len(terms) > 1:
@@ -31,7 +31,7 @@ def polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
 
 
 @jax.jit
-def threefry(key: Key, first: Any, second: Any) -> tuple[Array, Array]:
+def threefry(key: Key, first: Values, second: Values) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al., 2011), JAX's own generator, with its 20 rounds written out.
 
     JAX runs the rounds as a loop on the CPU, which cannot fuse.
@@ -57,30 +57,17 @@ def _both(pair: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
     return packed.real.view(jnp.uint32), packed.imag.view(jnp.uint32)
 
 
-def derive(key: Key, first: Any, second: Any = 0) -> Key:
+def derive(key: Key, first: Values, second: Values = 0) -> Key:
     """Two words, or an independent key, for each pair of numbers."""
     return _both(lambda: threefry(key, first, second))
 
 
-def words(key: Key, count: int, tick: Any) -> tuple[Array, Array]:
-    """Two arrays of `count` words for each tick."""
-    return _both(lambda: threefry(key, lax.iota(jnp.uint32, count), tick))
-
-
-class Stream:
-    """Hands out fresh arrays of words. `tick` counts them, and is what a loop carries."""
-
-    def __init__(self, key: Key, tick: Any = 0) -> None:
-        self.key, self.tick = key, jnp.uint32(tick)
-        self._spare: dict[tuple[int, ...], Array] = {}
-
-    def take(self, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
-        if shape in self._spare:
-            return self._spare.pop(shape)
-        first, second = words(self.key, math.prod(shape), self.tick)
-        self.tick += 1
-        self._spare[shape] = second.reshape(shape)
-        return first.reshape(shape)
+def words(key: Key, count: int, tick: Values) -> tuple[Array, Array]:
+    """Two arrays of `count` words for each tick. A column of ticks gives a row for each."""
+    shape = (*np.shape(tick)[:-1], count)
+    return _both(
+        lambda: threefry(key, lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1), tick)
+    )
 
 
 def uniform(word: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Draw an entry from one row of a sparse table, in proportion to its weight."""
+"""Draw one of several alternatives, in proportion to its weight."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +9,45 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import get
 
 
-class Choice:
-    """Row r holds the weights from `first[r]` up to `first[r + 1]`."""
+class Mark(NamedTuple):
+    """A point drawn evenly from a range, as the sum of a coarse part and a fine one.
 
-    def __init__(self, first: np.ndarray, weights: Any) -> None:
+    One float32 has 2^24 points, and would never fall on an event rarer than that. The fine part is
+    added only after the rates have been subtracted, when what is left is small, so all 2^32 count.
+    """
+
+    coarse: Array
+    fine: Array
+
+    @classmethod
+    def of(cls, word: Array) -> "Mark":
+        """On the range from 0 to 1."""
+        coarse, fine = (
+            x.astype(jnp.int32).astype(jnp.float32) for x in (word >> 18, word & 0x3FFFF)
+        )
+        return cls(coarse * 2.0**-14, (fine + 0.5) * 2.0**-32)
+
+    def scaled(self, length: Values, real: Values = True) -> "Mark":
+        """On the range from 0 to `length`, or past every rate where it is not `real`."""
+        return Mark(jnp.where(real, self.coarse * length, jnp.inf), self.fine * length)
+
+    def among(self, rates: Sequence[Values]) -> Array:
+        """The index of the rate on which it falls when they are laid end to end, or their number."""
+        index, left = jnp.int32(0), self.coarse
+        for rate in rates:
+            left = left - rate
+            index += jnp.logical_not(left < -self.fine).astype(jnp.int32)
+        return index
+
+
+class Choice:
+    """Draws from a sparse table, whose row r has the weights from `first[r]` to `first[r + 1]`."""
+
+    def __init__(self, first: np.ndarray, weights: Values) -> None:
         xp, lengths = checks.namespace(weights), np.diff(first)
         self.first, self.longest = first.astype(np.int32), int(lengths.max())
         row = np.repeat(np.arange(len(lengths)), lengths)

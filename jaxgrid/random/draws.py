@@ -9,8 +9,7 @@ while they fit its scheduler, and one kernel takes 1.8 times as long. Where ever
 CPU skips the quantile's two.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int32, UInt32
 
+from jaxgrid.core.arithmetic import total
+from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence, if_any
 from jaxgrid.random.bits import normal, polynomial, uniform
 
@@ -26,7 +27,7 @@ SMALL = 3.5
 TERMS = 16
 
 
-def _interpolated(function: Callable[[Any], Any], degree: int, end: float) -> list[Any]:
+def _interpolated(function: Callable[[Values], Values], degree: int, end: float) -> list[Values]:
     """The coefficients of a function from 0 to `end`, interpolated at Chebyshev points."""
     series = np.polynomial.Chebyshev.interpolate(function, degree, domain=(0, end))
     return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
@@ -51,7 +52,7 @@ def _nearest(x: Array) -> Array:
     return (x + shift).view(jnp.int32) - shift.view(np.int32)
 
 
-def _rarer(p: Any) -> Any:
+def _rarer(p: Values) -> Values:
     return jnp.minimum(p, 1 - p)
 
 
@@ -64,20 +65,20 @@ def _expm1(y: Array, halvings: int) -> Array:
     return odds
 
 
-def chance(hazard: Any) -> Array:
+def chance(hazard: Values) -> Array:
     """1 - e^-hazard, in fewer operations than `expm1`. From a hazard of 20 on it rounds to 1."""
     odds = _expm1(jnp.asarray(hazard, jnp.float32), 4)
     return odds / (1 + odds)
 
 
-def _excess(word: Array, mean: Array, p: Any) -> Array:
+def _excess(word: Array, mean: Array, p: Values) -> Array:
     """(P(X > 0) - uniform) / P(X = 0), which stays precise where P(X > 0) is tiny."""
     odds = _expm1(mean * polynomial(p, HAZARD), 2)
     # The factor outweighs rounding, so that the sum of the terms always passes the excess.
     return odds * (1 - 1.5e-6) - uniform(word) * (1 + odds)
 
 
-def _invert(excess: Array, mean: Array, p: Any) -> Array:
+def _invert(excess: Array, mean: Array, p: Values) -> Array:
     """How many terms P(X = k) / P(X = 0) it takes to cover the excess."""
     inverse = 1 / (1 - p)
     odds, first = p * inverse, (mean + p) * inverse
@@ -94,7 +95,7 @@ def _invert(excess: Array, mean: Array, p: Any) -> Array:
     return count.astype(jnp.int32)
 
 
-def _quantile(z: Array, mean: Array, p: Any) -> Array:
+def _quantile(z: Array, mean: Array, p: Values) -> Array:
     """The Cornish-Fisher expansion, with Sheppard's corrections for the rounding that follows."""
     c, skew, w = p * (1 - p), 1 - 2 * p, z * z
     variance = jnp.maximum(mean, 1.0) * (1 - p)
@@ -116,7 +117,7 @@ def _quantile(z: Array, mean: Array, p: Any) -> Array:
 
 
 @jax.jit
-def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Any) -> Int32[Array, "..."]:
+def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values) -> Int32[Array, "..."]:
     """Successes in n trials of probability p."""
     p = jnp.asarray(p, jnp.float32)
 
@@ -139,7 +140,7 @@ def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Any) -> Int3
 
 
 @jax.jit
-def poisson(word: UInt32[Array, "..."], mean: Any) -> Int32[Array, "..."]:
+def poisson(word: UInt32[Array, "..."], mean: Values) -> Int32[Array, "..."]:
     """A Poisson count. One that would not fit in 32 bits comes out negative."""
     mean = fence(lambda: jnp.broadcast_to(jnp.asarray(mean, jnp.float32), word.shape))()
 
@@ -171,3 +172,27 @@ def coin(word: UInt32[Array, "..."], n: Int32[Array, "..."]) -> Int32[Array, "..
         return jnp.where(n <= 32, few, jnp.clip(many, 0, n))
 
     return choose()
+
+
+def competing(
+    words: Sequence[UInt32[Array, "..."]], n: Int32[Array, "..."], hazards: Sequence[Values]
+) -> list[Int32[Array, "..."]]:
+    """How many of n take each of several exits, whose rates integrate to `hazards`.
+
+    This is one multinomial, drawn exit by exit from those who are left.
+    """
+    if len(hazards) == 1:
+        return [binomial(words[0], n, chance(hazards[0]))]
+    # Capped, so that their sum is finite.
+    hazards = [jnp.minimum(jnp.asarray(hazard, jnp.float32), 1e30) for hazard in hazards]
+    whole = total(hazards)
+    odds = _expm1(whole, 4)
+    # Weights against a weight of 1 for staying. Nothing is subtracted, so a rare exit stays precise.
+    weights = [odds * (hazard / jnp.maximum(whole, 1e-30)) for hazard in hazards]
+    taken = []
+    for k, (word, weight) in enumerate(zip(words, weights)):
+        rest = total([1.0, *weights[k + 1 :]])
+        rarer = binomial(word, n, fence(lambda a, b: jnp.minimum(a, b) / (a + b))(weight, rest))
+        taken.append(fence(jnp.where)(weight <= rest, rarer, n - rarer))
+        n = n - taken[-1]
+    return taken

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.model.disease import UNTOLD
 from jaxgrid.model.model import Model
 from jaxgrid.space.base import Space
 
@@ -33,8 +34,10 @@ class Layout:
 
     @classmethod
     def of(cls, model: Model) -> "Layout":
-        infections = tuple(name for name, event in model.transitions.items() if event.contact)
+        infections = model.infections
         causes = {name for key in infections for name in model.transitions[key].causes}
+        read = {c for k in infections for c in model.formulas.counts_in(model.transitions[k].rate)}
+        causes = causes or read & set(model.infected) or set(model.infected)
         infected, infectious = model.infected, tuple(c for c in model.compartments if c in causes)
         if model.infectivity:
             infected = infectious = ("infectivity",)
@@ -58,7 +61,10 @@ class Outcomes:
 
     def _summed(self, arrays: Mapping[str, Any], key: str | None, default: tuple[str, ...]) -> Any:
         if key is None and not default:
-            raise ValueError(f"The model has no infection; pass a key, one of {self.layout.keys}.")
+            raise ValueError(
+                f"The model has no infection that it can tell. {UNTOLD} Or pass a key, one of "
+                f"{self.layout.keys}."
+            )
         if key is not None:
             checks.one_of("key", key, self.layout.keys)
         return sum(np.asarray(arrays[k], float) for k in (default if key is None else (key,)))

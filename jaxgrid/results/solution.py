@@ -1,6 +1,6 @@
 """The result of one run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import Failure, Fault
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Failure
 from jaxgrid.model.starts import SITE_LIMIT
 from jaxgrid.results.outcomes import Layout, Outcomes
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 REMEDIES = {
     Failure.INPUT: "A traced rate, count or time is negative, not finite or out of order.",
     Failure.BOUND: (
-        "A Varying, an Infectivity or a kernel on a Torus left the range from 0 to its bound. "
+        "A Varying, an Infectivity or a kernel on a Torus left the range that its bound sets. "
         "Raise the bound, or mend the function."
     ),
     Failure.OVERFLOW: (
@@ -43,6 +43,14 @@ REMEDIES = {
         "The solution stopped being finite, or the solver could not take a step. Check the "
         "rates' sizes, shorten ts, leave solver= at its default, or enable float64."
     ),
+    Failure.RATE: (
+        "A formula must give a rate that is finite and not negative wherever its event has a "
+        "source. Guard it, as in max(0, ...) or where(I > 0, ..., 0)."
+    ),
+    Failure.NOISE: (
+        "Exact and fluctuations take noise= only where σ is 0, since the noise is drawn for each "
+        "step. Simulate with jg.TauLeap() or jg.Euler(dt)."
+    ),
 }
 
 
@@ -50,10 +58,21 @@ class SimulationError(RuntimeError):
     """A run could not give a right answer. The message says what to change."""
 
 
-def raise_on(status: Any, prefix: str = "") -> None:
+def described_fault(fault: Fault | None, events: Sequence[str], t0: Values) -> str:
+    """A sentence on the first broken formula among one or more runs, or "" if there is none."""
+    if fault is None or not np.any(np.asarray(fault.event) >= 0):
+        return ""
+    k = np.argmax(np.ravel(fault.event) >= 0)
+    name, time = events[np.ravel(fault.event)[k]], np.ravel(np.asarray(t0, float) + fault.time)[k]
+    return f"The rate of {name!r} came out negative, infinite or NaN at t = {time:.6g}. "
+
+
+def raise_on(status: Values, prefix: str = "", fault: str = "") -> None:
     """Raise the failures whose bits are set anywhere in `status`."""
     if bits := int(np.bitwise_or.reduce(np.ravel(status))):
-        raise SimulationError(prefix + " ".join(REMEDIES[failure] for failure in Failure(bits)))
+        raise SimulationError(
+            prefix + fault + " ".join(REMEDIES[failure] for failure in Failure(bits))
+        )
 
 
 def spoiled(values: Array, status: Array) -> Array:
@@ -91,20 +110,31 @@ class Solution(eqx.Module, Outcomes):
     steps: Array | None = None
     positions: Array | None = None
     states: Array | None = None
+    #: The first formula that gave no valid rate, and the time that its own counts from.
+    fault: Fault | None = None
+    t0: Values = None
 
     @classmethod
     def of(
-        cls, model: Model, ts: Values, fields: Mapping[str, Array], status: Array, **extras: Any
+        cls,
+        model: Model,
+        ts: Values,
+        fields: Mapping[str, Array],
+        status: Array,
+        fault: Fault | None = None,
+        t0: Values = None,
+        **extras: Any,
     ) -> "Solution":
         """Wrap an engine's output, and raise its failure where that is known already."""
-        if not checks.is_traced(status):
-            raise_on(status)
         ordered = {key: fields[key] for key in model.keys}
-        return cls(ts, ordered, status, Layout.of(model), **extras)
+        t0 = None if fault is None else t0
+        solution = cls(ts, ordered, status, Layout.of(model), fault=fault, t0=t0, **extras)
+        return solution if checks.is_traced(status) else solution.check()
 
     def check(self) -> "Solution":
         """Raise `SimulationError` if this run, or any in a `vmap` of runs, failed."""
-        raise_on(self.status)
+        events = self.layout.keys[len(self.layout.compartments) :]
+        raise_on(self.status, fault=described_fault(self.fault, events, self.t0))
         return self
 
     @property

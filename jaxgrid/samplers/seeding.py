@@ -1,7 +1,5 @@
 """Whole individuals from a start's expected counts."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +8,10 @@ from jaxtyping import Array, Int32
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model.starts import SITE_LIMIT, Initial
-from jaxgrid.random.bits import Key, uniform, words
+from jaxgrid.core.clock import Instant
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.starts import SITE_LIMIT
+from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.random.draws import binomial
 
 # A multinomial is drawn in parts of at most this many individuals, and in at most so many parts.
@@ -36,12 +36,15 @@ class Seeding(eqx.Module):
     #: A multinomial's total is `parts` times PART, plus `rest`.
     parts: Values = 0
     rest: Values = 0
+    #: For a restart, its `t0` as two words.
+    origin: Values = None
 
     @classmethod
-    def of(cls, initial: Initial) -> "Seeding":
-        expected = initial.expected
+    def of(cls, problem: Problem) -> "Seeding":
+        initial = problem.initial
+        expected = initial.expected if initial.draws is None else initial.draws
         xp = checks.namespace(expected)
-        if xp is np and (crowd := expected.sum(axis=0).max()) > SITE_LIMIT:
+        if xp is np and (crowd := expected.sum(axis=-2, dtype=float).max()) > SITE_LIMIT:
             raise ValueError(
                 f"start puts {crowd:,.0f} individuals at one site, past the samplers' limit of "
                 f"{SITE_LIMIT:,}. Spread them over more sites, or use jg.solve."
@@ -61,9 +64,23 @@ class Seeding(eqx.Module):
             expected = _apportioned(expected, _apportioned(expected.sum(axis=1), total))
         # A traced count that is fractional or too large becomes negative, which is reported.
         sound = (expected == xp.floor(expected)) & (expected <= SITE_LIMIT)
-        return cls("fixed", xp.where(sound, expected, -1).astype(np.int32))
+        counts = xp.where(sound, expected, -1).astype(np.int32)
+        if initial.draw != "draws":
+            return cls("fixed", counts)
+        xp = checks.namespace(problem.t0)
+        origin = xp.stack(Instant.of(problem.t0).narrowed()).astype(np.float32).view(np.uint32)
+        return cls("draws", counts, origin=origin)
 
-    def counts(self, key: Key) -> Int32[Array, "compartments sites"]:
+    def own_key(self, key: Key) -> Key:
+        """For a restart another key, or it would repeat the numbers that made its start."""
+        return (
+            key if self.origin is None else derive(derive(key, 2), self.origin[0], self.origin[1])
+        )
+
+    def counts(self, key: Key, replica: Values = None) -> Int32[Array, "compartments sites"]:
+        if self.draw == "draws":
+            number = key[0] if replica is None else replica
+            return jnp.asarray(self.values)[number % np.uint32(len(self.values))]
         if self.draw == "fixed":
             return jnp.asarray(self.values)
         if self.draw == "multinomial":
@@ -89,7 +106,7 @@ class Seeding(eqx.Module):
         _, plan = lax.scan(merge, weights, jnp.arange(levels), reverse=True)
 
         def part(index: Array, counts: Array) -> Array:
-            def halve(n: Array, step: Any) -> tuple[Array, None]:
+            def halve(n: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
                 level, share, flip = step
                 drawn = binomial(words(key, size, index * levels + level)[0], n, share)
                 high = jnp.where(flip, n - drawn, drawn)

@@ -17,8 +17,8 @@ from jaxtyping import Array, ArrayLike
 from jaxgrid.core import checks
 from jaxgrid.limits.reproduction import infectious_area
 from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import as_field
 from jaxgrid.model.problem import Problem
-from jaxgrid.model.rates import Schedule, Varying, as_field
 from jaxgrid.model.starts import Counts, Start
 
 MOST_ITERATIONS = 1_000_000
@@ -29,7 +29,8 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     steps = [(event.source, event.target) for event in model.events]
     lasting = ([("S", "I"), ("I", "R")], [("S", "E"), ("E", "I"), ("I", "R")])
-    steady = not any(isinstance(rate, Schedule | Varying) for rate in model.values.values())
+    changes = model.drifts or any(parameter.jumps for parameter in model.parameters.values())
+    steady = not (changes or model.formulas.of_counts or any(e.among for e in model.events))
     fits = model.infectivity or any(
         set(steps) == set(chain) and len(steps) == len(chain) for chain in lasting
     )
@@ -42,7 +43,7 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
     if model.infectivity:
         periods: list[Any] = [infectious_area(law) for law in model.infectivity]
     else:
-        alpha = problem.bounds(problem.piece(0))[model.events[steps.index(("I", "R"))].rate]
+        alpha = problem.first_rates()[model.events[steps.index(("I", "R"))].rate]
         with np.errstate(divide="ignore"):
             periods = [np.where(model.space.inside.ravel(), 1 / np.asarray(alpha), 0)] * 2
     if not np.isfinite(periods).all():
@@ -53,7 +54,7 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
 @jax.jit
 def _pressure(problem: Problem, time_infectious: Array) -> Array:
     (infection,) = (event for event in problem.model.events if event.contact)
-    scene = problem.scene(problem.initial.expected, problem.bounds(problem.piece(0)))
+    scene = problem.scene(problem.initial.expected, problem.first_rates())
     return infection.hazard(scene, time_infectious)
 
 
@@ -124,6 +125,8 @@ def infection_strength(model: Model, survivors: ArrayLike, unexposed: ArrayLike)
     """
     _problem(model, None)
     (name,) = (event.rate for event in model.events if event.contact)
+    if name not in model.params:
+        raise ValueError(f"model: the infection's rate must be one parameter, not {name!r}.")
     shares, pressure = _backwards(model.with_params(**{name: 1.0}), survivors)
     chosen = np.broadcast_to(as_field("unexposed", unexposed, model.space), shares.shape)
     checks.require("unexposed", chosen, (chosen == 0) | (chosen == 1), "True or False")

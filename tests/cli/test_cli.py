@@ -56,3 +56,10 @@ def test_a_mistake_prints_one_line(flags, message, capsys):
 def test_help_does_not_import_jax():
     script = "import sys, jaxgrid.cli as c; c.parser().format_help(); print('jax' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
+@pytest.mark.parametrize("flag", ["--times", "--replicas", "--population"])
+@pytest.mark.parametrize("size", ["10000000000", "1e300"])
+def test_a_size_past_all_limits_gets_one_line(flag, size, capsys):
+    assert main(["simulate", flag, size]) == 2
+    assert capsys.readouterr().err.count("\n") == 1

@@ -181,3 +181,9 @@ def test_one_program_serves_the_leap_in_batches_of_any_size(compilations):
         few = jg.simulate(*call, replicas=3, seed=0, batch_size=1)
     assert not seen
     np.testing.assert_array_equal(few.totals["R"], many.totals["R"][:3])
+
+
+def test_vary_warns_when_it_replaces_a_schedule():
+    model = jg.sir(jg.WellMixed(), jg.Schedule([0, 5], [0.8, 0.1]), 0.25)
+    with pytest.warns(UserWarning, match=r"vary\['beta'\] replaces the whole Schedule"):
+        simulate(2, model, vary={"beta": [0.1, 0.2]}, method=jg.Euler(1))

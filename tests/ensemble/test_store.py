@@ -13,7 +13,7 @@ import xarray as xr
 import zarr
 
 import jaxgrid as jg
-from jaxgrid.ensemble import store
+from jaxgrid.ensemble.store import writing as store
 
 SETUP = """
 import numpy as np, jaxgrid as jg
@@ -163,7 +163,7 @@ def finished(path):
 
 
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
-    script = SETUP + "import sys, jaxgrid.ensemble.store as s; s.PATIENCE = 0\n"
+    script = SETUP + "import sys, jaxgrid.ensemble.store.writing as s; s.PATIENCE = 0\n"
     script += "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     script += "jg.simulate(replicas=10**6, store=sys.argv[1], **call)"
     done = 0
@@ -234,10 +234,11 @@ def test_a_version_1_store_opens(tmp_path):
     )
 
 
-def test_a_store_of_an_earlier_stream_answers_its_call_and_takes_no_more(tmp_path):
+def test_a_store_of_an_earlier_stream_answers_its_call_and_is_extended(tmp_path):
     path = shutil.copytree(pathlib.Path(__file__).parent / "store-v1.zarr", tmp_path / "old")
     model = jg.sir(jg.Network([[0, 1], [1, 0]], names=["north", "south"]), 0.8, 0.25, 0.1)
     call = {"model": model, "start": jg.Counts({"S": 50, "I": [5, 0]}), "ts": [0, 5], "seed": 0}
-    with pytest.raises(ValueError, match="seeds give other replicas"):
-        simulate(4, store=path, **call)
-    assert simulate(3, store=path, **call).totals["I"].tolist() == [[5, 19], [5, 28], [5, 26]]
+    ill = [[5, 19], [5, 28], [5, 26]]
+    assert simulate(3, store=path, **call).totals["I"].tolist() == ill
+    with pytest.warns(UserWarning, match="seeds give other replicas"):
+        assert simulate(4, store=path, **call).totals["I"].tolist()[:3] == ill

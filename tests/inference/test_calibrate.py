@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -235,3 +237,33 @@ def test_the_log_likelihood_is_scipys_and_is_pure():
 def test_mistakes(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         school(**options)
+
+
+def test_a_first_count_after_a_gap_warns():
+    weeks, model, start = np.arange(42.0, 70, 7), *SCHOOL[:2]
+    with pytest.warns(UserWarning, match="all the events in the 42 units.*row of NaN"):
+        jg.log_likelihood(model, start, jg.Observations(weeks, {"infection": [1, 2, 3, 4]}))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        jg.log_likelihood(model, start, jg.Observations(weeks, {"infection": [np.nan, 2, 3, 4]}))
+
+
+@pytest.mark.slow
+def test_the_constants_of_a_formula_are_fitted_negative_ones_too():
+    rate = "beta * exp(slope * warmth) * where(t > day, 0.5, 1)"
+    truth = {"beta": 0.6, "slope": -0.03, "day": 21.3}
+    model = jg.sir(jg.WellMixed(), 0.5, 0.25).extend(
+        transitions={"infection": jg.Infection("S", "I", "I", rate)},
+        params=truth | {"warmth": jg.Series([0, 15, 30, 60], [-5, 8, -6, 10])},
+    )
+    start = jg.Counts({"S": 10**7, "I": 1000})
+    data, guess = poisson(incidence(model, start)), model.with_params(beta=0.5, slope=0.0, day=18.0)
+    with pytest.raises(ValueError, match="negative lower bound"):
+        jg.calibrate(guess, start, data, fit=list(truth))
+    with pytest.raises(ValueError, match="Only a parameter that occurs inside formulas"):
+        jg.calibrate(guess, start, data, fit="alpha", bounds={"alpha": (-1, 1)})
+    for bounds in ((-np.inf, None), (-np.inf, 1), (-1, 1)):
+        fit = jg.calibrate(guess, start, data, fit=list(truth), bounds={"slope": bounds})
+        assert fit.converged and fit.params == pytest.approx(truth, rel=0.01)
+    low, high = fit.interval("slope")
+    assert low < -0.03 < high < 0 and "WARNING" not in fit.summary()

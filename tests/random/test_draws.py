@@ -7,8 +7,11 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxgrid.random.bits import Stream, normal, threefry
+from jaxgrid.random import gamma
+from jaxgrid.random.bits import normal, threefry
+from jaxgrid.random.choice import Mark
 from jaxgrid.random.draws import binomial, chance, coin, poisson
+from jaxgrid.random.streams import Stream
 
 # Evenly spaced words give a draw's law to 1e-6, with no sampling error.
 SIZE = 2**20
@@ -114,3 +117,27 @@ def test_a_draw_does_not_depend_on_the_draws_beside_it(axis):
     np.testing.assert_array_equal(
         jax.vmap(poisson, (None, 0))(words, means), [poisson(words, mean) for mean in means]
     )
+
+
+@pytest.mark.parametrize("shape", [0.01, 0.1, 0.3, 1.0, 1.9, 10.0, 1e3, 1e6])
+def test_the_gamma_draw_has_its_law(shape):
+    words = np.random.default_rng(0).integers(0, 2**32, (gamma.WORDS, 10**6), np.uint32)
+    draws = np.asarray(jax.jit(gamma.unit_gamma)(list(words), 1 / shape), float)
+    law = scipy.stats.gamma(shape, scale=1 / shape)
+    # From a shape of 0.01, four draws in ten are under the smallest float32.
+    points = law.ppf([1e-4, 1e-3, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 0.999, 0.9999])
+    for point in points[points > 1e-30]:
+        p = law.cdf(point)
+        assert abs(np.mean(draws <= point) - p) < 4 * np.sqrt(p * (1 - p) / 1e6)
+    assert abs(draws.mean() - 1) < 4 * np.sqrt(1e-6 / shape)
+    assert draws.var() == pytest.approx(1 / shape, rel=4 * np.sqrt((2 + 6 / shape) / 1e6))
+
+
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_a_very_rare_event_keeps_its_share_wherever_it_is_listed(place):
+    """Of the 2^32 words, 20 should fall on an event with this share."""
+    rates = [np.float32(0.3), np.float32(0.45)]
+    first = round(float(np.sum(rates[:place], dtype=float)) * 2**32)
+    rates.insert(place, np.float32(20 * 2.0**-32))
+    words = np.arange(max(first - 4000, 0), first + 4000).astype(np.uint32)
+    assert np.sum(Mark.of(jax.numpy.asarray(words)).among(rates) == place) in (19, 20, 21)

@@ -14,7 +14,7 @@ from reference import (
 )
 
 import jaxgrid as jg
-from jaxgrid.samplers.clock import Clock
+from jaxgrid.core.clock import Instant
 
 FIRST = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]])
 BETA, ALPHA, MU = np.array([1.5, 0.7, 2.0]), np.array([0.4, 0.9, 0.2]), (0.03, 0.08, 0.0)
@@ -121,10 +121,10 @@ def test_final_size_matches_the_c_baseline(shape, per_site, mu, horizon, replica
 
 def test_the_clock_counts_waits_far_under_its_spacing():
     def tick(_, clock):
-        return clock.after(np.float32(1e-8))
+        return clock.after_short(np.float32(1e-8))
 
-    clock = jax.jit(lambda c: jax.lax.fori_loop(0, 5 * 10**7, tick, c))(Clock.of(np.float32(1)))
-    assert float(clock.left) == pytest.approx(0.5, abs=1e-5)
+    clock = jax.jit(lambda c: jax.lax.fori_loop(0, 5 * 10**7, tick, c))(Instant.of(np.float32(1)))
+    assert float(clock.high) == pytest.approx(1.5, abs=1e-5)
 
 
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
@@ -173,3 +173,14 @@ def test_an_event_copies_no_array():
     loops = "".join(map(within, re.findall(r"body=(%[\w.-]+)", "".join(map(within, natives)))))
     assert re.search(r"s32\[9600\]\S* dynamic-update-slice", loops)
     assert not re.search(r"\[(9600|1600)\]\S* copy\(", loops)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
+def test_a_very_rare_event_that_is_listed_last_happens(space):
+    events = {"ab": jg.Transition("A", "B", "fast"), "ba": jg.Transition("B", "A", "fast")}
+    model = jg.Model(
+        space, "ABC", events | {"rare": jg.Birth("C", "slow")}, {"fast": 20, "slow": 0.9}
+    )
+    runs = exact(model, {"A": 500_000, "B": 500_000}, [0.25 / space.size], 64)
+    assert 4 <= runs.totals["rare"].sum() <= 28  # Poisson of mean 14.4, from 0.1% to 99.9%

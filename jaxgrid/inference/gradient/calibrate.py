@@ -1,6 +1,7 @@
 """`calibrate`: maximum likelihood, by gradients through the limit."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,9 +26,8 @@ from jaxgrid.inference.gradient.unknowns import Unknowns, names_for
 from jaxgrid.inference.noise import Noise, Poisson
 from jaxgrid.inference.observations import Observations
 from jaxgrid.limits.renewal import Renewal
-from jaxgrid.limits.solve import Limit, limit_for
+from jaxgrid.limits.solve import checked_fields, limit_for
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import SimulationError
 
@@ -76,10 +76,6 @@ def _minimum(
     return min((o for o in optima if o.loss <= least + 0.01), key=lambda o: not o.converged)
 
 
-def _limit(problem: Problem, rtol: float) -> Limit:
-    return limit_for(problem, rtol, max_steps=MAX_STEPS)
-
-
 def calibrate(
     model: Model,
     start: Start,
@@ -93,6 +89,7 @@ def calibrate(
     starts: int = 3,
     max_steps: int | None = None,
     rtol: float = 1e-4,
+    atol: float | None = None,
     progress: bool | None = None,
     t0: float = 0.0,
 ) -> Fit:
@@ -110,7 +107,8 @@ def calibrate(
         Any optax optimiser, run on the parameters' logarithms from the guess alone. By default
         damped Gauss-Newton steps, or L-BFGS past 24 unknowns.
     bounds
-        `(low, high)` by name; None leaves a side open. Every parameter stays positive.
+        `(low, high)` by name; None leaves a side open. A parameter stays positive unless its lower
+        bound is negative, `-inf` included, which it may be if it occurs only inside formulas.
     smoothness
         For a field, the loss gains `smoothness / 2` times the squared difference in its logarithm
         for each pair of neighbours. The default expects neighbours to differ by about 20%.
@@ -118,8 +116,8 @@ def calibrate(
         How many starting points to descend from, the guess among them.
     max_steps
         The most steps of the optimiser from one start.
-    rtol
-        The tolerance of `solve`.
+    rtol, atol
+        The tolerances of `solve`.
 
     Examples
     --------
@@ -137,6 +135,8 @@ def calibrate(
     """
     if checks.is_traced(model, start, data):
         raise TypeError("calibrate runs on the host; inside jit or grad use jg.log_likelihood.")
+    checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
+    model, names = names_for(model, fit)
     laid, problem, ts = Data.of(model, start, data, noise, t0)
     checks.instance(
         "optimizer",
@@ -147,12 +147,12 @@ def calibrate(
     checks.instance("bounds", bounds, Mapping | None, 'a mapping such as {"beta": (0.1, 2.0)}')
     starts = checks.whole("starts", starts)
     max_steps = None if max_steps is None else checks.whole("max_steps", max_steps)
-    problem, names = names_for(problem, fit)
     unknowns, theta = Unknowns.of(problem, noise, names, bounds or {})
     weight = checks.non_negative("smoothness", smoothness)
     if model.infectivity:
         rtol = min(rtol, 1e-5)  # its steps are fixed, and must also serve a larger β
-    objective = Objective(problem, _limit(problem, rtol), laid, noise, unknowns, weight)
+    limit_of = functools.partial(limit_for, rtol=rtol, atol=atol, max_steps=MAX_STEPS)
+    objective = Objective(problem, limit_of(problem), laid, noise, unknowns, weight)
 
     with progress_bar(progress, desc="calibrate", unit=" solves") as bar:
 
@@ -162,7 +162,7 @@ def calibrate(
 
         optimum = _minimum(objective, theta, optimizer, starts, max_steps, report)
         while isinstance(objective.limit, Renewal) and np.isfinite(optimum.loss):
-            finer: Any = _limit(unknowns.applied(optimum.theta, problem, noise)[0], rtol)
+            finer: Any = limit_of(unknowns.applied(optimum.theta, problem, noise)[0])
             if len(finer.cohorts.first_rows) < 2 * len(objective.limit.cohorts.first_rows):
                 break
             objective = dataclasses.replace(objective, limit=finer)
@@ -171,4 +171,6 @@ def calibrate(
         raise SimulationError(
             "The limit could not be solved at the first guess. Call jg.solve on it to see why."
         )
-    return Fit(objective, optimum, ts, t0)
+    if objective.loses_a_compartment(optimum.theta):
+        checked_fields(unknowns.applied(optimum.theta, problem, noise)[0], objective.limit)
+    return Fit(model, objective, optimum, ts, t0)

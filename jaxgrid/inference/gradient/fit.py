@@ -13,7 +13,8 @@ from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import Optimum, drive, gauss_newton
 from jaxgrid.inference.gradient.report import Report, summarise
 from jaxgrid.inference.gradient.uncertainty import Curvature, process_covariance
-from jaxgrid.model.starts import Counts, Densities, Start
+from jaxgrid.model.model import Model
+from jaxgrid.model.starts import Counts, Densities, Draws, Start
 from jaxgrid.samplers.methods import Method, TauLeap
 
 METHODS = ("sandwich", "bootstrap", "curvature")
@@ -40,24 +41,27 @@ class Fit:
         The times of the observations.
     """
 
-    def __init__(self, objective: Objective, optimum: Optimum, ts: Any, t0: float) -> None:
+    def __init__(
+        self, model: Model, objective: Objective, optimum: Optimum, ts: Any, t0: float
+    ) -> None:
         self._objective, self._theta, self._steps = objective, optimum.theta, optimum.steps
         self._unknowns, self._resampled = objective.unknowns, np.zeros((0, len(optimum.theta)))
         self._problem, self.noise = self._unknowns.applied(
             self._theta, objective.problem, objective.noise
         )
-        self.model, self.converged, self.ts, self.t0 = (
-            self._problem.model,
-            optimum.converged,
-            ts,
-            t0,
-        )
+        self.model = self._unknowns.applied_to(model, self._theta)
+        self.converged, self.ts, self.t0 = optimum.converged, ts, t0
         self.params = {name: _plain(v) for name, v in self._unknowns.values(self._theta).items()}
         self.log_likelihood = float(objective.penalty(self._theta) - optimum.loss)
 
     @functools.cached_property
     def start(self) -> Start:
         initial, model = self._problem.initial, self.model
+        if initial.draws is not None:
+            draws = np.moveaxis(initial.draws, 1, 0).reshape(
+                len(model.compartments), -1, *model.space.shape
+            )
+            return Draws(dict(zip(model.compartments, draws)), initial.per_site)
         expected = np.maximum(initial.expected, 0).reshape(-1, *model.space.shape)
         if initial.draw == "fixed" and np.all(expected == np.round(expected)):
             return Counts(dict(zip(model.compartments, expected)))
@@ -78,11 +82,15 @@ class Fit:
     def _curvature(self) -> Curvature:
         return Curvature.of(self._local)
 
+    @property
+    def _has_gaussian_limit(self) -> bool:
+        return not (self.model.infectivity or self._problem.is_noisy())
+
     @functools.cached_property
     def _sandwich(self) -> np.ndarray:
-        if self.model.infectivity:
+        if not self._has_gaussian_limit:
             raise ValueError(
-                'Varying infectivity has no Gaussian limit here; use method="bootstrap".'
+                'Varying infectivity and noise= have no Gaussian limit here; use method="bootstrap".'
             )
         inverse, reporting = self._curvature.inverse, float(self.noise.reporting)
         return inverse + process_covariance(
@@ -90,7 +98,7 @@ class Fit:
         )
 
     def _method(self, method: str | None) -> str:
-        method = method or ("bootstrap" if self.model.infectivity else "sandwich")
+        method = method or ("sandwich" if self._has_gaussian_limit else "bootstrap")
         checks.one_of("method", method, METHODS)
         if method == "bootstrap" and not len(self._resampled):
             self.bootstrap()
@@ -110,7 +118,8 @@ class Fit:
         ----------
         method
             `"sandwich"`, the default, counts the epidemic's own randomness through the Gaussian
-            limit. `"bootstrap"` simulates and refits, and is the default with varying infectivity.
+            limit. `"bootstrap"` simulates and refits, and is the default with varying infectivity
+            or `noise=`.
             `"curvature"` counts observation noise only, and is far too narrow for one outbreak.
         """
         checks.one_of("name", name, self.params)

@@ -73,6 +73,7 @@ def log_likelihood(
     noise: Noise = Poisson(),
     *,
     rtol: float = 1e-5,
+    atol: float | None = None,
     t0: float = 0.0,
 ) -> Array:
     """The log-likelihood that `calibrate` maximises. Pure and differentiable, for any sampler.
@@ -89,4 +90,4 @@ def log_likelihood(
     -3.0
     """
     laid, problem, _ = Data.of(model, start, data, noise, t0)
-    return _total(problem, limit_for(problem, rtol, max_steps=MAX_STEPS), laid, noise)
+    return _total(problem, limit_for(problem, rtol, atol, max_steps=MAX_STEPS), laid, noise)

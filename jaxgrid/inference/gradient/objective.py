@@ -49,10 +49,12 @@ class Objective(eqx.Module):
     def with_values(self, values: Values) -> "Objective":
         return eqx.tree_at(lambda objective: objective.data.values, self, values)
 
-    def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, Array, Array]:
+    def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, ...]:
+        """What `Data.compare` gives, and whether a compartment fell too far to be followed."""
         problem, noise = self.unknowns.applied(theta, self.problem, self.noise)
         path = self.limit.path(problem, adjoint)
-        return self.data.compare(noise, self.data.select(problem.model, path.values), path.status)
+        true = self.data.select(problem.model, path.values)
+        return *self.data.compare(noise, true, path.status), jnp.asarray(path.lost)
 
     def penalty(self, theta: Values) -> Values:
         first, second = self.unknowns.neighbours()
@@ -65,14 +67,14 @@ class Objective(eqx.Module):
         differences = identity[first] - identity[second]
         return float(self.smoothness) * (differences.T @ differences)
 
-    def loss(self, theta: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def loss(self, theta: Array) -> tuple[Array, tuple[Array, ...]]:
         """For reverse-mode derivatives. Also gives what `compare` does."""
         compared = self.compare(theta, diffrax.RecursiveCheckpointAdjoint(checkpoints=16))
         return self.penalty(theta) - compared[0].sum(), compared
 
     def slope(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The loss, its gradient, and the means and variances, at the cost of a few solves."""
-        (_, (terms, mean, variance)), gradient = jax.device_get(_reverse(self, theta))
+        (_, (terms, mean, variance, _)), gradient = jax.device_get(_reverse(self, theta))
         loss = self.penalty(theta) - terms.sum(dtype=float)
         return (
             loss if np.isfinite(loss + gradient.sum()) else np.inf,
@@ -80,6 +82,12 @@ class Objective(eqx.Module):
             mean,
             variance,
         )
+
+    def loses_a_compartment(self, theta: np.ndarray) -> bool:
+        """Through the program that the fit has compiled already."""
+        if len(theta) > FORWARD:
+            return bool(_reverse(self, theta)[0][1][-1])
+        return bool(_forward(self, theta, np.eye(len(theta)))[0][-1])
 
     def local(self, theta: np.ndarray) -> Local:
         """By forward derivatives, at the cost of one solve for each unknown."""
@@ -101,7 +109,7 @@ class Objective(eqx.Module):
         ]
 
     def _assembled(self, theta: np.ndarray, y: np.ndarray, values: Any, slopes: Any) -> Local:
-        (terms, mean, variance), (scores, outer, jacobian) = values, slopes
+        (terms, mean, variance, _), (scores, outer, jacobian) = values, slopes
         mean, variance = mean.astype(float), variance.astype(float)
         rows = jacobian.reshape(len(theta), -1).astype(float)
         spatial = any(entry.spatial for entry in self.unknowns.entries)
@@ -137,7 +145,7 @@ def _reverse(objective: Objective, theta: Values) -> Any:
 @eqx.filter_jit
 def _forward(objective: Objective, theta: Values, directions: Values) -> Any:
     def along(direction: Array) -> Any:
-        values, (scores, means, _) = jax.jvp(
+        values, (scores, means, *_) = jax.jvp(
             lambda theta: objective.compare(theta, diffrax.ForwardMode()), (theta,), (direction,)
         )
         return values, (scores.sum(axis=1), (scores**2).sum(), means)

@@ -28,7 +28,7 @@ def _estimates(fit: "Fit", intervals: bool) -> tuple[str, list[str]]:
     rows, lines = {}, []
     for name, value in fit.params.items():
         if np.size(value) > 12:
-            span = f"{value[value > 0].min():.4g} to {value.max():.4g}"
+            span = f"{value[value != 0].min():.4g} to {value[value != 0].max():.4g}"
             lines.append(f"{name}: {value.size} values from {span}; see interval({name!r})")
             continue
         columns = (value, *fit.interval(name)) if intervals else (value,)
@@ -46,7 +46,8 @@ def _warnings(fit: "Fit") -> str:
     lines, unknowns, model = [], fit._unknowns, fit.model
     for entry, (name, part) in zip(unknowns.entries, unknowns.slices.items()):
         values = np.ravel(fit.params[name])[entry.free(unknowns.space)]
-        if np.any((values > 0.99 * unknowns.high[part]) | (values < 1.01 * unknowns.low[part])):
+        ends = np.stack([unknowns.low[part], unknowns.high[part]])
+        if np.any(np.abs(values - ends) < 0.01 * np.abs(ends)):
             lines.append(f"WARNING: {name} ended at its bound, where its interval means little.")
         elif name in fit._unidentified():
             lines.append(
@@ -72,14 +73,17 @@ def _correlations(covariance: np.ndarray, labels: list[str], known: np.ndarray) 
 
 
 def _reproduction(fit: "Fit", covariance: np.ndarray | None) -> str:
-    if not any(event.contact for event in fit.model.events):
+    if not (fit.model.infections and fit.model.infected):
         return ""
 
     def radius(step: np.ndarray | float) -> float:
         problem, _ = fit._unknowns.applied(fit._theta + step, fit._objective.problem, fit.noise)
         return spectral_radius(problem)
 
-    value = radius(0.0)
+    try:
+        value = radius(0.0)
+    except ValueError:  # the model has none
+        return ""
     line = f"R0 at the start: {value:.4g}"
     if covariance is None or not 0 < value < np.inf:
         return line

@@ -1,4 +1,8 @@
-"""What is fitted, as one vector θ on a scale without bounds: the log, or a logit between two."""
+"""What is fitted, as one vector θ on a scale without bounds.
+
+θ is the logarithm of the distance from one bound, a logit between two, and with neither the value
+itself.
+"""
 
 import operator
 import re
@@ -15,8 +19,10 @@ import scipy.special
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.noise import Noise
+from jaxgrid.model.disease import progressions, reachable
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.constant import as_parameter
 from jaxgrid.model.problem import Problem
-from jaxgrid.model.rates import Schedule, Varying, is_field
 from jaxgrid.space.base import Space
 
 
@@ -39,7 +45,13 @@ class Unknown(NamedTuple):
 def _donor(problem: Problem, compartment: str) -> int | None:
     """The compartment that gives up individuals when the first infected are more."""
     model = problem.model
-    source = next((event.source for event in model.events if event.contact), None)
+    entries = [model.transitions[name] for name in sorted(model.infections)]
+    # The infection that leads there, and failing that any.
+    links = progressions(model.events)
+    entries.sort(
+        key=lambda e: (e.target != compartment, compartment not in reachable([e.target], links))
+    )
+    source = next((event.source for event in entries), None)
     return None if source in (None, compartment) else model.compartments.index(source)
 
 
@@ -60,29 +72,39 @@ def _parse(name: str, problem: Problem, noise: Noise) -> tuple[Unknown, Any, flo
     indexed = re.fullmatch(r"(.+)\[(\d+)\]", name)
     target = indexed[1] if indexed else name
     checks.one_of("fit", target, known)
-    value = model.values.get(target, 0.0)
-    if indexed and not (isinstance(value, Schedule) and int(indexed[2]) < len(value.times)):
+    parameter = as_parameter(model.values.get(target, 0.0))
+    value: Values = parameter.fittable
+    if indexed and not (parameter.is_indexed and int(indexed[2]) < len(value)):
         raise ValueError(
-            f"fit: {name!r} needs {target} to be a Schedule with such a value, counted from 0."
+            f"fit: {name!r} needs {target} to be a Schedule or a Series with such a value, "
+            "counted from 0."
         )
     if target in first:
+        if problem.initial.draws is not None:
+            raise ValueError(f"fit: {name} needs a jg.Counts or a jg.Densities as the start.")
         unknown = Unknown(name, "initial", first[name])
         return unknown, *_first_count(problem, first[name])
     if target not in model.params and target in vars(noise):
         ceiling = 1.0 if name == "reporting" else np.inf
         return Unknown(name, "noise", name), getattr(noise, name), ceiling
-    if isinstance(value, Varying):
-        raise ValueError(f"fit: {name} is a Varying, which has no parameters; use a Schedule.")
-    segment, spatial = int(indexed[2]) if indexed else None, is_field(value)
-    if isinstance(value, Schedule):
-        value = value.values if segment is None else value.values[segment]
-    return Unknown(name, "rate", target, segment, np.shape(value), spatial), value, np.inf
+    if value is None:
+        raise ValueError(
+            f"fit: {name} is a {type(parameter).__name__}, which has no parameters. Use a Schedule, "
+            "or a formula whose constants are parameters."
+        )
+    segment = int(indexed[2]) if indexed else None
+    value = value if segment is None else value[segment]
+    return (
+        Unknown(name, "rate", target, segment, np.shape(value), parameter.is_field),
+        value,
+        np.inf,
+    )
 
 
-def names_for(problem: Problem, fit: str | Sequence[str]) -> tuple[Problem, list[str]]:
-    """The names to fit, and the problem with μ split by compartment where they need that."""
+def names_for(model: Model, fit: str | Sequence[str]) -> tuple[Model, list[str]]:
+    """The model, with μ split by compartment where the names need that, and the names to fit."""
     checks.instance("fit", fit, str | Sequence, 'a list of names such as ["beta", "alpha"]')
-    names, model = [fit] if isinstance(fit, str) else list(fit), problem.model
+    names = [fit] if isinstance(fit, str) else list(fit)
     for name in names:
         checks.instance("each entry of fit", name, str, "a parameter's name")
     if "mu" in names and "mu" not in model.values:
@@ -97,18 +119,37 @@ def names_for(problem: Problem, fit: str | Sequence[str]) -> tuple[Problem, list
         if "mu" in bases:
             raise ValueError('fit: name "mu" or single compartments such as "mu.I", not both.')
         model = model.with_params(mu=dict.fromkeys(model.compartments, model.values["mu"]))
-        if "mu" in problem.pieces.segment:
-            segments = problem.pieces.segment | {
-                f"mu.{c}": problem.pieces.segment["mu"] for c in model.compartments
-            }
-            problem = eqx.tree_at(lambda p: p.pieces.segment, problem, segments)
     if (
         not names
         or len(set(names)) < len(names)
         or any(b != n and b in names for b, n in zip(bases, names))
     ):
         raise ValueError(f"fit must name at least one parameter, and each only once, not {names}.")
-    return problem.with_model(model), names
+    return model, names
+
+
+def _range(name: str, pair: Any, signed: bool, ceiling: float) -> tuple[float, float]:
+    if np.shape(pair) != (2,):
+        raise ValueError(f"bounds[{name!r}] must be a pair (low, high), not {pair!r}.")
+    low, high = pair[0] or 0.0, min(np.inf if pair[1] is None else pair[1], ceiling)
+    if not (low < high and (signed or low >= 0)):
+        raise ValueError(
+            f"bounds[{name!r}] must have {'' if signed else '0 <= '}low < high <= {ceiling:g}, "
+            f"not {pair}. Only a parameter that occurs inside formulas alone may be negative."
+        )
+    return low, high
+
+
+def _inside(name: str, guess: np.ndarray, low: float, high: float) -> np.ndarray:
+    """The first guess, checked. On a bound θ would be infinite, so such a guess moves in a little."""
+    rule = f"within {low:g} to {high:g}"
+    if low >= 0:
+        rule = f"above zero (unless bounds= gives it a negative lower bound), and {rule}"
+    good = ((guess > 0) | (low < 0)) & (guess >= low) & (guess <= high)
+    checks.require(f"the first guess of {name}", guess.squeeze(), good.squeeze(), rule)
+    margin = 0.05 * (high - low if high - low < np.inf else min(abs(low), abs(high)) or 1.0)
+    raised = low + min(margin, abs(low)) if low > -np.inf else low
+    return np.where(guess <= low, raised, np.where(guess >= high, high - margin, guess))
 
 
 class Unknowns(eqx.Module):
@@ -116,6 +157,8 @@ class Unknowns(eqx.Module):
     space: Space = eqx.field(static=True)
     low: Values
     high: Values
+    #: What one unit of θ stands for, where there is no bound.
+    unit: Values
 
     @classmethod
     def of(
@@ -128,31 +171,17 @@ class Unknowns(eqx.Module):
         for name in names:
             entry, value, ceiling = _parse(name, problem, noise)
             guess = np.asarray(value, float).ravel()[entry.free(space)]
-            pair = bounds.get(name, (None, None))
-            if np.shape(pair) != (2,):
-                raise ValueError(f"bounds[{name!r}] must be a pair (low, high), not {pair!r}.")
-            low, high = pair[0] or 0.0, min(np.inf if pair[1] is None else pair[1], ceiling)
-            if not 0 <= low < high:
-                raise ValueError(
-                    f"bounds[{name!r}] must have 0 <= low < high <= {ceiling:g}, not {pair}."
-                )
-            rule = f"above zero, and within {low:g} to {high:g}"
-            checks.require(
-                f"the first guess of {name}",
-                guess.squeeze(),
-                ((guess > 0) & (guess >= low) & (guess <= high)).squeeze(),
-                rule,
-            )
-            # On a bound θ would be infinite, so such a guess moves in a little.
-            margin = 0.05 * (high - low if high < np.inf else low)
-            guess = np.where(
-                guess <= low, low + min(margin, low), np.where(guess >= high, high - margin, guess)
-            )
+            signed = entry.kind == "rate" and problem.model.is_signed(entry.target)
+            low, high = _range(name, bounds.get(name, (None, None)), signed, ceiling)
             entries.append(entry)
-            columns.append(np.stack(np.broadcast_arrays(guess, low, high)))
+            columns.append(
+                np.stack(np.broadcast_arrays(_inside(name, guess, low, high), low, high))
+            )
         guess, low, high = np.concatenate(columns, axis=1)
-        theta = np.log(guess - low) - np.log(np.where(high < np.inf, high - guess, 1))
-        return cls(tuple(entries), space, low, high), theta
+        is_free, unit = np.isinf(low) & np.isinf(high), np.maximum(np.abs(guess), 1)
+        above, below = (np.where(gap < np.inf, gap, 1) for gap in (guess - low, high - guess))
+        theta = np.where(is_free, guess / unit, np.log(above) - np.log(below))
+        return cls(tuple(entries), space, low, high, unit), theta
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -164,11 +193,14 @@ class Unknowns(eqx.Module):
         """Each unknown on its own scale and in its own shape. θ may have leading axes."""
         xp = checks.namespace(theta, self)
         sigmoid = jax.nn.sigmoid if xp is jnp else scipy.special.expit
-        bounded = self.high < np.inf
-        width = xp.where(bounded, self.high - self.low, 1)
-        with np.errstate(over="ignore"):
-            flat = self.low + xp.where(
-                bounded, width * sigmoid(theta), xp.exp(xp.where(bounded, 0, theta))
+        has_low, has_high = self.low > -np.inf, self.high < np.inf
+        low, high = xp.where(has_low, self.low, 0), xp.where(has_high, self.high, 0)
+        sign = xp.where(has_low, 1, -1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            from_one = low + high + sign * xp.exp(xp.where(has_low == has_high, 0, sign * theta))
+            from_both = low + (high - low) * sigmoid(theta)
+            flat = xp.where(
+                has_low != has_high, from_one, xp.where(has_low, from_both, self.unit * theta)
             )
         values = {}
         for entry, part in zip(self.entries, self.slices.values()):
@@ -179,10 +211,24 @@ class Unknowns(eqx.Module):
             )
         return values
 
+    def applied_to(self, model: Model, theta: Values) -> Model:
+        """The model with θ's values in place."""
+        values = dict(model.values)
+        for entry, value in zip(self.entries, self.values(theta).values()):
+            if entry.kind == "rate":
+                parameter = as_parameter(values[entry.target])
+                if entry.segment is not None:
+                    old: Values = parameter.fittable
+                    chosen = (np.arange(len(old)) == entry.segment).reshape(
+                        -1, *[1] * len(entry.shape)
+                    )
+                    value = checks.namespace(value, old).where(chosen, value, old)
+                values[entry.target] = parameter.fitted(value)
+        return model.with_values(values)
+
     def applied(self, theta: Values, problem: Problem, noise: Noise) -> tuple[Problem, Noise]:
         """The problem and the noise with θ's values in place."""
         model, expected = problem.model, problem.initial.expected
-        rates = dict(model.values)
         for entry, value in zip(self.entries, self.values(theta).values()):
             if entry.kind == "noise":
                 noise = eqx.tree_at(operator.attrgetter(entry.target), noise, value)
@@ -195,18 +241,8 @@ class Unknowns(eqx.Module):
                 expected = expected + gain * (
                     1 * (rows == index) - (rows == _donor(problem, entry.target))
                 )
-            elif isinstance(old := rates[entry.target], Schedule):
-                if entry.segment is not None:
-                    chosen = (np.arange(len(old.values)) == entry.segment).reshape(
-                        -1, *[1] * len(entry.shape)
-                    )
-                    value = checks.namespace(value, old).where(chosen, value, old.values)
-                rates[entry.target] = eqx.tree_at(lambda s: s.values, old, value)
-            else:
-                rates[entry.target] = value
-        return eqx.tree_at(
-            lambda p: (p.model.values, p.initial.expected), problem, (rates, expected)
-        ), noise
+        problem = eqx.tree_at(lambda p: p.initial.expected, problem, expected)
+        return problem.with_model(self.applied_to(model, theta)), noise
 
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of entries of θ that are one field's values at linked sites."""

@@ -1,21 +1,27 @@
 """The exact sampler for varying infectivity: susceptibles are counts, the infected individuals."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgrid.core.compiler import fence, get, put
-from jaxgrid.model.problem import Failure, Piece, Problem
-from jaxgrid.random.bits import Key, derive, uniform, words
-from jaxgrid.samplers.base import Sampler, walk
-from jaxgrid.samplers.exact import thinning
-from jaxgrid.samplers.exact.sites import Lattice, State
-from jaxgrid.samplers.exact.thinning import passed
+from jaxgrid.core.failures import Failure
+from jaxgrid.model.formula.bound import upper
+from jaxgrid.model.infectivity import Infectivity
+from jaxgrid.model.problem import Problem, Rates
+from jaxgrid.model.timeline import Piece
+from jaxgrid.random.bits import derive, uniform, words
+from jaxgrid.random.choice import Mark
+from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.exact.lattice import Board, Lattice
+from jaxgrid.samplers.exact.reach import Ceiling, Proposal
+from jaxgrid.samplers.exact.thinning import Cursor, EventLoop
+from jaxgrid.samplers.state import State
 
 MOST_INDIVIDUALS = 2**26
 S, I, INFECTIONS = range(3)
@@ -34,8 +40,8 @@ class Infected(NamedTuple):
 class Curves(NamedTuple):
     """The traits of the k-th to be infected, drawn before the run: they depend on nothing."""
 
-    laws: Any
-    traits: list[Any]
+    laws: list[Infectivity]
+    traits: list[PyTree]
     #: How many were infected at the start, and so follow the second law.
     founders: Array
 
@@ -55,38 +61,38 @@ class Carriers(Lattice):
 
     words, touches, unrolled = 4, 3, 1
 
-    def __init__(self, problem: Problem, piece: Piece, curves: Curves) -> None:
-        super().__init__(problem, piece, [0])
+    def __init__(self, problem: Problem, piece: Piece, curves: Curves, bounds: Rates) -> None:
+        super().__init__(problem, piece, bounds, [0])
         self.curves, self.reach = curves, self.reaches[0]
         self.pool = self.model.space.size
         self.leaves = self.pool + 1
         self.rate_names = ["beta", *(self.model.mu_name(c) for c in "IS")]
-        self.mu_i, self.mu_s = (self.bounds.get(name, 0.0) for name in self.rate_names[1:])
+        self.mu_i, self.mu_s = (upper(bounds.get(name, 0.0)) for name in self.rate_names[1:])
         self.bound = max(law.bound for law in curves.laws)
         self.heaviest = jnp.max(self.reach.mass())
 
-    def _pool_rate(self, state: State) -> Array:
-        contacts = self.bound * self.heaviest * state.ceilings[0].rate
-        return state.individuals.number * (contacts + self.mu_i * self.exit_rates.max())
+    def _pool_rate(self, board: Board) -> Array:
+        contacts = self.bound * self.heaviest * board.ceilings[0].rate
+        return board.individuals.number * (contacts + self.mu_i * self.exit_rates.max())
 
-    def survey(self, state: State) -> tuple[State, Array]:
-        state, scene = self.surveyed(state)
+    def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+        board, scene = self.surveyed(board, time)
         hops = scene.counts["S"] * (self.mu_s * self.exit_rates)
-        return state, jnp.append(hops, self._pool_rate(state))
+        return board, jnp.append(hops, self._pool_rate(board))
 
-    def rate(self, state: State, leaf: Array) -> Array:
+    def rate(self, board: Board, leaf: Array) -> Array:
         site = jnp.minimum(leaf, self.pool - 1)
-        scene = self.scene_at(state.cells, site)
+        scene = self.scene_at(board.cells, site)
         hops = self.checked(
-            state, scene, scene.counts["S"] * self.mu_s * get(self.exit_rates, site)
+            board, scene, scene.counts["S"] * self.mu_s * get(self.exit_rates, site)
         )
-        return jnp.where(leaf == self.pool, self._pool_rate(state), hops)
+        return jnp.where(leaf == self.pool, self._pool_rate(board), hops)
 
     def fire(
-        self, state: State, leaf: Array, mark: Array, elapsed: Array, words: list[Array]
-    ) -> tuple[State, list[Array]]:
-        infected, ceiling, now = state.individuals, state.ceilings[0], self.piece.begin + elapsed
-        scene_at = functools.partial(self.scene_at, state.cells)
+        self, board: Board, leaf: Array, mark: Mark, now: Array, words: list[Array]
+    ) -> tuple[Board, list[Array]]:
+        infected, ceiling = board.individuals, board.ceilings[0]
+        scene_at = functools.partial(self.scene_at, board.cells)
 
         @fence
         def choose() -> tuple[Array, ...]:
@@ -101,16 +107,15 @@ class Carriers(Lattice):
                 n * self.mu_i * exits,
                 jnp.where(pooled, 0, scene_at(home).counts["S"] * self.mu_s * exits),
             ]
-            channel = passed(mark, rates)
+            channel = mark.among(rates)
             attempt = functools.partial(self.reach.attempt, home, ceiling, scene_at)
-            site, chance = lax.cond(
-                channel == CONTACT, attempt, lambda _: (home, jnp.ones(())), (words[0], words[1])
-            )
-            kept, status = self.thinned(self.rate_names, channel, site, elapsed)
+            at_home = Proposal(home, jnp.ones(())).unchanged
+            site, chance = lax.cond(channel == CONTACT, attempt, at_home, (words[0], words[1]))
+            kept, status, _ = self.thinned(board, self.rate_names, channel, site, now)
             channel = jnp.where(uniform(words[2]) <= chance * kept, channel, NOTHING)
             caught, carried = channel == CONTACT, channel == CARRIER_HOP
             to = jnp.where(caught, site, self.neighbour(home, words[0]))
-            status |= state.status | Failure.BOUND.where(~sound & (infected.number > 0))
+            status |= Failure.BOUND.where(~sound & (infected.number > 0))
             slot = jnp.where(carried, who, infected.number)
             return (
                 site * self.width + jnp.where(carried, I, S),
@@ -123,38 +128,67 @@ class Carriers(Lattice):
 
         leave, join, tally, n, site, to, slot, count, status, since = choose()
         infected = Infected(count, put(infected.sites, slot, to), put(infected.since, slot, since))
-        cells = self.moved(state.cells, leave, join, tally, n)
-        return State(cells, state.ceilings, status, infected), [site, to, jnp.int32(self.pool)]
+        cells = self.moved(board.cells, leave, join, tally, n)
+        return Board(cells, board.ceilings, status, None, infected), [
+            site,
+            to,
+            jnp.int32(self.pool),
+        ]
+
+
+class Memory(NamedTuple):
+    cursor: Cursor
+    ceilings: dict[int, Ceiling]
+    infected: Infected
+    traits: list[PyTree]
+    founders: Array
 
 
 class OnCarriers(Sampler):
     capacity: int = eqx.field(static=True)
 
+    @property
+    def remembers(self) -> bool:
+        return True
+
     def working_bytes(self, problem: Problem) -> int:
         return super().working_bytes(problem) + 64 * self.capacity
 
-    def path(self, problem: Problem, counts: Array, key: Key) -> tuple[dict[str, Array], Array]:
-        model, slots, size = problem.model, self.capacity + 1, problem.model.space.size
-        assert model.infectivity is not None
-        laws = list(dict.fromkeys(model.infectivity))
-        keys = jnp.stack(words(derive(key, 0, 1), slots, 0), axis=-1)
-        founders = counts[I].sum(dtype=jnp.int32)
-        curves = Curves(laws, [jax.vmap(law.traits)(keys) for law in laws], founders)
-
-        def advance(state: State, piece: Piece, key: Key) -> State:
-            process = Carriers(problem, piece, curves)
-            return thinning.advance(process, state, piece.length, key)
-
-        def report(state: State, time: Array) -> list[Array]:
-            count, sites, since = state.individuals
-            everyone = jnp.arange(slots)
-            values = jnp.where(everyone < count, jax.vmap(curves.at)(everyone, time - since)[0], 0)
-            return [*Lattice.rows(problem, state), jnp.zeros(size).at[sites].add(values)]
-
-        sites = jnp.repeat(jnp.arange(size, dtype=jnp.int32), counts[I], total_repeat_length=slots)
-        state = Lattice.begin(problem, counts, [0])._replace(
-            individuals=Infected(founders, sites, jnp.zeros(slots)),
-            status=Failure.CAPACITY.where(counts.astype(float).sum() > self.capacity),
+    def init(self, problem: Problem, state: State) -> State:
+        slots, size, first = self.capacity + 1, problem.model.space.size, state.counts["I"]
+        keys = jnp.stack(words(derive(state.key, 0, 2**30), slots, 0), axis=-1)
+        traits = [jax.vmap(law.traits)(keys) for law in _laws(problem)]
+        founders = first.sum(dtype=jnp.int32)
+        sites = jnp.repeat(jnp.arange(size, dtype=jnp.int32), first, total_repeat_length=slots)
+        infected, unset = (
+            Infected(founders, sites, jnp.zeros(slots)),
+            Ceiling(jnp.zeros(()), jnp.zeros(())),
         )
-        state, rows = walk(problem, key, state, advance, report)
-        return dict(zip(model.keys, rows)), state.status
+        memory = Memory(Cursor.first(size + 1), {0: unset}, infected, traits, founders)
+        people = (state.counts["S"].astype(float) + first).sum()
+        state = state._replace(latent={"infectivity": jnp.zeros(size)}, memory=memory)
+        return state.flagged(Failure.CAPACITY.where(people > self.capacity))
+
+    def advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        model, memory = problem.model, state.memory
+        curves = Curves(_laws(problem), memory.traits, memory.founders)
+        board = Board.of(model, state, memory.ceilings)._replace(individuals=memory.infected)
+        loop = EventLoop(
+            problem, piece, functools.partial(Carriers, problem, piece, curves), state.key
+        )
+        board, cursor = loop.advance(board, memory.cursor)
+
+        count, sites, since = board.individuals
+        everyone = jnp.arange(self.capacity + 1)
+        values = jnp.where(everyone < count, jax.vmap(curves.at)(everyone, piece.end - since)[0], 0)
+        return board.put_into(model, state)._replace(
+            latent={"infectivity": jnp.zeros(model.space.size).at[sites].add(values)},
+            memory=memory._replace(
+                cursor=cursor, ceilings=board.ceilings, infected=board.individuals
+            ),
+        )
+
+
+def _laws(problem: Problem) -> list[Infectivity]:
+    """That of later cases, and that of the first if it is another."""
+    return list(dict.fromkeys(problem.model.infectivity or ()))

@@ -1,75 +1,297 @@
-"""Gillespie's direct method for one site: no indexing, so replicas run abreast on a CPU too."""
+"""Gillespie's direct method (1977): work out every rate, wait, and pick one event.
 
+It serves one site, where it needs no indexing and so runs replicas abreast on a CPU too. It also
+serves formulas through which one event changes the rate at every site, at a cost of O(sites).
+
+Rates that change with time are thinned (Lewis and Shedler, 1979). Candidates arrive at a bound that
+holds over a window of time, and each is kept with the true rate over that bound.
+
+The candidate that would fall after a piece's end is left untouched. The next piece draws it again
+from the same words, so an output changes nothing.
+"""
+
+import abc
 import functools
 import operator
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxgrid.core.compiler import fence, one_kernel
-from jaxgrid.model.problem import Piece, Problem
+from jaxgrid.core.arithmetic import total
+from jaxgrid.core.clock import Instant
+from jaxgrid.core.compiler import add, fence, get, one_kernel
+from jaxgrid.core.failures import Fault, Status
+from jaxgrid.model.events import Scene
+from jaxgrid.model.formula.bound import upper
+from jaxgrid.model.problem import Problem, Rates
+from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive, uniform
-from jaxgrid.samplers.base import Sampler, overflowed, walk
-from jaxgrid.samplers.clock import Clock
-from jaxgrid.samplers.exact.thinning import passed
+from jaxgrid.random.choice import Choice, Mark
+from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.state import State
 
-#: Each kind of event's count so far, from which the compartments follow, and a status.
-State = tuple[list[Array], Array]
+# Candidates come a little faster than the rates' sum, so that rounding it loses no rare event.
+HEADROOM = 1 + 2.0**-16
+
+
+class Clock(NamedTuple):
+    #: The time of the last candidate.
+    time: Instant
+    #: The next candidate's number, in two words.
+    low: Array
+    high: Array
+    #: The length of the window over which changing rates are bounded.
+    window: Array
+
+    def ticked(self, condition: Array, time: Instant) -> "Clock":
+        low = self.low + condition
+        return Clock(
+            time.where(condition, self.time), low, self.high + (low < self.low), self.window
+        )
+
+
+class Loop(NamedTuple):
+    cells: PyTree
+    clock: Clock
+    status: Status
+    fault: Fault | None
+    running: Array
+
+
+class Cells(abc.ABC):
+    """How the counts are held during a piece, and how an event changes them."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        self.problem, self.model, self.state = problem, problem.model, state
+
+    @abc.abstractmethod
+    def first(self) -> PyTree: ...
+
+    @abc.abstractmethod
+    def rows(self, cells: PyTree) -> list[Array]:
+        """The counts, and then the tallies."""
+
+    @abc.abstractmethod
+    def channels(self, scene: Scene) -> list[Array]:
+        """The rate of each thing that can happen."""
+
+    @abc.abstractmethod
+    def pace(self, bounds: list[Array]) -> Array:
+        """The rate of candidates."""
+
+    @abc.abstractmethod
+    def fired(
+        self,
+        cells: PyTree,
+        bounds: list[Array],
+        rates: list[Array],
+        word: Array,
+        key: Key,
+        real: Array,
+    ) -> tuple[PyTree, Array]:
+        """The cells after a candidate, and whether it was an event."""
+
+
+class OneSite(Cells):
+    """The cells are the tallies alone, from which the counts follow."""
+
+    def first(self) -> list[Array]:
+        return [self.state.tallies[name] for name in self.model.event_names]
+
+    def _changes(self, tallies: list[Array]) -> list[Array]:
+        columns = self.model.stoichiometry.T.tolist()
+        return [sum(sign * n for sign, n in zip(signs, tallies) if sign) for signs in columns]
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        super().__init__(problem, state)
+        changes = zip(self.model.compartments, self._changes(self.first()))
+        self.before_any = fence(lambda: [state.counts[name] - change for name, change in changes])()
+
+    def rows(self, cells: list[Array]) -> list[Array]:
+        return [n + change for n, change in zip(self.before_any, self._changes(cells))] + cells
+
+    def channels(self, scene: Scene) -> list[Array]:
+        return [jnp.reshape(event.propensity(scene), ()) for event in self.model.events]
+
+    def pace(self, bounds: list[Array]) -> Array:
+        return total(bounds) * HEADROOM
+
+    def fired(
+        self,
+        cells: PyTree,
+        bounds: list[Array],
+        rates: list[Array],
+        word: Array,
+        key: Key,
+        real: Array,
+    ) -> tuple[PyTree, Array]:
+        kind = fence(lambda: Mark.of(word).scaled(self.pace(bounds), real).among(rates))()
+        return [n + (kind == k) for k, n in enumerate(cells)], kind < len(cells)
+
+
+class AllSites(Cells):
+    """The cells are every count and tally in one array, and a last row that takes idle writes."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        super().__init__(problem, state)
+        model, hops = self.model, self.model.space.hops
+        self.sites, spare = model.space.size, len(model.keys)
+        self.hoppers = {name: mu for name in model.compartments if (mu := model.mu_name(name))}
+        row: dict[str | None, int] = {name: k for k, name in enumerate(model.keys)}
+        ends = [(e.source, e.target, name) for name, e in model.transitions.items()]
+        ends += [(name, name, None) for name in self.hoppers] + [(None, None, None)]
+        self.ends = np.array([[row.get(name, spare) for name in end] for end in ends], np.int32).T
+        self.neighbours, self.targets = (
+            Choice(hops.indptr, hops.data),
+            hops.indices.astype(np.int32),
+        )
+        # Sites are picked by whole numbers of units, which lose no rare site. Each rounds up.
+        self.units = 2.0**30 * (1 - 2.0**-12) - self.sites
+
+    def first(self) -> Array:
+        named = self.state.counts | self.state.tallies
+        return jnp.pad(jnp.concatenate([named[key] for key in self.model.keys]), (0, self.sites))
+
+    def rows(self, cells: Array) -> list[Array]:
+        return [cells[k * self.sites : (k + 1) * self.sites] for k in range(len(self.model.keys))]
+
+    def channels(self, scene: Scene) -> list[Array]:
+        exits = self.model.space.exit_rates.astype(float)
+        hops = [scene.counts[c] * upper(scene.rates[mu]) * exits for c, mu in self.hoppers.items()]
+        events = [jnp.broadcast_to(e.propensity(scene), self.sites) for e in self.model.events]
+        return events + hops
+
+    def pace(self, bounds: list[Array]) -> Array:
+        return total(bounds).sum() * (2.0**30 / self.units)
+
+    def fired(
+        self,
+        cells: Array,
+        bounds: list[Array],
+        rates: list[Array],
+        word: Array,
+        key: Key,
+        real: Array,
+    ) -> tuple[Array, Array]:
+        @fence
+        def choose() -> tuple[Array, ...]:
+            for_kind, for_neighbour = key
+            quantum = jnp.maximum(total(bounds).sum() / self.units, 1e-36)
+            units = jnp.ceil(total(bounds) / quantum).astype(jnp.int32)
+            before = lax.associative_scan(jnp.add, units) <= (word >> 2).astype(jnp.int32)
+            site = before.sum(dtype=jnp.int32)
+            mark = Mark.of(for_kind).scaled(get(units, site) * quantum, real & (site < self.sites))
+            site = jnp.minimum(site, self.sites - 1)
+            kind, to = mark.among([get(rate, site) for rate in rates]), site
+            if self.hoppers:
+                neighbour = get(self.targets, self.neighbours.draw(site, for_neighbour))
+                to = jnp.where(kind >= len(self.model.events), neighbour, site)
+            leave, join, tally = (get(rows, kind) * self.sites for rows in self.ends)
+            return leave + site, join + to, tally + site, kind < len(rates)
+
+        leave, join, tally, happened = choose()
+        return add(add(add(cells, leave, -1), join, 1), tally, 1), happened
+
+
+def _next_window(window: Array, pace: Array, was_empty: Array, was_rejected: Array) -> Array:
+    """Longer while nothing happens in it, and shorter while its bound wastes candidates."""
+    tighter = jnp.maximum(window / 2, jnp.minimum(window, 2 / pace))
+    return jnp.where(
+        was_empty, jnp.minimum(2 * window, 1e30), jnp.where(was_rejected, tighter, window)
+    )
 
 
 class Direct(Sampler):
     def lanes(self, problem: Problem) -> int:
         # Replicas abreast wait at each output for the busiest, so more lanes waste more.
-        return 64
+        return 64 if problem.model.space.size == 1 else 1
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:
         return self.lanes(problem) if replicas > 8 else 1  # a few long runs are faster alone
 
     def seconds(self, problem: Problem) -> float:
-        return super().seconds(problem) / 100  # most of the time most individuals are idle
+        # Most of the time most individuals are idle.
+        return super().seconds(problem) * problem.model.space.size / 100
 
-    def path(self, problem: Problem, counts: Array, key: Key) -> tuple[dict[str, Array], Array]:
-        model, first = problem.model, list(counts)
+    def init(self, problem: Problem, state: State) -> State:
+        zero = jnp.uint32(0)
+        return state._replace(memory=Clock(Instant.of(jnp.zeros(())), zero, zero, jnp.ones(())))
 
-        def rows(tallies: list[Array]) -> list[Array]:
-            changes = zip(first, model.stoichiometry.T.tolist())
-            return [n + sum(c * k for c, k in zip(cs, tallies) if c) for n, cs in changes] + tallies
+    def advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        model, timeline = problem.model, problem.timeline
+        if not model.events and not model.movers:
+            return state
+        board = (OneSite if model.space.size == 1 else AllSites)(problem, state)
+        end = timeline.edges.at(piece.index + 1)
+        steady = None if model.drifts else problem.rates(piece, piece.begin)
 
-        @fence
-        def propensities(tallies: list[Array], rates: dict[str, Any]) -> list[Array]:
-            scene = problem.scene(rows(tallies), rates)
-            sound = functools.reduce(operator.or_, rows(tallies)) >= 0  # or else stop here
-            return [(sound * event.propensity(scene)).reshape(()) for event in model.events]
+        def channels(cells: PyTree, rates: Rates) -> list[Array]:
+            rows = board.rows(cells)
+            has_wrapped = functools.reduce(operator.or_, rows) < 0  # then stop here
+            has_wrapped = has_wrapped.reshape(()) if model.space.size == 1 else has_wrapped.any()
+            return [
+                jnp.where(has_wrapped, 0, rate)
+                for rate in board.channels(problem.scene(rows, rates))
+            ]
 
-        def advance(state: State, piece: Piece, key: Key) -> State:
-            bounds = problem.bounds(piece)
+        def checked(loop: Loop, rates: Rates, time: Array, condition: Array) -> Fault | None:
+            if loop.fault is None:
+                return None
+            scene = problem.scene(board.rows(loop.cells), rates)
+            broken = {k: model.events[k].is_broken(scene) & condition for k in model.can_break}
+            return loop.fault.noting(broken, time)
 
-            def event(carry: tuple[State, Clock, Any]) -> tuple[State, Clock, Any]:
-                (tallies, status), clock, (low, high) = carry
-                for_time, for_kind = derive(key, low, high)
-                rates = propensities(tallies, bounds)
-                most = sum(rates[1:], rates[0])
-                wait = fence(lambda: -jnp.log(uniform(for_time)))() / most
-                clock = clock.after(jnp.where(most > 0, wait, jnp.inf))
-                # A Varying is thinned: what it lacks of its bound is the chance of nothing.
-                elapsed = piece.length - jnp.where(clock.left > 0, clock.left, 0)
-                if varying := problem.varying(piece, elapsed):
-                    rates = propensities(tallies, bounds | varying)
-                    status |= problem.broken_bounds(varying)
-                mark = jnp.where(clock.left > 0, uniform(for_kind) * most, jnp.inf)
-                kind = fence(passed)(mark, rates)
-                tallies = [n + (kind == k) for k, n in enumerate(tallies)]
-                return (tallies, status), clock, (low + 1, high + (low + 1 == 0))
+        def candidate(loop: Loop) -> Loop:
+            cells, clock, status, fault, _ = loop
+            for_time, for_kind = derive(state.key, clock.low, clock.high)
+            now = clock.time.high
+            ceilings = steady or problem.bounds(piece, now, clock.time.after(clock.window).high)
+            rates = bounds = fence(channels)(cells, ceilings)
+            pace = board.pace(bounds)
+            wait = fence(lambda: -jnp.log(uniform(for_time)) / pace)()
+            real = pace < jnp.inf
+            if model.drifts:
+                was_empty = real & ~(wait < clock.window)
+                real &= ~was_empty
+                wait = jnp.where(was_empty, clock.window, jnp.where(real, wait, 0))
+                # No window is short enough where a formula is unbounded at this very time.
+                stuck = ~(pace < jnp.inf) & (clock.window < problem.finest(now) / 2**20)
+                fault = checked(loop, ceilings, now, stuck)
+            else:
+                stuck, fault = ~real, checked(loop, ceilings, now, loop.running)
+            time = clock.time.after_short(wait)
+            running = (end.since(time) > 0) & ~stuck & (True if fault is None else fault.event < 0)
+            if model.drifts:
+                actual = problem.rates(piece, jnp.where(running, time.high, piece.begin))
+                rates = fence(channels)(cells, actual)
+                status |= problem.broken_bounds(actual)
+                fault = checked(loop._replace(fault=fault), actual, time.high, running)
+            more = (
+                (for_time, for_kind) if model.space.size == 1 else derive((for_time, for_kind), 0)
+            )
+            cells, happened = board.fired(cells, bounds, rates, for_kind, more, running & real)
+            clock = clock.ticked(running, time)
+            if model.drifts:
+                window = _next_window(clock.window, pace, was_empty, ~happened)
+                clock = clock._replace(window=jnp.where(running, window, clock.window))
+            return Loop(cells, clock, status, fault, running)
 
-            # Nothing happens once a clock has run out, so under vmap all can go on until the last
-            # has. That spares a select on every array in each pass.
-            carry = state, Clock.of(piece.length), (jnp.uint32(0), jnp.uint32(0))
-            return lax.while_loop(lambda carry: unvmap_any(carry[1].left > 0), event, carry)[0]
-
-        state = [jnp.zeros_like(first[0]) for _ in model.events], jnp.int32(0)
-        step = one_kernel(advance) if model.events else lambda state, *_: state
-        (tallies, status), values = walk(problem, key, state, step, lambda s, _: rows(s[0]))
-        return dict(zip(model.keys, values)), status | overflowed(*rows(tallies))
+        clock = state.memory
+        if timeline.has_breaks:  # the rates are new, and a wait has no memory
+            clock = clock.ticked(timeline.renews[piece.index], timeline.edges.at(piece.index))
+        # Nothing happens once a clock has run out, so under vmap all can go on until the last
+        # has. That spares a select on every array in each pass.
+        first = Loop(board.first(), clock, state.status, state.fault, jnp.bool_(True))
+        loop = one_kernel(lax.while_loop)(lambda loop: unvmap_any(loop.running), candidate, first)
+        rows = dict(zip(model.keys, board.rows(loop.cells)))
+        return state._replace(
+            counts={name: rows[name] for name in model.compartments},
+            tallies={name: rows[name] for name in model.event_names},
+            status=loop.status,
+            fault=loop.fault,
+            memory=loop.clock,
+        )

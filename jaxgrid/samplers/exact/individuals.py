@@ -5,7 +5,7 @@ present, and accepting one with probability K / max K.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,29 +14,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.core.checks import is_traced
+from jaxgrid.core.checks import Values, is_traced
 from jaxgrid.core.compiler import add, fence, get, put
+from jaxgrid.core.failures import Failure, Fault
+from jaxgrid.core.functions import traced_shape
 from jaxgrid.model.contact import Contact
-from jaxgrid.model.problem import Failure, Piece, Problem
-from jaxgrid.model.rates import Varying, traced_shape
+from jaxgrid.model.events import Scene
+from jaxgrid.model.model import Model
+from jaxgrid.model.problem import Problem, Rates
+from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive, exact_normal, uniform, words
-from jaxgrid.samplers.base import Sampler, walk
-from jaxgrid.samplers.exact import thinning
-from jaxgrid.samplers.exact.thinning import at, passed
+from jaxgrid.random.choice import Mark
+from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.exact.thinning import Cursor, EventLoop
+from jaxgrid.samplers.state import State
+from jaxgrid.space.torus import Torus
 
 
-class State(NamedTuple):
+class Crowd(NamedTuple):
     """The arrays have one slot more than the capacity. It is the leaf for arrivals."""
 
     #: One array for each axis, in units of the torus's side.
     positions: list[Array]
-    #: When, within the piece, each position was true.
+    #: When each position was true.
     seen: Array
     #: Each one's compartment. One past the last is an empty slot, two past is the extra one.
     kinds: Array
     used: Array
     tallies: Array
     status: Array
+    fault: Fault | None
 
 
 def _wrapped(x: Array) -> Array:
@@ -51,21 +58,27 @@ def _site(shape: tuple[int, ...], position: list[Array]) -> Array:
     return site
 
 
-class Particles:
+def _counted(model: Model, crowd: Crowd) -> Array:
+    """The individuals of each compartment in each cell of the mesh."""
+    counts = jnp.zeros((len(model.compartments), model.space.size), jnp.int32)
+    return counts.at[crowd.kinds, _site(model.space.shape, crowd.positions)].add(1, mode="drop")
+
+
+class Individuals:
     """Each individual is a leaf."""
 
     words, touches, unrolled = 5, 1, 1
 
-    def __init__(self, problem: Problem, piece: Piece, capacity: int) -> None:
+    def __init__(self, problem: Problem, piece: Piece, capacity: int, bounds: Rates) -> None:
         model = problem.model
         self.problem, self.piece, self.model, self.capacity = problem, piece, model, capacity
-        self.space: Any = model.space
-        self.leaves, self.bounds = capacity + 1, problem.bounds(piece)
+        self.space = cast(Torus, model.space)
+        self.leaves, self.bounds = capacity + 1, bounds
         names = model.compartments
         self.empty = len(names)
         mu = [self.bounds.get(model.mu_name(name), 0.0) for name in names]
         self.mu = jnp.array([*mu, 0.0, 0.0])
-        self.most = [jnp.max(self.bounds[event.rate]) for event in model.events]
+        self.most = [jnp.max(self._scene(bounds).rate(event.rate)) for event in model.events]
         # For each event, its bounding rate for an individual of each kind.
         self.rates = []
         for event, most in zip(model.events, self.most):
@@ -80,7 +93,10 @@ class Particles:
         ]
         self.sources, self.targets = np.array([*ends, (-1, -1)], np.int32).T
 
-    def _peak(self, contact: Contact) -> Any:
+    def _scene(self, rates: Rates) -> Scene:
+        return Scene({}, rates, self.model.formulas, 1.0)
+
+    def _peak(self, contact: Contact) -> Values:
         if contact.weights is None:
             return 1.0
         distances = np.linspace(0, np.linalg.norm(self.space.extent) / 2, 4097)
@@ -95,11 +111,16 @@ class Particles:
         squares = [(jnp.minimum(g, 1 - g) * side) ** 2 for g, side in zip(gaps, self.space.extent)]
         return contact.weights.at(jnp.sqrt(sum(squares)), self.bounds)
 
-    def survey(self, state: State) -> tuple[State, Array]:
-        return state, self.totals[state.kinds]
+    def survey(self, crowd: Crowd, time: Array) -> tuple[Crowd, Array]:
+        if crowd.fault is not None:
+            scene = self.problem.scene(
+                _counted(self.model, crowd), self.problem.rates(self.piece, time)
+            )
+            crowd = crowd._replace(fault=self.problem.checked(crowd.fault, scene, time))
+        return crowd, self.totals[crowd.kinds]
 
-    def rate(self, state: State, leaf: Array) -> Array:
-        return get(self.totals, get(state.kinds, leaf))
+    def rate(self, crowd: Crowd, leaf: Array) -> Array:
+        return get(self.totals, get(crowd.kinds, leaf))
 
     def wandered(self, position: list[Array], variance: Array, noise: list[Array]) -> list[Array]:
         steps = [
@@ -108,78 +129,77 @@ class Particles:
         return [_wrapped(x + step) for x, step in zip(position, steps)]
 
     def _caught_up(
-        self, state: State, who: Array, now: Array, noise: list[Array]
-    ) -> tuple[State, list[Array]]:
+        self, crowd: Crowd, who: Array, now: Array, noise: list[Array]
+    ) -> tuple[Crowd, list[Array]]:
         @fence
         def position() -> tuple[list[Array], Array]:
             variance = (
-                2 * get(self.mu, get(state.kinds, who)) * jnp.maximum(now - get(state.seen, who), 0)
+                2 * get(self.mu, get(crowd.kinds, who)) * jnp.maximum(now - get(crowd.seen, who), 0)
             )
-            return self.wandered([get(x, who) for x in state.positions], variance, noise), who + 0
+            return self.wandered([get(x, who) for x in crowd.positions], variance, noise), who + 0
 
         here, who = position()
-        positions = [put(x, who, value) for x, value in zip(state.positions, here)]
-        return state._replace(positions=positions, seen=put(state.seen, who, now)), here
+        positions = [put(x, who, value) for x, value in zip(crowd.positions, here)]
+        return crowd._replace(positions=positions, seen=put(crowd.seen, who, now)), here
 
     def _partner(
-        self, k: int, state: State, wanted: Array, here: list[Array], now: Array, key: Key
-    ) -> tuple[State, Array]:
+        self, k: int, crowd: Crowd, wanted: Array, here: list[Array], now: Array, key: Key
+    ) -> tuple[Crowd, Array]:
         """Who an infective at `here` meets, perhaps itself. Tries nobody unless `wanted`."""
         contact, peak = self.model.events[k].contact, self.peaks[k]
         assert contact is not None
 
         def candidate(
-            carry: tuple[Array, Array, Array, State],
-        ) -> tuple[Array, Array, Array, State]:
-            _, tries, _, state = carry
+            carry: tuple[Array, Array, Array, Crowd],
+        ) -> tuple[Array, Array, Array, Crowd]:
+            _, tries, _, crowd = carry
             for_who, for_test = derive(key, tries, 1)
             noise = [
                 w for part in range(2, 2 + (len(here) + 1) // 2) for w in derive(key, tries, part)
             ]
-            who = lax.rem(for_who, state.used.astype(jnp.uint32)).astype(jnp.int32)
-            state, there = self._caught_up(state, who, now, noise)
+            who = lax.rem(for_who, crowd.used.astype(jnp.uint32)).astype(jnp.int32)
+            crowd, there = self._caught_up(crowd, who, now, noise)
             weight = self._kernel(contact, here, there)
-            met = (uniform(for_test) * peak <= weight) & (get(state.kinds, who) < self.empty)
+            met = (uniform(for_test) * peak <= weight) & (get(crowd.kinds, who) < self.empty)
             broken = ~((weight >= 0) & (weight <= peak * (1 + 1e-5)))
-            state = state._replace(status=state.status | Failure.BOUND.where(broken))
-            return ~(met | broken), tries + 1, who, state
+            crowd = crowd._replace(status=crowd.status | Failure.BOUND.where(broken))
+            return ~(met | broken), tries + 1, who, crowd
 
-        carry = wanted, jnp.uint32(0), jnp.int32(0), state
-        _, _, who, state = lax.while_loop(lambda carry: carry[0], candidate, carry)
-        return state, who
+        carry = wanted, jnp.uint32(0), jnp.int32(0), crowd
+        _, _, who, crowd = lax.while_loop(lambda carry: carry[0], candidate, carry)
+        return crowd, who
 
     def fire(
-        self, state: State, leaf: Array, mark: Array, elapsed: Array, words: list[Array]
-    ) -> tuple[State, list[Array]]:
+        self, crowd: Crowd, leaf: Array, mark: Mark, time: Array, words: list[Array]
+    ) -> tuple[Crowd, list[Array]]:
         events, key = self.model.events, (words[3], words[4])
-        channel = fence(
-            lambda: passed(mark, [get(r, get(state.kinds, leaf)) for r in self.rates])
-        )()
-        state, here = self._caught_up(state, leaf, elapsed, words[:3])
+        channel = fence(lambda: mark.among([get(r, get(crowd.kinds, leaf)) for r in self.rates]))()
+        crowd, here = self._caught_up(crowd, leaf, time, words[:3])
         subject = leaf
         for k, event in enumerate(events):
             if event.contact:
-                state, partner = self._partner(k, state, channel == k, here, elapsed, key)
+                crowd, partner = self._partner(k, crowd, channel == k, here, time, key)
                 subject = jnp.where(channel == k, partner, subject)
 
         @fence
-        def decide() -> tuple[Any, ...]:
+        def decide() -> tuple:
             place = [
                 jnp.where(leaf == self.capacity, _wrapped(uniform(word)), get(x, subject))
-                for x, word in zip(state.positions, words)
+                for x, word in zip(crowd.positions, words)
             ]
             site, chance = _site(self.space.shape, place), jnp.zeros(())
-            rates = self.bounds | self.problem.varying(self.piece, elapsed)
-            local = {name: at(rate, site) for name, rate in rates.items()}
+            local = self.problem.rates_at_site(self.piece, time, site)
             for k, event in enumerate(events):
-                chance = jnp.where(channel == k, local[event.rate] / self.most[k], chance)
+                chance = jnp.where(
+                    channel == k, self._scene(local).rate(event.rate) / self.most[k], chance
+                )
             birth = get(self.sources, channel) == self.empty
-            who = jnp.where(birth, state.used, subject)
+            who = jnp.where(birth, crowd.used, subject)
             happens = uniform(derive(key, 0)[0]) <= chance
             full = happens & (who == self.capacity)
-            happens &= get(state.kinds, who) == get(self.sources, channel)
-            kind = jnp.where(happens, get(self.targets, channel), get(state.kinds, who))
-            status = state.status | self.problem.broken_bounds(local) | Failure.CAPACITY.where(full)
+            happens &= get(crowd.kinds, who) == get(self.sources, channel)
+            kind = jnp.where(happens, get(self.targets, channel), get(crowd.kinds, who))
+            status = crowd.status | self.problem.broken_bounds(local) | Failure.CAPACITY.where(full)
             tally = channel * self.space.size + site
             return (
                 who,
@@ -187,22 +207,27 @@ class Particles:
                 place,
                 tally,
                 happens.astype(jnp.int32),
-                state.used + (happens & birth),
+                crowd.used + (happens & birth),
                 status,
             )
 
         who, kind, place, tally, n, used, status = decide()
-        positions = [put(x, who, value) for x, value in zip(state.positions, place)]
-        seen, kinds = put(state.seen, who, elapsed), put(state.kinds, who, kind)
-        return State(positions, seen, kinds, used, add(state.tallies, tally, n), status), [who]
+        positions = [put(x, who, value) for x, value in zip(crowd.positions, place)]
+        seen, kinds = put(crowd.seen, who, time), put(crowd.kinds, who, kind)
+        tallies = add(crowd.tallies, tally, n)
+        return Crowd(positions, seen, kinds, used, tallies, status, crowd.fault), [who]
 
 
-class OnParticles(Sampler):
+class OnIndividuals(Sampler):
     capacity: int = eqx.field(static=True)
 
     @property
     def individuals(self) -> int:
         return self.capacity
+
+    @property
+    def remembers(self) -> bool:
+        return True
 
     def working_bytes(self, problem: Problem) -> int:
         return super().working_bytes(problem) + 128 * self.capacity
@@ -212,8 +237,13 @@ class OnParticles(Sampler):
         """Raise for a model that has no meaning at continuous positions."""
         model = problem.model
         remedy = "TauLeap and solve run this model on the torus's mesh."
-        if any(isinstance(model.values[name], Varying) for name in model.movers):
+        if any(model.parameters[name].drifts for name in model.movers):
             raise ValueError(f"Exact on a Torus takes mu as a number or a Schedule. {remedy}")
+        if model.formulas.of_counts or any(event.among for event in model.events):
+            raise ValueError(
+                "Exact on a Torus has positions and no counts at a site, so it takes neither a "
+                f"formula that reads counts nor among=. {remedy}"
+            )
         for contact in (event.contact for event in model.events if event.contact):
             weights = contact.weights
             if contact.gamma != 1 or weights and not (contact.shared and weights.function):
@@ -229,7 +259,7 @@ class OnParticles(Sampler):
                 if not is_traced(nearest) and not nearest > 0:
                     raise ValueError(f"Exact on a Torus needs kernel(0) above zero. {remedy}")
 
-    def _placed(self, problem: Problem, counts: Array, key: Key) -> State:
+    def _placed(self, problem: Problem, counts: Array, key: Key) -> Crowd:
         shape, size, slots = problem.model.space.shape, problem.model.space.size, self.capacity + 1
         cells = jnp.repeat(
             jnp.arange(counts.size, dtype=jnp.int32), counts.ravel(), total_repeat_length=slots
@@ -245,36 +275,40 @@ class OnParticles(Sampler):
         ]
         tallies = jnp.zeros((len(problem.model.events) + 1) * size, jnp.int32)
         status = Failure.CAPACITY.where(counts.astype(float).sum() > self.capacity)
-        return State(
-            positions, jnp.zeros(slots), kinds.at[-1].set(len(counts) + 1), used, tallies, status
+        kinds = kinds.at[-1].set(len(counts) + 1)
+        return Crowd(positions, jnp.zeros(slots), kinds, used, tallies, status, problem.no_fault())
+
+    def init(self, problem: Problem, state: State) -> State:
+        counts = jnp.stack([state.counts[name] for name in problem.model.compartments])
+        crowd = self._placed(problem, counts, derive(state.key, 0, 2**30))
+        return state._replace(memory=(crowd, Cursor.first(self.capacity + 1)))
+
+    def advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        model, process_for = (
+            problem.model,
+            functools.partial(Individuals, problem, piece, self.capacity),
         )
+        crowd, cursor = EventLoop(problem, piece, process_for, state.key).advance(*state.memory)
 
-    def path(self, problem: Problem, counts: Array, key: Key) -> tuple[dict[str, Any], Array]:
-        model = problem.model
-        space: Any = model.space
+        # Everyone must have a position to be counted at, and the path goes on from there.
+        process = process_for(problem.rates(piece, piece.begin))
+        key = derive(state.key, piece.index + 1, 2**30)
+        noise = [words(key, process.leaves, axis)[0] for axis in range(len(model.space.shape))]
+        variance = 2 * process.mu[crowd.kinds] * jnp.maximum(piece.end - crowd.seen, 0)
+        positions = process.wandered(crowd.positions, variance, noise)
+        crowd = crowd._replace(positions=positions, seen=jnp.full_like(crowd.seen, piece.end))
+        return state._replace(
+            counts=dict(zip(model.compartments, _counted(model, crowd))),
+            tallies=dict(zip(model.event_names, crowd.tallies.reshape(-1, model.space.size))),
+            fault=crowd.fault,
+            memory=(crowd, cursor),
+        ).flagged(crowd.status)
 
-        def advance(state: State, piece: Piece, key: Key) -> State:
-            process = Particles(problem, piece, self.capacity)
-            state = thinning.advance(process, state, piece.length, derive(key, 0))
-            noise = [
-                words(derive(key, 1), process.leaves, axis)[0] for axis in range(len(space.shape))
-            ]
-            variance = 2 * process.mu[state.kinds] * (piece.length - state.seen)
-            positions = process.wandered(state.positions, variance, noise)
-            return state._replace(positions=positions, seen=jnp.zeros_like(state.seen))
-
-        def report(state: State, _: Array) -> dict[str, Any]:
-            counted = jnp.zeros_like(counts).at[state.kinds, _site(space.shape, state.positions)]
-            rows = [*counted.add(1, mode="drop"), *state.tallies.reshape(-1, space.size)]
-            alive = state.kinds[:-1] < len(counts)
-            positions = jnp.stack(state.positions, axis=-1)[:-1] * np.array(space.extent)
-            individuals = {
-                "positions": jnp.where(alive[:, None], positions, jnp.nan),
-                "states": jnp.where(alive, state.kinds[:-1], -1).astype(jnp.int16),
-            }
-            return dict(zip(model.keys, rows)) | {"": individuals}
-
-        state, values = walk(
-            problem, key, self._placed(problem, counts, derive(key, 0, 1)), advance, report
-        )
-        return values, state.status
+    def individuals_of(self, problem: Problem, state: State) -> dict[str, Array]:
+        crowd, space = state.memory[0], cast(Torus, problem.model.space)
+        alive = crowd.kinds[:-1] < len(problem.model.compartments)
+        positions = jnp.stack(crowd.positions, axis=-1)[:-1] * np.array(space.extent)
+        return {
+            "positions": jnp.where(alive[:, None], positions, jnp.nan),
+            "states": jnp.where(alive, crowd.kinds[:-1], -1).astype(jnp.int16),
+        }

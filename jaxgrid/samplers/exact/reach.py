@@ -5,18 +5,19 @@ the true rate there over the bound.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.core.arithmetic import ratio
+from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import get
-from jaxgrid.model.contact import ratio
 from jaxgrid.model.events import Event, Scene
+from jaxgrid.model.parameters.base import value_at
 from jaxgrid.random.bits import Key, derive, uniform
 from jaxgrid.random.choice import Choice
-from jaxgrid.samplers.exact.thinning import at
 
 # After this many rejections a shared contact goes through the whole kernel instead.
 TRIES = 64
@@ -29,11 +30,24 @@ class Ceiling(NamedTuple):
     crowd: Array
 
 
+class Proposal(NamedTuple):
+    """Where an event would happen, and the chance that it does."""
+
+    site: Array
+    chance: Array
+
+    def unchanged(self, key: Key) -> "Proposal":
+        return self
+
+
 class Reach:
-    def __init__(self, event: Event, rates: dict[str, Any], per_site: Array) -> None:
+    """For an infection whose rate reads no count, and whose source is among those it meets."""
+
+    def __init__(self, event: Event, scene: Scene) -> None:
         assert event.contact is not None and event.source is not None
-        self.contact, self.source, self.per_site = event.contact, event.source, per_site
-        self.strength, weights = rates[event.rate], event.contact.weights
+        self.contact, self.source, self.among = event.contact, event.source, event.among
+        self.per_site, rates = scene.per_site, scene.rates
+        self.strength, weights = scene.rate(event.rate), event.contact.weights
         self.coupling = None if weights is None else weights.coupling
         if weights is not None:
             self.values = weights.values(rates)
@@ -41,9 +55,9 @@ class Reach:
             if not self.contact.shared:
                 self.strength = self.strength * weights.scale(rates)
 
-    def crowd(self, scene: Scene) -> Any:
+    def crowd(self, scene: Scene) -> Values:
         """The count on which the bound depends."""
-        return scene.population if self.contact.shared else scene.counts[self.source]
+        return scene.sum_of(self.among) if self.contact.shared else scene.counts[self.source]
 
     def ceiling(self, scene: Scene) -> Ceiling:
         """From all sites. The rate is zero once nobody is left to infect."""
@@ -61,7 +75,7 @@ class Reach:
         idle = (scene.counts[self.source] == 0) & (ceiling.rate == 0)
         return idle | (self.crowd(scene) <= ceiling.crowd)
 
-    def mass(self, site: Array | None = None) -> Any:
+    def mass(self, site: Array | None = None) -> Values:
         """The kernel's weight from a site, or from each."""
         if self.coupling is None or self.contact.shared:
             return 1.0
@@ -72,7 +86,7 @@ class Reach:
 
     def attempt(
         self, site: Array, ceiling: Ceiling, scene_at: Callable[[Array], Scene], key: Key
-    ) -> tuple[Array, Array]:
+    ) -> Proposal:
         """The site that an attempt reaches, and its chance of success."""
         if self.coupling is None:
             target = site
@@ -82,8 +96,12 @@ class Reach:
             target = self.coupling.target(site, self.choice.draw(self.coupling.row(site), key[0]))
         found, target = target >= 0, jnp.maximum(target, 0)
         scene = scene_at(target)
-        exposed = scene.counts[self.source] * self.contact.dilution(scene.population, self.per_site)
-        return target, found * ratio(at(self.strength, target) * exposed, ceiling.rate)
+        exposed = scene.counts[self.source] * self.contact.dilution(
+            scene.sum_of(self.among), self.per_site
+        )
+        return Proposal(
+            target, found * ratio(value_at(self.strength, target) * exposed, ceiling.rate)
+        )
 
     def _companion(
         self, site: Array, ceiling: Ceiling, scene_at: Callable[[Array], Scene], key: Key
@@ -96,7 +114,7 @@ class Reach:
 
         def company(entry: Array) -> tuple[Array, Array]:
             target = coupling.target(site, entry)
-            people = scene_at(jnp.maximum(target, 0)).population
+            people = scene_at(jnp.maximum(target, 0)).sum_of(self.among)
             return target, jnp.where((target >= 0) & (first < end), people, 0)
 
         def reject(carry: tuple[Array, Array]) -> tuple[Array, Array]:

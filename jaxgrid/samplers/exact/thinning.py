@@ -4,20 +4,30 @@ A tree holds for each leaf (a site, or an individual) a bound a little above its
 arrive at the sum of the bounds, and each is accepted with rate / bound, which is exact. Most
 events leave their leaves' rates within the slack, so the tree is seldom written to and a
 processor can start on the next event before the last has finished.
+
+The invariant: no leaf's rate is above its bound. An *epoch* begins with a survey of all leaves, and
+lasts until a bound cannot be mended or its window of time ends; rates that change with time are
+bounded over that window. Within it, candidates come in blocks that share a key. A piece's end
+pauses the loop before the next candidate and changes nothing, so the path is the same whatever the
+outputs.
 """
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, PyTree
 
+from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import fence, get, one_kernel
-from jaxgrid.model.problem import Failure
+from jaxgrid.core.failures import Failure
+from jaxgrid.model.problem import Problem, Rates
+from jaxgrid.model.timeline import Piece
 from jaxgrid.random import tree
 from jaxgrid.random.bits import Key, derive, uniform, words
-from jaxgrid.samplers.clock import Clock
+from jaxgrid.random.choice import Mark
 
 MOST_LEAVES = 2**22
 # Random words are made for this many candidates at once, in vector registers.
@@ -29,7 +39,7 @@ UNITS, MOST_UNITS = 2**22, 2**28
 
 
 class Process(Protocol):
-    """What the loop simulates, during one piece of time. Its state has a `status`."""
+    """What the loop simulates, during one epoch. Its state has a `status` and a `fault`."""
 
     leaves: int
     #: How many random words `fire` needs.
@@ -40,18 +50,18 @@ class Process(Protocol):
     #: cheapest events four together run 1.2 times as fast.
     unrolled: int
 
-    def survey(self, state: Any) -> tuple[Any, Array]:
+    def survey(self, state: PyTree, time: Array) -> tuple[PyTree, Array]:
         """Refresh what depends on the whole state. Gives the state and every leaf's rate."""
         ...
 
-    def rate(self, state: Any, leaf: Array) -> Array:
-        """One leaf's rate. Anything but a finite number asks for a new survey."""
+    def rate(self, state: PyTree, leaf: Array) -> Array:
+        """One leaf's rate. PyTreething but a finite number asks for a new survey."""
         ...
 
     def fire(
-        self, state: Any, leaf: Array, mark: Array, elapsed: Array, words: list[Array]
-    ) -> tuple[Any, list[Array]]:
-        """Carry out the leaf's event at which its cumulative rates pass `mark`, if any.
+        self, state: PyTree, leaf: Array, mark: Mark, time: Array, words: list[Array]
+    ) -> tuple[PyTree, list[Array]]:
+        """Carry out the leaf's event on which `mark` falls, if any.
 
         Gives the state, and the leaves whose rates may have changed. Everything that is read must
         be read inside a `fence` before anything is written, or XLA copies the arrays.
@@ -71,49 +81,92 @@ class Bounds(NamedTuple):
         return cls(sums, total, share)
 
 
+class Cursor(NamedTuple):
+    """Where the loop stands. It is kept from piece to piece."""
+
+    bounds: Bounds
+    #: The rate that one unit of a bound stands for.
+    quantum: Array
+    #: The epoch's window: when it began, and its length.
+    opened: Instant
+    window: Array
+    #: Whether a survey is due, and whether nothing can happen until the rates change.
+    is_stale: Array
+    is_idle: Array
+    #: The blocks of all epochs so far in two words, and those of this epoch.
+    low: Array
+    high: Array
+    blocks: Array
+    #: When this block began, its next candidate, and how long after the beginning the last came.
+    #: If that one `is_pending`, it fell after a piece's end and is still the next.
+    began: Instant
+    k: Array
+    elapsed: Array
+    is_pending: Array
+
+    @classmethod
+    def first(cls, leaves: int) -> "Cursor":
+        zero, now, one = jnp.uint32(0), Instant.of(jnp.zeros(())), jnp.ones(())
+        bounds = Bounds.of(tree.build(jnp.zeros(leaves, jnp.int32)), jnp.int32(0))
+        flags = jnp.bool_(True), jnp.bool_(False)
+        return cls(bounds, one, now, one, *flags, zero, zero, zero, now, zero, jnp.zeros(()), flags[1])
+
+    def next_block(self, condition: Array, time: Instant) -> "Cursor":
+        low = self.low + condition
+        return self._replace(
+            low=low,
+            high=self.high + (low < self.low),
+            blocks=self.blocks + condition,
+            began=time.where(condition, self.began),
+            k=jnp.where(condition, 0, self.k),
+            elapsed=jnp.where(condition, 0, self.elapsed),
+            is_pending=self.is_pending & ~condition,
+        )
+
+
 class Run(NamedTuple):
     """What changes from one candidate to the next."""
 
     k: Array
     elapsed: Array
-    state: Any
+    state: PyTree
     #: The next candidate's leaf, the leaves that the last touched, and whether their bounds hold.
     leaf: Array
     touched: list[Array]
-    sound: Array
+    bounds_hold: Array
 
 
-def _mended(bounds: Bounds, leaves: list[Array], wanted: list[Array]) -> Bounds:
+def _mended(bounds: Bounds, leaves: list[Array], wanted: list[Array], needed: Array) -> Bounds:
     """Give the leaves new bounds. A total of zero ends the epoch, and so asks for a survey."""
     sums, total, _ = bounds
     fits = jnp.bool_(True)
+
+    def shortfall(sums: tree.Tree, leaf: Array, want: Array) -> Array:
+        return jnp.where(needed, want.astype(jnp.int32) - tree.weight(sums, leaf), 0)
+
     for leaf, want in zip(leaves, wanted):
-        fits &= (want >= 0) & (want < MOST_UNITS)
-        change = fence(lambda s, k, w: w - tree.weight(s, k))(sums, leaf, want.astype(jnp.int32))
+        fits &= (want >= 0) & (want < MOST_UNITS) | ~needed
+        change = fence(shortfall)(sums, leaf, want)
         sums, total = tree.add(sums, leaf, change), total + change
     return Bounds.of(sums, jnp.where(fits & (total < MOST_UNITS), total, 0))
 
 
-def _block(
-    process: Process,
-    state: Any,
-    bounds: Bounds,
-    quantum: Array,
-    clock: Clock,
-    length: Array,
-    key: Key,
-) -> tuple[Any, Bounds, Clock]:
-    """Up to BLOCK candidates."""
+def _candidates(
+    process: Process, state: PyTree, cursor: Cursor, limit: Array, key: Key
+) -> tuple[Run, Bounds]:
+    """The rest of a block, short of the time `limit` after its beginning."""
     streams = [w for tick in range((process.words + 4) // 2) for w in words(key, BLOCK, tick)]
     # A wait is exponential over the rate of candidates, which is quantum × 2^32 / share.
+    # A pending candidate has waited already.
+    fresh = ~cursor.is_pending | (lax.iota(jnp.uint32, BLOCK) != cursor.k)
     waits, marks, for_leaf, *spare = fence(
         lambda: (
-            -jnp.log(uniform(streams[0])) * (2.0**-32 / quantum),
-            uniform(streams[1]) * quantum,
+            -jnp.log(uniform(streams[0])) * (2.0**-32 / cursor.quantum) * fresh,
+            Mark(*(part * cursor.quantum for part in Mark.of(streams[1]))),
             *streams[2 : 3 + process.words],
         )
     )()
-    scale = SLACK / quantum
+    scale = SLACK / cursor.quantum
 
     def chosen(bounds: Bounds, k: Array) -> Array:
         """Candidate k's leaf. One past the last stands for a word that is left over."""
@@ -121,99 +174,156 @@ def _block(
         leaf = tree.pick(bounds.sums, unit.astype(jnp.int32), process.leaves)
         return jnp.where(unit < bounds.total.astype(jnp.uint32), leaf, process.leaves)
 
-    def candidate(bounds: Bounds, run: Run, live: Any) -> Run:
+    def candidate(bounds: Bounds, run: Run, live: Bool[Array, ""] | bool) -> Run:
         # The next leaf is sought a pass early, so that the search overlaps this event.
         k, upcoming = run.k % BLOCK, fence(chosen)(bounds, run.k + 1)
         leaf = jnp.minimum(run.leaf, process.leaves - 1)
         now = run.elapsed + get(waits, k) * bounds.share.astype(float)
-        real = live & (run.leaf < process.leaves) & (now < clock.left)
-        mark = jnp.where(real, get(marks, k) * tree.weight(bounds.sums, leaf), jnp.inf)
-        time = jnp.minimum(length - clock.left + now, length)
+        taken = live & (now < limit)
+        bound = tree.weight(bounds.sums, leaf).astype(float)
+        mark = Mark(*(get(part, k) for part in marks)).scaled(
+            bound, taken & (run.leaf < process.leaves)
+        )
+        time = cursor.began.high + (cursor.began.low + jnp.minimum(now, limit))
         noise = [get(word, k) for word in spare]
         state, touched = process.fire(run.state, leaf.astype(jnp.int32), mark, time, noise)
         touched = [leaf.astype(jnp.uint32) for leaf in touched]
         wanted = [process.rate(state, leaf) * scale for leaf in touched]
         held = [tree.weight(bounds.sums, leaf).astype(float) for leaf in touched]
-        sound = held[0] <= LOOSE * wanted[0] + 1
+        # A loose bound is right but wasteful. The unit is for its having been rounded up.
+        bounds_hold = held[0] <= LOOSE * wanted[0] + 1
         for want, have in zip(wanted, held):
-            sound &= want <= SLACK * have
+            bounds_hold &= want <= SLACK * have
         if live is not True:  # once the loop should have ended, the rest of its pass does nothing
-            now, sound = jnp.where(live, now, run.elapsed), sound & run.sound
+            now, bounds_hold = jnp.where(live, now, run.elapsed), bounds_hold & run.bounds_hold
             touched = [jnp.where(live, new, old) for new, old in zip(touched, run.touched)]
-        return Run(run.k + jnp.uint32(live), now, state, upcoming, touched, sound)
+        return Run(run.k + jnp.uint32(live), now, state, upcoming, touched, bounds_hold)
 
     def in_time(run: Run) -> Array:
-        return (run.k < BLOCK) & (run.elapsed < clock.left)
+        return (run.k < BLOCK) & (run.elapsed < limit)
 
     def stretch(carry: tuple[Run, Bounds]) -> tuple[Run, Bounds]:
         """Candidates until a bound breaks, then its repair. The inner loop only reads the tree."""
         run, bounds = carry
-        run = run._replace(leaf=fence(chosen)(bounds, run.k), sound=jnp.bool_(True))
+        run = run._replace(leaf=fence(chosen)(bounds, run.k), bounds_hold=jnp.bool_(True))
 
         def step(run: Run) -> Run:
             run = candidate(bounds, run, True)
             for _ in range(process.unrolled - 1):
-                run = candidate(bounds, run, run.sound & in_time(run))
+                run = candidate(bounds, run, run.bounds_hold & in_time(run))
             return run
 
-        run = lax.while_loop(lambda run: run.sound & in_time(run), step, run)
+        run = lax.while_loop(lambda run: run.bounds_hold & in_time(run), step, run)
         wanted = fence(
             lambda: [jnp.ceil(process.rate(run.state, k) * scale) for k in run.touched]
         )()
-        return run, _mended(bounds, run.touched, wanted)
+        return run, _mended(bounds, run.touched, wanted, ~run.bounds_hold & (run.elapsed < limit))
 
     zero = jnp.uint32(0)
-    run = Run(zero, jnp.zeros(()), state, zero, [zero] * process.touches, jnp.bool_(True))
-    (_, elapsed, state, *_), bounds = lax.while_loop(
-        lambda carry: in_time(carry[0]) & (carry[1].total > 0), stretch, (run, bounds)
+    run = Run(cursor.k, cursor.elapsed, state, zero, [zero] * process.touches, jnp.bool_(True))
+    return lax.while_loop(
+        lambda carry: in_time(carry[0]) & (carry[1].total > 0), stretch, (run, cursor.bounds)
     )
-    after = clock.after(elapsed)
-    return state, bounds, after._replace(left=jnp.where(elapsed < clock.left, after.left, 0))
 
 
-def advance(process: Process, state: Any, length: Array, key: Key) -> Any:
-    """The state after a time `length`. Stops early when nothing more can happen."""
-    # A survey costs O(leaves). Spaced like this it adds O(1) to an event, and keeps bounds tight.
-    blocks = 16 + process.leaves // 4
+def _has_failed(state: PyTree) -> Array:
+    return (state.status != 0) | (False if state.fault is None else state.fault.event >= 0)
 
-    def epoch(carry: tuple[Any, Clock, Array]) -> tuple[Any, Clock, Array]:
-        state, clock, count = carry
-        state, rates = process.survey(state)
+
+class EventLoop(NamedTuple):
+    """Runs one piece."""
+
+    problem: Problem
+    piece: Piece
+    #: Makes the process whose rates have these bounds.
+    process_for: Callable[[Rates], Process]
+    key: Key
+
+    def _process(self, opened: Instant, window: Array) -> Process:
+        if not self.problem.model.drifts:
+            return self.process_for(self.problem.rates(self.piece, opened.high))
+        return self.process_for(
+            self.problem.bounds(self.piece, opened.high, opened.after(window).high)
+        )
+
+    def _window(self, state: PyTree, cursor: Cursor) -> Array:
+        """The longest window, up to twice the last, whose bound wastes few candidates."""
+        now = cursor.began
+
+        def whole_rate(window: Array) -> Array:
+            return self._process(now, window).survey(state, now.high)[1].sum()
+
+        present = whole_rate(jnp.zeros(()))
+        survey_costs = BLOCK + len(cursor.bounds.sums[-1]) // 4
+
+        def is_wasteful(window: Array) -> Array:
+            waste = (whole_rate(window) - 1.25 * present) * window
+            return ~(waste <= survey_costs) & (window > self.problem.finest(now.high) / 2**20)
+
+        return lax.while_loop(
+            is_wasteful, lambda window: window / 2, jnp.minimum(2 * cursor.window, 1e30)
+        )
+
+    def _surveyed(self, state: PyTree, cursor: Cursor) -> tuple[PyTree, Cursor]:
+        drifts, now = self.problem.model.drifts, cursor.began
+        window = self._window(state, cursor) if drifts else cursor.window
+        process = self._process(now, window)
+        state, rates = process.survey(state, now.high)
         whole = rates.sum()
-        state = state._replace(status=state.status | Failure.INPUT.where(~(whole < jnp.inf)))
+        overflows = ~(whole < jnp.inf) & ~_has_failed(state)
+        state = state._replace(status=state.status | Failure.INPUT.where(overflows))
         quantum = jnp.maximum(whole / max(UNITS, 16 * process.leaves), 1e-30)
         units = jnp.ceil(rates * (SLACK / quantum)).astype(jnp.int32)
-        bounds = Bounds.of(tree.build(units), units.sum(dtype=jnp.int32))
-        clock = clock._replace(left=jnp.where((whole > 0) & (state.status == 0), clock.left, 0))
-
-        def block(carry: tuple[Array, Any, Bounds, Clock]) -> tuple[Array, Any, Bounds, Clock]:
-            k, state, bounds, clock = carry
-            return k + 1, *_block(
-                process, state, bounds, quantum, clock, length, derive(key, count, k)
-            )
-
-        def running(carry: tuple[Array, Any, Bounds, Clock]) -> Array:
-            k, _, bounds, clock = carry
-            return (k < blocks) & (clock.left > 0) & (bounds.total > 0)
-
-        _, state, _, clock = one_kernel(lax.while_loop)(
-            running, block, (jnp.int32(0), state, bounds, clock)
+        return state, cursor._replace(
+            bounds=Bounds.of(tree.build(units), units.sum(dtype=jnp.int32)),
+            quantum=quantum,
+            opened=now,
+            window=window,
+            is_stale=jnp.bool_(False),
+            is_idle=~(whole > 0),
+            blocks=jnp.uint32(0),
         )
-        return state, clock, count + 1
 
-    carry = state, Clock.of(length), jnp.uint32(0)
-    return lax.while_loop(lambda carry: carry[1].left > 0, epoch, carry)[0]
+    def _epoch(self, carry: tuple[PyTree, Cursor, Array]) -> tuple[PyTree, Cursor, Array]:
+        """Until a survey is due, or the piece has ended."""
+        state, cursor = lax.cond(carry[1].is_stale, self._surveyed, lambda *same: same, *carry[:2])
+        process = self._process(cursor.opened, cursor.window)
+        end = self.problem.timeline.edges.at(self.piece.index + 1)
+        # A survey costs O(leaves). Spaced like this it adds O(1) to an event, and keeps bounds tight.
+        most_blocks = 16 + process.leaves // 4
+        closes = cursor.opened.after(cursor.window)
+        closes_first = self.problem.model.drifts and end.since(closes) > 0
+        stop = closes.where(closes_first, end)
 
+        def block(carry: tuple[PyTree, Cursor, Array]) -> tuple[PyTree, Cursor, Array]:
+            state, cursor, _ = carry
+            limit, key = stop.since(cursor.began), derive(self.key, cursor.low, cursor.high)
+            run, bounds = _candidates(process, state, cursor, limit, key)
+            is_spent, has_looked = run.elapsed < limit, run.k > cursor.k
+            cursor = cursor._replace(
+                bounds=bounds,
+                k=run.k - has_looked,
+                elapsed=run.elapsed,
+                is_pending=cursor.is_pending | has_looked,
+            )
+            cursor = cursor.next_block(is_spent, cursor.began.after(run.elapsed))
+            is_stale = (bounds.total == 0) | (cursor.blocks >= most_blocks)
+            return run.state, cursor._replace(is_stale=is_stale), ~is_spent
 
-def passed(mark: Array, rates: list[Any]) -> Array:
-    """The index of the rate at which their running sum passes `mark`, or their number."""
-    index, running = jnp.int32(0), None
-    for rate in rates:
-        running = rate if running is None else running + rate
-        index += (mark >= running).astype(jnp.int32)
-    return index
+        at_rest = cursor.is_idle | _has_failed(state)
+        state, cursor, at_stop = one_kernel(lax.while_loop)(
+            lambda carry: ~(carry[2] | carry[1].is_stale), block, (state, cursor, at_rest)
+        )
+        reopens = at_stop & closes_first & ~_has_failed(state)
+        cursor = cursor.next_block(reopens, closes)._replace(is_stale=cursor.is_stale | reopens)
+        return state, cursor, at_stop & ~reopens
 
-
-def at(rate: Any, site: Array) -> Any:
-    """A number, or a field's value at one site."""
-    return get(rate, site) if jnp.ndim(rate) else rate
+    def advance(self, state: PyTree, cursor: Cursor) -> tuple[PyTree, Cursor]:
+        """The state at the piece's end. It stops early when nothing more can happen."""
+        timeline, index = self.problem.timeline, self.piece.index
+        if timeline.has_breaks:  # the rates are new, and a wait has no memory
+            renews = timeline.renews[index]
+            cursor = cursor.next_block(renews, timeline.edges.at(index))
+            cursor = cursor._replace(is_stale=cursor.is_stale | renews)
+        first = state, cursor, jnp.bool_(False)
+        return lax.while_loop(lambda carry: ~carry[2], self._epoch, first)[:2]

@@ -5,28 +5,45 @@ the mean curve plus those curves' deviations, scaled to its own variance. Indivi
 whole, but their infectivity is carried by the mean of that migration.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from jaxgrid.core.failures import Failure
 from jaxgrid.model.cohorts import Cohorts
 from jaxgrid.model.infectivity import Infectivity
-from jaxgrid.model.problem import Failure, Piece, Problem
-from jaxgrid.random.bits import Key, Stream, derive, uniform
-from jaxgrid.samplers.base import Sampler, overflowed
-from jaxgrid.samplers.leap.migration import accurate_round, expected_hops, migrate
-from jaxgrid.samplers.leap.splitting import caught
+from jaxgrid.model.pace import hops_in
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.timeline import Piece
+from jaxgrid.random.bits import derive, uniform
+from jaxgrid.random.draws import competing
+from jaxgrid.random.streams import Stream
+from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.leap.migration import accurate_round, migrate
+from jaxgrid.samplers.state import State
 
 CURVES = 4
 # The default step, times the largest rate at which one individual infects.
 FINENESS = 0.2
 
 
+class Memory(NamedTuple):
+    #: The infectivity that each site has coming, over each step and at each output.
+    table: Float[Array, "rows sites"]
+    #: The ∫μ by which the table lags behind the infected.
+    owed: Array
+    turn: Array
+
+
 class CohortLeap(Sampler):
     cohorts: Cohorts
+
+    @property
+    def remembers(self) -> bool:
+        return True
 
     def lanes(self, problem: Problem) -> int:
         return 32 if problem.model.space.size == 1 else 1
@@ -63,45 +80,51 @@ class CohortLeap(Sampler):
         status |= Failure.BOUND.where(~law.allows(values).all())
         return rows, status
 
-    def path(self, problem: Problem, counts: Array, key: Key) -> tuple[dict[str, Array], Array]:
-        model, cohorts = problem.model, self.cohorts
-        assert model.infectivity is not None
-        later, first = model.infectivity
-        moving, steps = model.mu_name("I"), len(cohorts.ends)
-
-        def step(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            people, cases, table, owed, turn, status = carry
-            step = jax.tree.map(lambda leaf: leaf[index], cohorts.steps)
-            stream = Stream(derive(key, index, 1))
-            hops = expected_hops(model, problem.rates(step, step.length / 2)) * (
-                step.begin + step.length
-            )
-            per_round = accurate_round(model, hops)
-            before, after = cohorts.half_hops(problem, step)
-            people, turn = migrate(model, before, people, stream, turn, per_round)
-            table = cohorts.carried(problem, owed + before.get(moving, 0.0), table)
-            new, table, failed = cohorts.infections(
-                problem, people, table, index, step, lambda _, n, hazard: caught(stream, n, hazard)
-            )
-            rows, broken = self._drawn(later, new, cohorts.rows(step), step, stream)
-            people, turn = migrate(
-                model, after, [people[0] - new, people[1] + new], stream, turn, per_round
-            )
-            status |= failed | broken | overflowed(*people, cases + new)
-            owed = jnp.asarray(after.get(moving, 0.0), float)
-            return people, cases + new, table + rows, owed, turn, status
-
-        def output(carry: tuple[Any, ...], span: tuple[Array, ...]) -> tuple[Any, Any]:
-            k, first_step, stop = span
-            carry = lax.fori_loop(first_step, stop, step, carry)
-            people, cases, table, owed, *_ = carry
-            return carry, (*people, cases, cohorts.carried(problem, owed, table[steps + k]))
-
-        at_start = Piece(jnp.zeros(()), jnp.zeros(()), {})
+    def init(self, problem: Problem, state: State) -> State:
+        assert problem.model.infectivity is not None
+        at_start = Piece(jnp.zeros(()), jnp.zeros(()), {}, 0)
+        law, stream = problem.model.infectivity[1], Stream(derive(state.key, 0))
         table, status = self._drawn(
-            first, counts[1], cohorts.first_rows, at_start, Stream(derive(key, 0))
+            law, state.counts["I"], self.cohorts.first_rows, at_start, stream
         )
-        carry = list(counts), jnp.zeros_like(counts[0]), table, jnp.zeros(()), jnp.int32(0), status
-        spans = jnp.arange(len(cohorts.stops)), jnp.append(0, cohorts.stops[:-1]), cohorts.stops
-        carry, rows = lax.scan(output, carry, spans)
-        return dict(zip(model.keys, rows)), carry[-1]
+        latent = {"infectivity": jnp.zeros_like(table[0])}
+        memory = Memory(table, jnp.zeros(()), jnp.int32(0))
+        return state._replace(latent=latent, memory=memory).flagged(status)
+
+    def _step(self, problem: Problem, index: Array, state: State) -> State:
+        model, cohorts, (table, owed, turn) = problem.model, self.cohorts, state.memory
+        assert model.infectivity is not None
+        step, moving = jax.tree.map(jnp.asarray, cohorts.steps).at(index), model.mu_name("I")
+        stream = Stream(derive(state.key, index, 1))
+        per_round = accurate_round(model, hops_in(model, problem.rates(step, step.end)) * step.end)
+        before, after = cohorts.half_hops(problem, step)
+
+        def caught(_: int, susceptible: Array, hazard: Array) -> Array:
+            return competing([stream.take(susceptible.shape)], susceptible, [hazard])[0]
+
+        counts, turn = migrate(
+            model, before, state.counts, derive(state.key, index, 2), turn, per_round
+        )
+        table = cohorts.carried(problem, owed + before.get(moving, 0.0), table)
+        people = [counts["S"], counts["I"]]
+        new, table, failed = cohorts.infections(problem, people, table, index, step, caught)
+        rows, broken = self._drawn(model.infectivity[0], new, cohorts.rows(step), step, stream)
+        state = state._replace(counts=counts).after("infection", model.events[0], new)
+        counts, turn = migrate(
+            model, after, state.counts, derive(state.key, index, 3), turn, per_round
+        )
+        memory = Memory(table + rows, jnp.asarray(after.get(moving, 0.0), float), turn)
+        return (
+            state._replace(counts=counts, memory=memory)
+            .checked_for_overflow()
+            .flagged(failed | broken)
+        )
+
+    def advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        cohorts = self.cohorts
+        first, stop = jnp.searchsorted(cohorts.steps.index, piece.index + jnp.arange(2))
+        state = lax.fori_loop(first, stop, lambda k, state: self._step(problem, k, state), state)
+        output = jnp.searchsorted(problem.timeline.stops, piece.index, side="right")
+        table, owed, _ = state.memory
+        infectivity = cohorts.carried(problem, owed, table[len(cohorts.ends) + output])
+        return state._replace(latent={"infectivity": infectivity})

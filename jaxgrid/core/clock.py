@@ -1,0 +1,85 @@
+"""Times that lose nothing to rounding.
+
+One float32 stops a clock once the waits fall under its spacing, after some 10^7 events, and cannot
+hold an hour's pulse in the year 2020. The sum of two floats has twice the digits (Dekker, 1971).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+
+
+def _halves(x: Values) -> tuple[Values, Values]:
+    """A float32 as two of twelve bits, whose products are exact."""
+    head = (x.view(jnp.int32) & np.int32(-(2**12))).view(jnp.float32)
+    return head, x - head
+
+
+class Instant(NamedTuple):
+    """The time `high + low`, where `low` is under the spacing of floats at `high`."""
+
+    high: Values
+    low: Values
+
+    @classmethod
+    def of(cls, time: Values) -> "Instant":
+        return cls(time, checks.namespace(time).zeros_like(time))
+
+    @classmethod
+    def sum_of(cls, a: Values, b: Values) -> "Instant":
+        """a + b, exactly (Knuth's two-sum)."""
+        high = a + b
+        from_b = high - a
+        return cls(high, (a - (high - from_b)) + (b - from_b))
+
+    def narrowed(self) -> "Instant":
+        """A time that the host holds in float64, split for the floats that JAX computes in."""
+        if checks.is_traced(self):
+            return self
+        high = np.asarray(self.high, checks.real_type()).astype(float)
+        return Instant(high, (self.high - high) + self.low)
+
+    def after(self, wait: Values) -> "Instant":
+        high, low = Instant.sum_of(self.high, wait)
+        low += self.low
+        rounded = high + low
+        return Instant(rounded, low - (rounded - high))
+
+    def after_short(self, wait: Values) -> "Instant":
+        """In half the operations (Kahan, 1965), and precise to the last bit of `wait` alone."""
+        step = wait + self.low
+        high = self.high + step
+        return Instant(high, step - (high - self.high))
+
+    def since(self, earlier: "Instant") -> Values:
+        return (self.high - earlier.high) + (self.low - earlier.low)
+
+    def in_units_of(self, unit: Values) -> "Instant":
+        if not checks.is_traced(self, unit):
+            return Instant.of((self.high + self.low) / unit)
+        unit = jnp.asarray(unit, float)
+        quotient, rest = self.high / unit, self.high
+        if quotient.dtype != jnp.float32:
+            return Instant(quotient, self.low / unit)
+        for a in _halves(quotient):
+            for b in _halves(unit):
+                rest -= a * b
+        return Instant.sum_of(quotient, (rest + self.low) / unit)
+
+    def next_multiple(self, step: Values) -> "Instant":
+        """The first later multiple of `step`, which must be a power of two."""
+        whole = jnp.floor(self.high / step) * step
+        rest = (self.high - whole) + self.low
+        return Instant.sum_of(whole, (jnp.floor(rest / step) + 1) * step)
+
+    def where(self, condition: Values, otherwise: "Instant") -> "Instant":
+        xp = checks.namespace(self, condition, otherwise)
+        return Instant(*(xp.where(condition, a, b) for a, b in zip(self, otherwise)))
+
+    def at(self, index: Values) -> "Instant":
+        return jax.tree.map(lambda part: part[index], self)

@@ -1,0 +1,92 @@
+"""What a store records of a run, and compares before it resumes one."""
+
+import importlib.metadata
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.ensemble.job import Job, one_time
+from jaxgrid.model.events import Event
+from jaxgrid.model.infectivity import Infectivity
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import described
+from jaxgrid.model.parameters.varying import program_hash
+from jaxgrid.samplers.methods import Method
+
+
+def _given(**entries: Any) -> dict[str, Any]:
+    """Only those in use, so that a run without them has the identity that older stores hold."""
+    return {name: value for name, value in entries.items() if value}
+
+
+def _event(event: Event) -> dict[str, Any]:
+    entry: dict[str, Any] = {
+        "kind": type(event).__name__,
+        "source": event.source,
+        "target": event.target,
+        "rate": event.rate,
+        "causes": list(event.causes),
+    }
+    if contact := event.contact:
+        # Python's own repr holds an address, which differs from process to process.
+        has_repr = type(contact).__repr__ is not object.__repr__
+        rule = repr(contact) if has_repr else type(contact).__name__
+        entry["contact"] = {"rule": rule, "sha256": contact.digest}
+        if contact.live and contact.weights:
+            own = dict.fromkeys(contact.weights.names, 1.0)
+            entry["kernel"] = program_hash(contact.weights.at, 0.0, own)
+    return entry | _given(among=event.among, noise=event.noise)
+
+
+def _law(law: Infectivity) -> dict[str, Any]:
+    key = np.zeros(2, np.uint32)
+    curve = program_hash(lambda age, key: law.at(age, law.traits(key)), 0.0, key)
+    return curve | {"bound": law.bound, "mean": law.mean and program_hash(law.mean, 0.0)}
+
+
+def identity(
+    model: Model,
+    job: Job,
+    method: Method,
+    ts: Values,
+    observe: Callable[..., Any] | None,
+    varied: Collection[str],
+) -> dict[str, Any]:
+    """Everything that decides the law of the numbers in a store, as JSON values."""
+    initial, contacts = job.problem.initial, [e.contact for e in model.events if e.contact]
+    own_rules = [code for rule, code in zip(contacts, job.problem.computes) if not rule.is_built_in]
+    return {
+        "model": {
+            "space": {"summary": repr(model.space), "sha256": model.space.digest},
+            "compartments": model.compartments,
+            "transitions": [{"name": k} | _event(event) for k, event in model.transitions.items()],
+            "params": {name: parameter.described() for name, parameter in model.parameters.items()},
+            "infectivity": [_law(law) for law in model.infectivity or ()],
+        }
+        | _given(define=dict(model.define), infected=model.named_infected),
+        "start": {
+            "draw": initial.draw,
+            "per_site": float(initial.per_site),
+            "expected": dict(zip(model.compartments, map(described, initial.expected))),
+        }
+        | _given(draws=initial.draws is not None and described(initial.draws)),
+        "ts": described(ts),
+        "t0": float(job.problem.t0),
+        "method": {"name": type(method).__name__, **vars(method)},
+        "seed": job.seed,
+        "keep_fields": job.keep.fields,
+        "keep_individuals": job.keep.individuals,
+        "observe": observe and program_hash(observe, one_time(model)),
+        "vary": sorted(varied),
+        "precision": np.dtype(checks.real_type()).name,
+    } | _given(contact_rules=own_rules)
+
+
+def versions() -> dict[str, str]:
+    return {
+        name: importlib.metadata.version(name)
+        for name in ("jaxgrid", "jax", "jaxlib", "numpy", "zarr")
+    }

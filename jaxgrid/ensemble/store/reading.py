@@ -1,0 +1,172 @@
+"""`load`: a store as an `Ensemble`, whose arrays are read and checked when they are used."""
+
+import copy
+import json
+import os
+import pathlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import xarray
+import zarr
+from zarr.abc.store import ByteRequest
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
+from zarr.storage import LocalStore
+
+from jaxgrid.ensemble.moments import NO_MOMENTS, Moments
+from jaxgrid.ensemble.result import Ensemble, Origin
+from jaxgrid.ensemble.store.damage import Damage, arrays_of, content_problem, damage_in
+from jaxgrid.ensemble.store.files import (
+    ROOT,
+    Json,
+    read_json,
+    read_root,
+    run_attributes,
+    streams_of,
+)
+from jaxgrid.results.outcomes import Layout
+from jaxgrid.space.base import Space
+
+#: The root's attributes that change as one run goes on.
+PROGRESS = (
+    "ready",
+    "finished",
+    "requested",
+    "moments",
+    "records",
+    "mending",
+    "streams",
+    "stream_version",
+)
+
+
+def _run_of(root: Json | None) -> Json:
+    return {k: v for k, v in (root or {}).get("attributes", {}).items() if k not in PROGRESS}
+
+
+class Snapshot(LocalStore):
+    """A store as one root describes it. It gives a chunk only if that is whole, and of that run."""
+
+    def __init__(self, root: pathlib.Path, described: Json) -> None:
+        super().__init__(root, read_only=True)
+        self.described = described
+
+    def with_read_only(self, read_only: bool = False) -> "Snapshot":
+        return copy.copy(self)
+
+    def _read(self, key: str) -> bytes | None:
+        if key == ROOT:
+            return json.dumps(self.described).encode()
+        file, (array, is_chunk, _) = self.root / key, key.rpartition("/c/")
+        data = file.read_bytes() if file.is_file() else None
+        if not is_chunk:
+            return data
+        # After the read, so that the chunk cannot be newer than the root that vouches for it.
+        now = read_json(self.root / ROOT)
+        if _run_of(now) != _run_of(self.described):
+            state = "has been deleted or damaged" if now is None else "now holds another run"
+            raise ValueError(
+                f"This result reads its replicas from {self.root}, which {state}. Repeat the call "
+                "that made it, with a store of its own."
+            )
+        metadata = arrays_of(self.described).get(array) or read_json(self.root / array / ROOT) or {}
+        if problem := content_problem(data, metadata):
+            raise Damage(file, problem, array).error()
+        if (
+            now
+            and now["attributes"].get("mending")
+            and array in now["attributes"]["records"].values()
+        ):
+            raise Damage(self.root, "is partly mended", array).error()
+        return data
+
+    def get_sync(
+        self,
+        key: str,
+        *,
+        prototype: BufferPrototype | None = None,
+        byte_range: ByteRequest | None = None,
+    ) -> Buffer | None:
+        assert byte_range is None, "chunks are read whole"
+        data = self._read(key)
+        return (
+            None
+            if data is None
+            else (prototype or default_buffer_prototype()).buffer.from_bytes(data)
+        )
+
+    async def get(
+        self,
+        key: str,
+        prototype: BufferPrototype | None = None,
+        byte_range: ByteRequest | None = None,
+    ) -> Buffer | None:
+        return self.get_sync(key, prototype=prototype, byte_range=byte_range)
+
+
+def _kinds(of: type) -> dict[str, Any]:
+    return {of.__name__: of} | {k: v for sub in of.__subclasses__() for k, v in _kinds(sub).items()}
+
+
+def _space(kind: str, arguments: Json) -> Space:
+    if kind == "Network":
+        data, indices, first = arguments["rates"]
+        shape = (len(first) - 1,) * 2
+        arguments["rates"] = scipy.sparse.csr_array((data, np.array(indices, int), first), shape)
+    if kind not in _kinds(Space):
+        raise ValueError(f"The store is of a space {kind!r}; import its class before loading it.")
+    return _kinds(Space)[kind](**arguments)
+
+
+def read_moments(path: pathlib.Path, root: Json) -> Moments:
+    attributes = root["attributes"]
+    if not attributes["finished"]:
+        return NO_MOMENTS
+    both: Any = zarr.open_array(
+        Snapshot(path, root), path=f"run/{attributes['moments']}", mode="r"
+    )[...]
+    return Moments(attributes["finished"], *both)
+
+
+def _opened(path: pathlib.Path, root: Json) -> Ensemble:
+    attributes = root["attributes"]
+    if not attributes["ready"]:
+        raise ValueError(f"{path} holds 0 replicas: its run stopped as it began. Run it again.")
+    if found := damage_in(path, root, thorough=False):
+        raise found[0].error(len(found) - 1)
+    if attributes.get("mending"):
+        raise Damage(path, "is partly mended", "").error()
+    moments, run = read_moments(path, root), run_attributes(path)
+    dataset = xarray.open_zarr(
+        Snapshot(path, root), chunks=None, consolidated=True, decode_cf=False
+    )
+    layout = Layout(_space(**run["space"]), **{k: tuple(v) for k, v in run["layout"].items()})
+    ts = dataset["time"].values
+    records: dict[str, Any] = {f"totals/{key}": np.zeros((0, len(ts)), int) for key in layout.keys}
+    records |= {record: dataset[name].variable for record, name in attributes["records"].items()}
+    has_positions = layout.space.continuous and attributes["method"]["name"] == "Exact"
+    can_restart = not (attributes["model"]["infectivity"] or has_positions)
+    origin = Origin(attributes["start"]["per_site"], can_restart, streams_of(attributes))
+    return Ensemble(ts, layout, records, moments, attributes["requested"], origin)
+
+
+def load(path: str | os.PathLike[str]) -> Ensemble:
+    """Open a store that `simulate` wrote. Replicas are read only when they are used.
+
+    For an unfinished run, `.replicas` says how many are there and `.requested` how many were
+    asked for. A file that is missing or broken raises `ValueError`, which names it.
+    """
+    path = pathlib.Path(path).expanduser().resolve()
+    if not path.exists():
+        raise FileNotFoundError(f"There is no store at {path}.")
+    while True:  # a writer may commit meanwhile, and reuse the moments that were being read
+        root = read_root(path)
+        try:
+            runs = _opened(path, root)
+        except (ValueError, FileNotFoundError):
+            if read_root(path) == root:
+                raise
+            continue
+        if read_root(path)["attributes"]["finished"] == root["attributes"]["finished"]:
+            return runs

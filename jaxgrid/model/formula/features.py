@@ -1,0 +1,144 @@
+"""Where a formula jumps or turns, which a step must not pass over unseen.
+
+A method that looks at a rate at a few points misses a pulse between them. Intervals do not: a step
+is calm if no operation in the formula can do anything sudden over it.
+
+A jump also has no derivative, though the outcome depends smoothly on where it falls. So the limits
+cross each jump on a short ramp, and differentiate that.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxgrid.core.checks import Values
+from jaxgrid.model.formula.bound import Interval, wraps
+from jaxgrid.model.formula.evaluate import Scope, apply, evaluate
+from jaxgrid.model.formula.tree import COMPARISONS, Formula, Name, Number
+
+JUMPS = (*COMPARISONS, "floor", "%")
+# Beyond these arguments exp is nothing beside its peak, and tanh is ±1 in float32.
+EXP_VANISHES, TANH_SATURATES = -25.0, 10.0
+
+
+def _is_sudden(operation: str, operands: Sequence[Interval]) -> Values:
+    first, last = operands[0], operands[-1]
+    if operation in (*COMPARISONS, "min", "max"):
+        crosses = (first.low < last.high) & (last.low < first.high)
+        return crosses & (first.width + last.width > 0)
+    match operation:
+        case "abs":
+            return (first.low < 0) & (first.high > 0)
+        case "floor":
+            return jnp.floor(first.low) < jnp.floor(first.high)
+        case "%":
+            return wraps(jnp, first, last) & (last.width == 0)
+        case "sin" | "cos":
+            return first.width > 1
+        case "exp" | "expm1":
+            return (first.width > 1) & (first.high > EXP_VANISHES) & jnp.isfinite(first.width)
+        case "tanh":
+            return (first.width > 1) & (first.high > -TANH_SATURATES) & (first.low < TANH_SATURATES)
+        case "/":
+            return last.width > jnp.minimum(abs(last.low), abs(last.high))
+        case "**":
+            pole = (last.low < 0) & (first.width > jnp.minimum(abs(first.low), abs(first.high)))
+            growth = last.width * abs(jnp.log(first.high))
+            size = Interval.of(apply("**", operands, 1.0)).high
+            return pole | (growth > 1) & (size > jnp.exp(EXP_VANISHES))
+    return False
+
+
+def is_calm(formula: Formula, scope: Scope) -> Bool[Array, ""]:
+    """Whether the formula changes smoothly and gently over the intervals of its names."""
+    sudden = jnp.bool_(False)
+
+    def watch(operation: str, operands: Sequence[Values]) -> None:
+        nonlocal sudden
+        if operation != "@" and any(isinstance(operand, Interval) for operand in operands):
+            ranges = [Interval(*map(jnp.asarray, Interval.of(operand))) for operand in operands]
+            sudden |= jnp.any(_is_sudden(operation, ranges) & (scope.inside > 0))
+
+    evaluate(formula, scope, watch)
+    return ~sudden
+
+
+class Ramped:
+    """Evaluates formulas with each jump spread over a ramp.
+
+    A ramp is symmetric about its jump, so it keeps the rate's integral. It lasts while the jump
+    lies within `blur` of the names' values.
+
+    Attributes
+    ----------
+    progress
+        For each jump met so far, how far it has been crossed: it rises by 1 over the ramp.
+    """
+
+    def __init__(self, scope: Scope, blur: Callable[[Name], Values]) -> None:
+        self.scope, self.blur = scope, blur
+        self.progress: list[Array] = []
+
+    def value(self, formula: Formula) -> Values:
+        return self._both(formula)[0]
+
+    def _step(self, gap: Values, blurred: Interval, sharp: Values) -> Array:
+        """0 where the gap is well below zero and 1 well above, with a smooth rise between."""
+        width = lax.stop_gradient(blurred.width)
+        ramps = (width > 1e-30) & jnp.isfinite(width) & (gap != 0) & jnp.isfinite(gap)
+        x = jnp.clip(jnp.where(ramps, gap, 0) / jnp.where(ramps, width, 1) + 0.5, 0, 1)
+        return jnp.where(ramps, x * x * (3 - 2 * x), sharp)
+
+    def _floor(self, x: Values, blurred: Interval) -> Array:
+        nearest = jnp.round(x)
+        return nearest - 1 + self._step(x - nearest, blurred, jnp.where(x >= nearest, 1.0, 0.0))
+
+    def _both(self, formula: Formula) -> tuple[Values, Values]:
+        """The ramped value, and the formula's range over the blur."""
+        if isinstance(formula, Number):
+            return formula.value, formula.value
+        if isinstance(formula, Name):
+            return self.scope.lookup(formula), self.blur(formula)
+        operation, inside = formula.operation, self.scope.inside
+        values, ranges = zip(*map(self._both, formula.operands))
+        value, blurred = apply(operation, values, inside), apply(operation, ranges, inside)
+        if not isinstance(blurred, Interval):
+            return value, blurred
+        a, b = values[0], values[-1]
+        if operation in ("<", "<=", ">", ">="):
+            gap = a - b if operation[0] == ">" else b - a
+            value = self._step(gap, apply("-", ranges, inside), value)
+            self.progress.append(value)
+        elif operation == "floor":
+            value = self._floor(a, ranges[0])
+            self.progress.append(value)
+        elif operation == "%":
+            turns = self._floor(a / b, apply("/", ranges, inside))
+            value = jnp.where(turns == jnp.floor(turns), value, a - b * turns)
+            self.progress.append(turns)
+        elif operation in ("where", "and", "or", "not"):
+            value = self._blended(operation, formula.operands, values)
+        return value, blurred
+
+    def _blended(
+        self, operation: str, operands: Sequence[Formula], values: Sequence[Values]
+    ) -> Values:
+        """Logic on conditions that are part of the way up their ramps."""
+
+        def truth(k: int) -> Values:
+            is_test = getattr(operands[k], "operation", "") in (*COMPARISONS, "and", "or", "not")
+            return values[k] if is_test else apply("!=", (values[k], 0.0), 1.0)
+
+        first = truth(0)
+        if operation == "not":
+            return 1 - first
+        yes, no = {
+            "where": lambda: values[1:],
+            "and": lambda: (truth(1), 0.0),
+            "or": lambda: (1.0, truth(1)),
+        }[operation]()
+        between = (first > 0) & (first < 1) & jnp.isfinite(yes) & jnp.isfinite(no)
+        blend = first * jnp.where(between, yes, 0) + (1 - first) * jnp.where(between, no, 0)
+        return jnp.where(between, blend, apply("where", (first, yes, no), 1.0))

@@ -1,0 +1,117 @@
+"""All of a model's formulas, sorted by what they depend on.
+
+A part of a formula that reads no count is a *driver*: a season, say. It is worked out once for a
+step, and then stands beside the parameters. What is left of a formula reads counts, and is
+evaluated wherever its rate is needed.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+
+from jaxgrid.model.formula.features import JUMPS
+from jaxgrid.model.formula.resolve import Resolver
+from jaxgrid.model.formula.tree import Call, Formula, Kind, Name, names, nodes, text, uses
+
+
+@dataclasses.dataclass(frozen=True)
+class Formulas:
+    #: Each rate and noise by its text, with the definitions written out.
+    sources: tuple[tuple[str, Formula], ...]
+    #: The entries of `define`: name, text and tree.
+    definitions: tuple[tuple[str, str, Formula], ...]
+
+    @classmethod
+    def of(
+        cls,
+        sources: Mapping[str, str],
+        parameters: Collection[str],
+        compartments: Collection[str],
+        define: Mapping[str, str],
+    ) -> "Formulas":
+        """`sources` maps each text to the words that name it in a message."""
+        resolver = Resolver(parameters, compartments, define)
+        definitions = tuple((name, define[name], resolver.definition(name)) for name in define)
+        return cls(
+            tuple((s, resolver.formula(s, what)) for s, what in sources.items()), definitions
+        )
+
+    @functools.cached_property
+    def trees(self) -> dict[str, Formula]:
+        return dict(self.sources)
+
+    @functools.cached_property
+    def _sorted(self) -> tuple[dict[str, Formula], dict[str, Formula]]:
+        drivers: dict[str, Formula] = {}
+
+        def with_drivers_named(formula: Formula) -> Formula:
+            if not isinstance(formula, Call):
+                return formula
+            if names(formula, Kind.COUNT):
+                return Call(formula.operation, tuple(map(with_drivers_named, formula.operands)))
+            drivers[name := f"={text(formula)}"] = formula
+            return Name(name, Kind.PARAMETER)
+
+        of_counts = {}
+        for source, formula in self.sources:
+            if names(formula, Kind.COUNT):
+                of_counts[source] = with_drivers_named(formula)
+            elif not self.is_parameter(source):
+                drivers[source] = formula
+        return drivers, of_counts
+
+    @property
+    def drivers(self) -> dict[str, Formula]:
+        """The formulas and parts of formulas that read no count."""
+        return self._sorted[0]
+
+    @property
+    def of_counts(self) -> dict[str, Formula]:
+        """The formulas that do, in terms of counts, parameters, drivers and the time."""
+        return self._sorted[1]
+
+    def is_parameter(self, source: str) -> bool:
+        """Whether a text is exactly a parameter's name."""
+        return self.trees[source] == Name(source, Kind.PARAMETER)
+
+    def counts_in(self, source: str) -> set[str]:
+        """The compartments that a formula reads."""
+        return names(self.trees[source], Kind.COUNT)
+
+    def jumps_in(self, source: str) -> bool:
+        return uses(self.trees[source], *JUMPS)
+
+    def jumps_with_counts(self, source: str) -> bool:
+        """Whether a formula has a threshold in the counts."""
+        return source in self.of_counts and uses(self.of_counts[source], *JUMPS)
+
+    @property
+    def _every_tree(self) -> list[Formula]:
+        return [*self.trees.values(), *(tree for *_, tree in self.definitions)]
+
+    @property
+    def parameters(self) -> set[str]:
+        """The parameters that some formula or definition names."""
+        return {name for tree in self._every_tree for name in names(tree, Kind.PARAMETER)}
+
+    @functools.cached_property
+    def reads_time(self) -> bool:
+        return any(names(tree, Kind.TIME) for tree in self.trees.values())
+
+    def check_matrices(self, matrices: Collection[str]) -> None:
+        """Refuse a `Matrix` anywhere but on the left of `@`, and anything else there."""
+
+        def is_matrix(formula: Formula) -> bool:
+            return getattr(formula, "kind", None) is Kind.PARAMETER and text(formula) in matrices
+
+        for tree in self._every_tree:
+            numbers = [tree]
+            for call in (node for node in nodes(tree) if isinstance(node, Call)):
+                if call.operation == "@" and not is_matrix(call.operands[0]):
+                    raise ValueError(
+                        f"In {text(call)!r}, the left of @ must be a parameter that is a "
+                        "jg.Matrix(...). In a product, bracket it: g * (M @ x)."
+                    )
+                numbers += call.operands[call.operation == "@" :]
+            for name in map(text, filter(is_matrix, numbers)):
+                raise ValueError(f"{name} is a Matrix, so a formula can use it only as {name} @ x.")

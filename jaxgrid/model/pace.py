@@ -1,0 +1,150 @@
+"""How fast a model moves, which sets the steps of the leap and of the limits.
+
+Each pace is a rate for one individual, so its product with a step is a pure number.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxgrid.core.arithmetic import largest, ratio, total
+from jaxgrid.core.checks import Values
+from jaxgrid.model.events import AtSites, Event, Scene
+from jaxgrid.model.formula.bound import upper
+from jaxgrid.model.model import Model
+from jaxgrid.model.problem import Problem
+
+# Splitting migration from the events may shift a growth rate by this share of the fastest pace.
+# Over an outbreak of 15 e-foldings or so, that moves a total by under 1% of its peak.
+GROWTH_ERROR = 1.2e-4
+
+
+class Feedback(NamedTuple):
+    """How an event's propensity answers to single events, through the counts in its formula."""
+
+    #: To one of its own kind: positive where the event breeds more of itself.
+    own: AtSites = 0.0
+    #: The largest answer, in size, to any kind.
+    most: AtSites = 0.0
+
+
+def feedback(
+    model: Model, event: Event, scene: Scene, rate: Callable[[Scene], AtSites] | None = None
+) -> Feedback:
+    """Zero unless the rate reads counts. `rate` stands in for the formula's own value."""
+    read = sorted(model.formulas.counts_in(event.rate))
+    if not read:
+        return Feedback()
+    rate = rate or (lambda scene: scene.rate(event.rate))
+    counts = {name: jnp.asarray(scene.counts[name]) for name in read}
+    rates = {name: upper(value) for name, value in scene.rates.items()}
+    weight = event.exposure(scene) * event.at_risk(scene)
+
+    def jump_of(other: Event) -> tuple[int, ...]:
+        return tuple((other.target == name) - (other.source == name) for name in read)
+
+    @functools.cache
+    def answer(jump: tuple[int, ...]) -> AtSites:
+        def at(changed: dict[str, Array]) -> AtSites:
+            return rate(scene._replace(counts={**scene.counts, **changed}, rates=rates))
+
+        nudge = {name: jnp.full_like(counts[name], n) for name, n in zip(read, jump)}
+        return weight * jax.jvp(at, (counts,), (nudge,))[1] if any(jump) else 0.0
+
+    jumps = sorted({jump_of(other) for other in model.events})
+    most = functools.reduce(jnp.maximum, (abs(answer(jump)) for jump in jumps))
+    return Feedback(answer(jump_of(event)), most)
+
+
+def is_caused(model: Model, event: Event) -> bool:
+    """Whether the event's rate depends on others than the one who undergoes it."""
+    return bool(event.causes or model.formulas.counts_in(event.rate) - {event.source})
+
+
+def fastest_hop(problem: Problem) -> float:
+    """The largest rate at which an individual ever leaves its site."""
+    model = problem.model
+    mu = max((float(model.parameters[name].extent.high) for name in model.movers), default=0.0)
+    return mu * model.space.exit_rates.max()
+
+
+def fastest_event(model: Model, scene: Scene) -> Array:
+    """The sum over the kinds of event of each one's largest pace."""
+    paces = (jnp.max(e.pace(scene) + feedback(model, e, scene).most) for e in model.events)
+    return total([jnp.zeros(()), *paces])
+
+
+@jax.jit
+def _fastest_from_the_start(problem: Problem) -> Array:
+    def during(index: Array) -> Array:
+        piece = problem.piece(index)
+        rates = problem.bounds(piece, piece.begin, piece.end)
+        pace = fastest_event(problem.model, problem.scene(problem.initial.expected, rates))
+        return jnp.where(jnp.isfinite(pace), pace, 0)
+
+    return jax.lax.map(during, problem.timeline.pieces.index).max()
+
+
+def rough_pace(problem: Problem) -> float:
+    """`fastest_event` over the whole run, were the counts to stay as they start."""
+    model = problem.model
+    with jax.core.eval_context():
+        if model.can_break:
+            return float(_fastest_from_the_start(problem))
+        # Plain rates need no compiling.
+        scene = problem.scene(np.asarray(problem.initial.expected), problem.extents())
+        return float(sum(np.max(np.asarray(event.pace(scene))) for event in model.events))
+
+
+def _per_individual(model: Model, event: Event, scene: Scene) -> AtSites:
+    """What one individual adds to the event's propensity, where the infected are few."""
+    own = abs(feedback(model, event, scene).own)
+    if not event.contact:
+        return event.pace(scene) + own
+    # The first cases came out of the susceptible, and do not make their site unlike the others.
+    others = {event.source, event.target, *event.causes} & set(event.among or model.compartments)
+    population = scene.sum_of(event.among)
+    exposed = scene.sum_of([str(name) for name in others | {event.source}])
+    share = jnp.where(population > 0, ratio(exposed, population), 1)
+    intensity = event.contact.intensity(population, scene.per_site)
+    return scene.rate(event.rate) * intensity * share + own
+
+
+def speed_for_unlike_sites(model: Model, scene: Scene) -> Array:
+    """One over the longest step at which migration may be split from the events.
+
+    Within a step everyone meets the rates of one site. That costs nothing where linked sites are
+    alike. Where their growth rates differ by Δ and an individual hops at the rate κ, a step h
+    shifts the overall growth rate by about κ (Δ h)² / 12, and by at most Δ² h / 8 however fast
+    the mixing (Strang, 1968; the commutator of the two parts is κ Δ).
+    """
+    if not model.movers or not model.events:
+        return jnp.zeros(())
+    space = model.space
+    paces = jnp.stack(
+        [jnp.broadcast_to(_per_individual(model, e, scene), space.size) for e in model.events]
+    )
+    inside = space.inside.ravel()
+    paces = jnp.where(inside, paces, paces[:, np.argmax(inside), None])
+    centred = paces - paces.mean(axis=1, keepdims=True)
+    # Σ_j hops[i, j] (f_j - f_i)², from two products with the Laplacian.
+    squares, plain = space.laplacian(jnp.stack([centred**2, centred]), adjoint=True)
+    contrast = jnp.sqrt(jnp.maximum(squares - 2 * centred * plain, 0)).sum(axis=0) ** 2
+    mu = largest(upper(scene.rates[name]) for name in model.movers)
+    allowed = GROWTH_ERROR * paces.max()
+    slow_mixing = jnp.sqrt(ratio(mu * contrast, 12 * allowed))
+    fast_mixing = ratio(ratio(contrast, space.exit_rates.astype(paces.dtype)), 8 * allowed)
+    return jnp.minimum(slow_mixing, fast_mixing).max()
+
+
+def hops_in(model: Model, z: dict[str, Values]) -> Array:
+    """The most hops that anyone expects along one route, for ∫μ = z."""
+    if not model.movers:
+        return jnp.zeros(())
+    fastest = max(route.rate for route in model.space.routes)
+    return fastest * functools.reduce(jnp.maximum, [upper(z[name]) for name in model.movers])

@@ -1,0 +1,56 @@
+"""A number or a field that holds for the whole run."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.model.formula.bound import Interval
+from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, extent_of, flat
+from jaxgrid.space.base import Space
+
+
+class Constant(Parameter):
+    """A model keeps the bare array, since that is what users read from `params`."""
+
+    value: Any
+
+    def laid_on(self, name: str, space: Space, signed: bool) -> Values:
+        return as_field(name, self.value, space, signed=signed)
+
+    def at(self, place: Place, time: Values) -> Values:
+        return flat(self.value)
+
+    def for_compiling(self) -> Values:
+        return self.value
+
+    def described(self) -> Any:
+        return described(self.value)
+
+    @property
+    def is_field(self) -> bool:
+        return np.ndim(self.value) > 0
+
+    @property
+    def extent(self) -> Interval:
+        return extent_of(self.value)
+
+    @property
+    def fittable(self) -> Values:
+        return self.value
+
+    def fitted(self, numbers: Values) -> Values:
+        return numbers
+
+    def brief(self) -> str:
+        known = not checks.is_traced(self.value) and isinstance(self.value, np.ndarray | jax.Array)
+        return (
+            f"{self.value:g}" if known and not self.is_field else f"<array {np.shape(self.value)}>"
+        )
+
+
+def as_parameter(value: Any) -> Parameter:
+    """Anything that a parameter may be, as a `Parameter`."""
+    return value if isinstance(value, Parameter) else Constant(value)

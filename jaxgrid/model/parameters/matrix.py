@@ -1,0 +1,96 @@
+"""A parameter that links sites, for `@` in a formula."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.model.formula.bound import Interval
+from jaxgrid.model.parameters.base import Parameter, Place, described, extent_of
+from jaxgrid.space.base import Space
+from jaxgrid.space.semigroup import matmul
+
+
+class Matrix(Parameter):
+    """A site-by-site matrix of any sign, dense or SciPy sparse: `(M @ x)[i] = Σ_j M[i, j] x[j]`.
+
+    A grid's sites are numbered as `numpy.ravel` orders them.
+
+    Examples
+    --------
+    >>> gravity = Matrix([[0, 0.2], [0.05, 0]])
+    """
+
+    is_matrix: ClassVar[bool] = True
+    #: The whole matrix, or if it is sparse its entries.
+    values: Values
+    #: Where each entry of a sparse matrix stands, by row.
+    rows: Values
+    columns: Values
+    sites: int = eqx.field(static=True)
+
+    def __init__(self, values: Any) -> None:
+        self.rows = self.columns = None
+        if scipy.sparse.issparse(values):
+            entries = scipy.sparse.csr_array(values).tocoo()
+            self.rows, self.columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
+            self.values, shape = checks.finite("Matrix", entries.data), entries.shape
+        else:
+            self.values = checks.finite("Matrix", values)
+            shape = self.values.shape
+        if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+            raise ValueError(f"Matrix must be square, not of shape {shape}.")
+        self.sites = int(shape[0])
+
+    def laid_on(self, name: str, space: Space, signed: bool) -> "Matrix":
+        if self.sites != space.size:
+            raise ValueError(
+                f"{name} must have shape ({space.size}, {space.size}), one row and one column for "
+                f"each site, not ({self.sites}, {self.sites})."
+            )
+        return self
+
+    def at(self, place: Place, time: Values) -> "Matrix":
+        return self
+
+    def at_site(self, place: Place, time: Values, site: Values) -> "Matrix":
+        return self
+
+    def described(self) -> dict[str, Any]:
+        parts = {"matrix": self.values, "rows": self.rows, "columns": self.columns}
+        return {name: described(part) for name, part in parts.items() if part is not None}
+
+    @property
+    def is_field(self) -> bool:
+        return True
+
+    @property
+    def extent(self) -> Interval:
+        return extent_of(checks.namespace(self.values).append(self.values, 0.0))
+
+    def _product(self, weights: Values, x: Values) -> Values:
+        if not checks.is_traced(self, x):
+            x = np.asarray(x)
+            if self.rows is None:
+                return np.asarray(weights) @ x
+            return np.bincount(self.rows, weights * x[np.asarray(self.columns)], self.sites)
+        if self.rows is None:
+            return matmul(weights, x)
+        terms = weights * jnp.asarray(x)[self.columns]
+        return jax.ops.segment_sum(terms, self.rows, self.sites, indices_are_sorted=True)
+
+    def times(self, x: Values | Interval) -> Values | Interval:
+        """The product with one value for each site, or with an interval of such."""
+        if not isinstance(x, Interval):
+            return self._product(self.values, x)
+        xp = checks.namespace(self.values)
+        gains, losses = xp.maximum(self.values, 0), xp.minimum(self.values, 0)
+        return Interval(
+            self._product(gains, x.low) + self._product(losses, x.high),
+            self._product(gains, x.high) + self._product(losses, x.low),
+        )

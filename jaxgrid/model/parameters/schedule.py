@@ -1,0 +1,93 @@
+"""A parameter that jumps at given times."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant
+from jaxgrid.model.parameters.base import Breaks, Place
+from jaxgrid.model.parameters.table import Table
+
+#: The most jumps that a repeating Schedule may make in one run.
+MOST_JUMPS = 2**22
+
+
+class Schedule(Table):
+    """A parameter that jumps: `values[k]` holds from `times[k]` on.
+
+    Parameters
+    ----------
+    times
+        Without a period, the first must not lie after `t0`.
+    values
+        Each is a number, an array of the space's shape or a function of the coordinates.
+    period
+        Repeat with this period, before the first time and after the last. The times must span
+        less than one period.
+
+    Examples
+    --------
+    >>> lockdown = Schedule([0, 20, 50], [0.5, 0.15, 0.4])
+    >>> weekends_off = Schedule([0, 5], [0.5, 0.3], period=7)
+    """
+
+    jumps: ClassVar[bool] = True
+    #: It decides how often a run stops, so it must stay known under `jit`.
+    period: float | None = eqx.field(static=True)
+
+    def __init__(self, times: Any, values: Any, period: float | None = None) -> None:
+        super().__init__(times, values)
+        if checks.is_traced(period):
+            raise TypeError("Schedule's period must be known, not traced.")
+        self.period = None if period is None else float(checks.positive("period", period))
+        if self.period and not checks.is_traced(self.times) and np.ptp(self.times) >= self.period:
+            raise ValueError(
+                f"Schedule's times span {np.ptp(self.times):g}, and must span less than its "
+                f"period of {self.period:g}. Leave out the time that begins the next period."
+            )
+
+    def at(self, place: Place, time: Values) -> Values:
+        return self.row(place.segment)
+
+    def described(self) -> dict[str, Any]:
+        return super().described() | ({"period": self.period} if self.period else {})
+
+    def for_compiling(self) -> "Schedule":
+        return self.replacing(period=None)
+
+    def breaks(self, name: str, t0: Values, span: Values) -> Breaks:
+        times = self.times_since(t0)
+        if self.period:
+            return self._repeated(name, times, span, self.period)
+        if not checks.is_traced(times) and times.high[0] > 1e-7 * abs(t0):
+            raise ValueError(
+                f"The Schedule of {name} begins at {times.high[0] + t0:g}, after t0 = {t0:g}; "
+                "give it a value from t0 on."
+            )
+        return Breaks(times.at(slice(1, None)), np.arange(len(self.times)))
+
+    def _repeated(self, name: str, times: Instant, span: Values, period: float) -> Breaks:
+        if checks.is_traced(span):
+            raise TypeError(
+                f"{name} repeats, so ts and t0 must be known, not traced; make them outside jit "
+                "and close over them."
+            )
+        count, needed = len(self.times), math.ceil(span / period) + 1
+        if needed * count > MOST_JUMPS:
+            raise ValueError(
+                f"The Schedule of {name} would jump {needed * count:,} times, past the limit of "
+                f"{MOST_JUMPS:,}. Give it a longer period, or shorten ts."
+            )
+        # A power of two, so that most other horizons and periods compile nothing.
+        repeats = 1 << (needed - 1).bit_length()
+        xp, index = checks.namespace(times), np.arange(repeats * count)
+        # From the period that holds t0. Two shifts, so that each is exact in two floats.
+        first = xp.floor(-times.high[0] / period)
+        times = times.at(index % count).after(first * period)
+        for part in Instant.of(index // count * period).narrowed():
+            times = times.after(part)
+        return Breaks(times, np.append(count - 1, index % count))

@@ -1,0 +1,64 @@
+"""A parameter given at points in time, such as the weather or a census."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import get
+from jaxgrid.model.formula.bound import Interval, hull
+from jaxgrid.model.parameters.base import Breaks, Place
+from jaxgrid.model.parameters.table import Table
+
+
+class Series(Table):
+    """Straight lines between points, and flat before the first and after the last.
+
+    `values` has shape `(times,)` or `(times, *space.shape)`.
+
+    Examples
+    --------
+    >>> population = Series([0, 365, 730], [10_000, 10_400, 10_650])
+    """
+
+    drifts: ClassVar[bool] = True
+
+    def described(self) -> dict[str, Any]:
+        return super().described() | {"kind": "Series"}
+
+    def prepared(self, name: str, t0: Values, span: Values) -> Values:
+        times = self.times_since(t0)
+        return times.high + times.low
+
+    def breaks(self, name: str, t0: Values, span: Values) -> Breaks:
+        return Breaks(self.times_since(t0), np.arange(len(self.times) + 1))
+
+    def _between(self, place: Place, time: Values) -> tuple[Values, Values, Values]:
+        """The points before and after a time, and how far it lies from one to the other."""
+        xp = checks.namespace(place, time)
+        points = xp.asarray(place.prepared)
+        passed = place.segment
+        if passed is None:
+            passed = xp.searchsorted(points, time, side="right")
+        before, after = xp.maximum(passed - 1, 0), xp.minimum(passed, len(points) - 1)
+        gap = points[after] - points[before]
+        share = (time - points[before]) / xp.where(gap > 0, gap, 1)
+        # Not `clip`, whose derivative is a half at the points themselves.
+        return before, after, xp.where(share < 0, 0, xp.where(share > 1, 1, share))
+
+    def at(self, place: Place, time: Values) -> Values:
+        before, after, share = self._between(place, time)
+        return self.row(before) + share * (self.row(after) - self.row(before))
+
+    def at_site(self, place: Place, time: Values, site: Values) -> Values:
+        if not self.is_field:
+            return self.at(place, time)
+        before, after, share = self._between(place, time)
+        sites, cells = self.values[0].size, self.values.ravel()
+        first, last = (get(cells, row * sites + site.astype(row.dtype)) for row in (before, after))
+        return first + share * (last - first)
+
+    def bounds(self, place: Place, begin: Values, end: Values) -> Interval:
+        ends = self.at(place, begin), self.at(place, end)
+        return hull(checks.namespace(ends), *ends)

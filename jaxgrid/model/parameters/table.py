@@ -1,0 +1,80 @@
+"""What a `Schedule` and a `Series` share: a value for each of a list of times."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant
+from jaxgrid.model.formula.bound import Interval
+from jaxgrid.model.parameters.base import Parameter, as_field, described, extent_of
+from jaxgrid.model.timeline import since
+from jaxgrid.space.base import Space
+
+
+class Table(Parameter):
+    times: Values
+    values: Values
+    #: What the times lose on becoming float32, as they do when the model is an argument of `jit`.
+    rounding: Values
+
+    def __init__(self, times: Any, values: Any) -> None:
+        kind = type(self).__name__
+        self.times = checks.increasing(f"{kind} times", times)
+        if np.isscalar(values) or getattr(values, "ndim", 1) == 0 or len(values) != len(self.times):
+            raise ValueError(
+                f"{kind} needs one value for each of its {len(self.times)} times, "
+                f"not {checks.brief(values)}."
+            )
+        self.values = values.to_numpy() if hasattr(values, "to_numpy") else values
+        known = np.zeros(len(self.times)) if checks.is_traced(self.times) else self.times
+        self.rounding = known - known.astype(np.float32)
+
+    def laid_on(self, name: str, space: Space, signed: bool) -> "Table":
+        if getattr(self.values, "ndim", 0) == 1 and self.values.dtype != object:
+            check = checks.finite if signed else checks.non_negative
+            return self.fitted(check(name, self.values))
+        rows = [
+            as_field(f"{name}[{k}]", value, space, signed=signed)
+            for k, value in enumerate(self.values)
+        ]
+        xp = checks.namespace(rows)
+        return self.fitted(xp.stack(xp.broadcast_arrays(*rows)))
+
+    def times_since(self, t0: Values) -> Instant:
+        times = self.times
+        if times.dtype != jnp.float32:
+            return since(t0, Instant.of(times))
+        if checks.is_traced(self.rounding):
+            return since(t0, Instant(times, lax.stop_gradient(self.rounding)))
+        return since(t0, Instant(times, np.asarray(self.rounding, float)))
+
+    def row(self, index: Values) -> Values:
+        """One of the values, flat."""
+        values = checks.namespace(self.values, index).asarray(self.values, float)
+        return values.reshape(len(values), -1)[index] if self.is_field else values[index]
+
+    def described(self) -> dict[str, Any]:
+        return {"times": described(self.times), "values": described(self.values)}
+
+    @property
+    def is_field(self) -> bool:
+        return np.ndim(self.values) > 1
+
+    @property
+    def extent(self) -> Interval:
+        return extent_of(self.values)
+
+    @property
+    def fittable(self) -> Values:
+        return self.values
+
+    @property
+    def is_indexed(self) -> bool:
+        return True
+
+    def fitted(self, numbers: Values) -> "Table":
+        return self.replacing(values=numbers)

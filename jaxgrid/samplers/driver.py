@@ -1,0 +1,141 @@
+"""The interface of a sampler, and the one driver that runs them all.
+
+A sampler is `init` and `advance` over a `State`. The driver walks the timeline piece by piece and
+reports the state at each output. A sampler must not let a piece's end change what it draws, unless
+the rates change there: then adding an output leaves a replica alone.
+"""
+
+import abc
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import in_turn, one_kernel
+from jaxgrid.core.failures import Failure, Fault, Status
+from jaxgrid.model.pace import fastest_hop, rough_pace
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.timeline import Piece
+from jaxgrid.random.bits import Key, derive
+from jaxgrid.samplers.seeding import Seeding
+from jaxgrid.samplers.state import State
+
+#: Rises whenever a change makes a seed give other replicas. A store records which made which.
+STREAM_VERSION = 3
+
+
+class Replica(NamedTuple):
+    #: Each of shape (times, *space.shape).
+    fields: dict[str, Array]
+    status: Status
+    fault: Fault | None
+    #: Positions and states, where the sampler follows individuals.
+    individuals: dict[str, Array]
+
+
+class Sampler(eqx.Module):
+    """A method fitted to one problem. Its leaves are arrays, as the problem's are.
+
+    In its states each count is flat, with one entry for each site.
+    """
+
+    seeding: Seeding
+
+    def init(self, problem: Problem, state: State) -> State:
+        """The first state, with whatever this sampler keeps in its `memory`."""
+        return state
+
+    @abc.abstractmethod
+    def advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        """The state at the end of a piece of the timeline."""
+
+    def individuals_of(self, problem: Problem, state: State) -> dict[str, Array]:
+        """What it reports of each individual, if it follows any."""
+        return {}
+
+    @property
+    def individuals(self) -> int:
+        """How many individuals it reports."""
+        return 0
+
+    @property
+    def remembers(self) -> bool:
+        """Whether the future depends on more than the state's counts, so that they cannot restart it."""
+        return False
+
+    def lanes(self, problem: Problem) -> int:
+        """How many replicas a CPU should run abreast."""
+        return 1
+
+    def lanes_for(self, problem: Problem, replicas: int) -> int:
+        """The same, for batches of so many replicas.
+
+        It ignores them unless a sampler says otherwise. XLA orders a product by the shapes in it,
+        and a last bit changes about one leap's replica in 10^5.
+        """
+        return self.lanes(problem)
+
+    def seconds(self, problem: Problem) -> float:
+        """Roughly one replica's time on a CPU, to size batches by. Here, for an exact sampler."""
+        events = problem.initial.expected.sum() * (rough_pace(problem) + fastest_hop(problem))
+        outputs = len(problem.timeline.stops) * problem.model.space.size
+        return 5e-8 * (events * problem.timeline.span + outputs)
+
+    def working_bytes(self, problem: Problem) -> int:
+        """Roughly the memory that one replica needs beside its output."""
+        return 64 * len(problem.model.keys) * problem.model.space.size
+
+
+def first_state(seeding: Seeding, problem: Problem, key: Key, replica: Values = None) -> State:
+    """One replica's start. `replica` is its number in an ensemble."""
+    model, key = problem.model, seeding.own_key(key)
+    rows = seeding.counts(derive(key, 0), replica)
+    return State(
+        counts=dict(zip(model.compartments, rows)),
+        tallies={name: jnp.zeros_like(rows[0]) for name in model.event_names},
+        per_site=jnp.asarray(problem.initial.per_site, float),
+        status=Failure.INPUT.where((rows < 0).any()),
+        latent={},
+        key=derive(key, 1),
+        fault=problem.no_fault(),
+    )
+
+
+def _walk(sampler: Sampler, problem: Problem, state: State) -> tuple[Status, Fault | None, tuple]:
+    problem = jax.tree.map(jnp.asarray, problem)
+    timeline = problem.timeline
+
+    def cross(index: Array, state: State) -> State:
+        piece = problem.piece(index)
+        state = sampler.advance(problem, state, piece)
+        if state.fault is None or not problem.model.drifts:
+            return state
+        # A rate that has turned negative makes no events, so a sampler may never look at it.
+        scene = problem.scene(state.counts, problem.rates(piece, piece.end))
+        return state._replace(fault=problem.checked(state.fault, scene, piece.end))
+
+    def until_output(state: State, span: tuple[Array, Array]) -> tuple[State, tuple]:
+        state = lax.fori_loop(*span, cross, state) if timeline.has_breaks else cross(span[0], state)
+        fields = state.counts | state.tallies | state.latent
+        return state, (fields, sampler.individuals_of(problem, state))
+
+    spans = jnp.append(0, timeline.stops[:-1]), timeline.stops
+    state, reports = one_kernel(lax.scan)(until_output, sampler.init(problem, state), spans)
+    return state.checked_for_overflow().status, state.fault, reports
+
+
+def run(sampler: Sampler, problem: Problem, state: State) -> Replica:
+    """From a state at `t0` through every output."""
+    walk = functools.partial(_walk, sampler, problem)
+    status, fault, (fields, individuals) = (walk if sampler.lanes(problem) > 1 else in_turn(walk))(
+        state
+    )
+    status |= problem.status() | (0 if fault is None else fault.status)
+    shape = (len(problem.timeline.stops), *problem.model.space.shape)
+    fields = {name: fields[name].reshape(shape) for name in problem.model.keys}
+    return Replica(fields, status, fault, individuals)

@@ -1,0 +1,121 @@
+"""Counts at sites, as the exact samplers read and write them one at a time."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, PyTree
+
+from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import add, get
+from jaxgrid.core.failures import Fault, Status
+from jaxgrid.model.events import Scene
+from jaxgrid.model.formula.bound import upper
+from jaxgrid.model.model import Model
+from jaxgrid.model.problem import Problem, Rates
+from jaxgrid.model.timeline import Piece
+from jaxgrid.random.choice import Choice
+from jaxgrid.samplers.exact.reach import Ceiling, Reach
+from jaxgrid.samplers.state import State, overflowed
+
+
+class Board(NamedTuple):
+    """A `State` laid out so that an event touches one line of the processor's cache."""
+
+    #: For each site in turn its counts, its tallies of events, and one cell that takes the
+    #: writes of events that have no source, no target or no tally.
+    cells: Array
+    ceilings: dict[int, Ceiling]
+    status: Status
+    fault: Fault | None
+    #: What a process that follows individuals keeps beside the counts.
+    individuals: PyTree = None
+
+    @classmethod
+    def of(
+        cls, model: Model, state: State, ceilings: dict[int, Ceiling], dtype: DTypeLike = jnp.int32
+    ) -> "Board":
+        rows = [state.counts[name] for name in model.compartments]
+        rows += [state.tallies[name] for name in model.event_names] + [jnp.zeros_like(rows[0])]
+        return cls(
+            jnp.stack(rows, axis=1).astype(dtype).ravel(), ceilings, state.status, state.fault
+        )
+
+    def rows(self, model: Model) -> Array:
+        """The counts and tallies, of shape (keys, sites)."""
+        return self.cells.reshape(model.space.size, -1).T[:-1].astype(jnp.int32)
+
+    def put_into(self, model: Model, state: State) -> State:
+        rows = dict(zip(model.keys, self.rows(model)))
+        return state._replace(
+            counts={name: rows[name] for name in model.compartments},
+            tallies={name: rows[name] for name in model.event_names},
+            status=self.status,
+            fault=self.fault,
+        )
+
+
+class Lattice:
+    """What the processes that live on sites share, during one epoch."""
+
+    def __init__(self, problem: Problem, piece: Piece, bounds: Rates, remote: list[int]) -> None:
+        model, space = problem.model, problem.model.space
+        self.problem, self.piece, self.model, self.bounds = problem, piece, model, bounds
+        self.width = len(model.compartments) + len(model.events) + 1
+        nobody = Scene({}, bounds, model.formulas, problem.initial.per_site)
+        self.reaches = {k: Reach(model.events[k], nobody) for k in remote}
+        self.exit_rates = space.exit_rates.astype(float)
+        self.neighbours = Choice(space.hops.indptr, space.hops.data)
+
+    def scene_at(self, cells: Array, site: Array) -> Scene:
+        """One site, with bounds for its rates."""
+        names, inside = self.model.compartments, self.model.space.inside.ravel()
+        site = jnp.minimum(site.astype(jnp.uint32), inside.size - 1)  # one clamp for all reads
+        counts = {c: get(cells, site * self.width + k).astype(float) for k, c in enumerate(names)}
+        within = 1.0 if inside.all() else get(inside, site).astype(float)
+        rates = self.problem.of_site(self.bounds, site)
+        return Scene(counts, rates, self.model.formulas, self.problem.initial.per_site, within)
+
+    def surveyed(self, board: Board, time: Array) -> tuple[Board, Scene]:
+        rows = board.rows(self.model)
+        scene = self.problem.scene(rows, self.bounds)
+        return board._replace(
+            ceilings={k: reach.ceiling(scene) for k, reach in self.reaches.items()},
+            status=board.status | overflowed(rows),
+            fault=self.problem.checked(board.fault, scene, time),
+        ), scene
+
+    def checked(self, board: Board, scene: Scene, rate: Array) -> Array:
+        """A site's rate, or infinity once the site has outgrown a ceiling or broken a formula."""
+        for k, reach in self.reaches.items():
+            rate = jnp.where(reach.holds(board.ceilings[k], scene), rate, jnp.inf)
+        for k in self.model.can_break:
+            rate = jnp.where(self.model.events[k].is_broken(scene), jnp.inf, rate)
+        return rate
+
+    def neighbour(self, site: Array, word: Array) -> Array:
+        targets = self.model.space.hops.indices.astype(np.int32)
+        return get(targets, self.neighbours.draw(site, word)) if len(targets) else site
+
+    def thinned(
+        self, board: Board, names: list[str], channel: Array, site: Array, time: Array
+    ) -> tuple[Values, Status, Fault | None]:
+        """The chance to keep an event that was drawn at its rate's bound, and any failure.
+
+        `names` has each channel's rate: an event's formula, or a parameter of migration.
+        """
+        if not self.model.drifts:
+            return 1.0, board.status, board.fault
+        bounded = self.scene_at(board.cells, site)
+        actual = bounded._replace(rates=self.problem.rates_at_site(self.piece, time, site))
+        chance: Values = 1.0
+        for k, name in enumerate(names):
+            if name:
+                rate, bound = (upper(scene.value(name)) for scene in (actual, bounded))
+                chance = jnp.where(channel == k, rate / bound, chance)
+        status = board.status | self.problem.broken_bounds(actual.rates)
+        return chance, status, self.problem.checked(board.fault, actual, time)
+
+    def moved(self, cells: Array, leave: Array, join: Array, tally: Array, n: Values) -> Array:
+        return add(add(add(cells, leave, -n), join, n), tally, n)

@@ -1,0 +1,63 @@
+"""The chain-binomial step of pomp, odin and gemlib (Bretó, He, Ionides and King, 2009).
+
+Every rate is read at the step's beginning and every event is drawn from the counts as they are
+then, so nobody makes two moves in a step. It is first order. Its use is that a model published with
+this step gives its published numbers.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jaxgrid.core.clock import Instant
+from jaxgrid.core.compiler import fence, one_kernel
+from jaxgrid.core.failures import Failure
+from jaxgrid.model.pace import hops_in
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.timeline import Piece
+from jaxgrid.random.streams import Named, key_at
+from jaxgrid.samplers.leap.migration import accurate_round, migrate
+from jaxgrid.samplers.leap.reactions import applied, draw_events, noise_factors
+from jaxgrid.samplers.leap.stepping import MOST_STEPS, Stepping
+from jaxgrid.samplers.state import State
+
+
+class ChainBinomial(Stepping):
+    """Its memory is the sweeps of migration so far, and the hops that anyone has expected."""
+
+    def init(self, problem: Problem, state: State) -> State:
+        return state._replace(memory=(jnp.int32(0), jnp.zeros(())))
+
+    def _step(self, problem: Problem, piece: Piece, state: State, now: Instant, h: Array) -> State:
+        model, events = problem.model, problem.model.transitions
+        time, key = (now.high + now.low) * self.unit, key_at(state.key, now)
+        rates, words = problem.rates(piece, time), Named(key, model.space.size)
+        scene = problem.scene(state.counts, rates)
+        noise = noise_factors(model, scene, h, words)
+        hazards = {name: e.hazard(scene) * (noise.get(name, 1.0) * h) for name, e in events.items()}
+        state = applied(state, events, draw_events(events, state.counts, hazards, words, 0))
+
+        turn, hops = state.memory
+        z = {name: rates[name] * h for name in model.movers}
+        hops += hops_in(model, z)
+        counts, turn = migrate(model, z, state.counts, key, turn, accurate_round(model, hops))
+        counts, tallies = fence(lambda: (counts, state.tallies))()
+        fault = problem.checked(state.fault, scene, time)
+        state = state._replace(counts=counts, tallies=tallies, fault=fault, memory=(turn, hops))
+        return state.checked_for_overflow().flagged(problem.broken_bounds(rates))
+
+    def advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        edges = Instant(*map(jnp.asarray, self.edges))
+        begin = edges.at(piece.index)
+        length = edges.at(piece.index + 1).since(begin)
+        steps = jnp.ceil(length * (1 - 1e-5))
+        hops = hops_in(problem.model, problem.bounds(piece, piece.begin, piece.end)) * piece.length
+        feasible = steps + 4 * hops <= MOST_STEPS
+        each = length / jnp.maximum(steps, 1)
+
+        def step(k: Array, state: State) -> State:
+            return self._step(problem, piece, state, begin.after(k * each), each * self.unit)
+
+        count = jnp.where(feasible, steps, 0).astype(jnp.int32)
+        state = one_kernel(lax.fori_loop)(0, count, step, state)
+        return state.flagged(Failure.STEPS.where(~feasible))

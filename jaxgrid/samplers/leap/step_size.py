@@ -1,0 +1,117 @@
+"""The leap's default step.
+
+A step is a power of two, and ends at a multiple of itself. So the steps do not depend on the
+outputs, a small change in a rate seldom moves them, and two scenarios keep the same random numbers.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxgrid.core.arithmetic import largest, ratio, total
+from jaxgrid.core.checks import Values
+from jaxgrid.model.events import AtSites, Event, Scene
+from jaxgrid.model.formula.bound import Interval, upper
+from jaxgrid.model.formula.evaluate import Scope, evaluate
+from jaxgrid.model.model import Model
+from jaxgrid.model.pace import feedback, hops_in, is_caused, speed_for_unlike_sites
+from jaxgrid.model.problem import Problem, Rates
+
+# The default step, times the rate at which one individual infects, leaves a compartment, or
+# leaves one that births fill. Splitting biases a mean by about (rate × step)² / 24, and a
+# balance of births and deaths has little noise to hide that in.
+INFECTION_STEP, EXIT_STEP, BIRTH_STEP = 0.5, 0.25, 0.04
+# The same for the rate of hopping, where neighbouring sites differ threefold.
+ROUGH_HOP_STEP = 0.5
+# Where sites hold few people a front is slowed by about step² × β × hop rate / people.
+SPARSE_BIAS = 0.006
+# Near a threshold in a formula the step is up to this many times shorter.
+THRESHOLD = 16
+
+
+def power_of_two_under(step: Array) -> Array:
+    """Give or take 5%, so that a round rate such as 0.5 is not on the edge between two steps."""
+    bits = jnp.clip(1.05 * step, 2.0**-100, 2.0**100).astype(jnp.float32).view(jnp.int32)
+    return (bits & 0x7F800000).view(jnp.float32).astype(float)
+
+
+def _pace(model: Model, event: Event, scene: Scene) -> AtSites:
+    own, most = feedback(model, event, scene)
+    # Growth is exact only where an event breeds itself; feedback through others counts twice.
+    pace = event.pace(scene) + (2 * most - abs(own) if model.formulas.counts_in(event.rate) else 0)
+    if event.contact and not event.contact.is_built_in:  # a rule may not know its own intensity
+        pace = jnp.maximum(pace, event.hazard(scene))
+    if model.formulas.is_parameter(event.rate):
+        return pace
+    if model.formulas.jumps_with_counts(event.rate):
+        pace *= 1 + THRESHOLD * _nearby_jump(model, event, scene)
+    # Where nobody is at risk a formula may be infinite, and means nothing.
+    counted = event.source is None or not model.formulas.counts_in(event.rate)
+    return jnp.where((counted | (event.at_risk(scene) > 0)) & (pace < jnp.inf), pace, 0)
+
+
+def _nearby_jump(model: Model, event: Event, scene: Scene) -> AtSites:
+    """By what share of itself a rate can change within a step or so, which a slope does not show."""
+    near = {name: Interval(0.7 * n, 1.4 * n + 1) for name, n in scene.counts.items()}
+    scope = Scope(scene._replace(counts=near).lookup, scene.inside)
+    low, high = evaluate(model.formulas.of_counts[event.rate], scope)
+    return 1 - jnp.where(high < jnp.inf, ratio(jnp.maximum(low, 0), high) + (high <= 0), 0)
+
+
+def _filling_speed(model: Model, scene: Scene) -> Array:
+    """Keeps a count that a formula reads from more than doubling in a step, as from nothing."""
+    speeds = []
+    for name in sorted({name for e in model.events for name in model.formulas.counts_in(e.rate)}):
+        if inflows := [e.propensity(scene) for e in model.events if e.target == name]:
+            inflow = jnp.sum(jnp.broadcast_to(total(inflows), model.space.size))
+            speeds.append(jnp.where(inflow < jnp.inf, inflow, 0) / (scene.counts[name].sum() + 4))
+    return largest(speeds)
+
+
+def event_speed(model: Model, scene: Scene) -> Array:
+    """One over the longest step that the events allow."""
+    born = {event.target for event in model.events if event.source is None}
+    caused = [event for event in model.events if is_caused(model, event)]
+    speeds = [_filling_speed(model, scene)]
+    for source in dict.fromkeys(event.source for event in caused):
+        # Those that compete for one source add up; a sum over all would be safe, and slower.
+        speeds.append(
+            total(_pace(model, e, scene) for e in caused if e.source == source) / INFECTION_STEP
+        )
+    for name in model.compartments:
+        if exits := [e for e in model.events if e.source == name and e not in caused]:
+            step = BIRTH_STEP if name in born else EXIT_STEP
+            speeds.append(total(_pace(model, event, scene) for event in exits) / step)
+    # Early growth is exact only where new cases are infectious at once.
+    delayed = any(event.contact and event.target not in event.causes for event in model.events)
+    return largest(speeds) * (2 if delayed else 1)
+
+
+def _is_rough(model: Model, fields: Array) -> Array:
+    """Whether any field differs threefold between a site and the mean of its neighbours."""
+    space = model.space
+    around = fields + ratio(
+        space.laplacian(fields, adjoint=True), space.exit_rates.astype(fields.dtype)
+    )
+    return (jnp.maximum(fields, around) > 3 * jnp.minimum(fields, around)).any()
+
+
+def mixing_speed(problem: Problem, rates: Rates) -> Array:
+    """One over the longest step that migration allows, between sites as they are at the start."""
+    model, space = problem.model, problem.model.space
+    if not model.movers:
+        return jnp.zeros(())
+    scene = problem.scene(problem.initial.expected, rates)
+    people, hop_rate = jnp.asarray(scene.sum_of(None)), hops_in(model, rates)
+    infection = total(
+        [jnp.zeros(()), *(_pace(model, e, scene) for e in model.events if is_caused(model, e))]
+    )
+
+    # Those who leave a site and return within a step are treated as if they had stayed.
+    rough = _is_rough(model, jnp.stack([people, jnp.asarray(space.exit_rates.copy(), float)]))
+    for_rough = rough * jnp.maximum(2 * event_speed(model, scene), hop_rate / ROUGH_HOP_STEP)
+
+    mu = largest(upper(rates[name]) for name in model.movers)
+    crowding: Values = (people > 0) / jnp.maximum(people, 1) * space.exit_rates.astype(float)
+    sparseness = mu * ratio((infection * crowding).sum(), (people > 0).sum())
+    for_sparse = jnp.sqrt(sparseness / SPARSE_BIAS)
+    return largest([for_rough, for_sparse, speed_for_unlike_sites(model, scene)])

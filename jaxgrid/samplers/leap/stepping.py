@@ -1,0 +1,32 @@
+"""What the methods with a time step share."""
+
+from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant
+from jaxgrid.core.compiler import WIDEST
+from jaxgrid.model.formula.tree import uses
+from jaxgrid.model.pace import fastest_hop, rough_pace
+from jaxgrid.model.problem import Problem
+from jaxgrid.samplers.driver import Sampler
+
+#: The most steps, or rounds of migration, between two outputs.
+MOST_STEPS = 2**24
+
+
+class Stepping(Sampler):
+    #: The stated step, or 1 where there is none.
+    unit: Values
+    #: The timeline's edges, in that unit.
+    edges: Instant
+
+    def lanes(self, problem: Problem) -> int:
+        model = problem.model
+        products = any(uses(tree, "@") for tree in model.formulas.trees.values())
+        if products or any(event.contact and event.contact.weights for event in model.events):
+            return 1  # a matrix product rounds differently in batches of different shapes
+        rows = len(model.compartments) if model.movers else 1
+        return max(1, WIDEST // (model.space.size * rows))
+
+    def seconds(self, problem: Problem) -> float:
+        pace = max(2 * rough_pace(problem), 1 / self.unit) + fastest_hop(problem)
+        steps = problem.timeline.span * pace + len(problem.timeline.stops)
+        return 1e-7 * problem.model.space.size * steps

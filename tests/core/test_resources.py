@@ -1,0 +1,56 @@
+"""Limits that SLURM, containers and the shell put on a job."""
+
+import subprocess
+import sys
+
+import pytest
+
+import jaxgrid as jg
+from jaxgrid.core import resources
+
+VERSIONS = {
+    2: (
+        "0::/slurm/job/step",
+        {
+            "slurm/job/memory.max": "300000000",
+            "slurm/job/memory.current": "250000000",
+            "slurm/job/memory.stat": "anon 5\ninactive_file 50000000",
+            "slurm/job/step/memory.max": "max",
+            "slurm/job/cpu.max": "50000 100000",
+            "slurm/job/step/cpu.max": "max 100000",
+        },
+    ),
+    # In a container the group's own folder is mounted as the root.
+    1: (
+        "4:memory:/docker/abc\n3:cpu,cpuacct:/docker/abc",
+        {
+            "memory/memory.limit_in_bytes": "300000000",
+            "memory/memory.usage_in_bytes": "200000000",
+            "cpu/cpu.cfs_quota_us": "100000",
+            "cpu/cpu.cfs_period_us": "100000",
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_control_groups_limit_memory_and_cores(version, tmp_path, monkeypatch):
+    membership, files = VERSIONS[version]
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(resources, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
+    assert (resources.free_memory(), resources.cores()) == (10**8, 1)
+    with pytest.raises(ValueError, match="0.1 GB is free"):
+        jg.simulate(jg.si(jg.WellMixed(), 1.0), jg.Counts({"S": 9}), [1.0], replicas=10**7, seed=0)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
+def test_ulimit_limits_memory():
+    script = (
+        "import resource, psutil; from jaxgrid.core import resources\n"
+        "most = psutil.Process().memory_info().vms + 10**8\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (most, most)); print(resources.free_memory())"
+    )
+    assert 5e7 < float(subprocess.check_output([sys.executable, "-c", script])) <= 1e8

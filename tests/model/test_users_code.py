@@ -1,0 +1,89 @@
+"""Compiled code is not reused once what a user's function computes has changed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgrid as jg
+from jaxgrid.model.contact import Contact
+
+ONE = jg.WellMixed()
+
+
+class Scaled(Contact):
+    def __init__(self, factor):
+        self.factor = factor
+
+    def force(self, infectious, population, per_site, rates):
+        return self.factor * infectious / population
+
+
+def logistic(rate, t=2.0):
+    return 1000 / (1 + 99 * np.exp(-rate * t))
+
+
+def ill(model):
+    return jg.solve(model, jg.Counts({"S": 990, "I": 10}), [2.0]).totals["I"][0]
+
+
+def test_a_contact_rules_own_fields_count(tmp_path):
+    for solved in (ill, jax.jit(ill)):
+        for factor in (1.0, 2.0):
+            assert solved(jg.si(ONE, 1.0, contact=Scaled(factor))) == pytest.approx(
+                logistic(factor), rel=1e-4
+            )
+
+    def stored(factor):
+        model = jg.si(ONE, 1.0, contact=Scaled(factor))
+        options = {"replicas": 2, "seed": 0, "method": jg.Euler(1), "store": tmp_path}
+        return jg.simulate(model, jg.Counts({"S": 9, "I": 1}), [1.0], **options)
+
+    assert stored(1.0).complete and stored(1.0).complete
+    with pytest.raises(ValueError, match="different run"):
+        stored(2.0)
+
+
+@pytest.mark.parametrize("kind", [float, np.atleast_1d], ids=["number", "array"])
+def test_a_variable_that_a_varying_reads_counts(kind):
+    model = jg.si(ONE, jg.Varying(lambda t: jnp.sum(level * (1 + 0 * t)), bound=3.0))
+    for value in (1.0, 2.0):
+        level = kind(value)
+        assert ill(model) == pytest.approx(logistic(value), rel=1e-4)
+
+
+def test_a_variable_that_observe_reads_counts():
+    def observe(fields):
+        return fields["S"] * factor
+
+    for factor in (2, 3):
+        options = {"replicas": 1, "seed": 0, "observe": observe, "method": jg.Euler(1)}
+        runs = jg.simulate(jg.si(ONE, 0.0), jg.Counts({"S": 5}), [1.0], **options)
+        assert runs.observed[0, 0] == 5 * factor
+
+
+@pytest.mark.slow
+def test_a_variable_that_a_curve_or_a_kernel_reads_counts():
+    settings = {}
+    law = jg.Infectivity(lambda age, _: age < settings.get("period", 1.0))
+    kernel = jg.Kernel(
+        lambda r, width: jnp.where(r > 0, settings.get("far", 1.0), width), width=1.0
+    )
+    aged, apart = (
+        jg.varying_infectivity(ONE, 1.0, law),
+        jg.sir(jg.Grid(2), 1.0, 1.0, 0, jg.KernelContact(kernel)),
+    )
+    for period, far in ((1.0, 1.0), (3.0, 3.0)):
+        settings |= {"period": period, "far": far}
+        assert jg.theory.reproduction_number(aged, jg.Counts({"S": 9})) == pytest.approx(
+            period, rel=1e-3
+        )
+        limit = jg.solve(apart, jg.Counts({"S": 10**6, "I": [1, 0]}), [1e-3]).fields["infection"][0]
+        assert limit[1] / limit[0] == pytest.approx(far, rel=0.01)
+
+
+def test_an_equal_function_compiles_nothing(compilations):
+    ill(jg.si(ONE, jg.Varying(lambda t: 1 + jnp.sin(t), 2.0)))
+    with compilations() as compiled:
+        ill(jg.si(ONE, jg.Varying(lambda t: 1 + jnp.sin(t), 2.0)))
+    assert not compiled

@@ -1,0 +1,95 @@
+"""Every engine on seeded random models, against SciPy and the master equation in float64."""
+
+import jax
+import numpy as np
+import pytest
+from generated import HORIZON, Case
+from reference import chi_square
+
+import jaxgrid as jg
+
+TS = np.linspace(0, HORIZON, 13)
+slow = pytest.mark.slow
+
+
+def cases(plain, formulas, quick):
+    """The seeds of shapes without and with formulas. Most are slow, since each compiles."""
+    shapes = [(k, False) for k in plain] + [(k, True) for k in formulas]
+    return pytest.mark.parametrize(
+        "shape, formulas", [pytest.param(*s, marks=() if s in quick else slow) for s in shapes]
+    )
+
+
+@cases(range(100, 112), range(0, 27, 2), quick=[(100, False), (18, True)])
+def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
+    for values in range(4):
+        case = Case(shape, values, formulas=formulas)
+        model, start, true = case.model(), case.start(), case.limit(TS)
+        assert case.error(jg.solve(model, start, TS).totals, true) < 0.001, values
+        runs = jg.simulate(model, start, TS, replicas=24, seed=0)
+        assert case.error({c: x.mean(axis=0) for c, x in runs.totals.items()}, true) < 0.015, values
+
+
+@cases(range(100, 106), range(0, 27, 2), quick=[(101, False), (0, True), (14, True)])
+def test_exact_has_the_law_of_the_master_equation(shape, formulas):
+    case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
+    options = {"replicas": 30_000, "seed": 0, "method": jg.Exact(), "keep_fields": True}
+    runs = jg.simulate(case.model(reverse=shape % 4 == 0), case.start(), [0.7, 2.0], **options)
+    assert chi_square(runs, case.law(2.0), case.compartments) > 1e-3
+
+
+@slow
+def test_the_master_equation_notices_a_formula_five_percent_off():
+    case = Case(0, formulas=True, people=6, small=True)
+    wrong = case.model().with_params(alpha_I=1.05 * case.params["alpha_I"])
+    options = {"replicas": 30_000, "seed": 0, "method": jg.Exact(), "keep_fields": True}
+    runs = jg.simulate(wrong, case.start(), [0.7, 2.0], **options)
+    assert chi_square(runs, case.law(2.0), case.compartments) < 1e-3
+
+
+@cases([103], [9], quick=[])
+@pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.5)], ids=["leap", "euler"])
+def test_the_order_of_events_and_compartments_changes_no_replica(shape, formulas, method):
+    case = Case(shape, formulas=formulas, people=1000)
+    case.first[1:3, 0] = 20
+    forwards, backwards = (
+        jg.simulate(case.model(reverse), case.start(), [30.0], replicas=200, seed=0, method=method)
+        for reverse in (False, True)
+    )
+    same = np.all([forwards.totals[k] == backwards.totals[k] for k in forwards.totals], axis=0)
+    assert same.mean() > 0.97  # a sum in another order may round otherwise
+
+
+@cases([100, 104], [0, 6, 10, 15, 21], quick=[])
+def test_gradients_match_finite_differences(shape, formulas):
+    """Of the total time spent infectious, in a random direction through every parameter."""
+    case = Case(shape, formulas=formulas, people=1e5)
+    with jax.enable_x64(True):
+        leaves, structure = jax.tree.flatten(case.model())
+        rng = np.random.default_rng(0)
+        is_real = [leaf.dtype.kind == "f" for leaf in leaves]
+        direction = [rng.normal(size=leaf.shape) * leaf for leaf in leaves]
+
+        def outcome(step, rtol=1e-5):
+            moved = [x + step * d if real else x for x, d, real in zip(leaves, direction, is_real)]
+            return (
+                jg.solve(structure.unflatten(moved), case.start(), TS, rtol=rtol).totals["I"].sum()
+            )
+
+        difference = (outcome(1e-4, 1e-9) - outcome(-1e-4, 1e-9)) / 2e-4
+        assert jax.jacfwd(outcome)(0.0) == pytest.approx(float(difference), rel=5e-3)
+
+
+@cases([102], [3], quick=[(102, False)])
+def test_float64_follows_a_real_outbreak(shape, formulas):
+    case = Case(shape, formulas=formulas)
+    model, start, true = case.model(), case.start(), case.limit(TS)
+    few = Case(shape, formulas=formulas, people=6, small=True)
+    with jax.enable_x64(True):
+        assert case.error(jg.solve(model, start, TS, rtol=1e-9).totals, true) < 1e-6
+        runs = jg.simulate(model, start, TS, replicas=24, seed=0)
+        options = {"replicas": 20_000, "seed": 0, "method": jg.Exact(), "keep_fields": True}
+        exact = jg.simulate(few.model(), few.start(), [2.0], **options)
+    assert runs.attack_rate().min() > 0.05
+    assert case.error({c: x.mean(axis=0) for c, x in runs.totals.items()}, true) < 0.015
+    assert chi_square(exact, few.law(2.0), few.compartments) > 1e-3
