@@ -105,8 +105,6 @@ class Equation(eqx.Module):
         for event in model.events:
             at_risk = event.at_risk(scene) - (self.floor if event.source else 0)
             hazard = event.hazard(scene)
-            if not model.formulas.is_parameter(event.rate):  # it may be infinite at an empty site
-                hazard = jnp.where(hazard < jnp.inf, hazard, 0)
             rates.append(self.piece.length * hazard * jnp.where(at_risk < 0, 0, at_risk))
         return [jnp.broadcast_to(rate, model.space.size) for rate in rates]
 

@@ -206,10 +206,10 @@ def spectral_radius(problem: Problem) -> float:
     rates, counts = problem.first_rates(), _disease_free(problem)
     scene = problem.scene(counts, rates)
     # With a trace of infected, so that a formula such as I / (I + J) has a value.
-    traces = {name: np.full(size, FAR_FEWER) for name in infected} if model.can_break else {}
+    traces = {name: FAR_FEWER * problem.inside for name in infected} if model.can_break else {}
     scene = scene._replace(counts={**scene.counts, **traces})
     if fault := described_fault(
-        problem.checked(problem.no_fault(), problem.scene(counts, rates), 0.0),
+        problem.checked(problem.no_fault(), scene, 0.0),
         model.event_names,
         problem.t0,
     ):

@@ -29,6 +29,15 @@ from jaxgrid.model.formulas import Formulas
 AtSites = Float[Values, "*sites"]
 
 
+#: No rate is this large. An exact sampler puts it in place of an invalid one, and so notices that
+#: at no cost: the sum of its rates becomes absurd if the event has a source, and not otherwise.
+ABSURD = 1e30
+
+
+def _is_rate(value: AtSites) -> Bool[Array, "*sites"]:
+    return (value >= 0) & (value < ABSURD)
+
+
 class Scene(NamedTuple):
     """What a rate may depend on, at one site or at all sites at once.
 
@@ -43,6 +52,8 @@ class Scene(NamedTuple):
     per_site: Values
     #: 1 inside the domain and 0 outside.
     inside: AtSites = 1.0
+    #: What `rate` gives in place of a value that is no rate.
+    invalid: float = 0.0
 
     def sum_of(self, compartments: Sequence[str] | None) -> AtSites:
         """Of those compartments, or for None of all. In an order that the model's does not change."""
@@ -61,11 +72,11 @@ class Scene(NamedTuple):
         return upper(evaluate(self.formulas.of_counts[source], Scope(self.lookup, self.inside)))
 
     def rate(self, source: str) -> AtSites:
-        """The same, but zero where it is no rate: at an empty site that is no fault."""
+        """The same, but never negative, infinite or NaN: at an empty site those are no fault."""
         value = self.value(source)
         if self.formulas.is_parameter(source):
             return value
-        return jnp.where(value >= 0, value, 0)
+        return jnp.where(_is_rate(value), value, self.invalid)
 
 
 #: The key of the time among a scene's rates. No parameter has an empty name.
@@ -121,7 +132,7 @@ class Event:
         """Where the rate is negative or no number, though the event has a source."""
         value = scene.value(self.rate)
         occupied = self.exposure(scene) if self.source is None else self.at_risk(scene)
-        return (occupied > 0) & ~((value >= 0) & (value < jnp.inf))
+        return (occupied > 0) & ~_is_rate(value)
 
 
 def compartment_names(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:

@@ -46,6 +46,7 @@ def test_a_contact_rules_own_fields_count(tmp_path):
 
 @pytest.mark.parametrize("kind", [float, np.atleast_1d], ids=["number", "array"])
 def test_a_variable_that_a_varying_reads_counts(kind):
+    level = kind(0.5)
     model = jg.si(ONE, jg.Varying(lambda t: jnp.sum(level * (1 + 0 * t)), bound=3.0))
     for value in (1.0, 2.0):
         level = kind(value)

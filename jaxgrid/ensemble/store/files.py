@@ -6,7 +6,7 @@ import os
 import pathlib
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import zarr
@@ -22,6 +22,7 @@ PATIENT_SECONDS = 20.0
 
 #: Metadata, as it stands in a `zarr.json`.
 Json = dict[str, Any]
+Written = TypeVar("Written")
 
 
 def is_empty(path: pathlib.Path) -> bool:
@@ -30,7 +31,7 @@ def is_empty(path: pathlib.Path) -> bool:
     return all(name in (LOCK, DRAFT, *LITTER) or name.startswith("._") for name in names)
 
 
-def patiently(write: Callable[[], None]) -> None:
+def patiently(write: Callable[[], Written]) -> Written:
     """Write, and try again while that is refused: Windows replaces no file that is open."""
     deadline, pause = time.monotonic() + PATIENT_SECONDS, 0.005
     while True:
@@ -97,7 +98,8 @@ def create_array(
 ) -> zarr.Array:
     kind = np.dtype(dtype).kind
     packing = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
-    return zarr.create_array(
+    create = functools.partial(
+        zarr.create_array,
         path,
         shape=tuple(shape),
         dtype=str if kind == "U" else np.dtype(dtype),
@@ -108,6 +110,7 @@ def create_array(
         overwrite=True,
         config={"write_empty_chunks": True},
     )
+    return patiently(create)
 
 
 def write(array: zarr.Array, rows: slice, values: np.ndarray) -> None:

@@ -15,6 +15,7 @@ import functools
 import operator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
@@ -24,8 +25,8 @@ from jaxtyping import Array, PyTree
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import add, fence, get, one_kernel
-from jaxgrid.core.failures import Fault, Status
-from jaxgrid.model.events import Scene
+from jaxgrid.core.failures import Failure, Fault, Status
+from jaxgrid.model.events import ABSURD, Scene
 from jaxgrid.model.formula.bound import upper
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
@@ -36,6 +37,8 @@ from jaxgrid.samplers.state import State
 
 # Candidates come a little faster than the rates' sum, so that rounding it loses no rare event.
 HEADROOM = 1 + 2.0**-16
+# A faster pace than this shows an invalid rate, however few are exposed to it.
+MOST_PACE = ABSURD / 1e12
 
 
 class Clock(NamedTuple):
@@ -89,8 +92,7 @@ class Cells(abc.ABC):
         cells: PyTree,
         bounds: list[Array],
         rates: list[Array],
-        word: Array,
-        key: Key,
+        words: Key,
         real: Array,
     ) -> tuple[PyTree, Array]:
         """The cells after a candidate, and whether it was an event."""
@@ -125,11 +127,10 @@ class OneSite(Cells):
         cells: PyTree,
         bounds: list[Array],
         rates: list[Array],
-        word: Array,
-        key: Key,
+        words: Key,
         real: Array,
     ) -> tuple[PyTree, Array]:
-        kind = fence(lambda: Mark.of(word).scaled(self.pace(bounds), real).among(rates))()
+        kind = fence(lambda: Mark.of(words[1]).scaled(self.pace(bounds), real).among(rates))()
         return [n + (kind == k) for k, n in enumerate(cells)], kind < len(cells)
 
 
@@ -173,16 +174,15 @@ class AllSites(Cells):
         cells: Array,
         bounds: list[Array],
         rates: list[Array],
-        word: Array,
-        key: Key,
+        words: Key,
         real: Array,
     ) -> tuple[Array, Array]:
         @fence
         def choose() -> tuple[Array, ...]:
-            for_kind, for_neighbour = key
+            for_kind, for_neighbour = derive(words, 0)
             quantum = jnp.maximum(total(bounds).sum() / self.units, 1e-36)
             units = jnp.ceil(total(bounds) / quantum).astype(jnp.int32)
-            before = lax.associative_scan(jnp.add, units) <= (word >> 2).astype(jnp.int32)
+            before = lax.associative_scan(jnp.add, units) <= (words[1] >> 2).astype(jnp.int32)
             site = before.sum(dtype=jnp.int32)
             mark = Mark.of(for_kind).scaled(get(units, site) * quantum, real & (site < self.sites))
             site = jnp.minimum(site, self.sites - 1)
@@ -199,7 +199,7 @@ class AllSites(Cells):
 
 def _next_window(window: Array, pace: Array, was_empty: Array, was_rejected: Array) -> Array:
     """Longer while nothing happens in it, and shorter while its bound wastes candidates."""
-    tighter = jnp.maximum(window / 2, jnp.minimum(window, 2 / pace))
+    tighter = jnp.fmax(window / 2, jnp.minimum(window, 2 / pace))
     return jnp.where(
         was_empty, jnp.minimum(2 * window, 1e30), jnp.where(was_rejected, tighter, window)
     )
@@ -230,20 +230,14 @@ class Direct(Sampler):
         steady = None if model.drifts else problem.rates(piece, piece.begin)
 
         def channels(cells: PyTree, rates: Rates) -> list[Array]:
-            rows = board.rows(cells)
-            has_wrapped = functools.reduce(operator.or_, rows) < 0  # then stop here
-            has_wrapped = has_wrapped.reshape(()) if model.space.size == 1 else has_wrapped.any()
-            return [
-                jnp.where(has_wrapped, 0, rate)
-                for rate in board.channels(problem.scene(rows, rates))
-            ]
+            return board.channels(problem.scene(board.rows(cells), rates)._replace(invalid=ABSURD))
 
-        def checked(loop: Loop, rates: Rates, time: Array, condition: Array) -> Fault | None:
-            if loop.fault is None:
-                return None
-            scene = problem.scene(board.rows(loop.cells), rates)
-            broken = {k: model.events[k].is_broken(scene) & condition for k in model.can_break}
-            return loop.fault.noting(broken, time)
+        def shortest(now: Array) -> Array:
+            return problem.finest(now) / 2**20
+
+        def has_wrapped(cells: PyTree) -> Array:
+            any_bits = functools.reduce(operator.or_, board.rows(cells))
+            return (any_bits.reshape(()) if model.space.size == 1 else any_bits.min()) < 0
 
         def candidate(loop: Loop) -> Loop:
             cells, clock, status, fault, _ = loop
@@ -253,27 +247,22 @@ class Direct(Sampler):
             rates = bounds = fence(channels)(cells, ceilings)
             pace = board.pace(bounds)
             wait = fence(lambda: -jnp.log(uniform(for_time)) / pace)()
-            real = pace < jnp.inf
+            real = goes_on = pace < MOST_PACE
             if model.drifts:
+                # A shorter window may mend an absurd bound, unless the rate itself is invalid.
+                goes_on |= clock.window > shortest(now) / 2
                 was_empty = real & ~(wait < clock.window)
                 real &= ~was_empty
                 wait = jnp.where(was_empty, clock.window, jnp.where(real, wait, 0))
-                # No window is short enough where a formula is unbounded at this very time.
-                stuck = ~(pace < jnp.inf) & (clock.window < problem.finest(now) / 2**20)
-                fault = checked(loop, ceilings, now, stuck)
-            else:
-                stuck, fault = ~real, checked(loop, ceilings, now, loop.running)
-            time = clock.time.after_short(wait)
-            running = (end.since(time) > 0) & ~stuck & (True if fault is None else fault.event < 0)
+                goes_on &= True if fault is None else fault.event < 0
+            running = (wait < end.since(clock.time)) & goes_on & ~has_wrapped(cells)
+            time = clock.time.after_short(jnp.where(running, wait, 0))
             if model.drifts:
-                actual = problem.rates(piece, jnp.where(running, time.high, piece.begin))
+                actual = problem.rates(piece, time.high)
                 rates = fence(channels)(cells, actual)
                 status |= problem.broken_bounds(actual)
-                fault = checked(loop._replace(fault=fault), actual, time.high, running)
-            more = (
-                (for_time, for_kind) if model.space.size == 1 else derive((for_time, for_kind), 0)
-            )
-            cells, happened = board.fired(cells, bounds, rates, for_kind, more, running & real)
+                fault = problem.checked(fault, problem.scene(board.rows(cells), actual), time.high)
+            cells, happened = board.fired(cells, bounds, rates, (for_time, for_kind), running & real)
             clock = clock.ticked(running, time)
             if model.drifts:
                 window = _next_window(clock.window, pace, was_empty, ~happened)
@@ -285,13 +274,23 @@ class Direct(Sampler):
             clock = clock.ticked(timeline.renews[piece.index], timeline.edges.at(piece.index))
         # Nothing happens once a clock has run out, so under vmap all can go on until the last
         # has. That spares a select on every array in each pass.
-        first = Loop(board.first(), clock, state.status, state.fault, jnp.bool_(True))
+        first = Loop(board.first(), clock, state.status, None if steady else state.fault, jnp.bool_(True))
         loop = one_kernel(lax.while_loop)(lambda loop: unvmap_any(loop.running), candidate, first)
-        rows = dict(zip(model.keys, board.rows(loop.cells)))
+
+        # Was it the piece's end that stopped it?
+        rows, now = board.rows(loop.cells), loop.clock.time.high
+        last = steady or problem.bounds(piece, now, loop.clock.time.after(shortest(now)).high)
+        stalled = ~(board.pace(channels(loop.cells, last)) < MOST_PACE)
+        fault = state.fault if steady else loop.fault
+        if fault is not None:
+            found = problem.checked(fault, problem.scene(rows, last), now)
+            fault = jax.tree.map(functools.partial(jnp.where, stalled), found, fault)
+            stalled &= fault.event < 0
+        named = dict(zip(model.keys, rows))
         return state._replace(
-            counts={name: rows[name] for name in model.compartments},
-            tallies={name: rows[name] for name in model.event_names},
-            status=loop.status,
-            fault=loop.fault,
+            counts={name: named[name] for name in model.compartments},
+            tallies={name: named[name] for name in model.event_names},
+            status=loop.status | Failure.INPUT.where(stalled),
+            fault=fault,
             memory=loop.clock,
         )

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import add, get
 from jaxgrid.core.failures import Fault, Status
-from jaxgrid.model.events import Scene
+from jaxgrid.model.events import ABSURD, Scene
 from jaxgrid.model.formula.bound import upper
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem, Rates
@@ -63,7 +63,7 @@ class Lattice:
         model, space = problem.model, problem.model.space
         self.problem, self.piece, self.model, self.bounds = problem, piece, model, bounds
         self.width = len(model.compartments) + len(model.events) + 1
-        nobody = Scene({}, bounds, model.formulas, problem.initial.per_site)
+        nobody = Scene({}, bounds, model.formulas, problem.initial.per_site, invalid=ABSURD)
         self.reaches = {k: Reach(model.events[k], nobody) for k in remote}
         self.exit_rates = space.exit_rates.astype(float)
         self.neighbours = Choice(space.hops.indptr, space.hops.data)
@@ -75,11 +75,11 @@ class Lattice:
         counts = {c: get(cells, site * self.width + k).astype(float) for k, c in enumerate(names)}
         within = 1.0 if inside.all() else get(inside, site).astype(float)
         rates = self.problem.of_site(self.bounds, site)
-        return Scene(counts, rates, self.model.formulas, self.problem.initial.per_site, within)
+        return Scene(counts, rates, self.model.formulas, self.problem.initial.per_site, within, ABSURD)
 
     def surveyed(self, board: Board, time: Array) -> tuple[Board, Scene]:
         rows = board.rows(self.model)
-        scene = self.problem.scene(rows, self.bounds)
+        scene = self.problem.scene(rows, self.bounds)._replace(invalid=ABSURD)
         return board._replace(
             ceilings={k: reach.ceiling(scene) for k, reach in self.reaches.items()},
             status=board.status | overflowed(rows),
@@ -87,11 +87,9 @@ class Lattice:
         ), scene
 
     def checked(self, board: Board, scene: Scene, rate: Array) -> Array:
-        """A site's rate, or infinity once the site has outgrown a ceiling or broken a formula."""
+        """A site's rate, or infinity once the site has outgrown a ceiling."""
         for k, reach in self.reaches.items():
             rate = jnp.where(reach.holds(board.ceilings[k], scene), rate, jnp.inf)
-        for k in self.model.can_break:
-            rate = jnp.where(self.model.events[k].is_broken(scene), jnp.inf, rate)
         return rate
 
     def neighbour(self, site: Array, word: Array) -> Array:

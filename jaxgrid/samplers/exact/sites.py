@@ -90,7 +90,7 @@ class Sites(Lattice):
 
         @fence
         def choose() -> tuple:
-            channel = mark.among(self._channels(board, scene_at(leaf), leaf))
+            channel = fence(lambda: mark.among(self._channels(board, scene_at(leaf), leaf)))()
             proposal, status, fault = Proposal(leaf, jnp.ones(())), board.status, board.fault
             for k, reach in self.reaches.items():
                 attempt = functools.partial(reach.attempt, leaf, board.ceilings[k], scene_at)

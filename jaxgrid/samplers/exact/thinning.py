@@ -109,7 +109,9 @@ class Cursor(NamedTuple):
         zero, now, one = jnp.uint32(0), Instant.of(jnp.zeros(())), jnp.ones(())
         bounds = Bounds.of(tree.build(jnp.zeros(leaves, jnp.int32)), jnp.int32(0))
         flags = jnp.bool_(True), jnp.bool_(False)
-        return cls(bounds, one, now, one, *flags, zero, zero, zero, now, zero, jnp.zeros(()), flags[1])
+        return cls(
+            bounds, one, now, one, *flags, zero, zero, zero, now, zero, jnp.zeros(()), flags[1]
+        )
 
     def next_block(self, condition: Array, time: Instant) -> "Cursor":
         low = self.low + condition

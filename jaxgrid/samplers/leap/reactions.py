@@ -126,7 +126,6 @@ class Reactor(NamedTuple):
     problem: Problem
     words: Named
     noise: dict[str, Array]
-    time: Values
 
     def _hazards(self, phase: Phase, scene: Scene, length: Values) -> dict[str, AtSites]:
         return {
@@ -151,10 +150,6 @@ class Reactor(NamedTuple):
         """The state after a phase's events alone have run for a time. `half` names the words."""
         problem, events = self.problem, phase.events
         scene = problem.scene(state.counts, rates)
-        if state.fault is not None:
-            own = [k for k in problem.model.can_break if problem.model.event_names[k] in events]
-            broken = {k: problem.model.events[k].is_broken(scene) for k in own}
-            state = state._replace(fault=state.fault.noting(broken, self.time))
         if not phase.feeds_back:
             hazards = self._hazards(phase, scene, length)
             return applied(

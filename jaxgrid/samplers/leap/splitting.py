@@ -90,8 +90,9 @@ class Leap(Stepping):
         time, key = (now.high + now.low) * self.unit, key_at(state.key, now)
         early, late = (problem.mean_rates(piece, time + k * h / 2, h / 2) for k in (0, 1))
         words = Named(key, model.space.size)
-        noise = noise_factors(model, problem.scene(state.counts, early), h, words)
-        react = Reactor(problem, words, noise, time).react
+        scene = problem.scene(state.counts, early)
+        state = state._replace(fault=problem.checked(state.fault, scene, time))
+        react = Reactor(problem, words, noise_factors(model, scene, h, words)).react
 
         outer = phases(model)
         # With nothing between them, two exact half steps are one whole step.
