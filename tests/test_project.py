@@ -1,6 +1,10 @@
 """The layers, the documents' examples, the notebooks and the real data."""
 
 import ast
+import graphlib
+import inspect
+import json
+import operator
 import pathlib
 import re
 import runpy
@@ -15,8 +19,8 @@ from jaxgrid.cli import main
 from jaxgrid.cli.arguments import parser
 
 ROOT = pathlib.Path(__file__).parents[1]
-LAYERS = ["checks", "compiler", "tables", "progress", "space", "model", "outcomes", "solution"]
-LAYERS += ["samplers", "limits", "ensemble", "calibration", "theory", "plot", "cli", "__main__"]
+LAYERS = ["core", "random", "space", "model", "results", "samplers", "limits", "ensemble"]
+LAYERS += ["inference", "io", "theory", "plot", "cli", "__main__"]
 PAGES = {
     page.name: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -33,18 +37,65 @@ def blocks(language):
     ]
 
 
-def test_imports_point_up_the_layers():
-    for file in (ROOT / "jaxgrid").rglob("*.py"):
-        layer = file.relative_to(ROOT / "jaxgrid").parts[0].removesuffix(".py")
-        tree = ast.parse(file.read_text("utf-8"))
-        plots = [n for f in ast.walk(tree) if getattr(f, "name", "") == "plot" for n in ast.walk(f)]
-        for node in ast.walk(tree) if layer != "__init__" else ():
-            if isinstance(node, ast.ImportFrom | ast.Import) and node not in plots:
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for used in re.findall(
-                    r"jaxgrid\.([a-z]\w*)", " ".join(prefix + a.name for a in node.names)
-                ):
-                    assert LAYERS.index(used) <= LAYERS.index(layer), f"{file} imports {used}"
+def imports():
+    """For each module of the package, those it imports other than in `.plot()` or for types."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "jaxgrid").rglob("*.py")
+    }
+    for module, file in files.items():
+        tree, used = ast.parse(file.read_text("utf-8")), set()
+        later = [n for n in ast.walk(tree) if getattr(n, "name", "") == "plot"]
+        later += [
+            n
+            for n in ast.walk(tree)
+            if isinstance(n, ast.If) and "TYPE_CHECKING" in ast.dump(n.test)
+        ]
+        for node in set(ast.walk(tree)) - {n for part in later for n in ast.walk(part)}:
+            if isinstance(node, ast.ImportFrom):
+                names = [f"{node.module}.{alias.name}" for alias in node.names]
+                used |= {name if name in files else node.module for name in names}
+            elif isinstance(node, ast.Import):
+                used |= {alias.name for alias in node.names}
+        yield module, (used & set(files)) - {"jaxgrid"}
+
+
+def test_imports_point_up_the_layers_and_make_no_cycle():
+    graph = dict(imports())
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 90
+    for module, used in graph.items():
+        for other in used:
+            assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(module.split(".")[1]), module
+
+
+def test_every_released_name_argument_and_flag_is_kept():
+    """released.json lists what commit 41e6043 offered."""
+    released = json.loads((ROOT / "tests" / "released.json").read_text("utf-8"))
+    for path, arguments in released["names"].items():
+        found = operator.attrgetter(path)(jg)
+        if arguments is not None:
+            now = [
+                [p.name, p.kind.name, default(p)]
+                for p in inspect.signature(found).parameters.values()
+            ]
+            positional = [
+                argument for argument in arguments if argument[1].startswith("POSITIONAL")
+            ]
+            assert now[: len(positional)] == positional, path
+            assert all(argument in now for argument in arguments), path
+            assert all(
+                argument[2] != "required" for argument in now if argument not in arguments
+            ), path
+    commands = parser()._subparsers._group_actions[0].choices
+    for command, flags in released["flags"].items():
+        assert set(flags) <= set(commands[command]._option_string_actions)
+
+
+def default(parameter):
+    if parameter.default is parameter.empty:
+        return "required"
+    plain = isinstance(parameter.default, str | int | float | tuple | None)
+    return repr(parameter.default) if plain else type(parameter.default).__name__
 
 
 def test_the_reference_lists_every_public_name():
@@ -54,6 +105,7 @@ def test_the_reference_lists_every_public_name():
             assert re.search(rf"`(noise\.)?{name}\b", PAGES["reference.md"]), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("python"))
 def test_an_example_runs(code, tmp_path, monkeypatch):
     (tmp_path / "example.py").write_text(code, "utf-8")
@@ -61,6 +113,7 @@ def test_an_example_runs(code, tmp_path, monkeypatch):
     assert runpy.run_path(str(tmp_path / "example.py"))["jg"] is jg
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("console"))
 def test_a_command_runs(code, monkeypatch):
     monkeypatch.chdir(ROOT)
@@ -72,6 +125,7 @@ def test_the_flags_of_the_other_commands_exist():
     assert {parser().parse_args(shlex.split(line)).command for line in commands} == {"simulate"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_shows_its_figures_and_runs(path):
     notebook = nbformat.read(path, 4)
@@ -86,6 +140,7 @@ def test_a_notebook_shows_its_figures_and_runs(path):
     assert figures() == shown > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not FLU.exists(), reason="the influenza data are not here")
 def test_coupling_improves_the_fit_to_a_real_season():
     coupled, apart = runpy.run_path(str(ROOT / "examples" / "flu_districts.py"))["main"](FLU)

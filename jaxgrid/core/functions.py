@@ -14,7 +14,7 @@ import jax
 import jax.extend
 import numpy as np
 
-from jaxgrid.core.checks import Values, is_traced
+from jaxgrid.core.checks import Values, is_traced, real_type
 
 
 def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
@@ -82,7 +82,7 @@ class _Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A trace cannot be sent to a cluster's worker, so the worker makes it again.
-        return _retraced, (self.source, jax.config.jax_enable_x64)
+        return _retraced, (self.source, real_type() == np.float64)
 
 
 def _retraced(source: tuple[Any, ...], x64: bool) -> _Program:

@@ -46,7 +46,7 @@ class Equation(eqx.Module):
 
     problem: Problem
     piece: Piece
-    #: Nobody leaves a compartment once it is down to this. Zero, but in `solve`'s check of a trough.
+    #: Nobody leaves a compartment once it is down to this. Zero, but in the check of a trough.
     floor: Values = 0.0
     #: Whether jumps in time are ramped, which only a derivative needs.
     ramps_time: bool = eqx.field(static=True, default=False)

@@ -29,7 +29,7 @@ DENSE_UNKNOWNS = 64
 class Path(NamedTuple):
     """Each key's values at the outputs. A transition's are its events since the output before."""
 
-    values: Float[Array, "times keys sites"]
+    values: Float[Values, "times keys sites"]
     status: Status
     steps: Array
     fault: Fault | None = None

@@ -206,7 +206,7 @@ def spectral_radius(problem: Problem) -> float:
     rates, counts = problem.first_rates(), _disease_free(problem)
     scene = problem.scene(counts, rates)
     # With a trace of infected, so that a formula such as I / (I + J) has a value.
-    traces = {name: FAR_FEWER * problem.inside for name in infected} if model.can_break else {}
+    traces = dict.fromkeys(infected, FAR_FEWER * problem.inside) if model.can_break else {}
     scene = scene._replace(counts={**scene.counts, **traces})
     if fault := described_fault(
         problem.checked(problem.no_fault(), scene, 0.0),
@@ -226,7 +226,7 @@ def spectral_radius(problem: Problem) -> float:
 
     if model.can_break:
         slopes = [new_cases(np.ones(len(infected) * size), few).sum() for few in (FEW, FAR_FEWER)]
-        if not np.isclose(*slopes, rtol=1e-3, atol=1e-6):
+        if not np.isclose(slopes[0], slopes[1], rtol=1e-3, atol=1e-6):
             raise ValueError(
                 "model has no reproduction number: its new cases are not in proportion to the "
                 "infected where those are few, as with I ** 0.9."
@@ -262,4 +262,4 @@ def reproduction_number(model: Model, start: Start, *, t0: float = 0.0) -> float
     >>> round(reproduction_number(model, jg.Counts({"S": 99, "I": 1})), 4)
     3.0
     """
-    return spectral_radius(Problem.of(model, start, [t0 + 1e-3], t0)[0])
+    return spectral_radius(Problem.of(model, start, np.array([t0 + 1e-3]), t0)[0])

@@ -56,7 +56,7 @@ class Scene(NamedTuple):
     invalid: float = 0.0
 
     def sum_of(self, compartments: Sequence[str] | None) -> AtSites:
-        """Of those compartments, or for None of all. In an order that the model's does not change."""
+        """Of those compartments, or for None of all. Sorted, so that it rounds one way."""
         names = self.counts if compartments is None else compartments
         return total(self.counts[name] for name in sorted(names))
 

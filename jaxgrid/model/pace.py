@@ -4,7 +4,7 @@ Each pace is a rate for one individual, so its product with a step is a pure num
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -142,7 +142,7 @@ def speed_for_unlike_sites(model: Model, scene: Scene) -> Array:
     return jnp.minimum(slow_mixing, fast_mixing).max()
 
 
-def hops_in(model: Model, z: dict[str, Values]) -> Array:
+def hops_in(model: Model, z: Mapping[str, Values]) -> Array:
     """The most hops that anyone expects along one route, for ∫μ = z."""
     if not model.movers:
         return jnp.zeros(())

@@ -1,7 +1,7 @@
 """A model, a start and the times to report, checked and made ready for an engine."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
@@ -237,12 +237,11 @@ class Problem(eqx.Module):
     def inside(self) -> np.ndarray:
         return self.model.space.inside.ravel().astype(float)
 
-    def scene(self, counts: Iterable[Values] | Mapping[str, Values], rates: Rates) -> Scene:
+    def scene(self, counts: Values, rates: Rates) -> Scene:
         """All sites at once. `counts` is by name, or has one row for each compartment."""
         model = self.model
-        if not isinstance(counts, Mapping):
-            counts = dict(zip(model.compartments, counts))
-        named = {name: counts[name].astype(float) for name in model.compartments}
+        rows = counts if isinstance(counts, Mapping) else dict(zip(model.compartments, counts))
+        named = {name: rows[name].astype(float) for name in model.compartments}
         return Scene(named, rates, model.formulas, self.initial.per_site, self.inside)
 
     def no_fault(self) -> Fault | None:

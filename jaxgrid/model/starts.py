@@ -116,7 +116,7 @@ class Draws(Start):
         lengths = {key: values.shape[:1] for key, values in self.counts.items()}
         if len(set(lengths.values())) != 1 or set(lengths.values()) & {(), (0,)}:
             raise ValueError(
-                f"counts must all have one leading axis of draws, of the same length, not {lengths}."
+                f"counts must have leading axes of draws of the same length, not {lengths}."
             )
         self.per_site = None if per_site is None else checks.positive("per_site", per_site)
 

@@ -22,6 +22,8 @@ class Mark(NamedTuple):
 
     coarse: Array
     fine: Array
+    #: The range's length, of which both are shares.
+    length: Values = 1.0
 
     @classmethod
     def of(cls, word: Array) -> "Mark":
@@ -33,14 +35,14 @@ class Mark(NamedTuple):
 
     def scaled(self, length: Values, real: Values = True) -> "Mark":
         """On the range from 0 to `length`, or past every rate where it is not `real`."""
-        return Mark(jnp.where(real, self.coarse * length, jnp.inf), self.fine * length)
+        return Mark(jnp.where(real, self.coarse, jnp.inf), self.fine, length)
 
     def among(self, rates: Sequence[Values]) -> Array:
-        """The index of the rate on which it falls when they are laid end to end, or their number."""
-        index, left = jnp.int32(0), self.coarse
+        """The index of the rate that it falls on, laid end to end; or else their number."""
+        index, left, fine = jnp.int32(0), self.coarse * self.length, self.fine * self.length
         for rate in rates:
             left = left - rate
-            index += jnp.logical_not(left < -self.fine).astype(jnp.int32)
+            index += jnp.logical_not(left < -fine).astype(jnp.int32)
         return index
 
 

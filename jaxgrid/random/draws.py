@@ -187,7 +187,7 @@ def competing(
     hazards = [jnp.minimum(jnp.asarray(hazard, jnp.float32), 1e30) for hazard in hazards]
     whole = total(hazards)
     odds = _expm1(whole, 4)
-    # Weights against a weight of 1 for staying. Nothing is subtracted, so a rare exit stays precise.
+    # Weights against a weight of 1 for staying. Nothing is subtracted, so a rare exit is precise.
     weights = [odds * (hazard / jnp.maximum(whole, 1e-30)) for hazard in hazards]
     taken = []
     for k, (word, weight) in enumerate(zip(words, weights)):

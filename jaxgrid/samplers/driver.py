@@ -65,7 +65,7 @@ class Sampler(eqx.Module):
 
     @property
     def remembers(self) -> bool:
-        """Whether the future depends on more than the state's counts, so that they cannot restart it."""
+        """Whether the future depends on more than the counts, which then cannot restart it."""
         return False
 
     def lanes(self, problem: Problem) -> int:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -74,7 +74,7 @@ class TauLeap(Method):
 
 @dataclasses.dataclass(frozen=True)
 class Euler(Method):
-    """The chain-binomial step of pomp, odin and gemlib, so that a published model gives its numbers.
+    """The chain-binomial step of pomp, odin and gemlib, for published models.
 
     Every rate is read at the step's beginning, the exits of a compartment share one multinomial,
     and births are Poisson. It is first order: for a model of your own, `TauLeap` is more accurate.
@@ -178,4 +178,4 @@ def refuse_noise(method: Method, problem: Problem) -> Status:
         return Failure.NOISE.where(noisy)
     if noisy:
         raise ValueError(REMEDIES[Failure.NOISE])
-    return np.int32(0)
+    return cast(Status, np.int32(0))

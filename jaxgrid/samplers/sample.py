@@ -20,8 +20,8 @@ from jaxgrid.samplers.seeding import Seeding
 from jaxgrid.samplers.state import State, overflowed
 
 HIDDEN = (
-    "A State holds counts, and not the ages of infections or the positions on a Torus, so it cannot "
-    "carry this run on. Use jg.sample, or on a Torus TauLeap."
+    "A State holds counts, and not the ages of infections or the positions on a Torus, so it "
+    "cannot carry this run on. Use jg.sample, or on a Torus TauLeap."
 )
 
 

@@ -39,7 +39,7 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
             "model: the final-size equation holds for sir, seir and varying_infectivity with "
             "constant rates and mu=0. For others, take the end of a long jg.solve."
         )
-    problem = Problem.of(model, start or Counts({"S": 1}), [1.0], 0.0)[0]
+    problem = Problem.of(model, start or Counts({"S": 1}), np.ones(1), 0.0)[0]
     if model.infectivity:
         periods: list[Any] = [infectious_area(law) for law in model.infectivity]
     else:

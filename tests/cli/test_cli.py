@@ -11,6 +11,7 @@ from jaxgrid.cli import main
 SCHOOL = str(pathlib.Path(__file__).parents[2] / "examples" / "boarding_school.csv")
 
 
+@pytest.mark.slow
 def test_simulate_on_a_raster_with_a_store_a_cluster_and_a_plot(tmp_path, capsys):
     (tmp_path / "map.csv").write_text("100,,50.5\n300,200,80.5\n")
     flags = ["simulate", "--raster", tmp_path / "map.csv", "--method", "exact", "--preset", "seir"]

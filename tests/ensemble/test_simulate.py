@@ -122,6 +122,7 @@ def test_large_totals_are_packed_without_loss(monkeypatch):
     np.testing.assert_array_equal(simulate(**options).totals["R"], expected.totals["R"])
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_replicas(tmp_path):
     script = (
         "import sys, jax, numpy as np, jaxgrid as jg\n"

@@ -162,6 +162,7 @@ def finished(path):
         return 0
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
     script = SETUP + "import sys, jaxgrid.ensemble.store.writing as s; s.PATIENCE = 0\n"
     script += "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
@@ -185,6 +186,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(tmp_path):
     assert_same(simulate(done + 25, store=tmp_path))
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_replicas_when_a_worker_is_killed(tmp_path, monkeypatch):
     loopback = {
         "host": "127.0.0.1",

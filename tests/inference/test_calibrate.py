@@ -45,6 +45,7 @@ def test_the_boarding_school():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_any_optax_optimiser(optimizer):
     model = SCHOOL[0].with_params(beta=1.2, alpha=0.3)
     fit = jg.calibrate(
@@ -60,6 +61,7 @@ def test_the_summary_owns_up_to_trouble():
     assert "beta ended at its bound" in bounded.summary()
 
 
+@pytest.mark.slow
 def test_mu_is_not_identified_by_the_totals_of_a_uniform_outbreak():
     model, start = jg.sir(jg.Grid(4), 0.5, 0.25, 0.01), jg.Counts({"S": 990, "I": 10})
     fit = jg.calibrate(
@@ -89,6 +91,7 @@ def test_rates_come_back_from_far_guesses_and_a_refit_compiles_nothing(compilati
 @pytest.mark.parametrize(
     "shape, per_site", [((), 10_000), ((3, 3), 1200)], ids=["well mixed", "grid"]
 )
+@pytest.mark.slow
 def test_intervals_cover_exact_outbreaks(shape, per_site):
     truth = {"beta": 0.5, "alpha": 0.25} | ({"mu": 0.005} if shape else {})
     model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), **truth)
@@ -111,6 +114,7 @@ def test_intervals_cover_exact_outbreaks(shape, per_site):
     assert resampled == pytest.approx(sandwich, rel=0.3) and curvature < sandwich / 2
 
 
+@pytest.mark.slow
 def test_a_field_with_a_hot_spot():
     def hot(x, y):
         return 0.45 + 0.4 * np.exp(-((x - 0.65) ** 2 + (y - 0.4) ** 2) / 0.04)
@@ -129,6 +133,7 @@ def test_a_field_with_a_hot_spot():
     assert np.mean((low < model.params["beta"]) & (model.params["beta"] < high)) > 0.9
 
 
+@pytest.mark.slow
 def test_a_schedule_one_mu_the_first_infected_reporting_and_dispersion():
     def build(later, mu):
         network = jg.Network(np.ones((6, 6)) + np.eye(6, k=1))
@@ -183,6 +188,7 @@ OTHERS = {
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.slow
 def test_beta_comes_back_from_one_exact_outbreak_of_each_published_model(name):
     (model, start), ts = OTHERS[name], np.arange(1, 21.0)
     run = jg.sample(model, start, ts, jax.random.key(0), method=jg.Exact())
@@ -192,6 +198,7 @@ def test_beta_comes_back_from_one_exact_outbreak_of_each_published_model(name):
     assert fit.converged and 0.45 < low < 0.6 < high < 0.8
 
 
+@pytest.mark.slow
 def test_a_kernels_width_can_be_fitted():
     model, start = (
         jg.sir(jg.Grid(30), 0.6, 0.25, contact=jg.KernelContact(BELL)),
@@ -203,6 +210,7 @@ def test_a_kernels_width_can_be_fitted():
     assert fit.params["width"] == pytest.approx(0.1, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_is_scipys_and_is_pure():
     model, start = jg.sir(jg.WellMixed(), 0.0, 0.1), jg.Counts({"I": 10**5})
     ts, y = np.array([1.0, 30.0, 90.0, 150.0, 160.0]), np.array([45_000, 2400, 3, 0, np.nan])

@@ -39,6 +39,7 @@ def assert_second_moments(fields, gaussian):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_variances_match_exact_ensembles(name):
     model, draw = CASES[name]
     start = jg.Densities(DENSITIES, 1000, draw)
@@ -46,6 +47,7 @@ def test_variances_match_exact_ensembles(name):
     assert_second_moments(runs.fields, jg.fluctuations(model, start, TS))
 
 
+@pytest.mark.slow
 def test_sampled_paths_have_the_predicted_moments():
     gaussian = jg.fluctuations(CASES["sir multinomial"][0], jg.Densities(DENSITIES, 1000), TS)
     paths = gaussian.sample(jax.random.key(0), 10_000)

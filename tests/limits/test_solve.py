@@ -68,6 +68,7 @@ def test_contact_at_a_distance_agrees_with_scipy(shared):
 @pytest.mark.parametrize(
     "solver", [diffrax.Tsit5(), diffrax.Euler(), diffrax.Kvaerno3()], ids=lambda s: type(s).__name__
 )
+@pytest.mark.slow
 def test_any_diffrax_solver(solver):
     grid = jg.Grid(16)
     beta, start, rows = uneven(grid)
@@ -126,6 +127,7 @@ def test_steps_do_not_grow_as_the_mesh_shrinks():
 @pytest.mark.parametrize(
     "space", [jg.Grid((6, 5)), jg.Grid((6, 5), mask=MASK)], ids=["grid", "mask"]
 )
+@pytest.mark.slow
 def test_gradients_match_finite_differences_with_empty_sites(space):
     people = np.where(np.arange(6)[:, None] < 4, 100, 0) * space.inside
     start = jg.Counts(corner_start((6, 5), people))

@@ -96,9 +96,9 @@ def test_a_formula_means_what_it_does_in_python(source, expected):
 
 
 def test_the_parser_answers_any_text_with_a_tree_or_a_value_error():
-    pieces = "( ) ( ) [ ] { } , . : ; = + - * ** / // % @ < <= == != ! ~ ^ & | ' \" \\ # $ _ 0 1 07 1e999"
-    pieces += " 1_0 0x1f 2j 1. x I t exp min where not and or if else in is lambda for await yield"
-    pieces += " None True __import__ := -> ... é µ ℌ ² \u2212 \x00 \ud800 \U0001f600"
+    pieces = "( ) ( ) [ ] { } , . : ; = + - * ** / // % @ < <= == != ! ~ ^ & | ' \" \\ # $ _"
+    pieces += " 0 1 07 1e999 1_0 0x1f 2j 1. x I t exp min where not and or if else in is lambda for"
+    pieces += " await yield None True __import__ := -> ... é µ ℌ ² \u2212 \x00 \ud800 \U0001f600"
     words, rng, parsed = [*pieces.split(), " ", "\n", "\t", "\xa0", "9" * 500], random.Random(0), 0
     for _ in range(30_000):
         source = "".join(rng.choices(words, k=rng.randint(0, 7))) * rng.choice([1, 1, 1, 2, 900])

@@ -47,6 +47,7 @@ def test_the_master_equation_notices_a_rate_five_percent_off():
 
 @pytest.mark.parametrize("gamma", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("kind", ["function", "matrix"])
+@pytest.mark.slow
 def test_master_equation_with_kernel_contact(kind, gamma):
     weights = np.exp(-3 * DISTANCES)
     weights = MATRIX if kind == "matrix" else weights / weights.sum(axis=1, keepdims=True)
@@ -86,6 +87,7 @@ def test_master_equation_with_one_individual_a_site_still_or_moving(compilations
     assert not seen
 
 
+@pytest.mark.slow
 def test_one_individual_a_site_outgrows_a_byte_by_moving_or_by_returning():
     funnel = np.zeros((300, 300))
     funnel[1:, 0] = 1
@@ -128,6 +130,7 @@ def test_the_clock_counts_waits_far_under_its_spacing():
 
 
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
+@pytest.mark.slow
 def test_the_clock_is_right_after_1e8_events(space):
     people, rate = 4 * 10**8 // space.size, -np.log(0.75)
     run = jg.sample(

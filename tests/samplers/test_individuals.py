@@ -48,6 +48,7 @@ def test_a_constant_kernel_gives_well_mixed_sir():
 
 
 @pytest.mark.parametrize("mu", [0.0, 0.005])
+@pytest.mark.slow
 def test_ensembles_follow_the_pde_and_its_gaussian_limit(mu):
     model, ts = jg.sir(TORUS, 1.0, 0.4, mu, jg.SharedContact(bump)), [0.0, 2.0, 4.0]
     weights = np.asarray(TORUS.average(wave))
@@ -92,6 +93,7 @@ def test_positions_are_brownian_and_agree_with_the_fields():
     )
 
 
+@pytest.mark.slow
 def test_births_and_deaths_and_the_capacity():
     events = {
         "birth": jg.Birth("X", "nu", "X"),

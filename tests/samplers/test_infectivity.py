@@ -34,6 +34,7 @@ def test_exact_with_exponential_periods_has_the_law_of_sir():
     assert chi_square(runs, law, ("S", "I", "infectivity")) > 1e-3
 
 
+@pytest.mark.slow
 def test_the_leap_keeps_the_chance_of_extinction():
     start = jg.Counts({"S": 9999, "I": 1})
     for law, chance in ((EXPONENTIAL, 0.5), (CURVES["fixed"], 0.2032)):
@@ -43,6 +44,7 @@ def test_the_leap_keeps_the_chance_of_extinction():
 
 
 @jax.enable_x64(True)
+@pytest.mark.slow
 def test_the_renewal_limit_reproduces_sir_to_second_order():
     grid, start, ts = jg.Grid((4, 3)), jg.Counts(corner_start((4, 3), 1000, 100)), [8.0, 16.0]
     sir = jg.solve(jg.sir(grid, 0.7, 0.25, 0.01), start, ts, rtol=1e-9).fields
@@ -58,6 +60,7 @@ def test_the_renewal_limit_reproduces_sir_to_second_order():
 
 
 @pytest.mark.parametrize("name", CURVES)
+@pytest.mark.slow
 def test_curves_of_equal_area_have_the_same_final_size(name):
     model, start = (
         jg.varying_infectivity(jg.WellMixed(), 0.5, CURVES[name]),
@@ -85,6 +88,7 @@ def test_early_growth_solves_the_euler_lotka_equation():
 
 
 @pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap()], ids=str)
+@pytest.mark.slow
 def test_ensembles_approach_the_renewal_limit(method):
     contact = jg.KernelContact(lambda r: np.exp(-8 * r), gamma=0.5)
     model = jg.varying_infectivity(
@@ -111,6 +115,7 @@ def test_ensembles_approach_the_renewal_limit(method):
     np.testing.assert_array_less(errors[1], errors[0] / 7)
 
 
+@pytest.mark.slow
 def test_the_renewal_limit_is_differentiable():
     model = jg.varying_infectivity(jg.Grid(4), 0.5, CURVES["hump"], mu=0.01)
     start = jg.Counts(corner_start((4,), 100))

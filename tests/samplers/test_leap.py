@@ -43,6 +43,7 @@ def test_early_extinction_is_one_over_r0(beta):
     "shape, per_site, mu, replicas, exact",
     [((), 1000, 0.0, 400_000, 0.502), ((8, 8), 100, 0.002, 100_000, 0.510)],
 )
+@pytest.mark.slow
 def test_early_extinction_feels_a_small_population(shape, per_site, mu, replicas, exact):
     """`exact` is from long exact runs. Contacts wasted on the infected put it above 1/R0."""
     model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), 0.5, 0.25, mu)
@@ -61,6 +62,7 @@ def test_huge_counts_follow_the_limit_and_totals_pass_2_to_the_31():
     assert (sum(runs.totals[c] for c in "SIR") == 1024 * 10**7).all()
 
 
+@pytest.mark.slow
 def test_the_default_step_follows_an_outbreak_at_a_busy_hub():
     star = np.zeros((41, 41))
     star[0, 1:] = star[1:, 0] = 1
@@ -126,6 +128,7 @@ def test_counts_stay_whole_non_negative_and_conserved_at_any_step(counts, rates,
     [jg.KernelContact(lambda r: np.exp(-5 * r), 0.5), jg.SharedContact(lambda r: r < 0.4)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_contact_at_a_distance_follows_the_limit(contact):
     model = jg.seir(jg.Grid((4, 5)), 0.8, 0.25, 0.5, 0.002, contact)
     start = jg.Counts(corner_start((4, 5), 10**6 * np.arange(1, 21).reshape(4, 5), 10**5))

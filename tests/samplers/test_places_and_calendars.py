@@ -32,6 +32,7 @@ def assert_dsmts(counts, mean, variance):
 
 
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
+@pytest.mark.slow
 def test_linear_birth_and_death(method, space):
     ts = np.array([10.0, 50.0])
     runs = run(open_population(space, "X", 0.1, 0.11), {"X": 100 // space.size}, ts, 10_000, method)
@@ -68,6 +69,7 @@ RATES = {
 
 
 @pytest.mark.parametrize("name", RATES)
+@pytest.mark.slow
 def test_survival_is_the_exponential_of_the_integrated_rate(method, name):
     rate, integral = RATES[name]
     model = jg.sir(jg.Grid(2), 0.0, rate)
@@ -80,6 +82,7 @@ def test_survival_is_the_exponential_of_the_integrated_rate(method, name):
     )
 
 
+@pytest.mark.slow
 def test_migration_can_change_in_time(method):
     mu = {"S": jg.Schedule([0, 1], [0.0, 0.1]), "I": jg.Varying(lambda t: 0.05 * t, 0.2)}
     model, counts = jg.si(jg.Grid(2), 0.0, mu), {"S": [100, 0], "I": [100, 0]}
@@ -115,6 +118,7 @@ def test_nobody_enters_a_masked_cell_or_crosses_a_strait(method):
     assert_mean(runs.fields["S"].reshape(1000, -1), expected, bias=0.03)
 
 
+@pytest.mark.slow
 def test_a_grid_written_as_a_network_has_the_same_law(method):
     first = np.eye(1, 6)[0] * 3
     sizes = []
@@ -132,6 +136,7 @@ def test_one_way_migration_matches_the_matrix_exponential(method):
     assert_mean(runs.fields["S"][:, -1], expected, bias=0.02)
 
 
+@pytest.mark.slow
 def test_small_sites_beside_a_huge_one_keep_their_law(method):
     counts = {"S": np.array([10**6] + [9] * 40), "I": np.array([10**3] + [1] * 40)}
     runs = run(jg.sir(jg.Grid(41), 1.0, 0.5), counts, [6.0], 300, method, keep_fields=True)
@@ -139,6 +144,7 @@ def test_small_sites_beside_a_huge_one_keep_their_law(method):
     assert_mean(runs.fields["R"][:, 0, 1:].ravel(), alone.mean["R"][0], bias=0.005)
 
 
+@pytest.mark.slow
 def test_a_hub_with_a_thousand_links(method):
     outward = np.linspace(0.5, 1.5, 1000) / 1000
     rates = scipy.sparse.lil_array((1001, 1001))

@@ -27,6 +27,7 @@ SPACES = {
 
 @pytest.mark.parametrize("x64, tolerance", [(False, 2e-5), (True, 1e-10)])
 @pytest.mark.parametrize("name", SPACES)
+@pytest.mark.slow
 def test_the_semigroup_and_its_transpose_match_the_matrix_exponential(name, x64, tolerance):
     space, hops = SPACES[name]
     flow, u = generator(hops).toarray(), np.random.default_rng(1).random((2, space.size))
@@ -39,6 +40,7 @@ def test_the_semigroup_and_its_transpose_match_the_matrix_exponential(name, x64,
 
 
 @pytest.mark.parametrize("name", ["closed", "masked", "one-way"])
+@pytest.mark.slow
 def test_the_semigroup_has_two_right_derivatives(name):
     space, hops = SPACES[name]
     flow, (u, w) = generator(hops).toarray(), np.random.default_rng(1).random((2, space.size))

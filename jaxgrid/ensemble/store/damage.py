@@ -96,7 +96,7 @@ def arrays_of(root: Json) -> dict[str, Json]:
 
 
 def damage_in(path: pathlib.Path, root: Json, *, thorough: bool) -> list[Damage]:
-    """Each file that the root refers to and is not whole. Unless `thorough`, by its length alone."""
+    """Each file of the root's that is not whole: judged by its length, unless `thorough`."""
     attributes, found = root["attributes"], []
     if "layout" not in run_attributes(path):
         found.append(Damage(path / "run" / ROOT, "is missing or cut short", "run"))

@@ -187,8 +187,8 @@ class Store:
         ours = streams[-1]["first"] if streams[-1]["stream_version"] == STREAM_VERSION else math.inf
         if lost and lost[0].start < ours:
             checks.warn(
-                f"{self.path} is damaged, and this version of jaxgrid cannot repeat the replicas of "
-                "the one that began it. All are being replaced by new ones."
+                f"{self.path} is damaged, and this version of jaxgrid cannot repeat the replicas "
+                "of the one that began it. All are being replaced by new ones."
             )
             return None
         return None if lost == [range(attributes["finished"])] else lost

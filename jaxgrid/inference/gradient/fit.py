@@ -90,7 +90,7 @@ class Fit:
     def _sandwich(self) -> np.ndarray:
         if not self._has_gaussian_limit:
             raise ValueError(
-                'Varying infectivity and noise= have no Gaussian limit here; use method="bootstrap".'
+                'Varying infectivity and noise= have no Gaussian limit; use method="bootstrap".'
             )
         inverse, reporting = self._curvature.inverse, float(self.noise.reporting)
         return inverse + process_covariance(

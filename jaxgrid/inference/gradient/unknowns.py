@@ -89,8 +89,8 @@ def _parse(name: str, problem: Problem, noise: Noise) -> tuple[Unknown, Any, flo
         return Unknown(name, "noise", name), getattr(noise, name), ceiling
     if value is None:
         raise ValueError(
-            f"fit: {name} is a {type(parameter).__name__}, which has no parameters. Use a Schedule, "
-            "or a formula whose constants are parameters."
+            f"fit: {name} is a {type(parameter).__name__}, which has no parameters. Use a "
+            "Schedule, or a formula whose constants are parameters."
         )
     segment = int(indexed[2]) if indexed else None
     value = value if segment is None else value[segment]
@@ -141,7 +141,7 @@ def _range(name: str, pair: Any, signed: bool, ceiling: float) -> tuple[float, f
 
 
 def _inside(name: str, guess: np.ndarray, low: float, high: float) -> np.ndarray:
-    """The first guess, checked. On a bound θ would be infinite, so such a guess moves in a little."""
+    """The first guess, checked. On a bound θ would be infinite, so there it moves in a little."""
     rule = f"within {low:g} to {high:g}"
     if low >= 0:
         rule = f"above zero (unless bounds= gives it a negative lower bound), and {rule}"

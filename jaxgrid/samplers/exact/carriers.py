@@ -16,11 +16,10 @@ from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import derive, uniform, words
-from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.reach import Ceiling, Proposal
-from jaxgrid.samplers.exact.thinning import Cursor, EventLoop
+from jaxgrid.samplers.exact.thinning import Cursor, EventLoop, Pick
 from jaxgrid.samplers.state import State
 
 MOST_INDIVIDUALS = 2**26
@@ -89,7 +88,7 @@ class Carriers(Lattice):
         return jnp.where(leaf == self.pool, self._pool_rate(board), hops)
 
     def fire(
-        self, board: Board, leaf: Array, mark: Mark, now: Array, words: list[Array]
+        self, board: Board, leaf: Array, pick: Pick, now: Array, words: list[Array]
     ) -> tuple[Board, list[Array]]:
         infected, ceiling = board.individuals, board.ceilings[0]
         scene_at = functools.partial(self.scene_at, board.cells)
@@ -107,7 +106,7 @@ class Carriers(Lattice):
                 n * self.mu_i * exits,
                 jnp.where(pooled, 0, scene_at(home).counts["S"] * self.mu_s * exits),
             ]
-            channel = mark.among(rates)
+            channel = pick(rates)
             attempt = functools.partial(self.reach.attempt, home, ceiling, scene_at)
             at_home = Proposal(home, jnp.ones(())).unchanged
             site, chance = lax.cond(channel == CONTACT, attempt, at_home, (words[0], words[1]))

@@ -12,13 +12,12 @@ from the same words, so an output changes nothing.
 
 import abc
 import functools
-import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
+from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, PyTree
 
@@ -33,12 +32,14 @@ from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive, uniform
 from jaxgrid.random.choice import Choice, Mark
 from jaxgrid.samplers.driver import Sampler
-from jaxgrid.samplers.state import State
+from jaxgrid.samplers.state import State, overflowed
 
 # Candidates come a little faster than the rates' sum, so that rounding it loses no rare event.
 HEADROOM = 1 + 2.0**-16
 # A faster pace than this shows an invalid rate, however few are exposed to it.
 MOST_PACE = ABSURD / 1e12
+# Overflow is looked for after this many passes: long before a count could wrap round again.
+PASSES = 2**16
 
 
 class Clock(NamedTuple):
@@ -104,7 +105,7 @@ class OneSite(Cells):
     def first(self) -> list[Array]:
         return [self.state.tallies[name] for name in self.model.event_names]
 
-    def _changes(self, tallies: list[Array]) -> list[Array]:
+    def _changes(self, tallies: list[Array]) -> list[Array | int]:
         columns = self.model.stoichiometry.T.tolist()
         return [sum(sign * n for sign, n in zip(signs, tallies) if sign) for signs in columns]
 
@@ -143,6 +144,7 @@ class AllSites(Cells):
         self.sites, spare = model.space.size, len(model.keys)
         self.hoppers = {name: mu for name in model.compartments if (mu := model.mu_name(name))}
         row: dict[str | None, int] = {name: k for k, name in enumerate(model.keys)}
+        ends: list[tuple[str | None, ...]]
         ends = [(e.source, e.target, name) for name, e in model.transitions.items()]
         ends += [(name, name, None) for name in self.hoppers] + [(None, None, None)]
         self.ends = np.array([[row.get(name, spare) for name in end] for end in ends], np.int32).T
@@ -235,10 +237,6 @@ class Direct(Sampler):
         def shortest(now: Array) -> Array:
             return problem.finest(now) / 2**20
 
-        def has_wrapped(cells: PyTree) -> Array:
-            any_bits = functools.reduce(operator.or_, board.rows(cells))
-            return (any_bits.reshape(()) if model.space.size == 1 else any_bits.min()) < 0
-
         def candidate(loop: Loop) -> Loop:
             cells, clock, status, fault, _ = loop
             for_time, for_kind = derive(state.key, clock.low, clock.high)
@@ -255,27 +253,45 @@ class Direct(Sampler):
                 real &= ~was_empty
                 wait = jnp.where(was_empty, clock.window, jnp.where(real, wait, 0))
                 goes_on &= True if fault is None else fault.event < 0
-            running = (wait < end.since(clock.time)) & goes_on & ~has_wrapped(cells)
+            # Kept as a 32-bit word like all around it: a loop over mixed widths vectorises badly.
+            flag = fence(lambda: ((wait < end.since(clock.time)) & goes_on).astype(jnp.int32))()
+            running = flag > 0
             time = clock.time.after_short(jnp.where(running, wait, 0))
             if model.drifts:
                 actual = problem.rates(piece, time.high)
                 rates = fence(channels)(cells, actual)
                 status |= problem.broken_bounds(actual)
                 fault = problem.checked(fault, problem.scene(board.rows(cells), actual), time.high)
-            cells, happened = board.fired(cells, bounds, rates, (for_time, for_kind), running & real)
+            cells, happened = board.fired(
+                cells, bounds, rates, (for_time, for_kind), running & real
+            )
             clock = clock.ticked(running, time)
             if model.drifts:
                 window = _next_window(clock.window, pace, was_empty, ~happened)
                 clock = clock._replace(window=jnp.where(running, window, clock.window))
-            return Loop(cells, clock, status, fault, running)
+            return Loop(cells, clock, status, fault, flag)
+
+        def is_running(loop: Loop) -> Array:
+            # Nothing happens once a clock has run out, so under vmap all can go on until the last
+            # has. That spares a select on every array in each pass.
+            return unvmap_max(loop.running) > 0
+
+        def stretch(loop: Loop) -> Loop:
+            _, loop = lax.while_loop(
+                lambda carry: (carry[0] < PASSES) & is_running(carry[1]),
+                lambda carry: (carry[0] + 1, candidate(candidate(carry[1]))),
+                (jnp.int32(0), loop),
+            )
+            status = loop.status | overflowed(*board.rows(loop.cells))
+            return loop._replace(status=status, running=loop.running * (status == 0))
 
         clock = state.memory
         if timeline.has_breaks:  # the rates are new, and a wait has no memory
             clock = clock.ticked(timeline.renews[piece.index], timeline.edges.at(piece.index))
-        # Nothing happens once a clock has run out, so under vmap all can go on until the last
-        # has. That spares a select on every array in each pass.
-        first = Loop(board.first(), clock, state.status, None if steady else state.fault, jnp.bool_(True))
-        loop = one_kernel(lax.while_loop)(lambda loop: unvmap_any(loop.running), candidate, first)
+        first = Loop(
+            board.first(), clock, state.status, None if steady else state.fault, jnp.int32(1)
+        )
+        loop = one_kernel(lax.while_loop)(is_running, stretch, first)
 
         # Was it the piece's end that stopped it?
         rows, now = board.rows(loop.cells), loop.clock.time.high

@@ -24,9 +24,8 @@ from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive, exact_normal, uniform, words
-from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.driver import Sampler
-from jaxgrid.samplers.exact.thinning import Cursor, EventLoop
+from jaxgrid.samplers.exact.thinning import Cursor, EventLoop, Pick
 from jaxgrid.samplers.state import State
 from jaxgrid.space.torus import Torus
 
@@ -170,10 +169,10 @@ class Individuals:
         return crowd, who
 
     def fire(
-        self, crowd: Crowd, leaf: Array, mark: Mark, time: Array, words: list[Array]
+        self, crowd: Crowd, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[Crowd, list[Array]]:
         events, key = self.model.events, (words[3], words[4])
-        channel = fence(lambda: mark.among([get(r, get(crowd.kinds, leaf)) for r in self.rates]))()
+        channel = fence(lambda: pick([get(r, get(crowd.kinds, leaf)) for r in self.rates]))()
         crowd, here = self._caught_up(crowd, leaf, time, words[:3])
         subject = leaf
         for k, event in enumerate(events):

@@ -75,7 +75,9 @@ class Lattice:
         counts = {c: get(cells, site * self.width + k).astype(float) for k, c in enumerate(names)}
         within = 1.0 if inside.all() else get(inside, site).astype(float)
         rates = self.problem.of_site(self.bounds, site)
-        return Scene(counts, rates, self.model.formulas, self.problem.initial.per_site, within, ABSURD)
+        return Scene(
+            counts, rates, self.model.formulas, self.problem.initial.per_site, within, ABSURD
+        )
 
     def surveyed(self, board: Board, time: Array) -> tuple[Board, Scene]:
         rows = board.rows(self.model)

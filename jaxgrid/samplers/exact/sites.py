@@ -18,11 +18,10 @@ from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import uniform
-from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.reach import Ceiling, Proposal
-from jaxgrid.samplers.exact.thinning import Cursor, EventLoop
+from jaxgrid.samplers.exact.thinning import Cursor, EventLoop, Pick
 from jaxgrid.samplers.state import State
 
 
@@ -84,13 +83,13 @@ class Sites(Lattice):
         return self.checked(board, scene, total(self._channels(board, scene, leaf) or [0.0]))
 
     def fire(
-        self, board: Board, leaf: Array, mark: Mark, time: Array, words: list[Array]
+        self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[Board, list[Array]]:
         scene_at = functools.partial(self.scene_at, board.cells)
 
         @fence
         def choose() -> tuple:
-            channel = fence(lambda: mark.among(self._channels(board, scene_at(leaf), leaf)))()
+            channel = fence(lambda: pick(self._channels(board, scene_at(leaf), leaf)))()
             proposal, status, fault = Proposal(leaf, jnp.ones(())), board.status, board.fault
             for k, reach in self.reaches.items():
                 attempt = functools.partial(reach.attempt, leaf, board.ceilings[k], scene_at)

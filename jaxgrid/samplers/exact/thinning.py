@@ -12,7 +12,7 @@ pauses the loop before the next candidate and changes nothing, so the path is th
 outputs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -38,6 +38,10 @@ SLACK, LOOSE = 1.12, 1.12
 UNITS, MOST_UNITS = 2**22, 2**28
 
 
+#: From a leaf's rates, the index of the event that a candidate is, or their number for none.
+Pick = Callable[[Sequence[Array]], Array]
+
+
 class Process(Protocol):
     """What the loop simulates, during one epoch. Its state has a `status` and a `fault`."""
 
@@ -59,9 +63,9 @@ class Process(Protocol):
         ...
 
     def fire(
-        self, state: PyTree, leaf: Array, mark: Mark, time: Array, words: list[Array]
+        self, state: PyTree, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[PyTree, list[Array]]:
-        """Carry out the leaf's event on which `mark` falls, if any.
+        """Carry out the leaf's event that `pick` chooses from its rates, if any.
 
         Gives the state, and the leaves whose rates may have changed. Everything that is read must
         be read inside a `fence` before anything is written, or XLA copies the arrays.
@@ -161,12 +165,12 @@ def _candidates(
     # A wait is exponential over the rate of candidates, which is quantum × 2^32 / share.
     # A pending candidate has waited already.
     fresh = ~cursor.is_pending | (lax.iota(jnp.uint32, BLOCK) != cursor.k)
-    waits, marks, for_leaf, *spare = fence(
-        lambda: (
+    waits, coarse, fine, for_leaf, *spare = fence(
+        lambda: [
             -jnp.log(uniform(streams[0])) * (2.0**-32 / cursor.quantum) * fresh,
-            Mark(*(part * cursor.quantum for part in Mark.of(streams[1]))),
+            *(part * cursor.quantum for part in Mark.of(streams[1])[:2]),
             *streams[2 : 3 + process.words],
-        )
+        ]
     )()
     scale = SLACK / cursor.quantum
 
@@ -182,13 +186,15 @@ def _candidates(
         leaf = jnp.minimum(run.leaf, process.leaves - 1)
         now = run.elapsed + get(waits, k) * bounds.share.astype(float)
         taken = live & (now < limit)
-        bound = tree.weight(bounds.sums, leaf).astype(float)
-        mark = Mark(*(get(part, k) for part in marks)).scaled(
-            bound, taken & (run.leaf < process.leaves)
-        )
+
+        def pick(rates: Sequence[Array]) -> Array:
+            bound = tree.weight(bounds.sums, leaf).astype(float)
+            mark = Mark(get(coarse, k), get(fine, k))
+            return mark.scaled(bound, taken & (run.leaf < process.leaves)).among(rates)
+
         time = cursor.began.high + (cursor.began.low + jnp.minimum(now, limit))
         noise = [get(word, k) for word in spare]
-        state, touched = process.fire(run.state, leaf.astype(jnp.int32), mark, time, noise)
+        state, touched = process.fire(run.state, leaf.astype(jnp.int32), pick, time, noise)
         touched = [leaf.astype(jnp.uint32) for leaf in touched]
         wanted = [process.rate(state, leaf) * scale for leaf in touched]
         held = [tree.weight(bounds.sums, leaf).astype(float) for leaf in touched]
@@ -199,7 +205,9 @@ def _candidates(
         if live is not True:  # once the loop should have ended, the rest of its pass does nothing
             now, bounds_hold = jnp.where(live, now, run.elapsed), bounds_hold & run.bounds_hold
             touched = [jnp.where(live, new, old) for new, old in zip(touched, run.touched)]
-        return Run(run.k + jnp.uint32(live), now, state, upcoming, touched, bounds_hold)
+        # Fenced, or each candidate of a pass works out those before it again.
+        following, now = fence(lambda: (run.k + jnp.uint32(live), now))()
+        return Run(following, now, state, upcoming, touched, bounds_hold)
 
     def in_time(run: Run) -> Array:
         return (run.k < BLOCK) & (run.elapsed < limit)
@@ -288,11 +296,13 @@ class EventLoop(NamedTuple):
 
     def _epoch(self, carry: tuple[PyTree, Cursor, Array]) -> tuple[PyTree, Cursor, Array]:
         """Until a survey is due, or the piece has ended."""
-        state, cursor = lax.cond(carry[1].is_stale, self._surveyed, lambda *same: same, *carry[:2])
+        state, cursor = lax.while_loop(  # at most once; a `cond` would copy every array
+            lambda pair: pair[1].is_stale, lambda pair: self._surveyed(*pair), carry[:2]
+        )
         process = self._process(cursor.opened, cursor.window)
         end = self.problem.timeline.edges.at(self.piece.index + 1)
-        # A survey costs O(leaves). Spaced like this it adds O(1) to an event, and keeps bounds tight.
-        most_blocks = 16 + process.leaves // 4
+        # A survey costs O(leaves). Spaced like this it adds O(1) to an event.
+        most_blocks = 128 + process.leaves
         closes = cursor.opened.after(cursor.window)
         closes_first = self.problem.model.drifts and end.since(closes) > 0
         stop = closes.where(closes_first, end)

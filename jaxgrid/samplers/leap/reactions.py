@@ -134,7 +134,7 @@ class Reactor(NamedTuple):
         }
 
     def _lean(self, name: str, scene: Scene, length: Values) -> AtSites:
-        """The share of a hazard's change over the whole time by which its mean exceeds its start.
+        """By what share of its whole change a hazard's mean over the time exceeds its start.
 
         The trapezoidal rule has a half. Where an event breeds more of itself, a little more stands in
         for all the later generations, and makes early growth exact.

@@ -57,7 +57,7 @@ class Leap(Stepping):
     def _step_end(
         self, problem: Problem, piece: Piece, state: State, now: Instant, end: Instant
     ) -> tuple[Instant, Array]:
-        """Where the step from `now` ends, and whether the rest of the piece is within the budget."""
+        """Where the step from `now` ends, and whether the piece is within the budget."""
         time, left = (now.high + now.low) * self.unit, end.since(now)
         rates = (
             problem.likely(piece, time, time)

@@ -44,13 +44,13 @@ def _pace(model: Model, event: Event, scene: Scene) -> AtSites:
         return pace
     if model.formulas.jumps_with_counts(event.rate):
         pace *= 1 + THRESHOLD * _nearby_jump(model, event, scene)
-    # Where nobody is at risk a formula may be infinite, and means nothing.
-    counted = event.source is None or not model.formulas.counts_in(event.rate)
-    return jnp.where((counted | (event.at_risk(scene) > 0)) & (pace < jnp.inf), pace, 0)
+    if event.source is not None and model.formulas.counts_in(event.rate):
+        pace = jnp.where(event.at_risk(scene) > 0, pace, 0)  # elsewhere the formula means nothing
+    return jnp.where(pace < jnp.inf, pace, 0)
 
 
 def _nearby_jump(model: Model, event: Event, scene: Scene) -> AtSites:
-    """By what share of itself a rate can change within a step or so, which a slope does not show."""
+    """By what share of itself a rate can change within a step or so: a slope hides that."""
     near = {name: Interval(0.7 * n, 1.4 * n + 1) for name, n in scene.counts.items()}
     scope = Scope(scene._replace(counts=near).lookup, scene.inside)
     low, high = evaluate(model.formulas.of_counts[event.rate], scope)
