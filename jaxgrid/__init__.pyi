@@ -11,7 +11,9 @@ from .inference.gradient.fit import Fit as Fit
 from .inference.gradient.likelihood import log_likelihood as log_likelihood
 from .inference.observations import Observations as Observations
 from .io.cases.read import read_observations as read_observations
+from .io.geo import read_regions as read_regions
 from .io.raster import read_raster as read_raster
+from .io.writing import write_csv as write_csv
 from .limits.gaussian import Fluctuations as Fluctuations
 from .limits.gaussian import fluctuations as fluctuations
 from .limits.solve import solve as solve

@@ -48,6 +48,18 @@ def _shape(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", text)))
 
 
+def _interval(text: str) -> float | str:
+    word = text.replace("-", "_")
+    return word if word in ("month", "since_previous") else _number(0, strict=True)(text)
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"must be like country=Italy, not {text!r}")
+    return column, value
+
+
 def _picture(text: str) -> pathlib.Path:
     path = pathlib.Path(text).expanduser()
     if path.suffix.lower() not in PICTURES:
@@ -88,8 +100,9 @@ def _simulate(command: argparse.ArgumentParser) -> None:
     add(
         "--raster",
         metavar="FILE",
-        help="a population map in place of --grid: CSV, .npy or ESRI ASCII",
+        help="a population map in place of --grid: GeoTIFF, CSV, .npy or ASCII grid",
     )
+    add("--coarsen", type=count, default=1, help="add up squares of this many cells a side")
     add(
         "--decimal",
         choices=(".", ","),
@@ -127,7 +140,11 @@ def _simulate(command: argparse.ArgumentParser) -> None:
 
 def _fit(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", metavar="FILE", help="a table of counts: CSV, TSV or xlsx")
+    add(
+        "file",
+        metavar="FILE",
+        help="a table of counts: CSV, TSV, xlsx or Parquet, perhaps compressed",
+    )
     add(
         "--population",
         type=_number(1, whole=True),
@@ -153,6 +170,50 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--date-order", choices=("dmy", "mdy"), help="for dates such as 03/04/2024")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if in doubt")
     add("--encoding", help="the file's encoding, if a rare one")
+    add("--sheet", help="a workbook's sheet, if several match")
+    add("--weeks", choices=("iso", "mmwr"), help="the calendar of weeks such as 2021-01")
+    add("--cumulative", action="store_true", help="the counts are running totals")
+    add("--line-list", action="store_true", help="each row is one case")
+    add(
+        "--interval",
+        type=_interval,
+        metavar="SPAN",
+        help="what each count covers: a number of days, month or since_previous",
+    )
+    add(
+        "--where",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep only such rows; repeat it for more values, which are added up",
+    )
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="MARK",
+        help="a mark for an unknown count, such as '<5'; may be repeated",
+    )
+    add(
+        "--negative",
+        choices=("refuse", "keep", "missing"),
+        default="refuse",
+        help="what to do with a negative count (default: refuse)",
+    )
+    add(
+        "--starts",
+        type=_number(1, whole=True),
+        default=3,
+        help="points to descend from (default: 3)",
+    )
+    add("--max-steps", type=_number(1, whole=True), help="of the optimiser, from each start")
+    add(
+        "--intervals",
+        choices=("sandwich", "bootstrap"),
+        default="sandwich",
+        help="how the intervals are found (default: sandwich)",
+    )
     _common(command, "first guess at the rate")
     add(
         "--fit",

@@ -4,6 +4,7 @@ import argparse
 
 import jaxgrid as jg
 from jaxgrid.cli.arguments import rates
+from jaxgrid.cli.messages import with_flags
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -11,6 +12,9 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--infected must be under --population, not {arguments.infected}.")
     guess = rates(arguments)
     key = {"prevalence": "I", "incidence": "infection"}.get(arguments.observed, arguments.observed)
+    where: dict[str, list[str]] = {}
+    for column, value in arguments.where:
+        where.setdefault(column, []).append(value)
     data = jg.read_observations(
         arguments.file,
         {key: arguments.column},
@@ -19,7 +23,16 @@ def run(arguments: argparse.Namespace) -> None:
         dayfirst=arguments.date_order and arguments.date_order == "dmy",
         decimal=arguments.decimal,
         encoding=arguments.encoding,
+        cumulative=arguments.cumulative,
+        where=where,
+        missing=arguments.missing,
+        weeks=arguments.weeks,
+        interval=arguments.interval,
+        line_list=arguments.line_list,
+        sheet=arguments.sheet,
+        negative=arguments.negative,
     )
+    print(data, end="\n\n", flush=True)
     noises = {
         "poisson": jg.noise.Poisson,
         "gaussian": jg.noise.Gaussian,
@@ -31,8 +44,10 @@ def run(arguments: argparse.Namespace) -> None:
         data,
         fit=arguments.fit or [*guess, *["dispersion"] * (arguments.noise == "negative-binomial")],
         noise=noises[arguments.noise](reporting=arguments.reporting),
+        starts=arguments.starts,
+        max_steps=arguments.max_steps,
     )
-    print(fit.summary(), flush=True)
+    print(with_flags(fit.summary(method=arguments.intervals)), flush=True)
     if arguments.plot:
         import matplotlib
 

@@ -20,7 +20,9 @@ def _population(arguments: argparse.Namespace) -> tuple[jg.Grid, np.ndarray, tup
     for flag in ("grid", "population", "boundary"):
         if getattr(arguments, flag) is not None:
             raise ValueError(f"--raster sets the grid and the population; leave out --{flag}.")
-    grid, people = jg.read_raster(arguments.raster, decimal=arguments.decimal)
+    grid, people = jg.read_raster(
+        arguments.raster, decimal=arguments.decimal, coarsen=arguments.coarsen
+    )
     return grid, people, np.unravel_index(people.argmax(), grid.shape)
 
 

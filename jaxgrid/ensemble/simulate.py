@@ -20,12 +20,14 @@ from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
 from jaxgrid.results.outcomes import Layout
 from jaxgrid.samplers.methods import Method, TauLeap, prepare, refuse_noise
+from jaxgrid.space import labels
 
 
 def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
     checks.instance("vary", vary, Mapping | None, 'a mapping such as {"beta": array}')
     varied = {}
     for name, given in (vary or {}).items():
+        given = labels.in_order(f"vary[{name!r}]", given, model.space.names, rows=True)
         values = (checks.finite if model.is_signed(name) else checks.non_negative)(
             f"vary[{name!r}]", given
         )

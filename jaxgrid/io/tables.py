@@ -1,134 +1,238 @@
-"""Files as people save them, turned into rows of cells, and cells into numbers."""
+"""Text, workbooks, Parquet and DataFrames, all as rows of cells.
 
-import codecs
+A table of a million rows holds few distinct cells. So the cells are numbered once, and whatever must
+be done in Python is done for each distinct cell, not for each row.
+"""
+
 import csv
-import gzip
+import functools
 import io
-import math
-import os
-import pathlib
+import itertools
+import json
 import re
-import unicodedata
+import warnings
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
-MOST_BYTES = 2**28
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"]
-CODE_PAGES += ["cp932", "gbk", "cp949", "big5", "latin-1"]
+import numpy as np
+import pandas
+
+from jaxgrid.core.numerals import Cell
+from jaxgrid.core.text import cleaned
+from jaxgrid.io.files import decoded, refuse_if_over
+
 DELIMITERS = "\t;|, "
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "none",
-    "nodata",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
-    "?",
-}
-GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
-PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+#: The most cells in one table, with its short rows filled out.
+MOST_CELLS = 2**27
+# Rows are numbered in lots of about this many cells, so that their text is never all in memory.
+LOT = 2**17
 
 
 class Row(NamedTuple):
     #: As an editor or a spreadsheet shows it, from 1.
     number: int
-    cells: list[Any]
+    cells: list[Cell]
 
 
-class Table(NamedTuple):
-    """One way of reading a file."""
-
-    rows: list[Row]
-    #: None for a sheet of a workbook.
-    delimiter: str | None
+def objects(cells: Collection[Cell]) -> np.ndarray:
+    return np.fromiter(cells, object, len(cells))
 
 
-def cleaned(cell: Any) -> Any:
-    """Text without its invisible marks and spare spaces. Other values stay as they are."""
-    if not isinstance(cell, str):
-        return "" if cell is None else cell
-    if not cell.isascii():
-        cell = re.sub("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]", "", cell)
-        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
-    cell = " ".join(cell.split())
-    # Excel keeps leading zeros with ="007", and some programs quote with apostrophes.
-    quoted = cell[:1] in "='" and re.fullmatch(r"=\"(.*)\"|'(.*?)'?", cell)
-    return (quoted[1] or quoted[2] or "") if quoted else cell
+class Cells(NamedTuple):
+    """An array of cells: `distinct[codes]`."""
+
+    codes: np.ndarray
+    distinct: np.ndarray
+
+    @classmethod
+    def of(cls, cells: Collection[Cell]) -> "Cells":
+        return cls(*pandas.factorize(objects(cells), use_na_sentinel=False))
+
+    def compact(self) -> "Cells":
+        """With only the cells that occur, in the order in which they first do."""
+        codes, used = pandas.factorize(self.codes.ravel())
+        return Cells(codes.reshape(self.codes.shape), self.distinct[used])
+
+    def map(self, function: Callable[[Cell], Any], dtype: Any = bool) -> np.ndarray:
+        codes, distinct = self.compact()
+        return np.fromiter(map(function, distinct), dtype, len(distinct))[codes]
+
+    def first(self, code: int) -> tuple[int, ...]:
+        """Where a cell first stands."""
+        return tuple(map(int, np.unravel_index(np.argmax(self.codes == code), self.codes.shape)))
 
 
-def folded(name: Any) -> str:
-    """A name as it is compared: letter case, spaces and underscores do not count."""
-    if isinstance(name, float) and name.is_integer():
-        name = int(name)
-    return " ".join(cleaned(str(name)).replace("_", " ").casefold().split())
+class Body(NamedTuple):
+    """All the rows. Code 0 is the empty cell, with which short rows are filled out."""
+
+    cells: Cells
+    numbers: np.ndarray
+    lengths: np.ndarray
 
 
-def contents(path: str | os.PathLike[str]) -> bytes:
-    path = pathlib.Path(path).expanduser()
-    with open(path, "rb") as file:
-        data = file.read(MOST_BYTES + 1)
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
-        except (EOFError, OSError) as error:
-            raise ValueError(f"{path} is a damaged gzip file: {error}.") from None
-    if len(data) > MOST_BYTES:
-        raise ValueError(f"{path} is over the limit of {MOST_BYTES >> 20} MB.")
-    if not data.strip():
-        raise ValueError(f"{path} is empty.")
-    return data
+def _numbered(rows: Iterable[tuple[int, list[Cell]]]) -> Body:
+    known: dict[Any, int] = {"": 0}
+    parts, numbers, lengths = [], [], []
+    lot: list[Cell] = []
+
+    def number_the_lot() -> None:
+        codes, distinct = Cells.of(lot)
+        lookup = [known.setdefault(cell, len(known)) for cell in map(cleaned, distinct)]
+        parts.append(np.array(lookup, np.int32)[codes])
+        lot.clear()
+
+    for number, cells in rows:
+        numbers.append(number)
+        lengths.append(len(cells))
+        lot.extend(cells)
+        if len(lot) > LOT:
+            number_the_lot()
+    number_the_lot()
+    sizes = np.array(lengths, int)
+    if len(sizes) * sizes.max(initial=0) > MOST_CELLS:
+        raise ValueError(f"The table has over the limit of {MOST_CELLS:,} cells. Split it.")
+    codes = np.zeros((len(sizes), sizes.max(initial=1)), np.int32)
+    codes[np.arange(codes.shape[1]) < sizes[:, None]] = np.concatenate(parts)
+    return Body(Cells(codes, objects(known)), np.array(numbers, int), sizes)
 
 
-def decoded(data: bytes, names: Collection[str] = (), encoding: str | None = None) -> str:
-    """The text. A file with no mark that is not UTF-8 gets the code page that spells `names`."""
-    marked = next((codec for mark, codec in MARKS.items() if data.startswith(mark)), None)
-    if marked is None and data[:200].count(0) > len(data[:200]) / 8:
-        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    texts = []
-    for codec in [encoding or marked] if encoding or marked else ["utf-8", *CODE_PAGES]:
-        try:
-            texts.append(data.decode(str(codec)))
-        except (UnicodeDecodeError, LookupError):
-            continue
-        if codec == "utf-8":
-            break
-    if not texts or "\0" in texts[0].rstrip("\0"):
-        raise ValueError("The file holds NUL bytes or is in no known encoding; save it as UTF-8.")
-    if len(texts) > 1:
-        wanted = [folded(name) for name in names if not str(name).isascii()]
-        texts.sort(key=lambda text: -sum(map(folded(text[:1_000_000]).__contains__, wanted)))
-    return re.sub(r"\r+\n|\r", "\n", texts[0]).rstrip("\x1a\0")
+class Table:
+    """One way of reading a file. It is read no further than is asked for."""
+
+    def __init__(
+        self,
+        lines: Callable[[], Iterable[tuple[int, list[Cell]]]],
+        delimiter: str | None,
+        name: str | None = None,
+        hidden: bool = False,
+    ) -> None:
+        #: The delimiter is None where the file has cells of its own, and the name is a sheet's.
+        self._lines, self.delimiter, self.name, self.hidden = lines, delimiter, name, hidden
+
+    def rows(self) -> Iterator[Row]:
+        return (Row(k, list(map(cleaned, cells))) for k, cells in self._lines())
+
+    def body(self) -> Body:
+        return _numbered(self._lines())
+
+
+class Frame(Table):
+    """A DataFrame. Its header is row 1, and an index that says something is a column."""
+
+    def __init__(self, frame: pandas.DataFrame) -> None:
+        index = frame.index
+        if any(index.names) or index.nlevels > 1 or index.dtype.kind not in "iu":
+            frame = frame.rename_axis([name or "" for name in index.names]).reset_index(
+                allow_duplicates=True
+            )
+        self.frame = frame
+        self.header = [self._cell(x[-1] if isinstance(x, tuple) else x) for x in frame.columns]
+        super().__init__(self._each_row, None)
+
+    @staticmethod
+    def _cell(value: Any) -> Cell:
+        if isinstance(value, pandas.Period):
+            return str(value) if value.freqstr.startswith("M") else value.end_time.normalize()
+        value = value.item() if isinstance(value, np.number | np.bool_) else value
+        return "" if pandas.isna(value) is True else cleaned(value)
+
+    def _each_row(self) -> Iterator[tuple[int, list[Cell]]]:
+        yield 1, self.header
+        for number, cells in enumerate(self.frame.itertuples(index=False, name=None), start=2):
+            yield number, list(map(self._cell, cells))
+
+    def body(self) -> Body:
+        rows, width = len(self.frame) + 1, len(self.header)
+        known: dict[Any, int] = {"": 0}
+        codes = np.zeros((rows, width), np.int32)
+        for k, (name, (_, column)) in enumerate(zip(self.header, self.frame.items())):
+            own, distinct = pandas.factorize(column)
+            cells = distinct.tolist() if distinct.dtype.kind in "iuf" else map(self._cell, distinct)
+            lookup = [known.setdefault(cell, len(known)) for cell in cells]
+            codes[0, k], codes[1:, k] = (
+                known.setdefault(name, len(known)),
+                np.array([*lookup, 0])[own],
+            )
+        return Body(Cells(codes, objects(known)), np.arange(1, rows + 1), np.full(rows, width))
 
 
 def _sheets(data: bytes) -> Iterator[Table]:
     import openpyxl
 
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError):
-        raise ValueError(
-            "The file is an archive but no xlsx workbook; save it as xlsx or CSV."
-        ) from None
+    def opened(results: bool) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about styles, which are not read
+                return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=results)
+        except (zipfile.BadZipFile, KeyError, OSError):
+            raise ValueError("The workbook is damaged; save it again as xlsx or CSV.") from None
+
+    book, formulas = opened(results=True), functools.cache(lambda: opened(results=False))
+
+    def lines(title: str) -> Iterator[tuple[int, list[Cell]]]:
+        def cells_of(source: Any) -> Iterator[tuple[Any, ...]]:
+            source[title].reset_dimensions()  # some programs record the wrong size
+            return source[title].iter_rows(values_only=True)
+
+        written, behind = None, 0
+        for number, line in enumerate(cells_of(book), start=1):
+            cells, behind = ["" if cell is None else cell for cell in line], behind + 1
+            if None in line:  # perhaps a formula that a script wrote and nothing has worked out
+                written = written or cells_of(formulas())
+                as_written, behind = next(itertools.islice(written, behind - 1, None)), 0
+                for k, formula in enumerate(as_written):
+                    if line[k] is None and isinstance(formula, str) and '""' not in formula:
+                        cells[k] = formula
+            yield number, cells
+
     for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
-        sheet.reset_dimensions()  # some programs record the wrong size
-        lines = enumerate(sheet.iter_rows(values_only=True), start=1)
-        yield Table([Row(k, [cleaned(cell) for cell in line]) for k, line in lines], None)
+        yield Table(
+            functools.partial(lines, sheet.title), None, sheet.title, sheet.sheet_state != "visible"
+        )
+
+
+def _parquet(data: bytes) -> Frame:
+    import pyarrow.parquet
+
+    try:
+        file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
+        refuse_if_over(
+            sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups))
+        )
+        refuse_if_over(2 * file.metadata.num_rows * file.metadata.num_columns)
+        return Frame(file.read().to_pandas())
+    except (pyarrow.ArrowException, OSError) as error:
+        raise ValueError(f"The Parquet file is damaged: {error}") from None
+
+
+def _json(text: str) -> Frame:
+    try:
+        records = json.loads(text)
+    except (ValueError, RecursionError):
+        records = None
+    if not isinstance(records, list) or not all(
+        isinstance(record, dict) and not any(isinstance(x, dict | list) for x in record.values())
+        for record in records
+    ):
+        raise ValueError(
+            "The file is JSON, and no list of flat records; pass a DataFrame made from it."
+        )
+    return Frame(pandas.DataFrame(records))
+
+
+def _split(data: bytes, delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
+    lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="\n")
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, cells
+    except csv.Error as error:
+        raise ValueError(
+            f"Row {reader.line_num} cannot be read ({error}); look for a stray quote."
+        ) from None
 
 
 def readings(
@@ -140,92 +244,16 @@ def readings(
     if data.startswith(b"PK\x03\x04"):
         yield from _sheets(data)
         return
+    if data.startswith(b"PAR1"):
+        yield _parquet(data)
+        return
     text = decoded(data, names, encoding)
+    if re.match(r'\s*(\[\s*[{\[]|\{\s*")', text):
+        yield _json(text)
+        return
     declared = re.match(r'"?sep=(.)"?\n', text)
     if declared:
         text = "\n" + text[declared.end() :]
-    for delimiter in declared[1] if declared else [d for d in DELIMITERS if d in text] or ",":
-        lines = [line.strip() if delimiter == " " else line for line in text.split("\n")]
-        reader = csv.reader(
-            (line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True
-        )
-        try:
-            rows = [Row(reader.line_num, [cleaned(cell) for cell in cells]) for cells in reader]
-        except csv.Error as error:
-            raise ValueError(
-                f"Row {reader.line_num} cannot be read ({error}); look for a stray quote."
-            ) from None
-        yield Table(rows, delimiter)
-
-
-def is_missing(cell: Any) -> bool:
-    return cell.lower() in MISSING if isinstance(cell, str) else cell != cell
-
-
-def looks_numeric(cell: Any) -> bool:
-    """Whether a cell begins as a number or a numeric date does."""
-    return not isinstance(cell, str) or bool(
-        re.fullmatch(r"[+-]?[.,]?\d[\d\s.,:/'’eETWZ+-]*", cell)
-    )
-
-
-def _decimal_mark(texts: Sequence[str], delimiter: str | None, counts: bool) -> str | None:
-    """Which of "." and "," is the decimal mark, or None where the cells could mean either."""
-    votes, doubtful = set(), []
-    for text in texts:
-        marks = [mark for mark in text if mark in ".,"]
-        if len(marks) == 1 and re.fullmatch(GROUPED.format("[.,]"), text):
-            doubtful.append(marks[0])
-        elif marks:
-            repeated = len(marks) > 1 and len(set(marks)) == 1
-            votes.add({".": ",", ",": "."}[marks[0]] if repeated else marks[-1])
-    if len(votes) == 1 or not doubtful:
-        return "," if votes == {","} else "."
-    mark = doubtful[0]
-    if delimiter in (",", " ") and mark == ".":
-        return "."
-    # Among whole counts under 1,000, "1,234" is a count with its thousands set apart.
-    bare = [text for text in texts if text.isdigit()]
-    if counts and (delimiter == "," or bare and all(len(text) <= 3 for text in bare)):
-        return {".": ",", ",": "."}[mark]
-    return "." if mark == "." and delimiter != ";" else None
-
-
-def numbers(
-    cells: Sequence[Any],
-    places: Sequence[str],
-    delimiter: str | None,
-    decimal: str | None = None,
-    *,
-    counts: bool = True,
-) -> list[float]:
-    """Cells that share one way of writing numbers, with NaN for the missing ones."""
-    texts = {
-        k: re.sub(r"(?<=\d)[ '’](?=\d{3}(\D|$))", "", cell)
-        for k, cell in enumerate(cells)
-        if isinstance(cell, str) and not is_missing(cell)
-    }
-    mark = decimal or _decimal_mark(list(texts.values()), delimiter, counts)
-    values = []
-    for k, cell in enumerate(cells):
-        text = texts.get(k)
-        if text is None and (is_missing(cell) or type(cell) in (int, float)):
-            values.append(math.nan if is_missing(cell) else float(cell))
-            continue
-        text = text or ""
-        if mark is None and ("," in text or "." in text):
-            raise ValueError(
-                f"{places[k]}: {cell!r} could have a decimal mark or a thousands separator. "
-                'Say which is the decimal mark, with decimal="," or decimal=".".'
-            )
-        whole, point, fraction = text.partition(mark or ".")
-        separator = "." if mark == "," else ","
-        if separator in whole and re.fullmatch(GROUPED.format(re.escape(separator)), whole):
-            whole = whole.replace(separator, "")
-        text = whole + "." * len(point) + fraction
-        if separator in whole or not PLAIN.fullmatch(text) or math.isinf(float(text)):
-            raise ValueError(
-                f"{places[k]}: {str(cell)!r} is not a number. Mend it, or leave it empty."
-            )
-        values.append(float(text))
-    return values
+    delimiters, data = [d for d in DELIMITERS if d in text], text.encode(errors="replace")
+    for delimiter in declared[1] if declared else delimiters or ",":
+        yield Table(functools.partial(_split, data, delimiter), delimiter)

@@ -16,6 +16,7 @@ from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import Solution
+from jaxgrid.space import labels
 
 
 @jax.jit
@@ -49,6 +50,7 @@ class Fluctuations:
         checks.one_of("name", name, keys)
         if callable(weights):
             weights = space.average(weights)
+        weights = labels.in_order(argument, weights, space.names)
         values = checks.as_numbers(argument, 1.0 if weights is None else weights)
         if values.shape not in ((), space.shape):
             raise ValueError(

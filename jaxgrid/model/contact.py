@@ -16,6 +16,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio as ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint
+from jaxgrid.space import labels
 from jaxgrid.space.base import Space, Static
 from jaxgrid.space.network import as_matrix, pairs_of
 
@@ -61,7 +62,7 @@ class Weights:
                     f"kernel must have shape ({space.size}, {space.size}), one row and one column "
                     f"for each site, not {kernel.shape}."
                 )
-            by_source = kernel.T.tocsr()
+            by_source = kernel.T.tocsr().sorted_indices()
             self.coupling: Any = pairs_of(by_source)
             self.fixed = by_source.data
             self.rows = np.asarray(kernel.sum(axis=1)).ravel()
@@ -133,6 +134,8 @@ class Contact(Static):
     #: Whether each infective shares a fixed rate of contacts among those around it.
     shared = False
     kernel: Any = None
+    #: The labels of a kernel that was a table.
+    axes: tuple[Any, Any] = (None, None)
     #: The kernel's function, where compiled code calls it and so depends on more than `contents`.
     live: Callable[..., Any] | None = None
 
@@ -140,7 +143,8 @@ class Contact(Static):
         laid = copy.copy(self)
         laid.__dict__.pop("digest", None)
         if self.kernel is not None:
-            laid.weights = Weights(self.kernel, space)
+            kernel = labels.square_in_order("kernel", self.kernel, self.axes, space.names)
+            laid.weights = Weights(kernel, space)
             laid.live = laid.weights.function if laid.weights.names or space.continuous else None
         return laid
 
@@ -165,7 +169,9 @@ class Contact(Static):
 
     def _own_fields(self) -> list[Any]:
         """A subclass's fields: numbers and text by value, and anything else by identity."""
-        own = {k: v for k, v in vars(self).items() if k not in ("digest", "weights", "kernel")}
+        own = {
+            k: v for k, v in vars(self).items() if k not in ("digest", "weights", "kernel", "axes")
+        }
         leaves, structure = jax.tree.flatten(own)
         plain = np.ndarray | np.generic | int | float | str
         return [structure] + [
@@ -231,10 +237,12 @@ def _exponent(gamma: float) -> float:
     return float(value)
 
 
-def _as_kernel(kernel: Any) -> Any:
-    if isinstance(kernel, Kernel):
-        return kernel
-    return Kernel(kernel) if callable(kernel) else as_matrix("kernel", kernel)
+def _as_kernel(kernel: Any) -> tuple[Any, tuple[Any, Any]]:
+    """A `Kernel` or a sparse matrix, and the labels of its axes if it had any."""
+    if isinstance(kernel, Kernel) or callable(kernel):
+        return kernel if isinstance(kernel, Kernel) else Kernel(kernel), (None, None)
+    table = labels.as_frame(kernel)
+    return as_matrix("kernel", table), labels.axis_labels(table)
 
 
 class LocalContact(Contact):
@@ -268,7 +276,7 @@ class KernelContact(Contact):
     """
 
     def __init__(self, kernel: Any, gamma: float = 1.0) -> None:
-        self.kernel, self.gamma = _as_kernel(kernel), _exponent(gamma)
+        (self.kernel, self.axes), self.gamma = _as_kernel(kernel), _exponent(gamma)
 
     def __repr__(self) -> str:
         return f"KernelContact(<kernel>, gamma={self.gamma})"
@@ -296,7 +304,7 @@ class SharedContact(Contact):
     shared = True
 
     def __init__(self, kernel: Any) -> None:
-        self.kernel = _as_kernel(kernel)
+        self.kernel, self.axes = _as_kernel(kernel)
 
     def __repr__(self) -> str:
         return "SharedContact(<kernel>)"

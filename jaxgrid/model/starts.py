@@ -5,12 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import as_field
+from jaxgrid.space import labels
 
 #: The most individuals that a sampler can hold at one site: counts are 32-bit integers.
 SITE_LIMIT = 2**31 - 1
@@ -44,7 +46,17 @@ def _stacked(model: Model, fields: Mapping[str, Values]) -> Values:
     return xp.stack([xp.where(inside, fields.get(c, 0), 0).ravel() for c in model.compartments])
 
 
-def _whole(name: str, value: Any) -> Values:
+def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
+    """A table has a column for each compartment."""
+    given = dict(given.items()) if labels.is_frame(given) else given
+    checks.instance(name, given, Mapping, f"a mapping such as {example}")
+    return given
+
+
+def _whole(name: str, value: Any, *, rows: bool = False) -> Values:
+    value = labels.kept(name, value, rows=rows)
+    if isinstance(value, labels.Labelled):
+        return value.with_values(_whole(name, value.values))
     values = checks.non_negative(name, value)
     if checks.is_traced(values):
         return values
@@ -72,13 +84,14 @@ class Counts(Start):
     counts: dict[str, Values]
 
     def __init__(self, counts: Mapping[str, Any]) -> None:
-        checks.instance("counts", counts, Mapping, 'a mapping such as {"S": 990, "I": 10}')
+        counts = _by_compartment("counts", counts, '{"S": 990, "I": 10}')
         self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
 
     def laid_on(self, model: Model) -> Initial:
         space, fields = model.space, {}
         for key, values in self.counts.items():
             name = f"counts[{key!r}]"
+            values = labels.in_order(name, values, space.names)
             fields[key] = as_field(name, values, space)
             if np.ndim(values) and not checks.is_traced(values):
                 values = np.asarray(values)
@@ -112,8 +125,10 @@ class Draws(Start):
 
     def __init__(self, counts: Mapping[str, Any], per_site: float | None = None) -> None:
         checks.instance("counts", counts, Mapping, 'a mapping such as {"S": [990, 985]}')
-        self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
-        lengths = {key: values.shape[:1] for key, values in self.counts.items()}
+        self.counts = {
+            key: _whole(f"counts[{key!r}]", value, rows=True) for key, value in counts.items()
+        }
+        lengths = {key: jax.tree.leaves(values)[0].shape[:1] for key, values in self.counts.items()}
         if len(set(lengths.values())) != 1 or set(lengths.values()) & {(), (0,)}:
             raise ValueError(
                 f"counts must have leading axes of draws of the same length, not {lengths}."
@@ -121,13 +136,14 @@ class Draws(Start):
         self.per_site = None if per_site is None else checks.positive("per_site", per_site)
 
     def __len__(self) -> int:
-        return len(next(iter(self.counts.values())))
+        return len(jax.tree.leaves(self.counts)[0])
 
     def laid_on(self, model: Model) -> Initial:
         space, xp = model.space, checks.namespace(self.counts)
         rows = dict.fromkeys(model.compartments, np.zeros((len(self), space.size), np.int32))
         for key, values in self.counts.items():
-            name, values = f"counts[{key!r}]", xp.asarray(values)
+            name = f"counts[{key!r}]"
+            values = xp.asarray(labels.in_order(name, values, space.names, rows=True))
             checks.one_of("a compartment of start", key, model.compartments)
             if values.shape[1:] not in ((), space.shape):
                 raise ValueError(
@@ -173,12 +189,15 @@ class Densities(Start):
     def __init__(
         self, densities: Mapping[str, Any], per_site: float = 1.0, draw: str = "multinomial"
     ) -> None:
-        checks.instance("densities", densities, Mapping, 'a mapping such as {"S": 0.99, "I": 0.01}')
+        densities = _by_compartment("densities", densities, '{"S": 0.99, "I": 0.01}')
         checks.one_of("draw", draw, ("multinomial", "round", "one_per_site"))
         self.functions = tuple((k, v) for k, v in densities.items() if callable(v))
         self.arrays = {}
         for key, value in densities.items():
-            if not callable(value):
+            value = labels.kept(f"densities[{key!r}]", value)
+            if isinstance(value, labels.Labelled):
+                self.arrays[key] = value
+            elif not callable(value):
                 # An array is checked with its space, since it may hold anything outside a mask.
                 check = checks.as_numbers if np.ndim(value) else checks.non_negative
                 self.arrays[key] = check(f"densities[{key!r}]", value)

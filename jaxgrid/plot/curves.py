@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
@@ -88,7 +89,7 @@ def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> A
     panels = row_of_axes(ax, len(predictive), (6.0, 3.8))
     for panel, (key, (data, mean, simulated)) in zip(panels, predictive.items()):
         there = ~np.isnan(data)
-        ts = np.asarray(fitted.ts)[there]
+        ts = np.asarray(fitted.ts if fitted.dates is None else fitted.dates)[there]
         _bands(panel, ts, simulated[:, there], COLOURS[0])
         handles = [
             *panel.plot(
@@ -100,8 +101,11 @@ def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> A
         panel.legend(handles=handles, frameon=False, fontsize="small")
         events = key in fitted.model.event_names
         panel.set(
-            xlabel="time", ylabel=literal(key) + (" events in each interval" if events else "")
+            xlabel="time" if fitted.dates is None else "date",
+            ylabel=literal(key) + (" events in each interval" if events else ""),
         )
+        if fitted.dates is not None:
+            panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
     return panels[0] if len(panels) == 1 else np.array(panels)
 
 

@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike
 
-from jaxgrid.core import checks
+from jaxgrid.core import checks, numerals
+from jaxgrid.core.text import as_code, cleaned
+from jaxgrid.space import labels
 from jaxgrid.space.base import Space, Split
 from jaxgrid.space.coupling import Pairs
 
@@ -37,6 +39,15 @@ def pairs_of(matrix: scipy.sparse.csr_array) -> Pairs:
     """The pattern of a matrix whose rows are the sources; its weights are `matrix.data`."""
     sources = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return Pairs(matrix.shape[0], sources, matrix.indices)
+
+
+def _one_name_each(labels: Sequence[Any]) -> list[str]:
+    """The sites in order of first appearance. A code keeps its spelling with the most zeros."""
+    spellings: dict[str, list[str]] = {}
+    for name in (cleaned(str(label)) for label in labels):
+        code = as_code(name)
+        spellings.setdefault(code or name, []).append(name.partition(".")[0] if code else name)
+    return [max(names, key=len) for names in spellings.values()]
 
 
 class _Edges:
@@ -95,11 +106,14 @@ class Network(Space):
     Parameters
     ----------
     rates
-        A square matrix, dense or SciPy sparse. Its diagonal is ignored.
+        A square matrix, dense or SciPy sparse. Its diagonal is ignored. A DataFrame, or a dict of
+        dicts, is matched by label and gives the default names.
     names
-        One distinct name for each site.
+        One distinct name for each site. Values by site may then be given by label.
     positions
         Coordinates of shape (sites, axes), for plots, kernels and functions of position.
+    shapes
+        Each site's outline, as from `read_regions`.
 
     Examples
     --------
@@ -110,9 +124,19 @@ class Network(Space):
     dims = ("site",)
 
     def __init__(
-        self, rates: Any, names: Sequence[Any] | None = None, positions: ArrayLike | None = None
+        self,
+        rates: Any,
+        names: Sequence[Any] | None = None,
+        positions: ArrayLike | None = None,
+        *,
+        shapes: Sequence[Any] | None = None,
     ) -> None:
-        matrix = as_matrix("rates", rates)
+        rates, self.shapes = labels.as_frame(rates), shapes
+        axes = labels.axis_labels(rates)
+        names = axes[0] if names is None else names
+        known = None if names is None else [str(name) for name in names]
+        matrix = labels.square_in_order("rates", as_matrix("rates", rates), axes, known)
+        matrix.sort_indices()
         self.rates = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocsr()
         self.rates.eliminate_zeros()
         self.shape = (int(matrix.shape[0]),)
@@ -126,7 +150,14 @@ class Network(Space):
                 )
         self.positions = None
         if positions is not None:
-            points = checks.as_numbers("positions", positions)
+            if labels.is_frame(positions):
+                positions = positions.T  # type: ignore[union-attr]
+            elif not hasattr(positions, "iloc") and not isinstance(positions, dict):
+                positions = checks.as_numbers("positions", positions).T
+            by_site = labels.in_order(
+                "positions", positions, self.names, rows=np.ndim(positions) != 1
+            )
+            points = checks.as_numbers("positions", by_site).T
             if points.ndim not in (1, 2) or len(points) != self.size:
                 raise ValueError(
                     f"positions must have shape ({self.size}, axes), not {points.shape}."
@@ -145,11 +176,13 @@ class Network(Space):
         two_way: bool = False,
         names: Sequence[Any] | None = None,
         positions: ArrayLike | None = None,
+        decimal: str | None = None,
     ) -> "Network":
         """Build a network from a pandas table with one row for each link.
 
         `rate=None` gives every link the rate 1, and `two_way` adds each link's reverse. Sites
-        come in the order of `names`, or else of first appearance. Repeated links add up.
+        come in the order of `names`, or else of first appearance. Repeated links add up. Codes
+        such as 01901, 1901 and 1901.0 are one site.
 
         Examples
         --------
@@ -158,17 +191,30 @@ class Network(Space):
         >>> Network.from_edges(roads, two_way=True).names
         ('a', 'b', 'c')
         """
+        if not labels.is_frame(edges):
+            raise TypeError(
+                f"edges must be a pandas DataFrame, not {checks.brief(edges)}. For a file, pass "
+                "pandas.read_csv(path, dtype=str)."
+            )
         for column in (source, target) if rate is None else (source, target, rate):
             checks.one_of("a column of edges", column, list(edges.columns))
             for row in edges.index[edges[column].isna()][:1]:
                 raise ValueError(f"edges has no value in column {column!r} of row {row}.")
-        ends = [str(name) for pair in zip(edges[source], edges[target]) for name in pair]
-        sites = list(dict.fromkeys(ends)) if names is None else [str(name) for name in names]
-        index = {name: k for k, name in enumerate(sites)}
-        for name in ends:
-            checks.one_of("a site of edges", name, index)
+        ends = [name for pair in zip(edges[source], edges[target]) for name in pair]
+        distinct = list(dict.fromkeys(ends))
+        sites = _one_name_each(distinct) if names is None else [str(name) for name in names]
+        directory = labels.Directory(sites)
+        index = {name: directory.find(name) for name in distinct}
+        for name in (name for name, site in index.items() if site is None):
+            checks.one_of("a site of edges", str(name), sites)
         rows, columns = np.array([index[name] for name in ends], int).reshape(-1, 2).T
-        weights = checks.non_negative("rate", np.ones(len(rows)) if rate is None else edges[rate])
+        weights = np.ones(len(rows)) if rate is None else np.asarray(edges[rate])
+        if weights.dtype.kind not in "biuf":  # such as "1,400"
+            cells = [cleaned(str(cell)) for cell in weights]
+            weights = numerals.numbers(
+                cells, lambda k: f"edges, row {edges.index[k]}", ",", decimal
+            )
+        weights = checks.non_negative("rate", weights)
         matrix = scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(sites),) * 2)
         return cls(matrix + matrix.T if two_way else matrix, sites, positions)
 

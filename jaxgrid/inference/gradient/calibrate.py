@@ -173,4 +173,9 @@ def calibrate(
         )
     if objective.loses_a_compartment(optimum.theta):
         checked_fields(unknowns.applied(optimum.theta, problem, noise)[0], objective.limit)
-    return Fit(model, objective, optimum, ts, t0)
+    result = Fit(
+        model, objective, optimum, ts, t0, None if data.dates is None else data.dates[-len(ts) :]
+    )
+    for problem_with_data in result.misfits:
+        checks.warn(f"Do not trust this fit: {problem_with_data}")
+    return result

@@ -9,6 +9,7 @@ import scipy.special
 
 from jaxgrid.core import checks
 from jaxgrid.ensemble.simulate import simulate
+from jaxgrid.inference.gradient.misfits import misfits
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import Optimum, drive, gauss_newton
 from jaxgrid.inference.gradient.report import Report, summarise
@@ -37,12 +38,18 @@ class Fit:
         Whether the optimiser ended at a stationary point.
     log_likelihood
         At the estimates, without a field's penalty.
-    ts
-        The times of the observations.
+    ts, dates
+        The times of the observations, and their dates or None.
     """
 
     def __init__(
-        self, model: Model, objective: Objective, optimum: Optimum, ts: Any, t0: float
+        self,
+        model: Model,
+        objective: Objective,
+        optimum: Optimum,
+        ts: Any,
+        t0: float,
+        dates: np.ndarray | None,
     ) -> None:
         self._objective, self._theta, self._steps = objective, optimum.theta, optimum.steps
         self._unknowns, self._resampled = objective.unknowns, np.zeros((0, len(optimum.theta)))
@@ -50,7 +57,7 @@ class Fit:
             self._theta, objective.problem, objective.noise
         )
         self.model = self._unknowns.applied_to(model, self._theta)
-        self.converged, self.ts, self.t0 = optimum.converged, ts, t0
+        self.converged, self.ts, self.t0, self.dates = optimum.converged, ts, t0, dates
         self.params = {name: _plain(v) for name, v in self._unknowns.values(self._theta).items()}
         self.log_likelihood = float(objective.penalty(self._theta) - optimum.loss)
 
@@ -172,6 +179,12 @@ class Fit:
             return self._objective.slope(self._theta)[2:]
         return self._local.mean, self._local.variance
 
+    @functools.cached_property
+    def misfits(self) -> list[str]:
+        """What in the data keeps this fit from being right, as sentences."""
+        data, reporting = self._objective.data, float(self.noise.reporting)
+        return misfits(self._problem, data, *self._moments, reporting, len(self._theta))
+
     def _outbreaks(self, replicas: int, seed: int, method: Method) -> np.ndarray:
         """The same, less those that died out early where the real outbreak did not."""
         datasets, y = self._replicated(replicas, seed, method), self._objective.data.values
@@ -235,9 +248,12 @@ class Fit:
         identified = self._curvature.identified
         return [name for name, part in self._unknowns.slices.items() if not identified[part].all()]
 
-    def summary(self) -> Report:
-        """Estimates, 95% intervals, correlations and R0, with a warning where one is due."""
-        return summarise(self)
+    def summary(self, *, method: str | None = None) -> Report:
+        """Estimates, 95% intervals, correlations and R0, with a warning where one is due.
+
+        `method` is as in `interval`.
+        """
+        return summarise(self, method)
 
     def plot(self, **options: Any) -> Any:
         """Draw the data against predictive bands; see `jaxgrid.plot.fit`."""

@@ -23,15 +23,15 @@ class Report(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
-def _estimates(fit: "Fit", intervals: bool) -> tuple[str, list[str]]:
-    """The table, and the labels of its rows. A field gets one line."""
+def _estimates(fit: "Fit", method: str | None) -> tuple[str, list[str]]:
+    """The table, and the labels of its rows. A field gets one line. No method, no intervals."""
     rows, lines = {}, []
     for name, value in fit.params.items():
         if np.size(value) > 12:
             span = f"{value[value != 0].min():.4g} to {value[value != 0].max():.4g}"
             lines.append(f"{name}: {value.size} values from {span}; see interval({name!r})")
             continue
-        columns = (value, *fit.interval(name)) if intervals else (value,)
+        columns = (value, *fit.interval(name, method=method)) if method else (value,)
         for index in np.ndindex(np.shape(value)):
             label = name + "".join(f"[{k}]" for k in index)
             rows[label] = dict(
@@ -95,9 +95,12 @@ def _reproduction(fit: "Fit", covariance: np.ndarray | None) -> str:
     return f"{line} ({value / factor:.4g} to {value * factor:.4g})"
 
 
-def summarise(fit: "Fit") -> Report:
+def summarise(fit: "Fit", method: str | None) -> Report:
     count, noise = np.sum(~np.isnan(fit._objective.data.values)), type(fit.noise).__name__
     parts = [f"{noise} fit to {count:,} observations, log-likelihood {fit.log_likelihood:.2f}"]
+    if fit.dates is not None:
+        parts[0] += f", from {fit.dates[0]} to {fit.dates[-1]}"
+    parts += [f"WARNING: {sentence}" for sentence in fit.misfits]
     if not fit.converged:
         parts.append(
             f"WARNING: the fit did not converge in {fit._steps} steps, so trust nothing below. "
@@ -105,16 +108,18 @@ def summarise(fit: "Fit") -> Report:
         )
     # A field's intervals take a solve for each site, so they wait until they are asked for.
     few = len(fit._theta) <= FORWARD
-    table, labels = _estimates(fit, few)
-    if few:
-        method = fit._method(None)
+    method = fit._method(method) if few else None
+    table, labels = _estimates(fit, method)
+    if method:
         covariance = fit._covariance(method)
         parts += [
             table,
             _warnings(fit),
             _correlations(covariance, labels, fit._curvature.identified),
             _reproduction(fit, covariance),
-            f"The intervals ({method}) count the epidemic's own randomness, and observation noise.",
+            f"The intervals ({method}) count "
+            + "the epidemic's own randomness, and " * (method != "curvature")
+            + "observation noise.",
         ]
     else:
         parts += [table, _reproduction(fit, None)]

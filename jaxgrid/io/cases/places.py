@@ -1,91 +1,103 @@
 """The sites that a table's cells stand for."""
 
-from typing import Any
+import difflib
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from jaxgrid.core import checks
-from jaxgrid.io import tables
-from jaxgrid.io.cases.sheet import TOTALS, Sheet, is_value
-from jaxgrid.io.tables import folded
+from jaxgrid.core import numerals
+from jaxgrid.core.numerals import Cell
+from jaxgrid.core.text import as_code
+from jaxgrid.io.cases import words
+from jaxgrid.io.cases.dates import is_value
+from jaxgrid.io.cases.sheet import Sheet
 from jaxgrid.space.base import Space
+from jaxgrid.space.labels import Directory
 
-SITE_NAMES = ("site", "place", "location", "district", "region", "patch", "node", "town", "city")
 AXIS_NAMES = (("x", "y", "z"), ("i", "j", "k"), ("row", "col"), ("row", "column"))
+#: In place of a site's index.
+TOTAL, BLANK, UNKNOWN = -1, -2, -3
 
 
-def _loosely(name: Any) -> str:
-    name = folded(name)  # a spreadsheet drops the zeros before a district's code
-    return name.lstrip("0") or "0" if name.isdigit() else name
+class Placed(NamedTuple):
+    """Each row's site, and the columns that say so."""
+
+    sites: np.ndarray
+    columns: list[int]
 
 
 def _along_axis(sheet: Sheet, column: int, centres: np.ndarray) -> np.ndarray:
     """Indices from whole numbers, counted from 0, or from the coordinates of cell centres."""
-    places = sheet.places(column)
-    values = np.array(tables.numbers(sheet.column(column), places, sheet.delimiter, counts=False))
+    cells = sheet.column(column).compact()
+
+    def place(k: int) -> str:
+        return sheet.place(*cells.first(k), column)
+
+    values = numerals.numbers(cells.distinct.tolist(), place, sheet.delimiter, counts=False)
     steps = (values - centres[0]) / (2 * centres[0])
     index = np.round(steps) if np.all(np.abs(steps - np.round(steps)) < 0.05) else values
     known = (index == np.round(index)) & (index >= 0) & (index < len(centres))
     for k in np.flatnonzero(~known)[:1]:
         raise ValueError(
-            f"{places[k]}: unknown site; {values[k]:g} is neither an index from 0 to "
+            f"{place(k)}: unknown site; {values[k]:g} is neither an index from 0 to "
             f"{len(centres) - 1} nor a cell's centre."
         )
-    return index.astype(int)
+    return index.astype(int)[cells.codes]
 
 
 class Sites:
-    """Finds a site by its name, whatever its case and spacing, or by its number."""
+    """Finds a site by its name, or on a space without names by its number."""
 
     def __init__(self, space: Space) -> None:
         self.space, self.names = space, space.names or ()
-        self.exact = {name: k for k, name in enumerate(self.names)}
-        self.loose: dict[str, int | None] = {}
-        for k, name in enumerate(map(_loosely, self.names)):
-            self.loose[name] = None if name in self.loose else k
+        self.directory = Directory(self.names)
 
     def __contains__(self, name: object) -> bool:
-        return _loosely(name) in self.loose
+        return bool(self.names) and self.directory.find(name) is not None
 
-    def index(self, name: Any, place: str) -> int:
-        found = self.exact.get(name, self.loose.get(_loosely(name)))
-        if not self.names and folded(name).isdigit() and int(folded(name)) < self.space.size:
-            found = int(folded(name))
-        if found is None:
-            known = self.names or [f"0 to {self.space.size - 1}"]
-            checks.one_of(f"{place}: unknown site", str(name), known)
-        return found or 0
+    def index(self, name: Cell) -> int:
+        found = self.directory.find(name)
+        if not self.names and (code := as_code(name)) and int(code) < self.space.size:
+            found = int(code)
+        if found is not None:
+            return found
+        return TOTAL if words.is_total(name) else BLANK if numerals.is_missing(name) else UNKNOWN
 
-    def _column(self, sheet: Sheet, site: str | None, free: list[int]) -> int | None:
-        """The column that is named as the sites', or else the one that holds their names."""
-        if site is not None:
-            return sheet.require(site)
-        named = [k for k in free if folded(sheet.header[k]) in SITE_NAMES]
-        options = named or [k for k in free if sheet.header[k] not in self]
-        hits = {k: sum(cell in self for cell in sheet.column(k)) for k in options}
+    def refuse(self, name: Cell, place: str, remedy: str) -> NoReturn:
+        near = difflib.get_close_matches(str(name), self.names, n=1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        hint = hint if self.names else f" The sites are 0 to {self.space.size - 1}."
+        what = "unknown site: it has no name" if name == "" else f"unknown site {str(name)!r}"
+        raise ValueError(f"{place}: {what}.{hint} {remedy}")
+
+    def _column(self, sheet: Sheet, free: list[int]) -> int | None:
+        """The column that holds the sites' names, or else the one that is named as theirs."""
+        named = [k for k in free if words.plain(sheet.header[k]) in words.SITE]
+        samples = {k: sheet.sample(k) for k in free if k in named or sheet.header[k] not in self}
+        hits = {k: np.mean([cell in self for cell in cells] or [0]) for k, cells in samples.items()}
         # A count can equal a site's code by chance, so a column of numbers needs a majority.
-        needed = {k: len(sheet.rows) / 2 * is_value(sheet.rows[0].cells[k]) for k in options}
+        found = [
+            k
+            for k in hits
+            if hits[k] > 0.5 * (k not in named and any(map(is_value, samples[k][:1])))
+        ]
         return max(
-            (k for k in options if named or hits[k] > needed[k]), key=hits.__getitem__, default=None
+            found or named, key=lambda k: (hits[k] > 0.5 and k in named, hits[k]), default=None
         )
 
-    def by_row(self, sheet: Sheet, site: str | None, taken: set[int]) -> list[int] | None:
-        """Each row's site, -1 for a total, or None where no column says. Adds to `taken`."""
+    def by_row(self, sheet: Sheet, site: str | None, taken: set[int]) -> Placed | None:
+        """None where no column but those `taken` says where a row is."""
         shape, free = self.space.shape, [k for k in range(len(sheet.header)) if k not in taken]
         if not shape:
             return None
         for axes in AXIS_NAMES if site is None and self.space.dims[0] == "x" else ():
             found = [k for k in map(sheet.find, axes[: len(shape)]) if k is not None and k in free]
             if len(found) == len(shape):
-                taken.update(found)
                 indices = [
                     _along_axis(sheet, *pair) for pair in zip(found, self.space.labels.values())
                 ]
-                return np.ravel_multi_index(indices, shape).tolist()
-        if (column := self._column(sheet, site, free)) is None:
-            return None
-        taken.add(column)
-        return [
-            -1 if folded(cell) in TOTALS and cell not in self else self.index(cell, place)
-            for cell, place in zip(sheet.column(column), sheet.places(column))
-        ]
+                return Placed(np.asarray(np.ravel_multi_index(indices, shape)), found)
+        column = self._column(sheet, free) if site is None else sheet.require(site)
+        return (
+            None if column is None else Placed(sheet.column(column).map(self.index, int), [column])
+        )

@@ -1,19 +1,20 @@
 """`read_observations`: a table of cases, however it is laid out."""
 
-import math
-import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas
 
 from jaxgrid.core import checks
 from jaxgrid.inference.observations import Observations
-from jaxgrid.io import tables
-from jaxgrid.io.cases.layouts import TIME_NAMES, Entry, entries_of
+from jaxgrid.io import files, tables
+from jaxgrid.io.cases.counts import Counter, increments, warn_if_never_falling
+from jaxgrid.io.cases.layouts import Block, block_of, keep_where
+from jaxgrid.io.cases.options import Options, listed
 from jaxgrid.io.cases.places import Sites
-from jaxgrid.io.cases.sheet import find_sheet
-from jaxgrid.io.cases.times import read_times
+from jaxgrid.io.cases.sheet import Sheet, find_sheet
+from jaxgrid.io.cases.spacing import spacing_of
 from jaxgrid.space.base import Space
 from jaxgrid.space.well_mixed import WellMixed
 
@@ -21,48 +22,70 @@ from jaxgrid.space.well_mixed import WellMixed
 COMPARTMENTS = {"S", "E", "I", "R"}
 
 
-def _refuse_bad_counts(entries: list[Entry], times: np.ndarray, counts: list[float]) -> None:
-    seen: dict[tuple[Any, ...], str] = {}
-    for entry, t, count in zip(entries, times, counts):
-        if count < 0:
-            raise ValueError(
-                f"{entry.place}: the count {count:g} is negative. Mend it, or leave it empty."
-            )
-        if earlier := seen.get((entry.key, t, entry.site)):
-            hint = " If the rows are different sites, pass space=." if entry.site is None else ""
-            raise ValueError(
-                f"{entry.place} is a duplicate of r{earlier[1:]}: both are for "
-                f"{str(entry.time)!r}. Keep one.{hint}"
-            )
-        seen[entry.key, t, entry.site] = entry.place
-
-
-def _with_gaps(ts: np.ndarray) -> np.ndarray:
-    """Times with the missing rows of a regular series put back.
-
-    Without them a count after a gap would be taken for the events of the whole gap.
-    """
-    gaps = np.diff(ts)
-    if len(gaps) < 2:
-        return ts
-    multiples = gaps / gaps.min()
-    regular = (
-        np.allclose(multiples, np.round(multiples), atol=1e-3, rtol=0)
-        and np.mean(multiples < 1.5) >= 0.5
-        and np.sum(multiples < 1.5) > (len(gaps) > 2)
-    )
-    if not regular:
-        return ts
-    step = gaps[multiples < 1.5].mean()
-    lost = [
-        np.linspace(a, b, round(n) + 1)[1:-1] for a, b, n in zip(ts, ts[1:], multiples) if n < 1000
+def _sheet(path: Any, sites: Sites, options: Options, encoding: str | None) -> Sheet:
+    names = [
+        x
+        for x in (*options.columns.values(), options.time, options.site, *options.where)
+        if x is not None
     ]
-    lost += [ts[1:][multiples >= 1000] - step, ts[:1][ts[:1] > step * 1.001] - step]
-    return np.sort(np.concatenate([ts, *lost]))
+    if isinstance(path, pandas.Series | pandas.DataFrame):
+        readings: list[tables.Table] = [tables.Frame(pandas.DataFrame(path))]
+    else:
+        readings = list(tables.readings(files.contents(path), [*names, *sites.names], encoding))
+    return find_sheet(readings, names, sites, options.time is None, options.sheet)
+
+
+def _notes(
+    sheet: Sheet, block: Block, options: Options, values: np.ndarray, interval: str
+) -> list[str]:
+    """What was read, in words."""
+    many = len(block.columns) > 4
+    counts = f"{len(block.columns):,} columns" if many else sheet.listed(block.columns)
+    kind = "running totals" if options.cumulative else "counts"
+    columns = ["one case a row" if options.line_list else f"{kind} from {counts}"]
+    columns.append(
+        f"times from {'the header' if block.times_across else sheet.listed(block.clock.columns) or 'the index'}"
+    )
+    notes = [f"sheet {sheet.name!r}, " * bool(sheet.name) + ", ".join(columns)]
+    if interval:
+        notes.append(f"interval {interval}")
+    known = ~np.isnan(values)
+    if block.sites is not None:
+        source = sheet.listed(block.site_columns) or "the header"
+        notes.append(
+            f"{known.any(axis=(0, 1)).sum():,} of {values.shape[2]:,} sites, from {source}"
+        )
+    notes.append(f"gaps: {np.sum(~known.any(axis=(0, 2))):,} times with no count")
+    left_out = [f"{count:,} {reason}" for reason, count in sheet.left_out.items()]
+    return [*notes, f"rows left out: {', '.join(left_out) or 'none'}"]
+
+
+def _read(path: Any, sites: Sites, options: Options, encoding: str | None) -> Observations:
+    sheet = _sheet(path, sites, options, encoding)
+    keep_where(sheet, options)
+    block = block_of(sheet, sites, options)
+    events = [key for key in options.columns if key not in COMPARTMENTS or options.line_list]
+    spacing = spacing_of(block.clock, options, bool(events))
+    table = Counter(sheet, block, sites, options).table(spacing.index, len(spacing.ts))
+    if options.line_list and spacing.index.min() > 0 and options.start is None:
+        table[:, : spacing.index.min()] = np.nan
+    notes, values = (
+        _notes(sheet, block, options, table, spacing.interval),
+        dict(zip(options.columns, table)),
+    )
+    for key in events if not options.line_list else ():
+        if options.cumulative:
+            values[key], revisions = increments(key, values[key])
+            notes += [revisions] * bool(revisions)
+        else:
+            warn_if_never_falling(key, values[key])
+    shape = (len(spacing.ts), *(() if block.sites is None else sites.space.shape))
+    values = {key: counts.reshape(shape) for key, counts in values.items()}
+    return Observations(spacing.ts, values, dates=spacing.dates, notes=notes)
 
 
 def read_observations(
-    path: str | os.PathLike[str],
+    path: files.Source | pandas.DataFrame,
     columns: Mapping[str, str | None],
     time: str | None = None,
     start: Any = None,
@@ -72,17 +95,28 @@ def read_observations(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    cumulative: bool = False,
+    where: Mapping[str, Any] | None = None,
+    missing: str | Iterable[Any] = (),
+    weeks: str | None = None,
+    interval: float | str | None = None,
+    line_list: bool = False,
+    sheet: str | int | None = None,
+    negative: str = "refuse",
 ) -> Observations:
-    """Read counts from CSV, TSV or xlsx, long or wide. A missing row or cell is missing, not zero.
+    """Read counts from a table, long or wide. A missing row or cell is missing, not zero.
+
+    Where a table can be read in two ways, it names them and the argument that settles it.
 
     Parameters
     ----------
+    path
+        CSV, TSV, xlsx or Parquet, perhaps in a zip, gzip or xz; an open file; or a DataFrame.
     columns
         For each key of the model, the column that holds it. None stands for the only column of
         counts, or for a wide table with a column for each site or for each time.
     time
-        The column of numbers or dates. By default one with a name such as day or date, or else
-        the first.
+        The column of numbers, dates, weeks or months. By default it is found.
     start
         With dates, the date of `t0`; time then counts days. By default the first date for
         compartments, and one interval before it for counts of events.
@@ -91,37 +125,37 @@ def read_observations(
         columns x, y and z of indices or cell centres.
     site
         The column of site names in a long table, where it cannot be guessed.
-    dayfirst, decimal, encoding
-        Settle what a file leaves in doubt: 03/04/2024, 1,234, or a rare code page.
-    """
-    checks.instance("columns", columns, Mapping, 'a mapping such as {"I": "in bed"}')
-    checks.instance("space", space, Space | None, "the model's space")
-    if not columns or decimal not in (None, ".", ","):
-        raise ValueError(
-            f'columns must name a key, and decimal be "." or ",", not {columns} and {decimal!r}.'
-        )
-    data, sites = tables.contents(path), Sites(space or WellMixed())
-    names = [name for name in (*columns.values(), time, site) if name is not None]
-    try:
-        readings = tables.readings(data, [*names, *sites.names], encoding)
-        sheet = find_sheet(readings, [*names, *(() if time else TIME_NAMES)], sites)
-        entries = entries_of(sheet, columns, time, site, sites)
-        _, _, cells, time_places, raw, places = zip(*entries)
-        times, floating = read_times(cells, time_places, sheet.delimiter, start, dayfirst, decimal)
-        counts = tables.numbers(raw, places, sheet.delimiter, decimal)
-        _refuse_bad_counts(entries, times, counts)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    dayfirst, decimal, encoding, weeks, sheet
+        Settle what a file leaves in doubt: 03/04/2024, 1,234, a rare code page, `"iso"` or
+        `"mmwr"` weeks, or a workbook's sheet by name or number.
+    cumulative
+        The counts are running totals. One that falls lowers those before it, with a warning.
+    where
+        For each named column, the value or values of the rows to keep. Rows that it keeps for one
+        time and site are added up.
+    missing
+        Marks that stand for an unknown count, such as `"<5"`.
+    interval
+        The span that each count covers: a number, `"month"`, or `"since_previous"`.
+    line_list
+        Each row is one case. They are counted by day, or by `interval`.
+    negative
+        What to do with a negative count: `"refuse"`, `"keep"`, or make it `"missing"`.
 
-    ts = np.unique(times)
-    if not set(columns) <= COMPARTMENTS:
-        if floating:
-            times = times + (np.diff(ts).min() if len(ts) > 1 else 1)
-        ts = _with_gaps(np.unique(times))
-    shape = () if entries[0].site is None else sites.space.shape
-    size = 16 * len(columns) * len(ts) * math.prod(shape)
-    checks.fits_in_memory("The observations", size, "Read fewer rows.")
-    values = {key: np.full((len(ts), math.prod(shape)), np.nan) for key in columns}
-    for entry, row, count in zip(entries, np.searchsorted(ts, times), counts):
-        values[entry.key][row, entry.site or 0] = count
-    return Observations(ts, {key: array.reshape(len(ts), *shape) for key, array in values.items()})
+    Examples
+    --------
+    >>> import io
+    >>> table = io.StringIO("year_week,cases\\n2020-52,3\\n2020-53,9\\n2021-01,4\\n")
+    >>> data = read_observations(table, {"infection": "cases"})
+    >>> data.ts.tolist(), str(data.dates[-1])
+    ([7.0, 14.0, 21.0], '2021-01-10')
+    """
+    checks.instance("space", space, Space | None, "the model's space")
+    options = Options(
+        columns, time, start, site, dayfirst, decimal, bool(cumulative), where or {}, listed(missing or ()),
+        weeks.lower() if isinstance(weeks, str) else weeks, interval, bool(line_list), sheet, negative,
+    )  # fmt: skip
+    try:
+        return _read(path, Sites(space or WellMixed()), options, encoding)
+    except ValueError as error:
+        raise ValueError(f"{files.name_of(path)}: {error}") from None

@@ -1,119 +1,230 @@
-"""A column of times: numbers, or dates counted in days."""
+"""A column of times: numbers, dates, weeks or months.
+
+A cell such as 2021-01 or 03/04/2024 can be read in two ways. The whole column and its name are
+weighed, and where they leave both readings standing the reader names them and stops.
+"""
 
 import datetime
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import epiweeks
 import numpy as np
 import pandas
 
-from jaxgrid.io import tables
-
-CLOCK = r"(?:[ T,]+(\d{1,2}:\d\d.*))?"
-YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)(?:[-/.月] ?(\d\d?)[.日]?)?" + CLOCK)
-YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)" + CLOCK)
-WEEK = re.compile(r"(\d{4})[- ]?W(\d\d?)", re.IGNORECASE)
-MONTH_NAME = re.compile(
-    r"(?<![a-z])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
-    r"|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?)(?![a-z])",
-    re.IGNORECASE,
+from jaxgrid.core import numerals
+from jaxgrid.core.numerals import Cell
+from jaxgrid.core.text import folded
+from jaxgrid.io.cases import words
+from jaxgrid.io.cases.dates import (
+    NUMERIC_PAIRS,
+    Day,
+    Period,
+    Yearless,
+    as_ordinal,
+    is_date,
+    period_in,
+    time_in,
 )
+from jaxgrid.io.cases.options import Options
+
 # A spreadsheet's day numbers count from here. These are the years 1927 to 2173.
 SERIAL_ORIGIN, SERIALS = pandas.Timestamp("1899-12-30"), (10_000, 100_000)
+EPOCH, DAY = pandas.Timestamp("1970-01-01"), pandas.Timedelta(days=1)
+SYSTEMS = {"iso": "ISO", "mmwr": "CDC"}
 
 
-def is_date(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return isinstance(cell, datetime.date)
-    year_first = YEAR_FIRST.fullmatch(cell)
-    if year_first and (year_first[3] or cell[4] != "."):  # 2020.5 is a number
-        return True
-    # A weekday and a month at most, so that a title which names a month is not taken for a date.
-    brief = len(re.findall(r"[A-Za-z]{3,}", cell)) <= 2
-    named = brief and MONTH_NAME.search(cell) and re.search(r"\d", cell)
-    return bool(YEAR_LAST.fullmatch(cell) or WEEK.fullmatch(cell) or named)
+class Times(NamedTuple):
+    #: Plain numbers, or if they `are_dates` days since 1970. A week or a month is its last day.
+    values: np.ndarray
+    are_dates: bool = False
+    #: "ISO weeks", "MMWR weeks", "months" or "".
+    periods: str = ""
 
 
-def _day_first(cells: Sequence[Any], places: Sequence[str]) -> bool:
+def days_of(date: datetime.date) -> float:
+    return (pandas.Timestamp(date) - EPOCH) / DAY
+
+
+class Column(NamedTuple):
+    """Distinct cells, and what surrounds them."""
+
+    cells: Sequence[Cell]
+    place: Callable[[int], str]
+    name: Cell
+    #: The names of the table's columns.
+    header: Sequence[Cell]
+    delimiter: str | None
+
+    def said(self, k: int) -> str:
+        """A cell's place and text. One joined from several columns has no text of its own."""
+        cell = self.cells[k]
+        return f"{self.place(k)}: " + ("the time" if isinstance(cell, tuple) else repr(str(cell)))
+
+
+def _day_first(column: Column, days: Sequence[Day]) -> bool:
     """Whether dates such as 03/04/2024 begin with the day, as far as the column itself shows."""
-    found = [
-        (m, place)
-        for c, place in zip(cells, places)
-        if isinstance(c, str) and (m := YEAR_LAST.fullmatch(c))
-    ]
-    for match, _ in found:
-        if max(int(match[1]), int(match[3])) > 12:
-            return int(match[1]) > 12
-    for match, place in found:
-        if match[2] != "." and int(match[1]) != int(match[3]):  # with dots the day comes first
+    doubtful = {k: day for k, day in enumerate(days) if day.either_way}
+    for day in doubtful.values():
+        if max(day.day, day.month) > 12:
+            return day.day > 12
+    for k, day in doubtful.items():
+        if not day.dotted and day.day != day.month:
             raise ValueError(
-                f"{place}: the date {match[0]!r} is ambiguous, since it could begin with the day "
-                "or the month. Pass dayfirst=True or False, or write dates as YYYY-MM-DD."
+                f"{column.said(k)} is ambiguous, since it could begin with the day or the month. "
+                "Pass dayfirst=True or False, or write dates as YYYY-MM-DD."
             )
     return True
 
 
-def _date(cell: Any, place: str, dayfirst: bool) -> pandas.Timestamp:
-    try:
-        if isinstance(cell, str):
-            if week := WEEK.fullmatch(cell):
-                cell = datetime.date.fromisocalendar(int(week[1]), int(week[2]), 7)
-            elif match := YEAR_LAST.fullmatch(cell):
-                day, month = (match[1], match[3]) if dayfirst else (match[3], match[1])
-                year = int(match[4]) if len(match[4]) == 4 else (int(match[4]) + 31) % 100 + 1969
-                cell = f"{datetime.date(year, int(month), int(day))} {match[5] or ''}"
-            elif match := YEAR_FIRST.fullmatch(cell):
-                date = datetime.date(int(match[1]), int(match[2]), int(match[3] or 1))
-                cell = f"{date} {match[4] or ''}"
-            elif not re.search(r"\d{4}|\d\D+\d", cell):
-                raise ValueError("it has no year")
-        # The clock on the wall, so that summer time does not make a day 23 hours long.
-        return pandas.Timestamp(cell).tz_localize(None)
-    except (ValueError, TypeError, OverflowError) as error:
-        raise ValueError(
-            f"{place}: {str(cell)!r} is not a date ({error}); write it as YYYY-MM-DD."
-        ) from None
+def _dates(column: Column, days: Sequence[Day], dayfirst: bool | None) -> Times:
+    order, values = _day_first(column, days) if dayfirst is None else dayfirst, []
+    for k, day in enumerate(days):
+        try:
+            values.append(days_of(day.resolved(order)))
+        except (ValueError, OverflowError):
+            raise ValueError(f"{column.said(k)} is not a date; write it as YYYY-MM-DD.") from None
+    return Times(np.array(values), True)
 
 
-def read_times(
-    cells: Sequence[Any],
-    places: Sequence[str],
-    delimiter: str | None,
-    start: Any,
-    dayfirst: bool | None,
-    decimal: str | None,
-) -> tuple[np.ndarray, bool]:
-    """The times, and whether they are dates that count from the first for want of a `start`."""
-    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", str(cell)) for cell in cells):
-        cells = [f"{str(c)[:4]}-{str(c)[4:6]}-{str(c)[6:]}" for c in cells]
-    if any(map(is_date, cells)):
-        order = _day_first(cells, places) if dayfirst is None else dayfirst
-        known = dict(zip(reversed(cells), reversed(places)))
-        parsed = {
-            cell: _date(cell if is_date(cell) else str(cell) + "?", known[cell], order)
-            for cell in dict.fromkeys(cells)
-        }
-        dates = [parsed[cell] for cell in cells]
-    else:
-        plain = [
-            re.sub(r"(?i)^(day|week) ?(?=\d)", "", c) if isinstance(c, str) else c for c in cells
-        ]
-        values = np.array(tables.numbers(plain, places, delimiter, decimal, counts=False))
-        if start is None or not (SERIALS[0] <= values.min() and values.max() < SERIALS[1]):
-            return values, False
-        dates = [SERIAL_ORIGIN + pandas.Timedelta(days=value) for value in values]
-    if start is None:
-        origin = min(dates)
-    elif is_date(start) or isinstance(start, np.datetime64):
-        origin = _date(
-            start,
-            "start",
-            _day_first([start, *cells], ["start", *places]) if dayfirst is None else dayfirst,
+def _kind_of_period(
+    column: Column, periods: Sequence[Period], options: Options, numeric: bool
+) -> str:
+    if said := {period.kind for period in periods} - {""}:
+        if len(said) > 1:
+            raise ValueError(f"{column.place(0)}: the times mix weeks and months.")
+        return said.pop()
+    if options.weeks or options.interval == "month":
+        return "week" if options.weeks else "month"
+    if words.says(column.name, words.MONTH):
+        return "month"
+    if words.says(column.name, words.WEEK) or any(period.part > 12 for period in periods):
+        return "week"
+    # Weeks would leave most of a year empty between one year's twelfth and the next one's first.
+    spans_years = len({period.year for period in periods}) > 1
+    hints_at_weeks = any(
+        re.search("week|woch|semai|seman|hebdo", words.plain(x)) for x in column.header
+    )
+    if spans_years or not (numeric or hints_at_weeks):
+        return "month"
+    raise ValueError(
+        f"{column.said(0)} is ambiguous: it could be a week or a month. Pass "
+        'weeks="iso" or weeks="mmwr" for weeks, or interval="month".'
+    )
+
+
+def _weeks(column: Column, periods: Sequence[Period], asked: str | None) -> Times:
+    readings, invalid = {}, 0
+    for system in [asked] if asked else SYSTEMS:
+        ends = []
+        for k, period in enumerate(periods):
+            try:
+                ends.append(
+                    days_of(epiweeks.Week(period.year, period.part, SYSTEMS[system]).enddate())
+                )
+            except ValueError:
+                invalid = k
+                break
+        else:
+            readings[system] = np.array(ends)
+    if not readings:
+        calendar = f"the {asked.upper()} calendar" if asked else "the ISO or the MMWR calendar"
+        raise ValueError(f"{column.said(invalid)} is no week of {calendar}.")
+    system = next(iter(readings))
+    if len(readings) == 2:
+        named = "mmwr" if re.search(r"mmwr|epi ?week|cdc", words.plain(column.name)) else None
+        is_iso = re.fullmatch(r"\d{4}-?W\d\d", str(column.cells[0])) or re.search(
+            "iso|kw|woche", words.plain(column.name)
         )
-    else:
-        raise ValueError(f"start must be a date such as '2024-01-31', not {start!r}.")
-    days = np.array([(date - origin) / pandas.Timedelta(days=1) for date in dates])
-    for k in np.flatnonzero(days < 0)[:1]:
-        raise ValueError(f"{places[k]}: {dates[k].date()} lies before start, {origin.date()}.")
-    return days, start is None
+        if not (named or is_iso) and np.ptp(readings["iso"] - readings["mmwr"]) > 0:
+            raise ValueError(
+                f"{column.place(0)}: these weeks cross a year that has 53 in one calendar and 52 in "
+                'the other. Pass weeks="iso" or weeks="mmwr".'
+            )
+        system = named or "iso"
+    return Times(readings[system], True, f"{system.upper()} weeks")
+
+
+def _periods(
+    column: Column, periods: Sequence[Period], options: Options, numeric: bool = False
+) -> Times:
+    if _kind_of_period(column, periods, options, numeric) == "week":
+        return _weeks(column, periods, options.weeks)
+    for k, period in enumerate(periods):
+        if not 1 <= period.part <= 12:
+            raise ValueError(
+                f'{column.said(k)} is no month. For weeks pass weeks="iso" or weeks="mmwr".'
+            )
+    ends = (pandas.Timestamp(p.year, p.part, 1) + pandas.offsets.MonthEnd() for p in periods)
+    return Times(np.array(list(map(days_of, ends))), True, "months")
+
+
+def _months_of_short_years(column: Column, found: Sequence[Yearless]) -> list[Period]:
+    """Jan-21, Feb-21 and Mar-21 are months, where Jan-21, Jan-22 and Jan-23 are days."""
+    months = sorted(12 * (x.maybe_year or 0) + x.month for x in found)
+    follow = len(months) > 1 and np.median(np.diff(months)) == 1
+    if all(x.maybe_year for x in found) and (follow or words.says(column.name, words.MONTH)):
+        return [Period(x.maybe_year or 0, x.month, "month") for x in found]
+    raise ValueError(f"{column.said(0)} has no year; write dates as YYYY-MM-DD.")
+
+
+def _from_numbers(column: Column, options: Options) -> Times:
+    texts = [folded(cell) for cell in column.cells]
+    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", text) for text in texts):
+        return _dates(column, [Day(int(x[:4]), int(x[4:6]), int(x[6:])) for x in texts], None)
+    pairs = [pair for text in texts if (pair := period_in(text, NUMERIC_PAIRS))]
+    if len(pairs) == len(texts) and all(1 <= pair.part <= 53 for pair in pairs):
+        # 2020.25 is a number, unless the column's name says otherwise.
+        named = words.says(column.name, words.WEEK | words.MONTH) or options.weeks
+        if named or all(text.isdigit() for text in texts):
+            return _periods(column, pairs, options, numeric=True)
+    values = numerals.numbers(
+        list(map(as_ordinal, column.cells)),
+        column.place,
+        column.delimiter,
+        options.decimal,
+        counts=False,
+        remedy="Write times as numbers, as YYYY-MM-DD or as YYYY-Www.",
+    )
+    dated = options.start is not None or words.says(column.name, words.DATE)
+    if dated and SERIALS[0] <= values.min() and values.max() < SERIALS[1]:
+        return Times(values + days_of(SERIAL_ORIGIN), True)
+    return Times(values)
+
+
+def read_times(column: Column, options: Options) -> Times:
+    found = [time_in(cell) for cell in column.cells]
+    if not any(found):
+        return _from_numbers(column, options)
+    first = next(filter(None, found))
+    for k, each in enumerate(found):
+        if isinstance(each, Yearless) and not isinstance(first, Yearless):
+            raise ValueError(f"{column.said(k)} has no year; write dates as YYYY-MM-DD.")
+        if type(each) is not type(first):
+            raise ValueError(
+                f"{column.said(k)} is not a date like the others; write it as YYYY-MM-DD."
+            )
+    if days := [x for x in found if isinstance(x, Day)]:
+        return _dates(column, days, options.dayfirst)
+    periods = [x for x in found if isinstance(x, Period)]
+    yearless = [x for x in found if isinstance(x, Yearless)]
+    return _periods(column, periods or _months_of_short_years(column, yearless), options)
+
+
+def start_of(options: Options, cells: Sequence[Cell]) -> float:
+    """`start` in days since 1970. The column's own dates show whether its day comes first."""
+    start = (
+        pandas.Timestamp(options.start)
+        if isinstance(options.start, np.datetime64)
+        else options.start
+    )
+    if not is_date(start):
+        raise ValueError(f"start must be a date such as 2024-01-31, not {start!r}.")
+    alike = [
+        cell for cell in cells if isinstance(time_in(start), Day) and isinstance(time_in(cell), Day)
+    ]
+    times = read_times(Column([start, *alike], lambda _: "start", "", (), None), options)
+    if times.periods == "months":
+        return days_of((EPOCH + times.values[0] * DAY).replace(day=1))
+    return times.values[0]

@@ -14,6 +14,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import get
 from jaxgrid.model.formula.bound import Interval
+from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 
 
@@ -161,7 +162,7 @@ def as_field(
     if callable(value):
         with jax.ensure_compile_time_eval():
             value = space.average(value) if averaged else value(*space.coordinates)
-    values = checks.as_numbers(name, value)
+    values = checks.as_numbers(name, labels.in_order(name, value, space.names))
     if values.shape not in ((), space.shape):
         raise ValueError(
             f"{name} must be one number or an array of the space's shape {space.shape}, "

@@ -12,6 +12,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.parameters.base import Parameter, Place, described, extent_of
+from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.semigroup import matmul
 
@@ -33,9 +34,12 @@ class Matrix(Parameter):
     rows: Values
     columns: Values
     sites: int = eqx.field(static=True)
+    #: A table's labels, until the sites' order is known.
+    axes: tuple[Any, Any] = eqx.field(static=True)
 
     def __init__(self, values: Any) -> None:
-        self.rows = self.columns = None
+        values = labels.as_frame(values)
+        self.rows, self.columns, self.axes = None, None, labels.axis_labels(values)
         if scipy.sparse.issparse(values):
             entries = scipy.sparse.csr_array(values).tocoo()
             self.rows, self.columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
@@ -53,7 +57,8 @@ class Matrix(Parameter):
                 f"{name} must have shape ({space.size}, {space.size}), one row and one column for "
                 f"each site, not ({self.sites}, {self.sites})."
             )
-        return self
+        values = labels.square_in_order(name, self.values, self.axes, space.names)
+        return self.replacing(values=values, axes=(None, None))
 
     def at(self, place: Place, time: Values) -> "Matrix":
         return self

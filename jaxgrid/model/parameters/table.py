@@ -12,6 +12,7 @@ from jaxgrid.core.clock import Instant
 from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.parameters.base import Parameter, as_field, described, extent_of
 from jaxgrid.model.timeline import since
+from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 
 
@@ -29,7 +30,9 @@ class Table(Parameter):
                 f"{kind} needs one value for each of its {len(self.times)} times, "
                 f"not {checks.brief(values)}."
             )
-        self.values = values.to_numpy() if hasattr(values, "to_numpy") else values
+        # A table's columns may be sites. A Series's labels are times.
+        is_series = hasattr(values, "to_numpy") and not labels.is_frame(values)
+        self.values = values.to_numpy() if is_series else values
         known = np.zeros(len(self.times)) if checks.is_traced(self.times) else self.times
         self.rounding = known - known.astype(np.float32)
 
@@ -37,9 +40,11 @@ class Table(Parameter):
         if getattr(self.values, "ndim", 0) == 1 and self.values.dtype != object:
             check = checks.finite if signed else checks.non_negative
             return self.fitted(check(name, self.values))
+        given = self.values
+        if labels.is_frame(given):
+            given = np.asarray(labels.in_order(name, given, space.names, rows=True))
         rows = [
-            as_field(f"{name}[{k}]", value, space, signed=signed)
-            for k, value in enumerate(self.values)
+            as_field(f"{name}[{k}]", value, space, signed=signed) for k, value in enumerate(given)
         ]
         xp = checks.namespace(rows)
         return self.fitted(xp.stack(xp.broadcast_arrays(*rows)))

@@ -1,0 +1,68 @@
+"""Signs that a fit is wrong for a reason in the data, and not in the optimiser."""
+
+import numpy as np
+
+from jaxgrid.inference.gradient.likelihood import Data
+from jaxgrid.model.disease import progressions, reachable
+from jaxgrid.model.problem import Problem
+
+
+def _most_possible(problem: Problem, key: str) -> float:
+    """The most that a compartment can hold or an event can count, where there is such a limit."""
+    model, event = problem.model, problem.model.transitions.get(key)
+    links = progressions(model.events) + [(e.source, e.target) for e in model.events if e.contact]
+    can_repeat = event is not None and event.source in reachable([event.target], links)
+    if can_repeat or any(e.source is None for e in model.events) or key == "infectivity":
+        return np.inf
+    return float(np.sum(problem.initial.expected))
+
+
+def misfits(
+    problem: Problem,
+    data: Data,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    reporting: float,
+    unknowns: int,
+) -> list[str]:
+    """A sentence for each. `mean` and `variance` are the fit's, in the shape of the data."""
+    found, count = [], int(np.sum(~np.isnan(data.values)))
+    if count < unknowns <= 24:
+        found.append(f"the data hold {count} counts, fewer than the {unknowns} values to fit.")
+    parts = (data.split(np.asarray(x, float)) for x in (data.values, mean, variance))
+    for (key, y), fitted, spread in zip(next(parts).items(), *(part.values() for part in parts)):
+        seen, is_event = ~np.isnan(y), key in problem.model.event_names
+        totals = np.nansum(y, axis=1)[seen.any(axis=1)]
+        if not len(totals):
+            continue
+        reported, most = (
+            totals.sum() if is_event else totals.max(),
+            reporting * _most_possible(problem, key),
+        )
+        if not totals.any():
+            found.append(f"every count of {key!r} is zero, so the data say little about any rate.")
+        elif reported > most + 5 * np.sqrt(most):
+            found.append(
+                f"the data count {reported:,.0f} of {key!r}, and the model can give at most "
+                f"{most:,.0f}. Check the population and the share reported"
+                + (
+                    ", and whether the counts are running totals (cumulative=True)."
+                    if is_event
+                    else "."
+                )
+            )
+        elif (
+            len(totals) > 4
+            and np.mean((y - fitted)[seen] ** 2 / spread[seen]) > 30
+            and (np.sum((y - fitted)[seen] ** 2) > 0.25 * np.sum((y[seen] - y[seen].mean()) ** 2))
+        ):
+            rising = is_event and (np.diff(totals) >= 0).all()
+            found.append(
+                f"the fitted {key!r} is far from the data. Check their times and what they count"
+                + (
+                    ": they never fall, so they may be running totals (cumulative=True)."
+                    if rising
+                    else "."
+                )
+            )
+    return found

@@ -1,0 +1,197 @@
+"""From a table's cells to one count for each key, time and site."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgrid.core import checks, numerals
+from jaxgrid.core.text import folded
+from jaxgrid.io.cases.layouts import Block
+from jaxgrid.io.cases.options import Options, listed
+from jaxgrid.io.cases.places import TOTAL, Sites
+from jaxgrid.io.cases.sheet import Sheet
+
+
+class Entries(NamedTuple):
+    """A block's cells, one after another. `at` is each one's flat index in the block."""
+
+    at: np.ndarray
+    keys: np.ndarray
+    times: np.ndarray
+    sites: np.ndarray
+    counts: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "Entries":
+        return self if chosen.all() else Entries(*(part[chosen] for part in self))
+
+
+class Counter(NamedTuple):
+    sheet: Sheet
+    block: Block
+    sites: Sites
+    options: Options
+
+    def _position(self, at: int) -> tuple[int, int]:
+        row, column = divmod(int(at), len(self.block.columns))
+        return row, self.block.columns[column]
+
+    def _place(self, at: int) -> str:
+        return self.sheet.place(*self._position(at))
+
+    def _numbers(self, at: np.ndarray) -> np.ndarray:
+        if self.options.line_list:
+            return np.ones(len(at))
+        cells = self.sheet.column(self.block.columns)
+        cells = cells._replace(codes=cells.codes.ravel()[at]).compact()
+        marks = {folded(mark) for mark in self.options.missing}
+        distinct = cells.distinct.tolist()
+        if marks:
+            distinct = ["" if folded(cell) in marks else cell for cell in distinct]
+        values = numerals.numbers(
+            distinct,
+            lambda k: self._place(at[cells.first(k)]),
+            self.sheet.delimiter,
+            self.options.decimal,
+            remedy="If it marks a count that is hidden or unknown, pass it in missing=.",
+        )
+        if self.options.negative == "missing":
+            values[values < 0] = np.nan
+        for k in np.flatnonzero(values < 0)[: self.options.negative == "refuse"]:
+            raise ValueError(
+                f"{self._place(at[cells.first(k)])}: the count {values[k]:g} is negative. Pass "
+                'negative="missing" to leave such corrections out, or negative="keep" for Gaussian noise.'
+            )
+        return values[cells.codes]
+
+    def _without_unknown_sites(self, entries: Entries) -> Entries:
+        """A name that is no site's may be a country's, say, if its counts are the sites' sum."""
+        sheet, block, unknown = self.sheet, self.block, entries.sites < 0
+        if not unknown.any():
+            return entries
+        known, others = entries.only(~unknown), entries.only(unknown)
+        slots = entries.keys.astype(np.int64) * (entries.times.max() + 1) + entries.times
+        sums = np.bincount(slots[~unknown], np.nan_to_num(known.counts), slots.max() + 1)
+        is_sum = (sums[slots[unknown]] == others.counts) | np.isnan(others.counts)
+        # With a single site beside it, an equal count is as likely another spelling.
+        if is_sum.all() and len(np.unique(known.sites)) > 1 and np.nansum(others.counts) > 0:
+            if block.site_columns:
+                sheet.left_out["of notes and totals"] += len(
+                    np.unique(others.at // len(block.columns))
+                )
+            return known
+        row, column = self._position(others.at[np.argmin(is_sum)])
+        if not block.site_columns:
+            self.sites.refuse(
+                sheet.header[column],
+                f"Column {column + 1}",
+                "Delete the column if it is no site's.",
+            )
+        column = block.site_columns[0]
+        name = sheet.cells.distinct[sheet.cells.codes[row, column]]
+        self.sites.refuse(
+            name, sheet.place(row, column), "To leave rows out, list those to keep in where=."
+        )
+
+    def _refuse_duplicates(self, entries: Entries, slots: np.ndarray) -> None:
+        """Rows for one time and site add up only if `where` chose them both."""
+        sheet, block, rows = self.sheet, self.block, entries.at // len(self.block.columns)
+        chosen = [
+            sheet.require(name)
+            for name, kept in self.options.where.items()
+            if len(listed(kept)) > 1
+        ]
+        for column in set(chosen) - {*block.site_columns, *block.clock.columns}:
+            cells = sheet.column(column).compact()
+            slots = (
+                np.unique(slots, return_inverse=True)[1] * len(cells.distinct) + cells.codes[rows]
+            )
+        order = np.argsort(slots, kind="stable")
+        repeats = np.flatnonzero(np.diff(slots[order]) == 0)
+        if not len(repeats):
+            return
+        k = repeats[np.argmin(order[repeats + 1])]
+        earlier, later = entries.at[order[k]], entries.at[order[k + 1]]
+        a, b = (sheet.cells.codes[self._position(at)[0]] for at in (earlier, later))
+        apart = [
+            k
+            for k in np.flatnonzero(a != b).tolist()
+            if k not in block.columns and sheet.header[k] != ""
+        ]
+        labels = [
+            k for k in apart if not numerals.PLAIN.fullmatch(str(sheet.cells.distinct[a[k]]))
+        ] or apart
+        remedy = "Keep one, or if each row is one case pass line_list=True."
+        if labels:
+            remedy = (
+                f"They differ in {sheet.listed(labels)}: choose rows with where=, which adds up "
+                "those that it keeps. If each row is one case, pass line_list=True."
+            )
+        if labels and block.sites is None:
+            remedy += " If the rows are different sites, pass space=."
+        raise ValueError(
+            f"{self._place(later)} is a duplicate of r{self._place(earlier)[1:]}: both are for one time. {remedy}"
+        )
+
+    def table(self, times: np.ndarray, count: int) -> np.ndarray:
+        """Of shape (keys, `count` times, sites). `times` is the index of each of the clock's."""
+        block, shape = self.block, (len(self.sheet.numbers), len(self.block.columns))
+        size = 1 if block.sites is None else self.sites.space.size
+        layout = len(self.options.columns), count, size
+        checks.fits_in_memory(
+            "The observations", 32 * np.prod(layout, dtype=float), "Read fewer rows."
+        )
+        parts = (
+            block.keys,
+            times[None] if block.times_across else times[:, None],
+            0 if block.sites is None else block.sites,
+        )
+        keys, when, sites = (np.broadcast_to(np.asarray(x, np.int32), shape).ravel() for x in parts)
+        entries = Entries(np.arange(len(keys), dtype=np.int32), keys, when, sites, keys)
+        entries = entries.only((keys >= 0) & (sites != TOTAL))
+        entries = self._without_unknown_sites(entries._replace(counts=self._numbers(entries.at)))
+
+        slots = np.ravel_multi_index((entries.keys, entries.times, entries.sites), layout)
+        rows = np.bincount(slots, minlength=np.prod(layout))
+        if rows.max() > 1 and not self.options.line_list:
+            self._refuse_duplicates(entries, slots)
+        values = np.bincount(slots, entries.counts, np.prod(layout)).astype(float)
+        return np.where((rows > 0) | self.options.line_list, values, np.nan).reshape(layout)
+
+
+def warn_if_never_falling(key: str, counts: np.ndarray) -> None:
+    """`counts` has a row for each time. A long series may have a few revisions, and still warn."""
+    steps = np.diff(counts[~np.isnan(counts).all(axis=1)], axis=0)
+    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    if len(steps) >= 2 and rises >= 2 and falls <= rises // 20:
+        checks.warn(
+            f"The counts of {key!r} {'hardly ever' if falls else 'never'} fall, and are read as new "
+            "cases. If they are running totals, pass cumulative=True."
+        )
+
+
+def increments(key: str, totals: np.ndarray) -> tuple[np.ndarray, str]:
+    """New cases from running totals, with a row for each time, and a note on any revisions.
+
+    A total that falls corrects those before it, which are lowered to match. So no count is
+    negative, and they add up to the last total.
+    """
+    known = ~np.isnan(totals)
+    revised = np.where(known, np.fmin.accumulate(totals[::-1], axis=0)[::-1], np.nan)
+    note = ""
+    if lowered := int((revised < totals).sum()):
+        note = (
+            f"{lowered:,} earlier totals of {key} lowered, by up to {np.nanmax(totals - revised):g}"
+        )
+        checks.warn(
+            f"The running total of {key!r} is revised downward. Each fall is taken as a correction "
+            f"of the totals before it: {note}."
+        )
+    is_first = known & (np.cumsum(known, axis=0) == 1)
+    new = np.where(is_first, revised, np.diff(revised, axis=0, prepend=np.nan))
+    # A series that begins in mid-outbreak begins with all that came before.
+    later = np.fmax.reduce(np.where(is_first, np.nan, new), axis=0)
+    if (backlog := is_first & (new > 5 * later + 20)).any():
+        checks.warn(
+            f"The first running total of {key!r} holds all earlier cases, so it is no count of its interval."
+        )
+    return np.where(backlog, np.nan, new), note

@@ -1,0 +1,67 @@
+"""What columns and months are called, in the main European languages."""
+
+import re
+import unicodedata
+
+from jaxgrid.core.numerals import Cell
+from jaxgrid.core.text import loosely
+
+
+def plain(name: Cell) -> str:
+    """In lower case without accents or punctuation, and with dateRep as two words."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name) if isinstance(name, str) else name
+    letters = unicodedata.normalize("NFKD", loosely(spaced))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+DATE = _set("date dates datum fecha data dato daterep meldedatum refdatum pvm")
+DAY = _set("day days tag jour dia giorno dag dzien den paiva")
+WEEK = _set(
+    "week weeks wk epiweek isoweek yearweek mmwr woche kw kalenderwoche meldewoche semaine semana "
+    "settimana vecka uge uke viikko tydzien tyden"
+)
+MONTH = _set("month months yearmonth monat mois mes mese maand manad maned miesiac kuukausi")
+YEAR = _set("year yr epiyear isoyear jahr meldejahr annee an ano anno jaar ar aar rok vuosi")
+TIME = _set("time t zeit temps tiempo tempo tijd") | DATE | DAY | WEEK | MONTH
+SITE = _set(
+    "site place location district region patch node town city county municipality kreis landkreis "
+    "ort stadt bundesland commune ville departement provincia municipio comune regione gemeente"
+)
+#: Labels of the rows and columns that sum up the others.
+TOTALS = _set(
+    "total totals sum all mean average gesamt insgesamt summe totale totaal totalt totaux ensemble "
+    "suma somma soma razem ogolem celkem yhteensa"
+) | {"grand total", "total general", "i alt"}
+#: Columns of numbers that are no counts.
+NOT_COUNTS = YEAR | _set(
+    "id uid age alter edad eta idade leeftijd lat latitude lon long longitude fips zip code index unnamed"
+)
+
+_MONTHS = (
+    "january januar janner janvier janv enero ene gennaio gen januari janeiro jan",
+    "february februar fevrier fevr fev febrero febbraio februari fevereiro feb",
+    "march marz maerz mrz mars marzo maart mrt marco marts mar",
+    "april avril avr abril abr aprile apr",
+    "may mai mayo maggio mag mei maio maj",
+    "june juni juin junio giugno giu junho jun",
+    "july juli juillet juil julio luglio lug julho jul",
+    "august aout agosto ago augustus augusti aug",
+    "september septembre septiembre settembre set setembro sept sep",
+    "october oktober okt octobre octubre ottobre ott outubro out oct",
+    "november novembre noviembre novembro nov",
+    "december dezember dez decembre diciembre dic dicembre dezembro des dec",
+)
+MONTHS = {name: k for k, names in enumerate(_MONTHS, start=1) for name in names.split()}
+
+
+def says(name: Cell, words: frozenset[str]) -> bool:
+    """Whether a column's name holds one of the words."""
+    return not words.isdisjoint(plain(name).split())
+
+
+def is_total(cell: Cell) -> bool:
+    return isinstance(cell, str) and plain(cell) in TOTALS

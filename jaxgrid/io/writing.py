@@ -1,0 +1,79 @@
+"""`write_csv`: results as a table that a spreadsheet opens safely."""
+
+import csv
+import os
+import re
+from typing import Any
+
+import numpy as np
+import pandas
+
+from jaxgrid.core import checks
+from jaxgrid.results.outcomes import Outcomes
+
+# A spreadsheet runs a cell that begins so as a formula, unless an apostrophe comes first.
+FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r']")
+
+
+def _as_text(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
+
+
+def _by_site(result: Any) -> pandas.DataFrame:
+    layout = result.layout
+    fields = result.mean if result.fields is None else result.fields
+    axes = {"time": np.asarray(result.ts), **layout.space.labels}
+    shape = np.shape(fields[layout.keys[0]])
+    if len(shape) > len(axes):
+        axes = {"replica": np.arange(shape[0])} | axes
+    checks.fits_in_memory(
+        "The table", 64 * len(layout.keys) * np.prod(shape), "Write the totals instead."
+    )
+    index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return pandas.DataFrame({key: np.asarray(fields[key]).ravel() for key in layout.keys}, index)
+
+
+def write_csv(
+    result: Outcomes | pandas.DataFrame | pandas.Series,
+    path: str | os.PathLike[str],
+    *,
+    by_site: bool = False,
+) -> None:
+    """Write a `Solution`, an `Ensemble` or any DataFrame as CSV, in UTF-8 that Excel recognises.
+
+    Text that a spreadsheet would run as a formula, such as the name =1+1, gets an apostrophe before
+    it. `read_observations` takes that off again.
+
+    Parameters
+    ----------
+    by_site
+        A row for each site, in place of the totals: each replica's fields if they were kept, and
+        otherwise their mean.
+    """
+    checks.instance(
+        "result", result, Outcomes | pandas.DataFrame | pandas.Series, "a result or a DataFrame"
+    )
+    if isinstance(result, Outcomes):
+        result = _by_site(result) if by_site else result.to_dataframe()
+    table = pandas.DataFrame(result)
+    if not isinstance(table.index, pandas.RangeIndex) or table.index.name:
+        table = table.reset_index(allow_duplicates=True)
+    columns = [
+        x if x.dtype.kind in "biufM" else x.astype(object).map(_as_text) for _, x in table.items()
+    ]
+    names = [
+        " ".join(map(str, name)).strip() if isinstance(name, tuple) else name
+        for name in table.columns
+    ]
+    # Excel splits at a semicolon in some countries, so text with one inside is quoted too.
+    texts = [x for x in columns if x.dtype.kind not in "biufM"] + [
+        pandas.Series(names, dtype=object)
+    ]
+    splits = any(re.search(r"[;\t\r]", str(cell)) for column in texts for cell in column.unique())
+    pandas.concat(columns, axis=1).to_csv(
+        path,
+        header=list(map(_as_text, names)),
+        index=False,
+        encoding="utf-8-sig",
+        quoting=csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL,
+    )
