@@ -100,6 +100,8 @@ class Case:
         self.infectious = ["I", "J"][: 1 + self.chance(0.4)]
         self.compartments = ["S"]
         immune = "R" if self.chance(0.8) else "S"
+        if immune == "S":  # each is infected many times, and a site's count of that must fit
+            self.people = min(self.people, 3e7)
         for ill in self.infectious:
             first = f"E{ill}" if self.chance(0.4) and not (self.small and self.sites > 1) else ill
             beta = self.parameter(f"beta_{ill}", 0.3, 0.9, uneven=0.5, changing=0.4)

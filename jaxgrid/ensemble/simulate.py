@@ -45,7 +45,8 @@ def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
         for kind in {type(p).__name__ for p in replaced if p.drifts or p.jumps}:
             checks.warn(
                 f"vary[{name!r}] replaces the whole {kind} with one value for all times. To keep "
-                f'its shape, write the rate as a formula such as "factor * {name}" and vary the factor.'
+                f'its shape, write the rate as a formula such as "factor * {name}" '
+                "and vary the factor."
             )
         varied[name] = values
     return varied

@@ -88,10 +88,14 @@ def _is_value(cell: Any) -> bool:
     return numerals.is_missing(cell) or numerals.looks_numeric(cell)
 
 
+def _as_float(cell: Any) -> float:
+    return float(str(cell).replace(",", "."))
+
+
 def _is_axis(cells: list[Any]) -> bool:
     """Whether the cells are numbers in even steps."""
     try:
-        steps = np.diff([float(str(cell).replace(",", ".")) for cell in cells])
+        steps = np.diff([_as_float(cell) for cell in cells])
     except ValueError:
         return False
     return bool(np.all(steps != 0) and np.allclose(steps, steps[:1], rtol=0.02, atol=0))
@@ -110,25 +114,17 @@ def _numeric_rows(table: tables.Table) -> tuple[list[Any], list[tables.Row]]:
 def _without_labels(header: list[Any], rows: list[tables.Row]) -> list[tables.Row]:
     """The rows without the numbers or coordinates that label them and the columns."""
     width = len(rows[0].cells)
-    corner = rows[0].cells[0]
-    if len(rows) > 1 and (corner == "" or not _is_value(corner)) and _is_axis(rows[0].cells[1:]):
-        if (corner != "" or len(rows) > 3 and width > 3) and _is_axis(
-            [row.cells[0] for row in rows[1:]]
-        ):
-            up, right = (
-                float(str(b).replace(",", ".")) > float(str(a).replace(",", "."))
-                for a, b in (
-                    (rows[1].cells[0], rows[-1].cells[0]),
-                    (rows[0].cells[1], rows[0].cells[-1]),
-                )
-            )
-            if corner == "" and str(rows[1].cells[0]) in ("0", "1"):  # mere row numbers
-                up = False
-            body = [
-                tables.Row(r.number, r.cells[1:][:: 1 if right or width == 2 else -1])
-                for r in rows[1:]
-            ]
-            return body[:: -1 if up else 1]
+    corner, across, down = rows[0].cells[0], rows[0].cells[1:], [row.cells[0] for row in rows[1:]]
+    # An empty corner may also be a cell with no data, so it takes longer axes to be sure.
+    has_corner = not _is_value(corner) or corner == "" and len(rows) > 3 and width > 3
+    if has_corner and down and across and _is_axis(across) and _is_axis(down):
+        are_coordinates = str(down[0]) not in ("0", "1") or corner != ""
+        south_first = are_coordinates and _as_float(down[0]) < _as_float(down[-1])
+        east_first = _as_float(across[0]) > _as_float(across[-1])
+        body = [
+            tables.Row(r.number, r.cells[:0:-1] if east_first else r.cells[1:]) for r in rows[1:]
+        ]
+        return body[::-1] if south_first else body
     # pandas writes the columns' numbers above, and perhaps the rows' numbers beside.
     numbering = [str(cell) for cell in rows[0].cells]
     if width > 2 and numbering == ["", *map(str, range(width - 1))]:

@@ -32,7 +32,7 @@ TAIL = 0.05
 # explicit method can take of either.
 GROWTH_STEP, FADING_STEP, STABLE_STEP, DEFAULT_RTOL = 0.6, 1.0, 2.5, 1e-5
 # A ramp is crossed in at least this many steps.
-RAMP_STEPS = 6
+RAMP_STEPS = 10
 
 
 def _largest(x: Array) -> Array:
@@ -69,7 +69,9 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     def _shortest(self, equation: Equation, t: Array) -> Array:
         """A step that is kept whatever its error: across a jump from nothing, none is small."""
-        return jnp.minimum(equation.problem.finest(equation.time(t)), equation.piece.length / 4096)
+        return jnp.minimum(
+            equation.problem.finest(equation.time(t)) / 4, equation.piece.length / 4096
+        )
 
     def _allowed(self, equation: Equation, t: Array, y: Rows) -> Array:
         """Demand 2."""
@@ -143,7 +145,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             jnp.where(jnp.isfinite(y_error) & jnp.isfinite(scale), y_error / scale, jnp.inf)
         )
         crossed = zip(equation.progress(t0, y0), equation.progress(t1, y1))
-        hurry = RAMP_STEPS / 1.5 * largest(jnp.nan_to_num(abs(b - a)) for a, b in crossed)
+        hurry = RAMP_STEPS / 2 * largest(jnp.nan_to_num(abs(b - a)) for a, b in crossed)
         error = jnp.maximum(error, hurry**error_order)
 
         step = (t1 - t0) * equation.piece.length

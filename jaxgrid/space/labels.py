@@ -32,9 +32,8 @@ class Directory:
         """For each site, where among the labels it stands. Each must stand there once."""
         sites = [self.find(label) for label in labels]
         known = {site for site in sites if site is not None}
-        if not known and all(isinstance(label, int) for label in labels):
-            if not any(map(as_code, self.names)):  # the row numbers that a filtered table keeps
-                return np.arange(len(labels))
+        if all(isinstance(x, int) for x in labels) and not any(map(as_code, self.names)):
+            return np.arange(len(labels))  # the row numbers that a filtered table keeps
         extra = [str(label) for label, site in zip(labels, sites) if site is None]
         missing = [name for k, name in enumerate(self.names) if k not in known]
         counts = np.bincount([site for site in sites if site is not None], minlength=1)

@@ -89,7 +89,7 @@ class Ramped:
         width = lax.stop_gradient(blurred.width)
         ramps = (width > 1e-30) & jnp.isfinite(width) & (gap != 0) & jnp.isfinite(gap)
         x = jnp.clip(jnp.where(ramps, gap, 0) / jnp.where(ramps, width, 1) + 0.5, 0, 1)
-        return jnp.where(ramps, x * x * (3 - 2 * x), sharp)
+        return jnp.where(ramps, x**3 * (10 - 15 * x + 6 * x * x), sharp)
 
     def _floor(self, x: Values, blurred: Interval) -> Array:
         nearest = jnp.round(x)

@@ -65,9 +65,10 @@ class Leap(Stepping):
             else problem.rates(piece, time)
         )
         longest = self._allowed(problem, state, rates)
-        feasible = (
-            left * (1 / longest + 4 * hops_in(problem.model, rates) * self.unit) <= MOST_STEPS
-        )
+        # A pace that can change says nothing of the steps to come, so those are only counted.
+        steady = not (problem.model.drifts or problem.model.formulas.of_counts)
+        work = steady / longest + 4 * hops_in(problem.model, rates) * self.unit
+        feasible = (left * work <= MOST_STEPS) & (longest > 0)
 
         def until(step: Array) -> Instant:
             later = now.next_multiple(step)
@@ -123,13 +124,14 @@ class Leap(Stepping):
         def with_mixing(state: State, mixing: Array | None) -> State:
             return state._replace(memory=state.memory._replace(mixing=mixing))
 
-        def step(carry: tuple[State, Instant]) -> tuple[State, Instant]:
-            state, now = carry
+        def step(carry: tuple[State, Instant, Array]) -> tuple[State, Instant, Array]:
+            state, now, steps = carry
             later, feasible = self._step_end(problem, piece, with_mixing(state, mixing), now, end)
+            feasible &= steps < MOST_STEPS
             h = jnp.where(feasible, later.since(now) * self.unit, 0)
             state = state.flagged(Failure.STEPS.where(~feasible & (state.status == 0)))
-            return self._step(problem, piece, state, now, h), later.where(feasible, end)
+            return self._step(problem, piece, state, now, h), later.where(feasible, end), steps + 1
 
-        first = with_mixing(state, None), edges.at(piece.index)
-        state, _ = one_kernel(lax.while_loop)(lambda carry: end.since(carry[1]) > 0, step, first)
+        first = with_mixing(state, None), edges.at(piece.index), jnp.int32(0)
+        state, *_ = one_kernel(lax.while_loop)(lambda carry: end.since(carry[1]) > 0, step, first)
         return with_mixing(state, mixing)
