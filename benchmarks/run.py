@@ -16,10 +16,11 @@ import tempfile
 
 SECTIONS = {
     "samplers": "peers leap_precision cost_per_draw cost_per_event "
-    "single_replica scaling compile_and_memory",
+    "formulas single_replica scaling compile_and_memory",
     "tricks": "tricks",
     "models": "published awkward",
     "limits": "solve_precision solve_mesh gaussian joint_limit calibration",
+    "reading": "tables",
     "ensembles": "cores_and_store stored_fields million first_result",
 }
 HOME = {name: module for module, names in SECTIONS.items() for name in names.split()}

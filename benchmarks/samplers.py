@@ -1,6 +1,7 @@
 """The samplers beside their peers, and how their cost moves with the model."""
 
 import dataclasses
+import functools
 import pathlib
 import statistics
 import tempfile
@@ -142,6 +143,36 @@ def cost_per_event():
         contenders[name], events[name] = run, totals["infection"].sum() + totals["recovery"].sum()
     for name, seconds in race(contenders).items():
         rows.append({"space": name, "ns/event": 1e9 * seconds / events[name]})
+    return rows
+
+
+def formulas():
+    """The time of SIR written with formulas, over that of the preset."""
+    rows, recovery = [], jg.Transition("I", "R", "1 / period")
+    infections = {
+        "× with R0 / period": jg.Infection("S", "I", "I", "R0 / period"),
+        "× with R0 / period * I / (S + I + R)": jg.Transition(
+            "S", "I", "R0 / period * I / (S + I + R)"
+        ),
+    }
+    for k, (workload, w) in enumerate(WORKLOADS.items()):
+        models = {"preset": w.model} | {
+            name: w.model.extend(
+                transitions={"infection": infection, "recovery": recovery},
+                params={"R0": BETA / ALPHA, "period": 1 / ALPHA},
+            )
+            for name, infection in infections.items()
+        }
+        for name, (method, sizes) in list(OURS.items())[workload == "large" : 2]:
+            seconds = race(
+                {
+                    label: functools.partial(w.runner(method, model), sizes[k] // 3, 0)
+                    for label, model in models.items()
+                },
+                15,
+            )
+            ratios = {label: seconds[label] / seconds["preset"] for label in infections}
+            rows.append({"workload": workload, "method": name[9:]} | ratios)
     return rows
 
 

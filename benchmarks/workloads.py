@@ -53,7 +53,7 @@ class Workload:
 WORKLOADS = {
     "mixed": Workload(1, 1000, 0.0, 100, 796.59),
     "small": Workload(8, 100, 0.002, 60, 4604.8),
-    "large": Workload(32, 1000, 0.001, 60, 498_600),
+    "large": Workload(32, 1000, 0.001, 60, 510_700),
 }
 
 

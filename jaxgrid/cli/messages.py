@@ -4,7 +4,9 @@ import re
 
 FLAGS = {
     r"dayfirst=True or False": "--date-order dmy or mdy",
-    r"If (the rows are different sites|each is a site), pass space=": "For counts by site, use Python",
+    r"If (the rows are different sites|each is a site), pass space=": (
+        "For counts by site, use Python"
+    ),
     r"pass space=": "use jg.read_observations in Python",
     r"Name the column of counts,": "Name the column of counts with --column,",
     r"Check the population and the share reported": "Check --population and --reporting",
@@ -14,7 +16,9 @@ FLAGS = {
     r"pass an earlier t0 or start date": "pass an earlier --start",
     r"only noise\.Gaussian": "only --noise gaussian",
     r"Fix it, or add": "Leave it out of --fit, or add",
-    r"If it too covers (\S+), put a row of NaN that long before it": r"If it too covers \1, pass --interval \1",
+    r"If it too covers (\S+), put a row of NaN that long before it": (
+        r"If it too covers \1, pass --interval \1"
+    ),
     r"\bline_list=True": "--line-list",
     r"\bcumulative=True": "--cumulative",
     r'\b(decimal|weeks|interval|negative)="([^"]*)"': r"--\1 \2",

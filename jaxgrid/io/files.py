@@ -123,4 +123,5 @@ def decoded(data: bytes, names: Collection[str] = (), encoding: str | None = Non
     if len(texts) > 1:
         wanted = [folded(name) for name in names if not str(name).isascii()]
         texts.sort(key=lambda text: -sum(map(folded(text[:1_000_000]).__contains__, wanted)))
-    return re.sub(r"\r+\n|\r", "\n", texts[0]).rstrip("\x1a\0")
+    text = re.sub(r"\r+\n", "\n", texts[0]) if "\r\r" in texts[0] else texts[0]
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")

@@ -87,7 +87,8 @@ def _bands(
     if -(-height // factor) * -(-width // factor) > MOST_SITES:
         least = math.ceil(math.sqrt(height * width / MOST_SITES) * 1.01)
         raise ValueError(
-            f"{height:,} × {width:,} cells are over {MOST_SITES:,} sites; pass coarsen={least} or more."
+            f"{height:,} × {width:,} cells are over {MOST_SITES:,} sites; "
+            f"pass coarsen={least} or more."
         )
     rows, strips = factor * max(STRIP // (factor * width), 1), []
     checks.fits_in_memory(
@@ -136,8 +137,8 @@ def read_regions(
     """Read a map of regions from GeoJSON, a GeoPackage or a shapefile. It needs the extra `geo`.
 
     Gives a `Network` with a link of rate 1 each way between regions that share a stretch of border.
-    Its `positions` are their centres, in km where the file has a coordinate system, and its `shapes`
-    are their outlines in the same units. Features of one name are joined.
+    Its `positions` are their centres, in km where the file has a coordinate system, and its
+    `shapes` are their outlines in those units. Features of one name are joined.
 
     Parameters
     ----------

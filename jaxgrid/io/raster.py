@@ -49,9 +49,8 @@ def _ascii_grid(text: str, decimal: str | None) -> Picture:
         words = cleaned(line)
         if entry := GRID_KEY.match(words):
             value, mark = entry[2].strip("*,"), "," if "," in entry[2].strip(",") else "."
-            header[entry[1].lower()] = numerals.numbers(
-                [value], lambda _, k=number: f"Row {k}", " ", mark
-            )[0]
+            read = numerals.numbers([value], f"Row {number}".format, " ", mark)
+            header[entry[1].lower()] = read[0]
         elif header and not words.startswith("#"):
             cells += ["" if word == "*" else word for word in words.split()]
             rows += [number] * len(words.split())

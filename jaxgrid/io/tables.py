@@ -1,9 +1,10 @@
 """Text, workbooks, Parquet and DataFrames, all as rows of cells.
 
-A table of a million rows holds few distinct cells. So the cells are numbered once, and whatever must
-be done in Python is done for each distinct cell, not for each row.
+A table of a million rows holds few distinct cells. So the cells are numbered once, and whatever
+must be done in Python is done for each distinct cell, not for each row.
 """
 
+import collections
 import csv
 import functools
 import io
@@ -17,6 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas
+import pyarrow
+import pyarrow.csv
+import pyarrow.parquet
 
 from jaxgrid.core.numerals import Cell
 from jaxgrid.core.text import cleaned
@@ -27,6 +31,8 @@ DELIMITERS = "\t;|, "
 MOST_CELLS = 2**27
 # Rows are numbered in lots of about this many cells, so that their text is never all in memory.
 LOT = 2**17
+# Text of more bytes than this is split by Arrow.
+LARGE = 2**16
 
 
 class Row(NamedTuple):
@@ -193,8 +199,6 @@ def _sheets(data: bytes) -> Iterator[Table]:
 
 
 def _parquet(data: bytes) -> Frame:
-    import pyarrow.parquet
-
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         refuse_if_over(
@@ -235,6 +239,70 @@ def _split(data: bytes, delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
         ) from None
 
 
+class Text(Table):
+    """UTF-8 split at a delimiter."""
+
+    delimiter: str
+
+    def __init__(self, data: bytes, delimiter: str) -> None:
+        super().__init__(functools.partial(_split, data, delimiter), delimiter)
+        self.data = data
+
+    def body(self) -> Body:
+        # Arrow keeps a space before a quote, which Python's reader skips.
+        suits_arrow = len(self.data) > LARGE and self.delimiter in "\t;|,"
+        suits_arrow = suits_arrow and f'{self.delimiter} "'.encode() not in self.data
+        return suits_arrow and self._by_arrow() or super().body()
+
+    def _by_arrow(self) -> Body | None:
+        """The same but faster, where most rows are of one length and each is one line."""
+        widths = collections.Counter(len(cells) for _, cells in itertools.islice(self._lines(), 40))
+        names = list(map(str, range(max(widths.most_common(1)[0][0], 1))))
+        odd: dict[int, list[Cell]] = {}
+
+        def keep(row: Any) -> str:
+            odd[row.number] = next(_split(row.text.encode(), self.delimiter), (0, []))[1]
+            return "skip" if len(odd) < 1000 else "error"
+
+        try:
+            table = pyarrow.csv.read_csv(
+                pyarrow.py_buffer(self.data),
+                pyarrow.csv.ReadOptions(use_threads=False, block_size=2**24, column_names=names),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.delimiter,
+                    newlines_in_values=True,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=keep,
+                ),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string())),
+            )
+        except pyarrow.ArrowInvalid:
+            return None
+        count = self.data.count(b"\n") + (self.data[-1:] != b"\n")
+        width = max([len(names), *map(len, odd.values())])
+        if len(table) + len(odd) != count or count * width > MOST_CELLS:
+            return None
+
+        cells = pyarrow.concat_arrays(
+            [part for column in table.columns for part in column.chunks]
+        ).dictionary_encode()
+        known: dict[Any, int] = {"": 0}
+
+        def numbered(cells: Iterable[Cell]) -> np.ndarray:
+            return np.array(
+                [known.setdefault(x, len(known)) for x in map(cleaned, cells)], np.int32
+            )
+
+        codes, lengths = np.zeros((count, width), np.int32), np.full(count, len(names))
+        usual = np.ones(count, bool)
+        for number, row in odd.items():
+            usual[number - 1], lengths[number - 1] = False, len(row)
+            codes[number - 1, : len(row)] = numbered(row)
+        lookup = numbered(cells.dictionary.to_pylist())
+        codes[usual, : len(names)] = lookup[cells.indices.to_numpy()].reshape(len(names), -1).T
+        return Body(Cells(codes, objects(known)), np.arange(1, count + 1), lengths)
+
+
 def readings(
     data: bytes, names: Collection[str] = (), encoding: str | None = None
 ) -> Iterator[Table]:
@@ -256,4 +324,4 @@ def readings(
         text = "\n" + text[declared.end() :]
     delimiters, data = [d for d in DELIMITERS if d in text], text.encode(errors="replace")
     for delimiter in declared[1] if declared else delimiters or ",":
-        yield Table(functools.partial(_split, data, delimiter), delimiter)
+        yield Text(data, delimiter)

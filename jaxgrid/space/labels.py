@@ -37,7 +37,7 @@ class Directory:
         extra = [str(label) for label, site in zip(labels, sites) if site is None]
         missing = [name for k, name in enumerate(self.names) if k not in known]
         counts = np.bincount([site for site in sites if site is not None], minlength=1)
-        twice = [self.names[k] for k in np.flatnonzero(counts > 1)]
+        twice = [self.names[k] for k in np.flatnonzero(counts > 1).tolist()]
         problems = [
             f"{problem} {', '.join(map(repr, names[:8]))}{', ...' * (len(names) > 8)}"
             for problem, names in (

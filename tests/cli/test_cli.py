@@ -1,8 +1,10 @@
 import pathlib
+import re
 import subprocess
 import sys
 
 import distributed
+import numpy as np
 import pytest
 
 import jaxgrid as jg
@@ -64,3 +66,22 @@ def test_help_does_not_import_jax():
 def test_a_size_past_all_limits_gets_one_line(flag, size, capsys):
     assert main(["simulate", flag, size]) == 2
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_fit_has_a_flag_for_each_remedy_and_says_what_it_read(tmp_path, capsys):
+    totals = np.cumsum([9, 30, 95, 190, 220, 140, 60, 20, 8])
+    rows = [f"2021-{k + 1:02},{age},{n}" for k, n in enumerate(totals) for age in ("old", "young")]
+    (tmp_path / "t.csv").write_text("\n".join(["period,age,weekly", *rows, "2021-10,old,<5"]))
+    command = ["fit", str(tmp_path / "t.csv"), "--population", "1000", "--observed", "incidence"]
+    for remedy in (["--weeks", "iso"], ["--missing", "<5"], ["--where", "age=old"]):
+        assert main(command) == 2
+        message = capsys.readouterr().err
+        assert remedy[0] in message and not re.search(r"\w=", message)
+        command += remedy
+    assert main(command) == 0
+    assert re.search(
+        "WARNING: the data count .* at most 1,000.*--cumulative", capsys.readouterr().out
+    )
+    assert main([*command, "--cumulative", "--plot", str(tmp_path / "fit.png")]) == 0
+    out = capsys.readouterr().out
+    assert "WARNING" not in out and "2021-01-10 to 2021-03-14" in out and "9 not wanted" in out

@@ -8,6 +8,11 @@ FILES = {
     "plain.csv": "1.5,,3\n4,5,1200\n",
     "marks.csv": "\ufeffPeople in 2020\r\n\r\n1,5;NA;3\r\n4;5;1.200\r\n",
     "pandas.csv": ",0,1,2\n0,1.5,,3\n1,4,5,1200\n",
+    "points.csv": "X,Y,Z\n0.5,1.5,1.5\n2.5,1.5,3\n0.5,0.5,4\n1.5,0.5,5\n2.5,0.5,1200\n",
+    "axes.csv": "lat,10.0,10.5,11.0\n60.0,4,5,1200\n60.5,1.5,,3\n",
+    "grass.asc": "north: 2\nsouth: 0\neast: 3\nwest: 0\nrows: 2\ncols: 3\n1.5 * 3\n4 5 1200\n",
+    "float32.asc": "ncols 3\nnrows 2\ncellsize 1\nNODATA_value -3.4028234663852886e+38\n"
+    "1.5 -3.40282e+38 3\n4 5 1200\n",
     "spaces.txt": " 1.5  -9999  3\n 4  5  1.2e3\n",
     "map.asc": "NCOLS 3\nnrows  2\nxllcorner 0\nyllcorner 0\ncellsize 1\n"
     "NODATA_value -1\n1.5 -1 3 4\n5 1200\n",
@@ -34,6 +39,8 @@ def test_every_format_gives_the_same_map(tmp_path, name):
         ("1,2\n3,4\n5,x\n", "'x' is not a number"),
         ("ncols 2\nnrows 2\ncellsize 1\n1 2 3\n", "promises 2 × 2"),
         ("0,1,2\n3,4,5\n", "header or data"),
+        ("town,population,lat,lon\nAton,120,60.1,10.2\nBee,34,60.4,10.9\n", "table of places"),
+        ("x,y,n\n0,0,1\n1,0,1\n2.5,1,1\n", "not evenly spaced"),
         ("NaN,NaN\n", "Every cell"),
     ],
 )

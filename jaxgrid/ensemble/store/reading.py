@@ -105,7 +105,7 @@ class Snapshot(LocalStore):
         return self.get_sync(key, prototype=prototype, byte_range=byte_range)
 
 
-def _kinds(of: type[Space]) -> dict[str, Any]:
+def _kinds(of: Any) -> dict[str, Any]:
     return {of.__name__: of} | {k: v for sub in of.__subclasses__() for k, v in _kinds(sub).items()}
 
 

@@ -1,6 +1,6 @@
 """Which columns of a table say when: one of numbers or dates, or a year beside a week or month."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +77,7 @@ def read_clock(sheet: Sheet, columns: list[int], options: Options) -> Clock:
     distinct = cells.distinct.tolist()
     column = Column(
         distinct,
-        lambda k: sheet.place(*cells.first(k), last),
+        lambda k: sheet.place(cells.first(k)[0], last),
         sheet.header[last],
         sheet.header,
         sheet.delimiter,
@@ -86,9 +86,9 @@ def read_clock(sheet: Sheet, columns: list[int], options: Options) -> Clock:
     return Clock(columns, times._replace(values=times.values[cells.codes]), distinct)
 
 
-def _holds(sheet: Sheet, column: int, test: object) -> bool:
+def _holds(sheet: Sheet, column: int, test: Callable[[Cell], bool]) -> bool:
     cells = [cell for cell in sheet.sample(column) if not is_missing(cell)]
-    return bool(cells) and np.mean(list(map(test, cells))) >= 0.5  # type: ignore[call-overload]
+    return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
 
 
 def likeliest_column(sheet: Sheet, taken: Collection[int]) -> int:
@@ -153,7 +153,8 @@ def weighed(sheet: Sheet, first: int, taken: Collection[int], options: Options) 
         ]
         if others and words.plain(sheet.header[first]) not in words.TIME:
             raise ValueError(
-                f"The columns {sheet.listed([first, *others])} all hold dates; choose one with time=."
+                f"The columns {sheet.listed([first, *others])} all hold dates; "
+                "choose one with time=."
             )
         return clock
     if options.start is None and _in_step(clock.times.values, rivals[0].times.values):

@@ -59,7 +59,8 @@ class Counter(NamedTuple):
         for k in np.flatnonzero(values < 0)[: self.options.negative == "refuse"]:
             raise ValueError(
                 f"{self._place(at[cells.first(k)])}: the count {values[k]:g} is negative. Pass "
-                'negative="missing" to leave such corrections out, or negative="keep" for Gaussian noise.'
+                'negative="missing" to leave such corrections out, or '
+                'negative="keep" for Gaussian noise.'
             )
         return values[cells.codes]
 
@@ -72,8 +73,8 @@ class Counter(NamedTuple):
         slots = entries.keys.astype(np.int64) * (entries.times.max() + 1) + entries.times
         sums = np.bincount(slots[~unknown], np.nan_to_num(known.counts), slots.max() + 1)
         is_sum = (sums[slots[unknown]] == others.counts) | np.isnan(others.counts)
-        # With a single site beside it, an equal count is as likely another spelling.
-        if is_sum.all() and len(np.unique(known.sites)) > 1 and np.nansum(others.counts) > 0:
+        # One equal count may be chance, and with one site beside it another spelling.
+        if is_sum.all() and len(np.unique(known.sites)) > 1 and np.sum(others.counts > 0) > 1:
             if block.site_columns:
                 sheet.left_out["of notes and totals"] += len(
                     np.unique(others.at // len(block.columns))
@@ -129,7 +130,8 @@ class Counter(NamedTuple):
         if labels and block.sites is None:
             remedy += " If the rows are different sites, pass space=."
         raise ValueError(
-            f"{self._place(later)} is a duplicate of r{self._place(earlier)[1:]}: both are for one time. {remedy}"
+            f"{self._place(later)} is a duplicate of r{self._place(earlier)[1:]}: "
+            f"both are for one time. {remedy}"
         )
 
     def table(self, times: np.ndarray, count: int) -> np.ndarray:
@@ -164,8 +166,8 @@ def warn_if_never_falling(key: str, counts: np.ndarray) -> None:
     rises, falls = (steps > 0).sum(), (steps < 0).sum()
     if len(steps) >= 2 and rises >= 2 and falls <= rises // 20:
         checks.warn(
-            f"The counts of {key!r} {'hardly ever' if falls else 'never'} fall, and are read as new "
-            "cases. If they are running totals, pass cumulative=True."
+            f"The counts of {key!r} {'hardly ever' if falls else 'never'} fall, and are read as "
+            "new cases. If they are running totals, pass cumulative=True."
         )
 
 
@@ -192,6 +194,6 @@ def increments(key: str, totals: np.ndarray) -> tuple[np.ndarray, str]:
     later = np.fmax.reduce(np.where(is_first, np.nan, new), axis=0)
     if (backlog := is_first & (new > 5 * later + 20)).any():
         checks.warn(
-            f"The first running total of {key!r} holds all earlier cases, so it is no count of its interval."
+            f"The first running total of {key!r} holds all earlier cases, so it is left out."
         )
     return np.where(backlog, np.nan, new), note

@@ -1,4 +1,4 @@
-"""Which cell of a table counts what, where and when: long, wide, stacked, or a row for each case."""
+"""Which cell of a table counts what, where and when: long, wide, stacked or a line list."""
 
 import difflib
 from typing import NamedTuple
@@ -53,11 +53,14 @@ def keep_where(sheet: Sheet, options: Options) -> None:
             checks.warn(
                 f"where: no row has {[keys[key] for key in absent[:8]]} in column {name!r}."
             )
-        sheet.drop(~cells.map(lambda cell, keys=keys: loosely(cell) in keys), "not wanted by where")
+        sheet.drop(
+            ~np.array([loosely(cell) in keys for cell in cells.distinct])[cells.codes],
+            "not wanted by where",
+        )
 
 
 def _has_numbers(sheet: Sheet, columns: list[int]) -> np.ndarray:
-    return sheet.column(columns).map(is_value).any(axis=1)
+    return np.asarray(sheet.column(columns).map(is_value).any(axis=1))
 
 
 def _trim(sheet: Sheet, when: int, counts: list[int], options: Options) -> None:
@@ -110,7 +113,8 @@ def _placed(
     # Many blanks are more likely merged cells than cases of unknown place.
     if blank.any() and (blank.mean() <= 0.25 or options.line_list):
         checks.warn(
-            f"{blank.sum():,} rows name no site and are left out, row {sheet.numbers[blank][0]} first."
+            f"{blank.sum():,} rows name no site and are left out, "
+            f"row {sheet.numbers[blank][0]} first."
         )
         sheet.drop(blank, "with no site")
         found = found[~blank]
@@ -176,7 +180,7 @@ def _column_of_counts(sheet: Sheet, numeric: list[int]) -> int:
         return counts[0]
     if not counts:
         raise ValueError(
-            "No column holds counts. If it is a line list, with one case a row, pass line_list=True."
+            "No column holds counts. If it is a line list, one case a row, pass line_list=True."
         )
     raise ValueError(
         f"Name the column of counts, one of {sheet.listed(counts)}. If each is a site, pass space=."
@@ -193,9 +197,9 @@ def block_of(sheet: Sheet, sites: Sites, options: Options) -> Block:
     if (
         is_wide
         and (columns == [None] or sites.space.shape)
-        and (block := _times_across(sheet, sites, options))
+        and (across := _times_across(sheet, sites, options))
     ):
-        return block
+        return across
 
     by_site = [k for k in every if header[k] in sites]
     taken = {*found.values(), *by_site, *(sheet.require(options.site) for _ in options.site or "")}

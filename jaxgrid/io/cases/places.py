@@ -31,7 +31,7 @@ def _along_axis(sheet: Sheet, column: int, centres: np.ndarray) -> np.ndarray:
     cells = sheet.column(column).compact()
 
     def place(k: int) -> str:
-        return sheet.place(*cells.first(k), column)
+        return sheet.place(cells.first(k)[0], column)
 
     values = numerals.numbers(cells.distinct.tolist(), place, sheet.delimiter, counts=False)
     steps = (values - centres[0]) / (2 * centres[0])
@@ -74,7 +74,9 @@ class Sites:
         """The column that holds the sites' names, or else the one that is named as theirs."""
         named = [k for k in free if words.plain(sheet.header[k]) in words.SITE]
         samples = {k: sheet.sample(k) for k in free if k in named or sheet.header[k] not in self}
-        hits = {k: np.mean([cell in self for cell in cells] or [0]) for k, cells in samples.items()}
+        hits = {
+            k: np.mean([cell in self for cell in cells] or [False]) for k, cells in samples.items()
+        }
         # A count can equal a site's code by chance, so a column of numbers needs a majority.
         found = [
             k

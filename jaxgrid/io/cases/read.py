@@ -43,9 +43,8 @@ def _notes(
     counts = f"{len(block.columns):,} columns" if many else sheet.listed(block.columns)
     kind = "running totals" if options.cumulative else "counts"
     columns = ["one case a row" if options.line_list else f"{kind} from {counts}"]
-    columns.append(
-        f"times from {'the header' if block.times_across else sheet.listed(block.clock.columns) or 'the index'}"
-    )
+    clock = "the header" if block.times_across else sheet.listed(block.clock.columns)
+    columns.append(f"times from {clock or 'the index'}")
     notes = [f"sheet {sheet.name!r}, " * bool(sheet.name) + ", ".join(columns)]
     if interval:
         notes.append(f"interval {interval}")
@@ -66,9 +65,9 @@ def _read(path: Any, sites: Sites, options: Options, encoding: str | None) -> Ob
     block = block_of(sheet, sites, options)
     events = [key for key in options.columns if key not in COMPARTMENTS or options.line_list]
     spacing = spacing_of(block.clock, options, bool(events))
-    table = Counter(sheet, block, sites, options).table(spacing.index, len(spacing.ts))
-    if options.line_list and spacing.index.min() > 0 and options.start is None:
-        table[:, : spacing.index.min()] = np.nan
+    table = Counter(sheet, block, sites, options).table(spacing.places, len(spacing.ts))
+    if options.line_list and spacing.places.min() > 0 and options.start is None:
+        table[:, : spacing.places.min()] = np.nan
     notes, values = (
         _notes(sheet, block, options, table, spacing.interval),
         dict(zip(options.columns, table)),
@@ -152,9 +151,21 @@ def read_observations(
     """
     checks.instance("space", space, Space | None, "the model's space")
     options = Options(
-        columns, time, start, site, dayfirst, decimal, bool(cumulative), where or {}, listed(missing or ()),
-        weeks.lower() if isinstance(weeks, str) else weeks, interval, bool(line_list), sheet, negative,
-    )  # fmt: skip
+        columns=columns,
+        time=time,
+        start=start,
+        site=site,
+        dayfirst=dayfirst,
+        decimal=decimal,
+        cumulative=bool(cumulative),
+        where=where or {},
+        missing=[] if missing is None else listed(missing),
+        weeks=weeks.lower() if isinstance(weeks, str) else weeks,
+        interval=interval,
+        line_list=bool(line_list),
+        sheet=sheet,
+        negative=negative,
+    )
     try:
         return _read(path, Sites(space or WellMixed()), options, encoding)
     except ValueError as error:

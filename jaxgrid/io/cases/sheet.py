@@ -157,7 +157,7 @@ def find_sheet(
     timely: bool,
     sheet: str | int | None,
 ) -> Sheet:
-    """The best reading, from its header down. If `timely`, a column of times speaks for a header."""
+    """The best reading, from its header down. If `timely`, a name for time marks a header."""
     candidates = [
         c for t in _chosen_sheet(tables, sheet) if (c := _best_header(t, columns, sites, timely))
     ]

@@ -20,7 +20,7 @@ LONGEST_GAP = 1000
 class Spacing(NamedTuple):
     #: The observations' times, and the index among them of each of the clock's.
     ts: np.ndarray
-    index: np.ndarray
+    places: np.ndarray
     dates: np.ndarray | None
     #: For the reader's report.
     interval: str
@@ -93,7 +93,8 @@ def _for_events(
         )
         checks.warn(
             f"The rows are unevenly spaced, {gaps.min():g} to {gaps.max():g} apart. Each count is "
-            f'taken to {reading}. Say which is meant, with interval={step or gaps.min():g} or interval="since_previous".'
+            f"taken to {reading}. Say which is meant, "
+            f'with interval={step or gaps.min():g} or interval="since_previous".'
         )
     return (_filled(ts + shift, step, LONGEST_GAP) if step else ts + shift), shift
 

@@ -139,8 +139,8 @@ def _weeks(column: Column, periods: Sequence[Period], asked: str | None) -> Time
         )
         if not (named or is_iso) and np.ptp(readings["iso"] - readings["mmwr"]) > 0:
             raise ValueError(
-                f"{column.place(0)}: these weeks cross a year that has 53 in one calendar and 52 in "
-                'the other. Pass weeks="iso" or weeks="mmwr".'
+                f"{column.place(0)}: these weeks cross a year that has 53 in one calendar and "
+                '52 in the other. Pass weeks="iso" or weeks="mmwr".'
             )
         system = named or "iso"
     return Times(readings[system], True, f"{system.upper()} weeks")

@@ -38,7 +38,8 @@ TOTALS = _set(
 ) | {"grand total", "total general", "i alt"}
 #: Columns of numbers that are no counts.
 NOT_COUNTS = YEAR | _set(
-    "id uid age alter edad eta idade leeftijd lat latitude lon long longitude fips zip code index unnamed"
+    "id uid age alter edad eta idade leeftijd "
+    "lat latitude lon long longitude fips zip code index unnamed"
 )
 
 _MONTHS = (

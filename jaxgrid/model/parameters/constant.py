@@ -9,6 +9,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, extent_of, flat
+from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 
 
@@ -53,4 +54,4 @@ class Constant(Parameter):
 
 def as_parameter(value: Any) -> Parameter:
     """Anything that a parameter may be, as a `Parameter`."""
-    return value if isinstance(value, Parameter) else Constant(value)
+    return value if isinstance(value, Parameter) else Constant(labels.kept("a parameter", value))

@@ -32,6 +32,8 @@ class Table(Parameter):
             )
         # A table's columns may be sites. A Series's labels are times.
         is_series = hasattr(values, "to_numpy") and not labels.is_frame(values)
+        if isinstance(values, list | tuple):
+            values = [labels.kept(f"{kind} values", value) for value in values]
         self.values = values.to_numpy() if is_series else values
         known = np.zeros(len(self.times)) if checks.is_traced(self.times) else self.times
         self.rounding = known - known.astype(np.float32)

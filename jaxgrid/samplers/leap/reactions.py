@@ -134,10 +134,10 @@ class Reactor(NamedTuple):
         }
 
     def _lean(self, name: str, scene: Scene, length: Values) -> AtSites:
-        """By what share of its whole change a hazard's mean over the time exceeds its start.
+        """How far a hazard's mean lies from its start, as a share of its whole change.
 
-        The trapezoidal rule has a half. Where an event breeds more of itself, a little more stands in
-        for all the later generations, and makes early growth exact.
+        The trapezoidal rule has a half. Where an event breeds more of itself, a little more stands
+        in for all the later generations, and makes early growth exact.
         """
         model = self.problem.model
         event = model.transitions[name]
