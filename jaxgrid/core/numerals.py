@@ -101,7 +101,10 @@ def numbers(
         for k, cell in enumerate(cells)
         if isinstance(cell, str) and not is_missing(cell)
     }
-    mark = decimal or _decimal_mark(texts.values(), delimiter, counts)
+    # A workbook keeps 950 as a number, and beside it 1.250 as text.
+    stored = [f"{cell:.15g}" for cell in cells if type(cell) in (int, float) and 0 <= cell < 1e15]
+    wholes = stored if all(map(str.isdigit, stored)) else []
+    mark = decimal or _decimal_mark([*texts.values(), *wholes], delimiter, counts)
     separator = "." if mark == "," else ","
     grouped, values = re.compile(GROUPED.format(re.escape(separator))), []
     for k, cell in enumerate(cells):

@@ -23,6 +23,11 @@ GRID_KEY = re.compile(
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 EASTINGS = {"x", "lon", "long", "lng", "longitude", "easting", "east"}
 NORTHINGS = {"y", "lat", "latitude", "northing", "north"}
+CORNERS = EASTINGS | NORTHINGS | {"row", "rows", "col", "column", "i", "j", "index", "id"}
+PLACES = (
+    "This is a table of places, and no raster, which has just x, y and a value in every row. "
+    "For towns use jg.Network(positions=)."
+)
 
 #: The cells with north first, and a cell's sides.
 Picture = tuple[np.ndarray, tuple[float, float]]
@@ -100,6 +105,10 @@ def _is_axis(cells: list[Any]) -> bool:
     return bool(np.all(steps != 0) and np.allclose(steps, steps[:1], rtol=0.02, atol=0))
 
 
+def _names_points(header: list[Any]) -> bool:
+    return all(axis & set(map(folded, header)) for axis in (EASTINGS, NORTHINGS))
+
+
 def _numeric_rows(table: tables.Table) -> tuple[list[Any], list[tables.Row]]:
     """The header if there is one, and the rows of values without a title or notes below."""
     rows = [row for row in table.rows() if row.cells not in ([], [""])]
@@ -107,15 +116,18 @@ def _numeric_rows(table: tables.Table) -> tuple[list[Any], list[tables.Row]]:
     if not numeric:
         return [], []
     above = [row.cells for row in rows[: numeric[0]] if any(cell != "" for cell in row.cells)]
-    return above[-1] if above else [], rows[numeric[0] : numeric[-1] + 1]
+    # Units may stand between the header and the values.
+    headers = list(filter(_names_points, above)) or above
+    return headers[-1] if headers else [], rows[numeric[0] : numeric[-1] + 1]
 
 
 def _without_labels(header: list[Any], rows: list[tables.Row]) -> list[tables.Row]:
     """The rows without the numbers or coordinates that label them and the columns."""
     width = len(rows[0].cells)
     corner, across, down = rows[0].cells[0], rows[0].cells[1:], [row.cells[0] for row in rows[1:]]
-    # An empty corner may also be a cell with no data, so it takes longer axes to be sure.
-    has_corner = not _is_value(corner) or corner == "" and len(rows) > 3 and width > 3
+    # Any other corner may be a cell with no data or a slip, so it takes longer axes to be sure.
+    is_named = bool(CORNERS & set(re.findall(r"[a-z]+", folded(corner))))
+    has_corner = is_named or (corner == "" or not _is_value(corner)) and min(len(rows), width) > 3
     if has_corner and down and across and _is_axis(across) and _is_axis(down):
         are_coordinates = str(down[0]) not in ("0", "1") or corner != ""
         south_first = are_coordinates and _as_float(down[0]) < _as_float(down[-1])
@@ -158,6 +170,18 @@ def _steps_along(name: str, values: np.ndarray) -> tuple[np.ndarray, float]:
     return np.round(index).astype(int), float(step)
 
 
+def _columns_of_points(header: list[Any], rows: list[tables.Row]) -> list[int]:
+    """All but remarks and the rows' numbers."""
+    kept = []
+    for k in (k for k, name in enumerate(header) if name != ""):
+        cells = [row.cells[k] for row in rows if k < len(row.cells) and row.cells[k] != ""]
+        if any(map(_is_value, cells)):
+            kept.append(k)
+        elif len(set(cells)) == len(rows):  # every row has a name of its own
+            raise ValueError(PLACES)
+    return kept
+
+
 def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
     """A table with a row for each cell, if the header says that it is one."""
     names = [folded(name) for name in header]
@@ -169,10 +193,7 @@ def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
         return None
     others = [k for k, name in enumerate(names) if k not in (x, y) and name]
     if len(others) != 1 or np.isnan(values[:, [x, y]]).any():
-        raise ValueError(
-            "This is a table of places, and no raster, which has just x, y and a value in every "
-            "row. For towns use jg.Network(positions=)."
-        )
+        raise ValueError(PLACES)
     (east, dx), (north, dy) = (_steps_along(repr(header[k]), values[:, k]) for k in (x, y))
     shape = north.max() + 1, east.max() + 1
     if shape[0] * shape[1] > 8 * MOST_SITES or len(np.unique(north * shape[1] + east)) < len(east):
@@ -195,17 +216,12 @@ def _delimited(data: bytes, decimal: str | None) -> Picture:
     (header, rows), delimiter = _numeric_rows(table), table.delimiter
     if not rows:
         raise ValueError("The file holds no rows of numbers.")
-    is_points = all(axis & set(map(folded, header)) for axis in (EASTINGS, NORTHINGS))
+    is_points = _names_points(header)
     if is_points:
         rows = [row for row in rows if any(cell != "" for cell in row.cells)]
         header = [""] * (len(rows[0].cells) - len(header)) + header
-        named = [k for k, name in enumerate(header) if name != ""]
-        rows = [
-            tables.Row(
-                r.number, [x if _is_value(x) else "" for k, x in enumerate(r.cells) if k in named]
-            )
-            for r in rows
-        ]
+        named = _columns_of_points(header, rows)
+        rows = [tables.Row(r.number, [r.cells[k] for k in named if k < len(r.cells)]) for r in rows]
         header = [header[k] for k in named]
     else:
         rows = _without_labels(header, rows)
@@ -218,7 +234,9 @@ def _delimited(data: bytes, decimal: str | None) -> Picture:
     cells = [cell for row in rows for cell in row.cells + [""] * (width - len(row.cells))]
     values = numerals.numbers(
         cells,
-        lambda k: f"Row {rows[k // width].number}, column {k % width + 1}",
+        lambda k: (
+            f"Row {rows[k // width].number}, column {(named[k % width] if is_points else k % width) + 1}"
+        ),
         delimiter,
         decimal,
         # People in a cell of a map come in fractions, unless semicolons hint at other marks.

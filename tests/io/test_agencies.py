@@ -353,3 +353,19 @@ def test_a_large_table_is_split_as_a_small_one_is(text, monkeypatch):
     small = rows()
     monkeypatch.setattr(tables, "LARGE", 0)
     assert rows() == small
+
+
+def test_a_spreadsheets_day_numbers_in_the_header_are_dates():
+    data = read("town,44266,44267,44268|Aton,3,2,1|Bee-on-Sea,6,5,4", None, space=AB)
+    # Excel's day 44,197 is 1 January 2021.
+    assert data.ts.tolist() == [1, 2, 3] and str(data.dates[0]) == "2021-03-11"
+
+
+@pytest.mark.parametrize("text", ["1.250", "1,250", "1 250"])
+def test_a_workbooks_text_among_its_whole_numbers_has_thousands(text):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in [("day", "n"), (1, 950), (2, text), (3, 40)]:
+        book.active.append(row)
+    book.save(file)
+    file.seek(0)
+    assert read(file).values["infection"].tolist() == [950, 1250, 40]

@@ -9,6 +9,8 @@ FILES = {
     "marks.csv": "\ufeffPeople in 2020\r\n\r\n1,5;NA;3\r\n4;5;1.200\r\n",
     "pandas.csv": ",0,1,2\n0,1.5,,3\n1,4,5,1200\n",
     "points.csv": "X,Y,Z\n0.5,1.5,1.5\n2.5,1.5,3\n0.5,0.5,4\n1.5,0.5,5\n2.5,0.5,1200\n",
+    "remarks.csv": "x,y,people,source\nm,m,persons,\n0.5,1.5,1.5,census\n2.5,1.5,3,census\n"
+    "0.5,0.5,4,\n1.5,0.5,5,survey\n2.5,0.5,1200,census\n",
     "axes.csv": "lat,10.0,10.5,11.0\n60.0,4,5,1200\n60.5,1.5,,3\n",
     "grass.asc": "north: 2\nsouth: 0\neast: 3\nwest: 0\nrows: 2\ncols: 3\n1.5 * 3\n4 5 1200\n",
     "float32.asc": "ncols 3\nnrows 2\ncellsize 1\nNODATA_value -3.4028234663852886e+38\n"
@@ -41,6 +43,8 @@ def test_every_format_gives_the_same_map(tmp_path, name):
         ("0,1,2\n3,4,5\n", "header or data"),
         ("town,population,lat,lon\nAton,120,60.1,10.2\nBee,34,60.4,10.9\n", "table of places"),
         ("x,y,n\n0,0,1\n1,0,1\n2.5,1,1\n", "not evenly spaced"),
+        ("#DIV/0!,2,3\n4,5,6\n", "Row 1, column 1: '#DIV/0!' is not a number"),
+        ("x,y,n\n0,0,1\n1,0,few\n", "Row 3, column 3: 'few' is not a number"),
         ("NaN,NaN\n", "Every cell"),
     ],
 )

@@ -31,6 +31,8 @@ from jaxgrid.io.cases.options import Options
 
 # A spreadsheet's day numbers count from here. These are the years 1927 to 2173.
 SERIAL_ORIGIN, SERIALS = pandas.Timestamp("1899-12-30"), (10_000, 100_000)
+# The years 1990 to 2049, which are taken for dates where no name says what they are.
+RECENT_SERIALS = 32_874, 54_789
 EPOCH, DAY = pandas.Timestamp("1970-01-01"), pandas.Timedelta(days=1)
 SYSTEMS = {"iso": "ISO", "mmwr": "CDC"}
 
@@ -188,7 +190,8 @@ def _from_numbers(column: Column, options: Options) -> Times:
         remedy="Write times as numbers, as YYYY-MM-DD or as YYYY-Www.",
     )
     dated = options.start is not None or words.says(column.name, words.DATE)
-    if dated and SERIALS[0] <= values.min() and values.max() < SERIALS[1]:
+    first, last = SERIALS if dated else RECENT_SERIALS
+    if (dated or column.name == "") and first <= values.min() and values.max() < last:
         return Times(values + days_of(SERIAL_ORIGIN), True)
     return Times(values)
 
