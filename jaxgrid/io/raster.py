@@ -192,8 +192,12 @@ def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
     if x is None or y is None:
         return None
     others = [k for k, name in enumerate(names) if k not in (x, y) and name]
-    if len(others) != 1 or np.isnan(values[:, [x, y]]).any():
+    if len(others) > 1:
         raise ValueError(PLACES)
+    if not others:
+        raise ValueError("The table has x and y, but no column of values.")
+    for point, axis in np.argwhere(np.isnan(values[:, [x, y]]))[:1]:
+        raise ValueError(f"Point {point + 1} of the table has no {header[(x, y)[axis]]!r}.")
     (east, dx), (north, dy) = (_steps_along(repr(header[k]), values[:, k]) for k in (x, y))
     shape = north.max() + 1, east.max() + 1
     if shape[0] * shape[1] > 8 * MOST_SITES or len(np.unique(north * shape[1] + east)) < len(east):
@@ -218,7 +222,7 @@ def _delimited(data: bytes, decimal: str | None) -> Picture:
         raise ValueError("The file holds no rows of numbers.")
     is_points = _names_points(header)
     if is_points:
-        rows = [row for row in rows if any(cell != "" for cell in row.cells)]
+        rows = [row for row in rows if not all(map(numerals.is_missing, row.cells))] or rows
         header = [""] * (len(rows[0].cells) - len(header)) + header
         named = _columns_of_points(header, rows)
         rows = [tables.Row(r.number, [r.cells[k] for k in named if k < len(r.cells)]) for r in rows]
@@ -231,12 +235,11 @@ def _delimited(data: bytes, decimal: str | None) -> Picture:
             raise ValueError(
                 f"Row {row.number} has {len(row.cells)} cells, and the first has {width}."
             )
+    columns = named if is_points else range(width)
     cells = [cell for row in rows for cell in row.cells + [""] * (width - len(row.cells))]
     values = numerals.numbers(
         cells,
-        lambda k: (
-            f"Row {rows[k // width].number}, column {(named[k % width] if is_points else k % width) + 1}"
-        ),
+        lambda k: f"Row {rows[k // width].number}, column {columns[k % width] + 1}",
         delimiter,
         decimal,
         # People in a cell of a map come in fractions, unless semicolons hint at other marks.

@@ -369,3 +369,8 @@ def test_a_workbooks_text_among_its_whole_numbers_has_thousands(text):
     book.save(file)
     file.seek(0)
     assert read(file).values["infection"].tolist() == [950, 1250, 40]
+
+
+def test_a_semicolon_in_one_name_is_no_delimiter():
+    text = "town; county,2021-03-11,2021-03-12|Aton,3,2|Bee-on-Sea,6,5"
+    assert read(text, None, space=AB).values["infection"].tolist() == [[3, 6], [2, 5]]

@@ -45,6 +45,8 @@ def test_every_format_gives_the_same_map(tmp_path, name):
         ("x,y,n\n0,0,1\n1,0,1\n2.5,1,1\n", "not evenly spaced"),
         ("#DIV/0!,2,3\n4,5,6\n", "Row 1, column 1: '#DIV/0!' is not a number"),
         ("x,y,n\n0,0,1\n1,0,few\n", "Row 3, column 3: 'few' is not a number"),
+        ("x,y,n\n-,-,-\n0,0,1\n1,,2\n", "Point 2 of the table has no 'y'"),
+        ("x,y\n0,0\n1,0\n", "no column of values"),
         ("NaN,NaN\n", "Every cell"),
     ],
 )

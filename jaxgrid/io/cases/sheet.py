@@ -163,7 +163,10 @@ def find_sheet(
     ]
     if not candidates:
         raise ValueError("The file needs a header with the columns' names, and rows below it.")
-    merit, top, table = max(candidates, key=lambda found: found.merit)
+    # Of two delimiters, the one that a stray cell holds does not split the rows below it.
+    merit, top, table = max(
+        candidates, key=lambda found: (found.merit, len(found.header.cells) > 1)
+    )
     rivals = [
         c.table.name for c in candidates if c.merit == merit and c.table.name and not c.table.hidden
     ]
