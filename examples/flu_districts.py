@@ -42,8 +42,9 @@ def fit_season(network, people, data, coupled):
     """Both fits seed each district by its cases in the first four weeks, plus one in all."""
     early = data.values["infection"][:4].sum(axis=0) + people / people.sum()
     ill = np.round(1000 * early / early.sum() + 0.5)
+    space = network if coupled else jg.Network(0 * network.rates, network.names)
     return jg.calibrate(
-        jg.sir(network, beta=2.8, alpha=ALPHA, mu=0.05 * coupled),
+        jg.sir(space, beta=2.8, alpha=ALPHA, mu=0.05 * coupled),
         jg.Counts({"S": people - ill, "I": ill}),
         data,
         fit=["beta", "initial.I", "reporting", "dispersion"] + ["mu"] * coupled,

@@ -17,6 +17,7 @@ from .io.writing import write_csv as write_csv
 from .limits.gaussian import Fluctuations as Fluctuations
 from .limits.gaussian import fluctuations as fluctuations
 from .limits.solve import solve as solve
+from .model.commuting import Commuting as Commuting
 from .model.contact import Kernel as Kernel
 from .model.contact import KernelContact as KernelContact
 from .model.contact import LocalContact as LocalContact

@@ -29,11 +29,11 @@ class Flow:
     by: tuple = ()
     among: tuple | None = None
 
-    def event(self):
+    def event(self, contact):
         if self.source is None:
             return jg.Birth(self.target, self.text, per=self.by)
         if self.by:
-            return jg.Infection(self.source, self.target, self.by, self.text, among=self.among)
+            return jg.Infection(self.source, self.target, self.by, self.text, contact, self.among)
         return jg.Transition(self.source, self.target, self.text)
 
 
@@ -44,7 +44,9 @@ class Names(dict):
 class Case:
     """With `people` a site; `small` keeps the states few enough for the master equation."""
 
-    def __init__(self, shape, values=0, *, formulas=False, people=2e8, small=False):
+    def __init__(
+        self, shape, values=0, *, formulas=False, people=2e8, small=False, commuting=False
+    ):
         self.pick, self.draw = np.random.default_rng(shape), np.random.default_rng([shape, values])
         self.people, self.small, self.horizon = people, small, 2.0 if small else HORIZON
         self.flows, self.params, self.at_time, self.breaks, self.define = {}, {}, {}, set(), {}
@@ -54,6 +56,10 @@ class Case:
         if formulas:
             self._formulas(shape // 3)
         self._start()
+        self.shares = np.eye(self.sites)
+        if commuting:
+            self.shares = (self.shares + self.draw.dirichlet([0.5] * self.sites, self.sites)) / 2
+        self.contact = jg.Commuting(self.shares) if commuting else jg.LocalContact()
 
     def chance(self, p):
         return self.pick.random() < p
@@ -238,7 +244,7 @@ class Case:
 
     def model(self, reverse=False):
         step = -1 if reverse else 1
-        events = {name: flow.event() for name, flow in list(self.flows.items())[::step]}
+        events = {name: flow.event(self.contact) for name, flow in list(self.flows.items())[::step]}
         return jg.Model(
             self.space, self.compartments[::step], events, self.params, self.mu, define=self.define
         )
@@ -255,7 +261,8 @@ class Case:
             rate = flow.rate(v) if flow.rate else v[flow.text]
             causes = sum(v[name] for name in flow.by) if flow.by else np.ones(self.sites)
             if flow.source and flow.by:
-                causes = share(causes, sum(v[name] for name in flow.among or self.compartments))
+                among = sum(v[name] for name in flow.among or self.compartments)
+                causes = self.shares @ share(causes @ self.shares, among @ self.shares)
             yield flow, rate * causes * (v[flow.source] if flow.source else 1)
 
     def _piecewise(self, slope, y, ts, **tolerances):

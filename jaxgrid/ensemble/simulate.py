@@ -16,6 +16,7 @@ from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.job import Job, Keep, one_time
 from jaxgrid.ensemble.result import Ensemble, InMemory, Origin
 from jaxgrid.ensemble.workers import Cluster, Threads, chosen_devices, in_order
+from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
 from jaxgrid.results.outcomes import Layout
@@ -134,6 +135,7 @@ def simulate(
     checks.instance("observe", observe, Callable | None, "a function of the fields")
     checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
     varied = _varied(model, vary, replicas)
+    warn_of_idle_links(model, varied)
     for extreme in (np.min, np.max) if varied else ():
         ends = {name: extreme(values, axis=0) for name, values in varied.items()}
         refuse_noise(method, problem.with_model(problem.model.with_params(**ends)))

@@ -15,6 +15,7 @@ from jaxgrid.core import checks
 from jaxgrid.limits.controller import SMALLEST
 from jaxgrid.limits.markov import Markov, Path
 from jaxgrid.limits.renewal import Renewal
+from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
@@ -140,6 +141,7 @@ def solve(
     1065
     """
     problem, ts = Problem.of(model, start, ts, t0)
+    warn_of_idle_links(model)
     limit = limit_for(problem, rtol, atol, solver, dt, max_steps)
     size = 16 * (len(problem.timeline.renews) + 8) * len(model.keys) * model.space.size
     checks.fits_in_memory("The solution", size, "Ask for fewer times, or use a coarser grid.")

@@ -133,6 +133,8 @@ class Contact(Static):
     weights: Weights | None = None
     #: Whether each infective shares a fixed rate of contacts among those around it.
     shared = False
+    #: Whether two people may meet at a third site, so that no one weight links a pair of sites.
+    meets_in_between = False
     kernel: Any = None
     #: The labels of a kernel that was a table.
     axes: tuple[Any, Any] = (None, None)
@@ -165,7 +167,7 @@ class Contact(Static):
 
     @property
     def is_built_in(self) -> bool:
-        return type(self) in (LocalContact, KernelContact, SharedContact)
+        return type(self).__module__.startswith("jaxgrid.")
 
     def _own_fields(self) -> list[Any]:
         """A subclass's fields: numbers and text by value, and anything else by identity."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import opaque
 from jaxgrid.core.failures import Status
+from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Draws, Start
@@ -71,6 +72,7 @@ def sample(
     [1600, 1600, 1600]
     """
     sampler, problem, ts = prepare(method, model, start, ts, t0)
+    warn_of_idle_links(model)
     status = refuse_noise(method, problem)
     size = 8 * len(ts) * len(model.keys) * model.space.size + sampler.working_bytes(problem)
     checks.fits_in_memory("One replica's fields", size, "Ask for fewer times.")

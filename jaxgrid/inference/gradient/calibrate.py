@@ -27,6 +27,7 @@ from jaxgrid.inference.noise import Noise, Poisson
 from jaxgrid.inference.observations import Observations
 from jaxgrid.limits.renewal import Renewal
 from jaxgrid.limits.solve import checked_fields, limit_for
+from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import SimulationError
@@ -138,6 +139,7 @@ def calibrate(
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     model, names = names_for(model, fit)
     laid, problem, ts = Data.of(model, start, data, noise, t0)
+    warn_of_idle_links(model)
     checks.instance(
         "optimizer",
         optimizer,

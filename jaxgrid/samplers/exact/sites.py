@@ -34,7 +34,7 @@ def events_stay_local(model: Model) -> bool:
     for event in (model.events[k] for k in _remote(model)):
         assert event.contact is not None
         bounded = event.contact.is_built_in and event.source in (event.among or model.compartments)
-        if not bounded or model.formulas.counts_in(event.rate):
+        if not bounded or event.contact.meets_in_between or model.formulas.counts_in(event.rate):
             return False
     return all(map(is_local, model.formulas.of_counts.values()))
 

@@ -1,0 +1,168 @@
+"""Contact between people who spend part of their time away from home."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array
+
+from jaxgrid.core import checks
+from jaxgrid.core.arithmetic import ratio
+from jaxgrid.core.checks import Values
+from jaxgrid.core.text import folded
+from jaxgrid.model.contact import Contact
+from jaxgrid.space import labels
+from jaxgrid.space.base import Space
+from jaxgrid.space.network import Network, as_matrix
+
+HOMES = {"source", "origin", "from", "home", "residence"}
+WORKPLACES = {"target", "destination", "to", "work", "workplace"}
+# Published shares are rounded, so a row may miss 1 by this much.
+ROUNDING = 0.02
+
+
+class Commuting(Contact):
+    """Residents of i spend the share `shares[i, j]` of their time in j, and meet whoever is there.
+
+    The force at i is β Σ_j shares[i, j] (Σ_k shares[k, j] I_k) / (Σ_k shares[k, j] B_k). Nobody
+    changes home, and everyone has contacts at rate β wherever they are.
+
+    Parameters
+    ----------
+    shares
+        A site-by-site matrix, dense or sparse, whose rows sum to 1. A DataFrame, or a dict of
+        dicts, is matched to a network's names.
+
+    Examples
+    --------
+    >>> suburb_and_city = Commuting([[0.7, 0.3], [0.05, 0.95]])
+    """
+
+    meets_in_between = True
+
+    def __init__(self, shares: Any) -> None:
+        table = labels.as_frame(shares)
+        matrix, self.axes = as_matrix("shares", table), labels.axis_labels(table)
+        sums = matrix.sum(axis=1)
+        for row in np.flatnonzero(abs(sums - 1) > ROUNDING)[:1].tolist():
+            site = row if self.axes[0] is None else self.axes[0][row]
+            raise ValueError(
+                f"shares: row {site!r} sums to {sums[row]:g}, not 1. A row holds all of a "
+                "resident's time, with that at home on the diagonal. For counts of commuters, use "
+                "Commuting.from_flows."
+            )
+        self.kernel = scipy.sparse.csr_array(scipy.sparse.diags_array(1 / sums) @ matrix)
+
+    @classmethod
+    def from_flows(
+        cls,
+        table: Any,
+        population: Any,
+        away: float = 1 / 3,
+        *,
+        source: str | None = None,
+        target: str | None = None,
+        count: str | None = None,
+    ) -> "Commuting":
+        """From counts of commuters, each of whom spends the share `away` of their time at work.
+
+        Parameters
+        ----------
+        table
+            A pandas table with a row for each home and workplace, or a matrix with a row for each
+            home. Those who work where they live are passed over.
+        population
+            The residents of each site. A Series or a dict names the sites.
+        source, target, count
+            The table's columns of homes, workplaces and commuters, where their names do not tell.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> flows = pd.DataFrame({"home": ["suburb"], "work": ["city"], "people": [600]})
+        >>> Commuting.from_flows(flows, {"suburb": 1000, "city": 5000}).shares.toarray().round(2)
+        array([[0.8, 0.2],
+               [0. , 1. ]])
+        """
+        share = checks.non_negative("away", away)
+        if share.shape != () or share > 1:
+            raise ValueError(f"away must be one number from 0 to 1, not {checks.brief(away)}.")
+        given = labels.kept("population", population)
+        names = given.labels if isinstance(given, labels.Labelled) else None
+        people = np.asarray(checks.non_negative("population", np.asarray(given)), float).ravel()
+        flows = _flows(labels.as_frame(table), names, len(people), source, target, count)
+        commuters = flows.sum(axis=1)
+        for k in np.flatnonzero(commuters > people)[:1].tolist():
+            raise ValueError(
+                f"table: {commuters[k]:,.0f} commute from site {names[k] if names else k!r}, "
+                f"which has only {people[k]:,.0f} residents."
+            )
+        each = share / np.where(people > 0, people, 1)
+        at_home = scipy.sparse.diags_array(np.maximum(1 - each * commuters, 0))
+        rule = cls(scipy.sparse.diags_array(each) @ flows + at_home)
+        rule.axes = names, names
+        return rule
+
+    @property
+    def shares(self) -> scipy.sparse.csr_array:
+        """In the order in which the sites were given."""
+        return self.kernel.copy()
+
+    def laid_on(self, space: Space) -> Contact:
+        if space.names is None or self.axes[0] is None:
+            if self.kernel.shape[0] != space.size:
+                raise ValueError(
+                    f"shares is for {self.kernel.shape[0]:,} sites, and {space!r} has "
+                    f"{space.size:,}."
+                )
+            if self.axes[0] != self.axes[1]:
+                raise ValueError("shares must list the same sites in its rows and its columns.")
+        return super().laid_on(space)
+
+    def __repr__(self) -> str:
+        return "Commuting(<shares>)"
+
+    def force(
+        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+    ) -> Array:
+        assert self.weights is not None
+        coupling, shares = self.weights.coupling, self.weights.values(rates)
+        ill, present = (coupling.apply(shares, n, adjoint=True) for n in (infectious, population))
+        return coupling.apply(shares, ratio(ill, present))
+
+
+def _column(argument: str, given: str | None, likely: list[Any], table: Any) -> Any:
+    if given is None and len(likely) != 1:
+        raise ValueError(f"table: pass {argument}=, one of the columns {list(table.columns)}.")
+    return likely[0] if given is None else given
+
+
+def _flows(
+    table: Any,
+    names: tuple[Any, ...] | None,
+    sites: int,
+    source: str | None,
+    target: str | None,
+    count: str | None,
+) -> scipy.sparse.csr_array:
+    """The commuters between distinct sites, with a row for each home."""
+    columns = list(table.columns) if labels.is_frame(table) else []
+    homes, places = ([c for c in columns if folded(c) in words] for words in (HOMES, WORKPLACES))
+    has_text = bool(columns) and any(kind.kind not in "iuf" for kind in table.dtypes)
+    is_matrix = not (columns and (homes and places or has_text or source or target or count))
+    if names is None and (has_text or is_matrix and labels.axis_labels(table)[0] is not None):
+        raise ValueError("population must name its sites as table does: pass a Series or a dict.")
+    if is_matrix:
+        if np.shape(table) != (sites, sites):
+            raise ValueError(
+                f"table must have a row and a column for each of the {sites:,} sites, not shape "
+                f"{np.shape(table)}. For a list of flows pass source= and target=."
+            )
+        return Network(table, names).rates
+    source, target = (
+        _column("source", source, homes, table),
+        _column("target", target, places, table),
+    )
+    count = _column("count", count, [c for c in columns if c not in (source, target)], table)
+    return Network.from_edges(table, source, target, count, names=names or range(sites)).rates
