@@ -84,4 +84,4 @@ def animate(
         return draw(panel, result.layout.space, values[k], 0, values.max())
 
     describe([panel], frame(0), label)
-    return FuncAnimation(panel.get_figure(root=True), frame, len(values), interval=interval)  # type: ignore[arg-type]
+    return FuncAnimation(panel.figure.figure, frame, len(values), interval=interval)  # type: ignore[arg-type]
