@@ -1,6 +1,7 @@
 """The workloads, their right answers, and how everything is timed."""
 
 import dataclasses
+import pathlib
 import statistics
 import sys
 import time
@@ -95,6 +96,9 @@ def race(contenders, rounds=5, timer=clock):
 def peak_gigabytes():
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset / 1e9
+    status = pathlib.Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss begins at the parent's
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
     import resource
 
     unit = 1 if sys.platform == "darwin" else 1024

@@ -88,7 +88,12 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         """Where the step from t ends. The steps left are equal, so that the last is no sliver."""
         length, problem = jnp.maximum(equation.piece.length, 1e-30), equation.problem
         shortest = self._shortest(equation, t)
-        step = jnp.minimum(jnp.minimum(step, self._allowed(equation, t, y)), (1 - t) * length)
+        step = jnp.minimum(step, self._allowed(equation, t, y))
+        if equation.ramps_time and equation.ramped:
+            # A reverse pass works the steps out again, with other rounding. On a ramp it must
+            # find the same ones, so they are powers of two.
+            step = jnp.where(step > 0, jnp.exp2(jnp.floor(jnp.log2(step) + 0.1)), step)
+        step = jnp.minimum(step, (1 - t) * length)
         count = jnp.ceil((1 - t) * length / jnp.maximum(jnp.maximum(step, shortest), 1e-35) * 0.95)
         share = (1 - t) / jnp.maximum(count, 1)
         if problem.model.drifts:
@@ -150,6 +155,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
         step = (t1 - t0) * equation.piece.length
         is_shortest = step <= 2.5 * self._shortest(equation, t0)
+        # Within 100 floats of the end diffrax chooses the step, and would offer one for ever.
+        is_shortest |= 1 - t0 <= 64 * jnp.finfo(t0.dtype).eps
         keep = (error <= 1) | is_shortest & jnp.isfinite(y1).all()
         factor = jnp.clip(0.85 * error ** (-1 / error_order), 0.1, 5.0)
         # A step that an output cut short says little against the longer one that was planned.

@@ -1,5 +1,6 @@
 """The patch ODE, derived from the model's own events."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -78,20 +79,20 @@ class Equation(eqx.Module):
                 return _blurred(scene.counts[name.name])
             return around[TIME if name.kind is Kind.TIME else name.name]
 
-        return Ramped(Scope(scene.lookup, scene.inside), blur)
+        return Ramped(Scope(scene.lookup, scene.inside), blur, self.ramps_time)
 
     @property
-    def _ramped(self) -> list[str]:
+    def ramped(self) -> list[str]:
         """The rates that are ramped."""
         formulas = self.problem.model.formulas
         jumps = formulas.jumps_in if self.ramps_time else formulas.jumps_with_counts
         return sorted({event.rate for event in self.problem.model.events if jumps(event.rate)})
 
     def _smoothed(self, t: Values, scene: Scene) -> tuple[Scene, list[Array]]:
-        if not self._ramped:
+        if not self.ramped:
             return scene, []
         ramps = self._ramps(t, scene)
-        values = {source: ramps.value(scene.formulas.trees[source]) for source in self._ramped}
+        values = {source: ramps.value(scene.formulas.trees[source]) for source in self.ramped}
         return scene._replace(rates={**scene.rates, **values}), ramps.progress
 
     def progress(self, t: Values, y: Rows) -> list[Array]:
@@ -111,12 +112,13 @@ class Equation(eqx.Module):
     def paces(self, t: Values, y: Rows) -> tuple[Array, Array]:
         """How fast a small disturbance of the counts can grow, and how fast it can fade."""
         model, scene = self.problem.model, self._sharp_scene(t, list(y))
+        plain = dataclasses.replace(self, ramps_time=False)
         growth: list[AtSites] = []
         fading: dict[str | None, list[AtSites]] = {}
         for event in model.events:
 
             def rate(scene: Scene, source: str = event.rate) -> AtSites:
-                return self._smoothed(t, scene)[0].rate(source)
+                return plain._smoothed(t, scene)[0].rate(source)
 
             own, most = feedback(model, event, scene, rate)
             hazard = 0.0 if event.source is None else event.hazard(scene)

@@ -87,9 +87,9 @@ class Markov(eqx.Module):
             linked |= model.parameters[name].extent.high > 0
         # Tighter than this, the error estimate would be rounding noise.
         rtol = jnp.maximum(self.rtol, 2 * jnp.finfo(checks.real_type()).eps)
-        peaks = jnp.max(jnp.asarray(problem.initial.expected, float), axis=1)
-        smallest = jnp.min(jnp.where(peaks > 0, peaks, jnp.minimum(problem.initial.per_site, 1)))
-        atol = jnp.where(jnp.isnan(self.atol), jnp.maximum(rtol * smallest, 1e-30), self.atol)
+        # A root finder must be asked for no less than the rounding of the largest count.
+        fullest = jnp.max(jnp.asarray(problem.initial.expected, float))
+        atol = jnp.where(jnp.isnan(self.atol), jnp.maximum(rtol * fullest, 1e-30), self.atol)
         return Controller(
             *lax.stop_gradient((rtol, atol, jnp.asarray(self.longest))),
             follows=jnp.isnan(self.atol),

@@ -2,6 +2,7 @@
 
 import warnings
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,7 +98,7 @@ JUMPS = {
 def test_the_gradient_in_the_time_of_a_jump_that_is_also_an_output(kind):
     """The rate rises by 0.1 on that day, so log X(30) gains 0.1 for each day of delay."""
     slope = jax.grad if kind == "threshold" else jax.jacfwd
-    for day in (20.0, 13.37):
+    for day in (20.0, 13.37, 5.0, 10.0):
         found = slope(lambda d: jnp.log(left(JUMPS[kind](d), np.arange(31.0))))(day)
         assert found == pytest.approx(0.1, rel=5e-3)
 
@@ -170,3 +171,12 @@ def test_fluctuations_differentiate_a_formula(rate):
     np.testing.assert_allclose(
         jg.fluctuations(model, start, ts).variance("I"), runs.var["I"], rtol=0.07
     )
+
+
+@slow
+@pytest.mark.parametrize("sites", [1, 16], ids=["dense", "matrix-free"])
+def test_an_implicit_solver_follows_one_case_in_a_hundred_million(sites):
+    model = jg.si(jg.Grid(sites), 0.5, mu=1e-3)
+    start = jg.Counts({"S": 10**8, "I": np.eye(sites, dtype=int)[0]})
+    limit = jg.solve(model.extend(["V", "W"]), start, [10.0], solver=diffrax.Kvaerno3())
+    assert limit.totals["I"][0] == pytest.approx(np.exp(0.5 * 10), rel=1e-3)

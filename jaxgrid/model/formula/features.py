@@ -65,6 +65,11 @@ def is_calm(formula: Formula, scope: Scope) -> Bool[Array, ""]:
     return ~sudden
 
 
+def _slope_of(x: Values) -> Values:
+    """Zero, with the derivative of x."""
+    return x - lax.stop_gradient(x)
+
+
 class Ramped:
     """Evaluates formulas with each jump spread over a ramp.
 
@@ -77,23 +82,30 @@ class Ramped:
         For each jump met so far, how far it has been crossed: it rises by 1 over the ramp.
     """
 
-    def __init__(self, scope: Scope, blur: Callable[[Name], Values]) -> None:
-        self.scope, self.blur = scope, blur
+    def __init__(self, scope: Scope, blur: Callable[[Name], Values], for_derivative: bool) -> None:
+        self.scope, self.blur, self.for_derivative = scope, blur, for_derivative
         self.progress: list[Array] = []
 
     def value(self, formula: Formula) -> Values:
         return self._both(formula)[0]
 
-    def _step(self, gap: Values, blurred: Interval, sharp: Values) -> Array:
-        """0 where the gap is well below zero and 1 well above, with a smooth rise between."""
+    def _step(self, gap: Values, blurred: Interval, sharp: Values, base: Values = 0.0) -> Array:
+        """`base` where the gap is well below zero and 1 more well above, with a smooth rise.
+
+        A tie may last, as when a count stays at its threshold, so it keeps its sharp value. Or it
+        may be the middle of a crossing, so it has the ramp's progress and slope.
+        """
         width = lax.stop_gradient(blurred.width)
-        ramps = (width > 1e-30) & jnp.isfinite(width) & (gap != 0) & jnp.isfinite(gap)
+        ramps = (width > 1e-30) & jnp.isfinite(width) & jnp.isfinite(gap)
         x = jnp.clip(jnp.where(ramps, gap, 0) / jnp.where(ramps, width, 1) + 0.5, 0, 1)
-        return jnp.where(ramps, x**3 * (10 - 15 * x + 6 * x * x), sharp)
+        smooth = jnp.where(ramps, x**3 * (10 - 15 * x + 6 * x * x), sharp)
+        self.progress.append(base + smooth)
+        slope = _slope_of(smooth) if self.for_derivative else 0.0
+        return base + jnp.where(gap == 0, sharp + slope, smooth)
 
     def _floor(self, x: Values, blurred: Interval) -> Array:
         nearest = jnp.round(x)
-        return nearest - 1 + self._step(x - nearest, blurred, jnp.where(x >= nearest, 1.0, 0.0))
+        return self._step(x - nearest, blurred, jnp.where(x >= nearest, 1.0, 0.0), nearest - 1)
 
     def _both(self, formula: Formula) -> tuple[Values, Values]:
         """The ramped value, and the formula's range over the blur."""
@@ -110,14 +122,11 @@ class Ramped:
         if operation in ("<", "<=", ">", ">="):
             gap = a - b if operation[0] == ">" else b - a
             value = self._step(gap, apply("-", ranges, inside), value)
-            self.progress.append(value)
         elif operation == "floor":
             value = self._floor(a, ranges[0])
-            self.progress.append(value)
         elif operation == "%":
             turns = self._floor(a / b, apply("/", ranges, inside))
             value = jnp.where(turns == jnp.floor(turns), value, a - b * turns)
-            self.progress.append(turns)
         elif operation in ("where", "and", "or", "not"):
             value = self._blended(operation, formula.operands, values)
         return value, blurred
@@ -139,6 +148,8 @@ class Ramped:
             "and": lambda: (truth(1), 0.0),
             "or": lambda: (1.0, truth(1)),
         }[operation]()
-        between = (first > 0) & (first < 1) & jnp.isfinite(yes) & jnp.isfinite(no)
+        finite = jnp.isfinite(yes) & jnp.isfinite(no)
+        between = (first > 0) & (first < 1) & finite
         blend = first * jnp.where(between, yes, 0) + (1 - first) * jnp.where(between, no, 0)
-        return jnp.where(between, blend, apply("where", (first, yes, no), 1.0))
+        at_a_tie = _slope_of(first) * lax.stop_gradient(jnp.where(finite, yes - no, 0))
+        return jnp.where(between, blend, apply("where", (first, yes, no), 1.0) + at_a_tie)
