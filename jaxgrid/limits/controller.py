@@ -155,8 +155,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
         step = (t1 - t0) * equation.piece.length
         is_shortest = step <= 2.5 * self._shortest(equation, t0)
-        # Within 100 floats of the end diffrax chooses the step, and would offer one for ever.
-        is_shortest |= 1 - t0 <= 64 * jnp.finfo(t0.dtype).eps
+        # Within 100 floats of the end diffrax offers the rest and then half of it, for ever.
+        is_shortest |= (1 - t0 <= 64 * jnp.finfo(t0.dtype).eps) & (t1 < 1)
         keep = (error <= 1) | is_shortest & jnp.isfinite(y1).all()
         factor = jnp.clip(0.85 * error ** (-1 / error_order), 0.1, 5.0)
         # A step that an output cut short says little against the longer one that was planned.
