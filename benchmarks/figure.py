@@ -36,6 +36,7 @@ def draw(results, path):
             )
         axes[2, 0].set(title="the leap", xlabel="seconds a replica", ylabel="error in mean R, %")
         axes[2, 0].margins(x=0.25)
+        axes[2, 0].xaxis.set_minor_formatter("{x:g}")
     if "solve_precision" in tables:
         for colour, (solver, rows) in zip(
             COLOURS[::-1][1:], tables["solve_precision"].groupby("solver")
