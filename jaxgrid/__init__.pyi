@@ -3,15 +3,17 @@
 from . import plot as plot
 from . import theory as theory
 from .ensemble.result import Ensemble as Ensemble
+from .ensemble.scenarios import compare as compare
 from .ensemble.simulate import simulate as simulate
-from .ensemble.store.reading import load as load
+from .ensemble.study import Study as Study
 from .inference import noise as noise
+from .inference.fit import Fit as Fit
 from .inference.gradient.calibrate import calibrate as calibrate
-from .inference.gradient.fit import Fit as Fit
 from .inference.gradient.likelihood import log_likelihood as log_likelihood
 from .inference.observations import Observations as Observations
 from .io.cases.read import read_observations as read_observations
 from .io.geo import read_regions as read_regions
+from .io.loading import load as load
 from .io.raster import read_raster as read_raster
 from .io.writing import write_csv as write_csv
 from .limits.gaussian import Fluctuations as Fluctuations
@@ -27,6 +29,9 @@ from .model.events import Infection as Infection
 from .model.events import Transition as Transition
 from .model.infectivity import Infectivity as Infectivity
 from .model.model import Model as Model
+from .model.parameters.by import By as By
+from .model.parameters.latent import RandomWalk as RandomWalk
+from .model.parameters.latent import Switch as Switch
 from .model.parameters.matrix import Matrix as Matrix
 from .model.parameters.schedule import Schedule as Schedule
 from .model.parameters.series import Series as Series
@@ -41,6 +46,7 @@ from .model.presets import varying_infectivity as varying_infectivity
 from .model.starts import Counts as Counts
 from .model.starts import Densities as Densities
 from .model.starts import Draws as Draws
+from .model.transfers import Transfer as Transfer
 from .results.solution import SimulationError as SimulationError
 from .results.solution import Solution as Solution
 from .samplers.methods import Euler as Euler

@@ -351,6 +351,14 @@ class Case:
             p = scipy.integrate.solve_ivp(slope, (a, b), p, rtol=1e-7, atol=1e-11).y[:, -1]
         return dict(zip(states, p))
 
+    def means(self, model, start, ts):
+        """The leap's, from enough replicas for a standard error under 0.3% of each peak."""
+        totals = jg.simulate(model, start, ts, replicas=24, seed=0).totals
+        spread = max(totals[c].std(0).max() / totals[c].mean(0).max() for c in self.compartments)
+        if (needed := int((spread / 0.003) ** 2)) > 24:
+            totals = jg.simulate(model, start, ts, replicas=needed, seed=0).totals
+        return {name: values.mean(axis=0) for name, values in totals.items()}
+
     def error(self, totals, true):
         """The largest error in a compartment's total, as a share of its peak."""
         true = dict(zip(self.compartments, true.sum(axis=2).T))

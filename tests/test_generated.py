@@ -26,8 +26,7 @@ def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
         case = Case(shape, values, formulas=formulas)
         model, start, true = case.model(), case.start(), case.limit(TS)
         assert case.error(jg.solve(model, start, TS).totals, true) < 0.001, values
-        runs = jg.simulate(model, start, TS, replicas=24, seed=0)
-        assert case.error({c: x.mean(axis=0) for c, x in runs.totals.items()}, true) < 0.015, values
+        assert case.error(case.means(model, start, TS), true) < 0.015, values
 
 
 @cases(range(100, 106), range(0, 27, 2), quick=[(101, False), (0, True), (14, True)])

@@ -38,14 +38,16 @@ def blocks(language):
 
 
 def imports():
-    """For each module of the package, those it imports other than in `.plot()` or for types."""
+    """For each module of the package, those it imports other than when a result is shown or for types."""
     files = {
         ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
         for file in (ROOT / "jaxgrid").rglob("*.py")
     }
     for module, file in files.items():
         tree, used = ast.parse(file.read_text("utf-8")), set()
-        later = [n for n in ast.walk(tree) if getattr(n, "name", "") == "plot"]
+        later = [
+            n for n in ast.walk(tree) if getattr(n, "name", "") in ("plot", "save", "to_hubverse")
+        ]
         later += [
             n
             for n in ast.walk(tree)

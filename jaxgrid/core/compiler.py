@@ -33,6 +33,9 @@ WIDEST = 256
 LIBRARY = ("scatter", "sort", "top_k", "fft", "conv_", "dot_", "ffi", "debug", "callback")
 LINEAR_ALGEBRA = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solve"}
 
+#: One entry for each `as_on_an_accelerator` that is open.
+_rehearsals: list[None] = []
+
 _call = jax.extend.core.Primitive("jaxgrid_call")
 _call.multiple_results = True
 _call.def_abstract_eval(lambda *_, shapes, **__: shapes)
@@ -188,6 +191,13 @@ def opaque(values: Any) -> Any:
     interpreter, for minutes, while it compiles.
     """
     return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda x: x)
+
+
+def on_cpu_or_else(cpu: Function, accelerator: Function, *arguments: Any) -> Any:
+    """One of two cheap ways to the same result, chosen when the program is lowered."""
+    if _rehearsals:
+        return accelerator(*arguments)
+    return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 
 def get(array: Any, index: Any) -> Array:

@@ -42,9 +42,9 @@ class Keep(eqx.Module):
 
 def one_time(model: Model) -> dict[str, jax.ShapeDtypeStruct]:
     """What `observe` is given."""
-    counted = model.compartments + model.event_names
+    counted = model.compartments + model.tally_names
     return {
-        key: jax.ShapeDtypeStruct(model.space.shape, jnp.int32 if key in counted else real_type())
+        key: jax.ShapeDtypeStruct(model.cells.shape, jnp.int32 if key in counted else real_type())
         for key in model.keys
     }
 
@@ -72,8 +72,10 @@ def _replica(
     fields, status, fault, individuals = run(sampler, problem, state)
     records = {}
     for key, field in fields.items():
-        flat = field.reshape(len(field), -1)
+        flat = field.reshape(len(field), -1, *model.groups.shape)
         records[f"totals/{key}"] = flat.sum(axis=1, dtype=flat.dtype)
+        if key in model.latent_sizes:
+            records[f"totals/{key}"] = flat[:, np.flatnonzero(model.space.inside)].mean(axis=1)
         if flat.dtype == jnp.int32 and flat.shape[1] > 1:
             # The integer sum may wrap; a rough float sum tells the host how many times.
             records[f"rough/{key}"] = flat.astype(jnp.float32).sum(axis=1)
@@ -164,12 +166,12 @@ class Job:
         model, times = self.problem.model, len(self.problem.timeline.stops)
         cells = times * len(model.keys)
         sizes = {
-            "totals": 8 * cells,
-            "keep_fields": self.keep.fields * 4 * cells * model.space.size,
+            "totals": 8 * cells * (1 + bool(model.groups) * model.cells.groups),
+            "keep_fields": self.keep.fields * 4 * cells * model.cells.size,
         }
         if self.keep.individuals:
             sizes["keep_individuals"] = (
-                times * self.sampler.individuals * (2 + 8 * len(model.space.shape))
+                times * self.sampler.individuals * (2 + 8 * len(model.cells.shape))
             )
         if self.keep.observe is not None:
             seen = jax.tree.leaves(self.keep.observe.shapes)
@@ -184,11 +186,11 @@ class Job:
         """How many replicas run abreast on a device, and how many one call can hold."""
         wanted = min(self.batch_size or self.replicas, self.replicas)
         model = self.problem.model
-        fields = 16 * len(self.problem.timeline.stops) * len(model.keys) * model.space.size
+        fields = 16 * len(self.problem.timeline.stops) * len(model.keys) * model.cells.size
         if device.platform == "cpu":
             lanes = min(self.sampler.lanes_for(self.problem, wanted), self.most)
             lanes = min(lanes, max(LANE_BYTES // fields, 1))
-            cheap = max(CPU_REPLICAS // model.space.size, 256)
+            cheap = max(CPU_REPLICAS // model.cells.size, 256)
             room = min(CPU_BYTES // self.record_bytes, cheap, self.most)
             return lanes, max(room // lanes, 1) * lanes
         each = fields + 2 * self.record_bytes + self.sampler.working_bytes(self.problem)
@@ -245,10 +247,10 @@ class Job:
         (records, (status, faults)), origin, mean, squares = jax.device_get(outputs)
         for k in np.flatnonzero(status[:count])[:1]:
             fault = faults and Fault(faults.event[k], faults.time[k])
-            said = described_fault(fault, self.problem.model.event_names, self.problem.t0)
+            said = described_fault(fault, self.problem.model.tally_names, self.problem.t0)
             raise_on(status[k], f"Replica {first + k} failed. ", said)
         records = {name: values[:count] for name, values in records.items()}
-        keys = self.problem.model.keys
+        model, keys = self.problem.model, self.problem.model.keys
         for key in keys:
             totals = records[f"totals/{key}"]
             if totals.dtype == np.int32:
@@ -256,6 +258,9 @@ class Job:
                 rough = records.pop(f"rough/{key}", None)
                 if rough is not None and rough.max() > 2**30:
                     totals += np.rint((rough - totals) / 2**32).astype(np.int64) << 32
+            if model.groups:
+                records[f"groups/{key}"], flat = totals, totals.reshape(*totals.shape[:2], -1)
+                totals = flat.mean(axis=2) if key in model.latent_sizes else flat.sum(axis=2)
             records[f"totals/{key}"] = totals
         centre = np.stack([np.add(origin[key], mean[key], dtype=np.float64) for key in keys])
         spread = np.stack([squares[key] for key in keys], dtype=np.float64)

@@ -1,7 +1,7 @@
 """The result of many replicas."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,8 +9,9 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.ensemble.job import Batch
 from jaxgrid.ensemble.moments import NO_MOMENTS, Moments
+from jaxgrid.model.instants import History
 from jaxgrid.model.starts import Draws
-from jaxgrid.results.outcomes import Layout, Outcomes
+from jaxgrid.results.outcomes import Layout, OnDemand, Outcomes
 
 if TYPE_CHECKING:
     import pandas
@@ -25,6 +26,8 @@ def variable(record: str, ndim: int, layout: Layout) -> tuple[str, tuple[str, ..
     kind, _, key = record.partition("/")
     if kind == "totals":
         return f"{key}_total", ("replica", "time")
+    if kind == "groups":
+        return f"{key}_by_group", ("replica", "time", *layout.space.strata)
     if kind == "fields":
         return key, ("replica", "time", *layout.space.dims)
     if kind == "vary":
@@ -44,30 +47,7 @@ class Origin(NamedTuple):
     can_restart: bool
     #: In a store: the first replica of each stretch that one version made, with that version.
     streams: Sequence[Mapping[str, Any]] = ()
-
-
-class OnDemand(Mapping[str, Any]):
-    """A mapping that fetches each value when asked."""
-
-    def __init__(self, keys: Iterable[str], fetch: Callable[[str], Any]) -> None:
-        self._keys, self._fetch = tuple(keys), fetch
-
-    def __getitem__(self, key: str) -> Any:
-        if key not in self._keys:
-            raise KeyError(f"{key!r} is not one of {', '.join(self._keys)}")
-        return self._fetch(key)
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._keys
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._keys)
-
-    def __len__(self) -> int:
-        return len(self._keys)
-
-    def __repr__(self) -> str:
-        return f"<arrays {', '.join(self._keys)}>"
+    t0: float = 0.0
 
 
 class Ensemble(Outcomes):
@@ -121,6 +101,9 @@ class Ensemble(Outcomes):
             return values.astype(wide, copy=False)
 
         return OnDemand(self.layout.keys, widened)
+
+    def _by_groups(self, key: str) -> np.ndarray:
+        return np.asarray(self._records[f"groups/{key}"][...])
 
     @property
     def fields(self) -> Mapping[str, Any] | None:
@@ -181,19 +164,24 @@ class Ensemble(Outcomes):
                 "Torus, which the counts do not hold. Simulate to the end in one call."
             )
         # With one site the totals are the fields.
-        fields = (
-            self.totals
-            if self.fields is None and not self.layout.space.shape
-            else self._fields_for("state")
-        )
+        layout = self.layout
+        if self.fields is None and not layout.space.base.shape:
+            fields = OnDemand(layout.keys, self._by_groups) if layout.space.strata else self.totals
+        else:
+            fields = self._fields_for("state")
         asked = checks.as_numbers("time", time)
         k = int(np.argmin(np.abs(self.ts - asked))) if asked.shape == () else 0
         if asked.shape != () or not abs(self.ts[k] - asked) <= 2e-7 * abs(asked):
             raise ValueError(
                 f"time must be one of ts, not {checks.brief(time)}; the nearest is {self.ts[k]:g}."
             )
-        counts = {name: np.asarray(fields[name][:, k]) for name in self.layout.compartments}
-        return Draws(counts, self._origin.per_site)
+        counts, latent = (
+            {name: np.asarray(fields[name][:, k]) for name in names}
+            for names in (layout.compartments, layout.latent)
+        )
+        settled = dict.fromkeys((*layout.tallies, *layout.latent), np.True_)
+        history = History(np.float64(self._origin.t0), self.ts[k], settled)
+        return Draws(counts, self._origin.per_site, latent=latent, _history=history)
 
     def quantiles(self, key: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Quantiles of a total over the replicas, of shape `(levels, times)`."""

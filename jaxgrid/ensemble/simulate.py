@@ -5,7 +5,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -16,23 +16,40 @@ from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.job import Job, Keep, one_time
 from jaxgrid.ensemble.result import Ensemble, InMemory, Origin
 from jaxgrid.ensemble.workers import Cluster, Threads, chosen_devices, in_order
+from jaxgrid.model.instants import origin_of
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
+from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.outcomes import Layout
+from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.methods import Method, TauLeap, prepare, refuse_noise
 from jaxgrid.space import labels
+
+
+class Plan(NamedTuple):
+    """What `prepare` gives, where `compare` has made it already."""
+
+    sampler: Sampler
+    problem: Problem
+    ts: np.ndarray
+    #: What the other scenarios change in this one's steps, for a store.
+    pairing: Any = None
 
 
 def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
     checks.instance("vary", vary, Mapping | None, 'a mapping such as {"beta": array}')
     varied = {}
     for name, given in (vary or {}).items():
-        given = labels.in_order(f"vary[{name!r}]", given, model.space.names, rows=True)
+        given = labels.on_space(f"vary[{name!r}]", given, model.cells, rows=True)
         values = (checks.finite if model.is_signed(name) else checks.non_negative)(
             f"vary[{name!r}]", given
         )
-        if values.shape not in ((replicas,), (replicas, *model.space.shape)):
+        if values.shape not in (
+            (replicas,),
+            (replicas, *model.space.shape),
+            (replicas, *model.cells.shape),
+        ):
             raise ValueError(
                 f"vary[{name!r}] must hold one value for each of the {replicas} replicas, "
                 f"not an array of shape {values.shape}."
@@ -43,9 +60,15 @@ def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
             for k, p in model.parameters.items()
             if name in (k, k.partition(".")[0]) or k == "mu" == name.partition(".")[0]
         ]
-        for kind in {type(p).__name__ for p in replaced if p.drifts or p.jumps}:
+        if name in model.tables or any(p.is_latent for p in replaced):
+            raise ValueError(f"vary cannot replace {name}. Multiply it by a factor, and vary that.")
+        for kind in {
+            type(p).__name__
+            for p in replaced
+            if p.drifts or p.jumps or p.is_indexed and values.ndim == 1
+        }:
             checks.warn(
-                f"vary[{name!r}] replaces the whole {kind} with one value for all times. To keep "
+                f"vary[{name!r}] replaces the whole {kind} with one value for all times and groups. To keep "
                 f'its shape, write the rate as a formula such as "factor * {name}" '
                 "and vary the factor."
             )
@@ -55,7 +78,7 @@ def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
 
 def _refuse_too_large(job: Job, workers: int, stored: bool) -> None:
     model = job.problem.model
-    cells = len(job.problem.timeline.stops) * len(model.keys) * model.space.size
+    cells = len(job.problem.timeline.stops) * len(model.keys) * model.cells.size
     working = 64 * cells + workers * (64 * cells + job.sampler.working_bytes(job.problem))
     checks.fits_in_memory("The mean and variance", working, "Ask for fewer times or sites.")
     if not stored:
@@ -85,6 +108,7 @@ def simulate(
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     t0: float = 0.0,
+    _plan: Plan | None = None,
 ) -> Ensemble:
     """Run many replicas. Replica k depends on `seed` and k alone.
 
@@ -125,7 +149,9 @@ def simulate(
     """
     if checks.is_traced(model, start, ts, t0, vary):
         raise TypeError("simulate runs on the host; inside jit, vmap or grad use jg.sample.")
-    sampler, problem, ts = prepare(method, model, start, ts, t0)
+    plan = _plan or Plan(*prepare(method, model, start, ts, t0))
+    sampler, problem, ts, pairing = plan
+    origin = float(origin_of(start.history, problem.t0))
     replicas, seed = checks.whole("replicas", replicas), checks.whole("seed", seed, least=0)
     if seed >= 2**64 or replicas > 2**32:
         raise ValueError(
@@ -171,14 +197,16 @@ def simulate(
             ts,
             Layout.of(model),
             replicas,
-            Origin(float(problem.initial.per_site), not sampler.remembers),
+            Origin(float(problem.initial.per_site), not sampler.remembers, t0=origin),
         )
     else:
         # Imported here, since Zarr and xarray take a second to load.
         from jaxgrid.ensemble.store.identity import identity
         from jaxgrid.ensemble.store.writing import Store
 
-        run = identity(model, job, method, ts, observe, varied)
+        run = identity(model, job, method, ts, observe, varied, origin) | (
+            {"paired": pairing} if pairing else {}
+        )
         sink = Store(store, ts, Layout.of(model), replicas, run, varied)
 
     with (

@@ -1,8 +1,8 @@
 """What was counted, and when."""
 
 import datetime
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,11 @@ from jaxtyping import ArrayLike
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.by import By
 from jaxgrid.space import labels
+from jaxgrid.space.base import Space
+from jaxgrid.space.stratified import Stratified
+from jaxgrid.space.well_mixed import WellMixed
 
 
 def _warn_of_a_long_first_interval(key: str, intervals: np.ndarray, counts: np.ndarray) -> None:
@@ -23,6 +27,61 @@ def _warn_of_a_long_first_interval(key: str, intervals: np.ndarray, counts: np.n
         f"The first count of {key!r} is taken as all the events in the {intervals[0]:g} units of "
         f"time since t0, though the next covers {intervals[1]:g}. If it too covers "
         f"{intervals[1]:g}, put a row of NaN that long before it."
+    )
+
+
+class Part(NamedTuple):
+    """One key's columns in the data."""
+
+    key: str
+    #: What its columns are the cells of.
+    space: Space
+
+    def summed(self, cells: Space, field: Values) -> Values:
+        """A flat field of the model, summed into these columns."""
+        lead, dims = field.shape[:-1], self.space.dims
+        others = tuple(len(lead) + k for k, dim in enumerate(cells.dims) if dim not in dims)
+        return field.reshape(lead + cells.shape).sum(others).reshape(*lead, self.space.size)
+
+
+def _columns(model: Model, by_site: bool, axes: Sequence[str]) -> Space:
+    base = model.space if by_site else WellMixed()
+    return Stratified(base, {axis: model.cells.strata[axis] for axis in axes}) if axes else base
+
+
+def _axis_of(name: str, groups: Sequence[Any], model: Model) -> tuple[str, np.ndarray]:
+    """The axis that has these groups, and the order that they should be in."""
+    strata = model.cells.strata
+    if not strata:
+        raise ValueError(f"{name} is by group, and the model has no groups; see Model.stratify.")
+    found = {axis: labels.Directory(own, "group") for axis, own in strata.items()}
+    axis = max(found, key=lambda axis: sum(found[axis].find(g) is not None for g in groups))
+    return axis, found[axis].order(name, groups)
+
+
+def _laid(name: str, values: Any, groups: Any, model: Model) -> tuple[Values, Space]:
+    """One key's values in the model's order, and what their axes are."""
+    strata, axes = model.cells.strata, None
+    if isinstance(values, By):
+        members = [_laid(name, x, None, model)[0] for x in values.in_order(name, model.cells)]
+        values, axes = checks.namespace(members).stack(members, axis=-1), [values.axis]
+    elif isinstance(values, labels.Labelled):
+        names = labels.Directory(model.space.names or ())
+        if strata and values.labels and all(names.find(x) is None for x in values.labels):
+            values, groups = values.values, values.labels
+        else:
+            values = labels.in_order(name, values, model.space.names)
+    if groups is not None and axes is None:
+        axis, order = _axis_of(name, groups, model)
+        values, axes = values[..., order], [axis]
+    subsets = [list(strata)[:k] for k in range(len(strata) + 1)] + [[axis] for axis in strata]
+    for by_site, kept in ((s, k) for s in (True, False) for k in ([axes] if axes else subsets)):
+        if (space := _columns(model, by_site, kept)).shape == values.shape[1:]:
+            return values, space
+    grouped = f", with or without the groups' axes {model.groups.shape} last" * bool(strata)
+    raise ValueError(
+        f"{name} must have shape (times,) or (times, *{model.space.shape}){grouped}, "
+        f"not {values.shape}."
     )
 
 
@@ -44,12 +103,15 @@ class Observations(eqx.Module):
 
     A compartment's key means how many at that time. A transition's key means its events since
     the time before, or since `t0` for the first. Values have shape `(times,)` for totals, or
-    `(times, *space.shape)`; a table's columns are matched to a `Network`'s names.
+    `(times, *space.shape)`; a table's columns are matched to a `Network`'s names. With groups they
+    may have the groups' axes last, with or without the space's before them, or be a `By`.
 
     Parameters
     ----------
     dates
         The date of each time, which fits and their plots then show.
+    groups
+        The names of the groups along the last axis, which are matched to the model's.
     notes
         Lines for the `repr`, in which a reader says what it read.
 
@@ -61,6 +123,7 @@ class Observations(eqx.Module):
 
     ts: Values
     values: dict[str, Values]
+    groups: tuple[str, ...] | None = eqx.field(static=True)
     _remarks: _Remarks = eqx.field(static=True)
 
     def __init__(
@@ -70,6 +133,7 @@ class Observations(eqx.Module):
         *,
         dates: Any = None,
         notes: Sequence[str] = (),
+        groups: Sequence[Any] | None = None,
     ) -> None:
         checks.instance("values", values, Mapping, 'a mapping such as {"I": counts}')
         self.ts, self.values = checks.increasing("ts", ts), {}
@@ -77,8 +141,13 @@ class Observations(eqx.Module):
         if days is not None and days.shape != self.ts.shape:
             raise ValueError(f"dates must hold one date for each of the {len(self.ts)} times.")
         self._remarks = _Remarks(days, notes)
+        self.groups = None if groups is None else tuple(map(str, groups))
         for key, given in values.items():
             name = f"values[{key!r}]"
+            if isinstance(given, By):
+                members = [Observations(ts, {key: x}).values[key] for x in given.values]
+                self.values[key] = given.replacing(values=members)
+                continue
             labelled = labels.kept(name, given, rows=True)
             given = labelled.values if isinstance(labelled, labels.Labelled) else given
             if np.ma.isMaskedArray(given):
@@ -100,6 +169,11 @@ class Observations(eqx.Module):
         """The date of each time, where that is known. A week or a month has its last day."""
         return self._remarks.dates
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader said that it read."""
+        return self._remarks.notes
+
     def until(self, time: Any) -> "Observations":
         """Those up to a time or a date, and including it."""
         if isinstance(time, str | np.datetime64 | datetime.date):
@@ -118,49 +192,47 @@ class Observations(eqx.Module):
             )
         values = jax.tree.map(lambda rows: rows[:count], self.values)
         dates = None if self.dates is None else self.dates[:count]
-        return Observations(self.ts[:count], values, dates=dates)
+        return Observations(self.ts[:count], values, dates=dates, groups=self.groups)
 
-    def laid_on(self, model: Model, t0: Any, signed: bool) -> tuple[Values, dict[str, Values]]:
-        """The times, and each key's values as (times, 1) or (times, sites), checked."""
-        space, laid, ts = model.space, {}, self.ts
+    def laid_on(
+        self, model: Model, t0: Any, signed: Collection[str]
+    ) -> tuple[Values, dict[Part, Values]]:
+        """The times, and each key's values as (times, columns), checked."""
+        laid, ts = {}, self.ts
         for key, values in self.values.items():
             name = f"data[{key!r}]"
             checks.one_of("a key of data", key, model.keys)
-            if isinstance(values, labels.Labelled):
-                values = labels.in_order(name, values, space.names)
-            if values.shape[1:] not in ((), space.shape):
-                raise ValueError(
-                    f"{name} must have shape (times,) or (times, *{space.shape}), "
-                    f"not {values.shape}."
-                )
+            values, space = _laid(name, values, self.groups, model)
             if values.ndim > 1:
                 values = checks.namespace(values).where(space.inside, values, np.nan)
             if not checks.is_traced(values, ts, t0):
                 values, ts = np.asarray(values), np.asarray(ts)
                 rule = "zero or more (only noise.Gaussian takes negative values)"
-                checks.require(name, values, signed | ~(values < 0), rule)
-                if key in model.event_names and (values[ts <= t0] > 0).any():
+                checks.require(name, values, (key in signed) | ~(values < 0), rule)
+                if key in model.tally_names and (values[ts <= t0] > 0).any():
                     raise ValueError(
                         f"{name} has events by t = {ts[0]:g}, but the start is at t0 = {t0:g}. "
                         "They count from the time before, so pass an earlier t0 or start date."
                     )
-            laid[key] = values.reshape(len(ts), -1)
-        if checks.is_traced(laid, ts, t0):
+            laid[Part(key, space)] = values.reshape(len(ts), -1)
+        if checks.is_traced(list(laid.values()), ts, t0):
             return ts, laid
         present = sum((~np.isnan(values)).sum(axis=1) for values in laid.values())
         if not np.any(present):
             raise ValueError("data has no values; every one is missing.")
         first = int(np.argmax((ts >= t0) | (present > 0)))  # empty rows before t0 say nothing
         ts, laid = ts[first:], {key: values[first:] for key, values in laid.items()}
-        for key in set(laid) & set(model.event_names):
-            _warn_of_a_long_first_interval(key, np.diff(ts, prepend=t0), laid[key])
+        for part in (part for part in laid if part.key in model.tally_names):
+            _warn_of_a_long_first_interval(part.key, np.diff(ts, prepend=t0), laid[part])
         return ts, laid
 
     def __repr__(self) -> str:
         if checks.is_traced(self):
             return f"Observations({', '.join(self.values)})"
         keys = "; ".join(
-            f"{k}: {np.sum(~np.isnan(v))} of {np.size(v)} values" for k, v in self.values.items()
+            f"{k}: {np.sum(~np.isnan(v))} of {np.size(v)} values"
+            for k, given in self.values.items()
+            for v in [np.asarray(jax.tree.leaves(given))]
         )
         dates = "" if self.dates is None else f", {self.dates[0]} to {self.dates[-1]}"
         times = f"{len(self.ts)} times from {self.ts[0]:g} to {self.ts[-1]:g}{dates}"

@@ -13,21 +13,24 @@ from jaxtyping import Array, Float
 from jaxgrid.core.arithmetic import largest, total
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
+from jaxgrid.model.acting import Means, act
 from jaxgrid.model.events import TIME, AtSites, Scene
 from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.formula.evaluate import Scope, evaluate
 from jaxgrid.model.formula.features import Ramped
 from jaxgrid.model.formula.tree import Kind, Name
-from jaxgrid.model.pace import feedback
+from jaxgrid.model.migration import migrations
+from jaxgrid.model.pace import fastest_ageing, feedback
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.timeline import Piece
+from jaxgrid.model.transfers import Lots
 from jaxgrid.space.semigroup import matmul
 
 # A threshold in a formula is crossed on a ramp, while the counts are within this share of it. For a
 # derivative so is a jump in time, within this share of the time since the start.
 COUNT_RAMP, TIME_RAMP = 5e-4, 2.0**-15
 
-#: One row for each compartment, then one for each kind of event.
+#: One row for each compartment, then one for each tally.
 Rows = Float[Array, "keys sites"]
 
 
@@ -107,7 +110,7 @@ class Equation(eqx.Module):
             at_risk = event.at_risk(scene) - (self.floor if event.source else 0)
             hazard = event.hazard(scene)
             rates.append(self.piece.length * hazard * jnp.where(at_risk < 0, 0, at_risk))
-        return [jnp.broadcast_to(rate, model.space.size) for rate in rates]
+        return [jnp.broadcast_to(rate, model.cells.size) for rate in rates]
 
     def paces(self, t: Values, y: Rows) -> tuple[Array, Array]:
         """How fast a small disturbance of the counts can grow, and how fast it can fade."""
@@ -126,7 +129,8 @@ class Equation(eqx.Module):
             rising, falling = (jnp.where(term < jnp.inf, term, 0) for term in terms)
             growth.append(rising)
             fading.setdefault(event.source, []).append(falling)
-        return largest([total([0.0, *growth])]), largest(map(total, fading.values()))
+        ageing = fastest_ageing(model, scene)
+        return largest([total([0.0, *growth])]), largest(map(total, fading.values())) + ageing
 
     def checked(self, fault: Fault | None, t: Values, y: Rows) -> Fault | None:
         """The fault so far, or a rate that is broken here by more than the solver's own error."""
@@ -147,13 +151,25 @@ class Equation(eqx.Module):
     def changes(self, t: Values, rows: Sequence[Array]) -> list[Array]:
         """Each row's rate of change from everything but migration."""
         events, zero = self.propensities(t, rows), jnp.zeros_like(rows[0])
-        return combined(self.problem.model.stoichiometry.T, events, zero) + events
+        changes = combined(self.problem.model.jumps.T, events, zero)
+        for row, axis, flow in self.ageing(t, rows):
+            changes[row] += self.problem.model.groups.onward(axis, flow) - flow
+        return changes
+
+    def ageing(self, t: Values, rows: Sequence[Array]) -> list[tuple[int, str, Array]]:
+        """For each compartment and axis that ages, the rate of moving on from each cell."""
+        model = self.problem.model
+        scene = self._sharp_scene(t, rows)
+        return [
+            (model.compartments.index(e.source), e.along, self.piece.length * e.propensity(scene))
+            for e in model.ageings.values()
+        ]
 
     @jax.jit
     def reaction(self, t: Values, y: Rows) -> Rows:
         """The same for a stacked state."""
-        if not self.problem.model.events:
-            return jnp.zeros_like(y)
+        if not self.problem.model.events or self.problem.model.ageings:
+            return jnp.stack(self.changes(t, list(y)))
         # As a product, a stage is computed once. As sums, XLA repeats it in all that follow, and
         # a derivative takes 1.4 times as long.
         events = jnp.stack(self.propensities(t, list(y)))
@@ -166,10 +182,9 @@ class Equation(eqx.Module):
         return {name: rates[name] * span for name in self.problem.model.movers}
 
     def flows(self, *times: Values) -> list[Callable[..., Array]]:
-        """Migration alone from each of the times to the next, as in `Model.migrations`."""
-        return self.problem.model.migrations(
-            [self.hops(*span) for span in itertools.pairwise(times)]
-        )
+        """Migration alone from each of the times to the next, as in `migrations`."""
+        zs = [self.hops(*span) for span in itertools.pairwise(times)]
+        return migrations(self.problem.model, zs, self.problem.open_links(self.piece))
 
     def carried(self, flow: Callable[..., Array], *states: Rows) -> list[Rows]:
         """States after one of `flows`, which moves them together. Counts of events stay put."""
@@ -182,12 +197,31 @@ class Equation(eqx.Module):
     def __call__(self, t: Values, y: Rows) -> Rows:
         model, rows = self.problem.model, self.changes(t, list(y))
         rates = self.problem.rates(self.piece, self.time(t))
+        space = model.cells.opened(self.problem.open_links(self.piece))
         for name, indices in model.movers.items():
             for k in indices:
-                rows[k] += self.piece.length * rates[name] * model.space.laplacian(y[k])
+                rows[k] += self.piece.length * rates[name] * space.laplacian(y[k])
         return jnp.stack(rows)
 
 
 def first_rows(problem: Problem) -> Rows:
     expected = jnp.asarray(problem.initial.expected, float)
-    return jnp.pad(expected, [(0, len(problem.model.events)), (0, 0)])
+    return jnp.pad(expected, [(0, len(problem.model.tally_names)), (0, 0)])
+
+
+def acted(
+    problem: Problem,
+    piece: Piece,
+    y: Rows,
+    latent: dict[str, Array],
+    fault: Fault | None = None,
+    lots: Lots | None = None,
+    acts: Values = True,
+) -> tuple[Rows, dict[str, Array], Fault | None]:
+    """The state after whatever is due at a piece's end, by default on average."""
+    model = problem.model
+    rows = dict(zip(model.keys, y))
+    counts = {name: jnp.where(rows[name] < 0, 0, rows[name]) for name in model.compartments}
+    counts, moved, latent, fault = act(problem, piece, counts, latent, fault, lots or Means(), acts)
+    rows |= counts | {name: rows[name] + n for name, n in moved.items()}
+    return jnp.stack(list(rows.values())), latent, fault

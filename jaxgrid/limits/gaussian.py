@@ -13,6 +13,7 @@ from jaxgrid.core import checks
 from jaxgrid.limits.linear_noise import LinearNoise
 from jaxgrid.limits.solve import solve
 from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import Parameter, widened
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import Solution
@@ -29,7 +30,7 @@ def _at_each_time(noise: LinearNoise, weights: Float[Array, "keys sums sites"]) 
 def _deviations(noise: LinearNoise, key: Array, replicas: int) -> Array:
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(jnp.arange(replicas))
     return lax.map(
-        noise.deviation, keys, batch_size=max(1, 2**15 // noise.problem.model.space.size)
+        noise.deviation, keys, batch_size=max(1, 2**15 // noise.problem.model.cells.size)
     )
 
 
@@ -49,21 +50,23 @@ class Fluctuations:
         keys, space = self.limit.layout.keys, self.limit.layout.space
         checks.one_of("name", name, keys)
         if callable(weights):
-            weights = space.average(weights)
-        weights = labels.in_order(argument, weights, space.names)
+            weights = space.base.average(weights)
+        if isinstance(weights, Parameter):
+            weights = weights.as_array(argument, space, signed=True)
+        weights = labels.on_space(argument, weights, space)
         values = checks.as_numbers(argument, 1.0 if weights is None else weights)
-        if values.shape not in ((), space.shape):
+        if values.shape not in ((), space.base.shape, space.shape):
             raise ValueError(
                 f"{argument} must have the space's shape {space.shape}, not {values.shape}."
             )
-        values = np.where(space.inside, values, 0)
+        values = np.where(space.inside, widened(values, space.shape), 0)
         checks.require(argument, values, np.isfinite(values), "finite")
         return np.outer([key == name for key in keys], values.ravel())
 
     def variance(self, name: str, weights: Any = None) -> Array:
         """The variance of Σ weights × field, of shape `(times,)`; by default of the total.
 
-        `weights` is an array of the space's shape, or a function of the coordinates.
+        `weights` is an array of the space's shape, a `By`, or a function of the coordinates.
         """
         sums = self._weights(name, weights, "weights")[:, None]
         return jnp.maximum(_at_each_time(self._noise, sums), 0)
@@ -79,9 +82,10 @@ class Fluctuations:
     def sample(self, key: Array, replicas: int) -> Solution:
         """Gaussian paths: a `Solution` whose arrays have a first axis of `replicas`."""
         model, replicas = self._noise.problem.model, checks.whole("replicas", replicas)
-        size = 16 * replicas * len(self.ts) * len(model.keys) * model.space.size
+        size = 16 * replicas * len(self.ts) * len(model.keys) * model.cells.size
         checks.fits_in_memory("The paths", size, "Draw fewer replicas at a time.")
         deviations = _deviations(self._noise, key, replicas)
+        deviations = jnp.pad(deviations, [(0, 0), (0, 0), (0, len(model.latent_sizes)), (0, 0)])
         fields = {
             name: mean + deviations[:, :, k].reshape(replicas, *mean.shape)
             for k, (name, mean) in enumerate((name, self.limit.fields[name]) for name in model.keys)

@@ -7,7 +7,7 @@ independent walkers, which holds however fast they are.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import largest, ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure
-from jaxgrid.limits.equation import Equation, Rows, combined, first_rows
+from jaxgrid.limits.equation import Equation, Rows, acted, combined, first_rows
 from jaxgrid.model.pace import fastest_event, rough_pace, speed_for_unlike_sites
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.timeline import Piece, Steps
@@ -60,25 +60,44 @@ def _centred(mass: Array, values: Array, axes: Any) -> Array:
     return values - ratio(sums.sum(axes, keepdims=True), mass[:, None].sum(axes, keepdims=True))
 
 
+class _Jittered(NamedTuple):
+    """Transfers that miss their means by so many standard deviations."""
+
+    misses: dict[str, Array]
+
+    def binomial(self, name: str, n: Array, chance: Array) -> Array:
+        deviation = jnp.sqrt(jnp.maximum(n * chance * (1 - chance), 0))
+        return n * chance + self.misses[name] * lax.stop_gradient(deviation)
+
+    def rounded(self, name: str, amount: Array) -> Array:
+        return amount
+
+
 @jax.jit
-def _trajectory(problem: Problem, steps: Piece) -> Array:
-    def step(y: Rows, piece: Piece) -> tuple[Rows, Array]:
-        equation = Equation(problem, piece)
+def _trajectory(problem: Problem, steps: Piece, closes: Array) -> tuple[Array, dict[str, Array]]:
+    def step(carry: tuple[Rows, dict[str, Array]], now: tuple[Piece, Array]) -> tuple[tuple, tuple]:
+        (y, latent), (piece, is_last) = carry, now
+        equation = Equation(problem.with_latent(latent), piece)
         to_middle, to_end = equation.flows(0.0, 0.5, 1.0)
         (before,) = equation.carried(to_middle, y)
         after = _reacted(equation, before)
         (end,) = equation.carried(to_end, after)
-        return end, jnp.stack([y, before, after, end])[:, : len(problem.model.compartments)]
+        carry = end, latent
+        if problem.model.has_instants:
+            carry = acted(problem, piece, end, latent, acts=is_last)[:2]
+        counts = jnp.stack([y, before, after, end])[:, : len(problem.model.compartments)]
+        return carry, (counts, latent)
 
-    return lax.scan(step, first_rows(problem), steps)[1]
+    return lax.scan(step, (first_rows(problem), problem.first_latent()), (steps, closes))[1]
 
 
 @jax.jit
-def _parts_needed(problem: Problem, steps: Piece, counts: Array) -> Array:
+def _parts_needed(whole: Problem, steps: Piece, counts: Array, latent: dict[str, Array]) -> Array:
     """Into how many parts each step should be cut, on the path that these steps gave."""
-    model, start = problem.model, problem.initial.expected
+    model, start = whole.model, whole.initial.expected
 
-    def parts(step: Piece, counts: Array) -> Array:
+    def parts(step: Piece, counts: Array, latent: dict[str, Array]) -> Array:
+        problem = whole.with_latent(latent)
         equation, rates = Equation(problem, step), problem.likely(step, step.begin, step.end)
         ends = (0.0, counts[0]), (1.0, counts[3])
         pace = largest(
@@ -101,7 +120,7 @@ def _parts_needed(problem: Problem, steps: Piece, counts: Array) -> Array:
         )
         return jnp.where(step.length > 16 * problem.finest(step.end), needed, 1)
 
-    return lax.map(lambda pair: parts(*pair), (steps, counts))
+    return lax.map(lambda each: parts(*each), (steps, counts, latent))
 
 
 class LinearNoise(eqx.Module):
@@ -109,8 +128,11 @@ class LinearNoise(eqx.Module):
     steps: Piece
     #: Output k is due after `stops[k]` steps.
     stops: Values
+    #: Whether a step is the last of its piece.
+    closes: Values
     #: The mean counts at each step's beginning, before and after its events, and at its end.
     counts: Float[Array, "steps 4 compartments sites"]
+    latent: dict[str, Array]
 
     @staticmethod
     def refuse_unfit(problem: Problem) -> None:
@@ -133,15 +155,17 @@ class LinearNoise(eqx.Module):
 
         def along(steps: Steps) -> "LinearNoise":
             pieces = steps.padded()
-            memory = 32 * len(pieces.length) * len(model.compartments) * model.space.size
+            memory = 32 * len(pieces.length) * len(model.compartments) * model.cells.size
             checks.fits_in_memory("The limit's path", memory, remedy)
-            return cls(problem, pieces, steps.stops, _trajectory(problem, pieces))
+            closes = np.diff(steps.pieces.index, append=-1) != 0
+            closes = np.pad(closes, (0, len(pieces.length) - len(closes)))
+            return cls(problem, pieces, steps.stops, closes, *_trajectory(problem, pieces, closes))
 
         latest: list[LinearNoise] = []
 
         def parts_needed(steps: Steps) -> Values:
             latest[:] = [along(steps)]
-            parts = _parts_needed(problem, latest[0].steps, latest[0].counts)
+            parts = _parts_needed(problem, latest[0].steps, latest[0].counts, latest[0].latent)
             return np.asarray(parts)[: len(steps.pieces.length)]
 
         problem.timeline.steps(FINENESS / pace, MOST_STEPS, remedy).refined(
@@ -151,8 +175,17 @@ class LinearNoise(eqx.Module):
 
     def _step(self, index: Array) -> tuple[Equation, list[Rows]]:
         piece = jax.tree.map(lambda leaf: leaf[index], self.steps)
-        counts = jnp.pad(self.counts[index], [(0, 0), (0, len(self.problem.model.events)), (0, 0)])
-        return Equation(self.problem, piece), list(counts)
+        counts = jnp.pad(
+            self.counts[index], [(0, 0), (0, len(self.problem.model.tally_names)), (0, 0)]
+        )
+        latent = {name: values[index] for name, values in self.latent.items()}
+        return Equation(self.problem.with_latent(latent), piece), list(counts)
+
+    def _transferred(self, index: Array, equation: Equation, y: Rows, misses: Array) -> Rows:
+        """After a step's transfers. `misses` has a row for each."""
+        problem = equation.problem
+        lots = _Jittered(dict(zip(problem.model.transfer_names, misses)))
+        return acted(problem, equation.piece, y, problem.latent, None, lots, self.closes[index])[0]
 
     def covariance(
         self, last: Adjoint, stop: Values, impulse: Callable[[Array], Adjoint] | None = None
@@ -163,6 +196,7 @@ class LinearNoise(eqx.Module):
         """
         model = self.problem.model
         people = len(model.compartments)
+        rows = people + len(model.tally_names)  # the latent values follow the limit
 
         def migrated(flow: Any, before: Rows, after: Rows, w: Adjoint) -> Any:
             if not model.movers:
@@ -174,16 +208,23 @@ class LinearNoise(eqx.Module):
             return w.at[:people].add(earlier - varying), noise
 
         def half_noise(equation: Equation, t: float, y: Rows, w: Adjoint) -> Array:
-            if not model.events:
-                return jnp.zeros(())
             jumps = combined(self.problem.model.jumps, list(w), w[0] * 0)
-            return _gram(jnp.stack(equation.propensities(t, list(y))), jnp.stack(jumps)) / 2
+            rates = equation.propensities(t, list(y))
+            for row, axis, flow in equation.ageing(t, list(y)):
+                jumps.append(model.groups.onward(axis, w[row], -1) - w[row])
+                rates.append(flow)
+            return _gram(jnp.stack(rates), jnp.stack(jumps)) / 2 if rates else jnp.zeros(())
 
         def back(k: Array, carry: tuple[Adjoint, Array]) -> tuple[Adjoint, Array]:
             w, result = carry
-            w = w if impulse is None else w + impulse(stop - k)
+            w = w if impulse is None else w + impulse(stop - k)[:rows]
             equation, (begin, before, after, end) = self._step(stop - 1 - k)
             to_middle, to_end = equation.flows(0.0, 0.5, 1.0)
+            if model.moves:
+                moved = functools.partial(self._transferred, stop - 1 - k, equation)
+                none = jnp.zeros((len(model.moves), model.cells.size))
+                w, by_chance = jax.vmap(jax.vjp(moved, end, none)[1], 1, 1)(w)
+                result += _gram(none + 1, by_chance)
             w, late = migrated(to_end, after, end, w)
             result += late + half_noise(equation, 1.0, after, w)
             pull = jax.vjp(functools.partial(_reacted, equation), before)[1]
@@ -192,7 +233,7 @@ class LinearNoise(eqx.Module):
             w, early = migrated(to_middle, begin, before, w)
             return w, result + early
 
-        last = jnp.asarray(last, float)
+        last = jnp.asarray(last, float)[:rows]
         w, result = lax.fori_loop(0, stop, back, (last, jnp.zeros((last.shape[1],) * 2)))
         expected, w = self.counts[0, 0], w[:people]
         if self.problem.initial.draw == "multinomial":
@@ -215,7 +256,8 @@ class LinearNoise(eqx.Module):
         if self.problem.initial.draws is not None:
             weights = jax.random.normal(key, (len(self._spread), 1, 1)) / np.sqrt(len(self._spread))
             return jnp.pad(
-                (weights * self._spread).sum(axis=0), [(0, len(self.problem.model.events)), (0, 0)]
+                (weights * self._spread).sum(axis=0),
+                [(0, len(self.problem.model.tally_names)), (0, 0)],
             )
         expected, draw = self.counts[0, 0], self.problem.initial.draw
         vacant = jnp.maximum(1 - expected.sum(axis=0, keepdims=True), 0) * (draw == "one_per_site")
@@ -224,49 +266,66 @@ class LinearNoise(eqx.Module):
         axis = 0 if draw == "one_per_site" else None
         noise -= cells * ratio(noise.sum(axis), cells.sum(axis))
         noise *= draw in ("multinomial", "one_per_site")
-        return jnp.pad(noise[:-1], [(0, len(self.problem.model.events)), (0, 0)])
+        return jnp.pad(noise[:-1], [(0, len(self.problem.model.tally_names)), (0, 0)])
 
-    def _wander(self, z: dict[str, Values], mean: Rows, deviation: Rows, key: Array) -> Rows:
+    def _wander(
+        self, equation: Equation, t: float, mean: Rows, deviation: Rows, key: Array
+    ) -> Rows:
         """Migration with a Gaussian flow along each edge, in parts short enough to be explicit."""
-        model, space = self.problem.model, self.problem.model.space
+        model, space = self.problem.model, self.problem.model.cells
         if not model.movers:
             return deviation
-        edges, people = space.hops.tocoo(), len(model.compartments)
-        hops = jnp.stack([z.get(model.mu_name(c), jnp.zeros(())) for c in model.compartments])
+        edges, people = space.base.hops.tocoo(), len(model.compartments)
+        z, opened = equation.hops(t, t + 0.5), self.problem.open_links(equation.piece)
+        hops = jnp.stack([z.get(model.mu_name(c), 0.0) + 0 * mean[0] for c in model.compartments])
+        weights = jnp.repeat(edges.data * (1 if opened is None else opened), space.groups)
+        sources, targets = (
+            (ends[:, None] * space.groups + np.arange(space.groups)).ravel()
+            for ends in edges.coords
+        )
+        laplacian = space.opened(opened).laplacian
         parts = jnp.ceil(hops.max() * space.exit_rates.max() / SAMPLED_HOPS)
-        each = hops[:, None] / jnp.maximum(parts, 1)
+        each = hops / jnp.maximum(parts, 1)
 
         def half(u: Array) -> Array:
-            return u + each / 2 * space.laplacian(u + each / 4 * space.laplacian(u))
+            return u + each / 2 * laplacian(u + each / 4 * laplacian(u))
 
         def part(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             mean, deviation = map(half, carry)
-            spread = jnp.sqrt(jnp.maximum(each * edges.data * mean[:, edges.row], 0))
+            spread = jnp.sqrt(jnp.maximum(weights * (each * mean)[:, sources], 0))
             flow = spread * jax.random.normal(jax.random.fold_in(key, k), spread.shape)
-            return half(mean), half(
-                deviation.at[:, edges.col].add(flow).at[:, edges.row].add(-flow)
-            )
+            return half(mean), half(deviation.at[:, targets].add(flow).at[:, sources].add(-flow))
 
         _, moved = lax.fori_loop(0, parts.astype(int), part, (mean[:people], deviation[:people]))
         return deviation.at[:people].set(moved)
 
     def deviation(self, key: Array) -> Float[Array, "times keys sites"]:
         """One Gaussian path, less the limit."""
+        model = self.problem.model
 
         def kick(equation: Equation, t: float, y: Rows, key: Array) -> Rows:
             rates = equation.propensities(t, list(y))
             noise = jax.random.normal(key, (len(rates), y.shape[1]))
             events = [jnp.sqrt(rate / 2) * z for rate, z in zip(rates, noise)]
-            return jnp.stack(combined(self.problem.model.jumps.T, events, y[0] * 0))
+            changes = combined(model.jumps.T, events, y[0] * 0)
+            for k, (row, axis, flow) in enumerate(equation.ageing(t, list(y))):
+                n = jnp.sqrt(flow / 2) * jax.random.normal(jax.random.fold_in(key, k), flow.shape)
+                changes[row] += model.groups.onward(axis, n) - n
+            return jnp.stack(changes)
 
         def step(index: Array, deviation: Rows) -> Rows:
-            equation, (begin, before, after, _) = self._step(index)
-            keys = jax.random.split(jax.random.fold_in(key, index + 1), 4)
-            deviation = self._wander(equation.hops(0.0, 0.5), begin, deviation, keys[0])
+            equation, (begin, before, after, end) = self._step(index)
+            keys = jax.random.split(jax.random.fold_in(key, index + 1), 5)
+            deviation = self._wander(equation, 0.0, begin, deviation, keys[0])
             deviation += kick(equation, 0.0, before, keys[1])
             _, deviation = jax.jvp(functools.partial(_reacted, equation), (before,), (deviation,))
             deviation += kick(equation, 1.0, after, keys[2])
-            return self._wander(equation.hops(0.5, 1.0), after, deviation, keys[3])
+            deviation = self._wander(equation, 0.5, after, deviation, keys[3])
+            if not model.moves:
+                return deviation
+            misses = jax.random.normal(keys[4], (len(model.moves), model.cells.size))
+            moved = functools.partial(self._transferred, index, equation)
+            return jax.jvp(moved, (end, 0 * misses), (deviation, misses))[1]
 
         def output(deviation: Rows, span: tuple[Array, Array]) -> tuple[Rows, Rows]:
             deviation = lax.fori_loop(*span, step, deviation)

@@ -17,10 +17,11 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.limits.controller import Control, Controller
-from jaxgrid.limits.equation import Equation, Rows, first_rows
+from jaxgrid.limits.equation import Equation, Rows, acted, first_rows
 from jaxgrid.limits.exponential import Exponential
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.timeline import Piece
+from jaxgrid.space.stratified import spread
 
 # An implicit solver factorises its Jacobian up to this many unknowns, and uses GMRES beyond.
 DENSE_UNKNOWNS = 64
@@ -70,7 +71,7 @@ class Markov(eqx.Module):
     def of(
         cls, problem: Problem, rtol: Values, atol: Values, solver: Any, dt: Values, max_steps: int
     ) -> "Markov":
-        unknowns = len(problem.model.keys) * problem.model.space.size
+        unknowns = len(problem.model.keys) * problem.model.cells.size
         return cls(
             rtol,
             np.float64(np.nan) if atol is None else checks.positive("atol", atol),
@@ -102,14 +103,15 @@ class Markov(eqx.Module):
     def path(
         self, problem: Problem, adjoint: diffrax.AbstractAdjoint, for_derivative: bool = True
     ) -> Path:
-        people, controller = len(problem.model.compartments), self._controller(problem)
+        model, controller = problem.model, self._controller(problem)
+        people = len(model.compartments)
 
         @jax.checkpoint
-        def advance(carry: tuple, piece: Piece) -> tuple[tuple, Rows]:
-            y, control, status, steps = carry
+        def advance(carry: tuple, piece: Piece) -> tuple[tuple, tuple]:
+            y, control, status, steps, latent = carry
             # After a failure the remaining pieces are made empty, and take one step each.
             piece = dataclasses.replace(piece, length=jnp.where(status == 0, piece.length, 0))
-            equation = Equation(problem, piece, self.floor, for_derivative)
+            equation = Equation(problem.with_latent(latent), piece, self.floor, for_derivative)
             solution = diffrax.diffeqsolve(
                 diffrax.ODETerm(_vector_field),
                 self.solver,
@@ -138,16 +140,25 @@ class Markov(eqx.Module):
                     jnp.where(fault.status, fault.status, failed),
                 )
             status = jnp.where(status == 0, failed, status)
+            if model.has_instants:
+                y, latent, fault = acted(problem, piece, y, latent, control.fault, acts=status == 0)
+                control = control._replace(fault=fault)
+                status |= 0 if fault is None else fault.status
             status |= problem.broken_bounds(problem.rates(piece, piece.end))
             steps += solution.stats["num_steps"] * (piece.length > 0)
             # Counting each piece's events from zero keeps a late, small incidence precise.
-            return (y.at[people:].set(0), control, status, steps), y
+            return (y.at[people:].set(0), control, status, steps, latent), (y, latent)
 
         timeline = problem.timeline
         carry = first_rows(problem), controller.first, problem.status(), jnp.zeros((), int)
-        (_, control, status, steps), ys = lax.scan(advance, carry, timeline.pieces)
+        (_, control, status, steps, _), (ys, latent) = lax.scan(
+            advance, (*carry, problem.first_latent()), timeline.pieces
+        )
         if timeline.has_breaks:
             output = jnp.searchsorted(timeline.stops, jnp.arange(len(ys)), side="right")
             events = jax.ops.segment_sum(ys[:, people:], output, len(timeline.stops))
             ys = jnp.concatenate([ys[timeline.stops - 1, :people], events], axis=1)
+        for name in model.latent_sizes:
+            values = spread(latent[name].reshape(len(latent[name]), -1), model.cells.size)
+            ys = jnp.concatenate([ys, values[timeline.stops - 1, None]], axis=1)
         return Path(jnp.where(ys < 0, 0, ys), status, steps, control.fault, control.lost)

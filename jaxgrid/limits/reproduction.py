@@ -81,7 +81,7 @@ def _disease_free(problem: Problem) -> dict[str, np.ndarray]:
     first = dict(zip(model.compartments, np.array(problem.initial.expected, float)))
     counts = dict(first)
     for name, sources in _hosts(model).items():
-        counts[name] = np.zeros(model.space.size)
+        counts[name] = np.zeros(model.cells.size)
         weights = [first[source] + 1e-30 for source in sources]
         for source, weight in zip(sources, weights):
             counts[source] = counts[source] + first[name] * weight / sum(weights)
@@ -111,9 +111,16 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
     That is V⁻¹, for the sparse matrix V of progression, shedding, recovery, death and migration.
     Gives None where someone stays infected for ever.
     """
-    model, space = problem.model, problem.model.space
+    model, space = problem.model, problem.model.cells
     infected, size = model.infected, space.size
-    hops = scipy.sparse.diags_array(space.exit_rates) - space.hops.T
+    links, opened = space.base.hops.copy(), problem.open_links(problem.piece(0))
+    links.data = links.data * (1 if opened is None else np.asarray(opened))
+    links = scipy.sparse.kron(links, scipy.sparse.eye_array(space.groups), format="csr")
+    hops = scipy.sparse.diags_array(links.sum(axis=1)) - links.T
+    # The cell that one who is born in each cell joins.
+    homes = np.arange(size).reshape(-1, *model.groups.shape)
+    for k, axis in enumerate(model.groups.axes, start=1):
+        homes = np.broadcast_to(homes.take([0], k), homes.shape) if axis.ageing else homes
     blocks = [[hops * 0.0 for _ in infected] for _ in infected]
     leaving = np.tile(~space.inside.ravel(), (len(infected), 1)).astype(float)
 
@@ -121,7 +128,13 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
         return np.broadcast_to(np.asarray(rate, float), size) * space.inside.ravel()
 
     for k, name in enumerate(infected):
-        blocks[k][k] = hops * float(scene.rates.get(model.mu_name(name), 0.0))
+        blocks[k][k] = hops @ scipy.sparse.diags_array(
+            at_sites(scene.rates.get(model.mu_name(name), 0))
+        )
+        for ageing in (event for event in model.ageings.values() if event.source == name):
+            onward = scipy.sparse.eye_array(size, k=-model.groups.stride(ageing.along))
+            out = scipy.sparse.diags_array(at_sites(ageing.hazard(scene)))
+            blocks[k][k] += out - onward @ out
         blocks[k][k] += scipy.sparse.diags_array(leaving[k].copy())
         for event in model.events:
             if event.source == name:
@@ -132,14 +145,17 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
             else:
                 continue
             if event.target in infected:
-                blocks[infected.index(event.target)][k] -= scipy.sparse.diags_array(rate)
+                places = (np.arange(size) if event.source else homes.ravel()), np.arange(size)
+                blocks[infected.index(event.target)][k] -= scipy.sparse.csr_array(
+                    (rate, places), hops.shape
+                )
             else:
                 leaving[k] += rate
     matrix = scipy.sparse.block_array(blocks, format="csc")
     matrix.eliminate_zeros()
     if not _all_lead_out(matrix, np.flatnonzero(leaving)):
         return None
-    if len(space.shape) < 3:
+    if len(space.base.shape) < 3:
         return scipy.sparse.linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A").solve
 
     def iterated(cases: np.ndarray) -> np.ndarray:  # in three dimensions the factors would fill in
@@ -167,9 +183,9 @@ def _weighted_by_age(problem: Problem, scene: Scene) -> Operator | None:
     @jax.jit
     def spread(cases: jax.Array) -> jax.Array:
         def older(total: jax.Array, area: jax.Array) -> tuple[jax.Array, None]:
-            return model.space.flow(z, total) + area * cases, None
+            return model.cells.flow(z, total) + area * cases, None
 
-        return model.space.flow(z / 2, jax.lax.scan(older, 0 * cases, jnp.asarray(areas[::-1]))[0])
+        return model.cells.flow(z / 2, jax.lax.scan(older, 0 * cases, jnp.asarray(areas[::-1]))[0])
 
     return spread
 
@@ -183,7 +199,7 @@ def _new_cases(
 
     def inflow(sick: jax.Array) -> jax.Array:
         scene = problem.scene(counts | dict(zip(infected, sick)), rates)
-        cases = dict.fromkeys(infected, jnp.zeros(model.space.size))
+        cases = dict.fromkeys(infected, jnp.zeros(model.cells.size))
         for event in model.events:
             is_new = event.source not in infected and not _is_shedding(model, event)
             if is_new and event.target in cases:
@@ -200,7 +216,7 @@ def _new_cases(
 
 def spectral_radius(problem: Problem) -> float:
     """R0 for a problem's model and start, at the rates of `t0`."""
-    model, size, infected = problem.model, problem.model.space.size, problem.model.infected
+    model, size, infected = problem.model, problem.model.cells.size, problem.model.infected
     if not infected or not (model.infections or model.named_infected):
         raise ValueError(f"model has no reproduction number. {UNTOLD}")
     rates, counts = problem.first_rates(), _disease_free(problem)
@@ -210,7 +226,7 @@ def spectral_radius(problem: Problem) -> float:
     scene = scene._replace(counts={**scene.counts, **traces})
     if fault := described_fault(
         problem.checked(problem.no_fault(), scene, 0.0),
-        model.event_names,
+        model.tally_names,
         problem.t0,
     ):
         raise SimulationError(fault + REMEDIES[Failure.RATE])

@@ -71,8 +71,8 @@ def either_way(problem: Problem, limit: Limit) -> Path:
 def _fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
     model, path = problem.model, either_way(problem, limit)
     fields = dict(zip(model.keys, jnp.moveaxis(path.values, 1, 0)))
-    fields |= {name: jnp.cumsum(fields[name], axis=0) for name in model.event_names}
-    shape = (len(path.values), *model.space.shape)
+    fields |= {name: jnp.cumsum(fields[name], axis=0) for name in model.tally_names}
+    shape = (len(path.values), *model.cells.shape)
     fields = {key: spoiled(field, path.status).reshape(shape) for key, field in fields.items()}
     return fields, path._replace(values=None)
 
@@ -143,7 +143,7 @@ def solve(
     problem, ts = Problem.of(model, start, ts, t0)
     warn_of_idle_links(model)
     limit = limit_for(problem, rtol, atol, solver, dt, max_steps)
-    size = 16 * (len(problem.timeline.renews) + 8) * len(model.keys) * model.space.size
+    size = 16 * (len(problem.timeline.renews) + 8) * len(model.keys) * model.cells.size
     checks.fits_in_memory("The solution", size, "Ask for fewer times, or use a coarser grid.")
     fields, path = checked_fields(problem, limit)
     return Solution.of(model, ts, fields, path.status, path.fault, problem.t0, steps=path.steps)

@@ -14,12 +14,14 @@ from jaxgrid.core.text import folded
 from jaxgrid.model.contact import Contact
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
-from jaxgrid.space.network import Network, as_matrix
+from jaxgrid.space.network import Network, as_matrix, is_scheduled, on_one_pattern
 
 HOMES = {"source", "origin", "from", "home", "residence"}
 WORKPLACES = {"target", "destination", "to", "work", "workplace"}
 # Published shares are rounded, so a row may miss 1 by this much.
 ROUNDING = 0.02
+#: The parameter that holds the shares, where they change.
+SHARES = "commuting.shares"
 
 
 class Commuting(Contact):
@@ -32,7 +34,7 @@ class Commuting(Contact):
     ----------
     shares
         A site-by-site matrix, dense or sparse, whose rows sum to 1. A DataFrame, or a dict of
-        dicts, is matched to a network's names.
+        dicts, is matched to a network's names. A `Schedule` of such matrices changes over time.
 
     Examples
     --------
@@ -40,10 +42,20 @@ class Commuting(Contact):
     """
 
     meets_in_between = True
+    timetable: Any = None
 
     def __init__(self, shares: Any) -> None:
-        table = labels.as_frame(shares)
-        matrix, self.axes = as_matrix("shares", table), labels.axis_labels(table)
+        tables = list(shares.values) if is_scheduled(shares) else [labels.as_frame(shares)]
+        self.axes = labels.axis_labels(tables[0])
+        self.kernel = self._checked(tables[0])
+        if is_scheduled(shares):
+            if any(labels.axis_labels(table) != self.axes for table in tables):
+                raise ValueError("shares: the tables of a Schedule must list the sites alike.")
+            self.timetable = shares.replacing(values=list(map(self._checked, tables)))
+            self.kernel = on_one_pattern(self.timetable.values)[0]
+
+    def _checked(self, table: Any) -> scipy.sparse.csr_array:
+        matrix = as_matrix("shares", table)
         sums = matrix.sum(axis=1)
         for row in np.flatnonzero(abs(sums - 1) > ROUNDING)[:1].tolist():
             site = row if self.axes[0] is None else self.axes[0][row]
@@ -52,7 +64,7 @@ class Commuting(Contact):
                 "resident's time, with that at home on the diagonal. For counts of commuters, use "
                 "Commuting.from_flows."
             )
-        self.kernel = scipy.sparse.csr_array(scipy.sparse.diags_array(1 / sums) @ matrix)
+        return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / sums) @ matrix)
 
     @classmethod
     def from_flows(
@@ -118,7 +130,14 @@ class Commuting(Contact):
                 )
             if self.axes[0] != self.axes[1]:
                 raise ValueError("shares must list the same sites in its rows and its columns.")
-        return super().laid_on(space)
+        laid = super().laid_on(space)
+        if self.timetable is not None:
+            layers = [
+                labels.square_in_order("shares", layer, self.axes, space.names).T.tocsr()
+                for layer in self.timetable.values
+            ]
+            laid.tables = {SHARES: self.timetable.replacing(values=on_one_pattern(layers)[1])}
+        return laid
 
     def __repr__(self) -> str:
         return "Commuting(<shares>)"
@@ -127,7 +146,10 @@ class Commuting(Contact):
         self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
     ) -> Array:
         assert self.weights is not None
-        coupling, shares = self.weights.coupling, self.weights.values(rates)
+        coupling, shares = (
+            self.weights.coupling,
+            rates[SHARES] if self.tables else self.weights.values(rates),
+        )
         ill, present = (coupling.apply(shares, n, adjoint=True) for n in (infectious, population))
         return coupling.apply(shares, ratio(ill, present))
 

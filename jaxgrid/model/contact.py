@@ -140,6 +140,8 @@ class Contact(Static):
     axes: tuple[Any, Any] = (None, None)
     #: The kernel's function, where compiled code calls it and so depends on more than `contents`.
     live: Callable[..., Any] | None = None
+    #: Parameters that it brings, with an entry for each of its weights.
+    tables: Mapping[str, Any] = {}
 
     def laid_on(self, space: Space) -> "Contact":
         laid = copy.copy(self)
@@ -171,9 +173,10 @@ class Contact(Static):
 
     def _own_fields(self) -> list[Any]:
         """A subclass's fields: numbers and text by value, and anything else by identity."""
-        own = {
-            k: v for k, v in vars(self).items() if k not in ("digest", "weights", "kernel", "axes")
-        }
+        elsewhere = "digest", "weights", "kernel", "axes", "timetable", "tables"
+        own = {k: v for k, v in vars(self).items() if k not in elsewhere} | dict.fromkeys(
+            self.tables
+        )
         leaves, structure = jax.tree.flatten(own)
         plain = np.ndarray | np.generic | int | float | str
         return [structure] + [

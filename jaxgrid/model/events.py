@@ -9,6 +9,7 @@ the source is the count that the event takes from, or 1 for a birth.
 """
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -24,6 +25,8 @@ from jaxgrid.model.formula.bound import upper
 from jaxgrid.model.formula.evaluate import Scope, evaluate
 from jaxgrid.model.formula.tree import Kind, Name
 from jaxgrid.model.formulas import Formulas
+from jaxgrid.model.groups import Groups
+from jaxgrid.space.stratified import spread
 
 #: One value for each site, or one for a single site or for all alike.
 AtSites = Float[Values, "*sites"]
@@ -54,6 +57,7 @@ class Scene(NamedTuple):
     inside: AtSites = 1.0
     #: What `rate` gives in place of a value that is no rate.
     invalid: float = 0.0
+    groups: Groups = Groups()
 
     def sum_of(self, compartments: Sequence[str] | None) -> AtSites:
         """Of those compartments, or for None of all. Sorted, so that it rounds one way."""
@@ -94,6 +98,8 @@ class Event:
     causes: tuple[str, ...] = ()
     contact: Contact | None = None
     among: Sequence[str] | None = None
+    #: The axis along which it leads to the next group, if any.
+    along: str | None = None
 
     def __post_init__(self) -> None:
         for field in ("rate", "noise"):
@@ -207,14 +213,26 @@ class Infection(Event):
     def exposure(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
         infectious = scene.sum_of(self.causes) if causes is None else causes
         rates = {name: upper(rate) for name, rate in scene.rates.items()}
-        return self.contact.force(infectious, scene.sum_of(self.among), scene.per_site, rates)
+        population = scene.sum_of(self.among)
+        return scene.groups.force(self.contact, infectious, population, scene.per_site, rates)
+
+    def contacts(self, scene: Scene) -> AtSites:
+        """Those of one infective in unit time, for each unit of the rate."""
+        population = scene.sum_of(self.among)
+        if not scene.groups:
+            return self.contact.intensity(population, scene.per_site)
+        size = math.prod(scene.groups.shape)
+        of_site = self.contact.intensity(population.reshape(-1, size).sum(axis=1), scene.per_site)
+        return spread(of_site, population.size) * scene.groups.contacts_made(
+            scene.rates, population
+        )
 
     def _susceptible_share(self, scene: Scene) -> AtSites:
         return ratio(scene.counts[self.source], scene.sum_of(self.among))
 
     def intensity(self, scene: Scene) -> AtSites:
         population = scene.sum_of(self.among)
-        intensity = self.contact.intensity(population, scene.per_site)
+        intensity = self.contacts(scene)
         if self.among is None or {self.source, *self.causes} <= set(self.among):
             return intensity
         # Mosquitoes, say, can outnumber the people among whom their bites are shared.
@@ -222,8 +240,7 @@ class Infection(Event):
         return intensity * jnp.maximum(ratio(most, population), 1)
 
     def growth(self, scene: Scene) -> AtSites:
-        intensity = self.contact.intensity(scene.sum_of(self.among), scene.per_site)
-        return scene.rate(self.rate) * intensity * self._susceptible_share(scene)
+        return scene.rate(self.rate) * self.contacts(scene) * self._susceptible_share(scene)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -231,13 +248,15 @@ class Birth(Event):
     """New individuals join `target`, at the `rate`, a formula, for each individual in `per`.
 
     With `per=()` they arrive at each site at that rate, whoever lives there. `noise` is as in
-    `Transition`.
+    `Transition`. Along an axis that ages, the newborn join the first group.
     """
 
     target: str
     rate: str
     per: str | Sequence[str] = ()
     noise: str | None = None
+    #: The axes along which each group has births of its own. The model settles it.
+    by_group: tuple[str, ...] = dataclasses.field(default=(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -250,8 +269,32 @@ class Birth(Event):
             return causes
         return scene.sum_of(self.causes) if self.causes else scene.inside
 
+    def hazard(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
+        rates = super().hazard(scene, causes)
+        if not scene.groups:
+            return rates
+        like = next(iter(scene.counts.values()))
+        return scene.groups.newborn(rates * checks.namespace(rates).ones(like.shape), self.by_group)
+
     def intensity(self, scene: Scene) -> AtSites:
         return 1.0 if self.causes else 0.0
 
     def growth(self, scene: Scene) -> AtSites:
         return self.pace(scene)
+
+
+@dataclasses.dataclass(frozen=True)
+class Ageing(Event):
+    """Those in one compartment move on to the next group. Like a hop, it has no tally."""
+
+    source: str
+    rate: str
+    along: str = dataclasses.field()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "target", self.source)
+        object.__setattr__(self, "noise", None)
+
+    def hazard(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
+        rates = upper(scene.rates[self.rate])
+        return scene.groups.ageing_rate(self.along, rates, scene.counts[self.source])

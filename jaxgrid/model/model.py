@@ -1,67 +1,50 @@
 """The model: one description that feeds every engine."""
 
 import dataclasses
-import functools
-import operator
+import math
 import types
+from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model import disease
-from jaxgrid.model.events import Birth, Event, Infection, Transition, compartment_names
+from jaxgrid.model.events import Ageing, Birth, Event, Infection, compartment_names
+from jaxgrid.model.formula.tree import Call, Formula, Kind, Name, names
 from jaxgrid.model.formulas import Formulas
+from jaxgrid.model.groups import MOST_GROUPS, Axis, Groups
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.parameters.base import Parameter
 from jaxgrid.model.parameters.constant import as_parameter
+from jaxgrid.model.parameters.latent import Latent
+from jaxgrid.model.references import check_event, check_transfer, formulas_of
+from jaxgrid.model.transfers import Transfer, given_of
+from jaxgrid.space import labels
 from jaxgrid.space.base import Space
+from jaxgrid.space.stratified import Stratified
+from jaxgrid.space.well_mixed import Entries
 
 #: Anything that a parameter may be.
 Rate = ArrayLike | list[Any] | Callable[..., Any] | Parameter
+
+
+#: The parameter that holds a `Network`'s timetable.
+LINKS = "network.links"
 
 
 def _is_migration(name: str) -> bool:
     return name.partition(".")[0] == "mu"
 
 
-def _check_event(name: str, event: Event, compartments: Sequence[str]) -> None:
-    what = f"transitions[{name!r}]"
-    checks.instance(what, event, Event, "a jg.Infection, jg.Transition or jg.Birth")
-    checks.instance(f"the rate of {what}", event.rate, str, "a parameter's name or a formula")
-    checks.instance(f"the noise of {what}", event.noise, str | None, "a formula for σ")
-    ends = [] if isinstance(event, Birth) else [event.source]
-    ends += [] if isinstance(event, Transition) and event.target is None else [event.target]
-    for compartment in (*ends, *event.causes, *(event.among or ())):
-        checks.one_of(f"a compartment of {what}", compartment, compartments)
-    if event.source == event.target:
-        raise ValueError(f"{what} leads from {event.source!r} to itself; name another target.")
-
-
-def _formulas(
-    events: Mapping[str, Event],
-    params: Mapping[str, Rate],
-    compartments: Sequence[str],
-    define: Mapping[str, str],
-) -> Formulas:
-    sources: dict[str, str] = {}
-    for name, event in events.items():
-        sources.setdefault(event.rate, f"The rate of {name!r}")
-        if event.noise is not None:
-            sources.setdefault(event.noise, f"The noise of {name!r}")
-    for name, source in define.items():
-        checks.instance(f"define[{name!r}]", source, str, "a formula, as text")
-        if not str(name).isidentifier() or name in (*params, *compartments, "mu"):
-            raise ValueError(
-                f"define: {name!r} must be one word, and not a parameter's or a compartment's name."
-            )
-    return Formulas.of(dict(sorted(sources.items())), params, compartments, define)
+def _for_conditions(mu: Any, name: str = "mu") -> dict[str, Any]:
+    """Migration under names that no formula can use, so that a `Switch` in it is found."""
+    rates = mu if isinstance(mu, Mapping) else {"": mu}
+    return {f"={name}.{key}": rate for key, rate in rates.items()}
 
 
 class Model(eqx.Module):
@@ -80,7 +63,8 @@ class Model(eqx.Module):
         `Infection`, `Transition` and `Birth` events by name.
     params
         The values that the events' formulas name. Each is a number, an array of the space's
-        shape, a function of the coordinates, a `Schedule`, a `Series`, a `Varying` or a `Matrix`.
+        shape, a function of the coordinates, a `Schedule`, a `Series`, a `Varying`, a `Matrix`, a
+        `Switch` or a `RandomWalk`; and after `stratify` a `By`.
     mu
         The rate of migration: one for all, or a mapping by compartment (those left out stay put).
     define
@@ -88,6 +72,8 @@ class Model(eqx.Module):
     infected
         The compartments that count as infected for R0 and extinction, where the events do not
         show it.
+    transfers
+        Each `Transfer` by name.
 
     Examples
     --------
@@ -111,7 +97,14 @@ class Model(eqx.Module):
     compartments: tuple[str, ...] = eqx.field(static=True)
     event_names: tuple[str, ...] = eqx.field(static=True)
     events: tuple[Event, ...] = eqx.field(static=True)
+    transfer_names: tuple[str, ...] = eqx.field(static=True)
+    moves: tuple[Transfer, ...] = eqx.field(static=True)
     formulas: Formulas = eqx.field(static=True)
+    #: Those of the transfers and the switches.
+    instant_formulas: Formulas = eqx.field(static=True)
+    groups: Groups = eqx.field(static=True)
+    #: What the engines run on: the space, with the axes of any groups after its own.
+    cells: Space = eqx.field(static=True)
     #: As the user named them, if they did.
     named_infected: tuple[str, ...] | None = eqx.field(static=True)
     #: The laws of those infected later and of those infected at the start, in model D.
@@ -129,20 +122,34 @@ class Model(eqx.Module):
         *,
         define: Mapping[str, str] | None = None,
         infected: str | Sequence[str] | None = None,
+        transfers: Mapping[str, Transfer] | None = None,
         _infectivity: tuple[Infectivity, Infectivity] | None = None,
+        _groups: Groups = Groups(),
     ) -> None:
         checks.instance("space", space, Space, "a space such as jg.Grid((32, 32))")
         checks.instance("compartments", compartments, Sequence, "a list of names")
         checks.instance("transitions", transitions, Mapping, "a mapping from names to events")
         checks.instance("params", params, Mapping, "a mapping from names to rates")
-        self.space, self.infectivity = space, _infectivity
+        checks.instance("transfers", transfers, Mapping | None, "a mapping of jg.Transfer by name")
+        self.space, self.infectivity, self.groups = space, _infectivity, _groups
+        self.cells = (
+            Stratified(space, {a.name: a.groups for a in _groups.axes}) if _groups else space
+        )
+        transfers = dict(transfers or {})
+        self.transfer_names, self.moves = tuple(transfers), tuple(transfers.values())
         self.compartments, self.event_names = tuple(compartments), tuple(transitions)
-        keys = self.compartments + self.event_names
+        keys = self.compartments + self.tally_names
         if not compartments or not all(isinstance(key, str) and key for key in keys):
             raise ValueError(f"compartments and transitions must be named by text, not {keys}.")
         if len(set(keys)) < len(keys):
             raise ValueError(f"compartments and transitions must all have distinct names: {keys}.")
         self.events = tuple(self._laid(name, event) for name, event in transitions.items())
+        for name, transfer in transfers.items():
+            check_transfer(name, transfer, self.compartments)
+            if transfer.along is not None:
+                checks.one_of(
+                    f"along of {name!r}, after stratify", transfer.along, self.cells.strata
+                )
 
         self.named_infected = None if infected is None else compartment_names("infected", infected)
         for name in self.named_infected or ():
@@ -150,24 +157,46 @@ class Model(eqx.Module):
 
         params = dict(params)
         mu = params.pop("mu", mu)
-        params = self._kernel_params | params
+        params = self._kernel_params | self._timetables | params
         for name in params:
             if not isinstance(name, str) or not name or _is_migration(name):
                 raise ValueError(f"params: {name!r} cannot be a parameter's name; use another.")
         checks.instance("define", define, Mapping | None, "a mapping from names to formulas")
-        self.formulas = _formulas(self.transitions, params, self.compartments, define or {})
-        used = sorted({*self.formulas.parameters, *self._kernel_params})
+        self._read_formulas(params | _for_conditions(mu), define or {})
+        used = sorted({*self._named, *self._kernel_params, *self._timetables})
         for name in params:
             checks.one_of("a key of params, which a transition must use", name, used)
         self.values = self._checked(params | {"mu": mu})
-        self._check_matrices()
+        self._settle()
+
+    def _read_formulas(self, params: Mapping[str, Any], define: Mapping[str, str]) -> None:
+        rates, instants = formulas_of(
+            self.transitions, self.transfers, self.groups, params, self.compartments, define
+        )
+        vars(self).update(formulas=rates, instant_formulas=instants)
+
+    @property
+    def _named(self) -> set[str]:
+        return self.formulas.parameters | self.instant_formulas.parameters
 
     @property
     def _kernel_params(self) -> dict[str, Values]:
         return {k: v for e in self.events if e.contact for k, v in e.contact.params.items()}
 
+    @property
+    def _timetables(self) -> dict[str, Any]:
+        """The schedules of links and of commuting."""
+        found = {k: v for e in self.events if e.contact for k, v in e.contact.tables.items()}
+        return found | ({} if self.space.timetable is None else {LINKS: self.space.timetable})
+
+    @property
+    def tables(self) -> dict[str, Entries]:
+        """What the parameters are laid on whose entries are no sites."""
+        own = {name: Entries(np.shape(s.values)[1:]) for name, s in self._timetables.items()}
+        return own | {k: v for axis in self.groups.axes for k, v in axis.tables.items()}
+
     def _laid(self, name: str, event: Event) -> Event:
-        _check_event(name, event, self.compartments)
+        check_event(name, event, self.compartments)
         if isinstance(event, Infection):
             return dataclasses.replace(event, contact=event.contact.laid_on(self.space))
         return event
@@ -178,9 +207,11 @@ class Model(eqx.Module):
             for compartment, rate in params.pop("mu").items():
                 checks.one_of("a key of mu", compartment, self.compartments)
                 params[f"mu.{compartment}"] = rate
-        values = {}
+        values, tables = {}, self.tables
         for name, given in params.items():
-            values[name] = as_parameter(given).laid_on(name, self.space, self.is_signed(name))
+            space = tables.get(name, self.cells)
+            given = labels.as_frame(given) if len(space.shape) == 2 and name in tables else given
+            values[name] = as_parameter(given).laid_on(name, space, self.is_signed(name))
             if _is_migration(name) and as_parameter(values[name]).is_field:
                 raise ValueError(
                     f"{name} must be the same at every site; "
@@ -190,14 +221,125 @@ class Model(eqx.Module):
                 checks.positive(f"the kernel's parameter {name}", values[name])
         return values
 
-    def _check_matrices(self) -> None:
-        self.formulas.check_matrices([k for k, p in self.parameters.items() if p.is_matrix])
+    def _settle(self) -> None:
+        """Check, and tell the births, what follows from the kinds of the parameters."""
+        parameters = self.parameters
+        for formulas in (self.formulas, self.instant_formulas):
+            formulas.check_matrices([k for k, p in parameters.items() if p.is_matrix])
+        if self.infectivity and (self.latents or self._timetables):
+            raise ValueError("Varying infectivity takes no Switch, RandomWalk or changing links.")
+        for name in set(self.latent_sizes) & {*self.compartments, *self.tally_names}:
+            raise ValueError(f"params: {name!r} is also a key of the results; rename one.")
+        for name in (n for n in self.movers if not self.is_uniform(Name(n, Kind.PARAMETER), True)):
+            raise ValueError(f"{name} must be the same at every site; let its Switch read total().")
+        for axis in (axis for axis in self.groups.axes if axis.contacts):
+            if not self.is_uniform(self.formulas.trees[axis.contacts or ""]) or (
+                self.formulas.counts_in(axis.contacts or "")
+            ):
+                raise ValueError(
+                    f"The contacts of {axis.name!r} must be one matrix for all sites, and read no "
+                    "count. To follow the counts, use a Switch on total(...)."
+                )
+        for name, transfer in self.transfers.items():
+            high = parameters[transfer.share].extent.high if transfer.share in parameters else 0
+            if not checks.is_traced(high) and high > 1:
+                raise ValueError(
+                    f"{transfer.share} is the share of {name!r}, so at most 1, not {high:g}."
+                )
+        vars(self)["events"] = tuple(map(self._by_group, self.events))
+
+    def _by_group(self, event: Event) -> Event:
+        if not (isinstance(event, Birth) and self.groups):
+            return event
+        read = names(self.formulas.trees[event.rate], Kind.PARAMETER)
+        axes = tuple(
+            axis
+            for axis in self.cells.strata
+            if event.per
+            or any(self.parameters[name].differs_along(axis, self.cells) for name in read)
+            or self._reads_own_counts(self.formulas.trees[event.rate])
+        )
+        return dataclasses.replace(event, by_group=axes)
+
+    def _reads_own_counts(self, formula: Formula) -> bool:
+        if isinstance(formula, Call):
+            return formula.operation != "total" and any(
+                map(self._reads_own_counts, formula.operands)
+            )
+        return isinstance(formula, Name) and formula.kind is Kind.COUNT
+
+    def is_uniform(
+        self, formula: Formula, by_site: bool = False, seen: tuple[str, ...] = ()
+    ) -> bool:
+        """Whether a formula has one value in all cells, or `by_site` the same at all sites."""
+        if isinstance(formula, Call):
+            parts = (self.is_uniform(x, by_site, seen) for x in formula.operands)
+            return formula.operation == "total" or all(parts)
+        if not isinstance(formula, Name) or formula.kind is Kind.TIME or self.cells.shape == ():
+            return True
+        if formula.kind is Kind.COUNT or formula.name in (*seen, *self.tables):
+            return formula.kind is not Kind.COUNT
+        parameter = self.parameters[formula.name]
+        grouped = any(parameter.differs_along(axis, self.cells) for axis in self.cells.strata)
+        conditions = [
+            self.instant_formulas.trees[source]
+            for part in parameter.parts(formula.name).values()
+            if isinstance(part, Latent)
+            for source in part.conditions.values()
+        ]
+        steady = all(self.is_uniform(x, by_site, (*seen, formula.name)) for x in conditions)
+        return steady and not (parameter.is_field or grouped and not by_site)
 
     def is_signed(self, name: str) -> bool:
         """Whether a parameter may be negative: it may, if it occurs only inside formulas."""
-        return not (
-            name in self.formulas.trees or name in self._kernel_params or _is_migration(name)
-        )
+        amounts = [source for transfer in self.moves for source in transfer.amounts.values()]
+        whole = *self.formulas.trees, *amounts, *self._kernel_params, *self.tables
+        return not (name in whole or _is_migration(name))
+
+    @property
+    def parts(self) -> dict[str, Parameter]:
+        """The parameters, with a `By` of other kinds taken apart into `"beta[child]"` and so on."""
+        return {k: v for name, p in self.parameters.items() for k, v in p.parts(name).items()}
+
+    @property
+    def latents(self) -> dict[str, Latent]:
+        """The parts of which each replica has its own value."""
+        return {name: part for name, part in self.parts.items() if isinstance(part, Latent)}
+
+    @property
+    def latent_sizes(self) -> dict[str, tuple[int, ...]]:
+        """The flat shape of each entry of `State.latent`."""
+        sizes = {}
+        for name, part in self.latents.items():
+            trees = [self.instant_formulas.trees[source] for source in part.conditions.values()]
+            is_one = all(map(self.is_uniform, trees))
+            sizes[name] = np.shape(part.first) if is_one else (self.cells.size,)
+        limited = [name for name, transfer in self.transfers.items() if transfer.supply]
+        return sizes | dict.fromkeys(map(given_of, limited), (self.cells.size,))
+
+    @property
+    def transfers(self) -> Mapping[str, Transfer]:
+        """The transfers by name."""
+        return types.MappingProxyType(dict(zip(self.transfer_names, self.moves)))
+
+    @property
+    def has_instants(self) -> bool:
+        return bool(self.moves or self.latents)
+
+    @property
+    def tally_names(self) -> tuple[str, ...]:
+        """The keys that count moves since the start."""
+        return self.event_names + self.transfer_names
+
+    @property
+    def ageings(self) -> dict[str, Ageing]:
+        """An event for each compartment and each axis that ages."""
+        return {
+            f"={axis.name}/{name}": Ageing(name, axis.ageing, axis.name)
+            for axis in self.groups.axes
+            for name in self.compartments
+            if axis.ageing
+        }
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -226,8 +368,9 @@ class Model(eqx.Module):
 
     @property
     def keys(self) -> tuple[str, ...]:
-        """The names in a result: compartments, event counts and, in model D, "infectivity"."""
-        return self.compartments + self.event_names + (("infectivity",) if self.infectivity else ())
+        """The names in a result: compartments, tallies, and latent values or "infectivity"."""
+        others = ("infectivity",) if self.infectivity else tuple(self.latent_sizes)
+        return self.compartments + self.tally_names + others
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -246,11 +389,17 @@ class Model(eqx.Module):
         values = dict(self.values)
         if "mu" in changes:
             values = {k: v for k, v in values.items() if k not in ("mu", *by_compartment)}
-        values |= self._checked(changes)
+        changed = self.with_values(values)
+        if self.latents or any(isinstance(value, Parameter) for value in changes.values()):
+            every = values | changes
+            named = {k: v for k, v in every.items() if not _is_migration(k)}
+            moving = [_for_conditions(v, k) for k, v in every.items() if _is_migration(k)]
+            changed._read_formulas(dict(ChainMap(named, *moving)), self.define)
+        values = values | changed._checked(changes)
         if "mu" in values and any(name in values for name in by_compartment):
             values = dict.fromkeys(by_compartment, values.pop("mu")) | values
-        changed = self.with_values(values)
-        changed._check_matrices()
+        changed = changed.with_values(values)
+        changed._settle()
         return changed
 
     def with_values(self, values: dict[str, Any]) -> "Model":
@@ -259,13 +408,20 @@ class Model(eqx.Module):
         vars(copy).update(vars(self), values=values)
         return copy
 
+    def for_compiling(self) -> "Model":
+        """Without what a `Problem` has used up, so that other times compile nothing."""
+        copy = self.with_values({k: p.for_compiling() for k, p in self.parameters.items()})
+        vars(copy)["moves"] = tuple(dataclasses.replace(move, at=()) for move in self.moves)
+        return copy
+
     def extend(
         self,
         compartments: str | Sequence[str] = (),
         transitions: Mapping[str, Event] | None = None,
-        *,
+        transfers: Mapping[str, Transfer] | None = None,
         params: Mapping[str, Rate] | None = None,
         define: Mapping[str, str] | None = None,
+        *,
         infected: str | Sequence[str] | None = None,
     ) -> "Model":
         """A larger copy. A name that exists is replaced, and a parameter left unused is dropped.
@@ -277,29 +433,94 @@ class Model(eqx.Module):
         >>> sir.extend(["D"], {"death": jg.Transition("I", "D", "delta")}, params={"delta": 0.01})
         Model(S-I-R-D on WellMixed(), beta=0.5, alpha=0.25, delta=0.01, mu=0)
         """
-        added = compartment_names("compartments", compartments)
-        for name, given in (("transitions", transitions), ("params", params), ("define", define)):
+        return self._rebuilt(
+            self.groups, compartments, infected, transitions, transfers, params, define
+        )
+
+    def stratify(
+        self,
+        axis: str,
+        groups: Sequence[Any],
+        contacts: Any = None,
+        ageing: Any = None,
+        *,
+        params: Mapping[str, Rate] | None = None,
+    ) -> "Model":
+        """A copy whose people are split into groups, along a new last axis of every field.
+
+        Parameters
+        ----------
+        contacts
+            `contacts[a, b]` is how many of group b one member of group a meets in unit time, so the
+            local force on a is Σ_b `contacts[a, b]` I_b / B_b. It becomes the parameter
+            `"<axis>.contacts"`, and may be a `Schedule`. Or it is a formula of matrices and numbers,
+            such as `"home + (1 - closed) * school"`. Without it the groups mix in proportion.
+        ageing
+            The rate from each group but the last to the next: the parameter `"<axis>.ageing"`.
+            Births then join the first group.
+        params
+            New parameters, such as those of a formula for `contacts`.
+
+        Examples
+        --------
+        >>> import jaxgrid as jg
+        >>> sir = jg.sir(jg.WellMixed(), beta=0.05, alpha=0.25)
+        >>> aged = sir.stratify("age", ["child", "adult"], contacts=[[8, 4], [1, 7]])
+        >>> start = jg.Counts({"S": jg.By("age", [2000, 7990]), "I": jg.By("age", [0, 10])})
+        >>> jg.solve(aged, start, [300.0]).by("age")["R"].round(-1).tolist()
+        [[1740.0, 5630.0]]
+        """
+        checks.instance("params", params, Mapping | None, "a mapping by name")
+        new, own = Axis.of(axis, groups, contacts, ageing, params or {})
+        if axis in (*self.cells.dims, *self.keys):
+            raise ValueError(f"axis: the model already has something called {axis!r}.")
+        both = Groups((*self.groups.axes, new))
+        if math.prod(both.shape) > MOST_GROUPS:
+            raise ValueError(
+                f"groups: a site may have at most {MOST_GROUPS:,}, not {math.prod(both.shape):,}."
+            )
+        return self._rebuilt(both, (), None, None, None, own, None)
+
+    def _rebuilt(self, groups: Groups, compartments: Any, infected: Any, *mappings: Any) -> "Model":
+        for name, given in zip(("transitions", "transfers", "params", "define"), mappings):
             checks.instance(name, given, Mapping | None, "a mapping by name")
         if self.infectivity:
-            raise ValueError("A model of varying infectivity cannot be extended; use with_params.")
-        params, define = dict(params or {}), dict(define or {})
+            raise ValueError(
+                "A model of varying infectivity cannot be extended or stratified; use with_params."
+            )
+        transitions, transfers, params, define = (dict(given or {}) for given in mappings)
+        added = compartment_names("compartments", compartments)
         names = tuple(dict.fromkeys((*self.compartments, *added)))
-        events = dict(self.transitions) | dict(transitions or {})
+        events = {k: v for k, v in self.transitions.items() if k not in transfers} | transitions
+        transfers = {k: v for k, v in self.transfers.items() if k not in transitions} | transfers
         for name, event in events.items():
-            _check_event(name, event, names)
-        inherited = {k: v for k, v in self.params.items() if k not in define and k != "mu"}
+            check_event(name, event, names)
+        for name, transfer in transfers.items():
+            check_transfer(name, transfer, names)
+        dropped = {*define, "mu", *self._timetables}
+        inherited = {k: v for k, v in self.params.items() if k not in dropped}
         define = {k: v for k, v in self.define.items() if k not in params} | define
         kernels = {k: v for e in events.values() if e.contact for k, v in e.contact.params.items()}
+        mu = params.get("mu", self.params["mu"])
         known = {k: v for k, v in (kernels | inherited | params).items() if k != "mu"}
-        used = _formulas(events, known, names, define).parameters | set(kernels)
+        for _ in known:  # until no dropped switch has left a parameter of its own unused
+            both = formulas_of(
+                events, transfers, groups, known | _for_conditions(mu), names, define
+            )
+            used = both[0].parameters | both[1].parameters | {*kernels, *params}
+            if used >= set(known):
+                break
+            known = {name: value for name, value in known.items() if name in used}
         return Model(
             self.space,
             names,
             events,
-            {name: value for name, value in inherited.items() if name in used} | params,
-            self.params["mu"],
+            known,
+            mu,
             define=define,
             infected=self.named_infected if infected is None else infected,
+            transfers=transfers,
+            _groups=groups,
         )
 
     def mu_name(self, compartment: str) -> str:
@@ -339,31 +560,10 @@ class Model(eqx.Module):
 
     @property
     def jumps(self) -> Float[np.ndarray, "events keys"]:
-        """The same, followed by the change to each count of events."""
-        return np.concatenate([self.stoichiometry, np.eye(len(self.events), dtype=int)], axis=1)
-
-    def migrations(self, zs: Sequence[Mapping[str, Any]]) -> list[Callable[..., Array]]:
-        """For each z, the mean effect of migration alone, where `z[name]` integrates that μ.
-
-        Each is a function `(counts, adjoint=False)` of arrays with one row for each compartment.
-        """
-        every = [z[name] for z in zs for name in self.movers]
-        ready = jax.vmap(self.space.prepared)(jnp.stack(every)) if every else None
-
-        def migrate(
-            k: int, u: Float[Array, "compartments ... sites"], adjoint: bool = False
-        ) -> Array:
-            rows = list(u)
-            for j, indices in enumerate(self.movers.values(), start=k * len(self.movers)):
-                prepared = jax.tree.map(operator.itemgetter(j), ready)
-                if len(indices) == len(rows):
-                    return self.space.flow(every[j], u, adjoint, prepared)
-                for index in indices:
-                    rows[index] = self.space.flow(every[j], u[index], adjoint, prepared)
-            return jnp.stack(rows)
-
-        return [functools.partial(migrate, k) for k in range(len(zs))]
+        """The same, followed by the change to each tally."""
+        tallies = np.eye(len(self.events), len(self.tally_names), dtype=int)
+        return np.concatenate([self.stoichiometry, tallies], axis=1)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value.brief()}" for name, value in self.parameters.items())
-        return f"Model({'-'.join(self.compartments)} on {self.space!r}, {values})"
+        return f"Model({'-'.join(self.compartments)} on {self.cells!r}, {values})"

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import largest, ratio, total
 from jaxgrid.core.checks import Values
-from jaxgrid.model.events import AtSites, Event, Scene
+from jaxgrid.model.events import AtSites, Event, Infection, Scene
 from jaxgrid.model.formula.bound import upper
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
@@ -70,13 +71,18 @@ def fastest_hop(problem: Problem) -> float:
     """The largest rate at which an individual ever leaves its site."""
     model = problem.model
     mu = max((float(model.parameters[name].extent.high) for name in model.movers), default=0.0)
-    return mu * model.space.exit_rates.max()
+    return mu * model.cells.exit_rates.max()
+
+
+def fastest_ageing(model: Model, scene: Scene) -> Values:
+    rates = [upper(scene.rates[axis.ageing]) for axis in model.groups.axes if axis.ageing]
+    return sum(checks.namespace(rate).max(rate, initial=0) for rate in rates)
 
 
 def fastest_event(model: Model, scene: Scene) -> Array:
     """The sum over the kinds of event of each one's largest pace."""
     paces = (jnp.max(e.pace(scene) + feedback(model, e, scene).most) for e in model.events)
-    return total([jnp.zeros(()), *paces])
+    return total([jnp.zeros(()), *paces, fastest_ageing(model, scene)])
 
 
 @jax.jit
@@ -94,7 +100,7 @@ def rough_pace(problem: Problem) -> float:
     """`fastest_event` over the whole run, were the counts to stay as they start."""
     model = problem.model
     with jax.core.eval_context():
-        if model.can_break:
+        if model.can_break or model.groups:
             return float(_fastest_from_the_start(problem))
         # Plain rates need no compiling.
         scene = problem.scene(np.asarray(problem.initial.expected), problem.extents())
@@ -104,15 +110,14 @@ def rough_pace(problem: Problem) -> float:
 def _per_individual(model: Model, event: Event, scene: Scene) -> AtSites:
     """What one individual adds to the event's propensity, where the infected are few."""
     own = abs(feedback(model, event, scene).own)
-    if not event.contact:
+    if not isinstance(event, Infection):
         return event.pace(scene) + own
     # The first cases came out of the susceptible, and do not make their site unlike the others.
     others = {event.source, event.target, *event.causes} & set(event.among or model.compartments)
     population = scene.sum_of(event.among)
     exposed = scene.sum_of([str(name) for name in others | {event.source}])
     share = jnp.where(population > 0, ratio(exposed, population), 1)
-    intensity = event.contact.intensity(population, scene.per_site)
-    return scene.rate(event.rate) * intensity * share + own
+    return scene.rate(event.rate) * event.contacts(scene) * share + own
 
 
 def speed_for_unlike_sites(model: Model, scene: Scene) -> Array:
@@ -125,7 +130,7 @@ def speed_for_unlike_sites(model: Model, scene: Scene) -> Array:
     """
     if not model.movers or not model.events:
         return jnp.zeros(())
-    space = model.space
+    space = model.cells
     paces = jnp.stack(
         [jnp.broadcast_to(_per_individual(model, e, scene), space.size) for e in model.events]
     )
@@ -146,5 +151,7 @@ def hops_in(model: Model, z: Mapping[str, Values]) -> Array:
     """The most hops that anyone expects along one route, for ∫μ = z."""
     if not model.movers:
         return jnp.zeros(())
-    fastest = max(route.rate for route in model.space.routes)
-    return fastest * functools.reduce(jnp.maximum, [upper(z[name]) for name in model.movers])
+    fastest = max(route.rate for route in model.cells.routes)
+    return fastest * functools.reduce(
+        jnp.maximum, [jnp.max(upper(z[name])) for name in model.movers]
+    )

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxgrid.core import checks
@@ -19,10 +20,12 @@ from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.formula.evaluate import Scope, evaluate
 from jaxgrid.model.formula.features import is_calm
 from jaxgrid.model.formula.tree import Kind, Name, is_local, names
-from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import Parameter, Place, value_at
+from jaxgrid.model.groups import warn_unless_reciprocal
+from jaxgrid.model.instants import instants_of
+from jaxgrid.model.model import LINKS, Model
+from jaxgrid.model.parameters.base import Breaks, Parameter, Place, value_at
 from jaxgrid.model.starts import Initial, Start
-from jaxgrid.model.timeline import Piece, Timeline, since
+from jaxgrid.model.timeline import CUTS, INSTANTS, Piece, Timeline, since
 
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -65,21 +68,33 @@ class Problem(eqx.Module):
     prepared: dict[str, Values]
     #: Hashes of the user's own code, so that code compiled for it is not used once it has changed.
     computes: tuple[str, ...] = eqx.field(static=True, default=())
+    #: For each transfer and latent parameter, at which of the instants it is due.
+    due: dict[str, Values] = eqx.field(default_factory=dict)
+    #: One replica's latent values. One that is left out has its first value.
+    latent: dict[str, Values] = eqx.field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, model: Model, start: Start, ts: ArrayLike, t0: ArrayLike, *, bends: bool = True
+        cls,
+        model: Model,
+        start: Start,
+        ts: ArrayLike,
+        t0: ArrayLike,
+        *,
+        bends: bool = True,
+        cuts: Instant | None = None,
     ) -> tuple["Problem", Values]:
         """Check an engine's arguments. Gives the problem, and `ts` as an array.
 
-        Without `bends` the timeline is cut only where a parameter jumps.
+        Without `bends` the timeline is cut only where a parameter jumps. It is also cut at `cuts`,
+        which count from `t0`.
         """
         checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
         checks.instance("start", start, Start, "a jg.Counts, a jg.Densities or a jg.Draws")
         times, origin = _checked_times(ts, t0)
         initial, outputs = start.laid_on(model), since(origin, Instant.of(times))
         outputs = Instant(0.0, 0.0).where(outputs.high < 0, outputs)
-        span, parameters = outputs.high[-1], model.parameters
+        span, parameters = outputs.high[-1], model.parts
         if model.formulas.reads_time and not checks.is_traced(origin, span):
             _warn_of_a_coarse_clock(origin, span)
         breaks = {
@@ -87,17 +102,44 @@ class Problem(eqx.Module):
             for name, parameter in parameters.items()
             if (bends or parameter.jumps) and (found := parameter.breaks(name, origin, span))
         }
+        if cuts is not None:
+            breaks[CUTS] = Breaks(cuts, np.zeros(len(cuts.high) + 1, int))
+        due: dict[str, Values] = {}
+        if model.has_instants:  # last, so that they see the rates that begin at their time
+            breaks[INSTANTS], due = instants_of(model, origin, outputs, start.history)
+        timeline = Timeline.of(outputs, breaks).narrowed()
+        if any(parameter.wanders for parameter in model.latents.values()):
+            timeline = dataclasses.replace(timeline, renews=np.ones(timeline.renews.shape, bool))
         problem = cls(
-            model.with_values({k: p.for_compiling() for k, p in parameters.items()}),
+            model.for_compiling(),
             initial,
             origin,
-            Timeline.of(outputs, breaks).narrowed(),
+            timeline,
             {
                 name: parameter.prepared(name, origin, span)
                 for name, parameter in parameters.items()
             },
+            due=due,
+            latent={name: values.mean(axis=0) for name, values in initial.latent.items()},
         )
+        problem._check_contacts()
         return dataclasses.replace(problem, computes=problem._users_code()), times
+
+    def _check_contacts(self) -> None:
+        groups = self.model.groups
+        if not any(axis.contacts for axis in groups.axes) or checks.is_traced(self):
+            return
+        with jax.core.eval_context():
+            rates = jax.device_get(self.first_rates())
+        people = np.sum(self.initial.expected, axis=0).reshape(-1, *groups.shape)
+        for k, axis in enumerate(groups.axes, start=1):
+            if axis.contacts:
+                size = len(axis.groups)
+                matrix = np.broadcast_to(rates[axis.contacts], size * size).reshape(size, size)
+                checks.non_negative(f"The contacts of {axis.name!r}", matrix)
+                warn_unless_reciprocal(
+                    axis, matrix, np.moveaxis(people, k, 0).reshape(size, -1).sum(1)
+                )
 
     def _users_code(self) -> tuple[str, ...]:
         model, rates = self.model, {}
@@ -114,6 +156,17 @@ class Problem(eqx.Module):
         """The same problem with other values of the parameters."""
         return dataclasses.replace(self, model=model)
 
+    def with_latent(self, latent: Mapping[str, Values]) -> "Problem":
+        """The same problem, as one replica sees it."""
+        return dataclasses.replace(self, latent=dict(latent)) if latent else self
+
+    def first_latent(self) -> dict[str, Array]:
+        firsts = {name: parameter.first for name, parameter in self.model.latents.items()}
+        return {
+            name: jnp.broadcast_to(jnp.asarray((firsts | self.latent).get(name, 0.0), float), shape)
+            for name, shape in self.model.latent_sizes.items()
+        }
+
     def piece(self, index: Values) -> Piece:
         return self.timeline.pieces.at(index)
 
@@ -126,15 +179,27 @@ class Problem(eqx.Module):
         for name, parameter in self.model.parameters.items():
             low, high = parameter.extent
             sound.append(jnp.isfinite(high - low) & (self.model.is_signed(name) | (low >= 0)))
+        for name, parameter in self.model.parts.items():
             kept &= parameter.was_sound(self.prepared.get(name))
         return opaque(Failure.INPUT.where(~jnp.stack(sound).all()) | Failure.BOUND.where(~kept))
 
     # The parameters and the drivers, at a time or over a span of time within one piece.
 
-    def _asked(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+    def _answers(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+        own = self.prepared | self.latent
         return {
-            name: question(p, Place(self.t0, piece.segment.get(name), self.prepared.get(name)))
-            for name, p in self.model.parameters.items()
+            name: question(part, Place(self.t0, piece.segment.get(name), own.get(name)))
+            for name, part in self.model.parts.items()
+        }
+
+    def _asked(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+        answers, model = self._answers(piece, question), self.model
+        if not model.groups:
+            return answers
+        tables = model.tables
+        return {
+            name: p.joined(name, answers, tables.get(name, model.cells).size)
+            for name, p in model.parameters.items()
         }
 
     def scope(self, rates: Rates) -> Scope:
@@ -154,8 +219,19 @@ class Problem(eqx.Module):
     def rates(self, piece: Piece, time: Values) -> Rates:
         return self._with_drivers(self._asked(piece, lambda p, place: p.at(place, time)), time)
 
+    def open_links(self, piece: Piece) -> Values:
+        """The share of each link that is open, or None where the links never change."""
+        if LINKS not in self.model.values:
+            return None
+        return self.model.parameters[LINKS].at(Place(self.t0, piece.segment[LINKS], None), 0.0)
+
     def first_rates(self) -> Rates:
         return self.rates(self.piece(0), 0.0)
+
+    def instant_value(self, source: str, counts: Mapping[str, Values], piece: Piece) -> Values:
+        """A formula of a transfer or a switch, at the end of a piece."""
+        scene = self.scene(counts, self.rates(piece, piece.end) | {TIME: self.t0 + piece.end})
+        return evaluate(self.model.instant_formulas.trees[source], Scope(scene.lookup, self.inside))
 
     def rates_at_site(self, piece: Piece, time: Values, site: Values) -> Rates:
         """At one site, without the work of the others where the formulas allow."""
@@ -164,8 +240,23 @@ class Problem(eqx.Module):
         return self._with_drivers(self._asked(piece, lambda p, at: p.at_site(at, time, site)), time)
 
     def of_site(self, rates: Rates, site: Values) -> Rates:
-        matrices = [name for name, p in self.model.parameters.items() if p.is_matrix]
-        return {name: value_at(rate, site) for name, rate in rates.items() if name not in matrices}
+        """Its value, or with groups the values of its cells. A table stays whole."""
+        model = self.model
+        matrices = [name for name, p in model.parameters.items() if p.is_matrix]
+
+        def own(x: Values) -> Values:
+            if not model.groups or np.shape(x) != (model.cells.size,):
+                return x if model.groups else value_at(x, site)
+            return lax.dynamic_slice(
+                jnp.asarray(x), [site * model.cells.groups], [model.cells.groups]
+            )
+
+        whole = {*model.tables, *(axis.contacts for axis in model.groups.axes)}
+        return {
+            name: rate if name in whole else jax.tree.map(own, rate)
+            for name, rate in rates.items()
+            if name not in matrices
+        }
 
     def bounds(self, piece: Piece, begin: Values, end: Values) -> Rates:
         """With an interval that is sure to hold each value that changes."""
@@ -179,7 +270,7 @@ class Problem(eqx.Module):
 
     def extents(self) -> Rates:
         """With an interval for each value that holds throughout the run."""
-        ranges = {k: p if p.is_matrix else p.extent for k, p in self.model.parameters.items()}
+        ranges = {k: p.throughout for k, p in self.model.parameters.items()}
         return self._with_drivers(ranges, Interval(0.0, self.timeline.span))
 
     @property
@@ -203,14 +294,16 @@ class Problem(eqx.Module):
         looks = [self.rates(piece, begin + length * (x + 1) / 2) for x in GAUSS_NODES]
         drifting = self.drifting & set(looks[0])
         return looks[0] | {
-            name: sum(w / 2 * look[name] for w, look in zip(GAUSS_WEIGHTS, looks))
+            # From the middle look, so that a rate which holds still keeps its every bit.
+            name: looks[1][name]
+            + GAUSS_WEIGHTS[0] / 2 * sum(looks[k][name] - looks[1][name] for k in (0, 2))
             for name in sorted(drifting)
         }
 
     def is_calm(self, piece: Piece, begin: Values, end: Values) -> Bool[Array, ""]:
         """Whether no rate does anything sudden between two times."""
         calm = jnp.bool_(True)
-        for answer in self._asked(piece, lambda p, place: p.is_calm(place, begin, end)).values():
+        for answer in self._answers(piece, lambda p, place: p.is_calm(place, begin, end)).values():
             calm &= answer
         scope = self.scope(self.likely(piece, begin, end))
         for tree in self.model.formulas.drivers.values():
@@ -235,18 +328,20 @@ class Problem(eqx.Module):
 
     @property
     def inside(self) -> np.ndarray:
-        return self.model.space.inside.ravel().astype(float)
+        return self.model.cells.inside.ravel().astype(float)
 
     def scene(self, counts: Values, rates: Rates) -> Scene:
         """All sites at once. `counts` is by name, or has one row for each compartment."""
         model = self.model
         rows = counts if isinstance(counts, Mapping) else dict(zip(model.compartments, counts))
         named = {name: rows[name].astype(float) for name in model.compartments}
-        return Scene(named, rates, model.formulas, self.initial.per_site, self.inside)
+        return Scene(
+            named, rates, model.formulas, self.initial.per_site, self.inside, groups=model.groups
+        )
 
     def no_fault(self) -> Fault | None:
         """What a run carries to report a broken formula in; nothing if it has no formulas."""
-        return Fault.none() if self.model.can_break else None
+        return Fault.none() if self.model.can_break or self.model.instant_formulas.sources else None
 
     def checked(self, fault: Fault | None, scene: Scene, time: Values) -> Fault | None:
         """The fault so far, or else the first broken rate in this scene."""

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.model.instants import History
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import as_field
+from jaxgrid.model.parameters.base import Parameter, as_field, widened
 from jaxgrid.space import labels
 
 #: The most individuals that a sampler can hold at one site: counts are 32-bit integers.
@@ -29,10 +30,20 @@ class Initial(eqx.Module):
     draw: str = eqx.field(static=True)
     #: For "draws", of shape (draws, compartments, sites).
     draws: Values | None = None
+    #: For "draws", the latent values that come with them, each with a first axis of draws.
+    latent: dict[str, Values] = eqx.field(default_factory=dict)
 
 
 class Start(eqx.Module):
-    """The state at `t0`. Compartments left out start empty."""
+    """The state at `t0`. Compartments left out start empty.
+
+    With groups, a value may be a `By`, an array with their axes last, or a table of sites by
+    groups. Any other holds in each group.
+    """
+
+    @property
+    def history(self) -> History | None:
+        return None
 
     @abc.abstractmethod
     def laid_on(self, model: Model) -> Initial:
@@ -42,8 +53,13 @@ class Start(eqx.Module):
 def _stacked(model: Model, fields: Mapping[str, Values]) -> Values:
     for name in fields:
         checks.one_of("a compartment of start", name, model.compartments)
-    xp, inside = checks.namespace(dict(fields)), model.space.inside
-    return xp.stack([xp.where(inside, fields.get(c, 0), 0).ravel() for c in model.compartments])
+    xp, inside = checks.namespace(dict(fields)), model.cells.inside
+    return xp.stack(
+        [
+            xp.where(inside, widened(fields.get(c, 0), inside.shape), 0).ravel()
+            for c in model.compartments
+        ]
+    )
 
 
 def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
@@ -55,6 +71,8 @@ def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
 
 def _whole(name: str, value: Any, *, rows: bool = False) -> Values:
     value = labels.kept(name, value, rows=rows)
+    if isinstance(value, Parameter):  # it is checked once it is laid out
+        return value
     if isinstance(value, labels.Labelled):
         return value.with_values(_whole(name, value.values))
     values = checks.non_negative(name, value)
@@ -88,13 +106,15 @@ class Counts(Start):
         self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
 
     def laid_on(self, model: Model) -> Initial:
-        space, fields = model.space, {}
+        space, fields = model.cells, {}
         for key, values in self.counts.items():
             name = f"counts[{key!r}]"
-            values = labels.in_order(name, values, space.names)
+            values = labels.on_space(name, values, space)
             fields[key] = as_field(name, values, space)
-            if np.ndim(values) and not checks.is_traced(values):
-                values = np.asarray(values)
+            if isinstance(values, Parameter):
+                _whole(name, fields[key])
+            elif np.ndim(values) and not checks.is_traced(values):
+                values = widened(np.asarray(values), space.shape)
                 checks.require(name, values, space.inside | (values == 0), "0 outside the mask")
         expected = _stacked(model, fields)
         return Initial(expected, _mean_population(model, expected), "fixed")
@@ -113,6 +133,8 @@ class Draws(Start):
         count at every site.
     per_site
         N. By default the mean population of a site; `Ensemble.state` passes on its own.
+    latent
+        Each draw's value of a `Switch` or a `RandomWalk`, by name and shaped like the counts.
 
     Examples
     --------
@@ -122,8 +144,17 @@ class Draws(Start):
 
     counts: dict[str, Values]
     per_site: Values | None
+    latent: dict[str, Values]
+    _history: History | None
 
-    def __init__(self, counts: Mapping[str, Any], per_site: float | None = None) -> None:
+    def __init__(
+        self,
+        counts: Mapping[str, Any],
+        per_site: float | None = None,
+        *,
+        latent: Mapping[str, Any] | None = None,
+        _history: History | None = None,
+    ) -> None:
         checks.instance("counts", counts, Mapping, 'a mapping such as {"S": [990, 985]}')
         self.counts = {
             key: _whole(f"counts[{key!r}]", value, rows=True) for key, value in counts.items()
@@ -134,16 +165,39 @@ class Draws(Start):
                 f"counts must have leading axes of draws of the same length, not {lengths}."
             )
         self.per_site = None if per_site is None else checks.positive("per_site", per_site)
+        self.latent = {
+            k: checks.non_negative(f"latent[{k!r}]", v) for k, v in (latent or {}).items()
+        }
+        self._history = _history
+
+    @property
+    def history(self) -> History | None:
+        return self._history
+
+    def _latent_for(self, model: Model) -> dict[str, Values]:
+        """Those that the model has. One that it lacks belongs to a rule that has been lifted."""
+        laid, space = {}, model.cells
+        for name, shape in model.latent_sizes.items():
+            if (values := self.latent.get(name)) is not None:
+                if values.shape != (len(self), *space.shape[: values.ndim - 1]):
+                    raise ValueError(
+                        f"latent[{name!r}] must have shape (draws,) or (draws, *{space.shape}), "
+                        f"not {values.shape}."
+                    )
+                cells = widened(values, (len(self), *space.shape))
+                own = cells.reshape(len(self), *shape, -1)
+                laid[name] = own.max(axis=-1)  # the same in all cells but those outside a mask
+        return laid
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.counts)[0])
 
     def laid_on(self, model: Model) -> Initial:
-        space, xp = model.space, checks.namespace(self.counts)
+        space, xp = model.cells, checks.namespace(self.counts)
         rows = dict.fromkeys(model.compartments, np.zeros((len(self), space.size), np.int32))
         for key, values in self.counts.items():
             name = f"counts[{key!r}]"
-            values = xp.asarray(labels.in_order(name, values, space.names, rows=True))
+            values = xp.asarray(labels.on_space(name, values, space, rows=True))
             checks.one_of("a compartment of start", key, model.compartments)
             if values.shape[1:] not in ((), space.shape):
                 raise ValueError(
@@ -156,7 +210,7 @@ class Draws(Start):
         draws = xp.stack(list(rows.values()), axis=1)
         expected = draws.mean(axis=0)
         per_site = _mean_population(model, expected) if self.per_site is None else self.per_site
-        return Initial(expected, per_site, "draws", draws)
+        return Initial(expected, per_site, "draws", draws, self._latent_for(model))
 
     def __repr__(self) -> str:
         return f"Draws({len(self):,} of {', '.join(self.counts)})"
@@ -195,7 +249,7 @@ class Densities(Start):
         self.arrays = {}
         for key, value in densities.items():
             value = labels.kept(f"densities[{key!r}]", value)
-            if isinstance(value, labels.Labelled):
+            if isinstance(value, labels.Labelled | Parameter):
                 self.arrays[key] = value
             elif not callable(value):
                 # An array is checked with its space, since it may hold anything outside a mask.
@@ -207,12 +261,14 @@ class Densities(Start):
 
     def laid_on(self, model: Model) -> Initial:
         fields = {
-            key: as_field(f"densities[{key!r}]", value, model.space, averaged=True)
+            key: as_field(f"densities[{key!r}]", value, model.cells, averaged=True)
             for key, value in (*self.arrays.items(), *self.functions)
         }
         densities = _stacked(model, fields)
+        if self.draw == "one_per_site" and model.groups:
+            raise ValueError('draw="one_per_site" takes no groups; use draw="multinomial".')
         if self.draw == "one_per_site" and not checks.is_traced(densities):
-            sums = densities.sum(axis=0).reshape(model.space.shape)
+            sums = densities.sum(axis=0).reshape(model.cells.shape)
             rule = 'at most 1 with draw="one_per_site"'
             checks.require("the sum of the densities", sums, sums <= 1 + 1e-5, rule)
         return Initial(densities * self.per_site, self.per_site, self.draw)

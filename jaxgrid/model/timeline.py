@@ -1,5 +1,6 @@
 """A run's time, cut into pieces at the outputs and wherever a parameter jumps or bends."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import opaque
 from jaxgrid.model.parameters.base import Breaks
 
+#: Among the names of the parameters with breaks: the instants, and breaks that change nothing.
+INSTANTS, CUTS = "=instants", "=cuts"
 # Breaks outside the run are kept, unused, up to this many: then moving one compiles nothing.
 SPARE_BREAKS = 64
 
@@ -87,12 +90,15 @@ class Timeline(eqx.Module):
     renews: Bool[Values, " pieces"]
     #: Output k is due after `stops[k]` pieces. Those after the last output are never run.
     stops: Int[Values, " times"]
+    #: Whether a piece ends at one of the `INSTANTS`.
+    acts: Bool[Values, " pieces"]
 
     @classmethod
     def of(cls, outputs: Instant, breaks: Mapping[str, Breaks]) -> "Timeline":
         """A break comes before an output at the same time, and an empty piece lies between them.
 
-        That piece carries the derivative in the break's time.
+        That piece carries the derivative in the break's time. Breaks at one time come in the order
+        given. An instant at `t0` itself ends an empty first piece.
         """
         xp = checks.namespace(outputs, dict(breaks))
         if xp is jnp:
@@ -105,7 +111,8 @@ class Timeline(eqx.Module):
         counts = [len(b.times.high) for b in breaks.values()]
         owner = np.repeat(np.arange(len(counts) + 1), [*counts, len(outputs.high)])
         is_break = owner < len(counts)
-        past = is_break & (ends.since(zero) <= 0)
+        is_instant = np.array([*(name == INSTANTS for name in breaks), False])[owner]
+        past = is_break & xp.where(is_instant, ends.since(zero) < 0, ends.since(zero) <= 0)
         unused = past | is_break & (ends.since(last) > 0)
         order = xp.lexsort((ends.low, xp.where(unused, np.inf, ends.high)))
         if xp is np:
@@ -122,7 +129,8 @@ class Timeline(eqx.Module):
         pieces = Piece(begins.high + begins.low, ends.since(begins), segment, np.arange(len(order)))
         is_output = passed == len(counts)
         stops = xp.searchsorted(xp.cumsum(is_output), np.arange(len(outputs.high)) + 1) + 1
-        return cls(pieces, edges, xp.append(False, ~is_output[:-1]), stops)
+        acts = (is_instant & ~unused)[order]
+        return cls(pieces, edges, xp.append(False, ~is_output[:-1]), stops, acts)
 
     @property
     def has_breaks(self) -> bool:
@@ -135,7 +143,7 @@ class Timeline(eqx.Module):
 
     def narrowed(self) -> "Timeline":
         """For compiled code that reads `edges`."""
-        return Timeline(self.pieces, self.edges.narrowed(), self.renews, self.stops)
+        return dataclasses.replace(self, edges=self.edges.narrowed())
 
     def in_steps_of(self, unit: Values) -> Instant:
         """The edges in multiples of a step. One within rounding of a round multiple is moved there.

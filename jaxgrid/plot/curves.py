@@ -99,7 +99,7 @@ def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> A
             Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90% predictive"),
         ]
         panel.legend(handles=handles, frameon=False, fontsize="small")
-        events = key in fitted.model.event_names
+        events = key in fitted.model.tally_names
         panel.set(
             xlabel="time" if fitted.dates is None else "date",
             ylabel=literal(key) + (" events in each interval" if events else ""),

@@ -31,7 +31,7 @@ def maps(
     moments = _moments(result, values, times)
     panels = row_of_axes(ax, len(moments), (2.7, 2.6))
     for panel, k in zip(panels, moments):
-        drawn = draw(panel, result.layout.space, values[k], 0, values[moments].max())
+        drawn = draw(panel, result.layout.space.base, values[k], 0, values[moments].max())
         panel.set_title(f"t = {result.ts[k]:g}", fontsize="medium")
         if panel is not panels[0]:
             panel.set_ylabel("")
@@ -57,10 +57,10 @@ def overview(
     options = {"keys": keys, "limit": limit, "fluctuations": fluctuations}
     if ax is not None:
         return totals(result, ax=ax, **options)
-    if result.layout.space.size == 1:
+    if result.layout.space.base.size == 1:
         return totals(result, **options).figure
     count = len(_moments(result, frames(result, key)[0], times))
-    tall = 1.7 if len(result.layout.space.shape) == 3 else 1
+    tall = 1.7 if len(result.layout.space.base.shape) == 3 else 1
     figure = plt.figure(figsize=(9, 3.4 + 2.4 * tall), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(3.4, 2.4 * tall))[:, 0]
     totals(result, ax=top.subplots(), **options)
@@ -81,7 +81,7 @@ def animate(
         for artist in (*panel.images, *panel.collections, *panel.lines, *panel.texts):
             artist.remove()
         panel.set_title(f"t = {result.ts[k]:g}")
-        return draw(panel, result.layout.space, values[k], 0, values.max())
+        return draw(panel, result.layout.space.base, values[k], 0, values.max())
 
     describe([panel], frame(0), label)
     return FuncAnimation(panel.figure.figure, frame, len(values), interval=interval)  # type: ignore[arg-type]

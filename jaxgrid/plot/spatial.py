@@ -20,7 +20,8 @@ def frames(result: Any, key: str | None) -> tuple[np.ndarray, str]:
     checks.one_of("key", key, layout.keys)
     values = np.asarray(result.mean[key] if hasattr(result, "mean") else result.fields[key], float)
     averaged = hasattr(result, "mean") or values.ndim > 1 + len(layout.space.shape)
-    values = values.reshape(-1, len(result.ts), *layout.space.shape).mean(axis=0)
+    values = values.reshape(-1, len(result.ts), *layout.space.base.shape, layout.space.groups)
+    values = (values.mean if key in layout.latent else values.sum)(axis=-1).mean(axis=0)
     return values, ("mean " if averaged else "") + literal(key)
 
 
@@ -122,7 +123,10 @@ def field(
     With `values`, an array of the space's shape such as arrival times, draws that under the label
     `key`; `result` may then be a space.
     """
-    ax, space = axes(ax, (4.8, 3.8)), result.layout.space if hasattr(result, "layout") else result
+    ax, space = (
+        axes(ax, (4.8, 3.8)),
+        result.layout.space.base if hasattr(result, "layout") else result,
+    )
     label = literal(key or "")
     if values is None:
         every, label = frames(result, key)

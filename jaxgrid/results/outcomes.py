@@ -2,7 +2,7 @@
 
 import dataclasses
 import html
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,30 @@ from jaxgrid.space.base import Space
 if TYPE_CHECKING:
     import pandas
     import xarray
+
+
+class OnDemand(Mapping[str, Any]):
+    """A mapping that fetches each value when asked."""
+
+    def __init__(self, keys: Iterable[str], fetch: Callable[[str], Any]) -> None:
+        self._keys, self._fetch = tuple(keys), fetch
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self._keys:
+            raise KeyError(f"{key!r} is not one of {', '.join(self._keys)}")
+        return self._fetch(key)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __repr__(self) -> str:
+        return f"<arrays {', '.join(self._keys)}>"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +55,8 @@ class Layout:
     infectious: tuple[str, ...]
     #: Net arrivals for each event of a transition: 1 for a birth, -1 for a death.
     growth: tuple[int, ...]
+    #: The keys that are latent values. Their "total" is their mean over the sites.
+    latent: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: Model) -> "Layout":
@@ -41,10 +67,24 @@ class Layout:
         infected, infectious = model.infected, tuple(c for c in model.compartments if c in causes)
         if model.infectivity:
             infected = infectious = ("infectivity",)
-        growth = tuple(model.stoichiometry.sum(axis=1).tolist())
-        return cls(
-            model.space, model.keys, model.compartments, infections, infected, infectious, growth
+        growth = tuple(
+            (e.source is None) - (e.target is None) for e in (*model.events, *model.moves)
         )
+        return cls(
+            model.cells,
+            model.keys,
+            model.compartments,
+            infections,
+            infected,
+            infectious,
+            growth,
+            tuple(model.latent_sizes),
+        )
+
+    @property
+    def tallies(self) -> tuple[str, ...]:
+        """The keys that count moves since the start."""
+        return self.keys[len(self.compartments) :][: len(self.growth)]
 
 
 class Outcomes:
@@ -58,6 +98,22 @@ class Outcomes:
         def totals(self) -> Mapping[str, Any]: ...
 
         def _fields_for(self, question: str) -> Mapping[str, Any]: ...
+
+        def _by_groups(self, key: str) -> Any: ...
+
+    def by(self, axis: str) -> Mapping[str, Any]:
+        """For each key its totals by the groups of one axis, of shape `(..., times, groups)`."""
+        strata = list(self.layout.space.strata)
+        if not strata:
+            raise ValueError(f"The model has no groups, so nothing is by {axis!r}; see stratify.")
+        checks.one_of("axis", axis, strata)
+        others = tuple(k - len(strata) for k, name in enumerate(strata) if name != axis)
+
+        def summed(key: str) -> Any:
+            values = self._by_groups(key)
+            return (values.mean if key in self.layout.latent else values.sum)(axis=others)
+
+        return OnDemand(self.layout.keys, summed)
 
     def _summed(self, arrays: Mapping[str, Any], key: str | None, default: tuple[str, ...]) -> Any:
         if key is None and not default:
@@ -97,7 +153,8 @@ class Outcomes:
     def arrival_time(self, key: str | None = None, threshold: float = 1.0) -> np.ndarray:
         """The first reported time at which each site holds `threshold` infected; NaN if never."""
         fields = self._summed(self._fields_for("arrival_time"), key, self.layout.infected)
-        reached, axis = fields >= threshold, -1 - len(self.layout.space.shape)
+        fields = fields.sum(axis=tuple(range(-len(self.layout.space.strata), 0)))
+        reached, axis = fields >= threshold, -1 - len(self.layout.space.base.shape)
         return np.where(reached.any(axis), np.asarray(self.ts)[reached.argmax(axis)], np.nan)
 
     def _dataset(self, variables: Mapping[str, tuple[tuple[str, ...], Any]]) -> "xarray.Dataset":

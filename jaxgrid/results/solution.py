@@ -45,7 +45,8 @@ REMEDIES = {
     ),
     Failure.RATE: (
         "A formula must give a rate that is finite and not negative wherever its event has a "
-        "source. Guard it, as in max(0, ...) or where(I > 0, ..., 0)."
+        "source. Guard it, as in max(0, ...) or where(I > 0, ..., 0). The same goes for "
+        "the amount of a Transfer, whose share must also be at most 1."
     ),
     Failure.NOISE: (
         "Exact and fluctuations take noise= only where σ is 0, since the noise is drawn for each "
@@ -143,16 +144,22 @@ class Solution(eqx.Module, Outcomes):
 
         Counts are summed in 64-bit integers, but in floats under a trace, where JAX has none.
         """
-        axes = tuple(range(-len(self.layout.space.shape), 0))
+        return {key: self._summed_over(key, 0) for key in self.layout.keys}
 
-        def summed(field: Array) -> Values:
-            if not axes:
-                return field
-            if not checks.is_traced(field) and jnp.issubdtype(field.dtype, jnp.integer):
-                return np.asarray(field).sum(axis=axes, dtype=np.int64)
-            return field.astype(float).sum(axis=axes)
+    def _by_groups(self, key: str) -> Values:
+        return self._summed_over(key, len(self.layout.space.strata))
 
-        return {key: summed(self.fields[key]) for key in self.layout.keys}
+    def _summed_over(self, key: str, kept: int) -> Values:
+        """Over all the space's axes but the last few."""
+        field, space = self.fields[key], self.layout.space
+        axes = tuple(range(-len(space.shape), -kept))
+        if not axes:
+            return field
+        if key in self.layout.latent:
+            return jnp.mean(field, axis=axes, where=space.inside)
+        if not checks.is_traced(field) and jnp.issubdtype(field.dtype, jnp.integer):
+            return np.asarray(field).sum(axis=axes, dtype=np.int64)
+        return field.astype(float).sum(axis=axes)
 
     def _fields_for(self, question: str) -> Mapping[str, Any]:
         return self.fields

@@ -22,8 +22,10 @@ from jaxgrid.model.pace import fastest_hop, rough_pace
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive
+from jaxgrid.samplers.instants import acted, wandered
 from jaxgrid.samplers.seeding import Seeding
 from jaxgrid.samplers.state import State
+from jaxgrid.space.stratified import spread
 
 #: Rises whenever a change makes a seed give other replicas. A store records which made which.
 STREAM_VERSION = 3
@@ -83,49 +85,72 @@ class Sampler(eqx.Module):
     def seconds(self, problem: Problem) -> float:
         """Roughly one replica's time on a CPU, to size batches by. Here, for an exact sampler."""
         events = problem.initial.expected.sum() * (rough_pace(problem) + fastest_hop(problem))
-        outputs = len(problem.timeline.stops) * problem.model.space.size
+        outputs = len(problem.timeline.stops) * problem.model.cells.size
         return 5e-8 * (events * problem.timeline.span + outputs)
 
     def working_bytes(self, problem: Problem) -> int:
         """Roughly the memory that one replica needs beside its output."""
-        return 64 * len(problem.model.keys) * problem.model.space.size
+        return 64 * len(problem.model.keys) * problem.model.cells.size
 
 
 def first_state(seeding: Seeding, problem: Problem, key: Key, replica: Values = None) -> State:
     """One replica's start. `replica` is its number in an ensemble."""
     model, key = problem.model, seeding.own_key(key)
     rows = seeding.counts(derive(key, 0), replica)
+    latent = problem.first_latent()
+    for name, draws in problem.initial.latent.items():
+        latent[name] = jnp.asarray(draws, float)[seeding.number(derive(key, 0), replica)]
     return State(
         counts=dict(zip(model.compartments, rows)),
-        tallies={name: jnp.zeros_like(rows[0]) for name in model.event_names},
+        tallies={name: jnp.zeros_like(rows[0]) for name in model.tally_names},
         per_site=jnp.asarray(problem.initial.per_site, float),
         status=Failure.INPUT.where((rows < 0).any()),
-        latent={},
+        latent=latent,
         key=derive(key, 1),
         fault=problem.no_fault(),
     )
+
+
+def until_output(
+    sampler: Sampler, problem: Problem, state: State, span: tuple[Array, Array]
+) -> State:
+    """The state after the pieces from the first of `span` up to its second."""
+    model = problem.model
+
+    def cross(index: Array, state: State) -> State:
+        piece, seen = problem.piece(index), problem
+        if model.has_instants:
+            held, state = wandered(problem, state, piece)
+            seen = problem.with_latent(held)
+        state = sampler.advance(seen, state, piece)
+        if state.fault is not None and model.drifts:
+            # A rate that has turned negative makes no events, so a sampler may never look at it.
+            scene = seen.scene(state.counts, seen.rates(piece, piece.end))
+            state = state._replace(fault=seen.checked(state.fault, scene, piece.end))
+        return acted(problem, state, piece) if model.has_instants else state
+
+    return (
+        lax.fori_loop(*span, cross, state) if problem.timeline.has_breaks else cross(span[0], state)
+    )
+
+
+def fields_of(problem: Problem, state: State) -> dict[str, Array]:
+    """Each key, flat."""
+    size = problem.model.cells.size
+    latent = {k: jnp.broadcast_to(spread(v, size), size) for k, v in state.latent.items()}
+    return state.counts | state.tallies | latent
 
 
 def _walk(sampler: Sampler, problem: Problem, state: State) -> tuple[Status, Fault | None, tuple]:
     problem = jax.tree.map(jnp.asarray, problem)
     timeline = problem.timeline
 
-    def cross(index: Array, state: State) -> State:
-        piece = problem.piece(index)
-        state = sampler.advance(problem, state, piece)
-        if state.fault is None or not problem.model.drifts:
-            return state
-        # A rate that has turned negative makes no events, so a sampler may never look at it.
-        scene = problem.scene(state.counts, problem.rates(piece, piece.end))
-        return state._replace(fault=problem.checked(state.fault, scene, piece.end))
-
-    def until_output(state: State, span: tuple[Array, Array]) -> tuple[State, tuple]:
-        state = lax.fori_loop(*span, cross, state) if timeline.has_breaks else cross(span[0], state)
-        fields = state.counts | state.tallies | state.latent
-        return state, (fields, sampler.individuals_of(problem, state))
+    def report(state: State, span: tuple[Array, Array]) -> tuple[State, tuple]:
+        state = until_output(sampler, problem, state, span)
+        return state, (fields_of(problem, state), sampler.individuals_of(problem, state))
 
     spans = jnp.append(0, timeline.stops[:-1]), timeline.stops
-    state, reports = one_kernel(lax.scan)(until_output, sampler.init(problem, state), spans)
+    state, reports = one_kernel(lax.scan)(report, sampler.init(problem, state), spans)
     return state.checked_for_overflow().status, state.fault, reports
 
 
@@ -136,6 +161,6 @@ def run(sampler: Sampler, problem: Problem, state: State) -> Replica:
         state
     )
     status |= problem.status() | (0 if fault is None else fault.status)
-    shape = (len(problem.timeline.stops), *problem.model.space.shape)
+    shape = (len(problem.timeline.stops), *problem.model.cells.shape)
     fields = {name: fields[name].reshape(shape) for name in problem.model.keys}
     return Replica(fields, status, fault, individuals)

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import Failure, Status
 from jaxgrid.model.cohorts import Cohorts
 from jaxgrid.model.model import Model
@@ -127,7 +128,7 @@ class Exact(Method):
             one_each = initial.draw == "one_per_site"
             counts = initial.expected if initial.draws is None else initial.draws
             people = round(counts.sum(axis=(-2, -1), dtype=float).max())
-            capacity = problem.model.space.size if one_each else people
+            capacity = problem.model.cells.size if one_each else people
             if any(event.source is None for event in problem.model.events):
                 capacity = max(capacity, min(4 * capacity + 1024, most))
         if capacity > most:
@@ -139,12 +140,12 @@ class Exact(Method):
 
     def sampler(self, problem: Problem) -> Sampler:
         model, seeding = problem.model, Seeding.of(problem)
-        if model.space.size > MOST_LEAVES:
+        if model.cells.size > MOST_LEAVES:
             raise ValueError(
-                f"Exact takes at most {MOST_LEAVES:,} sites, not {model.space.size:,}. Use TauLeap."
+                f"Exact takes at most {MOST_LEAVES:,} sites, not {model.cells.size:,}. Use TauLeap."
             )
         if model.infectivity:
-            if model.space.continuous:
+            if model.cells.continuous:
                 raise ValueError(
                     "Exact does not take varying infectivity on a Torus. Use a periodic Grid, "
                     "or TauLeap, which runs on the torus's mesh."
@@ -152,7 +153,12 @@ class Exact(Method):
             for law in model.infectivity if not checks.is_traced(problem.timeline) else ():
                 law.check(float(problem.timeline.span))
             return OnCarriers(seeding, self._room(problem, MOST_INDIVIDUALS))
-        if model.space.continuous:
+        if model.cells.continuous:
+            if model.groups or model.has_instants:
+                raise ValueError(
+                    "Exact on a Torus takes no groups, Transfer, Switch or RandomWalk. TauLeap and "
+                    "solve run this model on the torus's mesh."
+                )
             OnIndividuals.refuse_unfit(problem)
             return OnIndividuals(seeding, self._room(problem, MOST_LEAVES))
         return (
@@ -163,11 +169,16 @@ class Exact(Method):
 
 
 def prepare(
-    method: Method, model: Model, start: Start, ts: ArrayLike, t0: ArrayLike
+    method: Method,
+    model: Model,
+    start: Start,
+    ts: ArrayLike,
+    t0: ArrayLike,
+    cuts: Instant | None = None,
 ) -> tuple[Sampler, Problem, Values]:
     """Check a sampler's arguments. Gives the sampler, the problem, and `ts` as an array."""
     checks.instance("method", method, Method, "jg.TauLeap(), jg.Exact() or jg.Euler(dt)")
-    problem, times = Problem.of(model, start, ts, t0, bends=method.stops_at_bends)
+    problem, times = Problem.of(model, start, ts, t0, bends=method.stops_at_bends, cuts=cuts)
     return method.sampler(problem), problem, times
 
 

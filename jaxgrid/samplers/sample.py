@@ -1,5 +1,7 @@
 """One replica, as pure functions: all at once, or from one state to the next."""
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import opaque
 from jaxgrid.core.failures import Status
+from jaxgrid.model.instants import History
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
@@ -19,6 +22,7 @@ from jaxgrid.samplers.driver import Replica, Sampler, first_state, run
 from jaxgrid.samplers.methods import Method, TauLeap, prepare, refuse_noise
 from jaxgrid.samplers.seeding import Seeding
 from jaxgrid.samplers.state import State, overflowed
+from jaxgrid.space.stratified import spread
 
 HIDDEN = (
     "A State holds counts, and not the ages of infections or the positions on a Torus, so it "
@@ -74,7 +78,7 @@ def sample(
     sampler, problem, ts = prepare(method, model, start, ts, t0)
     warn_of_idle_links(model)
     status = refuse_noise(method, problem)
-    size = 8 * len(ts) * len(model.keys) * model.space.size + sampler.working_bytes(problem)
+    size = 8 * len(ts) * len(model.keys) * model.cells.size + sampler.working_bytes(problem)
     checks.fits_in_memory("One replica's fields", size, "Ask for fewer times.")
     fields, status, fault, individuals = _replica(sampler, problem, _key_words(key), status)
     return Solution.of(model, ts, fields, status, fault, problem.t0, **individuals)
@@ -85,6 +89,17 @@ def _first_state(seeding: Seeding, problem: Problem, key: Array) -> State:
     return first_state(seeding, opaque(problem), (key[0], key[1]))
 
 
+def _shaped(model: Model, latent: Mapping[str, Array]) -> dict[str, Array]:
+    """Each latent value as one number, or in the shape of the counts."""
+    space, sizes = model.cells, model.latent_sizes
+    return {
+        name: spread(jnp.ravel(latent[name]), space.size).reshape(space.shape)
+        if shape
+        else jnp.ravel(latent[name])[0]
+        for name, shape in sizes.items()
+    }
+
+
 def init(model: Model, start: Start, key: Array, *, t0: float = 0.0) -> State:
     """One replica's `State` at `t0`, for `advance`. A pure function, as `sample` is."""
     problem, _ = Problem.of(model, start, checks.as_numbers("t0", t0).reshape(-1)[:1], t0)
@@ -92,9 +107,13 @@ def init(model: Model, start: Start, key: Array, *, t0: float = 0.0) -> State:
         raise ValueError(HIDDEN)
     state = _first_state(Seeding.of(problem), problem, _key_words(key))
     counts, tallies = jax.tree.map(
-        lambda x: x.reshape(model.space.shape), (state.counts, state.tallies)
+        lambda x: x.reshape(model.cells.shape), (state.counts, state.tallies)
     )
-    return state._replace(counts=counts, tallies=tallies, time=problem.t0, fault=None)
+    state = state._replace(counts=counts, tallies=tallies, time=problem.t0, fault=None)
+    if not model.has_instants:
+        return state
+    history = History(problem.t0, problem.t0, dict.fromkeys(problem.due, np.False_))
+    return state._replace(latent=_shaped(model, state.latent), history=history)
 
 
 def advance(model: Model, state: State, time: ArrayLike, *, method: Method = TauLeap()) -> State:
@@ -117,19 +136,27 @@ def advance(model: Model, state: State, time: ArrayLike, *, method: Method = Tau
     end = checks.as_numbers("time", time)
     if end.shape != () or not checks.is_traced(end, state.time) and not end >= state.time:
         raise ValueError(f"time must be one number from the state's own time on, not {time}.")
-    start = Draws(
-        {name: checks.as_numbers(name, n)[None] for name, n in state.counts.items()}, state.per_site
+    counts, latent = (
+        {name: checks.as_numbers(name, x)[None] for name, x in part.items()}
+        for part in (state.counts, state.latent)
     )
+    history = state.history and state.history._replace(time=state.time)
+    start = Draws(counts, state.per_site, latent=latent, _history=history)
     sampler, problem, _ = prepare(method, model, start, end[None], state.time)
     if sampler.remembers:
         raise ValueError(HIDDEN)
     status = state.status | refuse_noise(method, problem)
     fields, status, fault, _ = _replica(sampler, problem, jnp.stack(state.key), status)
-    tallies = {k: state.tallies.get(k, 0) + fields[k][0] for k in model.event_names}
+    tallies = {k: state.tallies.get(k, 0) + fields[k][0] for k in model.tally_names}
     status |= overflowed(*tallies.values()) * (status == 0) if tallies else 0
     if not checks.is_traced(status):
-        raise_on(status, fault=described_fault(fault, model.event_names, problem.t0))
+        raise_on(status, fault=described_fault(fault, model.tally_names, problem.t0))
+    if model.has_instants:
+        origin = history.origin if history else state.time
+        history = History(origin, end, dict.fromkeys(problem.due, np.True_))
     return state._replace(
+        history=history if model.has_instants else None,
+        latent=_shaped(model, fields),
         counts={name: fields[name][0] for name in model.compartments},
         tallies=state.tallies | {name: spoiled(n, status) for name, n in tallies.items()},
         status=status,

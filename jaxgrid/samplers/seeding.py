@@ -77,10 +77,13 @@ class Seeding(eqx.Module):
             key if self.origin is None else derive(derive(key, 2), self.origin[0], self.origin[1])
         )
 
+    def number(self, key: Key, replica: Values = None) -> Array:
+        """Which of the draws a replica starts from."""
+        return (key[0] if replica is None else replica) % np.uint32(len(self.values))
+
     def counts(self, key: Key, replica: Values = None) -> Int32[Array, "compartments sites"]:
         if self.draw == "draws":
-            number = key[0] if replica is None else replica
-            return jnp.asarray(self.values)[number % np.uint32(len(self.values))]
+            return jnp.asarray(self.values)[self.number(key, replica)]
         if self.draw == "fixed":
             return jnp.asarray(self.values)
         if self.draw == "multinomial":

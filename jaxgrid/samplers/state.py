@@ -8,6 +8,8 @@ from jaxtyping import Array, Float, Int32, PyTree
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.model.events import Event
+from jaxgrid.model.groups import Groups
+from jaxgrid.model.instants import History
 from jaxgrid.random.bits import Key
 
 #: Whole numbers by name, each with one for each site.
@@ -24,13 +26,13 @@ class State(NamedTuple):
     counts
         The individuals in each compartment, in the space's shape.
     tallies
-        The events of each transition so far, likewise.
+        The events of each transition and the moves of each transfer so far, likewise.
     per_site
         N, the start's mean population of a site.
     status
         Zero for a sound run, as in `Solution`.
     latent
-        Values beside the counts that the future depends on, by name.
+        Values beside the counts that the future depends on, such as a `Switch`'s, by name.
     key
         The two words from which its random numbers follow.
     time
@@ -48,15 +50,19 @@ class State(NamedTuple):
     fault: Fault | None = None
     #: What a sampler keeps between pieces for its own use, such as a clock.
     memory: PyTree = None
+    history: History | None = None
 
     def flagged(self, status: Status) -> "State":
         return self._replace(status=self.status | status)
 
-    def after(self, name: str, event: Event, n: Array) -> "State":
+    def after(self, name: str, event: Event, n: Array, groups: Groups = Groups()) -> "State":
         """With n more events of one kind at each site."""
         counts = dict(self.counts)
         if event.source is not None:
             counts[event.source] -= n
+        if event.along is not None:
+            counts[str(event.target)] += groups.onward(event.along, n)
+            return self._replace(counts=counts)
         if event.target is not None:
             counts[event.target] += n
         # A draw that did not fit is negative, and a sum could hide that.

@@ -7,7 +7,7 @@ import abc
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import jax
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxgrid.space.coupling import Coupling
 
 # split(n, p) draws how many of n individuals take a branch of probability p (None: one half).
-Split = Callable[[Array, np.ndarray | None], Array]
+Split = Callable[[Array, Any], Array]
 
 
 class Static(abc.ABC):
@@ -55,8 +55,13 @@ class Route(Protocol):
 
     rate: float
 
-    def deliver(self, movers: Int[Array, "kinds sites"], split: Split) -> Int[Array, "kinds sites"]:
-        """Where the movers are after one try. Those with nowhere to go stay."""
+    def deliver(
+        self, movers: Int[Array, "kinds sites"], split: Split, opened: Array | None = None
+    ) -> Int[Array, "kinds sites"]:
+        """Where the movers are after one try. Those with nowhere to go stay.
+
+        `opened` is the present row of the space's `timetable`.
+        """
         ...
 
 
@@ -70,6 +75,24 @@ class Space(Static):
     continuous = False
     #: The sites' names, where they have any.
     names: tuple[str, ...] | None = None
+    #: The groups along each axis of a `Stratified` space.
+    strata: Mapping[str, tuple[str, ...]] = {}
+    #: Where links open and close, a schedule of the share of each entry of `hops` that is open.
+    timetable: Any = None
+
+    @property
+    def base(self) -> "Space":
+        """The same sites, without groups."""
+        return self
+
+    @property
+    def groups(self) -> int:
+        """How many groups there are at a site."""
+        return self.size // self.base.size
+
+    def opened(self, shares: Array | None) -> "Space":
+        """The space while these shares of its links are open, for `laplacian` and `flow`."""
+        return self
 
     @property
     def size(self) -> int:

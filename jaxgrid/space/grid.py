@@ -43,7 +43,7 @@ class _Axis:
         lines = x.reshape(*x.shape[:-1], -1, self.length * self.stride)
         return jnp.roll(lines, steps * self.stride, -1).reshape(x.shape)
 
-    def deliver(self, movers: Array, split: Split) -> Array:
+    def deliver(self, movers: Array, split: Split, opened: Array | None = None) -> Array:
         forward, sites = split(movers, None), len(self.linked)
         # End to end in memory, so that every shift is a slice: XLA does not vectorise a padding.
         tape = fence(lambda: jnp.concatenate([movers, forward, movers], axis=-1))()

@@ -18,7 +18,8 @@ from jaxgrid.core.text import as_code, cleaned, loosely
 class Directory:
     """Finds a site by its name: exactly, or else whatever its case, spacing and leading zeros."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], kind: str = "site") -> None:
+        self.kind = kind
         self.names, self.exact = names, {name: k for k, name in enumerate(names)}
         self.loose: dict[str, int | None] = {}
         for k, name in enumerate(map(loosely, names)):
@@ -42,7 +43,7 @@ class Directory:
             f"{problem} {', '.join(map(repr, names[:8]))}{', ...' * (len(names) > 8)}"
             for problem, names in (
                 ("it lacks", missing),
-                ("no site is called", extra),
+                (f"no {self.kind} is called", extra),
                 ("it repeats", twice),
             )
             if names
@@ -50,7 +51,9 @@ class Directory:
         if problems:
             near = difflib.get_close_matches(extra[0], missing, n=1) if extra else []
             hint = f" Is {extra[0]!r} meant for {near[0]!r}?" if near else ""
-            raise ValueError(f"{what} must name each site once, but {'; '.join(problems)}.{hint}")
+            raise ValueError(
+                f"{what} must name each {self.kind} once, but {'; '.join(problems)}.{hint}"
+            )
         return np.argsort(np.array(sites))
 
 
@@ -74,7 +77,13 @@ class Labelled(eqx.Module):
         return np.asarray(self.values, dtype)
 
     def with_values(self, values: Values) -> "Labelled":
-        return Labelled(values, self.labels, self.is_ordered)
+        return eqx.tree_at(lambda labelled: labelled.values, self, values)
+
+
+class Crosstab(Labelled):
+    """A whole table. `labels` are its columns', and are empty where they are only numbered."""
+
+    rows: tuple[Any, ...] = eqx.field(static=True, default=())
 
 
 def kept(name: str, value: Any, *, rows: bool = False) -> Any:
@@ -89,6 +98,9 @@ def kept(name: str, value: Any, *, rows: bool = False) -> Any:
         labels = _labels(value.columns)
     elif is_frame(value) and value.shape[1] == 1 and _labels(value.index):
         return kept(name, value.iloc[:, 0])
+    elif is_frame(value):
+        index, columns = (_labels(axis) or () for axis in (value.index, value.columns))
+        return Crosstab(checks.as_numbers(name, value), columns, rows=index)
     else:
         is_series = hasattr(value, "iloc") and not is_frame(value) and not rows
         labels = _labels(value.index) if is_series else None
@@ -100,11 +112,26 @@ def in_order(name: str, value: Any, names: Sequence[str] | None, *, rows: bool =
     value = kept(name, value, rows=rows)
     if not isinstance(value, Labelled):
         return value
-    if names is not None:
+    if names is not None and not isinstance(value, Crosstab):
         return value.values[..., Directory(names).order(name, value.labels)]
     if not value.is_ordered:
         raise TypeError(f"{name} can be a dict by site only on a jg.Network with names.")
     return value.values
+
+
+def on_space(name: str, value: Any, space: Any, *, rows: bool = False) -> Any:
+    """The same, where a table may be of sites by groups, and labels on one site are groups."""
+    value, groups = kept(name, value, rows=rows), next(iter(space.strata.values()), None)
+    if isinstance(value, Crosstab) and groups and value.values.ndim == len(space.base.shape) + 1:
+        values = value.values
+        if value.rows and space.base.names:
+            values = values[Directory(space.base.names).order(name, value.rows)]
+        return (
+            values[:, Directory(groups, "group").order(name, value.labels)]
+            if value.labels
+            else values
+        )
+    return in_order(name, value, space.base.names if space.base.shape else groups, rows=rows)
 
 
 def as_frame(matrix: Any) -> Any:
@@ -120,9 +147,12 @@ def as_frame(matrix: Any) -> Any:
 
 def axis_labels(matrix: Any) -> tuple[tuple[Any, ...] | None, tuple[Any, ...] | None]:
     """Those of a table's rows and columns. Unlabelled rows follow the columns, and the reverse."""
-    if not is_frame(matrix):
+    if isinstance(matrix, Crosstab):
+        rows, columns = matrix.rows or None, matrix.labels or None
+    elif is_frame(matrix):
+        rows, columns = _labels(matrix.index), _labels(matrix.columns)
+    else:
         return None, None
-    rows, columns = _labels(matrix.index), _labels(matrix.columns)
     return rows or columns, columns or rows
 
 

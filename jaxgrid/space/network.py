@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -14,6 +15,7 @@ from jaxgrid.core.text import as_code, cleaned
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space, Split
 from jaxgrid.space.coupling import Pairs
+from jaxgrid.space.semigroup import follow_derivative, series_flow
 
 INT32_MAX = 2**31 - 1
 
@@ -41,6 +43,20 @@ def pairs_of(matrix: scipy.sparse.csr_array) -> Pairs:
     return Pairs(matrix.shape[0], sources, matrix.indices)
 
 
+def on_one_pattern(matrices: Sequence[Any]) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+    """The largest size of each entry of several sparse matrices, and their entries in its order."""
+    if len({matrix.shape for matrix in matrices}) > 1:
+        raise ValueError("The matrices of a Schedule must all have the same shape.")
+    union = functools.reduce(lambda a, b: a.maximum(b), map(abs, matrices)).tocsr().sorted_indices()
+    rows, columns = union.tocoo().coords
+    return union, np.stack([m[rows, columns] if len(rows) else np.zeros(0) for m in matrices])
+
+
+def is_scheduled(matrix: Any) -> bool:
+    """Whether it is a `Schedule` of matrices, a class that this layer cannot import."""
+    return hasattr(matrix, "times") and hasattr(matrix, "period")
+
+
 def _one_name_each(labels: Sequence[Any]) -> list[str]:
     """The sites in order of first appearance. A code keeps its spelling with the most zeros."""
     spellings: dict[str, list[str]] = {}
@@ -61,12 +77,16 @@ class _Edges:
         # Everyone tries at the fastest site's rate; elsewhere the surplus is a hop on the spot.
         edges = (hops + scipy.sparse.diags_array(self.rate - exit_rates)).tocsr()
         edges.eliminate_zeros()
-        weights = np.append(edges.data, 0)
+        weights, starts = np.append(edges.data, 0), edges.tocoo().row
+        entries = scipy.sparse.csr_array(
+            (np.arange(hops.nnz) + 1, hops.indices, hops.indptr), hops.shape
+        )
+        order = []
         begin, end = edges.indptr[:-1], edges.indptr[1:]
         self.rounds = []
         while True:
             single = end - begin == 1
-            arrived, targets = np.flatnonzero(single), edges.indices[begin[single]]
+            order.append(begin[single])
             begin, end = begin[~single], end[~single]
             middle = (begin + end) // 2
             left, right = (
@@ -76,28 +96,44 @@ class _Edges:
             # The lighter half is the one drawn, since float32 is precise near 0 and not near 1.
             share = np.minimum(left, right) / (left + right)
             self.rounds.append(
-                (arrived, targets, np.flatnonzero(~single), share.astype(np.float32))
+                (np.flatnonzero(single), np.flatnonzero(~single), share.astype(np.float32))
             )
             if single.all():
                 break
             light = left <= right
             begin = np.concatenate([np.where(light, begin, middle), np.where(light, middle, begin)])
             end = np.concatenate([np.where(light, middle, end), np.where(light, end, middle)])
+        self.sources, self.targets = (x[np.concatenate(order)] for x in (starts, edges.indices))
+        #: Each flow's entry of `hops`, or -1 for a hop on the spot.
+        self.links = entries[self.sources, self.targets] - 1
 
-    def deliver(self, movers: Array, split: Split) -> Array:
+    def deliver(self, movers: Array, split: Split, opened: Array | None = None) -> Array:
         groups, flows = movers, []
-        for arrived, _, undecided, share in self.rounds:
+        for arrived, undecided, share in self.rounds:
             flows.append(groups[:, arrived])
             if len(undecided):
                 groups = groups[:, undecided]
                 drawn = split(groups, share)
                 groups = jnp.concatenate([drawn, groups - drawn], axis=1)
-        targets = np.concatenate([targets for _, targets, _, _ in self.rounds])
-        flow = jnp.concatenate(flows, axis=1)
+        flow, targets = jnp.concatenate(flows, axis=1), self.targets
+        if opened is not None:  # those who find their link closed stay
+            passed = split(flow, opened[self.links])
+            flow = jnp.concatenate([passed, flow - passed], axis=1)
+            targets = np.concatenate([targets, self.sources])
         arrivals = jnp.zeros_like(movers).at[:, targets].add(flow)
         # A hub can wrap int32 all the way round; a negative count is what the leap looks for.
         rough = jnp.zeros(movers.shape, jnp.float32).at[:, targets].add(flow.astype(jnp.float32))
         return jnp.where(rough > INT32_MAX, -INT32_MAX, arrivals)
+
+
+def _links(table: Any, names: Sequence[str] | None) -> scipy.sparse.csr_array:
+    """In the order of the sites, and without the diagonal."""
+    matrix = as_matrix("rates", table)
+    matrix = labels.square_in_order("rates", matrix, labels.axis_labels(table), names)
+    matrix.sort_indices()
+    links = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocsr()
+    links.eliminate_zeros()
+    return links
 
 
 class Network(Space):
@@ -107,7 +143,8 @@ class Network(Space):
     ----------
     rates
         A square matrix, dense or SciPy sparse. Its diagonal is ignored. A DataFrame, or a dict of
-        dicts, is matched by label and gives the default names.
+        dicts, is matched by label and gives the default names. A `Schedule` of such matrices
+        opens and closes links.
     names
         One distinct name for each site. Values by site may then be given by label.
     positions
@@ -131,15 +168,16 @@ class Network(Space):
         *,
         shapes: Sequence[Any] | None = None,
     ) -> None:
-        rates, self.shapes = labels.as_frame(rates), shapes
-        axes = labels.axis_labels(rates)
-        names = axes[0] if names is None else names
-        known = None if names is None else [str(name) for name in names]
-        matrix = labels.square_in_order("rates", as_matrix("rates", rates), axes, known)
-        matrix.sort_indices()
-        self.rates = (matrix - scipy.sparse.diags_array(matrix.diagonal())).tocsr()
-        self.rates.eliminate_zeros()
-        self.shape = (int(matrix.shape[0]),)
+        tables = list(rates.values) if is_scheduled(rates) else [labels.as_frame(rates)]
+        names = labels.axis_labels(tables[0])[0] if names is None else names
+        known, self.shapes = None if names is None else [str(name) for name in names], shapes
+        layers = [_links(table, known) for table in tables]
+        self.rates = layers[0]
+        if is_scheduled(rates):
+            self.rates, entries = on_one_pattern(layers)
+            self.timetable = rates.replacing(values=entries / self.rates.data)
+            self.symmetric = all((layer != layer.T).nnz == 0 for layer in layers)
+        self.shape = (int(self.rates.shape[0]),)
         self._pairs = pairs_of(self.rates)
         if names is not None:
             self.names = tuple(str(name) for name in names)
@@ -219,7 +257,11 @@ class Network(Space):
         return cls(matrix + matrix.T if two_way else matrix, sites, positions)
 
     def contents(self) -> tuple[Any, ...]:
-        return self._pairs.digest, self.rates.data, self.names, self.positions
+        changing = () if self.timetable is None else (self.symmetric,)
+        return self._pairs.digest, self.rates.data, self.names, self.positions, *changing
+
+    def opened(self, shares: Array | None) -> Space:
+        return self if shares is None else _Opened(self, jax.lax.stop_gradient(shares))
 
     def describe(self) -> dict[str, Any]:
         return {
@@ -265,3 +307,26 @@ class Network(Space):
             sources, targets = np.nonzero(support(distances))
             parts.append((sources + first, targets, distances[sources, targets]))
         return Pairs(self.size, *(np.concatenate(part) for part in zip(*parts)))
+
+
+class _Opened(Network):
+    """A network at one time, within one trace. Its `exit_rates` are upper bounds."""
+
+    def __init__(self, network: Network, shares: Array) -> None:
+        vars(self).update(vars(network), shares=shares)
+
+    def laplacian(self, u: Array, adjoint: bool = False) -> Array:
+        rates = self.rates.data.astype(u.dtype) * vars(self)["shares"]
+        exits = self._pairs.apply(rates, jnp.ones(self.size, u.dtype), adjoint=True)
+        return self._pairs.apply(rates, u, adjoint) - exits * u
+
+    def flow(  # type: ignore[override]
+        self, z: Array, u: Array, adjoint: bool = False, prepared: Any = None
+    ) -> Array:
+        def flow(z: Array, u: Array, shares: Array) -> Array:
+            return series_flow(_Opened(self, shares), z, u, adjoint)
+
+        def laplacian(u: Array, shares: Array) -> Array:
+            return _Opened(self, shares).laplacian(u, adjoint)
+
+        return follow_derivative(flow, laplacian, z, u, vars(self)["shares"])

@@ -149,20 +149,23 @@ def series_flow(space: "Space", z: Array, u: Array, adjoint: bool) -> Array:
 
 
 def follow_derivative(
-    flow: Callable[[Array, Array], Array], laplacian: Operator, z: Array, u: Array
+    flow: Callable[..., Array], laplacian: Callable[..., Array], z: Array, u: Array, *fixed: Array
 ) -> Array:
-    """`flow(z, u)`, whose first two derivatives in z come from the heat equation itself."""
+    """`flow(z, u)`, whose first two derivatives in z come from the heat equation itself.
+
+    Both functions also get `fixed`, in which there is no derivative.
+    """
 
     @jax.custom_jvp
-    def nudged(z: Array, v: Array) -> Array:
+    def nudged(z: Array, v: Array, *fixed: Array) -> Array:
         return v
 
     @nudged.defjvp
-    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        (z, v), (dz, dv) = primals, tangents
-        v = nudged(z, v)
+    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+        (z, v, *fixed), (dz, dv, *_) = primals, tangents
+        v = nudged(z, v, *fixed)
         # z - stop_gradient(z) is zero, but carries the mixed term of a second derivative.
-        return v, dv + laplacian(dz * v + (z - lax.stop_gradient(z)) * dv)
+        return v, dv + laplacian(dz * v + (z - lax.stop_gradient(z)) * dv, *fixed)
 
     z = jnp.asarray(z, u.dtype)
-    return nudged(z, flow(lax.stop_gradient(z), u))
+    return nudged(z, flow(lax.stop_gradient(z), u, *fixed), *fixed)

@@ -48,3 +48,10 @@ class WellMixed(Space):
 
     def coupling(self, support: Callable[[np.ndarray], np.ndarray]) -> Pairs:
         return Pairs(1, np.zeros(1), np.zeros(1), distances=[0.0])
+
+
+class Entries(WellMixed):
+    """Stands in for the space, for a parameter whose entries are no sites: a contact matrix, say."""
+
+    def __init__(self, shape: tuple[int, ...], labels: tuple[str, ...] | None = None) -> None:
+        self.shape, self.names = shape, labels  # type: ignore[assignment]

@@ -29,7 +29,12 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     steps = [(event.source, event.target) for event in model.events]
     lasting = ([("S", "I"), ("I", "R")], [("S", "E"), ("E", "I"), ("I", "R")])
-    changes = model.drifts or any(parameter.jumps for parameter in model.parameters.values())
+    changes = (
+        model.drifts
+        or model.groups
+        or model.moves
+        or any(parameter.jumps for parameter in model.parameters.values())
+    )
     steady = not (changes or model.formulas.of_counts or any(e.among for e in model.events))
     fits = model.infectivity or any(
         set(steps) == set(chain) and len(steps) == len(chain) for chain in lasting
@@ -37,7 +42,7 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
     if not (fits and steady) or any(model.values[name] > 0 for name in model.movers):
         raise ValueError(
             "model: the final-size equation holds for sir, seir and varying_infectivity with "
-            "constant rates and mu=0. For others, take the end of a long jg.solve."
+            "constant rates, no groups and mu=0. For others, take the end of a long jg.solve."
         )
     problem = Problem.of(model, start or Counts({"S": 1}), np.ones(1), 0.0)[0]
     if model.infectivity:

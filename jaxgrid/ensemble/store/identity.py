@@ -1,5 +1,6 @@
 """What a store records of a run, and compares before it resumes one."""
 
+import dataclasses
 import importlib.metadata
 from collections.abc import Callable, Collection
 from typing import Any
@@ -54,6 +55,7 @@ def identity(
     ts: Values,
     observe: Callable[..., Any] | None,
     varied: Collection[str],
+    origin: float,
 ) -> dict[str, Any]:
     """Everything that decides the law of the numbers in a store, as JSON values."""
     initial, contacts = job.problem.initial, [e.contact for e in model.events if e.contact]
@@ -66,13 +68,17 @@ def identity(
             "params": {name: parameter.described() for name, parameter in model.parameters.items()},
             "infectivity": [_law(law) for law in model.infectivity or ()],
         }
-        | _given(define=dict(model.define), infected=model.named_infected),
+        | _given(define=dict(model.define), infected=model.named_infected)
+        | _given(transfers={k: dataclasses.asdict(v) for k, v in model.transfers.items()})
+        | _given(groups=[dataclasses.asdict(axis) for axis in model.groups.axes]),
         "start": {
             "draw": initial.draw,
             "per_site": float(initial.per_site),
             "expected": dict(zip(model.compartments, map(described, initial.expected))),
         }
-        | _given(draws=initial.draws is not None and described(initial.draws)),
+        | _given(draws=initial.draws is not None and described(initial.draws))
+        | _given(latent={name: described(values) for name, values in initial.latent.items()})
+        | ({} if origin == job.problem.t0 or not model.latents else {"origin": origin}),
         "ts": described(ts),
         "t0": float(job.problem.t0),
         "method": {"name": type(method).__name__, **vars(method)},

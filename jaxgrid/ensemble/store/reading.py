@@ -1,4 +1,4 @@
-"""`load`: a store as an `Ensemble`, whose arrays are read and checked when they are used."""
+"""A store as an `Ensemble`, whose arrays are read and checked when they are used."""
 
 import copy
 import json
@@ -27,6 +27,7 @@ from jaxgrid.ensemble.store.files import (
 )
 from jaxgrid.results.outcomes import Layout
 from jaxgrid.space.base import Space
+from jaxgrid.space.stratified import Stratified
 
 #: The root's attributes that change as one run goes on.
 PROGRESS = (
@@ -114,6 +115,8 @@ def _space(kind: str, arguments: Json) -> Space:
         data, indices, first = arguments["rates"]
         shape = (len(first) - 1,) * 2
         arguments["rates"] = scipy.sparse.csr_array((data, np.array(indices, int), first), shape)
+    if kind == "Stratified":
+        return Stratified(_space(**arguments["base"]), arguments["strata"])
     if kind not in _kinds(Space):
         raise ValueError(f"The store is of a space {kind!r}; import its class before loading it.")
     return _kinds(Space)[kind](**arguments)
@@ -147,16 +150,17 @@ def _opened(path: pathlib.Path, root: Json) -> Ensemble:
     records |= {record: dataset[name].variable for record, name in attributes["records"].items()}
     has_positions = layout.space.continuous and attributes["method"]["name"] == "Exact"
     can_restart = not (attributes["model"]["infectivity"] or has_positions)
-    origin = Origin(attributes["start"]["per_site"], can_restart, streams_of(attributes))
+    origin = Origin(
+        attributes["start"]["per_site"],
+        can_restart,
+        streams_of(attributes),
+        attributes["start"].get("origin", attributes["t0"]),
+    )
     return Ensemble(ts, layout, records, moments, attributes["requested"], origin)
 
 
-def load(path: str | os.PathLike[str]) -> Ensemble:
-    """Open a store that `simulate` wrote. Replicas are read only when they are used.
-
-    For an unfinished run, `.replicas` says how many are there and `.requested` how many were
-    asked for. A file that is missing or broken raises `ValueError`, which names it.
-    """
+def open_store(path: str | os.PathLike[str]) -> Ensemble:
+    """A store that `simulate` wrote, as it stands."""
     path = pathlib.Path(path).expanduser().resolve()
     if not path.exists():
         raise FileNotFoundError(f"There is no store at {path}.")

@@ -25,7 +25,7 @@ from jaxgrid.ensemble.store import files
 from jaxgrid.ensemble.store.damage import Damage, arrays_of, chunk_shape, damage_in
 from jaxgrid.ensemble.store.files import ROOT, Json, create_array, streams_of, write_group
 from jaxgrid.ensemble.store.identity import versions
-from jaxgrid.ensemble.store.reading import Snapshot, load, read_moments
+from jaxgrid.ensemble.store.reading import Snapshot, open_store, read_moments
 from jaxgrid.results.outcomes import Layout
 from jaxgrid.samplers.driver import STREAM_VERSION
 
@@ -50,7 +50,7 @@ def _differences(identity: Json, found: Json) -> list[str]:
         # The first release named a user's own contact rule by its address, and not by its code.
         text = re.sub(r'"<(?:[^" ]*\.)?(\w+) object at 0x\w+>"', r'"\1"', json.dumps(found))
         found = json.loads(text) | {"contact_rules": identity.get("contact_rules")}
-    return [name for name, value in identity.items() if found.get(name) != value]
+    return [name for name in {**identity, "paired": None} if found.get(name) != identity.get(name)]
 
 
 class Store:
@@ -338,4 +338,4 @@ class Store:
             self.lock.release()
 
     def result(self) -> Ensemble:
-        return load(self.path)
+        return open_store(self.path)

@@ -11,8 +11,10 @@ import scipy.stats
 
 from jaxgrid.core import checks
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.inference.gradient.fit import Fit
-from jaxgrid.inference.gradient.likelihood import MAX_STEPS, Data
+from jaxgrid.inference.data import Data, Noises
+from jaxgrid.inference.fit import Fit
+from jaxgrid.inference.gradient.fit import LimitFit
+from jaxgrid.inference.gradient.likelihood import MAX_STEPS
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import (
     Optimum,
@@ -22,15 +24,18 @@ from jaxgrid.inference.gradient.optimise import (
     lbfgs,
     with_optax,
 )
-from jaxgrid.inference.gradient.unknowns import Unknowns, names_for
-from jaxgrid.inference.noise import Noise, Poisson
+from jaxgrid.inference.noise import Poisson
 from jaxgrid.inference.observations import Observations
+from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.unknowns import Unknowns, names_for
 from jaxgrid.limits.renewal import Renewal
 from jaxgrid.limits.solve import checked_fields, limit_for
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
+from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import SimulationError
+from jaxgrid.samplers.methods import TauLeap
 
 # Further starts are the best of so many points each, within this factor of the guess.
 CANDIDATES, SPREAD = 6, 6.0
@@ -83,7 +88,7 @@ def calibrate(
     data: Observations,
     *,
     fit: str | Sequence[str],
-    noise: Noise = Poisson(),
+    noise: Noises = Poisson(),
     optimizer: Any = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     smoothness: float = 25.0,
@@ -101,9 +106,10 @@ def calibrate(
     fit
         What to fit: a parameter (`"beta"`; all its values if it is a field or a `Schedule`), one
         value of a Schedule (`"beta[1]"`), one compartment's migration (`"mu.I"`), the number in a
-        compartment at the start (`"initial.I"`), `"reporting"` or `"dispersion"`.
+        compartment at the start (`"initial.I"`), or a parameter of the noise (`"reporting"`, or
+        with a noise for each key `"infection.reporting"`). One group of a `By` is `"alpha[old]"`.
     noise
-        An observation model from `jaxgrid.noise`.
+        An observation model from `jaxgrid.noise`, or a mapping with one for each key of the data.
     optimizer
         Any optax optimiser, run on the parameters' logarithms from the guess alone. By default
         damped Gauss-Newton steps, or L-BFGS past 24 unknowns.
@@ -138,7 +144,8 @@ def calibrate(
         raise TypeError("calibrate runs on the host; inside jit or grad use jg.log_likelihood.")
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     model, names = names_for(model, fit)
-    laid, problem, ts = Data.of(model, start, data, noise, t0)
+    laid, noises, ts = Data.of(model, data, noise, t0)
+    problem, ts = Problem.of(model, start, ts, t0)
     warn_of_idle_links(model)
     checks.instance(
         "optimizer",
@@ -149,12 +156,12 @@ def calibrate(
     checks.instance("bounds", bounds, Mapping | None, 'a mapping such as {"beta": (0.1, 2.0)}')
     starts = checks.whole("starts", starts)
     max_steps = None if max_steps is None else checks.whole("max_steps", max_steps)
-    unknowns, theta = Unknowns.of(problem, noise, names, bounds or {})
+    unknowns, theta = Unknowns.of(problem, noises, laid, names, bounds or {})
     weight = checks.non_negative("smoothness", smoothness)
     if model.infectivity:
         rtol = min(rtol, 1e-5)  # its steps are fixed, and must also serve a larger β
     limit_of = functools.partial(limit_for, rtol=rtol, atol=atol, max_steps=MAX_STEPS)
-    objective = Objective(problem, limit_of(problem), laid, noise, unknowns, weight)
+    objective = Objective(problem, limit_of(problem), laid, noises, unknowns, weight)
 
     with progress_bar(progress, desc="calibrate", unit=" solves") as bar:
 
@@ -164,7 +171,7 @@ def calibrate(
 
         optimum = _minimum(objective, theta, optimizer, starts, max_steps, report)
         while isinstance(objective.limit, Renewal) and np.isfinite(optimum.loss):
-            finer: Any = limit_of(unknowns.applied(optimum.theta, problem, noise)[0])
+            finer: Any = limit_of(unknowns.applied(optimum.theta, problem, noises)[0])
             if len(finer.cohorts.first_rows) < 2 * len(objective.limit.cohorts.first_rows):
                 break
             objective = dataclasses.replace(objective, limit=finer)
@@ -174,10 +181,9 @@ def calibrate(
             "The limit could not be solved at the first guess. Call jg.solve on it to see why."
         )
     if objective.loses_a_compartment(optimum.theta):
-        checked_fields(unknowns.applied(optimum.theta, problem, noise)[0], objective.limit)
-    result = Fit(
-        model, objective, optimum, ts, t0, None if data.dates is None else data.dates[-len(ts) :]
-    )
+        checked_fields(unknowns.applied(optimum.theta, problem, noises)[0], objective.limit)
+    subject = Subject(model, start, data, noises, laid, ts, float(t0), TauLeap(), None, unknowns)
+    result = LimitFit(subject, objective, optimum)
     for problem_with_data in result.misfits:
         checks.warn(f"Do not trust this fit: {problem_with_data}")
     return result

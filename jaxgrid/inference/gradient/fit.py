@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,78 +10,67 @@ import scipy.special
 
 from jaxgrid.core import checks
 from jaxgrid.ensemble.simulate import simulate
+from jaxgrid.inference.fit import Fit, Report, plain, tails_of
+from jaxgrid.inference.gradient.likelihood import MAX_STEPS
 from jaxgrid.inference.gradient.misfits import misfits
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import Optimum, drive, gauss_newton
-from jaxgrid.inference.gradient.report import Report, summarise
+from jaxgrid.inference.gradient.report import summarise
 from jaxgrid.inference.gradient.uncertainty import Curvature, process_covariance
-from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Counts, Densities, Draws, Start
+from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.subject import Subject
+from jaxgrid.limits.solve import limit_for
+from jaxgrid.model.parameters.constant import as_parameter
+from jaxgrid.model.problem import Problem
 from jaxgrid.samplers.methods import Method, TauLeap
 
 METHODS = ("sandwich", "bootstrap", "curvature")
 
 
-def _plain(value: np.ndarray) -> Any:
-    return value if value.ndim else float(value)
+class LimitFit(Fit):
+    """A fit through the deterministic limit."""
 
+    def __init__(self, subject: Subject, objective: Objective, optimum: Optimum) -> None:
+        likelihood = float(objective.penalty(optimum.theta) - optimum.loss)
+        super().__init__(subject, optimum.theta, likelihood, optimum.converged)
+        self._objective, self._steps, self._loss = objective, optimum.steps, optimum.loss
+        self._resampled = np.zeros((0, len(optimum.theta)))
+        self._problem = self._unknowns.applied(self._theta, objective.problem, subject.noises)[0]
 
-class Fit:
-    """Estimates, and how far they can be trusted.
+    def _kept(self) -> dict[str, Any]:
+        limit = self._objective.limit
+        return {
+            "optimum": {
+                "theta": self._theta,
+                "loss": self._loss,
+                "converged": bool(self.converged),
+                "steps": self._steps,
+            },
+            "tolerances": {k: float(getattr(limit, k, np.nan)) for k in ("rtol", "atol")},
+            "smoothness": float(self._objective.smoothness),
+            "resampled": self._resampled,
+        }
 
-    Attributes
-    ----------
-    params
-        The estimates by name.
-    model, start, noise
-        As given, with the estimates in place.
-    converged
-        Whether the optimiser ended at a stationary point.
-    log_likelihood
-        At the estimates, without a field's penalty.
-    ts, dates
-        The times of the observations, and their dates or None.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        objective: Objective,
-        optimum: Optimum,
-        ts: Any,
-        t0: float,
-        dates: np.ndarray | None,
-    ) -> None:
-        self._objective, self._theta, self._steps = objective, optimum.theta, optimum.steps
-        self._unknowns, self._resampled = objective.unknowns, np.zeros((0, len(optimum.theta)))
-        self._problem, self.noise = self._unknowns.applied(
-            self._theta, objective.problem, objective.noise
+    @classmethod
+    def restored(cls, subject: Subject, kept: Mapping[str, Any]) -> "LimitFit":
+        problem, _ = Problem.of(subject.model, subject.start, subject.ts, subject.t0)
+        optimum, unknowns = Optimum(**kept["optimum"]), subject.unknowns
+        given = {name: value for name, value in kept["tolerances"].items() if value > 0}
+        there = unknowns.applied(optimum.theta, problem, subject.noises)[0]
+        limit = limit_for(there, max_steps=MAX_STEPS, **given)
+        smoothness = np.float64(kept["smoothness"])
+        fit = cls(
+            subject,
+            Objective(problem, limit, subject.data, subject.noises, unknowns, smoothness),
+            optimum,
         )
-        self.model = self._unknowns.applied_to(model, self._theta)
-        self.converged, self.ts, self.t0, self.dates = optimum.converged, ts, t0, dates
-        self.params = {name: _plain(v) for name, v in self._unknowns.values(self._theta).items()}
-        self.log_likelihood = float(objective.penalty(self._theta) - optimum.loss)
-
-    @functools.cached_property
-    def start(self) -> Start:
-        initial, model = self._problem.initial, self.model
-        if initial.draws is not None:
-            draws = np.moveaxis(initial.draws, 1, 0).reshape(
-                len(model.compartments), -1, *model.space.shape
-            )
-            return Draws(dict(zip(model.compartments, draws)), initial.per_site)
-        expected = np.maximum(initial.expected, 0).reshape(-1, *model.space.shape)
-        if initial.draw == "fixed" and np.all(expected == np.round(expected)):
-            return Counts(dict(zip(model.compartments, expected)))
-        densities = dict(zip(model.compartments, expected / initial.per_site))
-        return Densities(
-            densities, initial.per_site, "round" if initial.draw == "fixed" else initial.draw
-        )
+        fit._resampled = kept["resampled"]
+        return fit
 
     @functools.cached_property
     def _local(self) -> Local:
         size = len(self._theta) * (
-            len(self._theta) + len(self.ts) * len(self.model.keys) * self.model.space.size
+            len(self._theta) + len(self.ts) * len(self.model.keys) * self.model.cells.size
         )
         checks.fits_in_memory("The intervals", 48 * size, "Fit a field on a coarser grid.")
         return self._objective.local(self._theta)
@@ -91,17 +81,18 @@ class Fit:
 
     @property
     def _has_gaussian_limit(self) -> bool:
-        return not (self.model.infectivity or self._problem.is_noisy())
+        return not (self.model.infectivity or self.model.latents or self._problem.is_noisy())
 
     @functools.cached_property
     def _sandwich(self) -> np.ndarray:
         if not self._has_gaussian_limit:
             raise ValueError(
-                'Varying infectivity and noise= have no Gaussian limit; use method="bootstrap".'
+                "Varying infectivity, noise=, a Switch and a RandomWalk have no Gaussian limit; "
+                'use method="bootstrap".'
             )
-        inverse, reporting = self._curvature.inverse, float(self.noise.reporting)
+        inverse = self._curvature.inverse
         return inverse + process_covariance(
-            self._objective, self._problem, reporting, self._local, inverse
+            self._objective, self._problem, self._noises, self._local, inverse
         )
 
     def _method(self, method: str | None) -> str:
@@ -119,20 +110,8 @@ class Fit:
     def interval(
         self, name: str, level: float = 0.95, *, method: str | None = None
     ) -> tuple[Any, Any]:
-        """A confidence interval `(low, high)`; the whole range where the data cannot tell.
-
-        Parameters
-        ----------
-        method
-            `"sandwich"`, the default, counts the epidemic's own randomness through the Gaussian
-            limit. `"bootstrap"` simulates and refits, and is the default with varying infectivity
-            or `noise=`.
-            `"curvature"` counts observation noise only, and is far too narrow for one outbreak.
-        """
         checks.one_of("name", name, self.params)
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-        method, tails = self._method(method), np.array([1 - level, 1 + level]) / 2
+        tails, method = tails_of(level), self._method(method)
         if method == "bootstrap":
             ends = 2 * self._theta - np.quantile(self._resampled, tails[::-1], axis=0)
         else:
@@ -140,20 +119,27 @@ class Fit:
             ends = self._theta + scipy.special.ndtri(tails)[:, None] * spread
         ends = np.where(self._curvature.identified, ends, [[-np.inf], [np.inf]])
         low, high = self._unknowns.values(ends)[name]
-        return _plain(low), _plain(high)
+        return plain(low), plain(high)
 
-    def draws(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-        """Values that spread as the default intervals do. For rates, pass them as `vary=`."""
-        rng, covariance = np.random.default_rng(seed), self._covariance(self._method(None))
+    def _thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        covariance = self._covariance(self._method(None))
         if vague := self._unidentified():
             raise ValueError(f"The data cannot identify {', '.join(vague)}; fit again without.")
-        return self._unknowns.values(
-            rng.multivariate_normal(self._theta, covariance, count, method="eigh")
-        )
+        return rng.multivariate_normal(self._theta, covariance, count, method="eigh")
+
+    @property
+    def reporting_noises(self) -> dict[str, Noise]:
+        """The noises, with least squares given the variance that it found."""
+        variances = {s.name: self._moments[1][0, s.columns][0] for s in self._objective.data.shares}
+        return {
+            name: noise.replacing(estimated=np.float64(variances[name])) if noise.signed else noise
+            for name, noise in self._subject.noises.items()
+        }
 
     def _replicated(self, replicas: int, seed: int, method: Method) -> np.ndarray:
         """Data sets like the real one, gaps included, from simulated outbreaks."""
         data = self._objective.data
+        by_cell = any(part.space.size > 1 for part in data.parts)
         runs = simulate(
             self.model,
             self.start,
@@ -162,15 +148,19 @@ class Fit:
             seed=seed,
             method=method,
             t0=self.t0,
-            keep_fields=any(n > 1 for _, n in data.parts),
+            keep_fields=by_cell,
         )
-        parts = []
-        for key, columns in data.parts:
-            counts = np.asarray((columns > 1 and runs.fields or runs.totals)[key], float)
-            counts = np.diff(counts, axis=1, prepend=0) if key in self.model.event_names else counts
-            parts.append(counts.reshape(replicas, len(self.ts), columns))
-        mean = self.noise.mean(np.concatenate(parts, axis=2))
-        seen = self.noise.draw(np.random.default_rng(seed), mean, self._moments[1])
+        columns = []
+        for part in data.parts:
+            if by_cell:
+                fields = np.asarray((runs.fields or {})[part.key], float)
+                counts = part.summed(self.model.cells, fields.reshape(replicas, len(self.ts), -1))
+            else:
+                counts = runs.totals[part.key][..., None].astype(float)
+            is_tally = part.key in self.model.tally_names
+            columns.append(np.diff(counts, axis=1, prepend=0) if is_tally else counts)
+        noises = self._unknowns.noises(self._theta, self.reporting_noises)
+        seen = data.reported(noises, np.concatenate(columns, axis=2), np.random.default_rng(seed))
         return np.where(np.isnan(data.values), np.nan, seen)
 
     @functools.cached_property
@@ -182,7 +172,12 @@ class Fit:
     @functools.cached_property
     def misfits(self) -> list[str]:
         """What in the data keeps this fit from being right, as sentences."""
-        data, reporting = self._objective.data, float(self.noise.reporting)
+        data = self._objective.data
+        reporting = {
+            part.key: float(as_parameter(self._noises[share.name].reporting).extent.high)
+            for share in data.shares
+            for part in share.parts
+        }
         return misfits(self._problem, data, *self._moments, reporting, len(self._theta))
 
     def _outbreaks(self, replicas: int, seed: int, method: Method) -> np.ndarray:
@@ -196,15 +191,9 @@ class Fit:
         return datasets[took_off]
 
     def predicted(self) -> dict[str, np.ndarray]:
-        """The mean of each observation under the fit, in the data's shape."""
-        parts = self._objective.data.split(self._moments[0])
-        return {
-            k: v.reshape(-1, *self.model.space.shape) if v.shape[1] > 1 else v[:, 0]
-            for k, v in parts.items()
-        }
+        return self._objective.data.shaped(self._moments[0])
 
     def predictive(self, replicas: int = 200, seed: int = 0) -> dict[str, tuple[np.ndarray, ...]]:
-        """By key, totals over the observed sites of the data, the fit and simulated data sets."""
         data = self._objective.data
         seen = ~np.isnan(data.values)
         arrays = data.values, self._moments[0], self._outbreaks(replicas, seed, TauLeap())
@@ -219,17 +208,12 @@ class Fit:
     def bootstrap(
         self, replicas: int = 200, seed: int = 0, method: Method = TauLeap()
     ) -> dict[str, np.ndarray]:
-        """Simulate outbreaks from the fit, observe them, and refit them in batches.
-
-        Gives the estimates, which `interval(..., method="bootstrap")` then uses. Outbreaks that
-        die out early are left out.
-        """
         if len(self._theta) > FORWARD:
             raise ValueError(
                 f'The bootstrap takes at most {FORWARD} unknowns; use method="sandwich".'
             )
         datasets, optima = self._outbreaks(replicas, seed, method), []
-        size = int(np.clip(2**12 // (self.model.space.size * len(self._theta)), 1, 32))
+        size = int(np.clip(2**12 // (self.model.cells.size * len(self._theta)), 1, 32))
         for first in range(0, len(datasets), size):
             batch = np.resize(datasets[first : first + size], (size, *datasets.shape[1:]))
             searches = [gauss_newton(self._theta, 50) for _ in batch]
@@ -249,24 +233,4 @@ class Fit:
         return [name for name, part in self._unknowns.slices.items() if not identified[part].all()]
 
     def summary(self, *, method: str | None = None) -> Report:
-        """Estimates, 95% intervals, correlations and R0, with a warning where one is due.
-
-        `method` is as in `interval`.
-        """
         return summarise(self, method)
-
-    def plot(self, **options: Any) -> Any:
-        """Draw the data against predictive bands; see `jaxgrid.plot.fit`."""
-        from jaxgrid.plot import fit
-
-        return fit(self, **options)
-
-    def __repr__(self) -> str:
-        shown = [
-            f"{k}={v:.4g}" if np.ndim(v) == 0 else f"{k}=<{v.size} values>"
-            for k, v in self.params.items()
-        ]
-        return f"Fit({', '.join(shown)}; {'converged' if self.converged else 'NOT converged'})"
-
-    def _repr_html_(self) -> str:
-        return Report(repr(self))._repr_html_()

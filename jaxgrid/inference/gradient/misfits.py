@@ -1,8 +1,10 @@
 """Signs that a fit is wrong for a reason in the data, and not in the optimiser."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from jaxgrid.inference.gradient.likelihood import Data
+from jaxgrid.inference.data import Data
 from jaxgrid.model.disease import progressions, reachable
 from jaxgrid.model.problem import Problem
 
@@ -12,7 +14,12 @@ def _most_possible(problem: Problem, key: str) -> float:
     model, event = problem.model, problem.model.transitions.get(key)
     links = progressions(model.events) + [(e.source, e.target) for e in model.events if e.contact]
     can_repeat = event is not None and event.source in reachable([event.target], links)
-    if can_repeat or any(e.source is None for e in model.events) or key == "infectivity":
+    if (
+        can_repeat
+        or model.moves
+        or any(e.source is None for e in model.events)
+        or key == "infectivity"
+    ):
         return np.inf
     return float(np.sum(problem.initial.expected))
 
@@ -22,7 +29,7 @@ def misfits(
     data: Data,
     mean: np.ndarray,
     variance: np.ndarray,
-    reporting: float,
+    reporting: Mapping[str, float],
     unknowns: int,
 ) -> list[str]:
     """A sentence for each. `mean` and `variance` are the fit's, in the shape of the data."""
@@ -31,13 +38,13 @@ def misfits(
         found.append(f"the data hold {count} counts, fewer than the {unknowns} values to fit.")
     parts = (data.split(np.asarray(x, float)) for x in (data.values, mean, variance))
     for (key, y), fitted, spread in zip(next(parts).items(), *(part.values() for part in parts)):
-        seen, is_event = ~np.isnan(y), key in problem.model.event_names
+        seen, is_event = ~np.isnan(y), key in problem.model.tally_names
         totals = np.nansum(y, axis=1)[seen.any(axis=1)]
         if not len(totals):
             continue
         reported, most = (
             totals.sum() if is_event else totals.max(),
-            reporting * _most_possible(problem, key),
+            reporting[key] * _most_possible(problem, key),
         )
         if not totals.any():
             found.append(f"every count of {key!r} is zero, so the data say little about any rate.")

@@ -11,9 +11,10 @@ import scipy.sparse
 from jaxtyping import Array
 
 from jaxgrid.core.checks import Values
-from jaxgrid.inference.gradient.likelihood import Data
-from jaxgrid.inference.gradient.unknowns import Unknowns
+from jaxgrid.inference.data import Data
+from jaxgrid.inference.gradient.likelihood import true_counts
 from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.limits.solve import Limit
 from jaxgrid.model.problem import Problem
 
@@ -42,7 +43,7 @@ class Objective(eqx.Module):
     problem: Problem
     limit: Limit
     data: Data
-    noise: Noise
+    noise: dict[str, Noise]
     unknowns: Unknowns
     smoothness: Values
 
@@ -53,7 +54,7 @@ class Objective(eqx.Module):
         """What `Data.compare` gives, and whether a compartment fell too far to be followed."""
         problem, noise = self.unknowns.applied(theta, self.problem, self.noise)
         path = self.limit.path(problem, adjoint)
-        true = self.data.select(problem.model, path.values)
+        true = true_counts(self.data, problem.model, path.values)
         return *self.data.compare(noise, true, path.status), jnp.asarray(path.lost)
 
     def penalty(self, theta: Values) -> Values:
@@ -117,15 +118,14 @@ class Objective(eqx.Module):
         # The dispersion moves no mean; its information is the sum of its squared scores.
         extra = roughness.copy()
         for entry, part in zip(self.unknowns.entries, self.unknowns.slices.values()):
-            if (entry.kind, entry.target) == ("noise", "dispersion"):
-                extra[part, part] += outer[part]
+            if entry.kind == "noise" and entry.target != "reporting":
+                extra[part, part] += np.diag(outer[part])
         with np.errstate(all="ignore"):
             weights = np.where(np.isnan(y), 0, 1 / variance).ravel()
             # With the logarithmic mean of y and its mean as weight, a step aims at log(y / mean).
             excess = np.where(y > 2 * mean, y / mean, 2)
-            caution = (
-                1 if self.noise.signed else ((excess - 1) / np.log(excess) * np.log(2)).ravel()
-            )
+            signed = any(noise.signed for noise in self.noise.values())
+            caution = 1 if signed else ((excess - 1) / np.log(excess) * np.log(2)).ravel()
             curvature, cautious = (
                 (rows * w) @ rows.T + extra for w in (weights, weights * caution)
             )

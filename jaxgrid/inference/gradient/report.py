@@ -1,29 +1,19 @@
 """A fit's summary, in words."""
 
-import html
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas
 
+from jaxgrid.inference.fit import Report
 from jaxgrid.inference.gradient.objective import FORWARD
 from jaxgrid.limits.reproduction import spectral_radius
 
 if TYPE_CHECKING:
-    from jaxgrid.inference.gradient.fit import Fit
+    from jaxgrid.inference.gradient.fit import LimitFit
 
 
-class Report(str):
-    """Text that shows as itself at a prompt and in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
-
-
-def _estimates(fit: "Fit", method: str | None) -> tuple[str, list[str]]:
+def _estimates(fit: "LimitFit", method: str | None) -> tuple[str, list[str]]:
     """The table, and the labels of its rows. A field gets one line. No method, no intervals."""
     rows, lines = {}, []
     for name, value in fit.params.items():
@@ -42,10 +32,10 @@ def _estimates(fit: "Fit", method: str | None) -> tuple[str, list[str]]:
     return "\n".join(lines), list(rows)
 
 
-def _warnings(fit: "Fit") -> str:
+def _warnings(fit: "LimitFit") -> str:
     lines, unknowns, model = [], fit._unknowns, fit.model
     for entry, (name, part) in zip(unknowns.entries, unknowns.slices.items()):
-        values = np.ravel(fit.params[name])[entry.free(unknowns.space)]
+        values = np.ravel(fit.params[name])[entry.free]
         ends = np.stack([unknowns.low[part], unknowns.high[part]])
         if np.any(np.abs(values - ends) < 0.01 * np.abs(ends)):
             lines.append(f"WARNING: {name} ended at its bound, where its interval means little.")
@@ -58,7 +48,8 @@ def _warnings(fit: "Fit") -> str:
     if 0 < first < 10:
         lines.append(
             f"Note: with only {first:.3g} infected at the start the intervals are rough; "
-            'compare method="bootstrap".'
+            'compare method="bootstrap". jg.iterated_filter and jg.posterior(particles=...) fit the '
+            "stochastic model itself, and give narrower ones."
         )
     return "\n".join(lines)
 
@@ -72,12 +63,12 @@ def _correlations(covariance: np.ndarray, labels: list[str], known: np.ndarray) 
     return f"Correlations:\n{table.to_string(float_format='{:.2f}'.format)}"
 
 
-def _reproduction(fit: "Fit", covariance: np.ndarray | None) -> str:
+def _reproduction(fit: "LimitFit", covariance: np.ndarray | None) -> str:
     if not (fit.model.infections and fit.model.infected):
         return ""
 
     def radius(step: np.ndarray | float) -> float:
-        problem, _ = fit._unknowns.applied(fit._theta + step, fit._objective.problem, fit.noise)
+        problem, _ = fit._unknowns.applied(fit._theta + step, fit._objective.problem, fit._noises)
         return spectral_radius(problem)
 
     try:
@@ -95,8 +86,11 @@ def _reproduction(fit: "Fit", covariance: np.ndarray | None) -> str:
     return f"{line} ({value / factor:.4g} to {value * factor:.4g})"
 
 
-def summarise(fit: "Fit", method: str | None) -> Report:
-    count, noise = np.sum(~np.isnan(fit._objective.data.values)), type(fit.noise).__name__
+def summarise(fit: "LimitFit", method: str | None) -> Report:
+    count, noise = (
+        np.sum(~np.isnan(fit._objective.data.values)),
+        " and ".join(dict.fromkeys(type(x).__name__ for x in fit._noises.values())),
+    )
     parts = [f"{noise} fit to {count:,} observations, log-likelihood {fit.log_likelihood:.2f}"]
     if fit.dates is not None:
         parts[0] += f", from {fit.dates[0]} to {fit.dates[-1]}"

@@ -2,13 +2,18 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgrid.inference.data import Data
+from jaxgrid.inference.gradient.likelihood import true_counts
 from jaxgrid.inference.gradient.objective import Local, Objective
+from jaxgrid.inference.noise import Noise
 from jaxgrid.limits.linear_noise import LinearNoise
+from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 
 # A parameter is not identified once observation noise alone leaves its logarithm this uncertain.
@@ -41,21 +46,31 @@ def _over_all_times(noise: LinearNoise, weights: Float[Array, "times keys sums s
     return noise.covariance(jnp.zeros_like(weights[0]), noise.stops[-1], impulse)
 
 
+@eqx.filter_jit
+def _weights(model: Model, data: Data, noise: dict[str, Noise], influence: Array) -> Array:
+    """From weights on the observations' means to weights on the model's running counts."""
+
+    def means(fields: Float[Array, "times keys sites"]) -> Array:
+        is_tally = np.isin(model.keys, model.tally_names)[:, None]
+        path = jnp.where(is_tally, jnp.diff(fields, axis=0, prepend=0), fields)
+        return data.compare(noise, true_counts(data, model, path), 0)[1]
+
+    pull = jax.vjp(means, jnp.ones((len(data.values), len(model.keys), model.cells.size)))[1]
+    return jax.vmap(pull, 0, 2)(influence)[0]
+
+
 def process_covariance(
-    objective: Objective, problem: Problem, reporting: float, local: Local, inverse: np.ndarray
+    objective: Objective,
+    problem: Problem,
+    noise: dict[str, Noise],
+    local: Local,
+    inverse: np.ndarray,
 ) -> np.ndarray:
     """What the epidemic's randomness adds: the filling of a sandwich, between two `inverse`.
 
     To first order the estimate moves by a weighted sum of the true counts' deviations, whose
     variance is one adjoint solve of the linear-noise limit.
     """
-    model, data = problem.model, objective.data
-    influence = np.tensordot(inverse, local.jacobian, 1) * reporting / local.variance
-    influence = np.where(np.isnan(data.values), 0, influence)
-    shape = len(data.values), len(model.keys), len(inverse), model.space.size
-    weights = np.zeros(shape, np.float32)
-    for key, part in data.split(np.moveaxis(influence, 0, 1)).items():
-        if key in model.event_names:  # an observation is the difference of two running counts
-            part = -np.diff(part, axis=0, append=0)
-        weights[:, model.keys.index(key)] = part
+    data, influence = objective.data, np.tensordot(inverse, local.jacobian, 1) / local.variance
+    weights = _weights(problem.model, data, noise, np.where(np.isnan(data.values), 0, influence))
     return np.asarray(_over_all_times(LinearNoise.of(problem), weights), float)

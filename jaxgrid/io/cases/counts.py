@@ -127,6 +127,8 @@ class Counter(NamedTuple):
                 f"They differ in {sheet.listed(labels)}: choose rows with where=, which adds up "
                 "those that it keeps. If each row is one case, pass line_list=True."
             )
+        if labels and not self.options.group:
+            remedy += " To keep groups apart, name their column in group=."
         if labels and block.sites is None:
             remedy += " If the rows are different sites, pass space=."
         raise ValueError(
@@ -138,7 +140,7 @@ class Counter(NamedTuple):
         """Of shape (keys, `count` times, sites). `times` is the index of each of the clock's."""
         block, shape = self.block, (len(self.sheet.numbers), len(self.block.columns))
         size = 1 if block.sites is None else self.sites.space.size
-        layout = len(self.options.columns), count, size
+        layout = len(self.options.columns) * block.groups, count, size
         checks.fits_in_memory(
             "The observations", 32 * np.prod(layout, dtype=float), "Read fewer rows."
         )

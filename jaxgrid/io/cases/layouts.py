@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgrid.core import checks, numerals
 from jaxgrid.core.numerals import is_missing
-from jaxgrid.core.text import folded, loosely
+from jaxgrid.core.text import as_code, cleaned, folded, loosely
 from jaxgrid.io.cases import clocks, words
 from jaxgrid.io.cases.clocks import Clock
 from jaxgrid.io.cases.dates import is_date, is_time, is_value
@@ -33,6 +33,7 @@ class Block(NamedTuple):
     times_across: bool
     #: The columns that name the rows' sites.
     site_columns: list[int]
+    groups: int = 1
 
 
 def keep_where(sheet: Sheet, options: Options) -> None:
@@ -57,6 +58,32 @@ def keep_where(sheet: Sheet, options: Options) -> None:
             ~np.array([loosely(cell) in keys for cell in cells.distinct])[cells.codes],
             "not wanted by where",
         )
+
+
+def keep_grouped(sheet: Sheet, column: str) -> None:
+    """Drop the rows that are totals over the groups, or are of no known group."""
+    k = sheet.require(column)
+    sheet.drop(sheet.column(k).map(words.is_all_groups), "of notes and totals")
+    blank = sheet.column(k).map(lambda cell: is_missing(cell) or words.plain(cell) in words.UNKNOWN)
+    counted = blank & _has_numbers(sheet, [j for j in range(1, len(sheet.header)) if j != k])
+    if counted.any():
+        checks.warn(
+            f"{counted.sum():,} rows name no group and are left out, row {sheet.numbers[counted][0]} first."
+        )
+    sheet.drop(blank, "with no group")
+
+
+def by_group(sheet: Sheet, block: Block, column: str) -> tuple[Block, list[str]]:
+    """The block with a key for each key and group, and the groups in order of first appearance."""
+    cells = sheet.column(sheet.require(column)).compact()
+    first = np.unique(cells.codes, return_index=True)[1]
+    names: dict[str, str] = {}
+    for cell in cells.distinct[np.argsort(first)]:
+        names.setdefault(loosely(cell), as_code(cell) or cleaned(str(cell)))
+    index = {name: k for k, name in enumerate(names)}
+    groups = cells.map(lambda cell: index[loosely(cell)], int)[:, None]
+    keys = np.where(block.keys < 0, -1, block.keys * len(names) + groups)
+    return block._replace(keys=keys, groups=len(names)), list(names.values())
 
 
 def _has_numbers(sheet: Sheet, columns: list[int]) -> np.ndarray:
@@ -134,7 +161,8 @@ def _times_across(sheet: Sheet, sites: Sites, options: Options) -> Block | None:
         named = [k for k, name in enumerate(header) if words.plain(name) in words.SITE]
         if options.site is None and not named:
             return None
-    placed = _placed(sheet, sites, options, set(across), across)
+    grouping = {sheet.require(options.group)} if options.group else set()
+    placed = _placed(sheet, sites, options, {*across, *grouping}, across)
     if placed is None and (not dated or sites.space.shape):
         return None
     if placed is None:
@@ -202,7 +230,13 @@ def block_of(sheet: Sheet, sites: Sites, options: Options) -> Block:
         return across
 
     by_site = [k for k in every if header[k] in sites]
-    taken = {*found.values(), *by_site, *(sheet.require(options.site) for _ in options.site or "")}
+    grouping = {sheet.require(options.group)} if options.group else set()
+    taken = {
+        *found.values(),
+        *by_site,
+        *grouping,
+        *(sheet.require(options.site) for _ in options.site or ""),
+    }
     if options.time is not None:
         when = sheet.require(options.time)
     elif options.line_list and found:
@@ -211,7 +245,7 @@ def block_of(sheet: Sheet, sites: Sites, options: Options) -> Block:
         when = clocks.likeliest_column(sheet, taken)
     counts = list(found.values()) or [k for k in every if k != when]
     _trim(sheet, when, counts, options)
-    placed = _placed(sheet, sites, options, {when, *found.values()}, counts)
+    placed = _placed(sheet, sites, options, {when, *found.values(), *grouping}, counts)
     site_columns, where = (placed.columns, placed.sites[:, None]) if placed else ([], None)
     if options.line_list and found:
         clock = clocks.read_clock(sheet, [when], options)
@@ -230,6 +264,7 @@ def block_of(sheet: Sheet, sites: Sites, options: Options) -> Block:
         *clock.columns,
         *site_columns,
         *found.values(),
+        *grouping,
         *map(sheet.require, options.where),
     }
     rest = [

@@ -29,6 +29,7 @@ class Options:
     line_list: bool
     sheet: str | int | None
     negative: str
+    group: str | None = None
 
     def __post_init__(self) -> None:
         checks.instance("columns", self.columns, Mapping, 'a mapping such as {"I": "in bed"}')

@@ -1,6 +1,6 @@
 """`read_observations`: a table of cases, however it is laid out."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ from jaxgrid.core import checks
 from jaxgrid.inference.observations import Observations
 from jaxgrid.io import files, tables
 from jaxgrid.io.cases.counts import Counter, increments, warn_if_never_falling
-from jaxgrid.io.cases.layouts import Block, block_of, keep_where
+from jaxgrid.io.cases.layouts import Block, block_of, by_group, keep_grouped, keep_where
 from jaxgrid.io.cases.options import Options, listed
 from jaxgrid.io.cases.places import Sites
 from jaxgrid.io.cases.sheet import Sheet, find_sheet
 from jaxgrid.io.cases.spacing import spacing_of
 from jaxgrid.space.base import Space
+from jaxgrid.space.network import Network
 from jaxgrid.space.well_mixed import WellMixed
 
 # These keys are never counts of events, so a gap before one of their rows changes nothing.
@@ -25,7 +26,13 @@ COMPARTMENTS = {"S", "E", "I", "R"}
 def _sheet(path: Any, sites: Sites, options: Options, encoding: str | None) -> Sheet:
     names = [
         x
-        for x in (*options.columns.values(), options.time, options.site, *options.where)
+        for x in (
+            *options.columns.values(),
+            options.time,
+            options.site,
+            options.group,
+            *options.where,
+        )
         if x is not None
     ]
     if isinstance(path, pandas.Series | pandas.DataFrame):
@@ -62,25 +69,34 @@ def _notes(
 def _read(path: Any, sites: Sites, options: Options, encoding: str | None) -> Observations:
     sheet = _sheet(path, sites, options, encoding)
     keep_where(sheet, options)
-    block = block_of(sheet, sites, options)
+    if options.group:
+        keep_grouped(sheet, options.group)
+    block, groups = block_of(sheet, sites, options), None
+    if options.group:
+        block, groups = by_group(sheet, block, options.group)
     events = [key for key in options.columns if key not in COMPARTMENTS or options.line_list]
     spacing = spacing_of(block.clock, options, bool(events))
     table = Counter(sheet, block, sites, options).table(spacing.places, len(spacing.ts))
     if options.line_list and spacing.places.min() > 0 and options.start is None:
         table[:, : spacing.places.min()] = np.nan
-    notes, values = (
-        _notes(sheet, block, options, table, spacing.interval),
-        dict(zip(options.columns, table)),
-    )
+    notes = _notes(sheet, block, options, table, spacing.interval)
+    if groups:
+        notes.insert(1, f"groups from {options.group!r}: {checks.brief(groups)}")
+        table = np.moveaxis(table.reshape(-1, len(groups), *table.shape[1:]), 1, -1)
+    values = dict(zip(options.columns, table.reshape(*table.shape[:2], -1)))
     for key in events if not options.line_list else ():
         if options.cumulative:
             values[key], revisions = increments(key, values[key])
             notes += [revisions] * bool(revisions)
         else:
             warn_if_never_falling(key, values[key])
-    shape = (len(spacing.ts), *(() if block.sites is None else sites.space.shape))
+    shape = (
+        len(spacing.ts),
+        *(() if block.sites is None else sites.space.shape),
+        *[block.groups] * bool(groups),
+    )
     values = {key: counts.reshape(shape) for key, counts in values.items()}
-    return Observations(spacing.ts, values, dates=spacing.dates, notes=notes)
+    return Observations(spacing.ts, values, dates=spacing.dates, notes=notes, groups=groups)
 
 
 def read_observations(
@@ -102,6 +118,7 @@ def read_observations(
     line_list: bool = False,
     sheet: str | int | None = None,
     negative: str = "refuse",
+    group: str | Sequence[str] | None = None,
 ) -> Observations:
     """Read counts from a table, long or wide. A missing row or cell is missing, not zero.
 
@@ -140,6 +157,9 @@ def read_observations(
         Each row is one case. They are counted by day, or by `interval`.
     negative
         What to do with a negative count: `"refuse"`, `"keep"`, or make it `"missing"`.
+    group
+        The column that names each row's group, or for a wide table a list of the groups' columns.
+        Values gain a last axis, which is matched to the model's groups by label.
 
     Examples
     --------
@@ -165,8 +185,18 @@ def read_observations(
         line_list=bool(line_list),
         sheet=sheet,
         negative=negative,
+        group=group if isinstance(group, str) else None,
     )
+    wide = [] if group is None or options.group else listed(group)
+    if wide and space is not None and space.shape:
+        raise ValueError("group: with counts by site, name the one column that holds the groups.")
+    sites = Network(np.zeros((len(wide),) * 2), wide) if wide else (space or WellMixed()).base
     try:
-        return _read(path, Sites(space or WellMixed()), options, encoding)
+        data = _read(path, Sites(sites), options, encoding)
     except ValueError as error:
         raise ValueError(f"{files.name_of(path)}: {error}") from None
+    return (
+        Observations(data.ts, data.values, dates=data.dates, notes=data.notes, groups=wide)
+        if wide
+        else data
+    )

@@ -66,3 +66,10 @@ def says(name: Cell, words: frozenset[str]) -> bool:
 
 def is_total(cell: Cell) -> bool:
     return isinstance(cell, str) and plain(cell) in TOTALS
+
+
+UNKNOWN = {"unknown", "unbekannt", "inconnu", "desconocido", "sconosciuto", "onbekend", "missing"}
+
+
+def is_all_groups(cell: object) -> bool:
+    return is_total(cell) or plain(cell) in {"all", "all ages", "allages", "alle", "tous ages"}

@@ -2,6 +2,7 @@
 
 import abc
 import hashlib
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -16,6 +17,8 @@ from jaxgrid.core.compiler import get
 from jaxgrid.model.formula.bound import Interval
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
+from jaxgrid.space.stratified import spread
+from jaxgrid.space.well_mixed import Entries
 
 
 class Breaks(NamedTuple):
@@ -32,7 +35,7 @@ class Place(NamedTuple):
     t0: Values
     #: Its segment in this piece of the run. None where the run does not stop at its `Breaks`.
     segment: Values
-    #: What its `prepared` gave for this run.
+    #: What its `prepared` gave for this run. For a latent one, the replica's value, if it has one.
     prepared: Any
 
 
@@ -48,6 +51,8 @@ class Parameter(eqx.Module):
     jumps: ClassVar[bool] = False
     #: Whether it is for `@`, and so no number.
     is_matrix: ClassVar[bool] = False
+    #: Whether each replica has a value of its own.
+    is_latent: ClassVar[bool] = False
 
     @abc.abstractmethod
     def laid_on(self, name: str, space: Space, signed: bool) -> Any:
@@ -70,6 +75,29 @@ class Parameter(eqx.Module):
     @abc.abstractmethod
     def extent(self) -> Interval:
         """Two numbers between which it always lies."""
+
+    @property
+    def throughout(self) -> Any:
+        """What stands for it in a bound that holds for the whole run."""
+        return self.extent
+
+    def parts(self, name: str) -> dict[str, "Parameter"]:
+        """The parameters that it is made of, each with breaks and a place of its own."""
+        return {name: self}
+
+    def joined(self, name: str, answers: Mapping[str, Values], cells: int) -> Values:
+        """Its value in each cell, from the values of its parts."""
+        if self.is_matrix:
+            return answers[name]
+        return jax.tree.map(lambda x: spread(x, cells), answers[name])
+
+    def differs_along(self, axis: str, space: Space) -> bool:
+        """Whether it may differ between the groups of an axis."""
+        return False
+
+    def as_array(self, name: str, space: Space, **options: bool) -> Values:
+        """Where a plain number or field is needed, as in a start."""
+        raise TypeError(f"{name} must be a number or an array, not a {type(self).__name__}.")
 
     def prepared(self, name: str, t0: Values, span: Values) -> Any:
         """Arrays worked out once for a run of length `span`."""
@@ -158,16 +186,43 @@ def described(values: Values) -> Any:
 def as_field(
     name: str, value: Any, space: Space, *, averaged: bool = False, signed: bool = False
 ) -> Values:
-    """One number, or an array of the space's shape that is zero outside the domain."""
+    """One number, or an array of the space's shape that is zero outside the domain.
+
+    The last axes of groups may be left out, where it is the same in those groups.
+    """
+    base = space.base
+    if isinstance(value, Parameter):
+        return value.as_array(name, space, averaged=averaged, signed=signed)
     if callable(value):
         with jax.ensure_compile_time_eval():
-            value = space.average(value) if averaged else value(*space.coordinates)
-    values = checks.as_numbers(name, labels.in_order(name, value, space.names))
-    if values.shape not in ((), space.shape):
+            value = base.average(value) if averaged else value(*base.coordinates)
+    if isinstance(space, Entries) and len(space.shape) == 2:
+        value = labels.kept(name, labels.as_frame(value))
+        axes, value = labels.axis_labels(value), checks.as_numbers(name, value)
+        value = labels.square_in_order(name, value, axes, space.names)
+    values = checks.as_numbers(name, labels.on_space(name, value, space))
+    if values.ndim and (
+        values.ndim < len(base.shape) or values.shape != space.shape[: values.ndim]
+    ):
+        hint = " For one value a group, use jg.By." if space.strata else ""
+        whose = "" if isinstance(space, Entries) else "the space's "
         raise ValueError(
-            f"{name} must be one number or an array of the space's shape {space.shape}, "
-            f"not of shape {values.shape}."
+            f"{name} must be one number or an array of {whose}shape {space.shape}, "
+            f"not of shape {values.shape}.{hint}"
         )
     if values.shape:
-        values = checks.namespace(values).where(space.inside, values, 0)
+        inside = base.inside.reshape(base.shape + (1,) * (values.ndim - len(base.shape)))
+        values = checks.namespace(values).where(inside, values, 0)
     return (checks.finite if signed else checks.non_negative)(name, values)
+
+
+def widened(field: Values, shape: tuple[int, ...]) -> Values:
+    """What `as_field` gave, with the axes that it left out."""
+    xp = checks.namespace(field)
+    last = (1,) * (len(shape) - np.ndim(field))
+    return xp.broadcast_to(xp.reshape(field, np.shape(field) + last), shape)
+
+
+def has_axis(ndim: int, axis: str, space: Space) -> bool:
+    """Whether a field of so many dimensions has an axis of groups."""
+    return ndim > space.dims.index(axis)

@@ -8,7 +8,15 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.model.formula.bound import Interval
-from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, extent_of, flat
+from jaxgrid.model.parameters.base import (
+    Parameter,
+    Place,
+    as_field,
+    described,
+    extent_of,
+    flat,
+    has_axis,
+)
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 
@@ -23,6 +31,9 @@ class Constant(Parameter):
 
     def at(self, place: Place, time: Values) -> Values:
         return flat(self.value)
+
+    def differs_along(self, axis: str, space: Space) -> bool:
+        return has_axis(np.ndim(self.value), axis, space)
 
     def for_compiling(self) -> Values:
         return self.value

@@ -14,6 +14,7 @@ from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.parameters.base import Parameter, Place, described, extent_of
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
+from jaxgrid.space.coupling import sum_by_row
 from jaxgrid.space.semigroup import matmul
 
 
@@ -52,6 +53,7 @@ class Matrix(Parameter):
         self.sites = int(shape[0])
 
     def laid_on(self, name: str, space: Space, signed: bool) -> "Matrix":
+        space = space.base
         if self.sites != space.size:
             raise ValueError(
                 f"{name} must have shape ({space.size}, {space.size}), one row and one column for "
@@ -66,6 +68,15 @@ class Matrix(Parameter):
     def at_site(self, place: Place, time: Values, site: Values) -> "Matrix":
         return self
 
+    @property
+    def throughout(self) -> "Matrix":
+        return self
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        if self.rows is None:
+            return scipy.sparse.csr_array(self.values)
+        return scipy.sparse.csr_array((self.values, (self.rows, self.columns)), (self.sites,) * 2)
+
     def described(self) -> dict[str, Any]:
         parts = {"matrix": self.values, "rows": self.rows, "columns": self.columns}
         return {name: described(part) for name, part in parts.items() if part is not None}
@@ -79,15 +90,15 @@ class Matrix(Parameter):
         return extent_of(checks.namespace(self.values).append(self.values, 0.0))
 
     def _product(self, weights: Values, x: Values) -> Values:
+        """Within each group."""
+        x = x if x.size == self.sites else x.reshape(self.sites, -1)
         if not checks.is_traced(self, x):
-            x = np.asarray(x)
-            if self.rows is None:
-                return np.asarray(weights) @ x
-            return np.bincount(self.rows, weights * x[np.asarray(self.columns)], self.sites)
+            matrix = jax.tree.map(np.asarray, self.replacing(values=weights))
+            return (matrix.sparse() @ np.asarray(x)).ravel()
         if self.rows is None:
-            return matmul(weights, x)
-        terms = weights * jnp.asarray(x)[self.columns]
-        return jax.ops.segment_sum(terms, self.rows, self.sites, indices_are_sorted=True)
+            return matmul(weights, x).ravel()
+        terms = weights * jnp.asarray(x).T[..., self.columns]
+        return sum_by_row(terms, self.rows, self.sites).T.ravel()
 
     def times(self, x: Values | Interval) -> Values | Interval:
         """The product with one value for each site, or with an interval of such."""

@@ -10,7 +10,10 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.model.parameters.base import Breaks, Place
+from jaxgrid.model.parameters.matrix import Matrix
 from jaxgrid.model.parameters.table import Table
+from jaxgrid.space.base import Space
+from jaxgrid.space.network import on_one_pattern
 
 #: The most jumps that a repeating Schedule may make in one run.
 MOST_JUMPS = 2**22
@@ -24,7 +27,9 @@ class Schedule(Table):
     times
         Without a period, the first must not lie after `t0`.
     values
-        Each is a number, an array of the space's shape or a function of the coordinates.
+        Each is a number, an array of the space's shape, a function of the coordinates or a `By` of
+        those. Or all are matrices: each a `Matrix` for `@`, or for a `Network`, `Commuting` or
+        a contact matrix what those take.
     period
         Repeat with this period, before the first time and after the last. The times must span
         less than one period.
@@ -49,6 +54,15 @@ class Schedule(Table):
                 f"Schedule's times span {np.ptp(self.times):g}, and must span less than its "
                 f"period of {self.period:g}. Leave out the time that begins the next period."
             )
+
+    def laid_on(self, name: str, space: Space, signed: bool) -> Table:
+        if not (isinstance(self.values, list) and isinstance(self.values[0], Matrix)):
+            return super().laid_on(name, space, signed)
+        for value in self.values:
+            checks.instance(f"each value of {name}", value, Matrix, "a jg.Matrix, as the first is")
+        laid = [matrix.laid_on(name, space, signed).sparse() for matrix in self.values]
+        union, entries = on_one_pattern(laid)
+        return Matrices(self.times, entries, self.period, Matrix(union))
 
     def at(self, place: Place, time: Values) -> Values:
         return self.row(place.segment)
@@ -91,3 +105,34 @@ class Schedule(Table):
         for part in Instant.of(index // count * period).narrowed():
             times = times.after(part)
         return Breaks(times, np.append(count - 1, index % count))
+
+
+class Matrices(Schedule):
+    """A `Schedule` of matrices for `@`. Each value holds the entries of one, on a common pattern."""
+
+    is_matrix: ClassVar[bool] = True
+    pattern: Matrix
+
+    def __init__(self, times: Any, values: Any, period: float | None, pattern: Matrix) -> None:
+        super().__init__(times, values, period)
+        self.pattern = pattern
+
+    def laid_on(self, name: str, space: Space, signed: bool) -> "Matrices":
+        return self.replacing(pattern=self.pattern.laid_on(name, space, signed))
+
+    def at(self, place: Place, time: Values) -> Matrix:
+        return self.pattern.replacing(values=self.row(place.segment))
+
+    def at_site(self, place: Place, time: Values, site: Values) -> Matrix:
+        return self.at(place, time)
+
+    def described(self) -> dict[str, Any]:
+        return super().described() | self.pattern.described()
+
+    @property
+    def throughout(self) -> Matrix:
+        return self.pattern
+
+    @property
+    def fittable(self) -> None:
+        return None

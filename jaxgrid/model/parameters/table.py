@@ -10,7 +10,14 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.model.formula.bound import Interval
-from jaxgrid.model.parameters.base import Parameter, as_field, described, extent_of
+from jaxgrid.model.parameters.base import (
+    Parameter,
+    as_field,
+    described,
+    extent_of,
+    has_axis,
+    widened,
+)
 from jaxgrid.model.timeline import since
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
@@ -44,12 +51,15 @@ class Table(Parameter):
             return self.fitted(check(name, self.values))
         given = self.values
         if labels.is_frame(given):
-            given = np.asarray(labels.in_order(name, given, space.names, rows=True))
+            given = np.asarray(labels.on_space(name, given, space, rows=True))
         rows = [
             as_field(f"{name}[{k}]", value, space, signed=signed) for k, value in enumerate(given)
         ]
-        xp = checks.namespace(rows)
-        return self.fitted(xp.stack(xp.broadcast_arrays(*rows)))
+        shape = max(map(np.shape, rows), key=len)
+        return self.fitted(checks.namespace(rows).stack([widened(row, shape) for row in rows]))
+
+    def differs_along(self, axis: str, space: Space) -> bool:
+        return has_axis(np.ndim(self.values) - 1, axis, space)
 
     def times_since(self, t0: Values) -> Instant:
         times = self.times

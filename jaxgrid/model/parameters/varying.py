@@ -23,7 +23,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import get
 from jaxgrid.core.functions import Frozen, traced_shape
 from jaxgrid.model.formula.bound import Interval, hull
-from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, flat
+from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, flat, has_axis
 from jaxgrid.space.base import Space
 
 # The mesh has this many cells: fewer for a field, down to the least, to keep the looks affordable.
@@ -97,6 +97,9 @@ class Varying(Parameter):
         shape = traced_shape(f"{name}'s fn", self._value, 0.0).shape
         as_field(f"{name}'s fn(t)", np.zeros(shape), space)
         return self.replacing(signed=signed, shape=shape)
+
+    def differs_along(self, axis: str, space: Space) -> bool:
+        return has_axis(len(self.shape), axis, space)
 
     def for_compiling(self) -> "Varying":
         return self.replacing(fn=None)  # the survey has it, frozen

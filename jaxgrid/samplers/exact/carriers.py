@@ -113,7 +113,7 @@ class Carriers(Lattice):
             kept, status, _ = self.thinned(board, self.rate_names, channel, site, now)
             channel = jnp.where(uniform(words[2]) <= chance * kept, channel, NOTHING)
             caught, carried = channel == CONTACT, channel == CARRIER_HOP
-            to = jnp.where(caught, site, self.neighbour(home, words[0]))
+            to = jnp.where(caught, site, self.links.neighbour(home, words[0], words[1]))
             status |= Failure.BOUND.where(~sound & (infected.number > 0))
             slot = jnp.where(carried, who, infected.number)
             return (

@@ -27,11 +27,13 @@ from jaxgrid.core.compiler import add, fence, get, one_kernel
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.model.events import ABSURD, Scene
 from jaxgrid.model.formula.bound import upper
+from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive, uniform
-from jaxgrid.random.choice import Choice, Mark
+from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.exact.lattice import Links
 from jaxgrid.samplers.state import State, overflowed
 
 # Candidates come a little faster than the rates' sum, so that rounding it loses no rare event.
@@ -40,6 +42,10 @@ HEADROOM = 1 + 2.0**-16
 MOST_PACE = ABSURD / 1e12
 # Overflow is looked for after this many passes: long before a count could wrap round again.
 PASSES = 2**16
+
+
+def _kept(model: Model) -> tuple[str, ...]:
+    return model.compartments + model.event_names
 
 
 class Clock(NamedTuple):
@@ -138,35 +144,35 @@ class OneSite(Cells):
 class AllSites(Cells):
     """The cells are every count and tally in one array, and a last row that takes idle writes."""
 
-    def __init__(self, problem: Problem, state: State) -> None:
+    def __init__(self, problem: Problem, state: State, opened: Array | None) -> None:
         super().__init__(problem, state)
-        model, hops = self.model, self.model.space.hops
-        self.sites, spare = model.space.size, len(model.keys)
+        model = self.model
+        self.sites, spare = model.cells.size, len(_kept(model))
         self.hoppers = {name: mu for name in model.compartments if (mu := model.mu_name(name))}
-        row: dict[str | None, int] = {name: k for k, name in enumerate(model.keys)}
+        row: dict[str | None, int] = {name: k for k, name in enumerate(_kept(model))}
         ends: list[tuple[str | None, ...]]
         ends = [(e.source, e.target, name) for name, e in model.transitions.items()]
-        ends += [(name, name, None) for name in self.hoppers] + [(None, None, None)]
+        ends += [(name, name, None) for name in self.hoppers]
+        ends += [(e.source, e.source, None) for e in model.ageings.values()] + [(None, None, None)]
+        strides = [model.groups.stride(e.along) for e in model.ageings.values()]
+        self.strides = np.pad(strides, (len(ends) - 1 - len(strides), 1)).astype(np.int32)
         self.ends = np.array([[row.get(name, spare) for name in end] for end in ends], np.int32).T
-        self.neighbours, self.targets = (
-            Choice(hops.indptr, hops.data),
-            hops.indices.astype(np.int32),
-        )
+        self.links = Links(model.cells, opened)
         # Sites are picked by whole numbers of units, which lose no rare site. Each rounds up.
         self.units = 2.0**30 * (1 - 2.0**-12) - self.sites
 
     def first(self) -> Array:
         named = self.state.counts | self.state.tallies
-        return jnp.pad(jnp.concatenate([named[key] for key in self.model.keys]), (0, self.sites))
+        return jnp.pad(jnp.concatenate([named[key] for key in _kept(self.model)]), (0, self.sites))
 
     def rows(self, cells: Array) -> list[Array]:
-        return [cells[k * self.sites : (k + 1) * self.sites] for k in range(len(self.model.keys))]
+        return [cells[k * self.sites : (k + 1) * self.sites] for k in range(len(_kept(self.model)))]
 
     def channels(self, scene: Scene) -> list[Array]:
-        exits = self.model.space.exit_rates.astype(float)
+        exits = self.model.cells.exit_rates.astype(float)
         hops = [scene.counts[c] * upper(scene.rates[mu]) * exits for c, mu in self.hoppers.items()]
         events = [jnp.broadcast_to(e.propensity(scene), self.sites) for e in self.model.events]
-        return events + hops
+        return events + hops + [e.propensity(scene) for e in self.model.ageings.values()]
 
     def pace(self, bounds: list[Array]) -> Array:
         return total(bounds).sum() * (2.0**30 / self.units)
@@ -190,8 +196,10 @@ class AllSites(Cells):
             site = jnp.minimum(site, self.sites - 1)
             kind, to = mark.among([get(rate, site) for rate in rates]), site
             if self.hoppers:
-                neighbour = get(self.targets, self.neighbours.draw(site, for_neighbour))
+                neighbour = self.links.neighbour(site, for_neighbour, derive(words, 1)[0])
                 to = jnp.where(kind >= len(self.model.events), neighbour, site)
+            if self.model.ageings:
+                to = jnp.where(get(self.strides, kind) > 0, site + get(self.strides, kind), to)
             leave, join, tally = (get(rows, kind) * self.sites for rows in self.ends)
             return leave + site, join + to, tally + site, kind < len(rates)
 
@@ -210,14 +218,14 @@ def _next_window(window: Array, pace: Array, was_empty: Array, was_rejected: Arr
 class Direct(Sampler):
     def lanes(self, problem: Problem) -> int:
         # Replicas abreast wait at each output for the busiest, so more lanes waste more.
-        return 64 if problem.model.space.size == 1 else 1
+        return 64 if problem.model.cells.size == 1 else 1
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:
         return self.lanes(problem) if replicas > 8 else 1  # a few long runs are faster alone
 
     def seconds(self, problem: Problem) -> float:
         # Most of the time most individuals are idle.
-        return super().seconds(problem) * problem.model.space.size / 100
+        return super().seconds(problem) * problem.model.cells.size / 100
 
     def init(self, problem: Problem, state: State) -> State:
         zero = jnp.uint32(0)
@@ -225,9 +233,10 @@ class Direct(Sampler):
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         model, timeline = problem.model, problem.timeline
-        if not model.events and not model.movers:
+        if not (model.events or model.movers or model.ageings):
             return state
-        board = (OneSite if model.space.size == 1 else AllSites)(problem, state)
+        opened, alone = problem.open_links(piece), model.cells.size == 1
+        board = OneSite(problem, state) if alone else AllSites(problem, state, opened)
         end = timeline.edges.at(piece.index + 1)
         steady = None if model.drifts else problem.rates(piece, piece.begin)
 
@@ -302,10 +311,10 @@ class Direct(Sampler):
             found = problem.checked(fault, problem.scene(rows, last), now)
             fault = jax.tree.map(functools.partial(jnp.where, stalled), found, fault)
             stalled &= fault.event < 0
-        named = dict(zip(model.keys, rows))
+        named = dict(zip(_kept(model), rows))
         return state._replace(
             counts={name: named[name] for name in model.compartments},
-            tallies={name: named[name] for name in model.event_names},
+            tallies=state.tallies | {name: named[name] for name in model.event_names},
             status=loop.status | Failure.INPUT.where(stalled),
             fault=fault,
             memory=loop.clock,

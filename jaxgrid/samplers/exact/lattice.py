@@ -15,9 +15,11 @@ from jaxgrid.model.formula.bound import upper
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
+from jaxgrid.random.bits import uniform
 from jaxgrid.random.choice import Choice
 from jaxgrid.samplers.exact.reach import Ceiling, Reach
 from jaxgrid.samplers.state import State, overflowed
+from jaxgrid.space.base import Space
 
 
 class Board(NamedTuple):
@@ -44,33 +46,52 @@ class Board(NamedTuple):
 
     def rows(self, model: Model) -> Array:
         """The counts and tallies, of shape (keys, sites)."""
-        return self.cells.reshape(model.space.size, -1).T[:-1].astype(jnp.int32)
+        return self.cells.reshape(model.cells.size, -1).T[:-1].astype(jnp.int32)
 
     def put_into(self, model: Model, state: State) -> State:
         rows = dict(zip(model.keys, self.rows(model)))
         return state._replace(
             counts={name: rows[name] for name in model.compartments},
-            tallies={name: rows[name] for name in model.event_names},
+            tallies=state.tallies | {name: rows[name] for name in model.event_names},
             status=self.status,
             fault=self.fault,
         )
+
+
+class Links:
+    """Where a hop leads."""
+
+    def __init__(self, space: Space, opened: Array | None) -> None:
+        hops, self.groups, self.opened = space.base.hops, space.groups, opened
+        self.choice, self.targets = Choice(hops.indptr, hops.data), hops.indices.astype(np.int32)
+
+    def neighbour(self, cell: Array, word: Array, for_closure: Array) -> Array:
+        """The same group at a linked site, or the cell itself where the link is found closed."""
+        if not len(self.targets):
+            return cell
+        site = cell if self.groups == 1 else cell // self.groups
+        entry = self.choice.draw(site, word)
+        to = get(self.targets, entry)
+        if self.opened is not None:
+            to = jnp.where(uniform(for_closure) <= get(self.opened, entry), to, site)
+        return to if self.groups == 1 else cell + (to - site) * self.groups
 
 
 class Lattice:
     """What the processes that live on sites share, during one epoch."""
 
     def __init__(self, problem: Problem, piece: Piece, bounds: Rates, remote: list[int]) -> None:
-        model, space = problem.model, problem.model.space
+        model, space = problem.model, problem.model.cells
         self.problem, self.piece, self.model, self.bounds = problem, piece, model, bounds
         self.width = len(model.compartments) + len(model.events) + 1
         nobody = Scene({}, bounds, model.formulas, problem.initial.per_site, invalid=ABSURD)
         self.reaches = {k: Reach(model.events[k], nobody) for k in remote}
         self.exit_rates = space.exit_rates.astype(float)
-        self.neighbours = Choice(space.hops.indptr, space.hops.data)
+        self.links = Links(space, problem.open_links(piece))
 
     def scene_at(self, cells: Array, site: Array) -> Scene:
         """One site, with bounds for its rates."""
-        names, inside = self.model.compartments, self.model.space.inside.ravel()
+        names, inside = self.model.compartments, self.model.cells.inside.ravel()
         site = jnp.minimum(site.astype(jnp.uint32), inside.size - 1)  # one clamp for all reads
         counts = {c: get(cells, site * self.width + k).astype(float) for k, c in enumerate(names)}
         within = 1.0 if inside.all() else get(inside, site).astype(float)
@@ -93,10 +114,6 @@ class Lattice:
         for k, reach in self.reaches.items():
             rate = jnp.where(reach.holds(board.ceilings[k], scene), rate, jnp.inf)
         return rate
-
-    def neighbour(self, site: Array, word: Array) -> Array:
-        targets = self.model.space.hops.indices.astype(np.int32)
-        return get(targets, self.neighbours.draw(site, word)) if len(targets) else site
 
     def thinned(
         self, board: Board, names: list[str], channel: Array, site: Array, time: Array

@@ -19,6 +19,7 @@ from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import uniform
 from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.exact.grouped import GroupedSites
 from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.reach import Ceiling, Proposal
 from jaxgrid.samplers.exact.thinning import Cursor, EventLoop, Pick
@@ -31,6 +32,8 @@ def _remote(model: Model) -> list[int]:
 
 def events_stay_local(model: Model) -> bool:
     """Whether an event changes the rates of two sites at most, as this sampler needs."""
+    if model.groups and _remote(model):
+        return False
     for event in (model.events[k] for k in _remote(model)):
         assert event.contact is not None
         bounded = event.contact.is_built_in and event.source in (event.among or model.compartments)
@@ -45,8 +48,8 @@ class Sites(Lattice):
     def __init__(self, problem: Problem, piece: Piece, still: bool, bounds: Rates) -> None:
         super().__init__(problem, piece, bounds, _remote(problem.model))
         model, spare = self.model, self.width - 1
-        self.leaves = model.space.size
-        self.words = 3 if self.reaches or model.drifts else 1
+        self.leaves = model.cells.size
+        self.words = 3 if self.reaches or model.drifts or model.space.timetable else 1
         self.hoppers = [
             (c, mu) for c in model.compartments if (mu := model.mu_name(c)) and not still
         ]
@@ -101,7 +104,11 @@ class Sites(Lattice):
             if self.words > 1:
                 channel = jnp.where(uniform(words[2]) <= chance, channel, len(self.rate_names))
             hop = channel >= len(self.model.events)
-            to = jnp.where(hop, self.neighbour(leaf, words[0]), site) if self.hoppers else site
+            to = (
+                jnp.where(hop, self.links.neighbour(leaf, words[0], words[self.words > 1]), site)
+                if self.hoppers
+                else site
+            )
             leave = site * self.width + get(self.sources, channel)
             join = to * self.width + get(self.targets, channel)
             return to, leave, join, site * self.width + get(self.tallies, channel), status, fault
@@ -138,13 +145,14 @@ class OnSites(Sampler):
 
         def run(still: bool) -> State:
             board = Board.of(model, state, state.memory.ceilings, jnp.int8 if still else jnp.int32)
-            loop = EventLoop(
-                problem, piece, functools.partial(Sites, problem, piece, still), state.key
+            kind = (
+                (GroupedSites, problem, piece) if model.groups else (Sites, problem, piece, still)
             )
+            loop = EventLoop(problem, piece, functools.partial(*kind), state.key)  # type: ignore[arg-type]
             board, cursor = loop.advance(board, state.memory.cursor)
             return board.put_into(model, state)._replace(memory=Memory(cursor, board.ceilings))
 
-        if problem.initial.draw != "one_per_site" or not _one_way(problem):
+        if problem.initial.draw != "one_per_site" or model.moves or not _one_way(problem):
             return run(still=False)
         # If nobody moves either, no count or tally passes 1. In bytes, four times the sites fit in
         # the processor's cache. μ is a value like any other, so the choice is made at run time.

@@ -29,18 +29,28 @@ class ChainBinomial(Stepping):
         return state._replace(memory=(jnp.int32(0), jnp.zeros(())))
 
     def _step(self, problem: Problem, piece: Piece, state: State, now: Instant, h: Array) -> State:
-        model, events = problem.model, problem.model.transitions
+        model, events = problem.model, problem.model.ageings | dict(problem.model.transitions)
         time, key = (now.high + now.low) * self.unit, key_at(state.key, now)
-        rates, words = problem.rates(piece, time), Named(key, model.space.size)
+        rates, words = problem.rates(piece, time), Named(key, model.cells.size)
         scene = problem.scene(state.counts, rates)
         noise = noise_factors(model, scene, h, words)
         hazards = {name: e.hazard(scene) * (noise.get(name, 1.0) * h) for name, e in events.items()}
-        state = applied(state, events, draw_events(events, state.counts, hazards, words, 0))
+        state = applied(
+            state, events, draw_events(events, state.counts, hazards, words, 0), model.groups
+        )
 
         turn, hops = state.memory
         z = {name: rates[name] * h for name in model.movers}
         hops += hops_in(model, z)
-        counts, turn = migrate(model, z, state.counts, key, turn, accurate_round(model, hops))
+        counts, turn = migrate(
+            model,
+            z,
+            state.counts,
+            key,
+            turn,
+            accurate_round(model, hops),
+            problem.open_links(piece),
+        )
         counts, tallies = fence(lambda: (counts, state.tallies))()
         fault = problem.checked(state.fault, scene, time)
         state = state._replace(counts=counts, tallies=tallies, fault=fault, memory=(turn, hops))

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -18,6 +17,7 @@ from jaxgrid.random.streams import Stream, number_of
 from jaxgrid.samplers.leap.stepping import MOST_STEPS
 from jaxgrid.samplers.state import Counted
 from jaxgrid.space.base import Route
+from jaxgrid.space.stratified import by_cell, by_group
 
 # The most hops that an individual expects along one route in one round. Past 1 the chances
 # below would leave [0, 1].
@@ -26,11 +26,11 @@ MOST_HOPS = 0.75
 FIRST_HOPS, ONE_WAY_HOPS = 0.12, 0.25
 
 
-def _deliver(route: Route, stream: Stream, movers: Array, spare: Array) -> Array:
-    def split(n: Array, p: np.ndarray | None) -> Array:
+def _deliver(route: Route, stream: Stream, opened: Values, movers: Array, spare: Array) -> Array:
+    def split(n: Array, p: Values) -> Array:
         return coin(spare, n) if p is None else binomial(stream.take(n.shape), n, p)
 
-    return route.deliver(movers, split)
+    return route.deliver(movers, split, *(() if opened is None else (opened,)))
 
 
 def accurate_round(model: Model, hops_so_far: Array) -> Array:
@@ -38,7 +38,7 @@ def accurate_round(model: Model, hops_so_far: Array) -> Array:
 
     On symmetric links the error fades as the square of the hops in a round over the hops made.
     """
-    most = MOST_HOPS if model.space.symmetric else ONE_WAY_HOPS
+    most = MOST_HOPS if model.cells.symmetric else ONE_WAY_HOPS
     return jnp.clip(FIRST_HOPS * hops_so_far, FIRST_HOPS, most)
 
 
@@ -49,20 +49,24 @@ def migrate(
     key: Key,
     turn: Array,
     per_round: Values,
+    opened: Values = None,
 ) -> tuple[Counted, Array]:
     """The counts after migration for ∫μ = z, and the number of sweeps over a route so far.
 
     Along each route an individual hops 0, 1 or 2 times, with the mean and the variance of the
     true Poisson number of hops. One hop at most would be first order: it slows a front.
     """
-    routes = model.space.routes
+    routes = model.cells.routes
     moving = {name: z[mu] for name in model.compartments if (mu := model.mu_name(name))}
     if not moving:
         return counts, turn
-    labels = [number_of("hop", name) for name in moving]
+    groups = model.cells.groups
+    labels = [number_of("hop", name, *[g][:g]) for name in moving for g in range(groups)]
     parts = jnp.minimum(jnp.ceil(hops_in(model, z) / per_round), MOST_STEPS)
     shares = list(moving.values())[: None if len(model.movers) > 1 else 1]
-    each = jnp.stack(shares)[:, None] / jnp.maximum(parts, 1)
+    if model.groups:  # each group of each compartment is a row
+        shares = [jnp.broadcast_to(z, model.cells.size)[:groups] for z in moving.values()]
+    each = jnp.stack(shares).reshape(-1, 1) / jnp.maximum(parts, 1)
 
     def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         people, tick, turn = carry
@@ -77,7 +81,7 @@ def migrate(
             local = Stream(key, tick, labels)
             chance = jnp.where(k == 0, hops * (1 - hops / 2), hops / (2 - hops))
             movers = binomial(local.take(people.shape), able, chance)
-            deliveries = [functools.partial(_deliver, route, local) for route in routes]
+            deliveries = [functools.partial(_deliver, route, local, opened) for route in routes]
             arrivals = lax.switch(which, deliveries, movers, local.take(people.shape))
             return fence(lambda: people - movers + arrivals)(), arrivals, local.tick
 
@@ -85,6 +89,7 @@ def migrate(
         return people, tick, turn + 1
 
     people = jnp.stack([counts[name] for name in moving])
+    people = by_group(people, groups).reshape(len(labels), -1)
     sweeps = parts.astype(jnp.int32) * len(routes)
     people, _, turn = lax.fori_loop(0, sweeps, sweep, (people, jnp.uint32(0), turn))
-    return counts | dict(zip(moving, people)), turn
+    return counts | dict(zip(moving, by_cell(people.reshape(len(moving), groups, -1)))), turn

@@ -22,6 +22,7 @@ from jaxgrid.core.arithmetic import ratio, total
 from jaxgrid.core.checks import Values
 from jaxgrid.model.disease import reachable
 from jaxgrid.model.events import AtSites, Event, Scene
+from jaxgrid.model.groups import Groups
 from jaxgrid.model.model import Model
 from jaxgrid.model.pace import feedback, is_caused
 from jaxgrid.model.problem import Problem, Rates
@@ -114,9 +115,11 @@ def draw_events(
     return drawn
 
 
-def applied(state: State, events: Mapping[str, Event], drawn: Counted) -> State:
+def applied(
+    state: State, events: Mapping[str, Event], drawn: Counted, groups: Groups = Groups()
+) -> State:
     for name, event in events.items():
-        state = state.after(name, event, drawn[name])
+        state = state.after(name, event, drawn[name], groups)
     return state
 
 

@@ -1,16 +1,18 @@
 """Tau-leaping by symmetric splitting (Strang, 1968).
 
-A step is half a step of each phase of events, a whole step of migration, and the same half steps in
+A step is half a step of each phase of events, a whole step of migration and ageing, and the same half steps in
 reverse. Every part draws from those at risk, so counts stay whole, non-negative and conserved at
 any step, and the symmetry makes means second order in it.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.core.arithmetic import largest
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import fence, one_kernel
@@ -19,6 +21,7 @@ from jaxgrid.model.pace import hops_in
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.streams import Named, key_at
+from jaxgrid.samplers.leap.ageing import aged
 from jaxgrid.samplers.leap.migration import MOST_HOPS, accurate_round, migrate
 from jaxgrid.samplers.leap.reactions import Reactor, noise_factors, phases
 from jaxgrid.samplers.leap.step_size import event_speed, mixing_speed, power_of_two_under
@@ -40,18 +43,37 @@ class Leap(Stepping):
 
     #: Whether the step is chosen from the rates. Otherwise it is at most `unit`.
     chooses: Values
+    #: For each piece, a speed that its steps must also allow: that of other scenarios.
+    shared_speed: Values = None
+
+    @jax.jit
+    def speeds(self, problem: Problem) -> Array:
+        """One over the step in each piece, were the counts to stay as they start."""
+
+        def during(index: Array) -> Array:
+            piece, speeds = problem.piece(index), []
+            switches = [k for k, p in problem.model.latents.items() if p.conditions]
+            for latent in ({}, dict.fromkeys(switches, jnp.ones(())))[: 1 + bool(switches)]:
+                rates = problem.with_latent(latent).likely(piece, piece.begin, piece.end)
+                scene = problem.scene(problem.initial.expected, rates)
+                speeds += [event_speed(problem.model, scene), mixing_speed(problem, rates)]
+            return jnp.nan_to_num(largest(speeds), posinf=0)
+
+        return lax.map(during, problem.timeline.pieces.index)
 
     def init(self, problem: Problem, state: State) -> State:
-        steady = not (problem.timeline.pieces.segment or problem.model.drifts)
+        steady = not (problem.model.drifts or any(p.jumps for p in problem.model.parts.values()))
         mixing = mixing_speed(problem, problem.first_rates()) if steady else None
         return state._replace(memory=Memory(jnp.int32(0), jnp.zeros(()), mixing))
 
-    def _allowed(self, problem: Problem, state: State, rates: Rates) -> Array:
+    def _allowed(self, problem: Problem, piece: Piece, state: State, rates: Rates) -> Array:
         """The longest step at these rates, in units."""
         mixing = (
             mixing_speed(problem, rates) if state.memory.mixing is None else state.memory.mixing
         )
         speed = jnp.maximum(event_speed(problem.model, problem.scene(state.counts, rates)), mixing)
+        if self.shared_speed is not None:
+            speed = jnp.maximum(speed, jnp.asarray(self.shared_speed)[piece.index])
         return jnp.where(self.chooses, power_of_two_under(1 / speed), 1.0)
 
     def _step_end(
@@ -64,7 +86,7 @@ class Leap(Stepping):
             if problem.model.drifts
             else problem.rates(piece, time)
         )
-        longest = self._allowed(problem, state, rates)
+        longest = self._allowed(problem, piece, state, rates)
         # A pace that can change says nothing of the steps to come, so those are only counted.
         steady = not (problem.model.drifts or problem.model.formulas.of_counts)
         work = steady / longest + 4 * hops_in(problem.model, rates) * self.unit
@@ -78,7 +100,7 @@ class Leap(Stepping):
             margin = problem.finest(time)
             # A jump at either end is no trouble, so look just inside them.
             begin, stop = time + margin / 2, time + until(step).since(now) * self.unit - margin / 2
-            fits = step <= self._allowed(problem, state, problem.likely(piece, begin, stop))
+            fits = step <= self._allowed(problem, piece, state, problem.likely(piece, begin, stop))
             return (stop - begin > 2 * margin) & ~(fits & problem.is_calm(piece, begin, stop))
 
         if problem.model.drifts:
@@ -90,14 +112,14 @@ class Leap(Stepping):
         model, memory = problem.model, state.memory
         time, key = (now.high + now.low) * self.unit, key_at(state.key, now)
         early, late = (problem.mean_rates(piece, time + k * h / 2, h / 2) for k in (0, 1))
-        words = Named(key, model.space.size)
+        words = Named(key, model.cells.size)
         scene = problem.scene(state.counts, early)
         state = state._replace(fault=problem.checked(state.fault, scene, time))
         react = Reactor(problem, words, noise_factors(model, scene, h, words)).react
 
         outer = phases(model)
         # With nothing between them, two exact half steps are one whole step.
-        joined = outer and not (model.movers or outer[-1].feeds_back)
+        joined = outer and not (model.movers or model.ageings or outer[-1].feeds_back)
         middle = outer.pop() if joined else None
         for phase in outer:
             state = react(state, phase, early, h / 2, 0)
@@ -107,8 +129,13 @@ class Leap(Stepping):
             z = {name: (early[name] + late[name]) * h / 2 for name in model.movers}
             hops = memory.hops + hops_in(model, z)
             per_round = jnp.where(self.chooses, accurate_round(model, hops), MOST_HOPS)
-            counts, turn = migrate(model, z, state.counts, key, memory.turn, per_round)
+            counts, turn = migrate(
+                model, z, state.counts, key, memory.turn, per_round, problem.open_links(piece)
+            )
             state = state._replace(counts=counts, memory=memory._replace(turn=turn, hops=hops))
+        if model.ageings:
+            midway = problem.scene(state.counts, problem.mean_rates(piece, time, h))
+            state = state._replace(counts=aged(model, midway, state.counts, h, key))
         for phase in reversed(outer):
             state = react(state, phase, late, h / 2, 1)
 

@@ -13,7 +13,7 @@ from jaxgrid.model.events import AtSites, Event, Scene
 from jaxgrid.model.formula.bound import Interval, upper
 from jaxgrid.model.formula.evaluate import Scope, evaluate
 from jaxgrid.model.model import Model
-from jaxgrid.model.pace import feedback, hops_in, is_caused, speed_for_unlike_sites
+from jaxgrid.model.pace import fastest_ageing, feedback, hops_in, is_caused, speed_for_unlike_sites
 from jaxgrid.model.problem import Problem, Rates
 
 # The default step, times the rate at which one individual infects, leaves a compartment, or
@@ -62,7 +62,7 @@ def _filling_speed(model: Model, scene: Scene) -> Array:
     speeds = []
     for name in sorted({name for e in model.events for name in model.formulas.counts_in(e.rate)}):
         if inflows := [e.propensity(scene) for e in model.events if e.target == name]:
-            inflow = jnp.sum(jnp.broadcast_to(total(inflows), model.space.size))
+            inflow = jnp.sum(jnp.broadcast_to(total(inflows), model.cells.size))
             speeds.append(jnp.where(inflow < jnp.inf, inflow, 0) / (scene.counts[name].sum() + 4))
     return largest(speeds)
 
@@ -72,6 +72,8 @@ def event_speed(model: Model, scene: Scene) -> Array:
     born = {event.target for event in model.events if event.source is None}
     caused = [event for event in model.events if is_caused(model, event)]
     speeds = [_filling_speed(model, scene)]
+    if model.ageings:
+        speeds.append(fastest_ageing(model, scene) / (BIRTH_STEP if born else EXIT_STEP))
     for source in dict.fromkeys(event.source for event in caused):
         # Those that compete for one source add up; a sum over all would be safe, and slower.
         speeds.append(
@@ -88,7 +90,7 @@ def event_speed(model: Model, scene: Scene) -> Array:
 
 def _is_rough(model: Model, fields: Array) -> Array:
     """Whether any field differs threefold between a site and the mean of its neighbours."""
-    space = model.space
+    space = model.cells
     around = fields + ratio(
         space.laplacian(fields, adjoint=True), space.exit_rates.astype(fields.dtype)
     )
@@ -97,11 +99,11 @@ def _is_rough(model: Model, fields: Array) -> Array:
 
 def mixing_speed(problem: Problem, rates: Rates) -> Array:
     """One over the longest step that migration allows, between sites as they are at the start."""
-    model, space = problem.model, problem.model.space
+    model, space = problem.model, problem.model.cells
     if not model.movers:
         return jnp.zeros(())
     scene = problem.scene(problem.initial.expected, rates)
-    people, hop_rate = jnp.asarray(scene.sum_of(None)), hops_in(model, rates)
+    people, hop_rate = model.groups.pooled(jnp.asarray(scene.sum_of(None))), hops_in(model, rates)
     infection = total(
         [jnp.zeros(()), *(_pace(model, e, scene) for e in model.events if is_caused(model, e))]
     )

@@ -21,12 +21,16 @@ class Stepping(Sampler):
     def lanes(self, problem: Problem) -> int:
         model = problem.model
         products = any(uses(tree, "@") for tree in model.formulas.trees.values())
-        if products or any(event.contact and event.contact.weights for event in model.events):
+        if (
+            products
+            or max(model.groups.shape, default=0) > 32
+            or any(event.contact and event.contact.weights for event in model.events)
+        ):
             return 1  # a matrix product rounds differently in batches of different shapes
         rows = len(model.compartments) if model.movers else 1
-        return max(1, WIDEST // (model.space.size * rows))
+        return max(1, WIDEST // (model.cells.size * rows))
 
     def seconds(self, problem: Problem) -> float:
         pace = max(2 * rough_pace(problem), 1 / self.unit) + fastest_hop(problem)
         steps = problem.timeline.span * pace + len(problem.timeline.stops)
-        return 1e-7 * problem.model.space.size * steps
+        return 1e-7 * problem.model.cells.size * steps

@@ -4,7 +4,6 @@
 itself.
 """
 
-import operator
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,28 +17,50 @@ import scipy.special
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.inference.data import SHARED, Data
 from jaxgrid.inference.noise import Noise
 from jaxgrid.model.disease import progressions, reachable
 from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import Parameter
 from jaxgrid.model.parameters.constant import as_parameter
 from jaxgrid.model.problem import Problem
 from jaxgrid.space.base import Space
+from jaxgrid.space.stratified import spread
 
 
 class Unknown(NamedTuple):
     name: str
-    #: "rate", "initial" or "noise", and the name there.
+    #: "rate", "volatility", "initial" or "noise", and the name there.
     kind: str
     target: str
-    #: Which of a Schedule's values, or None for all of the parameter.
+    #: Which of a Schedule's or a By's values, or None for all of the parameter.
     segment: int | None = None
     shape: tuple[int, ...] = ()
-    #: Whether the last axes are the space's. Sites outside a mask are then not fitted.
-    spatial: bool = False
+    #: The space whose axes are its last, if any. Sites outside a mask are then not fitted.
+    space: Space | None = None
+    #: For "noise", which of the noises.
+    key: str = SHARED
 
-    def free(self, space: Space) -> np.ndarray:
+    @property
+    def spatial(self) -> bool:
+        return self.space is not None
+
+    @property
+    def free(self) -> np.ndarray:
         """The flat indices of the entries that are fitted."""
-        return np.flatnonzero(np.broadcast_to(space.inside if self.spatial else True, self.shape))
+        return np.flatnonzero(
+            np.broadcast_to(self.space.inside if self.space else True, self.shape)
+        )
+
+    def put(self, parameter: Parameter, value: Values) -> Any:
+        """What the model or the noise keeps, with this value in place."""
+        if self.kind == "volatility":
+            return parameter.replacing(volatility=value)
+        if self.segment is not None:
+            old: Values = parameter.fittable
+            chosen = (np.arange(len(old)) == self.segment).reshape(-1, *[1] * len(self.shape))
+            value = checks.namespace(value, old).where(chosen, value, old)
+        return parameter.fitted(value)
 
 
 def _donor(problem: Problem, compartment: str) -> int | None:
@@ -64,41 +85,73 @@ def _first_count(problem: Problem, compartment: str) -> tuple[float, float]:
     return row.sum(), row.sum() * (1 + np.min(expected[donor][row > 0] / row[row > 0]))
 
 
-def _parse(name: str, problem: Problem, noise: Noise) -> tuple[Unknown, Any, float]:
-    """What a name refers to, its present value, and its natural upper bound."""
-    model = problem.model
-    first = {f"initial.{c}": c for c in model.compartments}
-    known = [*model.params, *(f"mu.{c}" for c in model.compartments), *first, *vars(noise)]
-    indexed = re.fullmatch(r"(.+)\[(\d+)\]", name)
-    target = indexed[1] if indexed else name
-    checks.one_of("fit", target, known)
-    parameter = as_parameter(model.values.get(target, 0.0))
+def _numbers(
+    unknown: Unknown, given: Any, index: str | None, space: Space | None
+) -> tuple[Unknown, Values]:
+    """The part of a parameter that a name picks."""
+    parameter, name = as_parameter(given), unknown.name
     value: Values = parameter.fittable
-    if indexed and not (parameter.is_indexed and int(indexed[2]) < len(value)):
-        raise ValueError(
-            f"fit: {name!r} needs {target} to be a Schedule or a Series with such a value, "
-            "counted from 0."
-        )
-    if target in first:
-        if problem.initial.draws is not None:
-            raise ValueError(f"fit: {name} needs a jg.Counts or a jg.Densities as the start.")
-        unknown = Unknown(name, "initial", first[name])
-        return unknown, *_first_count(problem, first[name])
-    if target not in model.params and target in vars(noise):
-        ceiling = 1.0 if name == "reporting" else np.inf
-        return Unknown(name, "noise", name), getattr(noise, name), ceiling
     if value is None:
         raise ValueError(
             f"fit: {name} is a {type(parameter).__name__}, which has no parameters. Use a "
             "Schedule, or a formula whose constants are parameters."
         )
-    segment = int(indexed[2]) if indexed else None
-    value = value if segment is None else value[segment]
-    return (
-        Unknown(name, "rate", target, segment, np.shape(value), parameter.is_field),
-        value,
-        np.inf,
+    segment = None
+    if index is not None:
+        known = [*(getattr(parameter, "groups", None) or ()), *map(str, range(np.size(value)))]
+        if not (
+            parameter.is_indexed and index in known[: len(known) - np.size(value) + len(value)]
+        ):
+            raise ValueError(
+                f"fit: {name!r} needs {unknown.target} to be a Schedule or a Series with such a "
+                "value, counted from 0, or a By with such a group."
+            )
+        segment = known.index(index) % len(value)
+        value = value[segment]
+    shape = np.shape(value)
+    spaces = (
+        [x for x in (space, space.base) if x.shape and shape[-len(x.shape) :] == x.shape]
+        if space and parameter.is_field
+        else []
     )
+    return unknown._replace(segment=segment, shape=shape, space=next(iter(spaces), None)), value
+
+
+def _parse(
+    name: str, problem: Problem, noises: Mapping[str, Noise], data: Data
+) -> tuple[Unknown, Any, float]:
+    """What a name refers to, its present value, and its natural upper bound."""
+    model = problem.model
+    first = {f"initial.{c}": c for c in model.compartments}
+    walks = {f"{k}.volatility": k for k, p in model.parameters.items() if hasattr(p, "volatility")}
+    pairs = [(key, field) for key, noise in noises.items() for field in noise.names]
+    fields = [field for _, field in pairs]
+    of_noise = {f"{key}.{field}": (key, field) for key, field in pairs if key}
+    of_noise |= {field: (key, field) for key, field in pairs if fields.count(field) == 1}
+    known = [*model.params, *(f"mu.{c}" for c in model.compartments), *first, *walks, *of_noise]
+    indexed = None if name in known else re.fullmatch(r"(.+?)\[(.+)\]", name)
+    target, index = indexed.groups() if indexed else (name, None)
+    checks.one_of("fit", target, known)
+    if name in first:
+        if problem.initial.draws is not None:
+            raise ValueError(f"fit: {name} needs a jg.Counts or a jg.Densities as the start.")
+        return Unknown(name, "initial", first[name]), *_first_count(problem, first[name])
+    if name in walks:
+        return (
+            Unknown(name, "volatility", walks[name]),
+            model.values[walks[name]].volatility,
+            np.inf,
+        )
+    if target not in model.params and target in of_noise:
+        key, field = of_noise[target]
+        space = next(part.space for part in data.parts if key in (SHARED, part.key))
+        found = _numbers(
+            Unknown(name, "noise", field, key=key), getattr(noises[key], field), index, space
+        )
+        return *found, 1.0 if field == "reporting" else np.inf
+    cells = None if target in model.tables else model.cells
+    found = _numbers(Unknown(name, "rate", target), model.values.get(target, 0.0), index, cells)
+    return *found, 1.0 if target in (transfer.share for transfer in model.moves) else np.inf
 
 
 def names_for(model: Model, fit: str | Sequence[str]) -> tuple[Model, list[str]]:
@@ -154,7 +207,6 @@ def _inside(name: str, guess: np.ndarray, low: float, high: float) -> np.ndarray
 
 class Unknowns(eqx.Module):
     entries: tuple[Unknown, ...] = eqx.field(static=True)
-    space: Space = eqx.field(static=True)
     low: Values
     high: Values
     #: What one unit of θ stands for, where there is no bound.
@@ -162,15 +214,20 @@ class Unknowns(eqx.Module):
 
     @classmethod
     def of(
-        cls, problem: Problem, noise: Noise, names: list[str], bounds: Mapping[str, Any]
+        cls,
+        problem: Problem,
+        noises: Mapping[str, Noise],
+        data: Data,
+        names: list[str],
+        bounds: Mapping[str, Any],
     ) -> tuple["Unknowns", np.ndarray]:
         """The unknowns, and θ at the first guess."""
-        space, entries, columns = problem.model.space, [], []
+        entries, columns = [], []
         for name in bounds:
             checks.one_of("a key of bounds, which must be fitted", name, names)
         for name in names:
-            entry, value, ceiling = _parse(name, problem, noise)
-            guess = np.asarray(value, float).ravel()[entry.free(space)]
+            entry, value, ceiling = _parse(name, problem, noises, data)
+            guess = np.asarray(value, float).ravel()[entry.free]
             signed = entry.kind == "rate" and problem.model.is_signed(entry.target)
             low, high = _range(name, bounds.get(name, (None, None)), signed, ceiling)
             entries.append(entry)
@@ -181,12 +238,12 @@ class Unknowns(eqx.Module):
         is_free, unit = np.isinf(low) & np.isinf(high), np.maximum(np.abs(guess), 1)
         above, below = (np.where(gap < np.inf, gap, 1) for gap in (guess - low, high - guess))
         theta = np.where(is_free, guess / unit, np.log(above) - np.log(below))
-        return cls(tuple(entries), space, low, high, unit), theta
+        return cls(tuple(entries), low, high, unit), theta
 
     @property
     def slices(self) -> dict[str, slice]:
         """Each unknown's part of θ."""
-        ends = np.cumsum([len(entry.free(self.space)) for entry in self.entries]).tolist()
+        ends = np.cumsum([len(entry.free) for entry in self.entries]).tolist()
         return {e.name: slice(a, b) for e, a, b in zip(self.entries, [0, *ends], ends)}
 
     def values(self, theta: Values) -> dict[str, Values]:
@@ -205,51 +262,59 @@ class Unknowns(eqx.Module):
         values = {}
         for entry, part in zip(self.entries, self.slices.values()):
             source = np.full(int(np.prod(entry.shape)), -1)
-            source[entry.free(self.space)] = np.arange(part.start, part.stop)
+            source[entry.free] = np.arange(part.start, part.stop)
             values[entry.name] = xp.where(source >= 0, flat[..., source], 0).reshape(
                 (*flat.shape[:-1], *entry.shape)
             )
         return values
 
+    def _with_values(self, theta: Values, *kinds: str) -> list[tuple[Unknown, Values]]:
+        pairs = zip(self.entries, self.values(theta).values())
+        return [(entry, value) for entry, value in pairs if entry.kind in kinds]
+
     def applied_to(self, model: Model, theta: Values) -> Model:
         """The model with θ's values in place."""
         values = dict(model.values)
-        for entry, value in zip(self.entries, self.values(theta).values()):
-            if entry.kind == "rate":
-                parameter = as_parameter(values[entry.target])
-                if entry.segment is not None:
-                    old: Values = parameter.fittable
-                    chosen = (np.arange(len(old)) == entry.segment).reshape(
-                        -1, *[1] * len(entry.shape)
-                    )
-                    value = checks.namespace(value, old).where(chosen, value, old)
-                values[entry.target] = parameter.fitted(value)
+        for entry, value in self._with_values(theta, "rate", "volatility"):
+            values[entry.target] = entry.put(as_parameter(values[entry.target]), value)
         return model.with_values(values)
 
-    def applied(self, theta: Values, problem: Problem, noise: Noise) -> tuple[Problem, Noise]:
+    def noises(self, theta: Values, noises: Mapping[str, Noise]) -> dict[str, Noise]:
+        noises = dict(noises)
+        for entry, value in self._with_values(theta, "noise"):
+            old = as_parameter(getattr(noises[entry.key], entry.target))
+            noises[entry.key] = noises[entry.key].replacing(**{entry.target: entry.put(old, value)})
+        return noises
+
+    def gains(self, theta: Values, problem: Problem) -> list[tuple[np.ndarray, Values]]:
+        """For each fitted first count, the signs of its change by compartment, and that by site."""
+        model, expected, found = problem.model, problem.initial.expected, []
+        for entry, value in self._with_values(theta, "initial"):
+            index, rows = model.compartments.index(entry.target), np.arange(len(expected))[:, None]
+            factor = (
+                spread(value.ravel() if value.ndim else value, model.cells.size)
+                / expected[index].sum()
+            )
+            signs = 1 * (rows == index) - (rows == _donor(problem, entry.target))
+            found.append((signs, expected[index] * (factor - 1)))
+        return found
+
+    def applied(
+        self, theta: Values, problem: Problem, noises: Mapping[str, Noise]
+    ) -> tuple[Problem, dict[str, Noise]]:
         """The problem and the noise with θ's values in place."""
-        model, expected = problem.model, problem.initial.expected
-        for entry, value in zip(self.entries, self.values(theta).values()):
-            if entry.kind == "noise":
-                noise = eqx.tree_at(operator.attrgetter(entry.target), noise, value)
-            elif entry.kind == "initial":
-                index, rows = (
-                    model.compartments.index(entry.target),
-                    np.arange(len(expected))[:, None],
-                )
-                gain = expected[index] * (value / expected[index].sum() - 1)
-                expected = expected + gain * (
-                    1 * (rows == index) - (rows == _donor(problem, entry.target))
-                )
+        expected = problem.initial.expected + sum(
+            s * gain for s, gain in self.gains(theta, problem)
+        )
         problem = eqx.tree_at(lambda p: p.initial.expected, problem, expected)
-        return problem.with_model(self.applied_to(model, theta)), noise
+        return problem.with_model(self.applied_to(problem.model, theta)), self.noises(theta, noises)
 
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """The pairs of entries of θ that are one field's values at linked sites."""
         pairs = [np.zeros((2, 0), int)]
         for entry, part in zip(self.entries, self.slices.values()):
-            if entry.spatial:
-                inside, hops = self.space.inside.ravel(), self.space.hops
+            if entry.space is not None:
+                inside, hops = entry.space.inside.ravel(), entry.space.hops
                 links = scipy.sparse.triu(hops + hops.T).nonzero()
                 ranks = (np.cumsum(inside) - 1)[np.array(links)]
                 pairs += [first + ranks for first in range(part.start, part.stop, inside.sum())]

@@ -1,0 +1,163 @@
+"""`compare`: several scenarios on the same random numbers.
+
+A random number is named by its time, event and site. So two scenarios draw alike wherever they
+have the same events and the same steps, and `compare` gives them both. Each gets the events that
+only others have, at rate zero. Each stops wherever another does. And each leaps no further than
+the others would. None of that changes a scenario's law.
+"""
+
+import collections
+import dataclasses
+import os
+import pathlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxgrid.core import checks
+from jaxgrid.core.clock import Instant
+from jaxgrid.ensemble.simulate import Plan, simulate
+from jaxgrid.ensemble.study import Study, folders_of, write_index
+from jaxgrid.model.events import Event
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import described
+from jaxgrid.model.problem import Problem
+from jaxgrid.model.starts import Start
+from jaxgrid.samplers.leap.splitting import Leap
+from jaxgrid.samplers.methods import Method, TauLeap, prepare
+
+
+def _idle(model: Model, event: Event) -> Event:
+    """At rate zero, but reading the same counts, which decide how the leap sorts its events."""
+    read = " + ".join(sorted(model.formulas.counts_in(event.rate)))
+    return dataclasses.replace(event, rate=f"0 * ({read})" if read else "0", noise=None)  # type: ignore[type-var]
+
+
+def _with_all_events(models: Mapping[str, Model]) -> dict[str, Model]:
+    compartments = {name: None for model in models.values() for name in model.compartments}
+    events = {k: _idle(m, e) for m in models.values() for k, e in m.transitions.items()}
+    padded = {}
+    for label, model in models.items():
+        taken = {*model.keys, *model.params, *model.define}
+        added = [name for name in compartments if name not in taken]
+        there = {None, *model.compartments, *added}
+        idle = {
+            name: event
+            for name, event in events.items()
+            if name not in model.keys and {event.source, event.target, *event.causes} <= there
+        }
+        if (added or idle) and not model.infectivity:
+            model = model.extend(added, idle, infected=model.infected or None)
+        padded[label] = model
+    return padded
+
+
+def _stops(problem: Problem) -> collections.Counter[float]:
+    """The times at which pieces end, as often as they do."""
+    edges = problem.timeline.edges.at(slice(1, problem.timeline.stops[-1] + 1))
+    return collections.Counter((edges.high + edges.low).tolist())
+
+
+def _plans(
+    models: Mapping[str, Model], starts: Mapping[str, Start], ts: Any, t0: float, method: Method
+) -> dict[str, Plan]:
+    plans = {k: Plan(*prepare(method, model, starts[k], ts, t0)) for k, model in models.items()}
+    own = {name: _stops(plan.problem) for name, plan in plans.items()}
+    every: collections.Counter[float] = collections.Counter()
+    for stops in own.values():
+        every |= stops
+    for name, model in models.items():
+        cuts = np.sort([time for time in (every - own[name]).elements() if time > 0])
+        if len(cuts):
+            ready = prepare(method, model, starts[name], ts, t0, Instant.of(cuts))
+            plans[name] = Plan(*ready, {"cuts": described(cuts)})
+
+    leaps = {k: p for k, p in plans.items() if isinstance(p.sampler, Leap) and p.sampler.chooses}
+    speeds = {name: np.asarray(Leap.speeds(p.sampler, p.problem)) for name, p in leaps.items()}
+    for name, plan in leaps.items():
+        pieces, shared = plan.problem.timeline.pieces, np.zeros(len(speeds[name]))
+        for other, speed in speeds.items():
+            theirs = leaps[other].problem.timeline.pieces
+            k = np.searchsorted(theirs.begin, pieces.begin + pieces.length / 2, side="right") - 1
+            shared = np.maximum(shared, np.where(pieces.length > 0, speed[k], 0))
+        # A step is a power of two, so a last bit of a speed seldom decides a replica.
+        pairing = (plan.pairing or {}) | {"speeds": described(shared.astype(np.float16))}
+        sampler = dataclasses.replace(plan.sampler, shared_speed=shared)  # type: ignore[call-arg]
+        plans[name] = plan._replace(sampler=sampler, pairing=pairing)
+    return plans
+
+
+def compare(
+    models: Mapping[str, Model],
+    start: Start | Mapping[str, Start],
+    ts: ArrayLike,
+    *,
+    replicas: int,
+    seed: int,
+    method: Method = TauLeap(),
+    store: str | os.PathLike[str] | None = None,
+    t0: float = 0.0,
+    **options: Any,
+) -> Study:
+    """Run each scenario on the same random numbers, so that their differences are precise.
+
+    Replica k is the same outbreak in all of them until they first differ.
+
+    Parameters
+    ----------
+    models
+        The scenarios by name. The first is the baseline.
+    start
+        One for all, or one for each name.
+    store
+        A folder, which gets a store for each scenario. `jg.load` opens the whole.
+    options
+        The other options of `simulate`.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> sir = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> closed = sir.with_params(beta=jg.Schedule([0, 10], [0.5, 0.3]))
+    >>> start = jg.Counts({"S": 9900, "I": 100})
+    >>> study = compare({"none": sir, "closed": closed}, start, [10, 300], replicas=50, seed=0)
+    >>> early, late = study.difference("closed", "infection").T
+    >>> bool((early == 0).all()), bool((late < -1000).all())
+    (True, True)
+    """
+    checks.instance("models", models, Mapping, 'a mapping such as {"none": a, "campaign": b}')
+    if not models:
+        raise ValueError("models must hold at least one scenario.")
+    for name, model in models.items():
+        checks.instance("each name in models", name, str, "text")
+        checks.instance(f"models[{name!r}]", model, Model, "a jg.Model")
+    if checks.is_traced(dict(models), start, ts, t0):
+        raise TypeError("compare runs on the host; inside jit, vmap or grad use jg.sample.")
+    starts = dict(start) if isinstance(start, Mapping) else dict.fromkeys(models, start)
+    if set(starts) != set(models):
+        raise ValueError(f"start must be one start, or one for each of {list(models)}.")
+    checks.whole("replicas", replicas), checks.whole("seed", seed, least=0)
+    checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
+    for name in options:
+        checks.one_of("an option of compare", name, simulate.__kwdefaults__ or ())
+    models = _with_all_events(models)
+    plans, folders = _plans(models, starts, ts, t0, method), folders_of(models)
+    path = None if store is None else pathlib.Path(store).expanduser()
+    if path:
+        write_index(path, folders)
+    options |= {"replicas": replicas, "seed": seed, "method": method, "t0": t0}
+    return Study(
+        {
+            name: simulate(
+                model,
+                starts[name],
+                ts,
+                store=path and path / folders[name],
+                _plan=plans[name],
+                **options,
+            )
+            for name, model in models.items()
+        }
+    )

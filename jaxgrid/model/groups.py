@@ -1,0 +1,211 @@
+"""How the groups of a stratified model meet, age and are born.
+
+Values are flat, with the groups of a site side by side, for any number of sites.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.arithmetic import ratio
+from jaxgrid.core.checks import Values
+from jaxgrid.model.contact import Contact
+from jaxgrid.model.formula.bound import upper
+from jaxgrid.model.parameters.matrix import Matrix
+from jaxgrid.model.parameters.table import Table
+from jaxgrid.space import labels
+from jaxgrid.space.semigroup import matmul
+from jaxgrid.space.well_mixed import Entries
+
+#: The most groups at a site, over all axes.
+MOST_GROUPS = 4096
+#: These name the other axes of results.
+RESERVED = ("time", "replica", "site", "x", "y", "z")
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    name: str
+    groups: tuple[str, ...]
+    #: The formula of its contact matrix, and the parameters in that which are matrices.
+    contacts: str | None = None
+    matrices: tuple[str, ...] = ()
+    #: The parameter that holds its rates of ageing.
+    ageing: str | None = None
+
+    @classmethod
+    def of(
+        cls, name: str, groups: Any, contacts: Any, ageing: Any, params: Mapping[str, Any]
+    ) -> tuple["Axis", dict[str, Any]]:
+        """From the arguments of `stratify`. Also gives the parameters that it brings."""
+        checks.instance("axis", name, str, 'a name such as "age"')
+        if not name or name in RESERVED:
+            raise ValueError(f"axis: {name!r} cannot name an axis of groups; use another word.")
+        if isinstance(groups, str) or not hasattr(groups, "__iter__"):
+            raise TypeError(f"groups must be a list of names, not {checks.brief(groups)}.")
+        groups, params = tuple(map(str, groups)), dict(params)
+        if not groups or len(set(groups)) < len(groups):
+            raise ValueError(f"groups must hold distinct names, not {checks.brief(groups)}.")
+        matrices = tuple(key for key, value in params.items() if _is_matrix(value))
+        if contacts is not None and not isinstance(contacts, str):
+            params[f"{name}.contacts"], contacts = contacts, f"{name}.contacts"
+            matrices = (contacts,)
+        params |= {key: _as_table(params[key]) for key in matrices}
+        if ageing is not None:
+            params[f"{name}.ageing"], ageing = ageing, f"{name}.ageing"
+        return cls(name, groups, contacts, matrices, ageing), params
+
+    @property
+    def tables(self) -> dict[str, Entries]:
+        """What each of its own parameters is laid on."""
+        size = len(self.groups)
+        tables = dict.fromkeys(self.matrices, Entries((size, size), self.groups))
+        return tables | (
+            {self.ageing: Entries((size - 1,), self.groups[:-1])} if self.ageing else {}
+        )
+
+
+def _as_table(value: Any) -> Any:
+    return value.sparse().toarray() if isinstance(value, Matrix) else labels.as_frame(value)
+
+
+def _is_matrix(value: Any) -> bool:
+    first = value.values[0] if isinstance(value, Table) else value
+    return isinstance(first, Matrix | Mapping) or not callable(first) and np.ndim(first) == 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Groups:
+    """A model's axes. With none, every method leaves its values as they are."""
+
+    axes: tuple[Axis, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(axis.groups) for axis in self.axes)
+
+    def index(self, axis: str) -> int:
+        return [a.name for a in self.axes].index(axis)
+
+    def stride(self, axis: str) -> int:
+        """How many cells further on the next group lies."""
+        return math.prod(self.shape[self.index(axis) + 1 :])
+
+    def _split(self, x: Values) -> Values:
+        """With an axis of sites, and then those of the groups."""
+        return x.reshape(-1, *self.shape)
+
+    def _along(self, axis: str, values: Values, like: Values) -> Values:
+        """One value for each group of an axis, in every cell."""
+        own = values.reshape(-1, *(1,) * (len(self.axes) - 1 - self.index(axis)))
+        return checks.namespace(own).broadcast_to(own, self._split(like).shape).ravel()
+
+    def pooled(self, x: Values) -> Values:
+        """In each cell, the sum over its site."""
+        if not self:
+            return x
+        size = math.prod(self.shape)
+        return x.reshape(-1, size).sum(axis=1).repeat(size)
+
+    def _matrices(self, rates: Mapping[str, Values]) -> dict[int, Values]:
+        """The contact matrices, by their axis in `_split`."""
+        matrices = {}
+        for k, axis in enumerate(self.axes, start=1):
+            if axis.contacts:
+                entries, size = upper(rates[axis.contacts]), len(axis.groups)
+                xp = checks.namespace(entries)
+                matrices[k] = xp.broadcast_to(entries, size * size).reshape(size, size)
+        return matrices
+
+    def force(
+        self,
+        contact: Contact,
+        infectious: Values,
+        population: Values,
+        per_site: Values,
+        rates: Mapping[str, Values],
+    ) -> Values:
+        """Σ_b contacts[a, b] × the rule's force within group b.
+
+        Along an axis without a matrix, the groups are pooled.
+        """
+        if not self:
+            return contact.force(infectious, population, per_site, rates)
+        matrices, shape = self._matrices(rates), self._split(population).shape
+        mixed = tuple(k for k in range(1, len(shape)) if k not in matrices)
+        ill, among = (
+            self._split(jnp.asarray(x)).sum(mixed, keepdims=True) for x in (infectious, population)
+        )
+        columns = [x.reshape(len(x), -1) for x in (ill, among)]
+        # N is shared out as the people are, so that the groups do not change what γ means.
+        share = ratio(columns[1], columns[1].sum(axis=1, keepdims=True))
+        own = per_site if contact.gamma == 1 else per_site * jnp.where(share > 0, share, 1)
+        rule = jax.vmap(contact.force, (1, 1, None if contact.gamma == 1 else 1, None), 1)
+        force = rule(*columns, own, dict(rates)).reshape(ill.shape)
+        for k, matrix in matrices.items():
+            force = jnp.moveaxis(_times(matrix, jnp.moveaxis(force, k, -1)), -1, k)
+        return jnp.broadcast_to(force, shape).ravel()
+
+    def contacts_made(self, rates: Mapping[str, Values], like: Values) -> Values:
+        """How many each individual meets in unit time: the sums of the matrices' rows."""
+        made = 1.0
+        for k, matrix in self._matrices(rates).items():
+            made = made * self._along(self.axes[k - 1].name, matrix.sum(axis=1), like)
+        return made
+
+    def ageing_rate(self, axis: str, rates: Values, like: Values) -> Values:
+        """From the rates between neighbouring groups. Nobody leaves the last."""
+        xp, size = checks.namespace(rates), self.shape[self.index(axis)]
+        return self._along(axis, xp.append(xp.broadcast_to(rates, size - 1), 0), like)
+
+    def has_next(self, axis: str, like: Values) -> Values:
+        return self.ageing_rate(axis, np.float64(1), like) > 0
+
+    def onward(self, axis: str, x: Values, steps: int = 1) -> Values:
+        """Each value in the next group. Those of the last group must be zero."""
+        return checks.namespace(x).roll(x, steps * self.stride(axis), axis=-1)
+
+    def newborn(self, rates: Values, adds_up: Sequence[str]) -> Values:
+        """Births by the cell that they join: the first group of each axis that ages.
+
+        Along the axes in `adds_up` each group has births of its own, and along others the site has.
+        """
+        for axis in (axis.name for axis in self.axes if axis.ageing):
+            k, split = self.index(axis) + 1, self._split(rates)
+            whole = (split.sum if axis in adds_up else split.mean)(axis=k, keepdims=True)
+            first = self._along(axis, np.arange(split.shape[k]) == 0, rates)
+            xp = checks.namespace(rates)
+            rates = xp.where(first, xp.broadcast_to(whole, split.shape).ravel(), 0)
+        return rates
+
+
+def _times(matrix: Values, x: Values) -> Values:
+    """matrix @ x along the last axis. A small one as plain sums, which round alike in any batch."""
+    if len(matrix) > 32:
+        return matmul(x, matrix.T)
+    return sum(matrix[:, b] * x[..., b, None] for b in range(len(matrix)))
+
+
+def warn_unless_reciprocal(axis: Axis, matrix: np.ndarray, people: np.ndarray) -> None:
+    """Group a's meetings with b are b's with a, so N_a C[a, b] should be near N_b C[b, a]."""
+    present = people > 0
+    meetings = (people[:, None] * matrix)[np.ix_(present, present)]
+    gaps = np.abs(meetings - meetings.T)
+    if gaps.sum() > 0.25 * meetings.sum():
+        a, b = np.unravel_index(np.argmax(meetings - meetings.T), gaps.shape)
+        first, second = (repr(str(name)) for name in np.array(axis.groups)[present][[a, b]])
+        checks.warn(
+            f"The contact matrix of {axis.name!r} is far from reciprocal for the start's "
+            f"populations: {first} has {meetings[a, b]:,.4g} contacts with {second}, and {second} "
+            f"has {meetings[b, a]:,.4g} with {first}. contacts[a, b] is how many of b one member "
+            "of a meets. Is it transposed, or from another population?"
+        )

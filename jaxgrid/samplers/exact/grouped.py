@@ -1,0 +1,108 @@
+"""The exact sampler's process for sites with groups.
+
+An event changes the force on every group of its site, so a leaf is a whole site. A candidate picks
+a group from the rates as they are at its time, and then a kind of event in that group.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxgrid.core.compiler import fence, get
+from jaxgrid.model.events import ABSURD, Scene
+from jaxgrid.model.formula.bound import upper
+from jaxgrid.model.problem import Problem, Rates
+from jaxgrid.model.timeline import Piece
+from jaxgrid.random.choice import Mark
+from jaxgrid.samplers.exact.lattice import Board, Lattice
+from jaxgrid.samplers.exact.thinning import Pick
+
+
+class GroupedSites(Lattice):
+    words, unrolled = 4, 1
+
+    def __init__(self, problem: Problem, piece: Piece, bounds: Rates) -> None:
+        super().__init__(problem, piece, bounds, [])
+        model, spare = self.model, self.width - 1
+        self.leaves, self.groups = model.space.size, model.cells.groups
+        self.hoppers = [(c, mu) for c in model.compartments if (mu := model.mu_name(c))]
+        self.touches = 2 if self.hoppers else 1
+        row: dict[str | None, int] = {c: k for k, c in enumerate(model.compartments)}
+        channels = [
+            (row.get(event.source, spare), row.get(event.target, spare), len(row) + k, 0)
+            for k, event in enumerate(model.events)
+        ]
+        for event in model.ageings.values():
+            channels.append(
+                (row[event.source], row[event.source], spare, model.groups.stride(event.along))
+            )
+        self.first_hop = len(channels)
+        channels += [(row[c], row[c], spare, 0) for c, _ in self.hoppers] + [(spare,) * 3 + (0,)]
+        self.sources, self.targets, self.tallies, self.strides = np.array(channels, np.int32).T
+
+    def _scene(self, board: Board, site: Array, rates: Rates) -> Scene:
+        site, size = site.astype(jnp.int32), self.groups * self.width
+        block = lax.dynamic_slice(board.cells, [site * size], [size]).reshape(self.groups, -1)
+        scene = self.problem.scene(block.T, self.problem.of_site(rates, site))
+        return scene._replace(
+            inside=get(self.model.space.inside.ravel() * 1.0, site), invalid=ABSURD
+        )
+
+    def _channels(self, scene: Scene, exits: Array) -> list[Float[Array, " cells"]]:
+        events = (*self.model.events, *self.model.ageings.values())
+        rates = [event.propensity(scene) for event in events]
+        rates += [scene.counts[c] * (upper(scene.rates[mu]) * exits) for c, mu in self.hoppers]
+        like = scene.counts[self.model.compartments[0]]
+        return [jnp.broadcast_to(rate, like.shape) for rate in rates or [0.0]]
+
+    def _at(self, scene: Scene, site: Array) -> list[Array]:
+        return self._channels(scene, get(self.model.space.exit_rates.astype(float), site))
+
+    def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+        board, scene = self.surveyed(board, time)
+        return board, sum(self._channels(scene, self.exit_rates)).reshape(self.leaves, -1).sum(
+            axis=1
+        )
+
+    def rate(self, board: Board, leaf: Array) -> Array:
+        return jnp.sum(sum(self._at(self._scene(board, leaf, self.bounds), leaf)))
+
+    def fire(
+        self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
+    ) -> tuple[Board, list[Array]]:
+        @fence
+        def choose() -> tuple:
+            rates, status, fault = self.bounds, board.status, board.fault
+            if self.model.drifts:
+                rates = self.problem.rates(self.piece, time)
+                status |= self.problem.broken_bounds(rates)
+            scene = self._scene(board, leaf, rates)
+            if self.model.drifts:
+                fault = self.problem.checked(fault, scene, time)
+            channels = self._at(scene, leaf)
+            sums = lax.associative_scan(jnp.add, sum(channels))
+            is_event = pick([sums[-1]]) == 0
+            mark = Mark.of(words[0]).scaled(sums[-1])
+            group = (mark.coarse * mark.length - sums >= -mark.fine * mark.length).sum(
+                dtype=jnp.int32
+            )
+            own = [get(rate, group) for rate in channels]
+            channel = (
+                Mark.of(words[1]).scaled(sum(own), is_event & (group < self.groups)).among(own)
+            )
+            cell = leaf * self.groups + jnp.minimum(group, self.groups - 1)
+            to = cell + get(self.strides, channel)
+            if self.hoppers:
+                to = jnp.where(
+                    channel >= self.first_hop, self.links.neighbour(cell, *words[2:]), to
+                )
+            leave, tally = (
+                cell * self.width + get(x, channel) for x in (self.sources, self.tallies)
+            )
+            return to, leave, to * self.width + get(self.targets, channel), tally, status, fault
+
+        to, leave, join, tally, status, fault = choose()
+        cells = self.moved(board.cells, leave, join, tally, np.int32(1))
+        touched = [leaf, to // self.groups][: self.touches]
+        return board._replace(cells=cells, status=status, fault=fault), touched
