@@ -265,10 +265,13 @@ class Case:
                 causes = self.shares @ share(causes @ self.shares, among @ self.shares)
             yield flow, rate * causes * (v[flow.source] if flow.source else 1)
 
-    def _piecewise(self, slope, y, ts, **tolerances):
+    def drift(self, counts):
+        return 0
+
+    def _piecewise(self, slope, y, ts, t0, **tolerances):
         """Integrated from break to break, looking at each side of one from within."""
-        edges = sorted({0.0, *ts, *(t for t in self.breaks if t < ts[-1])})
-        found = {0.0: y}
+        edges = sorted({t0, *ts, *(t for t in self.breaks if t0 < t < ts[-1])})
+        found = {t0: y}
         for a, b in itertools.pairwise(edges):
             inside = lambda t, y: slope(np.clip(t, a + 1e-11, b - 1e-11), y)  # noqa: B023, E731
             found[b] = scipy.integrate.solve_ivp(
@@ -276,7 +279,7 @@ class Case:
             ).y[:, -1]
         return np.array([found[t] for t in ts])
 
-    def limit(self, ts):
+    def limit(self, ts, t0=0.0):
         """SciPy's counts in float64, of shape (times, compartments, sites)."""
         flow_of = generator(self.hops).toarray()
         mu = np.array([self.mu.get(name, 0) for name in self.compartments])[:, None]
@@ -288,10 +291,10 @@ class Case:
             for flow, rate in self.propensities(t, counts):
                 change[row[flow.source]] -= rate
                 change[row[flow.target]] += rate
-            return change[:-1].ravel()
+            return (change[:-1] + self.drift(counts)).ravel()
 
         found = self._piecewise(
-            slope, self.first.ravel(), ts, rtol=1e-9, atol=1e-12 * self.people / 2e8
+            slope, self.first.ravel(), ts, t0, rtol=1e-9, atol=1e-12 * self.people / 2e8
         )
         return found.reshape(len(ts), *self.first.shape)
 
@@ -308,10 +311,11 @@ class Case:
         for (name, mu), (x, y) in itertools.product(self.mu.items(), zip(*np.nonzero(self.hops))):
             yield mu * self.hops[x, y] * counts[row(name), x], (row(name), x), (row(name), y)
 
-    def law(self, time):
+    def law(self, time, first=None, t0=0.0):
         """The master equation's probability of each state. Imports stop at a far, stated crowd."""
-        states, links = [tuple(self.first.astype(int).ravel())], []
-        index, crowd = {states[0]: 0}, self.first.sum() + 6
+        first = first or {tuple(self.first.astype(int).ravel()): 1.0}
+        states, links = list(first), []
+        index, crowd = {state: k for k, state in enumerate(states)}, self.first.sum() + 6
         for k, state in enumerate(states):
             counts = np.reshape(state, self.first.shape)
             for m, (_, leave, join) in enumerate(self._moves(0.0, counts)):
@@ -335,9 +339,11 @@ class Case:
             )
 
         # Between breaks the rates are smooth, so a few Chebyshev points hold them.
-        p = np.eye(1, len(states))[0]
+        p = np.array([first.get(state, 0.0) for state in states])
         smooth = {"year", "warmth"} & set(self.params)
-        for a, b in itertools.pairwise(sorted({0.0, time, *(t for t in self.breaks if t < time)})):
+        for a, b in itertools.pairwise(
+            sorted({t0, time, *(t for t in self.breaks if t0 < t < time)})
+        ):
             if not smooth:
                 p = scipy.sparse.linalg.expm_multiply(forward((a + b) / 2) * (b - a), p)
                 continue

@@ -4,12 +4,22 @@ import jax
 import numpy as np
 import pytest
 from generated import HORIZON, Case
+from generated_groups import GroupedCase
 from reference import chi_square
 
 import jaxgrid as jg
+from jaxgrid.core.compiler import as_on_an_accelerator
+from jaxgrid.samplers.kernels.source import unserved
 
 TS = np.linspace(0, HORIZON, 13)
 slow = pytest.mark.slow
+
+
+def p_value(case, model, law, method, replicas=30_000):
+    options = {"replicas": replicas, "seed": 0, "method": method, "keep_fields": True}
+    return chi_square(
+        jg.simulate(model, case.start(), [0.7, 2.0], **options), law, case.compartments
+    )
 
 
 def cases(plain, formulas, quick):
@@ -29,12 +39,49 @@ def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
         assert case.error(case.means(model, start, TS), true) < 0.015, values
 
 
-@cases(range(100, 106), range(0, 27, 2), quick=[(101, False), (0, True), (14, True)])
+@cases(range(100, 106), range(0, 27, 2), quick=[(101, False), (0, True)])
 def test_exact_has_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
-    options = {"replicas": 30_000, "seed": 0, "method": jg.Exact(), "keep_fields": True}
-    runs = jg.simulate(case.model(reverse=shape % 4 == 0), case.start(), [0.7, 2.0], **options)
-    assert chi_square(runs, case.law(2.0), case.compartments) > 1e-3
+    model, law = case.model(reverse=shape % 4 == 0), case.law(2.0)
+    for backend in ("xla", "warp")[: 2 - bool(unserved(model))]:
+        assert p_value(case, model, law, jg.Exact(backend=backend)) > 1e-3, backend
+
+
+@cases([100, 102, 104], [3, 22], quick=[])
+def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
+    for values in range(2):
+        case = GroupedCase(shape, values, formulas=formulas)
+        model, start, true = case.model(), case.start(), case.limit(TS)
+        assert case.error(jg.solve(model, start, TS).totals, true) < 0.001, values
+        assert case.error(case.means(model, start, TS), true) < 0.015, values
+
+
+@cases([101, 105, 111], [0], quick=[])
+def test_groups_and_transfers_have_the_law_of_the_master_equation(shape, formulas):
+    case = GroupedCase(shape, formulas=formulas, people=2, small=True)
+    if case.towns > 1:
+        case.first[0] = [1, 0, 0, 1]
+    model, law = case.model(), case.law(2.0)
+    methods = [jg.Exact(backend=k) for k in ("xla", "warp")[: 2 - bool(unserved(model))]]
+    for method in methods + [jg.TauLeap(1 / 64), jg.Euler(1 / 512)] * (shape == 105):
+        assert p_value(case, model, law, method) > 1e-3, method
+
+
+@slow
+@pytest.mark.parametrize("shape, formulas", [(101, False), (0, True), (10, True)])
+def test_the_programs_of_a_gpu_have_the_law_of_the_master_equation(shape, formulas):
+    case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
+    model, law = case.model(), case.law(2.0)
+    with as_on_an_accelerator():
+        for backend in ("xla", "warp")[: 2 - bool(unserved(model))]:
+            assert p_value(case, model, law, jg.Exact(backend=backend), 8000) > 1e-3, backend
+
+
+@cases([100, 104], [], quick=[])
+def test_the_leap_of_a_gpu_matches_scipy_at_huge_counts(shape, formulas):
+    case = Case(shape, formulas=formulas)
+    with as_on_an_accelerator():
+        assert case.error(case.means(case.model(), case.start(), TS), case.limit(TS)) < 0.015
 
 
 @slow

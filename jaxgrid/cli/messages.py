@@ -19,6 +19,7 @@ FLAGS = {
     r"If it too covers (\S+), put a row of NaN that long before it": (
         r"If it too covers \1, pass --interval \1"
     ),
+    r"their column in group=": "their column with --group and a model file",
     r"\bline_list=True": "--line-list",
     r"\bcumulative=True": "--cumulative",
     r'\b(decimal|weeks|interval|negative)="([^"]*)"': r"--\1 \2",

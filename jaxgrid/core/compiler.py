@@ -5,9 +5,11 @@ function, as it does unasked for tiny loops, or skips it where nothing needs it.
 `benchmarks/tricks.py` measures each one by switching it off.
 """
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -35,6 +37,7 @@ LINEAR_ALGEBRA = {"cholesky", "eig", "eigh", "lu", "qr", "svd", "triangular_solv
 
 #: One entry for each `as_on_an_accelerator` that is open.
 _rehearsals: list[None] = []
+_tracing = threading.local()
 
 _call = jax.extend.core.Primitive("jaxgrid_call")
 _call.multiple_results = True
@@ -46,7 +49,11 @@ def _touched(eqn: Any) -> list[Any]:
     """The values whose every element an operation reads or writes."""
     if eqn.primitive.name == "dynamic_update_slice":
         return eqn.invars[1:]
-    return eqn.outvars if eqn.primitive.name.endswith("slice") else [*eqn.invars, *eqn.outvars]
+    return (
+        eqn.outvars
+        if eqn.primitive.name.endswith(("slice", "gather"))
+        else [*eqn.invars, *eqn.outvars]
+    )
 
 
 def _width(jaxpr: Any) -> float:
@@ -79,7 +86,9 @@ def _marked(function: Callable[..., Any], marks: dict[str, str], *args: Array) -
     ]
 
 
-def _on_cpu(*args: Array, cpu: Any, kind: str, **_: Any) -> Any:
+def _on_cpu(*args: Array, cpu: Any, plain: Any, kind: str, **_: Any) -> Any:
+    if _rehearsals and kind != "fence":  # without fences a CPU would repeat each draw many times
+        return plain(*args)
     if kind == "fence":
         return _marked(cpu, APART, *args)
     if kind == "if_any":
@@ -113,6 +122,8 @@ def _batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -
     params["plain"] = jax.vmap(params["plain"], tuple(axes))
     if params["kind"] == "in_turn":
         params["cpu"] = functools.partial(_looped, params["cpu"], tuple(axes))
+    elif params["kind"] == "per_platform":
+        params["cpu"] = jax.vmap(params["cpu"], tuple(axes))
     else:
         params["cpu"] = params["plain"]
     return _call.bind(*args, **params), [0] * len(params["shapes"])
@@ -182,6 +193,63 @@ def if_any(needed: Array, mend: Callable[[Array], Array], values: Array) -> Arra
     for the host to decide.
     """
     return _staged("if_any", mend)(values, leading=(needed, values))
+
+
+def for_accelerator() -> bool:
+    """Within `per_platform`, whether this trace is the accelerator's."""
+    return getattr(_tracing, "accelerator", False)
+
+
+def per_platform(function: Function) -> Any:
+    """Trace a function anew for an accelerator, if and when the program is lowered for one.
+
+    It may ask `for_accelerator`, must close over no tracer, and must give the same shapes for both.
+    """
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def flat(*leaves: Array) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
+
+        def accelerated(*leaves: Array) -> list[Array]:
+            before, _tracing.accelerator = for_accelerator(), True
+            try:
+                return jax.tree.leaves(flat(*leaves))
+            finally:
+                _tracing.accelerator = before
+
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        traced, outputs = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        results = _call.bind(
+            *leaves,
+            plain=accelerated,
+            cpu=jax.extend.core.jaxpr_as_fun(traced),
+            kind="per_platform",
+            shapes=tuple(traced.out_avals),
+        )
+        return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
+    return call
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator() -> Iterator[None]:
+    """Run on the CPU the program and the batches that a GPU would get. For tests and `doctor`.
+
+    It holds for all threads, and drops all compiled code at both ends.
+    """
+    jax.clear_caches()
+    _rehearsals.append(None)
+    try:
+        yield
+    finally:
+        _rehearsals.pop()
+        jax.clear_caches()
+
+
+def is_accelerator(device: Any) -> bool:
+    return device.platform != "cpu" or bool(_rehearsals)
 
 
 def opaque(values: Any) -> Any:

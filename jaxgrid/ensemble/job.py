@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core.checks import real_type
-from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.core.compiler import ONE_CORE, is_accelerator
 from jaxgrid.core.failures import Fault, Status
 from jaxgrid.core.functions import Frozen
+from jaxgrid.ensemble.devices import own_device
 from jaxgrid.ensemble.moments import Moments
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
@@ -182,47 +183,64 @@ class Job:
     def record_bytes(self) -> int:
         return sum(self.sizes.values())
 
-    def _layout(self, device: Any) -> tuple[int, int]:
+    def _layout(self, device: Any, batch: int | None = None) -> tuple[int, int]:
         """How many replicas run abreast on a device, and how many one call can hold."""
         wanted = min(self.batch_size or self.replicas, self.replicas)
+        if is_accelerator(device):
+            wanted, room = min(batch or wanted, wanted), self.room(device)
+            # Rounded up by under a sixteenth, so that nearby numbers share a compilation.
+            even = -(-wanted // -(-wanted // room))
+            unit = 1 << max(even.bit_length() - 5, 0)
+            lanes = min(-(-even // unit) * unit, room)
+            return lanes, lanes
+        lanes = min(self.sampler.lanes_for(self.problem, wanted), self.most)
+        lanes = min(lanes, max(LANE_BYTES // self._field_bytes, 1))
+        cheap = max(CPU_REPLICAS // self.problem.model.cells.size, 256)
+        room = min(CPU_BYTES // self.record_bytes, cheap, self.most)
+        return lanes, max(room // lanes, 1) * lanes
+
+    @property
+    def _field_bytes(self) -> int:
         model = self.problem.model
-        fields = 16 * len(self.problem.timeline.stops) * len(model.keys) * model.cells.size
-        if device.platform == "cpu":
-            lanes = min(self.sampler.lanes_for(self.problem, wanted), self.most)
-            lanes = min(lanes, max(LANE_BYTES // fields, 1))
-            cheap = max(CPU_REPLICAS // model.cells.size, 256)
-            room = min(CPU_BYTES // self.record_bytes, cheap, self.most)
-            return lanes, max(room // lanes, 1) * lanes
-        each = fields + 2 * self.record_bytes + self.sampler.working_bytes(self.problem)
+        return 16 * len(self.problem.timeline.stops) * len(model.keys) * model.cells.size
+
+    def room(self, device: Any) -> int:
+        """The replicas that fit an accelerator's own memory."""
+        each = self._field_bytes + 2 * self.record_bytes + self.sampler.working_bytes(self.problem)
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        # A power of two, so that nearby numbers of replicas share a compilation.
-        lanes = min(
-            max(int(DEVICE_SHARE * memory / each), 1), 1 << (wanted - 1).bit_length(), self.most
-        )
-        return lanes, lanes
+        return min(max(int(DEVICE_SHARE * memory / each), 1), self.most)
 
     def suggested_size(self, workers: int, device: Any = None) -> int:
         """The replicas in a batch. Estimated, not timed, so that a seed gives the same sums."""
         if self.batch_size is not None:
             return self.batch_size
-        device = device or jax.local_devices()[0]
+        device = device or own_device()
+        if is_accelerator(device):  # the same number of equal batches for each
+            turns = -(-self.replicas // (workers * self.room(device)))
+            return -(-self.replicas // (workers * turns))
         lanes, capacity = self._layout(device)
-        size = min(capacity, -(-self.replicas // workers))
-        if device.platform == "cpu":
-            with jax.enable_x64(self.x64):
-                brisk = CPU_SECONDS / self.sampler.seconds(self.problem)
-            size = int(min(size, brisk, self.replicas / (4 * workers)))
+        with jax.enable_x64(self.x64):
+            brisk = CPU_SECONDS / self.sampler.seconds(self.problem)
+        size = int(min(capacity, brisk, self.replicas / (4 * workers)))
         return max(-(-size // lanes), 1) * lanes
 
     def run(
-        self, first: int, count: int, varied: Mapping[str, np.ndarray], device: Any = None
+        self,
+        first: int,
+        count: int,
+        varied: Mapping[str, np.ndarray],
+        device: Any = None,
+        batch: int | None = None,
     ) -> Batch:
-        """Replicas `first` to `first + count`, in smaller parts if the device cannot hold them."""
-        device = device or jax.local_devices()[0]
+        """Replicas `first` to `first + count`, in smaller parts if the device cannot hold them.
+
+        `batch` is the size of a full batch, which a last, shorter one is compiled as.
+        """
+        device = device or own_device()
         parts: list[Batch] = []
         done = 0
         while done < count:
-            lanes, capacity = self._layout(device)
+            lanes, capacity = self._layout(device, batch)
             size = min(capacity, count - done)
             rows = {name: values[done : done + size] for name, values in varied.items()}
             try:

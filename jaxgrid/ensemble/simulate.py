@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,9 +12,10 @@ from jaxtyping import Array, ArrayLike
 from jaxgrid.core import checks
 from jaxgrid.core.functions import Frozen
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.devices import check_client, chosen_devices
 from jaxgrid.ensemble.job import Job, Keep, one_time
 from jaxgrid.ensemble.result import Ensemble, InMemory, Origin
-from jaxgrid.ensemble.workers import Cluster, Threads, chosen_devices, in_order
+from jaxgrid.ensemble.workers import Cluster, Threads, in_order
 from jaxgrid.model.instants import origin_of
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
@@ -181,14 +181,7 @@ def simulate(
         _refuse_too_large(job, min(len(chosen), replicas), store is not None)
         workers: Any = functools.partial(Threads, job, chosen)
     else:
-        distributed: Any = sys.modules.get("distributed")
-        checks.instance(
-            "client", client, distributed.Client if distributed else (), "a Dask Client"
-        )
-        if devices is not None:
-            raise ValueError(
-                "Pass devices or client, not both: each Dask worker uses its own device."
-            )
+        check_client(client, devices)
         _refuse_too_large(job, 1, store is not None)
         workers = functools.partial(Cluster, job, client)
 

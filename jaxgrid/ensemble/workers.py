@@ -8,10 +8,10 @@ import uuid
 from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, Protocol
 
-import jax
 import numpy as np
 
-from jaxgrid.core import checks, resources
+from jaxgrid.core.compiler import is_accelerator
+from jaxgrid.ensemble.devices import own_device
 from jaxgrid.ensemble.job import Batch, Job
 
 Varied = Mapping[str, np.ndarray]
@@ -29,46 +29,26 @@ class Workers(Protocol):
     def close(self) -> None: ...
 
 
-def chosen_devices(devices: Any) -> list[Any]:
-    """One entry for each worker: every accelerator, or the one CPU device once for each core."""
-    local = jax.local_devices()
-    if devices is None:
-        return (
-            local * resources.cores()
-            if len(local) == 1 and local[0].platform == "cpu"
-            else list(local)
-        )
-    if isinstance(devices, jax.Device):
-        return [devices]
-    if isinstance(devices, Sequence):
-        if not devices or not all(isinstance(device, jax.Device) for device in devices):
-            raise TypeError(
-                f"devices must be a number or from jax.devices(), not {checks.brief(devices)}."
-            )
-        return list(devices)
-    available = chosen_devices(None)
-    if checks.whole("devices", devices) > len(available):
-        raise ValueError(f"devices is {devices}, but only {len(available)} are available.")
-    return available[:devices]
-
-
 class Threads:
     """One thread for each device. XLA runs without the interpreter's lock."""
 
     def __init__(self, job: Job, devices: list[Any]) -> None:
         self.job, self.devices, self.count = job, devices, len(devices)
+        self.size: int | None = None
         self.idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in devices:
             self.idle.put(device)
         self.pool = concurrent.futures.ThreadPoolExecutor(self.count, "jaxgrid")
 
     def batch_size(self) -> int:
-        return self.job.suggested_size(self.count, self.devices[0])
+        # The roomiest sets it, and one with less memory takes its batches in parts.
+        self.size = max(self.job.suggested_size(self.count, device) for device in set(self.devices))
+        return self.size
 
     def _run(self, first: int, count: int, varied: Varied) -> Batch:
         device = self.idle.get()
         try:
-            return self.job.run(first, count, varied, device)
+            return self.job.run(first, count, varied, device, self.size)
         finally:
             self.idle.put(device)
 
@@ -77,6 +57,11 @@ class Threads:
 
     def close(self) -> None:
         self.pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _size_for(job: Job, threads: int, workers: int) -> int:
+    """A worker's threads share its one accelerator."""
+    return job.suggested_size(max(workers, 1) if is_accelerator(own_device()) else threads)
 
 
 class Cluster:
@@ -95,12 +80,24 @@ class Cluster:
         return max(sum(self.client.nthreads().values()), 1)
 
     def batch_size(self) -> int:
-        return self.client.submit(Job.suggested_size, self.job, self.count, pure=False).result()
+        self.size = self.client.submit(
+            _size_for, self.job, self.count, len(self.client.nthreads()), pure=False
+        ).result()
+        return self.size
 
     def submit(self, first: int, count: int, varied: Varied) -> Any:
         key = f"{self.name}-{first}"
         return self.client.submit(
-            Job.run, self.job, first, count, varied, key=key, retries=2, priority=-first
+            Job.run,
+            self.job,
+            first,
+            count,
+            varied,
+            None,
+            self.size,
+            key=key,
+            retries=2,
+            priority=-first,
         )
 
     def close(self) -> None:

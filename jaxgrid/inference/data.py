@@ -88,7 +88,7 @@ class Data(eqx.Module):
                 f"noise must have the keys of data, {list(data.values)}, not {list(noise)}."
             )
         signed = [key for key in data.values if noises.get(key, noises.get(SHARED)).signed]  # type: ignore[union-attr]
-        ts, laid = data.laid_on(model, t0, signed)
+        ts, laid = data.in_parts(model, t0, signed)
         columns = list(laid.values())
         noises = {
             name: _laid(each, [part.space for part in laid if name in (SHARED, part.key)])

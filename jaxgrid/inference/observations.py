@@ -194,10 +194,15 @@ class Observations(eqx.Module):
         dates = None if self.dates is None else self.dates[:count]
         return Observations(self.ts[:count], values, dates=dates, groups=self.groups)
 
-    def laid_on(
+    def laid_on(self, model: Model, t0: Any, signed: bool) -> tuple[Values, dict[str, Values]]:
+        """The times, and each key's values as (times, columns), checked."""
+        ts, laid = self.in_parts(model, t0, self.values if signed else ())
+        return ts, {part.key: values for part, values in laid.items()}
+
+    def in_parts(
         self, model: Model, t0: Any, signed: Collection[str]
     ) -> tuple[Values, dict[Part, Values]]:
-        """The times, and each key's values as (times, columns), checked."""
+        """The same, with what each key's columns are. Only the `signed` keys may be negative."""
         laid, ts = {}, self.ts
         for key, values in self.values.items():
             name = f"data[{key!r}]"

@@ -19,7 +19,6 @@ from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.formula.evaluate import Scope, evaluate
 from jaxgrid.model.formula.features import Ramped
 from jaxgrid.model.formula.tree import Kind, Name
-from jaxgrid.model.migration import migrations
 from jaxgrid.model.pace import fastest_ageing, feedback
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.timeline import Piece
@@ -182,9 +181,9 @@ class Equation(eqx.Module):
         return {name: rates[name] * span for name in self.problem.model.movers}
 
     def flows(self, *times: Values) -> list[Callable[..., Array]]:
-        """Migration alone from each of the times to the next, as in `migrations`."""
+        """Migration alone from each of the times to the next, as in `Model.migrations`."""
         zs = [self.hops(*span) for span in itertools.pairwise(times)]
-        return migrations(self.problem.model, zs, self.problem.open_links(self.piece))
+        return self.problem.model.migrations(zs, self.problem.open_links(self.piece))
 
     def carried(self, flow: Callable[..., Array], *states: Rows) -> list[Rows]:
         """States after one of `flows`, which moves them together. Counts of events stay put."""

@@ -13,7 +13,6 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure
 from jaxgrid.limits.markov import Path
 from jaxgrid.model.cohorts import Cohorts
-from jaxgrid.model.migration import migrations
 from jaxgrid.model.problem import Problem
 
 
@@ -35,7 +34,7 @@ class Renewal(eqx.Module):
             people, table, owed, status = carry
             piece = jax.tree.map(lambda leaf: leaf[index], cohorts.steps)
             before, after = cohorts.half_hops(problem, piece)
-            to_middle, to_end = migrations(model, [before, after])
+            to_middle, to_end = model.migrations([before, after])
             people = to_middle(people)
             table = cohorts.carried(problem, owed + before.get(moving, 0.0), table)
             new, table, failed = cohorts.infections(problem, people, table, index, piece, caught)

@@ -116,7 +116,7 @@ class Groups:
         size = math.prod(self.shape)
         return x.reshape(-1, size).sum(axis=1).repeat(size)
 
-    def _matrices(self, rates: Mapping[str, Values]) -> dict[int, Values]:
+    def matrices(self, rates: Mapping[str, Values]) -> dict[int, Values]:
         """The contact matrices, by their axis in `_split`."""
         matrices = {}
         for k, axis in enumerate(self.axes, start=1):
@@ -140,7 +140,7 @@ class Groups:
         """
         if not self:
             return contact.force(infectious, population, per_site, rates)
-        matrices, shape = self._matrices(rates), self._split(population).shape
+        matrices, shape = self.matrices(rates), self._split(population).shape
         mixed = tuple(k for k in range(1, len(shape)) if k not in matrices)
         ill, among = (
             self._split(jnp.asarray(x)).sum(mixed, keepdims=True) for x in (infectious, population)
@@ -158,7 +158,7 @@ class Groups:
     def contacts_made(self, rates: Mapping[str, Values], like: Values) -> Values:
         """How many each individual meets in unit time: the sums of the matrices' rows."""
         made = 1.0
-        for k, matrix in self._matrices(rates).items():
+        for k, matrix in self.matrices(rates).items():
             made = made * self._along(self.axes[k - 1].name, matrix.sum(axis=1), like)
         return made
 

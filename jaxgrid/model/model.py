@@ -1,15 +1,19 @@
 """The model: one description that feeds every engine."""
 
 import dataclasses
+import functools
 import math
+import operator
 import types
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
@@ -468,7 +472,7 @@ class Model(eqx.Module):
         >>> aged = sir.stratify("age", ["child", "adult"], contacts=[[8, 4], [1, 7]])
         >>> start = jg.Counts({"S": jg.By("age", [2000, 7990]), "I": jg.By("age", [0, 10])})
         >>> jg.solve(aged, start, [300.0]).by("age")["R"].round(-1).tolist()
-        [[1740.0, 5630.0]]
+        [[1700.0, 5360.0]]
         """
         checks.instance("params", params, Mapping | None, "a mapping by name")
         new, own = Axis.of(axis, groups, contacts, ageing, params or {})
@@ -563,6 +567,32 @@ class Model(eqx.Module):
         """The same, followed by the change to each tally."""
         tallies = np.eye(len(self.events), len(self.tally_names), dtype=int)
         return np.concatenate([self.stoichiometry, tallies], axis=1)
+
+    def migrations(
+        self, zs: Sequence[Mapping[str, Values]], opened: Values = None
+    ) -> list[Callable[..., Array]]:
+        """For each z, the mean effect of migration alone, where `z[name]` integrates that μ.
+
+        Each is a function `(counts, adjoint=False)` of arrays with one row for each compartment.
+        `opened` is the share of each link that is open.
+        """
+        space = self.cells.opened(opened)
+        every = jnp.broadcast_arrays(*(z[name] for z in zs for name in self.movers))
+        ready = jax.vmap(space.prepared)(jnp.stack(every)) if every else None
+
+        def migrate(
+            k: int, u: Float[Array, "compartments ... sites"], adjoint: bool = False
+        ) -> Array:
+            rows = list(u)
+            for j, indices in enumerate(self.movers.values(), start=k * len(self.movers)):
+                prepared = jax.tree.map(operator.itemgetter(j), ready)
+                if len(indices) == len(rows):
+                    return space.flow(every[j], u, adjoint, prepared)
+                for index in indices:
+                    rows[index] = space.flow(every[j], u[index], adjoint, prepared)
+            return jnp.stack(rows)
+
+        return [functools.partial(migrate, k) for k in range(len(zs))]
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value.brief()}" for name, value in self.parameters.items())

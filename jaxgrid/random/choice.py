@@ -1,8 +1,10 @@
 """Draw one of several alternatives, in proportion to its weight."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +12,7 @@ from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import get
+from jaxgrid.core.compiler import for_accelerator, get
 
 
 class Mark(NamedTuple):
@@ -86,4 +88,8 @@ class Choice:
         if self.guide is not None:
             bucket = word >> (1 + self.shift)
             span = get(self.guide, bucket), get(self.guide, bucket + 1)
-        return lax.while_loop(lambda span: span[0] < span[1], halve, span)[0]
+        if not for_accelerator():
+            return lax.while_loop(lambda span: span[0] < span[1], halve, span)[0]
+        for _ in range((self.longest - 1).bit_length()):  # a loop would wait for the host
+            span = jax.tree.map(functools.partial(jnp.where, span[0] < span[1]), halve(span), span)
+        return span[0]

@@ -7,7 +7,7 @@ the rates change there: then adding an output leaves a replica alone.
 
 import abc
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import in_turn, one_kernel
+from jaxgrid.core.compiler import in_turn, one_kernel, per_platform
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.model.pace import fastest_hop, rough_pace
 from jaxgrid.model.problem import Problem
@@ -73,6 +73,10 @@ class Sampler(eqx.Module):
     def lanes(self, problem: Problem) -> int:
         """How many replicas a CPU should run abreast."""
         return 1
+
+    def is_abreast(self, problem: Problem) -> bool:
+        """Whether a CPU should vectorise a `vmap` of it, and not take the replicas in turn."""
+        return self.lanes(problem) > 1
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:
         """The same, for batches of so many replicas.
@@ -154,12 +158,14 @@ def _walk(sampler: Sampler, problem: Problem, state: State) -> tuple[Status, Fau
     return state.checked_for_overflow().status, state.fault, reports
 
 
+def _walk_anywhere(sampler: Sampler, problem: Problem, state: State) -> Any:
+    walk = functools.partial(_walk, sampler, problem)
+    return (walk if sampler.is_abreast(problem) else in_turn(walk))(state)
+
+
 def run(sampler: Sampler, problem: Problem, state: State) -> Replica:
     """From a state at `t0` through every output."""
-    walk = functools.partial(_walk, sampler, problem)
-    status, fault, (fields, individuals) = (walk if sampler.lanes(problem) > 1 else in_turn(walk))(
-        state
-    )
+    status, fault, (fields, individuals) = per_platform(_walk_anywhere)(sampler, problem, state)
     status |= problem.status() | (0 if fault is None else fault.status)
     shape = (len(problem.timeline.stops), *problem.model.cells.shape)
     fields = {name: fields[name].reshape(shape) for name in problem.model.keys}

@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import ClassVar, cast
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -22,6 +23,9 @@ from jaxgrid.samplers.exact.direct import Direct
 from jaxgrid.samplers.exact.individuals import OnIndividuals
 from jaxgrid.samplers.exact.sites import OnSites, events_stay_local
 from jaxgrid.samplers.exact.thinning import MOST_LEAVES
+from jaxgrid.samplers.kernels import launch
+from jaxgrid.samplers.kernels.sampler import OnKernel
+from jaxgrid.samplers.kernels.source import unserved
 from jaxgrid.samplers.leap.cohorts import FINENESS, CohortLeap
 from jaxgrid.samplers.leap.euler import ChainBinomial
 from jaxgrid.samplers.leap.splitting import Leap
@@ -111,14 +115,30 @@ class Exact(Method):
     capacity
         On a `Torus` and with varying infectivity, the number of individuals to make room for. By
         default it is the start's population, or four times that where there are births.
+    backend
+        `"warp"` runs one thread a replica, in a kernel generated from the model, on a GPU or a CPU.
+        It needs the extra `kernels`. `"xla"` is plain JAX. `"auto"` is Warp on a CUDA device, where
+        that is installed and serves the model. The two have one law, and give other replicas.
     """
 
     takes_noise: ClassVar[bool] = False
     capacity: int | None = None
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
+        checks.one_of("backend", self.backend, ("auto", "xla", "warp"))
+        if self.backend == "warp" and not launch.is_installed():
+            raise ValueError(launch.MISSING)
         if self.capacity is not None:
             object.__setattr__(self, "capacity", checks.whole("capacity", self.capacity))
+
+    def _uses_warp(self, model: Model) -> bool:
+        if self.backend == "auto":
+            on_cuda = "cuda" in jax.devices()[0].client.platform_version.lower()
+            return on_cuda and launch.is_installed() and not unserved(model)
+        if self.backend == "warp" and (reason := unserved(model)):
+            raise ValueError(f'backend="warp" does not serve {reason}. Use Exact(backend="xla").')
+        return self.backend == "warp"
 
     def _room(self, problem: Problem, most: int) -> int:
         capacity, initial = self.capacity, problem.initial
@@ -140,6 +160,8 @@ class Exact(Method):
 
     def sampler(self, problem: Problem) -> Sampler:
         model, seeding = problem.model, Seeding.of(problem)
+        if self._uses_warp(model):
+            return OnKernel(seeding)
         if model.cells.size > MOST_LEAVES:
             raise ValueError(
                 f"Exact takes at most {MOST_LEAVES:,} sites, not {model.cells.size:,}. Use TauLeap."

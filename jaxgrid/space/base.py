@@ -51,7 +51,10 @@ class Static(abc.ABC):
 
 
 class Route(Protocol):
-    """One way of hopping, such as along one axis. Everyone tries it at `mu * rate`."""
+    """One way of hopping, such as along one axis. Everyone tries it at `mu * rate`.
+
+    A grid's axis has `origins` in place of `deliver`, and so takes several hops in one draw.
+    """
 
     rate: float
 

@@ -13,8 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxgrid.core import checks
-from jaxgrid.core.compiler import fence
-from jaxgrid.space.base import Space, Split
+from jaxgrid.space.base import Space
 from jaxgrid.space.coupling import Stencil
 from jaxgrid.space.semigroup import heat_matrix, matmul
 
@@ -43,24 +42,23 @@ class _Axis:
         lines = x.reshape(*x.shape[:-1], -1, self.length * self.stride)
         return jnp.roll(lines, steps * self.stride, -1).reshape(x.shape)
 
-    def deliver(self, movers: Array, split: Split, opened: Array | None = None) -> Array:
-        forward, sites = split(movers, None), len(self.linked)
-        # End to end in memory, so that every shift is a slice: XLA does not vectorise a padding.
-        tape = fence(lambda: jnp.concatenate([movers, forward, movers], axis=-1))()
+    @functools.cached_property
+    def origins(self) -> np.ndarray:
+        """Of shape (3, 2, sites): where those come from who jump 1, 2 or 3 cells to a site.
 
-        def beside(block: int, offset: int) -> Array:
-            return tape[:, block * sites + offset : (block + 1) * sites + offset]
-
-        place = np.arange(sites) // self.stride % self.length
-        arrivals = movers
-        for step in (1, 1 - self.length) if self.periodic else (1,):
-            offset = step * self.stride
-            linked = self.linked & (place + step >= 0) & (place + step < self.length)
-            returning = beside(0 if step > 0 else 2, offset) - beside(1, offset)
-            coming = beside(1, -offset)
-            arrivals += jnp.where(linked, returning - forward, 0)
-            arrivals += jnp.where(np.roll(linked, offset), coming - (movers - forward), 0)
-        return arrivals
+        An index under `sites` is of those who set out forwards, and the others of those who set
+        out backwards. A closed edge is a mirror, as it is for a walk of single hops.
+        """
+        sites = len(self.linked)
+        lines = np.arange(sites, dtype=np.int32).reshape(-1, self.length, self.stride)
+        here, behind, ahead = (np.roll(lines, steps, axis=1).ravel() for steps in (0, 1, -1))
+        one = np.concatenate(
+            [
+                np.where(self.linked_back, behind, sites + here),
+                np.where(self.linked, sites + ahead, here),
+            ]
+        )
+        return np.stack([one, one[one], one[one[one]]]).reshape(3, 2, sites)
 
     def rise(self, u: Array) -> Array:
         return jnp.where(self.linked, self._moved(u, -1) - u, 0)
@@ -177,7 +175,7 @@ class Grid(Space):
         return [axis for axis, n in enumerate(self.shape) if n > 1]
 
     @functools.cached_property
-    def routes(self) -> list[_Axis]:
+    def routes(self) -> list[Any]:
         return [
             _Axis(
                 rate=2 / self.mesh[axis] ** 2,

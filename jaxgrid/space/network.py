@@ -122,8 +122,8 @@ class _Edges:
             targets = np.concatenate([targets, self.sources])
         arrivals = jnp.zeros_like(movers).at[:, targets].add(flow)
         # A hub can wrap int32 all the way round; a negative count is what the leap looks for.
-        rough = jnp.zeros(movers.shape, jnp.float32).at[:, targets].add(flow.astype(jnp.float32))
-        return jnp.where(rough > INT32_MAX, -INT32_MAX, arrivals)
+        millions = jnp.zeros_like(movers).at[:, targets].add(flow >> 20)
+        return jnp.where(millions > INT32_MAX >> 20, -INT32_MAX, arrivals)
 
 
 def _links(table: Any, names: Sequence[str] | None) -> scipy.sparse.csr_array:

@@ -46,7 +46,11 @@ def dsmts_model(c):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not DATA.exists(), reason="the suite's values are not here")
-@pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap(dt=1 / 16)], ids=["exact", "leap"])
+@pytest.mark.parametrize(
+    "method",
+    [jg.Exact(), jg.Exact(backend="warp"), jg.TauLeap(dt=1 / 16)],
+    ids=["exact", "warp", "leap"],
+)
 def test_the_discrete_stochastic_model_test_suite(method):
     """Evans, Gillespie and Wilkinson (2008), by their criteria, at 10,000 replicas."""
     suite, n = json.loads((DATA / "dsmts.json").read_text()), 10_000

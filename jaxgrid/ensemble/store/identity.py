@@ -15,6 +15,7 @@ from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import described
 from jaxgrid.model.parameters.varying import program_hash
+from jaxgrid.samplers.kernels.sampler import OnKernel
 from jaxgrid.samplers.methods import Method
 
 
@@ -59,6 +60,8 @@ def identity(
 ) -> dict[str, Any]:
     """Everything that decides the law of the numbers in a store, as JSON values."""
     initial, contacts = job.problem.initial, [e.contact for e in model.events if e.contact]
+    ran = "warp" if isinstance(job.sampler, OnKernel) else "xla"
+    backend = {"backend": ran} if "backend" in vars(method) else {}
     own_rules = [code for rule, code in zip(contacts, job.problem.computes) if not rule.is_built_in]
     return {
         "model": {
@@ -81,7 +84,7 @@ def identity(
         | ({} if origin == job.problem.t0 or not model.latents else {"origin": origin}),
         "ts": described(ts),
         "t0": float(job.problem.t0),
-        "method": {"name": type(method).__name__, **vars(method)},
+        "method": {"name": type(method).__name__, **vars(method)} | backend,
         "seed": job.seed,
         "keep_fields": job.keep.fields,
         "keep_individuals": job.keep.individuals,

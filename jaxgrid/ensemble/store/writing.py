@@ -46,6 +46,8 @@ def _joined(spans: Iterable[range]) -> list[range]:
 
 
 def _differences(identity: Json, found: Json) -> list[str]:
+    if found.get("method", {}).get("name") == "Exact":  # a store that names no backend is XLA's
+        found = found | {"method": {"backend": "xla"} | found["method"]}
     if "run_id" not in found:
         # The first release named a user's own contact rule by its address, and not by its code.
         text = re.sub(r'"<(?:[^" ]*\.)?(\w+) object at 0x\w+>"', r'"\1"', json.dumps(found))

@@ -17,9 +17,10 @@ from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import derive, uniform, words
 from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.exact.flat import event_loop
 from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.reach import Ceiling, Proposal
-from jaxgrid.samplers.exact.thinning import Cursor, EventLoop, Pick
+from jaxgrid.samplers.exact.thinning import Cursor, Pick
 from jaxgrid.samplers.state import State
 
 MOST_INDIVIDUALS = 2**26
@@ -172,7 +173,7 @@ class OnCarriers(Sampler):
         model, memory = problem.model, state.memory
         curves = Curves(_laws(problem), memory.traits, memory.founders)
         board = Board.of(model, state, memory.ceilings)._replace(individuals=memory.infected)
-        loop = EventLoop(
+        loop = event_loop()(
             problem, piece, functools.partial(Carriers, problem, piece, curves), state.key
         )
         board, cursor = loop.advance(board, memory.cursor)

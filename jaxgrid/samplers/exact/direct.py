@@ -23,7 +23,7 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.clock import Instant
-from jaxgrid.core.compiler import add, fence, get, one_kernel
+from jaxgrid.core.compiler import add, fence, for_accelerator, get, one_kernel
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.model.events import ABSURD, Scene
 from jaxgrid.model.formula.bound import upper
@@ -42,6 +42,7 @@ HEADROOM = 1 + 2.0**-16
 MOST_PACE = ABSURD / 1e12
 # Overflow is looked for after this many passes: long before a count could wrap round again.
 PASSES = 2**16
+BETWEEN_WAITS = 128
 
 
 def _kept(model: Model) -> tuple[str, ...]:
@@ -280,6 +281,11 @@ class Direct(Sampler):
                 clock = clock._replace(window=jnp.where(running, window, clock.window))
             return Loop(cells, clock, status, fault, flag)
 
+        def several(loop: Loop) -> Loop:
+            if for_accelerator():  # each test of whether to go on waits for the host
+                return lax.fori_loop(0, BETWEEN_WAITS, lambda _, loop: candidate(loop), loop)
+            return candidate(candidate(loop))
+
         def is_running(loop: Loop) -> Array:
             # Nothing happens once a clock has run out, so under vmap all can go on until the last
             # has. That spares a select on every array in each pass.
@@ -288,7 +294,7 @@ class Direct(Sampler):
         def stretch(loop: Loop) -> Loop:
             _, loop = lax.while_loop(
                 lambda carry: (carry[0] < PASSES) & is_running(carry[1]),
-                lambda carry: (carry[0] + 1, candidate(candidate(carry[1]))),
+                lambda carry: (carry[0] + 1, several(carry[1])),
                 (jnp.int32(0), loop),
             )
             status = loop.status | overflowed(*board.rows(loop.cells))

@@ -25,7 +25,8 @@ from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive, exact_normal, uniform, words
 from jaxgrid.samplers.driver import Sampler
-from jaxgrid.samplers.exact.thinning import Cursor, EventLoop, Pick
+from jaxgrid.samplers.exact.flat import event_loop
+from jaxgrid.samplers.exact.thinning import Cursor, Pick
 from jaxgrid.samplers.state import State
 from jaxgrid.space.torus import Torus
 
@@ -287,7 +288,7 @@ class OnIndividuals(Sampler):
             problem.model,
             functools.partial(Individuals, problem, piece, self.capacity),
         )
-        crowd, cursor = EventLoop(problem, piece, process_for, state.key).advance(*state.memory)
+        crowd, cursor = event_loop()(problem, piece, process_for, state.key).advance(*state.memory)
 
         # Everyone must have a position to be counted at, and the path goes on from there.
         process = process_for(problem.rates(piece, piece.begin))

@@ -19,10 +19,11 @@ from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import uniform
 from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.exact.flat import event_loop
 from jaxgrid.samplers.exact.grouped import GroupedSites
 from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.reach import Ceiling, Proposal
-from jaxgrid.samplers.exact.thinning import Cursor, EventLoop, Pick
+from jaxgrid.samplers.exact.thinning import Cursor, Pick
 from jaxgrid.samplers.state import State
 
 
@@ -148,7 +149,7 @@ class OnSites(Sampler):
             kind = (
                 (GroupedSites, problem, piece) if model.groups else (Sites, problem, piece, still)
             )
-            loop = EventLoop(problem, piece, functools.partial(*kind), state.key)  # type: ignore[arg-type]
+            loop = event_loop()(problem, piece, functools.partial(*kind), state.key)  # type: ignore[arg-type]
             board, cursor = loop.advance(board, state.memory.cursor)
             return board.put_into(model, state)._replace(memory=Memory(cursor, board.ceilings))
 

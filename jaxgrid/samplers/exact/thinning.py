@@ -59,7 +59,7 @@ class Process(Protocol):
         ...
 
     def rate(self, state: PyTree, leaf: Array) -> Array:
-        """One leaf's rate. PyTreething but a finite number asks for a new survey."""
+        """One leaf's rate. Anything but a finite number asks for a new survey."""
         ...
 
     def fire(
@@ -142,7 +142,7 @@ class Run(NamedTuple):
     bounds_hold: Array
 
 
-def _mended(bounds: Bounds, leaves: list[Array], wanted: list[Array], needed: Array) -> Bounds:
+def mended(bounds: Bounds, leaves: list[Array], wanted: list[Array], needed: Array) -> Bounds:
     """Give the leaves new bounds. A total of zero ends the epoch, and so asks for a survey."""
     sums, total, _ = bounds
     fits = jnp.bool_(True)
@@ -227,7 +227,7 @@ def _candidates(
         wanted = fence(
             lambda: [jnp.ceil(process.rate(run.state, k) * scale) for k in run.touched]
         )()
-        return run, _mended(bounds, run.touched, wanted, ~run.bounds_hold & (run.elapsed < limit))
+        return run, mended(bounds, run.touched, wanted, ~run.bounds_hold & (run.elapsed < limit))
 
     zero = jnp.uint32(0)
     run = Run(cursor.k, cursor.elapsed, state, zero, [zero] * process.touches, jnp.bool_(True))
@@ -236,7 +236,7 @@ def _candidates(
     )
 
 
-def _has_failed(state: PyTree) -> Array:
+def has_failed(state: PyTree) -> Array:
     return (state.status != 0) | (False if state.fault is None else state.fault.event >= 0)
 
 
@@ -280,7 +280,7 @@ class EventLoop(NamedTuple):
         process = self._process(now, window)
         state, rates = process.survey(state, now.high)
         whole = rates.sum()
-        overflows = ~(whole < jnp.inf) & ~_has_failed(state)
+        overflows = ~(whole < jnp.inf) & ~has_failed(state)
         state = state._replace(status=state.status | Failure.INPUT.where(overflows))
         quantum = jnp.maximum(whole / max(UNITS, 16 * process.leaves), 1e-30)
         units = jnp.ceil(rates * (SLACK / quantum)).astype(jnp.int32)
@@ -322,11 +322,11 @@ class EventLoop(NamedTuple):
             is_stale = (bounds.total == 0) | (cursor.blocks >= most_blocks)
             return run.state, cursor._replace(is_stale=is_stale), ~is_spent
 
-        at_rest = cursor.is_idle | _has_failed(state)
+        at_rest = cursor.is_idle | has_failed(state)
         state, cursor, at_stop = one_kernel(lax.while_loop)(
             lambda carry: ~(carry[2] | carry[1].is_stale), block, (state, cursor, at_rest)
         )
-        reopens = at_stop & closes_first & ~_has_failed(state)
+        reopens = at_stop & closes_first & ~has_failed(state)
         cursor = cursor.next_block(reopens, closes)._replace(is_stale=cursor.is_stale | reopens)
         return state, cursor, at_stop & ~reopens
 
@@ -337,5 +337,8 @@ class EventLoop(NamedTuple):
             renews = timeline.renews[index]
             cursor = cursor.next_block(renews, timeline.edges.at(index))
             cursor = cursor._replace(is_stale=cursor.is_stale | renews)
+        return self.until_the_end(state, cursor)
+
+    def until_the_end(self, state: PyTree, cursor: Cursor) -> tuple[PyTree, Cursor]:
         first = state, cursor, jnp.bool_(False)
         return lax.while_loop(lambda carry: ~carry[2], self._epoch, first)[:2]

@@ -1,14 +1,22 @@
-"""The leap's migration: whole individuals, second order in the step."""
+"""The leap's migration: whole individuals, second order in the step.
+
+Time is cut into rounds, and in a round everyone tries each route in turn. Along a network's links
+an individual hops 0, 1 or 2 times, with the mean and the variance of the true Poisson number. Along
+a grid's axis it may jump one cell either way, then two, then three, with the chances that give its
+displacement the true variance and fourth cumulant. Less than that would slow a front.
+"""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import fence
+from jaxgrid.core.compiler import fence, for_accelerator, get
 from jaxgrid.model.model import Model
 from jaxgrid.model.pace import hops_in
 from jaxgrid.random.bits import Key
@@ -19,11 +27,13 @@ from jaxgrid.samplers.state import Counted
 from jaxgrid.space.base import Route
 from jaxgrid.space.stratified import by_cell, by_group
 
-# The most hops that an individual expects along one route in one round. Past 1 the chances
-# below would leave [0, 1].
-MOST_HOPS = 0.75
+# The most hops that an individual expects along one route in one round: in general, and on a grid
+# without a mask, where the order of the axes means nothing.
+MOST_HOPS, MOST_STRAIGHT_HOPS = 0.75, 2.5
 # The same where the rounds' error would show: before a walk has spread, and where it has a drift.
 FIRST_HOPS, ONE_WAY_HOPS = 0.12, 0.25
+# Up to this many hops, jumps of one and two cells are enough.
+SHORT_JUMPS = 1.1
 
 
 def _deliver(route: Route, stream: Stream, opened: Values, movers: Array, spare: Array) -> Array:
@@ -33,13 +43,87 @@ def _deliver(route: Route, stream: Stream, opened: Values, movers: Array, spare:
     return route.deliver(movers, split, *(() if opened is None else (opened,)))
 
 
+def _is_grid(model: Model) -> bool:
+    return hasattr(model.cells.routes[0], "origins")
+
+
 def accurate_round(model: Model, hops_so_far: Array) -> Array:
     """The hops in a round that keep means within about 1%, given those made so far.
 
     On symmetric links the error fades as the square of the hops in a round over the hops made.
     """
     most = MOST_HOPS if model.cells.symmetric else ONE_WAY_HOPS
+    if model.movers and _is_grid(model) and model.cells.inside.all():
+        most = MOST_STRAIGHT_HOPS
     return jnp.clip(FIRST_HOPS * hops_so_far, FIRST_HOPS, most)
+
+
+def jump_chances(hops: Array) -> Float[Array, "3 ..."]:
+    """Of jumping one, two and three cells, for a walk that expects so many hops.
+
+    A jump of a cells with chance p has the variance a²p and the fourth cumulant a⁴(p - 3p²). Both
+    must sum to `hops`. With three jumps the first has p = ½, which leaves no chequered pattern.
+    """
+
+    def smaller_root(a: float, b: Array, c: Array) -> Array:
+        return 2 * c / (b + jnp.sqrt(jnp.maximum(b * b - 4 * a * c, 0)))  # of a x² - b x + c
+
+    two, rest = smaller_root(96, 24 * hops + 12, 3 * hops**2), hops - 0.5
+    three = smaller_root(486, 54 * rest + 45, 3 * (rest - 0.5) ** 2)
+    short = jnp.stack([hops - 4 * two, two, 0 * hops])
+    long = jnp.stack([0.5 + 0 * hops, (rest - 9 * three) / 4, three])
+    return jnp.where(hops <= SHORT_JUMPS, short, long)
+
+
+class _Rounds(NamedTuple):
+    """People have a row for each compartment and group. `tick` counts the words taken."""
+
+    routes: Sequence[Any]
+    key: Key
+    labels: list[np.uint32]
+    opened: Values
+
+    def _jump(
+        self, people: Array, tick: Array, chance: Array, origins: list[Array]
+    ) -> tuple[Array, Array]:
+        stream = Stream(self.key, tick, self.labels)
+        movers = binomial(stream.take(people.shape), people, chance)
+        forward = coin(stream.take(people.shape), movers)
+        backward = fence(jnp.subtract)(movers, forward)
+        tape = fence(lambda: jnp.concatenate([forward, backward], axis=1))()
+        ends = [tape.at[:, side].get(mode="promise_in_bounds") for side in origins]
+        return fence(lambda: people - movers + ends[0] + ends[1])(), stream.tick
+
+    def along_axis(
+        self, people: Array, tick: Array, which: Any, hops: Array
+    ) -> tuple[Array, Array]:
+        chances = jump_chances(hops)
+        table = np.concatenate([route.origins for route in self.routes]).astype(np.uint32)
+
+        def jump(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            origins = [get(table[:, side], 3 * which + k) for side in (0, 1)]
+            return self._jump(*carry, get(chances, k), origins)
+
+        if for_accelerator():  # a loop of unknown length would wait for the host
+            return lax.fori_loop(0, 3, jump, (people, tick), unroll=True)
+        people, _ = lax.fori_loop(0, 2 + (hops.max() > SHORT_JUMPS), jump, (people, tick))
+        return people, tick + 3
+
+    def along_links(
+        self, people: Array, tick: Array, which: Any, hops: Array
+    ) -> tuple[Array, Array]:
+        def hop(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Everyone may make a first hop, and those who did a second."""
+            people, able, tick = carry
+            local = Stream(self.key, tick, self.labels)
+            chance = jnp.where(k == 0, hops * (1 - hops / 2), hops / (2 - hops))
+            movers = binomial(local.take(people.shape), able, chance)
+            deliveries = [functools.partial(_deliver, x, local, self.opened) for x in self.routes]
+            arrivals = lax.switch(which, deliveries, movers, local.take(people.shape))
+            return fence(lambda: people - movers + arrivals)(), arrivals, local.tick
+
+        people, _, tick = lax.fori_loop(0, 2, hop, (people, people, tick))
+        return people, tick
 
 
 def migrate(
@@ -48,48 +132,41 @@ def migrate(
     counts: Counted,
     key: Key,
     turn: Array,
-    per_round: Values,
+    per_round: Values | None,
     opened: Values = None,
 ) -> tuple[Counted, Array]:
     """The counts after migration for ∫μ = z, and the number of sweeps over a route so far.
 
-    Along each route an individual hops 0, 1 or 2 times, with the mean and the variance of the
-    true Poisson number of hops. One hop at most would be first order: it slows a front.
+    With None for the hops in a round there is one round, and the caller must keep z small enough.
     """
-    routes = model.cells.routes
+    routes, groups = model.cells.routes, model.cells.groups
     moving = {name: z[mu] for name in model.compartments if (mu := model.mu_name(name))}
     if not moving:
         return counts, turn
-    groups = model.cells.groups
     labels = [number_of("hop", name, *[g][:g]) for name in moving for g in range(groups)]
-    parts = jnp.minimum(jnp.ceil(hops_in(model, z) / per_round), MOST_STEPS)
+    parts = (
+        1 if per_round is None else jnp.minimum(jnp.ceil(hops_in(model, z) / per_round), MOST_STEPS)
+    )
     shares = list(moving.values())[: None if len(model.movers) > 1 else 1]
     if model.groups:  # each group of each compartment is a row
         shares = [jnp.broadcast_to(z, model.cells.size)[:groups] for z in moving.values()]
     each = jnp.stack(shares).reshape(-1, 1) / jnp.maximum(parts, 1)
+    rounds = _Rounds(routes, key, labels, opened)
+    move = rounds.along_axis if _is_grid(model) else rounds.along_links
 
     def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         people, tick, turn = carry
         # Back and forth over the routes, since next to a mask their order matters.
         phase = turn % (2 * len(routes))
         which = jnp.minimum(phase, 2 * len(routes) - 1 - phase)
-        hops = each * jnp.array([route.rate for route in routes])[which]
+        return *move(
+            people, tick, which, each * jnp.array([x.rate for x in routes])[which]
+        ), turn + 1
 
-        def hop(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            """Everyone may make a first hop, and those who did a second."""
-            people, able, tick = carry
-            local = Stream(key, tick, labels)
-            chance = jnp.where(k == 0, hops * (1 - hops / 2), hops / (2 - hops))
-            movers = binomial(local.take(people.shape), able, chance)
-            deliveries = [functools.partial(_deliver, route, local, opened) for route in routes]
-            arrivals = lax.switch(which, deliveries, movers, local.take(people.shape))
-            return fence(lambda: people - movers + arrivals)(), arrivals, local.tick
-
-        people, _, tick = lax.fori_loop(0, 2, hop, (people, people, tick))
-        return people, tick, turn + 1
-
-    people = jnp.stack([counts[name] for name in moving])
-    people = by_group(people, groups).reshape(len(labels), -1)
-    sweeps = parts.astype(jnp.int32) * len(routes)
-    people, _, turn = lax.fori_loop(0, sweeps, sweep, (people, jnp.uint32(0), turn))
+    people = by_group(jnp.stack([counts[name] for name in moving]), groups).reshape(len(labels), -1)
+    first = people, jnp.uint32(0), turn
+    if per_round is None:
+        people, _, turn = lax.fori_loop(0, len(routes), sweep, first, unroll=True)
+    else:
+        people, _, turn = lax.fori_loop(0, jnp.int32(parts) * len(routes), sweep, first)
     return counts | dict(zip(moving, by_cell(people.reshape(len(moving), groups, -1)))), turn

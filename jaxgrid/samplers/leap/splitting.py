@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxgrid.core.arithmetic import largest
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
-from jaxgrid.core.compiler import fence, one_kernel
+from jaxgrid.core.compiler import fence, for_accelerator, one_kernel
 from jaxgrid.core.failures import Failure
 from jaxgrid.model.pace import hops_in
 from jaxgrid.model.problem import Problem, Rates
@@ -74,7 +74,19 @@ class Leap(Stepping):
         speed = jnp.maximum(event_speed(problem.model, problem.scene(state.counts, rates)), mixing)
         if self.shared_speed is not None:
             speed = jnp.maximum(speed, jnp.asarray(self.shared_speed)[piece.index])
-        return jnp.where(self.chooses, power_of_two_under(1 / speed), 1.0)
+        longest = jnp.where(self.chooses, power_of_two_under(1 / speed), 1.0)
+        if not (for_accelerator() and problem.model.movers):
+            return longest
+        # There a step is one round of migration, since a loop of rounds would wait for the host.
+        hops = hops_in(problem.model, rates) * self.unit
+        return jnp.minimum(
+            longest, power_of_two_under(self._round(problem, state.memory.hops) / hops)
+        )
+
+    def _round(self, problem: Problem, hops_so_far: Array) -> Array:
+        """The most hops in a round of migration."""
+        accurate = accurate_round(problem.model, hops_so_far)
+        return jnp.where(self.chooses, accurate, jnp.maximum(accurate, MOST_HOPS))
 
     def _step_end(
         self, problem: Problem, piece: Piece, state: State, now: Instant, end: Instant
@@ -128,7 +140,7 @@ class Leap(Stepping):
         elif model.movers:
             z = {name: (early[name] + late[name]) * h / 2 for name in model.movers}
             hops = memory.hops + hops_in(model, z)
-            per_round = jnp.where(self.chooses, accurate_round(model, hops), MOST_HOPS)
+            per_round = None if for_accelerator() else self._round(problem, hops)
             counts, turn = migrate(
                 model, z, state.counts, key, memory.turn, per_round, problem.open_links(piece)
             )

@@ -1,0 +1,197 @@
+"""What a GPU would be given, compiled for an A100 without one and counted. Nothing is timed.
+
+It needs `pip install jax-cuda12-plugin nvidia-cuda-nvcc-cu12`, at JAX's own version, and no driver.
+"""
+
+import math
+import re
+import types
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from workloads import WORKLOADS
+
+import jaxgrid as jg
+from jaxgrid.ensemble import job
+from jaxgrid.samplers.methods import prepare
+
+REPLICAS = 1024
+# From NVIDIA's data sheet of the A100 SXM4 80 GB, in the fields of XLA's GpuTargetConfigProto.
+CARD = {
+    "threads_per_block_limit": 1024,
+    "threads_per_warp": 32,
+    "threads_per_core_limit": 2048,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_core": 164 * 1024,
+    "shared_memory_per_block_optin": 163 * 1024,
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "memory_bandwidth": 2039 * 10**9,
+    "l2_cache_size": 40 * 2**20,
+    "device_memory_size": 85 * 10**9,
+    "registers_per_core_limit": 2**16,
+    "registers_per_block_limit": 2**16,
+    "cuda_compute_capability": "{ major: 8 }",
+} | dict.fromkeys(("driver_version", "runtime_version", "compile_time_toolkit_version"), '"12.9.0"')
+NO_KERNEL = "parameter constant tuple get-tuple-element bitcast opt-barrier while conditional call"
+INSTRUCTION = re.compile(r" +(ROOT )?%(\S+) = (.+?) ([a-z][a-z-]*)\((.*?)\)(,.*)?")
+
+
+def compiled_text(workload, method):
+    """The optimised program of one batch."""
+    from jax.experimental import topologies
+
+    fields = " ".join(f"{name}: {value}" for name, value in CARD.items())
+    target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" '
+    target += 'device_description_str: "NVIDIA A100-SXM4-80GB" dnn_version_info { major: 9 }'
+    device = topologies.get_topology_desc(
+        platform="cuda", target_config=target, topology="1x1x1"
+    ).devices[0]
+
+    def on_card(x):
+        kind, sharding = jax.typeof(x), jax.sharding.SingleDeviceSharding(device)
+        return jax.ShapeDtypeStruct(
+            kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type
+        )
+
+    sampler, problem, _ = prepare(
+        method, workload.model, jg.Counts(workload.counts), workload.ts, 0.0
+    )
+    numbers = np.zeros(2, np.uint32), np.uint32(0), np.int32(REPLICAS)
+    sampler, problem, numbers = jax.tree.map(on_card, (sampler, problem, numbers))
+    keep = job.Keep(False, False, None)
+    return (
+        job._batch.lower(sampler, problem, keep, REPLICAS, REPLICAS, *numbers, {})
+        .compile()
+        .as_text()
+    )
+
+
+class Instruction(NamedTuple):
+    name: str
+    size: int
+    kind: str
+    operands: list
+    details: str
+    is_root: bool
+
+    def calls(self, role):
+        return re.search(rf"{role}=%([^\s,]+)", self.details)[1]
+
+
+def _bytes(shape):
+    arrays = re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", shape)
+    return sum(
+        int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", dims))) for bits, dims in arrays
+    )
+
+
+class Program:
+    def __init__(self, text):
+        self.parts = {}
+        for block in re.finditer(r"(?ms)^(ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text):
+            found = filter(None, map(INSTRUCTION.fullmatch, block[3].splitlines()))
+            self.parts["entry" if block[1] else block[2]] = {
+                m[2]: Instruction(
+                    m[2],
+                    _bytes(m[3]),
+                    m[4],
+                    re.findall(r"%([^\s,]+)", m[5]),
+                    m[6] or "",
+                    bool(m[1]),
+                )
+                for m in found
+            }
+
+    def _read(self, inner, value):
+        """Of an array that is only indexed, the entries; of one that is updated in place, none."""
+        total = 0
+        for user in (x for x in inner.values() if value.name in x.operands):
+            is_first = user.operands[0] == value.name
+            if user.kind == "bitcast":
+                total += self._read(inner, user)
+            elif is_first and user.kind in ("slice", "dynamic-slice", "gather"):
+                total += user.size
+            elif not (is_first and user.kind in ("scatter", "dynamic-update-slice")):
+                return value.size
+        return min(total, value.size)
+
+    def _written(self, inner, value):
+        if value.kind in ("tuple", "bitcast"):
+            return sum(self._written(inner, inner[name]) for name in value.operands)
+        if value.kind == "scatter":
+            return 2 * inner[value.operands[2]].size
+        return inner[value.operands[1]].size if value.kind == "dynamic-update-slice" else value.size
+
+    def traffic(self, part, kernel):
+        if kernel.kind != "fusion":
+            return kernel.size + sum(part[name].size for name in kernel.operands)
+        inner = self.parts[kernel.calls("calls")]
+        read = sum(self._read(inner, x) for x in inner.values() if x.kind == "parameter")
+        return read + sum(self._written(inner, x) for x in inner.values() if x.is_root)
+
+    def loop(self, names, trips=None):
+        """One pass of a loop: its own kernels and bytes, its branches, and the loops inside it."""
+        found = types.SimpleNamespace(trips=trips, kernels=0, bytes=0, branches=0, inner=[])
+        while names:
+            part = self.parts[names.pop()]
+            for x in part.values():
+                if x.kind not in NO_KERNEL.split():
+                    found.kernels, found.bytes = (
+                        found.kernels + 1,
+                        found.bytes + self.traffic(part, x),
+                    )
+                elif x.kind == "call":
+                    names.append(x.calls("to_apply"))
+                elif x.kind == "while":
+                    known = re.search(r'known_trip_count":{"n":"(\d+)', x.details)
+                    own = [x.calls("body"), *[x.calls("condition")] * (not known)]
+                    found.inner.append(self.loop(own, known and int(known[1])))
+                found.branches += x.kind == "conditional"
+        return found
+
+
+def _innermost(loop, around=None):
+    """Each loop with no other inside it, and the one around it."""
+    return [x for inner in loop.inner for x in _innermost(inner, loop)] or [(loop, around)]
+
+
+def a100():
+    """The innermost loop of a batch of 1,024 replicas, as XLA compiles it for an A100.
+
+    Bytes are operands read and results written, without caches. A wait is a test by the host: of
+    whether a loop of unknown length goes on, or of which branch to take.
+    """
+    rows = []
+    for name, label in [("large", "leap"), *((name, "exact") for name in WORKLOADS)]:
+        workload, method = (
+            WORKLOADS[name],
+            jg.TauLeap() if label == "leap" else jg.Exact(backend="xla"),
+        )
+        try:
+            text = compiled_text(workload, method)
+        except (RuntimeError, NotImplementedError) as error:
+            return [{"skipped": f"{str(error)[:60]}. {__doc__.splitlines()[-1]}"}]
+        loops = _innermost(Program(text).loop(["entry"]))
+        # The exact samplers' passes are the longest loop of known length.
+        loop, around = max(
+            loops, key=lambda x: x[0].kernels if label == "leap" else x[0].trips or 0
+        )
+        between = 1 + around.branches + sum(other.trips is None for other in around.inner)
+        waits = loop.branches + (between / loop.trips if loop.trips else 1)
+        rows.append(
+            {
+                "workload": name,
+                "one pass": "a leap's step" if label == "leap" else "an exact candidate",
+                "kernels": loop.kernels,
+                "MB": loop.bytes / 1e6,
+                "bytes a site and replica": loop.bytes / REPLICAS / workload.side**2,
+                "waits": float(waits),
+            }
+        )
+    return rows

@@ -1,0 +1,59 @@
+"""Which devices do the work."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxgrid.core import checks, resources
+
+
+def chosen_devices(devices: Any) -> list[Any]:
+    """One entry for each worker: every accelerator, or the one CPU device once for each core."""
+    local = jax.local_devices()
+    if devices is None:
+        return (
+            local * resources.cores()
+            if len(local) == 1 and local[0].platform == "cpu"
+            else list(local)
+        )
+    if isinstance(devices, jax.Device):
+        return [devices]
+    if isinstance(devices, Sequence):
+        if not devices or not all(isinstance(device, jax.Device) for device in devices):
+            raise TypeError(
+                f"devices must be a number or from jax.devices(), not {checks.brief(devices)}."
+            )
+        return list(devices)
+    available = chosen_devices(None)
+    if checks.whole("devices", devices) > len(available):
+        raise ValueError(f"devices is {devices}, but only {len(available)} are available.")
+    return available[:devices]
+
+
+def check_client(client: Any, devices: Any) -> None:
+    distributed: Any = sys.modules.get("distributed")
+    checks.instance("client", client, distributed.Client if distributed else (), "a Dask Client")
+    if devices is not None:
+        raise ValueError("Pass devices or client, not both: each Dask worker uses its own device.")
+
+
+def own_device() -> Any:
+    """On a Dask worker that sees several devices, one that its host's other workers leave alone.
+
+    Workers are ranked by address when first asked, and keep their device.
+    """
+    local, distributed = jax.local_devices(), sys.modules.get("distributed")
+    if len(local) == 1 or distributed is None:
+        return local[0]
+    try:
+        worker = distributed.get_worker()
+    except ValueError:
+        return local[0]
+    if not hasattr(worker, "jaxgrid_rank"):
+        host = distributed.comm.get_address_host
+        addresses = sorted({*distributed.get_client().nthreads(), worker.address})
+        neighbours = [address for address in addresses if host(address) == host(worker.address)]
+        worker.jaxgrid_rank = neighbours.index(worker.address)
+    return local[worker.jaxgrid_rank % len(local)]
