@@ -21,6 +21,9 @@ SECTIONS = {
     "accelerator": "a100",
     "models": "published awkward",
     "limits": "solve_precision solve_mesh gaussian joint_limit calibration",
+    "groups": "group_cost age_peer country",
+    "inference": "filter_speed measles_likelihoods measles_fits posterior_coverage "
+    "forecast_coverage measles_forecasts flu_forecasts",
     "reading": "tables",
     "ensembles": "cores_and_store stored_fields million first_result",
 }
@@ -71,10 +74,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(HOME))
     parser.add_argument("--output", type=pathlib.Path, default=pathlib.Path("build/benchmarks"))
+    parser.add_argument("--data", help="a folder with the real data; see inference.py")
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     for name in set(arguments.sections) - set(HOME):
         parser.error(f"there is no section {name!r}")
+    if arguments.data:
+        os.environ["JAXGRID_DATA"] = arguments.data
     if arguments.child:
         return measure(arguments.sections[0], arguments.output)
 

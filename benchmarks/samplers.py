@@ -15,7 +15,8 @@ import jaxgrid as jg
 
 AT_PLAIN_STEP = f"jaxgrid, leap, dt = {PLAIN_STEP}"
 OURS = {
-    "jaxgrid, exact": (jg.Exact(), (20_000, 60, 1)),
+    "jaxgrid, exact": (jg.Exact(backend="xla"), (20_000, 60, 1)),
+    "jaxgrid, exact, Warp": (jg.Exact(backend="warp"), (10_000, 96, 1)),
     "jaxgrid, leap": (jg.TauLeap(), (50_000, 600, 24)),
     AT_PLAIN_STEP: (jg.TauLeap(PLAIN_STEP), (10_000, 80, 6)),
 }

@@ -1,85 +1,99 @@
-"""Fit one influenza season on the districts of southern Germany, and simulate from the fit.
+"""Forecast influenza in the 140 districts of southern Germany, and score that on later seasons.
 
-    python examples/flu_districts.py FOLDER [--plot FILE]
+    python examples/flu_districts.py FOLDER
 
 FOLDER holds the `fluBYBW` tables of the R package `surveillance` (Robert Koch Institute,
 SurvStat; GPL-2): counts_flu_BYBW.txt, neighbourhood_BYBW.txt, population_2001-12-31_BYBW.txt,
-and label_points.csv with columns id, x and y. Time is in weeks.
+and label_points.csv with columns id, x and y. Time is in weeks, from the start of 2001.
 """
 
-import argparse
 import pathlib
+import sys
 
-import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
+import scipy.sparse
 
 import jaxgrid as jg
 
-#: The rows of the season of early 2007. The model starts one week before the first.
-FIRST, LAST = 313, 329
-#: Cases do not tell the infectious period from the contact rate, so it is fixed at 3.5 days.
-ALPHA = 2.0
+#: The parameters are chosen on the weeks up to this one, which leaves the last two seasons.
+TRAINING = 300
+#: Reports cannot tell how many infections go unreported. This share gives the larger seasons an
+#: attack rate of about 10%, which is an assumption and not a finding.
+REPORTED = 0.002
+RUN = {"method": jg.Euler(0.5), "blocks": "sites"}
+BOUNDS = {"near": (0, 0.5), "far": (0, 0.5), "peak": (-26, 26)}
 
 
 def read(folder):
-    """The network, each district's population, and the season's weekly cases."""
+    """The network of borders, each district's population, and the weekly cases."""
     adjacency = pd.read_csv(folder / "neighbourhood_BYBW.txt", sep=" ")
     ids = adjacency.columns.astype(int)
     people = pd.read_csv(folder / "population_2001-12-31_BYBW.txt", sep=" ", index_col="id")
-    people = people.loc[ids, "pop31.12.2001"].to_numpy(float)
     points = pd.read_csv(folder / "label_points.csv", index_col="id").loc[ids]
-    # Equal flows both ways along each border, so that migration keeps the populations steady.
-    flows = adjacency.to_numpy() * np.minimum.outer(people, people)
-    network = jg.Network(flows / people[:, None], adjacency.columns, points)
-    weeks = jg.read_observations(folder / "counts_flu_BYBW.txt", {"infection": None}, space=network)
-    season = (weeks.ts >= FIRST) & (weeks.ts <= LAST)
-    cases = weeks.values["infection"][season]
-    return network, people, jg.Observations(weeks.ts[season] - FIRST + 1, {"infection": cases})
+    network = jg.Network(adjacency.to_numpy(), adjacency.columns, points)
+    data = jg.read_observations(folder / "counts_flu_BYBW.txt", {"infection": None}, space=network)
+    return network, people.loc[ids, "pop31.12.2001"].to_numpy(float), data
 
 
-def fit_season(network, people, data, coupled):
-    """Both fits seed each district by its cases in the first four weeks, plus one in all."""
-    early = data.values["infection"][:4].sum(axis=0) + people / people.sum()
-    ill = np.round(1000 * early / early.sum() + 0.5)
-    space = network if coupled else jg.Network(0 * network.rates, network.names)
-    return jg.calibrate(
-        jg.sir(space, beta=2.8, alpha=ALPHA, mu=0.05 * coupled),
-        jg.Counts({"S": people - ill, "I": ill}),
-        data,
-        fit=["beta", "initial.I", "reporting", "dispersion"] + ["mu"] * coupled,
-        noise=jg.noise.NegativeBinomial(dispersion=1.0, reporting=1e-3),
-        starts=1,
+def guess(network, people, past, coupled=True):
+    """SIRS with a winter peak. A district meets its neighbours, and the whole region."""
+    pressure = "(1 - near - far) * ill + near * (borders @ ill) + far * total(I) / total(people)"
+    params = {
+        "beta": 1.2,
+        "swing": 0.5,
+        "peak": 1.0,
+        "imports": 2e-6,
+        "sigma": 0.3,
+        "people": people,
+    }
+    if coupled:
+        shares = scipy.sparse.diags_array(1 / network.rates.sum(axis=1)) @ network.rates
+        params |= {"near": 0.1, "far": 0.1, "borders": jg.Matrix(shares)}
+    model = jg.Model(
+        network if coupled else jg.Network(0 * network.rates, network.names),
+        "SIR",
+        {
+            "infection": jg.Transition(
+                "S", "I", "beta * season * (pressure + imports)", noise="sigma"
+            ),
+            "recovery": jg.Transition("I", "R", 2.0),
+            "waning": jg.Transition("R", "S", 1 / 52),
+        },
+        params,
+        define={
+            "season": "exp(swing * cos(2 * pi * (t - peak) / 52))",
+            "ill": "I / people",
+            "pressure": pressure if coupled else "ill",
+        },
+        infected="I",
     )
+    # Districts report unlike shares. Each gets its own from the past, drawn towards the mean.
+    cases = past.values["infection"].sum(axis=0)
+    relative = (cases + 10) / (cases.sum() * people / people.sum() + 10)
+    return model, jg.Counts({"S": people}), jg.noise.NegativeBinomial(3.0, REPORTED * relative)
 
 
-def main(folder, plot=None):
-    network, people, data = read(folder)
-    coupled, apart = (fit_season(network, people, data, coupled) for coupled in (True, False))
-    print(coupled.summary())
-    print(f"\nWithout coupling the log-likelihood is {apart.log_likelihood:.2f}.")
+def fitted(network, people, data, coupled=True, particles=200, iterations=20):
+    past = data.until(TRAINING)
+    model, start, noise = guess(network, people, past, coupled)
+    names = ["beta", "swing", "peak", "imports", "sigma", "dispersion"] + ["near", "far"] * coupled
+    bounds = {name: ends for name, ends in BOUNDS.items() if name in names}
+    options = {"particles": particles, "iterations": iterations, "starts": 1, "bounds": bounds}
+    return jg.iterated_filter(model, start, past, fit=names, noise=noise, **options, **RUN)
 
-    runs = jg.simulate(coupled.model, coupled.start, data.ts, replicas=200, seed=0)
-    print(f"\n{runs}\n{runs.summary()}")
-    cases, mean = data.values["infection"], coupled.predicted()["infection"]
-    weekly, _, simulated = coupled.predictive()["infection"]
-    low, high = np.quantile(simulated, [0.05, 0.95], axis=0)
-    print(
-        f"\nReported {cases.sum():.0f}, fitted {mean.sum():.0f}. Correlation of data and fit: "
-        f"{np.corrcoef(cases.sum(axis=1), mean.sum(axis=1))[0, 1]:.2f} over weeks, "
-        f"{np.corrcoef(cases.sum(axis=0), mean.sum(axis=0))[0, 1]:.2f} over districts. "
-        f"The 90% band holds {np.sum((low <= weekly) & (weekly <= high))} of {len(weekly)} weeks."
-    )
-    if plot:
-        figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-        coupled.plot(ax=left)
-        jg.plot.field(runs, "I", time=7, ax=right)
-        figure.savefig(plot)
-    return coupled, apart
+
+def tested(fit, data, every=1):
+    """One to four weeks ahead, from each week of the last two years."""
+    options = {"origins": data.ts[-104:-4:every], "particles": 500, "replicas": 500} | RUN
+    return jg.backtest(fit.model, fit.start, data, noise=fit.noise, **options)
+
+
+def main(folder):
+    network, people, data = read(pathlib.Path(folder))
+    for coupled in (True, False):
+        fit = fitted(network, people, data, coupled)
+        print(f"{'With' if coupled else 'Without'} coupling: {fit}\n{tested(fit, data)}\n")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=pathlib.Path)
-    parser.add_argument("--plot")
-    main(**vars(parser.parse_args()))
+    main(*sys.argv[1:])

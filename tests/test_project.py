@@ -144,7 +144,13 @@ def test_a_notebook_shows_its_figures_and_runs(path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not FLU.exists(), reason="the influenza data are not here")
-def test_coupling_improves_the_fit_to_a_real_season():
-    coupled, apart = runpy.run_path(str(ROOT / "examples" / "flu_districts.py"))["main"](FLU)
-    assert coupled.converged and apart.converged
-    assert coupled.log_likelihood > apart.log_likelihood + 10
+def test_influenza_by_district_is_forecast_better_than_by_the_last_count():
+    """With the example's first guesses, from three origins. The benchmark fits them."""
+    example = runpy.run_path(str(ROOT / "examples" / "flu_districts.py"))
+    network, people, data = example["read"](FLU)
+    model, start, noise = example["guess"](network, people, data.until(example["TRAINING"]))
+    options = {"noise": noise, "particles": 100, "replicas": 100} | example["RUN"]
+    scores = jg.backtest(
+        model.with_params(sigma=0.7), start, data, origins=[366, 370, 374], **options
+    )
+    assert scores.summary().relative_wis["all"] < 0.85

@@ -1,12 +1,23 @@
 """The `jaxgrid` command. Nothing heavy is imported until the arguments have been read."""
 
+import contextlib
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 
 from jaxgrid.cli.arguments import parser
 from jaxgrid.cli.messages import with_flags
+
+
+def _set_up() -> None:
+    from jaxgrid.core import cache, progress
+
+    progress.LOGGED.set(True)
+    if os.environ.get("JAXGRID_CACHE") != "off":
+        with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
+            cache.use_cache()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,7 +31,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
-            importlib.import_module(f"jaxgrid.cli.{arguments.command}").run(arguments)
+            command = importlib.import_module(f"jaxgrid.cli.{arguments.command}")
+            if (
+                argv is None and arguments.command != "new"
+            ):  # a caller's process is not ours to set up
+                _set_up()
+            return command.run(arguments) or 0
     except BrokenPipeError:  # the reader of the output, such as `head`, has had enough
         return 141
     except (ValueError, TypeError, OSError, RuntimeError) as error:
@@ -33,4 +49,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         kept = " Repeat the command to resume." if getattr(arguments, "store", None) else ""
         print(f"jaxgrid {arguments.command}: interrupted.{kept}", file=sys.stderr)
         return 130
-    return 0

@@ -1,9 +1,11 @@
 """The command's flags."""
 
 import argparse
+import contextlib
 import math
 import pathlib
 import re
+import tomllib
 from typing import Any, NoReturn
 
 from jaxgrid import __version__
@@ -19,6 +21,7 @@ PRESETS = {
 }
 RATES = {"beta": "contact", "alpha": "recovery", "sigma": "onset", "omega": "waning"}
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+TABLES = (".csv", ".parquet")
 
 
 class Parser(argparse.ArgumentParser):
@@ -60,28 +63,69 @@ def _condition(text: str) -> tuple[str, str]:
     return column, value
 
 
-def _picture(text: str) -> pathlib.Path:
-    path = pathlib.Path(text).expanduser()
-    if path.suffix.lower() not in PICTURES:
-        raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(PICTURES)}")
-    if not path.parent.is_dir() or path.is_dir():
-        raise argparse.ArgumentTypeError(f"{text!r} must be a file in a folder that exists")
-    return path
+def _ending_in(endings: tuple[str, ...]) -> Any:
+    def parse(text: str) -> pathlib.Path:
+        path = pathlib.Path(text).expanduser()
+        if path.suffix.lower() not in endings:
+            raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(endings)}")
+        if not path.parent.is_dir() or path.is_dir():
+            raise argparse.ArgumentTypeError(f"{text!r} must be a file in a folder that exists")
+        return path
+
+    return parse
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    for written in (value, f"0{value}"):  # TOML has no .5
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            return name.strip(), tomllib.loads(f"value = {written}")["value"]
+    raise argparse.ArgumentTypeError(
+        f"must be like beta=0.4, with the value as in a model file, not {text!r}"
+    )
+
+
+def _settings(command: argparse.ArgumentParser) -> None:
+    help = "give a parameter another value; may be repeated"
+    command.add_argument(
+        "--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help=help
+    )
+
+
+def _outputs(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--plot",
+        type=_ending_in(PICTURES),
+        metavar="FILE",
+        help="save a picture: png, svg, pdf or jpg",
+    )
+    add(
+        "--output",
+        "--out",
+        type=_ending_in(TABLES),
+        metavar="FILE",
+        help="save a table: csv or parquet",
+    )
+    _settings(command)
 
 
 def _common(command: argparse.ArgumentParser, rates: str) -> None:
     add = command.add_argument
-    add("--preset", "--model", choices=PRESETS, default="sir", help="the model (default: sir)")
+    add("--preset", "--model", choices=PRESETS, help="the model (default: sir)")
     for name, meaning in RATES.items():
         add(
             f"--{name}",
             type=_number(0),
             help=f"{rates} of {meaning} (default: {PRESETS['seirs'][name]})",
         )
-    add("--plot", type=_picture, metavar="FILE", help="save a picture: png, svg, pdf or jpg")
+    _outputs(command)
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "file", nargs="?", metavar="MODEL.toml", help="without it, a preset on a grid"
+    )
     _common(command, "rate")
     add, count = command.add_argument, _number(1, whole=True)
     add("--mu", type=_number(0), help="rate of migration (default: 0.001 × the longest side²)")
@@ -102,7 +146,7 @@ def _simulate(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a population map in place of --grid: GeoTIFF, CSV, .npy or ASCII grid",
     )
-    add("--coarsen", type=count, default=1, help="add up squares of this many cells a side")
+    add("--coarsen", type=count, help="add up squares of this many cells a side")
     add(
         "--decimal",
         choices=(".", ","),
@@ -112,24 +156,27 @@ def _simulate(command: argparse.ArgumentParser) -> None:
     add(
         "--infected",
         type=_number(0, whole=True),
-        default=10,
         help="first infectious, at the centre or the raster's fullest cell (default: 10)",
     )
     add(
-        "--horizon",
-        type=_number(0, strict=True),
-        default=100.0,
-        help="the last time (default: 100)",
+        "--by-site", action="store_true", help="--output has each site's mean, and not the replicas"
     )
-    add("--times", type=count, default=100, help="how many times to report after 0 (default: 100)")
-    add("--replicas", type=count, default=256, help="default: 256")
-    add("--method", choices=("leap", "exact"), default="leap", help="default: leap")
+    _running(command)
+
+
+def _running(command: argparse.ArgumentParser) -> None:
+    add, count = command.add_argument, _number(1, whole=True)
+    add("--horizon", type=_number(0, strict=True), help="the last time (default: 100)")
+    add("--times", type=count, help="how many times to report after 0 (default: 100)")
+    add("--replicas", type=count, help="default: 256")
+    add("--method", choices=("leap", "exact", "euler"), help="default: leap")
+    add("--backend", choices=("auto", "xla", "warp"), help="of --method exact (default: auto)")
     add(
         "--dt",
         type=_number(0, strict=True),
         help="the leap's step (default: chosen from the rates)",
     )
-    add("--seed", type=_number(0, whole=True), default=0, help="default: 0")
+    add("--seed", type=_number(0, whole=True), help="default: 0")
     add(
         "--store",
         metavar="FOLDER",
@@ -138,32 +185,30 @@ def _simulate(command: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
 
-def _fit(command: argparse.ArgumentParser) -> None:
+def _compare(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="MODEL.toml", help="a model file with [scenarios]")
+    command.add_argument("--key", help="what --plot shows (default: new infections)")
+    _outputs(command)
+    _running(command)
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add(
-        "file",
+        "files",
+        nargs="+",
         metavar="FILE",
-        help="a table of counts: CSV, TSV, xlsx or Parquet, perhaps compressed",
+        help="a model file (.toml), a table of counts (CSV, TSV, xlsx or Parquet, perhaps "
+        "compressed), or both",
     )
-    add(
-        "--population",
-        type=_number(1, whole=True),
-        required=True,
-        help="everyone, the first infectious included",
-    )
-    add(
-        "--infected",
-        type=_number(1, whole=True),
-        default=1,
-        help="infectious at time 0 (default: 1)",
-    )
+    add("--population", type=_number(1, whole=True), help="everyone, where there is no model file")
     add(
         "--observed",
-        required=True,
         metavar="KEY",
         help="what was counted: prevalence (or I) for those ill at each time, "
         "incidence (or infection) for new cases, or any other key",
     )
+    add("--group", help="the column of groups, for a model file that has them")
     add("--column", help="the column of counts (default: the only one)")
     add("--time", help="the column of times or dates (default: guessed)")
     add("--start", metavar="DATE", help="with dates, the date of time 0")
@@ -198,20 +243,30 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add(
         "--negative",
         choices=("refuse", "keep", "missing"),
-        default="refuse",
         help="what to do with a negative count (default: refuse)",
+    )
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    _reading(command)
+    add = command.add_argument
+    add("--infected", type=_number(1, whole=True), help="infectious at time 0 (default: 1)")
+    add("--particles", type=_number(1, whole=True), help="fit the stochastic model, with so many")
+    add("--save", metavar="FILE", help="keep the fit, for jg.load")
+    add(
+        "--store",
+        metavar="FILE",
+        help="with --particles, keep the progress; repeat the command to resume",
     )
     add(
         "--starts",
         type=_number(1, whole=True),
-        default=3,
         help="points to descend from (default: 3)",
     )
     add("--max-steps", type=_number(1, whole=True), help="of the optimiser, from each start")
     add(
         "--intervals",
         choices=("sandwich", "bootstrap"),
-        default="sandwich",
         help="how the intervals are found (default: sandwich)",
     )
     _common(command, "first guess at the rate")
@@ -223,16 +278,55 @@ def _fit(command: argparse.ArgumentParser) -> None:
     )
     add(
         "--noise",
-        choices=("poisson", "gaussian", "negative-binomial"),
-        default="poisson",
+        choices=("poisson", "gaussian", "negative-binomial", "binomial", "rounded-normal"),
         help="gaussian is least squares (default: poisson)",
     )
     add(
         "--reporting",
         type=_number(0, strict=True),
-        default=1.0,
         help="the share of cases reported (default: 1)",
     )
+
+
+def _forecast(command: argparse.ArgumentParser) -> None:
+    _reading(command)
+    add, count, size = command.add_argument, _number(1, whole=True), _number(0, strict=True)
+    add("--ahead", "--horizon", type=count, default=4, help="how many intervals (default: 4)")
+    add(
+        "--reporting",
+        type=size,
+        help="the share of infections reported (default: 0.3, or more if need be)",
+    )
+    add(
+        "--unit",
+        choices=("day", "week"),
+        help="of times that are plain numbers (default: from the header)",
+    )
+    add(
+        "--latent-days", type=size, help="mean time from infection to being infectious (default: 2)"
+    )
+    add("--infectious-days", type=size, help="mean time infectious (default: 4)")
+    add("--immune-days", type=size, help="mean time immune (default: 730)")
+    add("--particles", type=count, help="default: 2000")
+    add("--replicas", type=count, default=2000, help="default: 2000")
+    add("--seed", type=_number(0, whole=True), default=0, help="default: 0")
+    add(
+        "--hubverse",
+        type=_ending_in(TABLES),
+        metavar="FILE",
+        help="save the quantiles for a forecast hub",
+    )
+    _outputs(command)
+
+
+def _check(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="MODEL.toml")
+    _settings(command)
+
+
+def _new(command: argparse.ArgumentParser) -> None:
+    help = "a folder, or the name of a .toml file (default: model.toml here)"
+    command.add_argument("path", nargs="?", default="model.toml", help=help)
 
 
 def parser() -> Parser:
@@ -241,15 +335,31 @@ def parser() -> Parser:
     commands = top.add_subparsers(dest="command", required=True)
     for name, build, purpose in (
         ("simulate", _simulate, "run an ensemble of outbreaks and summarise it"),
-        ("fit", _fit, "fit a well-mixed model to a table of cases"),
+        ("compare", _compare, "run a model file's scenarios, and say what each averts"),
+        ("fit", _fit, "fit a model to a table of cases"),
+        ("forecast", _forecast, "forecast from a table of cases"),
+        ("new", _new, "write an example of a model file, with its tables"),
+        ("check", _check, "read a model file, and print its equations, R0 and sizes"),
+        ("doctor", lambda _: None, "check the answers and the speed of each backend here"),
     ):
-        build(commands.add_parser(name, help=purpose, description=purpose.capitalize() + "."))
+        build(
+            commands.add_parser(
+                name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+            )
+        )
     return top
 
 
 def rates(arguments: argparse.Namespace) -> dict[str, float]:
     """The preset's rates. A flag that it has no use for is a mistake."""
+    arguments.preset = arguments.preset or "sir"
     given = {name: value for name in RATES if (value := getattr(arguments, name)) is not None}
     for name in given.keys() - PRESETS[arguments.preset].keys():
         raise ValueError(f"--{name} is not a rate of --preset {arguments.preset}.")
     return PRESETS[arguments.preset] | given
+
+
+def refuse_beside_a_file(arguments: argparse.Namespace, *flags: str) -> None:
+    for flag in (flag for flag in flags if getattr(arguments, flag, None) is not None):
+        hint = f"use --set {flag}=..." if flag in (*RATES, "mu") else "change the file"
+        raise ValueError(f"--{flag.replace('_', '-')} does not go with a model file; {hint}.")

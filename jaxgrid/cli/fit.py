@@ -1,55 +1,104 @@
 """`jaxgrid fit`."""
 
 import argparse
+from typing import Any
+
+import numpy as np
+import pandas
 
 import jaxgrid as jg
-from jaxgrid.cli.arguments import rates
+from jaxgrid.cli.arguments import RATES, rates, refuse_beside_a_file
 from jaxgrid.cli.messages import with_flags
+from jaxgrid.cli.reading import inputs_of
+from jaxgrid.cli.running import save_picture, save_table
+from jaxgrid.core import checks
+from jaxgrid.io.models.building import NOISES, method_of
+from jaxgrid.io.models.files import StudyFile
+
+
+def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, jg.Counts, Any, dict[str, Any]]:
+    first, guess = arguments.infected or 1, rates(arguments)
+    if first >= arguments.population:
+        raise ValueError(f"--infected must be under --population, not {first}.")
+    model = getattr(jg, arguments.preset)(jg.WellMixed(), **guess).with_params(
+        **dict(arguments.set)
+    )
+    noise = NOISES[arguments.noise or "poisson"](reporting=arguments.reporting or 1.0)
+    names = [*guess, *(name for name in noise.names if name != "reporting")]
+    return (
+        model,
+        jg.Counts({"S": arguments.population - first, "I": first}),
+        noise,
+        {"names": names},
+    )
+
+
+def fitted(
+    model: jg.Model,
+    start: Any,
+    data: jg.Observations,
+    noise: Any,
+    how: dict[str, Any],
+    run: dict[str, Any],
+) -> jg.Fit:
+    """`how` and `run` are a model file's [fit] and [run], with any flags over them."""
+    if not how.get("names"):
+        raise ValueError('Say what to fit, with --fit or with names = ["beta"] under [fit].')
+    by = how.get("by", "filter" if "particles" in how else "limit")
+    checks.one_of("fit.by", by, ("limit", "filter"))
+    own = ("particles", "iterations", "blocks", "store") if by == "filter" else ("max_steps",)
+    options = {key: how[key] for key in ("bounds", "starts", *own) if key in how}
+    options |= {"fit": how["names"], "noise": noise, "t0": run.get("t0", 0.0)}
+    if by == "limit":
+        return jg.calibrate(model, start, data, **options)
+    return jg.iterated_filter(
+        model, start, data, method=method_of(run), seed=run.get("seed", 0), **options
+    )
+
+
+def _table(fit: jg.Fit, method: str | None) -> pandas.DataFrame:
+    rows = []
+    for name, value in fit.params.items():
+        columns = np.array([value, *fit.interval(name, method=method)])
+        rows += [
+            [name + "".join(f"[{k}]" for k in index), *columns[:, *index]]
+            for index in np.ndindex(np.shape(value))
+        ]
+    return pandas.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
+
+
+def _from_file(
+    arguments: argparse.Namespace, study: StudyFile
+) -> tuple[jg.Model, Any, Any, dict[str, Any]]:
+    refuse_beside_a_file(
+        arguments, "preset", "population", "infected", "noise", "reporting", *RATES
+    )
+    return study.model, study.start, study.noise, study.fit
 
 
 def run(arguments: argparse.Namespace) -> None:
-    if arguments.infected >= arguments.population:
-        raise ValueError(f"--infected must be under --population, not {arguments.infected}.")
-    guess = rates(arguments)
-    key = {"prevalence": "I", "incidence": "infection"}.get(arguments.observed, arguments.observed)
-    where: dict[str, list[str]] = {}
-    for column, value in arguments.where:
-        where.setdefault(column, []).append(value)
-    data = jg.read_observations(
-        arguments.file,
-        {key: arguments.column},
-        arguments.time,
-        arguments.start,
-        dayfirst=arguments.date_order and arguments.date_order == "dmy",
-        decimal=arguments.decimal,
-        encoding=arguments.encoding,
-        cumulative=arguments.cumulative,
-        where=where,
-        missing=arguments.missing,
-        weeks=arguments.weeks,
-        interval=arguments.interval,
-        line_list=arguments.line_list,
-        sheet=arguments.sheet,
-        negative=arguments.negative,
-    )
+    study, data = inputs_of(arguments)
+    model, start, noise, how = _from_file(arguments, study) if study else _preset(arguments)
     print(data, end="\n\n", flush=True)
-    noises = {
-        "poisson": jg.noise.Poisson,
-        "gaussian": jg.noise.Gaussian,
-        "negative-binomial": jg.noise.NegativeBinomial,
+    flags = {
+        name: getattr(arguments, name) for name in ("starts", "max_steps", "particles", "store")
     }
-    fit = jg.calibrate(
-        getattr(jg, arguments.preset)(jg.WellMixed(), **guess),
-        jg.Counts({"S": arguments.population - arguments.infected, "I": arguments.infected}),
+    flags |= {"names": arguments.fit, "by": arguments.particles and "filter"}
+    fit = fitted(
+        model,
+        start,
         data,
-        fit=arguments.fit or [*guess, *["dispersion"] * (arguments.noise == "negative-binomial")],
-        noise=noises[arguments.noise](reporting=arguments.reporting),
-        starts=arguments.starts,
-        max_steps=arguments.max_steps,
+        noise,
+        how | {k: x for k, x in flags.items() if x},
+        study.run if study else {},
     )
-    print(with_flags(fit.summary(method=arguments.intervals)), flush=True)
-    if arguments.plot:
-        import matplotlib
-
-        matplotlib.use("agg")
-        fit.plot().figure.savefig(arguments.plot, dpi=120)
+    method = (
+        "profile"
+        if hasattr(fit, "trace") and all(np.size(x) == 1 for x in fit.params.values())
+        else arguments.intervals
+    )
+    print(with_flags(fit.summary(method=method)), flush=True)
+    if arguments.save:
+        fit.save(arguments.save)
+    save_table(arguments.output, lambda: _table(fit, method))
+    save_picture(arguments.plot, fit.plot)

@@ -5,9 +5,9 @@ import re
 FLAGS = {
     r"dayfirst=True or False": "--date-order dmy or mdy",
     r"If (the rows are different sites|each is a site), pass space=": (
-        "For counts by site, use Python"
+        "For counts by site, give a model file"
     ),
-    r"pass space=": "use jg.read_observations in Python",
+    r"pass space=": "give a model file with the sites",
     r"Name the column of counts,": "Name the column of counts with --column,",
     r"Check the population and the share reported": "Check --population and --reporting",
     r"more starts or a larger max_steps": "more --starts or a larger --max-steps",

@@ -1,14 +1,13 @@
 """`jaxgrid simulate`."""
 
 import argparse
-import contextlib
 from typing import Any
 
 import numpy as np
 
 import jaxgrid as jg
-from jaxgrid.cli.arguments import rates
-from jaxgrid.core import checks
+from jaxgrid.cli.arguments import RATES, rates, refuse_beside_a_file
+from jaxgrid.cli.running import client_of, options_of, save_picture, save_table
 
 
 def _population(arguments: argparse.Namespace) -> tuple[jg.Grid, np.ndarray, tuple[Any, ...]]:
@@ -21,21 +20,9 @@ def _population(arguments: argparse.Namespace) -> tuple[jg.Grid, np.ndarray, tup
         if getattr(arguments, flag) is not None:
             raise ValueError(f"--raster sets the grid and the population; leave out --{flag}.")
     grid, people = jg.read_raster(
-        arguments.raster, decimal=arguments.decimal, coarsen=arguments.coarsen
+        arguments.raster, decimal=arguments.decimal, coarsen=arguments.coarsen or 1
     )
     return grid, people, np.unravel_index(people.argmax(), grid.shape)
-
-
-def _client(address: str | None) -> Any:
-    if address is None:
-        return contextlib.nullcontext()
-    try:
-        import distributed
-    except ImportError:
-        raise ValueError(
-            "--scheduler needs Dask; install jaxgrid with its extra [cluster]."
-        ) from None
-    return distributed.Client(address, timeout=10)
 
 
 def _report(runs: jg.Ensemble) -> str:
@@ -60,33 +47,81 @@ def _report(runs: jg.Ensemble) -> str:
     return "\n".join(lines)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    grid, people, origin = _population(arguments)
-    if arguments.infected > people[origin]:
-        raise ValueError(
-            f"--infected {arguments.infected} is more than the {people[origin]:g} at that site."
-        )
-    if arguments.method == "exact" and arguments.dt is not None:
-        raise ValueError("--dt is the leap's step; --method exact has none.")
+def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Any]:
+    (grid, people, origin), first = (
+        _population(arguments),
+        10 if arguments.infected is None else arguments.infected,
+    )
+    if first > people[origin]:
+        raise ValueError(f"--infected {first} is more than the {people[origin]:g} at that site.")
     infected = np.zeros(grid.shape)
-    infected[origin] = arguments.infected
+    infected[origin] = first
     counts = {"S": people - infected, "I": infected}
     # A raster may hold fractions of people; rounding them this way keeps the total.
     start = jg.Densities(counts, draw="round") if (people % 1).any() else jg.Counts(counts)
-    mu = 1e-3 * max(grid.extent) ** 2 if arguments.mu is None else arguments.mu
-    model = getattr(jg, arguments.preset)(grid, mu=mu, **rates(arguments))
-    size = 128 * (arguments.times + 1) * len(model.keys) * grid.size
-    checks.fits_in_memory(f"--times {arguments.times}", size, "Ask for fewer.")
-    ts = np.linspace(0, arguments.horizon, arguments.times + 1)
-    method = jg.Exact() if arguments.method == "exact" else jg.TauLeap(arguments.dt)
-    with _client(arguments.scheduler) as client:
-        options = {"replicas": arguments.replicas, "seed": arguments.seed, "store": arguments.store}
-        runs = jg.simulate(model, start, ts, method=method, client=client, **options)
-    print(model)
-    print(f"{runs.replicas:,} replicas of {people.sum():,.0f} individuals, by {arguments.method}\n")
-    print(_report(runs), flush=True)
-    if arguments.plot:
-        import matplotlib
+    mu, values = (
+        1e-3 * max(grid.extent) ** 2 if arguments.mu is None else arguments.mu,
+        rates(arguments),
+    )
+    return getattr(jg, arguments.preset)(grid, mu=mu, **values).with_params(
+        **dict(arguments.set)
+    ), start
 
-        matplotlib.use("agg")
-        runs.plot(limit=jg.solve(model, start, ts, rtol=1e-3)).savefig(arguments.plot, dpi=120)
+
+def _table(runs: jg.Ensemble, by_site: bool) -> Any:
+    from jaxgrid.io.writing import tidy
+
+    return tidy(runs, by_site).reset_index()
+
+
+def _picture(
+    model: jg.Model, start: Any, runs: jg.Ensemble, t0: float, date: Any, is_preset: bool
+) -> Any:
+    if is_preset:
+        return runs.plot(limit=jg.solve(model, start, runs.ts, rtol=1e-3, t0=t0))
+    import matplotlib.pyplot as plt
+
+    has_map, has_curves = model.space.size > 1, len(runs.ts) > 1
+    figure = plt.figure(figsize=(11, 3.6 + 3.2 * has_map), layout="constrained")
+    rows = figure.subfigures(1 + has_map, 1, squeeze=False)[:, 0]
+    panels = rows[0].subplots(1, 1 + has_curves, squeeze=False)[0]
+    jg.plot.totals(runs, dates=date, ax=panels[0])
+    if has_curves:
+        jg.plot.curves(
+            runs,
+            by=next(iter(model.cells.strata), "site" if has_map else None),
+            dates=date,
+            ax=panels[1],
+        )
+    if has_map:
+        jg.plot.maps(runs, per_head=True, ax=rows[1])
+    return figure
+
+
+def run(arguments: argparse.Namespace) -> None:
+    settings: dict[str, Any] = {}
+    if arguments.file is None:
+        model, start = _preset(arguments)
+    else:
+        flags = "grid", "boundary", "population", "raster", "coarsen", "decimal", "infected"
+        refuse_beside_a_file(arguments, "preset", "mu", *RATES, *flags)
+        study = jg.read_study(arguments.file, dict(arguments.set))
+        model, start, settings = study.model, study.start, study.run
+    options = options_of(arguments, model, settings)
+    with client_of(arguments.scheduler) as client:
+        runs = jg.simulate(model, start, client=client, **options)
+    people, method = (
+        np.sum(start.laid_on(model).expected),
+        arguments.method or settings.get("method", "leap"),
+    )
+    print(f"{model}\n{runs.replicas:,} replicas of {people:,.0f} individuals, by {method}\n")
+    print(
+        _report(runs) if runs.layout.infections and runs.layout.infected else runs._table().tail(),
+        flush=True,
+    )
+    save_table(arguments.output, lambda: _table(runs, arguments.by_site))
+    is_preset = arguments.file is None
+    save_picture(
+        arguments.plot,
+        lambda: _picture(model, start, runs, options["t0"], settings.get("date"), is_preset),
+    )

@@ -123,8 +123,8 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
 
 def warn(message: str) -> None:
     """A warning that points at the user's own line."""
-    level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxgrid":
+    level, frame, ours = 1, inspect.currentframe(), ("jaxgrid", "equinox")
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgrid.inference.data import as_given
+from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.subject import Subject
 from jaxgrid.model.starts import Start
 from jaxgrid.samplers.methods import Method, TauLeap
@@ -66,6 +67,13 @@ class Fit(abc.ABC):
         self.ts, self.t0, self.dates = subject.ts, subject.t0, subject.dates
         self.params = {name: plain(v) for name, v in self._unknowns.values(theta).items()}
         self.log_likelihood, self.converged = log_likelihood, converged
+
+    #: What a forecast's filters use: the fit's own number of particles, if it has one, and noise.
+    _particles: int | None = None
+
+    @property
+    def _noises_for_a_filter(self) -> dict[str, Noise]:
+        return self._subject.noises
 
     @functools.cached_property
     def start(self) -> Start:

@@ -30,6 +30,15 @@ def _warn_of_a_long_first_interval(key: str, intervals: np.ndarray, counts: np.n
     )
 
 
+def days_in_a_unit(ts: np.ndarray, dates: np.ndarray) -> float:
+    """Of time. It is one, unless the data say otherwise."""
+    return (
+        float((dates[-1] - dates[0]) / np.timedelta64(1, "D") / (ts[-1] - ts[0]))
+        if len(ts) > 1
+        else 1.0
+    )
+
+
 class Part(NamedTuple):
     """One key's columns in the data."""
 
@@ -190,9 +199,26 @@ class Observations(eqx.Module):
             raise ValueError(
                 f"There is no observation by {time}; the first is at t = {self.ts[0]:g}."
             )
-        values = jax.tree.map(lambda rows: rows[:count], self.values)
-        dates = None if self.dates is None else self.dates[:count]
-        return Observations(self.ts[:count], values, dates=dates, groups=self.groups)
+        return self._rows(slice(count), self.ts)
+
+    def _rows(self, rows: slice, ts: Values) -> "Observations":
+        values = jax.tree.map(lambda x: x[rows], self.values)
+        dates = None if self.dates is None else self.dates[rows]
+        return Observations(ts[rows], values, dates=dates, groups=self.groups)
+
+    def after(self, time: float, date: Any = None) -> "Observations":
+        """Those later than a time. Given its `date`, dated rows are put on that time's clock."""
+        ts = self.ts
+        if date is not None and self.dates is not None:
+            ts = time + (self.dates - date) / np.timedelta64(1, "D") / days_in_a_unit(
+                ts, self.dates
+            )
+        first = int(np.sum(ts <= time + 1e-9 * abs(time)))
+        if first == len(ts):
+            raise ValueError(
+                f"data has no observation after t = {time:g}; its last is at {ts[-1]:g}."
+            )
+        return self._rows(slice(first, None), ts)
 
     def laid_on(self, model: Model, t0: Any, signed: bool) -> tuple[Values, dict[str, Values]]:
         """The times, and each key's values as (times, columns), checked."""

@@ -1,17 +1,49 @@
 """What a fit, a filter or a posterior is of."""
 
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgrid.inference.data import Data
+from jaxgrid.core import checks
+from jaxgrid.inference.data import Data, Noises
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.observations import Observations
-from jaxgrid.inference.unknowns import Unknowns
+from jaxgrid.inference.unknowns import Unknowns, names_for
+from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Counts, Densities, Start
 from jaxgrid.samplers.methods import Method
+from jaxgrid.space import labels
+
+
+def _blocks(model: Model, data: Data, blocks: Any) -> np.ndarray | None:
+    """Each site's block, numbered from 0 in the order of the user's numbers."""
+    space = model.space
+    if blocks is None:
+        return None
+    if isinstance(blocks, str):
+        checks.one_of("blocks, unless an array", blocks, ["sites"])
+        blocks = np.arange(space.size).reshape(space.shape)
+    numbers = checks.as_numbers("blocks", labels.in_order("blocks", blocks, space.names))
+    if numbers.shape != space.shape:
+        raise ValueError(f"blocks must have the space's shape {space.shape}, not {numbers.shape}.")
+    checks.require(
+        "blocks", numbers, (numbers == np.round(numbers)) | ~space.inside, "whole numbers"
+    )
+    numbers = np.where(space.inside, numbers, numbers[space.inside].min())
+    found = np.unique(numbers.ravel(), return_inverse=True)[1].astype(np.int32)
+    if not found.any():
+        return None
+    for part in (part for part in data.parts if not part.space.base.shape):
+        raise ValueError(f"blocks need counts by site, and data[{part.key!r}] are totals.")
+    for name in (k for k, p in model.latents.items() if p.wanders and not p.is_field):
+        raise ValueError(
+            f"{name} is one walk for all sites, which blocks cannot draw apart. Give it a field "
+            "as its start, or leave blocks out."
+        )
+    return found
 
 
 class Subject(NamedTuple):
@@ -28,6 +60,57 @@ class Subject(NamedTuple):
     #: Each site's block, or None for the plain filter.
     blocks: np.ndarray | None
     unknowns: Unknowns
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        start: Start,
+        data: Observations,
+        noise: Noises,
+        t0: float,
+        method: Method,
+        blocks: Any = None,
+        fit: str | Sequence[str] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        fallbacks: Mapping[str, float] | None = None,
+    ) -> tuple["Subject", np.ndarray]:
+        """Also gives θ at the first guess. `fallbacks` replace guesses that are out of bounds."""
+        checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
+        if checks.is_traced(model, start, data, t0):
+            raise TypeError(
+                "Fits and filters run on the host; inside jit or grad use jg.log_likelihood."
+            )
+        checks.instance("bounds", bounds, Mapping | None, 'a mapping such as {"beta": (0.1, 2.0)}')
+        model, names = (model, []) if fit is None else names_for(model, fit)
+        laid, noises, ts = Data.of(model, data, noise, t0)
+        problem, ts = Problem.of(model, start, ts, t0)
+        warn_of_idle_links(model)
+        unknowns, theta = Unknowns.of(problem, noises, laid, names, bounds or {}, fallbacks or {})
+        return cls(
+            model,
+            start,
+            data,
+            noises,
+            laid,
+            ts,
+            float(t0),
+            method,
+            _blocks(model, laid, blocks),
+            unknowns,
+        ), theta
+
+    def at(self, theta: np.ndarray) -> "Subject":
+        """With θ's values in place, and nothing left to fit."""
+        return self._replace(
+            model=self.unknowns.applied_to(self.model, theta),
+            start=self.start_at(theta),
+            noises=self.unknowns.noises(theta, self.noises),
+            unknowns=Unknowns.none(),
+        )
+
+    def when(self, k: int) -> str:
+        return f"t = {self.ts[k]:g}" if self.dates is None else str(self.dates[k])
 
     @property
     def dates(self) -> np.ndarray | None:

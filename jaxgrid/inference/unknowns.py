@@ -220,9 +220,10 @@ class Unknowns(eqx.Module):
         data: Data,
         names: list[str],
         bounds: Mapping[str, Any],
+        fallbacks: Mapping[str, float],
     ) -> tuple["Unknowns", np.ndarray]:
         """The unknowns, and θ at the first guess."""
-        entries, columns = [], []
+        entries, columns = [], [np.zeros((3, 0))]
         for name in bounds:
             checks.one_of("a key of bounds, which must be fitted", name, names)
         for name in names:
@@ -230,15 +231,19 @@ class Unknowns(eqx.Module):
             guess = np.asarray(value, float).ravel()[entry.free]
             signed = entry.kind == "rate" and problem.model.is_signed(entry.target)
             low, high = _range(name, bounds.get(name, (None, None)), signed, ceiling)
+            if name in fallbacks:
+                guess = np.where((guess > low) & (guess < high), guess, fallbacks[name])
             entries.append(entry)
             columns.append(
                 np.stack(np.broadcast_arrays(_inside(name, guess, low, high), low, high))
             )
         guess, low, high = np.concatenate(columns, axis=1)
-        is_free, unit = np.isinf(low) & np.isinf(high), np.maximum(np.abs(guess), 1)
-        above, below = (np.where(gap < np.inf, gap, 1) for gap in (guess - low, high - guess))
-        theta = np.where(is_free, guess / unit, np.log(above) - np.log(below))
-        return cls(tuple(entries), low, high, unit), theta
+        unknowns = cls(tuple(entries), low, high, np.maximum(np.abs(guess), 1))
+        return unknowns, unknowns.theta_of(guess)
+
+    @classmethod
+    def none(cls) -> "Unknowns":
+        return cls((), *np.zeros((3, 0)))
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -246,8 +251,26 @@ class Unknowns(eqx.Module):
         ends = np.cumsum([len(entry.free) for entry in self.entries]).tolist()
         return {e.name: slice(a, b) for e, a, b in zip(self.entries, [0, *ends], ends)}
 
-    def values(self, theta: Values) -> dict[str, Values]:
-        """Each unknown on its own scale and in its own shape. θ may have leading axes."""
+    def of_entry(self, k: int) -> "Unknowns":
+        """The scale of one entry of θ."""
+        return Unknowns((), self.low[k], self.high[k], self.unit[k])
+
+    def theta_of(self, flat: np.ndarray) -> np.ndarray:
+        above, below = (
+            np.where(gap < np.inf, gap, 1) for gap in (flat - self.low, self.high - flat)
+        )
+        is_free = np.isinf(self.low) & np.isinf(self.high)
+        return np.where(is_free, flat / self.unit, np.log(above) - np.log(below))
+
+    def log_slope(self, theta: np.ndarray) -> np.ndarray:
+        """Of one entry's value against θ, up to a constant."""
+        has_low, has_high = self.low > -np.inf, self.high < np.inf
+        if has_low and has_high:
+            return -np.logaddexp(0, theta) - np.logaddexp(0, -theta)
+        return theta * (int(has_low) - int(has_high))
+
+    def flat(self, theta: Values) -> Values:
+        """Each entry on its own scale."""
         xp = checks.namespace(theta, self)
         sigmoid = jax.nn.sigmoid if xp is jnp else scipy.special.expit
         has_low, has_high = self.low > -np.inf, self.high < np.inf
@@ -256,10 +279,13 @@ class Unknowns(eqx.Module):
         with np.errstate(over="ignore", invalid="ignore"):
             from_one = low + high + sign * xp.exp(xp.where(has_low == has_high, 0, sign * theta))
             from_both = low + (high - low) * sigmoid(theta)
-            flat = xp.where(
+            return xp.where(
                 has_low != has_high, from_one, xp.where(has_low, from_both, self.unit * theta)
             )
-        values = {}
+
+    def values(self, theta: Values) -> dict[str, Values]:
+        """Each unknown on its own scale and in its own shape. θ may have leading axes."""
+        xp, flat, values = checks.namespace(theta, self), self.flat(theta), {}
         for entry, part in zip(self.entries, self.slices.values()):
             source = np.full(int(np.prod(entry.shape)), -1)
             source[entry.free] = np.arange(part.start, part.stop)

@@ -33,11 +33,25 @@ def _by_site(result: Any) -> pandas.DataFrame:
     return pandas.DataFrame({key: np.asarray(fields[key]).ravel() for key in layout.keys}, index)
 
 
+def tidy(result: Any, by_site: bool) -> pandas.DataFrame:
+    """A column for each key. The rows are replicas, times and any groups; or times and cells."""
+    strata = result.layout.space.strata
+    if by_site or not strata:
+        return _by_site(result) if by_site else result.to_dataframe()
+    values = {key: np.asarray(result._by_groups(key)) for key in result.layout.keys}
+    axes = {"time": np.asarray(result.ts), **strata}
+    replicas = next(iter(values.values())).shape[: -len(axes)]
+    axes = {"replica": range(replicas[0])} | axes if replicas else axes
+    index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
+    return pandas.DataFrame({key: x.ravel() for key, x in values.items()}, index)
+
+
 def write_csv(
     result: Outcomes | pandas.DataFrame | pandas.Series,
     path: str | os.PathLike[str],
     *,
     by_site: bool = False,
+    encoding: str = "utf-8-sig",
 ) -> None:
     """Write a `Solution`, an `Ensemble` or any DataFrame as CSV, in UTF-8 that Excel recognises.
 
@@ -54,7 +68,7 @@ def write_csv(
         "result", result, Outcomes | pandas.DataFrame | pandas.Series, "a result or a DataFrame"
     )
     if isinstance(result, Outcomes):
-        result = _by_site(result) if by_site else result.to_dataframe()
+        result = tidy(result, by_site)
     table = pandas.DataFrame(result)
     if not isinstance(table.index, pandas.RangeIndex) or table.index.name:
         table = table.reset_index(allow_duplicates=True)
@@ -74,6 +88,14 @@ def write_csv(
         path,
         header=list(map(_as_text, names)),
         index=False,
-        encoding="utf-8-sig",
+        encoding=encoding,
         quoting=csv.QUOTE_NONNUMERIC if splits else csv.QUOTE_MINIMAL,
     )
+
+
+def write_table(table: pandas.DataFrame, path: str | os.PathLike[str]) -> None:
+    """For other programs: Parquet if the name says so, and otherwise CSV with no byte-order mark."""
+    if os.fspath(path).lower().endswith(".parquet"):
+        table.to_parquet(path, index=False)
+    else:
+        write_csv(table.reset_index(drop=True), path, encoding="utf-8")

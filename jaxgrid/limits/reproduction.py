@@ -88,7 +88,7 @@ def _disease_free(problem: Problem) -> dict[str, np.ndarray]:
     return counts
 
 
-def _is_shedding(model: Model, event: Event) -> bool:
+def is_shedding(model: Model, event: Event) -> bool:
     """Whether it fills a reservoir. That continues an infection, and is no new one."""
     return (
         event.source is None and bool(event.causes) and _hosts(model).get(str(event.target)) == []
@@ -140,7 +140,7 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
             if event.source == name:
                 rate = at_sites(event.hazard(scene))
                 blocks[k][k] += scipy.sparse.diags_array(rate)
-            elif name in event.causes and _is_shedding(model, event):
+            elif name in event.causes and is_shedding(model, event):
                 rate = at_sites(scene.rate(event.rate))
             else:
                 continue
@@ -201,7 +201,7 @@ def _new_cases(
         scene = problem.scene(counts | dict(zip(infected, sick)), rates)
         cases = dict.fromkeys(infected, jnp.zeros(model.cells.size))
         for event in model.events:
-            is_new = event.source not in infected and not _is_shedding(model, event)
+            is_new = event.source not in infected and not is_shedding(model, event)
             if is_new and event.target in cases:
                 # Nobody is infected at a site that only the few infected fill.
                 cases[event.target] += jnp.where(occupied(event), event.propensity(scene), 0)

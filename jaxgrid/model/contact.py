@@ -16,6 +16,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio as ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint
+from jaxgrid.model.formula.plain import KernelFormula
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space, Static
 from jaxgrid.space.network import as_matrix, pairs_of
@@ -29,7 +30,7 @@ class Kernel:
     Parameters
     ----------
     fn
-        `fn(distance, **params)`, written with `jax.numpy`.
+        `fn(distance, **params)`, written with `jax.numpy`; or a formula of the distance `r`.
     reach
         The distance beyond which the kernel is cut to zero. A short reach is faster.
 
@@ -39,10 +40,10 @@ class Kernel:
     """
 
     def __init__(
-        self, fn: Callable[..., Any], *, reach: float | None = None, **params: Any
+        self, fn: Callable[..., Any] | str, *, reach: float | None = None, **params: Any
     ) -> None:
-        checks.instance("Kernel's fn", fn, Callable, "a function of distance")
-        self.fn = fn
+        checks.instance("Kernel's fn", fn, Callable | str, "a function of distance")
+        self.fn = KernelFormula(fn) if isinstance(fn, str) else fn
         self.reach = np.inf if reach is None else float(checks.positive("reach", reach))
         self.params = {name: checks.positive(name, value) for name, value in params.items()}
 
@@ -244,7 +245,7 @@ def _exponent(gamma: float) -> float:
 
 def _as_kernel(kernel: Any) -> tuple[Any, tuple[Any, Any]]:
     """A `Kernel` or a sparse matrix, and the labels of its axes if it had any."""
-    if isinstance(kernel, Kernel) or callable(kernel):
+    if isinstance(kernel, Kernel | str) or callable(kernel):
         return kernel if isinstance(kernel, Kernel) else Kernel(kernel), (None, None)
     table = labels.as_frame(kernel)
     return as_matrix("kernel", table), labels.axis_labels(table)

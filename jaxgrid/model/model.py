@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import html
 import math
 import operator
 import types
@@ -17,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model import disease
+from jaxgrid.model import disease, display
 from jaxgrid.model.events import Ageing, Birth, Event, Infection, compartment_names
 from jaxgrid.model.formula.tree import Call, Formula, Kind, Name, names
 from jaxgrid.model.formulas import Formulas
@@ -593,6 +594,16 @@ class Model(eqx.Module):
             return jnp.stack(rows)
 
         return [functools.partial(migrate, k) for k in range(len(zs))]
+
+    def equations(self) -> str:
+        """The rates, and the limit that they make, as text."""
+        return display.equations(self)
+
+    def _repr_html_(self) -> str:
+        if checks.is_traced(self):
+            return html.escape(repr(self))
+        words = html.escape(f"{self!r}\n\n{self.equations()}")
+        return f'{display.diagram(self)}<pre style="white-space:pre-wrap">{words}</pre>'
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value.brief()}" for name, value in self.parameters.items())

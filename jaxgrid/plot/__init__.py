@@ -1,17 +1,27 @@
 """Pictures of results. Each function takes `ax=` and returns what it drew on."""
 
-from jaxgrid.plot.curves import convergence, final_sizes, fit, totals
+from jaxgrid.plot.cases import curves, scenarios
 from jaxgrid.plot.figures import animate, maps, overview
-from jaxgrid.plot.spatial import field, individuals
+from jaxgrid.plot.inference import backtest, fan, filtered, reproduction, traces
+from jaxgrid.plot.lines import convergence, final_sizes, fit, totals
+from jaxgrid.plot.spatial import arrivals, field, individuals
 
 __all__ = [
     "animate",
+    "arrivals",
+    "backtest",
     "convergence",
+    "curves",
+    "fan",
     "field",
+    "filtered",
     "final_sizes",
     "fit",
     "individuals",
     "maps",
     "overview",
+    "reproduction",
+    "scenarios",
     "totals",
+    "traces",
 ]

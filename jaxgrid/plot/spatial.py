@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PatchCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from jaxgrid.core import checks
-from jaxgrid.plot.style import MAP, axes, colour, literal
+from jaxgrid.plot.style import MAP, axes, brief, colour, literal
 
 # A network's sites are named in the picture up to this many.
 LABELLED = 20
 
 
-def frames(result: Any, key: str | None) -> tuple[np.ndarray, str]:
+def frames(result: Any, key: str | None, per_head: bool = False) -> tuple[np.ndarray, str]:
     """A result's field at every time, an ensemble's being its mean, and a label for it."""
     layout = result.layout
     key = key or (*layout.infectious, *layout.compartments)[0]
@@ -22,13 +24,41 @@ def frames(result: Any, key: str | None) -> tuple[np.ndarray, str]:
     averaged = hasattr(result, "mean") or values.ndim > 1 + len(layout.space.shape)
     values = values.reshape(-1, len(result.ts), *layout.space.base.shape, layout.space.groups)
     values = (values.mean if key in layout.latent else values.sum)(axis=-1).mean(axis=0)
-    return values, ("mean " if averaged else "") + literal(key)
+    label = "mean " * averaged + brief(key) + " so far" * (key in layout.tallies)
+    if not per_head:
+        return values, label
+    people = sum(frames(result, name)[0] for name in layout.compartments)
+    return values / np.where(people > 0, people, np.nan), f"{label}, per head"
 
 
 def nearest(result: Any, time: float | None) -> int:
     return (
         len(result.ts) - 1 if time is None else int(np.abs(np.asarray(result.ts) - time).argmin())
     )
+
+
+def _regions(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) -> Any:
+    """Each site's outline, filled. Opposite turns of the rings leave a hole open."""
+    import shapely
+
+    def outline(shape: Any) -> PathPatch:
+        polygons = [
+            shapely.geometry.polygon.orient(x)
+            for x in shapely.get_parts(shape)
+            if x.geom_type == "Polygon"
+        ]
+        rings = [Path(shapely.get_coordinates(x), closed=True) for x in shapely.get_rings(polygons)]
+        return PathPatch(Path.make_compound_path(*rings))
+
+    drawn = PatchCollection(
+        list(map(outline, space.shapes)), cmap=scale["cmap"], edgecolors="0.6", linewidths=0.3
+    )
+    drawn.set(array=values, clim=(scale["vmin"], scale["vmax"]))
+    ax.add_collection(drawn)
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return drawn
 
 
 def _network(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) -> Any:
@@ -52,7 +82,7 @@ def _network(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) ->
     )
     for name, point in zip(space.names if space.names and space.size <= LABELLED else (), points):
         ax.annotate(
-            literal(name),
+            brief(name, 18),
             point,
             (0, 7),
             textcoords="offset points",
@@ -89,7 +119,7 @@ def draw(ax: Axes, space: Any, values: np.ndarray, low: float, high: float) -> A
     values = np.where(space.inside, values, np.nan)
     scale: dict[str, Any] = {"cmap": MAP, "vmin": low, "vmax": high if high > low else low + 1}
     if space.dims == ("site",):
-        return _network(ax, space, values, scale)
+        return (_network if space.shapes is None else _regions)(ax, space, values, scale)
     if len(space.shape) == 3:
         return _slices(ax, space, values, scale)
     if len(space.shape) == 1:
@@ -116,12 +146,13 @@ def field(
     *,
     time: float | None = None,
     values: Any = None,
+    per_head: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
     """One key's field at the reported time nearest to `time`, by default the last.
 
     With `values`, an array of the space's shape such as arrival times, draws that under the label
-    `key`; `result` may then be a space.
+    `key`; `result` may then be a space. `per_head` divides by each site's population.
     """
     ax, space = (
         axes(ax, (4.8, 3.8)),
@@ -129,7 +160,7 @@ def field(
     )
     label = literal(key or "")
     if values is None:
-        every, label = frames(result, key)
+        every, label = frames(result, key, per_head)
         values = every[nearest(result, time)]
         ax.set_title(f"t = {result.ts[nearest(result, time)]:g}")
     values = np.asarray(values, float)
@@ -138,6 +169,30 @@ def field(
     finite = values[np.isfinite(values) & space.inside]
     describe([ax], draw(ax, space, values, finite.min(initial=0), finite.max(initial=0)), label)
     return ax
+
+
+def arrivals(
+    result: Any, key: str | None = None, *, threshold: float = 1.0, ax: Axes | None = None
+) -> Axes:
+    """When each site first holds `threshold` infected, and blank if it never does.
+
+    An ensemble shows the median over its replicas, or without `keep_fields` when the mean does.
+    """
+    space, ts = result.layout.space.base, np.asarray(result.ts)
+    if result.fields is None:
+        reached = (
+            sum(frames(result, name)[0] for name in ([key] if key else result.layout.infected))
+            >= threshold
+        )
+        times = np.where(np.any(reached, axis=0), ts[np.argmax(reached, axis=0)], np.nan)
+    else:
+        each = np.nan_to_num(result.arrival_time(key, threshold), nan=np.inf).reshape(
+            -1, *space.shape
+        )
+        times = np.quantile(each, 0.5, axis=0, method="lower")
+    return field(
+        space, "time of arrival", values=np.where(np.isfinite(times), times, np.nan), ax=ax
+    )
 
 
 def individuals(

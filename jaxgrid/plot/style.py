@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 # The palette of Okabe and Ito.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
@@ -40,3 +41,44 @@ def row_of_axes(ax: Any, count: int, size: tuple[float, float]) -> list[Axes]:
     if len(given) != count:
         raise ValueError(f"ax must hold {count} axes for this plot, not {len(given)}.")
     return given
+
+
+def shades(count: int) -> list[Any]:
+    """Distinct colours for a few, and a scale for many."""
+    return (
+        list(COLOURS[:count])
+        if count < len(COLOURS)
+        else list(plt.get_cmap(MAP)(np.linspace(0, 0.92, count)))
+    )
+
+
+def brief(text: Any, most: int = 28) -> str:
+    """A user's name, short enough for a legend."""
+    text = str(text)
+    return literal(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
+
+
+def time_axis(ax: Axes, ts: Any, dates: Any = None) -> np.ndarray:
+    """Label the axis, and give what to plot along it.
+
+    `dates` has one for each time, or is the date of time 0, from which time counts days.
+    """
+    ts = np.asarray(ts)
+    if dates is None:
+        ax.set_xlabel("time")
+        return ts
+    days = np.asarray(dates, "datetime64")
+    locator = AutoDateLocator(maxticks=9)
+    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    return days if days.ndim else days + np.round(86400 * ts.astype(float)).astype("m8[s]")
+
+
+def bands(ax: Axes, ts: Any, values: np.ndarray, shade: Any, inner: bool = True) -> np.ndarray:
+    """Shade the middle 90% of the rows, and the middle 50%. Gives their median, or the one row."""
+    if values.ndim == 1:
+        return values
+    low, lower, median, upper, high = np.quantile(values, (0.05, 0.25, 0.5, 0.75, 0.95), axis=0)
+    ax.fill_between(ts, low, high, color=shade, alpha=0.2, linewidth=0)
+    if inner:
+        ax.fill_between(ts, lower, upper, color=shade, alpha=0.3, linewidth=0)
+    return median

@@ -9,6 +9,7 @@ while they fit its scheduler, and one kernel takes 1.8 times as long. Where ever
 CPU skips the quantile's two.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -116,9 +117,15 @@ def _quantile(z: Array, mean: Array, p: Values) -> Array:
     return whole.astype(jnp.int32) + _nearest(rest)
 
 
-@jax.jit
-def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values) -> Int32[Array, "..."]:
-    """Successes in n trials of probability p."""
+@functools.partial(jax.jit, static_argnames="alike")
+def binomial(
+    word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values, alike: bool = False
+) -> Int32[Array, "..."]:
+    """Successes in n trials of probability p.
+
+    `alike` changes no draw. It says that all the means may well be large, as among the particles of
+    one town, and then a CPU skips the inversion.
+    """
     p = jnp.asarray(p, jnp.float32)
 
     def law() -> tuple[Array, Array]:
@@ -134,9 +141,13 @@ def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values) -> I
         z = fence(normal)(word)
         return fence(lambda: jnp.where(many(), successes(_quantile(z, *law())), few))()
 
-    excess = fence(lambda: _excess(word, *law()))()
-    few = fence(lambda: successes(_invert(excess, *law())))()
-    return if_any(many(), large, few)
+    def small(_: Array) -> Array:
+        excess = fence(lambda: _excess(word, *law()))()
+        return fence(lambda: successes(_invert(excess, *law())))()
+
+    return if_any(
+        many(), large, if_any(~many(), small, n + 0 * word.view(jnp.int32)) if alike else small(n)
+    )
 
 
 @jax.jit
@@ -175,24 +186,29 @@ def coin(word: UInt32[Array, "..."], n: Int32[Array, "..."]) -> Int32[Array, "..
 
 
 def competing(
-    words: Sequence[UInt32[Array, "..."]], n: Int32[Array, "..."], hazards: Sequence[Values]
+    words: Sequence[UInt32[Array, "..."]],
+    n: Int32[Array, "..."],
+    hazards: Sequence[Values],
+    alike: bool = False,
 ) -> list[Int32[Array, "..."]]:
     """How many of n take each of several exits, whose rates integrate to `hazards`.
 
     This is one multinomial, drawn exit by exit from those who are left.
     """
     if len(hazards) == 1:
-        return [binomial(words[0], n, chance(hazards[0]))]
+        return [binomial(words[0], n, chance(hazards[0]), alike)]
     # Capped, so that their sum is finite.
     hazards = [jnp.minimum(jnp.asarray(hazard, jnp.float32), 1e30) for hazard in hazards]
     whole = total(hazards)
-    odds = _expm1(whole, 4)
+    odds = fence(lambda: _expm1(whole, 4) / jnp.maximum(whole, 1e-30))()
     # Weights against a weight of 1 for staying. Nothing is subtracted, so a rare exit is precise.
-    weights = [odds * (hazard / jnp.maximum(whole, 1e-30)) for hazard in hazards]
+    weights = [odds * hazard for hazard in hazards]
     taken = []
     for k, (word, weight) in enumerate(zip(words, weights)):
         rest = total([1.0, *weights[k + 1 :]])
-        rarer = binomial(word, n, fence(lambda a, b: jnp.minimum(a, b) / (a + b))(weight, rest))
+        rarer = binomial(
+            word, n, fence(lambda a, b: jnp.minimum(a, b) / (a + b))(weight, rest), alike
+        )
         taken.append(fence(jnp.where)(weight <= rest, rarer, n - rarer))
         n = n - taken[-1]
     return taken

@@ -35,7 +35,7 @@ def _quantile_over_shape(z: Array, shape: Array) -> Array:
         z * polynomial(w, [-433, 256, 9]) / 38880,
         polynomial(w, [1472, -923, -243, 12]) / 204120,
     ]
-    return jnp.maximum(polynomial(shape**-0.5, terms), 1e-3)
+    return jnp.maximum(polynomial(1 / jnp.sqrt(shape), terms), 1e-3)
 
 
 def unit_gamma(words: Sequence[UInt32[Array, "..."]], variance: Values) -> Float[Array, "..."]:

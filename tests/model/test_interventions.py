@@ -78,7 +78,7 @@ def test_the_limit_is_differentiable_in_the_share_and_the_count():
 @slow
 def test_a_supply_runs_out_also_across_a_restart_and_groups_age_by_the_year():
     model = moving(doses=jg.Transfer("A", "B", at=range(10), count=30, supply=100)).stratify(
-        "age", "xyz"
+        "age", list("xyz")
     )
     model = model.extend(transfers={"year": jg.Transfer("C", "C", at=[1, 4], along="age")})
     start = jg.Counts({"A": jg.By("age", [1000, 50, 0]), "C": jg.By("age", [1, 2, 4])})

@@ -60,3 +60,29 @@ def test_individuals_from_a_store(tmp_path):
     assert {c.get_label(): len(c.get_offsets()) for c in ax.collections} == {
         c: runs.totals[c][1, 1] for c in "SIR"
     }
+
+
+def test_curves_show_new_cases_by_site_and_group_with_dates_and_own_colours():
+    towns = jg.Network(np.zeros((2, 2)), ["a", "$b"], [[0, 0], [1, 1]])
+    model = jg.sir(towns, 0.0, np.log(2) / 7).stratify("age", ["young", "old"])
+    limit = jg.solve(model, jg.Counts({"I": [[800, 0], [8, 8]]}), np.arange(15.0))
+    ax = jg.plot.curves(limit, "recovery", sites=["$b"], every=7, dates="2024-01-01")
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [8, 4], rtol=1e-3)
+    assert (
+        ax.get_ylabel() == "recovery, new a week"
+        and str(ax.lines[0].get_xdata()[0])[:10] == "2024-01-08"
+    )
+    assert [line.get_ydata()[0] for line in jg.plot.curves(limit, "I", by="age").lines] == [808, 8]
+    ax = jg.plot.totals(limit, keys="I", label="one")
+    assert (
+        len(
+            {line.get_color() for line in jg.plot.totals(limit, keys="I", label="two", ax=ax).lines}
+        )
+        == 2
+    )
+    shares = jg.plot.field(limit, "I", time=7, per_head=True).collections[-1].get_array()
+    np.testing.assert_allclose(shares, [0.5, 0.5], rtol=1e-3)
+    assert jg.plot.arrivals(limit, "R", threshold=7.9).collections[-1].get_array().tolist() == [
+        1,
+        7,
+    ]

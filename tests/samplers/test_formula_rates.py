@@ -202,7 +202,7 @@ def test_euler_is_the_chain_binomial():
 @pytest.mark.skipif(not DATA.exists(), reason="the measles data are not here")
 def test_measles_in_one_town_matches_a_plain_numpy_version():
     example = runpy.run_path(str(ROOT / "examples" / "measles.py"))
-    model, start = example["measles"](DATA / "measles", "London")
+    model, start, _ = example["measles"](DATA / "measles", "London")
     weeks = 5.0 + 7 * np.arange(60)
     runs = jg.simulate(model, start, weeks, replicas=3000, seed=0, method=jg.Euler(1.0), t0=-2.0)
 

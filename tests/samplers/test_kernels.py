@@ -31,9 +31,9 @@ def test_a_replica_depends_on_neither_its_batch_nor_its_outputs(compilations, tm
         ][:, -1]
 
     whole = final([9.0, 20.0])
+    assert (final([4.3, 20.0], batch_size=7, store=tmp_path / "s") == whole).all()
     with compilations() as seen:
         kernels = kernel_of.cache_info().currsize
-        assert (final([4.3, 20.0], batch_size=7, store=tmp_path / "s") == whole).all()
         assert (final([9.0, 20.0], SIR.with_params(beta=0.7)) != whole).any()
     assert not seen and kernel_of.cache_info().currsize == kernels
     keys = jax.vmap(lambda k: jax.random.fold_in(jax.random.key(3), k))(np.arange(40).reshape(40))
@@ -80,7 +80,7 @@ def test_the_kernel_reports_a_broken_rate_and_an_overflow():
 def test_the_kernel_builds_for_sm_80_and_its_call_lowers_for_cuda(tmp_path):
     import warp
 
-    model = SIR.stratify("age", "ab", np.ones((2, 2)), [0.1]).extend(
+    model = SIR.stratify("age", ["a", "b"], np.ones((2, 2)), [0.1]).extend(
         transitions={"death": jg.Transition("I", None, "expm1(I / 99) % 2")}
     )
     _, problem, _ = prepare(WARP, model, START, [1.0], 0.0)
@@ -136,11 +136,11 @@ def test_on_a_gpu_no_float_is_scattered_and_a_long_exact_run_keeps_its_law():
         for part in program.split('"stablehlo.scatter"')[1:]
     ]
     assert not any("f32" in types for types in scatters)
-    on_cpu = run(jax.random.key(0))
+    on_cpu = float(run(jax.random.key(0))[0])
     options = {"replicas": 300, "seed": 0, "method": jg.Exact(backend="xla")}
     usual = jg.simulate(SIR, START, [9.0, 20.0], **options | {"replicas": 4000}).totals["R"][:, 1]
     with as_on_an_accelerator():
-        assert run(jax.random.key(0)) == pytest.approx(on_cpu, rel=0.15)
+        assert float(run(jax.random.key(0))[0]) == pytest.approx(on_cpu, rel=0.15)
         flat, other = (
             jg.simulate(SIR, START, [t, 20.0], **options).totals["R"][:, 1] for t in (9.0, 2.2)
         )

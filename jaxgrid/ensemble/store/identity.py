@@ -15,6 +15,7 @@ from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import described
 from jaxgrid.model.parameters.varying import program_hash
+from jaxgrid.model.problem import Problem
 from jaxgrid.samplers.kernels.sampler import OnKernel
 from jaxgrid.samplers.methods import Method
 
@@ -49,20 +50,8 @@ def _law(law: Infectivity) -> dict[str, Any]:
     return curve | {"bound": law.bound, "mean": law.mean and program_hash(law.mean, 0.0)}
 
 
-def identity(
-    model: Model,
-    job: Job,
-    method: Method,
-    ts: Values,
-    observe: Callable[..., Any] | None,
-    varied: Collection[str],
-    origin: float,
-) -> dict[str, Any]:
-    """Everything that decides the law of the numbers in a store, as JSON values."""
-    initial, contacts = job.problem.initial, [e.contact for e in model.events if e.contact]
-    ran = "warp" if isinstance(job.sampler, OnKernel) else "xla"
-    backend = {"backend": ran} if "backend" in vars(method) else {}
-    own_rules = [code for rule, code in zip(contacts, job.problem.computes) if not rule.is_built_in]
+def model_and_start(model: Model, problem: Problem) -> dict[str, Any]:
+    initial = problem.initial
     return {
         "model": {
             "space": {"summary": repr(model.space), "sha256": model.space.digest},
@@ -80,18 +69,44 @@ def identity(
             "expected": dict(zip(model.compartments, map(described, initial.expected))),
         }
         | _given(draws=initial.draws is not None and described(initial.draws))
-        | _given(latent={name: described(values) for name, values in initial.latent.items()})
-        | ({} if origin == job.problem.t0 or not model.latents else {"origin": origin}),
-        "ts": described(ts),
-        "t0": float(job.problem.t0),
-        "method": {"name": type(method).__name__, **vars(method)} | backend,
-        "seed": job.seed,
-        "keep_fields": job.keep.fields,
-        "keep_individuals": job.keep.individuals,
-        "observe": observe and program_hash(observe, one_time(model)),
-        "vary": sorted(varied),
-        "precision": np.dtype(checks.real_type()).name,
-    } | _given(contact_rules=own_rules)
+        | _given(latent={name: described(values) for name, values in initial.latent.items()}),
+    }
+
+
+def identity(
+    model: Model,
+    job: Job,
+    method: Method,
+    ts: Values,
+    observe: Callable[..., Any] | None,
+    varied: Collection[str],
+    origin: float,
+) -> dict[str, Any]:
+    """Everything that decides the law of the numbers in a store, as JSON values."""
+    contacts, both = (
+        [e.contact for e in model.events if e.contact],
+        model_and_start(model, job.problem),
+    )
+    if model.latents and origin != job.problem.t0:
+        both["start"]["origin"] = origin
+    ran = "warp" if isinstance(job.sampler, OnKernel) else "xla"
+    backend = {"backend": ran} if "backend" in vars(method) else {}
+    own_rules = [code for rule, code in zip(contacts, job.problem.computes) if not rule.is_built_in]
+    return (
+        both
+        | {
+            "ts": described(ts),
+            "t0": float(job.problem.t0),
+            "method": {"name": type(method).__name__, **vars(method)} | backend,
+            "seed": job.seed,
+            "keep_fields": job.keep.fields,
+            "keep_individuals": job.keep.individuals,
+            "observe": observe and program_hash(observe, one_time(model)),
+            "vary": sorted(varied),
+            "precision": np.dtype(checks.real_type()).name,
+        }
+        | _given(contact_rules=own_rules)
+    )
 
 
 def versions() -> dict[str, str]:

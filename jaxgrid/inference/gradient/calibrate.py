@@ -11,7 +11,7 @@ import scipy.stats
 
 from jaxgrid.core import checks
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.inference.data import Data, Noises
+from jaxgrid.inference.data import Noises
 from jaxgrid.inference.fit import Fit
 from jaxgrid.inference.gradient.fit import LimitFit
 from jaxgrid.inference.gradient.likelihood import MAX_STEPS
@@ -27,10 +27,8 @@ from jaxgrid.inference.gradient.optimise import (
 from jaxgrid.inference.noise import Poisson
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.subject import Subject
-from jaxgrid.inference.unknowns import Unknowns, names_for
 from jaxgrid.limits.renewal import Renewal
 from jaxgrid.limits.solve import checked_fields, limit_for
-from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
@@ -140,23 +138,18 @@ def calibrate(
     >>> {name: round(value, 2) for name, value in school.params.items()}
     {'beta': 1.67, 'alpha': 0.44}
     """
-    if checks.is_traced(model, start, data):
-        raise TypeError("calibrate runs on the host; inside jit or grad use jg.log_likelihood.")
-    checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
-    model, names = names_for(model, fit)
-    laid, noises, ts = Data.of(model, data, noise, t0)
-    problem, ts = Problem.of(model, start, ts, t0)
-    warn_of_idle_links(model)
+    checks.instance("fit", fit, str | Sequence, 'a list of names such as ["beta", "alpha"]')
+    subject, theta = Subject.of(model, start, data, noise, t0, TauLeap(), None, fit, bounds)
+    model, noises, laid, unknowns = subject.model, subject.noises, subject.data, subject.unknowns
+    problem, _ = Problem.of(model, start, subject.ts, t0)
     checks.instance(
         "optimizer",
         optimizer,
         optax.GradientTransformation | None,
         "an optax optimiser such as optax.adam(0.05)",
     )
-    checks.instance("bounds", bounds, Mapping | None, 'a mapping such as {"beta": (0.1, 2.0)}')
     starts = checks.whole("starts", starts)
     max_steps = None if max_steps is None else checks.whole("max_steps", max_steps)
-    unknowns, theta = Unknowns.of(problem, noises, laid, names, bounds or {})
     weight = checks.non_negative("smoothness", smoothness)
     if model.infectivity:
         rtol = min(rtol, 1e-5)  # its steps are fixed, and must also serve a larger β
@@ -182,7 +175,6 @@ def calibrate(
         )
     if objective.loses_a_compartment(optimum.theta):
         checked_fields(unknowns.applied(optimum.theta, problem, noises)[0], objective.limit)
-    subject = Subject(model, start, data, noises, laid, ts, float(t0), TauLeap(), None, unknowns)
     result = LimitFit(subject, objective, optimum)
     for problem_with_data in result.misfits:
         checks.warn(f"Do not trust this fit: {problem_with_data}")

@@ -128,7 +128,7 @@ class LimitFit(Fit):
         return rng.multivariate_normal(self._theta, covariance, count, method="eigh")
 
     @property
-    def reporting_noises(self) -> dict[str, Noise]:
+    def _noises_for_a_filter(self) -> dict[str, Noise]:
         """The noises, with least squares given the variance that it found."""
         variances = {s.name: self._moments[1][0, s.columns][0] for s in self._objective.data.shares}
         return {
@@ -159,7 +159,7 @@ class LimitFit(Fit):
                 counts = runs.totals[part.key][..., None].astype(float)
             is_tally = part.key in self.model.tally_names
             columns.append(np.diff(counts, axis=1, prepend=0) if is_tally else counts)
-        noises = self._unknowns.noises(self._theta, self.reporting_noises)
+        noises = self._unknowns.noises(self._theta, self._noises_for_a_filter)
         seen = data.reported(noises, np.concatenate(columns, axis=2), np.random.default_rng(seed))
         return np.where(np.isnan(data.values), np.nan, seen)
 

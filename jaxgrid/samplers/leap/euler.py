@@ -33,10 +33,18 @@ class ChainBinomial(Stepping):
         time, key = (now.high + now.low) * self.unit, key_at(state.key, now)
         rates, words = problem.rates(piece, time), Named(key, model.cells.size)
         scene = problem.scene(state.counts, rates)
+        # Once, and not again in each kernel that reads them.
+        values = fence(
+            lambda: {source: scene.value(source) for source in model.formulas.of_counts}
+        )()
+        scene = scene._replace(rates=rates | values)
         noise = noise_factors(model, scene, h, words)
         hazards = {name: e.hazard(scene) * (noise.get(name, 1.0) * h) for name, e in events.items()}
         state = applied(
-            state, events, draw_events(events, state.counts, hazards, words, 0), model.groups
+            state,
+            events,
+            draw_events(events, state.counts, hazards, words, 0, alike=model.cells.size == 1),
+            model.groups,
         )
 
         turn, hops = state.memory

@@ -58,6 +58,11 @@ def accurate_round(model: Model, hops_so_far: Array) -> Array:
     return jnp.clip(FIRST_HOPS * hops_so_far, FIRST_HOPS, most)
 
 
+def _hop_chances(hops: Array) -> tuple[Array, Array]:
+    """Of a first hop, and then of a second."""
+    return hops * (1 - hops / 2), hops / (2 - hops)
+
+
 def jump_chances(hops: Array) -> Float[Array, "3 ..."]:
     """Of jumping one, two and three cells, for a walk that expects so many hops.
 
@@ -84,30 +89,35 @@ class _Rounds(NamedTuple):
     opened: Values
 
     def _jump(
-        self, people: Array, tick: Array, chance: Array, origins: list[Array]
+        self, able: Array, tick: Array, chance: Array, origins: list[Array]
     ) -> tuple[Array, Array]:
+        """Those who leave each site, and those who land there."""
         stream = Stream(self.key, tick, self.labels)
-        movers = binomial(stream.take(people.shape), people, chance)
-        forward = coin(stream.take(people.shape), movers)
+        movers = binomial(stream.take(able.shape), able, chance)
+        forward = coin(stream.take(able.shape), movers)
         backward = fence(jnp.subtract)(movers, forward)
         tape = fence(lambda: jnp.concatenate([forward, backward], axis=1))()
         ends = [tape.at[:, side].get(mode="promise_in_bounds") for side in origins]
-        return fence(lambda: people - movers + ends[0] + ends[1])(), stream.tick
+        return movers, fence(jnp.add)(*ends)
 
     def along_axis(
         self, people: Array, tick: Array, which: Any, hops: Array
     ) -> tuple[Array, Array]:
-        chances = jump_chances(hops)
         table = np.concatenate([route.origins for route in self.routes]).astype(np.uint32)
+        # Few hops are drawn as along links, which is truer in the tail and spares a CPU some work.
+        is_few = False if for_accelerator() else hops.max() <= MOST_HOPS
+        chances = jnp.where(is_few, jnp.stack([*_hop_chances(hops), 0 * hops]), jump_chances(hops))
 
         def jump(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            origins = [get(table[:, side], 3 * which + k) for side in (0, 1)]
-            return self._jump(*carry, get(chances, k), origins)
+            people, able = carry
+            origins = [get(table[:, side], 3 * which + jnp.where(is_few, 0, k)) for side in (0, 1)]
+            movers, arrivals = self._jump(able, tick + jnp.uint32(k), get(chances, k), origins)
+            people = fence(lambda: people - movers + arrivals)()
+            return people, people if is_few is False else lax.select(is_few, arrivals, people)
 
         if for_accelerator():  # a loop of unknown length would wait for the host
-            return lax.fori_loop(0, 3, jump, (people, tick), unroll=True)
-        people, _ = lax.fori_loop(0, 2 + (hops.max() > SHORT_JUMPS), jump, (people, tick))
-        return people, tick + 3
+            return lax.fori_loop(0, 3, jump, (people, people), unroll=True)[0], tick + 3
+        return lax.fori_loop(0, 2 + (hops.max() > SHORT_JUMPS), jump, (people, people))[0], tick + 3
 
     def along_links(
         self, people: Array, tick: Array, which: Any, hops: Array
@@ -116,7 +126,7 @@ class _Rounds(NamedTuple):
             """Everyone may make a first hop, and those who did a second."""
             people, able, tick = carry
             local = Stream(self.key, tick, self.labels)
-            chance = jnp.where(k == 0, hops * (1 - hops / 2), hops / (2 - hops))
+            chance = jnp.where(k == 0, *_hop_chances(hops))
             movers = binomial(local.take(people.shape), able, chance)
             deliveries = [functools.partial(_deliver, x, local, self.opened) for x in self.routes]
             arrivals = lax.switch(which, deliveries, movers, local.take(people.shape))

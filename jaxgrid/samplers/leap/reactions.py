@@ -102,6 +102,7 @@ def draw_events(
     hazards: Mapping[str, AtSites],
     words: Named,
     index: int,
+    alike: bool = False,
 ) -> Counted:
     """How often each event happens, given its hazard integrated over the time."""
     drawn: Counted = {}
@@ -111,7 +112,9 @@ def draw_events(
         if source is None:
             drawn |= {name: poisson(word, hazards[name]) for name, word in zip(names, own)}
         else:
-            drawn |= zip(names, competing(own, counts[source], [hazards[name] for name in names]))
+            drawn |= zip(
+                names, competing(own, counts[source], [hazards[name] for name in names], alike)
+            )
     return drawn
 
 

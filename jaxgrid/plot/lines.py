@@ -5,24 +5,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
 from jaxgrid.core import checks
-from jaxgrid.plot.style import COLOURS, axes, colour, literal, row_of_axes
+from jaxgrid.plot.style import COLOURS, axes, bands, brief, colour, literal, row_of_axes, time_axis
 
-LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 NORMAL_95 = 1.6449
-
-
-def _bands(ax: Axes, ts: Any, values: np.ndarray, shade: str) -> np.ndarray:
-    """Shade the middle 50% and 90% of the rows. Gives their median."""
-    low, lower, median, upper, high = np.quantile(values, LEVELS, axis=0)
-    ax.fill_between(ts, low, high, color=shade, alpha=0.2, linewidth=0)
-    ax.fill_between(ts, lower, upper, color=shade, alpha=0.3, linewidth=0)
-    return median
 
 
 def totals(
@@ -31,29 +21,46 @@ def totals(
     keys: str | Sequence[str] | None = None,
     limit: Any = None,
     fluctuations: Any = None,
+    label: str | None = None,
+    color: Any = None,
+    dates: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The totals against time: lines for one run, the median and bands for an ensemble.
 
     `limit` adds a `Solution` as dashed lines, and `fluctuations` the Gaussian 90% band as dotted
-    ones. `keys` are the compartments by default.
+    ones. `keys` are the compartments by default. A `label` tells several results on one axes apart,
+    and each then takes a colour of its own, or `color`. `dates` is the date of time 0.
     """
     layout = result.layout
     keys = layout.compartments if keys is None else [keys] if isinstance(keys, str) else keys
     for key in keys:
         checks.one_of("keys", key, layout.keys)
-    ax, ts, marker = axes(ax), np.asarray(result.ts), "o" if len(result.ts) == 1 else None
-    handles: list[Any] = []
+    ax, marker = axes(ax), "o" if len(result.ts) == 1 else None
+    ts, handles = time_axis(ax, result.ts, dates), list[Any](ax.get_legend_handles_labels()[0])
     for key in keys:
         values, shade = np.asarray(result.totals[key]), colour(key, layout.keys)
-        line = _bands(ax, ts, values, shade) if values.ndim > 1 else values
-        handles += ax.plot(ts, line, color=shade, marker=marker, label=literal(key))
+        taken = [line.get_color() for line in ax.lines]
+        shade = color or next((c for c in (shade, *COLOURS) if c not in taken), shade)
+        name = (
+            brief(key)
+            + " so far" * (key in layout.tallies)
+            + f", {brief(label)}" * (label is not None)
+        )
+        handles += ax.plot(ts, bands(ax, ts, values, shade), color=shade, marker=marker, label=name)
         if limit is not None:
-            ax.plot(limit.ts, limit.totals[key], "--", color="black", linewidth=1)
+            ax.plot(
+                time_axis(ax, limit.ts, dates), limit.totals[key], "--", color="black", linewidth=1
+            )
         if fluctuations is not None:
             centre, spread = fluctuations.limit.totals[key], np.sqrt(fluctuations.variance(key))
             for sign in (-1, 1):
-                ax.plot(fluctuations.ts, centre + sign * NORMAL_95 * spread, ":", color=shade)
+                ax.plot(
+                    time_axis(ax, fluctuations.ts, dates),
+                    centre + sign * NORMAL_95 * spread,
+                    ":",
+                    color=shade,
+                )
     if values.ndim > 1:
         handles.append(Patch(color="grey", alpha=0.4, linewidth=0, label="50% and 90% of replicas"))
     if limit is not None:
@@ -61,7 +68,7 @@ def totals(
     if fluctuations is not None:
         handles.append(Line2D([], [], linestyle=":", color="grey", label="Gaussian 90%"))
     ax.legend(handles=handles, frameon=False, fontsize="small")
-    ax.set(xlabel="time", ylabel="individuals")
+    ax.set(ylabel="individuals")
     return ax
 
 
@@ -89,8 +96,8 @@ def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> A
     panels = row_of_axes(ax, len(predictive), (6.0, 3.8))
     for panel, (key, (data, mean, simulated)) in zip(panels, predictive.items()):
         there = ~np.isnan(data)
-        ts = np.asarray(fitted.ts if fitted.dates is None else fitted.dates)[there]
-        _bands(panel, ts, simulated[:, there], COLOURS[0])
+        ts = time_axis(panel, fitted.ts, fitted.dates)[there]
+        bands(panel, ts, simulated[:, there], COLOURS[0])
         handles = [
             *panel.plot(
                 ts, data[there], "o", color=COLOURS[1], markersize=4, zorder=3, label="data"
@@ -101,11 +108,8 @@ def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> A
         panel.legend(handles=handles, frameon=False, fontsize="small")
         events = key in fitted.model.tally_names
         panel.set(
-            xlabel="time" if fitted.dates is None else "date",
             ylabel=literal(key) + (" events in each interval" if events else ""),
         )
-        if fitted.dates is not None:
-            panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
     return panels[0] if len(panels) == 1 else np.array(panels)
 
 

@@ -1,0 +1,76 @@
+"""What the commands that run ensembles share, and how all commands write their results."""
+
+import argparse
+import contextlib
+import pathlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+import jaxgrid as jg
+from jaxgrid.core import checks
+
+
+def client_of(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask; install jaxgrid with its extra [cluster]."
+        ) from None
+    return distributed.Client(address, timeout=10)
+
+
+def options_of(
+    arguments: argparse.Namespace, model: "jg.Model", run: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Those of `simulate`: the flags, and then a model file's [run]."""
+    flags = {
+        k: x
+        for k in ("replicas", "seed", "method", "dt", "backend")
+        if (x := getattr(arguments, k)) is not None
+    }
+    own = {
+        key: x
+        for key, x in run.items()
+        if "method" not in flags or key not in ("dt", "capacity", "backend")
+    }
+    given, t0 = {"replicas": 256, "seed": 0, "method": "leap"} | own | flags, run.get("t0", 0.0)
+    if given["method"] == "exact" and "dt" in given:
+        raise ValueError("--dt is the leap's step; --method exact has none.")
+    ts, count = run.get("times"), arguments.times or 100
+    if ts is None or arguments.horizon or arguments.times:
+        size = 128 * (count + 1) * len(model.keys) * model.cells.size
+        checks.fits_in_memory(f"--times {count}", size, "Ask for fewer.")
+        ts = np.linspace(t0, arguments.horizon or (t0 + 100 if ts is None else ts[-1]), count + 1)
+    if set(given) <= {"replicas", "seed", "method", "dt"} and given["method"] == "leap":
+        method: Any = jg.TauLeap(given.get("dt"))  # type: ignore[arg-type]
+    else:
+        from jaxgrid.io.models.building import method_of  # it takes a second to import
+
+        method = method_of(given)
+    return {key: given[key] for key in ("replicas", "seed")} | {
+        "ts": ts,
+        "t0": t0,
+        "method": method,
+        "store": arguments.store,
+    }
+
+
+def save_table(path: pathlib.Path | None, table: Callable[[], Any]) -> None:
+    if path:
+        from jaxgrid.io.writing import write_table
+
+        write_table(table(), path)
+
+
+def save_picture(path: pathlib.Path | None, draw: Callable[[], Any]) -> None:
+    """`draw` gives a figure or axes."""
+    if path:
+        import matplotlib
+
+        matplotlib.use("agg")
+        np.ravel(draw())[0].figure.figure.savefig(path, dpi=120)

@@ -1,0 +1,118 @@
+"""One file of plain values and arrays: a zip of JSON and .npy, with no pickle."""
+
+import hashlib
+import json
+import os
+import pathlib
+import time
+import zipfile
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgrid.ensemble.store.files import patiently
+from jaxgrid.ensemble.store.identity import model_and_start
+from jaxgrid.inference.subject import Subject
+from jaxgrid.model.problem import Problem
+from jaxgrid.samplers.driver import STREAM_VERSION
+
+FORMAT, FORMAT_VERSION, INDEX = "jaxgrid-fit", 1, "contents.json"
+#: The most bytes that a file may unpack to.
+MOST_BYTES = 2**33
+# A long fit writes its progress at most this often, in seconds.
+CHECKPOINT_SECONDS = 2.0
+
+
+def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
+    """All at once or not at all."""
+    path, arrays = pathlib.Path(path).expanduser(), list[np.ndarray]()
+    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder; name a file.")
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        arrays.append(np.asarray(value))
+        return {"=array": len(arrays) - 1}
+
+    index = json.dumps(
+        {"format": FORMAT, "format_version": FORMAT_VERSION} | contents, default=stored
+    )
+    try:
+        with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr(INDEX, index)
+            for k, array in enumerate(arrays):
+                with archive.open(f"{k}.npy", "w", force_zip64=True) as file:
+                    np.lib.format.write_array(file, array, allow_pickle=False)
+        patiently(lambda: os.replace(draft, path))
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    path = pathlib.Path(path).expanduser()
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
+                raise ValueError(f"it unpacks to over {MOST_BYTES:,} bytes")
+
+            def restored(value: dict[str, Any]) -> Any:
+                if set(value) != {"=array"}:
+                    return value
+                with archive.open(f"{value['=array']}.npy") as file:
+                    return np.lib.format.read_array(file, allow_pickle=False)
+
+            contents = json.loads(archive.read(INDEX), object_hook=restored)
+            kind, version = contents["format"], contents["format_version"]
+    except (
+        zipfile.BadZipFile,
+        zipfile.zlib.error,
+        KeyError,
+        ValueError,
+        TypeError,
+        EOFError,
+    ) as error:  # type: ignore[attr-defined]
+        raise ValueError(
+            f"{path} is not a store or a fit of jaxgrid's, or is damaged: {error}."
+        ) from None
+    if kind != FORMAT or version > FORMAT_VERSION:
+        raise ValueError(f"{path} has format {kind} {version}; upgrade jaxgrid to read it.")
+    return contents
+
+
+class Checkpoint:
+    """A long fit's progress, for the same call to take up again. With no path it keeps nothing."""
+
+    def __init__(self, path: str | os.PathLike[str] | None, subject: Subject, *call: Any) -> None:
+        self.path, self.due, self.found = path, 0.0, None
+        if path is None:
+            return
+        problem, _ = Problem.of(subject.model, subject.start, subject.ts, subject.t0)
+        described = model_and_start(subject.model, problem), subject.method, STREAM_VERSION
+        kinds = {key: type(noise).__name__ for key, noise in subject.noises.items()}
+        names = (
+            [(entry.name, entry.shape) for entry in subject.unknowns.entries],
+            list(subject.observations.values),
+        )
+        digest = hashlib.sha256(repr((described, kinds, names, subject.t0)).encode())
+        for leaf in jax.tree.leaves(
+            (subject.data, subject.noises, subject.unknowns, subject.blocks, call)
+        ):
+            digest.update(np.asarray(leaf).tobytes())
+        self.digest = digest.hexdigest()
+        if pathlib.Path(path).expanduser().exists():
+            contents = read(path)
+            if contents.get("call") != self.digest:
+                raise ValueError(
+                    f"{path} holds a different fit. Repeat the original call, or name another store."
+                )
+            self.found = contents["progress"]
+        elif not pathlib.Path(path).expanduser().parent.is_dir():
+            raise ValueError(f"store: the folder of {path} does not exist.")
+
+    def keep(self, progress: dict[str, Any], is_last: bool = False) -> None:
+        if self.path is not None and (is_last or time.monotonic() > self.due):
+            write(self.path, {"kind": "Progress", "call": self.digest, "progress": progress})
+            self.due = time.monotonic() + CHECKPOINT_SECONDS

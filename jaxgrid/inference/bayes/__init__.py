@@ -1,0 +1,1 @@
+"""Posteriors, around the limit or of the stochastic model."""

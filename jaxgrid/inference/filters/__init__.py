@@ -1,0 +1,1 @@
+"""Fits of the stochastic model itself, by particle filters."""

@@ -1,0 +1,315 @@
+"""`iterated_filter`: maximum likelihood for the stochastic model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.tasks import Tasks
+from jaxgrid.inference.archive import Checkpoint
+from jaxgrid.inference.data import Noises
+from jaxgrid.inference.filters.filtering import collapse_of, filtered_once, log_mean
+from jaxgrid.inference.filters.profile import adjusted_interval, curvature_of
+from jaxgrid.inference.filters.search import COOLED, Swarm, iterate
+from jaxgrid.inference.filters.sweep import Filter, key_of
+from jaxgrid.inference.fit import Fit, Report, plain, tails_of
+from jaxgrid.inference.observations import Observations
+from jaxgrid.inference.subject import Subject
+from jaxgrid.model.model import Model
+from jaxgrid.model.starts import Start
+from jaxgrid.samplers.methods import Method, TauLeap
+
+if TYPE_CHECKING:
+    import xarray
+
+# Further starts lie about this far from the guess, in θ.
+SPREAD = 0.3
+#: The most unknowns whose covariance is estimated.
+MOST_COVARIED = 12
+
+
+class Search:
+    """The filters of one fit, and where they run."""
+
+    def __init__(self, subject: Subject, particles: int, seed: int, tasks: Tasks) -> None:
+        self.subject, self.particles, self.seed, self.tasks = subject, particles, seed, tasks
+        self.swarm, self.setup = Swarm.of(subject, particles), Filter.of(subject, particles)
+
+    def evaluate(self, thetas: np.ndarray, *purpose: int) -> list[tuple]:
+        draws = np.arange(self.particles)
+        calls = [
+            (self.setup, key_of(self.seed, *purpose, k), x, draws) for k, x in enumerate(thetas)
+        ]
+        return [result[1:4] for result in self.tasks.map(filtered_once, calls)]
+
+    def log_likelihoods(self, thetas: np.ndarray, *purpose: int) -> np.ndarray:
+        return np.array([terms.sum(dtype=float) for _, terms, _ in self.evaluate(thetas, *purpose)])
+
+    def advanced(self, swarms: Sequence[np.ndarray], scale: Any, *purpose: int) -> list[tuple]:
+        """Each swarm after one more pass."""
+        scale = np.broadcast_to(scale, len(self.subject.unknowns.low))[self.swarm.originals]
+        calls = [
+            (self.swarm, key_of(self.seed, *purpose, k), x.astype(checks.real_type()), scale)
+            for k, x in enumerate(swarms)
+        ]
+        return list(self.tasks.map(iterate, calls))
+
+
+class StochasticFit(Fit):
+    """A fit of the stochastic model.
+
+    Attributes
+    ----------
+    trace
+        For each name and for `"log_likelihood"`, its value after each pass, of shape
+        `(starts, iterations, ...)`. That log-likelihood is of the model with θ wandering.
+    standard_error
+        The Monte Carlo error of `log_likelihood`.
+    """
+
+    def __init__(self, search: Search, kept: dict[str, Any]) -> None:
+        self._search, self._state, self._particles = search, kept, search.particles
+        ends = [log_mean(values) for values in kept["log_likelihoods"]]
+        best = int(np.argmax([value for value, _ in ends]))
+        # The search has ended if the last two sixths of it gained nothing that shows.
+        early, late = np.array_split(
+            kept["climb"][best][-max(len(kept["climb"][best]) // 3, 2) :], 2
+        )
+        gain = late.mean() - early.mean() if len(late) and np.isfinite(ends[best][0]) else np.inf
+        converged = (
+            bool(gain < 5 + 2 * late.std() + 5e-4 * abs(ends[best][0])) if len(late) else False
+        )
+        super().__init__(search.subject, kept["thetas"][best], ends[best][0], converged)
+        self.standard_error, self._ends = ends[best][1], [value for value, _ in ends]
+        self.trace = self._unknowns.values(kept["path"]) | {"log_likelihood": kept["climb"]}
+
+    def _kept(self) -> dict[str, Any]:
+        return self._state | {"particles": self._search.particles, "seed": self._search.seed}
+
+    @classmethod
+    def restored(cls, subject: Subject, kept: dict[str, Any]) -> "StochasticFit":
+        return cls(Search(subject, kept["particles"], kept["seed"], Tasks()), kept)
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        """From quadratics through the filter's likelihood, each over the last one's spread."""
+        if "covariance" not in self._state:
+            size, rng = len(self._theta), np.random.default_rng(key_of(self._search.seed, 4))
+            root = 0.1 * np.eye(size)
+            for attempt in range(3):
+                points = rng.normal(size=(12 + 2 * size * (size + 1), size)) * min(
+                    1.5, 3 / size**0.5
+                )
+                values = self._search.log_likelihoods(self._theta + points @ root.T, 4, attempt)
+                sizes, axes = np.linalg.eigh(curvature_of(points, values))
+                root = root @ axes / np.sqrt(np.clip(sizes, 1 / 9, 400))
+            self._state["covariance"] = root @ root.T
+        return self._state["covariance"]
+
+    def _thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if len(self._theta) > MOST_COVARIED:
+            checks.warn(
+                f"With over {MOST_COVARIED} fitted values, all are held at their estimates, and "
+                "their own uncertainty is left out."
+            )
+            return np.tile(self._theta, (count, 1))
+        return rng.multivariate_normal(self._theta, self._covariance, count, method="eigh")
+
+    def _profiled(self, k: int, values: np.ndarray, attempt: int) -> np.ndarray:
+        """The log-likelihood with entry k of θ held at each value, and the others fitted again."""
+        search, size = self._search, len(self._theta)
+        ridge = (
+            self._covariance[k] / self._covariance[k, k]
+            if size <= MOST_COVARIED
+            else np.eye(size)[k]
+        )
+        thetas = self._theta + np.outer(values - self._theta[k], ridge)
+        if size > 1:
+            swarms, passes = (
+                list(map(search.swarm.spread, thetas)),
+                max(len(self._state["climb"][0]) // 6, 4),
+            )
+            for n, scale in enumerate(np.geomspace(3 * COOLED, COOLED, passes)):
+                moved = search.advanced(swarms, scale * (np.arange(size) != k), 5, k, attempt, n)
+                swarms = [swarm for swarm, *_ in moved]
+            thetas = np.array(list(map(search.swarm.centre, swarms)))
+        return np.array(
+            [
+                log_mean(x)[0]
+                for x in search.log_likelihoods(thetas.repeat(2, 0), 6, k, attempt).reshape(-1, 2)
+            ]
+        )
+
+    def _ends_of(self, k: int, level: float) -> tuple[float, float]:
+        profiles, size = self._state.setdefault("profiles", {}), len(self._theta)
+        if str(k) not in profiles:
+            error = np.sqrt(self._covariance[k, k]) if size <= MOST_COVARIED else 0.1
+            values = self._theta[k] + min(error, 1) * np.linspace(-3, 3, 13)
+            profiles[str(k)] = np.stack([values, self._profiled(k, values, 0)])
+        while True:
+            values, heights = profiles[str(k)]
+            ends, reach = (
+                adjusted_interval(values, heights, level),
+                np.ptp(values) / 8 * np.arange(1, 5),
+            )
+            further = [
+                x
+                for end, x in zip(ends, (values.min() - reach, values.max() + reach))
+                if np.isinf(end)
+            ]
+            if not further or len(values) > 24:
+                return ends
+            more = np.concatenate(further)
+            profiles[str(k)] = np.hstack(
+                [profiles[str(k)], [more, self._profiled(k, more, len(values))]]
+            )
+
+    def interval(
+        self, name: str, level: float = 0.95, *, method: str | None = None
+    ) -> tuple[Any, Any]:
+        checks.one_of("name", name, self.params)
+        checks.one_of("method, after iterated_filter", method or "profile", ["profile"])
+        tails_of(level)
+        ends, part = np.tile(self._theta, (2, 1)), self._unknowns.slices[name]
+        for k in range(part.start, part.stop):
+            ends[:, k] = self._ends_of(k, level)
+        low, high = self._unknowns.values(ends)[name]
+        return plain(low), plain(high)
+
+    def summary(self, *, method: str | None = None) -> Report:
+        """Intervals take a profile each, so they are shown for `method="profile"` or once known."""
+        lines = [
+            f"Fit of the stochastic model by iterated filtering, log-likelihood "
+            f"{self.log_likelihood:.2f} ± {self.standard_error:.2g}"
+        ]
+        for name, value in self.params.items():
+            if np.size(value) > 1:
+                lines.append(
+                    f"{name}: {value.size} values from {value.min():.4g} to {value.max():.4g}"
+                )
+            elif method or str(self._unknowns.slices[name].start) in self._state.get(
+                "profiles", ()
+            ):
+                low, high = map(np.squeeze, self.interval(name, method=method))
+                lines.append(f"{name}: {np.squeeze(value):.4g} (95% from {low:.4g} to {high:.4g})")
+            else:
+                lines.append(
+                    f"{name}: {np.squeeze(value):.4g}; interval({name!r}) works out its profile"
+                )
+        if len(self._ends) > 1:
+            lines.append(
+                f"The starts ended at {', '.join(f'{x:.1f}' for x in sorted(self._ends)[::-1])}."
+            )
+        if not self.converged:
+            lines.append(
+                "WARNING: the log-likelihood was still rising. Use more iterations, or start from here."
+            )
+        if self.standard_error > 1:
+            lines.append(
+                "WARNING: the log-likelihood is too noisy for narrow intervals. Use more particles."
+            )
+        return Report("\n".join(lines + [f"WARNING: {x}" for x in [self._state["collapse"]] if x]))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The estimates, and their traces as `"<name>_trace"`."""
+        dataset = super().to_xarray()
+        for name, values in self.trace.items():
+            dataset[f"{name}_trace"] = (
+                ("start", "iteration", *(dataset[name].dims if name in dataset else ())),
+                values,
+            )
+        return dataset
+
+    def plot(self, **options: Any) -> Any:
+        """Draw each start's trace; see `jaxgrid.plot.traces`."""
+        from jaxgrid.plot import traces
+
+        return traces(self, **options)
+
+
+def iterated_filter(
+    model: Model,
+    start: Start,
+    data: Observations,
+    *,
+    fit: str | Sequence[str],
+    noise: Noises,
+    particles: int = 1000,
+    iterations: int = 50,
+    seed: int = 0,
+    method: Method = TauLeap(),
+    blocks: Any = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    starts: int = 2,
+    devices: Any = None,
+    client: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    t0: float = 0.0,
+) -> Fit:
+    """Fit the stochastic model by maximum likelihood. The values that are given are the guess.
+
+    Parameters
+    ----------
+    fit, bounds
+        As in `calibrate`. A field is fitted site by site, with no penalty.
+    noise, particles, method, blocks
+        As in `particle_filter`.
+    iterations
+        Passes over the data, from each start.
+    starts
+        How many points to search from, the guess among them. They spread over `devices` or `client`.
+    store
+        A file that keeps the progress. Repeating the call resumes it.
+    """
+    checks.instance("fit", fit, str | Sequence, 'a list of names such as ["beta", "alpha"]')
+    subject, guess = Subject.of(model, start, data, noise, t0, method, blocks, fit, bounds)
+    iterations, starts = checks.whole("iterations", iterations), checks.whole("starts", starts)
+    search = Search(subject, particles, seed, Tasks(devices, client))
+    offsets = SPREAD * np.random.default_rng(key_of(seed, 2)).normal(
+        size=(starts, len(subject.unknowns.entries))
+    )
+    offsets[0] = 0
+    sizes = [part.stop - part.start for part in subject.unknowns.slices.values()]
+    checkpoint = Checkpoint(
+        store, subject, "iterated_filter", guess, particles, iterations, seed, starts
+    )
+    done = checkpoint.found or {
+        "swarms": [search.swarm.spread(guess + np.repeat(x, sizes)) for x in offsets],
+        "path": np.zeros((starts, 0, len(guess))),
+        "climb": np.zeros((starts, 0)),
+    }
+    first = done["climb"].shape[1]
+    with progress_bar(
+        progress, total=iterations, initial=first, desc="iterated_filter", unit=" passes"
+    ) as bar:
+        for n in range(first, iterations):
+            swarms, terms, troubles = zip(
+                *search.advanced(done["swarms"], COOLED ** (n / max(iterations - 1, 1)), 2, n)
+            )
+            if n == 0 and not np.isfinite(terms[0][-1]).any():
+                search.setup.raise_on(troubles[0])
+            done = {
+                "swarms": list(swarms),
+                "path": np.hstack([done["path"], [[search.swarm.centre(x)] for x in swarms]]),
+                "climb": np.hstack([done["climb"], [[x.sum(dtype=float)] for x in terms]]),
+            }
+            checkpoint.keep(done, n == iterations - 1)
+            bar.set_postfix(log_likelihood=f"{done['climb'][:, -1].max():.6g}", refresh=False)
+            bar.update()
+
+    # The mean of the last few passes has less noise than the last alone.
+    thetas = done["path"][:, -max(iterations // 8, 1) :].mean(axis=1)
+    results = search.evaluate(thetas.repeat(4, axis=0), 3)
+    values = np.reshape([terms.sum(dtype=float) for _, terms, _ in results], (starts, 4))
+    best = results[4 * int(np.argmax([log_mean(x)[0] for x in values])) :][:4]
+    search.setup.raise_on(best[0][0])
+    if collapse := collapse_of(
+        subject, np.mean([ess for *_, ess in best], axis=0), search.particles
+    ):
+        checks.warn(collapse)
+    kept = {"thetas": thetas, "log_likelihoods": values, "collapse": collapse}
+    return StochasticFit(search, kept | {"path": done["path"], "climb": done["climb"]})

@@ -1,0 +1,157 @@
+"""The search of IF2 (Ionides, Nguyen, Atchadé, Stoev and King, 2015).
+
+Each particle carries its own θ, which takes a small random step before each observation, so that
+resampling favours good values. The filter is run again and again with ever smaller steps, and the
+swarm closes on the maximum of the likelihood.
+
+With blocks, each has its own copy of a shared parameter, and the copies are drawn towards their
+mean after each observation (Ionides, Ning and Wheeler, 2024).
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.inference.filters.sweep import Filter
+from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.unknowns import Unknown, Unknowns
+from jaxgrid.model.parameters.base import widened
+from jaxgrid.model.parameters.by import By
+from jaxgrid.model.parameters.constant import as_parameter
+from jaxgrid.random.bits import derive, normal, words
+from jaxgrid.space.base import Space
+from jaxgrid.space.semigroup import matmul
+
+# θ's step before each observation, where there are 200 or more; and at t0, for a value that only
+# the start reads. By the last iteration both have cooled to this share.
+STEP, FIRST_STEP, COOLED = 0.02, 0.2, 0.1
+# How far the blocks' copies of a shared parameter are drawn together at each observation.
+PULL = 0.1
+
+
+def _by_site(given: Any, space: Space) -> Any:
+    """The same parameter, with a value of its own at each site."""
+    parameter = as_parameter(given)
+    if isinstance(parameter, By):
+        return parameter.replacing(values=[_by_site(member, space) for member in parameter.values])
+    numbers = parameter.fittable
+    return parameter.fitted(widened(numbers, np.shape(numbers) + space.shape))
+
+
+class Swarm(NamedTuple):
+    """A filter whose particles carry θ, and how its entries stand to those of the fit."""
+
+    setup: Filter
+    #: For each entry, the fit's entry that it is a copy of, and the first of its own block's copies.
+    originals: np.ndarray
+    leaders: np.ndarray
+    #: The size of each entry's steps, before an observation and at `t0`.
+    steps: np.ndarray
+    first_steps: np.ndarray
+
+    @classmethod
+    def of(cls, subject: Subject, particles: int) -> "Swarm":
+        unknowns, space = subject.unknowns, subject.model.space
+        originals, sites = np.arange(len(unknowns.low)), np.zeros(len(unknowns.low), int)
+        if subject.blocks is not None:
+            subject, originals, sites = _copied_for_blocks(subject, space)
+        setup = Filter.of(subject, particles)
+        blocks = np.asarray(setup.site_blocks)[sites]
+        _, firsts, inverse = np.unique(
+            originals * setup.blocks + blocks, return_index=True, return_inverse=True
+        )
+        at_start = np.concatenate(
+            [
+                np.full(
+                    len(e.free),
+                    e.kind == "initial" or e.kind == "rate" and e.target in subject.model.latents,
+                )
+                for e in unknowns.entries
+            ]
+        )[originals]
+        step = STEP * np.sqrt(max(200 / len(subject.ts), 1))
+        # A shared value moves by the mean of its copies' moves, so each takes longer steps.
+        step = step * np.bincount(originals[firsts])[originals] ** 0.25
+        setup = dataclasses.replace(setup, theta_blocks=blocks)
+        return cls(
+            setup, originals, firsts[inverse], np.where(at_start, 0, step), FIRST_STEP * at_start
+        )
+
+    def spread(self, theta: np.ndarray) -> np.ndarray:
+        """The particles' θ, all at one value of the fit's."""
+        return np.tile(theta[self.originals], (self.setup.particles, 1))
+
+    def centre(self, thetas: np.ndarray) -> np.ndarray:
+        return np.bincount(self.originals, thetas.mean(axis=0, dtype=float)) / np.bincount(
+            self.originals
+        )
+
+
+def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndarray, np.ndarray]:
+    """With each shared unknown made a field. Also gives each new entry's original, and its site."""
+    model, old, noises = subject.model, subject.unknowns, dict(subject.noises)
+    values, copied = dict(model.values), set()
+    entries: list[Unknown] = []
+    originals, sites = [], []
+    for entry, part in zip(old.entries, old.slices.values()):
+        own, where = np.arange(part.start, part.stop), (entry.kind, entry.key, entry.target)
+        if entry.space is None:
+            is_local = entry.target in model.formulas.parameters | model.instant_formulas.parameters
+            if (
+                entry.kind == "volatility"
+                or entry.kind == "rate"
+                and (entry.target in model.tables or not is_local)
+            ):
+                raise ValueError(
+                    f"fit: {entry.name} cannot differ from site to site, so blocks cannot fit it. Write "
+                    "the coupling as a formula with a factor, or compare values with particle_filter."
+                )
+            if entry.kind == "rate" and where not in copied:
+                values[entry.target] = _by_site(values[entry.target], space)
+            elif entry.kind == "noise" and where not in copied:
+                field = _by_site(getattr(noises[entry.key], entry.target), space)
+                noises[entry.key] = noises[entry.key].replacing(**{entry.target: field})
+            copied.add(where)
+            entry = entry._replace(shape=entry.shape + space.shape, space=space)
+            own = own.repeat(space.inside.sum())
+        assert entry.space is not None
+        entries.append(entry)
+        originals.append(own)
+        sites.append(entry.free % entry.space.size // entry.space.groups)
+    index = np.concatenate(originals)
+    unknowns = Unknowns(tuple(entries), old.low[index], old.high[index], old.unit[index])
+    data = subject.data.at(subject.ts, subject.t0, subject.data.values, subject.data.parts, noises)
+    changed = subject._replace(
+        model=model.with_values(values), noises=noises, data=data, unknowns=unknowns
+    )
+    return changed, index, np.concatenate(sites)
+
+
+@functools.partial(jax.jit, compiler_options=ONE_CORE)
+def iterate(swarm: Swarm, key: Array, thetas: Array, scale: Values) -> tuple[Array, Array, Any]:
+    """One pass, with each entry's steps times `scale`. Gives θ, the log-likelihood, any trouble."""
+    setup, own = swarm.setup, (key[0], key[1])
+    same = (swarm.originals[:, None] == swarm.originals).astype(float)
+
+    def stepped(thetas: Array, k: Any, steps: Array) -> Array:
+        noise = normal(words(derive(own, 2), thetas.size, k)[0]).reshape(thetas.shape)
+        return thetas + scale * steps * (noise[:, swarm.leaders] if setup.blocks > 1 else noise)
+
+    def perturbed(thetas: Array, k: Array) -> Array:
+        if setup.blocks > 1:
+            means = thetas.mean(axis=0)
+            thetas += PULL * (swarm.steps > 0) * (matmul(same, means) / same.sum(axis=1) - means)
+        return stepped(thetas, k + 1, swarm.steps)
+
+    cloud = setup.first_cloud(own, stepped(thetas, 0, swarm.first_steps))
+    cloud, trouble, terms, _, _ = setup.sweep(own, cloud, perturbed=perturbed)
+    thetas = cloud.theta
+    if setup.blocks > 1:  # the next pass begins with all copies agreed
+        thetas += matmul(same, thetas.mean(axis=0)) / same.sum(axis=1) - thetas.mean(axis=0)
+    return thetas, terms, trouble

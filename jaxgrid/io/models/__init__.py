@@ -1,0 +1,1 @@
+"""Models as TOML files, and as the plain values that such a file holds."""

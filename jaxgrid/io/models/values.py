@@ -1,0 +1,186 @@
+"""A model file's values: numbers, fields, and the tables that stand for kinds of parameter."""
+
+import dataclasses
+import pathlib
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas
+import scipy.sparse
+
+from jaxgrid.core import checks
+from jaxgrid.io.models.beside import Beside, array_in, path_of
+from jaxgrid.model.formula.plain import computed
+from jaxgrid.model.parameters.base import widened
+from jaxgrid.model.parameters.by import By
+from jaxgrid.model.parameters.latent import RandomWalk, Switch
+from jaxgrid.model.parameters.matrix import Matrix
+from jaxgrid.model.parameters.schedule import Schedule
+from jaxgrid.model.parameters.series import Series
+from jaxgrid.space.base import Space
+from jaxgrid.space.labels import Directory
+
+#: Each kind of table by the key that tells it: its other keys, and those that it may leave out.
+KINDS = {
+    "file": ((), ("column",)),
+    "schedule": ((), ("column", "time", "period")),
+    "series": ((), ("column", "time")),
+    "times": (("values",), ("period", "interpolate")),
+    "by": (("values",), ()),
+    "on": (("off",), ("every",)),
+    "volatility": (("start",), ("every",)),
+    "matrix": ((), ()),
+    "rows": (("columns", "values", "size"), ()),
+    "at": ((), ("elsewhere",)),
+}
+
+
+def checked(
+    table: Any, what: str, needed: Collection[str] = (), optional: Collection[str] = ()
+) -> dict[str, Any]:
+    """A table with these keys and no others."""
+    checks.instance(what, table, Mapping, "a table of keys and values")
+    for key in table:
+        checks.one_of(f"a key of {what}", key, [*needed, *optional])
+    for key in (key for key in needed if key not in table):
+        raise ValueError(f"{what} needs the key {key!r}.")
+    return dict(table)
+
+
+@dataclasses.dataclass
+class Context:
+    """What values are read against. The space and its columns come once they have been read."""
+
+    folder: pathlib.Path
+    decimal: str | None = None
+    space: Space | None = None
+    #: Values by site that a formula may name.
+    columns: dict[str, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    def table(self, name: Any, what: str) -> Beside:
+        return Beside.read(path_of(self.folder, name, what), self.decimal)
+
+    def _at(self, given: Mapping[str, Any], what: str) -> np.ndarray:
+        """A few sites by name, or on a grid by their indices."""
+        assert self.space is not None
+        checks.instance(f"{what}.at", given["at"], Mapping, "a table such as { London = 10 }")
+        space = self.space.base
+        field = np.full(space.shape, checks.as_numbers(what, given.get("elsewhere", 0)))
+        for site, value in given["at"].items():
+            index: Any = Directory(space.names).find(site) if space.names else None
+            if space.names is None:
+                index = tuple(int(x) if x.strip().isdigit() else -1 for x in site.split(","))
+                if len(index) != len(space.shape) or not all(
+                    0 <= k < n for k, n in zip(index, space.shape)
+                ):
+                    raise ValueError(
+                        f"{what}.at: {site!r} is not the index of a site in the shape {space.shape}."
+                    )
+            elif index is None:
+                checks.one_of(f"a site of {what}", site, space.names)
+            field[index] = checks.as_numbers(what, value)
+        return field
+
+    def _over_time(self, kind: str, given: Mapping[str, Any], what: str) -> Schedule | Series:
+        table = self.table(given[kind], what)
+        when = table.index(given["time"]) if "time" in given else 0
+        others = (
+            [table.index(given["column"])]
+            if "column" in given
+            else [k for k in range(len(table.header)) if k != when]
+        )
+        times, values = table.numbers([when])[:, 0], table.numbers(others)
+        rows = (
+            values[:, 0]
+            if len(others) == 1
+            else pandas.DataFrame(values, None, [table.header[k] for k in others])
+        )
+        return (
+            Series(times, rows) if kind == "series" else Schedule(times, rows, given.get("period"))
+        )
+
+    def _of_table(self, given: Mapping[str, Any], what: str) -> Any:
+        kind = next((key for key in KINDS if key in given), None)
+        if kind is None:
+            for key in (
+                key
+                for key in given
+                if key not in {k for x in KINDS.values() for k in (*x[0], *x[1])}
+            ):
+                checks.one_of(f"a key of {what}", key, KINDS)
+            raise ValueError(f"{what} must have one of the keys {', '.join(KINDS)}.")
+        given = checked(given, what, (kind, *KINDS[kind][0]), KINDS[kind][1])
+        match kind:
+            case "file" if "column" in given:
+                table = self.table(given["file"], what)
+                return pandas.Series(
+                    table.column(given["column"]),
+                    table.texts(0) if table.index(given["column"]) else None,
+                )
+            case "file":
+                return array_in(path_of(self.folder, given["file"], what), self.decimal)
+            case "schedule" | "series":
+                return self._over_time(kind, given, what)
+            case "times":
+                times, values = (
+                    self.each(given[key], f"{what}.{key}") for key in ("times", "values")
+                )
+                if given.get("interpolate") and "period" in given:
+                    raise ValueError(f"{what} takes period or interpolate, not both.")
+                return (
+                    Series(times, values)
+                    if given.get("interpolate")
+                    else Schedule(times, values, given.get("period"))
+                )
+            case "by" if isinstance(given["values"], Mapping) and "file" not in given["values"]:
+                return By(
+                    given["by"],
+                    {k: self.value(x, f"{what}.{k}") for k, x in given["values"].items()},
+                )
+            case "by":
+                return By(given["by"], self.each(given["values"], what))
+            case "on":
+                return Switch(**given)
+            case "volatility":
+                return RandomWalk(**given | {"start": self.value(given["start"], what)})
+            case "matrix":
+                return Matrix(self.value(given["matrix"], what))
+            case "rows":
+                rows, columns, values = (
+                    np.asarray(self.value(given[k], what)) for k in ("rows", "columns", "values")
+                )
+                return scipy.sparse.csr_array(
+                    (values, (rows.astype(int), columns.astype(int))), (given["size"],) * 2
+                )
+        return self._at(given, what)
+
+    def each(self, given: Any, what: str) -> Any:
+        """A list whose entries are values of any kind."""
+        return (
+            [self.value(x, what) for x in given]
+            if isinstance(given, list)
+            else self.value(given, what)
+        )
+
+    def value(self, given: Any, what: str) -> Any:
+        """What the library takes."""
+        if isinstance(given, str):
+            if not self.columns:
+                raise ValueError(
+                    f"{what} must be a number, without quotes, not {given!r}. A formula belongs in [define]."
+                )
+            return computed(given, what, self.columns, lambda name: self.columns[name]())
+        if isinstance(given, Mapping):
+            return self._of_table(given, what)
+        return checks.as_numbers(what, given)
+
+    def in_cells(self, more: Mapping[str, Callable[[], np.ndarray]]) -> "Context":
+        """With further names, and with every name's value in each group too."""
+        assert self.space is not None
+        shape = self.space.shape
+        columns = {
+            k: lambda read=read: widened(read(), shape)
+            for k, read in (self.columns | dict(more)).items()
+        }
+        return dataclasses.replace(self, columns=columns)  # type: ignore[arg-type]

@@ -1,0 +1,112 @@
+"""Fits and posteriors as files. Each holds its model, start, data and noise, so it can forecast."""
+
+import os
+import pathlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.inference import archive
+from jaxgrid.inference.bayes.result import Posterior
+from jaxgrid.inference.data import as_given
+from jaxgrid.inference.filters.iterated import StochasticFit
+from jaxgrid.inference.gradient.fit import LimitFit
+from jaxgrid.inference.observations import Observations
+from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.unknowns import Unknowns
+from jaxgrid.io.models import building, describing
+from jaxgrid.io.models.values import Context
+from jaxgrid.model.instants import History
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.by import By
+from jaxgrid.model.starts import Draws
+
+KINDS: dict[str, Any] = {
+    "LimitFit": LimitFit.restored,
+    "StochasticFit": StochasticFit.restored,
+    "Posterior": Posterior,
+}
+
+
+def save(path: str | os.PathLike[str], kind: str, subject: Subject, kept: dict[str, Any]) -> None:
+    tables = describing.start_tables(subject.model, subject.start)
+    try:
+        tables |= describing.model_tables(subject.model)
+    except describing.NeedsCode as error:
+        checks.warn(f"{error} The rest is saved; open it with jg.load(path, model=...).")
+    data, unknowns = subject.data, subject.unknowns
+    contents = {
+        "kind": kind,
+        "model": tables,
+        "keys": subject.model.keys,
+        "history": subject.start.history,
+        "ts": subject.ts,
+        "t0": subject.t0,
+        "dates": subject.dates,
+        "data": data.shaped(data.values),
+        "axes": {part.key: list(part.space.strata) for part in data.parts},
+        "noise": describing.noise_table(as_given(subject.noises)),
+        "run": describing.method_table(subject.method),
+        "blocks": subject.blocks,
+        "unknowns": [entry.name for entry in unknowns.entries],
+        "scales": [unknowns.low, unknowns.high, unknowns.unit],
+        "kept": kept,
+    }
+    archive.write(path, contents)
+
+
+def restore(path: pathlib.Path, model: Model | None) -> Any:
+    contents, context = archive.read(path), Context(path.parent)
+    if contents["kind"] not in KINDS:
+        raise ValueError(
+            f"{path} holds the progress of a fit. Repeat that call, which resumes it and gives the result."
+        )
+    tables = contents["model"]
+    if "compartments" in tables:
+        model = building.model_of(tables, context)
+    elif model is None or list(model.keys) != contents["keys"]:
+        raise ValueError(
+            f"{path} is of a model with Python code in it; pass that model, as jg.load(path, model=...)."
+        )
+    context.space = model.cells
+    start = building.start_of(tables, model, context)
+    if contents["history"] and isinstance(start, Draws):
+        start = Draws(
+            start.counts,
+            start.per_site,
+            latent=start.latent,
+            _history=History(*contents["history"]),
+        )
+    values = {
+        key: By(axes[0], list(np.moveaxis(x, -1, 0)))
+        if len(axes := contents["axes"][key]) == 1
+        else x
+        for key, x in contents["data"].items()
+    }
+    data, names = (
+        Observations(contents["ts"], values, dates=contents["dates"]),
+        contents["unknowns"],
+    )
+    blocks = None if contents["blocks"] is None else contents["blocks"].reshape(model.space.shape)
+    noise, method = (
+        building.noise_of(contents["noise"], context),
+        building.method_of(contents["run"]),
+    )
+    with warnings.catch_warnings(action="ignore"):  # they were given when it was made
+        # The guesses no longer matter, and the scales are those that were saved.
+        subject, _ = Subject.of(
+            model,
+            start,
+            data,
+            noise,
+            contents["t0"],
+            method,
+            blocks,
+            names,
+            None,
+            dict.fromkeys(names, 0.5),
+        )
+        subject = subject._replace(unknowns=Unknowns(subject.unknowns.entries, *contents["scales"]))
+        return KINDS[contents["kind"]](subject, contents["kept"])

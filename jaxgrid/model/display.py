@@ -1,0 +1,116 @@
+"""A model in words and as a diagram."""
+
+import html
+from typing import TYPE_CHECKING
+
+from jaxgrid.model.events import Event
+from jaxgrid.model.formula.parse import parse
+from jaxgrid.model.formula.tree import BINDING, text
+
+if TYPE_CHECKING:
+    from jaxgrid.model.model import Model
+
+
+def _sum(names: tuple[str, ...]) -> str:
+    return names[0] if len(names) == 1 else f"({' + '.join(names)})"
+
+
+def _propensity(model: "Model", event: Event) -> str:
+    is_name = event.rate in model.values
+    factors = [event.rate if is_name else text(parse(event.rate), BINDING["*"])]
+    factors += [event.source] if event.source else []
+    if event.contact:
+        ill, among = _sum(event.causes), _sum(tuple(event.among or model.compartments))
+        is_plain = (
+            event.contact.gamma == 1 and not event.contact.weights and event.contact.is_built_in
+        )
+        force = (
+            f"{ill} / {among}" if is_plain else f"{type(event.contact).__name__}({ill}, {among})"
+        )
+        axes = [axis for axis in model.groups.axes if axis.contacts]
+        factors.append(
+            " @ ".join([*(f"[{axis.contacts}]" for axis in axes), f"({force})" if axes else force])
+        )
+    elif event.causes:
+        factors.append(_sum(event.causes))
+    return " * ".join(factors) + (f", with noise {event.noise}" if event.noise else "")
+
+
+def equations(model: "Model") -> str:
+    lines = [f"{name} = {_propensity(model, event)}" for name, event in model.transitions.items()]
+    lines += [f"{name} = {source}" for name, source in model.define.items()] + [""]
+    for name, signs in zip(model.compartments, model.stoichiometry.T):
+        terms = [
+            f"{'+' if sign > 0 else '-'} {event}"
+            for event, sign in zip(model.event_names, signs)
+            if sign
+        ]
+        mu = model.mu_name(name)
+        terms += (
+            [f"+ {mu} * migration({name})"] if mu and model.parameters[mu].extent.high > 0 else []
+        )
+        terms += [f"+ ageing({name})"] * bool(model.ageings)
+        lines.append(f"d{name}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
+    for name, move in model.transfers.items():
+        times = ", ".join(f"{t:g}" for t in move.at[:4]) + (
+            f", ... {move.at[-1]:g}" if len(move.at) > 4 else ""
+        )
+        amounts = ", ".join(f"{role} {source}" for role, source in move.amounts.items())
+        lines.append(
+            f"{name}: {move.source or 'outside'} to {move.target or 'outside'} at t = {times}; {amounts}"
+        )
+    for name, switch in model.latents.items():
+        lines += [
+            f"{name} turns {role} where {source}" for role, source in switch.conditions.items()
+        ]
+    return "\n".join(lines)
+
+
+def diagram(model: "Model") -> str:
+    """As SVG: the compartments in a row, with an arrow for each flow. A transfer's is dashed."""
+    flows = [(k, e.source, e.target, "0") for k, e in model.transitions.items()]
+    flows += [
+        (k, e.source, e.target, "5") for k, e in model.transfers.items() if e.source != e.target
+    ]
+    half = 16 + 4 * max(map(len, model.compartments))
+    pitch = 2 * half + 24 + 7 * max((len(name) for name, *_ in flows), default=4)
+    x = {name: pitch * (k + 0.5) for k, name in enumerate(model.compartments)}
+    parts, used = [], dict[tuple[object, ...], int]()
+    top, bottom = -24.0, 24.0
+    for name, source, target, dashes in flows:
+        begin, end = x.get(source or "", 0), x.get(target or "", 0)
+        rank = used[source, target] = used.get((source, target), -1) + 1
+        if source is None or target is None:
+            at, side = (begin or end) + 10 * rank, 1 if source else -1
+            y = side * (44 + 14 * rank)
+            path = f"M{at},{side * 16} V{y}" if source else f"M{at},{y} V{side * 16}"
+            label = at, y + (14 if source else -5)
+        elif 0 < end - begin < 1.5 * pitch and not rank:
+            path, label = f"M{begin + half},0 H{end - half}", ((begin + end) / 2, -6)
+        else:
+            side = -1 if end > begin else 1
+            y = side * (44 + 22 * (abs(end - begin) / pitch + rank))
+            path = f"M{begin - side * 8},{side * 16} C{begin},{y * 1.3} {end},{y * 1.3} {end + side * 8},{side * 16}"
+            label = (begin + end) / 2, y + side * 12 + 4
+        top, bottom = min(top, label[1] - 14), max(bottom, label[1] + 6)
+        parts.append(
+            f'<path d="{path}" fill="none" stroke="currentColor" stroke-dasharray="{dashes}" marker-end="url(#jaxgrid-tip)"/>'
+        )
+        parts.append(
+            f'<text x="{label[0]}" y="{label[1]}" font-size="12">{html.escape(name)}</text>'
+        )
+    for name, centre in x.items():
+        shade = "#D55E00" if name in model.infected else "#0072B2"
+        parts.append(
+            f'<rect x="{centre - half}" y="-16" width="{2 * half}" height="32" rx="5" fill="{shade}"/>'
+        )
+        parts.append(
+            f'<text x="{centre}" y="5" fill="white" font-size="14">{html.escape(name)}</text>'
+        )
+    width, height = pitch * len(x), bottom - top
+    tip = '<marker id="jaxgrid-tip" viewBox="0 0 8 8" refX="8" refY="4" markerWidth="8" markerHeight="8" orient="auto">'
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 {top} {width} {height}" width="{width}" '
+        'style="max-width:100%" font-family="sans-serif" text-anchor="middle" fill="currentColor">'
+        f'{tip}<path d="M0,0 L8,4 L0,8 z"/></marker>{"".join(parts)}</svg>'
+    )
