@@ -110,7 +110,7 @@ def age_peer():
 
 
 def country():
-    """SEIR for a year by the default leap: 16 age groups, and commuting to the ten nearest sites."""
+    """A year of SEIR by the default leap: 16 age groups, and commuting to ten near sites."""
     rows, ts = [], np.arange(7.0, 365, 7)
     for sites in (300, 3000):
         rng = np.random.default_rng(0)

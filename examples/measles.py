@@ -17,7 +17,7 @@ import pandas as pd
 import jaxgrid as jg
 
 YEAR = 365.25
-#: Time is in days from 1950-01-01. The model starts a week before the first report, in steps of a day.
+#: Time is in days from 1950-01-01. The model starts a week before the first report.
 RUN = {"method": jg.Euler(1), "t0": -2}
 
 

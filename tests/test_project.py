@@ -38,7 +38,7 @@ def blocks(language):
 
 
 def imports():
-    """For each module of the package, those it imports other than when a result is shown or for types."""
+    """For each module, those it imports other than when a result is shown or for types."""
     files = {
         ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
         for file in (ROOT / "jaxgrid").rglob("*.py")

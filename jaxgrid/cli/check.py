@@ -24,7 +24,8 @@ def run(arguments: argparse.Namespace) -> None:
     first = np.sum(study.start.laid_on(model).expected, axis=1)
     print(f"{model}\n\n{model.equations()}\n")
     print(
-        f"sites: {model.space.inside.sum():,}; groups at each: {model.cells.groups:,}; people: {first.sum():,.0f}"
+        f"sites: {model.space.inside.sum():,}; groups at each: {model.cells.groups:,}; people: "
+        f"{first.sum():,.0f}"
     )
     print(
         "at the start: "

@@ -37,7 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
     )
     print(study.summary().to_string(float_format="{:,.1f}".format))
     print(
-        "\nfrom, to: the 95% interval of the mean averted. 5%, 95%: the range over single outbreaks.",
+        "\nfrom, to: the 95% interval of the mean averted. 5%, 95%: the range over single "
+        "outbreaks.",
         flush=True,
     )
     save_table(arguments.output, lambda: _table(study))

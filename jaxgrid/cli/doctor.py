@@ -122,7 +122,8 @@ def run(arguments: argparse.Namespace) -> int:
                 is_right = all(good for _, good in found)
                 wrong += not is_right
                 print(
-                    f"{'ok' if is_right else 'WRONG':6}{label:12}{name:6} {'; '.join(x for x, _ in found)}",
+                    f"{'ok' if is_right else 'WRONG':6}{label:12}{name:6} "
+                    f"{'; '.join(x for x, _ in found)}",
                     flush=True,
                 )
     print(

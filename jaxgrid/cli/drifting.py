@@ -52,7 +52,8 @@ def filtered(arguments: argparse.Namespace, data: jg.Observations) -> tuple[jg.F
     reporting = arguments.reporting or float(np.clip(2 * least, 0.3, 1))
     if least > 0.95 * reporting:
         raise ValueError(
-            f"The table holds {infections:,.0f} cases, too many for {people:,} people. Check --population "
+            f"The table holds {infections:,.0f} cases, too many for {people:,} people. Check "
+            "--population "
             "and --reporting, and whether the counts are running totals (--cumulative)."
         )
     imports = max(0.3 / spacing, 1e-4 * np.nanmax(counts) / reporting / spacing)
@@ -98,14 +99,16 @@ def filtered(arguments: argparse.Namespace, data: jg.Observations) -> tuple[jg.F
         ]
     volatility, dispersion = choices[int(np.argmax(heights))]
     return run(volatility, dispersion), [
-        f"SEIRS in {people:,} people who mix freely, none immune at first; time is in {'weeks' if unit > 1 else 'days'}",
+        f"SEIRS in {people:,} people who mix freely, none immune at first; time is in "
+        f"{'weeks' if unit > 1 else 'days'}",
         "mean days latent {:g}, infectious {:g}, immune {:g} (--latent-days and so on)".format(
             *days
         ),
-        f"{reporting:.0%} of {'infections' if key == 'infection' else 'the ill'} are reported (--reporting), without delay",
+        f"{reporting:.0%} of {'infections' if key == 'infection' else 'the ill'} are reported "
+        "(--reporting), without delay",
         f"{imports * spacing:.2g} imported infections in each interval",
-        f"β drifts by {volatility:.1%} a day, and reports are negative binomial with dispersion {dispersion:g}; "
-        f"the best of {len(choices)} pairs by likelihood",
+        f"β drifts by {volatility:.1%} a day, and reports are negative binomial with "
+        f"dispersion {dispersion:g}; the best of {len(choices)} pairs by likelihood",
         *(f"{name} = {value} (--set)" for name, value in arguments.set),
         "no season, and no change in behaviour or testing, beyond that drift",
     ]

@@ -23,7 +23,8 @@ def run(arguments: argparse.Namespace) -> None:
     for file, contents in files.items():
         file.write_bytes(contents)
     print(
-        f"Wrote {', '.join(sorted(map(str, files)))}. Try:\n\n  jaxgrid check {shlex.quote(str(path))}"
+        f"Wrote {', '.join(sorted(map(str, files)))}. Try:\n\n  jaxgrid check "
+        f"{shlex.quote(str(path))}"
     )
     for command in ("simulate", "compare", "forecast"):
         print(f"  jaxgrid {command} {shlex.quote(str(path))} --plot {command}.png")

@@ -68,7 +68,8 @@ def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
             if p.drifts or p.jumps or p.is_indexed and values.ndim == 1
         }:
             checks.warn(
-                f"vary[{name!r}] replaces the whole {kind} with one value for all times and groups. To keep "
+                f"vary[{name!r}] replaces the whole {kind} with one value for all times and "
+                "groups. To keep "
                 f'its shape, write the rate as a formula such as "factor * {name}" '
                 "and vary the factor."
             )

@@ -56,7 +56,7 @@ def write_index(path: pathlib.Path, folders: dict[str, str]) -> None:
 
 
 class Study(Mapping[str, Ensemble]):
-    """Scenarios on the same random numbers. `study[name]` is an `Ensemble`; the first is the baseline."""
+    """Paired scenarios, of which the first is the baseline. `study[name]` is an `Ensemble`."""
 
     def __init__(self, scenarios: Mapping[str, Ensemble]) -> None:
         self._scenarios = dict(scenarios)

@@ -24,7 +24,7 @@ def _sent(x64: bool, parcel: bytes) -> Any:
 
 
 class Tasks:
-    """`devices` and `client` are as in `simulate`. A result does not depend on where it was made."""
+    """`devices` and `client` are as in `simulate`. No result depends on where it ran."""
 
     def __init__(self, devices: Any = None, client: Any = None) -> None:
         if client is not None:

@@ -106,7 +106,8 @@ class Checkpoint:
             contents = read(path)
             if contents.get("call") != self.digest:
                 raise ValueError(
-                    f"{path} holds a different fit. Repeat the original call, or name another store."
+                    f"{path} holds a different fit. Repeat the original call, or name another "
+                    "store."
                 )
             self.found = contents["progress"]
         elif not pathlib.Path(path).expanduser().parent.is_dir():

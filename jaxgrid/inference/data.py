@@ -208,7 +208,7 @@ class Data(eqx.Module):
 
 
 def delayed(noise: Noise, true: Float[Values, "... times columns"], pooled: bool = False) -> Values:
-    """What falls due in each interval, or if `pooled` all that may. Nothing came before the first."""
+    """What falls due in each interval, or if `pooled` all that may. Nothing precedes the first."""
     if noise.delay is None:
         return true
     xp, lags, times = checks.namespace(noise, true), len(noise.delay), true.shape[-2]

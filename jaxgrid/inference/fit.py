@@ -96,7 +96,7 @@ class Fit(abc.ABC):
 
     @abc.abstractmethod
     def summary(self, *, method: str | None = None) -> Report:
-        """Estimates and intervals, with a warning where one is due. `method` is as in `interval`."""
+        """Estimates and intervals, with any warnings. `method` is as in `interval`."""
 
     @abc.abstractmethod
     def _thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:

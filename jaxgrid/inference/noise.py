@@ -48,8 +48,8 @@ def _delay(delay: Any) -> Values:
     chances = checks.non_negative("delay", delay)
     if chances.ndim != 1 or not 0 < len(chances) <= MOST_DELAY:
         raise ValueError(
-            f"delay must list the chances of being 0, 1, ... intervals late, at most {MOST_DELAY:,} "
-            f"of them, not {checks.brief(delay)}."
+            "delay must list the chances of being 0, 1, ... intervals late, at most "
+            f"{MOST_DELAY:,} of them, not {checks.brief(delay)}."
         )
     if not checks.is_traced(chances) and abs(chances.sum() - 1) > 0.02:
         raise ValueError(

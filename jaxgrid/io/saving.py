@@ -61,14 +61,16 @@ def restore(path: pathlib.Path, model: Model | None) -> Any:
     contents, context = archive.read(path), Context(path.parent)
     if contents["kind"] not in KINDS:
         raise ValueError(
-            f"{path} holds the progress of a fit. Repeat that call, which resumes it and gives the result."
+            f"{path} holds the progress of a fit. Repeat that call, which resumes it and gives "
+            "the result."
         )
     tables = contents["model"]
     if "compartments" in tables:
         model = building.model_of(tables, context)
     elif model is None or list(model.keys) != contents["keys"]:
         raise ValueError(
-            f"{path} is of a model with Python code in it; pass that model, as jg.load(path, model=...)."
+            f"{path} is of a model with Python code in it; pass that model, as jg.load(path, "
+            "model=...)."
         )
     context.space = model.cells
     start = building.start_of(tables, model, context)

@@ -94,7 +94,7 @@ def write_csv(
 
 
 def write_table(table: pandas.DataFrame, path: str | os.PathLike[str]) -> None:
-    """For other programs: Parquet if the name says so, and otherwise CSV with no byte-order mark."""
+    """For other programs: Parquet if the name says so, or else CSV with no byte-order mark."""
     if os.fspath(path).lower().endswith(".parquet"):
         table.to_parquet(path, index=False)
     else:

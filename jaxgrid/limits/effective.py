@@ -1,7 +1,7 @@
 """The effective reproduction number of a state, in compiled code.
 
-It is the R at which infection would hold steady were the new cases divided by R: D x = M x + F x / R,
-for the infected x, their exits D, their moves M and the new cases F at the present counts. That
+It is the R at which infection would hold steady were the new cases divided by R: D x = M x + F x /
+R, for the infected x, their exits D, their moves M and the new cases F at the present counts. That
 makes it the spectral radius of F V⁻¹ with V = D - M, and x is found by damped iteration.
 """
 

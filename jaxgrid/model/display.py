@@ -57,7 +57,8 @@ def equations(model: "Model") -> str:
         )
         amounts = ", ".join(f"{role} {source}" for role, source in move.amounts.items())
         lines.append(
-            f"{name}: {move.source or 'outside'} to {move.target or 'outside'} at t = {times}; {amounts}"
+            f"{name}: {move.source or 'outside'} to {move.target or 'outside'} at t = {times}; "
+            f"{amounts}"
         )
     for name, switch in model.latents.items():
         lines += [
@@ -90,11 +91,13 @@ def diagram(model: "Model") -> str:
         else:
             side = -1 if end > begin else 1
             y = side * (44 + 22 * (abs(end - begin) / pitch + rank))
-            path = f"M{begin - side * 8},{side * 16} C{begin},{y * 1.3} {end},{y * 1.3} {end + side * 8},{side * 16}"
+            path = f"M{begin - side * 8},{side * 16} "
+            path += f"C{begin},{y * 1.3} {end},{y * 1.3} {end + side * 8},{side * 16}"
             label = (begin + end) / 2, y + side * 12 + 4
         top, bottom = min(top, label[1] - 14), max(bottom, label[1] + 6)
         parts.append(
-            f'<path d="{path}" fill="none" stroke="currentColor" stroke-dasharray="{dashes}" marker-end="url(#jaxgrid-tip)"/>'
+            f'<path d="{path}" fill="none" stroke="currentColor" stroke-dasharray="{dashes}" '
+            'marker-end="url(#jaxgrid-tip)"/>'
         )
         parts.append(
             f'<text x="{label[0]}" y="{label[1]}" font-size="12">{html.escape(name)}</text>'
@@ -102,15 +105,18 @@ def diagram(model: "Model") -> str:
     for name, centre in x.items():
         shade = "#D55E00" if name in model.infected else "#0072B2"
         parts.append(
-            f'<rect x="{centre - half}" y="-16" width="{2 * half}" height="32" rx="5" fill="{shade}"/>'
+            f'<rect x="{centre - half}" y="-16" width="{2 * half}" height="32" rx="5" '
+            f'fill="{shade}"/>'
         )
         parts.append(
             f'<text x="{centre}" y="5" fill="white" font-size="14">{html.escape(name)}</text>'
         )
     width, height = pitch * len(x), bottom - top
-    tip = '<marker id="jaxgrid-tip" viewBox="0 0 8 8" refX="8" refY="4" markerWidth="8" markerHeight="8" orient="auto">'
+    tip = '<marker id="jaxgrid-tip" viewBox="0 0 8 8" refX="8" refY="4" orient="auto" '
+    tip += 'markerWidth="8" markerHeight="8">'
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 {top} {width} {height}" width="{width}" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 {top} {width} {height}" '
+        f'width="{width}" '
         'style="max-width:100%" font-family="sans-serif" text-anchor="middle" fill="currentColor">'
         f'{tip}<path d="M0,0 L8,4 L0,8 z"/></marker>{"".join(parts)}</svg>'
     )

@@ -458,8 +458,9 @@ class Model(eqx.Module):
         contacts
             `contacts[a, b]` is how many of group b one member of group a meets in unit time, so the
             local force on a is Σ_b `contacts[a, b]` I_b / B_b. It becomes the parameter
-            `"<axis>.contacts"`, and may be a `Schedule`. Or it is a formula of matrices and numbers,
-            such as `"home + (1 - closed) * school"`. Without it the groups mix in proportion.
+            `"<axis>.contacts"`, and may be a `Schedule`. Or it is a formula of matrices and
+            numbers, such as `"home + (1 - closed) * school"`. Without it the groups mix in
+            proportion.
         ageing
             The rate from each group but the last to the next: the parameter `"<axis>.ageing"`.
             Births then join the first group.

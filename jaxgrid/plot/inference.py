@@ -16,7 +16,7 @@ MOST_TRACES = 8
 
 
 def _summed(data: Any, values: np.ndarray, key: str | None, site: Any) -> tuple[np.ndarray, str]:
-    """One key's columns added up, or one site's. It is NaN where any that is ever seen is missing."""
+    """One key's columns added up, or one site's. NaN where one that is ever seen is missing."""
     parts = {part.key: part for part in data.parts}
     key = key or next(iter(parts))
     checks.one_of("key", key, parts)
@@ -118,7 +118,7 @@ def filtered(result: Any, key: str | None = None, *, site: Any = None, ax: Any =
 
 
 def traces(result: Any, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """Each start of `iterated_filter`, or each chain of a `Posterior` with a histogram beside it."""
+    """Each start of `iterated_filter`, or each chain of a `Posterior` with its histogram."""
     is_posterior = not hasattr(result, "trace")
     every, rows = result.draws if is_posterior else result.trace, {}
     for name in names or every:

@@ -51,7 +51,7 @@ class WellMixed(Space):
 
 
 class Entries(WellMixed):
-    """Stands in for the space, for a parameter whose entries are no sites: a contact matrix, say."""
+    """Stands in for the space, for a parameter that has no sites: a contact matrix, say."""
 
     def __init__(self, shape: tuple[int, ...], labels: tuple[str, ...] | None = None) -> None:
         self.shape, self.names = shape, labels  # type: ignore[assignment]

@@ -167,8 +167,10 @@ with as_on_an_accelerator():
         assert sum(lanes for _, lanes in calls) < 1.1 * n, calls
 from distributed import Client
 from jaxgrid.ensemble.devices import own_device
-with Client(n_workers=4, threads_per_worker=1, processes=False, dashboard_address=None, host="127.0.0.1", protocol="tcp://") as client:
-    ids = [client.submit(lambda: own_device().id, workers=[w], pure=False).result() for w in client.nthreads()]
+local = {"dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp://"}
+with Client(n_workers=4, threads_per_worker=1, processes=False, **local) as client:
+    ask = lambda w: client.submit(lambda: own_device().id, workers=[w], pure=False).result()
+    ids = [ask(w) for w in client.nthreads()]
     assert sorted(ids) == [0, 1, 2, 3], ids
 """
 

@@ -82,7 +82,7 @@ class NoUTurn(Kernel):
 
 
 class PseudoMarginal(Kernel):
-    """Metropolis with a filter's estimate for the likelihood (Andrieu, Doucet and Holenstein, 2010).
+    """Metropolis on a filter's likelihood (Andrieu, Doucet and Holenstein, 2010).
 
     The estimate is unbiased and is kept with its point, so the chain's law is the exact posterior.
     """
@@ -147,7 +147,7 @@ def stretch(
 
 
 def tuned_root(history: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """From the later half of each chain so far, leaning on the old root where they have hardly moved."""
+    """From each chain's later half, leaning on the old root where they have hardly moved."""
     recent = history[:, history.shape[1] // 2 :]
     deviations = (recent - recent.mean(axis=1, keepdims=True)).reshape(-1, len(root))
     moves = np.diff(recent, axis=1).any(axis=2).sum()

@@ -64,7 +64,8 @@ def _too_narrow(
     problem, noises = objective.unknowns.applied(theta, objective.problem, objective.noise)
     if problem.model.infectivity or problem.model.latents or problem.is_noisy():
         return [
-            f"The limit leaves out this model's own randomness, so the intervals may be too narrow. {STOCHASTIC}"
+            "The limit leaves out this model's own randomness, so the intervals may be too "
+            f"narrow. {STOCHASTIC}"
         ]
     extra = process_covariance(objective, problem, noises, local, covariance)
     factors = np.sqrt(1 + np.diag(extra) / np.diag(covariance))
@@ -75,7 +76,8 @@ def _too_narrow(
     }
     listed = ", ".join(f"{name} {factor:.1f} times" for name, factor in wide.items())
     return [
-        f"These intervals are too narrow: the epidemic's own randomness would widen {listed}. {STOCHASTIC}"
+        f"These intervals are too narrow: the epidemic's own randomness would widen {listed}. "
+        f"{STOCHASTIC}"
     ] * bool(wide)
 
 
@@ -131,8 +133,8 @@ def _too_noisy(
     spread = values.std(ddof=1) if np.isfinite(values).all() else np.inf
     wanted = f"about {particles * spread**2:,.0f}" if spread < 20 else "far more"
     return [
-        f"The likelihood is too noisy: its logarithm varies by {spread:.1f} between filters, and the "
-        f"chains stick. Use {wanted} particles, or a wider noise."
+        f"The likelihood is too noisy: its logarithm varies by {spread:.1f} between filters, "
+        f"and the chains stick. Use {wanted} particles, or a wider noise."
     ] * bool(spread > NOISIEST)
 
 
@@ -258,7 +260,8 @@ def posterior(
                 done >= warm_up / 2 and not np.isfinite([point[1] for point in run["points"]]).any()
             ):
                 raise SimulationError(
-                    "No particle could explain the data near the first guess. Call jg.particle_filter to see where."
+                    "No particle could explain the data near the first guess. Call "
+                    "jg.particle_filter to see where."
                 )
             run["diverged"] += int(np.sum(diverged)) * (done >= warm_up)
             checkpoint.keep(jax.device_get(run), done + count == steps)

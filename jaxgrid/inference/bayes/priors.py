@@ -48,7 +48,8 @@ class Law(NamedTuple):
             )
         if law.sample.size != 999 or not np.isfinite(law.sample).any():
             raise ValueError(
-                f"priors[{name!r}] must be a valid distribution of one number, which each entry gets."
+                f"priors[{name!r}] must be a valid distribution of one number, which each "
+                "entry gets."
             )
         return law._replace(low=float(law.low), high=float(law.high), sample=law.sample.ravel())
 

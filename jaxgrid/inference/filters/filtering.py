@@ -142,7 +142,8 @@ def collapse_of(subject: Subject, ess: np.ndarray, particles: int) -> str:
     if subject.blocks is not None:
         sites = np.flatnonzero(subject.blocks == block)
         index = tuple(map(int, np.unravel_index(sites[0], space.shape)))
-        place = f" in {'the block of ' * (len(sites) > 1)}site {space.names[sites[0]] if space.names else index!r}"
+        site = space.names[sites[0]] if space.names else index
+        place = f" in {'the block of ' * (len(sites) > 1)}site {site!r}"
     what = (
         f"the effective number was {ess[k, block]:.1f}"
         if ess[k, block]
@@ -151,9 +152,10 @@ def collapse_of(subject: Subject, ess: np.ndarray, particles: int) -> str:
     by_blocks = ', blocks="sites"' * (subject.blocks is None and subject.data.values.shape[1] > 3)
     return (
         f"The particles collapsed at {subject.when(k)}{place}, where {what} ({few.sum():,} such "
-        f"{'times' if few.sum() > 1 else 'time'} in all). Check that report and the parameters, or try "
-        f"more particles{by_blocks}, a wider noise such as noise.NegativeBinomial, imported cases, or a "
-        "RandomWalk in a rate."
+        f"{'times' if few.sum() > 1 else 'time'} in all). Check that report and the "
+        "parameters, or try "
+        f"more particles{by_blocks}, a wider noise such as noise.NegativeBinomial, imported "
+        "cases, or a RandomWalk in a rate."
     )
 
 
@@ -163,7 +165,8 @@ class Filtered:
     Attributes
     ----------
     log_likelihood, standard_error
-        The logarithm of the repeats' mean likelihood, and its Monte Carlo error: NaN for one repeat.
+        The logarithm of the repeats' mean likelihood, and its Monte Carlo error: NaN for one
+        repeat.
     log_likelihoods
         Each repeat's.
     by_time, ess
@@ -229,7 +232,7 @@ class Filtered:
         return self._at_levels(None, levels)
 
     def update(self, data: Observations) -> "Filtered":
-        """Carry on through the observations that come after the last time, without starting over."""
+        """Carry on through the observations after the last time, without starting over."""
         checks.instance("data", data, Observations, "a jg.Observations")
         old, last = self._subject, self._legs[-1]
         new = data.after(self.ts[-1], None if self.dates is None else self.dates[-1])
@@ -267,7 +270,8 @@ class Filtered:
         error = f" ± {self.standard_error:.2g}" * (len(self.log_likelihoods) > 1)
         return (
             f"Filtered(log-likelihood {self.log_likelihood:.2f}{error}; {len(self.ts):,} times, "
-            f"{self._legs[-1].setup.particles:,} particles, at least {self.ess.min():,.0f} effective)"
+            f"{self._legs[-1].setup.particles:,} particles, at least {self.ess.min():,.0f} "
+            "effective)"
         )
 
 
@@ -337,8 +341,8 @@ def particle_filter(
     noise
         An observation model from `jaxgrid.noise`, or a mapping with one for each key of the data.
     blocks
-        None is the plain filter, whose likelihood is unbiased. `"sites"`, or an integer array of the
-        space's shape, resamples each block apart, which many sites need.
+        None is the plain filter, whose likelihood is unbiased. `"sites"`, or an integer array of
+        the space's shape, resamples each block apart, which many sites need.
     repeats
         Independent passes, which give the standard error. They spread over `devices` or `client`,
         which are as in `simulate`.

@@ -205,7 +205,8 @@ class StochasticFit(Fit):
             )
         if not self.converged:
             lines.append(
-                "WARNING: the log-likelihood was still rising. Use more iterations, or start from here."
+                "WARNING: the log-likelihood was still rising. Use more iterations, or start "
+                "from here."
             )
         if self.standard_error > 1:
             lines.append(
@@ -261,7 +262,8 @@ def iterated_filter(
     iterations
         Passes over the data, from each start.
     starts
-        How many points to search from, the guess among them. They spread over `devices` or `client`.
+        How many points to search from, the guess among them. They spread over `devices` or
+        `client`.
     store
         A file that keeps the progress. Repeating the call resumes it.
     """

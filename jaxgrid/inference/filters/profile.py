@@ -9,7 +9,7 @@ import scipy.special
 def _quadratic(
     x: np.ndarray, y: np.ndarray, centre: float, share: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A parabola in x - centre through the nearest points, by tricube weights; and its covariance."""
+    """A parabola in x - centre through near points, by tricube weights; and its covariance."""
     distance = np.abs(x - centre)
     weights = np.clip(1 - (distance / (1.05 * np.quantile(distance, share))) ** 3, 0, 1) ** 3
     design = np.vander(x - centre, 3)
@@ -42,7 +42,7 @@ def adjusted_interval(x: np.ndarray, y: np.ndarray, level: float) -> tuple[float
 
 
 def curvature_of(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Minus the Hessian of the quadratic through log-likelihoods, of which the lowest count least."""
+    """Minus the Hessian of a quadratic through log-likelihoods. The lowest count least."""
     size, pairs = (
         points.shape[1],
         list(itertools.combinations_with_replacement(range(points.shape[1]), 2)),

@@ -48,7 +48,7 @@ class Swarm(NamedTuple):
     """A filter whose particles carry θ, and how its entries stand to those of the fit."""
 
     setup: Filter
-    #: For each entry, the fit's entry that it is a copy of, and the first of its own block's copies.
+    #: For each entry, the fit's entry that it copies, and the first of its own block's copies.
     originals: np.ndarray
     leaders: np.ndarray
     #: The size of each entry's steps, before an observation and at `t0`.
@@ -109,8 +109,9 @@ def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndar
                 and (entry.target in model.tables or not is_local)
             ):
                 raise ValueError(
-                    f"fit: {entry.name} cannot differ from site to site, so blocks cannot fit it. Write "
-                    "the coupling as a formula with a factor, or compare values with particle_filter."
+                    f"fit: {entry.name} cannot differ from site to site, so blocks cannot fit "
+                    "it. Write the coupling as a formula with a factor, or compare values with "
+                    "particle_filter."
                 )
             if entry.kind == "rate" and where not in copied:
                 values[entry.target] = _by_site(values[entry.target], space)

@@ -90,8 +90,8 @@ class Filter(eqx.Module):
         refuse_noise(subject.method, problem)
         if sampler.remembers:
             raise ValueError(
-                "A filter copies counts, and not the ages of infections or the positions on a Torus. "
-                "Use jg.calibrate, or on a Torus TauLeap."
+                "A filter copies counts, and not the ages of infections or the positions on a "
+                "Torus. Use jg.calibrate, or on a Torus TauLeap."
             )
         if any(
             noise.signed and getattr(noise, "estimated", 0) is None
@@ -257,7 +257,8 @@ class Filter(eqx.Module):
         perturbed: Callable[[Array, Array], Array] = lambda theta, _: theta,
     ) -> tuple[Cloud, Trouble, Float[Array, "times blocks"], Float[Array, "times blocks"], Any]:
         """Gives the last cloud, any trouble, the log-likelihoods, the effective sizes, and what
-        `watch` made of each time's index, its cloud before resampling, the weights and the cloud after.
+        `watch` made of each time's index, its cloud before resampling, the weights and the cloud
+        after.
         """
 
         def observe(carry: tuple[Cloud, Trouble], k: Array) -> tuple[tuple[Cloud, Trouble], Any]:

@@ -58,7 +58,8 @@ class Backtest:
         return backtest(self, **options)
 
     def __repr__(self) -> str:
-        return f"Backtest({len(self.forecasts)} origins)\n{self.summary().to_string(float_format='{:.3g}'.format)}"
+        table = self.summary().to_string(float_format="{:.3g}".format)
+        return f"Backtest({len(self.forecasts)} origins)\n{table}"
 
 
 def backtest(

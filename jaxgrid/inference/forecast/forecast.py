@@ -124,7 +124,7 @@ def forecast(
     client: Any = None,
     progress: bool | None = None,
 ) -> Forecast:
-    """What will be reported next, with the uncertainty of the state, parameters, future and reports.
+    """The next reports, with the uncertainty of the state, parameters, future and reporting.
 
     Parameters
     ----------
@@ -137,7 +137,8 @@ def forecast(
         What if this model held from the last observation on? A fitted parameter that it leaves as
         in `source.model` keeps its uncertainty.
     particles
-        For a `Fit` or a `Posterior`, in the filters that find the state. By default its own, or 1,000.
+        For a `Fit` or a `Posterior`, in the filters that find the state. By default its own, or
+        1,000.
     """
     checks.instance(
         "source", source, Filtered | Fit | Posterior, "a Filtered, a Fit or a Posterior"

@@ -97,7 +97,8 @@ class Forecast:
         )
         if not matches.any():
             raise ValueError(
-                f"data has no observation at the forecast's times, {checks.brief(self.ts.tolist())}."
+                "data has no observation at the forecast's times, "
+                f"{checks.brief(self.ts.tolist())}."
             )
         # A count of events is of the forecast's interval only if it also begins where that does.
         same = np.isclose(
@@ -106,15 +107,16 @@ class Forecast:
         is_tally = np.concatenate([[p.key in self.model.tally_names] * p.space.size for p in ours])
         if is_tally.any() and (matches & ~same).any():
             raise ValueError(
-                "data count events over other intervals than the forecast; forecast at the data's times."
+                "data count events over other intervals than the forecast; forecast at the "
+                "data's times."
             )
         return np.where(matches[:, None], values[rows], np.nan)
 
     def score(self, data: Observations) -> "pandas.DataFrame":
         """Against what came, by key and time, as means over any sites and groups.
 
-        The columns are the weighted interval score over the hubs' 23 quantiles, the CRPS, the size of
-        the median's error, and the shares within the 50% and 90% bands.
+        The columns are the weighted interval score over the hubs' 23 quantiles, the CRPS, the size
+        of the median's error, and the shares within the 50% and 90% bands.
         """
         import pandas
 
@@ -151,7 +153,8 @@ class Forecast:
         location
             Its name for the place, where the data are totals. Otherwise the sites' names.
         reference_date
-            The round's date, from which `horizon` counts intervals. By default the last observation's.
+            The round's date, from which `horizon` counts intervals. By default the last
+            observation's.
         samples
             How many trajectories to add to the quantiles.
         """

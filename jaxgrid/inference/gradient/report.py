@@ -48,7 +48,8 @@ def _warnings(fit: "LimitFit") -> str:
     if 0 < first < 10:
         lines.append(
             f"Note: with only {first:.3g} infected at the start the intervals are rough; "
-            'compare method="bootstrap". jg.iterated_filter and jg.posterior(particles=...) fit the '
+            'compare method="bootstrap". jg.iterated_filter and jg.posterior(particles=...) '
+            "fit the "
             "stochastic model itself, and give narrower ones."
         )
     return "\n".join(lines)

@@ -68,7 +68,8 @@ def keep_grouped(sheet: Sheet, column: str) -> None:
     counted = blank & _has_numbers(sheet, [j for j in range(1, len(sheet.header)) if j != k])
     if counted.any():
         checks.warn(
-            f"{counted.sum():,} rows name no group and are left out, row {sheet.numbers[counted][0]} first."
+            f"{counted.sum():,} rows name no group and are left out, row "
+            f"{sheet.numbers[counted][0]} first."
         )
     sheet.drop(blank, "with no group")
 

@@ -86,7 +86,8 @@ class Beside(NamedTuple):
         rows = self.rows[first:]
 
         def place(k: int) -> str:
-            return f"{self.path}, row {rows[k // len(columns)].number}, column {columns[k % len(columns)] + 1}"
+            row, column = divmod(k, len(columns))
+            return f"{self.path}, row {rows[row].number}, column {columns[column] + 1}"
 
         cells = [row.cells[k] for row in rows for k in columns]
         values = numerals.numbers(

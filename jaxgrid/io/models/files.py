@@ -78,7 +78,8 @@ class StudyFile:
         if table is None:
             if "file" not in self.observed:
                 raise ValueError(
-                    f'{self.path} has no data: give a table, or file = "cases.csv" under [observed].'
+                    f'{self.path} has no data: give a table, or file = "cases.csv" under '
+                    "[observed]."
                 )
             table = path_of(self.path.parent, self.observed["file"], "observed.file")
         if "columns" not in given:

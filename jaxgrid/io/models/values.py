@@ -75,7 +75,8 @@ class Context:
                     0 <= k < n for k, n in zip(index, space.shape)
                 ):
                     raise ValueError(
-                        f"{what}.at: {site!r} is not the index of a site in the shape {space.shape}."
+                        f"{what}.at: {site!r} is not the index of a site in the shape "
+                        f"{space.shape}."
                     )
             elif index is None:
                 checks.one_of(f"a site of {what}", site, space.names)
@@ -168,7 +169,8 @@ class Context:
         if isinstance(given, str):
             if not self.columns:
                 raise ValueError(
-                    f"{what} must be a number, without quotes, not {given!r}. A formula belongs in [define]."
+                    f"{what} must be a number, without quotes, not {given!r}. A formula "
+                    "belongs in [define]."
                 )
             return computed(given, what, self.columns, lambda name: self.columns[name]())
         if isinstance(given, Mapping):

@@ -159,7 +159,7 @@ class RandomWalk(Latent):
 
     @property
     def extent(self) -> Interval:
-        """Where it starts. No engine takes this for a bound, since it holds still within a piece."""
+        """Where it starts. No engine takes this for a bound: it holds still within a piece."""
         return extent_of(self.start)
 
     @property

@@ -108,7 +108,7 @@ class Schedule(Table):
 
 
 class Matrices(Schedule):
-    """A `Schedule` of matrices for `@`. Each value holds the entries of one, on a common pattern."""
+    """A `Schedule` of matrices for `@`. Each value holds one's entries, on a common pattern."""
 
     is_matrix: ClassVar[bool] = True
     pattern: Matrix

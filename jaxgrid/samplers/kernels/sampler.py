@@ -1,4 +1,4 @@
-"""The kernel as a sampler. The driver does all that happens between two pieces, as for any other."""
+"""The kernel as a sampler. As for any other, the driver does what happens between pieces."""
 
 import functools
 

@@ -216,9 +216,11 @@ class _Rates:
             f"float ill{k}[POOLS] = {{}}, among{k}[POOLS] = {{}}, all{k} = 0.f;",
             "for (int g = 0; g < GROUPS; g++) {",
             "    int pool = POOLS > 1 ? TABLE(CLASSES + g) : 0;",
-            f"    ill{k}[pool] += {self._count(*event.causes)}, among{k}[pool] += {among}, all{k} += {among};",
+            f"    ill{k}[pool] += {self._count(*event.causes)}, among{k}[pool] += {among}, "
+            f"all{k} += {among};",
             "}",
-            f"for (int p = 0; p < POOLS; p++) ill{k}[p] = among{k}[p] > 0.f ? ill{k}[p] / among{k}[p] : 0.f;",
+            f"for (int p = 0; p < POOLS; p++) ill{k}[p] = among{k}[p] > 0.f ? ill{k}[p] / "
+            f"among{k}[p] : 0.f;",
         ]
         if (gamma := event.contact.gamma) != 1:
             crowding = f"all{k} / VALUE({self.starts[PER_SITE]})"

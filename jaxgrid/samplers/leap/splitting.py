@@ -1,8 +1,8 @@
 """Tau-leaping by symmetric splitting (Strang, 1968).
 
-A step is half a step of each phase of events, a whole step of migration and ageing, and the same half steps in
-reverse. Every part draws from those at risk, so counts stay whole, non-negative and conserved at
-any step, and the symmetry makes means second order in it.
+A step is half a step of each phase of events, a whole step of migration and ageing, and the same
+half steps in reverse. Every part draws from those at risk, so counts stay whole, non-negative and
+conserved at any step, and the symmetry makes means second order in it.
 """
 
 from typing import NamedTuple
