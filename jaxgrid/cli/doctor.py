@@ -62,7 +62,7 @@ def _checked(name: str, method: Any, replicas: int, device: Any) -> Iterator[tup
             "devices": device,
             "progress": False,
         }
-        totals = jg.simulate(model, jg.Counts(first), [end], **options).totals["R"][:, 0]
+        totals = jg.simulate(model, jg.Counts(first), np.array([end]), **options).totals["R"][:, 0]
         return time.perf_counter() - began, totals
 
     # Where nobody is infected anew, the number recovered is binomial. This run also compiles.

@@ -49,4 +49,5 @@ def inputs_of(
     for flag, value in (("--population", arguments.population), ("--observed", observed or key)):
         if value is None:
             raise ValueError(f"{flag} is required, unless a model file is given.")
-    return None, jg.read_observations(tables[0], {observed or key: arguments.column}, **options)
+    columns = {str(observed or key): arguments.column}
+    return None, jg.read_observations(tables[0], columns, **options)

@@ -6,6 +6,7 @@ import os
 import pathlib
 import time
 import zipfile
+import zlib
 from typing import Any
 
 import jax
@@ -68,7 +69,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             kind, version = contents["format"], contents["format_version"]
     except (
         zipfile.BadZipFile,
-        zipfile.zlib.error,
+        zlib.error,
         KeyError,
         ValueError,
         TypeError,

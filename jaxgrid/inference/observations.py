@@ -138,7 +138,7 @@ class Observations(eqx.Module):
     def __init__(
         self,
         ts: ArrayLike,
-        values: Mapping[str, ArrayLike],
+        values: Mapping[str, Any],
         *,
         dates: Any = None,
         notes: Sequence[str] = (),

@@ -81,6 +81,8 @@ def diagram(model: "Model") -> str:
     for name, source, target, dashes in flows:
         begin, end = x.get(source or "", 0), x.get(target or "", 0)
         rank = used[source, target] = used.get((source, target), -1) + 1
+        y: float
+        label: tuple[float, float]
         if source is None or target is None:
             at, side = (begin or end) + 10 * rank, 1 if source else -1
             y = side * (44 + 14 * rank)

@@ -149,7 +149,7 @@ class Groups:
         # N is shared out as the people are, so that the groups do not change what γ means.
         share = ratio(columns[1], columns[1].sum(axis=1, keepdims=True))
         own = per_site if contact.gamma == 1 else per_site * jnp.where(share > 0, share, 1)
-        rule = jax.vmap(contact.force, (1, 1, None if contact.gamma == 1 else 1, None), 1)
+        rule: Any = jax.vmap(contact.force, (1, 1, None if contact.gamma == 1 else 1, None), 1)
         force = rule(*columns, own, dict(rates)).reshape(ill.shape)
         for k, matrix in matrices.items():
             force = jnp.moveaxis(_times(matrix, jnp.moveaxis(force, k, -1)), -1, k)

@@ -134,7 +134,7 @@ def carry_out(
             [(x >= 0) & (x <= (1 + 1e-6 if k == "share" else jnp.inf)) for k, x in amounts.items()]
         )
         broken[name] = acts & ~sound & (True if source is None else counts[source] > 0)
-        amount = jnp.where(acts & sound, amounts.get("share", amounts.get("count")), 0)
+        amount = jnp.where(acts & sound, amounts["share" if "share" in amounts else "count"], 0)
         if source is None:
             n = lots.rounded(name, amount)
         elif transfer.share is None:

@@ -32,11 +32,16 @@ def _summed(data: Any, values: np.ndarray, key: str | None, site: Any) -> tuple[
 
 
 def _dots(ax: Axes, x: Any, y: np.ndarray, label: str = "data", **style: Any) -> None:
+    plain: dict[str, Any] = {
+        "color": "black",
+        "markersize": 3 if len(y) < 150 else 1.5,
+        "label": label,
+    }
     ax.plot(
         x,
         y,
         "o",
-        **{"color": "black", "markersize": 3 if len(y) < 150 else 1.5, "label": label} | style,
+        **plain | style,
     )
 
 
@@ -120,7 +125,8 @@ def filtered(result: Any, key: str | None = None, *, site: Any = None, ax: Any =
 def traces(result: Any, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
     """Each start of `iterated_filter`, or each chain of a `Posterior` with its histogram."""
     is_posterior = not hasattr(result, "trace")
-    every, rows = result.draws if is_posterior else result.trace, {}
+    every = result.draws if is_posterior else result.trace
+    rows: dict[str, np.ndarray] = {}
     for name in names or every:
         checks.one_of("names", name, every)
         flat = every[name].reshape(*every[name].shape[:2], -1)
@@ -137,7 +143,8 @@ def traces(result: Any, names: Sequence[str] | None = None, *, ax: Any = None) -
         ax = plt.subplots(
             len(rows), 1 + is_posterior, figsize=size, layout="constrained", squeeze=False, **layout
         )[1]
-    panels = np.reshape(row_of_axes(ax, len(rows) * (1 + is_posterior), (0, 0)), (len(rows), -1))
+    axes = row_of_axes(ax, len(rows) * (1 + is_posterior), (0, 0))
+    panels = np.array(axes, object).reshape(len(rows), -1)
     for row, (name, values) in zip(panels, rows.items()):
         for line, shade in zip(values, shades(len(values))):
             row[0].plot(

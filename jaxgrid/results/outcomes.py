@@ -67,9 +67,8 @@ class Layout:
         infected, infectious = model.infected, tuple(c for c in model.compartments if c in causes)
         if model.infectivity:
             infected = infectious = ("infectivity",)
-        growth = tuple(
-            (e.source is None) - (e.target is None) for e in (*model.events, *model.moves)
-        )
+        flows: tuple[Any, ...] = (*model.events, *model.moves)
+        growth = tuple((flow.source is None) - (flow.target is None) for flow in flows)
         return cls(
             model.cells,
             model.keys,

@@ -109,7 +109,8 @@ class PseudoMarginal(Kernel):
 
         state = random_walk.RWState(point.theta, point.log_density)
         state, info = random_walk.build_rmh()(key, state, log_density, proposal)
-        return Point(*state, point.gradient), info.acceptance_rate, jnp.bool_(False)
+        moved = Point(state.position, state.logdensity, point.gradient)
+        return moved, info.acceptance_rate, jnp.bool_(False)
 
 
 @functools.partial(jax.jit, static_argnums=1, compiler_options=ONE_CORE)
@@ -140,7 +141,7 @@ def stretch(
     """The last point, each step's θ, the sum of the chances of acceptance, and the divergences."""
     arrays, rest = eqx.partition(kernel, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    point = Point(*(np.asarray(x, float) for x in point))
+    point = jax.tree.map(lambda x: np.asarray(x, float), point)
     return _stretch(
         arrays, (structure, tuple(leaves)), key, point, np.float64(size), root, np.int32(count)
     )

@@ -31,9 +31,8 @@ class Law(NamedTuple):
     @classmethod
     def of(cls, name: str, prior: Any) -> "Law":
         if hasattr(prior, "logpdf") and hasattr(prior, "dist"):
-            law = cls(
-                *prior.support(), prior.logpdf, prior.ppf((np.arange(999) + 0.5)[:, None] / 999)
-            )
+            low, high = prior.support()
+            law = cls(low, high, prior.logpdf, prior.ppf((np.arange(999) + 0.5)[:, None] / 999))
         elif hasattr(prior, "log_prob") and not prior.support.is_discrete:
             ends = (
                 getattr(prior.support, "lower_bound", -np.inf),

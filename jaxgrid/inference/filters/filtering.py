@@ -184,8 +184,8 @@ class Filtered:
         self._subject, self._cache = legs[-1].subject, dict[str | None, np.ndarray]()
         self.model, self.noise = self._subject.model, as_given(self._subject.noises)
         self.ts = np.concatenate([leg.subject.ts for leg in legs])
-        dates = [leg.subject.dates for leg in legs]
-        self.dates = None if any(x is None for x in dates) else np.concatenate(dates)  # type: ignore[arg-type]
+        dates: list[Any] = [leg.subject.dates for leg in legs]
+        self.dates = None if any(x is None for x in dates) else np.concatenate(dates)
         by_time = np.concatenate([leg.by_time for leg in legs], axis=1)
         self.log_likelihoods, self.by_time = by_time.sum(axis=(1, 2)), by_time.mean(axis=0)
         self.log_likelihood, self.standard_error = log_mean(self.log_likelihoods)

@@ -40,7 +40,7 @@ def _by_site(given: Any, space: Space) -> Any:
     parameter = as_parameter(given)
     if isinstance(parameter, By):
         return parameter.replacing(values=[_by_site(member, space) for member in parameter.values])
-    numbers = parameter.fittable
+    numbers: Any = parameter.fittable
     return parameter.fitted(widened(numbers, np.shape(numbers) + space.shape))
 
 
@@ -140,7 +140,7 @@ def iterate(swarm: Swarm, key: Array, thetas: Array, scale: Values) -> tuple[Arr
     setup, own = swarm.setup, (key[0], key[1])
     same = (swarm.originals[:, None] == swarm.originals).astype(float)
 
-    def stepped(thetas: Array, k: Any, steps: Array) -> Array:
+    def stepped(thetas: Array, k: Any, steps: Any) -> Array:
         noise = normal(words(derive(own, 2), thetas.size, k)[0]).reshape(thetas.shape)
         return thetas + scale * steps * (noise[:, swarm.leaders] if setup.blocks > 1 else noise)
 

@@ -278,7 +278,8 @@ class Filter(eqx.Module):
 
         first = cloud, Trouble(jnp.int32(0), self.problem.no_fault())
         (cloud, trouble), seen = lax.scan(observe, first, jnp.arange(len(self.data.times)))
-        return cloud, trouble, *seen
+        terms, sizes, kept = seen
+        return cloud, trouble, terms, sizes, kept
 
     def raise_on(self, trouble: Trouble) -> None:
         said = described_fault(trouble.fault, self.problem.model.tally_names, self.problem.t0)
@@ -304,7 +305,7 @@ def _all_moved(setup: Filter, theta: Array, state: State, k: Array) -> State:
             setup.sampler, setup.problem_at(theta), state, (stops[k], stops[k + 1])
         )
         return state.checked_for_overflow().flagged(
-            0 if state.fault is None else state.fault.status
+            jnp.int32(0) if state.fault is None else state.fault.status
         )
 
     is_abreast = isinstance(setup.sampler, Stepping) or setup.sampler.is_abreast(setup.problem)

@@ -51,6 +51,7 @@ def _ahead(setup: Filter, key: Array, theta: Array) -> tuple:
         setup.first_cloud((key[0], key[1]), theta),
         Trouble(jnp.int32(0), setup.problem.no_fault()),
     )
+    seen: tuple[Any, ...]
     (_, trouble), seen = lax.scan(advance, first, jnp.arange(len(setup.data.times)))
     return trouble, *seen
 

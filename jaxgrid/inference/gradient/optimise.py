@@ -78,11 +78,16 @@ def drive(searches: list[Any], evaluate: Callable[[np.ndarray], list[Local]]) ->
 
 def _diagonal(objective: Objective, theta: np.ndarray) -> np.ndarray:
     """Roughly the curvature's diagonal: the variance of the gradient over made-up data."""
-    rng, y = np.random.default_rng(0), objective.data.values
+    rng, data = np.random.default_rng(0), objective.data
     _, _, mean, variance = objective.slope(theta)
-    _, noise = objective.unknowns.applied(theta, objective.problem, objective.noise)
-    made_up = (np.where(np.isnan(y), np.nan, noise.draw(rng, mean, variance)) for _ in range(12))
-    gradients = [objective.with_values(values).slope(theta)[1] for values in made_up]
+    _, noises = objective.unknowns.applied(theta, objective.problem, objective.noise)
+    shares = [(s.columns, jax.device_get(data.noise_throughout(noises, s))) for s in data.shares]
+
+    def made_up() -> np.ndarray:
+        draws = [noise.draw(rng, mean[:, own], variance[:, own]) for own, noise in shares]
+        return np.where(np.isnan(data.values), np.nan, np.concatenate(draws, axis=1))
+
+    gradients = [objective.with_values(made_up()).slope(theta)[1] for _ in range(12)]
     return np.var(gradients, axis=0) + objective.roughness().diagonal() + 1
 
 

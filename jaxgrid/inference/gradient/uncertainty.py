@@ -47,7 +47,7 @@ def _over_all_times(noise: LinearNoise, weights: Float[Array, "times keys sums s
 
 
 @eqx.filter_jit
-def _weights(model: Model, data: Data, noise: dict[str, Noise], influence: Array) -> Array:
+def _weights(model: Model, data: Data, noise: dict[str, Noise], influence: np.ndarray) -> Array:
     """From weights on the observations' means to weights on the model's running counts."""
 
     def means(fields: Float[Array, "times keys sites"]) -> Array:

@@ -68,7 +68,7 @@ class Beside(NamedTuple):
     def has(self, name: str) -> bool:
         return folded(name) in map(folded, self.header)
 
-    def index(self, name: Any) -> int:
+    def position(self, name: Any) -> int:
         found = [k for k, cell in enumerate(self.header) if folded(cell) == folded(name)]
         if len(found) > 1:
             raise ValueError(f"{self.path} has the column {name!r} twice.")
@@ -98,7 +98,7 @@ class Beside(NamedTuple):
         return values.reshape(len(rows), len(columns))
 
     def column(self, name: str) -> np.ndarray:
-        return self.numbers([self.index(name)])[:, 0]
+        return self.numbers([self.position(name)])[:, 0]
 
     def array(self) -> Any:
         """Numbers alone as an array, and with labels above or beside them as a DataFrame."""

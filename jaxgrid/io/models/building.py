@@ -132,7 +132,7 @@ def _transfer(name: str, given: Any) -> Transfer:
 
 def _flattened(params: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads age.contacts without quotes as a table inside a table."""
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in params.items():
         is_path = isinstance(value, Mapping) and value and set(value) <= {"contacts", "ageing"}
         found |= _flattened(value, f"{name}.") if is_path else {prefix + name: value}

@@ -46,9 +46,9 @@ def frame_of(table: Beside) -> pandas.DataFrame:
     ):
         if table.has(first) and table.has(second):
             order = [
-                table.index(first),
-                table.index(second),
-                3 - table.index(first) - table.index(second),
+                table.position(first),
+                table.position(second),
+                3 - table.position(first) - table.position(second),
             ]
     weights = table.numbers(order[2:])[:, 0] if len(table.header) > 2 else 1.0
     return pandas.DataFrame(
@@ -73,7 +73,7 @@ def _network(given: Mapping[str, Any], context: Context) -> Network:
     if isinstance(sites, str):
         table = context.table(sites, "space.sites")
         names = table.texts(
-            table.index(given.get("name", "name")) if "name" in given or table.has("name") else 0
+            table.position(given.get("name", "name")) if "name" in given or table.has("name") else 0
         )
         _offer(context, table, slice(None))
         for axes in (
@@ -109,7 +109,7 @@ def space_of(table: Any, context: Context) -> Space:
     given = checked(table, f"[space] with {kind}", [kind], KINDS[kind])
     options = {key: value for key, value in given.items() if key not in (kind, "sites")}
     if kind in ("grid", "torus"):
-        mask = (
+        mask: dict[str, Any] = (
             {"mask": np.asarray(context.value(given["mask"], "space.mask"))}
             if "mask" in given
             else {}
@@ -124,7 +124,7 @@ def space_of(table: Any, context: Context) -> Space:
         regions = read_regions(path_of(context.folder, given[kind], "space.regions"), **options)
         if "sites" in given:
             sites = context.table(given["sites"], "space.sites")
-            own = sites.texts(sites.index("name") if sites.has("name") else 0)
+            own = sites.texts(sites.position("name") if sites.has("name") else 0)
             _offer(context, sites, Directory(regions.names or ()).order(str(sites.path), own))
         return regions
     else:

@@ -85,9 +85,9 @@ class Context:
 
     def _over_time(self, kind: str, given: Mapping[str, Any], what: str) -> Schedule | Series:
         table = self.table(given[kind], what)
-        when = table.index(given["time"]) if "time" in given else 0
+        when = table.position(given["time"]) if "time" in given else 0
         others = (
-            [table.index(given["column"])]
+            [table.position(given["column"])]
             if "column" in given
             else [k for k in range(len(table.header)) if k != when]
         )
@@ -117,7 +117,7 @@ class Context:
                 table = self.table(given["file"], what)
                 return pandas.Series(
                     table.column(given["column"]),
-                    table.texts(0) if table.index(given["column"]) else None,
+                    table.texts(0) if table.position(given["column"]) else None,
                 )
             case "file":
                 return array_in(path_of(self.folder, given["file"], what), self.decimal)

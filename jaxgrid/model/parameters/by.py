@@ -176,7 +176,7 @@ class By(Parameter):
     def fittable(self) -> Values | None:
         if self._is_plain:
             return self.values
-        numbers = [member.fittable for member in self._members]
+        numbers: list[Any] = [member.fittable for member in self._members]
         if any(x is None for x in numbers) or len(set(map(np.shape, numbers))) > 1:
             return None
         return checks.namespace(numbers).stack(numbers)

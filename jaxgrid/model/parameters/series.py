@@ -24,6 +24,9 @@ class Series(Table):
 
     drifts: ClassVar[bool] = True
 
+    def __init__(self, times: Any, values: Any) -> None:
+        super().__init__(times, values)
+
     def described(self) -> dict[str, Any]:
         return super().described() | {"kind": "Series"}
 

@@ -85,7 +85,8 @@ class FlatLoop(EventLoop):
         def surveyed(carry: Carry) -> Carry:
             state, cursor, _ = carry
             keep = functools.partial(jnp.where, cursor.is_stale & ~finished)
-            return *jax.tree.map(keep, self._surveyed(state, cursor), (state, cursor)), finished
+            state, cursor = jax.tree.map(keep, self._surveyed(state, cursor), (state, cursor))
+            return state, cursor, finished
 
         state, cursor, _ = lax.while_loop(  # at most once; a `cond` would copy every array
             lambda carry: unvmap_any(carry[1].is_stale & ~finished), surveyed, carry

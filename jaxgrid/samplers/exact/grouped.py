@@ -4,6 +4,9 @@ An event changes the force on every group of its site, so a leaf is a whole site
 a group from the rates as they are at its time, and then a kind of event in that group.
 """
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -49,7 +52,7 @@ class GroupedSites(Lattice):
             inside=get(self.model.space.inside.ravel() * 1.0, site), invalid=ABSURD
         )
 
-    def _channels(self, scene: Scene, exits: Array) -> list[Float[Array, " cells"]]:
+    def _channels(self, scene: Scene, exits: Any) -> list[Float[Array, " cells"]]:
         events = (*self.model.events, *self.model.ageings.values())
         rates = [event.propensity(scene) for event in events]
         rates += [scene.counts[c] * (upper(scene.rates[mu]) * exits) for c, mu in self.hoppers]
@@ -61,9 +64,8 @@ class GroupedSites(Lattice):
 
     def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
         board, scene = self.surveyed(board, time)
-        return board, sum(self._channels(scene, self.exit_rates)).reshape(self.leaves, -1).sum(
-            axis=1
-        )
+        rates = functools.reduce(jnp.add, self._channels(scene, self.exit_rates))
+        return board, rates.reshape(self.leaves, -1).sum(axis=1)
 
     def rate(self, board: Board, leaf: Array) -> Array:
         return jnp.sum(sum(self._at(self._scene(board, leaf, self.bounds), leaf)))

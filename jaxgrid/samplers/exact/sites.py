@@ -2,7 +2,7 @@
 
 import functools
 import graphlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -146,10 +146,10 @@ class OnSites(Sampler):
 
         def run(still: bool) -> State:
             board = Board.of(model, state, state.memory.ceilings, jnp.int8 if still else jnp.int32)
-            kind = (
+            kind: Any = (
                 (GroupedSites, problem, piece) if model.groups else (Sites, problem, piece, still)
             )
-            loop = event_loop()(problem, piece, functools.partial(*kind), state.key)  # type: ignore[arg-type]
+            loop = event_loop()(problem, piece, functools.partial(*kind), state.key)
             board, cursor = loop.advance(board, state.memory.cursor)
             return board.put_into(model, state)._replace(memory=Memory(cursor, board.ceilings))
 

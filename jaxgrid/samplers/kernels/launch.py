@@ -29,11 +29,11 @@ def kernel_of(text: str) -> tuple[Any, Any]:
     Words, Values = wp.array(dtype=wp.int32), wp.array(dtype=wp.float32)
 
     def replica_of(
-        values: Values,
-        tables: Words,
-        words: Words,
+        values: Values,  # type: ignore[valid-type]
+        tables: Words,  # type: ignore[valid-type]
+        words: Words,  # type: ignore[valid-type]
         replica: int,
-        replicas: int,  # type: ignore[valid-type]
+        replicas: int,
     ) -> None: ...
 
     # Warp knows a function by its name, and each text must be another function.
@@ -46,7 +46,7 @@ def kernel_of(text: str) -> tuple[Any, Any]:
         native(values, tables, words, wp.tid(), replicas)
 
     with _building:
-        options = {"enable_backward": False, "optimization_level": 3}
+        options: dict[str, Any] = {"enable_backward": False, "optimization_level": 3}
         # A vector load of counts that were just written one by one would stall.
         options["cpu_compiler_flags"] = (
             f"{wp.config.cpu_compiler_flags or ''} -fno-vectorize -fno-slp-vectorize"
