@@ -15,6 +15,7 @@ import jax.extend
 import numpy as np
 
 from jaxgrid.core.checks import Values, is_traced, real_type
+from jaxgrid.core.elements import element
 
 
 def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
@@ -105,6 +106,10 @@ class Frozen(eqx.Module):
     def shapes(self) -> Any:
         """The shapes and types of what it returns."""
         return self.program.shapes
+
+    def element(self, flat: Values, *arguments: Any) -> Any:
+        """One element of the array that it returns, which mostly costs no more than a number."""
+        return element(self.program.jaxpr, self.constants, jax.tree.leaves(arguments), flat)
 
     def __call__(self, *arguments: Any) -> Any:
         results = jax.core.eval_jaxpr(

@@ -64,6 +64,7 @@ class Commuting(Contact):
                 "resident's time, with that at home on the diagonal. For counts of commuters, use "
                 "Commuting.from_flows."
             )
+        sums[abs(sums - 1) < 1e-12] = 1  # so that shares which were written out read back the same
         return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / sums) @ matrix)
 
     @classmethod

@@ -174,7 +174,7 @@ class Contact(Static):
 
     def _own_fields(self) -> list[Any]:
         """A subclass's fields: numbers and text by value, and anything else by identity."""
-        elsewhere = "digest", "weights", "kernel", "axes", "timetable", "tables"
+        elsewhere = "digest", "weights", "kernel", "axes", "timetable", "tables", "live"
         own = {k: v for k, v in vars(self).items() if k not in elsewhere} | dict.fromkeys(
             self.tables
         )

@@ -172,17 +172,21 @@ def poisson(word: UInt32[Array, "..."], mean: Values) -> Int32[Array, "..."]:
 @jax.jit
 def coin(word: UInt32[Array, "..."], n: Int32[Array, "..."]) -> Int32[Array, "..."]:
     """Heads in n tosses: up to 32 of them are the word's own bits."""
-    z = fence(normal)(word)
 
-    @fence
-    def choose() -> Array:
-        few = lax.population_count(word >> (32 - n).astype(jnp.uint32)).astype(jnp.int32)
-        size = n.astype(jnp.float32)
-        deviation = z * (0.5 * size + (1 - z * z) / 24) * _rsqrt(size)
-        many = (n >> 1) + _nearest(deviation + 0.5 * (n & 1).astype(jnp.float32))
-        return jnp.where(n <= 32, few, jnp.clip(many, 0, n))
+    def large(few: Array) -> Array:
+        z = fence(normal)(word)
 
-    return choose()
+        @fence
+        def choose() -> Array:
+            size = n.astype(jnp.float32)
+            deviation = z * (0.5 * size + (1 - z * z) / 24) * _rsqrt(size)
+            many = (n >> 1) + _nearest(deviation + 0.5 * (n & 1).astype(jnp.float32))
+            return jnp.where(n <= 32, few, jnp.clip(many, 0, n))
+
+        return choose()
+
+    few = fence(lambda: lax.population_count(word >> (32 - n).astype(jnp.uint32)).astype(jnp.int32))
+    return if_any(n > 32, large, few())
 
 
 def competing(

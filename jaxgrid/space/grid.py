@@ -15,11 +15,20 @@ from jaxtyping import Array, ArrayLike
 from jaxgrid.core import checks
 from jaxgrid.space.base import Space
 from jaxgrid.space.coupling import Stencil
-from jaxgrid.space.semigroup import heat_matrix, matmul
+from jaxgrid.space.semigroup import (
+    NARROW_HOPS,
+    along_middle,
+    heat_factors,
+    heat_matrix,
+    is_smooth,
+    within_band,
+)
 
 MOST_SITES = 2**24
 # Along a longer axis the semigroup is a series in the Laplacian, not a matrix.
 DENSE_AXIS = 1024
+# Where all axes are this long, a walk that is wide enough is summed over one cell in so many.
+FINE_AXIS, THINNINGS = 256, (3, 4, 5, 7)
 
 
 @dataclasses.dataclass
@@ -216,15 +225,39 @@ class Grid(Space):
         if prepared is None:
             return super()._flow(z, u, adjoint, prepared)
 
-        def spread(field: Array) -> Array:
+        def spread(product: Callable[[Array, Array], Array], field: Array) -> Array:
             for axis, route in zip(self._long_axes, self.routes):
-                along = prepared[route.length, self.mesh[axis]]
                 rise = route.rise(field).reshape(-1, route.length, route.stride)
-                gain = matmul(rise[..., 0], along.T) if route.stride == 1 else matmul(along, rise)
-                field += gain.reshape(u.shape)
+                field += product(prepared[route.length, self.mesh[axis]], rise).reshape(u.shape)
             return field
 
-        return lax.cond(z > 0, spread, lambda field: field, u)
+        axes = [(self.shape[axis], z / self.mesh[axis] ** 2) for axis in self._long_axes]
+        # The last way that holds is the cheapest.
+        ways = [(True, lambda field: field), (z > 0, functools.partial(spread, along_middle))]
+        if u.dtype == jnp.float32 and len(axes) > 1 and min(n for n, _ in axes) >= FINE_AXIS:
+            narrow = jnp.stack([hops <= NARROW_HOPS for _, hops in axes]).all()
+            ways.append((narrow & (z > 0), functools.partial(spread, within_band)))
+            for every in THINNINGS:
+                smooth = jnp.stack([is_smooth(n, -(-n // every), hops) for n, hops in axes]).all()
+                ways.append((smooth, functools.partial(self._thinned_flow, z, every)))
+        way = jnp.max(jnp.arange(len(ways)) * jnp.array([holds for holds, _ in ways]))
+        return lax.switch(way, [function for _, function in ways], u)
+
+    def _thinned_flow(self, z: Array, every: int, u: Array) -> Array:
+        """Down to a coarser mesh along each axis, and up again."""
+
+        @functools.cache
+        def factors(n: int, mesh: float) -> tuple[Array, Array]:
+            return heat_factors(n, self.periodic, -(-n // every), z / mesh**2)
+
+        field = u.reshape(-1, *self.shape)
+        order = [(axis, 0) for axis in reversed(self._long_axes)]
+        for axis, side in order + [(axis, 1) for axis in self._long_axes]:
+            before, after = field.shape[: axis + 1], field.shape[axis + 2 :]
+            lines = field.reshape(math.prod(before), -1, math.prod(after))
+            matrix = factors(self.shape[axis], self.mesh[axis])[side]
+            field = along_middle(matrix, lines).reshape(*before, -1, *after)
+        return field.reshape(u.shape)
 
     def _spread_in_cell(self) -> np.ndarray:
         """Offsets, in cells, over which a kernel is averaged: on a grid, only the site itself."""

@@ -26,6 +26,8 @@ matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 # A one-way network of at most this many sites squares a dense matrix when it is stiff.
 DENSE_SITES = 512
+# A walk of at most so many hops to each side passes this many cells with a chance under 2e-7.
+NARROW_HOPS, BAND = 17.5, 32
 
 
 def _double(x: Array) -> bool:
@@ -74,6 +76,56 @@ def heat_matrix(n: int, periodic: bool, hops: Array) -> Float[Array, "n n"]:
     direct = rows(period - jnp.arange(n))
     # A closed edge is a mirror: add the gain from each difference's image.
     return direct if periodic else direct + rows(jnp.arange(n) + 1)
+
+
+def along_middle(
+    matrix: Float[Array, "m n"], lines: Float[Array, "before n after"]
+) -> Float[Array, "before m after"]:
+    if lines.shape[2] == 1:
+        return matmul(lines[..., 0], matrix.T)[..., None]
+    return matmul(matrix, lines)
+
+
+def within_band(matrix: Float[Array, "n n"], lines: Float[Array, "before n after"]) -> Array:
+    """`along_middle` for a narrow `heat_matrix`. Those who would pass the band stop at its edge."""
+    n, firsts = len(matrix), np.arange(0, len(matrix), BAND)[:, None]
+    rows, columns = firsts + np.arange(BAND), firsts + np.arange(-BAND, 2 * BAND)
+    # Difference j lies between the cells j and j + 1.
+    near = np.abs(rows[0, :, None] - columns[0] - 0.5) < BAND
+    blocks = matrix[rows[:, :, None] % n, columns[:, None, :] % n] * near
+    ring = jnp.concatenate([lines[:, -BAND:], lines, lines[:, : BAND + -n % BAND]], axis=1)
+    ring = ring.reshape(len(lines), -1, BAND, lines.shape[2])
+    windows = jnp.concatenate([ring[:, :-2], ring[:, 1:-1], ring[:, 2:]], axis=2)
+    gains = jnp.einsum("bij,kbjl->kbil", blocks, windows, precision=lax.Precision.HIGHEST)
+    return gains.reshape(len(lines), -1, lines.shape[2])[:, :n]
+
+
+def heat_factors(
+    n: int, periodic: bool, rank: int, hops: Array
+) -> tuple[Float[Array, "rank n"], Float[Array, "n rank"]]:
+    """Two thin matrices whose product is the semigroup along one axis, where `is_smooth`.
+
+    Half way through its walk a walker's law is smooth, so the sum over where it then stands needs
+    only `rank` evenly spaced points. Every entry is positive and keeps its relative precision.
+    """
+    points, cells = (np.arange(rank)[:, None] + 0.5) * n / rank, np.arange(n) + 0.5
+    gap, mirrored = np.abs(points - cells), points + cells
+    # Along the direct way, and round the ring or off each closed edge.
+    ways = [gap, n - gap] if periodic else [gap, mirrored, 2 * n - mirrored]
+    distances, which = np.unique(np.round(ways, 9), return_inverse=True)
+    # e^-x I_k(x) up to a factor, for any real k, by Debye's expansion (DLMF 10.41.3).
+    k = distances.astype(hops.dtype)
+    radius = jnp.sqrt(k * k + hops * hops)
+    q = (k / radius) ** 2
+    series = 1 + ((3 - 5 * q) / 24 + (81 - (462 - 385 * q) * q) / (1152 * radius)) / radius
+    density = jnp.exp(k * k / (radius + hops) - k * jnp.arcsinh(k / hops)) * series
+    half = (density * lax.rsqrt(radius))[which.reshape(len(ways), rank, n)].sum(axis=0)
+    return half / half.sum(axis=0), (half / half.sum(axis=1, keepdims=True)).T
+
+
+def is_smooth(n: int, rank: int, hops: Array) -> Array:
+    """Whether `heat_factors` are right to 1e-6: the walk spans their gaps, and not the axis."""
+    return (hops >= 1.5 * (n / rank) ** 2 + 4) & (hops <= (n / 12) ** 2)
 
 
 def _chebyshev(change: Operator, x: Array, u: Array) -> Array:

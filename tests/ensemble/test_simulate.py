@@ -102,7 +102,7 @@ def test_an_accelerator_runs_a_batch_abreast_sized_by_its_memory(monkeypatch):
     monkeypatch.setattr(
         job.Job,
         "_layout",
-        lambda self, _: layouts.append(layout(self, Accelerator())) or layouts[-1],
+        lambda self, *_: layouts.append(layout(self, Accelerator())) or layouts[-1],
     )
     np.testing.assert_array_equal(simulate().fields["I"], expected.fields["I"])
     lanes, capacity = layouts[-1]

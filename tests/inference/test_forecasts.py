@@ -140,7 +140,7 @@ def test_a_saved_fit_through_the_limit_forecasts_from_the_state_given_the_data(t
 
 
 def test_scores_have_their_definitions():
-    replicas, y = np.random.default_rng(0).gamma(3, 5, (500, 1, 1)), 31.0
+    replicas, y = np.random.default_rng(0).gamma(3, 5, (500, 1, 1)), 25.0
     found = {name: x.item() for name, x in scores_of(replicas, np.array([[y]])).items()}
     wis = abs(y - np.median(replicas)) / 2  # Bracher, Ray, Gneiting and Reich (2021)
     for alpha in 2 * HUB_LEVELS[:11]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxgrid as jg
+from jaxgrid.core.functions import Frozen
 from jaxgrid.model.contact import Contact
 
 ONE = jg.WellMixed()
@@ -88,3 +89,25 @@ def test_an_equal_function_compiles_nothing(compilations):
     with compilations() as compiled:
         ill(jg.si(ONE, jg.Varying(lambda t: 1 + jnp.sin(t), 2.0)))
     assert not compiled
+
+
+FIELD = np.random.default_rng(0).random((3, 4))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: FIELD * (1 + jnp.cos(t - 6 * FIELD)),
+        lambda t: jnp.where(FIELD[:, :1] > t / 9, FIELD[0], jnp.clip(t, 0, 2) ** 2),
+        lambda t: jnp.asarray(np.stack([FIELD, 2 * FIELD]))[jnp.int32(t)],
+        lambda t: (
+            (jnp.exp(-t * FIELD.ravel()).reshape(4, 3).T + jnp.arange(4)) / jnp.sum(t * FIELD)
+        ),
+        lambda t: jax.nn.softplus(jnp.interp(t * FIELD, jnp.arange(3.0), FIELD[:, 0])),
+    ],
+)
+def test_one_element_of_a_function_is_that_of_its_whole_result(function):
+    frozen = Frozen("fn", function, 0.0)
+    each = jax.jit(jax.vmap(frozen.element, (0, None)))
+    for t in (0.3, 1.7, 5.0):
+        np.testing.assert_allclose(each(np.arange(12), t), np.ravel(function(t)), rtol=1e-5)

@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import (
@@ -136,3 +138,37 @@ def test_contact_at_a_distance_follows_the_limit(contact):
     np.testing.assert_allclose(
         runs.mean["R"], jg.solve(model, start, [30.0]).fields["R"], rtol=0.02
     )
+
+
+def test_few_travellers_on_a_large_network_have_the_law_of_the_walk():
+    """A hub, a one-way ring, a dead end, and roads that half close. Rounds are not this exact."""
+    rates, rng = np.zeros((130, 130)), np.random.default_rng(0)
+    rates[0, 1:], rates[1:9, 0] = rng.random(129) / 8, 2.0
+    rates[np.arange(1, 128), np.arange(2, 129)] = 0.5
+    later = rates * rng.choice([0, 0.5, 1], rates.shape)
+    network = jg.Network(jg.Schedule([0, 1], [rates, later]))
+    model = jg.Model(network, ("A", "B"), {}, {"mu": {"A": 0.5, "B": 0.1}})
+    first = np.eye(130)[0] * 60 + np.eye(130)[3] * 20
+    start = jg.Counts({"A": first, "B": first})
+    runs = jg.simulate(
+        model, start, [2.0], replicas=2000, seed=0, method=jg.TauLeap(1.0), keep_fields=True
+    )
+    for name, mu in (("A", 0.5), ("B", 0.1)):
+        early, late = (scipy.linalg.expm(mu * (x - np.diag(x.sum(1)))) for x in (rates, later))
+        expected, ends = 2000 * first @ early @ late, runs.fields[name][:, 0]
+        assert (ends.sum(axis=1) == 80).all()
+        assert np.sum((ends.sum(axis=0) - expected) ** 2 / expected) < scipy.stats.chi2.isf(
+            1e-3, 129
+        )
+
+
+@pytest.mark.slow
+def test_a_fast_front_follows_the_limit_at_every_site_of_a_large_grid():
+    """There S and R leave out the longest jump."""
+    model = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.0011)
+    start, ts = jg.Counts(corner_start((32, 32), 10**8, 10**6)), [10.0, 20.0, 40.0, 60.0]
+    true = jg.solve(model, start, ts, rtol=1e-6).fields
+    runs = jg.simulate(model, start, ts, replicas=8, seed=0, keep_fields=True)
+    for name in "SIR":
+        errors = np.abs(runs.fields[name].mean(axis=0) - true[name]).max(axis=(1, 2))
+        assert (errors < 0.015 * true[name].max(axis=(1, 2))).all(), name

@@ -56,6 +56,22 @@ def test_the_semigroup_has_two_right_derivatives(name):
         )
 
 
+@pytest.mark.parametrize("boundary", ["neumann", "periodic"])
+def test_a_fine_grid_spreads_as_the_matrix_exponential_does_at_any_width(boundary):
+    shape, rng = (256, 270), np.random.default_rng(0)
+    lines = [jg.Grid(n, boundary, float(n)).hops for n in shape]
+    spectra = [np.linalg.eigh(generator(hops).toarray()) for hops in lines]
+    grid, u = jg.Grid(shape, boundary, shape), rng.random(shape) ** 40
+    corner = np.eye(1, grid.size)[0]
+    for z in (0.0, 0.5, 17.0, 18.0, 30.0, 45.0, 80.0, 450.0, 2000.0):  # each way of `Grid._flow`
+        down, across = ((v * np.exp(z * w)) @ v.T for w, v in spectra)
+        exact = down @ u @ across
+        moved, spread = np.asarray(grid.flow(z, np.stack([u.ravel(), corner])))
+        np.testing.assert_allclose(moved.reshape(shape), exact, atol=5e-7)
+        # No rounding noise where nobody can have come: it would grow into an epidemic.
+        assert z > 80 or abs(spread.reshape(shape)[128, 135]) < 1e-30
+
+
 def test_the_far_tail_of_the_heat_kernel_keeps_its_relative_precision():
     spread = jg.Grid(201, extent=201.0).flow(3.0, np.eye(201)[100])
     np.testing.assert_allclose(spread[100:135], scipy.special.ive(np.arange(35), 6.0), rtol=1e-4)
@@ -127,7 +143,6 @@ def test_movers_reach_the_next_site_along_an_axis_or_stay(shape, boundary, seed)
                 if not inside[*to] or (crosses_the_edge and boundary == "neumann"):
                     to = site
                 expected[:, *to] += movers[:, *site]
-        arrivals = jax.jit(lambda n, up, route=route: route.deliver(n, lambda *_: up))(
-            (forward + back).reshape(2, -1), forward.reshape(2, -1)
-        )
+        tape = np.concatenate([forward.reshape(2, -1), back.reshape(2, -1)], axis=1)
+        arrivals = tape[:, route.origins[0]].sum(axis=1)
         np.testing.assert_array_equal(arrivals, expected.reshape(2, -1))

@@ -20,14 +20,14 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import get
+from jaxgrid.core.compiler import fence, get
 from jaxgrid.core.functions import Frozen, traced_shape
 from jaxgrid.model.formula.bound import Interval, hull
 from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, flat, has_axis
 from jaxgrid.space.base import Space
 
 # The mesh has this many cells: fewer for a field, down to the least, to keep the looks affordable.
-MOST_CELLS, LEAST_CELLS, MOST_VALUES = 2**18, 2**14, 2**26
+MOST_CELLS, LEAST_CELLS, MOST_VALUES = 2**18, 2**14, 2**24
 # A calm step lets the function change by half of its peak, or kink by a 64th of it.
 CHANGES, KINKS = 2, 64
 
@@ -44,6 +44,14 @@ class Survey(NamedTuple):
     within_bound: Values
 
 
+def _largest_row(x: Array) -> Array:
+    """`x.max(axis=0)` by halves, which XLA's CPU does many times faster."""
+    while len(x) > 1:
+        half = -(-len(x) // 2)
+        x = jnp.maximum(x[:half], x[-half:])
+    return x[0]
+
+
 @functools.partial(jax.jit, static_argnums=3)
 def _looks(function: Frozen, t0: Array, spacing: Array, cells: int) -> tuple[Array, ...]:
     """For each look the least and the greatest value, the largest change and the largest kink."""
@@ -52,11 +60,13 @@ def _looks(function: Frozen, t0: Array, spacing: Array, cells: int) -> tuple[Arr
 
     def look(first: Array) -> tuple[Array, ...]:
         ts = t0 + spacing * jnp.maximum(first + jnp.arange(-1, block + 1), 0)
-        values = jax.vmap(function)(ts).reshape(len(ts), -1)
-        changes = jnp.diff(values, axis=0)
-        kinks = jnp.abs(jnp.diff(changes, axis=0))
-        own = values[1:-1]
-        return own.min(1), own.max(1), jnp.abs(changes[1:]).max(1), kinks.max(1)
+        # Times last, so that taking the extremes over the sites runs in vector registers.
+        values = fence(lambda: jax.vmap(function, out_axes=-1)(ts).reshape(-1, len(ts)))()
+        before, own, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
+        change = after - own
+        rows = -own, own, abs(change), abs(change - (own - before))
+        least, *others = (_largest_row(x) for x in rows)
+        return -least, *others
 
     return tuple(x.ravel() for x in lax.map(look, jnp.arange(0, cells, block)))
 
@@ -158,6 +168,13 @@ class Varying(Parameter):
 
     def at(self, place: Place, time: Values) -> Values:
         return flat(place.prepared.function(jnp.asarray(place.t0 + time, checks.real_type())))
+
+    def at_site(self, place: Place, time: Values, site: Values) -> Values:
+        if not self.is_field:
+            return self.at(place, time)
+        return place.prepared.function.element(
+            site, jnp.asarray(place.t0 + time, checks.real_type())
+        )
 
     def likely(self, place: Place, begin: Values, end: Values) -> Interval:
         return hull(jnp, *(self.at(place, time) for time in (begin, (begin + end) / 2, end)))

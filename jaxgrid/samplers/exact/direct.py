@@ -33,7 +33,7 @@ from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import Key, derive, uniform
 from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.driver import Sampler
-from jaxgrid.samplers.exact.lattice import Links
+from jaxgrid.samplers.links import Links
 from jaxgrid.samplers.state import State, overflowed
 
 # Candidates come a little faster than the rates' sum, so that rounding it loses no rare event.

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
@@ -15,11 +14,9 @@ from jaxgrid.model.formula.bound import upper
 from jaxgrid.model.model import Model
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
-from jaxgrid.random.bits import uniform
-from jaxgrid.random.choice import Choice
 from jaxgrid.samplers.exact.reach import Ceiling, Reach
+from jaxgrid.samplers.links import Links
 from jaxgrid.samplers.state import State, overflowed
-from jaxgrid.space.base import Space
 
 
 class Board(NamedTuple):
@@ -56,25 +53,6 @@ class Board(NamedTuple):
             status=self.status,
             fault=self.fault,
         )
-
-
-class Links:
-    """Where a hop leads."""
-
-    def __init__(self, space: Space, opened: Array | None) -> None:
-        hops, self.groups, self.opened = space.base.hops, space.groups, opened
-        self.choice, self.targets = Choice(hops.indptr, hops.data), hops.indices.astype(np.int32)
-
-    def neighbour(self, cell: Array, word: Array, for_closure: Array) -> Array:
-        """The same group at a linked site, or the cell itself where the link is found closed."""
-        if not len(self.targets):
-            return cell
-        site = cell if self.groups == 1 else cell // self.groups
-        entry = self.choice.draw(site, word)
-        to = get(self.targets, entry)
-        if self.opened is not None:
-            to = jnp.where(uniform(for_closure) <= get(self.opened, entry), to, site)
-        return to if self.groups == 1 else cell + (to - site) * self.groups
 
 
 class Lattice:

@@ -3,7 +3,8 @@
 Time is cut into rounds, and in a round everyone tries each route in turn. Along a network's links
 an individual hops 0, 1 or 2 times, with the mean and the variance of the true Poisson number. Along
 a grid's axis it may jump one cell either way, then two, then three, with the chances that give its
-displacement the true variance and fourth cumulant. Less than that would slow a front.
+displacement the true variance and fourth cumulant. Less than that would slow a front. On a large
+grid, those who carry no front leave out the longest jump and keep only the variance.
 """
 
 import functools
@@ -16,12 +17,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import fence, for_accelerator, get
+from jaxgrid.core.compiler import WIDEST, fence, for_accelerator, get
+from jaxgrid.model.disease import reachable
 from jaxgrid.model.model import Model
-from jaxgrid.model.pace import hops_in
+from jaxgrid.model.pace import hops_in, is_caused
 from jaxgrid.random.bits import Key
 from jaxgrid.random.draws import binomial, coin
 from jaxgrid.random.streams import Stream, number_of
+from jaxgrid.samplers.leap import walkers
 from jaxgrid.samplers.leap.stepping import MOST_STEPS
 from jaxgrid.samplers.state import Counted
 from jaxgrid.space.base import Route
@@ -47,6 +50,15 @@ def _is_grid(model: Model) -> bool:
     return hasattr(model.cells.routes[0], "origins")
 
 
+def _carriers(model: Model) -> set[str]:
+    """The compartments whose few can start an outbreak far ahead, and those that lead to them."""
+    causes = {n for e in model.events for n in (*e.causes, *model.formulas.counts_in(e.rate))}
+    if not causes or model.cells.size * len(model.compartments) <= WIDEST:
+        return set(model.compartments)  # to tell them apart would cost more than it saves
+    backwards = [(e.target, e.source) for e in model.events if not is_caused(model, e)]
+    return set(reachable(causes, backwards))
+
+
 def accurate_round(model: Model, hops_so_far: Array) -> Array:
     """The hops in a round that keep means within about 1%, given those made so far.
 
@@ -63,20 +75,22 @@ def _hop_chances(hops: Array) -> tuple[Array, Array]:
     return hops * (1 - hops / 2), hops / (2 - hops)
 
 
-def jump_chances(hops: Array) -> Float[Array, "3 ..."]:
+def jump_chances(hops: Array, carries: Values = True) -> Float[Array, "3 ..."]:
     """Of jumping one, two and three cells, for a walk that expects so many hops.
 
     A jump of a cells with chance p has the variance a²p and the fourth cumulant a⁴(p - 3p²). Both
     must sum to `hops`. With three jumps the first has p = ½, which leaves no chequered pattern.
+    One who `carries` no front makes no third.
     """
 
     def smaller_root(a: float, b: Array, c: Array) -> Array:
         return 2 * c / (b + jnp.sqrt(jnp.maximum(b * b - 4 * a * c, 0)))  # of a x² - b x + c
 
     two, rest = smaller_root(96, 24 * hops + 12, 3 * hops**2), hops - 0.5
-    three = smaller_root(486, 54 * rest + 45, 3 * (rest - 0.5) ** 2)
-    short = jnp.stack([hops - 4 * two, two, 0 * hops])
-    long = jnp.stack([0.5 + 0 * hops, (rest - 9 * three) / 4, three])
+    three = carries * smaller_root(486, 54 * rest + 45, 3 * (rest - 0.5) ** 2)
+    none = jnp.zeros_like(three)
+    short = jnp.stack([hops - 4 * two + none, two + none, none])
+    long = jnp.stack([0.5 + none, (rest - 9 * three) / 4, three])
     return jnp.where(hops <= SHORT_JUMPS, short, long)
 
 
@@ -87,13 +101,20 @@ class _Rounds(NamedTuple):
     key: Key
     labels: list[np.uint32]
     opened: Values
+    #: How many of the rows, from the first, may carry a front.
+    carriers: int
 
     def _jump(
         self, able: Array, tick: Array, chance: Array, origins: list[Array]
     ) -> tuple[Array, Array]:
         """Those who leave each site, and those who land there."""
-        stream = Stream(self.key, tick, self.labels)
-        movers = binomial(stream.take(able.shape), able, chance)
+        stream = Stream(self.key, tick, self.labels[: len(able)])
+        word = stream.take(able.shape)
+        by_chance = functools.partial(binomial, word, able, chance)
+        if for_accelerator() or able.size <= WIDEST or len(able) < len(self.labels):
+            movers = by_chance()
+        else:  # a coin is cheaper
+            movers = lax.cond((chance == 0.5).all(), lambda: coin(word, able), by_chance)
         forward = coin(stream.take(able.shape), movers)
         backward = fence(jnp.subtract)(movers, forward)
         tape = fence(lambda: jnp.concatenate([forward, backward], axis=1))()
@@ -106,18 +127,28 @@ class _Rounds(NamedTuple):
         table = np.concatenate([route.origins for route in self.routes]).astype(np.uint32)
         # Few hops are drawn as along links, which is truer in the tail and spares a CPU some work.
         is_few = False if for_accelerator() else hops.max() <= MOST_HOPS
-        chances = jnp.where(is_few, jnp.stack([*_hop_chances(hops), 0 * hops]), jump_chances(hops))
+        rows, few = len(people), jnp.stack([*_hop_chances(hops), 0 * hops])
+        carries = True if self.carriers == rows else np.arange(rows)[:, None] < self.carriers
+        chances = jnp.where(is_few, few, jump_chances(hops, carries))
 
         def jump(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             people, able = carry
             origins = [get(table[:, side], 3 * which + jnp.where(is_few, 0, k)) for side in (0, 1)]
-            movers, arrivals = self._jump(able, tick + jnp.uint32(k), get(chances, k), origins)
+            chance = get(chances, k)[: len(people)]
+            movers, arrivals = self._jump(able, tick + jnp.uint32(k), chance, origins)
             people = fence(lambda: people - movers + arrivals)()
             return people, people if is_few is False else lax.select(is_few, arrivals, people)
 
-        if for_accelerator():  # a loop of unknown length would wait for the host
-            return lax.fori_loop(0, 3, jump, (people, people), unroll=True)[0], tick + 3
-        return lax.fori_loop(0, 2 + (hops.max() > SHORT_JUMPS), jump, (people, people))[0], tick + 3
+        def jumps(first: int, end: Any, people: Array) -> Array:
+            return lax.fori_loop(first, end, jump, (people, people), unroll=for_accelerator())[0]
+
+        # On an accelerator a loop of unknown length would wait for the host.
+        end = 3 if for_accelerator() else 2 + (hops.max() > SHORT_JUMPS)
+        people = jumps(0, end if self.carriers == rows else 2, people)
+        if 0 < self.carriers < rows:
+            ahead = jumps(2, end, people[: self.carriers])
+            people = lax.dynamic_update_slice_in_dim(people, ahead, 0, 0)
+        return people, tick + 3
 
     def along_links(
         self, people: Array, tick: Array, which: Any, hops: Array
@@ -150,7 +181,9 @@ def migrate(
     With None for the hops in a round there is one round, and the caller must keep z small enough.
     """
     routes, groups = model.cells.routes, model.cells.groups
-    moving = {name: z[mu] for name in model.compartments if (mu := model.mu_name(name))}
+    carriers = _carriers(model)
+    in_order = sorted(model.compartments, key=lambda name: name not in carriers)
+    moving = {name: z[mu] for name in in_order if (mu := model.mu_name(name))}
     if not moving:
         return counts, turn
     labels = [number_of("hop", name, *[g][:g]) for name in moving for g in range(groups)]
@@ -161,7 +194,7 @@ def migrate(
     if model.groups:  # each group of each compartment is a row
         shares = [jnp.broadcast_to(z, model.cells.size)[:groups] for z in moving.values()]
     each = jnp.stack(shares).reshape(-1, 1) / jnp.maximum(parts, 1)
-    rounds = _Rounds(routes, key, labels, opened)
+    rounds = _Rounds(routes, key, labels, opened, groups * len(carriers & set(moving)))
     move = rounds.along_axis if _is_grid(model) else rounds.along_links
 
     def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -174,6 +207,16 @@ def migrate(
         ), turn + 1
 
     people = by_group(jnp.stack([counts[name] for name in moving]), groups).reshape(len(labels), -1)
+    space = model.cells.base
+    if per_round is not None and not _is_grid(model) and space.size >= walkers.FEWEST_SITES:
+        whole = jnp.broadcast_to(each * parts, (len(people), 1))
+        few = walkers.are_few(space, people, whole, parts)
+
+        def walk(_: Array, people: Array) -> Array:
+            # Under `vmap` every replica comes here if one does.
+            return walkers.walked(space, people, whole * few, key, labels, opened)
+
+        people, parts = lax.fori_loop(0, jnp.int32(few), walk, people), jnp.where(few, 0, parts)
     first = people, jnp.uint32(0), turn
     if per_round is None:
         people, _, turn = lax.fori_loop(0, len(routes), sweep, first, unroll=True)
