@@ -1,5 +1,7 @@
 """Large runs: every core, the store, memory, and the wait for a first result. Wall-clock times."""
 
+import functools
+import os
 import pathlib
 import re
 import subprocess
@@ -12,28 +14,27 @@ from workloads import WORKLOADS, peak_gigabytes, race, timed
 
 
 def cores_and_store():
-    """The leap on one worker, on all, and on all with totals stored."""
+    """The leap on all workers against one, and what storing its totals adds in 16 pairs of runs."""
     rows = []
-    for name, replicas in (("small", 6000), ("large", 200)):
-        w = WORKLOADS[name]
+    for name, replicas in (("small", 3000), ("large", 100)):
+        run = functools.partial(WORKLOADS[name].simulate, replicas)
 
-        def stored(w=w, replicas=replicas):
+        def stored(run=run):
             with tempfile.TemporaryDirectory() as folder:
-                w.simulate(replicas, store=folder)
+                run(store=folder)
 
-        seconds = race(
-            {
-                "one": lambda w=w, n=replicas: w.simulate(n, devices=1),
-                "all": lambda w=w, n=replicas: w.simulate(n),
-                "stored": stored,
-            },
-            timer=time.perf_counter,
-        )
+        seconds = race({"one": lambda run=run: run(devices=1), "all": run}, 3, time.perf_counter)
+        stored()
+        costs = []
+        for order in [(run, stored), (stored, run)] * 8:
+            lap = {function: timed(function, time.perf_counter)[0] for function in order}
+            costs.append(100 * (lap[stored] / lap[run] - 1))
         rows.append(
             {
                 "workload": name,
                 "all cores × one": seconds["one"] / seconds["all"],
-                "store costs %": 100 * (seconds["stored"] / seconds["all"] - 1),
+                "store costs %": np.mean(costs),
+                "± s.e.": np.std(costs, ddof=1) / np.sqrt(len(costs)),
             }
         )
     return rows
@@ -63,17 +64,29 @@ def million():
 
 
 def first_result():
-    """From process start to the end of the README's example, with 64 replicas and no plot."""
+    """From process start to the end of the README's example, with 64 replicas and a new cache."""
     readme = (pathlib.Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8")
     example = re.search(r"```python\n(.*?jg\.simulate\(.*?\n)", readme, re.DOTALL)[1]
+    example = re.sub(r"replicas=\d+", "replicas=64", example)
     commands = {
-        "Python": [sys.executable, "-c", re.sub(r"replicas=\d+", "replicas=64", example)],
+        "Python": [sys.executable, "-c", f"import jaxgrid; jaxgrid.use_cache()\n{example}"],
         "jaxgrid simulate": [sys.executable, "-m", "jaxgrid", "simulate", "--replicas", "64"],
     }
-    runs = {
-        k: lambda c=c: subprocess.run(c, check=True, capture_output=True)
-        for k, c in commands.items()
-    }
-    return [
-        {"example": k, "s": np.round(s, 1)} for k, s in race(runs, 3, time.perf_counter).items()
-    ]
+    rows = []
+    for name, command in commands.items():
+        laps = []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                options = {"env": os.environ | {"JAXGRID_CACHE": cache}, "capture_output": True}
+                run = functools.partial(subprocess.run, command, check=True, **options)
+                laps.append([timed(run, time.perf_counter)[0] for _ in range(2)])
+        first, second = np.median(laps, axis=0)
+        rows.append(
+            {
+                "example": name,
+                "first process, s": first,
+                "second, s": second,
+                "ratio": second / first,
+            }
+        )
+    return rows

@@ -16,7 +16,7 @@ import tempfile
 
 SECTIONS = {
     "samplers": "peers leap_precision cost_per_draw cost_per_event "
-    "formulas single_replica scaling compile_and_memory",
+    "formulas varying_field single_replica scaling compile_and_memory",
     "tricks": "tricks",
     "accelerator": "a100",
     "models": "published awkward",

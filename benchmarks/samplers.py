@@ -7,6 +7,7 @@ import statistics
 import tempfile
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from peers import PEERS, PLAIN_STEP, c_baseline
 from workloads import ALPHA, BETA, WORKLOADS, Workload, peak_gigabytes, race, timed
@@ -22,6 +23,12 @@ OURS = {
 }
 # An accelerator needs this many times the replicas to be kept busy.
 ACCELERATOR = 1 if jax.default_backend() == "cpu" else 64
+
+
+def _defaults(workload):
+    """Exact in XLA and the default leap. Large would take the first too long."""
+    names = ["jaxgrid, exact", "jaxgrid, leap"][workload == "large" :]
+    return [(name, OURS[name]) for name in names]
 
 
 def _error(values, reference):
@@ -164,7 +171,7 @@ def formulas():
             )
             for name, infection in infections.items()
         }
-        for name, (method, sizes) in list(OURS.items())[workload == "large" : 2]:
+        for name, (method, sizes) in _defaults(workload):
             seconds = race(
                 {
                     label: functools.partial(w.runner(method, model), sizes[k] // 3, 0)
@@ -177,11 +184,29 @@ def formulas():
     return rows
 
 
+def varying_field():
+    """The time with β a `Varying` field on 16 × 16 sites, over that with its mean."""
+    w = Workload(16, 100, 0.0005, 60)
+    x, rows = w.model.space.coordinates[0], []
+    field = 0.45 + 0.1 * x
+    models = {
+        "constant": w.model.with_params(beta=field),
+        "wave": w.model.with_params(
+            beta=jg.Varying(lambda t: field + 0.1 * jnp.cos(t / 5 - 6 * x), 0.65)
+        ),
+    }
+    for label, method, replicas in (("exact", jg.Exact(), 12), ("leap", jg.TauLeap(), 100)):
+        runs = {k: functools.partial(w.runner(method, m), replicas, 0) for k, m in models.items()}
+        seconds = race(runs)
+        rows.append({"method": label, "× a constant field": seconds["wave"] / seconds["constant"]})
+    return rows
+
+
 def single_replica():
     """One replica through `jit(sample)`, against a replica's share of a large `simulate`."""
     rows = []
     for k, (workload, w) in enumerate(WORKLOADS.items()):
-        for name, (method, sizes) in list(OURS.items())[workload == "large" : 2]:
+        for name, (method, sizes) in _defaults(workload):
             start, keys = (
                 jg.Counts(w.counts),
                 list(jax.random.split(jax.random.key(0), max(sizes[k] // 100, 4))),

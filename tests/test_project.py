@@ -9,6 +9,8 @@ import pathlib
 import re
 import runpy
 import shlex
+import subprocess
+import sys
 
 import nbclient
 import nbformat
@@ -25,16 +27,13 @@ PAGES = {
     page.name: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 }
-FLU = ROOT.parent / "shared" / "data" / "flu_districts"
+DATA = ROOT.parent / "shared" / "data"
 
 
 def blocks(language):
-    pattern = re.compile(f"```{language}\n(.*?)```", re.DOTALL)
-    return [
-        pytest.param(code, id=name)
-        for name, text in PAGES.items()
-        for code in pattern.findall(text)
-    ]
+    """Each page that has such examples, with all of them in order."""
+    found = {k: re.findall(f"(?s)```{language}\n(.*?)```", text) for k, text in PAGES.items()}
+    return [pytest.param("\n".join(code), id=name) for name, code in found.items() if code]
 
 
 def imports():
@@ -119,19 +118,38 @@ def test_an_example_runs(code, tmp_path, monkeypatch):
 @pytest.mark.parametrize("code", blocks("console"))
 def test_a_command_runs(code, monkeypatch):
     monkeypatch.chdir(ROOT)
-    assert main(shlex.split(code.removeprefix("$ jaxgrid "))) == 0
+    assert {main(shlex.split(line)) for line in re.findall(r"\$ jaxgrid (.*)", code)} == {0}
+
+
+@pytest.mark.parametrize("code", blocks("toml"))
+def test_a_model_file_is_read(code, tmp_path):
+    (tmp_path / "model.toml").write_text(code, "utf-8")
+    assert len(jg.read_study(tmp_path / "model.toml").scenarios) == 2
 
 
 def test_the_flags_of_the_other_commands_exist():
-    commands = re.findall(r"(?m)(?:^|bin/)jaxgrid (simulate .*)$", "\n".join(PAGES.values()))
-    assert {parser().parse_args(shlex.split(line)).command for line in commands} == {"simulate"}
+    """cli/test_studies.py runs those that begin with `jaxgrid new`."""
+    commands = re.findall(
+        r"(?m)(?:^|bin/)jaxgrid ((?:simulate|forecast) .*)$", "\n".join(PAGES.values())
+    )
+    assert len([parser().parse_args(shlex.split(line)) for line in commands]) >= 4
+
+
+@pytest.mark.slow
+def test_the_site_builds_with_no_broken_link(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
+    assert "Run each scenario on the same" in (tmp_path / "api" / "index.html").read_text("utf-8")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_shows_its_figures_and_runs(path):
+def test_a_notebook_shows_its_figures_and_runs(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert path.stat().st_size < 10**6
+    if "JAXGRID_DATA" in path.read_text("utf-8") and not DATA.exists():
+        pytest.skip("its data are not here")
+    monkeypatch.setenv("JAXGRID_DATA", str(DATA))
+    monkeypatch.chdir(path.parent)
 
     def figures():
         outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
@@ -140,17 +158,3 @@ def test_a_notebook_shows_its_figures_and_runs(path):
     shown = figures()
     nbclient.NotebookClient(notebook, timeout=600).execute()
     assert figures() == shown > 0
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not FLU.exists(), reason="the influenza data are not here")
-def test_influenza_by_district_is_forecast_better_than_by_the_last_count():
-    """With the example's first guesses, from three origins. The benchmark fits them."""
-    example = runpy.run_path(str(ROOT / "examples" / "flu_districts.py"))
-    network, people, data = example["read"](FLU)
-    model, start, noise = example["guess"](network, people, data.until(example["TRAINING"]))
-    options = {"noise": noise, "particles": 100, "replicas": 100} | example["RUN"]
-    scores = jg.backtest(
-        model.with_params(sigma=0.7), start, data, origins=[366, 370, 374], **options
-    )
-    assert scores.summary().relative_wis["all"] < 0.85

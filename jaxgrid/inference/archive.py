@@ -74,7 +74,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         ValueError,
         TypeError,
         EOFError,
-    ) as error:  # type: ignore[attr-defined]
+    ) as error:
         raise ValueError(
             f"{path} is not a store or a fit of jaxgrid's, or is damaged: {error}."
         ) from None

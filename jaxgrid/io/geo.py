@@ -5,7 +5,7 @@ import math
 import os
 import pathlib
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +13,7 @@ import scipy.sparse
 from jaxgrid.core import checks
 from jaxgrid.core.text import cleaned, folded
 from jaxgrid.io.files import refuse_if_over
-from jaxgrid.space.grid import MOST_SITES
+from jaxgrid.space.grid import MOST_SITES, Frame
 from jaxgrid.space.network import Network
 
 KM_A_DEGREE = 111.195
@@ -35,6 +35,21 @@ NAME_COLUMNS = (
 STRIP = 2**22
 
 
+class Picture(NamedTuple):
+    #: With north first.
+    cells: np.ndarray
+    sides: tuple[float, float] = (1.0, 1.0)
+    frame: Frame | None = None
+
+    def coarser(self, factor: int) -> "Picture":
+        """It keeps its `sides`. The last row and column may reach past the frame, which grows."""
+        cells, frame = coarsened(self.cells, factor), self.frame
+        if frame is not None:
+            steps = factor * self.sides[0], -factor * self.sides[1]
+            frame = frame_of((frame.x[0], frame.y[1]), steps, cells, frame.labels)
+        return Picture(cells, self.sides, frame)
+
+
 def _library(name: str, purpose: str) -> Any:
     try:
         return importlib.import_module(name)
@@ -54,10 +69,16 @@ def coarsened(values: np.ndarray, factor: int) -> np.ndarray:
     return np.where(known > 0, sums, np.nan)
 
 
-def geotiff(
-    source: pathlib.Path | bytes, factor: int, vetted: Any
-) -> tuple[np.ndarray, tuple[float, float]]:
-    """The coarsened cells with north first, and the sides of one of the file's own cells.
+def frame_of(
+    corner: tuple[float, float], steps: tuple[float, float], cells: np.ndarray, labels: Any
+) -> Frame:
+    """Of rows of cells that begin at a corner, and go on by these steps along x and y."""
+    x, y = ((a, a + step * n) for a, step, n in zip(corner, steps, cells.shape[::-1]))
+    return Frame((min(x), max(x)), (min(y), max(y)), labels)
+
+
+def geotiff(source: pathlib.Path | bytes, factor: int, vetted: Any) -> Picture:
+    """The coarsened cells, and the sides of one of the file's own cells.
 
     `vetted(cells, first_row)` checks each strip.
     """
@@ -76,9 +97,7 @@ def geotiff(
             raise ValueError(f"The GeoTIFF is damaged: {error}") from None
 
 
-def _bands(
-    rasterio: Any, raster: Any, factor: int, vetted: Any
-) -> tuple[np.ndarray, tuple[float, float]]:
+def _bands(rasterio: Any, raster: Any, factor: int, vetted: Any) -> Picture:
     height, width, to_world = raster.height, raster.width, raster.transform
     if raster.count != 1 or to_world.b or to_world.d:
         raise ValueError(
@@ -103,10 +122,16 @@ def _bands(
     values, sides = np.concatenate(strips), (abs(to_world.a), abs(to_world.e))
     if to_world.e > 0 and not to_world.is_identity:
         values = values[::-1]
+    labels = "x", "y"
     if raster.crs and raster.crs.is_geographic:
+        labels = "longitude", "latitude"
         latitude = math.radians(to_world.f + to_world.e * height / 2)
         sides = KM_A_DEGREE * sides[0] * math.cos(latitude), KM_A_DEGREE * sides[1]
-    return (values[:, ::-1] if to_world.a < 0 else values), sides
+    steps = factor * to_world.a, factor * to_world.e
+    frame = (
+        None if to_world.is_identity else frame_of((to_world.c, to_world.f), steps, values, labels)
+    )
+    return Picture(values[:, ::-1] if to_world.a < 0 else values, sides, frame)
 
 
 def _names(table: Any, column: str | None) -> list[str]:

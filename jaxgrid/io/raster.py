@@ -12,6 +12,7 @@ import numpy as np
 from jaxgrid.core import checks, numerals
 from jaxgrid.core.text import cleaned, folded
 from jaxgrid.io import files, geo, tables
+from jaxgrid.io.geo import Picture
 from jaxgrid.space.grid import MOST_SITES, Grid
 
 NO_DATA = -9999.0
@@ -28,9 +29,6 @@ PLACES = (
     "This is a table of places, and no raster, which has just x, y and a value in every row. "
     "For towns use jg.Network(positions=)."
 )
-
-#: The cells with north first, and a cell's sides.
-Picture = tuple[np.ndarray, tuple[float, float]]
 
 
 def _array(data: bytes) -> np.ndarray:
@@ -85,7 +83,14 @@ def _ascii_grid(text: str, decimal: str | None) -> Picture:
     # Cells are often written with fewer digits than the header has.
     no_data = header.get("nodata_value", NO_DATA)
     values[np.isclose(values, no_data, rtol=1e-3 if abs(no_data) > 1e15 else 1e-6, atol=0)] = np.nan
-    return values, (header.get("dx") or header["cellsize"], header.get("dy") or header["cellsize"])
+    dx, dy = (float(header.get(key) or header["cellsize"]) for key in ("dx", "dy"))
+    west, south = (
+        header.get(
+            f"{axis}llcorner", header.get(edge, header.get(f"{axis}llcenter", step / 2) - step / 2)
+        )
+        for axis, edge, step in (("x", "west", dx), ("y", "south", dy))
+    )
+    return Picture(values, (dx, dy), geo.frame_of((west, south), (dx, dy), values, ("x", "y")))
 
 
 def _is_value(cell: Any) -> bool:
@@ -207,7 +212,11 @@ def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
     dx, dy = (
         float(side) for side in np.nan_to_num([dx, dy], nan=np.nan_to_num(np.fmax(dx, dy), nan=1))
     )
-    return picture[::-1], (dx, dy)
+    corner, labels = (
+        (values[:, x].min() - dx / 2, values[:, y].min() - dy / 2),
+        (header[x], header[y]),
+    )
+    return Picture(picture[::-1], (dx, dy), geo.frame_of(corner, (dx, dy), picture, labels))
 
 
 def _delimited(data: bytes, decimal: str | None) -> Picture:
@@ -249,10 +258,10 @@ def _delimited(data: bytes, decimal: str | None) -> Picture:
     if is_points and (picture := _from_points(header, values)):
         return picture
     if len(values) > 3 and width == 3 and all(map(_repeats_evenly, values.T[:2])):
-        return _from_points(["x", "y", "z"], values) or (values, (1.0, 1.0))
+        return _from_points(["x", "y", "z"], values) or Picture(values)
     # Empty columns at either side are a spreadsheet's margin.
     used = [k % width for k, cell in enumerate(cells) if cell != ""]
-    return values[:, min(used, default=0) : max(used, default=0) + 1], (1.0, 1.0)
+    return Picture(values[:, min(used, default=0) : max(used, default=0) + 1])
 
 
 def _repeats_evenly(values: np.ndarray) -> bool:
@@ -287,14 +296,14 @@ def _picture(path: files.Source, decimal: str | None, factor: int) -> Picture:
     if data.startswith(TIFF):
         return geo.geotiff(data, factor, _vetted)
     if data.startswith(b"\x93NUMPY"):
-        values, sides = _array(data), (1.0, 1.0)
+        picture = Picture(_array(data))
     elif not data.startswith((b"PK", b"\xd0\xcf", b"PAR1")) and re.search(
         r"(?im)^\W*(ncols\b|cols:)", text := files.decoded(data)
     ):
-        values, sides = _ascii_grid(text, decimal)
+        picture = _ascii_grid(text, decimal)
     else:
-        values, sides = _delimited(data, decimal)
-    return geo.coarsened(_vetted(values), factor), sides
+        picture = _delimited(data, decimal)
+    return picture._replace(cells=_vetted(picture.cells)).coarser(factor)
 
 
 def read_raster(
@@ -318,11 +327,13 @@ def read_raster(
     """
     factor = checks.whole("coarsen", coarsen)
     try:
-        values, sides = _picture(path, decimal, factor)
+        values, sides, frame = _picture(path, decimal, factor)
         if np.isnan(values).all():
             raise ValueError("Every cell is no-data.")
     except ValueError as error:
         raise ValueError(f"{files.name_of(path)}: {error}") from None
     population, inside = np.nan_to_num(values)[::-1].T, ~np.isnan(values)[::-1].T
     extent = [n * factor * (side if cell is None else cell) for n, side in zip(inside.shape, sides)]
-    return Grid(inside.shape, extent=extent, mask=None if inside.all() else inside), population
+    grid = Grid(inside.shape, extent=extent, mask=None if inside.all() else inside)
+    grid.frame = frame if cell is None else None
+    return grid, population

@@ -10,6 +10,7 @@ from matplotlib.path import Path
 
 from jaxgrid.core import checks
 from jaxgrid.plot.style import MAP, axes, brief, colour, literal
+from jaxgrid.space.grid import Frame
 
 # A network's sites are named in the picture up to this many.
 LABELLED = 20
@@ -126,10 +127,13 @@ def draw(ax: Axes, space: Any, values: np.ndarray, low: float, high: float) -> A
         ax.plot(space.labels["x"], values, color=colour("I", ()))
         ax.set(xlabel="x", ylim=(low, 1.05 * scale["vmax"]))
         return None
-    ax.set(xlabel="x", ylabel="y")
-    return ax.imshow(
-        values.T, origin="lower", extent=(0, space.extent[0], 0, space.extent[1]), **scale
-    )
+    x, y, labels = space.frame or Frame((0, space.extent[0]), (0, space.extent[1]))
+    ax.set(xlabel=literal(labels[0]), ylabel=literal(labels[1]))
+    if space.frame:
+        ax.locator_params(axis="x", nbins=3)
+    # A degree of longitude is shorter than one of latitude.
+    aspect = space.extent[1] / np.ptp(y) * np.ptp(x) / space.extent[0]
+    return ax.imshow(values.T, origin="lower", extent=(*x, *y), aspect=aspect, **scale)
 
 
 def describe(panels: list[Axes], drawn: Any, label: str) -> None:

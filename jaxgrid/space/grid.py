@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +76,14 @@ class _Axis:
         return self.rise(u) + jnp.where(self.linked_back, self._moved(u, 1) - u, 0)
 
 
+class Frame(NamedTuple):
+    """Where a grid lies on the map that it was read from, in that map's own coordinates."""
+
+    x: tuple[float, float]
+    y: tuple[float, float]
+    labels: tuple[str, str] = ("x", "y")
+
+
 class Grid(Space):
     """Sites at the centres of equal cells. An individual hops to each neighbour at μ / mesh².
 
@@ -95,6 +103,9 @@ class Grid(Space):
     >>> Grid((4, 8), extent=(1.0, 4.0)).mesh
     (0.25, 0.5)
     """
+
+    #: Set by `read_raster`, and read by plots alone.
+    frame: Frame | None = None
 
     def __init__(
         self,

@@ -1,6 +1,8 @@
 """From a model file or a table to figures, with no Python."""
 
 import os
+import pathlib
+import re
 import subprocess
 import sys
 
@@ -17,21 +19,25 @@ slow = pytest.mark.slow
 @slow
 def test_the_example_is_simulated_compared_and_forecast(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    assert main(["new"]) == 0 and main(["new"]) == 2
-    assert main(["simulate", "model.toml", "--beta", "1"]) == 2
-    assert (
-        main(["simulate", "model.toml", "--set", "beta=0", "--output", "s.csv", "--plot", "s.png"])
-        == 0
-    )
+    page = (pathlib.Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+    commands = re.findall("jaxgrid (.*)", page.split("```")[1])
+    assert [main(line.split()) for line in commands] == [0] * 5
+    assert main(["new"]) == 2 and main(["simulate", "model.toml", "--beta", "1"]) == 2
+    assert main(["simulate", "model.toml", "--set", "beta=0", "--output", "s.csv"]) == 0
     assert pd.read_csv("s.csv").groupby(["replica", "time"]).R.sum().max() == 30
-    assert main(["compare", "model.toml", "--output", "c.parquet", "--plot", "c.png"]) == 0
-    ends = pd.read_parquet("c.parquet").query("time == 180").groupby("scenario").infection.mean()
+    assert pd.read_csv("forecast.csv")["50.0%"].is_monotonic_decreasing
+    ends = (
+        pd.read_parquet("scenarios.parquet")
+        .query("time == 180")
+        .groupby("scenario")
+        .infection.mean()
+    )
     assert ends["vaccinate children"] < ends["vaccinate the old"] < ends["do nothing"]
     known = (tmp_path / "model.toml").read_text("utf-8").partition("[fit]")[0]
     (tmp_path / "known.toml").write_text(known, "utf-8")
     assert main(["forecast", "known.toml", "cases.csv", "--output", "f.csv"]) == 0
     assert pd.read_csv("f.csv")["50.0%"].is_monotonic_decreasing
-    assert "taken as known" in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == 2
+    assert "taken as known" in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == 3
 
 
 @slow

@@ -27,6 +27,9 @@ def test_a_geotiff_is_coarsened_in_strips_and_keeps_its_total(tmp_path, monkeypa
     assert coarse.sum() == pytest.approx(people.sum(), rel=1e-12)
     assert coarse[1, -1] == pytest.approx(cells[:3, 3:6].sum()) and not grid.inside[0, -1]
     assert grid.mesh == pytest.approx((3 * 0.556, 3 * 1.112), rel=1e-3)  # km, at 60° north
+    ax = jg.plot.field(grid, "people", values=coarse)
+    assert ax.images[0].get_extent() == pytest.approx([10, 10.09, 59.935, 60.055])
+    assert ax.get_xlabel() == "longitude" and ax.get_aspect() == pytest.approx(2, rel=1e-3)
 
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(ValueError, match=r"GeoTIFF needs rasterio.*\[geo\]"):

@@ -60,3 +60,18 @@ def test_a_pickled_array_is_refused(tmp_path):
     np.save(tmp_path / "map.npy", np.array([[{}]]), allow_pickle=True)
     with pytest.raises(ValueError, match="plain numbers"):
         jg.read_raster(tmp_path / "map.npy")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ncols 3\nnrows 2\nxllcorner 500\nyllcorner 70\ncellsize 10\n1 2 3\n4 5 6\n",
+        "ncols 3\nnrows 2\nxllcenter 505\nyllcenter 75\ncellsize 10\n1 2 3\n4 5 6\n",
+        "north: 90\nsouth: 70\neast: 530\nwest: 500\nrows: 2\ncols: 3\n1 2 3\n4 5 6\n",
+        "x,y,n\n505,85,1\n515,85,2\n525,85,3\n505,75,4\n515,75,5\n525,75,6\n",
+    ],
+)
+def test_a_raster_keeps_its_place_on_the_map(tmp_path, text):
+    (path := tmp_path / "map.txt").write_text(text)
+    assert jg.read_raster(path)[0].frame[:2] == ((500, 530), (70, 90))
+    assert jg.read_raster(path, coarsen=2)[0].frame[:2] == ((500, 540), (70, 90))
