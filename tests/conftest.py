@@ -1,4 +1,5 @@
 import contextlib
+import gc
 
 import hypothesis
 import jax
@@ -11,6 +12,13 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+# Most of the suite's time goes on tracing and compiling. These two spare about a tenth of it.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")

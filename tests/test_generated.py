@@ -22,15 +22,20 @@ def p_value(case, model, law, method, replicas=30_000):
     )
 
 
-def cases(plain, formulas, quick):
+def cases(plain, formulas, quick, extra=()):
     """The seeds of shapes without and with formulas. Most are slow, since each compiles."""
     shapes = [(k, False) for k in plain] + [(k, True) for k in formulas]
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(extra, (slow, pytest.mark.extra))
     return pytest.mark.parametrize(
-        "shape, formulas", [pytest.param(*s, marks=() if s in quick else slow) for s in shapes]
+        "shape, formulas", [pytest.param(*s, marks=marks.get(s[0], slow)) for s in shapes]
     )
 
 
-@cases(range(100, 112), range(0, 27, 2), quick=[(100, False), (18, True)])
+# Other seeds have the same features.
+REPEATS = (2, 6, 12, 20, 24, 105, 108, 109, 110, 111)
+
+
+@cases(range(100, 112), range(0, 27, 2), quick=[100], extra=REPEATS)
 def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
     for values in range(4):
         case = Case(shape, values, formulas=formulas)
@@ -39,7 +44,7 @@ def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
         assert case.error(case.means(model, start, TS), true) < 0.015, values
 
 
-@cases(range(100, 106), range(0, 27, 2), quick=[(101, False), (0, True)])
+@cases(range(100, 106), range(0, 27, 2), quick=[101, 0], extra=[2, 12, 20])
 def test_exact_has_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
     model, law = case.model(reverse=shape % 4 == 0), case.law(2.0)
@@ -47,7 +52,7 @@ def test_exact_has_the_law_of_the_master_equation(shape, formulas):
         assert p_value(case, model, law, jg.Exact(backend=backend)) > 1e-3, backend
 
 
-@cases([100, 102, 104], [3, 22], quick=[])
+@cases([100, 102, 104], [3, 22], quick=[], extra=[100, 22])
 def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
     for values in range(2):
         case = GroupedCase(shape, values, formulas=formulas)
@@ -93,7 +98,7 @@ def test_the_master_equation_notices_a_formula_five_percent_off():
     assert chi_square(runs, case.law(2.0), case.compartments) < 1e-3
 
 
-@cases([103], [9], quick=[])
+@cases([103], [9], quick=[], extra=[103])
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.5)], ids=["leap", "euler"])
 def test_the_order_of_events_and_compartments_changes_no_replica(shape, formulas, method):
     case = Case(shape, formulas=formulas, people=1000)
@@ -106,7 +111,7 @@ def test_the_order_of_events_and_compartments_changes_no_replica(shape, formulas
     assert same.mean() > 0.97  # a sum in another order may round otherwise
 
 
-@cases([100, 104], [0, 6, 10, 15, 21], quick=[])
+@cases([100, 104], [0, 6, 10, 15, 21], quick=[], extra=[104, 21])
 def test_gradients_match_finite_differences(shape, formulas):
     """Of the total time spent infectious, in a random direction through every parameter."""
     case = Case(shape, formulas=formulas, people=1e5)
@@ -126,7 +131,7 @@ def test_gradients_match_finite_differences(shape, formulas):
         assert jax.jacfwd(outcome)(0.0) == pytest.approx(float(difference), rel=5e-3)
 
 
-@cases([102], [3], quick=[(102, False)])
+@cases([102], [3], quick=[], extra=[3])
 def test_float64_follows_a_real_outbreak(shape, formulas):
     case = Case(shape, formulas=formulas)
     model, start, true = case.model(), case.start(), case.limit(TS)

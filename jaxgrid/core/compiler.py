@@ -15,7 +15,9 @@ from typing import Any, TypeVar
 import jax
 import jax.extend
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
@@ -282,3 +284,27 @@ def put(array: Array, index: Any, value: Any) -> Array:
 def add(array: Array, index: Any, value: Any) -> Array:
     """`array.at[index].add(value)` in place."""
     return put(array, index, get(array, index) + value)
+
+
+@custom_vmap
+def put_each(arrays: list[Array], index: Array, values: list[Array]) -> list[Array]:
+    """`put` in each array. Under `vmap` it takes the replicas in turn, and so makes no scatter."""
+    return [put(array, index, value) for array, value in zip(arrays, values)]
+
+
+@put_each.def_vmap
+def _put_each_in_turn(size: int, is_batched: Any, *arguments: Any) -> Any:
+    arrays, indices, values = jax.tree.map(
+        lambda x, batched: x if batched else lax.broadcast(x, (size,)), list(arguments), is_batched
+    )
+
+    def one(lane: Array, arrays: list[Array]) -> list[Array]:
+        corner = jnp.uint32(lane), jnp.uint32(get(indices, lane))
+        return [
+            lax.dynamic_update_slice(
+                array, get(value, lane)[None, None], corner + (np.uint32(0),) * (array.ndim - 2)
+            )
+            for array, value in zip(arrays, values)
+        ]
+
+    return lax.fori_loop(0, size, one, arrays), [True] * len(arrays)

@@ -56,6 +56,10 @@ class Sampler(eqx.Module):
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         """The state at the end of a piece of the timeline."""
 
+    def at_once(self, problem: Problem, state: State) -> tuple[State, dict[str, Array]] | None:
+        """The last state and `fields_of` each output, if it knows a faster way to the same."""
+        return None
+
     def individuals_of(self, problem: Problem, state: State) -> dict[str, Array]:
         """What it reports of each individual, if it follows any."""
         return {}
@@ -153,8 +157,12 @@ def _walk(sampler: Sampler, problem: Problem, state: State) -> tuple[Status, Fau
         state = until_output(sampler, problem, state, span)
         return state, (fields_of(problem, state), sampler.individuals_of(problem, state))
 
-    spans = jnp.append(0, timeline.stops[:-1]), timeline.stops
-    state, reports = one_kernel(lax.scan)(report, sampler.init(problem, state), spans)
+    state = sampler.init(problem, state)
+    if found := sampler.at_once(problem, state):
+        state, reports = found[0], (found[1], dict[str, Array]())
+    else:
+        spans = jnp.append(0, timeline.stops[:-1]), timeline.stops
+        state, reports = one_kernel(lax.scan)(report, state, spans)
     return state.checked_for_overflow().status, state.fault, reports
 
 

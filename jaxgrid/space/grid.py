@@ -244,6 +244,7 @@ class Grid(Space):
 
         axes = [(self.shape[axis], z / self.mesh[axis] ** 2) for axis in self._long_axes]
         # The last way that holds is the cheapest.
+        ways: list[tuple[Any, Callable[[Array], Array]]]
         ways = [(True, lambda field: field), (z > 0, functools.partial(spread, along_middle))]
         if u.dtype == jnp.float32 and len(axes) > 1 and min(n for n, _ in axes) >= FINE_AXIS:
             narrow = jnp.stack([hops <= NARROW_HOPS for _, hops in axes]).all()

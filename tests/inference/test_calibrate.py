@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.stats
+from marks import some_extra
 from reference import corner_start
 
 import jaxgrid as jg
@@ -89,7 +90,9 @@ def test_rates_come_back_from_far_guesses_and_a_refit_compiles_nothing(compilati
 
 
 @pytest.mark.parametrize(
-    "shape, per_site", [((), 10_000), ((3, 3), 1200)], ids=["well mixed", "grid"]
+    "shape, per_site",
+    [((), 10_000), pytest.param((3, 3), 1200, marks=pytest.mark.extra)],
+    ids=["well mixed", "grid"],
 )
 @pytest.mark.slow
 def test_intervals_cover_exact_outbreaks(shape, per_site):
@@ -187,7 +190,7 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.parametrize("name", some_extra(OTHERS, "B", "C"))
 @pytest.mark.slow
 def test_beta_comes_back_from_one_exact_outbreak_of_each_published_model(name):
     (model, start), ts = OTHERS[name], np.arange(1, 21.0)

@@ -91,6 +91,15 @@ def test_a_forecast_never_sees_data_from_after_its_origin():
 
 
 @slow
+def test_a_backtest_reports_its_collapses_once():
+    typos = np.where((TS == 7) | (TS == 11), 5000, CASES)
+    data = jg.Observations(TS, {"infection": typos}, dates=DATA.dates)
+    with pytest.warns(UserWarning, match=f"collapsed at {DATA.dates[6]}") as said:
+        jg.backtest(SIR, START, data, origins=[8, 12], horizon=3, replicas=4000, **OPTIONS)
+    assert len(said) == 1
+
+
+@slow
 def test_a_step_in_the_reproduction_number_is_recovered_from_late_reports():
     ts, start, delay = np.arange(1.0, 71), jg.Counts({"S": 10**7, "I": 50}), [0.2, 0.5, 0.3]
     run = jg.sample(

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+from marks import some_extra
 from reference import assert_mean, generator, grid_hops
 
 import jaxgrid as jg
@@ -38,7 +39,7 @@ def assert_second_moments(fields, gaussian):
     assert_mean(a * b, gaussian.covariance("I", "infection", WEIGHTS), bias=0.005)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", some_extra(CASES, "seir multinomial"))
 @pytest.mark.slow
 def test_variances_match_exact_ensembles(name):
     model, draw = CASES[name]

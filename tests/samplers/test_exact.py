@@ -15,6 +15,8 @@ from reference import (
 
 import jaxgrid as jg
 from jaxgrid.core.clock import Instant
+from jaxgrid.samplers.driver import Sampler
+from jaxgrid.samplers.exact.direct import Direct
 
 FIRST = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]])
 BETA, ALPHA, MU = np.array([1.5, 0.7, 2.0]), np.array([0.4, 0.9, 0.2]), (0.03, 0.08, 0.0)
@@ -150,6 +152,20 @@ def test_a_late_start_changes_nothing(method):
         exact(model, {"S": 12, "I": 2}, [t0 + 2.0], 1000, t0=t0, method=method) for t0 in (0, 1e9)
     )
     np.testing.assert_array_equal(early.totals["R"], late.totals["R"])
+
+
+def test_replicas_that_pass_outputs_at_their_own_pace_equal_those_that_wait(monkeypatch):
+    model, start = jg.sirs(jg.WellMixed(), 0.6, 0.25, 0.05), jg.Counts({"S": 197, "I": 3})
+    ts = np.concatenate([[0], np.linspace(5, 5.01, 9), [20, 90]])
+
+    def totals():
+        jax.clear_caches()
+        return jg.simulate(model, start, ts, replicas=100, seed=0, method=jg.Exact()).totals
+
+    own_pace = totals()
+    monkeypatch.setattr(Direct, "at_once", Sampler.at_once)
+    np.testing.assert_equal(dict(own_pace), dict(totals()))
+    assert np.ptp(own_pace["infection"][:, -1]) > 100
 
 
 def test_work_stops_when_nothing_more_can_happen():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
+from marks import some_extra
 from reference import assert_mean
 
 import jaxgrid as jg
@@ -86,9 +87,8 @@ PULSES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["box", *(pytest.param(k, marks=pytest.mark.slow) for k in list(PULSES)[1:])]
-)
+@pytest.mark.parametrize("name", some_extra(PULSES, "tent", "ramp"))
+@pytest.mark.slow
 def test_no_engine_misses_a_brief_pulse_in_a_long_run(name):
     rate, area = PULSES[name]
     for space, method in ((ONE, jg.TauLeap()), (ONE, jg.Exact()), (TWO, jg.Exact())):
@@ -129,6 +129,7 @@ def ross_macdonald():
     return jg.Model(ONE, (*people, "Sv", "Iv"), events, params)
 
 
+@pytest.mark.slow
 def test_ross_macdonald_matches_scipy_and_the_textbook():
     model, ts = ross_macdonald(), np.arange(10.0, 101, 10)
 

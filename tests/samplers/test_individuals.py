@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import some_extra
 from reference import assert_mean, master_equation, sir_events
 
 import jaxgrid as jg
@@ -47,7 +48,7 @@ def test_a_constant_kernel_gives_well_mixed_sir():
             )
 
 
-@pytest.mark.parametrize("mu", [0.0, 0.005])
+@pytest.mark.parametrize("mu", some_extra([0.0, 0.005], 0.0))
 @pytest.mark.slow
 def test_ensembles_follow_the_pde_and_its_gaussian_limit(mu):
     model, ts = jg.sir(TORUS, 1.0, 0.4, mu, jg.SharedContact(bump)), [0.0, 2.0, 4.0]

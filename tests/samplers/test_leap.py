@@ -43,7 +43,10 @@ def test_early_extinction_is_one_over_r0(beta):
 
 @pytest.mark.parametrize(
     "shape, per_site, mu, replicas, exact",
-    [((), 1000, 0.0, 400_000, 0.502), ((8, 8), 100, 0.002, 100_000, 0.510)],
+    [
+        ((), 1000, 0.0, 400_000, 0.502),
+        pytest.param((8, 8), 100, 0.002, 100_000, 0.510, marks=pytest.mark.extra),
+    ],
 )
 @pytest.mark.slow
 def test_early_extinction_feels_a_small_population(shape, per_site, mu, replicas, exact):

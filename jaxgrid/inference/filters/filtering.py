@@ -35,6 +35,7 @@ LEVELS = np.concatenate([[0, 0.001], np.arange(1, 200) / 200, [0.999, 1]])
 SURVEYED = 1000
 # Fewer effective particles than this are a collapse.
 COLLAPSED = 3.0
+COLLAPSE = "The particles collapsed"
 
 
 class Ends(NamedTuple):
@@ -151,11 +152,10 @@ def collapse_of(subject: Subject, ess: np.ndarray, particles: int) -> str:
     )
     by_blocks = ', blocks="sites"' * (subject.blocks is None and subject.data.values.shape[1] > 3)
     return (
-        f"The particles collapsed at {subject.when(k)}{place}, where {what} ({few.sum():,} such "
+        f"{COLLAPSE} at {subject.when(k)}{place}, where {what} ({few.sum():,} such "
         f"{'times' if few.sum() > 1 else 'time'} in all). Check that report and the "
-        "parameters, or try "
-        f"more particles{by_blocks}, a wider noise such as noise.NegativeBinomial, imported "
-        "cases, or a RandomWalk in a rate."
+        f"parameters, or try more particles{by_blocks}, a wider noise such as "
+        "noise.NegativeBinomial, imported cases, or a RandomWalk in a rate."
     )
 
 

@@ -1,5 +1,6 @@
 """`backtest`: how forecasts would have done, from origins in the past."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.inference.filters.filtering import Filtered, particle_filter
+from jaxgrid.inference.filters.filtering import COLLAPSE, Filtered, collapse_of, particle_filter
 from jaxgrid.inference.filters.sweep import key_of
 from jaxgrid.inference.forecast.forecast import forecast
 from jaxgrid.inference.forecast.result import Forecast
@@ -103,11 +104,13 @@ def backtest(
     tables, forecasts = [], {}
     for length in progress_bar(progress, iterable=lengths, desc="backtest", unit=" origins"):
         known, ts = data.until(data.ts[length - 1]), data.ts[length : length + horizon]
-        state = (
-            state.update(known)
-            if state
-            else particle_filter(model, start, known, seed=seed, progress=False, **options)
-        )
+        with warnings.catch_warnings():  # said once below, for all the origins
+            warnings.filterwarnings("ignore", COLLAPSE)
+            state = (
+                state.update(known)
+                if state
+                else particle_filter(model, start, known, seed=seed, progress=False, **options)
+            )
         own_seed = int(key_of(seed, 14, length)[0])
         ahead = forecasts[float(known.ts[-1])] = forecast(
             state, ts, replicas=replicas, seed=own_seed
@@ -127,4 +130,8 @@ def backtest(
                 {k: np.broadcast_to(x, observed.shape).ravel() for k, x in columns.items()}
             )
         )
+    assert state is not None
+    whole = state._subject._replace(ts=state.ts, observations=known)
+    if said := collapse_of(whole, state.ess, state._legs[0].setup.particles):
+        checks.warn(said)
     return Backtest(pandas.concat(tables).dropna().reset_index(drop=True), forecasts, data)

@@ -56,7 +56,7 @@ def _carriers(model: Model) -> set[str]:
     if not causes or model.cells.size * len(model.compartments) <= WIDEST:
         return set(model.compartments)  # to tell them apart would cost more than it saves
     backwards = [(e.target, e.source) for e in model.events if not is_caused(model, e)]
-    return set(reachable(causes, backwards))
+    return {name for name in reachable(causes, backwards) if name is not None}
 
 
 def accurate_round(model: Model, hops_so_far: Array) -> Array:
