@@ -26,9 +26,8 @@ def _summed(data: Any, values: np.ndarray, key: str | None, site: Any) -> tuple[
             checks.one_of("site", site, space.base.names or ())
         own = own.reshape(*own.shape[:-1], space.base.size, -1)[..., index, :]
     ever = ~np.isnan(own).reshape(-1, own.shape[-1]).all(axis=0)
-    return own[..., ever].sum(axis=-1), f"reported {brief(key)}" + f", {brief(site)}" * (
-        site is not None
-    )
+    place = "" if site is None else f"\n{brief(site)}"
+    return own[..., ever].sum(axis=-1), f"reported {brief(key)}{place}"
 
 
 def _dots(ax: Axes, x: Any, y: np.ndarray, label: str = "data", **style: Any) -> None:

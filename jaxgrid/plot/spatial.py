@@ -79,19 +79,24 @@ def _network(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) ->
         zorder=2,
         edgecolors="0.3",
         linewidths=0.3,
+        plotnonfinite=True,
         **scale,
     )
+    longest = 18 if len(ax.figure.axes) <= 2 else 10  # a row of maps has less room
     for name, point in zip(space.names if space.names and space.size <= LABELLED else (), points):
         ax.annotate(
-            brief(name, 18),
+            brief(name, longest),
             point,
             (0, 7),
             textcoords="offset points",
             ha="center",
             fontsize="x-small",
         )
-    ax.margins(0.25 if space.size <= LABELLED else 0.04)
-    ax.set_aspect("equal", adjustable="datalim")
+    spans, centre = np.ptp(points, axis=0), (points.min(axis=0) + points.max(axis=0)) / 2
+    margin = 0.2 if space.size <= LABELLED else 0.04
+    half = np.maximum(spans, spans.max() / 2) / 2 + margin * (spans.max() or 1)
+    xlim, ylim = zip(centre - half, centre + half)
+    ax.set(xlim=xlim, ylim=ylim, aspect="equal")
     if space.positions is None:
         ax.set_axis_off()
     ax.set(xlabel="x", ylabel="y")

@@ -55,7 +55,8 @@ def shades(count: int) -> list[Any]:
 def brief(text: Any, most: int = 28) -> str:
     """A user's name, short enough for a legend."""
     text = str(text)
-    return literal(text if len(text) <= most else f"{text[: most - 9]}…{text[-8:]}")
+    tail = 8 if most > 12 else 3
+    return literal(text if len(text) <= most else f"{text[: most - tail - 1]}…{text[-tail:]}")
 
 
 def time_axis(ax: Axes, ts: Any, dates: Any = None) -> np.ndarray:
