@@ -16,6 +16,9 @@ import jaxgrid as jg
 from jaxgrid.ensemble import job
 from jaxgrid.samplers.methods import prepare
 
+# Otherwise the plugin looks for a driver, and gives up without one.
+jax.config.update("jax_platforms", "cpu")
+
 REPLICAS = 1024
 # From NVIDIA's data sheet of the A100 SXM4 80 GB, in the fields of XLA's GpuTargetConfigProto.
 CARD = {

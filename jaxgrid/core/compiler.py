@@ -88,9 +88,31 @@ def _marked(function: Callable[..., Any], marks: dict[str, str], *args: Array) -
     ]
 
 
-def _on_cpu(*args: Array, cpu: Any, plain: Any, kind: str, **_: Any) -> Any:
+def _is_ragged(shape: tuple[int, ...]) -> bool:
+    """Whether it has many short rows that fit no vector, as the particles of a few towns do."""
+    if len(shape) != 2 or math.prod(shape) <= WIDEST:
+        return False
+    rows, length = shape
+    return length < 64 <= rows and length % 8 != 0 and 8 % length != 0
+
+
+def _flattened(*args: Array, cpu: Any, kind: str, shapes: Sequence[Any]) -> list[Array]:
+    """The same call on flat arrays, so that each kernel is one long loop, at about half the cost."""
+
+    def flat(*vectors: Array) -> list[Array]:
+        return [y.ravel() for y in cpu(*(x.reshape(a.shape) for x, a in zip(vectors, args)))]
+
+    results = _on_cpu(*(x.ravel() for x in args), cpu=flat, plain=flat, kind=kind, shapes=())
+    return [y.reshape(s.shape) for y, s in zip(results, shapes)]
+
+
+def _on_cpu(
+    *args: Array, cpu: Any, plain: Any, kind: str, shapes: Sequence[Any], ragged: bool = False
+) -> Any:
     if _rehearsals and kind != "fence":  # without fences a CPU would repeat each draw many times
         return plain(*args)
+    if ragged:
+        return _flattened(*args, cpu=cpu, kind=kind, shapes=shapes)
     if kind == "fence":
         return _marked(cpu, APART, *args)
     if kind == "if_any":
@@ -121,6 +143,8 @@ def _batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -
         args = [args[0], batching.bdim_at_front(args[1], axes[1], size), *args[2:]]
         axes = [axes[0], 0, *axes[2:]]
     params["shapes"] = tuple(s.update(shape=(size, *s.shape)) for s in params["shapes"])
+    if params["kind"] in ("fence", "if_any"):
+        params["ragged"] = any(_is_ragged(s.shape) for s in params["shapes"])
     params["plain"] = jax.vmap(params["plain"], tuple(axes))
     if params["kind"] == "in_turn":
         params["cpu"] = functools.partial(_looped, params["cpu"], tuple(axes))
