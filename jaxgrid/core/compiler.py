@@ -97,7 +97,7 @@ def _is_ragged(shape: tuple[int, ...]) -> bool:
 
 
 def _flattened(*args: Array, cpu: Any, kind: str, shapes: Sequence[Any]) -> list[Array]:
-    """The same call on flat arrays, so that each kernel is one long loop, at about half the cost."""
+    """The same call on flat arrays, so that each kernel is one long loop."""
 
     def flat(*vectors: Array) -> list[Array]:
         return [y.ravel() for y in cpu(*(x.reshape(a.shape) for x, a in zip(vectors, args)))]

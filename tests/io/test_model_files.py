@@ -6,6 +6,7 @@ import shutil
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from generated import Case
@@ -115,6 +116,24 @@ def test_files_from_notepad_and_excel_read_the_same(example, encoding):
     assert jax.tree.structure(saved.model) == jax.tree.structure(clean.model)
     assert saved.start.counts["S"][0].tolist() == [24000, 71970, 24000]
     assert (saved.data.values["infection"] == clean.data.values["infection"]).all()
+
+
+@pytest.mark.parametrize("file", ["towns.csv", "commuters.csv"])
+@pytest.mark.parametrize("change", ["title", "total", "spaces", "remarks"])
+def test_tables_from_a_spreadsheet_read_the_same(tmp_path, file, change):
+    shutil.copytree(EXAMPLE, tmp_path, dirs_exist_ok=True)
+    lines = (EXAMPLE / file).read_text("utf-8").splitlines()
+    total = pd.read_csv(EXAMPLE / file).sum(numeric_only=True).astype(str)
+    changed = {
+        "title": ["Census of 2021,,", ",,", *lines],
+        "total": [*lines, ",".join(["Total", *[""] * (file != "towns.csv"), *total])],
+        "spaces": [line.replace(",", ", ") for line in lines],
+        "remarks": [f"{line},note" for line in lines],
+    }
+    (tmp_path / file).write_text("\n".join(changed[change]), "utf-8")
+    clean, read = (jg.read_study(folder / "model.toml") for folder in (EXAMPLE, tmp_path))
+    assert read.model.space.names == clean.model.space.names
+    np.testing.assert_equal(*(jax.tree.leaves((x.model, x.start)) for x in (read, clean)))
 
 
 def test_matrices_series_and_links_come_from_files_beside_it(tmp_path):

@@ -1,6 +1,7 @@
 """The files that lie beside a model file: tables of sites and links, matrices and series."""
 
 import collections
+import contextlib
 import difflib
 import io
 import pathlib
@@ -12,6 +13,7 @@ import pandas
 from jaxgrid.core import checks, numerals
 from jaxgrid.core.text import folded
 from jaxgrid.io import files, tables
+from jaxgrid.io.cases.words import is_total
 
 
 def path_of(folder: pathlib.Path, name: Any, what: str) -> pathlib.Path:
@@ -27,6 +29,14 @@ def path_of(folder: pathlib.Path, name: Any, what: str) -> pathlib.Path:
     return path
 
 
+def _without_titles(rows: list[tables.Row]) -> list[tables.Row]:
+    """From the first row that fills more than its first cell, if any does."""
+    wide = (k for k, row in enumerate(rows) if any(x != "" for x in row.cells[1:]))
+    first = next(wide, 0)
+    is_title = not any(numerals.looks_numeric(row.cells[0]) for row in rows[:first])
+    return rows[first:] if is_title and 2 * first < len(rows) else rows
+
+
 class Beside(NamedTuple):
     """A small table, as the cells that it holds."""
 
@@ -40,11 +50,13 @@ class Beside(NamedTuple):
         def reading(table: tables.Table) -> tuple[tuple[float, int], "Beside"]:
             rows = [row for row in table.rows() if any(x != "" for x in row.cells)]
             rows = [row for row in rows if not str(row.cells[0]).startswith("#")]
+            rows = _without_titles(rows)
             widths = collections.Counter(len(row.cells) for row in rows)
             width, count = widths.most_common(1)[0] if rows else (0, 0)
-            return (count / max(len(rows), 1) * (width > 1), table.delimiter != ","), cls(
-                path, rows, table.delimiter, decimal
-            )
+            # A comma may be a decimal mark, and a space may follow any delimiter.
+            rank = {" ": 0, ",": 1}.get(table.delimiter or "", 2)
+            evenness = count / max(len(rows), 1) * (width > 1)
+            return (evenness, rank), cls(path, rows, table.delimiter, decimal)
 
         try:
             found = [reading(x) for x in tables.readings(files.contents(path)) if not x.hidden]
@@ -57,9 +69,30 @@ class Beside(NamedTuple):
         if width > len(table.rows[0].cells):
             k = next(row.number for row in table.rows if any(row.cells[len(table.rows[0].cells) :]))
             raise ValueError(f"{path}: row {k} has more cells than the first row.")
-        return table._replace(
-            rows=[row._replace(cells=(row.cells + [""] * width)[:width]) for row in table.rows]
+        rows = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in table.rows]
+        return table._replace(rows=rows)._without_total()
+
+    def _without_total(self) -> "Beside":
+        """Without a last row that is called a total, and is one."""
+        last = self.rows[-1]
+        if len(self.rows) < 4 or not is_total(last.cells[0]):
+            return self
+        for values in self.numeric_columns().values():
+            if np.isclose(values[:-1].sum(), values[-1]):
+                return self._replace(rows=self.rows[:-1])
+        checks.warn(
+            f"{self.path}: row {last.number} is called {last.cells[0]!r}, but is not the sum of "
+            "the others, so it is read like them. If it is a summary, delete it."
         )
+        return self
+
+    def numeric_columns(self) -> dict[int, np.ndarray]:
+        """Those that hold nothing but numbers, by position."""
+        found = {}
+        for k in range(len(self.header)):
+            with contextlib.suppress(ValueError):
+                found[k] = self.numbers([k])[:, 0]
+        return found
 
     @property
     def header(self) -> list[str]:
@@ -77,6 +110,8 @@ class Beside(NamedTuple):
         return found[0]
 
     def texts(self, column: int) -> list[str]:
+        if len(self.rows) == 1:
+            raise ValueError(f"{self.path} has nothing below its header.")
         for row in (row for row in self.rows[1:] if row.cells[column] == ""):
             raise ValueError(f"{self.path}: row {row.number} has nothing in column {column + 1}.")
         return [str(row.cells[column]) for row in self.rows[1:]]

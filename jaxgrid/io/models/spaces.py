@@ -28,31 +28,24 @@ KINDS = {
     "regions": ("name", "layer", "gap", "sites"),
     "sites": ("name", "edges", "two_way", "links", "positions"),
 }
+ENDS = ("from", "to"), ("source", "target"), ("home", "work"), ("origin", "destination")
 COORDINATES = ("x", "y"), ("long", "lat"), ("lon", "lat"), ("longitude", "latitude")
 
 
 def frame_of(table: Beside) -> pandas.DataFrame:
     """Two columns of sites, and perhaps one of numbers."""
-    if len(table.header) not in (2, 3):
+    named = (list(map(table.position, pair)) for pair in ENDS if all(map(table.has, pair)))
+    ends = next(named, [0, 1])
+    others = [k for k in range(len(table.header)) if k not in ends]
+    weighing = others if len(others) < 2 else [k for k in table.numeric_columns() if k in others]
+    if len(table.header) < 2 or others and len(weighing) != 1:
         raise ValueError(
-            f"{table.path} must have the columns from, to and a number, not {table.header}."
+            f"{table.path} must have the columns from and to, and one of numbers, not "
+            f"{table.header}."
         )
-    order = [0, 1, 2]
-    for first, second in (
-        ("from", "to"),
-        ("source", "target"),
-        ("home", "work"),
-        ("origin", "destination"),
-    ):
-        if table.has(first) and table.has(second):
-            order = [
-                table.position(first),
-                table.position(second),
-                3 - table.position(first) - table.position(second),
-            ]
-    weights = table.numbers(order[2:])[:, 0] if len(table.header) > 2 else 1.0
+    weights = table.numbers(weighing)[:, 0] if others else 1.0
     return pandas.DataFrame(
-        {"source": table.texts(order[0]), "target": table.texts(order[1]), "rate": weights}
+        {"source": table.texts(ends[0]), "target": table.texts(ends[1]), "rate": weights}
     )
 
 

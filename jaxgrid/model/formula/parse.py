@@ -50,7 +50,7 @@ ADVICE: dict[type, str] = {
 
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that suggests the known name most like this one."""
-    choices = sorted(known)
+    choices = sorted(x for x in known if not x.startswith("="))  # those are internal
     by_case = [choice for choice in choices if choice.casefold() == name.casefold()]
     near = by_case or difflib.get_close_matches(name, choices, n=1, cutoff=0.5)
     if near:
