@@ -55,3 +55,4 @@ nav:
       - formats.md
       - performance.md
       - architecture.md
+extra_css: [style.css]

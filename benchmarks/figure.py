@@ -29,14 +29,13 @@ def draw(results, path):
         ax.set(xlabel=axis, ylabel="seconds")
         ax.legend()
     if (rows := tables.get("leap_precision")) is not None:
-        axes[2, 0].loglog(rows["s/replica"], rows["error %"].abs(), "o-", color=COLOURS[1])
+        axes[2, 0].semilogy(rows["s/replica"], rows["error %"].abs(), "o-", color=COLOURS[1])
         for _, row in rows.iterrows():
             axes[2, 0].annotate(
                 f" dt = {row['dt']}", (row["s/replica"], abs(row["error %"])), fontsize="small"
             )
         axes[2, 0].set(title="the leap", xlabel="seconds a replica", ylabel="error in mean R, %")
         axes[2, 0].margins(x=0.25)
-        axes[2, 0].xaxis.set_minor_formatter("{x:g}")
     if "solve_precision" in tables:
         for colour, (solver, rows) in zip(
             COLOURS[::-1][1:], tables["solve_precision"].groupby("solver")
