@@ -32,7 +32,7 @@ def cases(plain, formulas, quick, extra=()):
 
 
 # Other seeds have the same features.
-REPEATS = (2, 6, 12, 20, 24, 105, 108, 109, 110, 111)
+REPEATS = (2, 6, 12, 20, 24, 103, 105, 107, 108, 109, 110, 111)
 
 
 @cases(range(100, 112), range(0, 27, 2), quick=[100], extra=REPEATS)
@@ -52,7 +52,7 @@ def test_exact_has_the_law_of_the_master_equation(shape, formulas):
         assert p_value(case, model, law, jg.Exact(backend=backend)) > 1e-3, backend
 
 
-@cases([100, 102, 104], [3, 22], quick=[], extra=[100, 22])
+@cases([100, 102, 104], [3, 22], quick=[], extra=[100, 104, 22])
 def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
     for values in range(2):
         case = GroupedCase(shape, values, formulas=formulas)

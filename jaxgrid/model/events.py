@@ -138,7 +138,7 @@ class Event:
         """Where the rate is negative or no number, though the event has a source."""
         value = scene.value(self.rate)
         occupied = self.exposure(scene) if self.source is None else self.at_risk(scene)
-        return (occupied > 0) & ~_is_rate(value)
+        return (occupied > 0) & checks.namespace(value).logical_not(_is_rate(value))
 
 
 def compartment_names(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:

@@ -118,6 +118,7 @@ def test_intervals_cover_exact_outbreaks(shape, per_site):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_field_with_a_hot_spot():
     def hot(x, y):
         return 0.45 + 0.4 * np.exp(-((x - 0.65) ** 2 + (y - 0.4) ** 2) / 0.04)

@@ -92,9 +92,9 @@ def test_a_forecast_never_sees_data_from_after_its_origin():
 
 @slow
 def test_a_backtest_reports_its_collapses_once():
-    typos = np.where((TS == 7) | (TS == 11), 5000, CASES)
+    typos = np.where((TS == 6) | (TS == 10), 5000, CASES)
     data = jg.Observations(TS, {"infection": typos}, dates=DATA.dates)
-    with pytest.warns(UserWarning, match=f"collapsed at {DATA.dates[6]}") as said:
+    with pytest.warns(UserWarning, match=f"collapsed at {DATA.dates[2]}") as said:
         jg.backtest(SIR, START, data, origins=[8, 12], horizon=3, replicas=4000, **OPTIONS)
     assert len(said) == 1
 

@@ -39,7 +39,7 @@ def assert_second_moments(fields, gaussian):
     assert_mean(a * b, gaussian.covariance("I", "infection", WEIGHTS), bias=0.005)
 
 
-@pytest.mark.parametrize("name", some_extra(CASES, "seir multinomial"))
+@pytest.mark.parametrize("name", some_extra(CASES, "sir fixed", "seir multinomial"))
 @pytest.mark.slow
 def test_variances_match_exact_ensembles(name):
     model, draw = CASES[name]

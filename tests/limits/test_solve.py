@@ -125,7 +125,9 @@ def test_steps_do_not_grow_as_the_mesh_shrinks():
 
 
 @pytest.mark.parametrize(
-    "space", [jg.Grid((6, 5)), jg.Grid((6, 5), mask=MASK)], ids=["grid", "mask"]
+    "space",
+    [jg.Grid((6, 5)), pytest.param(jg.Grid((6, 5), mask=MASK), marks=pytest.mark.extra)],
+    ids=["grid", "mask"],
 )
 @pytest.mark.slow
 def test_gradients_match_finite_differences_with_empty_sites(space):

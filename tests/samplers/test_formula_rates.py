@@ -87,7 +87,7 @@ PULSES = {
 }
 
 
-@pytest.mark.parametrize("name", some_extra(PULSES, "tent", "ramp"))
+@pytest.mark.parametrize("name", some_extra(PULSES, "bell", "tent", "ramp"))
 @pytest.mark.slow
 def test_no_engine_misses_a_brief_pulse_in_a_long_run(name):
     rate, area = PULSES[name]

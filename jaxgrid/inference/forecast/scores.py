@@ -18,10 +18,10 @@ def scores_of(
     at = dict(zip(HUB_LEVELS.tolist(), quantiles))
     # The weighted interval score is twice the mean quantile score (Bracher et al., 2021). The
     # library's own function for it, in version 0.10, adds the median in place of its error.
-    losses = scoringrules.quantile_score(y, quantiles, HUB_LEVELS[:, None, None], backend="numpy")
+    losses = scoringrules.quantile_score(y, quantiles, HUB_LEVELS[:, None, None])
     found = (
         2 * losses.mean(axis=0),
-        scoringrules.crps_ensemble(y, replicas, m_axis=0, backend="numpy"),
+        scoringrules.crps_ensemble(y, replicas, m_axis=0),
         np.abs(at[0.5] - y),
         (at[0.25] <= y) & (y <= at[0.75]),
         (at[0.05] <= y) & (y <= at[0.95]),

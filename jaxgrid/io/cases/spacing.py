@@ -39,10 +39,9 @@ def _months(days: np.ndarray, are_months: bool) -> np.ndarray | None:
         dates = as_dates(days + shift)
         months = dates.astype("datetime64[M]")
         if (months == dates).all() and (are_months or np.median(np.diff(months).astype(int)) == 1):
-            return (
-                np.arange(months[0] - 1, months[-1] + 1).astype("datetime64[D]").astype(float)
-                - shift
-            )
+            one = np.timedelta64(1, "M")
+            firsts = np.arange(months[0] - one, months[-1] + one, one)
+            return firsts.astype("datetime64[D]").astype(float) - shift
     return None
 
 
