@@ -14,6 +14,7 @@ from generated_groups import GroupedCase
 
 import jaxgrid as jg
 from jaxgrid.cli import main
+from jaxgrid.io.models.beside import Beside
 from jaxgrid.samplers.methods import prepare
 
 ROOT = pathlib.Path(__file__).parents[2]
@@ -134,6 +135,15 @@ def test_tables_from_a_spreadsheet_read_the_same(tmp_path, file, change):
     clean, read = (jg.read_study(folder / "model.toml") for folder in (EXAMPLE, tmp_path))
     assert read.model.space.names == clean.model.space.names
     np.testing.assert_equal(*(jax.tree.leaves((x.model, x.start)) for x in (read, clean)))
+
+
+def test_no_site_is_mistaken_for_a_title_or_a_total(tmp_path):
+    names, path = ["New York", "Los Angeles", "San Diego"], tmp_path / "sites.csv"
+    path.write_text("\n".join(["name", *names]), "utf-8")
+    assert Beside.read(path, None).texts(0) == names
+    path.write_text("name,people,ill\nAsh,5,0\nBy,7,0\nAll,9,0", "utf-8")
+    with pytest.warns(UserWarning, match="not the sum"):
+        assert Beside.read(path, None).texts(0) == ["Ash", "By", "All"]
 
 
 def test_matrices_series_and_links_come_from_files_beside_it(tmp_path):

@@ -30,11 +30,17 @@ def path_of(folder: pathlib.Path, name: Any, what: str) -> pathlib.Path:
 
 
 def _without_titles(rows: list[tables.Row]) -> list[tables.Row]:
-    """From the first row that fills more than its first cell, if any does."""
+    """From the first row that fills more than its first cell, if those before are titles.
+
+    A title is padded with empty cells or followed by an empty row, unlike a header of one column.
+    """
     wide = (k for k, row in enumerate(rows) if any(x != "" for x in row.cells[1:]))
     first = next(wide, 0)
-    is_title = not any(numerals.looks_numeric(row.cells[0]) for row in rows[:first])
-    return rows[first:] if is_title and 2 * first < len(rows) else rows
+    if not 0 < 2 * first < len(rows):
+        return rows
+    is_apart = len(rows[0].cells) > 1 or rows[first].number > rows[first - 1].number + 1
+    is_text = not any(numerals.looks_numeric(row.cells[0]) for row in rows[:first])
+    return rows[first:] if is_apart and is_text else rows
 
 
 class Beside(NamedTuple):
@@ -51,6 +57,9 @@ class Beside(NamedTuple):
             rows = [row for row in table.rows() if any(x != "" for x in row.cells)]
             rows = [row for row in rows if not str(row.cells[0]).startswith("#")]
             rows = _without_titles(rows)
+            is_spaced = table.delimiter == " " and rows and len(rows[0].cells) == 1
+            if is_spaced and isinstance(table, tables.Text):  # one column, of names with spaces
+                return reading(tables.Text(table.data, ","))
             widths = collections.Counter(len(row.cells) for row in rows)
             width, count = widths.most_common(1)[0] if rows else (0, 0)
             # A comma may be a decimal mark, and a space may follow any delimiter.
@@ -78,7 +87,7 @@ class Beside(NamedTuple):
         if len(self.rows) < 4 or not is_total(last.cells[0]):
             return self
         for values in self.numeric_columns().values():
-            if np.isclose(values[:-1].sum(), values[-1]):
+            if values[-1] != 0 and np.isclose(values[:-1].sum(), values[-1]):
                 return self._replace(rows=self.rows[:-1])
         checks.warn(
             f"{self.path}: row {last.number} is called {last.cells[0]!r}, but is not the sum of "

@@ -184,7 +184,7 @@ class _Ahead(NamedTuple):
 
 class Direct(Sampler):
     def lanes(self, problem: Problem) -> int:
-        # Replicas abreast wait at each output for the busiest, so more lanes waste more.
+        # Replicas abreast wait for the busiest, so more lanes waste more.
         return 64 if problem.model.cells.size == 1 else 1
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:
