@@ -18,6 +18,7 @@ SECTIONS = {
     "samplers": "peers leap_precision cost_per_draw cost_per_event "
     "formulas varying_field single_replica scaling compile_and_memory",
     "tricks": "tricks",
+    "generator": "generator",
     "accelerator": "a100",
     "models": "published awkward",
     "limits": "solve_precision solve_mesh gaussian joint_limit calibration",

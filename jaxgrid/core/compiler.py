@@ -106,6 +106,16 @@ def _flattened(*args: Array, cpu: Any, kind: str, shapes: Sequence[Any]) -> list
     return [y.reshape(s.shape) for y, s in zip(results, shapes)]
 
 
+def _any(flags: Array) -> Array:
+    """`flags.any()`. XLA reduces one element at a time, but joins whole slices as vectors."""
+    length = flags.shape[-1] if flags.ndim else 0
+    if length < 64:
+        return flags.any()
+    part = -(-length // 8)
+    starts = (min(start, length - part) for start in range(0, length, part))
+    return functools.reduce(jnp.logical_or, (flags[..., k : k + part] for k in starts)).any()
+
+
 def _on_cpu(
     *args: Array, cpu: Any, plain: Any, kind: str, shapes: Sequence[Any], ragged: bool = False
 ) -> Any:
@@ -116,7 +126,7 @@ def _on_cpu(
     if kind == "fence":
         return _marked(cpu, APART, *args)
     if kind == "if_any":
-        return lax.cond(args[0].any(), lambda: cpu(*args), lambda: [args[1]])
+        return lax.cond(_any(args[0]), lambda: cpu(*args), lambda: [args[1]])
     if kind == "one_kernel" and _width(jax.make_jaxpr(cpu)(*args).jaxpr) <= WIDEST:
         # XLA aborts if an argument is unused. An inner call uses them all, and the barrier keeps
         # constants from being folded in, which would leave theirs unused.

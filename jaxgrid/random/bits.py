@@ -1,5 +1,6 @@
 """Random words from a key and a counter, and uniform and normal numbers from words."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -15,6 +16,8 @@ from jaxgrid.core.compiler import fence
 Key = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# Two keys with nothing special about them: the first hexadecimal digits of π's fraction.
+TURNS = np.array([[0x243F6A88, 0x85A308D3], [0x13198A2E, 0x03707344]], np.uint32)
 # Least-squares fit of z / x against -log2(1 - x²), where x = erf(z / √2).
 QUANTILE = (1.253498, 0.2263413, 9.275295e-3, -1.809373e-3, 1.158674e-4, -3.445148e-6, 3.923563e-8)
 # Least-squares fit of (log2(1 + m) - m) / (m - m²) for m from 0 to 1.
@@ -68,6 +71,34 @@ def words(key: Key, count: int, tick: Values) -> tuple[Array, Array]:
     return _both(
         lambda: threefry(key, lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1), tick)
     )
+
+
+def quick(key: Key, counter: Values) -> Array:
+    """A word for each counter, in a quarter of the operations that Threefry takes for one.
+
+    It is Wellons's hash `triple32`. The key's halves enter different rounds, so that keys do not
+    share one sequence. The counter is added at the end, so that words repeat as random ones do.
+    The key must itself be random, as from `derive`: three rounds do not also hide likeness in keys.
+    """
+    x = counter + key[0]
+    x = (x ^ (x >> 17)) * np.uint32(0xED5AD4BB)
+    x = ((x ^ (x >> 11)) + key[1]) * np.uint32(0xAC4C1B51)
+    x = (x ^ (x >> 15)) * np.uint32(0x31848BAB)
+    return (x ^ (x >> 14)) + counter
+
+
+def turned(key: Key, tick: Values) -> Key:
+    """Another key for `quick` for each tick. It costs nothing where the tick is a constant."""
+    first, second = (half + quick(fixed, jnp.uint32(tick)) for half, fixed in zip(key, TURNS))
+    return first, second
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def quick_words(key: Key, count: int, tick: Values) -> Array:
+    """`count` words for each tick. A column of ticks gives a row for each."""
+    shape = (*np.shape(tick)[:-1], count)
+    own = fence(turned)(key, tick) if count > 1 else turned(key, tick)
+    return quick(own, lax.broadcasted_iota(jnp.uint32, shape, len(shape) - 1))
 
 
 def uniform(word: Array) -> Array:

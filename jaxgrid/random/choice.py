@@ -14,6 +14,9 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import for_accelerator, get
 
+# Halving a row this short costs no more than a guide to it.
+SHORT_ROW = 16
+
 
 class Mark(NamedTuple):
     """A point drawn evenly from a range, as the sum of a coarse part and a fine one.
@@ -48,6 +51,34 @@ class Mark(NamedTuple):
         return index
 
 
+class _Guide(NamedTuple):
+    """Where a row's search starts, by a word's leading bits (Chen and Asau, 1974).
+
+    It then takes a step or two, however long the row.
+    """
+
+    #: For each row, where its part of `entries` begins, and how many bits of 31 do not count.
+    begins: np.ndarray
+    shifts: np.ndarray
+    entries: np.ndarray
+
+    @classmethod
+    def of(cls, first: np.ndarray, thresholds: np.ndarray) -> "_Guide":
+        lengths, rows = np.diff(first), np.arange(len(first) - 1, dtype=np.int64)
+        bits = np.frexp(lengths)[1].astype(np.int64)
+        begins = np.append(0, np.cumsum(2**bits + 1))
+        row = np.repeat(rows, np.diff(begins))
+        marks = (np.arange(len(row)) - begins[row]) << (31 - bits[row])
+        in_order = (np.repeat(rows, lengths) << 32) + thresholds
+        places = np.searchsorted(in_order, (row << 32) + marks, side="right")
+        entries = np.minimum(places, first[row + 1] - 1).astype(np.int32)
+        return cls(begins.astype(np.uint32), (31 - bits).astype(np.uint32), entries)
+
+    def span(self, row: Array, word: Array) -> tuple[Array, Array]:
+        bucket = get(self.begins, row) + ((word >> 1) >> get(self.shifts, row))
+        return get(self.entries, bucket), get(self.entries, bucket + 1)
+
+
 class Choice:
     """Draws from a sparse table, whose row r has the weights from `first[r]` to `first[r + 1]`."""
 
@@ -65,13 +96,9 @@ class Choice:
         self.even = xp is np and self.longest <= 64 and bool(np.all(weights == weights[first[row]]))
         shares = sums / xp.where(self.mass > 0, self.mass, 1)[row]
         self.thresholds = xp.round(xp.append(shares, 1) * 2.0**31).astype(np.uint32)
-        # For one long row, where the search starts for each value of a word's leading bits. It
-        # then takes a step or two, however long the row.
-        self.guide, self.shift = None, 31 - self.longest.bit_length()
-        if xp is np and len(lengths) == 1:
-            marks = np.arange(2 ** (31 - self.shift) + 1) << self.shift
-            places = np.searchsorted(self.thresholds[:-1], marks, side="right")
-            self.guide = np.minimum(places, self.longest - 1).astype(np.int32)
+        self.guide = None
+        if xp is np and not self.even and (len(lengths) == 1 or self.longest > SHORT_ROW):
+            self.guide = _Guide.of(self.first, self.thresholds[:-1])
 
     def draw(self, row: Array, word: Array) -> Array:
         low, end = get(self.first, row), get(self.first, row + 1)
@@ -86,8 +113,7 @@ class Choice:
 
         span = low, end - 1
         if self.guide is not None:
-            bucket = word >> (1 + self.shift)
-            span = get(self.guide, bucket), get(self.guide, bucket + 1)
+            span = self.guide.span(row, word)
         if not for_accelerator():
             return lax.while_loop(lambda span: span[0] < span[1], halve, span)[0]
         for _ in range((self.longest - 1).bit_length()):  # a loop would wait for the host

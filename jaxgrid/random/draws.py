@@ -87,13 +87,7 @@ def _invert(excess: Array, mean: Array, p: Values) -> Array:
     for k in range(1, TERMS):
         term = term * (first * (1 / k) - odds)
         gaps.append(gaps[-1] + term)
-    # The negative gaps come first, so bit j of their number is the parity of every 2^j-th sign.
-    count = parity = jnp.zeros(excess.shape, jnp.uint32)
-    for bit in reversed(range(TERMS.bit_length())):
-        for gap in gaps[2**bit - 1 :: 2 ** (bit + 1)]:
-            parity ^= gap.view(jnp.uint32)
-        count = (count << 1) | (parity >> 31)
-    return count.astype(jnp.int32)
+    return -total(gap.view(jnp.int32) >> 31 for gap in gaps)  # -1 for each negative gap
 
 
 def _quantile(z: Array, mean: Array, p: Values) -> Array:
@@ -178,8 +172,7 @@ def coin(word: UInt32[Array, "..."], n: Int32[Array, "..."]) -> Int32[Array, "..
 
         @fence
         def choose() -> Array:
-            size = n.astype(jnp.float32)
-            deviation = z * (0.5 * size + (1 - z * z) / 24) * _rsqrt(size)
+            deviation = z * jnp.sqrt(0.25 * n.astype(jnp.float32) + (1 - z * z) * (1 / 24))
             many = (n >> 1) + _nearest(deviation + 0.5 * (n & 1).astype(jnp.float32))
             return jnp.where(n <= 32, few, jnp.clip(many, 0, n))
 

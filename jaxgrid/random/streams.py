@@ -1,11 +1,12 @@
 """Random words named by what they are for.
 
-A word is a hash of the seed, the replica, the time, a label such as an event's name, and the site
-(Salmon et al., 2011). So it does not depend on the order of the events, on what any other event
-drew, or on which times are reported.
+A step's key is a hash of the seed, the replica and the time (Salmon et al., 2011), and a word is a
+quicker hash of that key, a label such as an event's name, and the site. So it does not depend on
+the order of the events, on what any other event drew, or on which times are reported.
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtyping import Array, UInt32
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
-from jaxgrid.random.bits import Key, derive, words
+from jaxgrid.random.bits import Key, derive, quick_words
 
 
 def number_of(*label: str | int) -> np.uint32:
@@ -36,13 +37,9 @@ class Named:
 
     def __init__(self, key: Key, sites: int) -> None:
         self.key, self.sites = key, sites
-        self._pairs: dict[tuple[str | int, ...], tuple[Array, Array]] = {}
 
     def word(self, purpose: str, name: str, index: int = 0) -> UInt32[Array, " sites"]:
-        label = purpose, name, index // 2  # the generator makes two at a time
-        if label not in self._pairs:
-            self._pairs[label] = words(self.key, self.sites, number_of(*label))
-        return self._pairs[label][index % 2]
+        return quick_words(self.key, self.sites, number_of(purpose, name, index))
 
 
 class Stream:
@@ -54,15 +51,9 @@ class Stream:
 
     def __init__(self, key: Key, tick: Values = 0, rows: Sequence[np.uint32] | None = None) -> None:
         self.key, self.tick, self.rows = key, jnp.uint32(tick), rows
-        self._spare: dict[tuple[int, ...], Array] = {}
 
     def take(self, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
-        if shape in self._spare:
-            return self._spare.pop(shape)
+        tick, self.tick = self.tick, self.tick + 1
         if self.rows is None:
-            first, second = words(self.key, int(np.prod(shape)), self.tick)
-        else:
-            first, second = words(self.key, shape[-1], self.tick + np.array(self.rows)[:, None])
-        self.tick += 1
-        self._spare[shape] = second.reshape(shape)
-        return first.reshape(shape)
+            return quick_words(self.key, math.prod(shape), tick).reshape(shape)
+        return quick_words(self.key, shape[-1], tick + np.array(self.rows)[:, None]).reshape(shape)

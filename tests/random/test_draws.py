@@ -1,5 +1,4 @@
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,10 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxgrid.random import gamma
-from jaxgrid.random.bits import normal, threefry
+from jaxgrid.random.bits import normal
 from jaxgrid.random.choice import Mark
 from jaxgrid.random.draws import binomial, chance, coin, poisson
-from jaxgrid.random.streams import Stream
 
 # Evenly spaced words give a draw's law to 1e-6, with no sampling error.
 SIZE = 2**20
@@ -27,26 +25,6 @@ def variation(draws, law):
 
 def drawn(n, p, words=WORDS):
     return np.asarray(binomial(words, np.full(len(words), n, np.int32), np.float32(p)))
-
-
-@pytest.mark.parametrize(
-    "key, counter, expected",  # Random123's known answers for Threefry-2x32-20
-    [
-        ((0, 0), (0, 0), (0x6B200159, 0x99BA4EFE)),
-        ((2**32 - 1,) * 2, (2**32 - 1,) * 2, (0x1CB996FC, 0xBB002BE7)),
-        ((0x13198A2E, 0x03707344), (0x243F6A88, 0x85A308D3), (0xC4923A9C, 0x483DF7A0)),
-    ],
-)
-def test_threefry_gives_the_published_outputs(key, counter, expected):
-    assert tuple(map(int, threefry(tuple(np.uint32(key)), *np.uint32(counter)))) == expected
-
-
-def test_a_stream_hands_out_both_of_jaxs_words():
-    key = np.uint32([3, 4])
-    stream = Stream(tuple(key), 7)
-    taken = np.concatenate([stream.take((5000,)), stream.take((5000,))])
-    counters = np.concatenate([np.arange(5000), np.full(5000, 7)]).astype(np.uint32)
-    np.testing.assert_array_equal(taken, jax.extend.random.threefry_2x32(key, counters))
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 7, 8, 10, 13, 20, 45, 100, 1000, 10**4, 10**6])

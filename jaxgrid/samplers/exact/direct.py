@@ -16,6 +16,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -26,7 +27,8 @@ from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.model.events import ABSURD
 from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.timeline import Piece
-from jaxgrid.random.bits import derive, uniform
+from jaxgrid.random.bits import derive, quick, uniform
+from jaxgrid.random.streams import number_of
 from jaxgrid.samplers.driver import Sampler, fields_of
 from jaxgrid.samplers.exact.cells import AllSites, OneSite
 from jaxgrid.samplers.state import State, overflowed
@@ -38,6 +40,8 @@ MOST_PACE = ABSURD / 1e12
 # Overflow is looked for after this many passes: long before a count could wrap round again.
 PASSES = 2**16
 BETWEEN_WAITS = 128
+# 2^32 over the golden ratio, whose multiples lie far apart.
+GOLDEN = np.uint32(0x9E3779B9)
 # A replica that has reached its own next output idles for less than this many candidates.
 BETWEEN_RECORDS = 4
 
@@ -79,6 +83,9 @@ class _Chain:
 
     def __init__(self, problem: Problem, state: State, piece: Piece) -> None:
         self.problem, self.state, self.piece = problem, state, piece
+        self.keys = [
+            derive(state.key, number_of("candidate", name), 1) for name in ("wait", "kind")
+        ]
         opened, alone = problem.open_links(piece), problem.model.cells.size == 1
         self.board = OneSite(problem, state) if alone else AllSites(problem, state, opened)
         self.steady = None if problem.model.drifts else problem.rates(piece, piece.begin)
@@ -101,7 +108,7 @@ class _Chain:
         problem, piece, board, steady = self.problem, self.piece, self.board, self.steady
         model, channels = problem.model, self._channels
         cells, clock, status, fault, _ = loop
-        for_time, for_kind = derive(self.state.key, clock.low, clock.high)
+        for_time, for_kind = (quick((a, b + clock.high * GOLDEN), clock.low) for a, b in self.keys)
         now = clock.time.high
         ceilings = steady or problem.bounds(piece, now, clock.time.after(clock.window).high)
         rates = bounds = fence(channels)(cells, ceilings)

@@ -24,7 +24,7 @@ from jaxgrid.model.pace import hops_in, is_caused
 from jaxgrid.random.bits import Key
 from jaxgrid.random.draws import binomial, coin
 from jaxgrid.random.streams import Stream, number_of
-from jaxgrid.samplers.leap import walkers
+from jaxgrid.samplers.leap import landing, walkers
 from jaxgrid.samplers.leap.stepping import MOST_STEPS
 from jaxgrid.samplers.state import Counted
 from jaxgrid.space.base import Route
@@ -104,9 +104,7 @@ class _Rounds(NamedTuple):
     #: How many of the rows, from the first, may carry a front.
     carriers: int
 
-    def _jump(
-        self, able: Array, tick: Array, chance: Array, origins: list[Array]
-    ) -> tuple[Array, Array]:
+    def _jump(self, able: Array, tick: Array, chance: Array, jump: Any) -> tuple[Array, Array]:
         """Those who leave each site, and those who land there."""
         stream = Stream(self.key, tick, self.labels[: len(able)])
         word = stream.take(able.shape)
@@ -117,14 +115,14 @@ class _Rounds(NamedTuple):
             movers = lax.cond((chance == 0.5).all(), lambda: coin(word, able), by_chance)
         forward = coin(stream.take(able.shape), movers)
         backward = fence(jnp.subtract)(movers, forward)
-        tape = fence(lambda: jnp.concatenate([forward, backward], axis=1))()
-        ends = [tape.at[:, side].get(mode="promise_in_bounds") for side in origins]
-        return movers, fence(jnp.add)(*ends)
+        is_abreast = for_accelerator() or 2 * len(self.labels) * able.shape[1] <= WIDEST
+        landed = landing.by_index if is_abreast else landing.by_shifts
+        origins = np.concatenate([route.origins for route in self.routes])
+        return movers, landed(origins, jump, forward, backward)
 
     def along_axis(
         self, people: Array, tick: Array, which: Any, hops: Array
     ) -> tuple[Array, Array]:
-        table = np.concatenate([route.origins for route in self.routes]).astype(np.uint32)
         # Few hops are drawn as along links, which is truer in the tail and spares a CPU some work.
         is_few = False if for_accelerator() else hops.max() <= MOST_HOPS
         rows, few = len(people), jnp.stack([*_hop_chances(hops), 0 * hops])
@@ -133,9 +131,8 @@ class _Rounds(NamedTuple):
 
         def jump(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             people, able = carry
-            origins = [get(table[:, side], 3 * which + jnp.where(is_few, 0, k)) for side in (0, 1)]
-            chance = get(chances, k)[: len(people)]
-            movers, arrivals = self._jump(able, tick + jnp.uint32(k), chance, origins)
+            chance, kind = get(chances, k)[: len(people)], 3 * which + jnp.where(is_few, 0, k)
+            movers, arrivals = self._jump(able, tick + 2 * jnp.uint32(k), chance, kind)
             people = fence(lambda: people - movers + arrivals)()
             return people, people if is_few is False else lax.select(is_few, arrivals, people)
 
@@ -148,7 +145,7 @@ class _Rounds(NamedTuple):
         if 0 < self.carriers < rows:
             ahead = jumps(2, end, people[: self.carriers])
             people = lax.dynamic_update_slice_in_dim(people, ahead, 0, 0)
-        return people, tick + 3
+        return people, tick + 6
 
     def along_links(
         self, people: Array, tick: Array, which: Any, hops: Array
