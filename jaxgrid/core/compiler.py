@@ -58,13 +58,15 @@ def _touched(eqn: Any) -> list[Any]:
     )
 
 
-def _width(jaxpr: Any) -> float:
-    """The most elements that one operation works on; infinite for a library call."""
-    widths = [1.0]
+def _widths(jaxpr: Any) -> Iterator[float]:
+    """The elements that each operation works on; infinite for a library call.
+
+    They come one by one, since looking inside a call takes a trace, and the first may be too wide.
+    """
     for eqn in jaxpr.eqns:
         name, inner = eqn.primitive.name, list(jax.extend.core.jaxprs_in_params(eqn.params))
         if name in LINEAR_ALGEBRA or any(word in name for word in LIBRARY):
-            return math.inf
+            yield math.inf
         moves = name in ("scan", "transpose")
         if eqn.primitive is _call:
             shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
@@ -72,12 +74,16 @@ def _width(jaxpr: Any) -> float:
             steps = [step.primitive.name for step in inner[0].eqns]
             if eqn.params["kind"] == "fence" and steps == ["concatenate"]:
                 moves, inner = True, []
-        widths += map(_width, inner)
+        for each in inner:
+            yield from _widths(each)
         if moves:  # XLA splits these only past 512 kB
-            widths += [v.aval.size / 256 for v in eqn.outvars]
+            yield from (v.aval.size / 256 for v in eqn.outvars)
         elif not inner:
-            widths += [v.aval.size for v in _touched(eqn)]
-    return max(widths)
+            yield from (v.aval.size for v in _touched(eqn))
+
+
+def _is_narrow(function: Callable[..., Any], *args: Array) -> bool:
+    return all(width <= WIDEST for width in _widths(jax.make_jaxpr(function)(*args).jaxpr))
 
 
 def _marked(function: Callable[..., Any], marks: dict[str, str], *args: Array) -> list[Array]:
@@ -127,7 +133,7 @@ def _on_cpu(
         return _marked(cpu, APART, *args)
     if kind == "if_any":
         return lax.cond(_any(args[0]), lambda: cpu(*args), lambda: [args[1]])
-    if kind == "one_kernel" and _width(jax.make_jaxpr(cpu)(*args).jaxpr) <= WIDEST:
+    if kind == "one_kernel" and _is_narrow(cpu, *args):
         # XLA aborts if an argument is unused. An inner call uses them all, and the barrier keeps
         # constants from being folded in, which would leave theirs unused.
         inner = functools.partial(_marked, cpu, APART)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.special
+import scipy  # which loads its parts when they are first used
 
 from jaxgrid.core import checks
 from jaxgrid.ensemble.result import Ensemble

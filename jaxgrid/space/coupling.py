@@ -11,7 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.fft
+import scipy  # which loads its parts when they are first used
 from jax import lax
 from jaxtyping import Array, Float, Int
 
