@@ -211,6 +211,16 @@ def fence(function: Function) -> Function:
     return _staged("fence", function)
 
 
+def undifferentiated(fast: Function, plain: Function) -> Any:
+    """`fast` in a traced program, and `plain` for a derivative, which a fence does not have.
+
+    They take the same arrays of floats, and must close over no tracer.
+    """
+    either = jax.custom_jvp(fast)
+    either.defjvp(functools.partial(jax.jvp, plain))
+    return lambda *arrays: (either if is_traced(arrays) else plain)(*arrays)
+
+
 def one_kernel(function: Function) -> Function:
     """Run a loop over scalars or short arrays as one native function, at the speed of C.
 

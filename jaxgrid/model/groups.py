@@ -15,6 +15,7 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import fence, undifferentiated
 from jaxgrid.model.contact import Contact
 from jaxgrid.model.formula.bound import upper
 from jaxgrid.model.parameters.matrix import Matrix
@@ -192,7 +193,12 @@ def _times(matrix: Values, x: Values) -> Values:
     """matrix @ x along the last axis. A small one as plain sums, which round alike in any batch."""
     if len(matrix) > 32:
         return matmul(x, matrix.T)
-    return sum(matrix[:, b] * x[..., b, None] for b in range(len(matrix)))
+    # Fused with what follows, which is flat, each term would find its place by a division.
+    return undifferentiated(fence(_summed), _summed)(jnp.asarray(matrix.T, x.dtype), x)
+
+
+def _summed(columns: Values, x: Values) -> Values:
+    return sum(columns[b] * x[..., b, None] for b in range(len(columns)))
 
 
 def warn_unless_reciprocal(axis: Axis, matrix: np.ndarray, people: np.ndarray) -> None:

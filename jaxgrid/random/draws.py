@@ -193,7 +193,7 @@ def competing(
     This is one multinomial, drawn exit by exit from those who are left.
     """
     if len(hazards) == 1:
-        return [binomial(words[0], n, chance(hazards[0]), alike)]
+        return [binomial(words[0], n, fence(chance)(hazards[0]), alike)]
     # Capped, so that their sum is finite.
     hazards = [jnp.minimum(jnp.asarray(hazard, jnp.float32), 1e30) for hazard in hazards]
     whole = total(hazards)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
+from jaxgrid.core.arithmetic import total
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence
 from jaxgrid.random.bits import exact_normal, polynomial, uniform
@@ -42,10 +43,12 @@ def unit_gamma(words: Sequence[UInt32[Array, "..."]], variance: Values) -> Float
     """A gamma draw of mean 1 and this variance, whose shape is 1 / variance."""
     shape = 1 / jnp.clip(jnp.asarray(variance, jnp.float32), 1e-20, 1e20)
     z = fence(exact_normal)(words[0])
+    logs = [fence(_log_uniform)(words[1])]
+    logs += [fence(lambda word: jnp.log(uniform(word)))(word) for word in words[2:WORDS]]
 
     @fence
     def draw() -> Array:
-        shrink = sum(_log_uniform(words[1 + k]) / (shape + k) for k in range(BOOSTS))
+        shrink = total(log / (shape + k) for k, log in enumerate(logs))
         return (1 + BOOSTS / shape) * _quantile_over_shape(z, shape + BOOSTS) * jnp.exp(shrink)
 
     return draw()

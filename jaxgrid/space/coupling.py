@@ -15,39 +15,19 @@ import scipy  # which loads its parts when they are first used
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxgrid.core.checks import Values, is_traced, namespace
-from jaxgrid.core.compiler import on_cpu_or_else
+from jaxgrid.core.checks import namespace
 from jaxgrid.space.base import Static
 from jaxgrid.space.semigroup import matmul
+from jaxgrid.space.sparse import Pattern
 
 # Stencils with more entries than this go through the FFT.
 DIRECT_ENTRIES = 4225
 # The last axis is folded into this many channels, which turns the stencil into matrix products.
 CHANNELS = 16
-
-
-def sum_by_row(terms: Float[Array, "... entries"], rows: Values, size: int) -> Array:
-    """The sums of the entries that share a row. `rows` must be sorted.
-
-    A GPU's scatter adds floats in an order that varies from run to run, and a draw must not. So
-    there each row is summed by doubling, in one order.
-    """
-
-    def scattered(terms: Array, rows: Array) -> Array:
-        zeros = jnp.zeros((*terms.shape[:-1], size), terms.dtype)
-        return zeros.at[..., rows].add(terms, indices_are_sorted=True)
-
-    def doubled(terms: Array, rows: Array) -> Array:
-        for shift in (2**k for k in range(longest.bit_length())):
-            same = (jnp.roll(rows, shift) == rows) & (jnp.arange(len(rows)) >= shift)
-            terms += jnp.where(same, jnp.roll(terms, shift, -1), 0)
-        last = jnp.searchsorted(rows, jnp.arange(size), "right", method="scan_unrolled") - 1
-        return jnp.where((last >= 0) & (rows[last] == jnp.arange(size)), terms[..., last], 0)
-
-    if not len(rows):
-        return scattered(terms, jnp.asarray(rows))
-    longest = (min(size, len(rows)) if is_traced(rows) else int(np.bincount(rows).max())) - 1
-    return on_cpu_or_else(scattered, doubled, terms, jnp.asarray(rows))
+# An entry of a sparse product costs about as much as this many of a dense one.
+SPARSE_COST = 16
+# Up to this many sites a dense product is quick whatever the pattern, and quicker to compile.
+FEWEST_SPARSE = 64
 
 
 class Coupling(Static):
@@ -89,13 +69,18 @@ class Pairs(Coupling):
     def contents(self) -> tuple[Any, ...]:
         return self.size, self.sources, self.targets, self.distances
 
+    @functools.cached_property
+    def _forward(self) -> Pattern:
+        return Pattern(self.size, self.targets, self.sources)
+
+    @functools.cached_property
+    def _backward(self) -> Pattern:
+        return Pattern(self.size, self.sources, self.targets)
+
     def apply(self, weights: Any, f: Array, adjoint: bool = False) -> Array:
         read, write = (self.targets, self.sources) if adjoint else (self.sources, self.targets)
-        # A scattered entry costs about as much as 64 entries of a matrix product.
-        if self.size**2 > 64 * len(read):
-            order = np.argsort(write, kind="stable")
-            terms = weights.astype(f.dtype)[order] * f[..., read[order]]
-            return sum_by_row(terms, write[order], self.size)
+        if self.size**2 > max(SPARSE_COST * len(read), FEWEST_SPARSE**2):
+            return (self._backward if adjoint else self._forward).times(weights, f)
         slots = np.full((self.size, self.size), len(read))
         slots[read, write] = np.arange(len(read))
         matrix = namespace(weights).append(weights, 0)[slots]

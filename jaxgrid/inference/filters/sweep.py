@@ -39,7 +39,7 @@ from jaxgrid.samplers.driver import Sampler, fields_of, first_state, until_outpu
 from jaxgrid.samplers.leap.stepping import Stepping
 from jaxgrid.samplers.methods import prepare, refuse_noise
 from jaxgrid.samplers.state import State
-from jaxgrid.space.coupling import sum_by_row
+from jaxgrid.space.sparse import sum_by_row
 
 # A CPU moves particles in groups of about this many cells, which stay in its cache.
 CACHED_CELLS = 4096
@@ -204,7 +204,7 @@ class Filter(eqx.Module):
             weights = terms.sum(axis=1, keepdims=True)
         else:
             order = jnp.argsort(self._column_blocks)
-            weights = sum_by_row(terms[:, order], self._column_blocks[order], self.blocks)
+            weights = sum_by_row(terms.T[order], self._column_blocks[order], self.blocks).T
         return jnp.where((cloud.state.status != 0)[:, None] | jnp.isnan(weights), -jnp.inf, weights)
 
     def resampled(self, cloud: Cloud, weights: Float[Array, "particles blocks"], key: Key) -> Cloud:

@@ -14,8 +14,8 @@ from jaxgrid.model.formula.bound import Interval
 from jaxgrid.model.parameters.base import Parameter, Place, described, extent_of
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
-from jaxgrid.space.coupling import sum_by_row
 from jaxgrid.space.semigroup import matmul
+from jaxgrid.space.sparse import sum_by_row
 
 
 class Matrix(Parameter):
@@ -97,8 +97,8 @@ class Matrix(Parameter):
             return (matrix.sparse() @ np.asarray(x)).ravel()
         if self.rows is None:
             return matmul(weights, x).ravel()
-        terms = weights * jnp.asarray(x).T[..., self.columns]
-        return sum_by_row(terms, self.rows, self.sites).T.ravel()
+        terms = weights[:, None] * jnp.reshape(x, (self.sites, -1))[self.columns]
+        return sum_by_row(terms, self.rows, self.sites).ravel()
 
     def times(self, x: Values | Interval) -> Values | Interval:
         """The product with one value for each site, or with an interval of such."""
