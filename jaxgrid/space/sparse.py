@@ -96,5 +96,5 @@ class Pattern:
             return jnp.moveaxis(sums.reshape(self.size, count, -1), 1, 0), True
 
         laid = jnp.asarray(namespace(weights).append(weights, 0)[self.entries].astype(f.dtype))
-        fields = jnp.reshape(f, (-1, self.size)).T
+        fields = jnp.asarray(f).reshape(-1, self.size).T
         return undifferentiated(fast, plain)(laid, fields).T.reshape(f.shape)
