@@ -111,7 +111,7 @@ def age_peer():
 
 def country():
     """A year of SEIR by the default leap: 16 age groups, and commuting to ten near sites."""
-    rows, ts = [], np.arange(7.0, 365, 7)
+    runs, costs, ts = {}, {}, np.arange(7.0, 365, 7)
     for sites in (300, 3000):
         rng = np.random.default_rng(0)
         places = rng.random((sites, 2))
@@ -125,20 +125,21 @@ def country():
         )
         model, start = _aged(space, 16, people, contact=jg.Commuting(shares))
         run = _runner(model, start, ts, 4)
-        first, seconds = timed(run)[0], timed(run)[0]
+        runs[sites], first = run, timed(run)[0]
         sampler, problem, _ = prepare(jg.TauLeap(), model, start, ts, 0.0)
         numbers = np.zeros(2, np.uint32), np.uint32(0), np.int32(1)
         program = job._batch.lower(
             sampler, problem, job.Keep(False, False, None), 1, 1, *numbers, {}
         )
         memory = program.compile().memory_analysis()
-        rows.append(
-            {
-                "sites": sites,
-                "replicas/s": 4 / seconds,
-                "s to compile": first - seconds,
-                "MB, by XLA's account": (memory.temp_size_in_bytes + memory.output_size_in_bytes)
-                / 1e6,
-            }
-        )
-    return rows
+        costs[sites] = first, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+    seconds = race(runs, 3)
+    return [
+        {
+            "sites": sites,
+            "replicas/s": 4 / seconds[sites],
+            "s to compile": first - seconds[sites],
+            "MB, by XLA's account": megabytes,
+        }
+        for sites, (first, megabytes) in costs.items()
+    ]
