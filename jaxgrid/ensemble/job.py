@@ -280,6 +280,8 @@ class Job:
                 records[f"groups/{key}"], flat = totals, totals.reshape(*totals.shape[:2], -1)
                 totals = flat.mean(axis=2) if key in model.latent_sizes else flat.sum(axis=2)
             records[f"totals/{key}"] = totals
-        centre = np.stack([np.add(origin[key], mean[key], dtype=np.float64) for key in keys])
+        centre = np.stack([origin[key] for key in keys], dtype=np.float64)
+        for row, key in zip(centre, keys):
+            row += mean[key]
         spread = np.stack([squares[key] for key in keys], dtype=np.float64)
         return Batch(first, records, Moments(count, centre, spread))

@@ -20,23 +20,22 @@ class Moments:
 
     def merged(self, other: "Moments") -> "Moments":
         """The update of Chan, Golub and LeVeque, which never subtracts two large sums."""
-        if not isinstance(other.mean, np.ndarray) or other.mean.size <= BLOCK:
-            return self._merged(other)
-        shape = other.mean.shape
-        whole = Moments(self.count + other.count, np.empty(shape), np.empty(shape))
-        operands = [x for side in (self, other, whole) for x in (side.mean, side.squares)]
-        access: Any = [["readonly"]] * 4 + [["writeonly"]] * 2
-        with np.nditer(operands, ["external_loop", "buffered"], access, buffersize=BLOCK) as blocks:
-            for a, b, c, d, mean, squares in blocks:
-                part = Moments(self.count, a, b)._merged(Moments(other.count, c, d))
-                mean[...], squares[...] = part.mean, part.squares
-        return whole
-
-    def _merged(self, other: "Moments") -> "Moments":
         count = self.count + other.count
         gap, share = other.mean - self.mean, other.count / count
         squares = self.squares + other.squares + gap * gap * (self.count * share)
         return Moments(count, self.mean + gap * share, squares)
+
+    def written_over(self, batch: "Moments") -> "Moments":
+        """`merged` on the host, into the batch's arrays: new ones can cost more than a replica."""
+        if not self.count:
+            return batch
+        mean, squares = (np.require(x, np.float64, "CW") for x in (batch.mean, batch.squares))
+        flat = [np.ravel(x) for x in (self.mean, self.squares, mean, squares)]
+        for begin in range(0, mean.size, BLOCK):
+            a, b, c, d = (x[begin : begin + BLOCK] for x in flat)
+            both = Moments(self.count, a, b).merged(Moments(batch.count, c, d))
+            c[:], d[:] = both.mean, both.squares
+        return Moments(self.count + batch.count, mean, squares)
 
 
 NO_MOMENTS = Moments(0, 0.0, 0.0)
