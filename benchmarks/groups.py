@@ -10,6 +10,7 @@ from workloads import race, timed
 
 import jaxgrid as jg
 from jaxgrid.ensemble import job
+from jaxgrid.ensemble.devices import own_device
 from jaxgrid.samplers.methods import prepare
 
 
@@ -128,9 +129,9 @@ def country():
         runs[sites], first = run, timed(run)[0]
         sampler, problem, _ = prepare(jg.TauLeap(), model, start, ts, 0.0)
         numbers = np.zeros(2, np.uint32), np.uint32(0), np.int32(1)
-        program = job._batch.lower(
-            sampler, problem, job.Keep(False, False, None), 1, 1, *numbers, {}
-        )
+        keep = job.Keep(False, False, None)
+        layout = job.Job(problem, sampler, keep, 0, 4, None, False)._layout(own_device())
+        program = job._batch.lower(sampler, problem, keep, *layout, *numbers, {})
         memory = program.compile().memory_analysis()
         costs[sites] = first, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
     seconds = race(runs, 3)

@@ -27,6 +27,8 @@ from jaxgrid.samplers.driver import Sampler, first_state, run
 # On a CPU a batch aims at this many seconds and holds at most these bytes and replicas. Short
 # batches balance the cores and answer Ctrl-C; each costs about a millisecond to hand over.
 CPU_SECONDS, CPU_BYTES, CPU_REPLICAS = 0.2, 2**24, 4096
+# A replica with more cells over all its outputs fills a batch, which then needs no room for moments.
+ALONE_CELLS = 2**21
 # The most that the replicas abreast on a CPU may take, since one replica alone pays for them all.
 LANE_BYTES = 2**26
 # On an accelerator a batch runs abreast, and takes this share of its memory.
@@ -115,6 +117,11 @@ def _batch(
             return jax.vmap(one)(*inputs)
         return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], inputs)))
 
+    if capacity == 1:  # one replica is its own mean
+        records, fields, status = group(jnp.int32(0))
+        nothing = dict.fromkeys(fields, jnp.zeros(()))
+        return (records, status), {key: x[0] for key, x in fields.items()}, nothing, nothing
+
     def step(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         kept, origin, mean, squares = carry
         begin = (k * lanes).astype(jnp.int32)
@@ -197,6 +204,9 @@ class Job:
         lanes = min(lanes, max(LANE_BYTES // self._field_bytes, 1))
         cheap = max(CPU_REPLICAS // self.problem.model.cells.size, 256)
         room = min(CPU_BYTES // self.record_bytes, cheap, self.most)
+        cells = len(self.problem.timeline.stops) * self.problem.model.cells.size
+        if self.batch_size is None and cells > ALONE_CELLS:
+            room = 1
         return lanes, max(room // lanes, 1) * lanes
 
     @property
@@ -281,7 +291,8 @@ class Job:
                 totals = flat.mean(axis=2) if key in model.latent_sizes else flat.sum(axis=2)
             records[f"totals/{key}"] = totals
         centre = np.stack([origin[key] for key in keys], dtype=np.float64)
-        for row, key in zip(centre, keys):
-            row += mean[key]
-        spread = np.stack([squares[key] for key in keys], dtype=np.float64)
+        spread = np.empty_like(centre)
+        for k, key in enumerate(keys):
+            centre[k] += mean[key]
+            spread[k] = squares[key]
         return Batch(first, records, Moments(count, centre, spread))

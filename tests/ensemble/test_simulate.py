@@ -42,6 +42,16 @@ def test_a_replica_depends_on_the_seed_and_its_number_alone(model, start, method
     )
 
 
+def test_replicas_too_large_to_share_a_batch_have_the_same_moments(monkeypatch):
+    model, start = jg.sir(jg.Grid((12, 12)), 0.5, 0.25), jg.Counts({"S": 90, "I": 10})
+    monkeypatch.setattr(job, "ALONE_CELLS", 0)
+    monkeypatch.setattr(job, "LANE_BYTES", 0)
+    runs = jg.simulate(model, start, [1, 2], replicas=9, seed=0, keep_fields=True)
+    for key, fields in runs.fields.items():
+        np.testing.assert_allclose(runs.mean[key], fields.mean(axis=0), rtol=1e-12)
+        np.testing.assert_allclose(runs.var[key], fields.var(axis=0, ddof=1), atol=1e-9)
+
+
 def test_mean_variance_totals_and_observed_agree_with_the_fields():
     runs = simulate(
         101, batch_size=13, observe=lambda f: {"row": f["I"][0], "any": jnp.any(f["R"] > 0)}
