@@ -27,7 +27,7 @@ from jaxgrid.samplers.driver import Sampler, first_state, run
 # On a CPU a batch aims at this many seconds and holds at most these bytes and replicas. Short
 # batches balance the cores and answer Ctrl-C; each costs about a millisecond to hand over.
 CPU_SECONDS, CPU_BYTES, CPU_REPLICAS = 0.2, 2**24, 4096
-# A replica with more cells over all its outputs fills a batch, which then needs no room for moments.
+# A replica with more cells over all its outputs fills a batch, which then keeps no moments.
 ALONE_CELLS = 2**21
 # The most that the replicas abreast on a CPU may take, since one replica alone pays for them all.
 LANE_BYTES = 2**26
