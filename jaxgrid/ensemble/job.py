@@ -119,8 +119,7 @@ def _batch(
 
     if capacity == 1:  # one replica is its own mean
         records, fields, status = group(jnp.int32(0))
-        nothing = dict.fromkeys(fields, jnp.zeros(()))
-        return (records, status), {key: x[0] for key, x in fields.items()}, nothing, nothing
+        return (records, status), {key: x[0] for key, x in fields.items()}, None, None
 
     def step(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         kept, origin, mean, squares = carry
@@ -264,7 +263,9 @@ class Job:
         if len(parts) == 1:
             return parts[0]
         records = {k: np.concatenate([part.records[k] for part in parts]) for k in parts[0].records}
-        return Batch(first, records, functools.reduce(Moments.merged, (p.moments for p in parts)))
+        return Batch(
+            first, records, functools.reduce(Moments.absorbing, (p.moments for p in parts))
+        )
 
     def _call(
         self, first: int, count: int, varied: Mapping[str, np.ndarray], lanes: int, capacity: int
@@ -290,9 +291,11 @@ class Job:
                 records[f"groups/{key}"], flat = totals, totals.reshape(*totals.shape[:2], -1)
                 totals = flat.mean(axis=2) if key in model.latent_sizes else flat.sum(axis=2)
             records[f"totals/{key}"] = totals
+        if capacity == 1:
+            only = np.stack([origin[key] for key in keys])
+            return Batch(first, records, Moments(1, only, np.broadcast_to(0.0, only.shape)))
         centre = np.stack([origin[key] for key in keys], dtype=np.float64)
-        spread = np.empty_like(centre)
-        for k, key in enumerate(keys):
-            centre[k] += mean[key]
-            spread[k] = squares[key]
+        for row, key in zip(centre, keys):
+            row += mean[key]
+        spread = np.stack([squares[key] for key in keys], dtype=np.float64)
         return Batch(first, records, Moments(count, centre, spread))

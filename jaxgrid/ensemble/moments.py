@@ -25,17 +25,21 @@ class Moments:
         squares = self.squares + other.squares + gap * gap * (self.count * share)
         return Moments(count, self.mean + gap * share, squares)
 
-    def written_over(self, batch: "Moments") -> "Moments":
-        """`merged` on the host, into the batch's arrays: new ones can cost more than a replica."""
-        if not self.count:
-            return batch
-        mean, squares = (np.require(x, np.float64, "CW") for x in (batch.mean, batch.squares))
-        flat = [np.ravel(x) for x in (self.mean, self.squares, mean, squares)]
+    def absorbing(self, other: "Moments") -> "Moments":
+        """`merged` on the host, over its own arrays: new ones can cost more than a replica."""
+        if not (self.count and other.count):
+            only = self if self.count else other
+            return Moments(only.count, *only._writable())
+        mean, squares = self._writable()
+        flat = [np.reshape(x, -1) for x in (mean, squares, other.mean, other.squares)]
         for begin in range(0, mean.size, BLOCK):
             a, b, c, d = (x[begin : begin + BLOCK] for x in flat)
-            both = Moments(self.count, a, b).merged(Moments(batch.count, c, d))
-            c[:], d[:] = both.mean, both.squares
-        return Moments(self.count + batch.count, mean, squares)
+            both = Moments(self.count, a, b).merged(Moments(other.count, c, d))
+            a[:], b[:] = both.mean, both.squares
+        return Moments(self.count + other.count, mean, squares)
+
+    def _writable(self) -> list[np.ndarray]:
+        return [np.require(x, np.float64, "CW") for x in (self.mean, self.squares)]
 
 
 NO_MOMENTS = Moments(0, 0.0, 0.0)

@@ -264,7 +264,7 @@ class InMemory:
                 if kept is not None:
                     self.records[name][: batch.first] = kept[: batch.first]
             self.records[name][batch.first : batch.first + len(values)] = values
-        self.moments = self.moments.written_over(batch.moments)
+        self.moments = self.moments.absorbing(batch.moments)
 
     def close(self) -> None:
         """There is nothing to release."""

@@ -322,7 +322,7 @@ class Store:
     def add(self, batch: Batch) -> None:
         if batch.first < self.finished:
             return self._mend(batch)
-        self.moments = self.moments.written_over(batch.moments)
+        self.moments = batch.moments.absorbing(self.moments)  # a waiting batch holds the old ones
         # Each waiting batch carries the moments up to itself, so a commit is right wherever an
         # interrupt falls. Only the last one's are needed.
         earlier = [b._replace(moments=NO_MOMENTS) for b in self.waiting]
