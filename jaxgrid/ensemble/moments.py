@@ -39,7 +39,7 @@ class Moments:
         return Moments(self.count + other.count, mean, squares)
 
     def _writable(self) -> list[np.ndarray]:
-        return [np.require(x, np.float64, "CW") for x in (self.mean, self.squares)]
+        return [np.require(x, np.float64, ["C", "W"]) for x in (self.mean, self.squares)]
 
 
 NO_MOMENTS = Moments(0, 0.0, 0.0)
