@@ -18,9 +18,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model import disease, display
-from jaxgrid.model.events import Ageing, Birth, Event, Infection, compartment_names
-from jaxgrid.model.formula.tree import Call, Formula, Kind, Name, names
+from jaxgrid.model import disease, display, kinds
+from jaxgrid.model.events import Ageing, Event, Infection, compartment_names
 from jaxgrid.model.formulas import Formulas
 from jaxgrid.model.groups import MOST_GROUPS, Axis, Groups
 from jaxgrid.model.infectivity import Infectivity
@@ -228,72 +227,10 @@ class Model(eqx.Module):
 
     def _settle(self) -> None:
         """Check, and tell the births, what follows from the kinds of the parameters."""
-        parameters = self.parameters
-        for formulas in (self.formulas, self.instant_formulas):
-            formulas.check_matrices([k for k, p in parameters.items() if p.is_matrix])
         if self.infectivity and (self.latents or self._timetables):
             raise ValueError("Varying infectivity takes no Switch, RandomWalk or changing links.")
-        for name in set(self.latent_sizes) & {*self.compartments, *self.tally_names}:
-            raise ValueError(f"params: {name!r} is also a key of the results; rename one.")
-        for name in (n for n in self.movers if not self.is_uniform(Name(n, Kind.PARAMETER), True)):
-            raise ValueError(f"{name} must be the same at every site; let its Switch read total().")
-        for axis in (axis for axis in self.groups.axes if axis.contacts):
-            if not self.is_uniform(self.formulas.trees[axis.contacts or ""]) or (
-                self.formulas.counts_in(axis.contacts or "")
-            ):
-                raise ValueError(
-                    f"The contacts of {axis.name!r} must be one matrix for all sites, and read no "
-                    "count. To follow the counts, use a Switch on total(...)."
-                )
-        for name, transfer in self.transfers.items():
-            high = parameters[transfer.share].extent.high if transfer.share in parameters else 0
-            if not checks.is_traced(high) and high > 1:
-                raise ValueError(
-                    f"{transfer.share} is the share of {name!r}, so at most 1, not {high:g}."
-                )
-        vars(self)["events"] = tuple(map(self._by_group, self.events))
-
-    def _by_group(self, event: Event) -> Event:
-        if not (isinstance(event, Birth) and self.groups):
-            return event
-        read = names(self.formulas.trees[event.rate], Kind.PARAMETER)
-        axes = tuple(
-            axis
-            for axis in self.cells.strata
-            if event.per
-            or any(self.parameters[name].differs_along(axis, self.cells) for name in read)
-            or self._reads_own_counts(self.formulas.trees[event.rate])
-        )
-        return dataclasses.replace(event, by_group=axes)
-
-    def _reads_own_counts(self, formula: Formula) -> bool:
-        if isinstance(formula, Call):
-            return formula.operation != "total" and any(
-                map(self._reads_own_counts, formula.operands)
-            )
-        return isinstance(formula, Name) and formula.kind is Kind.COUNT
-
-    def is_uniform(
-        self, formula: Formula, by_site: bool = False, seen: tuple[str, ...] = ()
-    ) -> bool:
-        """Whether a formula has one value in all cells, or `by_site` the same at all sites."""
-        if isinstance(formula, Call):
-            parts = (self.is_uniform(x, by_site, seen) for x in formula.operands)
-            return formula.operation == "total" or all(parts)
-        if not isinstance(formula, Name) or formula.kind is Kind.TIME or self.cells.shape == ():
-            return True
-        if formula.kind is Kind.COUNT or formula.name in (*seen, *self.tables):
-            return formula.kind is not Kind.COUNT
-        parameter = self.parameters[formula.name]
-        grouped = any(parameter.differs_along(axis, self.cells) for axis in self.cells.strata)
-        conditions = [
-            self.instant_formulas.trees[source]
-            for part in parameter.parts(formula.name).values()
-            if isinstance(part, Latent)
-            for source in part.conditions.values()
-        ]
-        steady = all(self.is_uniform(x, by_site, (*seen, formula.name)) for x in conditions)
-        return steady and not (parameter.is_field or grouped and not by_site)
+        kinds.check_kinds(self)
+        vars(self)["events"] = tuple(kinds.with_axes(self, event) for event in self.events)
 
     def is_signed(self, name: str) -> bool:
         """Whether a parameter may be negative: it may, if it occurs only inside formulas."""
@@ -314,11 +251,7 @@ class Model(eqx.Module):
     @property
     def latent_sizes(self) -> dict[str, tuple[int, ...]]:
         """The flat shape of each entry of `State.latent`."""
-        sizes = {}
-        for name, part in self.latents.items():
-            trees = [self.instant_formulas.trees[source] for source in part.conditions.values()]
-            is_one = all(map(self.is_uniform, trees))
-            sizes[name] = np.shape(part.first) if is_one else (self.cells.size,)
+        sizes = {name: kinds.latent_shape(self, part) for name, part in self.latents.items()}
         limited = [name for name, transfer in self.transfers.items() if transfer.supply]
         return sizes | dict.fromkeys(map(given_of, limited), (self.cells.size,))
 
