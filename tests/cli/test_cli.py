@@ -68,6 +68,7 @@ def test_a_size_past_all_limits_gets_one_line(flag, size, capsys):
     assert capsys.readouterr().err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_fit_has_a_flag_for_each_remedy_and_says_what_it_read(tmp_path, capsys):
     totals = np.cumsum([9, 30, 95, 190, 220, 140, 60, 20, 8])
     rows = [f"2021-{k + 1:02},{age},{n}" for k, n in enumerate(totals) for age in ("old", "young")]

@@ -34,6 +34,7 @@ def poisson(mean, ts=TS):
     return jg.Observations(ts, {"infection": np.random.default_rng(0).poisson(mean)})
 
 
+@pytest.mark.slow
 def test_the_boarding_school():
     fit = school()
     assert fit.converged

@@ -161,6 +161,7 @@ def test_the_users_names_come_first():
         assert left == pytest.approx(2000 / math.e, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_only_a_parameter_inside_formulas_may_be_negative():
     signed = [
         -1.0,

@@ -125,6 +125,7 @@ def test_migration_may_differ_by_group_and_a_road_may_close():
         assert_mean(runs.fields["X"][:, 0, 1], 1000 * away, bias=0.01)
 
 
+@pytest.mark.slow
 def test_matrices_and_commuting_may_change_over_time():
     two, apart, together = jg.Network(np.zeros((2, 2))), np.eye(2), np.full((2, 2), 0.5)
     commuting = jg.sir(two, 0.5, 0.25, contact=jg.Commuting(jg.Schedule([0, 5], [apart, together])))

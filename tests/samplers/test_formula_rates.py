@@ -201,6 +201,7 @@ def test_euler_is_the_chain_binomial():
 
 
 @pytest.mark.skipif(not DATA.exists(), reason="the measles data are not here")
+@pytest.mark.slow
 def test_measles_in_one_town_matches_a_plain_numpy_version():
     example = runpy.run_path(str(ROOT / "examples" / "measles.py"))
     model, start, _ = example["measles"](DATA / "measles", "London")

@@ -57,6 +57,7 @@ def test_early_extinction_feels_a_small_population(shape, per_site, mu, replicas
     assert runs.extinction_probability() == pytest.approx(exact, abs=0.005)
 
 
+@pytest.mark.slow
 def test_huge_counts_follow_the_limit_and_totals_pass_2_to_the_31():
     model = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.001)
     start, ts = jg.Counts(corner_start((32, 32), 10**7, 10**5)), [10.0, 30.0, 60.0]
@@ -143,6 +144,7 @@ def test_contact_at_a_distance_follows_the_limit(contact):
     )
 
 
+@pytest.mark.slow
 def test_few_travellers_on_a_large_network_have_the_law_of_the_walk():
     """A hub, a one-way ring, a dead end, and roads that half close. Rounds are not this exact."""
     rates, rng = np.zeros((130, 130)), np.random.default_rng(0)
