@@ -128,20 +128,18 @@ def speed_for_unlike_sites(model: Model, scene: Scene) -> Array:
     shifts the overall growth rate by about κ (Δ h)² / 12, and by at most Δ² h / 8 however fast
     the mixing (Strang, 1968; the commutator of the two parts is κ Δ).
     """
-    if not model.movers or not model.events:
+    every = [_per_individual(model, event, scene) for event in model.events if model.movers]
+    space, fields = model.cells, [pace for pace in every if jnp.size(pace) > 1]
+    if not fields:
         return jnp.zeros(())
-    space = model.cells
-    paces = jnp.stack(
-        [jnp.broadcast_to(_per_individual(model, e, scene), space.size) for e in model.events]
-    )
-    inside = space.inside.ravel()
+    paces, inside = jnp.stack(fields), space.inside.ravel()
     paces = jnp.where(inside, paces, paces[:, np.argmax(inside), None])
     centred = paces - paces.mean(axis=1, keepdims=True)
     # Σ_j hops[i, j] (f_j - f_i)², from two products with the Laplacian.
     squares, plain = space.laplacian(jnp.stack([centred**2, centred]), adjoint=True)
     contrast = jnp.sqrt(jnp.maximum(squares - 2 * centred * plain, 0)).sum(axis=0) ** 2
     mu = largest(upper(scene.rates[name]) for name in model.movers)
-    allowed = GROWTH_ERROR * paces.max()
+    allowed = GROWTH_ERROR * largest([paces, *(pace for pace in every if jnp.size(pace) == 1)])
     slow_mixing = jnp.sqrt(ratio(mu * contrast, 12 * allowed))
     fast_mixing = ratio(ratio(contrast, space.exit_rates.astype(paces.dtype)), 8 * allowed)
     return jnp.minimum(slow_mixing, fast_mixing).max()
