@@ -100,6 +100,20 @@ def test_particle_mcmc_matches_quadrature_and_is_saved(tmp_path):
 
 
 @slow
+@pytest.mark.parametrize(
+    "noise, cause",
+    [
+        (NOISE, r"in \d+ of 16 filters no particle"),
+        (jg.noise.RoundedNormal(0.99, 0.01), r"varies by \d"),
+    ],
+)
+def test_particle_mcmc_says_why_its_likelihood_is_too_noisy(noise, cause):
+    options = {"priors": {"beta": scipy.stats.gamma(3, scale=0.25)}, "method": jg.Exact()}
+    with pytest.warns(UserWarning, match=f"too noisy: .*{cause}"):
+        jg.posterior(SIR, START, DATA, noise=noise, particles=4, chains=2, draws=50, **options)
+
+
+@slow
 def test_nuts_matches_quadrature_and_warns_that_the_limit_is_too_sure():
     model, start = jg.sir(ONE, 0.0, 0.3), jg.Counts({"I": 400})
     ts, left = np.arange(1.0, 7), np.array([305, 215, 170, 112, 95, 61])

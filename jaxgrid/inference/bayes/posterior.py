@@ -130,7 +130,12 @@ def _too_noisy(
     nowhere = Point(theta, -np.inf, 0 * theta)  # type: ignore[arg-type]
     calls = [(kernel, key_of(seed, 9, k), nowhere, 0.0, np.eye(len(theta)), 1) for k in range(16)]
     values = np.array([point.log_density for point, *_ in tasks.map(stretch, calls)])
-    spread = values.std(ddof=1) if np.isfinite(values).all() else np.inf
+    if lost := np.sum(~np.isfinite(values)):
+        return [
+            f"The likelihood is too noisy: in {lost} of {len(values)} filters no particle could "
+            "explain a report, so the chains may stick. Use more particles, or a wider noise."
+        ]
+    spread = values.std(ddof=1)
     wanted = f"about {particles * spread**2:,.0f}" if spread < 20 else "far more"
     return [
         f"The likelihood is too noisy: its logarithm varies by {spread:.1f} between filters, "
