@@ -15,6 +15,16 @@ def _peers(ax, table, workload):
     ax.margins(x=0.2)
 
 
+def _leap(ax, rows):
+    ax.axhline(0, color="grey", linewidth=0.5)
+    ax.errorbar(rows["s/replica"], rows["error %"], 2 * rows["± s.e."], fmt="o", color=COLOURS[1])
+    for _, row in rows.iterrows():
+        top = row["s/replica"], row["error %"] + 2 * row["± s.e."]
+        ax.annotate(f" dt = {row['dt']}", top, fontsize="small", rotation=90, ha="center")
+    ax.set(title="the leap", xlabel="seconds a replica", ylabel="error in mean R, % ± 2 s.e.")
+    ax.margins(0.1, 0.3)
+
+
 def draw(results, path):
     tables = {name: pd.DataFrame(section["rows"]) for name, section in results["sections"].items()}
     figure, axes = plt.subplots(3, 3, figsize=(14, 10), layout="constrained")
@@ -29,13 +39,7 @@ def draw(results, path):
         ax.set(xlabel=axis, ylabel="seconds")
         ax.legend()
     if (rows := tables.get("leap_precision")) is not None:
-        axes[2, 0].semilogy(rows["s/replica"], rows["error %"].abs(), "o-", color=COLOURS[1])
-        for _, row in rows.iterrows():
-            axes[2, 0].annotate(
-                f" dt = {row['dt']}", (row["s/replica"], abs(row["error %"])), fontsize="small"
-            )
-        axes[2, 0].set(title="the leap", xlabel="seconds a replica", ylabel="error in mean R, %")
-        axes[2, 0].margins(x=0.25)
+        _leap(axes[2, 0], rows)
     if "solve_precision" in tables:
         for colour, (solver, rows) in zip(
             COLOURS[::-1][1:], tables["solve_precision"].groupby("solver")
@@ -56,6 +60,7 @@ def draw(results, path):
         axes[2, 2].set(
             title="the joint limit", xlabel="mesh", ylabel="largest error, process to PDE", ylim=0
         )
+        axes[2, 2].tick_params(axis="x", labelsize="x-small")
         axes[2, 2].legend()
     for ax in axes.flat:
         ax.set_visible(ax.has_data())

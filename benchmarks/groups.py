@@ -1,6 +1,7 @@
 """Models with age groups: their cost, a peer, and a whole country."""
 
 import datetime
+import functools
 
 import jax
 import numpy as np
@@ -45,10 +46,12 @@ def group_cost():
     runners = {
         n: _runner(*_aged(space, n, 1000, mu=0.002), ts, 320 // n, method=method) for n in (1, 16)
     }
-    first = {}
-    for n, run in runners.items():
+
+    def afresh(run):
         jax.clear_caches()
-        first[n] = timed(run)[0]
+        run()
+
+    first = race({n: functools.partial(afresh, run) for n, run in runners.items()}, 3)
     seconds = race(runners)
     compiling = {n: first[n] - seconds[n] for n in runners}
     return [
@@ -125,22 +128,22 @@ def country():
             np.round(rng.lognormal(6.5, 1, sites)) + 10,
         )
         model, start = _aged(space, 16, people, contact=jg.Commuting(shares))
-        run = _runner(model, start, ts, 4)
-        runs[sites], first = run, timed(run)[0]
+        runs[sites] = _runner(model, start, ts, 4)
         sampler, problem, _ = prepare(jg.TauLeap(), model, start, ts, 0.0)
         numbers = np.zeros(2, np.uint32), np.uint32(0), np.int32(1)
         keep = job.Keep(False, False, None)
         layout = job.Job(problem, sampler, keep, 0, 4, None, False)._layout(own_device())
-        program = job._batch.lower(sampler, problem, keep, *layout, *numbers, {})
-        memory = program.compile().memory_analysis()
-        costs[sites] = first, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+        arguments = sampler, problem, keep, *layout, *numbers, {}
+        compiling, program = timed(lambda given=arguments: job._batch.lower(*given).compile())
+        memory = program.memory_analysis()
+        costs[sites] = compiling, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
     seconds = race(runs, 3)
     return [
         {
             "sites": sites,
             "replicas/s": 4 / seconds[sites],
-            "s to compile": first - seconds[sites],
+            "s to compile": compiling,
             "MB, by XLA's account": megabytes,
         }
-        for sites, (first, megabytes) in costs.items()
+        for sites, (compiling, megabytes) in costs.items()
     ]

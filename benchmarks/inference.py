@@ -196,8 +196,8 @@ def posterior_coverage():
         "priors": priors,
         "noise": jg.noise.Binomial(0.3),
         "particles": 200,
-        "chains": 1,
-        "draws": 500,
+        "chains": 2,
+        "draws": 1000,
     }
     guess = model.with_params(beta=0.7, alpha=0.35)
     found = [

@@ -81,24 +81,16 @@ def leap_precision():
     """The leap's work against its error, on large with all counts times 10,000."""
     w = dataclasses.replace(WORKLOADS["large"], per_site=10**7, infected=10**5)
     true = float(jg.solve(w.model, jg.Counts(w.counts), [w.horizon], rtol=1e-6).totals["R"][0])
-    rows = []
-    for dt in (4, 2, None, 0.5, 0.25):
-
-        def run(dt=dt):
-            return jg.simulate(
-                w.model,
-                jg.Counts(w.counts),
-                [w.horizon],
-                replicas=40,
-                seed=0,
-                method=jg.TauLeap(dt),
-            )
-
-        rows.append(
-            {"dt": dt or "default", "s/replica": race({"": run}, 1)[""] / 40}
-            | _error(run().totals["R"][:, 0], true)
-        )
-    return rows
+    simulate = functools.partial(jg.simulate, w.model, jg.Counts(w.counts), [w.horizon], seed=0)
+    runs = {
+        dt or "default": functools.partial(simulate, replicas=40, method=jg.TauLeap(dt))
+        for dt in (4, 2, None, 0.5, 0.25)
+    }
+    seconds = race(runs)
+    return [
+        {"dt": dt, "s/replica": seconds[dt] / 40} | _error(run().totals["R"][:, 0], true)
+        for dt, run in runs.items()
+    ]
 
 
 def cost_per_draw():
