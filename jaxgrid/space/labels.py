@@ -15,6 +15,10 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.text import as_code, cleaned, loosely
 
 
+def _are_numbers(labels: Sequence[Any]) -> bool:
+    return all(isinstance(label, int) for label in labels)
+
+
 class Directory:
     """Finds a site by its name: exactly, or else whatever its case, spacing and leading zeros."""
 
@@ -33,7 +37,7 @@ class Directory:
         """For each site, where among the labels it stands. Each must stand there once."""
         sites = [self.find(label) for label in labels]
         known = {site for site in sites if site is not None}
-        if all(isinstance(x, int) for x in labels) and not any(map(as_code, self.names)):
+        if _are_numbers(labels) and not any(map(as_code, self.names)):
             return np.arange(len(labels))  # the row numbers that a filtered table keeps
         extra = [str(label) for label, site in zip(labels, sites) if site is None]
         missing = [name for k, name in enumerate(self.names) if k not in known]
@@ -153,6 +157,8 @@ def axis_labels(matrix: Any) -> tuple[tuple[Any, ...] | None, tuple[Any, ...] | 
         rows, columns = _labels(matrix.index), _labels(matrix.columns)
     else:
         return None, None
+    if rows and columns and _are_numbers(rows) and not any(map(as_code, columns)):
+        rows = None
     return rows or columns, columns or rows
 
 

@@ -254,6 +254,11 @@ class Network(Space):
             )
         weights = checks.non_negative("rate", weights)
         matrix = scipy.sparse.csr_array((weights, (rows, columns)), shape=(len(sites),) * 2)
+        if two_way and (rows != columns).any() and not ((matrix > 0) != (matrix.T > 0)).nnz:
+            checks.warn(
+                "edges already lists every link in both directions, so two_way adds the two rates "
+                "up. Leave it out to keep them as they are."
+            )
         return cls(matrix + matrix.T if two_way else matrix, sites, positions)
 
     def contents(self) -> tuple[Any, ...]:

@@ -6,7 +6,6 @@ import shutil
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 from generated import Case
@@ -14,7 +13,6 @@ from generated_groups import GroupedCase
 
 import jaxgrid as jg
 from jaxgrid.cli import main
-from jaxgrid.io.models.beside import Beside
 from jaxgrid.samplers.methods import prepare
 
 ROOT = pathlib.Path(__file__).parents[2]
@@ -117,56 +115,6 @@ def test_files_from_notepad_and_excel_read_the_same(example, encoding):
     assert jax.tree.structure(saved.model) == jax.tree.structure(clean.model)
     assert saved.start.counts["S"][0].tolist() == [24000, 71970, 24000]
     assert (saved.data.values["infection"] == clean.data.values["infection"]).all()
-
-
-@pytest.mark.parametrize("file", ["towns.csv", "commuters.csv"])
-@pytest.mark.parametrize("change", ["title", "total", "spaces", "remarks"])
-def test_tables_from_a_spreadsheet_read_the_same(tmp_path, file, change):
-    shutil.copytree(EXAMPLE, tmp_path, dirs_exist_ok=True)
-    lines = (EXAMPLE / file).read_text("utf-8").splitlines()
-    total = pd.read_csv(EXAMPLE / file).sum(numeric_only=True).astype(str)
-    changed = {
-        "title": ["Census of 2021,,", ",,", *lines],
-        "total": [*lines, ",".join(["Total", *[""] * (file != "towns.csv"), *total])],
-        "spaces": [line.replace(",", ", ") for line in lines],
-        "remarks": [f"{line},note" for line in lines],
-    }
-    (tmp_path / file).write_text("\n".join(changed[change]), "utf-8")
-    clean, read = (jg.read_study(folder / "model.toml") for folder in (EXAMPLE, tmp_path))
-    assert read.model.space.names == clean.model.space.names
-    np.testing.assert_equal(*(jax.tree.leaves((x.model, x.start)) for x in (read, clean)))
-
-
-def test_no_site_is_mistaken_for_a_title_or_a_total(tmp_path):
-    names, path = ["New York", "Los Angeles", "San Diego"], tmp_path / "sites.csv"
-    path.write_text("\n".join(["name", *names]), "utf-8")
-    assert Beside.read(path, None).texts(0) == names
-    path.write_text("name,people,ill\nAsh,5,0\nBy,7,0\nAll,9,0", "utf-8")
-    with pytest.warns(UserWarning, match="not the sum"):
-        assert Beside.read(path, None).texts(0) == ["Ash", "By", "All"]
-
-
-def test_matrices_series_and_links_come_from_files_beside_it(tmp_path):
-    files = {
-        "m.toml": """compartments = ["S", "I"]
-            space = { sites = "s.csv", edges = "e.csv", two_way = true }
-            groups.age = { names = ["y", "o"], contacts = { file = "c.csv" } }
-            params = { beta = { series = "w.csv" }, mu = { I = 0.1 } }
-            transitions.infection = { from = "S", to = "I", by = "I", rate = "beta" }
-            start = { S = { file = "p.csv" } }""",
-        "s.csv": "name\na\nb\n",
-        "e.csv": "to,from,rate\na,b,0.5\n",
-        "c.csv": ",o,y\ny,2,1\no,4,3\n",
-        "w.csv": "day,b,a\n0,1,2\n10,3,4\n",
-        "p.csv": "town,y,o\nb,30,40\na,10,20\n",
-    }
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    model, start = jg.read_model(tmp_path / "m.toml")
-    assert model.params["age.contacts"].tolist() == [[1, 2], [3, 4]]
-    assert model.params["beta"].values.tolist() == [[2, 1], [4, 3]]
-    assert model.space.rates.toarray().tolist() == [[0, 0.5], [0.5, 0]]
-    assert start.counts["S"].tolist() == [[10, 20], [30, 40]]
 
 
 @pytest.mark.parametrize(

@@ -16,19 +16,19 @@ def listed(value: Any) -> list[Any]:
 @dataclasses.dataclass(frozen=True)
 class Options:
     columns: Mapping[str, str | None]
-    time: str | None
-    start: Any
-    site: str | None
-    dayfirst: bool | None
-    decimal: str | None
-    cumulative: bool
-    where: Mapping[str, Any]
-    missing: Sequence[Any]
-    weeks: str | None
-    interval: float | str | None
-    line_list: bool
-    sheet: str | int | None
-    negative: str
+    time: str | None = None
+    start: Any = None
+    site: str | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    cumulative: bool = False
+    where: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    missing: Sequence[Any] = ()
+    weeks: str | None = None
+    interval: float | str | None = None
+    line_list: bool = False
+    sheet: str | int | None = None
+    negative: str = "refuse"
     group: str | None = None
 
     def __post_init__(self) -> None:

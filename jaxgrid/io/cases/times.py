@@ -58,6 +58,8 @@ class Column(NamedTuple):
     #: The names of the table's columns.
     header: Sequence[Cell]
     delimiter: str | None
+    #: What to do where the day and the month cannot be told apart.
+    remedy: str = "Pass dayfirst=True or False, or write dates as YYYY-MM-DD."
 
     def said(self, k: int) -> str:
         """A cell's place and text. One joined from several columns has no text of its own."""
@@ -75,7 +77,7 @@ def _day_first(column: Column, days: Sequence[Day]) -> bool:
         if not day.dotted and day.day != day.month:
             raise ValueError(
                 f"{column.said(k)} is ambiguous, since it could begin with the day or the month. "
-                "Pass dayfirst=True or False, or write dates as YYYY-MM-DD."
+                f"{column.remedy}"
             )
     return True
 

@@ -3,17 +3,23 @@
 import collections
 import contextlib
 import difflib
-import io
 import pathlib
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas
 
 from jaxgrid.core import checks, numerals
-from jaxgrid.core.text import folded
+from jaxgrid.core.text import as_code, folded
 from jaxgrid.io import files, tables
+from jaxgrid.io.cases.dates import is_value
 from jaxgrid.io.cases.words import is_total
+
+FOOTNOTE = re.compile(
+    r"[*†‡©]|(sources?|notes?|quellen?|fuente|fonte|bron|notas?|anmerkung(en)?|stand) ?:", re.I
+)
+#: What R and pandas call a column that had no name.
+UNNAMED = re.compile(r"|Unnamed: 0|X|\.\.\.1|index")
 
 
 def path_of(folder: pathlib.Path, name: Any, what: str) -> pathlib.Path:
@@ -43,6 +49,41 @@ def _without_titles(rows: list[tables.Row]) -> list[tables.Row]:
     return rows[first:] if is_apart and is_text else rows
 
 
+def _without_footnotes(rows: list[tables.Row]) -> list[tables.Row]:
+    """Up to the notes at the end, which say what they are or stand apart in the first column."""
+
+    def is_wide(row: tables.Row) -> bool:
+        return any(cell != "" for cell in row.cells[1:])
+
+    end = len(rows)
+    for k in range(len(rows) - 1, 1, -1):
+        is_marked = FOOTNOTE.match(str(rows[k].cells[0]))
+        if is_value(rows[k].cells[0]) or is_wide(rows[k]) and not is_marked:
+            break
+        is_apart = rows[k].number > rows[k - 1].number + 1 and is_wide(rows[0])
+        # A name with a star before it is still a site, if it has its numbers.
+        is_filled = sum(cell != "" for cell in rows[k].cells) >= len(rows[0].cells)
+        if (is_marked or is_apart) and (not is_filled or ":" in str(rows[k].cells[0])):
+            end = k
+    return rows[:end]
+
+
+def _with_a_corner(rows: list[tables.Row], delimiter: str | None) -> list[tables.Row]:
+    """R's write.table leaves the header one cell short, above the names of the rows.
+
+    A comma in each number, or a space in each name, would do that too, so those need more signs.
+    """
+    body = [row.cells for row in rows[1:]]
+    if not body or any(len(x) != len(rows[0].cells) + 1 or x[-1] == "" for x in body):
+        return rows
+    labels = [cells[0] for cells in body]
+    are_numbers = labels == [str(k + 1) for k in range(len(body))]
+    are_numbers &= delimiter == " " or not any(is_value(cells[1]) for cells in body)
+    if are_numbers or labels == rows[0].cells or delimiter not in (",", " ", None):
+        return [rows[0]._replace(cells=["", *rows[0].cells]), *rows[1:]]
+    return rows
+
+
 class Beside(NamedTuple):
     """A small table, as the cells that it holds."""
 
@@ -56,10 +97,11 @@ class Beside(NamedTuple):
         def reading(table: tables.Table) -> tuple[tuple[float, int], "Beside"]:
             rows = [row for row in table.rows() if any(x != "" for x in row.cells)]
             rows = [row for row in rows if not str(row.cells[0]).startswith("#")]
-            rows = _without_titles(rows)
+            rows = _without_footnotes(_without_titles(rows))
             is_spaced = table.delimiter == " " and rows and len(rows[0].cells) == 1
             if is_spaced and isinstance(table, tables.Text):  # one column, of names with spaces
                 return reading(tables.Text(table.data, ","))
+            rows = _with_a_corner(rows, table.delimiter)
             widths = collections.Counter(len(row.cells) for row in rows)
             width, count = widths.most_common(1)[0] if rows else (0, 0)
             # A comma may be a decimal mark, and a space may follow any delimiter.
@@ -79,7 +121,19 @@ class Beside(NamedTuple):
             k = next(row.number for row in table.rows if any(row.cells[len(table.rows[0].cells) :]))
             raise ValueError(f"{path}: row {k} has more cells than the first row.")
         rows = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in table.rows]
-        return table._replace(rows=rows)._without_total()
+        return table._replace(rows=rows)._with_one_header()._without_total()
+
+    def _with_one_header(self) -> "Beside":
+        def has_values(row: tables.Row) -> bool:
+            return any(is_value(cell) or numerals.is_missing(cell) and cell for cell in row.cells)
+
+        first, rest = self.rows[:2], self.rows[2:]
+        if rest and not any(map(has_values, first)) and all(map(has_values, rest)):
+            raise ValueError(
+                f"{self.path}: row {first[1].number} holds no number, unlike those below it. If it "
+                "gives units or is a second header, delete it."
+            )
+        return self
 
     def _without_total(self) -> "Beside":
         """Without a last row that is called a total, and is one."""
@@ -106,6 +160,20 @@ class Beside(NamedTuple):
     @property
     def header(self) -> list[str]:
         return [str(cell) for cell in self.rows[0].cells]
+
+    @property
+    def has_row_numbers(self) -> bool:
+        """Whether the first column has no name of its own, and holds distinct whole numbers."""
+        codes = set(map(as_code, self.cells(0)))
+        is_index = None not in codes and len(codes) == len(self.rows) - 1
+        is_coordinate = self.header[0] == "X" and "Y" in self.header
+        return is_index and bool(UNNAMED.fullmatch(self.header[0])) and not is_coordinate
+
+    def without_first_column(self) -> "Beside":
+        return self._replace(rows=[row._replace(cells=row.cells[1:]) for row in self.rows])
+
+    def cells(self, column: int) -> list[Any]:
+        return [row.cells[column] for row in self.rows[1:]]
 
     def has(self, name: str) -> bool:
         return folded(name) in map(folded, self.header)
@@ -134,39 +202,16 @@ class Beside(NamedTuple):
             return f"{self.path}, row {rows[row].number}, column {columns[column] + 1}"
 
         cells = [row.cells[k] for row in rows for k in columns]
-        values = numerals.numbers(
-            cells, place, self.delimiter, self.decimal, counts=False, remedy="Mend it."
-        )
+        try:
+            values = numerals.numbers(
+                cells, place, self.delimiter, self.decimal, counts=False, remedy="Mend it."
+            )
+        except ValueError as error:
+            ask = 'Begin the model file with decimal = "," or decimal = "." to say which is the '
+            raise ValueError(str(error).replace(numerals.ASK, ask + "decimal mark.")) from None
         for k in np.flatnonzero(np.isnan(values))[:1]:
             raise ValueError(f"{place(k)} has no number.")
         return values.reshape(len(rows), len(columns))
 
     def column(self, name: str) -> np.ndarray:
         return self.numbers([self.position(name)])[:, 0]
-
-    def array(self) -> Any:
-        """Numbers alone as an array, and with labels above or beside them as a DataFrame."""
-        corner, width = self.rows[0].cells[0], len(self.header)
-        has_rows = corner == "" or not all(
-            numerals.looks_numeric(row.cells[0]) for row in self.rows[1:]
-        )
-        has_header = (
-            has_rows
-            and len(self.rows) == width
-            or not all(map(numerals.looks_numeric, self.rows[0].cells[has_rows:]))
-        )
-        has_rows |= has_header and len(self.rows) == width > 1 and self.texts(0) == self.header[1:]
-        values = self.numbers(range(has_rows, width), has_header)
-        index = [str(row.cells[0]) for row in self.rows[has_header:]] if has_rows else None
-        if values.shape[1] == 1:
-            return pandas.Series(values[:, 0], index)
-        return pandas.DataFrame(values, index, self.header[has_rows:] if has_header else None)
-
-
-def array_in(path: pathlib.Path, decimal: str | None) -> Any:
-    if path.suffix.lower() != ".npy":
-        return Beside.read(path, decimal).array()
-    try:
-        return np.load(io.BytesIO(files.contents(path)), allow_pickle=False)
-    except (ValueError, EOFError) as error:
-        raise ValueError(f"{path} is not an array of numbers: {error}") from None

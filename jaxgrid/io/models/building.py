@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.inference import noise
-from jaxgrid.io.models.spaces import frame_of, space_of
+from jaxgrid.io.models import roles
+from jaxgrid.io.models.spaces import space_of
 from jaxgrid.io.models.values import KINDS, Context, checked
 from jaxgrid.model.commuting import Commuting
 from jaxgrid.model.contact import Contact, Kernel, KernelContact, LocalContact, SharedContact
@@ -63,13 +64,13 @@ def _contact(given: Any, what: str, context: Context) -> Contact:
     given = checked(given, what, (), keys)
     if "flows" in given:
         checked(given, what, ("flows", "population"), ["away"])
-        people, names = (
-            context.value(given["population"], what),
-            context.space and context.space.base.names,
-        )
-        flows = frame_of(context.table(given["flows"], what))
+        assert context.space is not None
+        space, people = context.space.base, context.value(given["population"], what)
+        people = np.broadcast_to(as_field(f"{what}.population", people, space), space.shape)
         return Commuting.from_flows(
-            flows, dict(zip(names, people)) if names else people, given.get("away", 1 / 3)
+            roles.links(context.table(given["flows"], what), space.names),
+            dict(zip(space.names, people)) if space.names else people,
+            given.get("away", 1 / 3),
         )
     if "commuting" in given:
         return Commuting(context.value(checked(given, what, ["commuting"])["commuting"], what))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import datetime
 import functools
 import hashlib
 import os
@@ -12,12 +13,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas
 import tomli_w
 
 from jaxgrid.core import checks
 from jaxgrid.inference.observations import Observations
 from jaxgrid.io import files
+from jaxgrid.io.cases.dates import is_date
+from jaxgrid.io.cases.options import Options
 from jaxgrid.io.cases.read import read_observations
+from jaxgrid.io.cases.times import days_of, start_of
 from jaxgrid.io.models import building
 from jaxgrid.io.models.beside import path_of
 from jaxgrid.io.models.describing import model_tables, start_tables
@@ -115,6 +120,25 @@ def _tables(path: pathlib.Path) -> dict[str, Any]:
         ) from None
 
 
+def _origin(date: Any) -> float | None:
+    if date is not None and not is_date(date):
+        raise ValueError(f"run.date must be a date such as 2025-01-05, not {checks.brief(date)}.")
+    return None if date is None else start_of(Options({"": None}, start=date), ())
+
+
+def _in_days(value: Any, origin: float | None) -> Any:
+    """The same, with each date as a time."""
+    if isinstance(value, Mapping):
+        return {key: _in_days(each, origin) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_in_days(each, origin) for each in value]
+    if not isinstance(value, datetime.date):
+        return value
+    if origin is None:
+        raise ValueError(f"{value} is a date, so [run] needs date, that of time 0.")
+    return days_of(pandas.Timestamp(value).tz_localize(None)) - origin
+
+
 def _scenario(name: str, given: Any, model: Model, context: Context) -> Model:
     with _naming(f"[scenarios.{name}]"):
         checks.instance("It", given, Mapping, "a table of changes")
@@ -142,20 +166,25 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         tables = checked(
             _tables(file), "the file", (), (*building.MODEL, "scenarios", "observed", "fit", "run")
         )
-        context = Context(file.parent, tables.get("decimal"))
+        run = checked(tables.pop("run", {}), "[run]", (), RUN)
+        observed = checked(
+            tables.pop("observed", {}), "[observed]", (), ("file", "columns", "noise", *READING)
+        )
+        origin = _origin(run.get("date"))
+        tables, context = (
+            _in_days(tables, origin),
+            Context(file.parent, tables.get("decimal"), origin),
+        )
+        run |= {key: _in_days(run[key], origin) for key in ("times", "t0") if key in run}
         model = building.model_of(tables, context)
         start = building.start_of(tables, model, context)
         start.laid_on(model)
         if changes:
             model = model.with_params(
-                **{name: context.value(x, name) for name, x in changes.items()}
+                **{name: context.value(_in_days(x, origin), name) for name, x in changes.items()}
             )
         scenarios = tables.get("scenarios", {})
         checks.instance("[scenarios]", scenarios, Mapping, "tables such as [scenarios.lockdown]")
-        observed = checked(
-            tables.get("observed", {}), "[observed]", (), ("file", "columns", "noise", *READING)
-        )
-        run = checked(tables.get("run", {}), "[run]", (), RUN)
         building.method_of(run)
         if "times" in run:
             run["times"] = checks.increasing(
@@ -166,7 +195,7 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
             model,
             start,
             {name: _scenario(name, x, model, context) for name, x in scenarios.items()},
-            building.noise_of(observed.get("noise", {}), context),
+            building.noise_of(_in_days(observed.get("noise", {}), origin), context),
             observed,
             checked(tables.get("fit", {}), "[fit]", (), FIT),
             run,

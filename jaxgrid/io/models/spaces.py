@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas
 import scipy.sparse
 
 from jaxgrid.core import checks
+from jaxgrid.core.text import as_code
 from jaxgrid.io.geo import read_regions
+from jaxgrid.io.models import roles
 from jaxgrid.io.models.beside import Beside, path_of
 from jaxgrid.io.models.values import Context, checked
 from jaxgrid.io.raster import read_raster
@@ -25,28 +26,9 @@ KINDS = {
     "grid": ("boundary", "extent", "mask"),
     "torus": ("extent",),
     "raster": ("cell", "coarsen"),
-    "regions": ("name", "layer", "gap", "sites"),
+    "regions": ("name", "layer", "gap", "sites", "edges", "two_way", "links"),
     "sites": ("name", "edges", "two_way", "links", "positions"),
 }
-ENDS = ("from", "to"), ("source", "target"), ("home", "work"), ("origin", "destination")
-COORDINATES = ("x", "y"), ("long", "lat"), ("lon", "lat"), ("longitude", "latitude")
-
-
-def frame_of(table: Beside) -> pandas.DataFrame:
-    """Two columns of sites, and perhaps one of numbers."""
-    named = (list(map(table.position, pair)) for pair in ENDS if all(map(table.has, pair)))
-    ends = next(named, [0, 1])
-    others = [k for k in range(len(table.header)) if k not in ends]
-    weighing = others if len(others) < 2 else [k for k in table.numeric_columns() if k in others]
-    if len(table.header) < 2 or others and len(weighing) != 1:
-        raise ValueError(
-            f"{table.path} must have the columns from and to, and one of numbers, not "
-            f"{table.header}."
-        )
-    weights = table.numbers(weighing)[:, 0] if others else 1.0
-    return pandas.DataFrame(
-        {"source": table.texts(ends[0]), "target": table.texts(ends[1]), "rate": weights}
-    )
 
 
 def _offer(context: Context, table: Beside, order: Any) -> None:
@@ -57,36 +39,57 @@ def _offer(context: Context, table: Beside, order: Any) -> None:
     context.columns |= {name.lower(): context.columns[name] for name in table.header}
 
 
+def _linked(
+    given: Mapping[str, Any], context: Context, names: Any, positions: Any, shapes: Any = None
+) -> Network:
+    """The sites with the edges or links that the table gives, if any."""
+    if "edges" in given and "links" in given:
+        raise ValueError("[space] takes edges or links, not both.")
+    if "two_way" in given and "edges" not in given:
+        raise ValueError("[space] takes two_way only with edges.")
+    checks.instance("space.two_way", given.get("two_way", False), bool, "true or false")
+    if "edges" in given:
+        edges = roles.links(context.table(given["edges"], "space.edges"), names)
+        if names is None and all(map(as_code, [*edges.source, *edges.target])):
+            names = range(checks.whole("space.sites", given["sites"]))
+        found = Network.from_edges(edges, two_way=given.get("two_way", False), names=names)
+        links, names = found.rates, found.names
+    elif "links" in given:
+        links = context.value(given["links"], "space.links")
+    else:
+        size = checks.whole("space.sites", given["sites"]) if names is None else len(names)
+        links = scipy.sparse.csr_array((size, size))
+    network = Network(links, names, positions, shapes=shapes)
+    if isinstance(given.get("sites"), int) and network.size != given["sites"]:
+        raise ValueError(f"space.sites is {given['sites']}, but the links join {network.size}.")
+    return network
+
+
 def _network(given: Mapping[str, Any], context: Context) -> Network:
     sites, positions = given["sites"], given.get("positions")
-    names, positions = (
-        sites if isinstance(sites, list) else None,
-        None if positions is None else context.value(positions, "space.positions"),
-    )
+    checks.instance("space.sites", sites, str | list | int, "a file, a list of names or a number")
+    names = list(map(str, sites)) if isinstance(sites, list) else None
+    positions = None if positions is None else context.value(positions, "space.positions")
     if isinstance(sites, str):
         table = context.table(sites, "space.sites")
-        names = table.texts(
-            table.position(given.get("name", "name")) if "name" in given or table.has("name") else 0
-        )
+        names = roles.site_names(table, given.get("name"))
         _offer(context, table, slice(None))
-        for axes in (
-            axes for axes in COORDINATES if all(map(table.has, axes)) and positions is None
-        ):
-            positions = np.stack(list(map(table.column, axes)), axis=1)
-    if "edges" in given:
-        if "links" in given:
-            raise ValueError("[space] takes edges or links, not both.")
-        edges = frame_of(context.table(given["edges"], "space.edges"))
-        return Network.from_edges(
-            edges, two_way=bool(given.get("two_way")), names=names, positions=positions
-        )
-    size = checks.whole("space.sites", sites) if names is None else len(names)
-    links = (
-        context.value(given["links"], "space.links")
-        if "links" in given
-        else scipy.sparse.csr_array((size, size))
-    )
-    return Network(links, names, positions)
+        for axes in (axes for axes in roles.COORDINATES if all(map(table.has, axes))):
+            if positions is None:
+                positions = np.stack(list(map(table.column, axes)), axis=1)
+    return _linked(given, context, names, positions)
+
+
+def _regions(given: Mapping[str, Any], context: Context) -> Network:
+    options = {key: given[key] for key in ("name", "layer", "gap") if key in given}
+    regions = read_regions(path_of(context.folder, given["regions"], "space.regions"), **options)
+    if "sites" in given:
+        sites, asked = context.table(given["sites"], "space.sites"), given.get("name")
+        own = sites.texts(roles.naming_column(sites, asked if asked and sites.has(asked) else None))
+        _offer(context, sites, Directory(regions.names or ()).order(str(sites.path), own))
+    if given.keys().isdisjoint(("edges", "two_way", "links")):
+        return regions
+    return _linked(given, context, regions.names, regions.positions, regions.shapes)
 
 
 def space_of(table: Any, context: Context) -> Space:
@@ -100,7 +103,7 @@ def space_of(table: Any, context: Context) -> Space:
             raise ValueError(f"[space] needs one of the keys {', '.join(KINDS)}.")
         return WellMixed()
     given = checked(table, f"[space] with {kind}", [kind], KINDS[kind])
-    options = {key: value for key, value in given.items() if key not in (kind, "sites")}
+    options = {key: value for key, value in given.items() if key != kind}
     if kind in ("grid", "torus"):
         mask: dict[str, Any] = (
             {"mask": np.asarray(context.value(given["mask"], "space.mask"))}
@@ -114,12 +117,7 @@ def space_of(table: Any, context: Context) -> Space:
         )
         context.columns["population"] = lambda: people
     elif kind == "regions":
-        regions = read_regions(path_of(context.folder, given[kind], "space.regions"), **options)
-        if "sites" in given:
-            sites = context.table(given["sites"], "space.sites")
-            own = sites.texts(sites.position("name") if sites.has("name") else 0)
-            _offer(context, sites, Directory(regions.names or ()).order(str(sites.path), own))
-        return regions
+        return _regions(given, context)
     else:
         return _network(given, context)
     context.columns |= {

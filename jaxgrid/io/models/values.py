@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
-import pandas
 import scipy.sparse
 
 from jaxgrid.core import checks
-from jaxgrid.io.models.beside import Beside, array_in, path_of
+from jaxgrid.io.models import roles
+from jaxgrid.io.models.beside import Beside, path_of
 from jaxgrid.model.formula.plain import computed
 from jaxgrid.model.parameters.base import widened
 from jaxgrid.model.parameters.by import By
@@ -54,6 +54,8 @@ class Context:
 
     folder: pathlib.Path
     decimal: str | None = None
+    #: The date of time 0, in days since 1970.
+    origin: float | None = None
     space: Space | None = None
     #: Values by site that a formula may name.
     columns: dict[str, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
@@ -85,18 +87,7 @@ class Context:
 
     def _over_time(self, kind: str, given: Mapping[str, Any], what: str) -> Schedule | Series:
         table = self.table(given[kind], what)
-        when = table.position(given["time"]) if "time" in given else 0
-        others = (
-            [table.position(given["column"])]
-            if "column" in given
-            else [k for k in range(len(table.header)) if k != when]
-        )
-        times, values = table.numbers([when])[:, 0], table.numbers(others)
-        rows = (
-            values[:, 0]
-            if len(others) == 1
-            else pandas.DataFrame(values, None, [table.header[k] for k in others])
-        )
+        times, rows = roles.over_time(table, given.get("time"), given.get("column"), self.origin)
         return (
             Series(times, rows) if kind == "series" else Schedule(times, rows, given.get("period"))
         )
@@ -114,13 +105,9 @@ class Context:
         given = checked(given, what, (kind, *KINDS[kind][0]), KINDS[kind][1])
         match kind:
             case "file" if "column" in given:
-                table = self.table(given["file"], what)
-                return pandas.Series(
-                    table.column(given["column"]),
-                    table.texts(0) if table.position(given["column"]) else None,
-                )
+                return roles.labelled_column(self.table(given["file"], what), given["column"])
             case "file":
-                return array_in(path_of(self.folder, given["file"], what), self.decimal)
+                return roles.array_in(path_of(self.folder, given["file"], what), self.decimal)
             case "schedule" | "series":
                 return self._over_time(kind, given, what)
             case "times":

@@ -1,0 +1,216 @@
+"""What the columns of a table beside a model file are for: names, links, times or an array.
+
+R and pandas put row numbers first unless told not to, and other programs write no header. Neither
+may pass for data, nor cost the table its first row.
+"""
+
+import io
+import pathlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas
+
+from jaxgrid.core import numerals
+from jaxgrid.core.text import as_code, folded
+from jaxgrid.io import files
+from jaxgrid.io.cases import words
+from jaxgrid.io.cases.dates import is_date, is_value
+from jaxgrid.io.cases.options import Options
+from jaxgrid.io.cases.times import Column, read_times
+from jaxgrid.io.models.beside import Beside
+
+ENDS = (
+    ("from", "to"),
+    ("source", "target"),
+    ("home", "work"),
+    ("residence", "workplace"),
+    ("origin", "destination"),
+)
+COORDINATES = ("x", "y"), ("long", "lat"), ("lon", "lat"), ("longitude", "latitude")
+NAMING = words.SITE | {"name", "names", "sites", "id", "code", "fips", "geoid", "age", "group"}
+MEASURES = {"population", "pop", *(axis for pair in COORDINATES for axis in pair)}
+
+
+def _counts_up(cells: Sequence[Any]) -> bool:
+    """Whether they are 0, 1, 2 or 1, 2, 3, perhaps after the V or X that R makes up."""
+    codes = [as_code(folded(cell).lstrip("vx")) for cell in cells]
+    return any(codes == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+
+
+def _with_numbered_header(table: Beside) -> Beside:
+    """For a table whose first row reads as data."""
+    if table.header == [str(k) for k in range(len(table.header))]:
+        raise ValueError(
+            f"{table.path}: row {table.rows[0].number} could be data, or the numbers of the "
+            "columns. Give the table a header of names."
+        )
+    header = table.rows[0]._replace(cells=[f"column {k + 1}" for k in range(len(table.header))])
+    return table._replace(rows=[header, *table.rows])
+
+
+def _can_name(table: Beside, column: int) -> bool:
+    cells = table.cells(column)
+    is_text = not any(map(numerals.looks_numeric, cells))
+    is_named = not NAMING.isdisjoint(words.plain(table.header[column]).split()[-1:])
+    return len(set(cells)) == len(cells) and (is_text or is_named)
+
+
+def naming_column(table: Beside, asked: Any = None) -> int:
+    """The one asked for, or called name, or the first that holds no row numbers or measures."""
+    if asked is not None or table.has("name"):
+        return table.position("name" if asked is None else asked)
+    if table.has_row_numbers or folded(table.header[0]) in MEASURES:
+        return next((k for k in range(1, len(table.header)) if _can_name(table, k)), 0)
+    return 0
+
+
+def site_names(table: Beside, asked: Any = None) -> list[str]:
+    """From a table with a row for each site."""
+    column = naming_column(table, asked)
+    name = table.header[column]
+    is_headed = any(not numerals.looks_numeric(table.header[k]) for k in table.numeric_columns())
+    if asked is None and name and not (is_headed or words.says(name, NAMING)):
+        raise ValueError(
+            f"{table.path}: {name!r} in row {table.rows[0].number} could be a site or the name of "
+            "a column. Give the table a header that calls this column name."
+        )
+    return table.texts(column)
+
+
+def labelled_column(table: Beside, name: Any) -> pandas.Series:
+    """One column's numbers, with the names of their rows if the table has any."""
+    labels = naming_column(table)
+    if labels == table.position(name):
+        return pandas.Series(table.column(name))
+    return pandas.Series(table.column(name), _row_labels(table, labels))
+
+
+def _row_labels(table: Beside, column: int) -> list[Any]:
+    """Row numbers are integers, which go by position unless the sites' names are numbers too."""
+    texts = table.texts(column)
+    are_numbers = column == 0 and table.has_row_numbers and _counts_up(texts)
+    return [int(as_code(text) or 0) for text in texts] if are_numbers else texts
+
+
+def _begins_with_a_link(table: Beside, sites: Sequence[str] | None) -> bool:
+    def form(cell: Any) -> str:
+        return as_code(cell) or folded(cell)
+
+    first = table.rows[0].cells
+    known = set(map(form, sites or table.cells(0) + table.cells(1)))
+    if not known.isdisjoint(map(form, first[:2])):
+        return True
+    has_numbers = any(map(numerals.looks_numeric, first))
+    return not sites and has_numbers and (not _counts_up(first) or any(map(as_code, known)))
+
+
+def links(table: Beside, sites: Sequence[str] | None) -> pandas.DataFrame:
+    """From two columns of sites, and perhaps one of numbers."""
+    if table.has_row_numbers and len(table.header) > 2:
+        table = table.without_first_column()
+    named = [list(map(table.position, pair)) for pair in ENDS if all(map(table.has, pair))]
+    if not named and len(table.header) > 1 and _begins_with_a_link(table, sites):
+        table = _with_numbered_header(table)
+    ends = named[0] if named else [0, 1]
+    others = [k for k in range(len(table.header)) if k not in ends]
+    weighing = others if len(others) < 2 else [k for k in table.numeric_columns() if k in others]
+    if len(table.header) < 2 or others and len(weighing) != 1:
+        raise ValueError(
+            f"{table.path} must have the columns from and to, and one of numbers, not "
+            f"{table.header}."
+        )
+    weights = table.numbers(weighing)[:, 0] if others else 1.0
+    return pandas.DataFrame(
+        {"source": table.texts(ends[0]), "target": table.texts(ends[1]), "rate": weights}
+    )
+
+
+def _time_column(table: Beside) -> int:
+    """The first, or the one that tells the time where the first only numbers the rows."""
+    others = range(1, len(table.header))
+    if not table.has_row_numbers or len(others) < 2:
+        return 0
+    for k in others:
+        if words.plain(table.header[k]) in words.TIME or all(map(is_date, table.cells(k))):
+            return k
+    second = table.numeric_columns().get(1)
+    if second is not None and (np.diff(second) > 0).all():
+        raise ValueError(
+            f"{table.path}: the times could be the first column, which has no name, or "
+            f'{table.header[1]!r}. Say which, with time = "" or time = "{table.header[1]}".'
+        )
+    return 0
+
+
+def _times(table: Beside, column: int, origin: float | None) -> np.ndarray:
+    cells = table.cells(column)
+    if not any(map(is_date, cells)) and not words.says(table.header[column], words.DATE):
+        return table.numbers([column])[:, 0]
+
+    def place(k: int) -> str:
+        return f"{table.path}, row {table.rows[k + 1].number}"
+
+    remedy = "Write dates as YYYY-MM-DD."
+    dated = Column(cells, place, table.header[column], table.header, table.delimiter, remedy)
+    times = read_times(dated, Options({"": None}, decimal=table.decimal))
+    if times.periods:
+        raise ValueError(f"{dated.said(0)} is a week or a month. Give each value a day's date.")
+    if times.are_dates and origin is None:
+        raise ValueError(f"{table.path} has dates, so [run] needs date, that of time 0.")
+    return times.values - (origin or 0) * times.are_dates
+
+
+def over_time(
+    table: Beside, time: Any, column: Any, origin: float | None
+) -> tuple[np.ndarray, Any]:
+    """The times, and for each a value or a row by site. Dates count days from the `origin`."""
+    is_bare = time is None and column is None and all(map(is_value, table.rows[0].cells))
+    if is_bare:
+        table = _with_numbered_header(table)
+    when = _time_column(table) if time is None else table.position(time)
+    others = [k for k in range(table.has_row_numbers, len(table.header)) if k != when]
+    others = others if column is None else [table.position(column)]
+    if not others:
+        raise ValueError(f"{table.path} needs a column of values beside its times.")
+    times, values = _times(table, when, origin), table.numbers(others)
+    if len(others) == 1:
+        return times, values[:, 0]
+    labels = None if is_bare else [table.header[k] for k in others]
+    return times, pandas.DataFrame(values, None, labels)
+
+
+def _array(table: Beside) -> Any:
+    """Numbers alone as an array, and with labels above or beside them as a DataFrame."""
+    if table.has_row_numbers and len(table.header) > 2 and _can_name(table, 1):
+        table = table.without_first_column()
+    first, width = table.rows[0].cells, len(table.header)
+    has_rows = first[0] == "" or not all(map(numerals.looks_numeric, table.cells(0)))
+    has_rows |= width > 1 and words.plain(first[0]) in NAMING
+    has_header = (
+        first[0] == ""
+        or (has_rows and len(table.rows) == width)
+        or not all(map(numerals.looks_numeric, first[has_rows:]))
+        or words.plain(first[0]) in NAMING
+    )
+    has_rows |= has_header and len(table.rows) == width > 1 and table.texts(0) == table.header[1:]
+    values = table.numbers(range(has_rows, width), has_header)
+    index: Any = None
+    if has_rows:
+        index = _row_labels(table, 0) if has_header else [str(row.cells[0]) for row in table.rows]
+    if values.shape[1] == 1:
+        return pandas.Series(values[:, 0], index)
+    columns: Any = table.header[has_rows:] if has_header else None
+    if columns and _counts_up(columns) and not (index and isinstance(index[0], str)):
+        columns = [int(as_code(folded(name).lstrip("vx")) or 0) for name in columns]
+    return pandas.DataFrame(values, index, columns)
+
+
+def array_in(path: pathlib.Path, decimal: str | None) -> Any:
+    if path.suffix.lower() != ".npy":
+        return _array(Beside.read(path, decimal))
+    try:
+        return np.load(io.BytesIO(files.contents(path)), allow_pickle=False)
+    except (ValueError, EOFError) as error:
+        raise ValueError(f"{path} is not an array of numbers: {error}") from None
