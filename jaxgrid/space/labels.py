@@ -163,13 +163,17 @@ def axis_labels(matrix: Any) -> tuple[tuple[Any, ...] | None, tuple[Any, ...] | 
 
 
 def square_in_order(
-    name: str, values: Values, labels: Sequence[Any], names: Sequence[str] | None
+    name: str,
+    values: Values,
+    labels: Sequence[Any],
+    names: Sequence[str] | None,
+    kind: str = "site",
 ) -> Values:
     """A matrix with these `axis_labels`, in the order of the sites."""
     if names is None or labels[0] is None:
         return values
     rows, columns = (
-        Directory(names).order(f"the {axis} of {name}", found)
+        Directory(names, kind).order(f"the {axis} of {name}", found)
         for axis, found in zip(("rows", "columns"), labels)
     )
     return values[rows][:, columns]

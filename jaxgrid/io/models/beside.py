@@ -5,6 +5,7 @@ import contextlib
 import difflib
 import pathlib
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxgrid.io.cases.words import is_total
 FOOTNOTE = re.compile(
     r"[*†‡©]|(sources?|notes?|quellen?|fuente|fonte|bron|notas?|anmerkung(en)?|stand) ?:", re.I
 )
+ASK = 'Begin the model file with decimal = "," or decimal = "." to say which is the decimal mark.'
 #: What R and pandas call a column that had no name.
 UNNAMED = re.compile(r"|Unnamed: 0|X|\.\.\.1|index")
 
@@ -121,19 +123,7 @@ class Beside(NamedTuple):
             k = next(row.number for row in table.rows if any(row.cells[len(table.rows[0].cells) :]))
             raise ValueError(f"{path}: row {k} has more cells than the first row.")
         rows = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in table.rows]
-        return table._replace(rows=rows)._with_one_header()._without_total()
-
-    def _with_one_header(self) -> "Beside":
-        def has_values(row: tables.Row) -> bool:
-            return any(is_value(cell) or numerals.is_missing(cell) and cell for cell in row.cells)
-
-        first, rest = self.rows[:2], self.rows[2:]
-        if rest and not any(map(has_values, first)) and all(map(has_values, rest)):
-            raise ValueError(
-                f"{self.path}: row {first[1].number} holds no number, unlike those below it. If it "
-                "gives units or is a second header, delete it."
-            )
-        return self
+        return table._replace(rows=rows)._without_total()
 
     def _without_total(self) -> "Beside":
         """Without a last row that is called a total, and is one."""
@@ -169,8 +159,9 @@ class Beside(NamedTuple):
         is_coordinate = self.header[0] == "X" and "Y" in self.header
         return is_index and bool(UNNAMED.fullmatch(self.header[0])) and not is_coordinate
 
-    def without_first_column(self) -> "Beside":
-        return self._replace(rows=[row._replace(cells=row.cells[1:]) for row in self.rows])
+    def only(self, columns: Sequence[int]) -> "Beside":
+        rows = [row._replace(cells=[row.cells[k] for k in columns]) for row in self.rows]
+        return self._replace(rows=rows)
 
     def cells(self, column: int) -> list[Any]:
         return [row.cells[column] for row in self.rows[1:]]
@@ -186,14 +177,21 @@ class Beside(NamedTuple):
             checks.one_of(f"a column of {self.path.name}", name, self.header)
         return found[0]
 
+    def _hint(self, row: tables.Row) -> str:
+        is_odd = row is self.rows[1] and not any(map(is_value, row.cells))
+        return " If that row gives units or is a second header, delete it." * is_odd
+
     def texts(self, column: int) -> list[str]:
         if len(self.rows) == 1:
             raise ValueError(f"{self.path} has nothing below its header.")
         for row in (row for row in self.rows[1:] if row.cells[column] == ""):
-            raise ValueError(f"{self.path}: row {row.number} has nothing in column {column + 1}.")
+            raise ValueError(
+                f"{self.path}: row {row.number} has nothing in column {column + 1}."
+                + self._hint(row)
+            )
         return [str(row.cells[column]) for row in self.rows[1:]]
 
-    def numbers(self, columns: range | list[int], first: int = 1) -> np.ndarray:
+    def numbers(self, columns: Sequence[int], first: int = 1) -> np.ndarray:
         """Of shape (rows, columns), from row `first` on."""
         rows = self.rows[first:]
 
@@ -202,15 +200,15 @@ class Beside(NamedTuple):
             return f"{self.path}, row {rows[row].number}, column {columns[column] + 1}"
 
         cells = [row.cells[k] for row in rows for k in columns]
+        hint = self._hint(rows[0]) if first and rows else ""
         try:
             values = numerals.numbers(
                 cells, place, self.delimiter, self.decimal, counts=False, remedy="Mend it."
             )
         except ValueError as error:
-            ask = 'Begin the model file with decimal = "," or decimal = "." to say which is the '
-            raise ValueError(str(error).replace(numerals.ASK, ask + "decimal mark.")) from None
+            raise ValueError(str(error).replace(numerals.ASK, ASK) + hint) from None
         for k in np.flatnonzero(np.isnan(values))[:1]:
-            raise ValueError(f"{place(k)} has no number.")
+            raise ValueError(f"{place(k)} has no number.{hint}")
         return values.reshape(len(rows), len(columns))
 
     def column(self, name: str) -> np.ndarray:

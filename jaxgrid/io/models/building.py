@@ -68,7 +68,7 @@ def _contact(given: Any, what: str, context: Context) -> Contact:
         space, people = context.space.base, context.value(given["population"], what)
         people = np.broadcast_to(as_field(f"{what}.population", people, space), space.shape)
         return Commuting.from_flows(
-            roles.links(context.table(given["flows"], what), space.names),
+            roles.links(context.table(given["flows"], what), space.names, counted=True),
             dict(zip(space.names, people)) if space.names else people,
             given.get("away", 1 / 3),
         )

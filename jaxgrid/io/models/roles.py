@@ -29,8 +29,8 @@ ENDS = (
     ("origin", "destination"),
 )
 COORDINATES = ("x", "y"), ("long", "lat"), ("lon", "lat"), ("longitude", "latitude")
-NAMING = words.SITE | {"name", "names", "sites", "id", "code", "fips", "geoid", "age", "group"}
-MEASURES = {"population", "pop", *(axis for pair in COORDINATES for axis in pair)}
+NAMING = words.SITE | {"name", "names", "sites", "age", "group", "id", "code"}
+NAMING |= {"fips", "geoid", "zip", "ags", "insee", "nuts"}
 
 
 def _counts_up(cells: Sequence[Any]) -> bool:
@@ -50,20 +50,23 @@ def _with_numbered_header(table: Beside) -> Beside:
     return table._replace(rows=[header, *table.rows])
 
 
+def _is_for_names(header: Any) -> bool:
+    return not NAMING.isdisjoint(words.plain(header).split()[-1:])
+
+
 def _can_name(table: Beside, column: int) -> bool:
     cells = table.cells(column)
-    is_text = not any(map(numerals.looks_numeric, cells))
-    is_named = not NAMING.isdisjoint(words.plain(table.header[column]).split()[-1:])
-    return len(set(cells)) == len(cells) and (is_text or is_named)
+    is_text = not any(map(is_value, cells))
+    return len(set(cells)) == len(cells) and (is_text or _is_for_names(table.header[column]))
 
 
 def naming_column(table: Beside, asked: Any = None) -> int:
-    """The one asked for, or called name, or the first that holds no row numbers or measures."""
+    """The one asked for, or called name, or the first that holds names or codes."""
     if asked is not None or table.has("name"):
         return table.position("name" if asked is None else asked)
-    if table.has_row_numbers or folded(table.header[0]) in MEASURES:
-        return next((k for k in range(1, len(table.header)) if _can_name(table, k)), 0)
-    return 0
+    if not all(map(numerals.looks_numeric, table.cells(0))):
+        return 0
+    return next((k for k in range(len(table.header)) if _can_name(table, k)), 0)
 
 
 def site_names(table: Beside, asked: Any = None) -> list[str]:
@@ -106,17 +109,17 @@ def _begins_with_a_link(table: Beside, sites: Sequence[str] | None) -> bool:
     return not sites and has_numbers and (not _counts_up(first) or any(map(as_code, known)))
 
 
-def links(table: Beside, sites: Sequence[str] | None) -> pandas.DataFrame:
-    """From two columns of sites, and perhaps one of numbers."""
+def links(table: Beside, sites: Sequence[str] | None, *, counted: bool = False) -> pandas.DataFrame:
+    """From two columns of sites, and one of numbers, which only `counted` links must have."""
     if table.has_row_numbers and len(table.header) > 2:
-        table = table.without_first_column()
+        table = table.only(range(1, len(table.header)))
     named = [list(map(table.position, pair)) for pair in ENDS if all(map(table.has, pair))]
     if not named and len(table.header) > 1 and _begins_with_a_link(table, sites):
         table = _with_numbered_header(table)
     ends = named[0] if named else [0, 1]
     others = [k for k in range(len(table.header)) if k not in ends]
     weighing = others if len(others) < 2 else [k for k in table.numeric_columns() if k in others]
-    if len(table.header) < 2 or others and len(weighing) != 1:
+    if len(table.header) < 2 or (others or counted) and len(weighing) != 1:
         raise ValueError(
             f"{table.path} must have the columns from and to, and one of numbers, not "
             f"{table.header}."
@@ -128,12 +131,14 @@ def links(table: Beside, sites: Sequence[str] | None) -> pandas.DataFrame:
 
 
 def _time_column(table: Beside) -> int:
-    """The first, or the one that tells the time where the first only numbers the rows."""
-    others = range(1, len(table.header))
-    if not table.has_row_numbers or len(others) < 2:
+    """The first that holds dates, or else the first that does more than number the rows."""
+    for k in range(len(table.header)):
+        if is_date(table.rows[-1].cells[k]):
+            return k
+    if not table.has_row_numbers or len(table.header) < 3:
         return 0
-    for k in others:
-        if words.plain(table.header[k]) in words.TIME or all(map(is_date, table.cells(k))):
+    for k, name in enumerate(table.header):
+        if words.plain(name) in words.TIME:
             return k
     second = table.numeric_columns().get(1)
     if second is not None and (np.diff(second) > 0).all():
@@ -172,8 +177,8 @@ def over_time(
     when = _time_column(table) if time is None else table.position(time)
     others = [k for k in range(table.has_row_numbers, len(table.header)) if k != when]
     others = others if column is None else [table.position(column)]
-    if not others:
-        raise ValueError(f"{table.path} needs a column of values beside its times.")
+    if not others or len(table.rows) == 1:
+        raise ValueError(f"{table.path} needs a column of times and one of values.")
     times, values = _times(table, when, origin), table.numbers(others)
     if len(others) == 1:
         return times, values[:, 0]
@@ -183,11 +188,12 @@ def over_time(
 
 def _array(table: Beside) -> Any:
     """Numbers alone as an array, and with labels above or beside them as a DataFrame."""
-    if table.has_row_numbers and len(table.header) > 2 and _can_name(table, 1):
-        table = table.without_first_column()
+    if len(table.rows) > 1 and (labels := naming_column(table)):
+        rest = range(table.has_row_numbers, len(table.header))
+        table = table.only([labels, *(k for k in rest if k != labels)])
     first, width = table.rows[0].cells, len(table.header)
     has_rows = first[0] == "" or not all(map(numerals.looks_numeric, table.cells(0)))
-    has_rows |= width > 1 and words.plain(first[0]) in NAMING
+    has_rows |= width > 1 and _is_for_names(first[0])
     has_header = (
         first[0] == ""
         or (has_rows and len(table.rows) == width)
@@ -195,6 +201,8 @@ def _array(table: Beside) -> Any:
         or words.plain(first[0]) in NAMING
     )
     has_rows |= has_header and len(table.rows) == width > 1 and table.texts(0) == table.header[1:]
+    if has_rows and width == 1:
+        raise ValueError(f"{table.path} has no column of numbers.")
     values = table.numbers(range(has_rows, width), has_header)
     index: Any = None
     if has_rows:

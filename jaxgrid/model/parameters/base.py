@@ -199,7 +199,7 @@ def as_field(
     if isinstance(space, Entries) and len(space.shape) == 2:
         value = labels.kept(name, labels.as_frame(value))
         axes, value = labels.axis_labels(value), checks.as_numbers(name, value)
-        value = labels.square_in_order(name, value, axes, space.names)
+        value = labels.square_in_order(name, value, axes, space.names, "group")
     values = checks.as_numbers(name, labels.on_space(name, value, space))
     if values.ndim and (
         values.ndim < len(base.shape) or values.shape != space.shape[: values.ndim]
