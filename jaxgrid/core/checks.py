@@ -39,7 +39,7 @@ def brief(value: Any) -> str:
 
 
 def as_numbers(name: str, value: Any) -> Values:
-    """A float64 copy of `value`, or the tracer that it is."""
+    """A float64 copy of `value`, with NaN where it is masked, or the tracer that it is."""
     if isinstance(value, jax.core.Tracer):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
@@ -47,10 +47,16 @@ def as_numbers(name: str, value: Any) -> Values:
     try:
         array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":
-            return np.array(array, dtype=np.float64)
+            array = np.array(array, dtype=np.float64)
+            return np.where(value.mask, np.nan, array) if np.ma.isMaskedArray(value) else array
     except (TypeError, ValueError):
         pass
     raise TypeError(f"{name} must be a number or an array of numbers, not {brief(value)}.")
+
+
+def unmasked(value: Any) -> Any:
+    """Zero where an array is masked, as a raster is where nobody lives. Any other value stays."""
+    return value.filled(0) if np.ma.isMaskedArray(value) else value
 
 
 def require(name: str, values: Values, good: Any, rule: str) -> None:

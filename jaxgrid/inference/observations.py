@@ -74,6 +74,11 @@ def _laid(name: str, values: Any, groups: Any, model: Model) -> tuple[Values, Sp
     if isinstance(values, By):
         members = [_laid(name, x, None, model)[0] for x in values.in_order(name, model.cells)]
         values, axes = checks.namespace(members).stack(members, axis=-1), [values.axis]
+    elif isinstance(values, labels.Crosstab):
+        named = [axis for axis in strata if axis in values.dims]
+        own = _columns(model, values.values.ndim - 1 > len(named), named)
+        own = own if len(own.shape) == values.values.ndim - 1 else model.cells
+        values, axes = labels.on_space(name, values, own, rows=True), list(own.strata) or None
     elif isinstance(values, labels.Labelled):
         names = labels.Directory(model.space.names or ())
         if strata and values.labels and all(names.find(x) is None for x in values.labels):
@@ -159,8 +164,6 @@ class Observations(eqx.Module):
                 continue
             labelled = labels.kept(name, given, rows=True)
             given = labelled.values if isinstance(labelled, labels.Labelled) else given
-            if np.ma.isMaskedArray(given):
-                given = np.ma.filled(np.ma.asarray(given, float), np.nan)
             counts = checks.as_numbers(name, given)
             if counts.shape[:1] != self.ts.shape:
                 raise ValueError(

@@ -66,7 +66,7 @@ def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
     """A table has a column for each compartment."""
     given = dict(given.items()) if labels.is_frame(given) else given
     checks.instance(name, given, Mapping, f"a mapping such as {example}")
-    return given
+    return {key: checks.unmasked(value) for key, value in given.items()}
 
 
 def _whole(name: str, value: Any, *, rows: bool = False) -> Values:

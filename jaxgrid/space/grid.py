@@ -135,7 +135,7 @@ class Grid(Space):
         self.mask = None if mask is None else self._checked(mask)
 
     def _checked(self, mask: ArrayLike) -> np.ndarray:
-        values = checks.as_numbers("mask", mask)
+        values = checks.as_numbers("mask", checks.unmasked(mask))
         if values.shape != self.shape:
             raise ValueError(f"mask must have the grid's shape {self.shape}, not {values.shape}.")
         checks.require("mask", values, (values == 0) | (values == 1), "True or False")

@@ -1,9 +1,10 @@
-"""Values that come with the names of their sites: a pandas Series or DataFrame, or a dict.
+"""Values that come with the names of sites or groups: from pandas or xarray, or a dict.
 
-On a network with names they are matched by label. A default index still goes by position.
+Named sites and groups are matched by label. A default index and a grid's axes go by position.
 """
 
 import difflib
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -85,9 +86,59 @@ class Labelled(eqx.Module):
 
 
 class Crosstab(Labelled):
-    """A whole table. `labels` are its columns', and are empty where they are only numbered."""
+    """Numbers with labels on any axis. They are empty where an axis is only numbered."""
 
-    rows: tuple[Any, ...] = eqx.field(static=True, default=())
+    #: Those of the axes before the last, whose own are `labels`.
+    before: tuple[tuple[Any, ...], ...] = eqx.field(static=True, default=())
+    #: What each axis is called, where the table says.
+    dims: tuple[Any, ...] = eqx.field(static=True, default=())
+
+
+def is_xarray(value: Any) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "indexes")
+
+
+def rows_first(value: Any) -> Any:
+    """An xarray with its axis of times or draws first, and any other value as it is."""
+    dims = [dim for dim in ("time", "replica", "draw") if is_xarray(value) and dim in value.dims]
+    return value.transpose(dims[0], ...) if dims else value
+
+
+def _crosstab(
+    values: Values, axes: Sequence[Any], dims: Any = (), ordered: bool = True
+) -> Crosstab:
+    *before, last = (tuple(axis or ()) for axis in axes)
+    return Crosstab(values, last, ordered, tuple(before), tuple(dims))
+
+
+def _unstacked(name: str, series: Any) -> Crosstab:
+    """A Series with several levels, as `groupby` gives, with an axis for each."""
+    index = series.index
+    codes, axes = zip(*(index.get_level_values(k).factorize() for k in range(index.nlevels)))
+    shape = tuple(map(len, axes))
+    if index.has_duplicates or len(index) != math.prod(shape) or np.min(codes) < 0:
+        raise ValueError(
+            f"{name} must have one value for each of the {math.prod(shape):,} combinations of its "
+            f"labels, not {len(index):,} for {len(index.unique()):,} of them."
+        )
+    values = np.empty(shape)
+    values[codes] = checks.as_numbers(name, series)
+    return _crosstab(values, [axis.tolist() for axis in axes], index.names)
+
+
+def _of_mapping(name: str, value: Mapping[Any, Any], rows: bool) -> Labelled:
+    members = list(value.values())
+    if not rows and members and all(hasattr(member, "keys") for member in members):
+        import pandas
+
+        return _unstacked(name, pandas.concat(map(pandas.Series, members), keys=list(value)))
+    numbers = checks.as_numbers(name, members)
+    if rows and numbers.ndim > 1:
+        numbers = numbers.swapaxes(0, 1)
+    if numbers.ndim <= 1 + rows:
+        return Labelled(numbers, tuple(value), is_ordered=False)
+    axes = [value if k == rows else () for k in range(numbers.ndim)]
+    return _crosstab(numbers, axes, ordered=False)
 
 
 def kept(name: str, value: Any, *, rows: bool = False) -> Any:
@@ -96,46 +147,86 @@ def kept(name: str, value: Any, *, rows: bool = False) -> Any:
     With `rows` its first axis is times or draws, so only a table's columns or a dict's keys count.
     """
     if isinstance(value, Mapping):
-        numbers = checks.as_numbers(name, list(value.values()))
-        return Labelled(numbers.T if rows else numbers, tuple(value), is_ordered=False)
+        return _of_mapping(name, value, rows)
+    if is_xarray(value) and value.ndim > rows:
+        value = rows_first(value) if rows else value
+        axes = [value.indexes[dim].tolist() if dim in value.indexes else () for dim in value.dims]
+        return _crosstab(checks.as_numbers(name, value), [()] * rows + axes[rows:], value.dims)
     if is_frame(value) and rows:
         labels = _labels(value.columns)
     elif is_frame(value) and value.shape[1] == 1 and _labels(value.index):
         return kept(name, value.iloc[:, 0])
     elif is_frame(value):
-        index, columns = (_labels(axis) or () for axis in (value.index, value.columns))
-        return Crosstab(checks.as_numbers(name, value), columns, rows=index)
+        axes = [_labels(value.index), _labels(value.columns)]
+        return _crosstab(checks.as_numbers(name, value), axes)
+    elif hasattr(value, "iloc") and not rows:
+        if value.index.nlevels > 1:
+            return _unstacked(name, value)
+        labels = _labels(value.index)
     else:
-        is_series = hasattr(value, "iloc") and not is_frame(value) and not rows
-        labels = _labels(value.index) if is_series else None
+        return value
     return value if labels is None else Labelled(checks.as_numbers(name, value), labels)
 
 
+def _unnamed(name: str) -> TypeError:
+    return TypeError(f"{name} can be a dict by site only on a jg.Network with names.")
+
+
 def in_order(name: str, value: Any, names: Sequence[str] | None, *, rows: bool = False) -> Any:
-    """The value with its labelled axis in the order of the sites."""
+    """The value with its last axis in the order of the sites."""
     value = kept(name, value, rows=rows)
     if not isinstance(value, Labelled):
         return value
-    if names is not None and not isinstance(value, Crosstab):
+    is_table = isinstance(value, Crosstab) and value.values.ndim > 1 + rows
+    if names is not None and value.labels and not is_table:
         return value.values[..., Directory(names).order(name, value.labels)]
     if not value.is_ordered:
-        raise TypeError(f"{name} can be a dict by site only on a jg.Network with names.")
+        raise _unnamed(name)
     return value.values
 
 
+def _targets(value: Labelled, space: Any, named: dict[int, Directory], rows: bool) -> list[int]:
+    """For each axis of a value, which of the space's it is: by its name, labels or position."""
+    axes, dims = _axes(value)[rows:], getattr(value, "dims", ())[rows:]
+    found: list[int | None] = []
+    for k, labels in enumerate(axes):
+        fits = [j for j, own in named.items() if labels and None not in map(own.find, labels)]
+        if dims and dims[k] in space.strata:
+            fits = [space.dims.index(dims[k])]
+        fits = [j for j in fits if j not in found]
+        found.append(k if k in fits else next(iter(fits), None))
+    free = (j for j in range(len(space.shape)) if j not in found)
+    return [next(free) if j is None else j for j in found]
+
+
+def _axes(value: Labelled) -> tuple[tuple[Any, ...], ...]:
+    before = value.before if isinstance(value, Crosstab) else ((),) * (value.values.ndim - 1)
+    return *before, value.labels
+
+
 def on_space(name: str, value: Any, space: Any, *, rows: bool = False) -> Any:
-    """The same, where a table may be of sites by groups, and labels on one site are groups."""
-    value, groups = kept(name, value, rows=rows), next(iter(space.strata.values()), None)
-    if isinstance(value, Crosstab) and groups and value.values.ndim == len(space.base.shape) + 1:
-        values = value.values
-        if value.rows and space.base.names:
-            values = values[Directory(space.base.names).order(name, value.rows)]
-        return (
-            values[:, Directory(groups, "group").order(name, value.labels)]
-            if value.labels
-            else values
-        )
-    return in_order(name, value, space.base.names if space.base.shape else groups, rows=rows)
+    """The value with the space's axes in the space's order, up to the last that it has."""
+    value = kept(name, value, rows=rows)
+    if not isinstance(value, Labelled):
+        return value
+    if value.values.ndim == rows == 1:  # a dict of numbers, where lists were due
+        return in_order(name, value, space.base.names)
+    if value.values.ndim - rows > len(space.shape):
+        return in_order(name, value, None)
+    named = {0: Directory(space.base.names)} if space.base.names else {}
+    for k, groups in enumerate(space.strata.values(), start=len(space.base.shape)):
+        named[k] = Directory(groups, "group")
+    values, targets = value.values, _targets(value, space, named, rows)
+    for k, (labels, target) in enumerate(zip(_axes(value)[rows:], targets), start=rows):
+        if labels and target in named:
+            values = values[(slice(None),) * k + (named[target].order(name, labels),)]
+        elif labels and not value.is_ordered:
+            raise _unnamed(name)
+    xp, absent = checks.namespace(values), [j for j in range(max(targets)) if j not in targets]
+    values = values.transpose(*range(rows), *(rows + np.argsort(targets)).tolist())
+    for j in absent:
+        values = xp.repeat(xp.expand_dims(values, rows + j), space.shape[j], rows + j)
+    return values
 
 
 def as_frame(matrix: Any) -> Any:
@@ -151,8 +242,10 @@ def as_frame(matrix: Any) -> Any:
 
 def axis_labels(matrix: Any) -> tuple[tuple[Any, ...] | None, tuple[Any, ...] | None]:
     """Those of a table's rows and columns. Unlabelled rows follow the columns, and the reverse."""
-    if isinstance(matrix, Crosstab):
-        rows, columns = matrix.rows or None, matrix.labels or None
+    if is_xarray(matrix) and matrix.ndim == 2:
+        matrix = kept("a matrix", matrix)
+    if isinstance(matrix, Crosstab) and len(matrix.before) == 1:
+        rows, columns = matrix.before[0] or None, matrix.labels or None
     elif is_frame(matrix):
         rows, columns = _labels(matrix.index), _labels(matrix.columns)
     else:
@@ -170,6 +263,8 @@ def square_in_order(
     kind: str = "site",
 ) -> Values:
     """A matrix with these `axis_labels`, in the order of the sites."""
+    if names is None and labels[0] != labels[1] and set(labels[0]) == set(labels[1]):
+        names = list(map(str, labels[0]))  # the columns at least must follow the rows
     if names is None or labels[0] is None:
         return values
     rows, columns = (

@@ -136,6 +136,16 @@ def _links(table: Any, names: Sequence[str] | None) -> scipy.sparse.csr_array:
     return links
 
 
+def _outlines(shapes: Any, names: Sequence[str] | None) -> Sequence[Any]:
+    """In the order of the sites, where they come with labels."""
+    if not hasattr(shapes, "keys"):
+        return shapes
+    keys, outlines = zip(*shapes.items())
+    is_numbered = names is None or keys == tuple(range(len(keys)))
+    order = range(len(keys)) if is_numbered else labels.Directory(names or ()).order("shapes", keys)
+    return [outlines[k] for k in order]
+
+
 class Network(Space):
     """Sites between which an individual moves from i to j at `mu * rates[i, j]`.
 
@@ -170,7 +180,8 @@ class Network(Space):
     ) -> None:
         tables = list(rates.values) if is_scheduled(rates) else [labels.as_frame(rates)]
         names = labels.axis_labels(tables[0])[0] if names is None else names
-        known, self.shapes = None if names is None else [str(name) for name in names], shapes
+        known = None if names is None else [str(name) for name in names]
+        self.shapes = None if shapes is None else _outlines(shapes, known)
         layers = [_links(table, known) for table in tables]
         self.rates = layers[0]
         if is_scheduled(rates):
@@ -188,7 +199,7 @@ class Network(Space):
                 )
         self.positions = None
         if positions is not None:
-            if labels.is_frame(positions):
+            if labels.is_frame(positions) or labels.is_xarray(positions):
                 positions = positions.T  # type: ignore[union-attr]
             elif not hasattr(positions, "iloc") and not isinstance(positions, dict):
                 positions = checks.as_numbers("positions", positions).T

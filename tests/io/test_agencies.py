@@ -374,3 +374,13 @@ def test_a_workbooks_text_among_its_whole_numbers_has_thousands(text):
 def test_a_semicolon_in_one_name_is_no_delimiter():
     text = "town; county,2021-03-11,2021-03-12|Aton,3,2|Bee-on-Sea,6,5"
     assert read(text, None, space=AB).values["infection"].tolist() == [[3, 6], [2, 5]]
+
+
+@pytest.mark.parametrize("text", ["1,5\n2,7\n3,4", "2021-01-01,5\n2021-01-02,7\n2021-01-03,4"])
+def test_a_table_without_a_header_loses_no_row_in_silence(text):
+    with pytest.raises(ValueError, match="Put a header above it"):
+        read(text, None)
+
+
+def test_a_column_of_ids_is_no_time():
+    assert_reads(read("id,elapsed,n\n1,7,5\n2,14,7\n3,21,4"), [7, 14, 21], [5, 7, 4])

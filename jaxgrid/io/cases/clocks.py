@@ -103,7 +103,9 @@ def likeliest_column(sheet: Sheet, taken: Collection[int]) -> int:
         name = sheet.header[k]
         beside_index = name != "" and len(free) == 2  # pandas leaves its index unnamed
         is_named = words.plain(name) in words.TIME
-        return is_named, _holds(sheet, k, is_date), words.says(name, words.TIME), beside_index
+        is_other = name != "" and words.says(name, words.NOT_COUNTS - words.YEAR)
+        is_timely = _holds(sheet, k, is_date), words.says(name, words.TIME)
+        return is_named, *is_timely, not is_other, beside_index
 
     return max(free, key=merit)
 

@@ -39,7 +39,13 @@ def _sheet(path: Any, sites: Sites, options: Options, encoding: str | None) -> S
         readings: list[tables.Table] = [tables.Frame(pandas.DataFrame(path))]
     else:
         readings = list(tables.readings(files.contents(path), [*names, *sites.names], encoding))
-    return find_sheet(readings, names, sites, options.time is None, options.sheet)
+    sheet = find_sheet(readings, names, sites, options.time is None, options.sheet)
+    if not names and sheet.lacks_a_header():
+        raise ValueError(
+            f"The first row, {sheet.listed(range(len(sheet.header)))}, reads like those below it. "
+            "Put a header above it with the columns' names, such as date and cases."
+        )
+    return sheet
 
 
 def _notes(

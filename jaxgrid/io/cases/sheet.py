@@ -12,7 +12,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.numerals import Cell
 from jaxgrid.core.text import folded, loosely
 from jaxgrid.io.cases import words
-from jaxgrid.io.cases.dates import is_value
+from jaxgrid.io.cases.dates import is_date, is_value
 from jaxgrid.io.tables import Cells, Frame, Row, Table
 
 # The header is looked for among this many rows, and fewer where they hold many cells.
@@ -64,6 +64,14 @@ class Sheet:
         codes = self.cells.codes[:, index]
         codes = codes[codes != 0]
         return self.cells.distinct[codes[:: max(len(codes) // SAMPLE, 1)]].tolist()
+
+    def lacks_a_header(self) -> bool:
+        """Whether the row that was taken for it is data, and not times above their counts."""
+        below = self.cells.distinct[self.cells.codes[0]]
+        if any(map(is_date, self.header)):
+            return any(is_date(a) and is_date(b) for a, b in zip(self.header, below))
+        is_numbered = list(map(str, self.header)) == list(map(str, range(len(self.header))))
+        return len(self.numbers) > 1 and all(map(is_value, self.header)) and not is_numbered
 
     def place(self, row: int, column: int) -> str:
         return f"Row {self.numbers[row]}, column {str(self.header[column])!r}"

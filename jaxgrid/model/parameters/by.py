@@ -40,6 +40,10 @@ class By(Parameter):
     def __init__(self, axis: str, values: Any) -> None:
         checks.instance("By's axis", axis, str, 'the name of an axis, such as "age"')
         self.axis, self.groups, self.stride, self.cells = axis, None, 1, 0
+        if labels.is_xarray(values) and values.ndim:
+            dim = axis if axis in values.dims else values.dims[0]
+            values = values.transpose(dim, ...)
+            values = dict(zip(values.indexes[dim], values)) if dim in values.indexes else values
         if hasattr(values, "items"):
             is_numbered = type(getattr(values, "index", None)).__name__ == "RangeIndex"
             names, members = zip(*values.items()) if len(values) else ((), ())

@@ -31,6 +31,7 @@ class Table(Parameter):
 
     def __init__(self, times: Any, values: Any) -> None:
         kind = type(self).__name__
+        values = labels.rows_first(values)
         self.times = checks.increasing(f"{kind} times", times)
         if np.isscalar(values) or getattr(values, "ndim", 1) == 0 or len(values) != len(self.times):
             raise ValueError(
@@ -38,7 +39,7 @@ class Table(Parameter):
                 f"not {checks.brief(values)}."
             )
         # A table's columns may be sites. A Series's labels are times.
-        is_series = hasattr(values, "to_numpy") and not labels.is_frame(values)
+        is_series = hasattr(values, "to_numpy") and values.ndim == 1
         if isinstance(values, list | tuple):
             values = [labels.kept(f"{kind} values", value) for value in values]
         self.values = values.to_numpy() if is_series else values
@@ -50,7 +51,7 @@ class Table(Parameter):
             check = checks.finite if signed else checks.non_negative
             return self.fitted(check(name, self.values))
         given = self.values
-        if labels.is_frame(given):
+        if labels.is_frame(given) or labels.is_xarray(given):
             given = np.asarray(labels.on_space(name, given, space, rows=True))
         rows = [
             as_field(f"{name}[{k}]", value, space, signed=signed) for k, value in enumerate(given)
