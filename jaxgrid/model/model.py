@@ -23,10 +23,11 @@ from jaxgrid.model.events import Ageing, Event, Infection, compartment_names
 from jaxgrid.model.formulas import Formulas
 from jaxgrid.model.groups import MOST_GROUPS, Axis, Groups
 from jaxgrid.model.infectivity import Infectivity
+from jaxgrid.model.merging import merged
 from jaxgrid.model.parameters.base import Parameter
 from jaxgrid.model.parameters.constant import as_parameter
 from jaxgrid.model.parameters.latent import Latent
-from jaxgrid.model.references import check_event, check_transfer, formulas_of
+from jaxgrid.model.references import check_event, check_transfer, for_conditions, formulas_of
 from jaxgrid.model.transfers import Transfer, given_of
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
@@ -43,12 +44,6 @@ LINKS = "network.links"
 
 def _is_migration(name: str) -> bool:
     return name.partition(".")[0] == "mu"
-
-
-def _for_conditions(mu: Any, name: str = "mu") -> dict[str, Any]:
-    """Migration under names that no formula can use, so that a `Switch` in it is found."""
-    rates = mu if isinstance(mu, Mapping) else {"": mu}
-    return {f"={name}.{key}": rate for key, rate in rates.items()}
 
 
 class Model(eqx.Module):
@@ -161,13 +156,13 @@ class Model(eqx.Module):
 
         params = dict(params)
         mu = params.pop("mu", mu)
-        params = self._kernel_params | self._timetables | params
+        params = self._kernel_params | self.timetables | params
         for name in params:
             if not isinstance(name, str) or not name or _is_migration(name):
                 raise ValueError(f"params: {name!r} cannot be a parameter's name; use another.")
         checks.instance("define", define, Mapping | None, "a mapping from names to formulas")
-        self._read_formulas(params | _for_conditions(mu), define or {})
-        used = sorted({*self._named, *self._kernel_params, *self._timetables})
+        self._read_formulas(params | for_conditions(mu), define or {})
+        used = sorted({*self._named, *self._kernel_params, *self.timetables})
         for name in params:
             checks.one_of("a key of params, which a transition must use", name, used)
         self.values = self._checked(params | {"mu": mu})
@@ -188,7 +183,7 @@ class Model(eqx.Module):
         return {k: v for e in self.events if e.contact for k, v in e.contact.params.items()}
 
     @property
-    def _timetables(self) -> dict[str, Any]:
+    def timetables(self) -> dict[str, Any]:
         """The schedules of links and of commuting."""
         found = {k: v for e in self.events if e.contact for k, v in e.contact.tables.items()}
         return found | ({} if self.space.timetable is None else {LINKS: self.space.timetable})
@@ -196,7 +191,7 @@ class Model(eqx.Module):
     @property
     def tables(self) -> dict[str, Entries]:
         """What the parameters are laid on whose entries are no sites."""
-        own = {name: Entries(np.shape(s.values)[1:]) for name, s in self._timetables.items()}
+        own = {name: Entries(np.shape(s.values)[1:]) for name, s in self.timetables.items()}
         return own | {k: v for axis in self.groups.axes for k, v in axis.tables.items()}
 
     def _laid(self, name: str, event: Event) -> Event:
@@ -227,7 +222,7 @@ class Model(eqx.Module):
 
     def _settle(self) -> None:
         """Check, and tell the births, what follows from the kinds of the parameters."""
-        if self.infectivity and (self.latents or self._timetables):
+        if self.infectivity and (self.latents or self.timetables):
             raise ValueError("Varying infectivity takes no Switch, RandomWalk or changing links.")
         kinds.check_kinds(self)
         vars(self)["events"] = tuple(kinds.with_axes(self, event) for event in self.events)
@@ -331,7 +326,7 @@ class Model(eqx.Module):
         if self.latents or any(isinstance(value, Parameter) for value in changes.values()):
             every = values | changes
             named = {k: v for k, v in every.items() if not _is_migration(k)}
-            moving = [_for_conditions(v, k) for k, v in every.items() if _is_migration(k)]
+            moving = [for_conditions(v, k) for k, v in every.items() if _is_migration(k)]
             changed._read_formulas(dict(ChainMap(named, *moving)), self.define)
         values = values | changed._checked(changes)
         if "mu" in values and any(name in values for name in by_compartment):
@@ -371,9 +366,8 @@ class Model(eqx.Module):
         >>> sir.extend(["D"], {"death": jg.Transition("I", "D", "delta")}, params={"delta": 0.01})
         Model(S-I-R-D on WellMixed(), beta=0.5, alpha=0.25, delta=0.01, mu=0)
         """
-        return self._rebuilt(
-            self.groups, compartments, infected, transitions, transfers, params, define
-        )
+        parts = compartments, transitions, transfers, params, define, infected
+        return Model(**merged(self, self.groups, *parts))
 
     def stratify(
         self,
@@ -418,49 +412,7 @@ class Model(eqx.Module):
             raise ValueError(
                 f"groups: a site may have at most {MOST_GROUPS:,}, not {math.prod(both.shape):,}."
             )
-        return self._rebuilt(both, (), None, None, None, own, None)
-
-    def _rebuilt(self, groups: Groups, compartments: Any, infected: Any, *mappings: Any) -> "Model":
-        for name, given in zip(("transitions", "transfers", "params", "define"), mappings):
-            checks.instance(name, given, Mapping | None, "a mapping by name")
-        if self.infectivity:
-            raise ValueError(
-                "A model of varying infectivity cannot be extended or stratified; use with_params."
-            )
-        transitions, transfers, params, define = (dict(given or {}) for given in mappings)
-        added = compartment_names("compartments", compartments)
-        names = tuple(dict.fromkeys((*self.compartments, *added)))
-        events = {k: v for k, v in self.transitions.items() if k not in transfers} | transitions
-        transfers = {k: v for k, v in self.transfers.items() if k not in transitions} | transfers
-        for name, event in events.items():
-            check_event(name, event, names)
-        for name, transfer in transfers.items():
-            check_transfer(name, transfer, names)
-        dropped = {*define, "mu", *self._timetables}
-        inherited = {k: v for k, v in self.params.items() if k not in dropped}
-        define = {k: v for k, v in self.define.items() if k not in params} | define
-        kernels = {k: v for e in events.values() if e.contact for k, v in e.contact.params.items()}
-        mu = params.get("mu", self.params["mu"])
-        known = {k: v for k, v in (kernels | inherited | params).items() if k != "mu"}
-        for _ in known:  # until no dropped switch has left a parameter of its own unused
-            both = formulas_of(
-                events, transfers, groups, known | _for_conditions(mu), names, define
-            )
-            used = both[0].parameters | both[1].parameters | {*kernels, *params}
-            if used >= set(known):
-                break
-            known = {name: value for name, value in known.items() if name in used}
-        return Model(
-            self.space,
-            names,
-            events,
-            known,
-            mu,
-            define=define,
-            infected=self.named_infected if infected is None else infected,
-            transfers=transfers,
-            _groups=groups,
-        )
+        return Model(**merged(self, both, params=own))
 
     def mu_name(self, compartment: str) -> str:
         """The parameter that moves a compartment, or "" where it stays put."""

@@ -75,3 +75,9 @@ def formulas_of(
         for sources in (rates, instants)
     )
     return first, second
+
+
+def for_conditions(mu: Any, name: str = "mu") -> dict[str, Any]:
+    """Migration under names that no formula can use, so that a `Switch` in it is found."""
+    rates = mu if isinstance(mu, Mapping) else {"": mu}
+    return {f"={name}.{key}": rate for key, rate in rates.items()}

@@ -158,7 +158,7 @@ def _event(event: Event, space: Space) -> dict[str, Any]:
 def model_tables(model: Model) -> dict[str, Any]:
     if model.infectivity:
         raise NeedsCode("the curves of varying infectivity")
-    params = {k: value_of(x, k) for k, x in model.params.items() if k not in model._timetables}
+    params = {k: value_of(x, k) for k, x in model.params.items() if k not in model.timetables}
     groups = {}
     for axis in model.groups.axes:
         is_plain = axis.contacts == f"{axis.name}.contacts"
