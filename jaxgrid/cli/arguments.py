@@ -167,7 +167,11 @@ def _simulate(command: argparse.ArgumentParser) -> None:
 def _running(command: argparse.ArgumentParser) -> None:
     add, count = command.add_argument, _number(1, whole=True)
     add("--horizon", type=_number(0, strict=True), help="the last time (default: 100)")
-    add("--times", type=count, help="how many times to report after 0 (default: 100)")
+    add(
+        "--times",
+        type=count,
+        help="how many times to report after 0 (default: 100, or as [run] spaces them)",
+    )
     add("--replicas", type=count, help="default: 256")
     add("--method", choices=("leap", "exact", "euler"), help="default: leap")
     add("--backend", choices=("auto", "xla", "warp"), help="of --method exact (default: auto)")

@@ -41,5 +41,5 @@ def run(arguments: argparse.Namespace) -> None:
         "outbreaks.",
         flush=True,
     )
-    save_table(arguments.output, lambda: _table(study))
+    save_table(arguments.output, lambda: file.with_dates(_table(study)))
     save_picture(arguments.plot, lambda: study.plot(arguments.key, dates=file.run.get("date")))

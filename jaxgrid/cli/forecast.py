@@ -12,6 +12,7 @@ from jaxgrid.cli.arguments import refuse_beside_a_file
 from jaxgrid.cli.fit import fitted
 from jaxgrid.cli.reading import inputs_of
 from jaxgrid.cli.running import save_picture, save_table
+from jaxgrid.io.cases.spacing import next_months
 from jaxgrid.io.models.building import method_of
 from jaxgrid.io.models.files import StudyFile
 
@@ -37,6 +38,13 @@ def _from_file(
     }
     source = jg.particle_filter(study.model, study.start, data, noise=study.noise, **options)
     return source, [f"the model and noise of {study.path}, whose parameters are taken as known"]
+
+
+def _times_ahead(data: jg.Observations, count: int) -> np.ndarray:
+    if data.dates is not None and (months := next_months(data.dates, count)) is not None:
+        return months
+    spacing = np.median(np.diff(data.ts)) if len(data.ts) > 1 else data.ts[0]
+    return data.ts[-1] + spacing * np.arange(1, count + 1)
 
 
 def _quantiles(ahead: jg.Forecast) -> pandas.DataFrame:
@@ -72,8 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
         _from_file(arguments, study, data) if study else drifting.filtered(arguments, data)
     )
     print("\n- ".join(["Assumed:", *assumed]), end="\n\n", flush=True)
-    spacing = np.median(np.diff(data.ts)) if len(data.ts) > 1 else data.ts[0]
-    ts = data.ts[-1] + spacing * np.arange(1, arguments.ahead + 1)
+    ts = _times_ahead(data, arguments.ahead)
     ahead = jg.forecast(
         source, ts, replicas=arguments.replicas, seed=arguments.seed, particles=arguments.particles
     )

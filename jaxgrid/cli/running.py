@@ -24,6 +24,24 @@ def client_of(address: str | None) -> Any:
     return distributed.Client(address, timeout=10)
 
 
+def _times(arguments: argparse.Namespace, model: "jg.Model", own: Any, t0: float) -> np.ndarray:
+    """A model file's `own` keep their spacing up to another horizon."""
+    if own is not None and not (arguments.horizon or arguments.times):
+        return own
+    end = arguments.horizon or (t0 + 100 if own is None else own[-1])
+    first, count, step = t0, arguments.times or 100, None
+    if own is not None and not arguments.times and len(own) > 1 and end > own[0]:
+        gaps = np.diff(own)
+        if np.allclose(gaps, gaps[0]):
+            first, step = own[0], gaps[0]
+            count = int(np.ceil((end - first) / step - 1e-6))
+    size = 128 * (count + 1) * len(model.keys) * model.cells.size
+    checks.fits_in_memory(f"--times {count}", size, "Ask for fewer.")
+    if step is None:
+        return np.linspace(first, end, count + 1)
+    return np.append(first + step * np.arange(count), end)
+
+
 def options_of(
     arguments: argparse.Namespace, model: "jg.Model", run: Mapping[str, Any]
 ) -> dict[str, Any]:
@@ -33,19 +51,11 @@ def options_of(
         for k in ("replicas", "seed", "method", "dt", "backend")
         if (x := getattr(arguments, k)) is not None
     }
-    own = {
-        key: x
-        for key, x in run.items()
-        if "method" not in flags or key not in ("dt", "capacity", "backend")
-    }
+    is_other = flags.get("method") not in (None, run.get("method", "leap"))
+    own = {k: x for k, x in run.items() if not (is_other and k in ("dt", "capacity", "backend"))}
     given, t0 = {"replicas": 256, "seed": 0, "method": "leap"} | own | flags, run.get("t0", 0.0)
     if given["method"] == "exact" and "dt" in given:
         raise ValueError("--dt is the leap's step; --method exact has none.")
-    ts, count = run.get("times"), arguments.times or 100
-    if ts is None or arguments.horizon or arguments.times:
-        size = 128 * (count + 1) * len(model.keys) * model.cells.size
-        checks.fits_in_memory(f"--times {count}", size, "Ask for fewer.")
-        ts = np.linspace(t0, arguments.horizon or (t0 + 100 if ts is None else ts[-1]), count + 1)
     if set(given) <= {"replicas", "seed", "method", "dt"} and given["method"] == "leap":
         method: Any = jg.TauLeap(given.get("dt"))  # type: ignore[arg-type]
     else:
@@ -53,7 +63,7 @@ def options_of(
 
         method = method_of(given)
     return {key: given[key] for key in ("replicas", "seed")} | {
-        "ts": ts,
+        "ts": _times(arguments, model, run.get("times"), t0),
         "t0": t0,
         "method": method,
         "store": arguments.store,

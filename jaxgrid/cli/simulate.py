@@ -68,10 +68,11 @@ def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Any]:
     ), start
 
 
-def _table(runs: jg.Ensemble, by_site: bool) -> Any:
+def _table(runs: jg.Ensemble, by_site: bool, study: Any) -> Any:
     from jaxgrid.io.writing import tidy
 
-    return tidy(runs, by_site).reset_index()
+    table = tidy(runs, by_site).reset_index()
+    return study.with_dates(table) if study else table
 
 
 def _picture(
@@ -100,6 +101,7 @@ def _picture(
 
 def run(arguments: argparse.Namespace) -> None:
     settings: dict[str, Any] = {}
+    study = None
     if arguments.file is None:
         model, start = _preset(arguments)
     else:
@@ -119,7 +121,7 @@ def run(arguments: argparse.Namespace) -> None:
         _report(runs) if runs.layout.infections and runs.layout.infected else runs._table().tail(),
         flush=True,
     )
-    save_table(arguments.output, lambda: _table(runs, arguments.by_site))
+    save_table(arguments.output, lambda: _table(runs, arguments.by_site, study))
     is_preset = arguments.file is None
     save_picture(
         arguments.plot,

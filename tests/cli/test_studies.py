@@ -11,7 +11,9 @@ import pandas as pd
 import pytest
 
 import jaxgrid as jg
-from jaxgrid.cli import doctor, main
+from jaxgrid.cli import doctor, forecast, main
+from jaxgrid.cli.arguments import parser
+from jaxgrid.cli.running import options_of
 
 slow = pytest.mark.slow
 
@@ -25,6 +27,7 @@ def test_the_example_is_simulated_compared_and_forecast(tmp_path, monkeypatch, c
     assert main(["new"]) == 2 and main(["simulate", "model.toml", "--beta", "1"]) == 2
     assert main(["simulate", "model.toml", "--set", "beta=0", "--output", "s.csv"]) == 0
     assert pd.read_csv("s.csv").groupby(["replica", "time"]).R.sum().max() == 30
+    assert pd.read_csv("s.csv").query("time == 27").date.unique().tolist() == ["2025-02-01"]
     assert pd.read_csv("forecast.csv")["50.0%"].is_monotonic_decreasing
     ends = (
         pd.read_parquet("scenarios.parquet")
@@ -38,6 +41,39 @@ def test_the_example_is_simulated_compared_and_forecast(tmp_path, monkeypatch, c
     assert main(["forecast", "known.toml", "cases.csv", "--output", "f.csv"]) == 0
     assert pd.read_csv("f.csv")["50.0%"].is_monotonic_decreasing
     assert "taken as known" in capsys.readouterr().out and len(list(tmp_path.glob("*.png"))) == 3
+
+
+def test_flags_change_only_what_they_name_of_a_files_run():
+    def options(*flags):
+        run = {"times": np.arange(7.0, 30, 7), "method": "euler", "dt": 0.5}
+        arguments = parser().parse_args(["simulate", *flags])
+        return options_of(arguments, jg.si(jg.WellMixed(), 1.0), run)
+
+    assert options("--horizon", "42")["ts"].tolist() == [7, 14, 21, 28, 35, 42]
+    assert options("--horizon", "20")["ts"].tolist() == [7, 14, 20]
+    assert options("--times", "2")["ts"].tolist() == [0, 14, 28]
+    assert options("--method", "euler")["method"] == jg.Euler(0.5)
+    assert options("--method", "leap")["method"] == jg.TauLeap()
+
+
+def test_the_data_keep_the_clock_of_the_model_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(["new"]) == 0
+    study = jg.read_study("model.toml")
+    pathlib.Path("days.csv").write_text("day,cases\n7,3\n14,9\n21,4", "utf-8")
+    assert study.read("days.csv").ts.tolist() == [7, 14, 21]
+    assert study.read(start="2025-01-05").ts.tolist() == study.data.ts.tolist()
+    with pytest.raises(ValueError, match="not the date of time 0"):
+        study.read(start="2025-01-01")
+
+
+@pytest.mark.parametrize(
+    "frequency, ahead", [("ME", ["2024-02-29", "2024-03-31"]), ("MS", ["2024-02-01", "2024-03-01"])]
+)
+def test_months_are_forecast_by_the_calendar(frequency, ahead):
+    dates = pd.date_range("2023-10-01", periods=4, freq=frequency)
+    data = jg.read_observations(pd.DataFrame({"date": dates, "n": [3, 9, 4, 5]}), {"cases": "n"})
+    assert forecast._times_ahead(data, 2).astype(str).tolist() == ahead
 
 
 @slow

@@ -15,6 +15,7 @@ from jaxgrid.io.cases.times import start_of
 
 # A gap of more intervals than this gets only the row that ends it.
 LONGEST_GAP = 1000
+NEEDS_DATES = "start= needs dates, and these times are plain numbers. Leave it out."
 
 
 class Spacing(NamedTuple):
@@ -43,6 +44,17 @@ def _months(days: np.ndarray, are_months: bool) -> np.ndarray | None:
             firsts = np.arange(months[0] - one, months[-1] + one, one)
             return firsts.astype("datetime64[D]").astype(float) - shift
     return None
+
+
+def next_months(dates: np.ndarray, count: int) -> np.ndarray | None:
+    """Where the dates are the first or the last days of months, the next such. Otherwise None."""
+    days = (dates - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+    if _months(days, are_months=False) is None:
+        return None
+    last = dates[-1].astype("datetime64[D]")
+    shift = np.timedelta64(int(last != last.astype("datetime64[M]")), "D")
+    months = (last + shift).astype("datetime64[M]") + np.arange(1, count + 1).astype("m8[M]")
+    return months.astype("datetime64[D]") - shift
 
 
 def _usual_step(gaps: np.ndarray) -> float | None:
@@ -110,7 +122,7 @@ def _binned(values: np.ndarray, step: float, origin: float) -> tuple[np.ndarray,
 def spacing_of(clock: Clock, options: Options, counts_events: bool) -> Spacing:
     values, are_dates, periods = clock.times
     if options.start is not None and not are_dates:
-        raise ValueError("start= needs dates, and these times are plain numbers. Leave it out.")
+        raise ValueError(NEEDS_DATES)
     origin = start_of(options, clock.cells) if options.start is not None else None
     if are_dates and counts_events:
         stamps = np.unique(values)

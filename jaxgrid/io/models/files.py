@@ -22,6 +22,7 @@ from jaxgrid.io import files
 from jaxgrid.io.cases.dates import is_date
 from jaxgrid.io.cases.options import Options
 from jaxgrid.io.cases.read import read_observations
+from jaxgrid.io.cases.spacing import NEEDS_DATES, as_dates
 from jaxgrid.io.cases.times import days_of, start_of
 from jaxgrid.io.models import building
 from jaxgrid.io.models.beside import path_of
@@ -95,10 +96,33 @@ class StudyFile:
                 given.pop("columns"), "observed.columns", (), self.model.keys
             ).items()
         }
-        given = (
-            {"start": self.run["date"]} if "date" in self.run and "start" not in given else {}
-        ) | given
-        return read_observations(table, columns, space=self.model.space, **given)
+        read = functools.partial(read_observations, table, columns, space=self.model.space, **given)
+        if "date" not in self.run:
+            return read()
+        if "start" in given:
+            if start_of(Options(columns, start=given["start"]), ()) != _origin(self.run["date"]):
+                raise ValueError(
+                    f"The data's start, {given['start']}, is not the date of time 0 under [run], "
+                    f"{self.run['date']}. Leave one of them out."
+                )
+            return read()
+        try:
+            return read(start=self.run["date"])
+        except ValueError as error:
+            if NEEDS_DATES not in str(error):
+                raise
+        return read()
+
+    def with_dates(self, table: pandas.DataFrame) -> pandas.DataFrame:
+        """A table of results, with a date after its time where [run] has one."""
+        origin = _origin(self.run.get("date"))
+        if origin is None or "date" in table:
+            return table
+        dated = table.copy(deep=False)
+        dated.insert(
+            table.columns.get_loc("time") + 1, "date", as_dates(origin + table.time.values)
+        )
+        return dated
 
 
 def _tables(path: pathlib.Path) -> dict[str, Any]:
