@@ -32,7 +32,7 @@ def cases(plain, formulas, quick, extra=()):
 
 
 # Other seeds have the same features.
-REPEATS = (2, 6, 12, 20, 24, 103, 105, 107, 108, 109, 110, 111)
+REPEATS = (2, 6, 14, 20, 26, 103, 105, 107, 108, 109, 110, 111)
 
 
 @cases(range(100, 112), range(0, 27, 2), quick=[100], extra=REPEATS)
@@ -44,7 +44,7 @@ def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
         assert case.error(case.means(model, start, TS), true) < 0.015, values
 
 
-@cases(range(100, 106), range(0, 27, 2), quick=[101, 0], extra=[2, 12, 20])
+@cases(range(100, 106), range(0, 27, 2), quick=[0], extra=[2, 12, 20])
 def test_exact_has_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
     model, law = case.model(reverse=shape % 4 == 0), case.law(2.0)
@@ -52,7 +52,7 @@ def test_exact_has_the_law_of_the_master_equation(shape, formulas):
         assert p_value(case, model, law, jg.Exact(backend=backend)) > 1e-3, backend
 
 
-@cases([100, 102, 104], [3, 22], quick=[], extra=[100, 104, 22])
+@cases([100, 102, 104], [3, 22], quick=[], extra=[100, 102, 104, 22])
 def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
     for values in range(2):
         case = GroupedCase(shape, values, formulas=formulas)
@@ -111,7 +111,7 @@ def test_the_order_of_events_and_compartments_changes_no_replica(shape, formulas
     assert same.mean() > 0.97  # a sum in another order may round otherwise
 
 
-@cases([100, 104], [0, 6, 10, 15, 21], quick=[], extra=[104, 21])
+@cases([100, 104], [0, 6, 10, 15, 21], quick=[], extra=[104, 6, 10, 21])
 def test_gradients_match_finite_differences(shape, formulas):
     """Of the total time spent infectious, in a random direction through every parameter."""
     case = Case(shape, formulas=formulas, people=1e5)

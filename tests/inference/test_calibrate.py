@@ -6,7 +6,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.stats
-from marks import some_extra
 from reference import corner_start
 
 import jaxgrid as jg
@@ -64,6 +63,7 @@ def test_the_summary_owns_up_to_trouble():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_mu_is_not_identified_by_the_totals_of_a_uniform_outbreak():
     model, start = jg.sir(jg.Grid(4), 0.5, 0.25, 0.01), jg.Counts({"S": 990, "I": 10})
     fit = jg.calibrate(
@@ -73,6 +73,7 @@ def test_mu_is_not_identified_by_the_totals_of_a_uniform_outbreak():
     assert fit.interval("mu") == (0, np.inf)
 
 
+@pytest.mark.slow
 def test_rates_come_back_from_far_guesses_and_a_refit_compiles_nothing(compilations):
     truth = {"beta": 0.5, "alpha": 0.25, "mu": 2e-3}
     model, start = jg.sir(jg.Grid((8, 8)), **truth), jg.Counts(corner_start((8, 8), 10**4, 100))
@@ -96,6 +97,7 @@ def test_rates_come_back_from_far_guesses_and_a_refit_compiles_nothing(compilati
     ids=["well mixed", "grid"],
 )
 @pytest.mark.slow
+@pytest.mark.extra
 def test_intervals_cover_exact_outbreaks(shape, per_site):
     truth = {"beta": 0.5, "alpha": 0.25} | ({"mu": 0.005} if shape else {})
     model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), **truth)
@@ -192,8 +194,9 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize("name", some_extra(OTHERS, "B", "C"))
+@pytest.mark.parametrize("name", OTHERS)
 @pytest.mark.slow
+@pytest.mark.extra
 def test_beta_comes_back_from_one_exact_outbreak_of_each_published_model(name):
     (model, start), ts = OTHERS[name], np.arange(1, 21.0)
     run = jg.sample(model, start, ts, jax.random.key(0), method=jg.Exact())
@@ -204,6 +207,7 @@ def test_beta_comes_back_from_one_exact_outbreak_of_each_published_model(name):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_kernels_width_can_be_fitted():
     model, start = (
         jg.sir(jg.Grid(30), 0.6, 0.25, contact=jg.KernelContact(BELL)),

@@ -39,7 +39,7 @@ def assert_second_moments(fields, gaussian):
     assert_mean(a * b, gaussian.covariance("I", "infection", WEIGHTS), bias=0.005)
 
 
-@pytest.mark.parametrize("name", some_extra(CASES, "sir fixed", "seir multinomial"))
+@pytest.mark.parametrize("name", some_extra(CASES, "sir fixed", "seir fixed", "seir multinomial"))
 @pytest.mark.slow
 def test_variances_match_exact_ensembles(name):
     model, draw = CASES[name]
@@ -49,6 +49,7 @@ def test_variances_match_exact_ensembles(name):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_sampled_paths_have_the_predicted_moments():
     gaussian = jg.fluctuations(CASES["sir multinomial"][0], jg.Densities(DENSITIES, 1000), TS)
     paths = gaussian.sample(jax.random.key(0), 10_000)
@@ -56,6 +57,7 @@ def test_sampled_paths_have_the_predicted_moments():
     assert_second_moments(paths.fields, gaussian)
 
 
+@pytest.mark.slow
 def test_fast_migration_has_the_variance_of_independent_walkers():
     first = np.array([1000, 0, 0, 50])
     gaussian = jg.fluctuations(jg.si(GRID, 0.0, 5.0), jg.Counts({"S": first}), [0.01, 10.0])
@@ -66,6 +68,7 @@ def test_fast_migration_has_the_variance_of_independent_walkers():
         )
 
 
+@pytest.mark.slow
 def test_one_per_site_and_births():
     start = jg.Densities({"S": 0.5, "I": 0.3}, draw="one_per_site")
     assert jg.fluctuations(jg.si(GRID, 0.0), start, [0.0]).variance("I")[0] == pytest.approx(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import some_extra
 from scipy.integrate import solve_ivp
 
 import jaxgrid as jg
@@ -142,7 +143,7 @@ def test_a_jump_inside_a_varying_is_found():
 
 
 @slow
-@pytest.mark.parametrize("mu", [1.0, 50.0])
+@pytest.mark.parametrize("mu", some_extra([1.0, 50.0], 1.0))
 def test_fluctuations_between_unlike_sites_solve_the_lyapunov_equation(mu):
     beta, flow = np.array([0.6, 0.1]), np.array([[-1, 1], [1, -1]])
     drift = np.diag(beta - 0.25) + mu * flow

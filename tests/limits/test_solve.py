@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from marks import some_extra
 from reference import corner_start, generator, grid_hops, patch_ode, share, sir_events, stacked
 
 import jaxgrid as jg
@@ -33,9 +34,10 @@ SPACES = {
     "grid as network": (jg.Network(grid_hops((12, 9))), grid_hops((12, 9))),
     "stiff one-way": (jg.Network(ONE_WAY), ONE_WAY),
 }
+REPEATS = "(40,) periodic", "(12, 9) neumann", "(4, 5, 3) periodic", "grid as network"
 
 
-@pytest.mark.parametrize("name", SPACES)
+@pytest.mark.parametrize("name", some_extra(SPACES, *REPEATS))
 def test_solve_agrees_with_scipy(name):
     space, hops = SPACES[name]
     beta, start, rows = uneven(space)
@@ -46,6 +48,7 @@ def test_solve_agrees_with_scipy(name):
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_contact_at_a_distance_agrees_with_scipy(shared):
     grid = jg.Grid((6, 5), mask=MASK)
     points = np.stack(grid.coordinates, -1).reshape(-1, 2)
@@ -130,6 +133,7 @@ def test_steps_do_not_grow_as_the_mesh_shrinks():
     ids=["grid", "mask"],
 )
 @pytest.mark.slow
+@pytest.mark.extra
 def test_gradients_match_finite_differences_with_empty_sites(space):
     people = np.where(np.arange(6)[:, None] < 4, 100, 0) * space.inside
     start = jg.Counts(corner_start((6, 5), people))

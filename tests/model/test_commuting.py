@@ -38,7 +38,9 @@ def test_the_samplers_give_that_attack_rate(method):
 
 
 @slow
-@pytest.mark.parametrize("shape, formulas", [(106, False), (107, False), (4, True)])
+@pytest.mark.parametrize(
+    "shape, formulas", [(106, False), pytest.param(107, False, marks=pytest.mark.extra), (4, True)]
+)
 def test_generated_models_with_commuters_match_scipy(shape, formulas):
     case, ts = Case(shape, formulas=formulas, commuting=True), np.linspace(0, HORIZON, 13)
     model, start, true = case.model(), case.start(), case.limit(ts)
@@ -55,6 +57,7 @@ def test_exact_with_commuters_has_the_law_of_the_master_equation():
 
 
 @slow
+@pytest.mark.extra
 def test_fluctuations_match_an_exact_ensemble():
     start = jg.Counts({"S": [4000, 2000, 3000, 0], "I": [0, 300, 0, 0]})
     runs = jg.simulate(MODEL, start, [8.0], replicas=4000, seed=0, method=jg.Exact())

@@ -2,6 +2,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from marks import some_slow
 from reference import corner_start
 
 import jaxgrid as jg
@@ -15,7 +16,7 @@ SPACES = {
 }
 
 
-@pytest.mark.parametrize("name", SPACES)
+@pytest.mark.parametrize("name", some_slow(SPACES, "line", "slices"))
 def test_every_space_is_drawn_and_animated(name, tmp_path):
     space = SPACES[name]
     start = jg.Counts(corner_start(space.shape, 100 * space.inside))

@@ -115,7 +115,10 @@ def test_master_equation_at_one_site():
 
 @pytest.mark.parametrize(
     "shape, per_site, mu, horizon, replicas, mean, error",
-    [((), 1000, 0.0, 100, 40_000, 796.59, 0.09), ((8, 8), 100, 0.002, 60, 500, 4604.8, 2.6)],
+    [
+        ((), 1000, 0.0, 100, 40_000, 796.59, 0.09),
+        pytest.param((8, 8), 100, 0.002, 60, 500, 4604.8, 2.6, marks=pytest.mark.slow),
+    ],
 )
 def test_final_size_matches_the_c_baseline(shape, per_site, mu, horizon, replicas, mean, error):
     model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), 0.5, 0.25, mu)
@@ -133,6 +136,7 @@ def test_the_clock_counts_waits_far_under_its_spacing():
 
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
 @pytest.mark.slow
+@pytest.mark.extra
 def test_the_clock_is_right_after_1e8_events(space):
     people, rate = 4 * 10**8 // space.size, -np.log(0.75)
     run = jg.sample(
@@ -196,6 +200,7 @@ def test_an_event_copies_no_array():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
+@pytest.mark.extra
 def test_a_very_rare_event_that_is_listed_last_happens(space):
     events = {"ab": jg.Transition("A", "B", "fast"), "ba": jg.Transition("B", "A", "fast")}
     model = jg.Model(

@@ -87,7 +87,7 @@ PULSES = {
 }
 
 
-@pytest.mark.parametrize("name", some_extra(PULSES, "bell", "tent", "ramp"))
+@pytest.mark.parametrize("name", some_extra(PULSES, "bell", "tent", "ramp", "box"))
 @pytest.mark.slow
 def test_no_engine_misses_a_brief_pulse_in_a_long_run(name):
     rate, area = PULSES[name]
@@ -149,6 +149,7 @@ def test_ross_macdonald_matches_scipy_and_the_textbook():
 
 
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.25)], ids=["leap", "euler"])
+@pytest.mark.slow
 def test_gamma_noise_has_its_closed_form_mean_and_variance(method):
     """The integrated noise G is gamma, so E exp(-k r G) = (1 + k r σ²)^(-t / σ²)."""
     n, r, sigma, t = 1000, 0.3, 0.7, 3.0

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from marks import some_extra
 from reference import assert_mean, master_equation, sir_events
 
 import jaxgrid as jg
@@ -48,8 +47,9 @@ def test_a_constant_kernel_gives_well_mixed_sir():
             )
 
 
-@pytest.mark.parametrize("mu", some_extra([0.0, 0.005], 0.0))
+@pytest.mark.parametrize("mu", [0.0, 0.005])
 @pytest.mark.slow
+@pytest.mark.extra
 def test_ensembles_follow_the_pde_and_its_gaussian_limit(mu):
     model, ts = jg.sir(TORUS, 1.0, 0.4, mu, jg.SharedContact(bump)), [0.0, 2.0, 4.0]
     weights = np.asarray(TORUS.average(wave))
@@ -76,6 +76,7 @@ def test_ensembles_follow_the_pde_and_its_gaussian_limit(mu):
     assert variance[0] / PEOPLE == pytest.approx(closed_form, rel=0.01)
 
 
+@pytest.mark.slow
 def test_positions_are_brownian_and_agree_with_the_fields():
     torus = jg.Torus((4, 2), extent=(8.0, 4.0))
     model = jg.sir(torus, 0.5, 0.2, {"S": 0.02, "I": 0.02, "R": 0.02}, jg.SharedContact(bump))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from marks import some_extra
 from reference import assert_mean, chi_square, corner_start, grid_hops, master_equation, sir_events
 
 import jaxgrid as jg
@@ -59,7 +60,7 @@ def test_the_renewal_limit_reproduces_sir_to_second_order():
         np.testing.assert_allclose(limit[key], sir[same], atol=1.0)
 
 
-@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.parametrize("name", some_extra(CURVES, "latent", "hump"))
 @pytest.mark.slow
 def test_curves_of_equal_area_have_the_same_final_size(name):
     model, start = (
@@ -89,6 +90,7 @@ def test_early_growth_solves_the_euler_lotka_equation():
 
 @pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap()], ids=str)
 @pytest.mark.slow
+@pytest.mark.extra
 def test_ensembles_approach_the_renewal_limit(method):
     contact = jg.KernelContact(lambda r: np.exp(-8 * r), gamma=0.5)
     model = jg.varying_infectivity(
@@ -116,6 +118,7 @@ def test_ensembles_approach_the_renewal_limit(method):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_the_renewal_limit_is_differentiable():
     model = jg.varying_infectivity(jg.Grid(4), 0.5, CURVES["hump"], mu=0.01)
     start = jg.Counts(corner_start((4,), 100))

@@ -23,7 +23,7 @@ import jaxgrid as jg
     "shape, per_site, mu, horizon, replicas, mean, quantiles",
     [
         ((), 1000, 0.0, 100, 100_000, 796.59, (747, 842)),
-        ((8, 8), 100, 0.002, 60, 12_000, 4604.8, (4264, 4871)),
+        pytest.param((8, 8), 100, 0.002, 60, 12_000, 4604.8, (4264, 4871), marks=pytest.mark.slow),
     ],
 )
 def test_default_step_matches_exact_runs(shape, per_site, mu, horizon, replicas, mean, quantiles):
@@ -168,6 +168,7 @@ def test_few_travellers_on_a_large_network_have_the_law_of_the_walk():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_fast_front_follows_the_limit_at_every_site_of_a_large_grid():
     """There S and R leave out the longest jump."""
     model = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.0011)

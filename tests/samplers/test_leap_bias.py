@@ -64,6 +64,7 @@ def test_a_cycle_of_compartments_is_second_order():
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_front_through_sites_of_ten_people():
     ill = np.zeros((10, 10), int)
     ill[0, 0] = 5

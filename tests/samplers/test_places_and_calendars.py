@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.stats
+from marks import some_extra
 from reference import assert_mean, generator, grid_hops
 
 import jaxgrid as jg
@@ -68,7 +69,7 @@ RATES = {
 }
 
 
-@pytest.mark.parametrize("name", RATES)
+@pytest.mark.parametrize("name", some_extra(RATES, "fields", "season"))
 @pytest.mark.slow
 def test_survival_is_the_exponential_of_the_integrated_rate(method, name):
     rate, integral = RATES[name]
@@ -105,6 +106,7 @@ def test_a_varying_that_passes_its_bound_is_an_error(method):
         )
 
 
+@pytest.mark.slow
 def test_nobody_enters_a_masked_cell_or_crosses_a_strait(method):
     mask = np.ones((5, 4), bool)
     mask[2], mask[0, 1] = False, False
@@ -119,6 +121,7 @@ def test_nobody_enters_a_masked_cell_or_crosses_a_strait(method):
 
 
 @pytest.mark.slow
+@pytest.mark.extra
 def test_a_grid_written_as_a_network_has_the_same_law(method):
     first = np.eye(1, 6)[0] * 3
     sizes = []
@@ -128,6 +131,7 @@ def test_a_grid_written_as_a_network_has_the_same_law(method):
     assert scipy.stats.ks_2samp(*sizes).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_one_way_migration_matches_the_matrix_exponential(method):
     rates = np.array([[0, 1.0, 0.2, 0], [0, 0, 0.5, 0], [0, 0, 0, 0.1], [0, 0, 0, 0]])
     model = jg.si(jg.Network(rates), 0.0, 0.3)

@@ -18,7 +18,9 @@ START = jg.Counts({"S": 100, "I": [3, 0]})
 
 
 @pytest.mark.parametrize(
-    "method", [jg.Exact(), pytest.param(jg.TauLeap(), marks=slow), jg.Euler(0.5)], ids=str
+    "method",
+    [jg.Exact(), *(pytest.param(m, marks=slow) for m in (jg.TauLeap(), jg.Euler(0.5)))],
+    ids=str,
 )
 def test_a_restarted_run_has_the_law_of_an_unbroken_one(method):
     options = {"replicas": 20_000, "seed": 0, "method": method, "keep_fields": True}
@@ -94,14 +96,14 @@ MODELS = {
     "name, method, added",
     [
         ("one site", jg.Exact(), [0.0, 0.37, 4.25, 6.1, 30.0]),
-        ("grid", jg.Exact(), [0.0, 0.37, 4.25, 6.1, 30.0]),
+        pytest.param("grid", jg.Exact(), [0.0, 0.37, 4.25, 6.1, 30.0], marks=slow),
         *(
             pytest.param(k, jg.Exact(), [0.0, 0.37, 6.1, 30.0], marks=slow)
             for k in list(MODELS)[2:]
         ),
         ("one site", jg.TauLeap(0.1), np.float32([0.0, 0.3, 6.1, 30.0])),
         pytest.param("grid", jg.TauLeap(), [0.0, 1.0, 7.0, 30.0], marks=slow),
-        ("one site", jg.Euler(0.25), [0.0, 0.75, 6.5, 30.0]),
+        pytest.param("one site", jg.Euler(0.25), [0.0, 0.75, 6.5, 30.0], marks=slow),
     ],
 )
 def test_adding_outputs_leaves_a_replica_alone(name, method, added):

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from marks import some_slow
 from reference import assert_mean
 
 import jaxgrid as jg
@@ -67,6 +68,7 @@ def test_the_multinomial_start_has_its_mean_and_covariance(per_site):
     )
 
 
+@pytest.mark.slow
 def test_round_keeps_the_total_and_one_per_site_fills_each_site():
     rounded = first_counts(jg.Densities({"S": 0.93, "I": 0.07}, 6, "round"), 3)
     assert (rounded == rounded[0]).all()
@@ -113,7 +115,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", some_slow(MODELS, "infectivity", "kernel", "network", "torus"))
 def test_every_engine_exports_for_cuda(name):
     model, start = MODELS[name], jg.Densities({"S": 0.9, "I": 0.1}, 20)
     for method in (jg.TauLeap(), jg.Exact()):
