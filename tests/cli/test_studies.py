@@ -63,6 +63,8 @@ def test_the_data_keep_the_clock_of_the_model_file(tmp_path, monkeypatch):
     pathlib.Path("days.csv").write_text("day,cases\n7,3\n14,9\n21,4", "utf-8")
     assert study.read("days.csv").ts.tolist() == [7, 14, 21]
     assert study.read(start="2025-01-05").ts.tolist() == study.data.ts.tolist()
+    assert study.read(start="05/01/2025", dayfirst=True).ts.tolist() == study.data.ts.tolist()
+    assert study.read(start="2025-W01", weeks="ISO").ts.tolist() == study.data.ts.tolist()
     with pytest.raises(ValueError, match="not the date of time 0"):
         study.read(start="2025-01-01")
 

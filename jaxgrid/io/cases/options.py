@@ -43,6 +43,8 @@ class Options:
                 f"{self.decimal!r}."
             )
         checks.one_of("negative", self.negative, ("refuse", "keep", "missing"))
+        if isinstance(self.weeks, str):
+            object.__setattr__(self, "weeks", self.weeks.lower())
         if self.weeks is not None:
             checks.one_of("weeks", self.weeks, ("iso", "mmwr"))
         if isinstance(self.interval, numbers.Real):

@@ -186,7 +186,7 @@ def read_observations(
         cumulative=bool(cumulative),
         where=where or {},
         missing=[] if missing is None else listed(missing),
-        weeks=weeks.lower() if isinstance(weeks, str) else weeks,
+        weeks=weeks,
         interval=interval,
         line_list=bool(line_list),
         sheet=sheet,

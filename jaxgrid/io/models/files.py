@@ -100,7 +100,9 @@ class StudyFile:
         if "date" not in self.run:
             return read()
         if "start" in given:
-            if start_of(Options(columns, start=given["start"]), ()) != _origin(self.run["date"]):
+            dayfirst, weeks = given.get("dayfirst"), given.get("weeks")
+            spelt = Options(columns, start=given["start"], dayfirst=dayfirst, weeks=weeks)
+            if start_of(spelt, ()) != _origin(self.run["date"]):
                 raise ValueError(
                     f"The data's start, {given['start']}, is not the date of time 0 under [run], "
                     f"{self.run['date']}. Leave one of them out."
