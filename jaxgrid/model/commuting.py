@@ -16,8 +16,14 @@ from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.network import Network, as_matrix, is_scheduled, on_one_pattern
 
-HOMES = {"source", "origin", "from", "home", "residence"}
-WORKPLACES = {"target", "destination", "to", "work", "workplace"}
+#: What tables call the two ends of a link or a journey.
+ENDS = (
+    ("from", "to"),
+    ("source", "target"),
+    ("home", "work"),
+    ("residence", "workplace"),
+    ("origin", "destination"),
+)
 # Published shares are rounded, so a row may miss 1 by this much.
 ROUNDING = 0.02
 #: The parameter that holds the shares, where they change.
@@ -171,7 +177,7 @@ def _flows(
 ) -> scipy.sparse.csr_array:
     """The commuters between distinct sites, with a row for each home."""
     columns = list(table.columns) if labels.is_frame(table) else []
-    homes, places = ([c for c in columns if folded(c) in words] for words in (HOMES, WORKPLACES))
+    homes, places = ([c for c in columns if folded(c) in words] for words in zip(*ENDS))
     has_text = bool(columns) and any(kind.kind not in "iuf" for kind in table.dtypes)
     is_matrix = not (columns and (homes and places or has_text or source or target or count))
     if names is None and (has_text or is_matrix and labels.axis_labels(table)[0] is not None):

@@ -141,9 +141,9 @@ def _outlines(shapes: Any, names: Sequence[str] | None) -> Sequence[Any]:
     if not hasattr(shapes, "keys"):
         return shapes
     keys, outlines = zip(*shapes.items())
-    is_numbered = names is None or keys == tuple(range(len(keys)))
-    order = range(len(keys)) if is_numbered else labels.Directory(names or ()).order("shapes", keys)
-    return [outlines[k] for k in order]
+    if names is None or keys == tuple(range(len(keys))):
+        return list(outlines)
+    return [outlines[k] for k in labels.Directory(names).order("shapes", keys)]
 
 
 class Network(Space):

@@ -93,7 +93,7 @@ def test_rates_come_back_from_far_guesses_and_a_refit_compiles_nothing(compilati
 
 @pytest.mark.parametrize(
     "shape, per_site",
-    [((), 10_000), pytest.param((3, 3), 1200, marks=pytest.mark.extra)],
+    [((), 10_000), ((3, 3), 1200)],
     ids=["well mixed", "grid"],
 )
 @pytest.mark.slow

@@ -13,10 +13,7 @@ import shapely
 import jaxgrid as jg
 from jaxgrid.io.models.beside import Beside
 
-EXAMPLE, MEASLES = (
-    pathlib.Path(__file__).parents[2] / "jaxgrid" / "cli" / "example",
-    pathlib.Path(__file__).parents[2].parent / "shared" / "data" / "measles",
-)
+EXAMPLE = pathlib.Path(__file__).parents[2] / "jaxgrid" / "cli" / "example"
 MODEL = """compartments = ["S", "I"]
 space = { sites = "towns.csv", edges = "roads.csv" }
 groups.age = { names = ["0-4", "5-14", "15+"], contacts = { file = "contacts.csv" } }

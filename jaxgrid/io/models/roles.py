@@ -20,14 +20,8 @@ from jaxgrid.io.cases.dates import is_date, is_value
 from jaxgrid.io.cases.options import Options
 from jaxgrid.io.cases.times import Column, read_times
 from jaxgrid.io.models.beside import Beside
+from jaxgrid.model.commuting import ENDS
 
-ENDS = (
-    ("from", "to"),
-    ("source", "target"),
-    ("home", "work"),
-    ("residence", "workplace"),
-    ("origin", "destination"),
-)
 COORDINATES = ("x", "y"), ("long", "lat"), ("lon", "lat"), ("longitude", "latitude")
 NAMING = words.SITE | {"name", "names", "sites", "age", "group", "id", "code"}
 NAMING |= {"fips", "geoid", "zip", "ags", "insee", "nuts"}
