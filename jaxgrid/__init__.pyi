@@ -1,7 +1,16 @@
 # The public names. `__init__.py` reads this list, and imports each name when it is first used.
 
+from . import extend as extend
 from . import plot as plot
 from . import theory as theory
+from .analysis.expectation import expectation as expectation
+from .analysis.plans.optimize import optimize as optimize
+from .analysis.plans.plan import Plan as Plan
+from .analysis.rare.probability import probability as probability
+from .analysis.rare.result import Probability as Probability
+from .analysis.sensitivity import Sensitivity as Sensitivity
+from .analysis.sensitivity import sensitivity as sensitivity
+from .analysis.sweeps import sweep as sweep
 from .core.cache import use_cache as use_cache
 from .ensemble.result import Ensemble as Ensemble
 from .ensemble.scenarios import compare as compare
@@ -20,7 +29,13 @@ from .inference.forecast.forecast import forecast as forecast
 from .inference.forecast.result import Forecast as Forecast
 from .inference.gradient.calibrate import calibrate as calibrate
 from .inference.gradient.likelihood import log_likelihood as log_likelihood
+from .inference.hindsight.comparison import compare_fits as compare_fits
+from .inference.hindsight.counterfactual import counterfactual as counterfactual
+from .inference.hindsight.smooth import Smoothed as Smoothed
+from .inference.hindsight.smooth import smooth as smooth
 from .inference.observations import Observations as Observations
+from .inference.outlook.outlook import outlook as outlook
+from .inference.outlook.result import Outlook as Outlook
 from .io.cases.read import read_observations as read_observations
 from .io.geo import read_regions as read_regions
 from .io.loading import load as load
@@ -73,5 +88,6 @@ from .space.grid import Grid as Grid
 from .space.network import Network as Network
 from .space.torus import Torus as Torus
 from .space.well_mixed import WellMixed as WellMixed
+from .system.engines import engines as engines
 
 __version__: str

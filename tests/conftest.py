@@ -1,5 +1,9 @@
+import atexit
 import contextlib
 import gc
+import os
+import shutil
+import tempfile
 
 import hypothesis
 import jax
@@ -14,6 +18,13 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 # Most of the suite's time goes on tracing and compiling. These two spare about a tenth of it.
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_configure():
+    """Kernels are cached in a folder that a run's workers share, and not in the user's own."""
+    if "JAXGRID_CACHE" not in os.environ:
+        os.environ["JAXGRID_CACHE"] = folder = tempfile.mkdtemp(prefix="jaxgrid-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
 
 def pytest_collection_finish():

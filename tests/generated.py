@@ -357,12 +357,12 @@ class Case:
             p = scipy.integrate.solve_ivp(slope, (a, b), p, rtol=1e-7, atol=1e-11).y[:, -1]
         return dict(zip(states, p))
 
-    def means(self, model, start, ts):
+    def means(self, model, start, ts, **options):
         """The leap's, from enough replicas for a standard error under 0.3% of each peak."""
-        totals = jg.simulate(model, start, ts, replicas=24, seed=0).totals
+        totals = jg.simulate(model, start, ts, replicas=24, seed=0, **options).totals
         spread = max(totals[c].std(0).max() / totals[c].mean(0).max() for c in self.compartments)
         if (needed := int((spread / 0.003) ** 2)) > 24:
-            totals = jg.simulate(model, start, ts, replicas=needed, seed=0).totals
+            totals = jg.simulate(model, start, ts, replicas=needed, seed=0, **options).totals
         return {name: values.mean(axis=0) for name, values in totals.items()}
 
     def error(self, totals, true):

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from generated import HORIZON, Case
 from generated_groups import GroupedCase
+from generated_plans import PlannedCase
 from reference import chi_square
 
 import jaxgrid as jg
 from jaxgrid.core.compiler import as_on_an_accelerator
-from jaxgrid.samplers.kernels.source import unserved
 
 TS = np.linspace(0, HORIZON, 13)
 slow = pytest.mark.slow
@@ -22,6 +22,18 @@ def p_value(case, model, law, method, replicas=30_000):
     )
 
 
+def backends(model):
+    return ["xla"] if jg.engines(model)['backend="warp"'] else ["xla", "warp"]
+
+
+def assert_leaps_match(case, model, start, true, shape):
+    """XLA takes many times as long to compile, so it gets some shapes of each kind."""
+    is_sampled = shape in (0, 3, 8, 16, 22, 101, 102, 104)
+    for backend in backends(model)[0 if is_sampled else -1 :]:
+        means = case.means(model, start, TS, method=jg.TauLeap(backend=backend))
+        assert case.error(means, true) < 0.015, backend
+
+
 def cases(plain, formulas, quick, extra=()):
     """The seeds of shapes without and with formulas. Most are slow, since each compiles."""
     shapes = [(k, False) for k in plain] + [(k, True) for k in formulas]
@@ -32,7 +44,7 @@ def cases(plain, formulas, quick, extra=()):
 
 
 # Other seeds have the same features.
-REPEATS = (2, 6, 14, 20, 26, 103, 105, 107, 108, 109, 110, 111)
+REPEATS = (2, 6, 8, 14, 20, 26, 103, 105, 107, 108, 109, 110, 111)
 
 
 @cases(range(100, 112), range(0, 27, 2), quick=[100], extra=REPEATS)
@@ -41,14 +53,14 @@ def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
         case = Case(shape, values, formulas=formulas)
         model, start, true = case.model(), case.start(), case.limit(TS)
         assert case.error(jg.solve(model, start, TS).totals, true) < 0.001, values
-        assert case.error(case.means(model, start, TS), true) < 0.015, values
+        assert_leaps_match(case, model, start, true, shape)
 
 
 @cases(range(100, 106), range(0, 27, 2), quick=[0], extra=[2, 12, 20])
 def test_exact_has_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
     model, law = case.model(reverse=shape % 4 == 0), case.law(2.0)
-    for backend in ("xla", "warp")[: 2 - bool(unserved(model))]:
+    for backend in backends(model):
         assert p_value(case, model, law, jg.Exact(backend=backend)) > 1e-3, backend
 
 
@@ -58,17 +70,31 @@ def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
         case = GroupedCase(shape, values, formulas=formulas)
         model, start, true = case.model(), case.start(), case.limit(TS)
         assert case.error(jg.solve(model, start, TS).totals, true) < 0.001, values
-        assert case.error(case.means(model, start, TS), true) < 0.015, values
+        assert_leaps_match(case, model, start, true, shape)
 
 
-@cases([101, 105, 111], [0], quick=[])
+@cases([100, 102, 104], [3, 7], quick=[], extra=[102, 104, 3])
+def test_stages_budgets_and_outputs_match_scipy_at_huge_counts(shape, formulas):
+    for values in range(2):
+        case = PlannedCase(shape, values, formulas=formulas)
+        model, start, true = case.model(), case.start(), case.limit(TS)
+        limit = jg.solve(model, start, TS).totals
+        assert case.error(limit, true) < 0.001, values
+        assert_leaps_match(case, model, start, true, shape)
+        np.testing.assert_allclose(limit["caught"], case.caught, atol=0.002 * case.caught[-1])
+        np.testing.assert_allclose(limit["protected"], limit["W"] + limit["V"] / 2, rtol=1e-5)
+
+
+@cases([101, 105, 111], [0], quick=[], extra=[101, 105])
 def test_groups_and_transfers_have_the_law_of_the_master_equation(shape, formulas):
     case = GroupedCase(shape, formulas=formulas, people=2, small=True)
     if case.towns > 1:
         case.first[0] = [1, 0, 0, 1]
     model, law = case.model(), case.law(2.0)
-    methods = [jg.Exact(backend=k) for k in ("xla", "warp")[: 2 - bool(unserved(model))]]
-    for method in methods + [jg.TauLeap(1 / 64), jg.Euler(1 / 512)] * (shape == 105):
+    methods = [jg.Exact(backend=k) for k in backends(model)]
+    for backend in backends(model) if shape == 105 else backends(model)[-1:]:
+        methods += [jg.TauLeap(1 / 64, backend), jg.Euler(1 / 512, backend)]
+    for method in methods:
         assert p_value(case, model, law, method) > 1e-3, method
 
 
@@ -78,7 +104,7 @@ def test_the_programs_of_a_gpu_have_the_law_of_the_master_equation(shape, formul
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
     model, law = case.model(), case.law(2.0)
     with as_on_an_accelerator():
-        for backend in ("xla", "warp")[: 2 - bool(unserved(model))]:
+        for backend in backends(model):
             assert p_value(case, model, law, jg.Exact(backend=backend), 8000) > 1e-3, backend
 
 
@@ -86,7 +112,9 @@ def test_the_programs_of_a_gpu_have_the_law_of_the_master_equation(shape, formul
 def test_the_leap_of_a_gpu_matches_scipy_at_huge_counts(shape, formulas):
     case = Case(shape, formulas=formulas)
     with as_on_an_accelerator():
-        assert case.error(case.means(case.model(), case.start(), TS), case.limit(TS)) < 0.015
+        for backend in backends(case.model()):
+            means = case.means(case.model(), case.start(), TS, method=jg.TauLeap(backend=backend))
+            assert case.error(means, case.limit(TS)) < 0.015, backend
 
 
 @slow

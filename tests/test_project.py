@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib
 import inspect
 import json
 import operator
@@ -21,8 +22,8 @@ from jaxgrid.cli import main
 from jaxgrid.cli.arguments import parser
 
 ROOT = pathlib.Path(__file__).parents[1]
-LAYERS = ["core", "random", "space", "model", "results", "samplers", "limits", "ensemble"]
-LAYERS += ["inference", "io", "theory", "plot", "cli", "__main__"]
+LAYERS = ["core", "random", "space", "formula", "model", "system", "results", "samplers", "limits"]
+LAYERS += ["ensemble", "analysis", "inference", "io", "theory", "plot", "cli", "extend", "__main__"]
 PAGES = {
     page.name: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -37,7 +38,7 @@ def blocks(language):
 
 
 def imports():
-    """For each module, those it imports other than when a result is shown or for types."""
+    """For each module, those it imports other than when a result is shown or saved."""
     files = {
         ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
         for file in (ROOT / "jaxgrid").rglob("*.py")
@@ -46,11 +47,6 @@ def imports():
         tree, used = ast.parse(file.read_text("utf-8")), set()
         later = [
             n for n in ast.walk(tree) if getattr(n, "name", "") in ("plot", "save", "to_hubverse")
-        ]
-        later += [
-            n
-            for n in ast.walk(tree)
-            if isinstance(n, ast.If) and "TYPE_CHECKING" in ast.dump(n.test)
         ]
         for node in set(ast.walk(tree)) - {n for part in later for n in ast.walk(part)}:
             if isinstance(node, ast.ImportFrom):
@@ -69,9 +65,15 @@ def test_imports_point_up_the_layers_and_make_no_cycle():
             assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(module.split(".")[1]), module
 
 
-def test_every_released_name_argument_and_flag_is_kept():
-    """released.json lists what commit 41e6043 offered."""
-    released = json.loads((ROOT / "tests" / "released.json").read_text("utf-8"))
+def is_kept(old, new):
+    """An argument that was required may have gained a default."""
+    return old == new or old[:2] == new[:2] and old[2] == "required"
+
+
+@pytest.mark.parametrize("file", ["released.json", "released_f7f790d.json"])
+def test_every_released_name_argument_and_flag_is_kept(file):
+    """The files list what commits 41e6043 and f7f790d offered."""
+    released = json.loads((ROOT / "tests" / file).read_text("utf-8"))
     for path, arguments in released["names"].items():
         found = operator.attrgetter(path)(jg)
         if arguments is not None:
@@ -82,10 +84,12 @@ def test_every_released_name_argument_and_flag_is_kept():
             positional = [
                 argument for argument in arguments if argument[1].startswith("POSITIONAL")
             ]
-            assert now[: len(positional)] == positional, path
-            assert all(argument in now for argument in arguments), path
+            assert all(map(is_kept, positional, now)), path
+            assert all(any(is_kept(old, new) for new in now) for old in arguments), path
             assert all(
-                argument[2] != "required" for argument in now if argument not in arguments
+                argument[2] != "required" or argument[1] == "VAR_KEYWORD"
+                for argument in now
+                if argument not in arguments
             ), path
     commands = parser()._subparsers._group_actions[0].choices
     for command, flags in released["flags"].items():
@@ -97,6 +101,60 @@ def default(parameter):
         return "required"
     plain = isinstance(parameter.default, str | int | float | tuple | None)
     return repr(parameter.default) if plain else type(parameter.default).__name__
+
+
+def test_no_two_classes_have_one_name():
+    source = "\n".join(file.read_text("utf-8") for file in (ROOT / "jaxgrid").rglob("*.py"))
+    names = re.findall(r"(?m)^class (\w+)", source)
+    assert {name for name in names if names.count(name) > 1} == set()
+
+
+def test_the_addresses_in_the_released_examples_hold():
+    """Those that docs/architecture.md of commit f7f790d imported from."""
+    released = {
+        "model.formula.bound": ["Interval"],
+        "model.parameters.base": ["Parameter"],
+        "model.contact": ["Contact"],
+        "random.streams": ["Named", "key_at"],
+        "samplers.driver": ["Sampler"],
+        "samplers.leap.reactions": ["applied", "draw_events"],
+        "samplers.methods": ["Method"],
+        "samplers.seeding": ["Seeding"],
+    }
+    for address, names in released.items():
+        module = importlib.import_module(f"jaxgrid.{address}")
+        assert all(getattr(module, name) is getattr(jg.extend, name) for name in names)
+
+
+#: Classes that jaxgrid makes, and whose constructors are not for users.
+RESULTS = "Backtest Convergence Ensemble Filtered Fit Fluctuations Forecast Outlook Plan Posterior"
+RESULTS += " Probability Sensitivity SimulationError Smoothed Solution State Study"
+
+
+def public():
+    for module in (jg, jg.theory, jg.plot, jg.noise):
+        yield from (getattr(module, x) for x in module.__all__ if callable(getattr(module, x)))
+
+
+def test_every_public_name_explains_its_arguments_and_its_result_and_has_an_example():
+    for found in public():
+        text = inspect.getdoc(found)
+        assert ">>>" in text, found
+        if found.__name__ in RESULTS.split():
+            continue
+        signature = inspect.signature(found)
+        listed = re.findall(r"(?m)^[\w*, ]+(?=\n    \S)", text)
+        explained = set(re.findall(r"\w+", " ".join(listed)))
+        assert {x for x in signature.parameters if x[0] != "_"} <= explained, found
+        if inspect.isfunction(found) and signature.return_annotation is not None:
+            assert "\nReturns\n" in text, found
+
+
+def test_no_engine_imports_an_event_a_group_or_a_contact_rule():
+    written_by_users = {f"jaxgrid.model.{x}" for x in ("events", "groups", "contact", "commuting")}
+    for module, used in imports():
+        if module.startswith(("jaxgrid.samplers", "jaxgrid.limits")):
+            assert not used & written_by_users, module
 
 
 def test_the_reference_lists_every_public_name():

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -11,11 +12,17 @@ from jaxgrid.cli.arguments import parser
 from jaxgrid.cli.messages import with_flags
 
 
-def _set_up() -> None:
-    from jaxgrid.core import cache, progress
+def _set_up(uses_cache: bool) -> None:
+    from jaxgrid.core import progress
 
     progress.LOGGED.set(True)
-    if os.environ.get("JAXGRID_CACHE") != "off":
+    for stream in (sys.stdout, sys.stderr):
+        # Redirected on Windows, they have a code page that lacks β and most names of places.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    if uses_cache and os.environ.get("JAXGRID_CACHE") != "off":
+        from jaxgrid.core import cache
+
         with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
             cache.use_cache()
 
@@ -32,10 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             command = importlib.import_module(f"jaxgrid.cli.{arguments.command}")
-            if (
-                argv is None and arguments.command != "new"
-            ):  # a caller's process is not ours to set up
-                _set_up()
+            if argv is None:  # a caller's process is not ours to set up
+                _set_up(uses_cache=arguments.command != "new")
             return command.run(arguments) or 0
     except BrokenPipeError:  # the reader of the output, such as `head`, has had enough
         return 141

@@ -127,7 +127,8 @@ def _simulate(command: argparse.ArgumentParser) -> None:
         "file", nargs="?", metavar="MODEL.toml", help="without it, a preset on a grid"
     )
     _common(command, "rate")
-    add, count = command.add_argument, _number(1, whole=True)
+    add = command.add_argument
+    count = _number(1, whole=True)
     add("--mu", type=_number(0), help="rate of migration (default: 0.001 × the longest side²)")
     add(
         "--grid",
@@ -165,7 +166,8 @@ def _simulate(command: argparse.ArgumentParser) -> None:
 
 
 def _running(command: argparse.ArgumentParser) -> None:
-    add, count = command.add_argument, _number(1, whole=True)
+    add = command.add_argument
+    count = _number(1, whole=True)
     add("--horizon", type=_number(0, strict=True), help="the last time (default: 100)")
     add(
         "--times",
@@ -174,7 +176,11 @@ def _running(command: argparse.ArgumentParser) -> None:
     )
     add("--replicas", type=count, help="default: 256")
     add("--method", choices=("leap", "exact", "euler"), help="default: leap")
-    add("--backend", choices=("auto", "xla", "warp"), help="of --method exact (default: auto)")
+    add(
+        "--backend",
+        choices=("auto", "xla", "warp"),
+        help="a generated kernel, or plain JAX (default: auto)",
+    )
     add(
         "--dt",
         type=_number(0, strict=True),
@@ -192,6 +198,95 @@ def _running(command: argparse.ArgumentParser) -> None:
 def _compare(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", metavar="MODEL.toml", help="a model file with [scenarios]")
     command.add_argument("--key", help="what --plot shows (default: new infections)")
+    _outputs(command)
+    _running(command)
+
+
+def _span(text: str) -> tuple[str, list[float]]:
+    """NAME=1,2,5 lists values. NAME=0:1:11 is so many from the first to the second."""
+    name, _, given = text.partition("=")
+    with contextlib.suppress(ValueError):
+        if given.count(":") != 2:
+            return name.strip(), [float(value) for value in given.split(",")]
+        first, last, count = map(float, given.split(":"))
+        if count % 1 == 0 and 2 <= count <= 10**6:
+            return name.strip(), [
+                first + (last - first) * k / (count - 1) for k in range(int(count))
+            ]
+    raise argparse.ArgumentTypeError(f"must be like beta=0.3,0.5 or beta=0.2:0.8:13, not {text!r}")
+
+
+def _range(text: str) -> tuple[str, tuple[float, float]]:
+    name, _, given = text.partition("=")
+    with contextlib.suppress(ValueError):
+        low, high = map(float, given.split(":"))
+        return name.strip(), (low, high)
+    raise argparse.ArgumentTypeError(f"must be like beta=0.2:0.8, not {text!r}")
+
+
+def _experiment(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="MODEL.toml")
+    command.add_argument(
+        "--outcome",
+        action="append",
+        default=[],
+        metavar="FORMULA",
+        help="such as 'peak(I)'; may be repeated (default: the infections and their peak)",
+    )
+    _outputs(command)
+    _running(command)
+
+
+def _sweep(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--over",
+        type=_span,
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="as beta=0.3,0.5, or beta=0.2:0.8:13 for 13 even steps; may be repeated",
+    )
+    command.epilog = "Without --replicas or --method, the outcomes are the limit's."
+    _experiment(command)
+
+
+def _sensitivity(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    help = "the range of an unknown, as beta=0.2:0.8; may be repeated"
+    add(
+        "--over",
+        "--range",
+        type=_range,
+        action="append",
+        default=[],
+        metavar="NAME=LOW:HIGH",
+        help=help,
+    )
+    add("--samples", type=_number(2, whole=True), help="default: 1024")
+    command.epilog = "Without --method, the outcomes are the limit's."
+    _experiment(command)
+
+
+def _risk(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", metavar="MODEL.toml")
+    add(
+        "--event",
+        metavar="FORMULA",
+        help="such as 'H >= 500' (default: a major outbreak from one infection at each site)",
+    )
+    add("--before", "--horizon", metavar="TIME", help="a time or a date (default: the file's last)")
+    add("--rtol", type=_number(0, strict=True), help="the relative error to reach (default: 0.1)")
+    add("--method", choices=("leap", "exact", "euler"), help="default: exact")
+    add("--dt", type=_number(0, strict=True), help="the step of --method leap or euler")
+    add("--seed", type=_number(0, whole=True), help="default: 0")
+    _outputs(command)
+
+
+def _optimize(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", metavar="MODEL.toml", help="a model file with [optimize]")
+    command.epilog = "Without --replicas, the limit's outcome is made least."
     _outputs(command)
     _running(command)
 
@@ -216,6 +311,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--column", help="the column of counts (default: the only one)")
     add("--time", help="the column of times or dates (default: guessed)")
     add("--start", metavar="DATE", help="with dates, the date of time 0")
+    add("--since", metavar="DATE", help="drop the rows before this date or time")
     add("--date-order", choices=("dmy", "mdy"), help="for dates such as 03/04/2024")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if in doubt")
     add("--encoding", help="the file's encoding, if a rare one")
@@ -249,6 +345,11 @@ def _reading(command: argparse.ArgumentParser) -> None:
         choices=("refuse", "keep", "missing"),
         help="what to do with a negative count (default: refuse)",
     )
+    add(
+        "--absent",
+        choices=("0", "missing"),
+        help="what a row that is absent means (default: missing, with a warning if in doubt)",
+    )
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
@@ -257,6 +358,18 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--infected", type=_number(1, whole=True), help="infectious at time 0 (default: 1)")
     add("--particles", type=_number(1, whole=True), help="fit the stochastic model, with so many")
     add("--save", metavar="FILE", help="keep the fit, for jg.load")
+    add(
+        "--smoothed",
+        type=_ending_in(TABLES),
+        metavar="FILE",
+        help="write quantiles of the history, given all the data",
+    )
+    add(
+        "--residuals",
+        type=_ending_in(TABLES),
+        metavar="FILE",
+        help="write each report's quantile residual",
+    )
     add(
         "--store",
         metavar="FILE",
@@ -294,12 +407,22 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 def _forecast(command: argparse.ArgumentParser) -> None:
     _reading(command)
-    add, count, size = command.add_argument, _number(1, whole=True), _number(0, strict=True)
+    add = command.add_argument
+    count = _number(1, whole=True)
+    size = _number(0, strict=True)
     add("--ahead", "--horizon", type=count, default=4, help="how many intervals (default: 4)")
+    add("--by", metavar="COLUMN", help="the column of places, to forecast each of them")
+    add("--sites", metavar="FILE", help="with --by, a table of the places' populations and names")
+    add("--state", metavar="FILE", help="carry the work from one forecast to the next")
+    add(
+        "--complete",
+        type=size,
+        help="the share of the last count that has come in (default: 0.95, or 1 if daily)",
+    )
     add(
         "--reporting",
         type=size,
-        help="the share of infections reported (default: 0.3, or more if need be)",
+        help="the share of infections reported (default: learnt from the data)",
     )
     add(
         "--unit",
@@ -311,7 +434,7 @@ def _forecast(command: argparse.ArgumentParser) -> None:
     )
     add("--infectious-days", type=size, help="mean time infectious (default: 4)")
     add("--immune-days", type=size, help="mean time immune (default: 730)")
-    add("--particles", type=count, help="default: 2000")
+    add("--particles", type=count, help="default: 1000, or with a model file 2000")
     add("--replicas", type=count, default=2000, help="default: 2000")
     add("--seed", type=_number(0, whole=True), default=0, help="default: 0")
     add(
@@ -320,6 +443,10 @@ def _forecast(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="save the quantiles for a forecast hub",
     )
+    add("--hub", metavar="FILE", help="the hub's tasks.json, whose rules the file then follows")
+    add("--target", help="the hub's name for what is counted")
+    add("--round", metavar="DATE", help="the round's date (default: that in the file's name)")
+    add("--location", help="the hub's name for a single place (default: that in --where)")
     _outputs(command)
 
 
@@ -340,6 +467,10 @@ def parser() -> Parser:
     for name, build, purpose in (
         ("simulate", _simulate, "run an ensemble of outbreaks and summarise it"),
         ("compare", _compare, "run a model file's scenarios, and say what each averts"),
+        ("sweep", _sweep, "work out outcomes over a grid of values"),
+        ("sensitivity", _sensitivity, "say which unknowns the outcomes depend on most"),
+        ("risk", _risk, "give the chance of an event, however rare, or of an outbreak by site"),
+        ("optimize", _optimize, "find the best values of a model file's controls"),
         ("fit", _fit, "fit a model to a table of cases"),
         ("forecast", _forecast, "forecast from a table of cases"),
         ("new", _new, "write an example of a model file, with its tables"),
@@ -358,12 +489,15 @@ def rates(arguments: argparse.Namespace) -> dict[str, float]:
     """The preset's rates. A flag that it has no use for is a mistake."""
     arguments.preset = arguments.preset or "sir"
     given = {name: value for name in RATES if (value := getattr(arguments, name)) is not None}
-    for name in given.keys() - PRESETS[arguments.preset].keys():
+    at_fault = sorted(given.keys() - PRESETS[arguments.preset].keys())
+    if at_fault:
+        name = at_fault[0]
         raise ValueError(f"--{name} is not a rate of --preset {arguments.preset}.")
     return PRESETS[arguments.preset] | given
 
 
 def refuse_beside_a_file(arguments: argparse.Namespace, *flags: str) -> None:
-    for flag in (flag for flag in flags if getattr(arguments, flag, None) is not None):
-        hint = f"use --set {flag}=..." if flag in (*RATES, "mu") else "change the file"
-        raise ValueError(f"--{flag.replace('_', '-')} does not go with a model file; {hint}.")
+    for flag in flags:
+        if getattr(arguments, flag, None) is not None:
+            hint = f"use --set {flag}=..." if flag in (*RATES, "mu") else "change the file"
+            raise ValueError(f"--{flag.replace('_', '-')} does not go with a model file; {hint}.")

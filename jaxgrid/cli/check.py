@@ -20,7 +20,8 @@ def _reproduction(model: jg.Model, study: StudyFile) -> str:
 
 def run(arguments: argparse.Namespace) -> None:
     study = jg.read_study(arguments.file, dict(arguments.set))
-    model, data = study.model, study.data
+    model = study.model
+    data = study.data
     first = np.sum(study.start.laid_on(model).expected, axis=1)
     print(f"{model}\n\n{model.equations()}\n")
     print(

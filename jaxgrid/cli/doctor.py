@@ -13,10 +13,12 @@ import scipy.stats
 
 import jaxgrid as jg
 from jaxgrid.core import resources
-from jaxgrid.samplers.kernels import launch
+from jaxgrid.samplers.kernels import toolchain
+from jaxgrid.samplers.methods import Method
 
 # A sound backend fails one check in a million or so.
-SIGMAS, LEAST_P = 5.0, 1e-6
+SIGMAS = 5.0
+LEAST_P = 1e-6
 
 
 class Workload(NamedTuple):
@@ -37,21 +39,24 @@ WORKLOADS = {
 }
 
 
-def _backends() -> dict[str, tuple[Any, dict[str, int]]]:
+def _backends() -> dict[str, tuple[Method, dict[str, int]]]:
     """Each with the replicas that a CPU runs in about a second."""
-    backends: dict[str, tuple[Any, dict[str, int]]] = {
-        "leap": (jg.TauLeap(), {"mixed": 40_000, "small": 1024}),
-        "exact, XLA": (jg.Exact(backend="xla"), {"mixed": 20_000, "small": 96}),
-    }
-    if launch.is_installed():
-        backends["exact, Warp"] = jg.Exact(backend="warp"), {"mixed": 10_000, "small": 128}
+    backends: dict[str, tuple[Method, dict[str, int]]] = {}
+    if toolchain.is_installed():
+        backends["leap, Warp"] = jg.TauLeap(backend="warp"), {"mixed": 100_000, "small": 4096}
+        backends["exact, Warp"] = jg.Exact(backend="warp"), {"mixed": 60_000, "small": 128}
+    backends["leap, XLA"] = jg.TauLeap(backend="xla"), {"mixed": 40_000, "small": 1024}
+    backends["exact, XLA"] = jg.Exact(backend="xla"), {"mixed": 20_000, "small": 96}
     return backends
 
 
-def _checked(name: str, method: Any, replicas: int, device: Any) -> Iterator[tuple[str, bool]]:
+def _checked(
+    name: str, method: Method, replicas: int, device: jax.Device
+) -> Iterator[tuple[str, bool]]:
     w = WORKLOADS[name]
     space: Any = jg.Grid((w.side,) * 2) if w.side > 1 else jg.WellMixed()
-    model, ill = jg.sir(space, 0.5, 0.25, w.mu), 10 * np.eye(1, space.size).reshape(space.shape)
+    model = jg.sir(space, 0.5, 0.25, w.mu)
+    ill = 10 * np.eye(1, space.size).reshape(space.shape)
 
     def run(model: jg.Model, first: dict[str, Any], end: float) -> tuple[float, np.ndarray]:
         began = time.perf_counter()
@@ -93,20 +98,20 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"Python {platform.python_version()} on {platform.platform()}, {resources.cores()} cores")
     print(
         ", ".join(versions)
-        + ("" if launch.is_installed() else "; no Warp, which the extra [kernels] adds")
+        + ("" if toolchain.is_installed() else "; no Warp, so XLA runs everything")
     )
     for device in jax.local_devices():
         memory = (device.memory_stats() or {}).get("bytes_limit")
         print(
             f"device {device.id}: {device.device_kind} ({device.platform})"
-            + f", {(memory or 0) / 1e9:.0f} GB" * bool(memory)
+            + (f", {(memory or 0) / 1e9:.0f} GB" if memory else "")
         )
     wrong = 0
     # One device of each kind, so that a node of eight cards takes no longer than one.
     for device in {device.device_kind: device for device in jax.local_devices()}.values():
         print(
             f"\nOn device {device.id}"
-            + " and one core" * (device.platform == "cpu")
+            + (" and one core" if device.platform == "cpu" else "")
             + ", by the wall's clock:"
         )
         for label, (method, sizes) in _backends().items():

@@ -14,10 +14,18 @@ from jaxgrid.cli.running import save_picture, save_table
 from jaxgrid.core import checks
 from jaxgrid.io.models.building import NOISES, method_of
 from jaxgrid.io.models.files import StudyFile
+from jaxgrid.model.starts import Start
+
+#: What each kind of fit takes from [fit] and the flags, beside its bounds and starts.
+OPTIONS = {
+    "limit": ("max_steps", "approximation"),
+    "filter": ("particles", "iterations", "blocks", "store"),
+}
 
 
 def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, jg.Counts, Any, dict[str, Any]]:
-    first, guess = arguments.infected or 1, rates(arguments)
+    first = arguments.infected or 1
+    guess = rates(arguments)
     if first >= arguments.population:
         raise ValueError(f"--infected must be under --population, not {first}.")
     model = getattr(jg, arguments.preset)(jg.WellMixed(), **guess).with_params(
@@ -35,7 +43,7 @@ def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, jg.Counts, Any, di
 
 def fitted(
     model: jg.Model,
-    start: Any,
+    start: Start,
     data: jg.Observations,
     noise: Any,
     how: dict[str, Any],
@@ -45,8 +53,10 @@ def fitted(
     if not how.get("names"):
         raise ValueError('Say what to fit, with --fit or with names = ["beta"] under [fit].')
     by = how.get("by", "filter" if "particles" in how else "limit")
-    checks.one_of("fit.by", by, ("limit", "filter"))
-    own = ("particles", "iterations", "blocks", "store") if by == "filter" else ("max_steps",)
+    checks.one_of("fit.by", by, tuple(OPTIONS))
+    if by == "filter" and "approximation" in how:
+        raise ValueError("fit.approximation is for a fit without particles. Remove one of them.")
+    own = OPTIONS[by]
     options = {key: how[key] for key in ("bounds", "starts", *own) if key in how}
     options |= {"fit": how["names"], "noise": noise, "t0": run.get("t0", 0.0)}
     if by == "limit":
@@ -65,6 +75,21 @@ def _table(fit: jg.Fit, method: str | None) -> pandas.DataFrame:
             for index in np.ndindex(np.shape(value))
         ]
     return pandas.DataFrame(rows, columns=["parameter", "estimate", "low", "high"])
+
+
+def _history(smoothed: jg.Smoothed) -> pandas.DataFrame:
+    """Quantiles of each key's total, and of the reproduction number."""
+    levels = {"5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95}
+    wanted = list(levels.values())
+    model = smoothed.source.model
+    quantiles = {key: smoothed.quantiles(key, wanted) for key in model.keys}
+    if model.infected:
+        quantiles["reproduction number"] = smoothed.reproduction_number(wanted, by="total")
+    times = {"time": smoothed.ts} | ({} if smoothed.dates is None else {"date": smoothed.dates})
+    return pandas.concat(
+        pandas.DataFrame(times | {"key": key} | dict(zip(levels, rows)))
+        for key, rows in quantiles.items()
+    )
 
 
 def _from_file(
@@ -102,3 +127,5 @@ def run(arguments: argparse.Namespace) -> None:
         fit.save(arguments.save)
     save_table(arguments.output, lambda: _table(fit, method))
     save_picture(arguments.plot, fit.plot)
+    save_table(arguments.residuals, fit.residuals)
+    save_table(arguments.smoothed, lambda: _history(jg.smooth(fit)))

@@ -1,18 +1,19 @@
 """`jaxgrid forecast`."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 import numpy as np
 import pandas
 
 import jaxgrid as jg
-from jaxgrid.cli import drifting
 from jaxgrid.cli.arguments import refuse_beside_a_file
 from jaxgrid.cli.fit import fitted
+from jaxgrid.cli.outlook import outlook_of, places_of
 from jaxgrid.cli.reading import inputs_of
 from jaxgrid.cli.running import save_picture, save_table
-from jaxgrid.io.cases.spacing import next_months
+from jaxgrid.io import hubs
 from jaxgrid.io.models.building import method_of
 from jaxgrid.io.models.files import StudyFile
 
@@ -23,7 +24,7 @@ def _from_file(
     arguments: argparse.Namespace, study: StudyFile, data: jg.Observations
 ) -> tuple[Any, list[str]]:
     flags = "population", "reporting", "unit", "latent_days", "infectious_days", "immune_days"
-    refuse_beside_a_file(arguments, *flags)
+    refuse_beside_a_file(arguments, *flags, "state", "complete")
     if study.fit.get("names"):
         fit = fitted(study.model, study.start, data, study.noise, study.fit, study.run)
         return fit, [f"the model and noise of {study.path}", f"{fit!r}, with its uncertainty"]
@@ -41,10 +42,9 @@ def _from_file(
 
 
 def _times_ahead(data: jg.Observations, count: int) -> np.ndarray:
-    if data.dates is not None and (months := next_months(data.dates, count)) is not None:
-        return months
-    spacing = np.median(np.diff(data.ts)) if len(data.ts) > 1 else data.ts[0]
-    return data.ts[-1] + spacing * np.arange(1, count + 1)
+    """The ends of the next intervals, as dates where the data have them."""
+    ts = data.cadence(t0=0.0).after(data.ts[-1], np.arange(1, count + 1))
+    return ts if data.calendar is None else data.calendar.dates_of(ts)
 
 
 def _quantiles(ahead: jg.Forecast) -> pandas.DataFrame:
@@ -71,27 +71,102 @@ def _picture(source: Any, ahead: jg.Forecast) -> Any:
     return jg.plot.reproduction(source, ax=bottom)
 
 
-def run(arguments: argparse.Namespace) -> None:
-    study, data = inputs_of(arguments, "infection")
-    if arguments.hubverse and data.dates is None:
+def _print(table: pandas.DataFrame) -> None:
+    formats = {"float_format": "{:,.0f}".format, "formatters": {"time": "{:g}".format}}
+    print(table.to_string(index=False, **formats), flush=True)
+
+
+def _quantiles_by_place(ahead: jg.Outlook, key: str) -> pandas.DataFrame:
+    when = {"time": ahead.ts} | ({} if ahead.dates is None else {"date": ahead.dates})
+    quantiles = ahead.quantiles(LEVELS).astype(float)
+    names = map("{:.1%}".format, LEVELS)
+    columns = dict(zip(names, quantiles))
+    return pandas.concat(
+        pandas.DataFrame(
+            ({"key": key} if len(ahead.places) == 1 else {"place": place})
+            | when
+            | {name: values[:, k] for name, values in columns.items()}
+        )
+        for k, place in enumerate(ahead.places)
+    )
+
+
+def _intervals_ahead(arguments: argparse.Namespace, data: jg.Observations) -> int:
+    """As many as a hub has horizons for. Its rules are read now, before any long work."""
+    for flag in ("hub", "target", "round", "location"):
+        if getattr(arguments, flag) and not arguments.hubverse:
+            raise ValueError(f"--{flag} is for the file of --hubverse; name that file.")
+    if not arguments.hubverse:
+        return arguments.ahead
+    if data.dates is None:
         raise ValueError("--hubverse needs a table with dates.")
-    print(data, end="\n\n", flush=True)
-    source, assumed = (
-        _from_file(arguments, study, data) if study else drifting.filtered(arguments, data)
+    reference = hubs.round_of(arguments.hubverse, arguments.round)
+    reference = data.dates[-1] if reference is None else reference
+    cadence = data.cadence(t0=0.0)
+    (last,) = hubs.horizons_of(cadence, reference, data.dates[-1:])
+    if not arguments.hub:
+        return arguments.ahead
+    furthest = max(
+        hubs.wanted_horizons(hubs.rules_for(arguments.hub, arguments.target, reference, cadence))
     )
+    if last > 0:
+        raise ValueError(
+            f"The data go on to {data.dates[-1]}, past the round of {reference}. Give the table as "
+            "it stood then, or another --round."
+        )
+    return max(int(furthest - last), 1)
+
+
+def _location(arguments: argparse.Namespace) -> str:
+    """What a hub calls the one place."""
+    chosen = [value for column, value in arguments.where if "location" in column.lower()]
+    return arguments.location or (chosen[0] if len(chosen) == 1 else "total")
+
+
+def _by_a_model(
+    arguments: argparse.Namespace, study: StudyFile, data: jg.Observations, count: int
+) -> None:
+    source, assumed = _from_file(arguments, study, data)
     print("\n- ".join(["Assumed:", *assumed]), end="\n\n", flush=True)
-    ts = _times_ahead(data, arguments.ahead)
-    ahead = jg.forecast(
-        source, ts, replicas=arguments.replicas, seed=arguments.seed, particles=arguments.particles
-    )
+    options = {
+        "replicas": arguments.replicas,
+        "seed": arguments.seed,
+        "particles": arguments.particles,
+    }
+    ahead = jg.forecast(source, _times_ahead(data, count), **options)
     table = _quantiles(ahead)
-    print(
-        table.to_string(
-            index=False, float_format="{:,.0f}".format, formatters={"time": "{:g}".format}
-        ),
-        flush=True,
-    )
+    _print(table)
     save_table(arguments.output, lambda: table)
     if arguments.hubverse:
-        ahead.to_hubverse(arguments.hubverse)
+        ahead.to_hubverse(
+            arguments.hubverse,
+            hub=arguments.hub,
+            target=arguments.target,
+            location=_location(arguments),
+            reference_date=hubs.round_of(arguments.hubverse, arguments.round),
+        )
     save_picture(arguments.plot, lambda: _picture(source, ahead))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    places, options = places_of(arguments)
+    study, data = inputs_of(arguments, "infection", **options)
+    count = _intervals_ahead(arguments, data)
+    print(data, end="\n\n", flush=True)
+    if study:
+        return _by_a_model(arguments, study, data, count)
+
+    ahead = outlook_of(arguments, data, places, count)
+    if places is None:
+        ahead = dataclasses.replace(ahead, places=(_location(arguments),))
+    print("\n- ".join(["Assumed:", *ahead.assumed]), end="\n\n")
+    if ahead.notes:
+        print("\n- ".join(["Notes:", *ahead.notes]), end="\n\n")
+    table = _quantiles_by_place(ahead, next(iter(data.values)))
+    _print(table)
+    save_table(arguments.output, lambda: table)
+    if arguments.hubverse:
+        hub = {"hub": arguments.hub, "target": arguments.target, "reference_date": arguments.round}
+        ahead.to_hubverse(arguments.hubverse, **hub)
+    names = None if places is None else places.names
+    save_picture(arguments.plot, lambda: ahead.plot(names=names, title=arguments.target))

@@ -10,6 +10,9 @@ FLAGS = {
     r"pass space=": "give a model file with the sites",
     r"Name the column of counts,": "Name the column of counts with --column,",
     r"Check the population and the share reported": "Check --population and --reporting",
+    r"Check population and reporting": "Check --population and --reporting",
+    r"(give|as) reference_date": r"\1 --round",
+    r"\b(target|location)=": r"--\1",
     r"more starts or a larger max_steps": "more --starts or a larger --max-steps",
     r"Try another guess": "Try another guess (--beta, --alpha)",
     r'method="bootstrap"': "--intervals bootstrap",
@@ -22,8 +25,8 @@ FLAGS = {
     r"their column in group=": "their column with --group and a model file",
     r"\bline_list=True": "--line-list",
     r"\bcumulative=True": "--cumulative",
-    r'\b(decimal|weeks|interval|negative)="([^"]*)"': r"--\1 \2",
-    r"\b(interval|coarsen)=(?=\d)": r"--\1 ",
+    r'\b(decimal|weeks|interval|negative|absent)="([^"]*)"': r"--\1 \2",
+    r"\b(interval|coarsen|absent)=(?=\d)": r"--\1 ",
     r"\b(time|store|sheet|where|missing|start)=(?=[ ,.]|$)": r"--\1",
 }
 

@@ -17,13 +17,17 @@ PASSED_ON = (
     "missing",
     "weeks",
     "interval",
+    "since",
 )
 
 
 def inputs_of(
-    arguments: argparse.Namespace, key: str | None = None
+    arguments: argparse.Namespace, key: str | None = None, **more: Any
 ) -> tuple[StudyFile | None, jg.Observations]:
-    """`key` is what was counted, where neither a flag nor a file says."""
+    """`key` is what was counted, where neither a flag nor a file says.
+
+    `more` are further options of `read_observations`.
+    """
     models = [name for name in arguments.files if name.lower().endswith(".toml")]
     tables = [name for name in arguments.files if name not in models]
     if len(models) > 1 or len(tables) > 1:
@@ -37,16 +41,22 @@ def inputs_of(
         name: getattr(arguments, name) for name in (*PASSED_ON, "line_list", "sheet", "negative")
     }
     options: dict[str, Any] = {name: x for name, x in (given | {"where": where}).items() if x}
+    options |= more
+    if arguments.absent:
+        options["absent"] = 0 if arguments.absent == "0" else arguments.absent
     if arguments.date_order:
         options["dayfirst"] = arguments.date_order == "dmy"
     observed = KEYS.get(arguments.observed, arguments.observed)
     if models:
         study = jg.read_study(models[0], dict(arguments.set))
         if observed or arguments.column:
-            own = next(iter(study.observed.get("columns", study.model.infections)), None)
-            options["columns"] = {observed or own: arguments.column}
+            counted = observed or next(iter(study.observed.get("columns", ())), None)
+            options["columns"] = {counted or study.usual_key(): arguments.column}
         return study, study.read(*tables, **options)
-    for flag, value in (("--population", arguments.population), ("--observed", observed or key)):
+    for flag, value in (
+        ("--population", more.get("space", arguments.population)),
+        ("--observed", observed or key),
+    ):
         if value is None:
             raise ValueError(f"{flag} is required, unless a model file is given.")
     columns = {str(observed or key): arguments.column}

@@ -29,11 +29,14 @@ def _times(arguments: argparse.Namespace, model: "jg.Model", own: Any, t0: float
     if own is not None and not (arguments.horizon or arguments.times):
         return own
     end = arguments.horizon or (t0 + 100 if own is None else own[-1])
-    first, count, step = t0, arguments.times or 100, None
+    first = t0
+    count = arguments.times or 100
+    step = None
     if own is not None and not arguments.times and len(own) > 1 and end > own[0]:
         gaps = np.diff(own)
         if np.allclose(gaps, gaps[0]):
-            first, step = own[0], gaps[0]
+            first = own[0]
+            step = gaps[0]
             count = int(np.ceil((end - first) / step - 1e-6))
     size = 128 * (count + 1) * len(model.keys) * model.cells.size
     checks.fits_in_memory(f"--times {count}", size, "Ask for fewer.")
@@ -53,7 +56,8 @@ def options_of(
     }
     is_other = flags.get("method") not in (None, run.get("method", "leap"))
     own = {k: x for k, x in run.items() if not (is_other and k in ("dt", "capacity", "backend"))}
-    given, t0 = {"replicas": 256, "seed": 0, "method": "leap"} | own | flags, run.get("t0", 0.0)
+    given = {"replicas": 256, "seed": 0, "method": "leap"} | own | flags
+    t0 = run.get("t0", 0.0)
     if given["method"] == "exact" and "dt" in given:
         raise ValueError("--dt is the leap's step; --method exact has none.")
     if set(given) <= {"replicas", "seed", "method", "dt"} and given["method"] == "leap":

@@ -36,10 +36,11 @@ def _report(runs: jg.Ensemble) -> str:
         figures = values.mean(), *np.quantile(values, [0.05, 0.5, 0.95])
         lines.append(f"{name:12}" + "".join(format(figure, form) for figure in figures))
     early = runs.died_out()
-    lines.append(
-        f"early extinctions: {early.sum():,} of {len(early):,} ({early.mean():.1%}) "
-        "ended with an attack rate under 10%"
-    )
+    share = f"{early.sum():,} of {len(early):,} ({early.mean():.1%})"
+    if runs.layout.reinfections:
+        lines.append(f"extinctions: {share} ended with nobody infected")
+    else:
+        lines.append(f"early extinctions: {share} ended with an attack rate under 10%")
     if (rising := np.mean(runs.peak_time() == runs.ts[-1])) > 0.05:
         lines.append(
             f"{rising:.0%} were still rising at the end; a longer --horizon shows their peak"
@@ -48,10 +49,8 @@ def _report(runs: jg.Ensemble) -> str:
 
 
 def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Any]:
-    (grid, people, origin), first = (
-        _population(arguments),
-        10 if arguments.infected is None else arguments.infected,
-    )
+    (grid, people, origin) = _population(arguments)
+    first = 10 if arguments.infected is None else arguments.infected
     if first > people[origin]:
         raise ValueError(f"--infected {first} is more than the {people[origin]:g} at that site.")
     infected = np.zeros(grid.shape)
@@ -59,10 +58,8 @@ def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Any]:
     counts = {"S": people - infected, "I": infected}
     # A raster may hold fractions of people; rounding them this way keeps the total.
     start = jg.Densities(counts, draw="round") if (people % 1).any() else jg.Counts(counts)
-    mu, values = (
-        1e-3 * max(grid.extent) ** 2 if arguments.mu is None else arguments.mu,
-        rates(arguments),
-    )
+    mu = 1e-3 * max(grid.extent) ** 2 if arguments.mu is None else arguments.mu
+    values = rates(arguments)
     return getattr(jg, arguments.preset)(grid, mu=mu, **values).with_params(
         **dict(arguments.set)
     ), start
@@ -82,7 +79,8 @@ def _picture(
         return runs.plot(limit=jg.solve(model, start, runs.ts, rtol=1e-3, t0=t0))
     import matplotlib.pyplot as plt
 
-    has_map, has_curves = model.space.size > 1, len(runs.ts) > 1
+    has_map = model.space.size > 1
+    has_curves = len(runs.ts) > 1
     figure = plt.figure(figsize=(11, 3.6 + 3.2 * has_map), layout="constrained")
     rows = figure.subfigures(1 + has_map, 1, squeeze=False)[:, 0]
     panels = rows[0].subplots(1, 1 + has_curves, squeeze=False)[0]
@@ -108,14 +106,14 @@ def run(arguments: argparse.Namespace) -> None:
         flags = "grid", "boundary", "population", "raster", "coarsen", "decimal", "infected"
         refuse_beside_a_file(arguments, "preset", "mu", *RATES, *flags)
         study = jg.read_study(arguments.file, dict(arguments.set))
-        model, start, settings = study.model, study.start, study.run
+        model = study.model
+        start = study.start
+        settings = study.run
     options = options_of(arguments, model, settings)
     with client_of(arguments.scheduler) as client:
         runs = jg.simulate(model, start, client=client, **options)
-    people, method = (
-        np.sum(start.laid_on(model).expected),
-        arguments.method or settings.get("method", "leap"),
-    )
+    people = np.sum(start.laid_on(model).expected)
+    method = arguments.method or settings.get("method", "leap")
     print(f"{model}\n{runs.replicas:,} replicas of {people:,.0f} individuals, by {method}\n")
     print(
         _report(runs) if runs.layout.infections and runs.layout.infected else runs._table().tail(),

@@ -1,5 +1,6 @@
 """Compiled programs, kept on disk from one process to the next."""
 
+import functools
 import hashlib
 import os
 import pathlib
@@ -11,6 +12,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from jaxgrid.core import checks
 
 
+@functools.cache
 def _processor() -> str:
     """Code is compiled for one kind of processor, and a cluster's nodes may share a folder."""
     info = pathlib.Path("/proc/cpuinfo")
@@ -23,13 +25,27 @@ def _processor() -> str:
     ).hexdigest()[:12]
 
 
+#: The folder that `use_cache` was last given, if any.
+_chosen: list[pathlib.Path] = []
+
+
+def cache_folder(folder: str | os.PathLike[str] | None = None) -> pathlib.Path:
+    """Where this processor's compiled code is kept. It may not exist yet."""
+    if _chosen and not folder:
+        return _chosen[-1]
+    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    root = folder or os.environ.get("JAXGRID_CACHE") or pathlib.Path(caches, "jaxgrid")
+    return pathlib.Path(os.path.expanduser(root)) / _processor()
+
+
 def use_cache(
     folder: str | os.PathLike[str] | None = None, *, most_bytes: int = 2**30
 ) -> pathlib.Path:
-    """Keep compiled programs on disk, so that a later process need not compile them. Gives where.
+    """Keep compiled programs on disk, so that a later process need not compile them.
 
     It switches on JAX's own cache, for the whole process. A program is looked up by all of its
     text and by the compiler's version, so none can be stale. The folder is safe to delete.
+    Generated kernels are always kept, and from now on in this folder.
 
     Parameters
     ----------
@@ -37,16 +53,28 @@ def use_cache(
         By default `JAXGRID_CACHE`, or else `jaxgrid` in the user's folder of caches.
     most_bytes
         Past this size, the programs that were used longest ago are removed.
+
+    Returns
+    -------
+    Path
+        The folder.
+
+    Examples
+    --------
+    In a process of its own, since it holds from then on:
+
+    >>> import subprocess, sys, tempfile
+    >>> script = f"import jaxgrid as jg; jg.use_cache({tempfile.mkdtemp()!r})"
+    >>> subprocess.run([sys.executable, "-c", script]).returncode
+    0
     """
-    most_bytes, home = checks.whole("most_bytes", most_bytes), pathlib.Path("~/.cache")
-    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or home
-    path = pathlib.Path(
-        folder or os.environ.get("JAXGRID_CACHE") or pathlib.Path(caches, "jaxgrid")
-    )
-    path = path.expanduser() / _processor()
+    most_bytes = checks.whole("most_bytes", most_bytes)
+    _chosen.clear()
+    path = cache_folder(folder)
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not os.access(path, os.W_OK):
         raise PermissionError(f"The cache {path} cannot be written; name another folder.")
+    _chosen.append(path)
     jax.config.update("jax_compilation_cache_dir", str(path))
     jax.config.update("jax_compilation_cache_max_size", most_bytes)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)

@@ -23,8 +23,22 @@ def is_traced(*trees: Any) -> bool:
 
 
 def namespace(*trees: Any) -> Any:
-    """NumPy, with its float64, where every value is known; `jax.numpy` otherwise."""
-    return jnp if is_traced(*trees) else np
+    """NumPy, with its float64, where every value is known; `jax.numpy` otherwise.
+
+    Values that stand for a kernel's bring `functions` of their own; see `formula/terms.py`.
+    """
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, jax.core.Tracer):
+            return jnp
+        if hasattr(type(leaf), "functions"):
+            return leaf.functions
+    return np
+
+
+def compiled_namespace(*trees: Any) -> Any:
+    """The same, but `jax.numpy` also where every value is known."""
+    found = namespace(*trees)
+    return jnp if found is np else found
 
 
 def real_type() -> Any:
@@ -32,13 +46,13 @@ def real_type() -> Any:
     return jnp.result_type(float)
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A value's `repr`, short enough for one line of a message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def as_numbers(name: str, value: Any) -> Values:
+def as_numbers(name: str, value: object) -> Values:
     """A float64 copy of `value`, with NaN where it is masked, or the tracer that it is."""
     if isinstance(value, jax.core.Tracer):
         return value
@@ -54,7 +68,7 @@ def as_numbers(name: str, value: Any) -> Values:
     raise TypeError(f"{name} must be a number or an array of numbers, not {brief(value)}.")
 
 
-def unmasked(value: Any) -> Any:
+def unmasked(value: object) -> Any:
     """Zero where an array is masked, as a raster is where nobody lives. Any other value stays."""
     return value.filled(0) if np.ma.isMaskedArray(value) else value
 
@@ -68,7 +82,7 @@ def require(name: str, values: Values, good: Any, rule: str) -> None:
     raise ValueError(f"{name} must be {rule}, but is {values[index]:.10g}{place}.")
 
 
-def finite(name: str, value: Any) -> Values:
+def finite(name: str, value: object) -> Values:
     """Numbers of either sign that are finite, in float32 too."""
     values = as_numbers(name, value)
     if not is_traced(values):
@@ -76,7 +90,7 @@ def finite(name: str, value: Any) -> Values:
     return values
 
 
-def increasing(name: str, times: Any) -> Values:
+def increasing(name: str, times: object) -> Values:
     """Times that are finite and strictly increasing."""
     values = as_numbers(name, times)
     if values.ndim != 1 or len(values) == 0:
@@ -87,7 +101,7 @@ def increasing(name: str, times: Any) -> Values:
     return values
 
 
-def non_negative(name: str, value: Any) -> Values:
+def non_negative(name: str, value: object) -> Values:
     """Numbers that are finite, in float32 too, and not negative."""
     values = as_numbers(name, value)
     if not is_traced(values):
@@ -96,7 +110,7 @@ def non_negative(name: str, value: Any) -> Values:
     return values
 
 
-def positive(name: str, value: Any) -> Values:
+def positive(name: str, value: object) -> Values:
     """One finite number above zero."""
     values = as_numbers(name, value)
     if values.shape != ():
@@ -108,7 +122,8 @@ def positive(name: str, value: Any) -> Values:
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """One integer, at least `least`."""
-    if isinstance(value, np.ndarray | jax.Array) and value.shape == ():
+    is_scalar_array = isinstance(value, np.ndarray | jax.Array) and value.shape == ()
+    if is_scalar_array and jnp.issubdtype(value.dtype, jnp.integer) and not is_traced(value):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {brief(value)}.")
@@ -117,7 +132,22 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+def tails_of(level: float) -> np.ndarray:
+    """The levels of the quantiles at the two ends of an interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
+    return np.array([1 - level, 1 + level]) / 2
+
+
+def flag(name: str, value: object) -> bool:
+    """True or False. Anything else is refused, since a list or "no" would count as True."""
+    is_zero_or_one = isinstance(value, numbers.Integral) and value in (0, 1)
+    if not (value is None or is_zero_or_one or isinstance(value, np.bool_)):
+        raise TypeError(f"{name} must be True or False, not {brief(value)}.")
+    return bool(value)
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse an unknown name, and suggest the nearest known one."""
     if isinstance(value, str) and value in choices:
         return
@@ -127,15 +157,18 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     raise ValueError(f"{name}: {brief(value)} is not one of {listed}.{hint}")
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line."""
-    level, frame, ours = 1, inspect.currentframe(), ("jaxgrid", "equinox")
+    level = 1
+    frame = inspect.currentframe()
+    ours = ("jaxgrid", "equinox")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, stacklevel=level)
+        level = level + 1
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
-def instance(name: str, value: Any, kind: Any, example: str) -> None:
+def instance(name: str, value: object, kind: Any, example: str) -> None:
     """Refuse an argument of the wrong type."""
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be {example}, not {brief(value)}.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import opaque
 
 
 def _halves(x: Values) -> tuple[Values, Values]:
@@ -63,7 +64,8 @@ class Instant(NamedTuple):
         if not checks.is_traced(self, unit):
             return Instant.of((self.high + self.low) / unit)
         unit = jnp.asarray(unit, float)
-        quotient, rest = self.high / unit, self.high
+        quotient = self.high / unit
+        rest = self.high
         if quotient.dtype != jnp.float32:
             return Instant(quotient, self.low / unit)
         for a in _halves(quotient):
@@ -83,3 +85,12 @@ class Instant(NamedTuple):
 
     def at(self, index: Values) -> "Instant":
         return jax.tree.map(lambda part: part[index], self)
+
+
+def since(t0: Values, times: Instant) -> Instant:
+    """Times counted from `t0`, so that a late start costs no precision."""
+    if not checks.is_traced(t0, times):
+        return Instant.of((np.asarray(times.high, float) - t0) + times.low)
+    # With constants in sight XLA would simplify the two-float sum away.
+    origin, times = opaque(jax.tree.map(jnp.asarray, (Instant.of(t0).narrowed(), times.narrowed())))
+    return Instant.sum_of(times.high, -origin.high).after(times.low - origin.low)

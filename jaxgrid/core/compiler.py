@@ -2,12 +2,13 @@
 
 None changes a result. They mark a call so that XLA does not inline it, or compiles it as one native
 function, as it does unasked for tiny loops, or skips it where nothing needs it.
-`benchmarks/tricks.py` measures each one by switching it off.
+`benchmarks/tricks.py` measures each. `JAXGRID_PLAIN_XLA=1` in the environment turns all off.
 """
 
 import contextlib
 import functools
 import math
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -15,12 +16,10 @@ from typing import Any, TypeVar
 import jax
 import jax.extend
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgrid.core.checks import is_traced
 
@@ -28,6 +27,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 #: Options for a computation that gets one core of many: do not split operations among threads.
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+#: The environment variable that makes every wrapper a plain call. It is read while tracing.
+PLAIN = "JAXGRID_PLAIN_XLA"
 
 APART = {"inlineable": "false"}
 NATIVE = APART | {"xla_cpu_small_call": "true"}
@@ -47,7 +49,7 @@ _call.def_abstract_eval(lambda *_, shapes, **__: shapes)
 _call.def_impl(lambda *args, **params: jax.jit(functools.partial(_call.bind, **params))(*args))
 
 
-def _touched(eqn: Any) -> list[Any]:
+def _touched(eqn: jax.extend.core.JaxprEqn) -> list[Any]:
     """The values whose every element an operation reads or writes."""
     if eqn.primitive.name == "dynamic_update_slice":
         return eqn.invars[1:]
@@ -64,7 +66,8 @@ def _widths(jaxpr: Any) -> Iterator[float]:
     They come one by one, since looking inside a call takes a trace, and the first may be too wide.
     """
     for eqn in jaxpr.eqns:
-        name, inner = eqn.primitive.name, list(jax.extend.core.jaxprs_in_params(eqn.params))
+        name = eqn.primitive.name
+        inner = list(jax.extend.core.jaxprs_in_params(eqn.params))
         if name in LINEAR_ALGEBRA or any(word in name for word in LIBRARY):
             yield math.inf
         moves = name in ("scan", "transpose")
@@ -73,7 +76,8 @@ def _widths(jaxpr: Any) -> Iterator[float]:
             inner = [jax.make_jaxpr(eqn.params["cpu"])(*shapes).jaxpr]
             steps = [step.primitive.name for step in inner[0].eqns]
             if eqn.params["kind"] == "fence" and steps == ["concatenate"]:
-                moves, inner = True, []
+                moves = True
+                inner = []
         for each in inner:
             yield from _widths(each)
         if moves:  # XLA splits these only past 512 kB
@@ -124,7 +128,7 @@ def _any(flags: Array) -> Array:
 
 def _on_cpu(
     *args: Array, cpu: Any, plain: Any, kind: str, shapes: Sequence[Any], ragged: bool = False
-) -> Any:
+) -> PyTree:
     if _rehearsals and kind != "fence":  # without fences a CPU would repeat each draw many times
         return plain(*args)
     if ragged:
@@ -141,10 +145,10 @@ def _on_cpu(
     return cpu(*args)
 
 
-def _looped(function: Callable[..., Any], axes: Sequence[int | None], *args: Array) -> Any:
+def _looped(function: Callable[..., Any], axes: Sequence[int | None], *args: Array) -> PyTree:
     """What `vmap` computes, one replica after another."""
 
-    def one(mapped: list[Array]) -> Any:
+    def one(mapped: list[Array]) -> PyTree:
         rest = iter(mapped)
         return function(*(arg if axis is None else next(rest) for arg, axis in zip(args, axes)))
 
@@ -153,7 +157,7 @@ def _looped(function: Callable[..., Any], axes: Sequence[int | None], *args: Arr
     )
 
 
-def _batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+def _batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> PyTree:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes) if axis is not None)
     if params["kind"] == "if_any":  # its values stand in for its result, so they need its layout
         args = [args[0], batching.bdim_at_front(args[1], axes[1], size), *args[2:]]
@@ -176,15 +180,17 @@ mlir.register_lowering(_call, mlir.lower_fun(lambda *args, plain, **_: plain(*ar
 mlir.register_lowering(_call, mlir.lower_fun(_on_cpu), platform="cpu")
 
 
-def _staged(kind: str, function: Callable[..., Any]) -> Any:
+def _staged(kind: str, function: Callable[..., PyTree]) -> Any:
     @functools.wraps(function)
-    def call(*args: Any, leading: tuple[Array, ...] = ()) -> Any:
+    def call(*args: Any, leading: tuple[Array, ...] = ()) -> PyTree:
+        if os.environ.get(PLAIN) == "1":
+            return function(*args)
         traced, outputs = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
         jaxpr = traced.jaxpr
         # Known arrays stay inside the call, where the compiler can see them.
         known = [None if is_traced(const) else const for const in traced.consts]
 
-        def flat(*operands: Array) -> Any:
+        def flat(*operands: Array) -> PyTree:
             rest = iter(operands[len(leading) :])
             return jax.core.eval_jaxpr(jaxpr, [next(rest) if k is None else k for k in known])
 
@@ -211,7 +217,7 @@ def fence(function: Function) -> Function:
     return _staged("fence", function)
 
 
-def undifferentiated(fast: Function, plain: Function) -> Any:
+def undifferentiated(fast: Function, plain: Function) -> Callable[..., PyTree]:
     """`fast` in a traced program, and `plain` for a derivative, which a fence does not have.
 
     They take the same arrays of floats, and must close over no tracer.
@@ -252,20 +258,21 @@ def for_accelerator() -> bool:
     return getattr(_tracing, "accelerator", False)
 
 
-def per_platform(function: Function) -> Any:
+def per_platform(function: Function) -> Callable[..., PyTree]:
     """Trace a function anew for an accelerator, if and when the program is lowered for one.
 
     It may ask `for_accelerator`, must close over no tracer, and must give the same shapes for both.
     """
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
 
-        def flat(*leaves: Array) -> Any:
+        def flat(*leaves: Array) -> PyTree:
             return function(*jax.tree.unflatten(structure, leaves))
 
         def accelerated(*leaves: Array) -> list[Array]:
-            before, _tracing.accelerator = for_accelerator(), True
+            before = for_accelerator()
+            _tracing.accelerator = True
             try:
                 return jax.tree.leaves(flat(*leaves))
             finally:
@@ -300,11 +307,15 @@ def as_on_an_accelerator() -> Iterator[None]:
         jax.clear_caches()
 
 
-def is_accelerator(device: Any) -> bool:
+def is_rehearsing() -> bool:
+    return bool(_rehearsals)
+
+
+def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu" or bool(_rehearsals)
 
 
-def opaque(values: Any) -> Any:
+def opaque(values: Any) -> PyTree:
     """The same values, hidden from the CPU compiler's constant folding.
 
     Where a user's `jit` leaves the inputs constant, XLA would run a whole solve in its
@@ -313,7 +324,7 @@ def opaque(values: Any) -> Any:
     return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda x: x)
 
 
-def on_cpu_or_else(cpu: Function, accelerator: Function, *arguments: Any) -> Any:
+def on_cpu_or_else(cpu: Function, accelerator: Function, *arguments: Any) -> PyTree:
     """One of two cheap ways to the same result, chosen when the program is lowered."""
     if _rehearsals:
         return accelerator(*arguments)
@@ -325,7 +336,7 @@ def get(array: Any, index: Any) -> Array:
     return lax.dynamic_index_in_dim(array, jnp.uint32(index), keepdims=False)
 
 
-def put(array: Array, index: Any, value: Any) -> Array:
+def put(array: Array, index: Any, value: object) -> Array:
     """`array.at[index].set(value)` in place: `.at` makes a scatter, which is a library call."""
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, jnp.uint32(index), 0)
@@ -334,27 +345,3 @@ def put(array: Array, index: Any, value: Any) -> Array:
 def add(array: Array, index: Any, value: Any) -> Array:
     """`array.at[index].add(value)` in place."""
     return put(array, index, get(array, index) + value)
-
-
-@custom_vmap
-def put_each(arrays: list[Array], index: Array, values: list[Array]) -> list[Array]:
-    """`put` in each array. Under `vmap` it takes the replicas in turn, and so makes no scatter."""
-    return [put(array, index, value) for array, value in zip(arrays, values)]
-
-
-@put_each.def_vmap
-def _put_each_in_turn(size: int, is_batched: Any, *arguments: Any) -> Any:
-    arrays, indices, values = jax.tree.map(
-        lambda x, batched: x if batched else lax.broadcast(x, (size,)), list(arguments), is_batched
-    )
-
-    def one(lane: Array, arrays: list[Array]) -> list[Array]:
-        corner = jnp.uint32(lane), jnp.uint32(get(indices, lane))
-        return [
-            lax.dynamic_update_slice(
-                array, get(value, lane)[None, None], corner + (np.uint32(0),) * (array.ndim - 2)
-            )
-            for array, value in zip(arrays, values)
-        ]
-
-    return lax.fori_loop(0, size, one, arrays), [True] * len(arrays)

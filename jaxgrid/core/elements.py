@@ -48,7 +48,9 @@ def unravelled(flat: Any, shape: Sequence[int]) -> Index:
 
 
 def _recipe(step: Any, inputs: list[Known]) -> Callable[[Index], Array] | None:
-    name, params, shape = step.primitive.name, step.params, step.outvars[0].aval.shape
+    name = step.primitive.name
+    params = step.params
+    shape = step.outvars[0].aval.shape
     shapes = [variable.aval.shape for variable in step.invars]
 
     def elementwise(index: Index) -> Array:
@@ -88,7 +90,7 @@ def _remembered(recipe: Callable[[Index], Array]) -> Callable[[Index], Array]:
     return at
 
 
-def _applied(jaxpr: Any, step: Any, inputs: list[Known]) -> list[Array]:
+def _applied(jaxpr: jax.extend.core.Jaxpr, step: Any, inputs: list[Known]) -> list[Array]:
     """One step of a program, run as a program of its own."""
     pairs = zip(step.invars, inputs)
     named = {v: x.whole for v, x in pairs if not isinstance(v, jax.extend.core.Literal)}
@@ -96,7 +98,9 @@ def _applied(jaxpr: Any, step: Any, inputs: list[Known]) -> list[Array]:
     return jax.core.eval_jaxpr(alone, [], *named.values())
 
 
-def _run(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Known]) -> list[Known]:
+def _run(
+    jaxpr: jax.extend.core.Jaxpr, constants: Sequence[Any], arguments: Sequence[Known]
+) -> list[Known]:
     known = dict(zip(jaxpr.constvars, map(_in_memory, constants)))
     known |= zip(jaxpr.invars, arguments)
 
@@ -117,7 +121,9 @@ def _run(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Known]) -> li
     return list(map(read, jaxpr.outvars))
 
 
-def element(jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any], flat: Any) -> Array:
+def element(
+    jaxpr: jax.extend.core.Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], flat: Any
+) -> Array:
     """The element at a flat index of the one array that a program gives."""
     (result,) = _run(jaxpr, constants, list(map(_in_memory, arguments)))
     return result.at(unravelled(flat, jnp.shape(result.whole)))

@@ -23,6 +23,7 @@ class Failure(enum.IntFlag):
     SOLVER = enum.auto()
     RATE = enum.auto()
     NOISE = enum.auto()
+    INTERRUPTED = enum.auto()
 
     def where(self, condition: Values) -> Status:
         """This failure's bit where `condition` holds, and zero elsewhere."""

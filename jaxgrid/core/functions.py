@@ -34,7 +34,7 @@ def traced_shape(name: str, function: Callable[..., Any], *arguments: Any) -> An
     return _traced(name, function, *arguments)[1]
 
 
-def _constants(jaxpr: Any) -> Iterator[Values]:
+def _constants(jaxpr: jax.extend.core.Jaxpr) -> Iterator[Values]:
     """The numbers written into a program, which its text abbreviates or leaves out."""
     for variable in (*jaxpr.outvars, *(v for step in jaxpr.eqns for v in step.invars)):
         if isinstance(variable, jax.extend.core.Literal):
@@ -46,7 +46,7 @@ def _constants(jaxpr: Any) -> Iterator[Values]:
             yield from _constants(inner)
 
 
-def _digest(jaxpr: Any, shapes: Any, *more: Values) -> str:
+def _digest(jaxpr: jax.extend.core.Jaxpr, shapes: object, *more: Values) -> str:
     digest = hashlib.sha256(f"{jaxpr} {jax.tree.structure(shapes)}".encode())
     for constant in (*_constants(jaxpr), *more):
         if is_traced(constant):
@@ -72,7 +72,8 @@ class _Program:
     def __init__(self, name: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.source = name, function, arguments
         closed, self.shapes = _traced(name, function, *arguments)
-        self.jaxpr, self.constants = closed.jaxpr, list(closed.consts)
+        self.jaxpr = closed.jaxpr
+        self.constants = list(closed.consts)
         self.digest = _digest(self.jaxpr, self.shapes)
 
     def __eq__(self, other: object) -> bool:
@@ -99,7 +100,8 @@ class Frozen(eqx.Module):
 
     def __init__(self, name: str, function: Callable[..., Any], *arguments: Any) -> None:
         self.program = _Program(name, function, arguments)
-        taken, self.program.constants = self.program.constants, []
+        taken = self.program.constants
+        self.program.constants = []
         self.constants = [c if isinstance(c, jax.Array) else np.array(c) for c in taken]
 
     @property

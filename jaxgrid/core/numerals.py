@@ -39,7 +39,8 @@ def looks_numeric(cell: Cell) -> bool:
 
 def _decimal_mark(texts: Collection[str], delimiter: str | None, counts: bool) -> str | None:
     """Which of "." and "," is the decimal mark, or None where the cells could mean either."""
-    votes, doubtful = set(), []
+    votes = set()
+    doubtful = []
     for text in (text for text in texts if not text.isdigit()):
         marks = [mark for mark in text if mark in ".,"]
         if DOUBTFUL.fullmatch(text):
@@ -49,7 +50,8 @@ def _decimal_mark(texts: Collection[str], delimiter: str | None, counts: bool) -
             votes.add({".": ",", ",": "."}[marks[0]] if repeated else marks[-1])
     if len(votes) == 1 or not doubtful:
         return "," if votes == {","} else "."
-    mark, other = doubtful[0][-4], {".": ",", ",": "."}[doubtful[0][-4]]
+    mark = doubtful[0][-4]
+    other = {".": ",", ",": "."}[doubtful[0][-4]]
     # Among whole counts under 1,000, "1,234" is a count with its thousands set apart.
     bare = [text for text in texts if text.isdigit()]
     among_small = counts and bool(bare) and all(len(text) <= 3 for text in bare)
@@ -106,7 +108,8 @@ def numbers(
     wholes = stored if all(map(str.isdigit, stored)) else []
     mark = decimal or _decimal_mark([*texts.values(), *wholes], delimiter, counts)
     separator = "." if mark == "," else ","
-    grouped, values = re.compile(GROUPED.format(re.escape(separator))), []
+    grouped = re.compile(GROUPED.format(re.escape(separator)))
+    values = []
     for k, cell in enumerate(cells):
         text = texts.get(k)
         if text is None and (is_missing(cell) or type(cell) in (int, float) and abs(cell) < 1e308):

@@ -12,7 +12,8 @@ from collections.abc import Iterator
 
 import psutil
 
-MEMBERSHIP, CGROUPS = pathlib.Path("/proc/self/cgroup"), pathlib.Path("/sys/fs/cgroup")
+MEMBERSHIP = pathlib.Path("/proc/self/cgroup")
+CGROUPS = pathlib.Path("/sys/fs/cgroup")
 
 
 def _words(path: pathlib.Path) -> list[str]:
@@ -45,7 +46,8 @@ def _spare_in_groups() -> Iterator[float]:
             ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
         ):
             if (most := _number(group / limit)) < 2**60:
-                used, words = _number(group / usage), _words(group / "memory.stat")
+                used = _number(group / usage)
+                words = _words(group / "memory.stat")
                 # The usage counts cached files, which the kernel gives back when asked.
                 cached = int(dict(zip(words[::2], words[1::2])).get(idle, 0))
                 yield most - (used - cached if used < math.inf else 0)

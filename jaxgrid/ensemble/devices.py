@@ -1,15 +1,28 @@
 """Which devices do the work."""
 
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax
 
 from jaxgrid.core import checks, resources
 
+#: JAX devices, or how many to use; None is all accelerators, or all cores.
+Devices: TypeAlias = Sequence[jax.Device] | jax.Device | int | None
 
-def chosen_devices(devices: Any) -> list[Any]:
+
+class Client(Protocol):
+    """What is used of a Dask `distributed.Client`, which need not be installed."""
+
+    def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any: ...
+
+    def run(self, function: Callable[[], bool]) -> Mapping[str, bool]: ...
+
+    def nthreads(self) -> Mapping[str, int]: ...
+
+
+def chosen_devices(devices: Devices) -> list[jax.Device]:
     """One entry for each worker: every accelerator, or the one CPU device once for each core."""
     local = jax.local_devices()
     if devices is None:
@@ -32,19 +45,20 @@ def chosen_devices(devices: Any) -> list[Any]:
     return available[:devices]
 
 
-def check_client(client: Any, devices: Any) -> None:
+def check_client(client: Client, devices: Devices) -> None:
     distributed: Any = sys.modules.get("distributed")
     checks.instance("client", client, distributed.Client if distributed else (), "a Dask Client")
     if devices is not None:
         raise ValueError("Pass devices or client, not both: each Dask worker uses its own device.")
 
 
-def own_device() -> Any:
+def own_device() -> jax.Device:
     """On a Dask worker that sees several devices, one that its host's other workers leave alone.
 
     Workers are ranked by address when first asked, and keep their device.
     """
-    local, distributed = jax.local_devices(), sys.modules.get("distributed")
+    local = jax.local_devices()
+    distributed = sys.modules.get("distributed")
     if len(local) == 1 or distributed is None:
         return local[0]
     try:

@@ -2,97 +2,84 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import math
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxgrid.core.checks import real_type
 from jaxgrid.core.compiler import ONE_CORE, is_accelerator
 from jaxgrid.core.failures import Fault, Status
-from jaxgrid.core.functions import Frozen
 from jaxgrid.ensemble.devices import own_device
+from jaxgrid.ensemble.executor import Call, Executor
 from jaxgrid.ensemble.moments import Moments
-from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
+from jaxgrid.ensemble.records import (
+    REPLICA,
+    Batch,
+    Keep,
+    Records,
+    Spread,
+    Unpacker,
+    moments_about,
+    raise_on_a_failure,
+    records_of,
+)
+from jaxgrid.ensemble.stretches import Common, Strides, in_stretches, without_draws
 from jaxgrid.random.bits import derive
-from jaxgrid.results.solution import described_fault, raise_on
-from jaxgrid.samplers.driver import Sampler, first_state, run
+from jaxgrid.results.solution import on_the_clock
+from jaxgrid.samplers.driver import Sampler, first_state_at, run
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.unknowns import problem_with
+from jaxgrid.system.variation import Changes
 
 # On a CPU a batch aims at this many seconds and holds at most these bytes and replicas. Short
 # batches balance the cores and answer Ctrl-C; each costs about a millisecond to hand over.
-CPU_SECONDS, CPU_BYTES, CPU_REPLICAS = 0.2, 2**24, 4096
+CPU_SECONDS = 0.2
+CPU_BYTES = 2**24
+CPU_REPLICAS = 4096
 # A replica with more cells over all its outputs fills a batch, which then keeps no moments.
 ALONE_CELLS = 2**21
 # The most that the replicas abreast on a CPU may take, since one replica alone pays for them all.
 LANE_BYTES = 2**26
 # On an accelerator a batch runs abreast, and takes this share of its memory.
-DEVICE_SHARE, DEVICE_REPLICAS = 0.25, 2**16
+DEVICE_SHARE = 0.25
+DEVICE_REPLICAS = 2**16
 
 
-class Keep(eqx.Module):
-    """What is kept of each replica beside its totals."""
-
-    fields: bool = eqx.field(static=True)
-    individuals: bool = eqx.field(static=True)
-    observe: Frozen | None
-
-
-def one_time(model: Model) -> dict[str, jax.ShapeDtypeStruct]:
-    """What `observe` is given."""
-    counted = model.compartments + model.tally_names
-    return {
-        key: jax.ShapeDtypeStruct(model.cells.shape, jnp.int32 if key in counted else real_type())
-        for key in model.keys
-    }
-
-
-class Batch(NamedTuple):
-    first: int
-    #: Arrays with one row for each replica, named "totals/S", "fields/S", "observed" and so on.
-    records: dict[str, np.ndarray]
-    #: Of shape (keys, times, *space.shape).
-    moments: Moments
+# A kernel's batch on a CPU has about this many numbers in its state, and at most so many replicas.
+KERNEL_NUMBERS = 2**17
+KERNEL_REPLICAS = 2048
+LANES_BETWEEN_LAUNCHES = 256
+# Lanes of replicas are given up where one state has more numbers than this.
+MOST_NUMBERS_ABREAST = 2**21
 
 
 def _replica(
     sampler: Sampler,
     problem: Problem,
     keep: Keep,
+    changes: Changes,
     seed: Array,
     index: Array,
     varied: dict[str, Array],
-) -> tuple[dict[str, Array], dict[str, Array], tuple[Status, Fault | None]]:
+) -> tuple[Records, Records, tuple[Status, Fault | None]]:
+    sampler, problem = changes.retimed((sampler, problem), varied)
     model = problem.model
-    if varied:
-        problem = problem.with_model(model.with_params(**varied))
-    state = first_state(sampler.seeding, problem, derive((seed[0], seed[1]), 0, index), index)
-    fields, status, fault, individuals = run(sampler, problem, state)
-    records = {}
-    for key, field in fields.items():
-        flat = field.reshape(len(field), -1, *model.groups.shape)
-        records[f"totals/{key}"] = flat.sum(axis=1, dtype=flat.dtype)
-        if key in model.latent_sizes:
-            records[f"totals/{key}"] = flat[:, np.flatnonzero(model.space.inside)].mean(axis=1)
-        if flat.dtype == jnp.int32 and flat.shape[1] > 1:
-            # The integer sum may wrap; a rough float sum tells the host how many times.
-            records[f"rough/{key}"] = flat.astype(jnp.float32).sum(axis=1)
-        if keep.fields:
-            records[f"fields/{key}"] = field
+    values = changes.values(varied)
+    index = varied.get(REPLICA, index).astype(jnp.uint32)
+    own_key = derive((seed[0], seed[1]), 0, index)
+    state = first_state_at(sampler.seeding, problem, values, own_key, index)
+    replica = run(sampler, problem_with(problem, values), state)
+    records, fields = records_of(model, keep, replica.fields, replica.hidden)
+    if replica.stopped_at is not None:
+        records["stopped_at"] = replica.stopped_at
     if keep.individuals:
-        records |= individuals
-    if keep.observe is not None:
-        seen = jax.vmap(keep.observe)(fields)
-        named = seen if isinstance(seen, Mapping) else {None: seen}
-        for name, value in named.items():
-            value = jnp.stack(value, axis=1) if isinstance(value, list | tuple) else value
-            records["observed" if name is None else f"observed/{name}"] = value
-    return records, fields, (status, fault)
+        records |= replica.individuals
+    return records, fields, (replica.status, replica.fault)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4), compiler_options=ONE_CORE)
@@ -105,12 +92,13 @@ def _batch(
     seed: Array,
     first: Array,
     count: Array,
+    changes: Changes,
     varied: dict[str, Array],
 ) -> tuple[Any, ...]:
     """Replicas `first` to `first + count`. The count is not static, so any count reuses this."""
-    one = jax.jit(functools.partial(_replica, sampler, problem, keep, seed))
+    one = jax.jit(functools.partial(_replica, sampler, problem, keep, changes, seed))
 
-    def group(begin: Array) -> Any:
+    def group(begin: Array) -> PyTree:
         rows = jnp.minimum(begin + jnp.arange(lanes, dtype=jnp.int32), count - 1)
         inputs = first + rows.astype(jnp.uint32), {k: v[rows] for k, v in varied.items()}
         if lanes > 1:
@@ -132,14 +120,11 @@ def _batch(
         )
         n = jnp.minimum(count - begin, lanes)
         for key, field in fields.items():
-            # Counted from the batch's first replica, float32 holds the spread of large counts.
             origin[key] = jnp.where(k == 0, field[0], origin[key])
-            real = (jnp.arange(lanes) < n).reshape(-1, *(1,) * (field.ndim - 1))
-            values = jnp.where(real, field - origin[key], 0).astype(float)
-            centre = values.sum(axis=0) / n
-            fresh = Moments(n, centre, jnp.where(real, (values - centre) ** 2, 0).sum(axis=0))
+            fresh = moments_about(origin[key], field, n)
             both = Moments(begin, mean[key], squares[key]).merged(fresh)
-            mean[key], squares[key] = both.mean, both.squares
+            mean[key] = both.mean
+            squares[key] = both.squares
         return kept, origin, mean, squares
 
     records, fields, status = jax.eval_shape(group, count)
@@ -156,12 +141,17 @@ class Job:
     problem: Problem
     sampler: Sampler
     keep: Keep
+    changes: Changes
     seed: int
     replicas: int
     batch_size: int | None
     x64: bool
     #: Lowered when a device runs out of memory.
     most: int = DEVICE_REPLICAS
+
+    def __getstate__(self) -> dict[str, object]:
+        """A cluster's workers pass it on to each other, without what lies on their devices."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @functools.cached_property
     def _seed_words(self) -> np.ndarray:
@@ -170,11 +160,13 @@ class Job:
     @functools.cached_property
     def sizes(self) -> dict[str, int]:
         """The bytes of one replica's records, by the argument that asks for them."""
-        model, times = self.problem.model, len(self.problem.timeline.stops)
+        model = self.problem.model
+        times = len(self.problem.timeline.stops)
         cells = times * len(model.keys)
+        hidden = sum(map(math.prod, model.hidden_sizes.values()))
         sizes = {
             "totals": 8 * cells * (1 + bool(model.groups) * model.cells.groups),
-            "keep_fields": self.keep.fields * 4 * cells * model.cells.size,
+            "keep_fields": self.keep.fields * 4 * (cells * model.cells.size + times * hidden),
         }
         if self.keep.individuals:
             sizes["keep_individuals"] = (
@@ -189,15 +181,19 @@ class Job:
     def record_bytes(self) -> int:
         return sum(self.sizes.values())
 
-    def _layout(self, device: Any, batch: int | None = None) -> tuple[int, int]:
+    def _layout(self, device: jax.Device, batch: int | None = None) -> tuple[int, int]:
         """How many replicas run abreast on a device, and how many one call can hold."""
         wanted = min(self.batch_size or self.replicas, self.replicas)
         if is_accelerator(device):
-            wanted, room = min(batch or wanted, wanted), self.room(device)
+            wanted = min(batch or wanted, wanted)
+            room = self.room(device)
             # Rounded up by under a sixteenth, so that nearby numbers share a compilation.
             even = -(-wanted // -(-wanted // room))
             unit = 1 << max(even.bit_length() - 5, 0)
             lanes = min(-(-even // unit) * unit, room)
+            return lanes, lanes
+        if self.sampler.is_native:
+            lanes = min(self._kernel_lanes, self.most)
             return lanes, lanes
         lanes = min(self.sampler.lanes_for(self.problem, wanted), self.most)
         lanes = min(lanes, max(LANE_BYTES // self._field_bytes, 1))
@@ -208,18 +204,72 @@ class Job:
             room = 1
         return lanes, max(room // lanes, 1) * lanes
 
-    @property
+    @functools.cached_property
+    def _unpacker(self) -> Unpacker:
+        return Unpacker(self.problem.model)
+
+    @functools.cached_property
+    def _numbers(self) -> int:
+        """Those of one replica's fields at one time."""
+        model = self.problem.model
+        return (len(model.state_keys) + len(model.outputs)) * model.cells.size
+
+    @functools.cached_property
+    def _kernel_lanes(self) -> int:
+        """It hardly depends on the replicas, so that another number of them compiles nothing."""
+        unit = self.sampler.lanes_for(
+            self.problem, min(self.batch_size or self.replicas, self.replicas)
+        )
+        if self._numbers > MOST_NUMBERS_ABREAST or unit < self.sampler.lanes(self.problem):
+            return unit if self._numbers <= MOST_NUMBERS_ABREAST else 1
+        fitting = 1 << (max(KERNEL_NUMBERS // self._numbers, unit).bit_length() - 1)
+        if unit == 1:
+            return min(fitting, 32)
+        # Between two launches XLA works on every lane, whether or not it holds a replica.
+        is_one_launch = self.sampler.crosses_outputs(self.problem)
+        return min(fitting, KERNEL_REPLICAS if is_one_launch else LANES_BETWEEN_LAUNCHES)
+
+    @functools.cached_property
+    def _common(self) -> Common:
+        return Common(self.sampler, self.problem, self.keep, self.changes)
+
+    @functools.cached_property
+    def _on_devices(self) -> dict[tuple[jax.Device, int], tuple[Common, Strides]]:
+        """What all batches share, by the device that it has been sent to and the lanes there."""
+        return {}
+
+    def _on_a_kernel(
+        self, replicas: range, varied: Mapping[str, np.ndarray], lanes: int, device: jax.Device
+    ) -> Batch:
+        if (device, lanes) not in self._on_devices:
+            times_vary = any(unknown.is_time for unknown in self.changes.unknowns)
+            shared = jax.device_put(without_draws(self._common, times_vary), device)
+            kept = self.record_bytes // (4 * len(self.problem.timeline.stops))
+            longest = self.sampler.outputs_at_once(self.problem)
+            self._on_devices[device, lanes] = (
+                shared,
+                Strides.of(lanes, self._numbers, kept, longest),
+            )
+        shared, strides = self._on_devices[device, lanes]
+        found = in_stretches(self._common, shared, strides, self._seed_words, replicas, varied)
+        return self._unpacker.batch(replicas.start, *found)
+
+    @functools.cached_property
     def _field_bytes(self) -> int:
         model = self.problem.model
-        return 16 * len(self.problem.timeline.stops) * len(model.keys) * model.cells.size
+        rows = len(model.state_keys) + len(model.outputs)
+        values = rows * model.cells.size + self.keep.fields * sum(
+            map(math.prod, model.memory_sizes.values())
+        )
+        return 16 * len(self.problem.timeline.stops) * values
 
-    def room(self, device: Any) -> int:
+    def room(self, device: jax.Device) -> int:
         """The replicas that fit an accelerator's own memory."""
         each = self._field_bytes + 2 * self.record_bytes + self.sampler.working_bytes(self.problem)
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
         return min(max(int(DEVICE_SHARE * memory / each), 1), self.most)
 
-    def suggested_size(self, workers: int, device: Any = None) -> int:
+    def suggested_size(self, workers: int, device: jax.Device | None = None) -> int:
         """The replicas in a batch. Estimated, not timed, so that a seed gives the same sums."""
         if self.batch_size is not None:
             return self.batch_size
@@ -228,6 +278,10 @@ class Job:
             turns = -(-self.replicas // (workers * self.room(device)))
             return -(-self.replicas // (workers * turns))
         lanes, capacity = self._layout(device)
+        if self.sampler.is_native:  # likewise, in whole vectors
+            unit = min(self.sampler.lanes(self.problem), lanes)
+            turns = -(-self.replicas // (workers * lanes))
+            return -(-self.replicas // (workers * turns * unit)) * unit
         with jax.enable_x64(self.x64):
             brisk = CPU_SECONDS / self.sampler.seconds(self.problem)
         size = int(min(capacity, brisk, self.replicas / (4 * workers)))
@@ -238,14 +292,14 @@ class Job:
         first: int,
         count: int,
         varied: Mapping[str, np.ndarray],
-        device: Any = None,
         batch: int | None = None,
     ) -> Batch:
         """Replicas `first` to `first + count`, in smaller parts if the device cannot hold them.
 
-        `batch` is the size of a full batch, which a last, shorter one is compiled as.
+        They run on JAX's default device. `batch` is the size of a full batch, which a last,
+        shorter one is compiled as.
         """
-        device = device or own_device()
+        device = jax.default_device.value or own_device()
         parts: list[Batch] = []
         done = 0
         while done < count:
@@ -253,7 +307,7 @@ class Job:
             size = min(capacity, count - done)
             rows = {name: values[done : done + size] for name, values in varied.items()}
             try:
-                with jax.enable_x64(self.x64), jax.default_device(device):
+                with jax.default_device(device):
                     parts.append(self._call(first + done, size, rows, lanes, capacity))
                 done += size
             except jax.errors.JaxRuntimeError as error:
@@ -270,32 +324,39 @@ class Job:
     def _call(
         self, first: int, count: int, varied: Mapping[str, np.ndarray], lanes: int, capacity: int
     ) -> Batch:
+        if self.sampler.is_native:
+            device = jax.default_device.value
+            return self._on_a_kernel(range(first, first + count), varied, lanes, device)
         padded = {k: np.resize(v, (capacity, *v.shape[1:])) for k, v in varied.items()}
         numbers = self._seed_words, np.uint32(first), np.int32(count)
-        outputs = _batch(self.sampler, self.problem, self.keep, lanes, capacity, *numbers, padded)
+        outputs = _batch(
+            self.sampler, self.problem, self.keep, lanes, capacity, *numbers, self.changes, padded
+        )
         (records, (status, faults)), origin, mean, squares = jax.device_get(outputs)
-        for k in np.flatnonzero(status[:count])[:1]:
-            fault = faults and Fault(faults.event[k], faults.time[k])
-            said = described_fault(fault, self.problem.model.tally_names, self.problem.t0)
-            raise_on(status[k], f"Replica {first + k} failed. ", said)
+        raise_on_a_failure(self.problem, first, status[:count], faults)
         records = {name: values[:count] for name, values in records.items()}
-        model, keys = self.problem.model, self.problem.model.keys
-        for key in keys:
-            totals = records[f"totals/{key}"]
-            if totals.dtype == np.int32:
-                totals = totals.astype(np.int64)
-                rough = records.pop(f"rough/{key}", None)
-                if rough is not None and rough.max() > 2**30:
-                    totals += np.rint((rough - totals) / 2**32).astype(np.int64) << 32
-            if model.groups:
-                records[f"groups/{key}"], flat = totals, totals.reshape(*totals.shape[:2], -1)
-                totals = flat.mean(axis=2) if key in model.latent_sizes else flat.sum(axis=2)
-            records[f"totals/{key}"] = totals
+        if "stopped_at" in records:
+            records["stopped_at"] = on_the_clock(self.problem.t0, records["stopped_at"])
         if capacity == 1:
-            only = np.stack([origin[key] for key in keys])
-            return Batch(first, records, Moments(1, only, np.broadcast_to(0.0, only.shape)))
-        centre = np.stack([origin[key] for key in keys], dtype=np.float64)
-        for row, key in zip(centre, keys):
-            row += mean[key]
-        spread = np.stack([squares[key] for key in keys], dtype=np.float64)
-        return Batch(first, records, Moments(count, centre, spread))
+            mean = squares = {kind: np.broadcast_to(0.0, x.shape) for kind, x in origin.items()}
+        return self._unpacker.batch(first, records, Spread(origin, mean, squares))
+
+
+def batches_of(
+    job: Job, executor: Executor, wanted: Sequence[range], varied: Mapping[str, np.ndarray]
+) -> Generator[Batch, None, None]:
+    """The wanted replicas in order, a batch at a time. `varied` has a row for every replica."""
+    if not any(wanted):
+        return
+    with executor.shared(job) as shared:
+        # The roomiest device sets the size, and one with less memory takes its batches in parts.
+        size = max(executor.ask(Job.suggested_size, shared))
+
+        def calls() -> Iterator[Call]:
+            for span in wanted:
+                for first in span[::size]:
+                    stop = min(first + size, span.stop)
+                    rows = {name: values[first:stop] for name, values in varied.items()}
+                    yield shared, first, stop - first, rows, size
+
+        yield from executor.map(Job.run, calls())

@@ -21,7 +21,8 @@ class Moments:
     def merged(self, other: "Moments") -> "Moments":
         """The update of Chan, Golub and LeVeque, which never subtracts two large sums."""
         count = self.count + other.count
-        gap, share = other.mean - self.mean, other.count / count
+        gap = other.mean - self.mean
+        share = other.count / count
         squares = self.squares + other.squares + gap * gap * (self.count * share)
         return Moments(count, self.mean + gap * share, squares)
 
@@ -35,7 +36,8 @@ class Moments:
         for begin in range(0, mean.size, BLOCK):
             a, b, c, d = (x[begin : begin + BLOCK] for x in flat)
             both = Moments(self.count, a, b).merged(Moments(other.count, c, d))
-            a[:], b[:] = both.mean, both.squares
+            a[:] = both.mean
+            b[:] = both.squares
         return Moments(self.count + other.count, mean, squares)
 
     def _writable(self) -> list[np.ndarray]:

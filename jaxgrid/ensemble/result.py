@@ -1,41 +1,61 @@
 """The result of many replicas."""
 
-import math
-from collections.abc import Mapping, Sequence
+import copy
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgrid.core import checks
-from jaxgrid.ensemble.job import Batch
+from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import Times, counted_from
+from jaxgrid.core.names import internal
 from jaxgrid.ensemble.moments import NO_MOMENTS, Moments
-from jaxgrid.model.instants import History
+from jaxgrid.ensemble.records import Batch
+from jaxgrid.model.history import History
+from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Draws
-from jaxgrid.results.outcomes import Layout, OnDemand, Outcomes
+from jaxgrid.results.outcomes import Layout, OnDemand, Outcomes, with_varied
+from jaxgrid.results.solution import Solution
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-# Totals of more than this many values for each key are kept in the narrowest type that fits.
+# Totals are kept in the narrowest type that fits. Up to this many for a key are read in 64 bits.
 PACKED = 2**22
+# An outcome that is a function is given this many bytes of replicas at a time.
+BATCH_BYTES = 2**27
 
 
-def variable(record: str, ndim: int, layout: Layout) -> tuple[str, tuple[str, ...]]:
-    """A record's name and dimensions in xarray, and so in a store."""
+def _axes_of(name: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{name}_axis{k}" for k in range(count))
+
+
+def variable(record: str, shape: tuple[int, ...], layout: Layout) -> tuple[str, tuple[str, ...]]:
+    """A record's name and dimensions in xarray, and so in a store. `shape` is one replica's."""
     kind, _, key = record.partition("/")
     if kind == "totals":
-        return f"{key}_total", ("replica", "time")
+        return layout.derived_name(key, "total"), ("replica", "time")
     if kind == "groups":
-        return f"{key}_by_group", ("replica", "time", *layout.space.strata)
+        return layout.derived_name(key, "by_group"), ("replica", "time", *layout.space.strata)
     if kind == "fields":
         return key, ("replica", "time", *layout.space.dims)
     if kind == "vary":
-        return f"vary_{key}", ("replica", *layout.space.dims)[:ndim]
-    if kind == "observed":
-        name = f"observed_{key}" if key else kind
-        return name, ("replica", "time", *(f"{name}_axis{k}" for k in range(ndim - 2)))
-    return kind, ("replica", "time", "individual", "axis")[:ndim]
+        name = layout.derived_name("vary", key)
+        is_field = shape == layout.space.shape[: len(shape)]
+        own = layout.space.dims[: len(shape)] if is_field else _axes_of(name, len(shape))
+        return name, ("replica", *own)
+    if kind in ("observed", "hidden"):
+        name = layout.derived_name(kind, key) if key else kind
+        return name, ("replica", "time", *_axes_of(name, len(shape) - 1))
+    if kind == "stopped_at":
+        return kind + ("_" if kind in layout.keys else ""), ("replica",)
+    return kind, ("replica", "time", "individual", "axis")[: 1 + len(shape)]
 
 
 class Origin(NamedTuple):
@@ -48,6 +68,8 @@ class Origin(NamedTuple):
     #: In a store: the first replica of each stretch that one version made, with that version.
     streams: Sequence[Mapping[str, Any]] = ()
     t0: float = 0.0
+    #: The model's parameters that are one number throughout.
+    params: Mapping[str, Values] = {}
 
 
 class Ensemble(Outcomes):
@@ -61,11 +83,20 @@ class Ensemble(Outcomes):
         How many replicas are here, and how many were asked for: more, in an unfinished store.
     mean, var
         For each key, of shape `(times, *space.shape)`. The variance divides by `replicas - 1`.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> runs = jg.simulate(model, start, range(0, 60, 5), replicas=100, seed=0)
+    >>> runs.totals["I"].shape, runs.quantiles("I").shape
+    ((100, 12), (3, 12))
     """
 
     def __init__(
         self,
-        ts: Any,
+        ts: Times,
         layout: Layout,
         records: Mapping[str, Any],
         moments: Moments,
@@ -73,13 +104,47 @@ class Ensemble(Outcomes):
         origin: Origin,
     ) -> None:
         self._origin = origin
-        self.ts, self.layout, self._records = np.asarray(ts), layout, records
-        self.replicas, self.requested = int(moments.count), requested
+        self.ts = np.asarray(ts)
+        self.layout = layout
+        self._records = records
+        self.replicas = int(moments.count)
+        self.requested = requested
         shape = (len(layout.keys), len(self.ts), *layout.space.shape)
         unknown = np.broadcast_to(np.nan, shape)
         variance = moments.squares / (self.replicas - 1) if self.replicas > 1 else unknown
-        self.mean = dict(zip(layout.keys, moments.mean if self.replicas else unknown))
-        self.var = dict(zip(layout.keys, variance))
+        means = dict(zip(layout.keys, moments.mean if self.replicas else unknown))
+        variances = dict(zip(layout.keys, variance))
+        self.mean: Mapping[str, np.ndarray] = {key: means[key] for key in layout.field_keys}
+        self.var: Mapping[str, np.ndarray] = {key: variances[key] for key in layout.field_keys}
+
+    @classmethod
+    def of_fields(
+        cls,
+        ts: np.ndarray,
+        model: Model,
+        fields: Mapping[str, np.ndarray],
+        origin: Origin,
+        others: Mapping[str, np.ndarray],
+    ) -> "Ensemble":
+        """From each key's values of shape `(replicas, times, cells)`, and any other records."""
+        layout = Layout.of(model)
+        records = dict(others)
+        space = layout.space
+        for key in layout.keys:
+            values = np.asarray(fields[key])
+            values = values.astype(np.int64) if values.dtype.kind == "i" else values
+            by_site = values.reshape(*values.shape[:2], space.base.size, space.groups)
+            gather = np.mean if key in layout.latent else np.sum
+            by_group = gather(by_site[:, :, space.base.inside.ravel()], axis=2)
+            records[f"totals/{key}"] = gather(by_group, axis=2)
+            if key in layout.without_field:
+                continue
+            records[f"fields/{key}"] = values.reshape(*values.shape[:2], *space.shape)
+            if space.strata:
+                records[f"groups/{key}"] = by_group.reshape(*values.shape[:2], *model.groups.shape)
+        runs = cls(ts, layout, records, NO_MOMENTS, 0, origin)
+        runs.replicas = len(fields[layout.keys[0]])
+        return runs[:]
 
     @property
     def complete(self) -> bool:
@@ -96,6 +161,8 @@ class Ensemble(Outcomes):
 
         def widened(key: str) -> np.ndarray:
             values = np.asarray(self._records[f"totals/{key}"][...])
+            if values.dtype.kind == "i" and values.size <= PACKED:
+                return values.astype(np.int64, copy=False)
             # Twice the width that they were packed in, so that a square cannot overflow.
             wide = {"int16": np.int32, "int32": np.int64}.get(values.dtype.name, values.dtype)
             return values.astype(wide, copy=False)
@@ -103,7 +170,8 @@ class Ensemble(Outcomes):
         return OnDemand(self.layout.keys, widened)
 
     def _by_groups(self, key: str) -> np.ndarray:
-        return np.asarray(self._records[f"groups/{key}"][...])
+        values = np.asarray(self._records[f"groups/{key}"][...])
+        return values.astype(np.int64) if values.dtype == np.int32 else values
 
     @property
     def fields(self) -> Mapping[str, Any] | None:
@@ -112,7 +180,7 @@ class Ensemble(Outcomes):
         From a store they are read as they are indexed.
         """
         fields = self._group("fields")
-        return {key: fields[key] for key in self.layout.keys} if fields else None
+        return {key: fields[key] for key in self.layout.field_keys} if fields else None
 
     @property
     def observed(self) -> Any:
@@ -123,6 +191,81 @@ class Ensemble(Outcomes):
     def varied(self) -> dict[str, Any]:
         """With `vary`, each replica's values."""
         return self._group("vary")
+
+    @property
+    def stopped_at(self) -> np.ndarray | None:
+        """With `until`, the time at which it first held in each replica, or infinity."""
+        times = self._records.get("stopped_at")
+        return None if times is None else np.asarray(times[...])
+
+    @property
+    def params(self) -> dict[str, Values]:
+        """The parameters that are one number, or with `vary` one for each replica."""
+        return with_varied(self._origin.params, self.varied)
+
+    @property
+    def _runs(self) -> tuple[int, ...]:
+        return (self.replicas,)
+
+    def _kept_fields(self) -> Mapping[str, Any] | None:
+        """With one site, the totals are the fields."""
+        if self.fields is not None or self.layout.space.base.shape:
+            return self.fields
+        keys = self.layout.field_keys
+        return OnDemand(keys, self._by_groups if self.layout.space.strata else self.totals.get)
+
+    def _for_each_run(self, function: Callable[[Solution], Values]) -> np.ndarray:
+        layout = self.layout
+        fields = self._kept_fields()
+        size = 8 * len(self.ts) * len(layout.keys) * (1 if fields is None else layout.space.size)
+        totals = dict(self.totals)
+        params = self.params
+        stopped_at = self.stopped_at
+        batch = max(BATCH_BYTES // size, 1)
+        found = []
+        for rows in (slice(first, first + batch) for first in range(0, self.replicas, batch)):
+            runs = Solution(
+                self.ts,
+                {key: jnp.asarray(field[rows]) for key, field in (fields or {}).items()},
+                jnp.int32(0),
+                layout,
+                overall={key: jnp.asarray(values[rows], float) for key, values in totals.items()},
+                params={name: x[rows] if np.ndim(x) else x for name, x in params.items()},
+                stopped_at=None if stopped_at is None else stopped_at[rows],
+            )
+            try:
+                found.append(np.asarray(runs._for_each_run(function)))
+            except KeyError as error:
+                if fields is None and error.args[0] in layout.field_keys:
+                    self._fields_for("This outcome")
+                raise
+        return np.concatenate(found)
+
+    def __getitem__(self, selection: Any) -> "Ensemble":
+        """Some of the replicas, by a mask, a slice or their numbers.
+
+        With several sites, its `mean` and `var` need `keep_fields=True`.
+        """
+        chosen = np.atleast_1d(np.arange(self.replicas)[selection])
+        if chosen.ndim != 1:
+            raise ValueError("Replicas are selected by a mask, a slice or a list of numbers.")
+        records = {name: np.asarray(values[chosen]) for name, values in self._records.items()}
+        some = copy.copy(self)
+        some._records = records
+        some._origin = self._origin._replace(streams=())
+        some.replicas = some.requested = len(chosen)
+
+        def moment(function: Callable[..., Values], key: str) -> np.ndarray:
+            fields = some._kept_fields() or some._fields_for("The mean of some replicas")
+            return function(fields[key], axis=0)
+
+        variance = functools.partial(np.var, ddof=1)
+        some.mean = OnDemand(self.layout.field_keys, functools.partial(moment, np.mean))
+        some.var = OnDemand(self.layout.field_keys, functools.partial(moment, variance))
+        return some
+
+    #: It is no sequence of replicas, though it can be indexed.
+    __iter__ = None
 
     @property
     def positions(self) -> Any:
@@ -153,7 +296,7 @@ class Ensemble(Outcomes):
             for entry, stop in zip(entries, stops)
         ]
 
-    def state(self, time: float) -> Draws:
+    def state(self, time: Times) -> Draws:
         """Every replica's counts at one of `ts`, as a start. It needs `keep_fields=True`.
 
         A run from it with `t0=time` has the law of an unbroken one. Its events count from zero.
@@ -161,15 +304,13 @@ class Ensemble(Outcomes):
         if not self._origin.can_restart:
             raise ValueError(
                 "state: this run's future depends on the ages of infections or on positions on a "
-                "Torus, which the counts do not hold. Simulate to the end in one call."
+                "Torus, which the counts do not hold, or its replicas stopped at times of their "
+                "own. Simulate to the end in one call."
             )
-        # With one site the totals are the fields.
         layout = self.layout
-        if self.fields is None and not layout.space.base.shape:
-            fields = OnDemand(layout.keys, self._by_groups) if layout.space.strata else self.totals
-        else:
-            fields = self._fields_for("state")
-        asked = checks.as_numbers("time", time)
+        fields = None if layout.hidden else self._kept_fields()
+        fields = fields or self._fields_for("state")
+        asked = checks.as_numbers("time", counted_from(layout.epoch, "time", time))
         k = int(np.argmin(np.abs(self.ts - asked))) if asked.shape == () else 0
         if asked.shape != () or not abs(self.ts[k] - asked) <= 2e-7 * abs(asked):
             raise ValueError(
@@ -179,8 +320,10 @@ class Ensemble(Outcomes):
             {name: np.asarray(fields[name][:, k]) for name in names}
             for names in (layout.compartments, layout.latent)
         )
+        for name, rows in self._group("hidden").items():
+            latent[internal(name)] = np.asarray(rows[:, k])
         settled = dict.fromkeys((*layout.tallies, *layout.latent), np.True_)
-        history = History(np.float64(self._origin.t0), self.ts[k], settled)
+        history = History(np.float64(self._origin.t0), self.ts[k], settled, layout.epoch)
         return Draws(counts, self._origin.per_site, latent=latent, _history=history)
 
     def quantiles(self, key: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
@@ -189,7 +332,7 @@ class Ensemble(Outcomes):
         return np.quantile(self.totals[key], np.asarray(levels), axis=0)
 
     def extinction_probability(self, threshold: float = 0.1) -> float:
-        """The share of replicas that `died_out` with an attack rate under `threshold`."""
+        """The share of replicas that `died_out`, with that `threshold` on the attack rate."""
         return float(self.died_out(threshold).mean())
 
     def summary(self) -> "pandas.DataFrame":
@@ -213,21 +356,27 @@ class Ensemble(Outcomes):
         return pandas.DataFrame(means, pandas.Index(self.ts, name="time"))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Totals as `"<key>_total"`, `"<key>_mean"`, `"<key>_var"`, and kept fields by key."""
+        """Totals as `"<key>_total"`, `"<key>_mean"`, `"<key>_var"`, and kept fields by key.
+
+        A name that a key of the model has already gets an underscore at its end.
+        """
         variables = {}
         records = dict(self._records) | {f"totals/{k}": v for k, v in self.totals.items()}
+        records |= {f"groups/{key}": self._by_groups(key) for key in self._group("groups")}
         for record, values in records.items():
-            name, dims = variable(record, values.ndim, self.layout)
-            variables[name] = dims, values
+            if not record.startswith("hidden/"):
+                name, dims = variable(record, values.shape[1:], self.layout)
+                variables[name] = dims, values
         dims = ("time", *self.layout.space.dims)
-        for key in self.layout.keys:
+        has_moments = isinstance(self.mean, dict) or self._kept_fields() is not None
+        for key in self.layout.field_keys if has_moments else ():
             variables |= {
-                f"{key}_mean": (dims, self.mean[key]),
-                f"{key}_var": (dims, self.var[key]),
+                self.layout.derived_name(key, "mean"): (dims, self.mean[key]),
+                self.layout.derived_name(key, "var"): (dims, self.var[key]),
             }
         return self._dataset(variables)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Figure | Axes":
         """Draw bands of the totals and maps of the mean; see `jaxgrid.plot.overview`."""
         from jaxgrid.plot import overview
 
@@ -244,23 +393,26 @@ class Ensemble(Outcomes):
 class InMemory:
     """Gathers batches into arrays."""
 
-    def __init__(self, ts: Any, layout: Layout, replicas: int, origin: Origin) -> None:
-        self.ts, self.layout, self.replicas, self.origin = ts, layout, replicas, origin
+    def __init__(self, ts: Times, layout: Layout, replicas: int, origin: Origin) -> None:
+        self.ts = ts
+        self.layout = layout
+        self.replicas = replicas
+        self.origin = origin
         self.wanted = [range(replicas)]
         self.records: dict[str, np.ndarray] = {}
         self.moments = NO_MOMENTS
 
     def add(self, batch: Batch) -> None:
         for name, values in batch.records.items():
-            shape, dtype = (self.replicas, *values.shape[1:]), values.dtype
-            if name.startswith("totals/") and dtype.kind == "i" and math.prod(shape) > PACKED:
-                fitting = (
-                    t for t in (np.int16, np.int32, np.int64) if values.max() <= np.iinfo(t).max
-                )
+            shape = (self.replicas, *values.shape[1:])
+            dtype = values.dtype
+            if name.startswith("totals/") and dtype.kind == "i":
+                most = values.max()
+                fitting = (t for t in (np.int16, np.int32, np.int64) if most <= np.iinfo(t).max)
                 dtype = np.dtype(next(fitting))
             kept = self.records.get(name)
             if kept is None or kept.itemsize < dtype.itemsize:
-                self.records[name] = np.empty(shape, dtype)
+                self.records[name] = np.empty_like(values, dtype, shape=shape)  # in its own order
                 if kept is not None:
                     self.records[name][: batch.first] = kept[: batch.first]
             self.records[name][batch.first : batch.first + len(values)] = values

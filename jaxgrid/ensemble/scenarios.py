@@ -14,25 +14,31 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
 from jaxgrid.core.clock import Instant
-from jaxgrid.ensemble.simulate import Plan, simulate
+from jaxgrid.core.dates import Times, counted_from
+from jaxgrid.ensemble.backends import settled
+from jaxgrid.ensemble.simulate import ON_THE_HOST, Preparation, simulate
 from jaxgrid.ensemble.study import Study, folders_of, write_index
+from jaxgrid.model.dating import epoch_of
 from jaxgrid.model.events import Event
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import described
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
-from jaxgrid.samplers.leap.splitting import Leap
+from jaxgrid.samplers.leap.splitting import speeds_by_piece
 from jaxgrid.samplers.methods import Method, TauLeap, prepare
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.variation import Variation
 
 
 def _idle(model: Model, event: Event) -> Event:
     """At rate zero, but reading the same counts, which decide how the leap sorts its events."""
     read = " + ".join(sorted(model.formulas.counts_in(event.rate)))
-    return dataclasses.replace(event, rate=f"0 * ({read})" if read else "0", noise=None)  # type: ignore[type-var]
+    changes: dict[str, Any] = {"rate": f"0 * ({read})" if read else "0", "noise": None}
+    if event.stages:
+        changes["stages"] = None
+    return dataclasses.replace(event, **changes)  # type: ignore[type-var]
 
 
 def _with_all_events(models: Mapping[str, Model]) -> dict[str, Model]:
@@ -49,7 +55,11 @@ def _with_all_events(models: Mapping[str, Model]) -> dict[str, Model]:
             if name not in model.keys and {event.source, event.target, *event.causes} <= there
         }
         if (added or idle) and not model.infectivity:
-            model = model.extend(added, idle, infected=model.infected or None)
+            # An idle event's kernel has no say in a parameter that the scenario has already.
+            rules = [event.contact for event in idle.values() if event.contact]
+            keywords = {name for rule in rules for name in rule.params} & set(model.params)
+            own = {name: model.params[name] for name in keywords}
+            model = model.extend(added, idle, params=own, infected=model.infected or None)
         padded[label] = model
     return padded
 
@@ -61,9 +71,21 @@ def _stops(problem: Problem) -> collections.Counter[float]:
 
 
 def _plans(
-    models: Mapping[str, Model], starts: Mapping[str, Start], ts: Any, t0: float, method: Method
-) -> dict[str, Plan]:
-    plans = {k: Plan(*prepare(method, model, starts[k], ts, t0)) for k, model in models.items()}
+    models: Mapping[str, Model],
+    starts: Mapping[str, Start],
+    ts: Times,
+    t0: float,
+    method: Method,
+    until: str | None,
+) -> dict[str, Preparation]:
+    plans = {
+        k: Preparation(*prepare(method, model, starts[k], ts, t0, until=until))
+        for k, model in models.items()
+    }
+    if len({plan.sampler.is_native for plan in plans.values()}) > 1:
+        # Two backends draw other numbers, which would not pair.
+        on_xla = dataclasses.replace(method, backend="xla")  # type: ignore[type-var]
+        return _plans(models, starts, ts, t0, on_xla, until)
     own = {name: _stops(plan.problem) for name, plan in plans.items()}
     every: collections.Counter[float] = collections.Counter()
     for stops in own.values():
@@ -71,13 +93,14 @@ def _plans(
     for name, model in models.items():
         cuts = np.sort([time for time in (every - own[name]).elements() if time > 0])
         if len(cuts):
-            ready = prepare(method, model, starts[name], ts, t0, Instant.of(cuts))
-            plans[name] = Plan(*ready, {"cuts": described(cuts)})
+            ready = prepare(method, model, starts[name], ts, t0, Instant.of(cuts), until)
+            plans[name] = Preparation(*ready, {"cuts": described(cuts)})
 
-    leaps = {k: p for k, p in plans.items() if isinstance(p.sampler, Leap) and p.sampler.chooses}
-    speeds = {name: np.asarray(Leap.speeds(p.sampler, p.problem)) for name, p in leaps.items()}
+    leaps = {k: p for k, p in plans.items() if getattr(p.sampler, "chooses", False)}
+    speeds = {name: np.asarray(speeds_by_piece(p.problem)) for name, p in leaps.items()}
     for name, plan in leaps.items():
-        pieces, shared = plan.problem.timeline.pieces, np.zeros(len(speeds[name]))
+        pieces = plan.problem.timeline.pieces
+        shared = np.zeros(len(speeds[name]))
         for other, speed in speeds.items():
             theirs = leaps[other].problem.timeline.pieces
             k = np.searchsorted(theirs.begin, pieces.begin + pieces.length / 2, side="right") - 1
@@ -89,16 +112,29 @@ def _plans(
     return plans
 
 
+def _on_one_calendar(
+    models: Mapping[str, Model], starts: Mapping[str, Start], ts: Times, t0: Times
+) -> tuple[dict[str, Model], Any, Any]:
+    """The scenarios, `ts` and `t0`, with each date as a time."""
+    epochs = {epoch_of(model, starts[name], t0) for name, model in models.items()} - {None}
+    if len(epochs) > 1:
+        raise ValueError("models: the scenarios count their time from different dates.")
+    epoch = epochs.pop() if epochs else None
+    counted = {name: model.counted_from(epoch) for name, model in models.items()}
+    return counted, counted_from(epoch, "ts", ts), counted_from(epoch, "t0", t0)
+
+
 def compare(
     models: Mapping[str, Model],
     start: Start | Mapping[str, Start],
-    ts: ArrayLike,
+    ts: Times,
     *,
     replicas: int,
     seed: int,
     method: Method = TauLeap(),
     store: str | os.PathLike[str] | None = None,
-    t0: float = 0.0,
+    t0: Times = 0.0,
+    _varied: Mapping[str, Mapping[str, Any]] | None = None,
     **options: Any,
 ) -> Study:
     """Run each scenario on the same random numbers, so that their differences are precise.
@@ -111,10 +147,25 @@ def compare(
         The scenarios by name. The first is the baseline.
     start
         One for all, or one for each name.
+    ts
+        The times to report, increasing.
+    replicas
+        How many runs.
+    seed
+        A whole number that decides every random number.
+    method
+        The sampler: `TauLeap`, `Exact` or `Euler`.
     store
         A folder, which gets a store for each scenario. `jg.load` opens the whole.
+    t0
+        The time or the date of the start.
     options
         The other options of `simulate`.
+
+    Returns
+    -------
+    Study
+        An `Ensemble` for each scenario.
 
     Examples
     --------
@@ -134,17 +185,29 @@ def compare(
         checks.instance("each name in models", name, str, "text")
         checks.instance(f"models[{name!r}]", model, Model, "a jg.Model")
     if checks.is_traced(dict(models), start, ts, t0):
-        raise TypeError("compare runs on the host; inside jit, vmap or grad use jg.sample.")
+        raise TypeError(f"compare {ON_THE_HOST}")
     starts = dict(start) if isinstance(start, Mapping) else dict.fromkeys(models, start)
     if set(starts) != set(models):
         raise ValueError(f"start must be one start, or one for each of {list(models)}.")
+    for each in starts.values():
+        checks.instance("start", each, Start, "a jg.Counts, a jg.Densities or a jg.Draws")
     checks.whole("replicas", replicas), checks.whole("seed", seed, least=0)
     checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
     for name in options:
         checks.one_of("an option of compare", name, simulate.__kwdefaults__ or ())
+    models, ts, t0 = _on_one_calendar(models, starts, ts, t0)
     models = _with_all_events(models)
-    plans, folders = _plans(models, starts, ts, t0, method), folders_of(models)
+    folders = folders_of(models)
     path = None if store is None else pathlib.Path(store).expanduser()
+    first_store = path and path / next(iter(folders.values()))
+    method = settled(method, options.get("devices"), options.get("client"), first_store)
+    vary = _varied or dict.fromkeys(models, options.pop("vary", None))
+    variations = {
+        name: Variation.of(model, starts[name], t0, vary[name], replicas, seed)
+        for name, model in models.items()
+    }
+    varied = {name: variation.model for name, variation in variations.items()}
+    plans = _plans(varied, starts, ts, t0, method, options.get("until"))
     if path:
         write_index(path, folders)
     options |= {"replicas": replicas, "seed": seed, "method": method, "t0": t0}
@@ -155,7 +218,8 @@ def compare(
                 starts[name],
                 ts,
                 store=path and path / folders[name],
-                _plan=plans[name],
+                vary=vary[name],
+                _plan=plans[name]._replace(variation=variations[name]),
                 **options,
             )
             for name, model in models.items()

@@ -1,33 +1,42 @@
 """`simulate`: an ensemble, batch by batch."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times
 from jaxgrid.core.functions import Frozen
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.devices import check_client, chosen_devices
-from jaxgrid.ensemble.job import Job, Keep, one_time
+from jaxgrid.ensemble.backends import settled
+from jaxgrid.ensemble.devices import Client, Devices
+from jaxgrid.ensemble.executor import Executor
+from jaxgrid.ensemble.job import Job, batches_of
+from jaxgrid.ensemble.records import REPLICA, Keep, one_time
 from jaxgrid.ensemble.result import Ensemble, InMemory, Origin
-from jaxgrid.ensemble.workers import Cluster, Threads, in_order
-from jaxgrid.model.instants import origin_of
+from jaxgrid.model.dating import without_dates
+from jaxgrid.model.history import origin_of
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
+from jaxgrid.model.parameters.base import described
 from jaxgrid.model.starts import Start
-from jaxgrid.results.outcomes import Layout
+from jaxgrid.results.outcomes import Layout, plain_numbers
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.methods import Method, TauLeap, prepare, refuse_noise
-from jaxgrid.space import labels
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.unknowns import problem_with
+from jaxgrid.system.variation import Variation
+
+ON_THE_HOST = "runs on the host. Inside jit or vmap use jg.sample, and for a derivative jg.solve."
+#: An outbreak that dies out after this many infections a head had become endemic.
+ENDEMIC = 3.0
 
 
-class Plan(NamedTuple):
+class Preparation(NamedTuple):
     """What `prepare` gives, where `compare` has made it already."""
 
     sampler: Sampler
@@ -35,46 +44,7 @@ class Plan(NamedTuple):
     ts: np.ndarray
     #: What the other scenarios change in this one's steps, for a store.
     pairing: Any = None
-
-
-def _varied(model: Model, vary: Any, replicas: int) -> dict[str, np.ndarray]:
-    checks.instance("vary", vary, Mapping | None, 'a mapping such as {"beta": array}')
-    varied = {}
-    for name, given in (vary or {}).items():
-        given = labels.on_space(f"vary[{name!r}]", given, model.cells, rows=True)
-        values = (checks.finite if model.is_signed(name) else checks.non_negative)(
-            f"vary[{name!r}]", given
-        )
-        if values.shape not in (
-            (replicas,),
-            (replicas, *model.space.shape),
-            (replicas, *model.cells.shape),
-        ):
-            raise ValueError(
-                f"vary[{name!r}] must hold one value for each of the {replicas} replicas, "
-                f"not an array of shape {values.shape}."
-            )
-        model.with_params(**{name: values.min(axis=0)})
-        replaced = [
-            p
-            for k, p in model.parameters.items()
-            if name in (k, k.partition(".")[0]) or k == "mu" == name.partition(".")[0]
-        ]
-        if name in model.tables or any(p.is_latent for p in replaced):
-            raise ValueError(f"vary cannot replace {name}. Multiply it by a factor, and vary that.")
-        for kind in {
-            type(p).__name__
-            for p in replaced
-            if p.drifts or p.jumps or p.is_indexed and values.ndim == 1
-        }:
-            checks.warn(
-                f"vary[{name!r}] replaces the whole {kind} with one value for all times and "
-                "groups. To keep "
-                f'its shape, write the rate as a formula such as "factor * {name}" '
-                "and vary the factor."
-            )
-        varied[name] = values
-    return varied
+    variation: Variation | None = None
 
 
 def _refuse_too_large(job: Job, workers: int, stored: bool) -> None:
@@ -91,10 +61,26 @@ def _refuse_too_large(job: Job, workers: int, stored: bool) -> None:
         checks.fits_in_memory(f"The results of {job.replicas:,} replicas", size, remedy + ".")
 
 
+def _warn_of_late_extinctions(runs: Ensemble) -> None:
+    """The wait for an endemic infection to die out magnifies any bias in its rates."""
+    layout = runs.layout
+    can_persist = layout.reinfections or any(change > 0 for change in layout.growth)
+    if not (can_persist and layout.infections and layout.infected):
+        return
+    left = sum(runs.totals[name][:, -1] for name in layout.infected)
+    late = np.sum((left == 0) & (runs.attack_rate() > ENDEMIC))
+    if late:
+        checks.warn(
+            f"In {late:,} of {runs.replicas:,} replicas the infection died out after it had become "
+            "endemic. When that happens depends on counts so small that the leap's step biases "
+            "it: for times to extinction, use method=jg.Exact()."
+        )
+
+
 def simulate(
     model: Model,
     start: Start,
-    ts: ArrayLike,
+    ts: Times,
     *,
     replicas: int,
     seed: int,
@@ -102,19 +88,28 @@ def simulate(
     keep_fields: bool = False,
     keep_individuals: bool = False,
     observe: Callable[[dict[str, Array]], Any] | None = None,
-    vary: Mapping[str, ArrayLike] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    until: str | None = None,
     batch_size: int | None = None,
-    devices: Any = None,
-    client: Any = None,
+    devices: Devices = None,
+    client: Client | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    t0: float = 0.0,
-    _plan: Plan | None = None,
+    t0: Times = 0.0,
+    _plan: Preparation | None = None,
+    _numbers: np.ndarray | None = None,
 ) -> Ensemble:
     """Run many replicas. Replica k depends on `seed` and k alone.
 
     Parameters
     ----------
+    model, start
+        What is simulated, and who is where at `t0`.
+    ts, t0
+        The times to report, and that of the start. If `t0` is a date, time is in days and any time
+        may be a date.
+    replicas, seed
+        How many runs, and the whole number from which their random numbers follow.
     method
         `TauLeap()`, `Exact()` or `Euler(dt)`.
     keep_fields
@@ -125,7 +120,12 @@ def simulate(
         A JAX function of one replica's fields at one time, whose results are kept. It may give
         an array or a dict of arrays. The fields are int32: cast them before a large product.
     vary
-        For each named parameter, one value or one field for each replica.
+        For each unknown, named as in `calibrate`'s `fit`, an array with a first axis of replicas,
+        or a frozen SciPy distribution. `fit.draws(replicas)` is such a mapping.
+    until
+        A formula of the totals, such as `"I == 0 or infection >= 200"`. A replica stops where that
+        first holds, under `Exact` at the event and otherwise at the end of the step. Its later
+        outputs repeat that state, and the result's `stopped_at` has the time.
     batch_size
         The replicas in one unit of work. By default it is chosen from the model and the device.
     devices
@@ -138,6 +138,11 @@ def simulate(
     progress
         Show a progress bar. By default only in a terminal or a notebook, after two seconds.
 
+    Returns
+    -------
+    Ensemble
+        Each replica's totals, and the mean and variance at each site.
+
     Examples
     --------
     >>> import jaxgrid as jg
@@ -149,11 +154,10 @@ def simulate(
     0.5
     """
     if checks.is_traced(model, start, ts, t0, vary):
-        raise TypeError("simulate runs on the host; inside jit, vmap or grad use jg.sample.")
-    plan = _plan or Plan(*prepare(method, model, start, ts, t0))
-    sampler, problem, ts, pairing = plan
-    origin = float(origin_of(start.history, problem.t0))
-    replicas, seed = checks.whole("replicas", replicas), checks.whole("seed", seed, least=0)
+        raise TypeError(f"simulate {ON_THE_HOST}")
+    model, ts, t0 = without_dates(model, start, ts, t0)
+    replicas = checks.whole("replicas", replicas)
+    seed = checks.whole("seed", seed, least=0)
     if seed >= 2**64 or replicas > 2**32:
         raise ValueError(
             f"seed must be under 2^64 and replicas at most 2^32, not {seed} and {replicas}."
@@ -161,51 +165,64 @@ def simulate(
     batch_size = None if batch_size is None else checks.whole("batch_size", batch_size)
     checks.instance("observe", observe, Callable | None, "a function of the fields")
     checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
-    varied = _varied(model, vary, replicas)
-    warn_of_idle_links(model, varied)
-    for extreme in (np.min, np.max) if varied else ():
-        ends = {name: extreme(values, axis=0) for name, values in varied.items()}
-        refuse_noise(method, problem.with_model(problem.model.with_params(**ends)))
-    if not varied:
-        refuse_noise(method, problem)
+    method = method if _plan else settled(method, devices, client, store)
+    variation = _plan and _plan.variation or Variation.of(model, start, t0, vary, replicas, seed)
+    varied = variation.values
+    pairing = _plan and _plan.pairing
+    if _plan and not variation.moves_times:
+        (sampler, problem) = _plan[:2]
+        rows = dict(varied)
+    else:
+        (sampler, problem), rows = variation.prepared(
+            lambda model: prepare(method, model, start, ts, t0, until=until)[:2]
+        )
+    ts = checks.increasing("ts", ts)
+    origin = float(origin_of(start.history, problem.t0))
+    warn_of_idle_links(variation.model, [unknown.target for unknown in variation.changes.unknowns])
+    for extreme in variation.extremes():
+        refuse_noise(method, problem_with(problem, extreme))
+    layout = Layout.of(variation.model)
+    if _numbers is not None:
+        rows[REPLICA] = _numbers.astype(np.uint32)
     if keep_individuals and not sampler.individuals:
         raise ValueError("keep_individuals needs method=jg.Exact() on a jg.Torus.")
     keep = Keep(
-        bool(keep_fields),
-        bool(keep_individuals),
-        observe and Frozen("observe", observe, one_time(model)),
+        checks.flag("keep_fields", keep_fields),
+        checks.flag("keep_individuals", keep_individuals),
+        observe and Frozen("observe", observe, one_time(problem.model)),
     )
-    job = Job(problem, sampler, keep, seed, replicas, batch_size, checks.real_type() == np.float64)
+    x64 = checks.real_type() == np.float64
+    job = Job(problem, sampler, keep, variation.changes, seed, replicas, batch_size, x64)
 
-    if client is None:
-        chosen = chosen_devices(devices)
-        _refuse_too_large(job, min(len(chosen), replicas), store is not None)
-        workers: Any = functools.partial(Threads, job, chosen)
-    else:
-        check_client(client, devices)
-        _refuse_too_large(job, 1, store is not None)
-        workers = functools.partial(Cluster, job, client)
+    executor = Executor.of(devices, client)
+    _refuse_too_large(job, min(executor.local_width, replicas), store is not None)
 
     if store is None:
         sink: Any = InMemory(
             ts,
-            Layout.of(model),
+            layout,
             replicas,
-            Origin(float(problem.initial.per_site), not sampler.remembers, t0=origin),
+            Origin(
+                float(problem.initial.per_site),
+                not sampler.remembers and until is None,
+                t0=origin,
+                params=plain_numbers(variation.model),
+            ),
         )
     else:
         # Imported here, since Zarr and xarray take a second to load.
         from jaxgrid.ensemble.store.identity import identity
         from jaxgrid.ensemble.store.writing import Store
 
-        run = identity(model, job, method, ts, observe, varied, origin) | (
-            {"paired": pairing} if pairing else {}
-        )
-        sink = Store(store, ts, Layout.of(model), replicas, run, varied)
+        run = identity(model, job, method, ts, observe, varied, origin)
+        numbers = None if _numbers is None else described(_numbers)
+        optional = {"paired": pairing, "until": until, "numbers": numbers}
+        run |= {name: value for name, value in optional.items() if value}
+        sink = Store(store, ts, layout, replicas, run, varied)
 
     with (
         contextlib.closing(sink),
-        contextlib.closing(in_order(workers, sink.wanted, varied)) as batches,
+        contextlib.closing(batches_of(job, executor, sink.wanted, rows)) as batches,
         progress_bar(
             progress,
             total=replicas,
@@ -214,8 +231,11 @@ def simulate(
         ) as bar,
     ):
         for batch in batches:
-            rows = slice(batch.first, batch.first + batch.moments.count)
-            batch.records.update({f"vary/{name}": values[rows] for name, values in varied.items()})
+            own = slice(batch.first, batch.first + batch.moments.count)
+            batch.records.update({f"vary/{name}": values[own] for name, values in varied.items()})
             sink.add(batch)
             bar.update(batch.moments.count)
-    return sink.result()
+    runs = sink.result()
+    if isinstance(method, TauLeap) and method.dt is None:
+        _warn_of_late_extinctions(runs)
+    return runs

@@ -1,10 +1,11 @@
 """The result of `compare`."""
 
+import functools
 import html
 import json
 import pathlib
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +13,17 @@ import scipy  # which loads its parts when they are first used
 
 from jaxgrid.core import checks
 from jaxgrid.ensemble.result import Ensemble
+from jaxgrid.results.formulas import course_of, read_outcome
+from jaxgrid.results.outcomes import Named, OnDemand, Outcome, by_name
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from matplotlib.axes import Axes
 
-INDEX, FORMAT, FORMAT_VERSION = "study.json", "jaxgrid-study", 1
+INDEX = "study.json"
+FORMAT = "jaxgrid-study"
+FORMAT_VERSION = 1
 
 
 def folders_of(names: Iterable[str]) -> dict[str, str]:
@@ -30,7 +36,8 @@ def folders_of(names: Iterable[str]) -> dict[str, str]:
 def read_index(path: pathlib.Path) -> dict[str, str]:
     try:
         index = json.loads((path / INDEX).read_bytes())
-        version, names = index["format_version"], list(index["scenarios"])
+        version = index["format_version"]
+        names = list(index["scenarios"])
     except (ValueError, KeyError, TypeError):
         raise ValueError(f"{path / INDEX} is damaged. Delete it, and repeat the call.") from None
     if version > FORMAT_VERSION:
@@ -55,8 +62,37 @@ def write_index(path: pathlib.Path, folders: dict[str, str]) -> None:
     (path / f".{INDEX}").replace(path / INDEX)
 
 
+def paired_columns(own: np.ndarray, baseline: np.ndarray, level: float) -> dict[str, float]:
+    """What one scenario averts beside another, from an outcome in each pair of replicas."""
+    averted = baseline.astype(float) - own
+    count = len(own)
+    error = averted.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
+    half = scipy.special.stdtrit(count - 1, (1 + level) / 2) * error
+    low, high = np.quantile(averted, [0.05, 0.95])
+    mean = averted.mean()
+    return {
+        "mean": own.mean(),
+        "averted": mean,
+        "from": mean - half,
+        "to": mean + half,
+        "5%": low,
+        "95%": high,
+    }
+
+
 class Study(Mapping[str, Ensemble]):
-    """Paired scenarios, of which the first is the baseline. `study[name]` is an `Ensemble`."""
+    """Paired scenarios, of which the first is the baseline. `study[name]` is an `Ensemble`.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> models = {"usual": model, "masks": model.with_params(beta=0.4)}
+    >>> study = jg.compare(models, start, range(0, 60, 5), replicas=100, seed=0)
+    >>> bool(study.difference("masks", "infection")[:, -1].mean() < -100)
+    True
+    """
 
     def __init__(self, scenarios: Mapping[str, Ensemble]) -> None:
         self._scenarios = dict(scenarios)
@@ -87,45 +123,64 @@ class Study(Mapping[str, Ensemble]):
         """A scenario's totals less the baseline's, of shape `(replicas, times)`."""
         return self._totals(name, key) - self._totals(self.baseline, key)
 
-    def _outcomes(self, keys: Sequence[str] | None) -> dict[str, dict[str, np.ndarray]]:
+    def _outcome(self, name: str, outcome: Outcome) -> np.ndarray:
+        """One scenario's. To a formula, a key that only other scenarios have is zero."""
+        runs = self[name]
+        if callable(outcome):
+            return runs.outcome(outcome)
+        keys = {key: None for other in self.values() for key in other.layout.keys}
+        totals = OnDemand(keys, functools.partial(self._totals, name))
+        params = {k: x[: self.replicas] if np.ndim(x) else x for k, x in runs.params.items()}
+        last = course_of(read_outcome(outcome, keys, params), self.ts, totals, params)[..., -1]
+        return np.broadcast_to(last, self.replicas)
+
+    def _outcomes(self, asked: Named | None) -> dict[str, dict[str, np.ndarray]]:
         """By outcome and scenario, one value for each replica."""
-        layout, outcomes = self[self.baseline].layout, {}
-        if keys is None and layout.infections:
+        layout = self[self.baseline].layout
+        outcomes = {}
+        if asked is None and layout.infections:
             outcomes["infections"] = {name: runs.final_size() for name, runs in self.items()}
             if layout.infectious:
                 outcomes["peak"] = {name: runs.peak_size() for name, runs in self.items()}
-        for key in (
-            [k for k in layout.tallies if k not in layout.infections] if keys is None else keys
-        ):
-            outcomes[key] = {name: self._totals(name, key)[:, -1] for name in self}
+        usual = [
+            key for key in layout.tallies + layout.event_outputs if key not in layout.infections
+        ]
+        wanted = dict(zip(usual, usual)) if asked is None else by_name(asked)
+        for label, outcome in wanted.items():
+            outcomes[label] = {name: self._outcome(name, outcome) for name in self}
         return outcomes
 
     def summary(
-        self, keys: str | Sequence[str] | None = None, level: float = 0.95
+        self, keys: Named | None = None, level: float = 0.95, *, outcomes: Named | None = None
     ) -> "pandas.DataFrame":
-        """What each scenario averts by the last time, beside the baseline.
+        """What each scenario averts, beside the baseline.
 
         "averted" is the mean over the replicas, and "from" and "to" are its interval at `level`,
         which more replicas narrow. "5%" and "95%" are the range over single outbreaks, which they
         do not. By default the outcomes are the infections, the peak, and every other tally.
+
+        Parameters
+        ----------
+        keys, outcomes
+            Either takes a list of keys or formulas, such as `["peak(H)", "integral(H > 500)"]`, or
+            a mapping of outcomes by name; see `Ensemble.outcome`.
+        level
+            Of the interval for the mean.
         """
         import pandas
 
+        if keys is not None and outcomes is not None:
+            raise ValueError("summary takes keys or outcomes, not both.")
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-        rows, n = {}, self.replicas
-        outcomes = self._outcomes([keys] if isinstance(keys, str) else keys)
+        rows = {}
+        found = self._outcomes(keys if outcomes is None else outcomes)
         for name in self:
-            for outcome, values in outcomes.items():
-                own, base = (values[k][:n].astype(float) for k in (name, self.baseline))
-                averted = base - own
-                error = averted.std(ddof=1) / np.sqrt(n) if n > 1 else np.nan
-                half, mean = scipy.special.stdtrit(n - 1, (1 + level) / 2) * error, averted.mean()
-                spread = np.quantile(averted, [0.05, 0.95])
-                rows[name, outcome] = own.mean(), mean, mean - half, mean + half, *spread
+            for outcome, values in found.items():
+                own, base = (values[k][: self.replicas] for k in (name, self.baseline))
+                rows[name, outcome] = paired_columns(own, base, level)
         index = pandas.MultiIndex.from_tuples(rows, names=["scenario", "outcome"])
-        columns = ["mean", "averted", "from", "to", "5%", "95%"]
-        return pandas.DataFrame(list(rows.values()), index, columns)
+        return pandas.DataFrame(list(rows.values()), index)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The totals, indexed by scenario, replica and time."""
@@ -142,7 +197,7 @@ class Study(Mapping[str, Ensemble]):
         axis = xarray.DataArray(list(self), dims="scenario")
         return xarray.concat(parts, axis, data_vars="all", join="outer", fill_value=0)
 
-    def plot(self, key: str | None = None, **options: Any) -> Any:
+    def plot(self, key: str | None = None, **options: Any) -> "Axes":
         """Draw each scenario in its own colour; see `jaxgrid.plot.scenarios`."""
         from jaxgrid.plot import scenarios
 

@@ -15,10 +15,11 @@ import numpy as np
 from jaxgrid.ensemble.store.files import patiently
 from jaxgrid.ensemble.store.identity import model_and_start
 from jaxgrid.inference.subject import Subject
-from jaxgrid.model.problem import Problem
 from jaxgrid.samplers.driver import STREAM_VERSION
 
-FORMAT, FORMAT_VERSION, INDEX = "jaxgrid-fit", 1, "contents.json"
+FORMAT = "jaxgrid-fit"
+FORMAT_VERSION = 1
+INDEX = "contents.json"
 #: The most bytes that a file may unpack to.
 MOST_BYTES = 2**33
 # A long fit writes its progress at most this often, in seconds.
@@ -27,12 +28,13 @@ CHECKPOINT_SECONDS = 2.0
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
     """All at once or not at all."""
-    path, arrays = pathlib.Path(path).expanduser(), list[np.ndarray]()
+    path = pathlib.Path(path).expanduser()
+    arrays = list[np.ndarray]()
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     if path.is_dir():
         raise ValueError(f"{path} is a folder; name a file.")
 
-    def stored(value: Any) -> Any:
+    def stored(value: object) -> Any:
         if isinstance(value, np.generic):
             return value.item()
         arrays.append(np.asarray(value))
@@ -66,7 +68,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                     return np.lib.format.read_array(file, allow_pickle=False)
 
             contents = json.loads(archive.read(INDEX), object_hook=restored)
-            kind, version = contents["format"], contents["format_version"]
+            kind = contents["format"]
+            version = contents["format_version"]
     except (
         zipfile.BadZipFile,
         zlib.error,
@@ -87,10 +90,12 @@ class Checkpoint:
     """A long fit's progress, for the same call to take up again. With no path it keeps nothing."""
 
     def __init__(self, path: str | os.PathLike[str] | None, subject: Subject, *call: Any) -> None:
-        self.path, self.due, self.found = path, 0.0, None
+        self.path = path
+        self.due = 0.0
+        self.found = None
         if path is None:
             return
-        problem, _ = Problem.of(subject.model, subject.start, subject.ts, subject.t0)
+        problem = subject.problem()
         described = model_and_start(subject.model, problem), subject.method, STREAM_VERSION
         kinds = {key: type(noise).__name__ for key, noise in subject.noises.items()}
         names = (

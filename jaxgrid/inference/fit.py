@@ -2,43 +2,29 @@
 
 import abc
 import functools
-import html
 import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgrid.core.text import Report
 from jaxgrid.inference.data import as_given
-from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.inferred import Inferred
 from jaxgrid.inference.subject import Subject
 from jaxgrid.model.starts import Start
 from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.system.variation import Estimates
 
 if TYPE_CHECKING:
     import xarray
-
-
-class Report(str):
-    """Text that shows as itself at a prompt and in a notebook."""
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self)}</pre>"
+    from matplotlib.axes import Axes
 
 
 def plain(value: np.ndarray) -> Any:
     return value if value.ndim else float(value)
 
 
-def tails_of(level: float) -> np.ndarray:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level}.")
-    return np.array([1 - level, 1 + level]) / 2
-
-
-class Fit(abc.ABC):
+class Fit(Inferred):
     """Estimates, and how far they can be trusted.
 
     Attributes
@@ -53,31 +39,49 @@ class Fit(abc.ABC):
         At the estimates, without a field's penalty.
     ts, dates
         The times of the observations, and their dates or None.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> fitted = jg.calibrate(model, start, data, fit="beta")
+    >>> low, high = fitted.interval("beta")
+    >>> low < 0.5 < high
+    True
     """
 
     def __init__(
         self, subject: Subject, theta: np.ndarray, log_likelihood: float, converged: bool
     ) -> None:
-        self._subject, self._theta, self._unknowns = subject, theta, subject.unknowns
+        self._subject = subject
+        self.theta = theta
+        self._unknowns = subject.unknowns
         self._noises = self._unknowns.noises(theta, subject.noises)
         self.model, self.noise = (
             self._unknowns.applied_to(subject.model, theta),
             as_given(self._noises),
         )
-        self.ts, self.t0, self.dates = subject.ts, subject.t0, subject.dates
+        self.ts = subject.ts
+        self.t0 = subject.t0
+        self.dates = subject.dates
         self.params = {name: plain(v) for name, v in self._unknowns.values(theta).items()}
-        self.log_likelihood, self.converged = log_likelihood, converged
-
-    #: What a forecast's filters use: the fit's own number of particles, if it has one, and noise.
-    _particles: int | None = None
+        self.log_likelihood = log_likelihood
+        self.converged = converged
 
     @property
-    def _noises_for_a_filter(self) -> dict[str, Noise]:
-        return self._subject.noises
+    def subject(self) -> Subject:
+        return self._subject
+
+    @property
+    @abc.abstractmethod
+    def misfits(self) -> list[str]:
+        """Signs that the model does not suit the data, as sentences."""
 
     @functools.cached_property
     def start(self) -> Start:
-        return self._subject.start_at(self._theta)
+        return self._subject.start_at(self.theta)
 
     @abc.abstractmethod
     def interval(
@@ -99,16 +103,16 @@ class Fit(abc.ABC):
         """Estimates and intervals, with any warnings. `method` is as in `interval`."""
 
     @abc.abstractmethod
-    def _thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Values of θ that spread as the intervals do."""
-
-    @abc.abstractmethod
     def _kept(self) -> dict[str, Any]:
         """What a file must hold, beside the subject."""
 
+    def sample(self, count: int, seed: int = 0) -> Estimates:
+        """So many values of each unknown, spread as the default intervals are, for `vary=`."""
+        return self._unknowns.estimates(self.thetas(count, np.random.default_rng(seed)))
+
     def draws(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-        """Values that spread as the default intervals do. For rates, pass them as `vary=`."""
-        return self._unknowns.values(self._thetas(count, np.random.default_rng(seed)))
+        """The same as `sample`, which a `Posterior` has too."""
+        return self.sample(count, seed)
 
     def _needs_the_limit(self, name: str) -> Any:
         raise ValueError(
@@ -148,7 +152,7 @@ class Fit(abc.ABC):
 
         save(path, type(self).__name__, self._subject, self._kept())
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw the data against predictive bands; see `jaxgrid.plot.fit`."""
         from jaxgrid.plot import fit
 

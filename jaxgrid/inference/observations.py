@@ -1,16 +1,28 @@
 """What was counted, and when."""
 
+import dataclasses
 import datetime
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
+from jaxgrid.core.calendars import (
+    Cadence,
+    Calendar,
+    Unit,
+    checked_unit,
+    interval_shown_by,
+    unit_shown_by,
+)
 from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import NO_EPOCH, Times, calendar_from, dates_at, in_days
+from jaxgrid.formula.tree import Kind, names
+from jaxgrid.inference.joining import joined_times, on_rows
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.by import By
 from jaxgrid.space import labels
@@ -19,23 +31,35 @@ from jaxgrid.space.stratified import Stratified
 from jaxgrid.space.well_mixed import WellMixed
 
 
-def _warn_of_a_long_first_interval(key: str, intervals: np.ndarray, counts: np.ndarray) -> None:
+def _warn_of_a_long_first_interval(
+    key: str, intervals: np.ndarray, counts: np.ndarray, usual: float | str | None
+) -> None:
     """The first count covers all the time since `t0`, which is seldom meant after a gap."""
-    if len(intervals) < 2 or np.isnan(counts[0]).all() or intervals[0] <= 1.5 * intervals[1:].max():
+    others = intervals[1:].max() if len(intervals) > 1 else usual
+    if not isinstance(others, float) or np.isnan(counts[0]).all() or intervals[0] <= 1.5 * others:
         return
     checks.warn(
         f"The first count of {key!r} is taken as all the events in the {intervals[0]:g} units of "
-        f"time since t0, though the next covers {intervals[1]:g}. If it too covers "
-        f"{intervals[1]:g}, put a row of NaN that long before it."
+        f"time since t0, though the next covers {others:g}. If it too covers "
+        f"{others:g}, put a row of NaN that long before it."
     )
 
 
-def days_in_a_unit(ts: np.ndarray, dates: np.ndarray) -> float:
-    """Of time. It is one, unless the data say otherwise."""
-    return (
-        float((dates[-1] - dates[0]) / np.timedelta64(1, "D") / (ts[-1] - ts[0]))
-        if len(ts) > 1
-        else 1.0
+def _check_output(key: str, model: Model) -> None:
+    """Refuse an output of which it cannot be said what an observation counts."""
+    tree = model.output_trees.get(key)
+    if tree is None or key in model.event_keys or not names(tree, Kind.TALLY):
+        return
+    if names(tree, Kind.COUNT):
+        raise ValueError(
+            f"The output {key!r} mixes levels, such as {min(names(tree, Kind.COUNT))}, with "
+            f"events, such as {min(names(tree, Kind.TALLY))}. A level is observed at a time, and "
+            "events since the time before, so observe the two apart."
+        )
+    raise ValueError(
+        f"The output {key!r} cannot be observed as events since the time before, since it is no "
+        "sum of tallies with constant weights. For a share reported that changes, use the noise's "
+        "reporting=."
     )
 
 
@@ -48,12 +72,14 @@ class Part(NamedTuple):
 
     def summed(self, cells: Space, field: Values) -> Values:
         """A flat field of the model, summed into these columns."""
-        lead, dims = field.shape[:-1], self.space.dims
+        lead = field.shape[:-1]
+        dims = self.space.dims
         others = tuple(len(lead) + k for k, dim in enumerate(cells.dims) if dim not in dims)
         return field.reshape(lead + cells.shape).sum(others).reshape(*lead, self.space.size)
 
 
-def _columns(model: Model, by_site: bool, axes: Sequence[str]) -> Space:
+def columns_of(model: Model, by_site: bool, axes: Sequence[str]) -> Space:
+    """The space of counts that are by site or not, and by these axes of groups."""
     base = model.space if by_site else WellMixed()
     return Stratified(base, {axis: model.cells.strata[axis] for axis in axes}) if axes else base
 
@@ -70,46 +96,98 @@ def _axis_of(name: str, groups: Sequence[Any], model: Model) -> tuple[str, np.nd
 
 def _laid(name: str, values: Any, groups: Any, model: Model) -> tuple[Values, Space]:
     """One key's values in the model's order, and what their axes are."""
-    strata, axes = model.cells.strata, None
+    strata = model.cells.strata
+    axes = None
     if isinstance(values, By):
         members = [_laid(name, x, None, model)[0] for x in values.in_order(name, model.cells)]
         values, axes = checks.namespace(members).stack(members, axis=-1), [values.axis]
     elif isinstance(values, labels.Crosstab):
         named = [axis for axis in strata if axis in values.dims]
-        own = _columns(model, values.values.ndim - 1 > len(named), named)
+        own = columns_of(model, values.values.ndim - 1 > len(named), named)
         own = own if len(own.shape) == values.values.ndim - 1 else model.cells
-        values, axes = labels.on_space(name, values, own, rows=True), list(own.strata) or None
+        values = labels.on_space(name, values, own, rows=True)
+        axes = list(own.strata) or None
     elif isinstance(values, labels.Labelled):
         names = labels.Directory(model.space.names or ())
         if strata and values.labels and all(names.find(x) is None for x in values.labels):
             values, groups = values.values, values.labels
         else:
             values = labels.in_order(name, values, model.space.names)
-    if groups is not None and axes is None:
+    is_grouped = groups is not None and values.shape[1:][-1:] == (len(groups),)
+    if is_grouped and axes is None:
         axis, order = _axis_of(name, groups, model)
-        values, axes = values[..., order], [axis]
+        values = values[..., order]
+        axes = [axis]
     subsets = [list(strata)[:k] for k in range(len(strata) + 1)] + [[axis] for axis in strata]
     for by_site, kept in ((s, k) for s in (True, False) for k in ([axes] if axes else subsets)):
-        if (space := _columns(model, by_site, kept)).shape == values.shape[1:]:
+        if (space := columns_of(model, by_site, kept)).shape == values.shape[1:]:
             return values, space
-    grouped = f", with or without the groups' axes {model.groups.shape} last" * bool(strata)
+    grouped = f", with or without the groups' axes {model.groups.shape} last" if strata else ""
     raise ValueError(
         f"{name} must have shape (times,) or (times, *{model.space.shape}){grouped}, "
         f"not {values.shape}."
     )
 
 
+def as_observed(axes: Sequence[str], values: np.ndarray) -> np.ndarray | By:
+    """An array whose last axes are these axes of groups, in a form that cannot be misread."""
+    return By(axes[0], list(np.moveaxis(values, -1, 0))) if len(axes) == 1 else values
+
+
+@dataclasses.dataclass(eq=False)
 class _Remarks:
     """What is known of the data beside their numbers. It decides nothing that is compiled."""
 
-    def __init__(self, dates: np.ndarray | None, notes: Sequence[str]) -> None:
-        self.dates, self.notes = dates, tuple(notes)
+    dates: np.ndarray | None
+    notes: tuple[str, ...]
+    unit: Unit | None
+    interval: float | str | None
+    #: Whether the interval was given, and so also says what the first count covers.
+    is_stated: bool
+    #: Whether the times were given as dates, and so mean nothing until `t0` is one.
+    has_only_dates: bool = False
+    #: The keys that a reader with no model took for events, where that changed what it gave.
+    #: True marks those of which it took differences.
+    guessed_events: Mapping[str, bool] = dataclasses.field(default_factory=dict)
+    #: After a join, for each key a time that now lies inside one of its intervals, if any.
+    splits: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Remarks)
 
     def __hash__(self) -> int:
         return 0
+
+
+def _remarks_on(
+    ts: Values, dates: np.ndarray | None, notes: Sequence[str], unit: object, interval: object
+) -> _Remarks:
+    """With the unit and the interval checked, or where they are left out read off the rows."""
+    if dates is not None:
+        is_in_order = ~np.isnat(dates) & np.append(True, dates[1:] > dates[:-1])
+        at_fault = np.flatnonzero(~is_in_order)
+        if len(at_fault):
+            row = at_fault[0]
+            raise ValueError(f"dates must be strictly increasing, but has {dates[row]} at {row}.")
+    is_known = not checks.is_traced(ts)
+    remarks = _Remarks(dates, tuple(notes), None, None, is_stated=interval is not None)
+    if unit is not None:
+        remarks.unit = checked_unit(unit)
+    elif is_known and dates is not None:
+        remarks.unit = unit_shown_by(ts, dates)
+    if unit is not None and is_known and dates is not None and len(ts) > 1:
+        implied = Calendar.through(ts, dates, checked_unit(unit)).times_of(dates)
+        if np.abs(implied - ts).max() > 0.1 * np.diff(ts).min() + 0.01 * np.ptp(ts):
+            raise ValueError(f"unit is {unit!r}, but the times and their dates do not keep to it.")
+
+    if isinstance(interval, str):
+        checks.one_of("interval, unless a number", interval, ["month"] if dates is not None else [])
+        remarks.interval = interval
+    elif interval is not None:
+        remarks.interval = float(checks.positive("interval", interval))
+    elif is_known:
+        remarks.interval = interval_shown_by(ts, dates)
+    return remarks
 
 
 class Observations(eqx.Module):
@@ -122,12 +200,23 @@ class Observations(eqx.Module):
 
     Parameters
     ----------
+    ts
+        Times, or dates for a run whose `t0` is a date.
+    values
+        The counts by key. An output made of tallies is observed as events, and one made of counts
+        as a level.
     dates
         The date of each time, which fits and their plots then show.
     groups
         The names of the groups along the last axis, which are matched to the model's.
     notes
         Lines for the `repr`, in which a reader says what it read.
+    unit
+        With dates, the unit of time: `"day"`, `"week"`, `"month"`, `"year"` or a number of days. By
+        default it is read off the times and their dates, and for a single row it is the day.
+    interval
+        The time that one count covers, in which delays and forecasts' horizons are counted: a
+        number, or with dates `"month"`. By default the usual gap between the rows.
 
     Examples
     --------
@@ -142,19 +231,30 @@ class Observations(eqx.Module):
 
     def __init__(
         self,
-        ts: ArrayLike,
+        ts: Times,
         values: Mapping[str, Any],
         *,
-        dates: Any = None,
+        dates: Times | None = None,
         notes: Sequence[str] = (),
         groups: Sequence[Any] | None = None,
+        unit: str | float | None = None,
+        interval: float | str | None = None,
     ) -> None:
         checks.instance("values", values, Mapping, 'a mapping such as {"I": counts}')
-        self.ts, self.values = checks.increasing("ts", ts), {}
+        ts, were_dates = in_days("ts", ts)
+        self.ts = checks.increasing("ts", ts)
+        self.values = {}
+        if were_dates.any():
+            if dates is not None or unit is not None or not were_dates.all():
+                raise ValueError("ts that are dates must all be, and take no dates= and no unit=.")
+            dates = dates_at(0.0, self.ts)
+            unit = "day"
+            self.ts = self.ts - self.ts[0]
         days = None if dates is None else np.asarray(dates, "datetime64")
         if days is not None and days.shape != self.ts.shape:
             raise ValueError(f"dates must hold one date for each of the {len(self.ts)} times.")
-        self._remarks = _Remarks(days, notes)
+        self._remarks = _remarks_on(self.ts, days, notes, unit, interval)
+        self._remarks.has_only_dates = bool(were_dates.any())
         self.groups = None if groups is None else tuple(map(str, groups))
         for key, given in values.items():
             name = f"values[{key!r}]"
@@ -186,6 +286,27 @@ class Observations(eqx.Module):
         """What a reader said that it read."""
         return self._remarks.notes
 
+    @property
+    def unit(self) -> str | float | None:
+        """The unit of time, by name or in days. None where neither `unit=` nor the dates tell."""
+        return self._remarks.unit
+
+    @property
+    def interval(self) -> float | str | None:
+        """The time that one count covers, or `"month"`. None for a single row that does not say."""
+        return self._remarks.interval
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """What turns these data's times into dates and back, if they have dates."""
+        if self.dates is None:
+            return None
+        return Calendar.through(self.ts, self.dates, self.unit or "day")
+
+    def cadence(self, t0: float) -> Cadence:
+        """How often these data come. A single row is taken to cover the time since `t0`."""
+        return Cadence(self.interval or float(self.ts[-1] - t0) or 1.0, self.calendar)
+
     def until(self, time: Any) -> "Observations":
         """Those up to a time or a date, and including it."""
         if isinstance(time, str | np.datetime64 | datetime.date):
@@ -207,23 +328,166 @@ class Observations(eqx.Module):
     def _rows(self, rows: slice, ts: Values) -> "Observations":
         values = jax.tree.map(lambda x: x[rows], self.values)
         dates = None if self.dates is None else self.dates[rows]
-        return Observations(ts[rows], values, dates=dates, groups=self.groups)
+        part = Observations(ts[rows], values, dates=dates, groups=self.groups)
+        part._remarks.unit = self.unit
+        part._remarks.interval = self.interval
+        part._remarks.is_stated = self._remarks.is_stated
+        part._remarks.has_only_dates = self._remarks.has_only_dates
+        part._remarks.guessed_events = self._remarks.guessed_events
+        part._remarks.splits = self._remarks.splits
+        return part
 
-    def after(self, time: float, date: Any = None) -> "Observations":
+    def on_calendar(self, calendar: Calendar | None) -> "Observations":
+        """The same rows, at the times that their dates have on another calendar."""
+        if calendar is None or self.dates is None:
+            return self
+        ts = calendar.times_of(self.dates)
+        moved = self._rows(slice(None), ts)
+        moved._remarks.unit = calendar.unit
+        moved._remarks.has_only_dates = False
+        if isinstance(self.interval, float) and self.unit not in (None, calendar.unit):
+            assert self.calendar is not None
+            earlier = self.calendar.dates_of(self.ts[-1] - self.interval)
+            moved._remarks.interval = float(ts[-1] - calendar.times_of(earlier))
+        return moved
+
+    def counted_from(self, epoch: float | None) -> "Observations":
+        """The same rows for a run whose time 0 is the `epoch`, if it has dates."""
+        if epoch is None and self._remarks.has_only_dates:
+            raise ValueError(NO_EPOCH.format("data"))
+        if epoch is None or checks.is_traced(self.ts):
+            return self
+        if self.dates is not None:
+            return self.on_calendar(calendar_from(epoch))
+        dated = self._rows(slice(None), self.ts)
+        dated._remarks.dates = dates_at(epoch, self.ts)
+        dated._remarks.unit = "day"
+        return dated
+
+    def after(self, time: float, date: Times | None = None) -> "Observations":
         """Those later than a time. Given its `date`, dated rows are put on that time's clock."""
-        ts = self.ts
-        if date is not None and self.dates is not None:
-            ts = time + (self.dates - date) / np.timedelta64(1, "D") / days_in_a_unit(
-                ts, self.dates
-            )
-        first = int(np.sum(ts <= time + 1e-9 * abs(time)))
-        if first == len(ts):
+        if date is not None:
+            anchor = np.array([date], "datetime64")
+            calendar = Calendar.through(np.array([time]), anchor, self.unit or "day")
+            return self.on_calendar(calendar).after(time)
+        first = int(np.sum(self.ts <= time + 1e-9 * abs(time)))
+        if first == len(self.ts):
             raise ValueError(
-                f"data has no observation after t = {time:g}; its last is at {ts[-1]:g}."
+                f"data has no observation after t = {time:g}; its last is at {self.ts[-1]:g}."
             )
-        return self._rows(slice(first, None), ts)
+        return self._rows(slice(first, None), self.ts)
 
-    def laid_on(self, model: Model, t0: Any, signed: bool) -> tuple[Values, dict[str, Values]]:
+    def since(self, time: Times, counts_events: bool = True) -> "Observations":
+        """Those from a time or a date on.
+
+        If any key `counts_events`, the row before stays as a row of NaN, which says where the first
+        interval begins.
+        """
+        (edge,), is_date = in_days("since", [time])
+        if is_date.any() and self.dates is None:
+            raise ValueError(f"since must be a number, as these data have no dates, not {time!r}.")
+        times = in_days("dates", self.dates)[0] if is_date.any() else self.ts
+        first = int(np.sum(times < edge - 1e-9 * abs(edge)))
+        if first == len(self.ts):
+            raise ValueError(f"There is no observation since {time!s}.")
+        if not (first and counts_events):
+            return self._rows(slice(first, None), self.ts)
+        later = self._rows(slice(first - 1, None), self.ts)
+        blanked = jax.tree.map(lambda x: np.insert(x[1:].astype(float), 0, np.nan, 0), later.values)
+        later.values.update(blanked)
+        return later
+
+    def shifted(self, origin: float, notes: Sequence[str] = ()) -> "Observations":
+        """The same rows and dates, with time counted from `origin`, and with these notes."""
+        moved = self._rows(slice(None), self.ts - origin)
+        moved._remarks.notes = tuple(notes)
+        return moved
+
+    def __or__(self, other: "Observations") -> "Observations":
+        """The keys of both, on the rows of either. Dates decide the times where both have them."""
+        if not isinstance(other, Observations):
+            return NotImplemented
+        at_fault = sorted(self.values.keys() & other.values.keys())
+        if at_fault:
+            key = at_fault[0]
+            raise ValueError(f"Both observations have the key {key!r}. Joined ones must differ.")
+        if (self.dates is None) != (other.dates is None):
+            raise ValueError("Joined observations must both have dates, or neither.")
+        if self.groups and other.groups and self.groups != other.groups:
+            raise ValueError("Joined observations must have the same groups, in the same order.")
+        if self._remarks.has_only_dates and not other._remarks.has_only_dates:
+            return other | self
+        both = self, other.on_calendar(self.calendar)
+        ts, rows, splits = joined_times(
+            [(x.ts, x.cadence(0) if x.interval else None) for x in both]
+        )
+        values: dict[str, Values] = {}
+        for part, own in zip(both, rows):
+            values |= jax.tree.map(functools.partial(on_rows, own, len(ts)), part.values)
+        calendar = self.calendar
+        joined = Observations(
+            ts,
+            values,
+            dates=None if calendar is None else calendar.dates_of(ts),
+            notes=self.notes + other.notes,
+            groups=self.groups or other.groups,
+            unit=None if calendar is None else calendar.unit,
+        )
+        remarks = joined._remarks
+        remarks.has_only_dates = self._remarks.has_only_dates
+        remarks.guessed_events = {**self._remarks.guessed_events, **other._remarks.guessed_events}
+        remarks.splits = {**self._remarks.splits, **other._remarks.splits}
+        for part, split in zip(both, splits):
+            remarks.splits |= dict.fromkeys(part.values if split is not None else (), split or 0.0)
+        return joined
+
+    def begins_at(self) -> float | None:
+        """When the first count's interval begins, if the interval was given and not just seen."""
+        if not self._remarks.is_stated:
+            return None
+        return float(self.cadence(self.ts[0]).after(self.ts[0], -1))
+
+    def note_guesses(self, guessed_events: Mapping[str, bool]) -> None:
+        """For a reader with no model: the keys that it took for events, and if it differenced."""
+        self._remarks.guessed_events = dict(guessed_events)
+
+    def _check_guess(self, key: str, model: Model) -> None:
+        guesses = self._remarks.guessed_events
+        if key not in guesses or key in model.event_keys:
+            return
+        remedy = "Pass model= to read_observations, so that it knows."
+        if guesses[key]:
+            raise ValueError(
+                f"{key!r} is a level in this model, and its table was read as running totals of "
+                f"events, of which differences were taken. {remedy}"
+            )
+        checks.warn(
+            f"{key!r} is a level in this model, and its table was read as events: time 0 lies one "
+            f"interval before the first row, and not on it. {remedy}"
+        )
+
+    def by_part(self, model: Model) -> dict[Part, Values]:
+        """Each key's values in the shape of its columns, with NaN outside the domain."""
+        laid = {}
+        for key, values in self.values.items():
+            checks.one_of("a key of data", key, model.keys)
+            self._check_guess(key, model)
+            _check_output(key, model)
+            if key in model.event_keys and key in self._remarks.splits:
+                raise ValueError(
+                    f"{key!r} counts events since the row before, and was joined with data that "
+                    f"have a row inside such an interval, at t = {self._remarks.splits[key]:g}. "
+                    "Keep only those of their rows that lie at the intervals' ends."
+                )
+            values, space = _laid(f"data[{key!r}]", values, self.groups, model)
+            if values.ndim > 1 and key in model.keys_without_field:
+                raise ValueError(f"{key!r} is made of totals, so data[{key!r}] has shape (times,).")
+            if values.ndim > 1:
+                values = checks.namespace(values).where(space.inside, values, np.nan)
+            laid[Part(key, space)] = values
+        return laid
+
+    def laid_on(self, model: Model, t0: Times, signed: bool) -> tuple[Values, dict[str, Values]]:
         """The times, and each key's values as (times, columns), checked."""
         ts, laid = self.in_parts(model, t0, self.values if signed else ())
         return ts, {part.key: values for part, values in laid.items()}
@@ -232,18 +496,16 @@ class Observations(eqx.Module):
         self, model: Model, t0: Any, signed: Collection[str]
     ) -> tuple[Values, dict[Part, Values]]:
         """The same, with what each key's columns are. Only the `signed` keys may be negative."""
-        laid, ts = {}, self.ts
-        for key, values in self.values.items():
+        laid = {}
+        ts = self.ts
+        for (key, space), values in self.by_part(model).items():
             name = f"data[{key!r}]"
-            checks.one_of("a key of data", key, model.keys)
-            values, space = _laid(name, values, self.groups, model)
-            if values.ndim > 1:
-                values = checks.namespace(values).where(space.inside, values, np.nan)
             if not checks.is_traced(values, ts, t0):
-                values, ts = np.asarray(values), np.asarray(ts)
+                values = np.asarray(values)
+                ts = np.asarray(ts)
                 rule = "zero or more (only noise.Gaussian takes negative values)"
                 checks.require(name, values, (key in signed) | ~(values < 0), rule)
-                if key in model.tally_names and (values[ts <= t0] > 0).any():
+                if key in model.event_keys and (values[ts <= t0] > 0).any():
                     raise ValueError(
                         f"{name} has events by t = {ts[0]:g}, but the start is at t0 = {t0:g}. "
                         "They count from the time before, so pass an earlier t0 or start date."
@@ -255,9 +517,11 @@ class Observations(eqx.Module):
         if not np.any(present):
             raise ValueError("data has no values; every one is missing.")
         first = int(np.argmax((ts >= t0) | (present > 0)))  # empty rows before t0 say nothing
-        ts, laid = ts[first:], {key: values[first:] for key, values in laid.items()}
-        for part in (part for part in laid if part.key in model.tally_names):
-            _warn_of_a_long_first_interval(part.key, np.diff(ts, prepend=t0), laid[part])
+        ts = ts[first:]
+        laid = {key: values[first:] for key, values in laid.items()}
+        for part in (part for part in laid if part.key in model.event_keys):
+            intervals = np.diff(ts, prepend=t0)
+            _warn_of_a_long_first_interval(part.key, intervals, laid[part], self.interval)
         return ts, laid
 
     def __repr__(self) -> str:

@@ -1,24 +1,33 @@
 """What a fit, a filter or a posterior is of."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times
+from jaxgrid.formula.tree import Kind, names
 from jaxgrid.inference.data import Data, Noises
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.observations import Observations
+from jaxgrid.inference.past import Past
 from jaxgrid.inference.unknowns import Unknowns, names_for
+from jaxgrid.model.dating import without_dates
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
+from jaxgrid.model.parameters.latent import Switch
 from jaxgrid.model.starts import Counts, Densities, Start
 from jaxgrid.samplers.methods import Method
 from jaxgrid.space import labels
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.unknowns import Role
 
 
-def _blocks(model: Model, data: Data, blocks: Any) -> np.ndarray | None:
+def _blocks(model: Model, data: Data, blocks: str | ArrayLike | Sequence[int]) -> np.ndarray | None:
     """Each site's block, numbered from 0 in the order of the user's numbers."""
     space = model.space
     if blocks is None:
@@ -36,14 +45,44 @@ def _blocks(model: Model, data: Data, blocks: Any) -> np.ndarray | None:
     found = np.unique(numbers.ravel(), return_inverse=True)[1].astype(np.int32)
     if not found.any():
         return None
-    for part in (part for part in data.parts if not part.space.base.shape):
-        raise ValueError(f"blocks need counts by site, and data[{part.key!r}] are totals.")
-    for name in (k for k, p in model.latents.items() if p.wanders and not p.is_field):
-        raise ValueError(
-            f"{name} is one walk for all sites, which blocks cannot draw apart. Give it a field "
-            "as its start, or leave blocks out."
-        )
+    for part in data.parts:
+        if not part.space.base.shape:
+            raise ValueError(f"blocks need counts by site, and data[{part.key!r}] are totals.")
+    for name, latent in model.latents.items():
+        if latent.wanders and not latent.is_field:
+            raise ValueError(
+                f"{name} is one walk for all sites, which blocks cannot draw apart. Give it a "
+                "field as its start, or leave blocks out."
+            )
     return found
+
+
+def with_switches_by_cell(model: Model) -> Model:
+    """With a copy of each switch in each cell, so that a block inherits the one that it had."""
+    if all(model.latent_sizes[name] for name, part in model.latents.items() if part.conditions):
+        return model
+    for_all_sites = set(model.movers)
+    for axis in model.groups.axes:
+        if axis.contacts:
+            for_all_sites |= names(model.formulas.trees[axis.contacts], Kind.PARAMETER)
+
+    def copied(name: str, part: object) -> object:
+        if not isinstance(part, Switch):
+            return part
+        if name in for_all_sites:
+            raise ValueError(
+                f"{name} is one switch for all sites, since it sets migration or contacts, and "
+                "blocks cannot draw it apart. Leave blocks out."
+            )
+        return part.replacing(in_each_cell=True)
+
+    values = {
+        name: jax.tree.map(
+            functools.partial(copied, name), value, is_leaf=lambda part: isinstance(part, Switch)
+        )
+        for name, value in model.values.items()
+    }
+    return model.with_values(values)
 
 
 class Subject(NamedTuple):
@@ -68,7 +107,7 @@ class Subject(NamedTuple):
         start: Start,
         data: Observations,
         noise: Noises,
-        t0: float,
+        t0: Times,
         method: Method,
         blocks: Any = None,
         fit: str | Sequence[str] | None = None,
@@ -76,29 +115,38 @@ class Subject(NamedTuple):
         fallbacks: Mapping[str, float] | None = None,
     ) -> tuple["Subject", np.ndarray]:
         """Also gives θ at the first guess. `fallbacks` replace guesses that are out of bounds."""
-        checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
+        model, _, t0 = without_dates(model, start, (), t0)
         if checks.is_traced(model, start, data, t0):
             raise TypeError(
                 "Fits and filters run on the host; inside jit or grad use jg.log_likelihood."
             )
         checks.instance("bounds", bounds, Mapping | None, 'a mapping such as {"beta": (0.1, 2.0)}')
-        model, names = (model, []) if fit is None else names_for(model, fit)
+        model, fitted = (model, []) if fit is None else names_for(model, fit)
         laid, noises, ts = Data.of(model, data, noise, t0)
-        problem, ts = Problem.of(model, start, ts, t0)
+        site_blocks = _blocks(model, laid, blocks)
+        if site_blocks is not None:
+            model = with_switches_by_cell(model)
+        problem, _ = Problem.of(model, start, laid.steps, t0)
         warn_of_idle_links(model)
-        unknowns, theta = Unknowns.of(problem, noises, laid, names, bounds or {}, fallbacks or {})
+        unknowns, theta = Unknowns.of(
+            model, problem, noises, laid, fitted, bounds or {}, fallbacks or {}
+        )
         return cls(
             model,
             start,
-            data,
+            data.counted_from(model.epoch),
             noises,
             laid,
             ts,
             float(t0),
             method,
-            _blocks(model, laid, blocks),
+            site_blocks,
             unknowns,
         ), theta
+
+    def problem(self) -> Problem:
+        """The run from the start through every step at which the data read it."""
+        return Problem.of(self.model, self.start, self.data.steps, self.t0)[0]
 
     def at(self, theta: np.ndarray) -> "Subject":
         """With θ's values in place, and nothing left to fit."""
@@ -108,6 +156,10 @@ class Subject(NamedTuple):
             noises=self.unknowns.noises(theta, self.noises),
             unknowns=Unknowns.none(),
         )
+
+    @property
+    def past(self) -> Past:
+        return Past(self.ts, self.dates, self.data.values, self.observations.cadence(self.t0))
 
     def when(self, k: int) -> str:
         return f"t = {self.ts[k]:g}" if self.dates is None else str(self.dates[k])
@@ -119,9 +171,10 @@ class Subject(NamedTuple):
 
     def start_at(self, theta: np.ndarray) -> Start:
         """The start, with any fitted first counts in place."""
-        if all(entry.kind != "initial" for entry in self.unknowns.entries):
+        if all(entry.role is not Role.INITIAL for entry in self.unknowns.entries):
             return self.start
-        problem, model = Problem.of(self.model, self.start, self.ts, self.t0)[0], self.model
+        problem = self.problem()
+        model = self.model
         initial = self.unknowns.applied(theta, problem, self.noises)[0].initial
         expected = np.maximum(initial.expected, 0).reshape(-1, *model.cells.shape)
         if initial.draw == "fixed" and np.all(expected == np.round(expected)):

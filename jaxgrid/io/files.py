@@ -86,10 +86,12 @@ def contents(source: Source) -> bytes:
     try:
         for magic, (name, opened) in PACKED.items():
             if data.startswith(magic):
-                kind, packed = name, opened(io.BytesIO(data))
+                kind = name
+                packed = opened(io.BytesIO(data))
                 data = _read(packed, "It unpacks to")
         if data.startswith(b"PK\x03\x04"):
-            kind, inner = "zip", _from_zip(data)
+            kind = "zip"
+            inner = _from_zip(data)
             data = _from_zip(inner) if inner is not data and inner[:2] == b"PK" else inner
     except (
         EOFError,

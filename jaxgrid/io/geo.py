@@ -4,6 +4,7 @@ import importlib
 import math
 import os
 import pathlib
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -17,6 +18,10 @@ from jaxgrid.space.grid import MOST_SITES, Frame
 from jaxgrid.space.network import Network
 
 KM_A_DEGREE = 111.195
+#: A projection whose lengths are off by more than this is corrected.
+TRUE_TO_SCALE = 0.02
+#: Lengths that are still off by more than this get a warning.
+MOST_DISTORTION = 0.2
 #: The columns that may name a region, best first.
 NAME_COLUMNS = (
     "name",
@@ -43,7 +48,8 @@ class Picture(NamedTuple):
 
     def coarser(self, factor: int) -> "Picture":
         """It keeps its `sides`. The last row and column may reach past the frame, which grows."""
-        cells, frame = coarsened(self.cells, factor), self.frame
+        cells = coarsened(self.cells, factor)
+        frame = self.frame
         if frame is not None:
             steps = factor * self.sides[0], -factor * self.sides[1]
             frame = frame_of((frame.x[0], frame.y[1]), steps, cells, frame.labels)
@@ -98,7 +104,9 @@ def geotiff(source: pathlib.Path | bytes, factor: int, vetted: Any) -> Picture:
 
 
 def _bands(rasterio: Any, raster: Any, factor: int, vetted: Any) -> Picture:
-    height, width, to_world = raster.height, raster.width, raster.transform
+    height = raster.height
+    width = raster.width
+    to_world = raster.transform
     if raster.count != 1 or to_world.b or to_world.d:
         raise ValueError(
             f"The GeoTIFF must have one band and north up; it has {raster.count} bands."
@@ -109,7 +117,8 @@ def _bands(rasterio: Any, raster: Any, factor: int, vetted: Any) -> Picture:
             f"{height:,} × {width:,} cells are over {MOST_SITES:,} sites; "
             f"pass coarsen={least} or more."
         )
-    rows, strips = factor * max(STRIP // (factor * width), 1), []
+    rows = factor * max(STRIP // (factor * width), 1)
+    strips = []
     checks.fits_in_memory(
         "One strip of the raster", 40 * min(rows, height) * width, "Lower coarsen."
     )
@@ -119,19 +128,101 @@ def _bands(rasterio: Any, raster: Any, factor: int, vetted: Any) -> Picture:
         strips.append(
             coarsened(vetted(cells * raster.scales[0] + raster.offsets[0], first), factor)
         )
-    values, sides = np.concatenate(strips), (abs(to_world.a), abs(to_world.e))
+    values = np.concatenate(strips)
+    sides = (abs(to_world.a), abs(to_world.e))
     if to_world.e > 0 and not to_world.is_identity:
         values = values[::-1]
-    labels = "x", "y"
-    if raster.crs and raster.crs.is_geographic:
-        labels = "longitude", "latitude"
-        latitude = math.radians(to_world.f + to_world.e * height / 2)
-        sides = KM_A_DEGREE * sides[0] * math.cos(latitude), KM_A_DEGREE * sides[1]
     steps = factor * to_world.a, factor * to_world.e
-    frame = (
-        None if to_world.is_identity else frame_of((to_world.c, to_world.f), steps, values, labels)
-    )
-    return Picture(values[:, ::-1] if to_world.a < 0 else values, sides, frame)
+    corner = to_world.c, to_world.f
+    frame = None if to_world.is_identity else frame_of(corner, steps, values, ("x", "y"))
+    picture = Picture(values[:, ::-1] if to_world.a < 0 else values, sides, frame)
+    return on_the_ground(picture, raster.crs.to_wkt()) if raster.crs else picture
+
+
+def _great_circle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The km between points, whose last axis is longitude and latitude in degrees."""
+    (lon_a, lat_a), (lon_b, lat_b) = (np.radians(np.moveaxis(x, -1, 0)) for x in (first, second))
+    haversine = np.sin((lat_b - lat_a) / 2) ** 2
+    haversine += np.cos(lat_a) * np.cos(lat_b) * np.sin((lon_b - lon_a) / 2) ** 2
+    return KM_A_DEGREE * np.degrees(2 * np.arcsin(np.sqrt(np.minimum(haversine, 1))))
+
+
+def _true_sides(picture: Picture, system: str, y: float) -> np.ndarray:
+    """A cell's sides in a projection's own unit, as they are on the ground at this northing."""
+    assert picture.frame is not None
+    crs = _library("rasterio.crs", "A raster's projection").CRS.from_user_input(system)
+    if not crs.is_projected:
+        return np.array(picture.sides)
+    x = float(np.mean(picture.frame.x))
+    (width, height) = picture.sides
+    eastings = [x - width / 2, x + width / 2, x, x]
+    northings = [y, y, y - height / 2, y + height / 2]
+    transform = _library("rasterio.warp", "A raster's projection").transform
+    points = np.transpose(transform(crs, "EPSG:4326", eastings, northings))
+    return _great_circle(points[::2], points[1::2]) * 1000 / crs.linear_units_factor[1]
+
+
+def on_the_ground(picture: Picture, system: str) -> Picture:
+    """With its cells' true sides at its middle, given the text of its coordinate system.
+
+    Degrees become km. A projection keeps its unit, and is corrected where it stretches lengths, as
+    Web Mercator does.
+    """
+    frame = picture.frame
+    if frame is None:
+        return picture
+    rows = frame.y[0], float(np.mean(frame.y)), frame.y[1]
+    if re.match(r"(?i)\s*(GEOGC|GEODCRS|Projection\s+GEOGRAPHIC)", system):
+        width, height = (KM_A_DEGREE * side for side in picture.sides)
+        south, middle, north = (np.array([width * math.cos(math.radians(y)), height]) for y in rows)
+        frame = frame._replace(labels=("longitude", "latitude"))
+    else:
+        south, middle, north = (_true_sides(picture, system, y) for y in rows)
+        if not np.abs(middle / picture.sides - 1).max() > TRUE_TO_SCALE:
+            middle = np.array(picture.sides)
+    _warn_of_distortion(np.abs(np.array([south, north]) / middle - 1).max())
+    return Picture(picture.cells, (float(middle[0]), float(middle[1])), frame)
+
+
+def _warn_of_distortion(error: float) -> None:
+    if error > MOST_DISTORTION:
+        checks.warn(
+            f"The map spans so much of the globe that lengths on it are off by up to {error:.0%}. "
+            "That matters to a kernel of distance, and to migration on a grid: use a smaller map, "
+            "or give the contact as a matrix of your own."
+        )
+
+
+def _distance_error(outlines: Any) -> float:
+    """The largest relative error of a projected map, in the distances between its points."""
+    some = outlines.iloc[:: -(-len(outlines) // 200)].representative_point()
+    west, south, east, north = outlines.total_bounds
+    if len(some) == 1:  # then within the one region
+        x = some.x.iloc[0] + (east - west) * np.array([0, 0.01])
+        y = some.y.iloc[0] + (north - south) * np.array([0, 0.01])
+        some = type(some).from_xy(x, y, crs=some.crs)
+    flat = some.get_coordinates().to_numpy() * some.crs.axis_info[0].unit_conversion_factor / 1000
+    globe = some.to_crs(4326).get_coordinates().to_numpy()
+    on_map = np.linalg.norm(flat[:, None] - flat, axis=-1)
+    true = _great_circle(globe[:, None], globe)
+    return float(np.abs(on_map[true > 0] / true[true > 0] - 1).max(initial=0))
+
+
+def _true_to_scale(outlines: Any) -> tuple[Any, float]:
+    """The outlines on a map that keeps their lengths, and the km in its unit."""
+    crs = outlines.crs
+    _, south, _, north = outlines.total_bounds
+    # A file that names no system is taken to be in degrees, which its numbers may belie.
+    if crs is None or crs.is_geographic and max(abs(south), abs(north)) > 90:
+        return outlines, 1.0
+    if crs.is_geographic or crs.is_projected and _distance_error(outlines) > TRUE_TO_SCALE:
+        outlines = outlines.to_crs(4326)
+        longitudes, latitudes = outlines.get_coordinates().to_numpy().T
+        longitude = np.degrees(np.angle(np.exp(1j * np.radians(longitudes)).sum()))
+        latitude = (latitudes.min() + latitudes.max()) / 2
+        outlines = outlines.to_crs(f"+proj=laea +lat_0={latitude} +lon_0={longitude} +units=m")
+        _warn_of_distortion(_distance_error(outlines))
+    return outlines, outlines.crs.axis_info[0].unit_conversion_factor / 1000
 
 
 def _names(table: Any, column: str | None) -> list[str]:
@@ -167,15 +258,38 @@ def read_regions(
 
     Parameters
     ----------
+    path
+        The map.
     name
         The column of names. By default one called name, code or the like.
     layer
         Of a GeoPackage that has several.
     gap
         Regions this near each other count as neighbours, for maps whose borders do not quite meet.
+
+    Returns
+    -------
+    Network
+        One site for each region.
+
+    Examples
+    --------
+    >>> import json, pathlib, tempfile
+    >>> def square(name, x):
+    ...     ring = [[x, 0], [x + 1, 0], [x + 1, 1], [x, 1], [x, 0]]
+    ...     outline = {"type": "Polygon", "coordinates": [ring]}
+    ...     return {"type": "Feature", "properties": {"name": name}, "geometry": outline}
+    >>> regions = {"type": "FeatureCollection", "features": [square("W", 0), square("E", 1)]}
+    >>> path = pathlib.Path(tempfile.mkdtemp()) / "map.geojson"
+    >>> _ = path.write_text(json.dumps(regions))
+    >>> read_regions(path, name="name").names
+    ('W', 'E')
     """
     geopandas, shapely = (_library(module, "read_regions") for module in ("geopandas", "shapely"))
-    file, reach = pathlib.Path(path).expanduser(), float(checks.non_negative("gap", gap))
+    checks.instance("name", name, str | None, "a column's name")
+    checks.instance("layer", layer, str | None, "a layer's name")
+    file = pathlib.Path(path).expanduser()
+    reach = float(checks.non_negative("gap", gap))
     try:
         refuse_if_over(file.stat().st_size, "It is")
         try:
@@ -195,29 +309,19 @@ def read_regions(
             raise ValueError(
                 "Every feature must be a polygon; for points use jg.Network(positions=)."
             )
-        names, outlines = _names(table, name), table.geometry.make_valid()
+        names = _names(table, name)
+        outlines = table.geometry.make_valid()
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
-    km = 1.0
-    if outlines.crs is not None:
-        west, south, east, north = outlines.total_bounds
-        # A file that names no system is taken to be in degrees, which its numbers may belie.
-        if outlines.crs.is_geographic and max(abs(south), abs(north)) <= 90:
-            longitudes = np.radians(shapely.get_coordinates(outlines.to_numpy())[:, 0])
-            middle = np.degrees(np.angle(np.exp(1j * longitudes).sum()))
-            outlines = outlines.to_crs(
-                f"+proj=laea +lat_0={(south + north) / 2} +lon_0={middle} +units=m"
-            )
-        km = (
-            1.0
-            if outlines.crs.is_geographic
-            else outlines.crs.axis_info[0].unit_conversion_factor / 1000
-        )
+    outlines, km = _true_to_scale(outlines)
     joined = geopandas.GeoDataFrame({"site": names}, geometry=outlines.to_numpy()).dissolve(
         "site", sort=False
     )
     shapes = shapely.transform(joined.geometry.to_numpy(), lambda xy: xy * km)
+    # Repairing a spike leaves a line beside the polygon, and such a mixture has no boundary.
+    is_mixture = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    shapes[is_mixture] = shapely.buffer(shapes[is_mixture], 0)
 
     # A hair's breadth, since one region's corner may lie on another's side only to rounding.
     size = np.sqrt(np.median(shapely.area(shapes)))

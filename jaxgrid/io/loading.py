@@ -6,14 +6,38 @@ from typing import Any
 
 from jaxgrid.ensemble.store.reading import open_store
 from jaxgrid.ensemble.study import INDEX, Study, read_index
+from jaxgrid.model.model import Model
 
 
-def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
-    """Open the store of an `Ensemble` or a `Study`, or a saved `Fit` or `Posterior`.
+def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+    """Open the store of an `Ensemble` or a `Study`, or a saved `Filtered`, `Fit` or `Posterior`.
 
     Replicas are read only when they are used. For an unfinished run, `.replicas` says how many are
     there and `.requested` how many were asked for. A file that is missing or broken raises
     `ValueError`, which names it. A fit whose model has Python code in it needs that `model` again.
+
+    Parameters
+    ----------
+    path
+        A store's folder, or a saved file.
+    model
+        The model of a saved result, where it has Python code in it.
+
+    Returns
+    -------
+    Ensemble, Study, Filtered, Fit or Posterior
+        Whichever was stored.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import jaxgrid as jg
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> _ = jg.simulate(model, start, [9.0], replicas=100, seed=0, store=folder / "runs")
+    >>> load(folder / "runs").replicas
+    100
     """
     path = pathlib.Path(path).expanduser()
     if path.is_file() and path.name != "zarr.json":
@@ -23,7 +47,9 @@ def load(path: str | os.PathLike[str], *, model: Any = None) -> Any:
     if not (path / INDEX).is_file():
         return open_store(path)
     folders = read_index(path)
-    for name in (name for name, folder in folders.items() if not (path / folder).exists()):
+    missing = [name for name, folder in folders.items() if not (path / folder).exists()]
+    if missing:
+        name = missing[0]
         raise ValueError(
             f"{path} is unfinished: {name!r} has not begun. Repeat the call, or load the store of "
             "one scenario from inside it."

@@ -1,7 +1,6 @@
 """Population rasters: GeoTIFF, ESRI and GRASS ASCII grids, CSV, tables of x, y and value, .npy."""
 
 import io
-import itertools
 import os
 import pathlib
 import re
@@ -13,6 +12,16 @@ from jaxgrid.core import checks, numerals
 from jaxgrid.core.text import cleaned, folded
 from jaxgrid.io import files, geo, tables
 from jaxgrid.io.geo import Picture
+from jaxgrid.io.headers import (
+    EASTINGS,
+    NORTHINGS,
+    Expected,
+    even_step,
+    find_table,
+    is_number_or_gap,
+    labels_of,
+    numbers_in,
+)
 from jaxgrid.space.grid import MOST_SITES, Grid
 
 NO_DATA = -9999.0
@@ -22,9 +31,6 @@ GRID_KEY = re.compile(
     re.IGNORECASE,
 )
 TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-EASTINGS = {"x", "lon", "long", "lng", "longitude", "easting", "east"}
-NORTHINGS = {"y", "lat", "latitude", "northing", "north"}
-CORNERS = EASTINGS | NORTHINGS | {"row", "rows", "col", "column", "i", "j", "index", "id"}
 PLACES = (
     "This is a table of places, and no raster, which has just x, y and a value in every row. "
     "For towns use jg.Network(positions=)."
@@ -51,7 +57,8 @@ def _ascii_grid(text: str, decimal: str | None) -> Picture:
     for number, line in enumerate(text.split("\n"), start=1):
         words = cleaned(line)
         if entry := GRID_KEY.match(words):
-            value, mark = entry[2].strip("*,"), "," if "," in entry[2].strip(",") else "."
+            value = entry[2].strip("*,")
+            mark = "," if "," in entry[2].strip(",") else "."
             read = numerals.numbers([value], f"Row {number}".format, " ", mark)
             header[entry[1].lower()] = read[0]
         elif header and not words.startswith("#"):
@@ -93,69 +100,35 @@ def _ascii_grid(text: str, decimal: str | None) -> Picture:
     return Picture(values, (dx, dy), geo.frame_of((west, south), (dx, dy), values, ("x", "y")))
 
 
-def _is_value(cell: Any) -> bool:
-    return numerals.is_missing(cell) or numerals.looks_numeric(cell)
-
-
-def _as_float(cell: Any) -> float:
-    return float(str(cell).replace(",", "."))
-
-
-def _is_axis(cells: list[Any]) -> bool:
-    """Whether the cells are numbers in even steps."""
-    try:
-        steps = np.diff([_as_float(cell) for cell in cells])
-    except ValueError:
-        return False
-    return bool(np.all(steps != 0) and np.allclose(steps, steps[:1], rtol=0.02, atol=0))
-
-
 def _names_points(header: list[Any]) -> bool:
     return all(axis & set(map(folded, header)) for axis in (EASTINGS, NORTHINGS))
 
 
-def _numeric_rows(table: tables.Table) -> tuple[list[Any], list[tables.Row]]:
-    """The header if there is one, and the rows of values without a title or notes below."""
-    rows = [row for row in table.rows() if row.cells not in ([], [""])]
-    numeric = [k for k, row in enumerate(rows) if any(c != "" and _is_value(c) for c in row.cells)]
-    if not numeric:
-        return [], []
-    above = [row.cells for row in rows[: numeric[0]] if any(cell != "" for cell in row.cells)]
-    # Units may stand between the header and the values.
-    headers = list(filter(_names_points, above)) or above
-    return headers[-1] if headers else [], rows[numeric[0] : numeric[-1] + 1]
+def _rows_of_numbers(data: bytes) -> tuple[list[tables.Row], str | None]:
+    """Any header and then the rows of numbers, empty ones included; and the delimiter."""
+    expected = Expected(EASTINGS | NORTHINGS, has_only_numbers=True)
+    found = find_table(list(tables.readings(data)), expected)
+    if found is None:
+        raise ValueError("The file holds no rows of numbers.")
+    table, top, _ = found
+    rows = [row for row in table.rows() if row.number >= top.number and row.cells not in ([], [""])]
+    numeric = [k for k, row in enumerate(rows) if numbers_in(row)]
+    header = [top] if numeric[0] else []
+    return header + rows[numeric[0] : numeric[-1] + 1], table.delimiter
 
 
-def _without_labels(header: list[Any], rows: list[tables.Row]) -> list[tables.Row]:
-    """The rows without the numbers or coordinates that label them and the columns."""
-    width = len(rows[0].cells)
-    corner, across, down = rows[0].cells[0], rows[0].cells[1:], [row.cells[0] for row in rows[1:]]
-    # Any other corner may be a cell with no data or a slip, so it takes longer axes to be sure.
-    is_named = bool(CORNERS & set(re.findall(r"[a-z]+", folded(corner))))
-    has_corner = is_named or (corner == "" or not _is_value(corner)) and min(len(rows), width) > 3
-    if has_corner and down and across and _is_axis(across) and _is_axis(down):
-        are_coordinates = str(down[0]) not in ("0", "1") or corner != ""
-        south_first = are_coordinates and _as_float(down[0]) < _as_float(down[-1])
-        east_first = _as_float(across[0]) > _as_float(across[-1])
-        body = [
-            tables.Row(r.number, r.cells[:0:-1] if east_first else r.cells[1:]) for r in rows[1:]
-        ]
-        return body[::-1] if south_first else body
-    # pandas writes the columns' numbers above, and perhaps the rows' numbers beside.
-    numbering = [str(cell) for cell in rows[0].cells]
-    if width > 2 and numbering == ["", *map(str, range(width - 1))]:
-        header, rows = rows[0].cells, rows[1:]
-    elif width > 2 and numbering == list(map(str, range(width))):
-        raise ValueError(
-            f"Row {rows[0].number} counts 0, 1, 2 and so on, so it could be a header or data. "
-            "Delete it if it is a header, and otherwise write its 0 as 0.0."
-        )
-    labelled = (
-        len(header) == width and header[0] == "" and all(header[1:]) or len(header) == width - 1 > 1
-    )
-    if labelled or not any(_is_value(row.cells[0]) for row in rows):
-        rows = [tables.Row(row.number, row.cells[1:]) for row in rows]
-    return rows
+def _without_labels(rows: list[tables.Row]) -> list[tables.Row]:
+    """The map alone, with north first and west on the left."""
+    if not numbers_in(rows[0]) and labels_of(rows[1:], is_map=True).above:
+        rows = rows[1:]  # it was a title, and the labels come next
+    above, beside, steps = labels_of(rows, is_map=True)
+    body = [tables.Row(row.number, row.cells[beside:]) for row in rows[above:]]
+    if steps is None:
+        return body
+    eastwards, northwards = steps
+    if eastwards < 0:
+        body = [tables.Row(row.number, row.cells[::-1]) for row in body]
+    return body[::-1] if northwards > 0 else body
 
 
 def _steps_along(name: str, values: np.ndarray) -> tuple[np.ndarray, float]:
@@ -180,7 +153,7 @@ def _columns_of_points(header: list[Any], rows: list[tables.Row]) -> list[int]:
     kept = []
     for k in (k for k, name in enumerate(header) if name != ""):
         cells = [row.cells[k] for row in rows if k < len(row.cells) and row.cells[k] != ""]
-        if any(map(_is_value, cells)):
+        if any(map(is_number_or_gap, cells)):
             kept.append(k)
         elif len(set(cells)) == len(rows):  # every row has a name of its own
             raise ValueError(PLACES)
@@ -201,7 +174,9 @@ def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
         raise ValueError(PLACES)
     if not others:
         raise ValueError("The table has x and y, but no column of values.")
-    for point, axis in np.argwhere(np.isnan(values[:, [x, y]]))[:1]:
+    at_fault = np.argwhere(np.isnan(values[:, [x, y]]))
+    if len(at_fault):
+        point, axis = at_fault[0]
         raise ValueError(f"Point {point + 1} of the table has no {header[(x, y)[axis]]!r}.")
     (east, dx), (north, dy) = (_steps_along(repr(header[k]), values[:, k]) for k in (x, y))
     shape = north.max() + 1, east.max() + 1
@@ -212,32 +187,24 @@ def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
     dx, dy = (
         float(side) for side in np.nan_to_num([dx, dy], nan=np.nan_to_num(np.fmax(dx, dy), nan=1))
     )
-    corner, labels = (
-        (values[:, x].min() - dx / 2, values[:, y].min() - dy / 2),
-        (header[x], header[y]),
-    )
+    corner = (values[:, x].min() - dx / 2, values[:, y].min() - dy / 2)
+    labels = (header[x], header[y])
     return Picture(picture[::-1], (dx, dy), geo.frame_of(corner, (dx, dy), picture, labels))
 
 
 def _delimited(data: bytes, decimal: str | None) -> Picture:
-    def merit(table: tables.Table) -> tuple[bool, int]:
-        top = tables.Table(lambda: itertools.islice(table.rows(), 100), table.delimiter)
-        rows = _numeric_rows(top)[1]
-        return any(sum(c != "" and _is_value(c) for c in row.cells) > 1 for row in rows), len(rows)
-
-    table = max(tables.readings(data), key=merit)
-    (header, rows), delimiter = _numeric_rows(table), table.delimiter
-    if not rows:
-        raise ValueError("The file holds no rows of numbers.")
+    rows, delimiter = _rows_of_numbers(data)
+    header = [] if numbers_in(rows[0]) else rows[0].cells
     is_points = _names_points(header)
     if is_points:
+        rows = rows[1:]
         rows = [row for row in rows if not all(map(numerals.is_missing, row.cells))] or rows
         header = [""] * (len(rows[0].cells) - len(header)) + header
         named = _columns_of_points(header, rows)
         rows = [tables.Row(r.number, [r.cells[k] for k in named if k < len(r.cells)]) for r in rows]
         header = [header[k] for k in named]
     else:
-        rows = _without_labels(header, rows)
+        rows = _without_labels(rows)
     width = max(len(row.cells) for row in rows) if delimiter is None else len(rows[0].cells)
     for row in rows:
         if delimiter is not None and len(row.cells) != width:
@@ -270,20 +237,33 @@ def _repeats_evenly(values: np.ndarray) -> bool:
     return (
         len(distinct) > 1
         and counts.min() == counts.max() == len(values) / len(distinct) > 1
-        and _is_axis(distinct.tolist())
+        and even_step(distinct.tolist()) is not None
     )
 
 
 def _vetted(values: np.ndarray, first_row: int = 0) -> np.ndarray:
     """With NaN for no data."""
     values = np.where(values == NO_DATA, np.nan, values)
-    for row, column in np.argwhere((values < 0) | np.isinf(values))[:1]:
+    at_fault = np.argwhere((values < 0) | np.isinf(values))
+    if len(at_fault):
+        row, column = at_fault[0]
         raise ValueError(
             f"Row {first_row + row + 1}, column {column + 1} of the raster holds "
             f"{values[row, column]:g}. A population cannot be that; mark no-data cells as empty, "
             "NaN or -9999."
         )
     return values
+
+
+def _coordinate_system(path: files.Source) -> str | None:
+    """The text of the .prj file beside a grid, if it has one."""
+    if not isinstance(path, str | os.PathLike):
+        return None
+    file = pathlib.Path(path).expanduser()
+    for beside in (file.with_suffix(".prj"), file.with_suffix(".PRJ")):
+        if beside.is_file():
+            return files.decoded(files.contents(beside))
+    return None
 
 
 def _picture(path: files.Source, decimal: str | None, factor: int) -> Picture:
@@ -301,6 +281,8 @@ def _picture(path: files.Source, decimal: str | None, factor: int) -> Picture:
         r"(?im)^\W*(ncols\b|cols:)", text := files.decoded(data)
     ):
         picture = _ascii_grid(text, decimal)
+        if system := _coordinate_system(path):
+            picture = geo.on_the_ground(picture, system)
     else:
         picture = _delimited(data, decimal)
     return picture._replace(cells=_vetted(picture.cells)).coarser(factor)
@@ -317,22 +299,43 @@ def read_raster(
 
     Parameters
     ----------
+    path
+        A GeoTIFF, an ESRI ASCII grid, or a table of numbers.
     cell
-        The side of one of the file's cells. By default its own, which for a GeoTIFF in degrees is
-        given in km; and 1 where it has none.
+        The side of one of the file's cells. By default its own, in km where a GeoTIFF or a .prj
+        file says that it is in degrees; and 1 where it has none.
     decimal
         The decimal mark, where the file leaves it in doubt.
     coarsen
         Add up squares of this many cells a side, which keeps the total.
+
+    Returns
+    -------
+    Grid, ndarray
+        The space, and its population.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> _ = (folder / "people.csv").write_text("5,7,9\\n1,,3\\n")
+    >>> grid, people = read_raster(folder / "people.csv")
+    >>> grid.shape, int(grid.inside.sum()), int(people.sum())
+    ((3, 2), 5, 25)
     """
     factor = checks.whole("coarsen", coarsen)
+    if cell is not None:
+        cell = float(checks.positive("cell", cell))
+    if decimal is not None:
+        checks.one_of("decimal", decimal, (".", ","))
     try:
         values, sides, frame = _picture(path, decimal, factor)
         if np.isnan(values).all():
             raise ValueError("Every cell is no-data.")
     except ValueError as error:
         raise ValueError(f"{files.name_of(path)}: {error}") from None
-    population, inside = np.nan_to_num(values)[::-1].T, ~np.isnan(values)[::-1].T
+    population = np.nan_to_num(values)[::-1].T
+    inside = ~np.isnan(values)[::-1].T
     extent = [n * factor * (side if cell is None else cell) for n, side in zip(inside.shape, sides)]
     grid = Grid(inside.shape, extent=extent, mask=None if inside.all() else inside)
     grid.frame = frame if cell is None else None

@@ -1,32 +1,31 @@
-"""Fits and posteriors as files. Each holds its model, start, data and noise, so it can forecast."""
+"""Fits, filters and posteriors as files. Each holds its model, start, data and noise."""
 
 import os
 import pathlib
 import warnings
 from typing import Any
 
-import numpy as np
-
 from jaxgrid.core import checks
 from jaxgrid.inference import archive
 from jaxgrid.inference.bayes.result import Posterior
 from jaxgrid.inference.data import as_given
+from jaxgrid.inference.filters.filtering import Filtered
 from jaxgrid.inference.filters.iterated import StochasticFit
 from jaxgrid.inference.gradient.fit import LimitFit
-from jaxgrid.inference.observations import Observations
+from jaxgrid.inference.observations import Observations, as_observed
 from jaxgrid.inference.subject import Subject
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.io.models import building, describing
 from jaxgrid.io.models.values import Context
-from jaxgrid.model.instants import History
+from jaxgrid.model.history import History
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.by import By
 from jaxgrid.model.starts import Draws
 
 KINDS: dict[str, Any] = {
     "LimitFit": LimitFit.restored,
     "StochasticFit": StochasticFit.restored,
     "Posterior": Posterior,
+    "Filtered": Filtered.restored,
 }
 
 
@@ -36,15 +35,19 @@ def save(path: str | os.PathLike[str], kind: str, subject: Subject, kept: dict[s
         tables |= describing.model_tables(subject.model)
     except describing.NeedsCode as error:
         checks.warn(f"{error} The rest is saved; open it with jg.load(path, model=...).")
-    data, unknowns = subject.data, subject.unknowns
+    data = subject.data
+    unknowns = subject.unknowns
     contents = {
         "kind": kind,
         "model": tables,
         "keys": subject.model.keys,
         "history": subject.start.history,
+        "epoch": subject.model.epoch,
         "ts": subject.ts,
         "t0": subject.t0,
         "dates": subject.dates,
+        "unit": subject.observations.unit,
+        "interval": subject.observations.interval,
         "data": data.shaped(data.values),
         "axes": {part.key: list(part.space.strata) for part in data.parts},
         "noise": describing.noise_table(as_given(subject.noises)),
@@ -58,7 +61,8 @@ def save(path: str | os.PathLike[str], kind: str, subject: Subject, kept: dict[s
 
 
 def restore(path: pathlib.Path, model: Model | None) -> Any:
-    contents, context = archive.read(path), Context(path.parent)
+    contents = archive.read(path)
+    context = Context(path.parent)
     if contents["kind"] not in KINDS:
         raise ValueError(
             f"{path} holds the progress of a fit. Repeat that call, which resumes it and gives "
@@ -72,6 +76,7 @@ def restore(path: pathlib.Path, model: Model | None) -> Any:
             f"{path} is of a model with Python code in it; pass that model, as jg.load(path, "
             "model=...)."
         )
+    model = model.counted_from(contents.get("epoch"))
     context.space = model.cells
     start = building.start_of(tables, model, context)
     if contents["history"] and isinstance(start, Draws):
@@ -81,21 +86,13 @@ def restore(path: pathlib.Path, model: Model | None) -> Any:
             latent=start.latent,
             _history=History(*contents["history"]),
         )
-    values = {
-        key: By(axes[0], list(np.moveaxis(x, -1, 0)))
-        if len(axes := contents["axes"][key]) == 1
-        else x
-        for key, x in contents["data"].items()
-    }
-    data, names = (
-        Observations(contents["ts"], values, dates=contents["dates"]),
-        contents["unknowns"],
-    )
+    values = {key: as_observed(contents["axes"][key], x) for key, x in contents["data"].items()}
+    timing: dict[str, Any] = {key: contents.get(key) for key in ("dates", "unit", "interval")}
+    data = Observations(contents["ts"], values, **timing)
+    names = contents["unknowns"]
     blocks = None if contents["blocks"] is None else contents["blocks"].reshape(model.space.shape)
-    noise, method = (
-        building.noise_of(contents["noise"], context),
-        building.method_of(contents["run"]),
-    )
+    noise = building.noise_of(contents["noise"], context)
+    method = building.method_of(contents["run"])
     with warnings.catch_warnings(action="ignore"):  # they were given when it was made
         # The guesses no longer matter, and the scales are those that were saved.
         subject, _ = Subject.of(
@@ -106,7 +103,7 @@ def restore(path: pathlib.Path, model: Model | None) -> Any:
             contents["t0"],
             method,
             blocks,
-            names,
+            names or None,
             None,
             dict.fromkeys(names, 0.5),
         )

@@ -79,7 +79,9 @@ class Body(NamedTuple):
 
 def _numbered(rows: Iterable[tuple[int, list[Cell]]]) -> Body:
     known: dict[Any, int] = {"": 0}
-    parts, numbers, lengths = [], [], []
+    parts = []
+    numbers = []
+    lengths = []
     lot: list[Cell] = []
 
     def number_the_lot() -> None:
@@ -114,7 +116,10 @@ class Table:
         hidden: bool = False,
     ) -> None:
         #: The delimiter is None where the file has cells of its own, and the name is a sheet's.
-        self._lines, self.delimiter, self.name, self.hidden = lines, delimiter, name, hidden
+        self._lines = lines
+        self.delimiter = delimiter
+        self.name = name
+        self.hidden = hidden
 
     def rows(self) -> Iterator[Row]:
         return (Row(k, list(map(cleaned, cells))) for k, cells in self._lines())
@@ -123,7 +128,7 @@ class Table:
         return _numbered(self._lines())
 
 
-class Frame(Table):
+class FrameTable(Table):
     """A DataFrame. Its header is row 1, and an index that says something is a column."""
 
     def __init__(self, frame: pandas.DataFrame) -> None:
@@ -137,7 +142,7 @@ class Frame(Table):
         super().__init__(self._each_row, None)
 
     @staticmethod
-    def _cell(value: Any) -> Cell:
+    def _cell(value: object) -> Cell:
         if isinstance(value, pandas.Period):
             return str(value) if value.freqstr.startswith("M") else value.end_time.normalize()
         value = value.item() if isinstance(value, np.number | np.bool_) else value
@@ -149,17 +154,16 @@ class Frame(Table):
             yield number, list(map(self._cell, cells))
 
     def body(self) -> Body:
-        rows, width = len(self.frame) + 1, len(self.header)
+        rows = len(self.frame) + 1
+        width = len(self.header)
         known: dict[Any, int] = {"": 0}
         codes = np.zeros((rows, width), np.int32)
         for k, (name, (_, column)) in enumerate(zip(self.header, self.frame.items())):
             own, distinct = pandas.factorize(column)
             cells = distinct.tolist() if distinct.dtype.kind in "iuf" else map(self._cell, distinct)
             lookup = [known.setdefault(cell, len(known)) for cell in cells]
-            codes[0, k], codes[1:, k] = (
-                known.setdefault(name, len(known)),
-                np.array([*lookup, 0])[own],
-            )
+            codes[0, k] = known.setdefault(name, len(known))
+            codes[1:, k] = np.array([*lookup, 0])[own]
         return Body(Cells(codes, objects(known)), np.arange(1, rows + 1), np.full(rows, width))
 
 
@@ -174,19 +178,23 @@ def _sheets(data: bytes) -> Iterator[Table]:
         except (zipfile.BadZipFile, KeyError, OSError):
             raise ValueError("The workbook is damaged; save it again as xlsx or CSV.") from None
 
-    book, formulas = opened(results=True), functools.cache(lambda: opened(results=False))
+    book = opened(results=True)
+    formulas = functools.cache(lambda: opened(results=False))
 
     def lines(title: str) -> Iterator[tuple[int, list[Cell]]]:
         def cells_of(source: Any) -> Iterator[tuple[Any, ...]]:
             source[title].reset_dimensions()  # some programs record the wrong size
             return source[title].iter_rows(values_only=True)
 
-        written, behind = None, 0
+        written = None
+        behind = 0
         for number, line in enumerate(cells_of(book), start=1):
-            cells, behind = ["" if cell is None else cell for cell in line], behind + 1
+            cells = ["" if cell is None else cell for cell in line]
+            behind = behind + 1
             if None in line:  # perhaps a formula that a script wrote and nothing has worked out
                 written = written or cells_of(formulas())
-                as_written, behind = next(itertools.islice(written, behind - 1, None)), 0
+                as_written = next(itertools.islice(written, behind - 1, None))
+                behind = 0
                 for k, formula in enumerate(as_written):
                     if line[k] is None and isinstance(formula, str) and '""' not in formula:
                         cells[k] = formula
@@ -198,19 +206,19 @@ def _sheets(data: bytes) -> Iterator[Table]:
         )
 
 
-def _parquet(data: bytes) -> Frame:
+def _parquet(data: bytes) -> FrameTable:
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         refuse_if_over(
             sum(file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups))
         )
         refuse_if_over(2 * file.metadata.num_rows * file.metadata.num_columns)
-        return Frame(file.read().to_pandas())
+        return FrameTable(file.read().to_pandas())
     except (pyarrow.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged: {error}") from None
 
 
-def _json(text: str) -> Frame:
+def _json(text: str) -> FrameTable:
     try:
         records = json.loads(text)
     except (ValueError, RecursionError):
@@ -222,7 +230,7 @@ def _json(text: str) -> Frame:
         raise ValueError(
             "The file is JSON, and no list of flat records; pass a DataFrame made from it."
         )
-    return Frame(pandas.DataFrame(records))
+    return FrameTable(pandas.DataFrame(records))
 
 
 def _split(data: bytes, delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
@@ -293,10 +301,12 @@ class Text(Table):
                 [known.setdefault(x, len(known)) for x in map(cleaned, cells)], np.int32
             )
 
-        codes, lengths = np.zeros((count, width), np.int32), np.full(count, len(names))
+        codes = np.zeros((count, width), np.int32)
+        lengths = np.full(count, len(names))
         usual = np.ones(count, bool)
         for number, row in odd.items():
-            usual[number - 1], lengths[number - 1] = False, len(row)
+            usual[number - 1] = False
+            lengths[number - 1] = len(row)
             codes[number - 1, : len(row)] = numbered(row)
         lookup = numbered(cells.dictionary.to_pylist())
         codes[usual, : len(names)] = lookup[cells.indices.to_numpy()].reshape(len(names), -1).T
@@ -322,6 +332,7 @@ def readings(
     declared = re.match(r'"?sep=(.)"?\n', text)
     if declared:
         text = "\n" + text[declared.end() :]
-    delimiters, data = [d for d in DELIMITERS if d in text], text.encode(errors="replace")
+    delimiters = [d for d in DELIMITERS if d in text]
+    data = text.encode(errors="replace")
     for delimiter in declared[1] if declared else delimiters or ",":
         yield Text(data, delimiter)

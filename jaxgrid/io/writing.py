@@ -15,7 +15,7 @@ from jaxgrid.results.outcomes import Outcomes
 FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r']")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> Any:
     return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
 
 
@@ -30,7 +30,9 @@ def _by_site(result: Any) -> pandas.DataFrame:
         "The table", 64 * len(layout.keys) * np.prod(shape), "Write the totals instead."
     )
     index = pandas.MultiIndex.from_product(list(axes.values()), names=list(axes))
-    return pandas.DataFrame({key: np.asarray(fields[key]).ravel() for key in layout.keys}, index)
+    return pandas.DataFrame(
+        {key: np.asarray(fields[key]).ravel() for key in layout.field_keys}, index
+    )
 
 
 def tidy(result: Any, by_site: bool) -> pandas.DataFrame:
@@ -38,7 +40,7 @@ def tidy(result: Any, by_site: bool) -> pandas.DataFrame:
     strata = result.layout.space.strata
     if by_site or not strata:
         return _by_site(result) if by_site else result.to_dataframe()
-    values = {key: np.asarray(result._by_groups(key)) for key in result.layout.keys}
+    values = {key: np.asarray(result._by_groups(key)) for key in result.layout.field_keys}
     axes = {"time": np.asarray(result.ts), **strata}
     replicas = next(iter(values.values())).shape[: -len(axes)]
     axes = {"replica": range(replicas[0])} | axes if replicas else axes
@@ -60,9 +62,24 @@ def write_csv(
 
     Parameters
     ----------
+    result
+        What to write.
+    path
+        The file.
     by_site
         A row for each site, in place of the totals: each replica's fields if they were kept, and
         otherwise their mean.
+    encoding
+        The default begins with the mark by which Excel knows UTF-8.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import pandas
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> write_csv(pandas.DataFrame({"town": ["=1+1"]}), folder / "towns.csv")
+    >>> (folder / "towns.csv").read_text("utf-8-sig").split()
+    ['town', "'=1+1"]
     """
     checks.instance(
         "result", result, Outcomes | pandas.DataFrame | pandas.Series, "a result or a DataFrame"
@@ -96,6 +113,15 @@ def write_csv(
 def write_table(table: pandas.DataFrame, path: str | os.PathLike[str]) -> None:
     """For other programs: Parquet if the name says so, or else CSV with no byte-order mark."""
     if os.fspath(path).lower().endswith(".parquet"):
-        table.to_parquet(path, index=False)
+        import pyarrow
+        import pyarrow.parquet
+
+        columns = pyarrow.Table.from_pandas(table, preserve_index=False)
+        # pandas asks for large strings, and a hub's schema for plain ones.
+        fields = [
+            field.with_type(pyarrow.string()) if field.type == pyarrow.large_string() else field
+            for field in columns.schema
+        ]
+        pyarrow.parquet.write_table(columns.cast(pyarrow.schema(fields)), path)
     else:
         write_csv(table.reset_index(drop=True), path, encoding="utf-8")

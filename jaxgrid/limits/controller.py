@@ -30,7 +30,10 @@ SMALLEST = 1e-20
 TAIL = 0.05
 # A step times the rates of growth and of fading, at the default tolerance; and the most that an
 # explicit method can take of either.
-GROWTH_STEP, FADING_STEP, STABLE_STEP, DEFAULT_RTOL = 0.6, 1.0, 2.5, 1e-5
+GROWTH_STEP = 0.6
+FADING_STEP = 1.0
+STABLE_STEP = 2.5
+DEFAULT_RTOL = 1e-5
 # A ramp is crossed in at least this many steps.
 RAMP_STEPS = 10
 
@@ -86,7 +89,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     def _end(self, equation: Equation, t: Array, y: Rows, step: Array) -> Array:
         """Where the step from t ends. The steps left are equal, so that the last is no sliver."""
-        length, problem = jnp.maximum(equation.piece.length, 1e-30), equation.problem
+        length = jnp.maximum(equation.piece.length, 1e-30)
+        problem = equation.problem
         shortest = self._shortest(equation, t)
         step = jnp.minimum(step, self._allowed(equation, t, y))
         if equation.ramps_time and equation.ramped:
@@ -97,7 +101,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         count = jnp.ceil((1 - t) * length / jnp.maximum(jnp.maximum(step, shortest), 1e-35) * 0.95)
         share = (1 - t) / jnp.maximum(count, 1)
         if problem.model.drifts:
-            begin, ramp = equation.time(t), equation.time_ramp(t)
+            begin = equation.time(t)
+            ramp = equation.time_ramp(t)
             # With ramps, one that is under way or about to begin counts. Without, a jump at
             # either end is left to the error estimate.
             margin = ramp if equation.ramps_time else -shortest / 2
@@ -142,7 +147,8 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         t0, t1, y0, y1, equation, y_error, (planned, lost, fault) = lax.stop_gradient(
             (t0, t1, y0, y1_candidate, args, y_error, controller_state)
         )
-        before, after = self._sizes(y0), self._sizes(y1)
+        before = self._sizes(y0)
+        after = self._sizes(y1)
         own_size = self.rtol * (jnp.maximum(before, after) + SMALLEST)
         given = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
         scale = jnp.where(self.follows, own_size, given)

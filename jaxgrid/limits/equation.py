@@ -13,21 +13,22 @@ from jaxtyping import Array, Float
 from jaxgrid.core.arithmetic import largest, total
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
-from jaxgrid.model.acting import Means, act
-from jaxgrid.model.events import TIME, AtSites, Scene
-from jaxgrid.model.formula.bound import Interval
-from jaxgrid.model.formula.evaluate import Scope, evaluate
-from jaxgrid.model.formula.features import Ramped
-from jaxgrid.model.formula.tree import Kind, Name
-from jaxgrid.model.pace import fastest_ageing, feedback
-from jaxgrid.model.problem import Problem
-from jaxgrid.model.timeline import Piece
-from jaxgrid.model.transfers import Lots
+from jaxgrid.formula.bound import Interval
+from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.features import Ramped
+from jaxgrid.formula.tree import Kind, Name
+from jaxgrid.model.channels import TIME, AtSites, Scene
 from jaxgrid.space.semigroup import matmul
+from jaxgrid.system.acting import act
+from jaxgrid.system.lots import Lots, Means
+from jaxgrid.system.pace import feedback
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Piece
 
 # A threshold in a formula is crossed on a ramp, while the counts are within this share of it. For a
 # derivative so is a jump in time, within this share of the time since the start.
-COUNT_RAMP, TIME_RAMP = 5e-4, 2.0**-15
+COUNT_RAMP = 5e-4
+TIME_RAMP = 2.0**-15
 
 #: One row for each compartment, then one for each tally.
 Rows = Float[Array, "keys sites"]
@@ -73,7 +74,8 @@ class Equation(eqx.Module):
     def _ramps(self, t: Values, scene: Scene) -> Ramped:
         around = scene.rates
         if self.ramps_time and self.problem.model.drifts:
-            time, half = self.time(t), self.time_ramp(t)
+            time = self.time(t)
+            half = self.time_ramp(t)
             around = self.problem.likely(self.piece, time - half, time + half)
 
         def blur(name: Name) -> Values:
@@ -103,7 +105,8 @@ class Equation(eqx.Module):
 
     def propensities(self, t: Values, rows: Sequence[Array]) -> list[Array]:
         """The rate of each kind of event at each site."""
-        model, (scene, _) = self.problem.model, self._smoothed(t, self._sharp_scene(t, rows))
+        model = self.problem.model
+        (scene, _) = self._smoothed(t, self._sharp_scene(t, rows))
         rates = []
         for event in model.events:
             at_risk = event.at_risk(scene) - (self.floor if event.source else 0)
@@ -113,7 +116,8 @@ class Equation(eqx.Module):
 
     def paces(self, t: Values, y: Rows) -> tuple[Array, Array]:
         """How fast a small disturbance of the counts can grow, and how fast it can fade."""
-        model, scene = self.problem.model, self._sharp_scene(t, list(y))
+        model = self.problem.model
+        scene = self._sharp_scene(t, list(y))
         plain = dataclasses.replace(self, ramps_time=False)
         growth: list[AtSites] = []
         fading: dict[str | None, list[AtSites]] = {}
@@ -128,14 +132,15 @@ class Equation(eqx.Module):
             rising, falling = (jnp.where(term < jnp.inf, term, 0) for term in terms)
             growth.append(rising)
             fading.setdefault(event.source, []).append(falling)
-        ageing = fastest_ageing(model, scene)
+        ageing = model.groups.fastest_ageing(scene.rates)
         return largest([total([0.0, *growth])]), largest(map(total, fading.values())) + ageing
 
     def checked(self, fault: Fault | None, t: Values, y: Rows) -> Fault | None:
         """The fault so far, or a rate that is broken here by more than the solver's own error."""
         if fault is None:
             return None
-        model, scene = self.problem.model, self._sharp_scene(t, list(y))
+        model = self.problem.model
+        scene = self._sharp_scene(t, list(y))
         near = scene._replace(counts={name: _blurred(n) for name, n in scene.counts.items()})
         broken = {}
         for k in model.can_break:
@@ -149,7 +154,8 @@ class Equation(eqx.Module):
 
     def changes(self, t: Values, rows: Sequence[Array]) -> list[Array]:
         """Each row's rate of change from everything but migration."""
-        events, zero = self.propensities(t, rows), jnp.zeros_like(rows[0])
+        events = self.propensities(t, rows)
+        zero = jnp.zeros_like(rows[0])
         changes = combined(self.problem.model.jumps.T, events, zero)
         for row, axis, flow in self.ageing(t, rows):
             changes[row] += self.problem.model.groups.onward(axis, flow) - flow
@@ -181,7 +187,7 @@ class Equation(eqx.Module):
         return {name: rates[name] * span for name in self.problem.model.movers}
 
     def flows(self, *times: Values) -> list[Callable[..., Array]]:
-        """Migration alone from each of the times to the next, as in `Model.migrations`."""
+        """Migration alone from each of the times to the next, as in `Flows.migrations`."""
         zs = [self.hops(*span) for span in itertools.pairwise(times)]
         return self.problem.model.migrations(zs, self.problem.open_links(self.piece))
 
@@ -193,19 +199,29 @@ class Equation(eqx.Module):
         moved = flow(jnp.stack([state[:people] for state in states], axis=1))
         return [jnp.concatenate([moved[:, k], state[people:]]) for k, state in enumerate(states)]
 
-    def __call__(self, t: Values, y: Rows) -> Rows:
-        model, rows = self.problem.model, self.changes(t, list(y))
+    def slopes(self, t: Values, y: Sequence[Array]) -> list[Array]:
+        """Each row's rate of change, migration included."""
+        model = self.problem.model
+        rows = self.changes(t, y)
         rates = self.problem.rates(self.piece, self.time(t))
         space = model.cells.opened(self.problem.open_links(self.piece))
         for name, indices in model.movers.items():
             for k in indices:
                 rows[k] += self.piece.length * rates[name] * space.laplacian(y[k])
-        return jnp.stack(rows)
+        return rows
+
+    def __call__(self, t: Values, y: Rows) -> Rows:
+        return jnp.stack(self.slopes(t, list(y)))
 
 
 def first_rows(problem: Problem) -> Rows:
     expected = jnp.asarray(problem.initial.expected, float)
     return jnp.pad(expected, [(0, len(problem.model.tally_names)), (0, 0)])
+
+
+def remembering(problem: Problem, latent: dict[str, Array], happened: Rows) -> dict[str, Array]:
+    """The latent values, once the tallies that instants read have grown by those in some rows."""
+    return problem.model.remembering(latent, dict(zip(problem.model.state_keys, happened)))
 
 
 def acted(
@@ -219,7 +235,7 @@ def acted(
 ) -> tuple[Rows, dict[str, Array], Fault | None]:
     """The state after whatever is due at a piece's end, by default on average."""
     model = problem.model
-    rows = dict(zip(model.keys, y))
+    rows = dict(zip(model.state_keys, y))
     counts = {name: jnp.where(rows[name] < 0, 0, rows[name]) for name in model.compartments}
     counts, moved, latent, fault = act(problem, piece, counts, latent, fault, lots or Means(), acts)
     rows |= counts | {name: rows[name] + n for name, n in moved.items()}

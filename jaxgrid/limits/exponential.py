@@ -27,7 +27,8 @@ from jaxgrid.limits.equation import Equation, Rows
 THIRD_STAGE_OF_K1_K2 = (1 / 6, 1 / 6)
 FOURTH_STAGE = (1 / 8, 3 / 8)
 LAST_STAGE = (1 / 2, -3 / 2, 2)
-SOLUTION, SOLUTION_OF_K5 = (1 / 6, 0, 2 / 3), 1 / 6
+SOLUTION = (1 / 6, 0, 2 / 3)
+SOLUTION_OF_K5 = 1 / 6
 #: What the last stage has too much of, before k5 is added.
 EXCESS = tuple(stage - final for stage, final in zip(LAST_STAGE, SOLUTION))
 
@@ -69,7 +70,8 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         made_jump: Values,
     ) -> tuple[Any, ...]:  # type: ignore[override]
         h = t1 - t0
-        third, half = t0 + h / 3, t0 + h / 2
+        third = t0 + h / 3
+        half = t0 + h / 2
         to_third, to_half, to_end = args.flows(t0, third, half, t1)
         y, k1 = args.carried(to_third, y0, h * args.reaction(t0, y0))
         k2 = h * args.reaction(third, y + k1 / 3)

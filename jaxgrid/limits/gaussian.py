@@ -1,37 +1,65 @@
 """`fluctuations`: the central limit around the deterministic one."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times
 from jaxgrid.limits.linear_noise import LinearNoise
+from jaxgrid.limits.paths import rows_for_reports
 from jaxgrid.limits.solve import solve
+from jaxgrid.limits.switches import refuse_mixed_switches
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import Parameter, widened
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
+from jaxgrid.model.transfers import given_of
 from jaxgrid.results.solution import Solution
 from jaxgrid.space import labels
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reports import Fields, reported_throughout, rows_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _reported(problem: Problem, rows: Fields) -> Fields:
+    """The keys, as they answer to a deviation. What is spent of a supply deviates as its tally."""
+    limited = [name for name, transfer in problem.model.transfers.items() if transfer.supply]
+    return reported_throughout(problem, rows | {given_of(name): rows[name] for name in limited})
 
 
 @jax.jit
-def _at_each_time(noise: LinearNoise, weights: Float[Array, "keys sums sites"]) -> Array:
-    """The covariance of the first weighted sum with the last: one adjoint solve for each time."""
-    return lax.map(lambda stop: noise.covariance(weights, stop)[0, -1], noise.stops)
+def _at_each_time(noise: LinearNoise, rows: Fields, sums: list[Fields]) -> Array:
+    """The covariance of the first weighted sum of keys with the last: one adjoint solve a time."""
+    fields, pull = jax.vjp(functools.partial(_reported, noise.problem), rows)
+
+    def on_rows(weights: Fields) -> Float[Array, "times keys sites"]:
+        on_keys = {key: jnp.zeros_like(x) + weights.get(key, 0) for key, x in fields.items()}
+        (pulled,) = pull(on_keys)
+        return jnp.stack([pulled[key] for key in noise.problem.model.state_keys], axis=1)
+
+    weights = jnp.stack([on_rows(each) for each in sums], axis=2)
+    return lax.map(lambda each: noise.covariance(*each)[0, -1], (weights, noise.stops))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _deviations(noise: LinearNoise, key: Array, replicas: int) -> Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _deviations(noise: LinearNoise, rows: Fields, key: Array, replicas: int) -> Fields:
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(jnp.arange(replicas))
-    return lax.map(
-        noise.deviation, keys, batch_size=max(1, 2**15 // noise.problem.model.cells.size)
-    )
+    problem = noise.problem
+
+    def of_keys(key: Array) -> Fields:
+        still = {name: jnp.zeros_like(row) for name, row in rows.items()}
+        deviations = still | rows_of(problem, noise.deviation(key))
+        return jax.jvp(functools.partial(_reported, problem), (rows,), (deviations,))[1]
+
+    return lax.map(of_keys, keys, batch_size=max(1, 2**15 // problem.model.cells.size))
 
 
 class Fluctuations:
@@ -41,14 +69,32 @@ class Fluctuations:
     ----------
     limit
         Its mean, the `Solution` of `solve`.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> spread = jg.fluctuations(model, start, [200.0])
+    >>> round(spread.variance("R").item() ** 0.5)
+    28
     """
 
     def __init__(self, limit: Solution, noise: LinearNoise) -> None:
-        self.limit, self.ts, self._noise = limit, limit.ts, noise
+        self.limit = limit
+        self.ts = limit.ts
+        self.dates = limit.dates
+        self._noise = noise
+        self._rows = rows_for_reports(noise.problem)
 
-    def _weights(self, name: str, weights: Any, argument: str) -> np.ndarray:
-        keys, space = self.limit.layout.keys, self.limit.layout.space
+    def _weights(self, name: str, weights: Array, argument: str) -> Fields:
+        keys = self.limit.layout.keys
+        space = self.limit.layout.space
         checks.one_of("name", name, keys)
+        if weights is not None and name in self.limit.overall:
+            raise ValueError(
+                f"{argument}: {name!r} is made of totals, so it has no field to weigh."
+            )
         if callable(weights):
             weights = space.base.average(weights)
         if isinstance(weights, Parameter):
@@ -61,15 +107,15 @@ class Fluctuations:
             )
         values = np.where(space.inside, widened(values, space.shape), 0)
         checks.require(argument, values, np.isfinite(values), "finite")
-        return np.outer([key == name for key in keys], values.ravel())
+        return {name: jnp.asarray(values.ravel(), float)}
 
     def variance(self, name: str, weights: Any = None) -> Array:
         """The variance of Σ weights × field, of shape `(times,)`; by default of the total.
 
         `weights` is an array of the space's shape, a `By`, or a function of the coordinates.
         """
-        sums = self._weights(name, weights, "weights")[:, None]
-        return jnp.maximum(_at_each_time(self._noise, sums), 0)
+        sums = [self._weights(name, weights, "weights")]
+        return jnp.maximum(_at_each_time(self._noise, self._rows, sums), 0)
 
     def covariance(
         self, name: str, other: str, weights: Any = None, other_weights: Any = None
@@ -77,22 +123,25 @@ class Fluctuations:
         """The covariance of two weighted sums at equal times, of shape `(times,)`."""
         first = self._weights(name, weights, "weights")
         second = self._weights(other, other_weights, "other_weights")
-        return _at_each_time(self._noise, np.stack([first, second], axis=1))
+        return _at_each_time(self._noise, self._rows, [first, second])
 
     def sample(self, key: Array, replicas: int) -> Solution:
         """Gaussian paths: a `Solution` whose arrays have a first axis of `replicas`."""
-        model, replicas = self._noise.problem.model, checks.whole("replicas", replicas)
+        model = self._noise.problem.model
+        replicas = checks.whole("replicas", replicas)
         size = 16 * replicas * len(self.ts) * len(model.keys) * model.cells.size
         checks.fits_in_memory("The paths", size, "Draw fewer replicas at a time.")
-        deviations = _deviations(self._noise, key, replicas)
-        deviations = jnp.pad(deviations, [(0, 0), (0, 0), (0, len(model.latent_sizes)), (0, 0)])
+        deviations = _deviations(self._noise, self._rows, key, replicas)
         fields = {
-            name: mean + deviations[:, :, k].reshape(replicas, *mean.shape)
-            for k, (name, mean) in enumerate((name, self.limit.fields[name]) for name in model.keys)
+            name: mean + deviations[name].reshape(replicas, *mean.shape)
+            for name, mean in self.limit.fields.items()
         }
-        return Solution.of(model, self.ts, fields, self.limit.status)
+        overall = {
+            name: x + deviations[name].sum(axis=-1) for name, x in self.limit.overall.items()
+        }
+        return dataclasses.replace(self.limit, fields=fields, overall=overall, steps=None)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes":
         """Draw the limit with its band; see `jaxgrid.plot.totals`."""
         from jaxgrid.plot import totals
 
@@ -102,8 +151,24 @@ class Fluctuations:
         return f"Fluctuations(around {self.limit!r})"
 
 
-def fluctuations(model: Model, start: Start, ts: ArrayLike, *, t0: float = 0.0) -> Fluctuations:
+def fluctuations(model: Model, start: Start, ts: Times, *, t0: Times = 0.0) -> Fluctuations:
     """The linear-noise limit, with the noise of events, of migration and of a random start.
+
+    Parameters
+    ----------
+    model
+        What to run.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    ts
+        The times to report, increasing.
+    t0
+        The time or the date of the start.
+
+    Returns
+    -------
+    Fluctuations
+        The limit, with the variances and covariances around it.
 
     Examples
     --------
@@ -115,5 +180,6 @@ def fluctuations(model: Model, start: Start, ts: ArrayLike, *, t0: float = 0.0) 
     """
     problem, _ = Problem.of(model, start, ts, t0)
     LinearNoise.refuse_unfit(problem)
+    refuse_mixed_switches(problem)
     limit = solve(model, start, ts, t0=t0)
     return Fluctuations(limit, LinearNoise.of(problem))

@@ -5,9 +5,10 @@ adds its rate times the square of its jump to a variance. Migration adds the exa
 independent walkers, which holds however fast they are.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -20,12 +21,16 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import largest, ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure
-from jaxgrid.limits.equation import Equation, Rows, acted, combined, first_rows
-from jaxgrid.model.pace import fastest_event, rough_pace, speed_for_unlike_sites
-from jaxgrid.model.problem import Problem
-from jaxgrid.model.timeline import Piece, Steps
+from jaxgrid.limits.equation import Equation, Rows, acted, combined, first_rows, remembering
+from jaxgrid.model.transfers import given_of
 from jaxgrid.results.solution import REMEDIES
 from jaxgrid.space.semigroup import matmul
+from jaxgrid.system.engines import FLUCTUATIONS
+from jaxgrid.system.lots import Means
+from jaxgrid.system.moving import draws_of
+from jaxgrid.system.pace import fastest_event, rough_pace, speed_for_unlike_sites
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Piece, Steps
 
 # The step, times the sum of the rates for each individual. Variances are then right to 0.5%.
 FINENESS = 0.12
@@ -60,28 +65,33 @@ def _centred(mass: Array, values: Array, axes: Any) -> Array:
     return values - ratio(sums.sum(axes, keepdims=True), mass[:, None].sum(axes, keepdims=True))
 
 
-class _Jittered(NamedTuple):
+@dataclasses.dataclass
+class Jittered(Means):
     """Transfers that miss their means by so many standard deviations."""
 
     misses: dict[str, Array]
 
     def binomial(self, name: str, n: Array, chance: Array) -> Array:
-        deviation = jnp.sqrt(jnp.maximum(n * chance * (1 - chance), 0))
-        return n * chance + self.misses[name] * lax.stop_gradient(deviation)
+        variance = n * chance * (1 - chance)
+        deviation = jnp.where(variance > 1e-12, jnp.sqrt(jnp.maximum(variance, 1e-12)), 0)
+        return n * chance + self.misses[name] * deviation
 
     def rounded(self, name: str, amount: Array) -> Array:
-        return amount
+        fraction = lax.stop_gradient(amount - jnp.floor(amount))
+        return amount + self.misses.get(name, 0) * jnp.sqrt(fraction * (1 - fraction))
 
 
 @jax.jit
 def _trajectory(problem: Problem, steps: Piece, closes: Array) -> tuple[Array, dict[str, Array]]:
     def step(carry: tuple[Rows, dict[str, Array]], now: tuple[Piece, Array]) -> tuple[tuple, tuple]:
-        (y, latent), (piece, is_last) = carry, now
+        (y, latent) = carry
+        (piece, is_last) = now
         equation = Equation(problem.with_latent(latent), piece)
         to_middle, to_end = equation.flows(0.0, 0.5, 1.0)
         (before,) = equation.carried(to_middle, y)
         after = _reacted(equation, before)
         (end,) = equation.carried(to_end, after)
+        latent = remembering(problem, latent, end - y)
         carry = end, latent
         if problem.model.has_instants:
             carry = acted(problem, piece, end, latent, acts=is_last)[:2]
@@ -94,11 +104,13 @@ def _trajectory(problem: Problem, steps: Piece, closes: Array) -> tuple[Array, d
 @jax.jit
 def _parts_needed(whole: Problem, steps: Piece, counts: Array, latent: dict[str, Array]) -> Array:
     """Into how many parts each step should be cut, on the path that these steps gave."""
-    model, start = whole.model, whole.initial.expected
+    model = whole.model
+    start = whole.initial.expected
 
     def parts(step: Piece, counts: Array, latent: dict[str, Array]) -> Array:
         problem = whole.with_latent(latent)
-        equation, rates = Equation(problem, step), problem.likely(step, step.begin, step.end)
+        equation = Equation(problem, step)
+        rates = problem.likely(step, step.begin, step.end)
         ends = (0.0, counts[0]), (1.0, counts[3])
         pace = largest(
             fastest_event(model, problem.scene(jnp.maximum(y, 0), rates)) for _, y in ends
@@ -136,11 +148,7 @@ class LinearNoise(eqx.Module):
 
     @staticmethod
     def refuse_unfit(problem: Problem) -> None:
-        if problem.model.infectivity:
-            raise ValueError(
-                "fluctuations needs a Markov model, and varying infectivity has memory. "
-                "Use jg.simulate, whose ensembles carry the variance."
-            )
+        FLUCTUATIONS.require(problem.model)
         if checks.is_traced(problem):
             raise TypeError(
                 "fluctuations chooses its steps on the host; call it outside jit and grad."
@@ -150,7 +158,8 @@ class LinearNoise(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> "LinearNoise":
-        model, remedy = problem.model, "Shorten ts, or use jg.simulate."
+        model = problem.model
+        remedy = "Shorten ts, or use jg.simulate."
         pace = max(rough_pace(problem), 4 / (float(problem.timeline.span) or 1.0))
 
         def along(steps: Steps) -> "LinearNoise":
@@ -182,10 +191,16 @@ class LinearNoise(eqx.Module):
         return Equation(self.problem.with_latent(latent), piece), list(counts)
 
     def _transferred(self, index: Array, equation: Equation, y: Rows, misses: Array) -> Rows:
-        """After a step's transfers. `misses` has a row for each."""
+        """After a step's transfers. `misses` has a row for each of their draws."""
         problem = equation.problem
-        lots = _Jittered(dict(zip(problem.model.transfer_names, misses)))
-        return acted(problem, equation.piece, y, problem.latent, None, lots, self.closes[index])[0]
+        lots = Jittered(dict(zip(draws_of(problem.model), misses)))
+        # A supply is spent as its transfer's tally grows. Here the tallies are zero, and stand for
+        # their deviations, so adding them carries those into what is left of the supply.
+        latent = remembering(problem, problem.latent, y)
+        for name, transfer in problem.model.transfers.items():
+            if transfer.supply is not None:
+                latent[given_of(name)] += y[problem.model.state_keys.index(name)]
+        return acted(problem, equation.piece, y, latent, None, lots, self.closes[index])[0]
 
     def covariance(
         self, last: Adjoint, stop: Values, impulse: Callable[[Array], Adjoint] | None = None
@@ -222,7 +237,7 @@ class LinearNoise(eqx.Module):
             to_middle, to_end = equation.flows(0.0, 0.5, 1.0)
             if model.moves:
                 moved = functools.partial(self._transferred, stop - 1 - k, equation)
-                none = jnp.zeros((len(model.moves), model.cells.size))
+                none = jnp.zeros((len(draws_of(model)), model.cells.size))
                 w, by_chance = jax.vmap(jax.vjp(moved, end, none)[1], 1, 1)(w)
                 result += _gram(none + 1, by_chance)
             w, late = migrated(to_end, after, end, w)
@@ -235,7 +250,8 @@ class LinearNoise(eqx.Module):
 
         last = jnp.asarray(last, float)[:rows]
         w, result = lax.fori_loop(0, stop, back, (last, jnp.zeros((last.shape[1],) * 2)))
-        expected, w = self.counts[0, 0], w[:people]
+        expected = self.counts[0, 0]
+        w = w[:people]
         if self.problem.initial.draw == "multinomial":
             result += _gram(expected, _centred(expected, w, (0, 2)))
         elif self.problem.initial.draw == "one_per_site":
@@ -259,7 +275,8 @@ class LinearNoise(eqx.Module):
                 (weights * self._spread).sum(axis=0),
                 [(0, len(self.problem.model.tally_names)), (0, 0)],
             )
-        expected, draw = self.counts[0, 0], self.problem.initial.draw
+        expected = self.counts[0, 0]
+        draw = self.problem.initial.draw
         vacant = jnp.maximum(1 - expected.sum(axis=0, keepdims=True), 0) * (draw == "one_per_site")
         cells = jnp.concatenate([expected, vacant])
         noise = jnp.sqrt(cells) * jax.random.normal(key, cells.shape)
@@ -272,12 +289,15 @@ class LinearNoise(eqx.Module):
         self, equation: Equation, t: float, mean: Rows, deviation: Rows, key: Array
     ) -> Rows:
         """Migration with a Gaussian flow along each edge, in parts short enough to be explicit."""
-        model, space = self.problem.model, self.problem.model.cells
+        model = self.problem.model
+        space = self.problem.model.cells
         if not model.movers:
             return deviation
-        edges, people = space.base.hops.tocoo(), len(model.compartments)
-        z, opened = equation.hops(t, t + 0.5), self.problem.open_links(equation.piece)
-        hops = jnp.stack([z.get(model.mu_name(c), 0.0) + 0 * mean[0] for c in model.compartments])
+        edges = space.base.hops.tocoo()
+        people = len(model.compartments)
+        z = equation.hops(t, t + 0.5)
+        opened = self.problem.open_links(equation.piece)
+        hops = jnp.stack([model.migration_rate(c, z) + 0 * mean[0] for c in model.compartments])
         weights = jnp.repeat(edges.data * (1 if opened is None else opened), space.groups)
         sources, targets = (
             (ends[:, None] * space.groups + np.arange(space.groups)).ravel()
@@ -323,7 +343,7 @@ class LinearNoise(eqx.Module):
             deviation = self._wander(equation, 0.5, after, deviation, keys[3])
             if not model.moves:
                 return deviation
-            misses = jax.random.normal(keys[4], (len(model.moves), model.cells.size))
+            misses = jax.random.normal(keys[4], (len(draws_of(model)), model.cells.size))
             moved = functools.partial(self._transferred, index, equation)
             return jax.jvp(moved, (end, 0 * misses), (deviation, misses))[1]
 

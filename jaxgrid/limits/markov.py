@@ -1,6 +1,7 @@
 """Integrates the patch ODE with diffrax, one piece at a time."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import diffrax
@@ -17,11 +18,13 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.limits.controller import Control, Controller
-from jaxgrid.limits.equation import Equation, Rows, acted, first_rows
+from jaxgrid.limits.equation import Equation, Rows, acted, first_rows, remembering
 from jaxgrid.limits.exponential import Exponential
-from jaxgrid.model.problem import Problem
-from jaxgrid.model.timeline import Piece
+from jaxgrid.limits.stopping import Stop, after_a_piece, arrived, shortened
+from jaxgrid.limits.switches import has_traced_mixture
 from jaxgrid.space.stratified import spread
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Piece
 
 # An implicit solver factorises its Jacobian up to this many unknowns, and uses GMRES beyond.
 DENSE_UNKNOWNS = 64
@@ -36,13 +39,15 @@ class Path(NamedTuple):
     fault: Fault | None = None
     #: Whether some compartment fell below what the solver follows.
     lost: Values = False
+    #: When `until` first held, counted from `t0`, or infinity. None without one.
+    stopped_at: Values = None
 
 
 def _vector_field(t: Values, y: Rows, equation: Equation) -> Rows:
     return equation(t, y)
 
 
-def _adapted(solver: Any, unknowns: int) -> Any:
+def _adapted(solver: diffrax.AbstractSolver, unknowns: int) -> Any:
     checks.instance("solver", solver, diffrax.AbstractSolver, "a diffrax solver such as Tsit5()")
     if isinstance(solver, diffrax.AbstractImplicitSolver) and unknowns > DENSE_UNKNOWNS:
         linear = getattr(solver.root_finder, "linear_solver", None)
@@ -71,7 +76,7 @@ class Markov(eqx.Module):
     def of(
         cls, problem: Problem, rtol: Values, atol: Values, solver: Any, dt: Values, max_steps: int
     ) -> "Markov":
-        unknowns = len(problem.model.keys) * problem.model.cells.size
+        unknowns = len(problem.model.state_keys) * problem.model.cells.size
         return cls(
             rtol,
             np.float64(np.nan) if atol is None else checks.positive("atol", atol),
@@ -83,7 +88,9 @@ class Markov(eqx.Module):
 
     def _controller(self, problem: Problem) -> Controller:
         model = problem.model
-        linked = jnp.bool_(any(event.contact and event.contact.weights for event in model.events))
+        linked = jnp.bool_(
+            any(event.contact and event.contact.links_sites for event in model.events)
+        )
         for name in model.movers:
             linked |= model.parameters[name].extent.high > 0
         # Tighter than this, the error estimate would be rounding noise.
@@ -103,16 +110,18 @@ class Markov(eqx.Module):
     def path(
         self, problem: Problem, adjoint: diffrax.AbstractAdjoint, for_derivative: bool = True
     ) -> Path:
-        model, controller = problem.model, self._controller(problem)
+        model = problem.model
+        controller = self._controller(problem)
         people = len(model.compartments)
 
-        @jax.checkpoint
-        def advance(carry: tuple, piece: Piece) -> tuple[tuple, tuple]:
-            y, control, status, steps, latent = carry
-            # After a failure the remaining pieces are made empty, and take one step each.
-            piece = dataclasses.replace(piece, length=jnp.where(status == 0, piece.length, 0))
-            equation = Equation(problem.with_latent(latent), piece, self.floor, for_derivative)
-            solution = diffrax.diffeqsolve(
+        def solved(
+            control: Control,
+            equation: Equation,
+            y: Rows,
+            adjoint: diffrax.AbstractAdjoint,
+            event: diffrax.Event | None = None,
+        ) -> Any:
+            return diffrax.diffeqsolve(
                 diffrax.ODETerm(_vector_field),
                 self.solver,
                 t0=0.0,
@@ -123,10 +132,28 @@ class Markov(eqx.Module):
                 saveat=diffrax.SaveAt(t1=True, controller_state=True),
                 stepsize_controller=dataclasses.replace(controller, first=control),
                 adjoint=adjoint,
+                event=event,
                 max_steps=self.max_steps,
                 throw=False,
             )
-            y, control = solution.ys[0], lax.stop_gradient(solution.controller_state)
+
+        def search(
+            control: Control, equation: Equation, y: Rows, event: diffrax.Event
+        ) -> diffrax.Solution:
+            return solved(control, equation, y, diffrax.ForwardMode(), event)
+
+        @jax.checkpoint
+        def advance(carry: tuple, piece: Piece) -> tuple[tuple, tuple]:
+            y, control, status, steps, latent, stop = carry
+            # After a failure the remaining pieces are made empty, and take one step each.
+            piece = dataclasses.replace(piece, length=jnp.where(status == 0, piece.length, 0))
+            seen = problem.with_latent(latent)
+            if stop is not None:
+                piece, stop = shortened(seen, piece, y, stop, functools.partial(search, control))
+            equation = Equation(seen, piece, self.floor, for_derivative)
+            solution = solved(control, equation, y, adjoint)
+            y = solution.ys[0]
+            control = lax.stop_gradient(solution.controller_state)
             spent = solution.result == diffrax.RESULTS.max_steps_reached
             sound = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
             failed = Failure.STEPS.where(spent) | Failure.SOLVER.where(~sound & ~spent)
@@ -135,24 +162,29 @@ class Markov(eqx.Module):
                     control.fault, 1.0, lax.stop_gradient(y)
                 )
                 fault = jax.tree.map(lambda a, b: jnp.where(sound, a, b), at_end, control.fault)
-                control, failed = (
-                    control._replace(fault=fault),
-                    jnp.where(fault.status, fault.status, failed),
-                )
+                control = control._replace(fault=fault)
+                failed = jnp.where(fault.status, fault.status, failed)
             status = jnp.where(status == 0, failed, status)
+            if stop is not None:
+                y, stop = arrived(equation, y, stop)
             if model.has_instants:
-                y, latent, fault = acted(problem, piece, y, latent, control.fault, acts=status == 0)
+                latent = remembering(problem, latent, y)
+                acts = (status == 0) & (True if stop is None else stop.time == jnp.inf)
+                y, latent, fault = acted(problem, piece, y, latent, control.fault, acts=acts)
                 control = control._replace(fault=fault)
                 status |= 0 if fault is None else fault.status
+            if stop is not None:
+                stop = after_a_piece(problem.with_latent(latent), piece, y, stop)
             status |= problem.broken_bounds(problem.rates(piece, piece.end))
             steps += solution.stats["num_steps"] * (piece.length > 0)
             # Counting each piece's events from zero keeps a late, small incidence precise.
-            return (y.at[people:].set(0), control, status, steps, latent), (y, latent)
+            return (y.at[people:].set(0), control, status, steps, latent, stop), (y, latent)
 
         timeline = problem.timeline
-        carry = first_rows(problem), controller.first, problem.status(), jnp.zeros((), int)
-        (_, control, status, steps, _), (ys, latent) = lax.scan(
-            advance, (*carry, problem.first_latent()), timeline.pieces
+        status = problem.status() | Failure.INPUT.where(has_traced_mixture(problem))
+        carry = first_rows(problem), controller.first, status, jnp.zeros((), int)
+        (_, control, status, steps, _, stop), (ys, latent) = lax.scan(
+            advance, (*carry, problem.first_latent(), Stop.of(problem)), timeline.pieces
         )
         if timeline.has_breaks:
             output = jnp.searchsorted(timeline.stops, jnp.arange(len(ys)), side="right")
@@ -161,4 +193,6 @@ class Markov(eqx.Module):
         for name in model.latent_sizes:
             values = spread(latent[name].reshape(len(latent[name]), -1), model.cells.size)
             ys = jnp.concatenate([ys, values[timeline.stops - 1, None]], axis=1)
-        return Path(jnp.where(ys < 0, 0, ys), status, steps, control.fault, control.lost)
+        values = jnp.where(ys < 0, 0, ys)
+        stopped_at = None if stop is None else stop.time
+        return Path(values, status, steps, control.fault, control.lost, stopped_at)

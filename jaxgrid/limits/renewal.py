@@ -12,8 +12,8 @@ from jaxtyping import Array
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure
 from jaxgrid.limits.markov import Path
-from jaxgrid.model.cohorts import Cohorts
-from jaxgrid.model.problem import Problem
+from jaxgrid.system.cohorts import Cohorts
+from jaxgrid.system.problem import Problem
 
 
 class Renewal(eqx.Module):
@@ -24,8 +24,10 @@ class Renewal(eqx.Module):
         return cls(Cohorts.of(problem, dt, 16 * math.sqrt(rtol), "solve(..., dt=...)"))
 
     def path(self, problem: Problem, adjoint: object = None, for_derivative: bool = True) -> Path:
-        model, cohorts = problem.model, self.cohorts
-        moving, count = model.mu_name("I"), len(cohorts.ends)
+        model = problem.model
+        cohorts = self.cohorts.following(problem)
+        infected = model.infection_by_age.infected
+        count = len(cohorts.ends)
 
         def caught(_: int, susceptible: Array, hazard: Array) -> Array:
             return susceptible * -jnp.expm1(-hazard)
@@ -36,11 +38,11 @@ class Renewal(eqx.Module):
             before, after = cohorts.half_hops(problem, piece)
             to_middle, to_end = model.migrations([before, after])
             people = to_middle(people)
-            table = cohorts.carried(problem, owed + before.get(moving, 0.0), table)
+            table = cohorts.carried(problem, owed + model.migration_rate(infected, before), table)
             new, table, failed = cohorts.infections(problem, people, table, index, piece, caught)
             table += cohorts.rows(piece)[:, None] * new
             people = to_end(people + jnp.stack([-new, new]))
-            owed = jnp.asarray(after.get(moving, 0.0), float)
+            owed = jnp.asarray(model.migration_rate(infected, after), float)
             due = count + jnp.searchsorted(cohorts.stops, index, side="right")
             values = jnp.stack([*people, new, cohorts.carried(problem, owed, table[due])])
             return (people, table, owed, status | failed), values
@@ -55,7 +57,7 @@ class Renewal(eqx.Module):
             lambda carry, indices: lax.scan(jax.checkpoint(padded), carry, indices)
         )
         people = jnp.asarray(problem.initial.expected, float)
-        carry = people, cohorts.first_rows[:, None] * people[1], jnp.zeros(()), problem.status()
+        carry = people, cohorts.first_rows()[:, None] * people[1], jnp.zeros(()), problem.status()
         (*_, status), values = lax.scan(block, carry, np.arange(side**2).reshape(side, side))
         values = values.reshape(side**2, *values.shape[2:])
         output = jnp.searchsorted(cohorts.stops, jnp.arange(side**2), side="right")

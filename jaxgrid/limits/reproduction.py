@@ -13,63 +13,52 @@ import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
+from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import Times
+from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.core.failures import Failure
-from jaxgrid.model.disease import UNTOLD, progressions, reachable
-from jaxgrid.model.events import Event, Scene
+from jaxgrid.limits.generations import Linearised, everywhere, is_shedding, leading_eigenpair
+from jaxgrid.limits.switches import refuse_mixed_switches
+from jaxgrid.model.channels import Channel, Scene
+from jaxgrid.model.dating import without_dates
+from jaxgrid.model.disease import UNTOLD, hosts_of
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import REMEDIES, SimulationError, described_fault
+from jaxgrid.system.mean_curves import CELLS, SAMPLED_CELLS, lifetime_of, mean_curve
+from jaxgrid.system.problem import Problem, Rates
 
 # Up to this many unknowns the operator is small enough to write out.
 DENSE = 48
 # F is the slope of the new cases at so few infected. It must be the same at far fewer.
-FEW, FAR_FEWER = 1e-9, 1e-14
+FEW = 1e-9
+FAR_FEWER = 1e-14
+# With varying infectivity, the infected migrate between so many classes of age.
+AGE_CLASSES = 256
+
+NO_SECOND_DERIVATIVE = (
+    "reproduction_number has a first derivative only. Take a finite difference of jax.grad."
+)
 
 Operator = Callable[[Values], Values]
 
 
-def _ages(law: Infectivity) -> np.ndarray | None:
+def ages_of(law: Infectivity) -> np.ndarray | None:
     """Ages that span a mean curve, or None if it never ends."""
-    wide = np.geomspace(1e-6, 1e7, 600)
-    mass = law.mean_at(wide) * wide
-    last = np.flatnonzero(mass >= 1e-7 * mass.max())[-1] if mass.any() else 0
-    return (
-        None
-        if last == len(wide) - 1
-        else np.linspace(0, wide[last + 1], (2**12 if law.sampled else 2**16) + 1)
-    )
+    lifetime = lifetime_of(law)
+    if lifetime == np.inf:
+        return None
+    return np.linspace(0, lifetime, (SAMPLED_CELLS if law.sampled else CELLS) + 1)
 
 
 def infectious_area(law: Infectivity) -> float:
     """The area under the mean curve: the mean infectious period, in effect."""
-    ages = _ages(law)
+    ages = ages_of(law)
     return (
         np.inf if ages is None else float(law.mean_at((ages[1:] + ages[:-1]) / 2).sum() * ages[1])
     )
-
-
-def _hosts(model: Model) -> dict[str, list[str]]:
-    """For each infected compartment, those from which its members were infected.
-
-    A reservoir, such as bacteria in water, has none.
-    """
-    infected, events = model.infected, model.events
-    links = [link for link in progressions(events) if set(link) <= set(infected)]
-    links += [(e.source, e.target) for e in events if e.contact and e.source in infected]
-    entries = [model.transitions[name] for name in model.infections]
-    return {
-        name: sorted(
-            {
-                str(e.source)
-                for e in entries
-                if e.source not in infected and name in reachable([e.target], links)
-            }
-        )
-        for name in infected
-    }
 
 
 def _disease_free(problem: Problem) -> dict[str, np.ndarray]:
@@ -78,21 +67,15 @@ def _disease_free(problem: Problem) -> dict[str, np.ndarray]:
     Where that could be several compartments, they are shared in proportion to those.
     """
     model = problem.model
-    first = dict(zip(model.compartments, np.array(problem.initial.expected, float)))
+    xp = checks.namespace(problem.initial)
+    first = dict(zip(model.compartments, xp.asarray(problem.initial.expected, float)))
     counts = dict(first)
-    for name, sources in _hosts(model).items():
+    for name, sources in hosts_of(model.transitions, model.infected, model.infections).items():
         counts[name] = np.zeros(model.cells.size)
         weights = [first[source] + 1e-30 for source in sources]
         for source, weight in zip(sources, weights):
             counts[source] = counts[source] + first[name] * weight / sum(weights)
     return counts
-
-
-def is_shedding(model: Model, event: Event) -> bool:
-    """Whether it fills a reservoir. That continues an infection, and is no new one."""
-    return (
-        event.source is None and bool(event.causes) and _hosts(model).get(str(event.target)) == []
-    )
 
 
 def _all_lead_out(moves: scipy.sparse.sparray, exits: np.ndarray) -> bool:
@@ -111,9 +94,12 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
     That is V⁻¹, for the sparse matrix V of progression, shedding, recovery, death and migration.
     Gives None where someone stays infected for ever.
     """
-    model, space = problem.model, problem.model.cells
-    infected, size = model.infected, space.size
-    links, opened = space.base.hops.copy(), problem.open_links(problem.piece(0))
+    model = problem.model
+    space = problem.model.cells
+    infected = model.infected
+    size = space.size
+    links = space.base.hops.copy()
+    opened = problem.open_links(problem.piece(0))
     links.data = links.data * (1 if opened is None else np.asarray(opened))
     links = scipy.sparse.kron(links, scipy.sparse.eye_array(space.groups), format="csr")
     hops = scipy.sparse.diags_array(links.sum(axis=1)) - links.T
@@ -129,7 +115,7 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
 
     for k, name in enumerate(infected):
         blocks[k][k] = hops @ scipy.sparse.diags_array(
-            at_sites(scene.rates.get(model.mu_name(name), 0))
+            at_sites(model.migration_rate(name, scene.rates))
         )
         for ageing in (event for event in model.ageings.values() if event.source == name):
             onward = scipy.sparse.eye_array(size, k=-model.groups.stride(ageing.along))
@@ -167,21 +153,30 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
     return iterated
 
 
-def _weighted_by_age(problem: Problem, scene: Scene) -> Operator | None:
-    """The same for varying infectivity: ∫ mean λ(a) T(a) da."""
+def weighted_by_age(problem: Problem, scene: Scene, growth: float = 0.0) -> Operator | None:
+    """The same for varying infectivity: ∫ mean λ(a) T(a) exp(-growth a) da."""
     model = problem.model
-    assert model.infectivity is not None
-    ages = _ages(model.infectivity[0])
-    if ages is None:
-        return None
-    areas = (
-        model.infectivity[0].mean_at((ages[1:] + ages[:-1]) / 2).reshape(256, -1).sum(axis=1)
-        * ages[1]
-    )
-    z = float(scene.rates.get(model.mu_name("I"), 0.0)) * ages[-1] / 256
+    law = model.laws[0]
+    infected = model.infection_by_age.infected
+    if checks.is_traced(law.params):  # where `growth` is zero
+        lifetime = lifetime_of(law)
+        edges = jnp.linspace(0, lifetime, AGE_CLASSES + 1)
+        areas = mean_curve(law, lifetime, np.zeros(0)).area(edges[:-1], edges[1:])
+    else:
+        ages = ages_of(law)
+        if ages is None:
+            return None
+        lifetime = ages[-1]
+        middles = (ages[1:] + ages[:-1]) / 2
+        heights = law.mean_at(middles) * np.exp(-growth * middles)
+        areas = heights.reshape(AGE_CLASSES, -1).sum(axis=1) * ages[1]
+    z = model.migration_rate(infected, scene.rates) * lifetime / AGE_CLASSES
 
     @jax.jit
     def spread(cases: jax.Array) -> jax.Array:
+        if model.mu_name(infected) is None:
+            return areas.sum() * cases
+
         def older(total: jax.Array, area: jax.Array) -> tuple[jax.Array, None]:
             return model.cells.flow(z, total) + area * cases, None
 
@@ -191,11 +186,12 @@ def _weighted_by_age(problem: Problem, scene: Scene) -> Operator | None:
 
 
 @jax.jit
-def _new_cases(
+def new_cases_from(
     problem: Problem, counts: dict[str, Values], rates: Rates, few: float, times: Values
 ) -> Values:
     """F: the new cases that so much time in each infected state leads to."""
-    model, infected = problem.model, problem.model.infected
+    model = problem.model
+    infected = problem.model.infected
 
     def inflow(sick: jax.Array) -> jax.Array:
         scene = problem.scene(counts | dict(zip(infected, sick)), rates)
@@ -207,35 +203,111 @@ def _new_cases(
                 cases[event.target] += jnp.where(occupied(event), event.propensity(scene), 0)
         return jnp.concatenate(list(cases.values()))
 
-    def occupied(event: Event) -> Values:
+    def occupied(event: Channel) -> Values:
         return True if event.source is None else counts[event.source] > 0
 
     times = jnp.asarray(times, float).reshape(len(infected), -1)
     return jax.jvp(inflow, (jnp.full_like(times, few),), (times,))[1]
 
 
-def spectral_radius(problem: Problem) -> float:
-    """R0 for a problem's model and start, at the rates of `t0`."""
-    model, size, infected = problem.model, problem.model.cells.size, problem.model.infected
-    if not infected or not (model.infections or model.named_infected):
-        raise ValueError(f"model has no reproduction number. {UNTOLD}")
-    rates, counts = problem.first_rates(), _disease_free(problem)
+def without_infection(problem: Problem) -> tuple[dict[str, np.ndarray], Rates, Scene]:
+    """The counts and the rates at which the model is linearised, and a scene of those."""
+    model = problem.model
+    rates = problem.first_rates()
+    counts = _disease_free(problem)
     scene = problem.scene(counts, rates)
-    # With a trace of infected, so that a formula such as I / (I + J) has a value.
-    traces = dict.fromkeys(infected, FAR_FEWER * problem.inside) if model.can_break else {}
-    scene = scene._replace(counts={**scene.counts, **traces})
+    if model.can_break:  # a trace of infected gives a formula such as I / (I + J) a value
+        traces = dict.fromkeys(model.infected, FAR_FEWER * problem.inside)
+        scene = scene._replace(counts={**scene.counts, **traces})
+    return counts, rates, scene
+
+
+def _next_generation(problem: Problem) -> Operator | None:
+    """F V⁻¹ in JAX, or None for a curve of infectivity that never ends."""
+    model = problem.model
+    counts, rates, scene = without_infection(problem)
+    if model.infectivity:
+        lifetime = weighted_by_age(problem, scene)
+    else:
+        lifetime = Linearised(problem, problem.piece(0), scene).time_infected()
+    if lifetime is None:
+        return None
+    few = FEW * bool(model.can_break)
+    return lambda cases: new_cases_from(problem, counts, rates, few, lifetime(cases))
+
+
+@jax.custom_jvp
+def _traced_radius(problem: Problem) -> jax.Array:
+    """R0 where the model's values are traced, and SciPy cannot be used."""
+    generation = _next_generation(problem)
+    if generation is None:
+        return jnp.full((), jnp.inf)
+    radius, _ = leading_eigenpair(generation, everywhere(problem))
+    return jnp.where(problem.status() == 0, radius, jnp.nan)
+
+
+@_traced_radius.defjvp
+def _slope_of_radius(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Values, Values]:
+    """The change of an eigenvalue is y · dK x / y · x, for its left and right vectors."""
+    problem = without_derivative(primals[0], NO_SECOND_DERIVATIVE)
+    generation = _next_generation(problem)
+    if generation is None:
+        return jnp.full((), jnp.inf), jnp.zeros(())
+    first = everywhere(problem)
+    _, right = leading_eigenpair(generation, first)
+    _, transposed = jax.vjp(generation, first)
+    _, left = leading_eigenpair(lambda cases: transposed(cases)[0], first)
+
+    def quotient(problem: Problem) -> jax.Array:
+        changed = _next_generation(problem)
+        assert changed is not None
+        return (left * changed(right)).sum() / (left * right).sum()
+
+    return _traced_radius(problem), jax.jvp(quotient, (problem,), tangents)[1]
+
+
+def at_the_start(model: Model, start: Start, t0: Times, question: str) -> Problem:
+    """The problem whose rates and counts a model is linearised at."""
+    model, _, t0 = without_dates(model, start, (), t0)
+    problem, _ = Problem.of(model, start, checks.as_numbers("t0", t0).reshape(-1)[:1], t0)
+    _require_infection(problem, question)
+    return problem
+
+
+def _require_infection(problem: Problem, question: str) -> None:
+    model = problem.model
+    if not model.infected or not (model.infections or model.named_infected):
+        raise ValueError(f"model has no {question}. {UNTOLD}")
+    refuse_mixed_switches(problem)
+
+
+def spectral_radius(problem: Problem, growth: float = 0.0) -> float:
+    """R0 for a problem's model and start, at the rates of `t0`.
+
+    With varying infectivity, a case that comes at the age a counts as exp(-`growth` a).
+    """
+    _require_infection(problem, "reproduction number")
+    if checks.is_traced(problem):
+        return jax.jit(_traced_radius)(problem)
+    model = problem.model
+    size = problem.model.cells.size
+    infected = problem.model.infected
+    counts, rates, scene = without_infection(problem)
     if fault := described_fault(
         problem.checked(problem.no_fault(), scene, 0.0),
-        model.tally_names,
+        model.flow_names,
         problem.t0,
     ):
         raise SimulationError(fault + REMEDIES[Failure.RATE])
-    lifetime = (_weighted_by_age if model.infectivity else _time_infectious)(problem, scene)
+    if model.infectivity:
+        lifetime = weighted_by_age(problem, scene, growth)
+    else:
+        lifetime = _time_infectious(problem, scene)
     if lifetime is None:
         return np.inf
 
     def new_cases(times: Values, few: float = FEW * bool(model.can_break)) -> np.ndarray:
-        return np.asarray(_new_cases(problem, counts, rates, few, times), float)
+        return np.asarray(new_cases_from(problem, counts, rates, few, times), float)
 
     def generation(cases: np.ndarray) -> np.ndarray:
         return new_cases(lifetime(np.ravel(cases)))
@@ -253,9 +325,9 @@ def spectral_radius(problem: Problem) -> float:
         return float(np.abs(np.linalg.eigvals([generation(row) for row in np.eye(unknowns)])).max())
     first = generation(np.ones(unknowns))
     second = generation(first)
-    growth = second.sum() / first.sum() if first.any() else 0.0
-    if np.allclose(second, growth * first, rtol=1e-6, atol=0):  # Arnoldi would break down
-        return float(growth)
+    factor = second.sum() / first.sum() if first.any() else 0.0
+    if np.allclose(second, factor * first, rtol=1e-6, atol=0):  # Arnoldi would break down
+        return float(factor)
     operator = scipy.sparse.linalg.LinearOperator((unknowns,) * 2, generation, dtype=float)
     values = scipy.sparse.linalg.eigs(
         operator, k=1, which="LR", v0=first, ncv=40, tol=1e-6, return_eigenvectors=False
@@ -263,13 +335,30 @@ def spectral_radius(problem: Problem) -> float:
     return float(values[0].real)
 
 
-def reproduction_number(model: Model, start: Start, *, t0: float = 0.0) -> float:
+def reproduction_number(model: Model, start: Start, *, t0: Times = 0.0) -> float:
     """R0: the spectral radius of the next-generation operator, which is never formed.
 
     It is taken at the rates of `t0`, in the start's population with each of the infected returned
     to the compartment that they were infected from. It is infinite where the infected never
     recover. A generation is one `Infection`, so with a vector it is the square root of the cases
     from host to host. Shedding into a reservoir by `Birth(per=)` is no generation of its own.
+
+    It also works inside `jit` and `vmap`, and has a first derivative. There it is found to about
+    0.1%, and is NaN where it is not found, as when the infected never recover.
+
+    Parameters
+    ----------
+    model
+        Any model with infection.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    t0
+        The time or the date of the start.
+
+    Returns
+    -------
+    float
+        R0.
 
     Examples
     --------
@@ -278,4 +367,4 @@ def reproduction_number(model: Model, start: Start, *, t0: float = 0.0) -> float
     >>> round(reproduction_number(model, jg.Counts({"S": 99, "I": 1})), 4)
     3.0
     """
-    return spectral_radius(Problem.of(model, start, np.array([t0 + 1e-3]), t0)[0])
+    return spectral_radius(at_the_start(model, start, t0, "reproduction number"))

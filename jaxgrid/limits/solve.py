@@ -1,80 +1,28 @@
 """`solve`: the deterministic limit of any model."""
 
 import dataclasses
-import functools
+from collections.abc import Mapping
 from typing import Any
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times
+from jaxgrid.core.names import is_usable
 from jaxgrid.limits.controller import SMALLEST
 from jaxgrid.limits.markov import Markov, Path
-from jaxgrid.limits.renewal import Renewal
+from jaxgrid.limits.paths import MAX_STEPS, Limit, bytes_of, fields_of_limit, integrator
+from jaxgrid.limits.switches import by_setting, refuse_mixed_switches
+from jaxgrid.limits.varied import Limits
+from jaxgrid.model.dating import without_dates
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
-from jaxgrid.results.solution import Solution, spoiled
-
-Limit = Markov | Renewal
-MAX_STEPS = 2**16
-
-
-def limit_for(
-    problem: Problem,
-    rtol: float = 1e-5,
-    atol: float | None = None,
-    solver: Any = None,
-    dt: float | None = None,
-    max_steps: int = MAX_STEPS,
-) -> Limit:
-    """The integrator that a problem needs, from `solve`'s options."""
-    tolerance = checks.positive("rtol", rtol)
-    longest = None if dt is None else checks.positive("dt", dt)
-    if not problem.model.infectivity:
-        return Markov.of(
-            problem, tolerance, atol, solver, longest, checks.whole("max_steps", max_steps)
-        )
-    if solver is not None:
-        raise ValueError(
-            "solver: varying infectivity gives a renewal equation, which no diffrax solver takes. "
-            "Leave solver out, and set the accuracy with rtol or dt."
-        )
-    return Renewal.of(problem, tolerance, longest)
-
-
-def either_way(problem: Problem, limit: Limit) -> Path:
-    """The path, differentiable forward and in reverse.
-
-    The loop that allows both compiles and runs more slowly, so it is used only under a derivative.
-    """
-    arrays, rest = eqx.partition((problem, limit), eqx.is_array)
-
-    def path(adjoint: diffrax.AbstractAdjoint, for_derivative: bool, arrays: Any) -> Path:
-        problem, limit = eqx.combine(arrays, rest)
-        return limit.path(problem, adjoint, for_derivative)
-
-    def derivative(primals: Any, tangents: Any) -> Any:
-        return jax.jvp(functools.partial(path, diffrax.DirectAdjoint(), True), primals, tangents)
-
-    plain = jax.custom_jvp(lambda arrays: path(diffrax.ForwardMode(), False, arrays))
-    plain.defjvp(derivative)
-    return plain(arrays)
-
-
-@eqx.filter_jit
-def _fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
-    model, path = problem.model, either_way(problem, limit)
-    fields = dict(zip(model.keys, jnp.moveaxis(path.values, 1, 0)))
-    fields |= {name: jnp.cumsum(fields[name], axis=0) for name in model.tally_names}
-    shape = (len(path.values), *model.cells.shape)
-    fields = {key: spoiled(field, path.status).reshape(shape) for key, field in fields.items()}
-    return fields, path._replace(values=None)
+from jaxgrid.results.solution import Solution, on_the_clock
+from jaxgrid.system.problem import Problem
 
 
 def checked_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
@@ -82,12 +30,13 @@ def checked_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Pa
 
     The test is to solve again with every compartment kept from falling any further.
     """
-    fields, path = _fields(problem, limit)
+    fields, path = fields_of_limit(problem, limit)
     if checks.is_traced(path) or not path.lost or path.status or not isinstance(limit, Markov):
         return fields, path
-    held, _ = _fields(problem, dataclasses.replace(limit, floor=np.float64(SMALLEST)))
-    for key in problem.model.compartments:
-        ours, theirs = np.asarray(fields[key]), np.asarray(held[key])
+    held, _ = fields_of_limit(problem, dataclasses.replace(limit, floor=np.float64(SMALLEST)))
+    for key in filter(is_usable, problem.model.compartments):
+        ours = np.asarray(fields[key])
+        theirs = np.asarray(held[key])
         if np.abs(theirs - ours).max() > 1e-3 * ours.max() + 1e10 * SMALLEST:
             checks.warn(
                 f"A compartment fell below {SMALLEST:g} of an individual, which is as far as the "
@@ -98,17 +47,35 @@ def checked_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Pa
     return fields, path
 
 
+def _averaged_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
+    """The mean over each way in which the start's draws set the switches. Mostly there is one."""
+    shares, problems = zip(*by_setting(problem))
+    fields, paths = zip(*(checked_fields(each, limit) for each in problems))
+    if len(problems) == 1:
+        return fields[0], paths[0]
+    if problem.until is not None:
+        refuse_mixed_switches(problem)
+    mean = jax.tree.map(lambda *each: sum(share * x for share, x in zip(shares, each)), *fields)
+    stacked = jax.tree.map(lambda *each: jnp.stack(each), *paths)
+    worst = jnp.argmax(stacked.status)
+    return mean, jax.tree.map(lambda leaf: leaf[worst], stacked)
+
+
 def solve(
     model: Model,
     start: Start,
-    ts: ArrayLike,
+    ts: Times,
     *,
     rtol: float = 1e-5,
     atol: float | None = None,
     solver: Any = None,
     dt: float | None = None,
     max_steps: int = MAX_STEPS,
-    t0: float = 0.0,
+    until: str | None = None,
+    vary: Mapping[str, Any] | None = None,
+    replicas: int | None = None,
+    seed: int = 0,
+    t0: Times = 0.0,
 ) -> Solution:
     """The deterministic limit, in individuals. Pure, and differentiable in both directions.
 
@@ -116,6 +83,8 @@ def solve(
 
     Parameters
     ----------
+    model, start, ts, t0
+        As in `simulate`.
     rtol, atol
         The error allowed in one step at each site. `atol` counts individuals. By default each
         compartment is followed at its own size, down to 1e-20 of an individual, with a warning if
@@ -127,6 +96,17 @@ def solve(
         The longest step. With varying infectivity the steps are fixed, and this sets them.
     max_steps
         The most steps between two of `ts`.
+    until
+        A formula of the totals. The limit stops where that first holds, and later outputs repeat
+        its state. A count never quite reaches zero here, so write `I < 0.5` for `I == 0`.
+    vary, replicas, seed
+        As in `simulate`: the result's arrays then have a first axis of runs. `replicas` is needed
+        only where every entry of `vary` is a distribution.
+
+    Returns
+    -------
+    Solution
+        Fields and totals at `ts`.
 
     Examples
     --------
@@ -140,10 +120,18 @@ def solve(
     >>> round(float(jax.grad(recovered)(0.5)))
     1065
     """
-    problem, ts = Problem.of(model, start, ts, t0)
+    model, ts, t0 = without_dates(model, start, ts, t0)
+    options = {"rtol": rtol, "atol": atol, "solver": solver, "dt": dt, "max_steps": max_steps}
+    if vary:
+        limits = Limits.of(model, start, ts, t0, vary, replicas, seed, until, options)
+        return limits.solution()
+    problem, ts = Problem.of(model, start, ts, t0, until=until)
     warn_of_idle_links(model)
-    limit = limit_for(problem, rtol, atol, solver, dt, max_steps)
-    size = 16 * (len(problem.timeline.renews) + 8) * len(model.keys) * model.cells.size
-    checks.fits_in_memory("The solution", size, "Ask for fewer times, or use a coarser grid.")
-    fields, path = checked_fields(problem, limit)
-    return Solution.of(model, ts, fields, path.status, path.fault, problem.t0, steps=path.steps)
+    limit = integrator(problem, **options)
+    checks.fits_in_memory(
+        "The solution", bytes_of(problem), "Ask for fewer times, or use a coarser grid."
+    )
+    fields, path = _averaged_fields(problem, limit)
+    stopped_at = on_the_clock(problem.t0, path.stopped_at)
+    extras = {"steps": path.steps, "stopped_at": stopped_at}
+    return Solution.of(model, ts, fields, path.status, path.fault, problem.t0, **extras)

@@ -1,8 +1,11 @@
 """Contact between people who spend part of their time away from home."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array
@@ -12,6 +15,7 @@ from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.text import folded
 from jaxgrid.model.contact import Contact
+from jaxgrid.model.parameters.base import Parameter
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.network import Network, as_matrix, is_scheduled, on_one_pattern
@@ -28,6 +32,9 @@ ENDS = (
 ROUNDING = 0.02
 #: The parameter that holds the shares, where they change.
 SHARES = "commuting.shares"
+#: The parameter that holds the time away, where that was given by group.
+AWAY = "commuting.away"
+USUAL_TIME_AWAY = 1 / 3
 
 
 class Commuting(Contact):
@@ -60,10 +67,12 @@ class Commuting(Contact):
             self.timetable = shares.replacing(values=list(map(self._checked, tables)))
             self.kernel = on_one_pattern(self.timetable.values)[0]
 
-    def _checked(self, table: Any) -> scipy.sparse.csr_array:
+    def _checked(self, table: object) -> scipy.sparse.csr_array:
         matrix = as_matrix("shares", table)
         sums = matrix.sum(axis=1)
-        for row in np.flatnonzero(abs(sums - 1) > ROUNDING)[:1].tolist():
+        at_fault = np.flatnonzero(abs(sums - 1) > ROUNDING).tolist()
+        if len(at_fault):
+            row = at_fault[0]
             site = row if self.axes[0] is None else self.axes[0][row]
             raise ValueError(
                 f"shares: row {site!r} sums to {sums[row]:g}, not 1. A row holds all of a "
@@ -78,7 +87,7 @@ class Commuting(Contact):
         cls,
         table: Any,
         population: Any,
-        away: float = 1 / 3,
+        away: float | str | Parameter = 1 / 3,
         *,
         source: str | None = None,
         target: str | None = None,
@@ -93,6 +102,10 @@ class Commuting(Contact):
             home. Those who work where they live are passed over.
         population
             The residents of each site. A Series or a dict names the sites.
+        away
+            A number from 0 to 1. Or a parameter's name, which the model then has, at 1/3 unless its
+            `params` say otherwise; that can be fitted, scheduled and given by group. Or a `By` or a
+            `Schedule`, which becomes the parameter `"commuting.away"`.
         source, target, count
             The table's columns of homes, workplaces and commuters, where their names do not tell.
 
@@ -104,22 +117,25 @@ class Commuting(Contact):
         array([[0.8, 0.2],
                [0. , 1. ]])
         """
-        share = checks.non_negative("away", away)
-        if share.shape != () or share > 1:
-            raise ValueError(f"away must be one number from 0 to 1, not {checks.brief(away)}.")
         given = labels.kept("population", population)
         names = given.labels if isinstance(given, labels.Labelled) else None
         people = np.asarray(checks.non_negative("population", np.asarray(given)), float).ravel()
         flows = _flows(labels.as_frame(table), names, len(people), source, target, count)
         commuters = flows.sum(axis=1)
-        for k in np.flatnonzero(commuters > people)[:1].tolist():
+        at_fault = np.flatnonzero(commuters > people).tolist()
+        if len(at_fault):
+            k = at_fault[0]
             raise ValueError(
                 f"table: {commuters[k]:,.0f} commute from site {names[k] if names else k!r}, "
                 f"which has only {people[k]:,.0f} residents."
             )
-        each = share / np.where(people > 0, people, 1)
-        at_home = scipy.sparse.diags_array(np.maximum(1 - each * commuters, 0))
-        rule = cls(scipy.sparse.diags_array(each) @ flows + at_home)
+        each = 1 / np.where(people > 0, people, 1)
+        if isinstance(away, str | Parameter):
+            rule: Commuting = Commuters(scipy.sparse.diags_array(each) @ flows, away)
+        else:
+            each = each * _time_away(away)
+            at_home = scipy.sparse.diags_array(np.maximum(1 - each * commuters, 0))
+            rule = cls(scipy.sparse.diags_array(each) @ flows + at_home)
         rule.axes = names, names
         return rule
 
@@ -146,6 +162,27 @@ class Commuting(Contact):
             laid.tables = {SHARES: self.timetable.replacing(values=on_one_pattern(layers)[1])}
         return laid
 
+    def has_timetable_of(self, other: "Commuting") -> bool:
+        """Whether two rules with a `Schedule` have the same shares at all times."""
+        ours = self.timetable
+        theirs = other.timetable
+        if ours is theirs:
+            return True
+        if checks.is_traced(ours.times, theirs.times):
+            return False
+        if (self.axes, ours.period) != (other.axes, theirs.period):
+            return False
+        if not np.array_equal(ours.times, theirs.times):
+            return False
+        return all((a != b).nnz == 0 for a, b in zip(ours.values, theirs.values))
+
+    def reading(self, parameter: str) -> "Commuting":
+        """This laid rule, with its schedule under another parameter's name."""
+        (schedule,) = self.tables.values()
+        renamed = copy.copy(self)
+        renamed.tables = {parameter: schedule}
+        return renamed
+
     def __repr__(self) -> str:
         return "Commuting(<shares>)"
 
@@ -153,12 +190,77 @@ class Commuting(Contact):
         self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
     ) -> Array:
         assert self.weights is not None
-        coupling, shares = (
-            self.weights.coupling,
-            rates[SHARES] if self.tables else self.weights.values(rates),
+        coupling = self.weights.coupling
+        shares = rates[next(iter(self.tables))] if self.tables else self.weights.values(rates)
+        infectious_there = coupling.apply(shares, infectious, adjoint=True)
+        people_there = coupling.apply(shares, population, adjoint=True)
+        return coupling.apply(shares, ratio(infectious_there, people_there))
+
+
+class Commuters(Commuting):
+    """Commuting whose time away is a parameter, and so may differ by site and by group.
+
+    With F[i, j] the share of i's residents who work in j, and a the time away, the shares of time
+    are a F off the diagonal, and the rest on it. Each group travels by its own shares.
+    """
+
+    def __init__(self, fractions: object, away: str | Parameter) -> None:
+        self.kernel = scipy.sparse.csr_array(fractions)
+        self.away = away if isinstance(away, str) else AWAY
+        self.brings = USUAL_TIME_AWAY if isinstance(away, str) else away
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return {str(self.away): self.brings}
+
+    @property
+    def shares(self) -> scipy.sparse.csr_array:
+        raise ValueError(f"The shares depend on the model's parameter {self.away!r}.")
+
+    def __repr__(self) -> str:
+        return f"Commuting(<flows>, away={self.away!r})"
+
+    def _along_flows(self, values: Values, rates: Mapping[str, Values], adjoint: bool) -> Array:
+        """F or its transpose, times each group's values."""
+        assert self.weights is not None
+        coupling = self.weights.coupling
+        fractions = self.weights.values(rates)
+        if checks.namespace(values) not in (np, jnp):  # a kernel's products keep the groups apart
+            return coupling.apply(fractions, values, adjoint=adjoint)
+        by_group = jnp.reshape(values, (self.kernel.shape[0], -1))
+        product = jax.vmap(lambda group: coupling.apply(fractions, group, adjoint=adjoint), 1, 1)
+        return product(by_group).ravel()
+
+    def _time_at_home(self, like: Values, rates: Mapping[str, Values]) -> Array:
+        xp = checks.compiled_namespace(like)
+        commuters = self._along_flows(xp.full_like(like, 1.0), rates, adjoint=False)
+        return xp.maximum(1 - rates[str(self.away)] * commuters, 0)
+
+    def present(self, residents: Values, rates: Mapping[str, Values]) -> Array:
+        """How many are at each site and in each group, on average over a day."""
+        visitors = self._along_flows(rates[str(self.away)] * residents, rates, adjoint=True)
+        return residents * self._time_at_home(residents, rates) + visitors
+
+    def felt(self, force: Values, rates: Mapping[str, Values]) -> Array:
+        """The force on each site's residents, from the force on those who are present there."""
+        abroad = rates[str(self.away)] * self._along_flows(force, rates, adjoint=False)
+        return force * self._time_at_home(force, rates) + abroad
+
+    def force(
+        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+    ) -> Array:
+        prevalence = ratio(self.present(infectious, rates), self.present(population, rates))
+        return self.felt(prevalence, rates)
+
+
+def _time_away(away: object) -> float:
+    share = checks.non_negative("away", away)
+    if checks.is_traced(share) or share.shape != () or share > 1:
+        raise ValueError(
+            f"away must be one number from 0 to 1, a jg.By or a parameter's name, not "
+            f"{checks.brief(away)}."
         )
-        ill, present = (coupling.apply(shares, n, adjoint=True) for n in (infectious, population))
-        return coupling.apply(shares, ratio(ill, present))
+    return float(share)
 
 
 def _column(argument: str, given: str | None, likely: list[Any], table: Any) -> Any:
@@ -189,9 +291,7 @@ def _flows(
                 f"{np.shape(table)}. For a list of flows pass source= and target=."
             )
         return Network(table, names).rates
-    source, target = (
-        _column("source", source, homes, table),
-        _column("target", target, places, table),
-    )
+    source = _column("source", source, homes, table)
+    target = _column("target", target, places, table)
     count = _column("count", count, [c for c in columns if c not in (source, target)], table)
     return Network.from_edges(table, source, target, count, names=names or range(sites)).rates

@@ -16,10 +16,11 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio as ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint
-from jaxgrid.model.formula.plain import KernelFormula
+from jaxgrid.formula.plain import KernelFormula
 from jaxgrid.space import labels
-from jaxgrid.space.base import Space, Static
+from jaxgrid.space.base import Space
 from jaxgrid.space.network import as_matrix, pairs_of
+from jaxgrid.space.static import Static
 
 
 class Kernel:
@@ -33,6 +34,8 @@ class Kernel:
         `fn(distance, **params)`, written with `jax.numpy`; or a formula of the distance `r`.
     reach
         The distance beyond which the kernel is cut to zero. A short reach is faster.
+    **params
+        The keywords of `fn`, each with its first value, above zero.
 
     Examples
     --------
@@ -66,9 +69,12 @@ class Weights:
             by_source = kernel.T.tocsr().sorted_indices()
             self.coupling: Any = pairs_of(by_source)
             self.fixed = by_source.data
+            self.matrix = scipy.sparse.csr_array(kernel)
             self.rows = np.asarray(kernel.sum(axis=1)).ravel()
             return
-        self.function, self.reach, self.names = kernel.fn, kernel.reach, tuple(kernel.params)
+        self.function = kernel.fn
+        self.reach = kernel.reach
+        self.names = tuple(kernel.params)
         if self.names:
             self.coupling = space.coupling(lambda distance: distance <= self.reach)
             if not checks.is_traced(kernel.params):
@@ -143,6 +149,8 @@ class Contact(Static):
     live: Callable[..., Any] | None = None
     #: Parameters that it brings, with an entry for each of its weights.
     tables: Mapping[str, Any] = {}
+    #: The parameter that holds the commuters' time away, if one does.
+    away: str | None = None
 
     def laid_on(self, space: Space) -> "Contact":
         laid = copy.copy(self)
@@ -169,12 +177,17 @@ class Contact(Static):
     __hash__ = Static.__hash__
 
     @property
+    def links_sites(self) -> bool:
+        """Whether the force at one site may depend on another. A user's rule is taken to."""
+        return self.weights is not None or not self.is_built_in
+
+    @property
     def is_built_in(self) -> bool:
         return type(self).__module__.startswith("jaxgrid.")
 
     def _own_fields(self) -> list[Any]:
         """A subclass's fields: numbers and text by value, and anything else by identity."""
-        elsewhere = "digest", "weights", "kernel", "axes", "timetable", "tables", "live"
+        elsewhere = "digest", "weights", "kernel", "axes", "timetable", "tables", "live", "brings"
         own = {k: v for k, v in vars(self).items() if k not in elsewhere} | dict.fromkeys(
             self.tables
         )
@@ -218,8 +231,9 @@ class Contact(Static):
         if self.gamma == 1:
             return ratio(1.0, population)
         occupied = population > 1e-15
-        crowding = jnp.where(occupied, population, 1) / per_site
-        return jnp.where(occupied, crowding**-self.gamma / per_site, 0)
+        xp = checks.compiled_namespace(population)
+        crowding = xp.where(occupied, population, 1) / per_site
+        return xp.where(occupied, crowding**-self.gamma / per_site, 0)
 
     def intensity(self, population: Values, per_site: Values) -> Values:
         """New cases per infective and unit of β where everyone is susceptible: sets time steps."""
@@ -243,7 +257,7 @@ def _exponent(gamma: float) -> float:
     return float(value)
 
 
-def _as_kernel(kernel: Any) -> tuple[Any, tuple[Any, Any]]:
+def _as_kernel(kernel: object) -> tuple[Any, tuple[Any, Any]]:
     """A `Kernel` or a sparse matrix, and the labels of its axes if it had any."""
     if isinstance(kernel, Kernel | str) or callable(kernel):
         return kernel if isinstance(kernel, Kernel) else Kernel(kernel), (None, None)
@@ -254,8 +268,16 @@ def _as_kernel(kernel: Any) -> tuple[Any, tuple[Any, Any]]:
 class LocalContact(Contact):
     """Contact within a site: the force of infection is β I / (N^(1 - γ) B^γ).
 
-    B is the site's population and N the start's mean population of a site. `gamma=1` is
-    frequency-dependent transmission and `gamma=0` density-dependent.
+    B is the site's population and N the start's mean population of a site.
+
+    Parameters
+    ----------
+    gamma
+        From 1, frequency-dependent transmission, to 0, density-dependent.
+
+    Examples
+    --------
+    >>> mass_action = LocalContact(gamma=0.0)
     """
 
     def __init__(self, gamma: float = 1.0) -> None:
@@ -273,16 +295,22 @@ class LocalContact(Contact):
 class KernelContact(Contact):
     """Infection at a distance: the force at x is β Σ_y K(x, y) I(y) / (N^(1 - γ) B(x)^γ).
 
-    `kernel` is a function of distance or a `Kernel`, scaled so that each site's weights sum
-    to 1, or a site-by-site matrix (dense or sparse), used as given.
+    Parameters
+    ----------
+    kernel
+        A function of distance or a `Kernel`, scaled so that each site's weights sum to 1; or a
+        site-by-site matrix, dense or sparse, used as given.
+    gamma
+        From 1, frequency-dependent transmission, to 0, density-dependent.
 
     Examples
     --------
     >>> nearby = KernelContact(lambda r: r < 0.1, gamma=0.0)
     """
 
-    def __init__(self, kernel: Any, gamma: float = 1.0) -> None:
-        (self.kernel, self.axes), self.gamma = _as_kernel(kernel), _exponent(gamma)
+    def __init__(self, kernel: object, gamma: float = 1.0) -> None:
+        (self.kernel, self.axes) = _as_kernel(kernel)
+        self.gamma = _exponent(gamma)
 
     def __repr__(self) -> str:
         return f"KernelContact(<kernel>, gamma={self.gamma})"
@@ -303,13 +331,21 @@ class KernelContact(Contact):
 class SharedContact(Contact):
     """Each infective shares contacts at rate β among everyone, in proportion to the kernel.
 
-    The force at x is β Σ_y K(x, y) I(y) / Σ_z K(z, y) B(z). `kernel` is a function of distance,
-    a `Kernel` or a site-by-site matrix; its scale does not matter.
+    The force at x is β Σ_y K(x, y) I(y) / Σ_z K(z, y) B(z).
+
+    Parameters
+    ----------
+    kernel
+        A function of distance, a `Kernel` or a site-by-site matrix. Its scale does not matter.
+
+    Examples
+    --------
+    >>> within_reach = SharedContact(lambda r: r < 0.1)
     """
 
     shared = True
 
-    def __init__(self, kernel: Any) -> None:
+    def __init__(self, kernel: object) -> None:
         self.kernel, self.axes = _as_kernel(kernel)
 
     def __repr__(self) -> str:
@@ -319,6 +355,7 @@ class SharedContact(Contact):
         self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
     ) -> Array:
         assert self.weights is not None
-        coupling, values = self.weights.coupling, self.weights.values(rates)
+        coupling = self.weights.coupling
+        values = self.weights.values(rates)
         company = coupling.apply(values, population, adjoint=True)
         return coupling.apply(values, ratio(infectious, company))

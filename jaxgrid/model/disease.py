@@ -1,5 +1,6 @@
 """Which compartments are infected, and which events are new infections, read off the events."""
 
+import collections
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from jaxgrid.model.events import Event
@@ -15,9 +16,15 @@ UNTOLD = (
 
 def reachable(first: Iterable[str | None], links: Collection[Link]) -> set[str | None]:
     """Those given, and all to which a chain of links leads from them."""
+    onward = collections.defaultdict(list)
+    for begin, end in links:
+        onward[begin].append(end)
     reached = set(first)
-    while more := {end for begin, end in links if begin in reached} - reached:
-        reached |= more
+    waiting = list(reached)
+    while waiting:
+        new = set(onward[waiting.pop()]) - reached
+        reached |= new
+        waiting += new
     return reached
 
 
@@ -66,3 +73,30 @@ def new_infections(
         and event.target in infected
         and formulas.counts_in(event.rate) & set(infected)
     )
+
+
+def hosts_of(
+    events: Mapping[str, Event], infected: Sequence[str], infections: Sequence[str]
+) -> dict[str, list[str]]:
+    """For each infected compartment, those from which its members were infected.
+
+    A reservoir, such as bacteria in water, has none.
+    """
+    links = [link for link in progressions(events.values()) if set(link) <= set(infected)]
+    links += [(e.source, e.target) for e in events.values() if e.contact and e.source in infected]
+    hosts: dict[str, set[str]] = {name: set() for name in infected}
+    for entry in (events[name] for name in infections):
+        if entry.source not in infected:
+            for name in reachable([entry.target], links) & set(infected):
+                hosts[str(name)].add(str(entry.source))
+    return {name: sorted(sources) for name, sources in hosts.items()}
+
+
+def reinfections(flows: Mapping[str, Link], infections: Sequence[str]) -> tuple[str, ...]:
+    """The infections whose source can be reached by someone who has been infected.
+
+    `flows` gives the source and the target of every event and transfer, by name.
+    """
+    links = [link for link in flows.values() if None not in link]
+    after_infection = reachable((flows[name][1] for name in infections), links)
+    return tuple(name for name in infections if flows[name][0] in after_infection)

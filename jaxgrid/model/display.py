@@ -1,26 +1,28 @@
 """A model in words and as a diagram."""
 
 import html
-from typing import TYPE_CHECKING
 
+import numpy as np
+
+from jaxgrid.core.dates import dates_at
+from jaxgrid.formula.parse import parse
+from jaxgrid.formula.tree import BINDING, text
 from jaxgrid.model.events import Event
-from jaxgrid.model.formula.parse import parse
-from jaxgrid.model.formula.tree import BINDING, text
-
-if TYPE_CHECKING:
-    from jaxgrid.model.model import Model
+from jaxgrid.model.flows import Flows
+from jaxgrid.model.transfers import Transfer
 
 
 def _sum(names: tuple[str, ...]) -> str:
     return names[0] if len(names) == 1 else f"({' + '.join(names)})"
 
 
-def _propensity(model: "Model", event: Event) -> str:
+def _propensity(model: Flows, event: Event) -> str:
     is_name = event.rate in model.values
     factors = [event.rate if is_name else text(parse(event.rate), BINDING["*"])]
     factors += [event.source] if event.source else []
     if event.contact:
-        ill, among = _sum(event.causes), _sum(tuple(event.among or model.compartments))
+        ill = _sum(event.causes)
+        among = _sum(tuple(event.among or model.compartments))
         is_plain = (
             event.contact.gamma == 1 and not event.contact.weights and event.contact.is_built_in
         )
@@ -33,10 +35,28 @@ def _propensity(model: "Model", event: Event) -> str:
         )
     elif event.causes:
         factors.append(_sum(event.causes))
-    return " * ".join(factors) + (f", with noise {event.noise}" if event.noise else "")
+    noise = f", with noise {event.noise}" if event.noise else ""
+    stages = f", after a wait of {event.stages} stages" if event.stages else ""
+    return " * ".join(factors) + noise + stages
 
 
-def equations(model: "Model") -> str:
+def _when(transfer: Transfer) -> str:
+    if transfer.follows is not None:
+        return f"{transfer.after:g} after {transfer.follows}, as many as that moved"
+    dates = dates_at(0.0, np.array(transfer.dates))
+    assert dates is not None
+    times = [*(f"{time:g}" for time in transfer.at), *map(str, dates)]
+    return "at t = " + ", ".join(times if len(times) <= 4 else [*times[:4], f"... {times[-1]}"])
+
+
+def _transfer(name: str, transfer: Transfer) -> str:
+    ends = f"{transfer.source or 'outside'} to {transfer.target or 'outside'}"
+    details = [f"{role} {source}" for role, source in transfer.formulas.items()]
+    details += ["shared by all sites and groups"] * transfer.shared
+    return f"{name}: {ends} {_when(transfer)}; {', '.join(details)}".removesuffix("; ")
+
+
+def equations(model: Flows) -> str:
     lines = [f"{name} = {_propensity(model, event)}" for name, event in model.transitions.items()]
     lines += [f"{name} = {source}" for name, source in model.define.items()] + [""]
     for name, signs in zip(model.compartments, model.stoichiometry.T):
@@ -49,25 +69,18 @@ def equations(model: "Model") -> str:
         terms += (
             [f"+ {mu} * migration({name})"] if mu and model.parameters[mu].extent.high > 0 else []
         )
-        terms += [f"+ ageing({name})"] * bool(model.ageings)
+        terms += [f"+ ageing({name})"] if model.ageings else []
         lines.append(f"d{name}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
-    for name, move in model.transfers.items():
-        times = ", ".join(f"{t:g}" for t in move.at[:4]) + (
-            f", ... {move.at[-1]:g}" if len(move.at) > 4 else ""
-        )
-        amounts = ", ".join(f"{role} {source}" for role, source in move.amounts.items())
-        lines.append(
-            f"{name}: {move.source or 'outside'} to {move.target or 'outside'} at t = {times}; "
-            f"{amounts}"
-        )
+    lines += [_transfer(name, transfer) for name, transfer in model.transfers.items()]
     for name, switch in model.latents.items():
         lines += [
             f"{name} turns {role} where {source}" for role, source in switch.conditions.items()
         ]
+    lines += [f"output {name} = {source}" for name, source in model.outputs.items()]
     return "\n".join(lines)
 
 
-def diagram(model: "Model") -> str:
+def diagram(model: Flows) -> str:
     """As SVG: the compartments in a row, with an arrow for each flow. A transfer's is dashed."""
     flows = [(k, e.source, e.target, "0") for k, e in model.transitions.items()]
     flows += [
@@ -76,27 +89,33 @@ def diagram(model: "Model") -> str:
     half = 16 + 4 * max(map(len, model.compartments))
     pitch = 2 * half + 24 + 7 * max((len(name) for name, *_ in flows), default=4)
     x = {name: pitch * (k + 0.5) for k, name in enumerate(model.compartments)}
-    parts, used = [], dict[tuple[object, ...], int]()
-    top, bottom = -24.0, 24.0
+    parts = []
+    used = dict[tuple[object, ...], int]()
+    top = -24.0
+    bottom = 24.0
     for name, source, target, dashes in flows:
-        begin, end = x.get(source or "", 0), x.get(target or "", 0)
+        begin = x.get(source or "", 0)
+        end = x.get(target or "", 0)
         rank = used[source, target] = used.get((source, target), -1) + 1
         y: float
         label: tuple[float, float]
         if source is None or target is None:
-            at, side = (begin or end) + 10 * rank, 1 if source else -1
+            at = (begin or end) + 10 * rank
+            side = 1 if source else -1
             y = side * (44 + 14 * rank)
             path = f"M{at},{side * 16} V{y}" if source else f"M{at},{y} V{side * 16}"
             label = at, y + (14 if source else -5)
         elif 0 < end - begin < 1.5 * pitch and not rank:
-            path, label = f"M{begin + half},0 H{end - half}", ((begin + end) / 2, -6)
+            path = f"M{begin + half},0 H{end - half}"
+            label = ((begin + end) / 2, -6)
         else:
             side = -1 if end > begin else 1
             y = side * (44 + 22 * (abs(end - begin) / pitch + rank))
             path = f"M{begin - side * 8},{side * 16} "
             path += f"C{begin},{y * 1.3} {end},{y * 1.3} {end + side * 8},{side * 16}"
             label = (begin + end) / 2, y + side * 12 + 4
-        top, bottom = min(top, label[1] - 14), max(bottom, label[1] + 6)
+        top = min(top, label[1] - 14)
+        bottom = max(bottom, label[1] + 6)
         parts.append(
             f'<path d="{path}" fill="none" stroke="currentColor" stroke-dasharray="{dashes}" '
             'marker-end="url(#jaxgrid-tip)"/>'
@@ -113,7 +132,8 @@ def diagram(model: "Model") -> str:
         parts.append(
             f'<text x="{centre}" y="5" fill="white" font-size="14">{html.escape(name)}</text>'
         )
-    width, height = pitch * len(x), bottom - top
+    width = pitch * len(x)
+    height = bottom - top
     tip = '<marker id="jaxgrid-tip" viewBox="0 0 8 8" refX="8" refY="4" orient="auto" '
     tip += 'markerWidth="8" markerHeight="8">'
     return (

@@ -1,144 +1,27 @@
-"""The kinds of event, and the one place where each one's rate is written.
-
-An event happens at a site at the rate
-
-    propensity = rate × exposure × source,
-
-where `rate` is the user's formula, the exposure is the force of infection, the parents, or 1, and
-the source is the count that the event takes from, or 1 for a birth.
-"""
+"""The kinds of event that a user writes. Each is a channel, and says what its exposure is."""
 
 import dataclasses
-import math
 import numbers
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
-
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from collections.abc import Sequence
 
 from jaxgrid.core import checks
-from jaxgrid.core.arithmetic import ratio, total
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arithmetic import ratio
+from jaxgrid.formula.bound import upper
+from jaxgrid.model.channels import AtSites, Channel, Scene
 from jaxgrid.model.contact import Contact, LocalContact
-from jaxgrid.model.formula.bound import upper
-from jaxgrid.model.formula.evaluate import Scope, evaluate
-from jaxgrid.model.formula.tree import Kind, Name
-from jaxgrid.model.formulas import Formulas
-from jaxgrid.model.groups import Groups
-from jaxgrid.space.stratified import spread
 
-#: One value for each site, or one for a single site or for all alike.
-AtSites = Float[Values, "*sites"]
+#: Each stage of a wait is a compartment to the engines.
+MOST_STAGES = 100
 
 
-#: No rate is this large. An exact sampler puts it in place of an invalid one, and so notices that
-#: at no cost: the sum of its rates becomes absurd if the event has a source, and not otherwise.
-ABSURD = 1e30
-
-
-def _is_rate(value: AtSites) -> Bool[Array, "*sites"]:
-    return (value >= 0) & (value < ABSURD)
-
-
-class Scene(NamedTuple):
-    """What a rate may depend on, at one site or at all sites at once.
-
-    Where some of `rates` are intervals, every rate worked out from the scene is an upper bound.
-    """
-
-    counts: Mapping[str, AtSites]
-    #: The parameters and the drivers by name, and the time under `TIME`.
-    rates: Mapping[str, Values]
-    formulas: Formulas
-    #: N, the start's mean population of a site.
-    per_site: Values
-    #: 1 inside the domain and 0 outside.
-    inside: AtSites = 1.0
-    #: What `rate` gives in place of a value that is no rate.
-    invalid: float = 0.0
-    groups: Groups = Groups()
-
-    def sum_of(self, compartments: Sequence[str] | None) -> AtSites:
-        """Of those compartments, or for None of all. Sorted, so that it rounds one way."""
-        names = self.counts if compartments is None else compartments
-        return total(self.counts[name] for name in sorted(names))
-
-    def lookup(self, name: Name) -> Values:
-        if name.kind is Kind.COUNT:
-            return self.counts[name.name]
-        return self.rates[TIME if name.kind is Kind.TIME else name.name]
-
-    def value(self, source: str) -> AtSites:
-        """A formula's value, whatever that is."""
-        if source in self.rates:
-            return upper(self.rates[source])
-        return upper(evaluate(self.formulas.of_counts[source], Scope(self.lookup, self.inside)))
-
-    def rate(self, source: str) -> AtSites:
-        """The same, but never negative, infinite or NaN: at an empty site those are no fault."""
-        value = self.value(source)
-        if self.formulas.is_parameter(source):
-            return value
-        return jnp.where(_is_rate(value), value, self.invalid)
-
-
-#: The key of the time among a scene's rates. No parameter has an empty name.
-TIME = ""
-
-
-class Event:
-    """Takes one individual from `source` to `target`; None is outside the population."""
-
-    source: str | None
-    target: str | None
-    rate: str
-    noise: str | None
-    #: The compartments whose members cause the event in others.
-    causes: tuple[str, ...] = ()
-    contact: Contact | None = None
-    among: Sequence[str] | None = None
-    #: The axis along which it leads to the next group, if any.
-    along: str | None = None
+class Event(Channel):
+    """A channel that a user gives a model, and whose jumps are tallied under its name."""
 
     def __post_init__(self) -> None:
         for field in ("rate", "noise"):
             value = getattr(self, field)
             if isinstance(value, numbers.Real) and not isinstance(value, bool):
                 object.__setattr__(self, field, repr(float(checks.non_negative(field, value))))
-
-    def exposure(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
-        """What multiplies the rate. `causes` stands in for the count in those compartments."""
-        raise NotImplementedError
-
-    def hazard(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
-        """The rate for each individual in `source`, or for the site where there is no source."""
-        return scene.rate(self.rate) * self.exposure(scene, causes)
-
-    def at_risk(self, scene: Scene) -> AtSites:
-        return 1.0 if self.source is None else scene.counts[self.source]
-
-    def propensity(self, scene: Scene) -> AtSites:
-        """The rate of the event at a site."""
-        return self.hazard(scene) * self.at_risk(scene)
-
-    def intensity(self, scene: Scene) -> AtSites:
-        """The most events for each individual that causes or undergoes them, per unit of rate."""
-        return 1.0
-
-    def pace(self, scene: Scene) -> AtSites:
-        """The same in unit time."""
-        return scene.rate(self.rate) * self.intensity(scene)
-
-    def growth(self, scene: Scene) -> AtSites:
-        """The events in unit time that one member of `causes` causes now."""
-        return 0.0
-
-    def is_broken(self, scene: Scene) -> Bool[Array, "*sites"]:
-        """Where the rate is negative or no number, though the event has a source."""
-        value = scene.value(self.rate)
-        occupied = self.exposure(scene) if self.source is None else self.at_risk(scene)
-        return (occupied > 0) & checks.namespace(value).logical_not(_is_rate(value))
 
 
 def compartment_names(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:
@@ -151,20 +34,42 @@ def compartment_names(argument: str, names: str | Sequence[str]) -> tuple[str, .
 
 @dataclasses.dataclass(frozen=True)
 class Transition(Event):
-    """Each individual in `source` moves to `target` at the `rate`, a formula.
+    """Each individual in `source` moves to `target` at the `rate`.
 
-    A `target` of None is a death. `noise` is a formula for σ: over a step h the rate is multiplied
-    by G / h, where G is gamma of mean h and variance σ²h.
+    Parameters
+    ----------
+    source, target
+        Compartments. A `target` of None is a death.
+    rate
+        A number, a parameter's name or a formula.
+    noise
+        A formula for σ: over a step h the rate is multiplied by G / h, where G is gamma of mean h
+        and variance σ²h.
+    stages
+        Makes the wait Erlang, a gamma of this whole shape, with the same mean. The exits of one
+        source that have stages share one clock, and split in proportion to their rates. An exit
+        without stages acts in every stage. Arrivals and the start enter the first stage.
 
     Examples
     --------
     >>> death = Transition("I", None, rate="where(I > beds, 3, 1) * delta")
+    >>> recovery = Transition("I", "R", rate="1 / 6", stages=3)
     """
 
     source: str
     target: str | None
     rate: str
     noise: str | None = None
+    stages: int | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stages is None:
+            return
+        stages = checks.whole("stages", self.stages)
+        if stages > MOST_STAGES:
+            raise ValueError(f"stages must be at most {MOST_STAGES}, not {stages:,}.")
+        object.__setattr__(self, "stages", stages)
 
     def exposure(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
         return 1.0
@@ -176,6 +81,8 @@ class Infection(Event):
 
     Parameters
     ----------
+    source, target
+        The compartment of the susceptible, and the one that they join.
     by
         The infectious compartment, or several.
     rate
@@ -221,11 +128,9 @@ class Infection(Event):
         population = scene.sum_of(self.among)
         if not scene.groups:
             return self.contact.intensity(population, scene.per_site)
-        size = math.prod(scene.groups.shape)
-        of_site = self.contact.intensity(population.reshape(-1, size).sum(axis=1), scene.per_site)
-        return spread(of_site, population.size) * scene.groups.contacts_made(
-            scene.rates, population
-        )
+        of_site = self.contact.intensity(scene.groups.by_site(population), scene.per_site)
+        contacts_made = scene.groups.contacts_made(scene.rates, population)
+        return scene.groups.in_each_group(of_site, population) * contacts_made
 
     def _susceptible_share(self, scene: Scene) -> AtSites:
         return ratio(scene.counts[self.source], scene.sum_of(self.among))
@@ -236,8 +141,9 @@ class Infection(Event):
         if self.among is None or {self.source, *self.causes} <= set(self.among):
             return intensity
         # Mosquitoes, say, can outnumber the people among whom their bites are shared.
-        most = jnp.maximum(scene.counts[self.source], scene.sum_of(self.causes))
-        return intensity * jnp.maximum(ratio(most, population), 1)
+        xp = checks.compiled_namespace(population)
+        most = xp.maximum(scene.counts[self.source], scene.sum_of(self.causes))
+        return intensity * xp.maximum(ratio(most, population), 1)
 
     def growth(self, scene: Scene) -> AtSites:
         return scene.rate(self.rate) * self.contacts(scene) * self._susceptible_share(scene)
@@ -247,8 +153,27 @@ class Infection(Event):
 class Birth(Event):
     """New individuals join `target`, at the `rate`, a formula, for each individual in `per`.
 
-    With `per=()` they arrive at each site at that rate, whoever lives there. `noise` is as in
-    `Transition`. Along an axis that ages, the newborn join the first group.
+    With `per=()` they arrive at that rate at each site and in each group, whoever lives there, just
+    as a start's one number holds in each group. Along an axis that ages, the newborn join the first
+    group alone.
+
+    Parameters
+    ----------
+    target
+        The compartment that they join.
+    rate
+        A number, a parameter's name or a formula.
+    per
+        The parents' compartment, or several.
+    noise
+        A formula for σ, as in `Transition`.
+    by_group
+        The model sets this: the axes along which each group has births of its own.
+
+    Examples
+    --------
+    >>> births = Birth("S", rate="0.02 / 365", per=["S", "I", "R"])
+    >>> imports = Birth("I", rate="iota")
     """
 
     target: str
@@ -274,27 +199,10 @@ class Birth(Event):
         if not scene.groups:
             return rates
         like = next(iter(scene.counts.values()))
-        return scene.groups.newborn(rates * checks.namespace(rates).ones(like.shape), self.by_group)
+        return scene.groups.newborn(scene.groups.in_each_group(rates, like), self.by_group)
 
     def intensity(self, scene: Scene) -> AtSites:
         return 1.0 if self.causes else 0.0
 
     def growth(self, scene: Scene) -> AtSites:
         return self.pace(scene)
-
-
-@dataclasses.dataclass(frozen=True)
-class Ageing(Event):
-    """Those in one compartment move on to the next group. Like a hop, it has no tally."""
-
-    source: str
-    rate: str
-    along: str = dataclasses.field()
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "target", self.source)
-        object.__setattr__(self, "noise", None)
-
-    def hazard(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
-        rates = upper(scene.rates[self.rate])
-        return scene.groups.ageing_rate(self.along, rates, scene.counts[self.source])

@@ -9,9 +9,10 @@ import dataclasses
 import functools
 from collections.abc import Collection, Mapping
 
-from jaxgrid.model.formula.features import JUMPS
-from jaxgrid.model.formula.resolve import Resolver
-from jaxgrid.model.formula.tree import Call, Formula, Kind, Name, names, nodes, text, uses
+from jaxgrid.core.names import internal
+from jaxgrid.formula.features import JUMPS
+from jaxgrid.formula.resolve import Resolver
+from jaxgrid.formula.tree import Call, Formula, Kind, Name, names, nodes, text, uses
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,18 +24,12 @@ class Formulas:
 
     @classmethod
     def of(
-        cls,
-        sources: Mapping[str, str],
-        parameters: Collection[str],
-        compartments: Collection[str],
-        define: Mapping[str, str],
+        cls, sources: Mapping[str, str], resolver: Resolver, define: Mapping[str, str]
     ) -> "Formulas":
         """`sources` maps each text to the words that name it in a message."""
-        resolver = Resolver(parameters, compartments, define)
         definitions = tuple((name, define[name], resolver.definition(name)) for name in define)
-        return cls(
-            tuple((s, resolver.formula(s, what)) for s, what in sources.items()), definitions
-        )
+        trees = tuple((text, resolver.formula(text, what)) for text, what in sources.items())
+        return cls(trees, definitions)
 
     @functools.cached_property
     def trees(self) -> dict[str, Formula]:
@@ -49,7 +44,8 @@ class Formulas:
                 return formula
             if names(formula, Kind.COUNT):
                 return Call(formula.operation, tuple(map(with_drivers_named, formula.operands)))
-            drivers[name := f"={text(formula)}"] = formula
+            name = internal(text(formula))
+            drivers[name] = formula
             return Name(name, Kind.PARAMETER)
 
         of_counts = {}
@@ -78,12 +74,25 @@ class Formulas:
         """The compartments that a formula reads."""
         return names(self.trees[source], Kind.COUNT)
 
+    @functools.cached_property
+    def tallies(self) -> set[str]:
+        """The tallies that any of the sources reads."""
+        return {name for tree in self.trees.values() for name in names(tree, Kind.TALLY)}
+
     def jumps_in(self, source: str) -> bool:
         return uses(self.trees[source], *JUMPS)
 
     def jumps_with_counts(self, source: str) -> bool:
         """Whether a formula has a threshold in the counts."""
         return source in self.of_counts and uses(self.of_counts[source], *JUMPS)
+
+    def feeding_jumps(self, source: str) -> set[str]:
+        """The parameters that decide where a formula jumps."""
+        found: set[str] = set()
+        for node in nodes(self.trees[source]):
+            if isinstance(node, Call) and node.operation in JUMPS:
+                found |= names(node, Kind.PARAMETER)
+        return found
 
     @property
     def _every_tree(self) -> list[Formula]:
@@ -112,6 +121,8 @@ class Formulas:
                         f"In {text(call)!r}, the left of @ must be a parameter that is a "
                         "jg.Matrix(...). In a product, bracket it: g * (M @ x)."
                     )
-                numbers += call.operands[call.operation == "@" :]
-            for name in map(text, filter(is_matrix, numbers)):
+                numbers += call.operands[1:] if call.operation == "@" else call.operands
+            misplaced = [operand for operand in numbers if is_matrix(operand)]
+            if misplaced:
+                name = text(misplaced[0])
                 raise ValueError(f"{name} is a Matrix, so a formula can use it only as {name} @ x.")

@@ -4,8 +4,10 @@ Values are flat, with the groups of a site side by side, for any number of sites
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,12 +18,14 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence, undifferentiated
-from jaxgrid.model.contact import Contact
-from jaxgrid.model.formula.bound import upper
+from jaxgrid.formula.bound import upper
+from jaxgrid.model.commuting import Commuters
+from jaxgrid.model.contact import Contact, LocalContact
 from jaxgrid.model.parameters.matrix import Matrix
-from jaxgrid.model.parameters.table import Table
+from jaxgrid.model.parameters.table import Timetable
 from jaxgrid.space import labels
 from jaxgrid.space.semigroup import matmul
+from jaxgrid.space.stratified import spread
 from jaxgrid.space.well_mixed import Entries
 
 #: The most groups at a site, over all axes.
@@ -50,7 +54,8 @@ class Axis:
             raise ValueError(f"axis: {name!r} cannot name an axis of groups; use another word.")
         if isinstance(groups, str) or not hasattr(groups, "__iter__"):
             raise TypeError(f"groups must be a list of names, not {checks.brief(groups)}.")
-        groups, params = tuple(map(str, groups)), dict(params)
+        groups = tuple(map(str, groups))
+        params = dict(params)
         if not groups or len(set(groups)) < len(groups):
             raise ValueError(f"groups must hold distinct names, not {checks.brief(groups)}.")
         matrices = tuple(key for key, value in params.items() if _is_matrix(value))
@@ -72,12 +77,12 @@ class Axis:
         )
 
 
-def _as_table(value: Any) -> Any:
+def _as_table(value: object) -> Any:
     return value.sparse().toarray() if isinstance(value, Matrix) else labels.as_frame(value)
 
 
 def _is_matrix(value: Any) -> bool:
-    first = value.values[0] if isinstance(value, Table) else value
+    first = value.values[0] if isinstance(value, Timetable) else value
     return isinstance(first, Matrix | Mapping) or not callable(first) and np.ndim(first) == 2
 
 
@@ -114,15 +119,35 @@ class Groups:
         """In each cell, the sum over its site."""
         if not self:
             return x
-        size = math.prod(self.shape)
-        return x.reshape(-1, size).sum(axis=1).repeat(size)
+        return self.by_site(x).repeat(math.prod(self.shape))
+
+    def by_site(self, x: Values) -> Values:
+        """Each site's sum."""
+        return x.reshape(-1, math.prod(self.shape)).sum(axis=1)
+
+    def in_each_group(self, x: Values, like: Values) -> Values:
+        """One number, or one for each site, in every cell."""
+        return checks.namespace(x).broadcast_to(spread(x, like.size), like.shape)
+
+    def all_contacts_are(
+        self, test: Callable[[Values], Values], rates: Mapping[str, Values]
+    ) -> Values:
+        """Whether every entry of every contact matrix passes a test."""
+        passes = [test(matrix).all() for matrix in self.matrices(rates).values()]
+        return functools.reduce(operator.and_, passes, True)
+
+    def fastest_ageing(self, rates: Mapping[str, Values]) -> Values:
+        """The sum over the axes of the largest rate of each."""
+        own = [upper(rates[axis.ageing]) for axis in self.axes if axis.ageing]
+        return sum(checks.namespace(rate).max(rate, initial=0) for rate in own)
 
     def matrices(self, rates: Mapping[str, Values]) -> dict[int, Values]:
         """The contact matrices, by their axis in `_split`."""
         matrices = {}
         for k, axis in enumerate(self.axes, start=1):
             if axis.contacts:
-                entries, size = upper(rates[axis.contacts]), len(axis.groups)
+                entries = upper(rates[axis.contacts])
+                size = len(axis.groups)
                 xp = checks.namespace(entries)
                 matrices[k] = xp.broadcast_to(entries, size * size).reshape(size, size)
         return matrices
@@ -141,7 +166,22 @@ class Groups:
         """
         if not self:
             return contact.force(infectious, population, per_site, rates)
-        matrices, shape = self.matrices(rates), self._split(population).shape
+        if isinstance(contact, Commuters):  # each group travels in its own way, and then they meet
+            ill, among = (contact.present(people, rates) for people in (infectious, population))
+            return contact.felt(self.force(LocalContact(), ill, among, per_site, rates), rates)
+        return self.force_among_groups(contact, infectious, population, per_site, rates)
+
+    def force_among_groups(
+        self,
+        contact: Contact,
+        infectious: Values,
+        population: Values,
+        per_site: Values,
+        rates: Mapping[str, Values],
+    ) -> Values:
+        """The same, where there are groups and all of them meet by one rule."""
+        matrices = self.matrices(rates)
+        shape = self._split(population).shape
         mixed = tuple(k for k in range(1, len(shape)) if k not in matrices)
         ill, among = (
             self._split(jnp.asarray(x)).sum(mixed, keepdims=True) for x in (infectious, population)
@@ -150,11 +190,24 @@ class Groups:
         # N is shared out as the people are, so that the groups do not change what γ means.
         share = ratio(columns[1], columns[1].sum(axis=1, keepdims=True))
         own = per_site if contact.gamma == 1 else per_site * jnp.where(share > 0, share, 1)
-        rule: Any = jax.vmap(contact.force, (1, 1, None if contact.gamma == 1 else 1, None), 1)
+
+        def at_every_site(infectious: Values, *others: Values) -> Values:
+            return jnp.broadcast_to(contact.force(infectious, *others), infectious.shape)
+
+        rule: Any = jax.vmap(at_every_site, (1, 1, None if contact.gamma == 1 else 1, None), 1)
         force = rule(*columns, own, dict(rates)).reshape(ill.shape)
         for k, matrix in matrices.items():
             force = jnp.moveaxis(_times(matrix, jnp.moveaxis(force, k, -1)), -1, k)
         return jnp.broadcast_to(force, shape).ravel()
+
+    def by_row(self, axis: str, values: Values) -> Values:
+        """For each entry of an axis's contact matrix, the value that its row's group has."""
+        if np.size(values) == 1:
+            return values
+        first_site = self._split(values)[0]
+        size = self.shape[self.index(axis)]
+        xp = checks.namespace(values)
+        return xp.moveaxis(first_site, self.index(axis), 0).reshape(size, -1)[:, 0].repeat(size)
 
     def contacts_made(self, rates: Mapping[str, Values], like: Values) -> Values:
         """How many each individual meets in unit time: the sums of the matrices' rows."""
@@ -165,7 +218,8 @@ class Groups:
 
     def ageing_rate(self, axis: str, rates: Values, like: Values) -> Values:
         """From the rates between neighbouring groups. Nobody leaves the last."""
-        xp, size = checks.namespace(rates), self.shape[self.index(axis)]
+        xp = checks.namespace(rates)
+        size = self.shape[self.index(axis)]
         return self._along(axis, xp.append(xp.broadcast_to(rates, size - 1), 0), like)
 
     def has_next(self, axis: str, like: Values) -> Values:
@@ -181,7 +235,8 @@ class Groups:
         Along the axes in `adds_up` each group has births of its own, and along others the site has.
         """
         for axis in (axis.name for axis in self.axes if axis.ageing):
-            k, split = self.index(axis) + 1, self._split(rates)
+            k = self.index(axis) + 1
+            split = self._split(rates)
             whole = (split.sum if axis in adds_up else split.mean)(axis=k, keepdims=True)
             first = self._along(axis, np.arange(split.shape[k]) == 0, rates)
             xp = checks.namespace(rates)

@@ -2,28 +2,39 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaincc
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint, traced_shape
+from jaxgrid.model import curves
+from jaxgrid.model.curves import MEAN_DRAWS, CurveForm, keywords_of
 
-# The mean of a curve without a closed form is taken over this many individuals.
-MEAN_DRAWS = 2**16
+#: What the constants of the two laws of a model are named after: that of later cases, and that of
+#: those who are infected at the start, where it is another.
+ROLES = ("infectivity", "initial_infectivity")
+#: So many individuals are looked at for a broken bound, where the mean has a closed form.
+LOOKS = 128
+ANY_KEY = np.zeros(2, np.uint32)
 
 
-@functools.cache
-def _stratified_keys() -> np.ndarray:
+def stratified_keys() -> np.ndarray:
     """Keys whose `jax.random.uniform` values fall one in each of `MEAN_DRAWS` equal bins.
 
     They are a fair sample for any `draw`, and a nearly exact one where it inverts one uniform.
     """
+    return _stratified_keys(checks.real_type())
+
+
+@functools.cache
+def _stratified_keys(precision: type) -> np.ndarray:
+    """A key gives another uniform number at each precision."""
     with jax.ensure_compile_time_eval():
         keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), 20 * MEAN_DRAWS)
         bins = np.asarray(jax.vmap(jax.random.uniform)(keys) * MEAN_DRAWS).astype(int)
@@ -32,20 +43,14 @@ def _stratified_keys() -> np.ndarray:
         return np.asarray(jax.random.key_data(keys))[chosen]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _mean_and_range(
-    law: "Infectivity", computes: str, ages: Array, keys: Array
-) -> tuple[Array, Array, Array]:
-    traits = jax.vmap(law.traits)(keys)
-
-    def at(age: Array) -> tuple[Array, Array, Array]:
-        values = jax.vmap(law.at, (None, 0), axis_size=len(keys))(age, traits)
-        return values.mean(), values.min(), values.max()
-
-    return jax.lax.map(at, ages)
+def _one_number(name: str, value: Values) -> Values:
+    number = checks.finite(name, value)
+    if np.ndim(number):
+        raise ValueError(f"{name} must be one number, not an array of shape {np.shape(number)}.")
+    return number
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, init=False, eq=False)
 class Infectivity:
     """The law of an individual's infectivity λ as a function of the time since infection.
 
@@ -60,48 +65,129 @@ class Infectivity:
     mean
         `mean(age)`, the mean of λ, where it has a closed form. Otherwise it is estimated from
         65,536 individuals.
+    **params
+        Constants, for whichever of the three functions take them as keywords. Each becomes a
+        parameter of the model, such as `"infectivity.period"`, which can be changed, varied,
+        differentiated and fitted.
 
     Examples
     --------
     >>> until_recovery = Infectivity(
-    ...     lambda age, period: age < period, draw=lambda key: 4 * jax.random.exponential(key)
+    ...     lambda age, length: age < length,
+    ...     draw=lambda key, period: period * jax.random.exponential(key),
+    ...     period=4.0,
     ... )
     >>> until_recovery.mean_at(np.array([4.0])).round(3).tolist() == [round(np.exp(-1), 3)]
     True
     """
 
-    curve: Callable[[Any, Any], Any]
-    draw: Callable[[Any], Any] | None = None
+    #: These three have the constants' values in place.
+    curve: Callable[..., Any]
+    draw: Callable[..., Any] | None = None
     bound: float = 1.0
-    mean: Callable[[Any], Any] | None = None
+    mean: Callable[..., Any] | None = None
+    form: CurveForm = dataclasses.field(init=False, repr=False)
+    params: Mapping[str, Values] = dataclasses.field(init=False)
 
-    def __post_init__(self) -> None:
-        checks.instance("curve", self.curve, Callable, "a function curve(age, traits)")
-        checks.instance("draw", self.draw, Callable | None, "a function draw(key) or None")
-        object.__setattr__(self, "bound", float(checks.positive("bound", self.bound)))
-        key = np.zeros(2, np.uint32)
-        shape = traced_shape("curve and draw", lambda k: self.at(0.0 * k[0], self.traits(k)), key)
-        if shape.shape != ():
-            raise ValueError(f"curve must give one number for one age, not shape {shape.shape}.")
+    def __init__(
+        self,
+        curve: Callable[..., Any],
+        draw: Callable[..., Any] | None = None,
+        bound: float = 1.0,
+        mean: Callable[..., Any] | None = None,
+        **params: Values,
+    ) -> None:
+        checks.instance("curve", curve, Callable, "a function curve(age, traits)")
+        checks.instance("draw", draw, Callable | None, "a function draw(key) or None")
+        checks.instance("mean", mean, Callable | None, "a function mean(age) or None")
+        functions = [function for function in (curve, draw, mean) if function is not None]
+        for name in params:
+            if not any(name in keywords_of(function, params) for function in functions):
+                raise TypeError(f"None of Infectivity's curve, draw and mean takes {name!r}.")
+        form = CurveForm(curve, draw, float(checks.positive("bound", bound)), mean, tuple(params))
+        self._take(form, {name: _one_number(name, value) for name, value in params.items()})
+        result = traced_shape("curve and draw", self._of_anyone(), self.params, 0.0, ANY_KEY)
+        if result.shape != ():
+            raise ValueError(f"curve must give one number for one age, not shape {result.shape}.")
+        if params and mean is not None:
+            traced_shape("mean", lambda p: self.of(form, p).means(jnp.ones(2)), self.params)
+
+    def _take(self, form: CurveForm, params: Mapping[str, Values]) -> None:
+        known = {name: x if checks.is_traced(x) else float(x) for name, x in params.items()}
+
+        def with_constants(function: Callable[..., Any] | None) -> Callable[..., Any] | None:
+            if function is None or not known:
+                return function
+            own = {name: known[name] for name in keywords_of(function, known)}
+            return functools.partial(function, **own)
+
+        vars(self).update(
+            curve=with_constants(form.curve),
+            draw=with_constants(form.draw),
+            bound=form.bound,
+            mean=with_constants(form.mean),
+            form=form,
+            params=known,
+        )
+
+    @classmethod
+    def of(cls, form: CurveForm, params: Mapping[str, Values]) -> "Infectivity":
+        """A form with these values of its constants, which are not checked."""
+        law = object.__new__(cls)
+        law._take(form, params)
+        return law
+
+    @classmethod
+    def _ready_made(cls, form: CurveForm, **given: Values) -> "Infectivity":
+        params = {name: _one_number(name, given[name]) for name in form.names}
+        form.require(params)
+        return cls.of(form, params)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Infectivity) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[object, ...]:
+        values = [self.params[name] for name in self.form.names]
+        return self.form, *(id(x) if checks.is_traced(x) else x for x in values)
 
     @property
     def sampled(self) -> bool:
         """Whether the mean curve has to be estimated."""
         return self.draw is not None and self.mean is None
 
-    def traits(self, key: Array) -> Any:
+    def traits(self, key: Array) -> PyTree:
         """One individual's traits, from two random words."""
         if self.draw is None:
             return None
         return self.draw(jax.random.wrap_key_data(key, impl="threefry2x32"))
 
-    def at(self, age: Any, traits: Any) -> Float[Array, ""]:
+    def at(self, age: Values, traits: PyTree) -> Float[Array, ""]:
         """One individual's λ."""
         return jnp.asarray(self.curve(age, traits), float)
 
-    def allows(self, value: Any) -> Any:
+    def _of_anyone(self) -> Callable[[Mapping[str, Values], Values, Array], Array]:
+        """λ as a function of the constants, the age and an individual's two random words."""
+
+        def infectivity(params: Mapping[str, Values], age: Values, key: Array) -> Array:
+            law = self.of(self.form, params)
+            return law.at(age, law.traits(key))
+
+        return infectivity
+
+    def allows(self, value: Values) -> Values:
         """Whether `value` lies between zero and the bound, give or take float32 rounding."""
         return (value >= 0) & (value <= (1 + 1e-5) * self.bound)
+
+    def means(self, ages: Float[Array, " ages"]) -> Float[Array, " ages"]:
+        """The mean of λ at each age, in compiled code. It is NaN where a curve passes its bound."""
+        if self.mean is not None:
+            mean = low = high = jnp.asarray(self.mean(ages), float) + jnp.zeros_like(ages)
+        else:
+            mean, low, high = _mean_and_range(self.form, self.computes(), self.params, ages)
+        return jnp.where(self.allows(low) & self.allows(high), mean, jnp.nan)
 
     def mean_at(self, ages: np.ndarray) -> np.ndarray:
         """The mean of λ at each age. A curve that passes its bound is refused."""
@@ -111,80 +197,102 @@ class Infectivity:
             with jax.core.eval_context():
                 mean = np.asarray(self.mean(np.frombuffer(packed))) + np.zeros(len(mean))
         for values in (low, high, mean):
-            for k in np.flatnonzero(~self.allows(values))[:1]:
+            outside = np.flatnonzero(~self.allows(values))
+            if len(outside):
                 raise ValueError(
-                    f"The infectivity is {values[k]:g} at age {np.ravel(ages)[k]:g}, outside 0 to "
-                    f"its bound {self.bound:g}. Raise Infectivity's bound, or mend the curve."
+                    f"The infectivity is {values[outside[0]]:g} at age "
+                    f"{np.ravel(ages)[outside[0]]:g}, outside 0 to its bound {self.bound:g}. Raise "
+                    "Infectivity's bound, or mend the curve."
                 )
         return mean.astype(np.float64)
 
     def computes(self) -> str:
-        """A hash of what `curve` and `draw` compute now."""
-        key = np.zeros(2, np.uint32)
-        return fingerprint("curve and draw", lambda a, k: self.at(a, self.traits(k)), 0.0, key)
+        """A hash of what `curve` and `draw` compute now, whatever the values of the keywords."""
+        if self.form.kind is not None:
+            return self.form.kind
+        arguments = dict.fromkeys(self.params, 1.0), 0.0, ANY_KEY
+        if checks.is_traced(jax.make_jaxpr(self._of_anyone())(*arguments).consts):
+            raise TypeError(
+                "A constant of the infectivity curve is traced, and is no keyword of it. Pass it "
+                "as one, as in Infectivity(lambda age, _, period: age < period, period=period)."
+            )
+        return fingerprint("curve and draw", self._of_anyone(), *arguments)
 
     def check(self, span: float) -> None:
         """Look at a few individuals up to the age `span`, and refuse a broken bound at once."""
-        dataclasses.replace(self, mean=np.zeros_like).mean_at(span * np.linspace(0, 1, 257) ** 2)
+        if not checks.is_traced(self.params) and self.form.kind is None:
+            without_a_mean = dataclasses.replace(self.form, mean=np.zeros_like)
+            self.of(without_a_mean, self.params).mean_at(span * np.linspace(0, 1, 257) ** 2)
 
     @classmethod
     def constant(cls, period: float, shape: float = 1.0) -> "Infectivity":
-        """λ = 1 for a gamma-distributed time of mean `period`.
-
-        `shape=1` is the exponential period of `sir`, and `shape=inf` a fixed one.
-        """
+        """λ = 1 for a gamma-distributed time: `latent` with no delay."""
         return cls.latent(0.0, period, shape)
 
-    @staticmethod
-    @functools.cache
-    def latent(delay: float, period: float, shape: float = 1.0) -> "Infectivity":
-        """λ = 0 for the fixed time `delay`, then 1 for a period as in `constant`."""
-        checks.non_negative("delay", delay)
-        checks.positive("period", period)
+    @classmethod
+    def latent(cls, delay: float, period: float, shape: float = 1.0) -> "Infectivity":
+        """λ = 0 for a fixed time, and then 1 for a gamma-distributed one.
 
-        def curve(age: Any, length: Any) -> Any:
-            return (age >= delay) & (age < delay + (period if length is None else length))
-
-        if shape == np.inf:
-            return Infectivity(curve)
-        checks.positive("shape", shape)
-
-        def draw(key: Array) -> Array:
-            if shape == int(shape) and shape <= 16:  # a sum of stages needs no rejection loop
-                return period * jax.random.exponential(key, (int(shape),)).mean()
-            return period * jax.random.gamma(key, shape) / shape
-
-        def mean(age: Any) -> Any:
-            return (age >= delay) * gammaincc(shape, jnp.maximum(age - delay, 0) * shape / period)
-
-        return Infectivity(curve, draw, mean=mean)
-
-    @staticmethod
-    @functools.cache
-    def hump(peak: float, end: float, spread: float = 0.0) -> "Infectivity":
-        """λ rises linearly from 0 to 1 at age `peak`, and falls to 0 at `end`: an area of end / 2.
-
-        Each individual's time runs slower by a factor uniform on 1 ± `spread`.
+        Parameters
+        ----------
+        delay
+            The latent period.
+        period
+            The mean of the infectious period.
+        shape
+            Its gamma law's shape. 1 is the exponential period of `sir`, and `inf` a fixed one.
         """
-        if not 0 < peak < end < np.inf or not 0 <= spread < 1:
-            raise ValueError(
-                f"hump needs 0 < peak < end and 0 <= spread < 1, not {peak}, {end} and {spread}."
-            )
+        is_fixed = not checks.is_traced(shape) and np.all(shape == np.inf)
+        form = curves.FIXED_PERIOD if is_fixed else curves.GAMMA_PERIOD
+        return cls._ready_made(form, delay=delay, period=period, shape=shape)
 
-        def curve(age: Any, stretch: Any) -> Any:
-            age = age if stretch is None else age / stretch
-            return jnp.maximum(jnp.minimum(age / peak, (end - age) / (end - peak)), 0)
+    @classmethod
+    def hump(cls, peak: float, end: float, spread: float = 0.0) -> "Infectivity":
+        """λ rises linearly from 0 to 1, and falls back to 0: an area of end / 2.
 
-        def draw(key: Array) -> Array:
-            return jax.random.uniform(key, minval=1 - spread, maxval=1 + spread)
+        Parameters
+        ----------
+        peak, end
+            The ages at which it is 1, and 0 again.
+        spread
+            Each individual's time runs slower by a factor uniform on 1 ± `spread`.
+        """
+        is_fixed = not checks.is_traced(spread) and np.all(spread == 0)
+        form = curves.FIXED_HUMP if is_fixed else curves.STRETCHED_HUMP
+        return cls._ready_made(form, peak=peak, end=end, spread=spread)
 
-        return Infectivity(curve, draw if spread else None)
+
+def _sample_of(form: CurveForm) -> np.ndarray:
+    """The random words of the individuals whose curves are looked at."""
+    if form.draw is None:
+        return ANY_KEY[None]
+    if form.mean is not None:
+        return np.arange(2 * LOOKS, dtype=np.uint32).reshape(-1, 2)
+    every = MEAN_DRAWS // form.individuals
+    return stratified_keys()[every // 2 :: every]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _mean_and_range(
+    form: CurveForm, computes: str, params: Mapping[str, Values], ages: Array
+) -> tuple[Array, Array, Array]:
+    """The mean, least and greatest λ at each age, over a sample of individuals."""
+    law = Infectivity.of(form, params)
+    keys = _sample_of(form)
+    traits = jax.vmap(law.traits)(jnp.asarray(keys))
+
+    def at(age: Array) -> tuple[Array, Array, Array]:
+        values = jax.vmap(law.at, (None, 0), axis_size=len(keys))(age, traits)
+        return values.mean(), values.min(), values.max()
+
+    return jax.vmap(at)(ages) if len(keys) == 1 else jax.lax.map(at, ages)
 
 
 @functools.lru_cache(maxsize=32)
 def _looked_at(law: Infectivity, computes: str, packed_ages: bytes) -> tuple[np.ndarray, ...]:
-    """The mean, least and greatest λ at each age, over a sample of individuals."""
+    """The same on the host, remembered."""
     ages = np.frombuffer(packed_ages).astype(checks.real_type())
-    keys = _stratified_keys() if law.sampled else np.arange(256, dtype=np.uint32).reshape(-1, 2)
+    if law.form.kind is not None and law.mean is not None:  # which is known to keep its bound
+        return (np.zeros(len(ages)),) * 3
     with jax.core.eval_context():
-        return tuple(map(np.asarray, _mean_and_range(law, computes, ages, keys)))
+        return tuple(map(np.asarray, _mean_and_range(law.form, computes, law.params, ages)))

@@ -1,80 +1,98 @@
 """What follows from the kinds of a model's parameters: which values differ from cell to cell."""
 
 import dataclasses
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.formula.tree import Kind, Name, names, reads_own_cell
 from jaxgrid.model.events import Birth, Event
-from jaxgrid.model.formula.tree import Call, Formula, Kind, Name, names
+from jaxgrid.model.flows import Flows
+from jaxgrid.model.groups import Axis
 from jaxgrid.model.parameters.latent import Latent
 
-if TYPE_CHECKING:
-    from jaxgrid.model.model import Model
 
-
-def is_uniform(
-    model: "Model", formula: Formula, by_site: bool = False, seen: tuple[str, ...] = ()
-) -> bool:
-    """Whether a formula has one value in all cells, or `by_site` the same at all sites."""
-    if isinstance(formula, Call):
-        parts = (is_uniform(model, x, by_site, seen) for x in formula.operands)
-        return formula.operation == "total" or all(parts)
-    if not isinstance(formula, Name) or formula.kind is Kind.TIME or model.cells.shape == ():
-        return True
-    if formula.kind is Kind.COUNT or formula.name in (*seen, *model.tables):
-        return formula.kind is not Kind.COUNT
-    parameter = model.parameters[formula.name]
-    grouped = any(parameter.differs_along(axis, model.cells) for axis in model.cells.strata)
-    conditions = [
-        tree
-        for part in parameter.parts(formula.name).values()
-        if isinstance(part, Latent)
-        for tree in _conditions(model, part)
-    ]
-    steady = all(is_uniform(model, x, by_site, (*seen, formula.name)) for x in conditions)
-    return steady and not (parameter.is_field or grouped and not by_site)
-
-
-def _conditions(model: "Model", part: Latent) -> list[Formula]:
-    return [model.instant_formulas.trees[source] for source in part.conditions.values()]
-
-
-def latent_shape(model: "Model", part: Latent) -> tuple[int, ...]:
-    """Its own shape, or one value a cell where its conditions differ between cells."""
-    is_one = all(is_uniform(model, tree) for tree in _conditions(model, part))
-    return np.shape(part.first) if is_one else (model.cells.size,)
-
-
-def check_kinds(model: "Model") -> None:
+def check_kinds(model: Flows) -> None:
     """Refuse a parameter whose kind does not suit its place."""
     parameters = model.parameters
-    for formulas in (model.formulas, model.instant_formulas):
+    for formulas in (model.formulas, model.instant_formulas, model.output_formulas):
         formulas.check_matrices([k for k, p in parameters.items() if p.is_matrix])
-    for name in set(model.latent_sizes) & {*model.compartments, *model.tally_names}:
+    at_fault = sorted(
+        set(model.latent_sizes) & {*model.compartments, *model.tally_names, *model.outputs}
+    )
+    if at_fault:
+        name = at_fault[0]
         raise ValueError(f"params: {name!r} is also a key of the results; rename one.")
+    if len(model.parts) < sum(len(p.parts(name)) for name, p in parameters.items()):
+        raise ValueError(
+            'params: a name such as "beta[child]" is also one group of a By; rename it.'
+        )
     for name in model.movers:
-        if not is_uniform(model, Name(name, Kind.PARAMETER), by_site=True):
+        if not model.is_uniform(Name(name, Kind.PARAMETER), by_site=True):
             raise ValueError(f"{name} must be the same at every site; let its Switch read total().")
     for axis in model.groups.axes:
-        if axis.contacts and (
-            not is_uniform(model, model.formulas.trees[axis.contacts])
-            or model.formulas.counts_in(axis.contacts)
-        ):
-            raise ValueError(
-                f"The contacts of {axis.name!r} must be one matrix for all sites, and read no "
-                "count. To follow the counts, use a Switch on total(...)."
-            )
-    for name, transfer in model.transfers.items():
-        high = parameters[transfer.share].extent.high if transfer.share in parameters else 0
+        if axis.contacts:
+            _check_contacts(model, axis.name, axis.contacts)
+    for name, what in model.shares.items():
+        high = parameters[name].extent.high
         if not checks.is_traced(high) and high > 1:
-            raise ValueError(
-                f"{transfer.share} is the share of {name!r}, so at most 1, not {high:g}."
+            raise ValueError(f"{name} is {what}, so at most 1, not {high:g}.")
+    _check_time_away(model)
+    _check_budgets(model)
+
+
+def _check_contacts(model: Flows, axis: str, contacts: str) -> None:
+    tree = model.formulas.trees[contacts]
+    if not model.is_uniform(tree, by_site=True) or model.formulas.counts_in(contacts):
+        raise ValueError(
+            f"The contacts of {axis!r} must be one matrix for all sites, and read no "
+            "count. To follow the counts, use a Switch on total(...)."
+        )
+    for name in sorted(names(tree, Kind.PARAMETER) - set(model.tables)):
+        parameter = model.parameters[name]
+        for other in model.cells.strata.keys() - {axis}:
+            if parameter.differs_along(other, model.cells):
+                raise ValueError(
+                    f"The contacts of {axis!r} read {name}, which is by {other!r}. Only a value by "
+                    f"{axis!r} can scale that matrix's rows; put {name} in the infection's rate."
+                )
+
+
+def _check_time_away(model: Flows) -> None:
+    """The force may rise or fall with it, so no engine could bound it while it changes."""
+    away = {event.contact.away for event in model.events if event.contact}
+    for name in away & set(model.values):
+        for part in model.parameters[str(name)].parts(str(name)).values():
+            if part.drifts or isinstance(part, Latent) and part.wanders:
+                raise ValueError(
+                    f"{name} is the commuters' time away, which may jump but not drift. "
+                    f"Give a Schedule in place of the {type(part).__name__}."
+                )
+
+
+def _check_budgets(model: Flows) -> None:
+    for name, transfer in model.transfers.items():
+        totals = {role: text for role, text in transfer.amounts.items() if role != "share"}
+        for role, source in totals.items() if transfer.shared else ():
+            if not model.is_uniform(model.instant_formulas.trees[source]):
+                raise ValueError(
+                    f"{name!r} is shared, so its {role} is one total for all sites and groups, and "
+                    f"{source!r} differs between them. Write total(...), or leave shared out."
+                )
+
+
+def warn_of_multiplied_births(model: Flows, axis: Axis) -> None:
+    """Say so where a site's arrivals now come once for each group of an axis."""
+    if axis.ageing or len(axis.groups) == 1:
+        return
+    for name, event in model.transitions.items():
+        if isinstance(event, Birth) and axis.name not in event.by_group:
+            checks.warn(
+                f"The birth {name!r} has per=(), so it keeps its rate in each of the "
+                f"{len(axis.groups)} groups of {axis.name!r}: a site now gets {len(axis.groups)} "
+                "times as many. To share them out, give its rate by group with jg.By."
             )
 
 
-def with_axes(model: "Model", event: Event) -> Event:
+def with_axes(model: Flows, event: Event) -> Event:
     """A birth that knows along which axes its rate is given by group; any other event as it is."""
     if not (isinstance(event, Birth) and model.groups):
         return event
@@ -85,12 +103,6 @@ def with_axes(model: "Model", event: Event) -> Event:
         for axis in model.cells.strata
         if event.per
         or any(parameter.differs_along(axis, model.cells) for parameter in read)
-        or _reads_own_counts(rate)
+        or reads_own_cell(rate)
     )
     return dataclasses.replace(event, by_group=axes)
-
-
-def _reads_own_counts(formula: Formula) -> bool:
-    if isinstance(formula, Call):
-        return formula.operation != "total" and any(map(_reads_own_counts, formula.operands))
-    return isinstance(formula, Name) and formula.kind is Kind.COUNT

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from jaxgrid.core import checks
-from jaxgrid.model.formula.tree import is_local
+from jaxgrid.formula.tree import is_local
 from jaxgrid.model.model import Model
 from jaxgrid.space.network import Network
 
@@ -17,7 +17,7 @@ def warn_of_idle_links(model: Model, varied: Collection[str] = ()) -> None:
         if name in varied or checks.is_traced(parameter) or parameter.extent.high > 0:
             return
     rules = [event.contact for event in model.events if event.contact]
-    at_a_distance = any(rule.weights or not rule.is_built_in for rule in rules)
+    at_a_distance = any(rule.links_sites for rule in rules)
     if not at_a_distance and all(map(is_local, model.formulas.trees.values())):
         checks.warn(
             "Nothing uses the network's links, so each site has an epidemic of its own. Give mu "

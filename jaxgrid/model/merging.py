@@ -1,15 +1,14 @@
 """What `extend` and `stratify` make of a model and the parts that are added to it."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from jaxgrid.core import checks
+from jaxgrid.model.contact_parameters import inherited_values, share_names
 from jaxgrid.model.events import compartment_names
+from jaxgrid.model.flows import Flows
 from jaxgrid.model.groups import Groups
 from jaxgrid.model.references import check_event, check_transfer, for_conditions, formulas_of
-
-if TYPE_CHECKING:
-    from jaxgrid.model.model import Model
 
 
 def _mapping(name: str, given: Any) -> dict[str, Any]:
@@ -18,18 +17,22 @@ def _mapping(name: str, given: Any) -> dict[str, Any]:
 
 
 def merged(
-    model: "Model",
+    model: Flows,
     groups: Groups,
-    compartments: Any = (),
-    transitions: Any = None,
-    transfers: Any = None,
-    params: Any = None,
-    define: Any = None,
-    infected: Any = None,
+    compartments: str | Sequence[str] = (),
+    transitions: Mapping[str, object] | None = None,
+    transfers: Mapping[str, object] | None = None,
+    params: Mapping[str, object] | None = None,
+    define: Mapping[str, object] | None = None,
+    infected: str | Sequence[str] | None = None,
+    outputs: Mapping[str, object] | None = None,
 ) -> dict[str, Any]:
     """The arguments of the new `Model`."""
-    transitions, transfers = _mapping("transitions", transitions), _mapping("transfers", transfers)
-    params, define = _mapping("params", params), _mapping("define", define)
+    transitions = _mapping("transitions", transitions)
+    transfers = _mapping("transfers", transfers)
+    params = _mapping("params", params)
+    define = _mapping("define", define)
+    outputs = dict(model.outputs) | _mapping("outputs", outputs)
     if model.infectivity:
         raise ValueError(
             "A model of varying infectivity cannot be extended or stratified; use with_params."
@@ -42,15 +45,17 @@ def merged(
         check_event(name, event, names)
     for name, transfer in transfers.items():
         check_transfer(name, transfer, names)
-    dropped = {*define, "mu", *model.timetables}
+    dropped = {*define, "mu", *share_names(model.transitions).values()}
     inherited = {k: v for k, v in model.params.items() if k not in dropped}
     define = {k: v for k, v in model.define.items() if k not in params} | define
-    kernels = {k: v for e in events.values() if e.contact for k, v in e.contact.params.items()}
+    of_rules = inherited_values(model.transitions, model.params, events, params)
+    links = model.timetables.keys() - dropped
     mu = params.get("mu", model.params["mu"])
-    known = {k: v for k, v in (kernels | inherited | params).items() if k != "mu"}
+    known = {k: v for k, v in (inherited | of_rules | params).items() if k != "mu"}
     for _ in known:  # until no dropped switch has left a parameter of its own unused
-        both = formulas_of(events, transfers, groups, known | for_conditions(mu), names, define)
-        used = both[0].parameters | both[1].parameters | {*kernels, *params}
+        values = known | for_conditions(mu)
+        formulas = formulas_of(events, transfers, groups, values, names, define, outputs)
+        used = formulas.parameters | {*of_rules, *links, *params}
         if used >= set(known):
             break
         known = {name: value for name, value in known.items() if name in used}
@@ -63,5 +68,6 @@ def merged(
         "define": define,
         "infected": model.named_infected if infected is None else infected,
         "transfers": transfers,
+        "outputs": outputs,
         "_groups": groups,
     }

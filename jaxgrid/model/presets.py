@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from jaxgrid.core import checks
 from jaxgrid.model.contact import Contact, LocalContact
 from jaxgrid.model.events import Event, Infection, Transition
-from jaxgrid.model.infectivity import Infectivity
+from jaxgrid.model.infectivity import ROLES, Infectivity
 from jaxgrid.model.model import Model, Rate
 from jaxgrid.space.base import Space
 
@@ -26,14 +26,62 @@ def _chain(space: Space, compartments: str, mu: Mu, contact: Contact, **params: 
 
 
 def si(space: Space, beta: Rate, mu: Mu = 0.0, contact: Contact = LocalContact()) -> Model:
-    """Infection at rate `beta`, for life."""
+    """Infection at rate `beta`, for life.
+
+    Parameters
+    ----------
+    space
+        A `Grid`, `WellMixed`, `Network` or `Torus`.
+    beta
+        The contact rate β: infections in unit time from one infective among the susceptible.
+    mu
+        The rate of migration μ: one for all, or a mapping by compartment.
+    contact
+        Who meets whom. By default only those at one site.
+
+    Returns
+    -------
+    Model
+        With the compartments S and I.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> si(jg.WellMixed(), beta=0.5).compartments
+    ('S', 'I')
+    """
     return _chain(space, "SI", mu, contact, beta=beta)
 
 
 def sis(
     space: Space, beta: Rate, alpha: Rate, mu: Mu = 0.0, contact: Contact = LocalContact()
 ) -> Model:
-    """Infection at rate `beta`, and recovery without immunity at rate `alpha`."""
+    """Infection at rate `beta`, and recovery without immunity at rate `alpha`.
+
+    Parameters
+    ----------
+    space
+        A `Grid`, `WellMixed`, `Network` or `Torus`.
+    beta
+        The contact rate β: infections in unit time from one infective among the susceptible.
+    alpha
+        The rate of recovery α, one over the mean infectious period.
+    mu
+        The rate of migration μ: one for all, or a mapping by compartment.
+    contact
+        Who meets whom. By default only those at one site.
+
+    Returns
+    -------
+    Model
+        With the compartments S and I.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> sis(jg.WellMixed(), beta=0.5, alpha=0.25).compartments
+    ('S', 'I')
+    """
     return _chain(space, "SI", mu, contact, beta=beta, alpha=alpha)
 
 
@@ -41,6 +89,24 @@ def sir(
     space: Space, beta: Rate, alpha: Rate, mu: Mu = 0.0, contact: Contact = LocalContact()
 ) -> Model:
     """Infection at rate `beta`, and recovery with lasting immunity at rate `alpha`.
+
+    Parameters
+    ----------
+    space
+        A `Grid`, `WellMixed`, `Network` or `Torus`.
+    beta
+        The contact rate β: infections in unit time from one infective among the susceptible.
+    alpha
+        The rate of recovery α, one over the mean infectious period.
+    mu
+        The rate of migration μ: one for all, or a mapping by compartment.
+    contact
+        Who meets whom. By default only those at one site.
+
+    Returns
+    -------
+    Model
+        With the compartments S, I and R, and the events infection and recovery.
 
     Examples
     --------
@@ -59,7 +125,34 @@ def sirs(
     mu: Mu = 0.0,
     contact: Contact = LocalContact(),
 ) -> Model:
-    """As `sir`, with immunity that wanes at rate `omega`."""
+    """As `sir`, with immunity that wanes at rate `omega`.
+
+    Parameters
+    ----------
+    space
+        A `Grid`, `WellMixed`, `Network` or `Torus`.
+    beta
+        The contact rate β: infections in unit time from one infective among the susceptible.
+    alpha
+        The rate of recovery α, one over the mean infectious period.
+    omega
+        The rate ω at which immunity wanes.
+    mu
+        The rate of migration μ: one for all, or a mapping by compartment.
+    contact
+        Who meets whom. By default only those at one site.
+
+    Returns
+    -------
+    Model
+        With the compartments S, I and R.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> sirs(jg.WellMixed(), beta=0.5, alpha=0.25, omega=0.01).compartments
+    ('S', 'I', 'R')
+    """
     return _chain(space, "SIR", mu, contact, beta=beta, alpha=alpha, omega=omega)
 
 
@@ -71,7 +164,34 @@ def seir(
     mu: Mu = 0.0,
     contact: Contact = LocalContact(),
 ) -> Model:
-    """As `sir`, with a latent stage E that ends at rate `sigma`."""
+    """As `sir`, with a latent stage E that ends at rate `sigma`.
+
+    Parameters
+    ----------
+    space
+        A `Grid`, `WellMixed`, `Network` or `Torus`.
+    beta
+        The contact rate β: infections in unit time from one infective among the susceptible.
+    alpha
+        The rate of recovery α, one over the mean infectious period.
+    sigma
+        The rate σ at which the exposed become infectious.
+    mu
+        The rate of migration μ: one for all, or a mapping by compartment.
+    contact
+        Who meets whom. By default only those at one site.
+
+    Returns
+    -------
+    Model
+        With the compartments S, E, I and R.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> seir(jg.WellMixed(), beta=0.5, alpha=0.25, sigma=0.5).compartments
+    ('S', 'E', 'I', 'R')
+    """
     return _chain(space, "SEIR", mu, contact, beta=beta, alpha=alpha, sigma=sigma)
 
 
@@ -84,7 +204,36 @@ def seirs(
     mu: Mu = 0.0,
     contact: Contact = LocalContact(),
 ) -> Model:
-    """As `seir`, with immunity that wanes at rate `omega`."""
+    """As `seir`, with immunity that wanes at rate `omega`.
+
+    Parameters
+    ----------
+    space
+        A `Grid`, `WellMixed`, `Network` or `Torus`.
+    beta
+        The contact rate β: infections in unit time from one infective among the susceptible.
+    alpha
+        The rate of recovery α, one over the mean infectious period.
+    sigma
+        The rate σ at which the exposed become infectious.
+    omega
+        The rate ω at which immunity wanes.
+    mu
+        The rate of migration μ: one for all, or a mapping by compartment.
+    contact
+        Who meets whom. By default only those at one site.
+
+    Returns
+    -------
+    Model
+        With the compartments S, E, I and R.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> seirs(jg.WellMixed(), beta=0.5, alpha=0.25, sigma=0.5, omega=0.01).compartments
+    ('S', 'E', 'I', 'R')
+    """
     return _chain(space, "SEIR", mu, contact, beta=beta, alpha=alpha, sigma=sigma, omega=omega)
 
 
@@ -99,8 +248,28 @@ def varying_infectivity(
     """Each infected individual draws a curve of infectivity against the age of its infection.
 
     I counts everyone ever infected. Results also carry `"infectivity"`, the sum F of the curves
-    at each site, which takes the place of I in the force of infection. Those infected at the
-    start are of age 0 and draw from `initial_infectivity`, by default the same law.
+    at each site, which takes the place of I in the force of infection.
+
+    Parameters
+    ----------
+    space
+        A `Grid`, `WellMixed`, `Network` or `Torus`.
+    beta
+        The contact rate β, which multiplies the infectivity.
+    infectivity
+        The law of the curves. Its constants become parameters, such as `"infectivity.period"`.
+    initial_infectivity
+        That of those infected at the start, who are of age 0, if it is another. Its constants are
+        such as `"initial_infectivity.period"`.
+    mu
+        The rate of migration μ: one for all, or a mapping by compartment.
+    contact
+        Who meets whom. By default only those at one site.
+
+    Returns
+    -------
+    Model
+        With the compartments S and I.
 
     Examples
     --------
@@ -108,8 +277,10 @@ def varying_infectivity(
     >>> varying_infectivity(jg.WellMixed(), 0.5, jg.Infectivity.hump(peak=2, end=8)).keys
     ('S', 'I', 'infection', 'infectivity')
     """
-    laws = infectivity, infectivity if initial_infectivity is None else initial_infectivity
-    for name, law in zip(("infectivity", "initial_infectivity"), laws):
-        checks.instance(name, law, Infectivity, "a jg.Infectivity")
+    laws = [infectivity]
+    if initial_infectivity is not None and initial_infectivity is not infectivity:
+        laws.append(initial_infectivity)
+    for role, law in zip(ROLES, laws):
+        checks.instance(role, law, Infectivity, "a jg.Infectivity")
     events = {"infection": Infection("S", "I", by="I", rate="beta", contact=contact)}
     return Model(space, ("S", "I"), events, {"beta": beta}, mu, _infectivity=laws)

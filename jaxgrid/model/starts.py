@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model.instants import History
+from jaxgrid.core.names import is_usable
+from jaxgrid.model.history import History
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import Parameter, as_field, widened
 from jaxgrid.space import labels
@@ -32,6 +33,8 @@ class Initial(eqx.Module):
     draws: Values | None = None
     #: For "draws", the latent values that come with them, each with a first axis of draws.
     latent: dict[str, Values] = eqx.field(default_factory=dict)
+    #: Likewise, what a run kept that its results do not show, such as the counts in each stage.
+    hidden: dict[str, Values] = eqx.field(default_factory=dict)
 
 
 class Start(eqx.Module):
@@ -53,13 +56,13 @@ class Start(eqx.Module):
 def _stacked(model: Model, fields: Mapping[str, Values]) -> Values:
     for name in fields:
         checks.one_of("a compartment of start", name, model.compartments)
-    xp, inside = checks.namespace(dict(fields)), model.cells.inside
-    return xp.stack(
-        [
-            xp.where(inside, widened(fields.get(c, 0), inside.shape), 0).ravel()
-            for c in model.compartments
-        ]
-    )
+    xp = checks.namespace(dict(fields))
+    inside = model.cells.inside
+    given = {
+        name: xp.where(inside, widened(x, inside.shape), 0).ravel() for name, x in fields.items()
+    }
+    empty = np.zeros(inside.size, int)
+    return xp.stack([given.get(name, empty) for name in model.compartments])
 
 
 def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
@@ -69,7 +72,7 @@ def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
     return {key: checks.unmasked(value) for key, value in given.items()}
 
 
-def _whole(name: str, value: Any, *, rows: bool = False) -> Values:
+def _whole(name: str, value: object, *, rows: bool = False) -> Values:
     value = labels.kept(name, value, rows=rows)
     if isinstance(value, Parameter):  # it is checked once it is laid out
         return value
@@ -94,6 +97,11 @@ class Counts(Start):
 
     N is their mean over the sites.
 
+    Parameters
+    ----------
+    counts
+        By compartment. One that is left out starts empty.
+
     Examples
     --------
     >>> start = Counts({"S": 990, "I": 10})
@@ -106,7 +114,8 @@ class Counts(Start):
         self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
 
     def laid_on(self, model: Model) -> Initial:
-        space, fields = model.cells, {}
+        space = model.cells
+        fields = {}
         for key, values in self.counts.items():
             name = f"counts[{key!r}]"
             values = labels.on_space(name, values, space)
@@ -176,7 +185,8 @@ class Draws(Start):
 
     def _latent_for(self, model: Model) -> dict[str, Values]:
         """Those that the model has. One that it lacks belongs to a rule that has been lifted."""
-        laid, space = {}, model.cells
+        laid = {}
+        space = model.cells
         for name, shape in model.latent_sizes.items():
             if (values := self.latent.get(name)) is not None:
                 if values.shape != (len(self), *space.shape[: values.ndim - 1]):
@@ -193,7 +203,8 @@ class Draws(Start):
         return len(jax.tree.leaves(self.counts)[0])
 
     def laid_on(self, model: Model) -> Initial:
-        space, xp = model.cells, checks.namespace(self.counts)
+        space = model.cells
+        xp = checks.namespace(self.counts)
         rows = dict.fromkeys(model.compartments, np.zeros((len(self), space.size), np.int32))
         for key, values in self.counts.items():
             name = f"counts[{key!r}]"
@@ -210,7 +221,8 @@ class Draws(Start):
         draws = xp.stack(list(rows.values()), axis=1)
         expected = draws.mean(axis=0)
         per_site = _mean_population(model, expected) if self.per_site is None else self.per_site
-        return Initial(expected, per_site, "draws", draws, self._latent_for(model))
+        hidden = {name: values for name, values in self.latent.items() if not is_usable(name)}
+        return Initial(expected, per_site, "draws", draws, self._latent_for(model), hidden)
 
     def __repr__(self) -> str:
         return f"Draws({len(self):,} of {', '.join(self.counts)})"
@@ -255,7 +267,8 @@ class Densities(Start):
                 # An array is checked with its space, since it may hold anything outside a mask.
                 check = checks.as_numbers if np.ndim(value) else checks.non_negative
                 self.arrays[key] = check(f"densities[{key!r}]", value)
-        self.per_site, self.draw = checks.positive("per_site", per_site), draw
+        self.per_site = checks.positive("per_site", per_site)
+        self.draw = draw
         if draw == "one_per_site" and not checks.is_traced(per_site) and per_site != 1:
             raise ValueError(f'per_site must be 1 with draw="one_per_site", not {per_site}.')
 

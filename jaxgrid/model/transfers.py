@@ -1,37 +1,43 @@
-"""Moves of many individuals at one instant.
+"""Moves of many individuals at one instant, as the user writes them."""
 
-The transfers of one time all read the counts from before it, so nobody moves twice. Those with a
-common source share one multinomial: each is drawn from those who are left, with the chance that
-gives it its own share of all who were there.
-"""
-
+import copy
 import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxgrid.core import checks
-from jaxgrid.core.arithmetic import ratio
-from jaxgrid.core.checks import Values
-from jaxgrid.model.groups import Groups
+from jaxgrid.core.dates import Times, in_days
+
+#: The most times at which transfers, switches and walks may act in one run.
+MOST_INSTANTS = 2**22
+
+
+def _how_many(times: Times) -> int:
+    """Without writing a range out, which may be far too long for that."""
+    if isinstance(times, range):
+        return max(-((times.start - times.stop) // times.step), 0)
+    return len(times) if isinstance(times, Sequence) else getattr(times, "size", 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class Transfer:
     """Moves people from `source` to `target` at the times `at`, at each site and in each group.
 
+    Its formulas may read counts, and tallies such as `total(admission)`.
+
     Parameters
     ----------
     source, target
         Compartments. None is outside the population.
     at
-        One time or several. An output at the same time comes after the transfer.
+        One time or several, or dates if `t0` is one. An output at the same time comes after the
+        transfer.
     share
-        The chance that each one moves: a number or a formula.
+        The chance that each one moves: a number or a formula. With `shared` it is the most of each
+        source that may go.
     count
         How many move, or all there are: a number or a formula. A fraction is rounded at random, so
         that its mean is kept. With neither `share` nor `count`, everyone moves.
@@ -39,132 +45,157 @@ class Transfer:
         The most that it ever moves at one site and in one group: a number or a formula.
     along
         An axis of groups. Those who move also go on to the next group, and the last group stays.
+    shared
+        Makes `count` and `supply` totals over all sites and groups, which are shared out in
+        proportion to the source.
+    priority
+        With `shared`, a formula. The sites and groups where it is lowest are served first.
+    follows, after
+        In place of `at` and `count`: another transfer's name, and a length of time. This one then
+        moves as many as that one moved at the same site and in the same group so long before, or
+        all there are.
+    dates
+        The model sets this: those of `at` that are still dates.
 
     Examples
     --------
     >>> campaign = Transfer("S", "V", at=[20, 27], share="cover")
-    >>> doses = Transfer("S", "V", at=range(30, 90), count=200, supply=5000)
     >>> imported = Transfer(None, "I", at=10, count=3)
     >>> new_year = Transfer("S", "S", at=[365, 730], share=0.2, along="age")
+    >>> dose1 = Transfer("S", "V1", at=range(30, 90), count=40_000, shared=True, priority="rank")
+    >>> dose2 = Transfer("V1", "V2", follows="dose1", after=21)
     """
 
     source: str | None
     target: str | None
-    at: Any
+    at: Any = None
     share: Any = None
     count: Any = None
-    supply: Any = dataclasses.field(default=None, kw_only=True)
-    along: str | None = dataclasses.field(default=None, kw_only=True)
+    _: dataclasses.KW_ONLY
+    supply: Any = None
+    along: str | None = None
+    shared: bool = False
+    priority: str | None = None
+    follows: str | None = None
+    after: float | None = None
+    #: Those of its times that are still dates, in days since 1970.
+    dates: tuple[float, ...] = dataclasses.field(default=(), repr=False)
 
     def __post_init__(self) -> None:
-        if checks.is_traced(self.at):
+        self._read_times()
+        self._check_combination()
+        if self.count is None and self.share is None and self.follows is None:
+            object.__setattr__(self, "share", 1)
+        for field in ("share", "count", "supply", "priority"):
+            self._read_formula(field)
+
+    def _read_times(self) -> None:
+        if self.at is None and self.follows is None:
+            raise TypeError("A Transfer needs at=, its times, or follows= and after=.")
+        if checks.is_traced(self.at, self.after):
             raise TypeError(
                 "Transfer's at must be known, not traced: it decides where a run stops."
             )
-        times = np.sort(checks.finite("Transfer's at", self.at), axis=None)
-        checks.require("Transfer's at", times[1:], np.diff(times) > 0, "distinct times")
-        object.__setattr__(self, "at", tuple(times.tolist()))
-        if self.share is not None and self.count is not None:
-            raise ValueError("A Transfer takes share or count, not both. For a cap, give supply.")
-        if self.count is None and self.source is None:
-            raise ValueError("A Transfer with no source needs count: there is nothing to share.")
+        if (count := _how_many(self.at)) > MOST_INSTANTS:
+            raise ValueError(
+                f"Transfer's at has {count:,} times, past the limit of {MOST_INSTANTS:,}. "
+                "For a steady flow, use a Transition."
+            )
+        given, were_dates = in_days("Transfer's at", () if self.at is None else self.at)
+        given = checks.finite("Transfer's at", given)
+        dates = np.append(self.dates, given[were_dates])
+        for field, times in (("at", np.sort(given[~were_dates])), ("dates", np.sort(dates))):
+            checks.require("Transfer's at", times[1:], np.diff(times) > 0, "distinct times")
+            object.__setattr__(self, field, tuple(times.tolist()))
+
+    def _check_combination(self) -> None:
+        checks.flag("Transfer's shared", self.shared)
         if self.source == self.target and (self.along is None or self.source is None):
             raise ValueError(
                 f"A Transfer leads from {self.source!r} to itself; name another target."
             )
-        if self.count is None and self.share is None:
-            object.__setattr__(self, "share", 1)
-        for field in ("share", "count", "supply"):
-            value = getattr(self, field)
-            if isinstance(value, np.ndarray) and not value.ndim or isinstance(value, numbers.Real):
-                number = float(checks.non_negative(f"Transfer's {field}", value))
-                if field == "share" and number > 1:
-                    raise ValueError(f"Transfer's share must be from 0 to 1, not {number:g}.")
-                object.__setattr__(self, field, repr(number))
-            else:
-                example = "a number or a formula; make any other value a parameter, and name it"
-                checks.instance(f"Transfer's {field}", value, str | None, example)
+        if self.priority is not None and not self.shared:
+            raise ValueError("A Transfer's priority orders a shared budget; pass shared=True.")
+        if self.follows is not None or self.after is not None:
+            self._check_follower()
+        elif self.shared and self.source is None:
+            raise ValueError("A shared Transfer needs a source, in proportion to which it shares.")
+        elif self.shared and self.count is None and self.supply is None:
+            raise ValueError("A shared Transfer needs count or supply, the total to be shared.")
+        elif self.share is not None and self.count is not None and not self.shared:
+            raise ValueError("A Transfer takes share or count, not both. For a cap, give supply.")
+        elif self.count is None and self.source is None:
+            raise ValueError("A Transfer with no source needs count: there is nothing to share.")
+
+    def _check_follower(self) -> None:
+        if self.follows is None or self.after is None:
+            raise ValueError('A Transfer takes both or neither of follows="dose1" and after=21.')
+        checks.instance("Transfer's follows", self.follows, str, "another transfer's name")
+        object.__setattr__(self, "after", float(checks.positive("Transfer's after", self.after)))
+        has_amount = self.share is not None or self.count is not None or self.shared
+        if self.at or self.dates or has_amount:
+            raise ValueError(
+                f"A Transfer that follows {self.follows!r} has its times and its numbers from that "
+                "one, so it takes no at, share, count or shared."
+            )
+
+    def _read_formula(self, field: str) -> None:
+        value = getattr(self, field)
+        if isinstance(value, np.ndarray) and not value.ndim or isinstance(value, numbers.Real):
+            number = float(checks.non_negative(f"Transfer's {field}", value))
+            if field == "share" and number > 1:
+                raise ValueError(f"Transfer's share must be from 0 to 1, not {number:g}.")
+            object.__setattr__(self, field, repr(number))
+        else:
+            example = "a number or a formula; make any other value a parameter, and name it"
+            checks.instance(f"Transfer's {field}", value, str | None, example)
 
     @property
     def amounts(self) -> dict[str, str]:
-        """Its formulas, by their role."""
+        """The formulas that say how many move, by their role."""
         given = {"share": self.share, "count": self.count, "supply": self.supply}
         return {role: source for role, source in given.items() if source is not None}
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """All its formulas, by their role."""
+        return self.amounts | ({} if self.priority is None else {"priority": self.priority})
+
+    def counted_from(self, epoch: float | None) -> "Transfer":
+        """A copy in which each date is the days since the `epoch`, if there is one."""
+        if epoch is None or not self.dates:
+            return self
+        times = [*self.at, *(date - epoch for date in self.dates)]
+        return dataclasses.replace(self, at=times, dates=())
+
+    def replacing(self, **fields: Any) -> "Transfer":
+        """A copy with other fields, which are not checked again."""
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+
+def times_of(name: str, transfers: Mapping[str, Transfer]) -> tuple[float, ...]:
+    """When a transfer acts, also if it follows others."""
+    chain = [name]
+    delay = 0.0
+    while (transfer := transfers[chain[-1]]).follows is not None:
+        checks.one_of(f"The transfer that {chain[-1]!r} follows", transfer.follows, transfers)
+        if transfer.follows in chain:
+            circle = " -> ".join([*chain, transfer.follows])
+            raise ValueError(f"The transfer {name!r} never begins, since they follow as {circle}.")
+        chain.append(transfer.follows)
+        delay += transfer.after or 0.0
+    return tuple(time + delay for time in transfer.at) if delay else transfer.at
+
+
+def turns_behind(leader: Sequence[float], follower: Sequence[float]) -> np.ndarray:
+    """At each time of a follower, how often its leader has acted since the time that it follows."""
+    times = np.array(follower)
+    earlier = np.searchsorted(leader, times - 1e-9 * np.abs(times))
+    return np.maximum(earlier - 1 - np.arange(len(times)), 0)
 
 
 def given_of(name: str) -> str:
     """The latent value that holds how much of a transfer's supply is spent."""
     return f"{name}.given"
-
-
-class Lots(Protocol):
-    """How amounts are settled: by chance in a sampler, and by their means in a limit."""
-
-    def binomial(self, name: str, n: Array, chance: Array) -> Array: ...
-
-    def rounded(self, name: str, amount: Array) -> Array: ...
-
-
-class Moved(NamedTuple):
-    counts: dict[str, Array]
-    #: By transfer: how many it moved, and where its formulas gave nonsense.
-    tallies: dict[str, Array]
-    broken: dict[str, Array]
-
-
-def carry_out(
-    transfers: Mapping[str, Transfer],
-    due: Mapping[str, Array],
-    counts: Mapping[str, Array],
-    values: Mapping[str, Values],
-    given: Mapping[str, Array],
-    inside: np.ndarray,
-    groups: Groups,
-    lots: Lots,
-) -> Moved:
-    """The transfers that are `due`. `values` has each formula's value, and `given` is latent."""
-    left, unclaimed = dict(counts), dict.fromkeys(counts, jnp.ones(()))
-    tallies, broken = {}, {}
-    for name, transfer in transfers.items():
-        source, amounts = transfer.source, {k: values[v] for k, v in transfer.amounts.items()}
-        acts = due[name] & (inside > 0)
-        if transfer.along:
-            acts &= groups.has_next(transfer.along, inside)
-        sound = _all(
-            [(x >= 0) & (x <= (1 + 1e-6 if k == "share" else jnp.inf)) for k, x in amounts.items()]
-        )
-        broken[name] = acts & ~sound & (True if source is None else counts[source] > 0)
-        amount = jnp.where(acts & sound, amounts["share" if "share" in amounts else "count"], 0)
-        if source is None:
-            n = lots.rounded(name, amount)
-        elif transfer.share is None:
-            n = _least(lots.rounded(name, _least(amount, 2.1e9)), left[source])
-        else:
-            # Shares that add up to 1 within rounding leave nobody behind.
-            takes_all = (amount > unclaimed[source] + 1e-6) | (amount > 0) & (
-                unclaimed[source] <= 0
-            )
-            chance = jnp.where(takes_all, 1, ratio(amount, unclaimed[source]))
-            n = lots.binomial(name, left[source], chance)
-        if transfer.supply is not None:
-            stock = jnp.where(sound, jnp.maximum(amounts["supply"] - given[given_of(name)], 0), 0)
-            n = _least(n, _least(stock, 2.1e9).astype(n.dtype))
-        if source is not None:
-            is_plain = transfer.share is not None and transfer.supply is None
-            claimed = amount if is_plain else ratio(n, counts[source])
-            left[source], unclaimed[source] = left[source] - n, unclaimed[source] - claimed
-        tallies[name] = n
-    for name, transfer in transfers.items():
-        if transfer.target is not None:
-            n = tallies[name]
-            left[transfer.target] += groups.onward(transfer.along, n) if transfer.along else n
-    return Moved(left, tallies, broken)
-
-
-def _least(a: Values, b: Values) -> Array:
-    """Not `minimum`, whose derivative is a half where a count of zero meets an empty source."""
-    return jnp.where(a < b, a, b)
-
-
-def _all(conditions: Sequence[Values]) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*conditions)).all(axis=0)

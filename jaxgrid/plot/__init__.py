@@ -2,8 +2,10 @@
 
 from jaxgrid.plot.cases import curves, scenarios
 from jaxgrid.plot.figures import animate, maps, overview
-from jaxgrid.plot.inference import backtest, fan, filtered, reproduction, traces
+from jaxgrid.plot.inference import backtest, fan, filtered, reproduction, residuals, traces
 from jaxgrid.plot.lines import convergence, final_sizes, fit, totals
+from jaxgrid.plot.outlooks import outlook
+from jaxgrid.plot.questions import indices, outbreak_chances, plan, rare, sweep
 from jaxgrid.plot.spatial import arrivals, field, individuals
 
 __all__ = [
@@ -17,11 +19,18 @@ __all__ = [
     "filtered",
     "final_sizes",
     "fit",
+    "indices",
     "individuals",
     "maps",
+    "outbreak_chances",
+    "outlook",
     "overview",
+    "plan",
+    "rare",
     "reproduction",
+    "residuals",
     "scenarios",
+    "sweep",
     "totals",
     "traces",
 ]

@@ -1,38 +1,54 @@
 """New cases, and curves by site, group and scenario."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times
+from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import COLOURS, axes, bands, brief, shades, time_axis
 from jaxgrid.space.labels import Directory
+
+if TYPE_CHECKING:
+    from jaxgrid.ensemble.result import Ensemble
+    from jaxgrid.results.outcomes import Layout
+    from jaxgrid.results.solution import Solution
 
 # Past this many sites, the largest are named and the rest are grey.
 NAMED = 6
 
 
-def _key(layout: Any, key: str | None) -> str:
-    key = key or (*layout.infections, *layout.keys)[0]
+def _keys(layout: "Layout", key: str | None) -> tuple[str, ...]:
+    """The keys whose sum is drawn: the one asked for, or else every route of infection."""
+    if key is None:
+        return layout.infections or layout.keys[:1]
     checks.one_of("key", key, layout.keys)
-    return key
+    return (key,)
+
+
+def _summed(arrays: Mapping[str, Any], keys: Sequence[str]) -> np.ndarray:
+    return np.sum([np.asarray(arrays[key], float) for key in keys], axis=0)
 
 
 def _curve(
-    result: Any, key: str, values: Any, every: float | None
+    result: "Solution | Ensemble", keys: Sequence[str], values: np.ndarray, every: float | None
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """The times, the values along their last axis, and their label. A tally becomes its changes."""
-    ts, values = np.asarray(result.ts), np.asarray(values, float)
-    if key not in result.layout.tallies:
-        return ts, values, brief(key)
+    ts = np.asarray(result.ts)
+    values = np.asarray(values, float)
+    key = result.layout.captions.with_unit(keys[0]) if len(keys) == 1 else "all infections"
+    if keys[0] not in result.layout.tallies:
+        return ts, values, brief(key, 44)
     if every is not None:
         steps = (ts - ts[0]) / checks.positive("every", every)
         kept = np.abs(steps - np.round(steps)) < 1e-4
         if kept.sum() < 2 or not np.allclose(np.diff(ts[kept]), every):
             raise ValueError(f"every must be a multiple of the spacing of ts, not {every}.")
-        ts, values = ts[kept], values[..., kept]
+        ts = ts[kept]
+        values = values[..., kept]
     if len(ts) < 2:
         raise ValueError(
             f"New events need two times or more, and ts has one; plot {key!r} with totals."
@@ -40,12 +56,13 @@ def _curve(
     spans = np.diff(ts)
     span = spans[0] if np.allclose(spans, spans[0]) else 1.0
     per = "unit of time" if np.isclose(span, 1) else f"{span:g} units of time"
-    return ts[1:], np.diff(values) * span / spans, f"{brief(key)}, new per {per}"
+    return ts[1:], np.diff(values) * span / spans, f"{brief(key, 44)}, new per {per}"
 
 
-def _draw(ax: Axes, curves: Mapping[str, tuple], colours: Sequence[Any], dates: Any) -> Axes:
+def _draw(ax: Axes, curves: Mapping[str, tuple], colours: Sequence[Any], dates: Times) -> Axes:
     for (name, (ts, values, what)), shade in zip(curves.items(), colours):
-        x, has_bands = time_axis(ax, ts, dates), len(curves) < len(COLOURS)
+        x = time_axis(ax, ts, dates)
+        has_bands = len(curves) < len(COLOURS)
         middle = (
             bands(ax, x, values, shade, len(curves) == 1)
             if has_bands or values.ndim == 1
@@ -69,9 +86,9 @@ def _draw(ax: Axes, curves: Mapping[str, tuple], colours: Sequence[Any], dates: 
     return ax
 
 
-def _by_site(result: Any, key: str) -> dict[str, np.ndarray]:
+def _by_site(result: "Solution | Ensemble", keys: Sequence[str]) -> dict[str, np.ndarray]:
     space = result.layout.space
-    fields = np.asarray(result.mean[key] if result.fields is None else result.fields[key], float)
+    fields = _summed(result.mean if result.fields is None else result.fields, keys)
     lead = fields.shape[: fields.ndim - len(space.shape)]
     by_site = fields.reshape(*lead, space.base.size, -1).sum(axis=-1)
     names = space.base.names or [
@@ -80,6 +97,7 @@ def _by_site(result: Any, key: str) -> dict[str, np.ndarray]:
     return {name: by_site[..., k] for k, name in enumerate(names) if space.base.inside.flat[k]}
 
 
+@marked("title", "capacity")
 def curves(
     result: Any,
     key: str | None = None,
@@ -96,6 +114,10 @@ def curves(
 
     Parameters
     ----------
+    result
+        A `Solution` or an `Ensemble`.
+    key
+        By default the new infections, by all routes together.
     by
         `"site"`, or an axis of groups: a curve for each. By site, an ensemble shows its means, or
         with `keep_fields` its bands.
@@ -105,20 +127,45 @@ def curves(
         The interval, such as 7 for weeks.
     dates
         The date of time 0.
+    label
+        A name that tells several results on one axes apart.
+    color
+        The colour that goes with `label`.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+    title
+        A title above the picture.
+    capacity
+        A level to draw as a line, such as the number of beds.
+
+    Returns
+    -------
+    Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> runs = jg.simulate(model, start, range(0, 60, 5), replicas=100, seed=0)
+    >>> ax = curves(runs, every=10, dates="2025-01-05", title="New cases")
     """
-    ax, key = axes(ax), _key(result.layout, key)
-    named: Mapping[str, Any] = {label or "": result.totals[key]}
+    ax = axes(ax)
+    keys = _keys(result.layout, key)
+    named: Mapping[str, Any] = {label or "": _summed(result.totals, keys)}
     if by == "site" or sites is not None:
-        named = _by_site(result, key)
+        named = _by_site(result, keys)
         wanted = [",".join(map(str, x)) if isinstance(x, tuple) else x for x in sites or ()]
-        names, directory = list(named), Directory(list(named))
+        names = list(named)
+        directory = Directory(list(named))
         for site in (site for site in wanted if directory.find(site) is None):
             checks.one_of("sites", site, names)
         shown = [names[directory.find(site) or 0] for site in wanted] or sorted(
             names, key=lambda k: -named[k].mean()
         )[:NAMED]
         for name in () if wanted else (name for name in names if name not in shown):
-            ts, values, _ = _curve(result, key, named[name], every)
+            ts, values, _ = _curve(result, keys, named[name], every)
             ax.plot(
                 time_axis(ax, ts, dates),
                 values.reshape(-1, len(ts)).mean(axis=0),
@@ -127,15 +174,16 @@ def curves(
             )
         named = {name: named[name] for name in shown}
     elif by is not None:
-        values = np.moveaxis(np.asarray(result.by(by)[key]), -1, 0)
+        values = np.moveaxis(_summed(result.by(by), keys), -1, 0)
         named = dict(zip(result.layout.space.strata[by], values))
     used = len(ax.get_legend_handles_labels()[0])
     colours = [color or COLOURS[used % len(COLOURS)]] if len(named) == 1 else shades(len(named))
     return _draw(
-        ax, {name: _curve(result, key, x, every) for name, x in named.items()}, colours, dates
+        ax, {name: _curve(result, keys, x, every) for name, x in named.items()}, colours, dates
     )
 
 
+@marked("title", "capacity")
 def scenarios(
     study: Any,
     key: str | None = None,
@@ -144,10 +192,46 @@ def scenarios(
     dates: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each scenario of a `Study` in its own colour. The arguments are as in `curves`."""
+    """Each scenario of a `Study` in its own colour.
+
+    Parameters
+    ----------
+    study
+        From `compare` or `counterfactual`.
+    key
+        By default the new infections.
+    every
+        The interval over which events are counted, such as 7 for weeks.
+    dates
+        The date of time 0, for a result that has none.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+    title
+        A title above the picture.
+    capacity
+        A level to draw as a line, such as the number of beds.
+
+    Returns
+    -------
+    Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> models = {"usual": model, "masks": model.with_params(beta=0.4)}
+    >>> study = jg.compare(models, start, range(0, 60, 5), replicas=100, seed=0)
+    >>> ax = scenarios(study)
+    """
     owner = next(
         (runs for runs in study.values() if key in runs.layout.keys), study[study.baseline]
     )
-    key = _key(owner.layout, key)
-    found = {name: _curve(owner, key, study._totals(name, key), every) for name in study}
+    keys = _keys(owner.layout, key)
+    found = {}
+    for name in study:
+        totals = {each: study._totals(name, each) for each in keys}
+        found[name] = _curve(owner, keys, _summed(totals, keys), every)
+    dates = owner.layout.first_date if dates is None else dates
     return _draw(axes(ax), found, shades(len(found)), dates)

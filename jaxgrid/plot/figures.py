@@ -1,7 +1,7 @@
 """Several moments at once: a row of maps, the overview, and an animation."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,11 +10,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
 from jaxgrid.plot.lines import totals
+from jaxgrid.plot.marks import marked
 from jaxgrid.plot.spatial import describe, draw, frames, nearest
 from jaxgrid.plot.style import axes, row_of_axes
 
+if TYPE_CHECKING:
+    from jaxgrid.ensemble.result import Ensemble
+    from jaxgrid.results.solution import Solution
 
-def _moments(result: Any, values: np.ndarray, times: Sequence[float] | None) -> list[int]:
+
+def _moments(
+    result: "Solution | Ensemble", values: np.ndarray, times: Sequence[float] | None
+) -> list[int]:
     """Indices of `times`, or of four moments while there is something to see."""
     if times is not None:
         return [nearest(result, time) for time in np.ravel(times)]
@@ -24,6 +31,7 @@ def _moments(result: Any, values: np.ndarray, times: Sequence[float] | None) -> 
     return np.unique(np.linspace(first, last, 4).round().astype(int)).tolist()
 
 
+@marked("title")
 def maps(
     result: Any,
     key: str | None = None,
@@ -32,9 +40,35 @@ def maps(
     per_head: bool = False,
     ax: Any = None,
 ) -> Any:
-    """A field at a few times, on one colour scale. Takes and gives one axes for each time.
+    """A field at a few times, on one colour scale.
 
-    `ax` may also be a figure to put them in. `per_head` divides by each site's population.
+    Parameters
+    ----------
+    result
+        A `Solution` or an `Ensemble`.
+    key
+        What to draw. By default the infected.
+    times
+        The times to draw. By default four.
+    per_head
+        Divide by each site's population.
+    ax
+        One axes for each time, or a figure to put them in.
+    title
+        A title above the picture.
+
+    Returns
+    -------
+    array of Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.Grid((4, 4)), beta=0.5, alpha=0.25, mu=0.01)
+    >>> start = jg.Counts({"S": 99, "I": 1})
+    >>> limit = jg.solve(model, start, range(0, 60, 5))
+    >>> axes = maps(limit, "I", times=[5, 15, 25])
     """
     values, label = frames(result, key, per_head)
     moments = _moments(result, values, times)
@@ -53,6 +87,7 @@ def maps(
     return np.array(panels)
 
 
+@marked("title", "capacity")
 def overview(
     result: Any,
     *,
@@ -67,9 +102,49 @@ def overview(
     color: Any = None,
     ax: Axes | None = None,
 ) -> Any:
-    """`totals` of `keys` above `maps` of `key`. Gives the figure.
+    """`totals` of `keys` above `maps` of `key`.
 
-    With `ax`, draws the totals alone there, and gives it back.
+    Parameters
+    ----------
+    result
+        A `Solution` or an `Ensemble`.
+    limit
+        A `Solution`, to add as dashed lines.
+    fluctuations
+        A `Fluctuations`, whose 90% band is added as dotted lines.
+    keys
+        Whose totals to draw. By default the compartments.
+    key
+        What the maps show. By default the infected.
+    times
+        Those of the maps. By default four.
+    per_head
+        Divide by each site's population.
+    dates
+        The date of time 0, for a result that has none.
+    label
+        A name that tells several results on one axes apart.
+    color
+        The colour that goes with `label`.
+    ax
+        Axes on which to draw the totals alone.
+    title
+        A title above the picture.
+    capacity
+        A level to draw as a line, such as the number of beds.
+
+    Returns
+    -------
+    Figure
+        Or with `ax`, that axes.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.Grid((4, 4)), beta=0.5, alpha=0.25, mu=0.01)
+    >>> start = jg.Counts({"S": 99, "I": 1})
+    >>> limit = jg.solve(model, start, range(0, 60, 5))
+    >>> figure = overview(limit)
     """
     options = {"keys": keys, "limit": limit, "fluctuations": fluctuations}
     options |= {"dates": dates, "label": label, "color": color}
@@ -86,7 +161,7 @@ def overview(
 
 
 def animate(
-    result: Any,
+    result: "Solution | Ensemble",
     key: str | None = None,
     *,
     interval: int = 100,
@@ -96,8 +171,35 @@ def animate(
     """A field through all its times, `interval` milliseconds apart.
 
     Save it with `.save("run.gif")`, or show it in a notebook through `.to_jshtml()`.
+
+    Parameters
+    ----------
+    result
+        A `Solution` or an `Ensemble`.
+    key
+        What to draw. By default the infected.
+    interval
+        The milliseconds between two frames.
+    per_head
+        Divide by each site's population.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    FuncAnimation
+        The film.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.Grid((4, 4)), beta=0.5, alpha=0.25, mu=0.01)
+    >>> start = jg.Counts({"S": 99, "I": 1})
+    >>> limit = jg.solve(model, start, range(0, 60, 5))
+    >>> film = animate(limit, "I").to_jshtml()
     """
-    panel, (values, label) = axes(ax, (4.8, 3.8)), frames(result, key, per_head)
+    panel = axes(ax, (4.8, 3.8))
+    (values, label) = frames(result, key, per_head)
 
     def frame(k: int) -> Any:
         for artist in (*panel.images, *panel.collections, *panel.lines, *panel.texts):

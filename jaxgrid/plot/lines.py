@@ -1,7 +1,7 @@
 """Plots against time, and of an ensemble's spread."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,11 +10,26 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
 from jaxgrid.core import checks
-from jaxgrid.plot.style import COLOURS, axes, bands, brief, colour, literal, row_of_axes, time_axis
+from jaxgrid.plot.marks import marked
+from jaxgrid.plot.style import (
+    COLOURS,
+    axes,
+    bands,
+    brief,
+    colour,
+    literal,
+    panels,
+    row_of_axes,
+    time_axis,
+)
+
+if TYPE_CHECKING:
+    from jaxgrid.ensemble.result import Ensemble
 
 NORMAL_95 = 1.6449
 
 
+@marked("title", "capacity")
 def totals(
     result: Any,
     *,
@@ -28,24 +43,60 @@ def totals(
 ) -> Axes:
     """The totals against time: lines for one run, the median and bands for an ensemble.
 
-    `limit` adds a `Solution` as dashed lines, and `fluctuations` the Gaussian 90% band as dotted
-    ones. `keys` are the compartments by default. A `label` tells several results on one axes apart,
-    and each then takes a colour of its own, or `color`. `dates` is the date of time 0.
+    Parameters
+    ----------
+    result
+        A `Solution` or an `Ensemble`.
+    keys
+        Whose totals to draw. By default the compartments.
+    limit
+        A `Solution`, to add as dashed lines.
+    fluctuations
+        A `Fluctuations`, whose 90% band is added as dotted lines.
+    label
+        A name that tells several results on one axes apart.
+    color
+        The colour that goes with `label`.
+    dates
+        The date of time 0, for a result that has none.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+    title
+        A title above the picture.
+    capacity
+        A level to draw as a line, such as the number of beds.
+
+    Returns
+    -------
+    Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> runs = jg.simulate(model, start, range(0, 60, 5), replicas=100, seed=0)
+    >>> ax = totals(runs, keys=["I"], capacity=100)
     """
     layout = result.layout
     keys = layout.compartments if keys is None else [keys] if isinstance(keys, str) else keys
     for key in keys:
         checks.one_of("keys", key, layout.keys)
-    ax, marker = axes(ax), "o" if len(result.ts) == 1 else None
-    ts, handles = time_axis(ax, result.ts, dates), list[Any](ax.get_legend_handles_labels()[0])
+    dates = result.layout.first_date if dates is None else dates
+    ax = axes(ax)
+    marker = "o" if len(result.ts) == 1 else None
+    ts = time_axis(ax, result.ts, dates)
+    handles = list[Any](ax.get_legend_handles_labels()[0])
     for key in keys:
-        values, shade = np.asarray(result.totals[key]), colour(key, layout.keys)
+        values = np.asarray(result.totals[key])
+        shade = colour(key, layout.keys)
         taken = [line.get_color() for line in ax.lines]
         shade = color or next((c for c in (shade, *COLOURS) if c not in taken), shade)
         name = (
-            brief(key)
-            + " so far" * (key in layout.tallies)
-            + f", {brief(label)}" * (label is not None)
+            brief(layout.captions.label(key))
+            + (" so far" if key in layout.tallies + layout.event_outputs else "")
+            + (f", {brief(label)}" if label is not None else "")
         )
         handles += ax.plot(ts, bands(ax, ts, values, shade), color=shade, marker=marker, label=name)
         if limit is not None:
@@ -53,7 +104,8 @@ def totals(
                 time_axis(ax, limit.ts, dates), limit.totals[key], "--", color="black", linewidth=1
             )
         if fluctuations is not None:
-            centre, spread = fluctuations.limit.totals[key], np.sqrt(fluctuations.variance(key))
+            centre = fluctuations.limit.totals[key]
+            spread = np.sqrt(fluctuations.variance(key))
             for sign in (-1, 1):
                 ax.plot(
                     time_axis(ax, fluctuations.ts, dates),
@@ -68,15 +120,52 @@ def totals(
     if fluctuations is not None:
         handles.append(Line2D([], [], linestyle=":", color="grey", label="Gaussian 90%"))
     ax.legend(handles=handles, frameon=False, fontsize="small")
-    ax.set(ylabel="individuals")
+    units = dict.fromkeys(layout.captions.unit(key) or "individuals" for key in keys)
+    ax.set(ylabel=literal(", ".join(units)))
     return ax
 
 
+@marked("title")
 def final_sizes(
-    runs: Any, *, key: str | None = None, bins: int = 50, ax: Axes | None = None, **style: Any
+    runs: "Ensemble",
+    *,
+    key: str | None = None,
+    bins: int = 50,
+    ax: Axes | None = None,
+    **style: Any,
 ) -> Axes:
-    """A histogram of `runs.final_size(key)`. `style` goes to Matplotlib's `hist`."""
-    ax, sizes = axes(ax), np.ravel(runs.final_size(key))
+    """A histogram of `runs.final_size(key)`.
+
+    Parameters
+    ----------
+    runs
+        An `Ensemble`.
+    key
+        As in `final_size`.
+    bins
+        As in Matplotlib's `hist`.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+    title
+        A title above the picture.
+    style
+        Further arguments of `hist`.
+
+    Returns
+    -------
+    Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> runs = jg.simulate(model, start, range(0, 60, 5), replicas=100, seed=0)
+    >>> ax = final_sizes(runs, bins=20)
+    """
+    ax = axes(ax)
+    sizes = np.ravel(runs.final_size(key))
     # Whole counts need bins of whole width, or some hold one value more than others.
     width = max(np.ceil(np.ptp(sizes) / bins), 1)
     edges = np.arange(sizes.min() - 0.5, sizes.max() + width, width)
@@ -87,35 +176,102 @@ def final_sizes(
     return ax
 
 
+@marked("title")
 def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> Any:
     """The data against bands of data simulated from the fit, summed over the observed sites.
 
-    Takes one axes for each key of the data, and gives the axes, or an array of them.
+    Parameters
+    ----------
+    fitted
+        A `Fit` or a `Posterior`.
+    replicas
+        How many data sets to simulate.
+    seed
+        A whole number that decides every random number.
+    ax
+        One axes for each key of the data.
+    title
+        A title above the picture.
+
+    Returns
+    -------
+    Axes, or an array of them
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> fitted = jg.calibrate(model, start, data, fit="beta")
+    >>> ax = fit(fitted)
     """
     predictive = fitted.predictive(replicas, seed)
-    panels = row_of_axes(ax, len(predictive), (6.0, 3.8))
-    for panel, (key, (data, mean, simulated)) in zip(panels, predictive.items()):
+    made = panels(ax, len(predictive), (5.5, 3.5), most=2)
+    for panel, (key, (data, mean, simulated)) in zip(made, predictive.items()):
         there = ~np.isnan(data)
-        ts = time_axis(panel, fitted.ts, fitted.dates)[there]
-        bands(panel, ts, simulated[:, there], COLOURS[0])
+        every = time_axis(panel, fitted.ts, fitted.dates)
+        ts = every[there]
+        if len(ts) > 2:
+            bands(panel, ts, simulated[:, there], COLOURS[0])
+        else:  # a lone report, such as a survey's, stands on its band
+            for levels, alpha in (((0.05, 0.95), 0.2), ((0.25, 0.75), 0.3)):
+                ends = np.quantile(simulated[:, there], levels, axis=0)
+                panel.vlines(ts, *ends, color=COLOURS[0], alpha=alpha, linewidth=14)
+            panel.update_datalim([(x, 0) for x in panel.convert_xunits(every[[0, -1]])])
+        line: dict[str, Any] = {
+            "color": COLOURS[0],
+            "marker": "_" if len(ts) <= 2 else "",
+            "markersize": 14,
+        }
         handles = [
             *panel.plot(
                 ts, data[there], "o", color=COLOURS[1], markersize=4, zorder=3, label="data"
             ),
-            *panel.plot(ts, mean[there], color=COLOURS[0], label="fit"),
+            *panel.plot(ts, mean[there], label="fit", **line),
             Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90% predictive"),
         ]
         panel.legend(handles=handles, frameon=False, fontsize="small")
-        events = key in fitted.model.tally_names
-        panel.set(
-            ylabel=literal(key) + (" events in each interval" if events else ""),
+        events = key in fitted.model.event_keys
+        captions = fitted.model.captions
+        per_interval = (
+            " events in each interval" if captions.label(key) == key else ", per interval"
         )
-    return panels[0] if len(panels) == 1 else np.array(panels)
+        panel.set(ylabel=literal(captions.with_unit(key)) + per_interval * events)
+    return made[0] if len(made) == 1 else np.array(made)
 
 
+@marked("title")
 def convergence(study: Any, *, ax: Any = None) -> Any:
-    """A study's two errors, with the slopes that theory predicts. Takes and gives two axes."""
-    table, (left, right) = study.table, row_of_axes(ax, 2, (4.4, 3.6))
+    """A study's two errors, with the slopes that theory predicts.
+
+    Parameters
+    ----------
+    study
+        From `theory.convergence_study`.
+    ax
+        Two axes to draw on.
+    title
+        A title above the picture.
+
+    Returns
+    -------
+    array of Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> def sir_on(n):
+    ...     return jg.sir(jg.Grid(n), beta=0.5, alpha=0.25, mu=0.01)
+    >>> shares = {"S": 0.9, "I": lambda x: 0.1 * x}
+    >>> sizes = {"sites": [8], "per_site": [100, 10_000]}
+    >>> study = jg.theory.convergence_study(sir_on, shares, [5.0], **sizes)
+    >>> axes = convergence(study)
+    """
+    table = study.table
+    (left, right) = row_of_axes(ax, 2, (4.4, 3.6))
     for k, (sites, rows) in enumerate(table.groupby("sites")):
         shade = COLOURS[k % len(COLOURS)]
         left.loglog(

@@ -1,6 +1,6 @@
 """One moment in space: a line, a map, slices, a network or the individuals themselves."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,30 +9,41 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from jaxgrid.core import checks
+from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import MAP, axes, brief, colour, literal
 from jaxgrid.space.grid import Frame
+
+if TYPE_CHECKING:
+    from jaxgrid.ensemble.result import Ensemble
+    from jaxgrid.results.solution import Solution
 
 # A network's sites are named in the picture up to this many.
 LABELLED = 20
 
 
-def frames(result: Any, key: str | None, per_head: bool = False) -> tuple[np.ndarray, str]:
+def frames(
+    result: "Solution | Ensemble", key: str | None, per_head: bool = False
+) -> tuple[np.ndarray, str]:
     """A result's field at every time, an ensemble's being its mean, and a label for it."""
     layout = result.layout
     key = key or (*layout.infectious, *layout.compartments)[0]
-    checks.one_of("key", key, layout.keys)
+    checks.one_of("key", key, layout.field_keys)
     values = np.asarray(result.mean[key] if hasattr(result, "mean") else result.fields[key], float)
     averaged = hasattr(result, "mean") or values.ndim > 1 + len(layout.space.shape)
     values = values.reshape(-1, len(result.ts), *layout.space.base.shape, layout.space.groups)
     values = (values.mean if key in layout.latent else values.sum)(axis=-1).mean(axis=0)
-    label = "mean " * averaged + brief(key) + " so far" * (key in layout.tallies)
+    label = (
+        "mean " * averaged
+        + brief(layout.captions.with_unit(key), 44)
+        + (" so far" if key in layout.tallies + layout.event_outputs else "")
+    )
     if not per_head:
         return values, label
     people = sum(frames(result, name)[0] for name in layout.compartments)
     return values / np.where(people > 0, people, np.nan), f"{label}, per head"
 
 
-def nearest(result: Any, time: float | None) -> int:
+def nearest(result: "Solution | Ensemble", time: float | None) -> int:
     return (
         len(result.ts) - 1 if time is None else int(np.abs(np.asarray(result.ts) - time).argmin())
     )
@@ -92,7 +103,8 @@ def _network(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) ->
             ha="center",
             fontsize="x-small",
         )
-    spans, centre = np.ptp(points, axis=0), (points.min(axis=0) + points.max(axis=0)) / 2
+    spans = np.ptp(points, axis=0)
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
     margin = 0.2 if space.size <= LABELLED else 0.04
     half = np.maximum(spans, spans.max() / 2) / 2 + margin * (spans.max() or 1)
     xlim, ylim = zip(centre - half, centre + half)
@@ -149,6 +161,7 @@ def describe(panels: list[Axes], drawn: Any, label: str) -> None:
         panels[0].figure.colorbar(drawn, ax=panels, label=label, shrink=0.85)
 
 
+@marked("title")
 def field(
     result: Any,
     key: str | None = None,
@@ -160,13 +173,38 @@ def field(
 ) -> Axes:
     """One key's field at the reported time nearest to `time`, by default the last.
 
-    With `values`, an array of the space's shape such as arrival times, draws that under the label
-    `key`; `result` may then be a space. `per_head` divides by each site's population.
+    Parameters
+    ----------
+    result
+        A `Solution` or an `Ensemble`; with `values`, also a space.
+    key
+        What to draw. By default the infected.
+    time
+        The nearest reported time is drawn. By default the last.
+    values
+        An array of the space's shape, such as arrival times, to draw under the label `key`.
+    per_head
+        Divide by each site's population.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+    title
+        A title above the picture.
+
+    Returns
+    -------
+    Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.Grid((4, 4)), beta=0.5, alpha=0.25, mu=0.01)
+    >>> start = jg.Counts({"S": 99, "I": 1})
+    >>> limit = jg.solve(model, start, range(0, 60, 5))
+    >>> ax = field(limit, "I", time=15, per_head=True)
     """
-    ax, space = (
-        axes(ax, (4.8, 3.8)),
-        result.layout.space.base if hasattr(result, "layout") else result,
-    )
+    ax = axes(ax, (4.8, 3.8))
+    space = result.layout.space.base if hasattr(result, "layout") else result
     label = literal(key or "")
     if values is None:
         every, label = frames(result, key, per_head)
@@ -180,14 +218,46 @@ def field(
     return ax
 
 
+@marked("title")
 def arrivals(
-    result: Any, key: str | None = None, *, threshold: float = 1.0, ax: Axes | None = None
+    result: "Solution | Ensemble",
+    key: str | None = None,
+    *,
+    threshold: float = 1.0,
+    ax: Axes | None = None,
 ) -> Axes:
     """When each site first holds `threshold` infected, and blank if it never does.
 
     An ensemble shows the median over its replicas, or without `keep_fields` when the mean does.
+
+    Parameters
+    ----------
+    result
+        A `Solution` or an `Ensemble`.
+    key
+        What to draw. By default the infected.
+    threshold
+        The count that marks the arrival.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+    title
+        A title above the picture.
+
+    Returns
+    -------
+    Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.Grid((4, 4)), beta=0.5, alpha=0.25, mu=0.01)
+    >>> start = jg.Counts({"S": 99, "I": 1})
+    >>> limit = jg.solve(model, start, range(0, 60, 5))
+    >>> ax = arrivals(limit, threshold=5)
     """
-    space, ts = result.layout.space.base, np.asarray(result.ts)
+    space = result.layout.space.base
+    ts = np.asarray(result.ts)
     if result.fields is None:
         reached = (
             sum(frames(result, name)[0] for name in ([key] if key else result.layout.infected))
@@ -204,19 +274,52 @@ def arrivals(
     )
 
 
+@marked("title")
 def individuals(
     result: Any, *, time: float | None = None, replica: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """Everyone's position on a `Torus`, by compartment. In three dimensions z is left out."""
+    """Everyone's position on a `Torus`, by compartment. In three dimensions z is left out.
+
+    Parameters
+    ----------
+    result
+        One run of `Exact`, or an `Ensemble` with `keep_individuals`.
+    time
+        The nearest reported time is drawn. By default the last.
+    replica
+        Which of an ensemble's runs.
+    ax
+        Matplotlib axes to draw on. By default a new figure is made.
+    title
+        A title above the picture.
+
+    Returns
+    -------
+    Axes
+        What it drew on.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.Torus((4, 4)), beta=0.5, alpha=0.25, mu=0.01)
+    >>> start = jg.Counts({"S": 9, "I": 1})
+    >>> run = jg.sample(model, start, [5.0], jax.random.key(0), method=jg.Exact())
+    >>> ax = individuals(run)
+    """
     if result.positions is None:
         raise ValueError(
             "This result has no positions: use Exact() on a Torus, and in simulate also "
             "keep_individuals=True."
         )
-    ax, layout, k = axes(ax, (4.6, 4.2)), result.layout, nearest(result, time)
+    ax = axes(ax, (4.6, 4.2))
+    layout = result.layout
+    k = nearest(result, time)
     index = (replica, k) if result.positions.ndim == 4 else (k,)
-    positions, states = np.asarray(result.positions[index]), np.asarray(result.states[index])
-    flat, size = positions.shape[1] == 1, np.clip(12_000 / len(states), 0.5, 20)
+    positions = np.asarray(result.positions[index])
+    states = np.asarray(result.states[index])
+    flat = positions.shape[1] == 1
+    size = np.clip(12_000 / len(states), 0.5, 20)
     for kind, name in sorted(
         enumerate(layout.compartments), key=lambda c: c[1] in layout.infectious
     ):

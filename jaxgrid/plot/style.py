@@ -1,12 +1,15 @@
 """Colours that colour-blind readers can tell apart, and text that stays text."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+if TYPE_CHECKING:
+    from matplotlib.typing import ColorType
 
 # The palette of Okabe and Ito.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
@@ -22,7 +25,7 @@ def colour(key: str, keys: Sequence[str]) -> str:
     return free[[name for name in keys if name not in USUAL].index(key) % len(free)]
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's name, safe from Matplotlib's dollar signs and its hiding of "_" labels."""
     text = str(text).replace("$", r"\$")
     return " " + text if text.startswith("_") else text
@@ -43,6 +46,21 @@ def row_of_axes(ax: Any, count: int, size: tuple[float, float]) -> list[Axes]:
     return given
 
 
+def panels(
+    ax: Axes | Sequence[Axes] | np.ndarray, count: int, size: tuple[float, float], most: int = 3
+) -> list[Axes]:
+    """The caller's axes, or a new figure with `count` of them, in rows of at `most` so many."""
+    if ax is not None or count <= most:
+        return row_of_axes(ax, count, size)
+    rows = -(-count // most)
+    columns = -(-count // rows)
+    figsize = (size[0] * columns, size[1] * rows)
+    made = list(plt.subplots(rows, columns, figsize=figsize, layout="constrained")[1].ravel())
+    for spare in made[count:]:
+        spare.remove()
+    return made[:count]
+
+
 def shades(count: int) -> list[Any]:
     """Distinct colours for a few, and a scale for many."""
     return (
@@ -52,7 +70,7 @@ def shades(count: int) -> list[Any]:
     )
 
 
-def brief(text: Any, most: int = 28) -> str:
+def brief(text: object, most: int = 28) -> str:
     """A user's name, short enough for a legend."""
     text = str(text)
     tail = 8 if most > 12 else 3
@@ -74,7 +92,9 @@ def time_axis(ax: Axes, ts: Any, dates: Any = None) -> np.ndarray:
     return days if days.ndim else days + np.round(86400 * ts.astype(float)).astype("m8[s]")
 
 
-def bands(ax: Axes, ts: Any, values: np.ndarray, shade: Any, inner: bool = True) -> np.ndarray:
+def bands(
+    ax: Axes, ts: np.ndarray, values: np.ndarray, shade: "ColorType", inner: bool = True
+) -> np.ndarray:
     """Shade the middle 90% of the rows, and the middle 50%. Gives their median, or the one row."""
     if values.ndim == 1:
         return values

@@ -29,7 +29,8 @@ def polynomial(x: Values, coefficients: Sequence[Values]) -> Values:
     terms = list(coefficients)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2])]
-        terms, x = pairs + terms[2 * len(pairs) :], x * x
+        terms = pairs + terms[2 * len(pairs) :]
+        x = x * x
     return terms[0]
 
 
@@ -46,7 +47,8 @@ def threefry(key: Key, first: Values, second: Values) -> tuple[Array, Array]:
         for r in ROTATIONS[(group - 1) % 2]:
             a = a + b
             b = ((b << np.uint32(r)) | (b >> np.uint32(32 - r))) ^ a
-        a, b = a + keys[group % 3], b + (keys[(group + 1) % 3] + np.uint32(group))
+        a = a + keys[group % 3]
+        b = b + (keys[(group + 1) % 3] + np.uint32(group))
     return a, b
 
 

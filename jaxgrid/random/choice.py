@@ -44,7 +44,9 @@ class Mark(NamedTuple):
 
     def among(self, rates: Sequence[Values]) -> Array:
         """The index of the rate that it falls on, laid end to end; or else their number."""
-        index, left, fine = jnp.int32(0), self.coarse * self.length, self.fine * self.length
+        index = jnp.int32(0)
+        left = self.coarse * self.length
+        fine = self.fine * self.length
         for rate in rates:
             left = left - rate
             index += jnp.logical_not(left < -fine).astype(jnp.int32)
@@ -64,7 +66,8 @@ class _Guide(NamedTuple):
 
     @classmethod
     def of(cls, first: np.ndarray, thresholds: np.ndarray) -> "_Guide":
-        lengths, rows = np.diff(first), np.arange(len(first) - 1, dtype=np.int64)
+        lengths = np.diff(first)
+        rows = np.arange(len(first) - 1, dtype=np.int64)
         bits = np.frexp(lengths)[1].astype(np.int64)
         begins = np.append(0, np.cumsum(2**bits + 1))
         row = np.repeat(rows, np.diff(begins))
@@ -83,8 +86,10 @@ class Choice:
     """Draws from a sparse table, whose row r has the weights from `first[r]` to `first[r + 1]`."""
 
     def __init__(self, first: np.ndarray, weights: Values) -> None:
-        xp, lengths = checks.namespace(weights), np.diff(first)
-        self.first, self.longest = first.astype(np.int32), int(lengths.max())
+        xp = checks.namespace(weights)
+        lengths = np.diff(first)
+        self.first = first.astype(np.int32)
+        self.longest = int(lengths.max())
         row = np.repeat(np.arange(len(lengths)), lengths)
         rank = np.arange(len(row)) - first[row]
         # Running sums within each row, by doubling: one sum over all rows would swamp light ones.
@@ -101,7 +106,8 @@ class Choice:
             self.guide = _Guide.of(self.first, self.thresholds[:-1])
 
     def draw(self, row: Array, word: Array) -> Array:
-        low, end = get(self.first, row), get(self.first, row + 1)
+        low = get(self.first, row)
+        end = get(self.first, row + 1)
         if self.even:
             return low + (((word >> 6) * (end - low).astype(jnp.uint32)) >> 26).astype(jnp.int32)
 

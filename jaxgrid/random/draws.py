@@ -9,7 +9,6 @@ while they fit its scheduler, and one kernel takes 1.8 times as long. Where ever
 CPU skips the quantile's two.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -82,8 +81,10 @@ def _excess(word: Array, mean: Array, p: Values) -> Array:
 def _invert(excess: Array, mean: Array, p: Values) -> Array:
     """How many terms P(X = k) / P(X = 0) it takes to cover the excess."""
     inverse = 1 / (1 - p)
-    odds, first = p * inverse, (mean + p) * inverse
-    term, gaps = 1.0, [-excess]
+    odds = p * inverse
+    first = (mean + p) * inverse
+    term = 1.0
+    gaps = [-excess]
     for k in range(1, TERMS):
         term = term * (first * (1 / k) - odds)
         gaps.append(gaps[-1] + term)
@@ -92,7 +93,9 @@ def _invert(excess: Array, mean: Array, p: Values) -> Array:
 
 def _quantile(z: Array, mean: Array, p: Values) -> Array:
     """The Cornish-Fisher expansion, with Sheppard's corrections for the rounding that follows."""
-    c, skew, w = p * (1 - p), 1 - 2 * p, z * z
+    c = p * (1 - p)
+    skew = 1 - 2 * p
+    w = z * z
     variance = jnp.maximum(mean, 1.0) * (1 - p)
     small = _rsqrt(variance)
     terms = [
@@ -111,15 +114,9 @@ def _quantile(z: Array, mean: Array, p: Values) -> Array:
     return whole.astype(jnp.int32) + _nearest(rest)
 
 
-@functools.partial(jax.jit, static_argnames="alike")
-def binomial(
-    word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values, alike: bool = False
-) -> Int32[Array, "..."]:
-    """Successes in n trials of probability p.
-
-    `alike` changes no draw. It says that all the means may well be large, as among the particles of
-    one town, and then a CPU skips the inversion.
-    """
+@jax.jit
+def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values) -> Int32[Array, "..."]:
+    """Successes in n trials of probability p."""
     p = jnp.asarray(p, jnp.float32)
 
     def law() -> tuple[Array, Array]:
@@ -135,13 +132,9 @@ def binomial(
         z = fence(normal)(word)
         return fence(lambda: jnp.where(many(), successes(_quantile(z, *law())), few))()
 
-    def small(_: Array) -> Array:
-        excess = fence(lambda: _excess(word, *law()))()
-        return fence(lambda: successes(_invert(excess, *law())))()
-
-    return if_any(
-        many(), large, if_any(~many(), small, n + 0 * word.view(jnp.int32)) if alike else small(n)
-    )
+    excess = fence(lambda: _excess(word, *law()))()
+    few = fence(lambda: successes(_invert(excess, *law())))()
+    return if_any(many(), large, few)
 
 
 @jax.jit
@@ -186,14 +179,13 @@ def competing(
     words: Sequence[UInt32[Array, "..."]],
     n: Int32[Array, "..."],
     hazards: Sequence[Values],
-    alike: bool = False,
 ) -> list[Int32[Array, "..."]]:
     """How many of n take each of several exits, whose rates integrate to `hazards`.
 
     This is one multinomial, drawn exit by exit from those who are left.
     """
     if len(hazards) == 1:
-        return [binomial(words[0], n, fence(chance)(hazards[0]), alike)]
+        return [binomial(words[0], n, fence(chance)(hazards[0]))]
     # Capped, so that their sum is finite.
     hazards = [jnp.minimum(jnp.asarray(hazard, jnp.float32), 1e30) for hazard in hazards]
     whole = total(hazards)
@@ -203,9 +195,7 @@ def competing(
     taken = []
     for k, (word, weight) in enumerate(zip(words, weights)):
         rest = total([1.0, *weights[k + 1 :]])
-        rarer = binomial(
-            word, n, fence(lambda a, b: jnp.minimum(a, b) / (a + b))(weight, rest), alike
-        )
+        rarer = binomial(word, n, fence(lambda a, b: jnp.minimum(a, b) / (a + b))(weight, rest))
         taken.append(fence(jnp.where)(weight <= rest, rarer, n - rarer))
         n = n - taken[-1]
     return taken

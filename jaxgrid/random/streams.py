@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.random.bits import Key, derive, quick_words
@@ -22,6 +23,13 @@ def number_of(*label: str | int) -> np.uint32:
     """32 bits for a label, the same in every process."""
     digest = hashlib.sha256(repr(label).encode(errors="replace")).digest()
     return np.uint32(int.from_bytes(digest[:4], "little"))
+
+
+def key_of(seed: int, *numbers: int) -> np.ndarray:
+    """Two words for each purpose, the same in every process."""
+    return np.random.SeedSequence(
+        checks.whole("seed", seed, least=0), spawn_key=numbers
+    ).generate_state(2)
 
 
 def key_at(key: Key, time: Instant) -> Key:
@@ -36,7 +44,8 @@ class Named:
     """One step's words. Each label has a numbered sequence of arrays with a word for each site."""
 
     def __init__(self, key: Key, sites: int) -> None:
-        self.key, self.sites = key, sites
+        self.key = key
+        self.sites = sites
 
     def word(self, purpose: str, name: str, index: int = 0) -> UInt32[Array, " sites"]:
         return quick_words(self.key, self.sites, number_of(purpose, name, index))
@@ -50,10 +59,13 @@ class Stream:
     """
 
     def __init__(self, key: Key, tick: Values = 0, rows: Sequence[np.uint32] | None = None) -> None:
-        self.key, self.tick, self.rows = key, jnp.uint32(tick), rows
+        self.key = key
+        self.tick = jnp.uint32(tick)
+        self.rows = rows
 
     def take(self, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
-        tick, self.tick = self.tick, self.tick + 1
+        tick = self.tick
+        self.tick = self.tick + 1
         if self.rows is None:
             return quick_words(self.key, math.prod(shape), tick).reshape(shape)
         return quick_words(self.key, shape[-1], tick + np.array(self.rows)[:, None]).reshape(shape)

@@ -1,27 +1,78 @@
 """The questions that people ask of a result, whether one run or an ensemble."""
 
 import dataclasses
+import functools
 import html
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import dates_at
+from jaxgrid.model.captions import Captions
 from jaxgrid.model.disease import UNTOLD
+from jaxgrid.model.flows import Flows
 from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.constant import Constant
+from jaxgrid.results.formulas import course_of, read_outcome
 from jaxgrid.space.base import Space
+from jaxgrid.system.reactions import ReactionSystem
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
 
+#: A table has columns for a varied array of at most this many entries.
+WIDEST_VARIED = 64
+#: A formula, or a function of a `Solution`.
+Outcome = str | Callable[[Any], Values]
+#: A list of outcomes, or a mapping of them by name.
+Named = Outcome | Sequence[Outcome] | Mapping[str, Outcome]
+
+
+def by_name(outcomes: Named) -> dict[str, Outcome]:
+    """A formula in a list is its own name."""
+    listed = [outcomes] if isinstance(outcomes, str) or callable(outcomes) else outcomes
+    checks.instance("outcomes", listed, Sequence | Mapping, 'a list such as ["peak(I)", "R"]')
+    if isinstance(listed, Mapping):
+        named = dict(listed)
+    else:
+        named = {x if isinstance(x, str) else getattr(x, "__name__", "outcome"): x for x in listed}
+    if not named or len(named) < len(listed):
+        raise ValueError("outcomes must hold at least one, each with a name of its own.")
+    return named
+
+
+def _one_number(outcome: Callable[[Any], Values], run: object) -> Values:
+    value = outcome(run)
+    if np.shape(value) != ():
+        raise ValueError(
+            f"An outcome must be one number for one run, not of shape {np.shape(value)}."
+        )
+    return value
+
+
+def plain_numbers(model: Flows) -> dict[str, Values]:
+    """The parameters that are one number throughout, which an outcome's formula may use."""
+    constants = {k: p for k, p in model.parameters.items() if isinstance(p, Constant)}
+    return {name: p.value for name, p in constants.items() if not p.is_field}
+
+
+def with_varied(params: Mapping[str, Values], varied: Mapping[str, Values]) -> dict[str, Values]:
+    """The same where some are varied. One that is an array in each run is no longer among them."""
+    own = {name: np.asarray(values) for name, values in varied.items() if np.ndim(values) == 1}
+    return {name: value for name, value in params.items() if name not in varied} | own
+
+
 class OnDemand(Mapping[str, Any]):
     """A mapping that fetches each value when asked."""
 
     def __init__(self, keys: Iterable[str], fetch: Callable[[str], Any]) -> None:
-        self._keys, self._fetch = tuple(keys), fetch
+        self._keys = tuple(keys)
+        self._fetch = fetch
 
     def __getitem__(self, key: str) -> Any:
         if key not in self._keys:
@@ -57,6 +108,17 @@ class Layout:
     growth: tuple[int, ...]
     #: The keys that are latent values. Their "total" is their mean over the sites.
     latent: tuple[str, ...] = ()
+    #: The infections that can befall someone who has been infected before.
+    reinfections: tuple[str, ...] = ()
+    #: The outputs that are one number for the whole space, and so have totals and no field.
+    without_field: tuple[str, ...] = ()
+    #: The outputs that add up over time, as tallies do.
+    event_outputs: tuple[str, ...] = ()
+    #: What a restart needs beside the fields, such as the counts in later stages.
+    hidden: tuple[str, ...] = ()
+    #: The date of time 0, in days since 1970, if the run had dates.
+    epoch: float | None = None
+    captions: Captions = Captions()
 
     @classmethod
     def of(cls, model: Model) -> "Layout":
@@ -64,7 +126,8 @@ class Layout:
         causes = {name for key in infections for name in model.transitions[key].causes}
         read = {c for k in infections for c in model.formulas.counts_in(model.transitions[k].rate)}
         causes = causes or read & set(model.infected) or set(model.infected)
-        infected, infectious = model.infected, tuple(c for c in model.compartments if c in causes)
+        infected = model.infected
+        infectious = tuple(c for c in model.compartments if c in causes)
         if model.infectivity:
             infected = infectious = ("infectivity",)
         flows: tuple[Any, ...] = (*model.events, *model.moves)
@@ -78,7 +141,30 @@ class Layout:
             infectious,
             growth,
             tuple(model.latent_sizes),
+            model.reinfections,
+            without_field=model.keys_without_field,
+            event_outputs=tuple(key for key in model.event_keys if key in model.outputs),
+            hidden=tuple(ReactionSystem.of(model).hidden_sizes),
+            epoch=model.epoch,
+            captions=model.captions,
         )
+
+    def derived_name(self, key: str, suffix: str) -> str:
+        """`"<key>_<suffix>"`, with underscores added for as long as that is itself a key."""
+        name = f"{key}_{suffix}"
+        while name in self.keys:
+            name += "_"
+        return name
+
+    @property
+    def first_date(self) -> np.ndarray | None:
+        """The date of time 0, if the run had dates."""
+        return dates_at(self.epoch, 0.0)
+
+    @property
+    def field_keys(self) -> tuple[str, ...]:
+        """The keys that have a value at each site and in each group."""
+        return tuple(key for key in self.keys if key not in self.without_field)
 
     @property
     def tallies(self) -> tuple[str, ...]:
@@ -86,8 +172,16 @@ class Layout:
         return self.keys[len(self.compartments) :][: len(self.growth)]
 
 
+def _as_floats(values: Values) -> Values:
+    return checks.namespace(values).asarray(values, float)
+
+
 class Outcomes:
-    """Each answer is one value for a `Solution`, and one for each replica for an `Ensemble`."""
+    """Each answer is one value for a `Solution`, and one for each replica for an `Ensemble`.
+
+    A `Solution` also answers inside `jit`, `vmap` and `grad`. One that has come out of `vmap` gives
+    an answer for each of its runs.
+    """
 
     if TYPE_CHECKING:
         ts: Any
@@ -96,9 +190,25 @@ class Outcomes:
         @property
         def totals(self) -> Mapping[str, Any]: ...
 
+        @property
+        def params(self) -> Mapping[str, Any]: ...
+
+        @property
+        def varied(self) -> Mapping[str, Any]: ...
+
+        @property
+        def _runs(self) -> tuple[int, ...]: ...
+
+        def _for_each_run(self, function: Callable[[Any], Values]) -> Values: ...
+
         def _fields_for(self, question: str) -> Mapping[str, Any]: ...
 
         def _by_groups(self, key: str) -> Any: ...
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The date of each of `ts` if `t0` was a date, and otherwise None."""
+        return dates_at(self.layout.epoch, self.ts)
 
     def by(self, axis: str) -> Mapping[str, Any]:
         """For each key its totals by the groups of one axis, of shape `(..., times, groups)`."""
@@ -112,7 +222,7 @@ class Outcomes:
             values = self._by_groups(key)
             return (values.mean if key in self.layout.latent else values.sum)(axis=others)
 
-        return OnDemand(self.layout.keys, summed)
+        return OnDemand(self.layout.field_keys, summed)
 
     def _summed(self, arrays: Mapping[str, Any], key: str | None, default: tuple[str, ...]) -> Any:
         if key is None and not default:
@@ -122,7 +232,34 @@ class Outcomes:
             )
         if key is not None:
             checks.one_of("key", key, self.layout.keys)
-        return sum(np.asarray(arrays[k], float) for k in (default if key is None else (key,)))
+        if key is not None and key not in arrays:
+            raise ValueError(f"{key!r} is made of totals, so it has no value at each site.")
+        return sum(_as_floats(arrays[k]) for k in (default if key is None else (key,)))
+
+    def outcome(self, outcome: Outcome) -> Values:
+        """One number from each run.
+
+        Parameters
+        ----------
+        outcome
+            A formula of the totals at the last time, and of the parameters that are one number.
+            It may use `peak(x)`, `peak_time(x)` and `integral(x)`, which look at x at the output
+            times, the last by the trapezoid rule. Or a function of one `Solution`, in `jax.numpy`.
+
+        Examples
+        --------
+        >>> import jaxgrid as jg
+        >>> sir = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+        >>> limit = jg.solve(sir, jg.Counts({"S": 990, "I": 10}), np.arange(200.0))
+        >>> int(limit.outcome("integral(I > 100)")), round(float(limit.outcome("peak(I)")))
+        (15, 158)
+        """
+        if callable(outcome):
+            return self._for_each_run(functools.partial(_one_number, outcome))
+        checks.instance("outcome", outcome, str, "a formula, or a function of a Solution")
+        tree = read_outcome(outcome, self.layout.keys, self.params)
+        last = course_of(tree, self.ts, self.totals, self.params)[..., -1]
+        return checks.namespace(last).broadcast_to(last, self._runs)[()] + 0.0
 
     def final_size(self, key: str | None = None) -> np.ndarray:
         """The number of infections by the last time; those infected at the start do not count."""
@@ -130,10 +267,11 @@ class Outcomes:
 
     def attack_rate(self) -> np.ndarray:
         """`final_size` as a share of the population at the start. Reinfections count."""
-        layout, totals = self.layout, self.totals
+        layout = self.layout
+        totals = self.totals
         signs = (1,) * len(layout.compartments) + tuple(-change for change in layout.growth)
-        people = sum(s * np.asarray(totals[k][..., 0], float) for s, k in zip(signs, layout.keys))
-        return self.final_size() / np.maximum(people, 1e-30)
+        people = sum(s * _as_floats(totals[k][..., 0]) for s, k in zip(signs, layout.keys))
+        return self.final_size() / checks.namespace(people).maximum(people, 1e-30)
 
     def peak_size(self, key: str | None = None) -> np.ndarray:
         """The largest total of `key`, by default the infectious, among the reported times."""
@@ -142,25 +280,51 @@ class Outcomes:
     def peak_time(self, key: str | None = None) -> np.ndarray:
         """The first reported time at which `peak_size` is reached."""
         totals = self._summed(self.totals, key, self.layout.infectious)
-        return np.asarray(self.ts)[totals.argmax(axis=-1)]
+        return self._times_at(totals.argmax(axis=-1))
+
+    def _times_at(self, index: Values) -> Values:
+        """`ts[index]`. Out of `vmap`, each run has its own row of times and its own indices."""
+        xp = checks.namespace(self.ts, index)
+        ts = xp.asarray(self.ts)
+        by_run = xp.reshape(index, (*ts.shape[:-1], -1))
+        return xp.take_along_axis(ts, by_run, axis=-1).reshape(np.shape(index))[()]
+
+    def _common_times(self) -> np.ndarray:
+        """`ts` as one list, also out of `vmap`."""
+        rows = np.asarray(self.ts).reshape(-1, np.shape(self.ts)[-1])
+        if (rows != rows[0]).any():
+            raise ValueError("These runs have times of their own, so they make no one table.")
+        return rows[0]
 
     def died_out(self, threshold: float = 0.1) -> np.ndarray:
-        """Whether nobody is infected at the last time, with an attack rate under `threshold`."""
+        """Whether nobody is infected at the last time, with an attack rate under `threshold`.
+
+        The threshold tells an outbreak that failed from one that ran its course. Where people can
+        be infected again there is no such course, and the threshold plays no part.
+        """
         left = self._summed(self.totals, None, self.layout.infected)[..., -1]
+        if self.layout.reinfections:
+            return left == 0
         return (left == 0) & (self.attack_rate() < threshold)
 
     def arrival_time(self, key: str | None = None, threshold: float = 1.0) -> np.ndarray:
         """The first reported time at which each site holds `threshold` infected; NaN if never."""
         fields = self._summed(self._fields_for("arrival_time"), key, self.layout.infected)
         fields = fields.sum(axis=tuple(range(-len(self.layout.space.strata), 0)))
-        reached, axis = fields >= threshold, -1 - len(self.layout.space.base.shape)
-        return np.where(reached.any(axis), np.asarray(self.ts)[reached.argmax(axis)], np.nan)
+        reached = fields >= threshold
+        axis = -1 - len(self.layout.space.base.shape)
+        first = self._times_at(reached.argmax(axis))
+        return checks.namespace(first).where(reached.any(axis), first, np.nan)
 
     def _dataset(self, variables: Mapping[str, tuple[tuple[str, ...], Any]]) -> "xarray.Dataset":
         import xarray
 
-        coords = {"time": np.asarray(self.ts), **self.layout.space.labels}
-        for name in set(coords) & set(variables):
+        coords: dict[str, Any] = {"time": self._common_times(), **self.layout.space.labels}
+        if self.layout.epoch is not None and "date" not in variables:
+            coords["date"] = "time", dates_at(self.layout.epoch, self._common_times())
+        at_fault = sorted(set(coords) & set(variables))
+        if at_fault:
+            name = at_fault[0]
             raise ValueError(f"{name!r} is the name of an axis in xarray; rename that key.")
         data = {
             name: values if isinstance(values, xarray.Variable) else (dims, np.asarray(values))
@@ -169,16 +333,23 @@ class Outcomes:
         return xarray.Dataset(data, coords)
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """The totals, one column for each key, indexed by time and by replica if any."""
+        """A column for each key's total and each varied value, indexed by any replica and time."""
         import pandas
 
         totals = {key: np.asarray(values) for key, values in self.totals.items()}
-        index = pandas.Index(np.asarray(self.ts), name="time")
+        index = pandas.Index(self._common_times(), name="time")
         for replicas in totals[self.layout.keys[0]].shape[:-1]:
             index = pandas.MultiIndex.from_product(
                 [range(replicas), index], names=["replica", "time"]
             )
-        return pandas.DataFrame({key: values.ravel() for key, values in totals.items()}, index)
+        columns = {key: values.ravel() for key, values in totals.items()}
+        for name, values in self.varied.items():
+            label = self.layout.derived_name("vary", name) if name in columns else name
+            values = np.asarray(values)
+            for entry in np.ndindex(values.shape[1:]) if values[:1].size <= WIDEST_VARIED else ():
+                column = values[(slice(None), *entry)].repeat(len(self._common_times()))
+                columns[f"{label}{list(entry) or ''}"] = column
+        return pandas.DataFrame(columns, index)
 
     def _repr_html_(self) -> str:
         table = self._table().to_html(max_rows=12, float_format="{:.5g}".format)

@@ -1,9 +1,11 @@
 """The result of one run."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,13 +15,20 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import SITE_LIMIT
-from jaxgrid.results.outcomes import Layout, Outcomes
+from jaxgrid.results.outcomes import Layout, Outcomes, plain_numbers
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reactions import ReactionSystem
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 REMEDIES = {
-    Failure.INPUT: "A traced rate, count or time is negative, not finite or out of order.",
+    Failure.INPUT: (
+        "A traced rate, count or time is negative, not finite or out of order, or a limit began "
+        "from traced Draws that disagree on a Switch."
+    ),
     Failure.BOUND: (
         "A Varying, an Infectivity or a kernel on a Torus left the range that its bound sets. "
         "Raise the bound, or mend the function."
@@ -35,6 +44,7 @@ REMEDIES = {
         "The steps between two of the times ran out. For solve, raise max_steps, loosen rtol or "
         "leave solver= at its default; for TauLeap, pass a longer dt or lower the rates."
     ),
+    Failure.INTERRUPTED: "Ctrl-C stopped the run.",
     Failure.COARSE: (
         "The step is too long for this rate of infection. "
         "Pass a shorter one, as TauLeap(dt=...) or solve(..., dt=...)."
@@ -46,7 +56,8 @@ REMEDIES = {
     Failure.RATE: (
         "A formula must give a rate that is finite and not negative wherever its event has a "
         "source. Guard it, as in max(0, ...) or where(I > 0, ..., 0). The same goes for "
-        "the amount of a Transfer, whose share must also be at most 1."
+        "its noise=, for a formula of contacts, and for the amount of a Transfer, whose share must "
+        "also be at most 1."
     ),
     Failure.NOISE: (
         "Exact and fluctuations take noise= only where σ is 0, since the noise is drawn for each "
@@ -56,7 +67,19 @@ REMEDIES = {
 
 
 class SimulationError(RuntimeError):
-    """A run could not give a right answer. The message says what to change."""
+    """A run could not give a right answer. The message says what to change.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> negative = {"recovery": jg.Transition("I", "R", "1 - t")}
+    >>> model = jg.sir(jg.WellMixed(), 0.5, 0.25).extend([], negative)
+    >>> try:
+    ...     jg.solve(model, jg.Counts({"I": 10}), [2.0])
+    ... except SimulationError as error:
+    ...     print("recovery" in str(error))
+    True
+    """
 
 
 def described_fault(fault: Fault | None, events: Sequence[str], t0: Values) -> str:
@@ -64,7 +87,8 @@ def described_fault(fault: Fault | None, events: Sequence[str], t0: Values) -> s
     if fault is None or not np.any(np.asarray(fault.event) >= 0):
         return ""
     k = np.argmax(np.ravel(fault.event) >= 0)
-    name, time = events[np.ravel(fault.event)[k]], np.ravel(np.asarray(t0, float) + fault.time)[k]
+    name = events[np.ravel(fault.event)[k]]
+    time = np.ravel(np.asarray(t0, float) + fault.time)[k]
     return f"The rate of {name!r} came out negative, infinite or NaN at t = {time:.6g}. "
 
 
@@ -74,6 +98,13 @@ def raise_on(status: Values, prefix: str = "", fault: str = "") -> None:
         raise SimulationError(
             prefix + fault + " ".join(REMEDIES[failure] for failure in Failure(bits))
         )
+
+
+def on_the_clock(t0: Values, stopped_at: Values) -> Values:
+    """The time of a stop that was counted from `t0`, or None for a run without `until`."""
+    if stopped_at is None:
+        return None
+    return t0 + checks.namespace(t0, stopped_at).asarray(stopped_at, float)
 
 
 def spoiled(values: Array, status: Array) -> Array:
@@ -97,11 +128,22 @@ class Solution(eqx.Module, Outcomes):
     status
         Zero for a sound run. Inside `jit` or `vmap` a failure cannot raise: it sets the status
         and fills the fields with NaN, or -1 for counts. `check()` raises it afterwards.
+    stopped_at
+        With `until`, the time at which it first held, or infinity.
     steps
         For `solve`, how many steps it tried.
     positions, states
         For `Exact` on a `Torus`: each individual's position, `(times, individuals, axes)`, and
         the index of its compartment, `(times, individuals)`, which is -1 while it is not alive.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.Grid((4, 4)), beta=0.5, alpha=0.25, mu=0.01)
+    >>> start = jg.Counts({"S": 99, "I": 1})
+    >>> limit = jg.solve(model, start, range(0, 60, 5))
+    >>> limit.fields["I"].shape, limit.totals["I"].shape
+    ((12, 4, 4), (12,))
     """
 
     ts: Values
@@ -114,6 +156,15 @@ class Solution(eqx.Module, Outcomes):
     #: The first formula that gave no valid rate, and the time that its own counts from.
     fault: Fault | None = None
     t0: Values = None
+    #: The name of each event and transfer that a fault can be in.
+    flow_names: tuple[str, ...] = eqx.field(static=True, default=())
+    #: The values of the outputs that have no field.
+    overall: dict[str, Array] = eqx.field(default_factory=dict)
+    #: With `vary`, each run's values.
+    varied: dict[str, Values] = eqx.field(default_factory=dict)
+    #: The parameters that are one number throughout.
+    params: dict[str, Values] = eqx.field(default_factory=dict)
+    stopped_at: Values = None
 
     @classmethod
     def of(
@@ -127,15 +178,40 @@ class Solution(eqx.Module, Outcomes):
         **extras: Any,
     ) -> "Solution":
         """Wrap an engine's output, and raise its failure where that is known already."""
-        ordered = {key: fields[key] for key in model.keys}
-        t0 = None if fault is None else t0
-        solution = cls(ts, ordered, status, Layout.of(model), fault=fault, t0=t0, **extras)
+        layout = Layout.of(model)
+        every_axis = tuple(range(-len(model.cells.shape), 0))
+        solution = cls(
+            ts,
+            {key: fields[key] for key in layout.field_keys},
+            status,
+            layout,
+            fault=fault,
+            t0=None if fault is None else t0,
+            flow_names=ReactionSystem.of(model).flow_names,
+            overall={key: fields[key].sum(every_axis) for key in layout.without_field},
+            params=plain_numbers(model),
+            **extras,
+        )
         return solution if checks.is_traced(status) else solution.check()
+
+    @classmethod
+    def of_rows(
+        cls, problem: Problem, layout: Layout, ts: Values, fields: Mapping[str, Array]
+    ) -> "Solution":
+        """For an outcome inside a compiled program, from each key's flat field at each time."""
+        shape = (len(ts), *layout.space.shape)
+        return cls(
+            ts,
+            {key: fields[key].reshape(shape) for key in layout.field_keys},
+            jnp.int32(0),
+            layout,
+            overall={key: fields[key].sum(axis=-1) for key in layout.without_field},
+            params=plain_numbers(problem.model),
+        )
 
     def check(self) -> "Solution":
         """Raise `SimulationError` if this run, or any in a `vmap` of runs, failed."""
-        events = self.layout.keys[len(self.layout.compartments) :]
-        raise_on(self.status, fault=described_fault(self.fault, events, self.t0))
+        raise_on(self.status, fault=described_fault(self.fault, self.flow_names, self.t0))
         return self
 
     @property
@@ -146,12 +222,46 @@ class Solution(eqx.Module, Outcomes):
         """
         return {key: self._summed_over(key, 0) for key in self.layout.keys}
 
+    @property
+    def _runs(self) -> tuple[int, ...]:
+        """The leading axes, which it has out of `vmap` or with `vary`."""
+        first = self.layout.keys[0]
+        if first in self.overall:
+            return np.shape(self.overall[first])[:-1]
+        return np.shape(self.fields[first])[: -1 - len(self.layout.space.shape)]
+
+    def _for_each_run(self, function: Callable[["Solution"], Values]) -> Values:
+        runs = self._runs
+        if not runs:
+            return function(self)
+
+        def by_run(values: Values, own_axes: int) -> Values:
+            own = np.shape(values)[np.ndim(values) - own_axes :]
+            return jnp.broadcast_to(values, runs + own).reshape(-1, *own)
+
+        each = dataclasses.replace(
+            self,
+            ts=by_run(self.ts, 1),
+            fields={k: by_run(x, 1 + len(self.layout.space.shape)) for k, x in self.fields.items()},
+            overall={key: by_run(values, 1) for key, values in self.overall.items()},
+            params={name: by_run(value, 0) for name, value in self.params.items()},
+            stopped_at=None if self.stopped_at is None else by_run(self.stopped_at, 0),
+            status=by_run(self.status, 0),
+            steps=None,
+            fault=None,
+            t0=None,
+        )
+        return jax.vmap(function)(each).reshape(runs)
+
     def _by_groups(self, key: str) -> Values:
         return self._summed_over(key, len(self.layout.space.strata))
 
     def _summed_over(self, key: str, kept: int) -> Values:
         """Over all the space's axes but the last few."""
-        field, space = self.fields[key], self.layout.space
+        if key in self.overall and not kept:
+            return self.overall[key]
+        field = self.fields[key]
+        space = self.layout.space
         axes = tuple(range(-len(space.shape), -kept))
         if not axes:
             return field
@@ -167,16 +277,23 @@ class Solution(eqx.Module, Outcomes):
     def to_xarray(self) -> "xarray.Dataset":
         """The fields under their keys, and the totals as `"<key>_total"`."""
         dims = ("time", *self.layout.space.dims)
-        variables = {key: (dims, self.fields[key]) for key in self.layout.keys}
-        totals = {f"{key}_total": (dims[:1], values) for key, values in self.totals.items()}
-        return self._dataset(variables | totals)
+        variables = {key: (dims, self.fields[key]) for key in self.layout.field_keys}
+        for key, values in self.totals.items():
+            variables[self.layout.derived_name(key, "total")] = dims[:1], values
+        if np.ndim(self.fields[self.layout.keys[0]]) == len(dims) + 1:  # out of `vmap`
+            variables = {name: (("replica", *own), x) for name, (own, x) in variables.items()}
+        for name, values in self.varied.items():
+            label = self.layout.derived_name("vary", name)
+            own = [f"{label}_axis{k}" for k in range(np.ndim(values) - 1)]
+            variables[label] = ("replica", *own), values
+        return self._dataset(variables)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Figure | Axes":
         """Draw the totals and maps; see `jaxgrid.plot.overview`."""
         from jaxgrid.plot import overview
 
         return overview(self, **options)
 
     def __repr__(self) -> str:
-        shape = np.shape(self.fields[self.layout.keys[0]])
+        shape = (*self._runs, np.shape(self.ts)[-1], *self.layout.space.shape)
         return f"Solution({', '.join(self.layout.keys)}; shape {shape} on {self.layout.space!r})"

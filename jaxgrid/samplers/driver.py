@@ -7,28 +7,34 @@ the rates change there: then adding an output leaves a replica alone.
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import in_turn, one_kernel, per_platform
 from jaxgrid.core.failures import Failure, Fault, Status
-from jaxgrid.model.pace import fastest_hop, rough_pace
-from jaxgrid.model.problem import Problem
-from jaxgrid.model.timeline import Piece
-from jaxgrid.random.bits import Key, derive
+from jaxgrid.core.rows import unstacked
+from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.samplers.instants import acted, wandered
+from jaxgrid.samplers.scoring import SCORE
 from jaxgrid.samplers.seeding import Seeding
-from jaxgrid.samplers.state import State
-from jaxgrid.space.stratified import spread
+from jaxgrid.samplers.state import Counted, InOneArray, State, fields_of, overflowed
+from jaxgrid.samplers.stopping import unless_stopped, watched
+from jaxgrid.system.pace import fastest_hop, rough_pace
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.reports import reported_throughout
+from jaxgrid.system.timeline import Piece, Timeline
+from jaxgrid.system.unknowns import Gain, Unknown, gains_of, problem_with
 
 #: Rises whenever a change makes a seed give other replicas. A store records which made which.
-STREAM_VERSION = 3
+STREAM_VERSION = 4
 
 
 class Replica(NamedTuple):
@@ -38,6 +44,10 @@ class Replica(NamedTuple):
     fault: Fault | None
     #: Positions and states, where the sampler follows individuals.
     individuals: dict[str, Array]
+    #: What a restart needs beside the fields, each flat and with a first axis of times.
+    hidden: dict[str, Array]
+    #: As in `State`.
+    stopped_at: Array | None
 
 
 class Sampler(eqx.Module):
@@ -46,6 +56,9 @@ class Sampler(eqx.Module):
     In its states each count is flat, with one entry for each site.
     """
 
+    #: Whether it is one call of native code, which needs none of the tricks played on XLA. Such a
+    #: sampler also looks for broken rates by itself.
+    is_native: ClassVar[bool] = False
     seeding: Seeding
 
     def init(self, problem: Problem, state: State) -> State:
@@ -56,9 +69,26 @@ class Sampler(eqx.Module):
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         """The state at the end of a piece of the timeline."""
 
-    def at_once(self, problem: Problem, state: State) -> tuple[State, dict[str, Array]] | None:
-        """The last state and `fields_of` each output, if it knows a faster way to the same."""
-        return None
+    def crosses_outputs(self, problem: Problem) -> bool:
+        """Whether it has `through_outputs` for this problem."""
+        return False
+
+    def through_outputs(
+        self, problem: Problem, state: State, outputs: Array
+    ) -> tuple[State, dict[str, Array]]:
+        """The state at the last of some outputs in a row, and `fields_of` each, in one call.
+
+        The last of the `outputs` may be repeated.
+        """
+        raise NotImplementedError
+
+    def outputs_at_once(self, problem: Problem) -> int:
+        """The most that an ensemble should give `through`. A run with fewer pays for them all."""
+        return 16
+
+    def on_a_longer(self, timeline: Timeline) -> Self:
+        """Itself, for its problem's timeline once that is `padded`."""
+        return self
 
     def individuals_of(self, problem: Problem, state: State) -> dict[str, Array]:
         """What it reports of each individual, if it follows any."""
@@ -98,83 +128,191 @@ class Sampler(eqx.Module):
 
     def working_bytes(self, problem: Problem) -> int:
         """Roughly the memory that one replica needs beside its output."""
-        return 64 * len(problem.model.keys) * problem.model.cells.size
+        return 64 * len(problem.model.state_keys) * problem.model.cells.size
 
 
 def first_state(seeding: Seeding, problem: Problem, key: Key, replica: Values = None) -> State:
     """One replica's start. `replica` is its number in an ensemble."""
-    model, key = problem.model, seeding.own_key(key)
+    model = problem.model
+    key = seeding.own_key(key)
     rows = seeding.counts(derive(key, 0), replica)
+    no_events = jnp.zeros((len(model.tally_names), model.cells.size), rows.dtype)
     latent = problem.first_latent()
     for name, draws in problem.initial.latent.items():
         latent[name] = jnp.asarray(draws, float)[seeding.number(derive(key, 0), replica)]
+    for name in model.counted_latents:
+        latent[name] = jnp.round(latent[name]).astype(jnp.int32)
     return State(
-        counts=dict(zip(model.compartments, rows)),
-        tallies={name: jnp.zeros_like(rows[0]) for name in model.tally_names},
+        counts=dict(zip(model.compartments, unstacked(rows))),
+        tallies=dict(zip(model.tally_names, unstacked(no_events))),
         per_site=jnp.asarray(problem.initial.per_site, float),
         status=Failure.INPUT.where((rows < 0).any()),
         latent=latent,
         key=derive(key, 1),
         fault=problem.no_fault(),
+        stopped_at=None if problem.until is None else jnp.full((), jnp.inf),
     )
+
+
+def _gained(counts: Counted, gain: Gain, key: Key) -> Counted:
+    """With a gain rounded at random, by systematic sampling, so that a whole total stays whole."""
+    floors = jnp.floor(gain.people)
+    offset = jnp.clip(uniform(words(key, 1, 0)[0]), 1e-4, 1 - 1e-4)
+    marks = jnp.floor(lax.associative_scan(jnp.add, gain.people - floors) + offset)
+    change = (floors + jnp.diff(marks, prepend=0)).astype(jnp.int32)
+    signs = dict(zip(counts, gain.signs.tolist()))
+    for name, sign in signs.items():
+        if sign:  # a start that was rounded may hold fewer than it is expected to
+            change = sign * jnp.maximum(sign * change, -counts[name])
+    return {name: counts[name] + sign * change for name, sign in signs.items()}
+
+
+def first_state_at(
+    seeding: Seeding,
+    problem: Problem,
+    values: Sequence[tuple[Unknown, Values]],
+    key: Key,
+    replica: Values = None,
+) -> State:
+    """The same, for a replica with its own values of some unknowns."""
+    own = problem_with(problem, values)
+    gains = gains_of(problem, values)
+    if gains and seeding.draw != "fixed":
+        return first_state(Seeding.of(own), own, key, replica)
+    state = first_state(seeding, own, key, replica)
+    for number, gain in enumerate(gains):
+        state = state._replace(counts=_gained(state.counts, gain, derive(key, 4, number)))
+    return state
+
+
+def _across(sampler: Sampler, problem: Problem, index: Array, state: State) -> State:
+    """The state after one piece, and after whatever is due at its end."""
+    model = problem.model
+    piece = problem.piece(index)
+    seen = problem
+    earlier = state.tallies
+    if problem.until is not None:  # an empty piece may end in a transfer, which comes first
+        start = watched(problem, state, piece, piece.begin).stopped_at
+        state = state._replace(stopped_at=jnp.where(piece.length > 0, start, state.stopped_at))
+    before = state
+    if model.has_instants:
+        held, state = wandered(problem, state, piece)
+        seen = problem.with_latent(held)
+    has_contacts = any(axis.contacts for axis in model.groups.axes)
+    if has_contacts and model.can_break and not sampler.is_native:
+        # Negative contacts may hide in a force of infection that is positive on the whole.
+        scene = seen.scene(state.counts, seen.rates(piece, piece.begin))
+        state = state._replace(fault=seen.checked(state.fault, scene, piece.begin))
+    state = sampler.advance(seen, state, piece)
+    if state.fault is not None and model.drifts and not sampler.is_native:
+        # A rate that has turned negative makes no events, so a sampler may never look at it.
+        scene = seen.scene(state.counts, seen.rates(piece, piece.end))
+        state = state._replace(fault=seen.checked(state.fault, scene, piece.end))
+    if not sampler.is_native or model.has_instants:
+        state = unless_stopped(before, state)
+    if model.has_instants:
+        state = unless_stopped(state, acted(problem, state, piece, earlier))
+    return watched(problem, state, piece, piece.end)
 
 
 def until_output(
     sampler: Sampler, problem: Problem, state: State, span: tuple[Array, Array]
 ) -> State:
     """The state after the pieces from the first of `span` up to its second."""
+    cross = functools.partial(_across, sampler, problem)
+    if problem.timeline.has_breaks:
+        return lax.fori_loop(*span, cross, state)
+    return cross(span[0], state)
+
+
+def _as_the_user_named_them(model: ReactionSystem, states: Array) -> Array:
+    """Individuals' compartments by index, with each later stage as its whole. -1 stays."""
+    whole = {part: name for name, parts in model.folds for part in parts}
+    indices = [model.compartments.index(whole.get(name, name)) for name in model.compartments]
+    return jnp.asarray([*indices, -1], states.dtype)[states]
+
+
+#: `fields_of` some outputs, and what the sampler reports of individuals, with an axis of times.
+Reports = tuple[dict[str, Array], dict[str, Array]]
+
+
+def _piece_by_piece(
+    sampler: Sampler, problem: Problem, state: State, spans: tuple[Array, Array]
+) -> tuple[State, Reports]:
+    """`through` for a kernel, which takes and gives all its rows as one array."""
     model = problem.model
 
-    def cross(index: Array, state: State) -> State:
-        piece, seen = problem.piece(index), problem
-        if model.has_instants:
-            held, state = wandered(problem, state, piece)
-            seen = problem.with_latent(held)
-        state = sampler.advance(seen, state, piece)
-        if state.fault is not None and model.drifts:
-            # A rate that has turned negative makes no events, so a sampler may never look at it.
-            scene = seen.scene(state.counts, seen.rates(piece, piece.end))
-            state = state._replace(fault=seen.checked(state.fault, scene, piece.end))
-        return acted(problem, state, piece) if model.has_instants else state
+    def cross(index: Array, carried: InOneArray) -> InOneArray:
+        return InOneArray.of(model, _across(sampler, problem, index, carried.state(model)))
 
-    return (
-        lax.fori_loop(*span, cross, state) if problem.timeline.has_breaks else cross(span[0], state)
-    )
+    def report(carried: InOneArray, span: tuple[Array, Array]) -> tuple[InOneArray, tuple]:
+        carried = lax.fori_loop(*span, cross, carried)
+        return carried, (carried.rows, fields_of(problem, carried.rest))
+
+    carried, (rows, latent) = lax.scan(report, InOneArray.of(model, state), spans)
+    fields = dict(zip(model.compartments + model.tally_names, unstacked(rows, axis=1)))
+    return carried.state(model), (fields | latent, {})
 
 
-def fields_of(problem: Problem, state: State) -> dict[str, Array]:
-    """Each key, flat."""
-    size = problem.model.cells.size
-    latent = {k: jnp.broadcast_to(spread(v, size), size) for k, v in state.latent.items()}
-    return state.counts | state.tallies | latent
+def through(
+    sampler: Sampler, problem: Problem, state: State, outputs: Array
+) -> tuple[State, Reports]:
+    """On from the output before the first of some in a row. The last of them may be repeated."""
+    if sampler.crosses_outputs(problem):
+        state, fields = sampler.through_outputs(problem, state, outputs)
+        return state, (fields, {})
 
+    stops = jnp.append(0, problem.timeline.stops)[jnp.append(outputs[0], outputs + 1)]
+    spans = stops[:-1], stops[1:]
+    if sampler.is_native:
+        return _piece_by_piece(sampler, problem, state, spans)
 
-def _walk(sampler: Sampler, problem: Problem, state: State) -> tuple[Status, Fault | None, tuple]:
-    problem = jax.tree.map(jnp.asarray, problem)
-    timeline = problem.timeline
-
-    def report(state: State, span: tuple[Array, Array]) -> tuple[State, tuple]:
+    def report(state: State, span: tuple[Array, Array]) -> tuple[State, Reports]:
         state = until_output(sampler, problem, state, span)
         return state, (fields_of(problem, state), sampler.individuals_of(problem, state))
 
-    state = sampler.init(problem, state)
-    if found := sampler.at_once(problem, state):
-        state, reports = found[0], (found[1], dict[str, Array]())
-    else:
-        spans = jnp.append(0, timeline.stops[:-1]), timeline.stops
-        state, reports = one_kernel(lax.scan)(report, state, spans)
-    return state.checked_for_overflow().status, state.fault, reports
+    return one_kernel(lax.scan)(report, state, spans)
 
 
-def _walk_anywhere(sampler: Sampler, problem: Problem, state: State) -> Any:
+def _walk(
+    sampler: Sampler, problem: Problem, state: State
+) -> tuple[Status, Fault | None, Array | None, Reports]:
+    problem = jax.tree.map(jnp.asarray, problem)
+    outputs = jnp.arange(len(problem.timeline.stops))
+    state, reports = through(sampler, problem, sampler.init(problem, state), outputs)
+    status = state.status if sampler.is_native else state.checked_for_overflow().status
+    return status, state.fault, state.stopped_at, reports
+
+
+def _walk_anywhere(sampler: Sampler, problem: Problem, state: State) -> PyTree:
     walk = functools.partial(_walk, sampler, problem)
     return (walk if sampler.is_abreast(problem) else in_turn(walk))(state)
 
 
+def reported_fields(
+    problem: Problem, rows: dict[str, Array], outputs: Array | None = None
+) -> tuple[dict[str, Array], Status]:
+    """Each key's flat field from `fields_of` some outputs, and whether a sum among them wrapped."""
+    model = problem.model
+    status = jnp.int32(0)
+    fields = reported_throughout(problem, {name: rows[name] for name in model.state_keys}, outputs)
+    for name in (*dict(model.folds), *model.outputs):
+        if jnp.issubdtype(fields[name].dtype, jnp.integer):
+            status |= overflowed(fields[name])
+    return {name: fields[name] for name in model.keys}, status
+
+
 def run(sampler: Sampler, problem: Problem, state: State) -> Replica:
     """From a state at `t0` through every output."""
-    status, fault, (fields, individuals) = per_platform(_walk_anywhere)(sampler, problem, state)
+    model = problem.model
+    walk = _walk if sampler.is_native else per_platform(_walk_anywhere)
+    status, fault, stopped_at, (rows, individuals) = walk(sampler, problem, state)
     status |= problem.status() | (0 if fault is None else fault.status)
-    shape = (len(problem.timeline.stops), *problem.model.cells.shape)
-    fields = {name: fields[name].reshape(shape) for name in problem.model.keys}
-    return Replica(fields, status, fault, individuals)
+    fields, wrapped = reported_fields(problem, rows)
+    status |= wrapped * (status == 0)
+    if individuals and model.folds:
+        individuals["states"] = _as_the_user_named_them(model, individuals["states"])
+    shape = (len(problem.timeline.stops), *model.cells.shape)
+    fields = {name: field.reshape(shape) for name, field in fields.items()}
+    hidden = {name: rows[name] for name in (*model.hidden_sizes, SCORE) if name in rows}
+    return Replica(fields, status, fault, individuals, hidden, stopped_at)

@@ -14,8 +14,11 @@ class Links:
     """Where a hop leads."""
 
     def __init__(self, space: Space, opened: Array | None) -> None:
-        hops, self.groups, self.opened = space.base.hops, space.groups, opened
-        self.choice, self.targets = Choice(hops.indptr, hops.data), hops.indices.astype(np.int32)
+        hops = space.base.hops
+        self.groups = space.groups
+        self.opened = opened
+        self.choice = Choice(hops.indptr, hops.data)
+        self.targets = hops.indices.astype(np.int32)
 
     def neighbour(self, cell: Array, word: Array, for_closure: Array) -> Array:
         """The same group at a linked site, or the cell itself where the link is found closed."""

@@ -4,17 +4,14 @@ import abc
 import dataclasses
 from typing import ClassVar, cast
 
-import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
+from jaxgrid.core.dates import Times
 from jaxgrid.core.failures import Failure, Status
-from jaxgrid.model.cohorts import Cohorts
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import REMEDIES
 from jaxgrid.samplers.driver import Sampler
@@ -22,19 +19,64 @@ from jaxgrid.samplers.exact.carriers import MOST_INDIVIDUALS, OnCarriers
 from jaxgrid.samplers.exact.direct import Direct
 from jaxgrid.samplers.exact.individuals import OnIndividuals
 from jaxgrid.samplers.exact.sites import OnSites, events_stay_local
-from jaxgrid.samplers.exact.thinning import MOST_LEAVES
-from jaxgrid.samplers.kernels import launch
-from jaxgrid.samplers.kernels.sampler import OnKernel
-from jaxgrid.samplers.kernels.source import unserved
+from jaxgrid.samplers.kernels import exact, support, toolchain
+from jaxgrid.samplers.kernels.sampler import KernelEuler, KernelExact, KernelLeap
 from jaxgrid.samplers.leap.cohorts import FINENESS, CohortLeap
 from jaxgrid.samplers.leap.euler import ChainBinomial
 from jaxgrid.samplers.leap.splitting import Leap
 from jaxgrid.samplers.seeding import Seeding
+from jaxgrid.space.coupling import DIRECT_ENTRIES
+from jaxgrid.system.cohorts import Cohorts
+from jaxgrid.system.constants import with_numbers_as_parameters
+from jaxgrid.system.engines import EULER, EXACT, KERNEL, MOST_LEAVES, TAU_LEAP
+from jaxgrid.system.features import features_of
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reactions import ReactionSystem
+
+#: Past these, `backend="auto"` is XLA: on a card, and for `Exact` where the kernel costs O(sites).
+MOST_CELLS_OF_A_BLOCK = 2**16
+MOST_RATES_AN_EVENT = 512
 
 
 def _checked_step(dt: Values) -> Values:
     step = checks.positive("dt", dt)
     return step if checks.is_traced(step) else float(step)
+
+
+def _check_backend(backend: str) -> None:
+    checks.one_of("backend", backend, ("auto", "xla", "warp"))
+    if backend == "warp" and not toolchain.is_installed():
+        raise ValueError(support.MISSING)
+
+
+def _runs_on_a_kernel(backend: str, model: ReactionSystem, xla_is_faster: bool) -> bool:
+    if backend == "warp":
+        KERNEL.require(model)
+    elif backend == "xla" or xla_is_faster or KERNEL.obstacle(model, features_of(model)):
+        return False
+    if backend == "auto" and support.is_being_exported():
+        return False
+    return support.kernels_work([support.default_device()], insists=backend == "warp")
+
+
+def _xla_steps_faster(model: ReactionSystem) -> bool:
+    """XLA has the FFT for a wide kernel of distance, and spreads one replica over a whole card."""
+    sites = model.space.size
+    is_wide = any(event.products(sites) > DIRECT_ENTRIES * sites for event in model.events)
+    on_a_card = support.default_device().platform != "cpu"
+    return is_wide or on_a_card and model.cells.size > MOST_CELLS_OF_A_BLOCK
+
+
+def _xla_is_faster_at_events(problem: Problem) -> bool:
+    """Where rates drift or sites infect each other, the kernel's event costs O(sites)."""
+    model = problem.model
+    if model.space.size == 1 or exact.works_by_site(problem) or not events_stay_local(model):
+        return False
+    links = sum(event.products(model.space.size) for event in model.events)
+    return (
+        model.cells.size * exact.channels_of(model) + links * model.cells.groups
+        > MOST_RATES_AN_EVENT
+    )
 
 
 class Method(abc.ABC):
@@ -61,20 +103,41 @@ class TauLeap(Method):
     dt
         The longest step. Steps end at its multiples after `t0`, at each of `ts`, and where a rate
         jumps. By default it is chosen from the rates as the run goes, for means within about 1%.
+    backend
+        `"warp"` is a kernel in C++, generated from the model. `"xla"` is plain JAX. `"auto"` is the
+        kernel wherever that serves the model and works on the device. The two have one law, and
+        may give other replicas.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> runs = jg.simulate(model, start, [200.0], replicas=100, seed=0, method=TauLeap())
+    >>> round(runs.mean["R"].item(), -2)
+    800.0
     """
 
     dt: float | None = None
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
+        _check_backend(self.backend)
         if self.dt is not None:
             object.__setattr__(self, "dt", _checked_step(self.dt))
 
     def sampler(self, problem: Problem) -> Sampler:
+        model = problem.model
         seeding = Seeding.of(problem)
-        if problem.model.infectivity:
+        TAU_LEAP.require(model)
+        on_a_kernel = _runs_on_a_kernel(self.backend, model, _xla_steps_faster(model))
+        if model.infectivity:
             return CohortLeap(seeding, Cohorts.of(problem, self.dt, FINENESS, "TauLeap(dt=...)"))
         unit = np.float64(1) * (1.0 if self.dt is None else self.dt)
-        return Leap(seeding, unit, problem.timeline.in_steps_of(unit), np.bool_(self.dt is None))
+        edges = problem.timeline.in_steps_of(unit)
+        if on_a_kernel:
+            return KernelLeap(seeding, unit, edges, self.dt is None)
+        return Leap(seeding, unit, edges, np.bool_(self.dt is None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,19 +152,35 @@ class Euler(Method):
     dt
         The span between two stops is cut into equal steps of at most this. The stops are `ts` and
         the jumps of each `Schedule`.
+    backend
+        As in `TauLeap`.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> runs = jg.simulate(model, start, [200.0], replicas=100, seed=0, method=Euler(0.1))
+    >>> round(runs.mean["R"].item(), -2)
+    800.0
     """
 
     stops_at_bends: ClassVar[bool] = False
     dt: float
+    backend: str = "auto"
 
     def __post_init__(self) -> None:
+        _check_backend(self.backend)
         object.__setattr__(self, "dt", _checked_step(self.dt))
 
     def sampler(self, problem: Problem) -> Sampler:
-        if problem.model.infectivity:
-            raise ValueError("Euler does not take varying infectivity. Use TauLeap or Exact.")
+        EULER.require(problem.model)
         unit = np.float64(1) * self.dt
-        return ChainBinomial(Seeding.of(problem), unit, problem.timeline.in_steps_of(unit))
+        on_a_kernel = _runs_on_a_kernel(
+            self.backend, problem.model, _xla_steps_faster(problem.model)
+        )
+        kind = KernelEuler if on_a_kernel else ChainBinomial
+        return kind(Seeding.of(problem), unit, problem.timeline.in_steps_of(unit))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,11 +193,19 @@ class Exact(Method):
     ----------
     capacity
         On a `Torus` and with varying infectivity, the number of individuals to make room for. By
-        default it is the start's population, or four times that where there are births.
+        default it is the start's population, or four times that where there are births. Once all
+        places have been used, a newborn takes the place of someone who has died.
     backend
-        `"warp"` runs one thread a replica, in a kernel generated from the model, on a GPU or a CPU.
-        It needs the extra `kernels`. `"xla"` is plain JAX. `"auto"` is Warp on a CUDA device, where
-        that is installed and serves the model. The two have one law, and give other replicas.
+        As in `TauLeap`.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> runs = jg.simulate(model, start, [200.0], replicas=100, seed=0, method=Exact())
+    >>> round(runs.mean["R"].item(), -2)
+    800.0
     """
 
     takes_noise: ClassVar[bool] = False
@@ -126,22 +213,13 @@ class Exact(Method):
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        checks.one_of("backend", self.backend, ("auto", "xla", "warp"))
-        if self.backend == "warp" and not launch.is_installed():
-            raise ValueError(launch.MISSING)
+        _check_backend(self.backend)
         if self.capacity is not None:
             object.__setattr__(self, "capacity", checks.whole("capacity", self.capacity))
 
-    def _uses_warp(self, model: Model) -> bool:
-        if self.backend == "auto":
-            on_cuda = "cuda" in jax.devices()[0].client.platform_version.lower()
-            return on_cuda and launch.is_installed() and not unserved(model)
-        if self.backend == "warp" and (reason := unserved(model)):
-            raise ValueError(f'backend="warp" does not serve {reason}. Use Exact(backend="xla").')
-        return self.backend == "warp"
-
     def _room(self, problem: Problem, most: int) -> int:
-        capacity, initial = self.capacity, problem.initial
+        capacity = self.capacity
+        initial = problem.initial
         if capacity is None:
             if checks.is_traced(initial.expected):
                 raise TypeError("With a traced start, pass Exact(capacity=<the population>).")
@@ -159,29 +237,25 @@ class Exact(Method):
         return max(capacity, 1)
 
     def sampler(self, problem: Problem) -> Sampler:
-        model, seeding = problem.model, Seeding.of(problem)
-        if self._uses_warp(model):
-            return OnKernel(seeding)
-        if model.cells.size > MOST_LEAVES:
+        model = problem.model
+        seeding = Seeding.of(problem)
+        EXACT.require(model)
+        if model.cells.continuous and self.backend == "warp":
             raise ValueError(
-                f"Exact takes at most {MOST_LEAVES:,} sites, not {model.cells.size:,}. Use TauLeap."
+                'Exact(backend="warp") does not serve a Torus: a kernel knows sites, and no '
+                'positions. Use backend="xla".'
             )
+        xla_is_better = (
+            model.cells.continuous or bool(model.infectivity) or _xla_is_faster_at_events(problem)
+        )
+        if _runs_on_a_kernel(self.backend, model, xla_is_better):
+            return KernelExact(seeding)
         if model.infectivity:
-            if model.cells.continuous:
-                raise ValueError(
-                    "Exact does not take varying infectivity on a Torus. Use a periodic Grid, "
-                    "or TauLeap, which runs on the torus's mesh."
-                )
-            for law in model.infectivity if not checks.is_traced(problem.timeline) else ():
+            for law in model.laws if not checks.is_traced(problem.timeline) else ():
                 law.check(float(problem.timeline.span))
             return OnCarriers(seeding, self._room(problem, MOST_INDIVIDUALS))
         if model.cells.continuous:
-            if model.groups or model.has_instants:
-                raise ValueError(
-                    "Exact on a Torus takes no groups, Transfer, Switch or RandomWalk. TauLeap and "
-                    "solve run this model on the torus's mesh."
-                )
-            OnIndividuals.refuse_unfit(problem)
+            OnIndividuals.refuse_numpy_kernels(model)
             return OnIndividuals(seeding, self._room(problem, MOST_LEAVES))
         return (
             OnSites(seeding)
@@ -194,14 +268,34 @@ def prepare(
     method: Method,
     model: Model,
     start: Start,
-    ts: ArrayLike,
-    t0: ArrayLike,
+    ts: Times,
+    t0: Times,
     cuts: Instant | None = None,
+    until: str | None = None,
 ) -> tuple[Sampler, Problem, Values]:
     """Check a sampler's arguments. Gives the sampler, the problem, and `ts` as an array."""
     checks.instance("method", method, Method, "jg.TauLeap(), jg.Exact() or jg.Euler(dt)")
-    problem, times = Problem.of(model, start, ts, t0, bends=method.stops_at_bends, cuts=cuts)
-    return method.sampler(problem), problem, times
+    problem, times = Problem.of(
+        model, start, ts, t0, bends=method.stops_at_bends, cuts=cuts, until=until
+    )
+    sampler = method.sampler(problem)
+    if sampler.is_native:
+        problem = dataclasses.replace(problem, model=with_numbers_as_parameters(problem.model))
+    return sampler, problem, times
+
+
+def prepare_for_copying(
+    method: Method, model: Model, start: Start, ts: Times, t0: Times, until: str | None = None
+) -> tuple[Sampler, Problem]:
+    """The same, for a run whose exact sampler starts its clock anew at every piece.
+
+    A state can then be copied or changed between two outputs.
+    """
+    never = Instant.of(np.array([1e30]))  # a cut, so that the timeline is one that has breaks
+    sampler, problem, _ = prepare(method, model, start, ts, t0, never, until)
+    renews = np.ones(problem.timeline.renews.shape, bool)
+    timeline = dataclasses.replace(problem.timeline, renews=renews)
+    return sampler, dataclasses.replace(problem, timeline=timeline)
 
 
 def refuse_noise(method: Method, problem: Problem) -> Status:

@@ -1,32 +1,41 @@
 """One replica, as pure functions: all at once, or from one state to the next."""
 
+import contextlib
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import opaque
+from jaxgrid.core.dates import Times
+from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.core.failures import Status
-from jaxgrid.model.instants import History
+from jaxgrid.model.dating import without_dates
+from jaxgrid.model.history import History
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Draws, Start
 from jaxgrid.random.bits import threefry
-from jaxgrid.results.solution import Solution, described_fault, raise_on, spoiled
+from jaxgrid.results.solution import Solution, described_fault, on_the_clock, raise_on, spoiled
 from jaxgrid.samplers.driver import Replica, Sampler, first_state, run
 from jaxgrid.samplers.methods import Method, TauLeap, prepare, refuse_noise
 from jaxgrid.samplers.seeding import Seeding
-from jaxgrid.samplers.state import State, overflowed
+from jaxgrid.samplers.state import State, fields_of, overflowed
 from jaxgrid.space.stratified import spread
+from jaxgrid.system.problem import Problem
 
 HIDDEN = (
     "A State holds counts, and not the ages of infections or the positions on a Torus, so it "
     "cannot carry this run on. Use jg.sample, or on a Torus TauLeap."
+)
+NO_DERIVATIVE = (
+    "A replica counts whole individuals, so it has no derivative: jax.grad of a sampler would be "
+    "zero. Differentiate jg.solve, the limit, or take a finite difference of two ensembles with "
+    "one seed. To hold a replica fixed, pass jax.lax.stop_gradient(model)."
 )
 
 
@@ -42,9 +51,17 @@ def _key_words(key: Array) -> Array:
     return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
+def _on_the_mesh_of(key: Array) -> contextlib.AbstractContextManager[object]:
+    """Keys that are split over a mesh's explicit axes need all that they meet to know that mesh."""
+    mesh = jax.typeof(key).sharding.mesh if isinstance(key, jax.core.Tracer) else None
+    if mesh is None or not mesh.explicit_axes or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
 @jax.jit
 def _replica(sampler: Sampler, problem: Problem, key: Array, status: Status) -> Replica:
-    sampler, problem = opaque(lax.stop_gradient((sampler, problem)))
+    sampler, problem = opaque(without_derivative((sampler, problem), NO_DERIVATIVE))
     state = first_state(sampler.seeding, problem, (key[0], key[1]))
     replica = run(sampler, problem, state.flagged(status))
     return replica._replace(
@@ -55,15 +72,28 @@ def _replica(sampler: Sampler, problem: Problem, key: Array, status: Status) -> 
 def sample(
     model: Model,
     start: Start,
-    ts: ArrayLike,
+    ts: Times,
     key: Array,
     *,
     method: Method = TauLeap(),
-    t0: float = 0.0,
+    until: str | None = None,
+    t0: Times = 0.0,
 ) -> Solution:
     """Simulate one replica. A pure function, for your own `jit` and `vmap`.
 
     Replica k of `simulate(..., seed=s)` has the key `jax.random.fold_in(jax.random.key(s), k)`.
+
+    Parameters
+    ----------
+    model, start, ts, method, until, t0
+        As in `simulate`.
+    key
+        One JAX key.
+
+    Returns
+    -------
+    Solution
+        The replica. Inside `jit`, trouble is in its `.status`.
 
     Examples
     --------
@@ -75,23 +105,33 @@ def sample(
     >>> (run.totals["S"] + run.totals["I"] + run.totals["R"]).tolist()
     [1600, 1600, 1600]
     """
-    sampler, problem, ts = prepare(method, model, start, ts, t0)
+    model, ts, t0 = without_dates(model, start, ts, t0)
+    sampler, problem, ts = prepare(method, model, start, ts, t0, until=until)
     warn_of_idle_links(model)
     status = refuse_noise(method, problem)
-    size = 8 * len(ts) * len(model.keys) * model.cells.size + sampler.working_bytes(problem)
+    size = 8 * len(ts) * len(problem.model.state_keys) * model.cells.size + sampler.working_bytes(
+        problem
+    )
     checks.fits_in_memory("One replica's fields", size, "Ask for fewer times.")
-    fields, status, fault, individuals = _replica(sampler, problem, _key_words(key), status)
-    return Solution.of(model, ts, fields, status, fault, problem.t0, **individuals)
+    with _on_the_mesh_of(key):
+        replica = _replica(sampler, problem, _key_words(key), status)
+        extras = replica.individuals | {"stopped_at": on_the_clock(problem.t0, replica.stopped_at)}
+        return Solution.of(
+            model, ts, replica.fields, replica.status, replica.fault, problem.t0, **extras
+        )
 
 
 @jax.jit
 def _first_state(seeding: Seeding, problem: Problem, key: Array) -> State:
-    return first_state(seeding, opaque(problem), (key[0], key[1]))
+    return first_state(
+        seeding, opaque(without_derivative(problem, NO_DERIVATIVE)), (key[0], key[1])
+    )
 
 
 def _shaped(model: Model, latent: Mapping[str, Array]) -> dict[str, Array]:
     """Each latent value as one number, or in the shape of the counts."""
-    space, sizes = model.cells, model.latent_sizes
+    space = model.cells
+    sizes = model.latent_sizes
     return {
         name: spread(jnp.ravel(latent[name]), space.size).reshape(space.shape)
         if shape
@@ -100,26 +140,82 @@ def _shaped(model: Model, latent: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def init(model: Model, start: Start, key: Array, *, t0: float = 0.0) -> State:
-    """One replica's `State` at `t0`, for `advance`. A pure function, as `sample` is."""
+def init(model: Model, start: Start, key: Array, *, t0: Times = 0.0) -> State:
+    """One replica's `State` at `t0`, for `advance`. A pure function, as `sample` is.
+
+    Parameters
+    ----------
+    model
+        What to run.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    key
+        A JAX random key, which decides the whole replica.
+    t0
+        The time or the date of the start.
+
+    Returns
+    -------
+    State
+        The counts as they were drawn, and tallies of zero.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> state = init(model, start, jax.random.key(0))
+    >>> int(state.counts["S"])
+    990
+    """
+    model, _, t0 = without_dates(model, start, (), t0)
     problem, _ = Problem.of(model, start, checks.as_numbers("t0", t0).reshape(-1)[:1], t0)
     if model.infectivity:
         raise ValueError(HIDDEN)
     state = _first_state(Seeding.of(problem), problem, _key_words(key))
-    counts, tallies = jax.tree.map(
-        lambda x: x.reshape(model.cells.shape), (state.counts, state.tallies)
+    system = problem.model
+    rows = fields_of(problem, state)
+    fields = jax.tree.map(lambda row: row.reshape(model.cells.shape), system.folded(rows))
+    return state._replace(
+        counts={name: fields[name] for name in model.compartments},
+        tallies={name: fields[name] for name in model.tally_names},
+        latent=_shaped(model, fields) | {name: rows[name] for name in system.hidden_sizes},
+        time=problem.t0,
+        fault=None,
+        history=_history(model, problem, problem.t0, problem.t0, has_acted=False),
     )
-    state = state._replace(counts=counts, tallies=tallies, time=problem.t0, fault=None)
-    if not model.has_instants:
-        return state
-    history = History(problem.t0, problem.t0, dict.fromkeys(problem.due, np.False_))
-    return state._replace(latent=_shaped(model, state.latent), history=history)
 
 
-def advance(model: Model, state: State, time: ArrayLike, *, method: Method = TauLeap()) -> State:
+def _history(
+    model: Model, problem: Problem, origin: Values, time: Values, has_acted: bool
+) -> History | None:
+    if not model.has_instants and model.epoch is None:
+        return None
+    settled = dict.fromkeys(problem.agenda.due, np.bool_(has_acted))
+    return History(origin, time, settled, None if model.epoch is None else np.float64(model.epoch))
+
+
+def advance(model: Model, state: State, time: Times, *, method: Method = TauLeap()) -> State:
     """The `State` at a later time. The model and the counts may be changed between calls.
 
     The law is that of an unbroken run, though the replica is another.
+
+    Parameters
+    ----------
+    model
+        What to run.
+    state
+        From `init`, or from an earlier call.
+    time
+        A time no earlier than the state's own.
+    method
+        The sampler: `TauLeap`, `Exact` or `Euler`.
+
+    Returns
+    -------
+    State
+        Where the replica then stands.
 
     Examples
     --------
@@ -133,30 +229,29 @@ def advance(model: Model, state: State, time: ArrayLike, *, method: Method = Tau
     (0, True)
     """
     checks.instance("state", state, State, "a State from jg.init")
-    end = checks.as_numbers("time", time)
-    if end.shape != () or not checks.is_traced(end, state.time) and not end >= state.time:
-        raise ValueError(f"time must be one number from the state's own time on, not {time}.")
     counts, latent = (
         {name: checks.as_numbers(name, x)[None] for name, x in part.items()}
         for part in (state.counts, state.latent)
     )
     history = state.history and state.history._replace(time=state.time)
     start = Draws(counts, state.per_site, latent=latent, _history=history)
+    model, time, _ = without_dates(model, start, time, state.time)
+    end = checks.as_numbers("time", time)
+    if end.shape != () or not checks.is_traced(end, state.time) and not end >= state.time:
+        raise ValueError(f"time must be one number from the state's own time on, not {time}.")
     sampler, problem, _ = prepare(method, model, start, end[None], state.time)
     if sampler.remembers:
         raise ValueError(HIDDEN)
     status = state.status | refuse_noise(method, problem)
-    fields, status, fault, _ = _replica(sampler, problem, jnp.stack(state.key), status)
+    fields, status, fault, _, hidden, _ = _replica(sampler, problem, jnp.stack(state.key), status)
     tallies = {k: state.tallies.get(k, 0) + fields[k][0] for k in model.tally_names}
     status |= overflowed(*tallies.values()) * (status == 0) if tallies else 0
     if not checks.is_traced(status):
-        raise_on(status, fault=described_fault(fault, model.tally_names, problem.t0))
-    if model.has_instants:
-        origin = history.origin if history else state.time
-        history = History(origin, end, dict.fromkeys(problem.due, np.True_))
+        raise_on(status, fault=described_fault(fault, problem.model.flow_names, problem.t0))
+    origin = history.origin if history else state.time
     return state._replace(
-        history=history if model.has_instants else None,
-        latent=_shaped(model, fields),
+        history=_history(model, problem, origin, end, has_acted=True),
+        latent=_shaped(model, fields) | {name: values[0] for name, values in hidden.items()},
         counts={name: fields[name][0] for name in model.compartments},
         tallies=state.tallies | {name: spoiled(n, status) for name, n in tallies.items()},
         status=status,

@@ -9,10 +9,10 @@ from jaxtyping import Array, Int32
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import SITE_LIMIT
 from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.random.draws import binomial
+from jaxgrid.system.problem import Problem
 
 # A multinomial is drawn in parts of at most this many individuals, and in at most so many parts.
 PART = 2**30

@@ -7,10 +7,13 @@ from jaxtyping import Array, Float, Int32, PyTree
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault, Status
-from jaxgrid.model.events import Event
-from jaxgrid.model.groups import Groups
-from jaxgrid.model.instants import History
+from jaxgrid.core.rows import stacked, unstacked
+from jaxgrid.model.channels import NO_GROUPS, Channel, Mixing
+from jaxgrid.model.flows import Flows
+from jaxgrid.model.history import History
 from jaxgrid.random.bits import Key
+from jaxgrid.space.stratified import spread
+from jaxgrid.system.problem import Problem
 
 #: Whole numbers by name, each with one for each site.
 Counted = dict[str, Int32[Array, "*sites"]]
@@ -37,6 +40,16 @@ class State(NamedTuple):
         The two words from which its random numbers follow.
     time
         The time.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> state = jg.init(model, start, jax.random.key(0))
+    >>> int(state.counts["I"])
+    10
     """
 
     counts: Counted
@@ -51,11 +64,13 @@ class State(NamedTuple):
     #: What a sampler keeps between pieces for its own use, such as a clock.
     memory: PyTree = None
     history: History | None = None
+    #: When `until` first held, counted from `t0`, or infinity. None for a run without one.
+    stopped_at: Values = None
 
     def flagged(self, status: Status) -> "State":
         return self._replace(status=self.status | status)
 
-    def after(self, name: str, event: Event, n: Array, groups: Groups = Groups()) -> "State":
+    def after(self, name: str, event: Channel, n: Array, groups: Mixing = NO_GROUPS) -> "State":
         """With n more events of one kind at each site."""
         counts = dict(self.counts)
         if event.source is not None:
@@ -72,6 +87,35 @@ class State(NamedTuple):
 
     def checked_for_overflow(self) -> "State":
         return self.flagged(overflowed(*self.counts.values(), *self.tallies.values()))
+
+
+class InOneArray(NamedTuple):
+    """A state whose counts and tallies are one array, for a loop to carry."""
+
+    rows: Int32[Array, "rows cells"]
+    rest: State
+
+    @classmethod
+    def of(cls, model: Flows, state: State) -> "InOneArray":
+        rows = [state.counts[name] for name in model.compartments]
+        rows += [state.tallies[name] for name in model.tally_names]
+        return cls(stacked(rows), state._replace(counts={}, tallies={}))
+
+    def state(self, model: Flows) -> State:
+        rows = unstacked(self.rows)
+        return self.rest._replace(
+            counts=dict(zip(model.compartments, rows)),
+            tallies=dict(zip(model.tally_names, rows[len(model.compartments) :])),
+        )
+
+
+def fields_of(problem: Problem, state: State) -> dict[str, Array]:
+    """Each of the model's `state_keys` with one value a cell, and then what else it remembers."""
+    size = problem.model.cells.size
+    latent = dict(state.latent)
+    for name in problem.model.latent_sizes:
+        latent[name] = jnp.broadcast_to(spread(latent[name], size), size).astype(float)
+    return state.counts | state.tallies | latent
 
 
 def overflowed(*counts: Array) -> Status:

@@ -5,49 +5,21 @@ Engines see a field as a flat last axis of `size` sites; users see it in the spa
 
 import abc
 import functools
-import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
+from jaxgrid.space.coupling import Coupling
 from jaxgrid.space.semigroup import follow_derivative, series_flow
-
-if TYPE_CHECKING:
-    from jaxgrid.space.coupling import Coupling
+from jaxgrid.space.static import Static
 
 # split(n, p) draws how many of n individuals take a branch of probability p (None: one half).
 Split = Callable[[Array, Any], Array]
-
-
-class Static(abc.ABC):
-    """An object that compiled code is specialised to. Equal contents share one compilation."""
-
-    @abc.abstractmethod
-    def contents(self) -> tuple[Any, ...]:
-        """The plain values and NumPy arrays that define the object."""
-
-    @functools.cached_property
-    def digest(self) -> str:
-        """A hash of the contents, the same in every process."""
-        digest = hashlib.sha256(type(self).__name__.encode())
-        for part in self.contents():
-            if isinstance(part, np.ndarray):
-                wide = np.ascontiguousarray(part, dtype="<f8")
-                digest.update(repr(part.shape).encode() + wide.tobytes())
-            else:
-                digest.update(repr(part).encode())
-        return digest.hexdigest()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self.digest == other.digest
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
 
 
 class Route(Protocol):
@@ -132,7 +104,7 @@ class Space(Static):
         """Arrivals minus departures when μ = 1, or the transpose of that operator."""
 
     @abc.abstractmethod
-    def coupling(self, support: Callable[[np.ndarray], np.ndarray]) -> "Coupling":
+    def coupling(self, support: Callable[[np.ndarray], np.ndarray]) -> Coupling:
         """The pairs of sites at whose distance `support` is true."""
 
     @abc.abstractmethod
@@ -153,18 +125,22 @@ class Space(Static):
         """A function of the coordinates, averaged over each site's cell."""
         return function(*self.coordinates)
 
-    def prepared(self, z: Array) -> Any:
+    def prepared(self, z: Array) -> PyTree:
         """The part of `flow` that depends on z alone. A solver makes it for several z at once."""
         return None
 
     @functools.partial(jax.jit, static_argnums=(0, 3))
     def flow(
-        self, z: Array, u: Float[Array, "... sites"], adjoint: bool = False, prepared: Any = None
+        self,
+        z: Array,
+        u: Float[Array, "... sites"],
+        adjoint: bool = False,
+        prepared: PyTree | None = None,
     ) -> Array:
         """The semigroup exp(z Δ) u, where z is μ times the time that passes."""
         prepared = self.prepared(z) if prepared is None else prepared
         flow = functools.partial(self._flow, adjoint=adjoint, prepared=prepared)
         return follow_derivative(flow, functools.partial(self.laplacian, adjoint=adjoint), z, u)
 
-    def _flow(self, z: Array, u: Array, adjoint: bool, prepared: Any) -> Array:
+    def _flow(self, z: Array, u: Array, adjoint: bool, prepared: PyTree) -> Array:
         return series_flow(self, z, u, adjoint)

@@ -16,9 +16,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxgrid.core.checks import namespace
-from jaxgrid.space.base import Static
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.space.sparse import Pattern
+from jaxgrid.space.static import Static
 
 # Stencils with more entries than this go through the FFT.
 DIRECT_ENTRIES = 4225
@@ -39,7 +39,7 @@ class Coupling(Static):
     first: np.ndarray
 
     @abc.abstractmethod
-    def apply(self, weights: Any, f: Float[Array, "... sites"], adjoint: bool = False) -> Array:
+    def apply(self, weights: Array, f: Float[Array, "... sites"], adjoint: bool = False) -> Array:
         """Σ_source weight × f(source) at each target, or the transpose."""
 
     @abc.abstractmethod
@@ -62,7 +62,8 @@ class Pairs(Coupling):
         self, size: int, sources: np.ndarray, targets: np.ndarray, distances: Any = ()
     ) -> None:
         self.size = size
-        self.sources, self.targets = sources.astype(np.int32), targets.astype(np.int32)
+        self.sources = sources.astype(np.int32)
+        self.targets = targets.astype(np.int32)
         self.distances = np.reshape(distances, (-1, 1))
         self.first = np.searchsorted(sources, np.arange(size + 1)).astype(np.int32)
 
@@ -77,7 +78,7 @@ class Pairs(Coupling):
     def _backward(self) -> Pattern:
         return Pattern(self.size, self.sources, self.targets)
 
-    def apply(self, weights: Any, f: Array, adjoint: bool = False) -> Array:
+    def apply(self, weights: Array, f: Array, adjoint: bool = False) -> Array:
         read, write = (self.targets, self.sources) if adjoint else (self.sources, self.targets)
         if self.size**2 > max(SPARSE_COST * len(read), FEWEST_SPARSE**2):
             return (self._backward if adjoint else self._forward).times(weights, f)
@@ -109,7 +110,9 @@ class Stencil(Coupling):
         low: tuple[int, ...],
         distances: Float[np.ndarray, "*box points"],
     ) -> None:
-        self.shape, self.periodic, self.low = shape, periodic, low
+        self.shape = shape
+        self.periodic = periodic
+        self.low = low
         self.box = distances.shape[:-1]
         self.high = tuple(lo + n - 1 for lo, n in zip(low, self.box))
         self.distances = distances.reshape(math.prod(self.box), -1)
@@ -118,18 +121,20 @@ class Stencil(Coupling):
     def contents(self) -> tuple[Any, ...]:
         return self.shape, self.periodic, self.low, self.box, self.distances
 
-    def apply(self, weights: Any, f: Array, adjoint: bool = False) -> Array:
+    def apply(self, weights: Array, f: Array, adjoint: bool = False) -> Array:
         fields = f.reshape(-1, *self.shape)
         direct = len(self.distances) <= DIRECT_ENTRIES
         convolve = self._direct if direct else self._transformed
         return convolve(weights.astype(f.dtype).reshape(self.box), fields).reshape(f.shape)
 
-    def _direct(self, stencil: Any, fields: Array) -> Array:
+    def _direct(self, stencil: Array, fields: Array) -> Array:
         """Sums of products of non-negative numbers: right to rounding at every site."""
         margins = [(0, 0)] + [(-lo, hi) for lo, hi in zip(self.low, self.high)]
         padded = jnp.pad(fields, margins, mode="wrap" if self.periodic else "constant")
-        n, width = self.shape[-1], self.box[-1]
-        blocks, window = -(-n // CHANNELS), (width + 2 * CHANNELS - 2) // CHANNELS
+        n = self.shape[-1]
+        width = self.box[-1]
+        blocks = -(-n // CHANNELS)
+        window = (width + 2 * CHANNELS - 2) // CHANNELS
         spare = (blocks + window - 1) * CHANNELS - padded.shape[-1]
         padded = jnp.pad(padded, [(0, 0)] * (padded.ndim - 1) + [(0, spare)])
         tap = np.arange(window * CHANNELS)[:, None] - np.arange(CHANNELS)
@@ -145,7 +150,7 @@ class Stencil(Coupling):
         )
         return result.reshape(*fields.shape[:-1], -1)[..., :n]
 
-    def _transformed(self, stencil: Any, fields: Array) -> Array:
+    def _transformed(self, stencil: Array, fields: Array) -> Array:
         """The FFT, with everything under its rounding noise set to zero.
 
         The field is split into bands of magnitude, each with a noise floor of its own, so that a
@@ -179,12 +184,16 @@ class Stencil(Coupling):
         return source * 0
 
     def target(self, source: Array, entry: Array) -> Array:
-        site, within, stride = jnp.int32(0), jnp.bool_(True), 1
+        site = jnp.int32(0)
+        within = jnp.bool_(True)
+        stride = 1
         for n, width, low in reversed(list(zip(self.shape, self.box, self.low))):
             index = lax.rem(source, np.int32(n)) + lax.rem(entry, np.int32(width)) + low
-            source, entry = lax.div(source, np.int32(n)), lax.div(entry, np.int32(width))
+            source = lax.div(source, np.int32(n))
+            entry = lax.div(entry, np.int32(width))
             if self.periodic:
                 index = lax.rem(index + n, np.int32(n))
             within &= (index >= 0) & (index < n)
-            site, stride = site + index * stride, stride * n
+            site = site + index * stride
+            stride = stride * n
         return jnp.where(within, site, -1)

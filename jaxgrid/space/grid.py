@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.space.base import Space
@@ -28,7 +28,8 @@ MOST_SITES = 2**24
 # Along a longer axis the semigroup is a series in the Laplacian, not a matrix.
 DENSE_AXIS = 1024
 # Where all axes are this long, a walk that is wide enough is summed over one cell in so many.
-FINE_AXIS, THINNINGS = 256, (3, 4, 5, 7)
+FINE_AXIS = 256
+THINNINGS = (3, 4, 5, 7)
 
 
 @dataclasses.dataclass
@@ -171,7 +172,9 @@ class Grid(Space):
     def average(self, function: Callable[..., Any]) -> Any:
         # Coarse cells get more Gauss points, so that a narrow spark is not missed.
         resolution = {1: 4096, 2: 512, 3: 64}[len(self.shape)]
-        points, weights, layout = [], [], []
+        points = []
+        weights = []
+        layout = []
         for centres, n, h in zip(self.labels.values(), self.shape, self.mesh):
             nodes, weight = np.polynomial.legendre.leggauss(int(np.clip(resolution // n, 3, 128)))
             points.append((centres[:, None] + nodes * h / 2).ravel())
@@ -232,7 +235,7 @@ class Grid(Space):
         z = lax.stop_gradient(jnp.asarray(z, float))
         return {(n, h): heat_matrix(n, self.periodic, z / h**2) for n, h in axes}
 
-    def _flow(self, z: Array, u: Array, adjoint: bool, prepared: Any) -> Array:
+    def _flow(self, z: Array, u: Array, adjoint: bool, prepared: PyTree) -> Array:
         if prepared is None:
             return super()._flow(z, u, adjoint, prepared)
 
@@ -265,7 +268,8 @@ class Grid(Space):
         field = u.reshape(-1, *self.shape)
         order = [(axis, 0) for axis in reversed(self._long_axes)]
         for axis, side in order + [(axis, 1) for axis in self._long_axes]:
-            before, after = field.shape[: axis + 1], field.shape[axis + 2 :]
+            before = field.shape[: axis + 1]
+            after = field.shape[axis + 2 :]
             lines = field.reshape(math.prod(before), -1, math.prod(after))
             matrix = factors(self.shape[axis], self.mesh[axis])[side]
             field = along_middle(matrix, lines).reshape(*before, -1, *after)

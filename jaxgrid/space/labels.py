@@ -25,12 +25,13 @@ class Directory:
 
     def __init__(self, names: Sequence[str], kind: str = "site") -> None:
         self.kind = kind
-        self.names, self.exact = names, {name: k for k, name in enumerate(names)}
+        self.names = names
+        self.exact = {name: k for k, name in enumerate(names)}
         self.loose: dict[str, int | None] = {}
         for k, name in enumerate(map(loosely, names)):
             self.loose[name] = None if name in self.loose else k
 
-    def find(self, label: Any) -> int | None:
+    def find(self, label: object) -> int | None:
         found = self.exact.get(str(label), self.exact.get(cleaned(str(label))))
         return self.loose.get(loosely(label)) if found is None else found
 
@@ -45,7 +46,7 @@ class Directory:
         counts = np.bincount([site for site in sites if site is not None], minlength=1)
         twice = [self.names[k] for k in np.flatnonzero(counts > 1).tolist()]
         problems = [
-            f"{problem} {', '.join(map(repr, names[:8]))}{', ...' * (len(names) > 8)}"
+            f"{problem} {', '.join(map(repr, names[:8]))}{', ...' if len(names) > 8 else ''}"
             for problem, names in (
                 ("it lacks", missing),
                 (f"no {self.kind} is called", extra),
@@ -66,7 +67,7 @@ def _labels(index: Any) -> tuple[Any, ...] | None:
     return None if type(index).__name__ == "RangeIndex" else tuple(index.tolist())
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     return hasattr(value, "columns") and hasattr(value, "index")
 
 
@@ -94,7 +95,7 @@ class Crosstab(Labelled):
     dims: tuple[Any, ...] = eqx.field(static=True, default=())
 
 
-def is_xarray(value: Any) -> bool:
+def is_xarray(value: object) -> bool:
     return hasattr(value, "dims") and hasattr(value, "indexes")
 
 
@@ -172,7 +173,7 @@ def _unnamed(name: str) -> TypeError:
     return TypeError(f"{name} can be a dict by site only on a jg.Network with names.")
 
 
-def in_order(name: str, value: Any, names: Sequence[str] | None, *, rows: bool = False) -> Any:
+def in_order(name: str, value: object, names: Sequence[str] | None, *, rows: bool = False) -> Any:
     """The value with its last axis in the order of the sites."""
     value = kept(name, value, rows=rows)
     if not isinstance(value, Labelled):
@@ -187,7 +188,8 @@ def in_order(name: str, value: Any, names: Sequence[str] | None, *, rows: bool =
 
 def _targets(value: Labelled, space: Any, named: dict[int, Directory], rows: bool) -> list[int]:
     """For each axis of a value, which of the space's it is: by its name, labels or position."""
-    axes, dims = _axes(value)[rows:], getattr(value, "dims", ())[rows:]
+    axes = _axes(value)[rows:]
+    dims = getattr(value, "dims", ())[rows:]
     found: list[int | None] = []
     for k, labels in enumerate(axes):
         fits = [j for j, own in named.items() if labels and None not in map(own.find, labels)]
@@ -204,7 +206,7 @@ def _axes(value: Labelled) -> tuple[tuple[Any, ...], ...]:
     return *before, value.labels
 
 
-def on_space(name: str, value: Any, space: Any, *, rows: bool = False) -> Any:
+def on_space(name: str, value: object, space: Any, *, rows: bool = False) -> Any:
     """The value with the space's axes in the space's order, up to the last that it has."""
     value = kept(name, value, rows=rows)
     if not isinstance(value, Labelled):
@@ -216,13 +218,15 @@ def on_space(name: str, value: Any, space: Any, *, rows: bool = False) -> Any:
     named = {0: Directory(space.base.names)} if space.base.names else {}
     for k, groups in enumerate(space.strata.values(), start=len(space.base.shape)):
         named[k] = Directory(groups, "group")
-    values, targets = value.values, _targets(value, space, named, rows)
+    values = value.values
+    targets = _targets(value, space, named, rows)
     for k, (labels, target) in enumerate(zip(_axes(value)[rows:], targets), start=rows):
         if labels and target in named:
             values = values[(slice(None),) * k + (named[target].order(name, labels),)]
         elif labels and not value.is_ordered:
             raise _unnamed(name)
-    xp, absent = checks.namespace(values), [j for j in range(max(targets)) if j not in targets]
+    xp = checks.namespace(values)
+    absent = [j for j in range(max(targets)) if j not in targets]
     values = values.transpose(*range(rows), *(rows + np.argsort(targets)).tolist())
     for j in absent:
         values = xp.repeat(xp.expand_dims(values, rows + j), space.shape[j], rows + j)
@@ -245,9 +249,11 @@ def axis_labels(matrix: Any) -> tuple[tuple[Any, ...] | None, tuple[Any, ...] | 
     if is_xarray(matrix) and matrix.ndim == 2:
         matrix = kept("a matrix", matrix)
     if isinstance(matrix, Crosstab) and len(matrix.before) == 1:
-        rows, columns = matrix.before[0] or None, matrix.labels or None
+        rows = matrix.before[0] or None
+        columns = matrix.labels or None
     elif is_frame(matrix):
-        rows, columns = _labels(matrix.index), _labels(matrix.columns)
+        rows = _labels(matrix.index)
+        columns = _labels(matrix.columns)
     else:
         return None, None
     if rows and columns and _are_numbers(rows) and not any(map(as_code, columns)):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxgrid.core import checks, numerals
 from jaxgrid.core.text import as_code, cleaned
@@ -77,17 +77,20 @@ class _Edges:
         # Everyone tries at the fastest site's rate; elsewhere the surplus is a hop on the spot.
         edges = (hops + scipy.sparse.diags_array(self.rate - exit_rates)).tocsr()
         edges.eliminate_zeros()
-        weights, starts = np.append(edges.data, 0), edges.tocoo().row
+        weights = np.append(edges.data, 0)
+        starts = edges.tocoo().row
         entries = scipy.sparse.csr_array(
             (np.arange(hops.nnz) + 1, hops.indices, hops.indptr), hops.shape
         )
         order = []
-        begin, end = edges.indptr[:-1], edges.indptr[1:]
+        begin = edges.indptr[:-1]
+        end = edges.indptr[1:]
         self.rounds = []
         while True:
             single = end - begin == 1
             order.append(begin[single])
-            begin, end = begin[~single], end[~single]
+            begin = begin[~single]
+            end = end[~single]
             middle = (begin + end) // 2
             left, right = (
                 np.add.reduceat(weights, np.stack(span, axis=1).ravel())[::2]
@@ -108,14 +111,16 @@ class _Edges:
         self.links = entries[self.sources, self.targets] - 1
 
     def deliver(self, movers: Array, split: Split, opened: Array | None = None) -> Array:
-        groups, flows = movers, []
+        groups = movers
+        flows = []
         for arrived, undecided, share in self.rounds:
             flows.append(groups[:, arrived])
             if len(undecided):
                 groups = groups[:, undecided]
                 drawn = split(groups, share)
                 groups = jnp.concatenate([drawn, groups - drawn], axis=1)
-        flow, targets = jnp.concatenate(flows, axis=1), self.targets
+        flow = jnp.concatenate(flows, axis=1)
+        targets = self.targets
         if opened is not None:  # those who find their link closed stay
             passed = split(flow, opened[self.links])
             flow = jnp.concatenate([passed, flow - passed], axis=1)
@@ -126,7 +131,7 @@ class _Edges:
         return jnp.where(millions > INT32_MAX >> 20, -INT32_MAX, arrivals)
 
 
-def _links(table: Any, names: Sequence[str] | None) -> scipy.sparse.csr_array:
+def _links(table: object, names: Sequence[str] | None) -> scipy.sparse.csr_array:
     """In the order of the sites, and without the diagonal."""
     matrix = as_matrix("rates", table)
     matrix = labels.square_in_order("rates", matrix, labels.axis_labels(table), names)
@@ -247,7 +252,8 @@ class Network(Space):
             )
         for column in (source, target) if rate is None else (source, target, rate):
             checks.one_of("a column of edges", column, list(edges.columns))
-            for row in edges.index[edges[column].isna()][:1]:
+            if edges[column].isna().any():
+                row = edges[column].isna().idxmax()
                 raise ValueError(f"edges has no value in column {column!r} of row {row}.")
         ends = [name for pair in zip(edges[source], edges[target]) for name in pair]
         distinct = list(dict.fromkeys(ends))
@@ -316,7 +322,8 @@ class Network(Space):
 
     def coupling(self, support: Callable[[np.ndarray], np.ndarray]) -> Pairs:
         # A block of sources at a time, so that memory grows with the pairs within reach.
-        parts, rows = [], max(1, 2**22 // self.size)
+        parts = []
+        rows = max(1, 2**22 // self.size)
         for first in range(0, self.size, rows):
             squares = sum((x[first : first + rows, None] - x) ** 2 for x in self.coordinates)
             distances = np.sqrt(squares)
@@ -337,7 +344,7 @@ class _Opened(Network):
         return self._pairs.apply(rates, u, adjoint) - exits * u
 
     def flow(  # type: ignore[override]
-        self, z: Array, u: Array, adjoint: bool = False, prepared: Any = None
+        self, z: Array, u: Array, adjoint: bool = False, prepared: PyTree | None = None
     ) -> Array:
         def flow(z: Array, u: Array, shares: Array) -> Array:
             return series_flow(_Opened(self, shares), z, u, adjoint)

@@ -7,7 +7,7 @@ nearby instead.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,6 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import i0e
 from jaxtyping import Array, Float
-
-if TYPE_CHECKING:
-    from jaxgrid.space.base import Space
 
 Operator = Callable[[Array], Array]
 
@@ -27,7 +24,8 @@ matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 # A one-way network of at most this many sites squares a dense matrix when it is stiff.
 DENSE_SITES = 512
 # A walk of at most so many hops to each side passes this many cells with a chance under 2e-7.
-NARROW_HOPS, BAND = 17.5, 32
+NARROW_HOPS = 17.5
+BAND = 32
 
 
 def _double(x: Array) -> bool:
@@ -88,8 +86,10 @@ def along_middle(
 
 def within_band(matrix: Float[Array, "n n"], lines: Float[Array, "before n after"]) -> Array:
     """`along_middle` for a narrow `heat_matrix`. Those who would pass the band stop at its edge."""
-    n, firsts = len(matrix), np.arange(0, len(matrix), BAND)[:, None]
-    rows, columns = firsts + np.arange(BAND), firsts + np.arange(-BAND, 2 * BAND)
+    n = len(matrix)
+    firsts = np.arange(0, len(matrix), BAND)[:, None]
+    rows = firsts + np.arange(BAND)
+    columns = firsts + np.arange(-BAND, 2 * BAND)
     # Difference j lies between the cells j and j + 1.
     near = np.abs(rows[0, :, None] - columns[0] - 0.5) < BAND
     blocks = matrix[rows[:, :, None] % n, columns[:, None, :] % n] * near
@@ -108,8 +108,10 @@ def heat_factors(
     Half way through its walk a walker's law is smooth, so the sum over where it then stands needs
     only `rank` evenly spaced points. Every entry is positive and keeps its relative precision.
     """
-    points, cells = (np.arange(rank)[:, None] + 0.5) * n / rank, np.arange(n) + 0.5
-    gap, mirrored = np.abs(points - cells), points + cells
+    points = (np.arange(rank)[:, None] + 0.5) * n / rank
+    cells = np.arange(n) + 0.5
+    gap = np.abs(points - cells)
+    mirrored = points + cells
     # Along the direct way, and round the ring or off each closed edge.
     ways = [gap, n - gap] if periodic else [gap, mirrored, 2 * n - mirrored]
     distances, which = np.unique(np.round(ways, 9), return_inverse=True)
@@ -152,7 +154,8 @@ def _uniformised(change: Operator, x: Array, u: Array) -> Array:
     def part(_: Array, v: Array) -> Array:
         def term(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             weight, power, weights, total = carry
-            weight, power = weight * y / k, power + change(power)
+            weight = weight * y / k
+            power = power + change(power)
             return weight, power, weights + weight, total + weight * power
 
         one = jnp.ones_like(y)
@@ -162,7 +165,22 @@ def _uniformised(change: Operator, x: Array, u: Array) -> Array:
     return lax.fori_loop(0, parts.astype(int), part, u)
 
 
-def _squared(space: "Space", x: Array, u: Array, adjoint: bool) -> Array:
+class HasLaplacian(Protocol):
+    """What these series need of a space."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def symmetric(self) -> bool: ...
+
+    @property
+    def exit_rates(self) -> np.ndarray: ...
+
+    def laplacian(self, u: Array, adjoint: bool = False) -> Array: ...
+
+
+def _squared(space: HasLaplacian, x: Array, u: Array, adjoint: bool) -> Array:
     """exp(x C) u by squaring the matrix of one short step, in about log x products."""
     halvings = jnp.ceil(jnp.log2(jnp.maximum(x, 1)))
     fastest = float(space.exit_rates.max())
@@ -177,7 +195,7 @@ def _squared(space: "Space", x: Array, u: Array, adjoint: bool) -> Array:
     return matmul(u, matrix.T if adjoint else matrix)
 
 
-def series_flow(space: "Space", z: Array, u: Array, adjoint: bool) -> Array:
+def series_flow(space: HasLaplacian, z: Array, u: Array, adjoint: bool) -> Array:
     """The semigroup of any space, from products with its Laplacian alone."""
     fastest = float(space.exit_rates.max())
     if fastest == 0:
@@ -214,10 +232,13 @@ def follow_derivative(
 
     @nudged.defjvp
     def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        (z, v, *fixed), (dz, dv, *_) = primals, tangents
+        (z, v, *fixed) = primals
+        (dz, dv, *_) = tangents
         v = nudged(z, v, *fixed)
+        # Through jvp, since a sparse product has a transpose only in its derivative.
+        spreading, its_change = jax.jvp(lambda w: laplacian(w, *fixed), (v,), (dv,))
         # z - stop_gradient(z) is zero, but carries the mixed term of a second derivative.
-        return v, dv + laplacian(dz * v + (z - lax.stop_gradient(z)) * dv, *fixed)
+        return v, dv + dz * spreading + (z - lax.stop_gradient(z)) * its_change
 
     z = jnp.asarray(z, u.dtype)
     return nudged(z, flow(lax.stop_gradient(z), u, *fixed), *fixed)

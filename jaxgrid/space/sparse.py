@@ -11,7 +11,8 @@ from jaxgrid.core.checks import Values, is_traced, namespace
 from jaxgrid.core.compiler import fence, on_cpu_or_else, undifferentiated
 
 # The most entries that one kernel sums, and the cost in entries of adding a piece to its row.
-WIDEST_PIECE, PIECE_COST = 16, 4
+WIDEST_PIECE = 16
+PIECE_COST = 4
 
 
 def sum_by_row(terms: Float[Array, "entries fields"], rows: Values, size: int) -> Array:
@@ -47,7 +48,8 @@ class Pattern:
     """
 
     def __init__(self, size: int, rows: np.ndarray, columns: np.ndarray) -> None:
-        lengths, order = np.bincount(rows, minlength=size), np.argsort(rows, kind="stable")
+        lengths = np.bincount(rows, minlength=size)
+        order = np.argsort(rows, kind="stable")
 
         def later(width: int) -> np.ndarray:
             return np.maximum(lengths - 1, 0) // width
@@ -56,14 +58,16 @@ class Pattern:
             range(1, WIDEST_PIECE + 1), key=lambda k: size * k + later(k).sum() * (k + PIECE_COST)
         )
         #: The row of each piece after the first `size`, which are the rows' beginnings.
-        self.size, self.owners = size, np.repeat(np.arange(size, dtype=np.int32), later(width))
+        self.size = size
+        self.owners = np.repeat(np.arange(size, dtype=np.int32), later(width))
         row = rows[order]
         part, place = np.divmod(np.arange(len(row)) - np.searchsorted(row, row), width)
         piece = np.where(part == 0, row, size + np.searchsorted(self.owners, row) + part - 1)
         #: Of shape (width, pieces). A gap reads its own row, with a weight past the last.
         self.entries = np.full((width, size + len(self.owners)), len(rows), np.int32)
         self.columns = np.tile(np.append(np.arange(size), self.owners), (width, 1))
-        self.entries[place, piece], self.columns[place, piece] = order, columns[order]
+        self.entries[place, piece] = order
+        self.columns[place, piece] = columns[order]
 
     def _pieces(self, weights: Array, x: Float[Array, "sites fields"]) -> Array:
         return total(
@@ -85,7 +89,8 @@ class Pattern:
         def fenced(weights: Array, x: Array) -> Array:
             return self._joined(fence(self._pieces)(weights, x))
 
-        fast = custom_vmap(fenced)
+        # jit keeps the indices out of custom_vmap's operands, which a batched branch would widen.
+        fast = custom_vmap(jax.jit(fenced))
 
         @fast.def_vmap
         def side_by_side(count: int, is_batched: list[bool], weights: Array, x: Array) -> tuple:

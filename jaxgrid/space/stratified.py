@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
@@ -38,10 +38,12 @@ class Stratified(Space):
     """`Model.stratify` makes one. Everyone hops within their own group."""
 
     def __init__(self, base: Space, strata: Mapping[str, Sequence[str]]) -> None:
-        self._base, self.strata = base, {name: tuple(groups) for name, groups in strata.items()}
+        self._base = base
+        self.strata = {name: tuple(groups) for name, groups in strata.items()}
         self.shape = (*base.shape, *map(len, self.strata.values()))
         self.dims = (*base.dims, *self.strata)
-        self.continuous, self.timetable = base.continuous, base.timetable
+        self.continuous = base.continuous
+        self.timetable = base.timetable
 
     @property
     def base(self) -> Space:
@@ -99,15 +101,15 @@ class Stratified(Space):
     def laplacian(self, u: Array, adjoint: bool = False) -> Array:
         return by_cell(self.base.laplacian(by_group(u, self.groups), adjoint))
 
-    def prepared(self, z: Array) -> Any:
+    def prepared(self, z: Array) -> PyTree:
         return jax.vmap(self.base.prepared)(z[: self.groups]) if z.ndim else self.base.prepared(z)
 
     def flow(  # type: ignore[override]
-        self, z: Array, u: Array, adjoint: bool = False, prepared: Any = None
+        self, z: Array, u: Array, adjoint: bool = False, prepared: PyTree | None = None
     ) -> Array:
         """z is one number, or one for each cell where μ differs by group."""
 
-        def of_sites(z: Array, u: Array, prepared: Any) -> Array:
+        def of_sites(z: Array, u: Array, prepared: PyTree) -> Array:
             return self.base.flow(z, u, adjoint, prepared)
 
         u = by_group(u, self.groups)

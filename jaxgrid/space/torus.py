@@ -14,6 +14,13 @@ class Torus(Grid):
     `Exact` follows the positions themselves. `shape` is the mesh on which results are counted,
     and on which `TauLeap`, `solve` and `fluctuations` work.
 
+    Parameters
+    ----------
+    shape
+        The cells along each of 1 to 3 axes.
+    extent
+        The length of each side, or of all.
+
     Examples
     --------
     >>> Torus((32, 32))

@@ -13,7 +13,13 @@ from jaxgrid.space.coupling import Pairs
 
 
 class WellMixed(Space):
-    """One site, where everyone meets everyone. Its fields have shape `()`."""
+    """One site, where everyone meets everyone. Its fields have shape `()`.
+
+    Examples
+    --------
+    >>> WellMixed().size
+    1
+    """
 
     shape = ()
     dims = ()

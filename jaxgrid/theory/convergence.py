@@ -18,6 +18,7 @@ from jaxgrid.samplers.methods import Method, TauLeap
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
 
 
 def _slope(table: "pandas.DataFrame", x: str, y: str, within: str) -> float:
@@ -30,7 +31,7 @@ def _slope(table: "pandas.DataFrame", x: str, y: str, within: str) -> float:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Study:
+class Convergence:
     """Errors as shares of N, each the largest over times, sites and compartments.
 
     Attributes
@@ -38,6 +39,17 @@ class Study:
     table
         One row for each pair of `mesh` and `per_site`, with `process_to_ode`, `ode_to_pde` and
         `process_to_pde`. The process's errors are means over the replicas.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> def sir_on(n):
+    ...     return jg.sir(jg.Grid(n), beta=0.5, alpha=0.25, mu=0.01)
+    >>> shares = {"S": 0.9, "I": lambda x: 0.1 * x}
+    >>> sizes = {"sites": [8], "per_site": [100, 10_000]}
+    >>> study = jg.theory.convergence_study(sir_on, shares, [5.0], **sizes)
+    >>> len(study.table)
+    2
     """
 
     table: "pandas.DataFrame"
@@ -50,7 +62,7 @@ class Study:
             "mesh": _slope(self.table, "mesh", "ode_to_pde", "per_site"),
         }
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw both errors on logarithmic axes; see `jaxgrid.plot.convergence`."""
         from jaxgrid.plot import convergence
 
@@ -73,7 +85,7 @@ def convergence_study(
     replicas: int = 16,
     seed: int = 0,
     method: Method = TauLeap(),
-) -> Study:
+) -> Convergence:
     """Compare the process, the patch ODE and the PDE over lists of mesh and population.
 
     Parameters
@@ -82,10 +94,25 @@ def convergence_study(
         `model(n)` builds the model on a grid with n sites along each axis.
     densities
         As for `Densities`: numbers or functions of the coordinates.
+    ts
+        The times to report, increasing.
     sites, per_site
         The values of n and of N. Every pair is run, or with `paired` the k-th with the k-th.
+    paired
+        Run the k-th of `sites` with the k-th of `per_site` alone.
     reference
         The n that stands for the PDE, a multiple of every n. By default four times the least such.
+    replicas
+        The runs of each pair.
+    seed
+        A whole number that decides every random number.
+    method
+        The sampler: `TauLeap`, `Exact` or `Euler`.
+
+    Returns
+    -------
+    Convergence
+        A table of errors, and their slopes.
 
     Examples
     --------
@@ -120,9 +147,11 @@ def convergence_study(
     def limit(built: Model) -> np.ndarray:
         return stacked(solve(built, Densities(densities), ts, rtol=1e-6).fields, built)
 
-    fine, rows = limit(model(reference)), []
+    fine = limit(model(reference))
+    rows = []
     for n, start in zip(sites, starts) if paired else itertools.product(sites, starts):
-        built, people = model(n), float(start.per_site)
+        built = model(n)
+        people = float(start.per_site)
         blocks = [part for cells in built.space.shape for part in (cells, reference // n)]
         pde = fine.reshape(*fine.shape[:2], *blocks).mean(axis=tuple(range(3, 2 + len(blocks), 2)))
         ode = limit(built)
@@ -135,4 +164,4 @@ def convergence_study(
         )
         rows.append((n, max(built.space.mesh), people, to_ode, np.abs(ode - pde).max(), to_pde))  # type: ignore[attr-defined]
     columns = ["sites", "mesh", "per_site", "process_to_ode", "ode_to_pde", "process_to_pde"]
-    return Study(pandas.DataFrame(rows, columns=columns))
+    return Convergence(pandas.DataFrame(rows, columns=columns))

@@ -5,6 +5,7 @@ With s the share of a site that is susceptible at the start and ρ the share tha
 exerts, integrated over their infectious periods.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -16,10 +17,11 @@ from jaxtyping import Array, ArrayLike
 
 from jaxgrid.core import checks
 from jaxgrid.limits.reproduction import infectious_area
+from jaxgrid.model.events import Transition
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import as_field
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Counts, Start
+from jaxgrid.system.problem import Problem
 
 MOST_ITERATIONS = 1_000_000
 
@@ -44,6 +46,13 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
             "model: the final-size equation holds for sir, seir and varying_infectivity with "
             "constant rates, no groups and mu=0. For others, take the end of a long jg.solve."
         )
+    # How many are infected in the end depends on the mean wait alone, and not on its stages.
+    plain = {
+        k: dataclasses.replace(e, stages=None)
+        for k, e in model.transitions.items()
+        if isinstance(e, Transition) and e.stages
+    }
+    model = model.extend(transitions=plain) if plain else model
     problem = Problem.of(model, start or Counts({"S": 1}), np.ones(1), 0.0)[0]
     if model.infectivity:
         periods: list[Any] = [infectious_area(law) for law in model.infectivity]
@@ -83,6 +92,18 @@ def _final_pressure(problem: Problem, susceptible: Array, first: Array, periods:
 def final_survivors(model: Model, start: Start) -> np.ndarray:
     """The share of each site that is never infected, in the deterministic limit.
 
+    Parameters
+    ----------
+    model
+        An SIR or SEIR model, or one of varying infectivity, with constant rates and no migration.
+    start
+        Who is where at the start.
+
+    Returns
+    -------
+    ndarray
+        Of the space's shape.
+
     Examples
     --------
     >>> import jaxgrid as jg
@@ -118,6 +139,26 @@ def initial_infectives(model: Model, survivors: ArrayLike) -> np.ndarray:
 
     It assumes equally full sites, and nobody immune at the start. Noise in `survivors` can make
     a share negative; it is not clipped, so that averages stay unbiased.
+
+    Parameters
+    ----------
+    model
+        As in `final_survivors`.
+    survivors
+        The share of each site that was never infected.
+
+    Returns
+    -------
+    ndarray
+        Of the space's shape.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=2.0, alpha=1.0)
+    >>> left = final_survivors(model, jg.Counts({"S": 90, "I": 10}))
+    >>> round(float(initial_infectives(model, left)), 3)
+    0.1
     """
     shares, pressure = _backwards(model, survivors)
     return np.where(model.space.inside, 1 - shares * np.exp(pressure), 0)
@@ -126,7 +167,28 @@ def initial_infectives(model: Model, survivors: ArrayLike) -> np.ndarray:
 def infection_strength(model: Model, survivors: ArrayLike, unexposed: ArrayLike) -> float:
     """β, from the shares that survived. The model's own β is ignored.
 
-    `unexposed` is True at the sites known to have had no infectives at the start.
+    Parameters
+    ----------
+    model
+        As in `final_survivors`.
+    survivors
+        The share of each site that was never infected.
+    unexposed
+        True at the sites known to have had no infectives at the start.
+
+    Returns
+    -------
+    float
+        β.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> rule = jg.KernelContact(lambda r: r < 0.3, gamma=0.0)
+    >>> model = jg.sir(jg.Grid(4, "periodic"), beta=2.0, alpha=1.0, contact=rule)
+    >>> left = final_survivors(model, jg.Counts({"S": [90, 100, 100, 100], "I": [10, 0, 0, 0]}))
+    >>> round(infection_strength(model, left, [False, True, True, True]), 2)
+    2.0
     """
     _problem(model, None)
     (name,) = (event.rate for event in model.events if event.contact)
@@ -136,7 +198,8 @@ def infection_strength(model: Model, survivors: ArrayLike, unexposed: ArrayLike)
     chosen = np.broadcast_to(as_field("unexposed", unexposed, model.space), shares.shape)
     checks.require("unexposed", chosen, (chosen == 0) | (chosen == 1), "True or False")
     chosen = (chosen > 0) & (pressure > 0)
-    survived, pressure = shares[chosen].sum(), pressure[chosen]
+    survived = shares[chosen].sum()
+    pressure = pressure[chosen]
     if not 0 < survived < len(pressure):
         raise ValueError("unexposed must mark sites where some were infected and some survived.")
     # Σ exp(-β pressure) = Σ survivors also holds with one individual a site, where ρ is 0 or 1.

@@ -1,11 +1,9 @@
 """The tricks played on the compiler change no result."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgrid.core.compiler import put_each
 from jaxgrid.random.draws import binomial
 
 
@@ -17,13 +15,3 @@ def test_draws_for_many_short_rows_equal_those_for_one_long_row(sites):
     by_row = jax.vmap(binomial, (0, 0, None))(words, n, p)
     whole = binomial(words.ravel(), n.ravel(), np.tile(p, 100))
     np.testing.assert_array_equal(by_row.ravel(), whole)
-
-
-def test_each_replica_writes_at_its_own_index_under_nested_vmaps():
-    indices = np.array([[0, 3, 1], [2, 2, 0]])
-
-    def one(index):
-        return put_each([jnp.zeros(4, jnp.int32)], index, [index + 1])[0]
-
-    written = jax.vmap(jax.vmap(one))(indices)
-    np.testing.assert_array_equal(written, np.eye(4)[indices] * (indices + 1)[..., None])

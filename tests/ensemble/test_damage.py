@@ -1,5 +1,6 @@
 """Stores that have lost files, changed hands, or were written by the first release."""
 
+import dataclasses
 import os
 import pathlib
 import shutil
@@ -12,6 +13,7 @@ import xarray as xr
 import jaxgrid as jg
 from jaxgrid.ensemble import job
 from jaxgrid.ensemble.store import writing
+from jaxgrid.samplers.driver import STREAM_VERSION
 
 CALL = {
     "model": jg.sis(jg.Grid(2), jg.Schedule([0, 2], [0.9, 0.6]), 0.25, 0.1),
@@ -151,11 +153,12 @@ def test_an_unfinished_store_of_the_first_release_opens_and_is_finished(tmp_path
     assert (old.replicas, old.requested, old.totals["I"].tolist()) == (4, 6, ill)
     with pytest.warns(UserWarning, match="first 4 are kept"):
         runs = jg.simulate(**CALL, replicas=6, vary={"alpha": alphas}, store=path)
-    fresh = jg.simulate(**CALL, replicas=6, vary={"alpha": alphas})
+    on_xla = CALL | {"method": dataclasses.replace(CALL.get("method", jg.TauLeap()), backend="xla")}
+    fresh = jg.simulate(**on_xla, replicas=6, vary={"alpha": alphas})
     assert runs.totals["I"].tolist() == ill + fresh.totals["I"][4:].tolist()
     assert [(s["replicas"], s["stream_version"]) for s in runs.streams] == [
         (range(4), 2),
-        (range(4, 6), 3),
+        (range(4, 6), STREAM_VERSION),
     ]
     np.testing.assert_allclose(runs.mean["I"].sum(axis=1), runs.totals["I"].mean(axis=0), rtol=1e-6)
     assert old.totals["I"].tolist() == ill and xr.open_zarr(path).sizes["replica"] == 6

@@ -44,8 +44,7 @@ def test_a_replica_depends_on_the_seed_and_its_number_alone(model, start, method
 
 def test_replicas_too_large_to_share_a_batch_have_the_same_moments(monkeypatch):
     model, start = jg.sir(jg.Grid((12, 12)), 0.5, 0.25), jg.Counts({"S": 90, "I": 10})
-    monkeypatch.setattr(job, "ALONE_CELLS", 0)
-    monkeypatch.setattr(job, "LANE_BYTES", 0)
+    monkeypatch.setattr(job, "MOST_NUMBERS_ABREAST", 0)
     runs = jg.simulate(model, start, [1, 2], replicas=9, seed=0, keep_fields=True)
     for key, fields in runs.fields.items():
         np.testing.assert_allclose(runs.mean[key], fields.mean(axis=0), rtol=1e-12)
@@ -86,7 +85,7 @@ def test_new_values_seeds_and_sizes_compile_nothing(method, compilations):
 
 
 def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
-    expected, real, refused = simulate(), job._batch, []
+    expected, real, refused = simulate(), job.Job._call, []
 
     def cramped(*arguments):
         if arguments[4] > 20:
@@ -94,7 +93,7 @@ def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return real(*arguments)
 
-    monkeypatch.setattr(job, "_batch", cramped)
+    monkeypatch.setattr(job.Job, "_call", cramped)
     runs = simulate(batch_size=40)
     assert refused
     np.testing.assert_array_equal(runs.fields["I"], expected.fields["I"])
@@ -184,12 +183,13 @@ def test_the_usual_questions(capsys):
     assert "400/400" in capsys.readouterr().err
 
 
-def test_one_program_serves_the_leap_in_batches_of_any_size(compilations):
+def test_one_program_serves_xlas_leap_in_batches_of_any_size(compilations):
     """Programs of different shapes round differently, which would change a rare replica."""
     call = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 990, "I": 10}), [7.0, 9.0, 30.0]
-    many = jg.simulate(*call, replicas=300, seed=0)
+    options = {"seed": 0, "method": jg.TauLeap(backend="xla")}
+    many = jg.simulate(*call, replicas=300, **options)
     with compilations() as seen:
-        few = jg.simulate(*call, replicas=3, seed=0, batch_size=1)
+        few = jg.simulate(*call, replicas=3, batch_size=1, **options)
     assert not seen
     np.testing.assert_array_equal(few.totals["R"], many.totals["R"][:3])
 

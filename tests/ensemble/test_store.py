@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import cloudpickle
 import distributed
 import filelock
 import numpy as np
@@ -13,6 +14,7 @@ import xarray as xr
 import zarr
 
 import jaxgrid as jg
+from jaxgrid.ensemble.job import Job
 from jaxgrid.ensemble.store import writing as store
 
 SETUP = """
@@ -217,6 +219,19 @@ def test_a_cluster_gives_the_same_replicas_when_a_worker_is_killed(tmp_path, mon
         monkeypatch.setattr(store.Store, "add", add_and_kill)
         assert_same(simulate(300, client=client, store=tmp_path))
         assert not processes[0].is_running() or processes[0].status() == "zombie"
+
+
+def test_a_job_that_has_run_can_be_passed_to_another_worker(monkeypatch):
+    run = Job.run
+
+    def run_a_copy(job, *arguments):
+        run(job, *arguments)
+        return run(cloudpickle.loads(cloudpickle.dumps(job)), *arguments)
+
+    monkeypatch.setattr(Job, "run", run_a_copy)
+    copied = simulate(10)
+    monkeypatch.undo()
+    assert_same(copied)
 
 
 def test_a_version_1_store_opens(tmp_path):

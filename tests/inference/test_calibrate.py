@@ -45,7 +45,11 @@ def test_the_boarding_school():
     )
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.adam(0.05), pytest.param(optax.lbfgs(), marks=pytest.mark.extra)],
+    ids=["adam", "lbfgs"],
+)
 @pytest.mark.slow
 def test_any_optax_optimiser(optimizer):
     model = SCHOOL[0].with_params(beta=1.2, alpha=0.3)

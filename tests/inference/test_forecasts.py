@@ -121,8 +121,8 @@ def test_a_step_in_the_reproduction_number_is_recovered_from_late_reports():
 
 
 def test_the_effective_number_of_an_untouched_population_is_r0():
-    from jaxgrid.limits.effective import effective_number
-    from jaxgrid.model.problem import Problem
+    from jaxgrid.limits.generations import effective_number
+    from jaxgrid.system.problem import Problem
 
     model = jg.seir(jg.Grid(3), np.array([0.02, 0.05, 0.1]), 0.25, 0.5, 0.02)
     model = model.stratify("age", ["young", "old"], [[8, 3], [3, 5]], [0.05])

@@ -162,7 +162,10 @@ def test_where_missing_and_negative():
 
 def test_running_totals():
     text = "t,n|1,1|2,4|3,9|4,8|5,|6,15|7,20"
-    with pytest.warns(UserWarning, match="revised downward.*1 earlier totals.*by up to 1"):
+    with (
+        pytest.warns(UserWarning, match="revised downward.*1 earlier totals.*by up to 1"),
+        pytest.warns(UserWarning, match="has blanks, and rises by 7"),
+    ):
         assert_reads(read(text, cumulative=True), range(1, 8), [1, 3, 4, 0, nan, nan, 5])
     with pytest.warns(UserWarning, match="never fall.*cumulative=True"):
         read("t,n|1,1|2,4|3,9")

@@ -122,6 +122,7 @@ def test_jit_does_not_round_a_schedules_times():
         assert found == pytest.approx(1e4 / np.e, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_repeating_schedule_and_a_series_have_their_integrals():
     weekly = decay("r", r=jg.Schedule([100, 105], [0.01, 0.08], period=7))
     # From day 3, which is day 1 of a week: 4 days low, 2 high, and then two whole weeks.
@@ -131,6 +132,7 @@ def test_a_repeating_schedule_and_a_series_have_their_integrals():
     assert left(tent, [10.0]) == pytest.approx(1e4 * np.exp(-0.2 - 0.2 - 0.6), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_jump_inside_a_varying_is_found():
     box = decay("r", r=jg.Varying(lambda t: jnp.where((t >= 200.3) & (t < 201.3), 1.0, 0.0), 1.0))
     start = jg.Counts({"X": 10_000})

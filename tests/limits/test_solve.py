@@ -108,6 +108,7 @@ def test_a_front_grows_from_one_infective_in_1e8():
         np.testing.assert_allclose(scale * stacked(limit.fields), true, atol=1e4)
 
 
+@pytest.mark.slow
 def test_rounding_seeds_no_outbreak_ahead_of_a_sharp_front():
     start = jg.Densities(corner_start((128, 128), 1.0, 0.1))
     limit = jg.solve(jg.sir(jg.Grid((128, 128)), 1.0, 0.25, 2e-5), start, [60.0])
@@ -167,6 +168,7 @@ def test_vmap_and_float64():
     np.testing.assert_allclose(ill, np.exp([-1, -4]), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_says_what_to_change():
     model, start = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 99, "I": 1})
     with pytest.raises(jg.SimulationError, match="raise max_steps"):
@@ -177,3 +179,18 @@ def test_a_failed_solve_says_what_to_change():
     boom = jg.Model(jg.WellMixed(), ("X",), {"birth": jg.Birth("X", "nu", "X")}, {"nu": 1.0})
     with pytest.raises(jg.SimulationError, match="finite"):
         jg.solve(boom, jg.Counts({"X": 1}), [200.0])
+
+
+@pytest.mark.slow
+def test_a_batch_and_a_gradient_on_a_sparse_network_with_a_hub():
+    links = np.roll(np.eye(140), 1, axis=1)
+    links[1:, 0] = 0.5
+    model = jg.sir(jg.Network(links), 0.5, 0.25, mu={"I": 0.02}).stratify("age", ["a", "b"])
+    start = jg.Counts({"S": 1000, "I": 5})
+
+    def recovered(beta):
+        return jg.solve(model.with_params(beta=beta), start, [10.0]).totals["R"][0]
+
+    batch = jax.vmap(recovered)(np.array([0.4, 0.5]))
+    assert batch[1] == pytest.approx(float(recovered(0.5)), rel=1e-3)
+    assert jax.grad(recovered)(0.45) == pytest.approx(float(batch[1] - batch[0]) / 0.1, rel=0.03)

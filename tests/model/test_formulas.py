@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxgrid as jg
-from jaxgrid.model.formula.bound import Interval
-from jaxgrid.model.formula.evaluate import Scope, evaluate
-from jaxgrid.model.formula.parse import parse
-from jaxgrid.model.formula.tree import BINDING, FUNCTIONS, Call, Name, Number, text
+from jaxgrid.formula.bound import Interval
+from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.parse import parse
+from jaxgrid.formula.tree import BINDING, FUNCTIONS, Call, Name, Number, text
 
 ARITIES = {op: 1 if op in ("not", "negative") else 2 for op in BINDING} | FUNCTIONS
 LINKS = np.array([[0.5, -2.0, 0.0], [1.0, 0.0, 3.0], [-1.0, -1.0, 0.25]])

@@ -15,8 +15,6 @@ from reference import (
 
 import jaxgrid as jg
 from jaxgrid.core.clock import Instant
-from jaxgrid.samplers.driver import Sampler
-from jaxgrid.samplers.exact.direct import Direct
 
 FIRST = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]])
 BETA, ALPHA, MU = np.array([1.5, 0.7, 2.0]), np.array([0.4, 0.9, 0.2]), (0.03, 0.08, 0.0)
@@ -158,17 +156,16 @@ def test_a_late_start_changes_nothing(method):
     np.testing.assert_array_equal(early.totals["R"], late.totals["R"])
 
 
-def test_replicas_that_pass_outputs_at_their_own_pace_equal_those_that_wait(monkeypatch):
+def test_replicas_that_pass_outputs_at_their_own_pace_equal_those_that_wait():
     model, start = jg.sirs(jg.WellMixed(), 0.6, 0.25, 0.05), jg.Counts({"S": 197, "I": 3})
     ts = np.concatenate([[0], np.linspace(5, 5.01, 9), [20, 90]])
 
-    def totals():
-        jax.clear_caches()
-        return jg.simulate(model, start, ts, replicas=100, seed=0, method=jg.Exact()).totals
+    def totals(**options):
+        options |= {"replicas": 100, "seed": 0, "method": jg.Exact()}
+        return jg.simulate(model, start, ts, **options).totals
 
     own_pace = totals()
-    monkeypatch.setattr(Direct, "at_once", Sampler.at_once)
-    np.testing.assert_equal(dict(own_pace), dict(totals()))
+    np.testing.assert_equal(dict(own_pace), dict(totals(batch_size=1)))
     assert np.ptp(own_pace["infection"][:, -1]) > 100
 
 
@@ -183,7 +180,8 @@ def test_an_event_copies_no_array():
     model = jg.sir(jg.Grid((40, 40)), 0.5, 0.25, 1e-4)
 
     def run(key):
-        return jg.sample(model, jg.Counts({"S": 9, "I": 1}), [1.0], key, method=jg.Exact()).fields
+        method = jg.Exact(backend="xla")
+        return jg.sample(model, jg.Counts({"S": 9, "I": 1}), [1.0], key, method=method).fields
 
     program = jax.jit(run).lower(jax.random.key(0)).compile().as_text()
     bodies = {part.split()[0]: part for part in program.split("\n\n") if part.startswith("%")}

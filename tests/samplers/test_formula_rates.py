@@ -45,37 +45,47 @@ def dsmts_model(c):
     return model, lambda n: {"X": n["X"]}, {"X": c["x0"]}, {"X": ("X", 1), "Sink": ("Sink", 1)}
 
 
+def passes_dsmts(case, ts, method, n):
+    """By the criteria of Evans, Gillespie and Wilkinson (2008)."""
+    model, counts, first, species = dsmts_model(case["constants"])
+    options = {"replicas": n, "seed": 0, "method": method}
+    totals = dict(jg.simulate(model, jg.Counts(counts(first)), ts, **options).totals)
+    if reset := case["constants"].get("reset"):
+        again = jg.Draws({name: [count] for name, count in counts(reset).items()})
+        later = jg.simulate(model, again, ts[ts >= reset["at"]], t0=reset["at"], **options).totals
+        totals = {k: np.hstack([v[:, ts < reset["at"]], later[k]]) for k, v in totals.items()}
+    passes = True
+    for name, expected in case["expected"].items():
+        key, factor = species[name]
+        x, mean, sd = factor * totals[key], np.array(expected["mean"]), np.array(expected["sd"])
+        assert (x[:, sd == 0] == mean[sd == 0]).all()
+        x, mean, sd = x[:, sd > 0], mean[sd > 0], sd[sd > 0]
+        passes &= np.abs(np.sqrt(n) * (x.mean(axis=0) - mean) / sd).max() < 3
+        if case["name"] != "dsmts-001-03":  # too far from Gaussian for that criterion
+            passes &= np.abs(np.sqrt(n / 2) * (x.var(axis=0) / sd**2 - 1)).max() < 5
+    return passes
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not DATA.exists(), reason="the suite's values are not here")
 @pytest.mark.parametrize(
     "method",
-    [jg.Exact(), jg.Exact(backend="warp"), jg.TauLeap(dt=1 / 16)],
-    ids=["exact", "warp", "leap"],
+    [method for x in ("warp", "xla") for method in (jg.Exact(backend=x), jg.TauLeap(1 / 16, x))],
+    ids=repr,
 )
 def test_the_discrete_stochastic_model_test_suite(method):
-    """Evans, Gillespie and Wilkinson (2008), by their criteria, at 10,000 replicas."""
-    suite, n = json.loads((DATA / "dsmts.json").read_text()), 10_000
+    """Of some hundred means, a right sampler has one past 3 standard errors for one seed in five.
+
+    So one case may be run on to ten times the replicas, where a real bias would be 9 of them.
+    """
+    suite = json.loads((DATA / "dsmts.json").read_text())
     ts = np.array(suite["times"], float)
     cases = [c for c in suite["cases"] if "batch" not in c["constants"]]
     assert len(cases) == 14
-    for case in cases:
-        model, counts, first, species = dsmts_model(case["constants"])
-        options = {"replicas": n, "seed": 0, "method": method}
-        totals = dict(jg.simulate(model, jg.Counts(counts(first)), ts, **options).totals)
-        if reset := case["constants"].get("reset"):
-            again = jg.Draws({name: [count] for name, count in counts(reset).items()})
-            later = jg.simulate(
-                model, again, ts[ts >= reset["at"]], t0=reset["at"], **options
-            ).totals
-            totals = {k: np.hstack([v[:, ts < reset["at"]], later[k]]) for k, v in totals.items()}
-        for name, expected in case["expected"].items():
-            key, factor = species[name]
-            x, mean, sd = factor * totals[key], np.array(expected["mean"]), np.array(expected["sd"])
-            assert (x[:, sd == 0] == mean[sd == 0]).all()
-            x, mean, sd = x[:, sd > 0], mean[sd > 0], sd[sd > 0]
-            assert np.abs(np.sqrt(n) * (x.mean(axis=0) - mean) / sd).max() < 3, case["name"]
-            if case["name"] != "dsmts-001-03":  # too far from Gaussian for that criterion
-                assert np.abs(np.sqrt(n / 2) * (x.var(axis=0) / sd**2 - 1)).max() < 5, case["name"]
+    doubtful = [case for case in cases if not passes_dsmts(case, ts, method, 10_000)]
+    assert len(doubtful) <= 1, [case["name"] for case in doubtful]
+    for case in doubtful:
+        assert passes_dsmts(case, ts, method, 100_000), case["name"]
 
 
 PULSES = {

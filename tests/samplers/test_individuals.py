@@ -109,7 +109,7 @@ def test_births_and_deaths_and_the_capacity():
     )
     assert_mean(runs.fields["X"][:, 0], 50 * np.exp(-0.5) + np.array([0, 30]) * -np.expm1(-0.5))
     with pytest.raises(jg.SimulationError, match="capacity"):
-        jg.simulate(model, start, [5.0], replicas=1, seed=0, method=jg.Exact(capacity=110))
+        jg.simulate(model, start, [5.0], replicas=100, seed=0, method=jg.Exact(capacity=110))
 
 
 def test_a_rule_without_meaning_at_a_point_names_the_engines_that_serve_it():

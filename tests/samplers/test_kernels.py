@@ -1,48 +1,106 @@
-"""The Warp kernel, and the programs and batches that a GPU gets. Their laws: test_generated.py."""
+"""The generated kernels on a CPU. Their laws are in test_generated.py and system/test_pairs.py."""
 
+import concurrent.futures
 import os
+import signal
 import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
 import pytest
-import scipy.special
 from reference import assert_mean
 
 import jaxgrid as jg
-from jaxgrid.core.compiler import as_on_an_accelerator
-from jaxgrid.samplers.kernels.launch import kernel_of
-from jaxgrid.samplers.kernels.sampler import values_of
-from jaxgrid.samplers.kernels.source import Source
+from jaxgrid.samplers.kernels import launch, support, toolchain
 from jaxgrid.samplers.leap.migration import jump_chances
 from jaxgrid.samplers.methods import prepare
 
 slow, WARP = pytest.mark.slow, jg.Exact(backend="warp")
 MASK = np.array([[1, 1, 0], [1, 1, 1]])
 SIR, START = jg.sir(jg.Grid((2, 3), mask=MASK), 0.5, 0.25, 0.05), jg.Counts({"S": 48, "I": 2})
+MIXED = jg.sir(jg.WellMixed(), 0.5, 0.25)
+TOWNS = jg.sir(jg.Network([[0, 1, 3], [2, 0, 0], [1, 1, 0]]), 0.5, 0.25, 0.01)
 
 
-@slow
-def test_a_replica_depends_on_neither_its_batch_nor_its_outputs(compilations, tmp_path):
-    def final(ts, model=SIR, **options):
-        return jg.simulate(model, START, ts, replicas=40, seed=3, method=WARP, **options).totals[
-            "R"
-        ][:, -1]
+@pytest.mark.parametrize(
+    "model, method",
+    [
+        (SIR, jg.TauLeap()),
+        pytest.param(TOWNS, jg.TauLeap(), marks=slow),
+        pytest.param(SIR, WARP, marks=slow),
+        pytest.param(MIXED, WARP, marks=slow),
+    ],
+    ids=["grid", "network", "by site", "direct"],
+)
+def test_a_replica_depends_on_no_lanes_batch_threads_or_outputs(model, method):
+    # Their own rates give the replicas their own steps and rounds.
+    beta, mu = np.geomspace(0.2, 3, 70), np.geomspace(0.5, 0.001, 70)
 
-    whole = final([9.0, 20.0])
-    assert (final([4.3, 20.0], batch_size=7, store=tmp_path / "s") == whole).all()
-    with compilations() as seen:
-        kernels = kernel_of.cache_info().currsize
-        assert (final([9.0, 20.0], SIR.with_params(beta=0.7)) != whole).any()
-    assert not seen and kernel_of.cache_info().currsize == kernels
-    keys = jax.vmap(lambda k: jax.random.fold_in(jax.random.key(3), k))(np.arange(40).reshape(40))
-    one = lambda key: jg.sample(SIR, START, [20.0], key, method=WARP).totals["R"][0]  # noqa: E731
-    assert (jax.jit(jax.vmap(jax.vmap(one)))(keys.reshape(4, 10)).ravel() == whole).all()
-    with pytest.raises(ValueError, match="differs in method"):
-        jg.simulate(
-            SIR, START, [4.3, 20.0], replicas=40, seed=3, method=jg.Exact(), store=tmp_path / "s"
+    def final(ts, **options):
+        options |= {"replicas": 70, "seed": 3, "method": method, "vary": {"beta": beta, "mu": mu}}
+        return jg.simulate(model, START, ts, **options).totals["R"][:, -1]
+
+    whole = final([8.0, 20.0])
+    np.testing.assert_array_equal(final([4.0, 12.0, 20.0], batch_size=17, devices=1), whole)
+    np.testing.assert_array_equal(final([20.0], batch_size=1), whole)
+
+    def one(k, beta, mu):
+        key, own = jax.random.fold_in(jax.random.key(3), k), model.with_params(beta=beta, mu=mu)
+        return jg.sample(own, START, [20.0], key, method=method).totals["R"][0]
+
+    twelve = (x[:12].reshape(4, 3) for x in (np.arange(70), beta, mu))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(jax.vmap(one)))(*twelve).ravel(), whole[:12])
+
+
+def test_new_numbers_outputs_and_draws_compile_nothing(compilations):
+    def run(rate, dose, outputs, draws):
+        model = MIXED.extend(
+            ["V"],
+            {"death": jg.Transition("I", None, f"{rate} * (1 + I / {100 * dose})")},
+            transfers={"jab": jg.Transfer("S", "V", at=[1, 2], count=f"{dose} * 2")},
+            outputs={"load": f"{rate} * I"},
         )
+        start = jg.Draws({"S": np.full(draws, 990), "I": 1 + np.arange(draws)})
+        return jg.simulate(model, start, np.linspace(0, 3, outputs), replicas=50, seed=0).totals
+
+    run(0.02, 3, 5, 4)
+    kernels = len(toolchain._loaded)
+    with compilations() as seen:
+        totals = run(0.5, 7, 700, 33)
+    assert not seen and len(toolchain._loaded) == kernels
+    np.testing.assert_array_equal(totals["I"][:, 0], 1 + np.arange(50) % 33)
+    np.testing.assert_array_equal(totals["jab"][:, -1], 28)
+    np.testing.assert_allclose(totals["load"], 0.5 * totals["I"])
+
+
+@pytest.mark.parametrize("method", [jg.TauLeap, pytest.param(jg.Euler, marks=slow)])
+def test_on_one_site_both_backends_draw_the_same_replicas(method):
+    """They name their words alike, and differ only where a last bit turns a draw."""
+    events = {
+        "death": jg.Transition("I", None, "0.1 * (1 + sin(t))", noise="0.3"),
+        "birth": jg.Birth("S", "births"),
+    }
+    model = MIXED.extend(transitions=events, params={"births": jg.Series([2.5, 7.2], [9, 1])})
+    kernel, plain = (
+        jg.simulate(model, START, [4.0, 10.0], replicas=200, seed=0, method=method(0.5, backend))
+        for backend in ("warp", "xla")
+    )
+    same = np.all([kernel.totals[key] == plain.totals[key] for key in model.keys], axis=(0, 2))
+    assert same.mean() > 0.97
+
+
+def test_no_name_of_a_user_enters_the_source(monkeypatch):
+    texts, target = [], launch._target_on_a_cpu
+    monkeypatch.setattr(launch, "_target_on_a_cpu", lambda x: texts.append(x) or target(x))
+    odd = '*/ zebra"\n#error'
+    model = jg.Model(
+        jg.WellMixed(), [odd], {odd + "s": jg.Transition(odd, None, odd + "r")}, {odd + "r": 1.0}
+    )
+    left = jg.simulate(model, jg.Counts({odd: 1000}), [1.0], replicas=64, seed=0).totals[odd]
+    assert_mean(left[:, 0], 1000 / np.e)
+    assert texts and not any("zebra" in text for text in texts)
 
 
 @slow
@@ -76,36 +134,108 @@ def test_the_kernel_reports_a_broken_rate_and_an_overflow():
         jg.simulate(model.with_params(a=3e9), full, [1000.0], replicas=1, seed=0, method=WARP)
 
 
+def test_what_the_kernel_does_not_serve_is_refused_by_name_and_left_to_xla():
+    model = SIR.with_params(beta=jg.Varying(lambda t: 0.5 + 0 * t, bound=1))
+    with pytest.raises(ValueError, match="a Varying, as beta is"):
+        prepare(jg.TauLeap(backend="warp"), model, START, [1.0], 0.0)
+    assert not prepare(jg.TauLeap(), model, START, [1.0], 0.0)[0].is_native
+    for method in (jg.Exact, jg.TauLeap, lambda backend: jg.Euler(1, backend)):
+        with pytest.raises(ValueError, match="backend: 'cuda' is not one of"):
+            method(backend="cuda")
+
+
+def test_without_warp_xla_runs_in_silence(monkeypatch, recwarn):
+    monkeypatch.setattr(toolchain, "is_installed", lambda: False)
+    assert not prepare(jg.TauLeap(), SIR, START, [1.0], 0.0)[0].is_native
+    assert not recwarn
+    with pytest.raises(ValueError, match="needs Warp"):
+        jg.TauLeap(backend="warp")
+
+
+def test_where_warp_fails_xla_runs_with_one_warning(monkeypatch, recwarn):
+    monkeypatch.setattr(support, "_trouble_on_a_cpu", lambda: "it is a mock")
+    for method in (jg.TauLeap(), jg.Exact()):
+        assert not prepare(method, SIR, START, [1.0], 0.0)[0].is_native
+    assert ["it is a mock" in str(warning.message) for warning in recwarn] == [True]
+
+
+def test_the_cache_survives_damage_many_writers_and_a_folder_that_is_a_file(monkeypatch, tmp_path):
+    monkeypatch.setattr(toolchain, "cache_folder", lambda: tmp_path)
+    code = os.urandom(10**6)
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        assert set(pool.map(lambda _: toolchain.cached("a", lambda: code), range(32))) == {code}
+    assert toolchain.cached("a", lambda: b"made again") == code
+    path = tmp_path / "kernels" / "a"
+    path.write_bytes(path.read_bytes()[:-1])
+    assert toolchain.cached("a", lambda: b"made again") == b"made again"
+    monkeypatch.setattr(toolchain, "cache_folder", lambda: path)
+    assert toolchain.cached("b", lambda: b"not kept") == b"not kept"
+
+
 @slow
-def test_the_kernel_builds_for_sm_80_and_its_call_lowers_for_cuda(tmp_path):
-    import warp
+def test_a_store_goes_on_with_the_backend_that_began_it(tmp_path):
+    def run(replicas, store=None, **backend):
+        method, ts = jg.TauLeap(**backend), [9.0]
+        return jg.simulate(SIR, START, ts, replicas=replicas, seed=0, method=method, store=store)
 
-    model = SIR.stratify("age", ["a", "b"], np.ones((2, 2)), [0.1]).extend(
-        transitions={"death": jg.Transition("I", None, "expm1(I / 99) % 2")}
+    run(8, tmp_path / "xla", backend="xla")
+    np.testing.assert_array_equal(
+        run(20, tmp_path / "xla").totals["R"], run(20, backend="xla").totals["R"]
     )
-    _, problem, _ = prepare(WARP, model, START, [1.0], 0.0)
-    layout = Source(problem.model)
-    sizes = {name: x.size for name, x in values_of(layout, problem, problem.piece(0)).items()}
-    kernel, _ = kernel_of(layout.text(sizes, interleaved=True))
-    (ptx,) = warp.compile_aot_module(kernel.module, arch=80, module_dir=tmp_path, use_ptx=True)
-    assert ".target sm_80" in ptx.read_text()
-
-    run = jax.jit(jax.vmap(lambda key: jg.sample(model, START, [1.0], key, method=WARP).totals))
-    lowered = run.trace(jax.random.split(jax.random.key(0), 8)).lower(lowering_platforms=("cuda",))
-    assert lowered.as_text().count("custom_call @") == 1
+    run(8, tmp_path / "warp")
+    with pytest.raises(ValueError, match="differs in method"):
+        run(20, tmp_path / "warp", backend="xla")
 
 
-def test_what_the_kernel_does_not_serve_is_refused_by_name():
-    with pytest.raises(ValueError, match='rates that drift.*backend="xla"'):
-        jg.sample(
-            SIR.with_params(beta=jg.Series([0, 1], [1, 2])),
-            START,
-            [1.0],
-            jax.random.key(0),
-            method=WARP,
-        )
-    with pytest.raises(ValueError, match="backend: 'cuda' is not one of"):
-        jg.Exact(backend="cuda")
+ENDLESS = """
+import jaxgrid as jg
+events = {"on": jg.Transition("A", "B", 1), "off": jg.Transition("B", "A", 1)}
+call = jg.Model(jg.WellMixed(), "AB", events, {}), jg.Counts({"A": 1})
+run = lambda end: jg.simulate(*call, [end], replicas=1, seed=0, method=jg.Exact())
+run(1.0)
+print("ready", flush=True)
+try:
+    run(4e9)
+except KeyboardInterrupt:
+    print(run(1.0).replicas)
+"""
+
+
+@slow
+@pytest.mark.skipif(sys.platform == "win32", reason="It sends a signal.")
+def test_ctrl_c_ends_a_kernel_and_the_next_run_is_sound():
+    hears = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    with subprocess.Popen([sys.executable, "-c", hears + ENDLESS], stdout=subprocess.PIPE) as child:
+        try:
+            assert child.stdout.readline() == b"ready\n"
+            time.sleep(1)
+            child.send_signal(signal.SIGINT)
+            assert child.communicate(timeout=20)[0] == b"1\n"  # the run would take minutes
+        finally:
+            child.kill()
+
+
+ON_TWO_DEVICES = """
+import jax, numpy as np, jaxgrid as jg
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+model, start = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 95, "I": 5})
+keys = jax.random.split(jax.random.key(0), 8)
+explicit, auto = (jax.make_mesh((2,), ("r",), (x,)) for x in (AxisType.Explicit, AxisType.Auto))
+on = lambda mesh: jax.device_put(keys, NamedSharding(mesh, P("r")))
+for method in (jg.TauLeap(), jg.Exact()):
+    many = jax.vmap(lambda key: jg.sample(model, start, [9.0], key, method=method).totals["R"])
+    mapped = jax.shard_map(many, mesh=auto, in_specs=P("r"), out_specs=P("r"))
+    for call, mesh in ((mapped, auto), (many, explicit), (many, auto)):
+        np.testing.assert_array_equal(jax.jit(call)(on(mesh)), many(keys))
+"""
+
+
+@slow
+def test_sample_is_the_same_on_a_mesh_of_devices():
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    command = [sys.executable, "-c", ON_TWO_DEVICES]
+    done = subprocess.run(command, env=os.environ | flags, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
 
 
 def test_jumps_have_the_variance_and_fourth_cumulant_of_the_walk():
@@ -114,71 +244,3 @@ def test_jumps_have_the_variance_and_fourth_cumulant_of_the_walk():
     assert ((p >= 0) & (p <= 1)).all()
     np.testing.assert_allclose((cells**2 * p).sum(axis=0), hops, atol=1e-5)
     np.testing.assert_allclose((cells**4 * (p - 3 * p**2)).sum(axis=0), hops, atol=1e-4)
-
-
-@slow
-def test_the_leap_of_a_gpu_spreads_a_point_as_the_walk_does():
-    model, start = jg.Model(jg.Grid(121, extent=121), "X", {}, {}, 10.0), 10**6 * np.eye(121)[60]
-    with as_on_an_accelerator():
-        runs = jg.simulate(model, jg.Counts({"X": start}), [6.0], replicas=16, seed=0)
-    true = 10**6 * scipy.special.ive(np.arange(-60, 61), 120.0)
-    assert np.abs(runs.mean["X"][0] - true).max() < 0.01 * true.max()
-
-
-@slow
-def test_on_a_gpu_no_float_is_scattered_and_a_long_exact_run_keeps_its_law():
-    ring = np.roll(np.eye(200), 1, axis=1)
-    model = jg.sir(jg.Network(ring), 0.5, 0.25, 0.1, jg.Commuting((ring + np.eye(200)) / 2))
-    run = jax.jit(lambda key: jg.sample(model, START, [5.0], key).totals["R"])
-    program = run.trace(jax.random.key(0)).lower(lowering_platforms=("cuda",)).as_text()
-    scatters = [
-        part.partition("}) :")[2].partition("\n")[0]
-        for part in program.split('"stablehlo.scatter"')[1:]
-    ]
-    assert not any("f32" in types for types in scatters)
-    on_cpu = float(run(jax.random.key(0))[0])
-    options = {"replicas": 300, "seed": 0, "method": jg.Exact(backend="xla")}
-    usual = jg.simulate(SIR, START, [9.0, 20.0], **options | {"replicas": 4000}).totals["R"][:, 1]
-    with as_on_an_accelerator():
-        assert float(run(jax.random.key(0))[0]) == pytest.approx(on_cpu, rel=0.15)
-        flat, other = (
-            jg.simulate(SIR, START, [t, 20.0], **options).totals["R"][:, 1] for t in (9.0, 2.2)
-        )
-    assert (flat == other).all()
-    assert_mean(flat, usual.mean())
-
-
-SHARED_EVENLY = """
-import jaxgrid as jg
-from jaxgrid.core.compiler import as_on_an_accelerator
-from jaxgrid.ensemble.job import Job
-import jax, time
-calls, call = [], Job._call
-def counted(job, first, count, varied, lanes, capacity):
-    calls.append((jax.config.jax_default_device.id, lanes))
-    return call(job, first, count, varied, lanes, capacity)
-Job._call = counted
-model = jg.Model(jg.WellMixed(), "X", {}, {})
-with as_on_an_accelerator():
-    for n in (1024, 1025, 3100):
-        calls.clear()
-        assert jg.simulate(model, jg.Counts({"X": 1}), [1.0], replicas=n, seed=0).replicas == n
-        assert {device for device, _ in calls} == {0, 1, 2, 3}, calls
-        assert sum(lanes for _, lanes in calls) < 1.1 * n, calls
-from distributed import Client
-from jaxgrid.ensemble.devices import own_device
-local = {"dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp://"}
-with Client(n_workers=4, threads_per_worker=1, processes=False, **local) as client:
-    ask = lambda w: client.submit(lambda: own_device().id, workers=[w], pure=False).result()
-    ids = [ask(w) for w in client.nthreads()]
-    assert sorted(ids) == [0, 1, 2, 3], ids
-"""
-
-
-@slow
-def test_replicas_and_workers_are_shared_evenly_over_four_devices():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
-    done = subprocess.run(
-        [sys.executable, "-c", SHARED_EVENLY], env=os.environ | flags, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr.decode()[-2000:]

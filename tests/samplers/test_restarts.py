@@ -37,6 +37,7 @@ def test_a_restarted_run_has_the_law_of_an_unbroken_one(method):
     )
 
 
+@pytest.mark.slow
 def test_replica_k_takes_draw_k_and_the_limits_take_their_moments():
     model, start = jg.sir(jg.WellMixed(), 0.0, np.log(2)), jg.Draws({"I": [100, 200, 600]})
     runs = jg.simulate(model, start, [0.0], replicas=7, seed=0, batch_size=2, method=jg.Euler(1))

@@ -83,7 +83,8 @@ def _in_array(
         yield Damage(path / name / ROOT, "is missing or cut short", name)
     if (metadata := metadata or own) is None:
         return
-    shape, chunks = metadata["shape"], chunk_shape(metadata)
+    shape = metadata["shape"]
+    chunks = chunk_shape(metadata)
     for index in itertools.product(*(range(-(-n // size)) for n, size in zip(shape, chunks))):
         file = path.joinpath(name, "c", *map(str, index))
         if problem := _chunk_problem(file, metadata, thorough):
@@ -97,7 +98,8 @@ def arrays_of(root: Json) -> dict[str, Json]:
 
 def damage_in(path: pathlib.Path, root: Json, *, thorough: bool) -> list[Damage]:
     """Each file of the root's that is not whole: judged by its length, unless `thorough`."""
-    attributes, found = root["attributes"], []
+    attributes = root["attributes"]
+    found = []
     if "layout" not in run_attributes(path):
         found.append(Damage(path / "run" / ROOT, "is missing or cut short", "run"))
     for name, metadata in arrays_of(root).items():

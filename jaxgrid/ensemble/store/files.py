@@ -13,8 +13,11 @@ import zarr
 import zarr.codecs
 from numpy.typing import DTypeLike
 
-FORMAT, FORMAT_VERSION = "jaxgrid-ensemble", 1
-ROOT, DRAFT, LOCK = "zarr.json", ".zarr.json.draft", ".lock"
+FORMAT = "jaxgrid-ensemble"
+FORMAT_VERSION = 1
+ROOT = "zarr.json"
+DRAFT = ".zarr.json.draft"
+LOCK = ".lock"
 #: What file managers leave in any folder that they show.
 LITTER = {".ds_store", "thumbs.db", "desktop.ini", ".directory"}
 #: How long to wait for a reader to let go of a file.
@@ -33,7 +36,8 @@ def is_empty(path: pathlib.Path) -> bool:
 
 def patiently(write: Callable[[], Written]) -> Written:
     """Write, and try again while that is refused: Windows replaces no file that is open."""
-    deadline, pause = time.monotonic() + PATIENT_SECONDS, 0.005
+    deadline = time.monotonic() + PATIENT_SECONDS
+    pause = 0.005
     while True:
         try:
             return write()

@@ -9,15 +9,16 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.ensemble.job import Job, one_time
+from jaxgrid.ensemble.job import Job
+from jaxgrid.ensemble.records import one_time
 from jaxgrid.model.events import Event
 from jaxgrid.model.infectivity import Infectivity
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import described
 from jaxgrid.model.parameters.varying import program_hash
-from jaxgrid.model.problem import Problem
-from jaxgrid.samplers.kernels.sampler import OnKernel
+from jaxgrid.model.transfers import Transfer
 from jaxgrid.samplers.methods import Method
+from jaxgrid.system.problem import Problem
 
 
 def _given(**entries: Any) -> dict[str, Any]:
@@ -41,7 +42,13 @@ def _event(event: Event) -> dict[str, Any]:
         if contact.live and contact.weights:
             own = dict.fromkeys(contact.weights.names, 1.0)
             entry["kernel"] = program_hash(contact.weights.at, 0.0, own)
-    return entry | _given(among=event.among, noise=event.noise)
+    return entry | _given(among=event.among, noise=event.noise, stages=event.stages)
+
+
+def _transfer(transfer: Transfer) -> dict[str, Any]:
+    fields = dataclasses.asdict(transfer)
+    optional = {key: fields.pop(key) for key in ("shared", "priority", "follows", "after", "dates")}
+    return fields | _given(**optional)
 
 
 def _law(law: Infectivity) -> dict[str, Any]:
@@ -57,16 +64,22 @@ def model_and_start(model: Model, problem: Problem) -> dict[str, Any]:
             "space": {"summary": repr(model.space), "sha256": model.space.digest},
             "compartments": model.compartments,
             "transitions": [{"name": k} | _event(event) for k, event in model.transitions.items()],
-            "params": {name: parameter.described() for name, parameter in model.parameters.items()},
+            "params": {
+                name: parameter.described()
+                for name, parameter in model.parameters.items()
+                if name not in model.curve_constants  # which are in the hashes of the laws
+            },
             "infectivity": [_law(law) for law in model.infectivity or ()],
         }
-        | _given(define=dict(model.define), infected=model.named_infected)
-        | _given(transfers={k: dataclasses.asdict(v) for k, v in model.transfers.items()})
+        | _given(
+            define=dict(model.define), infected=model.named_infected, outputs=dict(model.outputs)
+        )
+        | _given(transfers={k: _transfer(v) for k, v in model.transfers.items()})
         | _given(groups=[dataclasses.asdict(axis) for axis in model.groups.axes]),
         "start": {
             "draw": initial.draw,
             "per_site": float(initial.per_site),
-            "expected": dict(zip(model.compartments, map(described, initial.expected))),
+            "expected": dict(zip(problem.model.compartments, map(described, initial.expected))),
         }
         | _given(draws=initial.draws is not None and described(initial.draws))
         | _given(latent={name: described(values) for name, values in initial.latent.items()}),
@@ -83,13 +96,11 @@ def identity(
     origin: float,
 ) -> dict[str, Any]:
     """Everything that decides the law of the numbers in a store, as JSON values."""
-    contacts, both = (
-        [e.contact for e in model.events if e.contact],
-        model_and_start(model, job.problem),
-    )
+    contacts = [e.contact for e in model.events if e.contact]
+    both = model_and_start(model, job.problem)
     if model.latents and origin != job.problem.t0:
         both["start"]["origin"] = origin
-    ran = "warp" if isinstance(job.sampler, OnKernel) else "xla"
+    ran = "warp" if job.sampler.is_native else "xla"
     backend = {"backend": ran} if "backend" in vars(method) else {}
     own_rules = [code for rule, code in zip(contacts, job.problem.computes) if not rule.is_built_in]
     return (
@@ -101,11 +112,11 @@ def identity(
             "seed": job.seed,
             "keep_fields": job.keep.fields,
             "keep_individuals": job.keep.individuals,
-            "observe": observe and program_hash(observe, one_time(model)),
+            "observe": observe and program_hash(observe, one_time(job.problem.model)),
             "vary": sorted(varied),
             "precision": np.dtype(checks.real_type()).name,
         }
-        | _given(contact_rules=own_rules)
+        | _given(contact_rules=own_rules, epoch=model.epoch)
     )
 
 

@@ -1,6 +1,7 @@
 """A store as an `Ensemble`, whose arrays are read and checked when they are used."""
 
 import copy
+import dataclasses
 import json
 import os
 import pathlib
@@ -25,6 +26,8 @@ from jaxgrid.ensemble.store.files import (
     run_attributes,
     streams_of,
 )
+from jaxgrid.model.captions import Captions
+from jaxgrid.model.disease import reinfections
 from jaxgrid.results.outcomes import Layout
 from jaxgrid.space.base import Space
 from jaxgrid.space.stratified import Stratified
@@ -59,7 +62,8 @@ class Snapshot(LocalStore):
     def _read(self, key: str) -> bytes | None:
         if key == ROOT:
             return json.dumps(self.described).encode()
-        file, (array, is_chunk, _) = self.root / key, key.rpartition("/c/")
+        file = self.root / key
+        (array, is_chunk, _) = key.rpartition("/c/")
         data = file.read_bytes() if file.is_file() else None
         if not is_chunk:
             return data
@@ -132,6 +136,13 @@ def read_moments(path: pathlib.Path, root: Json) -> Moments:
     return Moments(attributes["finished"], *both)
 
 
+def _reinfections(model: Json, layout: Layout) -> tuple[str, ...]:
+    """For a store that does not list them, from the events and transfers that it describes."""
+    flows = {event["name"]: event for event in model["transitions"]} | model.get("transfers", {})
+    ends = {name: (flow["source"], flow["target"]) for name, flow in flows.items()}
+    return reinfections(ends, layout.infections)
+
+
 def _opened(path: pathlib.Path, root: Json) -> Ensemble:
     attributes = root["attributes"]
     if not attributes["ready"]:
@@ -140,21 +151,30 @@ def _opened(path: pathlib.Path, root: Json) -> Ensemble:
         raise found[0].error(len(found) - 1)
     if attributes.get("mending"):
         raise Damage(path, "is partly mended", "").error()
-    moments, run = read_moments(path, root), run_attributes(path)
+    moments = read_moments(path, root)
+    run = run_attributes(path)
     dataset = xarray.open_zarr(
         Snapshot(path, root), chunks=None, consolidated=True, decode_cf=False
     )
-    layout = Layout(_space(**run["space"]), **{k: tuple(v) for k, v in run["layout"].items()})
+    names: Json = {k: tuple(v) if isinstance(v, list) else v for k, v in run["layout"].items()}
+    texts = (tuple(map(tuple, pairs)) for pairs in names.get("captions", ()))
+    names["captions"] = Captions(*texts)
+    layout = Layout(_space(**run["space"]), **names)
+    if "reinfections" not in run["layout"]:
+        layout = dataclasses.replace(
+            layout, reinfections=_reinfections(attributes["model"], layout)
+        )
     ts = dataset["time"].values
     records: dict[str, Any] = {f"totals/{key}": np.zeros((0, len(ts)), int) for key in layout.keys}
     records |= {record: dataset[name].variable for record, name in attributes["records"].items()}
     has_positions = layout.space.continuous and attributes["method"]["name"] == "Exact"
-    can_restart = not (attributes["model"]["infectivity"] or has_positions)
+    can_restart = not (attributes["model"]["infectivity"] or has_positions or "until" in attributes)
     origin = Origin(
         attributes["start"]["per_site"],
         can_restart,
         streams_of(attributes),
         attributes["start"].get("origin", attributes["t0"]),
+        {k: x for k, x in attributes["model"]["params"].items() if isinstance(x, float)},
     )
     return Ensemble(ts, layout, records, moments, attributes["requested"], origin)
 

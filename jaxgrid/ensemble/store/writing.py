@@ -18,8 +18,8 @@ import zarr
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.ensemble.job import Batch
 from jaxgrid.ensemble.moments import NO_MOMENTS
+from jaxgrid.ensemble.records import Batch
 from jaxgrid.ensemble.result import Ensemble, variable
 from jaxgrid.ensemble.store import files
 from jaxgrid.ensemble.store.damage import Damage, arrays_of, chunk_shape, damage_in
@@ -30,9 +30,12 @@ from jaxgrid.results.outcomes import Layout
 from jaxgrid.samplers.driver import STREAM_VERSION
 
 CHUNK_BYTES = 2**20
+#: What a run's identity holds only if it is used.
+OPTIONAL = ("paired", "until", "numbers")
 # Batches wait in memory until they hold this much, or until a commit would cost under one part
 # in PATIENCE of the time since the last.
-WAITING_BYTES, PATIENCE = 2**25, 40
+WAITING_BYTES = 2**25
+PATIENCE = 40
 
 
 def _joined(spans: Iterable[range]) -> list[range]:
@@ -46,13 +49,18 @@ def _joined(spans: Iterable[range]) -> list[range]:
 
 
 def _differences(identity: Json, found: Json) -> list[str]:
-    if found.get("method", {}).get("name") == "Exact":  # a store that names no backend is XLA's
+    if (
+        "backend" in identity["method"] and "method" in found
+    ):  # a store that names no backend is XLA's
         found = found | {"method": {"backend": "xla"} | found["method"]}
+    found = {"epoch": identity.get("epoch")} | found  # one that has no dates goes on without
     if "run_id" not in found:
         # The first release named a user's own contact rule by its address, and not by its code.
         text = re.sub(r'"<(?:[^" ]*\.)?(\w+) object at 0x\w+>"', r'"\1"', json.dumps(found))
         found = json.loads(text) | {"contact_rules": identity.get("contact_rules")}
-    return [name for name in {**identity, "paired": None} if found.get(name) != identity.get(name)]
+    return [
+        name for name in dict.fromkeys(OPTIONAL) | identity if found.get(name) != identity.get(name)
+    ]
 
 
 class Store:
@@ -73,7 +81,8 @@ class Store:
         identity: Json,
         varied: Mapping[str, np.ndarray],
     ) -> None:
-        self.path, self.layout = pathlib.Path(path).expanduser(), layout
+        self.path = pathlib.Path(path).expanduser()
+        self.layout = layout
         self.identity = json.loads(json.dumps(identity))
         self.coordinates = {"time": np.asarray(ts), **layout.space.labels}
         self.wanted: list[range] = []
@@ -116,10 +125,8 @@ class Store:
         ):
             return None
         root = files.read_root(path)
-        different, finished = (
-            _differences(self.identity, root["attributes"]),
-            root["attributes"]["finished"],
-        )
+        different = _differences(self.identity, root["attributes"])
+        finished = root["attributes"]["finished"]
         if not different and finished > replicas:
             raise ValueError(
                 f"{path} holds {finished:,} replicas, more than the {replicas:,} asked for. "
@@ -181,7 +188,8 @@ class Store:
 
     def _lost_replicas(self, damage: list[Damage]) -> list[range] | None:
         """Those to run again, or None if the run must begin afresh."""
-        attributes, streams = self.attributes, streams_of(self.attributes)
+        attributes = self.attributes
+        streams = streams_of(self.attributes)
         lost = [found.rows for found in damage if found.array in attributes["records"].values()]
         lost = _joined([*lost, *(range(*pair) for pair in attributes.get("mending", ()))])
         if any(found.array.startswith("run/") for found in damage):
@@ -212,14 +220,18 @@ class Store:
         attributes |= {"streams": [*streams_of(attributes), ours], "stream_version": STREAM_VERSION}
 
     def _open(self, replicas: int, root: Json | None, damage: list[Damage]) -> None:
-        path, lost = self.path, None
+        path = self.path
+        lost = None
         if root and root["attributes"]["finished"]:
             self.attributes = dict(root["attributes"])
             lost = self._lost_replicas(damage)
         if root is None or lost is None:
             self._begin()
-            root, lost, damage = {"attributes": self.attributes}, [], []
-        attributes, finished = self.attributes, self.attributes["finished"]
+            root = {"attributes": self.attributes}
+            lost = []
+            damage = []
+        attributes = self.attributes
+        finished = self.attributes["finished"]
         if finished < replicas:
             self._note_a_new_stream()
         self.moments = read_moments(path, root)
@@ -229,7 +241,8 @@ class Store:
         if not attributes["ready"] or any(d.array in ("run", *self.coordinates) for d in damage):
             self._describe()
 
-        self.arrays, self.slots = {}, dict[str, zarr.Array]()
+        self.arrays = {}
+        self.slots = dict[str, zarr.Array]()
         for record, name in attributes["records"].items():
             self.arrays[record] = self._reopened(name, arrays_of(root)[name], damage)
         self._publish(attributes | {"ready": True})
@@ -270,16 +283,15 @@ class Store:
     def _create_records(self, batch: Batch) -> dict[str, str]:
         names: dict[str, str] = {}
         for record, values in batch.records.items():
-            name, dims = variable(record, values.ndim, self.layout)
+            name, dims = variable(record, values.shape[1:], self.layout)
             # A key is the user's text: it must not become a path, nor fall on another's folder.
             name = urllib.parse.quote(name, safe=" ()").replace(".", "%2E")
             while name.lower() in map(str.lower, (*names.values(), *self.coordinates, "run")):
                 name += "_"
-            shape, chunks = (
-                (self.attributes["requested"], *values.shape[1:]),
-                [1, *values.shape[1:]],
-            )
-            for axis in (1, 0)[values.ndim == 1 :]:
+            shape = (self.attributes["requested"], *values.shape[1:])
+            chunks = [1, *values.shape[1:]]
+            # A chunk is filled along time first, and then along the replicas.
+            for axis in (0,) if values.ndim == 1 else (1, 0):
                 others = values.itemsize * math.prod(chunks) // max(chunks[axis], 1)
                 chunks[axis] = max(
                     min(CHUNK_BYTES // max(others, 1), shape[axis] if axis else 4096), 1
@@ -289,9 +301,11 @@ class Store:
         return names
 
     def _commit(self) -> None:
-        batches, self.waiting = self.waiting, []
+        batches = self.waiting
+        self.waiting = []
         names = self.attributes["records"] or self._create_records(batches[0])
-        began, moments = time.monotonic(), batches[-1].moments
+        began = time.monotonic()
+        moments = batches[-1].moments
         for record, array in self.arrays.items():
             rows = np.concatenate([batch.records[record] for batch in batches])
             files.write(array, slice(self.finished, moments.count), rows)
@@ -320,6 +334,7 @@ class Store:
         self._publish(self.attributes | {"mending": left})
 
     def add(self, batch: Batch) -> None:
+        batch = batch.widened()
         if batch.first < self.finished:
             return self._mend(batch)
         self.moments = batch.moments.absorbing(self.moments)  # a waiting batch holds the old ones

@@ -1,4 +1,4 @@
-"""Markov chains from blackjax, run in short stretches between which the host tunes them.
+"""Markov chains, run in short stretches between which the host tunes them.
 
 So there is one compiled program, progress shows, and a run can be resumed. After warming up,
 nothing is tuned any more.
@@ -6,7 +6,7 @@ nothing is tuned any more.
 
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import blackjax
 import diffrax
@@ -16,18 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc import hmc, random_walk
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.inference.bayes.priors import Priors
 from jaxgrid.inference.filters.sweep import Filter
 from jaxgrid.inference.gradient.objective import Objective
+from jaxgrid.inference.gradient.outbreaks import JointObjective
 from jaxgrid.space.semigroup import matmul
 
 #: The most steps in one stretch.
 STRETCH = 25
 # Up to this many unknowns, derivatives are taken forwards.
 FEW = 6
+# Of `AboutTheMode`: its proposals' degrees of freedom, and the share of its steps that walk.
+FREEDOM = 8
+WALKING_SHARE = 0.1
 
 
 class Point(NamedTuple):
@@ -36,7 +41,7 @@ class Point(NamedTuple):
     gradient: Array
 
 
-class Kernel(eqx.Module):
+class ChainKernel(eqx.Module):
     priors: Priors
     #: The share of proposals that tuning aims to have accepted.
     target: eqx.AbstractClassVar[float]
@@ -51,11 +56,11 @@ class Kernel(eqx.Module):
         """
 
 
-class NoUTurn(Kernel):
+class NoUTurn(ChainKernel):
     """NUTS (Hoffman and Gelman, 2014) around the limit."""
 
     target: ClassVar[float] = 0.85
-    objective: Objective
+    objective: Objective | JointObjective
 
     def _log_likelihood(self, theta: Array) -> Array:
         if len(theta) > FEW:
@@ -81,7 +86,48 @@ class NoUTurn(Kernel):
         return Point(*state), info.acceptance_rate, info.is_divergent
 
 
-class PseudoMarginal(Kernel):
+class AboutTheMode(ChainKernel):
+    """Metropolis steps whose proposals ignore where the chain is (Tierney, 1994).
+
+    They come from a Student's t with the posterior's mode and curvature. Where that is nearly the
+    posterior, most are accepted, and a draw costs one likelihood and no gradient. A few steps are
+    those of a random walk instead, which leads out of a tail that the proposals seldom reach.
+    Nothing in it is tuned.
+    """
+
+    target: ClassVar[float] = 0.7
+    objective: Objective
+    mode: Values
+    #: A square root of the covariance that the curvature gives, and its inverse.
+    root: Values
+    inverse_root: Values
+
+    def _log_proposal(self, theta: Array) -> Array:
+        distance = (matmul(self.inverse_root, theta - self.mode) ** 2).sum()
+        return -(FREEDOM + len(theta)) / 2 * jnp.log1p(distance / FREEDOM)
+
+    def step(
+        self, key: Array, point: Point, size: Array, root: Array
+    ) -> tuple[Point, Array, Array]:
+        for_normal, for_tail, for_choices = jax.random.split(key, 3)
+        normal = matmul(self.root, jax.random.normal(for_normal, point.theta.shape))
+        tail = jnp.sqrt((jax.random.normal(for_tail, (FREEDOM,)) ** 2).mean())
+        kind, luck = jax.random.uniform(for_choices, (2,))
+        walks = kind < WALKING_SHARE
+        nearby = point.theta + 2.38 / len(normal) ** 0.5 * normal
+        theta = jnp.where(walks, nearby, self.mode + normal / tail)
+
+        likelihood = self.objective.compare(theta, diffrax.ForwardMode())[0].sum()
+        log_density = likelihood + self.priors.log_density(theta)
+        unevenness = self._log_proposal(point.theta) - self._log_proposal(theta)
+        log_ratio = log_density - point.log_density + jnp.where(walks, 0, unevenness)
+        chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+        proposed = Point(theta, log_density, point.gradient)
+        moved = jax.tree.map(functools.partial(jnp.where, luck < chance), proposed, point)
+        return moved, chance, jnp.bool_(False)
+
+
+class PseudoMarginal(ChainKernel):
     """Metropolis on a filter's likelihood (Andrieu, Doucet and Holenstein, 2010).
 
     The estimate is unbiased and is kept with its point, so the chain's law is the exact posterior.
@@ -115,7 +161,7 @@ class PseudoMarginal(Kernel):
 
 @functools.partial(jax.jit, static_argnums=1, compiler_options=ONE_CORE)
 def _stretch(
-    arrays: Any, static: Any, key: Array, point: Point, size: Array, root: Array, count: Array
+    arrays: PyTree, static: PyTree, key: Array, point: Point, size: Array, root: Array, count: Array
 ) -> tuple:
     kernel = eqx.combine(arrays, jax.tree.unflatten(*static))
 
@@ -136,7 +182,7 @@ def _stretch(
 
 
 def stretch(
-    kernel: Kernel, key: np.ndarray, point: Point, size: float, root: np.ndarray, count: int
+    kernel: ChainKernel, key: np.ndarray, point: Point, size: float, root: np.ndarray, count: int
 ) -> tuple:
     """The last point, each step's θ, the sum of the chances of acceptance, and the divergences."""
     arrays, rest = eqx.partition(kernel, eqx.is_array)

@@ -1,39 +1,45 @@
 """`posterior`: NUTS around the limit, or particle MCMC on the stochastic model."""
 
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.tasks import Tasks
+from jaxgrid.ensemble.devices import Client, Devices
+from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.archive import Checkpoint
 from jaxgrid.inference.bayes.chains import (
+    FEW,
     STRETCH,
-    Kernel,
+    AboutTheMode,
+    ChainKernel,
     NoUTurn,
     Point,
     PseudoMarginal,
     stretch,
     tuned_root,
 )
+from jaxgrid.inference.bayes.pooling import PooledPriors, pooled_among, with_centres
 from jaxgrid.inference.bayes.priors import Law, Priors
-from jaxgrid.inference.bayes.result import Posterior
+from jaxgrid.inference.bayes.result import JointPosterior, Posterior
 from jaxgrid.inference.data import Noises
-from jaxgrid.inference.filters.sweep import Filter, key_of
-from jaxgrid.inference.gradient.likelihood import MAX_STEPS
+from jaxgrid.inference.filters.sweep import Filter
+from jaxgrid.inference.gradient.kalman import uses_lna, warn_of_small_counts
 from jaxgrid.inference.gradient.objective import Local, Objective
 from jaxgrid.inference.gradient.optimise import drive, gauss_newton
-from jaxgrid.inference.gradient.uncertainty import process_covariance
+from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks, are_several
+from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
+from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.subject import Subject
-from jaxgrid.limits.solve import limit_for
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
+from jaxgrid.random.streams import key_of
 from jaxgrid.results.solution import SimulationError
 from jaxgrid.samplers.methods import Method, TauLeap
 
@@ -41,15 +47,15 @@ from jaxgrid.samplers.methods import Method, TauLeap
 NOISIEST = 2.0
 # The epidemic's own randomness matters once it would widen an interval by this factor.
 TOO_NARROW = 1.3
-STOCHASTIC = "Pass particles= for the posterior of the stochastic model."
+# The trial of a cheaper kernel takes so many stretches.
+TRIAL_STRETCHES = 6
+STOCHASTIC = 'Pass particles=, or approximation="lna", for the posterior of the stochastic model.'
 
 
-def _with_prior(objective: Objective, priors: Priors, theta: np.ndarray) -> Local:
-    local, (value, slope), bend = (
-        objective.local(theta),
-        priors.near(theta),
-        np.diag(priors.spreads**-2),
-    )
+def _with_prior(objective: Objective | JointObjective, priors: Priors, theta: np.ndarray) -> Local:
+    local = objective.local(theta)
+    (value, slope) = priors.near(theta)
+    bend = np.diag(priors.spreads**-2)
     return local._replace(
         loss=local.loss - value,
         gradient=local.gradient - slope,
@@ -62,7 +68,10 @@ def _too_narrow(
     objective: Objective, theta: np.ndarray, local: Local, covariance: np.ndarray
 ) -> list[str]:
     problem, noises = objective.unknowns.applied(theta, objective.problem, objective.noise)
-    if problem.model.infectivity or problem.model.latents or problem.is_noisy():
+    if objective.kalman is not None:
+        warn_of_small_counts(problem, objective.data, local.mean)
+        return []
+    if not has_gaussian_limit(problem):
         return [
             "The limit leaves out this model's own randomness, so the intervals may be too "
             f"narrow. {STOCHASTIC}"
@@ -75,21 +84,28 @@ def _too_narrow(
         if factors[part].max() > TOO_NARROW
     }
     listed = ", ".join(f"{name} {factor:.1f} times" for name, factor in wide.items())
-    return [
-        f"These intervals are too narrow: the epidemic's own randomness would widen {listed}. "
-        f"{STOCHASTIC}"
-    ] * bool(wide)
+    return (
+        [
+            f"These intervals are too narrow: the epidemic's own randomness would widen {listed}. "
+            f"{STOCHASTIC}"
+        ]
+        if wide
+        else []
+    )
+
+
+def _too_narrow_together(objective: JointObjective, theta: np.ndarray) -> list[str]:
+    """The same, judged on the first outbreak by itself."""
+    part = objective.parts[0]
+    own = theta[objective.places[0]]
+    local = part.local(own)
+    return _too_narrow(part, own, local, np.linalg.inv(local.curvature + np.eye(len(own))))
 
 
 def _around_the_limit(
-    subject: Subject, priors: Priors, guess: np.ndarray, offsets: np.ndarray
-) -> tuple[Kernel, list[Point], float, np.ndarray, list[str]]:
+    objective: Objective | JointObjective, priors: Priors, guess: np.ndarray, offsets: np.ndarray
+) -> tuple[ChainKernel, list[Point], float, np.ndarray, list[str]]:
     """The kernel, first points about the mode, the first step and root, and any warning."""
-    problem, _ = Problem.of(subject.model, subject.start, subject.ts, subject.t0)
-    limit = limit_for(problem, max_steps=MAX_STEPS)
-    objective = Objective(
-        problem, limit, subject.data, subject.noises, subject.unknowns, np.float64(0)
-    )
     others = [
         priors.points[:, priors.points.shape[1] // 2],
         *(guess + offsets[:2] * priors.spreads),
@@ -102,34 +118,57 @@ def _around_the_limit(
     ]
     mode = min(optima, key=lambda optimum: optimum.loss)
     if not np.isfinite(mode.loss):
-        raise SimulationError(
-            "The limit could not be solved at the first guess. Call jg.solve on it to see why."
-        )
+        raise SimulationError(UNSOLVED)
     local = _with_prior(objective, priors, mode.theta)
+    centre = mode.theta
     covariance = np.linalg.inv(local.curvature)
-    root, points = np.linalg.cholesky(covariance), []
-    for theta in mode.theta + offsets @ root.T:
-        there = _with_prior(objective, priors, theta)
-        theta, there = (
-            (theta, there) if there.loss < local.loss + 20 * len(theta) else (mode.theta, local)
+    if isinstance(objective, JointObjective):
+        warnings = _too_narrow_together(objective, centre)
+    else:
+        warnings = _too_narrow(objective, centre, local, covariance)
+    if isinstance(priors, PooledPriors):
+        centre, covariance = priors.begun(centre, covariance)
+
+    def point_at(theta: Any) -> Point:
+        there = objective.local(theta)
+        is_pooled = isinstance(priors, PooledPriors)
+        prior, slope = (
+            jax.value_and_grad(priors.log_density)(theta) if is_pooled else priors.near(theta)
         )
-        points.append(Point(theta, -there.loss, -there.gradient))  # type: ignore[arg-type]
-    return (
-        NoUTurn(priors, objective),
-        points,
-        0.5,
-        root,
-        _too_narrow(objective, mode.theta, local, covariance),
-    )
+        return Point(theta, float(prior) - there.loss, np.asarray(slope) - there.gradient)  # type: ignore[arg-type]
+
+    root = np.linalg.cholesky(covariance)
+    middle = point_at(centre)
+    floor = middle.log_density - 20 * len(centre)
+    points = [
+        x if x.log_density > floor else middle for x in map(point_at, centre + offsets @ root.T)
+    ]
+    kernel = None
+    if isinstance(objective, Objective) and objective.kalman is not None and len(centre) <= FEW:
+        kernel = _cheaper_kernel(objective, priors, middle, root)  # these gradients are dear
+    return kernel or NoUTurn(priors, objective), points, 0.5, root, warnings
+
+
+def _cheaper_kernel(
+    objective: Objective, priors: Priors, mode: Point, root: np.ndarray
+) -> ChainKernel | None:
+    """`AboutTheMode`, if a trial shows that the posterior is nearly Gaussian."""
+    kernel = AboutTheMode(priors, objective, mode.theta, root, np.linalg.inv(root))
+    point = mode
+    accepted = 0.0
+    for number in range(TRIAL_STRETCHES):
+        point, _, chances, _ = stretch(kernel, key_of(0, 9, number), point, 1.0, root, STRETCH)
+        accepted += float(chances)
+    return kernel if accepted >= kernel.target * TRIAL_STRETCHES * STRETCH else None
 
 
 def _too_noisy(
-    kernel: Kernel, theta: np.ndarray, particles: int, seed: int, tasks: Tasks
+    kernel: ChainKernel, theta: np.ndarray, particles: int, seed: int, executor: Executor
 ) -> list[str]:
     """A step of size zero from an impossible point gives a fresh estimate of the likelihood."""
     nowhere = Point(theta, -np.inf, 0 * theta)  # type: ignore[arg-type]
     calls = [(kernel, key_of(seed, 9, k), nowhere, 0.0, np.eye(len(theta)), 1) for k in range(16)]
-    values = np.array([point.log_density for point, *_ in tasks.map(stretch, calls)])
+    values = np.array([point.log_density for point, *_ in executor.map(stretch, calls)])
     if lost := np.sum(~np.isfinite(values)):
         return [
             f"The likelihood is too noisy: in {lost} of {len(values)} filters no particle could "
@@ -137,10 +176,14 @@ def _too_noisy(
         ]
     spread = values.std(ddof=1)
     wanted = f"about {particles * spread**2:,.0f}" if spread < 20 else "far more"
-    return [
-        f"The likelihood is too noisy: its logarithm varies by {spread:.1f} between filters, "
-        f"and the chains stick. Use {wanted} particles, or a wider noise."
-    ] * bool(spread > NOISIEST)
+    return (
+        [
+            f"The likelihood is too noisy: its logarithm varies by {spread:.1f} between filters, "
+            f"and the chains stick. Use {wanted} particles, or a wider noise."
+        ]
+        if spread > NOISIEST
+        else []
+    )
 
 
 def _warmed(run: dict[str, Any], accepted: float, target: float, share: float) -> None:
@@ -149,7 +192,8 @@ def _warmed(run: dict[str, Any], accepted: float, target: float, share: float) -
         (1.2 - share) * np.clip((accepted - target) / min(target, 1.2 - target), -1, 1)
     )
     if 0.15 < share < 0.8:
-        old, run["root"] = run["root"], tuned_root(run["thetas"], run["root"])
+        old = run["root"]
+        run["root"] = tuned_root(run["thetas"], run["root"])
         change = np.exp(np.log(np.diag(old) / np.diag(run["root"])).mean())
         run["size"] = min(run["size"] * change, 2.5)
     heights = np.array([point[1] for point in run["points"]])
@@ -163,8 +207,8 @@ def _warmed(run: dict[str, Any], accepted: float, target: float, share: float) -
 
 def posterior(
     model: Model,
-    start: Start,
-    data: Observations,
+    start: Start | Mapping[str, Start],
+    data: Observations | Mapping[str, Observations],
     *,
     priors: Mapping[str, Any],
     noise: Noises,
@@ -172,26 +216,47 @@ def posterior(
     chains: int = 4,
     seed: int = 0,
     particles: int | None = None,
+    approximation: str | None = None,
+    each: Sequence[str] = (),
     method: Method = TauLeap(),
     thin: int | None = None,
-    devices: Any = None,
-    client: Any = None,
+    devices: Devices = None,
+    client: Client | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    t0: float = 0.0,
+    t0: Times = 0.0,
 ) -> Posterior:
     """Draw from the posterior of the parameters. It tunes itself, and warns where it has failed.
 
     Parameters
     ----------
+    model
+        What to run.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    data
+        The `Observations`.
     priors
         For each name, as in `calibrate`'s `fit`, a frozen SciPy or NumPyro distribution. It is cut
         off where the parameter cannot lie, as below zero for a rate.
+    noise
+        An observation model from `jaxgrid.noise`, or a mapping with one for each key of the data.
     draws
         For each chain, after a warm-up.
+    chains
+        How many independent chains, from which R-hat tells whether they agree.
+    seed
+        A whole number that decides every random number.
     particles
         None gives the posterior around the limit, by NUTS. A number gives that of the stochastic
         model, by particle MCMC with `method`.
+    approximation
+        Without particles, as in `calibrate`. `"lna"` counts the epidemic's own randomness too.
+    each
+        As in `calibrate`, without particles. A prior for `"beta.spread"` pools the outbreaks: log β
+        is then normal about the logarithm of `"beta.centre"`, which takes the prior of `"beta"`.
+    method
+        The sampler: `TauLeap`, `Exact` or `Euler`.
     thin
         The steps for each draw. By default 1 for NUTS, and for particle MCMC the number of
         unknowns, up to 5.
@@ -199,10 +264,41 @@ def posterior(
         Where the chains run, as in `simulate`.
     store
         A file that keeps the progress. Repeating the call resumes it.
+    progress
+        Whether to show a progress bar. By default only in a terminal or a notebook.
+    t0
+        The time or the date of the start.
+
+    Returns
+    -------
+    Posterior
+        The draws, with credible intervals.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> import scipy.stats
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> options = {"priors": {"beta": scipy.stats.uniform(0.1, 0.9)}, "draws": 400}
+    >>> drawn = jg.posterior(model, start, data, noise=jg.noise.Poisson(), **options)
+    >>> low, high = drawn.interval("beta")
+    >>> low < 0.49 < high
+    True
     """
     checks.instance("priors", priors, Mapping, 'a mapping such as {"beta": scipy.stats.lognorm(1)}')
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
-    laws = {name: Law.of(name, prior) for name, prior in priors.items()}
+    with_chance = uses_lna(approximation)
+    if with_chance and particles is not None:
+        raise ValueError('posterior takes particles or approximation="lna", not both.')
+    is_joint = are_several(data, each)
+    each = [each] if isinstance(each, str) else each
+    if is_joint and particles is not None:
+        raise ValueError('Several outbreaks take no particles. Use approximation="lna".')
+    pooled = pooled_among(priors, each)
+    every_law = {name: Law.of(name, prior) for name, prior in priors.items()}
+    laws = {name: law for name, law in every_law.items() if not str(name).endswith(".spread")}
     signed = {name for name in model.values if model.is_signed(name)}
     lows = {
         k: law.low if str(k).partition("[")[0] in signed else max(law.low, 0)
@@ -212,39 +308,60 @@ def posterior(
     medians = {
         name: float(np.median(law.within(name, *bounds[name]))) for name, law in laws.items()
     }
-    subject, guess = Subject.of(
-        model, start, data, noise, t0, method, None, list(laws), bounds, medians
-    )
-    draws, chains, tasks = (
-        checks.whole("draws", draws),
-        checks.whole("chains", chains),
-        Tasks(devices, client),
-    )
+
+    def subject_of(start: Any, data: Any, t0: Times) -> tuple[Subject, np.ndarray]:
+        return Subject.of(model, start, data, noise, t0, method, None, list(laws), bounds, medians)
+
+    if is_joint:
+        outbreaks, guess = Outbreaks.of(subject_of, start, cast(Mapping, data), t0, each)
+        outbreaks, guess, every_law = with_centres(outbreaks, guess, every_law, pooled)
+        subject, *others = outbreaks.subjects.values()
+        unknowns = outbreaks.unknowns
+    else:
+        subject, guess = subject_of(start, data, t0)
+        others = []
+        unknowns = subject.unknowns
+    draws = checks.whole("draws", draws)
+    chains = checks.whole("chains", chains)
+    executor = Executor.of(devices, client)
     thin = (
         (1 if particles is None else min(len(guess), 5))
         if thin is None
         else checks.whole("thin", thin)
     )
-    tables, setup = (
-        Priors.of(laws, subject.unknowns),
-        None if particles is None else Filter.of(subject, particles),
-    )
+    tables = Priors.of(every_law, unknowns)
+    if pooled:
+        tables = PooledPriors(tables.points, tables.logs, tables.spreads, unknowns, tuple(pooled))
+    setup = None if particles is None else Filter.of(subject, particles)
     checkpoint = Checkpoint(
-        store, subject, "posterior", tables, guess, draws, chains, seed, particles or 0, thin
+        store,
+        subject,
+        "posterior" + " lna" * with_chance,
+        tables,
+        guess,
+        draws,
+        chains,
+        seed,
+        particles or 0,
+        thin,
+        [(other.data, other.t0, other.problem().initial) for other in others],
     )
     offsets = np.random.default_rng(key_of(seed, 7)).normal(size=(chains, len(guess)))
 
     if setup is None:
-        kernel, points, size, root, warnings = _around_the_limit(subject, tables, guess, offsets)
-        warm_up, length = 150 + 10 * len(guess), 10
+        parts = tuple(objective_of(own, with_chance) for own in (subject, *others))
+        objective = JointObjective(parts, outbreaks.places, unknowns) if is_joint else parts[0]
+        kernel, points, size, root, warnings = _around_the_limit(objective, tables, guess, offsets)
+        warm_up = 150 + 10 * len(guess)
+        length = 10
     else:
-        kernel, root, warnings = (
-            PseudoMarginal(tables, setup),
-            np.diag(np.minimum(tables.spreads, 0.2)),
-            [],
-        )
+        kernel = PseudoMarginal(tables, setup)
+        root = np.diag(np.minimum(tables.spreads, 0.2))
+        warnings = []
         points = [Point(theta, -np.inf, 0 * theta) for theta in guess + offsets @ root]  # type: ignore[arg-type]
-        size, warm_up, length = 1.5 / len(guess) ** 0.5, 200 + 150 * len(guess), STRETCH
+        size = 1.5 / len(guess) ** 0.5
+        warm_up = 200 + 150 * len(guess)
+        length = STRETCH
     run = checkpoint.found or {"points": points, "size": size, "root": root, "diverged": 0}
     run.setdefault("thetas", np.zeros((chains, 0, len(guess))))
     steps = warm_up + draws * thin
@@ -257,7 +374,9 @@ def posterior(
                 (kernel, key_of(seed, 8, k, done), Point(*x), run["size"], run["root"], count)
                 for k, x in enumerate(run["points"])
             ]
-            run["points"], thetas, accepted, diverged = map(list, zip(*tasks.map(stretch, calls)))
+            run["points"], thetas, accepted, diverged = map(
+                list, zip(*executor.map(stretch, calls))
+            )
             run["thetas"] = np.hstack([run["thetas"], np.array(thetas)[:, :count]])
             if done < warm_up and np.isfinite([point[1] for point in run["points"]]).any():
                 _warmed(run, float(np.mean(accepted)) / count, kernel.target, done / warm_up)
@@ -279,8 +398,9 @@ def posterior(
             "the priors, or fix a parameter that the data cannot tell."
         )
     if particles is not None:
-        warnings += _too_noisy(kernel, np.median(thetas, axis=(0, 1)), particles, seed, tasks)
-    result = Posterior(subject, {"thetas": thetas, "particles": particles, "warnings": warnings})
+        warnings += _too_noisy(kernel, np.median(thetas, axis=(0, 1)), particles, seed, executor)
+    kept = {"thetas": thetas, "particles": particles, "warnings": warnings, "lna": with_chance}
+    result = JointPosterior(outbreaks, kept) if is_joint else Posterior(subject, kept)
     for warning in result.warnings:
         checks.warn(warning)
     return result

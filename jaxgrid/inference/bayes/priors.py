@@ -85,8 +85,11 @@ class Priors(eqx.Module):
                 rows.append((points, np.maximum(logs, -1e30), (high - low) / 2))
         return cls(*map(np.array, zip(*rows)))
 
+    def logs_at(self, theta: Array) -> Float[Array, " unknowns"]:
+        return jax.vmap(jnp.interp)(theta, jnp.asarray(self.points), jnp.asarray(self.logs))
+
     def log_density(self, theta: Array) -> Array:
-        return jax.vmap(jnp.interp)(theta, jnp.asarray(self.points), jnp.asarray(self.logs)).sum()
+        return self.logs_at(theta).sum()
 
     def near(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The same on the host, with its gradient."""

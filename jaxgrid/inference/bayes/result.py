@@ -9,29 +9,46 @@ import scipy.stats
 from blackjax import diagnostics
 
 from jaxgrid.core import checks
+from jaxgrid.core.checks import tails_of
 from jaxgrid.inference.data import as_given
-from jaxgrid.inference.fit import Report, plain, tails_of
+from jaxgrid.inference.fit import Report, plain
+from jaxgrid.inference.gradient.outbreaks import Outbreaks
+from jaxgrid.inference.inferred import Inferred, refuse_for_several
 from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.unknowns import Unknowns
+from jaxgrid.system.variation import Estimates
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.axes import Axes
 
-WORST_R_HAT, FEWEST_EFFECTIVE = 1.05, 100
+WORST_R_HAT = 1.05
+FEWEST_EFFECTIVE = 100
+
+
+def _normal_scores(chains: np.ndarray) -> np.ndarray:
+    """Each draw's rank among all chains', as a quantile of the normal law."""
+    ranks = scipy.stats.rankdata(chains.reshape(-1, chains.shape[2]), axis=0).reshape(chains.shape)
+    return scipy.special.ndtri((ranks - 0.375) / (chains[..., 0].size + 0.25))
 
 
 def _diagnostics(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R-hat and effective sizes, of the normal scores of split chains (Vehtari et al., 2021)."""
+    """R-hat and the bulk effective sizes, of split chains (Vehtari et al., 2021).
+
+    R-hat is the larger of that of the draws, which sees chains that differ in their place, and that
+    of their distances from the median, which sees chains that differ in their width.
+    """
     half = thetas.shape[1] // 2
     if half < 4:
         return np.full(thetas.shape[2], np.nan), np.zeros(thetas.shape[2])
     split = np.concatenate([thetas[:, :half], thetas[:, -half:]])
-    ranks = scipy.stats.rankdata(split.reshape(-1, split.shape[2]), axis=0).reshape(split.shape)
-    scores = scipy.special.ndtri((ranks - 0.375) / (split[..., 0].size + 0.25))
-    found = diagnostics.potential_scale_reduction(scores), diagnostics.effective_sample_size(scores)
-    return np.atleast_1d(found[0]), np.atleast_1d(found[1])
+    bulk = _normal_scores(split)
+    folded = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    r_hat = np.maximum(*map(diagnostics.potential_scale_reduction, (bulk, folded)))
+    return np.atleast_1d(r_hat), np.atleast_1d(diagnostics.effective_sample_size(bulk))
 
 
-class Posterior:
+class Posterior(Inferred):
     """Draws from a posterior.
 
     Attributes
@@ -44,19 +61,39 @@ class Posterior:
         For each name, the worst of its entries.
     warnings
         Why it should not be trusted, as sentences.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> import scipy.stats
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> options = {"priors": {"beta": scipy.stats.uniform(0.1, 0.9)}, "draws": 400}
+    >>> drawn = jg.posterior(model, start, data, noise=jg.noise.Poisson(), **options)
+    >>> round(float(drawn.draws["beta"].mean()), 1)
+    0.5
     """
 
     def __init__(self, subject: Subject, kept: dict[str, Any]) -> None:
-        self._subject, self._state, unknowns = subject, kept, subject.unknowns
-        self.draws, self._theta = (
-            unknowns.values(kept["thetas"]),
-            np.median(kept["thetas"], axis=(0, 1)),
-        )
-        self.params = {name: plain(x) for name, x in unknowns.values(self._theta).items()}
-        middle = subject.at(self._theta)
-        self.model, self.start, self.noise = middle.model, middle.start, as_given(middle.noises)
-        self.ts, self.t0, self.dates = subject.ts, subject.t0, subject.dates
-        self._particles, self._noises_for_a_filter = kept["particles"], subject.noises
+        self._subject = subject
+        self._take_in(subject.unknowns, kept)
+        middle = subject.at(self.theta)
+        self.model = middle.model
+        self.start = middle.start
+        self.noise = as_given(middle.noises)
+        self.ts = subject.ts
+        self.t0 = subject.t0
+        self.dates = subject.dates
+
+    def _take_in(self, unknowns: Unknowns, kept: dict[str, Any]) -> None:
+        """The draws, their medians and their diagnostics."""
+        self._unknowns = unknowns
+        self._state = kept
+        self.draws = unknowns.values(kept["thetas"])
+        self.theta = np.median(kept["thetas"], axis=(0, 1))
+        self.params = {name: plain(x) for name, x in unknowns.values(self.theta).items()}
+        self.particles = kept["particles"]
         r_hat, ess = _diagnostics(kept["thetas"])
         self.r_hat = {name: float(r_hat[part].max()) for name, part in unknowns.slices.items()}
         self.ess = {name: float(ess[part].min()) for name, part in unknowns.slices.items()}
@@ -70,8 +107,12 @@ class Posterior:
                 f"Under {FEWEST_EFFECTIVE} draws of {', '.join(few)} are effective. Use more draws."
             )
 
-    def _thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        pooled = self._state["thetas"].reshape(-1, len(self._theta))
+    @property
+    def subject(self) -> Subject:
+        return self._subject
+
+    def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        pooled = self._state["thetas"].reshape(-1, len(self.theta))
         return rng.choice(pooled, count, replace=count > len(pooled))
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
@@ -84,7 +125,8 @@ class Posterior:
         """Medians, 95% intervals, R-hat and effective sizes, and any warnings."""
         import pandas
 
-        rows, columns = {}, ["median", "95% from", "to", "R-hat", "effective size"]
+        rows = {}
+        columns = ["median", "95% from", "to", "R-hat", "effective size"]
         for name, value in self.params.items():
             ends = np.array([value, *self.interval(name)])
             for index in list(np.ndindex(np.shape(value)))[:12]:
@@ -97,6 +139,10 @@ class Posterior:
             float_format="{:.4g}".format
         )
         return Report("\n\n".join([repr(self), table, *(f"WARNING: {x}" for x in self.warnings)]))
+
+    def sample(self, count: int, seed: int = 0) -> Estimates:
+        """So many of the draws, from all chains, for `vary=`."""
+        return self._unknowns.estimates(self.thetas(count, np.random.default_rng(seed)))
 
     def to_xarray(self) -> "xarray.Dataset":
         """The draws by `chain` and `draw`, as ArviZ takes them."""
@@ -113,22 +159,46 @@ class Posterior:
         """Write one file, which `jg.load` opens."""
         from jaxgrid.io.saving import save
 
-        save(path, "Posterior", self._subject, self._state)
+        save(path, "Posterior", self.subject, self._state)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw each chain's trace and histogram; see `jaxgrid.plot.traces`."""
         from jaxgrid.plot import traces
 
         return traces(self, **options)
 
     def __repr__(self) -> str:
-        (chains, draws, _), particles = self._state["thetas"].shape, self._state["particles"]
+        (chains, draws, _) = self._state["thetas"].shape
+        particles = self._state["particles"]
         of = (
             f"of the stochastic model, by {particles:,} particles"
             if particles
             else "around the limit"
         )
+        if self._state.get("lna"):
+            of = "of the linear noise approximation"
         return f"Posterior({', '.join(self.draws)}; {of}; {chains} chains of {draws:,} draws)"
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+class JointPosterior(Posterior):
+    """Of several outbreaks. The unknowns of `each` have an axis of outbreaks after the draws'.
+
+    Attributes
+    ----------
+    outbreaks
+        By name, each one's own `Posterior`. Forecast, smooth and save those.
+    """
+
+    def __init__(self, outbreaks: Outbreaks, kept: dict[str, Any]) -> None:
+        self._take_in(outbreaks.unknowns, kept)
+        self.outbreaks = {
+            name: Posterior(subject, kept | {"thetas": kept["thetas"][..., own]})
+            for (name, subject), own in zip(outbreaks.subjects.items(), outbreaks.places)
+        }
+
+    @property
+    def subject(self) -> Subject:
+        refuse_for_several(self.outbreaks)

@@ -1,165 +1,82 @@
 """`particle_filter`: the likelihood of the stochastic model, and its state given the data."""
 
 import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.special
-from jaxtyping import Array
+from jaxtyping import ArrayLike, PyTree
 
 from jaxgrid.core import checks
-from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.tasks import Tasks
+from jaxgrid.ensemble.devices import Client, Devices
+from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.data import Data, Noises, as_given
-from jaxgrid.inference.filters.sweep import Cloud, Filter, key_of
+from jaxgrid.inference.delays import Recent
+from jaxgrid.inference.filters.passes import (
+    LEVELS,
+    CollapseWarning,
+    Ends,
+    Leg,
+    collapse_of,
+    filtered_once,
+    log_mean,
+    quantiles_of_r,
+    quantiles_of_totals,
+)
+from jaxgrid.inference.filters.reproduction import checked_levels, part_for, shaped
+from jaxgrid.inference.filters.sweep import Filter
+from jaxgrid.inference.filters.updating import as_observations, with_news
+from jaxgrid.inference.inferred import Inferred
 from jaxgrid.inference.observations import Observations
+from jaxgrid.inference.past import Past
 from jaxgrid.inference.subject import Subject
-from jaxgrid.limits.effective import effective_number
-from jaxgrid.model.disease import UNTOLD
-from jaxgrid.model.instants import History, origin_of
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Draws, Start
+from jaxgrid.random.streams import key_of
 from jaxgrid.samplers.methods import Method, TauLeap
-from jaxgrid.samplers.state import State
 
 if TYPE_CHECKING:
     import xarray
-
-#: Quantiles are kept at these levels, and interpolated.
-LEVELS = np.concatenate([[0, 0.001], np.arange(1, 200) / 200, [0.999, 1]])
-# The reproduction number is worked out for at most this many particles, evenly spaced.
-SURVEYED = 1000
-# Fewer effective particles than this are a collapse.
-COLLAPSED = 3.0
-COLLAPSE = "The particles collapsed"
+    from matplotlib.axes import Axes
 
 
-class Ends(NamedTuple):
-    """What a forecast or a further filter needs of some particles. Each leaf has their axis."""
-
-    counts: dict[str, Any]
-    latent: dict[str, Any]
-    recent: Any
-
-    @classmethod
-    def of(cls, cloud: Cloud) -> "Ends":
-        return cls(cloud.state.counts, cloud.state.latent, cloud.recent)
-
-    def shuffled(self, rng: np.random.Generator) -> "Ends":
-        """Resampling leaves kin side by side, and so the first few are no fair sample."""
-        order = rng.permutation(len(self.recent))
-        return jax.tree.map(lambda x: x[order], self)
-
-    def as_start(self, subject: Subject, per_site: float) -> Draws:
-        model, shape = subject.model, (len(self.recent), *subject.model.cells.shape)
-
-        def in_cells(values: np.ndarray) -> np.ndarray:
-            flat = values.reshape(shape[0], -1)
-            return flat.repeat(model.cells.size // flat.shape[1], axis=1).reshape(shape)
-
-        origin = origin_of(subject.start.history, np.float64(subject.t0))
-        settled = dict.fromkeys((*model.transfer_names, *model.latents), np.True_)
-        counts, latent = jax.tree.map(in_cells, (self.counts, self.latent))
-        return Draws(
-            counts, per_site, latent=latent, _history=History(origin, subject.ts[-1], settled)
-        )
+def _interpolated(levels: np.ndarray, grids: np.ndarray) -> np.ndarray:
+    """From quantiles of shape `(times, LEVELS, ...)` to those of shape `(levels, times, ...)`."""
+    above = np.clip(np.searchsorted(LEVELS, levels), 1, len(LEVELS) - 1)
+    weight = (levels - LEVELS[above - 1]) / (LEVELS[above] - LEVELS[above - 1])
+    by_level = np.moveaxis(grids, 1, -1).astype(float)
+    low = by_level[..., above - 1]
+    high = by_level[..., above]
+    with np.errstate(invalid="ignore"):  # R is infinite where nobody recovers
+        values = np.where(low == high, low, low + weight * (high - low))
+    return np.moveaxis(values, -1, 0) if np.ndim(levels) else values
 
 
-def _first(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple[Any, Cloud]:
-    words = key[0], key[1]
-    return words, setup.first_cloud(words, theta, draws)
+def _final_of(leg: Leg) -> Draws:
+    return leg.ends.as_start(leg.subject, leg.setup.problem.initial.per_site)
 
 
-@functools.partial(jax.jit, compiler_options=ONE_CORE)
-def filtered_once(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple:
-    """The last particles, any trouble, the log-likelihoods, the effective sizes and the means."""
-
-    def mean(_: Array, cloud: Cloud, weights: Array, __: Cloud) -> dict[str, Array]:
-        return setup.mean(cloud.state, weights)
-
-    cloud, *rest = setup.sweep(*_first(setup, key, theta, draws), mean)
-    return Ends.of(cloud), *rest
+def _with_data(subject: Subject, data: Observations) -> Subject:
+    laid, noises, ts = Data.of(subject.model, data, as_given(subject.noises), subject.t0)
+    return subject._replace(observations=data, data=laid, noises=noises, ts=ts)
 
 
-@functools.partial(jax.jit, static_argnums=3, compiler_options=ONE_CORE)
-def _quantiles(setup: Filter, key: Array, draws: Array, name: str | None) -> Array:
-    """The same pass again, for the quantiles of a key's total or of the reproduction number."""
-    problem, model = setup.problem, setup.problem.model
-
-    def number(k: Array, state: State) -> Array:
-        piece = problem.piece(problem.timeline.stops[k] - 1)
-        return effective_number(problem.with_latent(state.latent), piece, state.counts)
-
-    def watch(k: Array, _: Cloud, __: Array, cloud: Cloud) -> Array:
-        if name is None:
-            few = jax.tree.map(lambda x: x[:: -(-setup.particles // SURVEYED)], cloud.state)
-            values = jax.vmap(functools.partial(number, k))(few)
-        else:
-            field = setup.fields(cloud.state)[name]
-            values = (
-                field.mean(1, where=problem.inside > 0)
-                if name in model.latent_sizes
-                else field.sum(1)
-            )
-        return jnp.sort(values)[np.minimum(LEVELS * len(values), len(values) - 1).astype(int)]
-
-    return setup.sweep(*_first(setup, key, jnp.zeros(0), draws), watch)[-1]
+def _going_on(
+    first: Subject, legs: Sequence[Leg], data: Observations, particles: int
+) -> tuple[Filter, Subject]:
+    """A filter of the data that follow some legs, or with none of those that follow the start."""
+    if legs:
+        first = first._replace(start=_final_of(legs[-1]), t0=float(legs[-1].subject.ts[-1]))
+    subject = _with_data(first, data)
+    return Filter.of(subject, particles, legs[-1].ends.recent if legs else None), subject
 
 
-class Leg(NamedTuple):
-    """One call's stretch of the data."""
-
-    subject: Subject
-    setup: Filter
-    #: For each repeat, its key and which of the start's draws its particles take.
-    repeats: list[tuple[np.ndarray, np.ndarray]]
-    by_time: np.ndarray
-    ess: np.ndarray
-    mean: dict[str, np.ndarray]
-
-
-def log_mean(values: np.ndarray) -> tuple[float, float]:
-    """The logarithm of the mean of likelihoods, and its jackknife standard error."""
-    count, mean = len(values), scipy.special.logsumexp(values) - np.log(len(values))
-    if count < 2 or not np.isfinite(mean):
-        return float(mean), np.nan
-    without = np.array([scipy.special.logsumexp(np.delete(values, k)) for k in range(count)])
-    return float(mean), float(np.sqrt(count - 1) * without.std()) if np.isfinite(
-        without
-    ).all() else np.inf
-
-
-def collapse_of(subject: Subject, ess: np.ndarray, particles: int) -> str:
-    """A sentence on where too few particles explained the data, or ""."""
-    few = ess < min(COLLAPSED, particles / 10)
-    if not few.any():
-        return ""
-    k, block = np.argwhere(ess == 0)[0] if (ess == 0).any() else np.argwhere(few)[0]
-    space, place = subject.model.space, ""
-    if subject.blocks is not None:
-        sites = np.flatnonzero(subject.blocks == block)
-        index = tuple(map(int, np.unravel_index(sites[0], space.shape)))
-        site = space.names[sites[0]] if space.names else index
-        place = f" in {'the block of ' * (len(sites) > 1)}site {site!r}"
-    what = (
-        f"the effective number was {ess[k, block]:.1f}"
-        if ess[k, block]
-        else "none could have given the report"
-    )
-    by_blocks = ', blocks="sites"' * (subject.blocks is None and subject.data.values.shape[1] > 3)
-    return (
-        f"{COLLAPSE} at {subject.when(k)}{place}, where {what} ({few.sum():,} such "
-        f"{'times' if few.sum() > 1 else 'time'} in all). Check that report and the "
-        f"parameters, or try more particles{by_blocks}, a wider noise such as "
-        "noise.NegativeBinomial, imported cases, or a RandomWalk in a rate."
-    )
-
-
-class Filtered:
+class Filtered(Inferred):
     """The stochastic model, given the data up to each time.
 
     Attributes
@@ -174,85 +91,171 @@ class Filtered:
         particles there, of shape `(times, blocks)`. Both are means over the repeats.
     mean
         For each key, of shape `(times, *space.shape)`. A transition's counts its events since the
-        time before, as the data do.
+        time before, as the data do. An output made of totals has shape `(times,)`.
     final
         The particles at the last time, as `Draws`.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> filtered = jg.particle_filter(model, start, data, noise=jg.noise.Poisson())
+    >>> round(filtered.mean["I"][-1].item(), -2)
+    200.0
     """
 
-    def __init__(self, legs: list[Leg], ends: Ends, seed: int, tasks: Tasks) -> None:
-        self._legs, self._ends, self._seed, self._tasks = legs, ends, seed, tasks
-        self._subject, self._cache = legs[-1].subject, dict[str | None, np.ndarray]()
+    def __init__(self, legs: list[Leg], ends: Ends, seed: int, tasks: Executor) -> None:
+        self._ends = ends
+        self._legs = legs
+        self._seed = seed
+        self._executor = tasks
+        self._subject = legs[-1].subject
+        self._reproduction = dict[str | None, np.ndarray]()
+        self.particles = legs[-1].setup.particles
+        self.theta = np.zeros(0)
         self.model, self.noise = self._subject.model, as_given(self._subject.noises)
         self.ts = np.concatenate([leg.subject.ts for leg in legs])
         dates: list[Any] = [leg.subject.dates for leg in legs]
         self.dates = None if any(x is None for x in dates) else np.concatenate(dates)
         by_time = np.concatenate([leg.by_time for leg in legs], axis=1)
-        self.log_likelihoods, self.by_time = by_time.sum(axis=(1, 2)), by_time.mean(axis=0)
+        self.log_likelihoods = by_time.sum(axis=(1, 2))
+        self.by_time = by_time.mean(axis=0)
         self.log_likelihood, self.standard_error = log_mean(self.log_likelihoods)
         self.ess = np.concatenate([leg.ess for leg in legs])
         self.mean = {
             key: np.concatenate([leg.mean[key] for leg in legs]) for key in self.model.keys
         }
+        for key in self.model.keys_without_field:
+            self.mean[key] = self.mean[key].reshape(len(self.ts), -1).sum(axis=1)
 
     @functools.cached_property
     def final(self) -> Draws:
-        return self._ends.as_start(self._subject, self._legs[-1].setup.problem.initial.per_site)
+        return self._ends.as_start(self._subject, self.last_leg.setup.problem.initial.per_site)
 
     @property
-    def _observed(self) -> np.ndarray:
-        return np.concatenate([leg.subject.data.values for leg in self._legs])
+    def last_leg(self) -> Leg:
+        """The latest call's stretch of the data, with the particles that it ended with."""
+        return self._legs[-1]
 
-    def _at_levels(self, name: str | None, levels: Sequence[float]) -> np.ndarray:
-        wanted = checks.non_negative("levels", levels)
-        checks.require("levels", wanted, wanted <= 1, "from 0 to 1")
-        if name not in self._cache:
-            grids = [
-                np.mean(
-                    list(self._tasks.map(_quantiles, [(leg.setup, *x, name) for x in leg.repeats])),
-                    0,
-                )
-                for leg in self._legs
-            ]
-            self._cache[name] = np.concatenate(grids)
-        return np.stack([np.interp(wanted, LEVELS, row) for row in self._cache[name]], axis=-1)
+    @functools.cached_property
+    def subject(self) -> Subject:
+        first = self._legs[0].subject
+        if len(self._legs) == 1:
+            return first
+        past = self.past
+        unit = self._subject.observations.unit
+        whole = as_observations(
+            first.data, past.ts, past.dates, past.values, unit, past.cadence.interval
+        )
+        with warnings.catch_warnings(action="ignore"):  # they were given when the data came in
+            return _with_data(first, whole)
+
+    def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return np.zeros((count, 0))
+
+    @property
+    def past(self) -> Past:
+        """The data that it has seen."""
+        subject = self._subject
+        values = np.concatenate([leg.subject.data.values for leg in self._legs])
+        cadence = subject.observations.cadence(self._legs[0].subject.t0)
+        return Past(self.ts, self.dates, values, cadence)
+
+    def _filtered_again(self, quantiles: Callable[..., Any], *arguments: Any) -> PyTree:
+        """What a pass gives at each time, averaged over the repeats."""
+        by_leg = []
+        for leg in self._legs:
+            calls = [(leg.setup, key, draws, *arguments) for key, draws in leg.repeats]
+            repeats = self._executor.map(quantiles, calls)
+            by_leg.append(jax.tree.map(lambda *grids: np.mean(grids, axis=0), *repeats))
+        return jax.tree.map(lambda *grids: np.concatenate(grids), *by_leg)
+
+    @functools.cached_property
+    def _totals(self) -> dict[str, np.ndarray]:
+        return self._filtered_again(quantiles_of_totals)
 
     def quantiles(self, key: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
-        """Of a key's total, of shape `(levels, times)`. The first call for a key filters again."""
+        """Of a key's total, of shape `(levels, times)`. One more pass serves all keys."""
         checks.one_of("key", key, self.model.keys)
-        return self._at_levels(key, levels)
+        return _interpolated(checked_levels(levels), self._totals[key])
 
-    def reproduction_number(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
-        """Quantiles of the effective reproduction number, of shape `(levels, times)`.
+    def reproduction_number(
+        self, levels: Sequence[float] = (0.05, 0.5, 0.95), by: str | None = None
+    ) -> np.ndarray:
+        """Quantiles of the effective reproduction number, of shape `(levels, times, ...)`.
 
-        It is R0 at each particle's own counts and rates. With a reporting delay, the data up to a
-        time say little of its last few intervals.
+        With a reporting delay, the data up to a time say little of its last few intervals.
+
+        Parameters
+        ----------
+        levels
+            Of the quantiles.
+        by
+            By default it is R0 at each particle's own counts and rates: the spectral radius, which
+            is above 1 if the epidemic can grow anywhere. `"total"` gives the cases that one new
+            infection causes, averaged over where infections now arise. `"site"`, or an axis of
+            groups, gives that for each, on the last axes.
         """
-        if not self.model.infected:
-            raise ValueError(f"model has no reproduction number. {UNTOLD}")
-        return self._at_levels(None, levels)
+        wanted = checked_levels(levels)
+        part = part_for(self.model, by)
+        if by not in self._reproduction:
+            self._reproduction[by] = self._filtered_again(quantiles_of_r, part)
+        return shaped(_interpolated(wanted, self._reproduction[by]), self.ts, part)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file. `jg.load` opens it, and `update` then goes on as this one would."""
+        from jaxgrid.io.saving import save
+
+        legs = [
+            {name: getattr(leg, name) for name in ("repeats", "by_time", "ess", "mean", "ends")}
+            for leg in self._legs
+        ]
+        kept = {"legs": legs, "particles": self.particles, "seed": self._seed}
+        save(path, "Filtered", self.subject, kept)
+
+    @classmethod
+    def restored(cls, subject: Subject, kept: dict[str, Any]) -> "Filtered":
+        """From what `save` kept."""
+        legs = list[Leg]()
+        whole = subject.observations
+        for own in kept["legs"]:
+            data = whole.after(legs[-1].subject.ts[-1]) if legs else whole
+            data = data.until(data.ts[len(own["ess"]) - 1])
+            setup, part = _going_on(subject, legs, data, kept["particles"])
+            counts, latent, recent = own.pop("ends")
+            legs.append(Leg(part, setup, **own, ends=Ends(counts, latent, Recent(*recent))))
+        return cls(legs, legs[-1].ends, kept["seed"], Executor.of())
 
     def update(self, data: Observations) -> "Filtered":
-        """Carry on through the observations after the last time, without starting over."""
+        """Carry on through the observations after the last time, without starting over.
+
+        Parameters
+        ----------
+        data
+            The new rows alone, or the whole table as it now stands. Where it revises an earlier
+            count, the filter goes back to where that count first came in. A NaN revises nothing.
+
+        Returns
+        -------
+        Filtered
+            Of all the data. This one stays as it is.
+        """
         checks.instance("data", data, Observations, "a jg.Observations")
-        old, last = self._subject, self._legs[-1]
-        new = data.after(self.ts[-1], None if self.dates is None else self.dates[-1])
-        laid, _, ts = Data.of(old.model, new, self.noise, self.ts[-1])
-        if laid.parts != old.data.parts:
-            raise ValueError("data must have the keys and shapes of those that were filtered.")
-        subject = old._replace(
-            start=self.final, observations=new, data=laid, ts=ts, t0=float(self.ts[-1])
-        )
-        setup = Filter.of(subject, last.setup.particles, self._ends.recent)
-        return filtered(
-            subject, setup, self._seed, len(last.repeats), self._tasks, False, self._legs
-        )
+        legs = self._legs
+        index, news = with_news([leg.subject for leg in legs], self.past, data)
+        setup, subject = _going_on(legs[0].subject, legs[:index], news, legs[-1].setup.particles)
+        repeats = len(legs[-1].repeats)
+        return filtered(subject, setup, self._seed, repeats, self._executor, False, legs[:index])
 
     def to_xarray(self) -> "xarray.Dataset":
         """The means as `"<key>_mean"`, with `"log_likelihood"` and `"ess"` by time and block."""
         import xarray
 
         space = self.model.cells
-        variables = {f"{key}_mean": (("time", *space.dims), x) for key, x in self.mean.items()}
+        dims = "time", *space.dims
+        variables = {f"{key}_mean": (dims[: x.ndim], x) for key, x in self.mean.items()}
         variables |= {
             "log_likelihood": (("time", "block"), self.by_time),
             "ess": (("time", "block"), self.ess),
@@ -260,14 +263,14 @@ class Filtered:
         dates = {} if self.dates is None else {"date": ("time", self.dates)}
         return xarray.Dataset(variables, {"time": self.ts, **space.labels, **dates})
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw the data, the filter's mean and its health; see `jaxgrid.plot.filtered`."""
         from jaxgrid.plot import filtered
 
         return filtered(self, **options)
 
     def __repr__(self) -> str:
-        error = f" ± {self.standard_error:.2g}" * (len(self.log_likelihoods) > 1)
+        error = f" ± {self.standard_error:.2g}" if len(self.log_likelihoods) > 1 else ""
         return (
             f"Filtered(log-likelihood {self.log_likelihood:.2f}{error}; {len(self.ts):,} times, "
             f"{self._legs[-1].setup.particles:,} particles, at least {self.ess.min():,.0f} "
@@ -280,7 +283,7 @@ def filtered(
     setup: Filter,
     seed: int,
     repeats: int,
-    tasks: Tasks,
+    executor: Executor,
     progress: bool | None,
     before: Sequence[Leg] = (),
 ) -> Filtered:
@@ -300,9 +303,10 @@ def filtered(
             )
             for key, _ in own
         ]
-    results, rng = [], np.random.default_rng(key_of(seed, 1, len(before)))
+    results = []
+    rng = np.random.default_rng(key_of(seed, 1, len(before)))
     with progress_bar(progress, total=repeats, desc="particle_filter", unit=" repeats") as bar:
-        for ends, trouble, *rest in tasks.map(
+        for ends, trouble, *rest in executor.map(
             filtered_once, [(setup, key, np.zeros(0), draws) for key, draws in own]
         ):
             setup.raise_on(trouble)
@@ -312,10 +316,11 @@ def filtered(
     shape = len(subject.ts), *subject.model.cells.shape
     mean = {key: values.mean(axis=0, dtype=float).reshape(shape) for key, values in means.items()}
     if said := collapse_of(subject, ess.mean(axis=0), setup.particles):
-        checks.warn(said)
-    leg = Leg(subject, setup, own, by_time.astype(float), ess.mean(axis=0, dtype=float), mean)
+        checks.warn(said, CollapseWarning)
     dealt = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), ends)
-    return Filtered([*before, leg], dealt, seed, tasks)
+    sizes = ess.mean(axis=0, dtype=float)
+    leg = Leg(subject, setup, own, by_time.astype(float), sizes, mean, dealt)
+    return Filtered([*before, leg], dealt, seed, executor)
 
 
 def particle_filter(
@@ -327,25 +332,50 @@ def particle_filter(
     particles: int = 1000,
     seed: int = 0,
     method: Method = TauLeap(),
-    blocks: Any = None,
+    blocks: str | ArrayLike | Sequence[int] | None = None,
     repeats: int = 1,
-    devices: Any = None,
-    client: Any = None,
+    devices: Devices = None,
+    client: Client | None = None,
     progress: bool | None = None,
-    t0: float = 0.0,
+    t0: Times = 0.0,
 ) -> Filtered:
     """The likelihood of the stochastic model, and its state given the data.
 
     Parameters
     ----------
+    model
+        What to run.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    data
+        The `Observations`.
     noise
         An observation model from `jaxgrid.noise`, or a mapping with one for each key of the data.
+    particles
+        How many copies of the epidemic it follows. More make the likelihood less noisy.
+    seed
+        A whole number that decides every random number.
+    method
+        The sampler: `TauLeap`, `Exact` or `Euler`.
     blocks
         None is the plain filter, whose likelihood is unbiased. `"sites"`, or an integer array of
         the space's shape, resamples each block apart, which many sites need.
     repeats
         Independent passes, which give the standard error. They spread over `devices` or `client`,
         which are as in `simulate`.
+    devices
+        Where to run, as in `simulate`.
+    client
+        A Dask cluster to run on, as in `simulate`.
+    progress
+        Whether to show a progress bar. By default only in a terminal or a notebook.
+    t0
+        The time or the date of the start.
+
+    Returns
+    -------
+    Filtered
+        The likelihood, and the state at each observation given the data so far.
 
     Examples
     --------
@@ -359,5 +389,6 @@ def particle_filter(
     0.5
     """
     subject, _ = Subject.of(model, start, data, noise, t0, method, blocks)
-    setup, repeats = Filter.of(subject, particles), checks.whole("repeats", repeats)
-    return filtered(subject, setup, seed, repeats, Tasks(devices, client), progress)
+    setup = Filter.of(subject, particles)
+    repeats = checks.whole("repeats", repeats)
+    return filtered(subject, setup, seed, repeats, Executor.of(devices, client), progress)

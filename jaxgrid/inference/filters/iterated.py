@@ -1,29 +1,36 @@
 """`iterated_filter`: maximum likelihood for the stochastic model."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
+from jaxgrid.core.checks import tails_of
+from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.tasks import Tasks
+from jaxgrid.ensemble.devices import Client, Devices
+from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.archive import Checkpoint
 from jaxgrid.inference.data import Noises
-from jaxgrid.inference.filters.filtering import collapse_of, filtered_once, log_mean
+from jaxgrid.inference.filters.passes import collapse_of, filtered_once, log_mean
 from jaxgrid.inference.filters.profile import adjusted_interval, curvature_of
 from jaxgrid.inference.filters.search import COOLED, Swarm, iterate
-from jaxgrid.inference.filters.sweep import Filter, key_of
-from jaxgrid.inference.fit import Fit, Report, plain, tails_of
+from jaxgrid.inference.filters.sweep import Filter
+from jaxgrid.inference.fit import Fit, Report, plain
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.subject import Subject
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
+from jaxgrid.random.streams import key_of
 from jaxgrid.samplers.methods import Method, TauLeap
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.axes import Axes
 
 # Further starts lie about this far from the guess, in θ.
 SPREAD = 0.3
@@ -34,16 +41,20 @@ MOST_COVARIED = 12
 class Search:
     """The filters of one fit, and where they run."""
 
-    def __init__(self, subject: Subject, particles: int, seed: int, tasks: Tasks) -> None:
-        self.subject, self.particles, self.seed, self.tasks = subject, particles, seed, tasks
-        self.swarm, self.setup = Swarm.of(subject, particles), Filter.of(subject, particles)
+    def __init__(self, subject: Subject, particles: int, seed: int, executor: Executor) -> None:
+        self.subject = subject
+        self.particles = particles
+        self.seed = seed
+        self.executor = executor
+        self.swarm = Swarm.of(subject, particles)
+        self.setup = Filter.of(subject, particles)
 
     def evaluate(self, thetas: np.ndarray, *purpose: int) -> list[tuple]:
         draws = np.arange(self.particles)
         calls = [
             (self.setup, key_of(self.seed, *purpose, k), x, draws) for k, x in enumerate(thetas)
         ]
-        return [result[1:4] for result in self.tasks.map(filtered_once, calls)]
+        return [result[1:4] for result in self.executor.map(filtered_once, calls)]
 
     def log_likelihoods(self, thetas: np.ndarray, *purpose: int) -> np.ndarray:
         return np.array([terms.sum(dtype=float) for _, terms, _ in self.evaluate(thetas, *purpose)])
@@ -55,7 +66,7 @@ class Search:
             (self.swarm, key_of(self.seed, *purpose, k), x.astype(checks.real_type()), scale)
             for k, x in enumerate(swarms)
         ]
-        return list(self.tasks.map(iterate, calls))
+        return list(self.executor.map(iterate, calls))
 
 
 class StochasticFit(Fit):
@@ -71,7 +82,9 @@ class StochasticFit(Fit):
     """
 
     def __init__(self, search: Search, kept: dict[str, Any]) -> None:
-        self._search, self._state, self._particles = search, kept, search.particles
+        self._search = search
+        self._state = kept
+        self.particles = search.particles
         ends = [log_mean(values) for values in kept["log_likelihoods"]]
         best = int(np.argmax([value for value, _ in ends]))
         # The search has ended if the last two sixths of it gained nothing that shows.
@@ -83,55 +96,60 @@ class StochasticFit(Fit):
             bool(gain < 5 + 2 * late.std() + 5e-4 * abs(ends[best][0])) if len(late) else False
         )
         super().__init__(search.subject, kept["thetas"][best], ends[best][0], converged)
-        self.standard_error, self._ends = ends[best][1], [value for value, _ in ends]
+        self.standard_error = ends[best][1]
+        self._ends = [value for value, _ in ends]
         self.trace = self._unknowns.values(kept["path"]) | {"log_likelihood": kept["climb"]}
+
+    @functools.cached_property
+    def misfits(self) -> list[str]:
+        return self.residuals().misfits
 
     def _kept(self) -> dict[str, Any]:
         return self._state | {"particles": self._search.particles, "seed": self._search.seed}
 
     @classmethod
     def restored(cls, subject: Subject, kept: dict[str, Any]) -> "StochasticFit":
-        return cls(Search(subject, kept["particles"], kept["seed"], Tasks()), kept)
+        return cls(Search(subject, kept["particles"], kept["seed"], Executor.of()), kept)
 
     @property
     def _covariance(self) -> np.ndarray:
         """From quadratics through the filter's likelihood, each over the last one's spread."""
         if "covariance" not in self._state:
-            size, rng = len(self._theta), np.random.default_rng(key_of(self._search.seed, 4))
+            size = len(self.theta)
+            rng = np.random.default_rng(key_of(self._search.seed, 4))
             root = 0.1 * np.eye(size)
             for attempt in range(3):
                 points = rng.normal(size=(12 + 2 * size * (size + 1), size)) * min(
                     1.5, 3 / size**0.5
                 )
-                values = self._search.log_likelihoods(self._theta + points @ root.T, 4, attempt)
+                values = self._search.log_likelihoods(self.theta + points @ root.T, 4, attempt)
                 sizes, axes = np.linalg.eigh(curvature_of(points, values))
                 root = root @ axes / np.sqrt(np.clip(sizes, 1 / 9, 400))
             self._state["covariance"] = root @ root.T
         return self._state["covariance"]
 
-    def _thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        if len(self._theta) > MOST_COVARIED:
+    def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if len(self.theta) > MOST_COVARIED:
             checks.warn(
                 f"With over {MOST_COVARIED} fitted values, all are held at their estimates, and "
                 "their own uncertainty is left out."
             )
-            return np.tile(self._theta, (count, 1))
-        return rng.multivariate_normal(self._theta, self._covariance, count, method="eigh")
+            return np.tile(self.theta, (count, 1))
+        return rng.multivariate_normal(self.theta, self._covariance, count, method="eigh")
 
     def _profiled(self, k: int, values: np.ndarray, attempt: int) -> np.ndarray:
         """The log-likelihood with entry k of θ held at each value, and the others fitted again."""
-        search, size = self._search, len(self._theta)
+        search = self._search
+        size = len(self.theta)
         ridge = (
             self._covariance[k] / self._covariance[k, k]
             if size <= MOST_COVARIED
             else np.eye(size)[k]
         )
-        thetas = self._theta + np.outer(values - self._theta[k], ridge)
+        thetas = self.theta + np.outer(values - self.theta[k], ridge)
         if size > 1:
-            swarms, passes = (
-                list(map(search.swarm.spread, thetas)),
-                max(len(self._state["climb"][0]) // 6, 4),
-            )
+            swarms = list(map(search.swarm.spread, thetas))
+            passes = max(len(self._state["climb"][0]) // 6, 4)
             for n, scale in enumerate(np.geomspace(3 * COOLED, COOLED, passes)):
                 moved = search.advanced(swarms, scale * (np.arange(size) != k), 5, k, attempt, n)
                 swarms = [swarm for swarm, *_ in moved]
@@ -144,17 +162,16 @@ class StochasticFit(Fit):
         )
 
     def _ends_of(self, k: int, level: float) -> tuple[float, float]:
-        profiles, size = self._state.setdefault("profiles", {}), len(self._theta)
+        profiles = self._state.setdefault("profiles", {})
+        size = len(self.theta)
         if str(k) not in profiles:
             error = np.sqrt(self._covariance[k, k]) if size <= MOST_COVARIED else 0.1
-            values = self._theta[k] + min(error, 1) * np.linspace(-3, 3, 13)
+            values = self.theta[k] + min(error, 1) * np.linspace(-3, 3, 13)
             profiles[str(k)] = np.stack([values, self._profiled(k, values, 0)])
         while True:
             values, heights = profiles[str(k)]
-            ends, reach = (
-                adjusted_interval(values, heights, level),
-                np.ptp(values) / 8 * np.arange(1, 5),
-            )
+            ends = adjusted_interval(values, heights, level)
+            reach = np.ptp(values) / 8 * np.arange(1, 5)
             further = [
                 x
                 for end, x in zip(ends, (values.min() - reach, values.max() + reach))
@@ -172,8 +189,12 @@ class StochasticFit(Fit):
     ) -> tuple[Any, Any]:
         checks.one_of("name", name, self.params)
         checks.one_of("method, after iterated_filter", method or "profile", ["profile"])
-        tails_of(level)
-        ends, part = np.tile(self._theta, (2, 1)), self._unknowns.slices[name]
+        tails = tails_of(level)
+        if self._unknowns.are_tied(name):
+            low, high = self._unknowns.spread_of(name, self.theta, self._covariance, tails)
+            return low, high
+        ends = np.tile(self.theta, (2, 1))
+        part = self._unknowns.slices[name]
         for k in range(part.start, part.stop):
             ends[:, k] = self._ends_of(k, level)
         low, high = self._unknowns.values(ends)[name]
@@ -224,7 +245,7 @@ class StochasticFit(Fit):
             )
         return dataset
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw each start's trace; see `jaxgrid.plot.traces`."""
         from jaxgrid.plot import traces
 
@@ -242,35 +263,68 @@ def iterated_filter(
     iterations: int = 50,
     seed: int = 0,
     method: Method = TauLeap(),
-    blocks: Any = None,
+    blocks: str | ArrayLike | Sequence[int] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     starts: int = 2,
-    devices: Any = None,
-    client: Any = None,
+    devices: Devices = None,
+    client: Client | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
-    t0: float = 0.0,
+    t0: Times = 0.0,
 ) -> Fit:
     """Fit the stochastic model by maximum likelihood. The values that are given are the guess.
 
     Parameters
     ----------
+    model
+        Its values are the first guess.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    data
+        The `Observations`.
     fit, bounds
         As in `calibrate`. A field is fitted site by site, with no penalty.
     noise, particles, method, blocks
         As in `particle_filter`.
     iterations
         Passes over the data, from each start.
+    seed
+        A whole number that decides every random number.
     starts
         How many points to search from, the guess among them. They spread over `devices` or
         `client`.
+    devices
+        Where to run, as in `simulate`.
+    client
+        A Dask cluster to run on, as in `simulate`.
     store
         A file that keeps the progress. Repeating the call resumes it.
+    progress
+        Whether to show a progress bar. By default only in a terminal or a notebook.
+    t0
+        The time or the date of the start.
+
+    Returns
+    -------
+    Fit
+        The estimates. `.trace` shows whether the search settled.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> options = {"fit": "beta", "noise": jg.noise.Poisson(), "iterations": 10}
+    >>> fitted = iterated_filter(model, start, data, **options)
+    >>> round(fitted.params["beta"], 1)
+    0.5
     """
     checks.instance("fit", fit, str | Sequence, 'a list of names such as ["beta", "alpha"]')
     subject, guess = Subject.of(model, start, data, noise, t0, method, blocks, fit, bounds)
-    iterations, starts = checks.whole("iterations", iterations), checks.whole("starts", starts)
-    search = Search(subject, particles, seed, Tasks(devices, client))
+    iterations = checks.whole("iterations", iterations)
+    starts = checks.whole("starts", starts)
+    search = Search(subject, particles, seed, Executor.of(devices, client))
     offsets = SPREAD * np.random.default_rng(key_of(seed, 2)).normal(
         size=(starts, len(subject.unknowns.entries))
     )

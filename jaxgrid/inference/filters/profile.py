@@ -15,10 +15,8 @@ def _quadratic(
     design = np.vander(x - centre, 3)
     inverse = np.linalg.pinv(design.T * weights @ design) @ (design.T * weights)
     coefficients = inverse @ y
-    residuals, spare = (
-        y - design @ coefficients,
-        max(weights.sum() - np.trace(weights * design.dot(inverse).T), 1),
-    )
+    residuals = y - design @ coefficients
+    spare = max(weights.sum() - np.trace(weights * design.dot(inverse).T), 1)
     return coefficients, inverse @ inverse.T * (weights @ residuals**2) / spare
 
 
@@ -43,10 +41,8 @@ def adjusted_interval(x: np.ndarray, y: np.ndarray, level: float) -> tuple[float
 
 def curvature_of(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Minus the Hessian of a quadratic through log-likelihoods. The lowest count least."""
-    size, pairs = (
-        points.shape[1],
-        list(itertools.combinations_with_replacement(range(points.shape[1]), 2)),
-    )
+    size = points.shape[1]
+    pairs = list(itertools.combinations_with_replacement(range(points.shape[1]), 2))
     design = np.column_stack(
         [*(points[:, i] * points[:, j] for i, j in pairs), points, np.ones(len(points))]
     )

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import ONE_CORE
@@ -27,15 +27,18 @@ from jaxgrid.model.parameters.constant import as_parameter
 from jaxgrid.random.bits import derive, normal, words
 from jaxgrid.space.base import Space
 from jaxgrid.space.semigroup import matmul
+from jaxgrid.system.unknowns import Role
 
 # θ's step before each observation, where there are 200 or more; and at t0, for a value that only
 # the start reads. By the last iteration both have cooled to this share.
-STEP, FIRST_STEP, COOLED = 0.02, 0.2, 0.1
+STEP = 0.02
+FIRST_STEP = 0.2
+COOLED = 0.1
 # How far the blocks' copies of a shared parameter are drawn together at each observation.
 PULL = 0.1
 
 
-def _by_site(given: Any, space: Space) -> Any:
+def _by_site(given: object, space: Space) -> PyTree:
     """The same parameter, with a value of its own at each site."""
     parameter = as_parameter(given)
     if isinstance(parameter, By):
@@ -57,8 +60,10 @@ class Swarm(NamedTuple):
 
     @classmethod
     def of(cls, subject: Subject, particles: int) -> "Swarm":
-        unknowns, space = subject.unknowns, subject.model.space
-        originals, sites = np.arange(len(unknowns.low)), np.zeros(len(unknowns.low), int)
+        unknowns = subject.unknowns
+        space = subject.model.space
+        originals = np.arange(len(unknowns.low))
+        sites = np.zeros(len(unknowns.low), int)
         if subject.blocks is not None:
             subject, originals, sites = _copied_for_blocks(subject, space)
         setup = Filter.of(subject, particles)
@@ -70,7 +75,9 @@ class Swarm(NamedTuple):
             [
                 np.full(
                     len(e.free),
-                    e.kind == "initial" or e.kind == "rate" and e.target in subject.model.latents,
+                    e.role is Role.INITIAL
+                    or e.role is Role.RATE
+                    and e.target in subject.model.latents,
                 )
                 for e in unknowns.entries
             ]
@@ -95,17 +102,24 @@ class Swarm(NamedTuple):
 
 def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndarray, np.ndarray]:
     """With each shared unknown made a field. Also gives each new entry's original, and its site."""
-    model, old, noises = subject.model, subject.unknowns, dict(subject.noises)
-    values, copied = dict(model.values), set()
+    model = subject.model
+    old = subject.unknowns
+    noises = dict(subject.noises)
+    values = dict(model.values)
+    copied = set()
     entries: list[Unknown] = []
-    originals, sites = [], []
+    originals = []
+    sites = []
     for entry, part in zip(old.entries, old.slices.values()):
-        own, where = np.arange(part.start, part.stop), (entry.kind, entry.key, entry.target)
+        own = np.arange(part.start, part.stop)
+        where = (entry.role, entry.key, entry.target)
         if entry.space is None:
-            is_local = entry.target in model.formulas.parameters | model.instant_formulas.parameters
+            formulas = model.formulas, model.instant_formulas, model.output_formulas
+            is_local = any(entry.target in each.parameters for each in formulas)
             if (
-                entry.kind == "volatility"
-                or entry.kind == "rate"
+                entry.role is Role.WALK
+                or entry.averages_one
+                or entry.role is Role.RATE
                 and (entry.target in model.tables or not is_local)
             ):
                 raise ValueError(
@@ -113,9 +127,9 @@ def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndar
                     "it. Write the coupling as a formula with a factor, or compare values with "
                     "particle_filter."
                 )
-            if entry.kind == "rate" and where not in copied:
+            if entry.role is Role.RATE and where not in copied:
                 values[entry.target] = _by_site(values[entry.target], space)
-            elif entry.kind == "noise" and where not in copied:
+            elif entry.role is Role.NOISE and where not in copied:
                 field = _by_site(getattr(noises[entry.key], entry.target), space)
                 noises[entry.key] = noises[entry.key].replacing(**{entry.target: field})
             copied.add(where)
@@ -127,7 +141,7 @@ def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndar
         sites.append(entry.free % entry.space.size // entry.space.groups)
     index = np.concatenate(originals)
     unknowns = Unknowns(tuple(entries), old.low[index], old.high[index], old.unit[index])
-    data = subject.data.at(subject.ts, subject.t0, subject.data.values, subject.data.parts, noises)
+    data = subject.data.with_noises(noises, subject.t0)
     changed = subject._replace(
         model=model.with_values(values), noises=noises, data=data, unknowns=unknowns
     )
@@ -137,7 +151,8 @@ def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndar
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def iterate(swarm: Swarm, key: Array, thetas: Array, scale: Values) -> tuple[Array, Array, Any]:
     """One pass, with each entry's steps times `scale`. Gives θ, the log-likelihood, any trouble."""
-    setup, own = swarm.setup, (key[0], key[1])
+    setup = swarm.setup
+    own = (key[0], key[1])
     same = (swarm.originals[:, None] == swarm.originals).astype(float)
 
     def stepped(thetas: Array, k: Any, steps: Any) -> Array:

@@ -11,8 +11,8 @@ A particle's counts, latent values and parameters are inherited. Its random key 
 memory stay in their place, so that two copies part at once.
 """
 
-import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,25 +21,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import for_accelerator, in_turn, per_platform
 from jaxgrid.core.failures import Fault, Status
-from jaxgrid.inference.data import Data, delayed
+from jaxgrid.inference.data import Data, Share
+from jaxgrid.inference.delays import Recent, shared_out
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.subject import Subject
 from jaxgrid.inference.unknowns import Unknowns
-from jaxgrid.model.problem import Problem
 from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.results.solution import described_fault, raise_on
-from jaxgrid.samplers.driver import Sampler, fields_of, first_state, until_output
+from jaxgrid.samplers.driver import Sampler, first_state_at, until_output
 from jaxgrid.samplers.leap.stepping import Stepping
-from jaxgrid.samplers.methods import prepare, refuse_noise
-from jaxgrid.samplers.state import State
+from jaxgrid.samplers.methods import prepare_for_copying, refuse_noise
+from jaxgrid.samplers.state import State, fields_of
 from jaxgrid.space.sparse import sum_by_row
+from jaxgrid.system.engines import FILTER
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reports import piece_ending_at, reported, totals_of
 
 # A CPU moves particles in groups of about this many cells, which stay in its cache.
 CACHED_CELLS = 4096
@@ -50,10 +52,11 @@ class Cloud(NamedTuple):
     """Every leaf has a first axis of particles."""
 
     state: State
-    #: The true counts of the last intervals, which delayed reports are of. The latest is last.
-    recent: Float[Array, "particles lags columns"]
+    recent: Recent
     #: Without the first axis where all particles share it.
     theta: Float[Array, "*particles unknowns"]
+    #: For a smoother: the particle that each was last copied from, in each block.
+    parents: Int[Array, "particles blocks"] | None = None
 
 
 class Trouble(NamedTuple):
@@ -73,25 +76,24 @@ class Filter(eqx.Module):
     site_blocks: Int[Values, " sites"]
     theta_blocks: Int[Values, " unknowns"]
     #: What came before the start, for a filter that carries on from `Draws`.
-    earlier: Float[Values, "draws lags columns"]
+    earlier: Recent
     particles: int = eqx.field(static=True)
     blocks: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, subject: Subject, particles: Any, earlier: np.ndarray | None = None) -> "Filter":
-        model, particles = subject.model, checks.whole("particles", particles)
+    def of(cls, subject: Subject, particles: Any, earlier: Recent | None = None) -> "Filter":
+        model = subject.model
+        particles = checks.whole("particles", particles)
         if particles > MOST_PARTICLES:
             raise ValueError(f"particles must be at most {MOST_PARTICLES:,}, not {particles:,}.")
-        # A cut that never comes, so that an exact sampler looks for new rates at every piece.
-        never = Instant.of(np.array([1e30]))
-        sampler, problem, _ = prepare(
-            subject.method, model, subject.start, subject.ts, subject.t0, never
-        )
+        FILTER.require(model)
+        run = model, subject.start, subject.data.steps, subject.t0
+        sampler, problem = prepare_for_copying(subject.method, *run)
         refuse_noise(subject.method, problem)
         if sampler.remembers:
             raise ValueError(
-                "A filter copies counts, and not the ages of infections or the positions on a "
-                "Torus. Use jg.calibrate, or on a Torus TauLeap."
+                "A filter copies counts, and this method keeps more than those, as Exact keeps the "
+                "positions on a Torus. Use TauLeap."
             )
         if any(
             noise.signed and getattr(noise, "estimated", 0) is None
@@ -101,27 +103,28 @@ class Filter(eqx.Module):
                 "noise.Gaussian estimates its variance from a fit's residuals, so a filter cannot "
                 "take it. Use noise.RoundedNormal or noise.NegativeBinomial."
             )
-        renewed = dataclasses.replace(
-            problem.timeline, renews=np.ones(problem.timeline.renews.shape, bool)
-        )
-        lags = max(
-            1 if noise.delay is None else len(noise.delay) for noise in subject.noises.values()
-        )
+        depth = subject.data.depth
         columns = subject.data.values.shape[1]
+        if earlier is None:
+            earlier = Recent.empty(columns, any(x.keeps_waiting for x in subject.noises.values()))
+        hidden = sum(map(math.prod, problem.model.hidden_sizes.values()))
         each = 16 * (
-            len(model.keys) * model.cells.size + lags * columns + len(subject.unknowns.low)
+            hidden
+            + len(model.keys) * model.cells.size
+            + 3 * depth * columns
+            + len(subject.unknowns.low)
         )
         checks.fits_in_memory(f"{particles:,} particles", 4 * particles * each, "Use fewer.")
         sites = np.zeros(model.space.size, np.int32) if subject.blocks is None else subject.blocks
         return cls(
             sampler,
-            dataclasses.replace(problem, timeline=renewed),
+            problem,
             subject.data,
             subject.noises,
             subject.unknowns,
             sites,
             np.zeros(len(subject.unknowns.low), np.int32),
-            np.zeros((1, lags, columns)) if earlier is None else earlier,
+            earlier.at_depth(depth),
             particles,
             int(sites.max()) + 1,
         )
@@ -129,7 +132,7 @@ class Filter(eqx.Module):
     def problem_at(self, theta: Array) -> Problem:
         return self.problem.with_model(self.unknowns.applied_to(self.problem.model, theta))
 
-    def each(self, function: Callable[..., Any], theta: Array, *arguments: Any) -> Any:
+    def each(self, function: Callable[..., Any], theta: Array, *arguments: Any) -> PyTree:
         """A function of θ and more, for every particle."""
         return jax.vmap(function, (0 if theta.ndim > 1 else None, *[0] * len(arguments)))(
             theta, *arguments
@@ -141,71 +144,105 @@ class Filter(eqx.Module):
         draws = numbers if draws is None else draws.astype(jnp.uint32)
 
         def first(theta: Array, number: Array, draw: Array) -> State:
-            own, problem = derive(key, 0, number), self.problem_at(theta)
-            state = first_state(self.sampler.seeding, problem, own, draw)
-            counts = state.counts
-            for k, (signs, gain) in enumerate(self.unknowns.gains(theta, self.problem)):
-                whole = jnp.floor(
-                    gain + uniform(words(derive(own, 4), gain.size, k)[0]) * (1 - 1e-6)
-                )
-                change = whole.astype(jnp.int32)
-                for name, sign in zip(problem.model.compartments, signs.ravel().tolist()):
-                    if sign:  # a random start may hold fewer than it is expected to
-                        change = sign * jnp.maximum(sign * change, -counts[name])
-                counts = {
-                    c: counts[c] + s * change
-                    for c, s in zip(problem.model.compartments, signs.ravel().tolist())
-                }
-            return self.sampler.init(problem, state._replace(counts=counts))
+            own = derive(key, 0, number)
+            values = self.unknowns.with_values(theta)
+            state = first_state_at(self.sampler.seeding, self.problem, values, own, draw)
+            return self.sampler.init(self.problem_at(theta), state)
 
-        earlier = jnp.asarray(self.earlier, float)[draws % len(self.earlier)]
+        earlier = jax.tree.map(lambda x: jnp.asarray(x, float)[draws % len(x)], self.earlier)
         return Cloud(self.each(first, theta, numbers, draws), earlier, theta)
+
+    def _stepped(self, cloud: Cloud, step: Array) -> Cloud:
+        """On through one of the data's steps. The tallies then count its events alone."""
+        tallies = jax.tree.map(jnp.zeros_like, cloud.state.tallies)
+        move = _all_moved if self.sampler.is_native else per_platform(_all_moved)
+        state = move(self, cloud.theta, cloud.state._replace(tallies=tallies), step)
+        true = self.data.select(self.problem.model, self.fields(state, cloud.theta, step)).astype(
+            float
+        )
+        return cloud._replace(state=state, recent=cloud.recent.pushed(true))
 
     def moved(self, cloud: Cloud, k: Array) -> Cloud:
         """On to observation k. The tallies then count the events since the one before."""
-        tallies = jax.tree.map(jnp.zeros_like, cloud.state.tallies)
-        state = per_platform(_all_moved)(
-            self, cloud.theta, cloud.state._replace(tallies=tallies), k
-        )
-        true = self.data.select(self.problem.model, self.fields(state)).astype(float)
-        return Cloud(
-            state, jnp.concatenate([cloud.recent[:, 1:], true[:, None]], axis=1), cloud.theta
-        )
+        if not self.data.has_hidden_steps:
+            return self._stepped(cloud, k)
 
-    def fields(self, state: State) -> dict[str, Float[Array, "particles cells"]]:
-        fields = jax.vmap(functools.partial(fields_of, self.problem))(state)
-        return {key: values.astype(float) for key, values in fields.items()}
+        def add_a_step(step: Array, cloud: Cloud) -> Cloud:
+            later = self._stepped(cloud, step)
+            tallies = jax.tree.map(jnp.add, cloud.state.tallies, later.state.tallies)
+            return later._replace(state=later.state._replace(tallies=tallies))
 
-    def _blocks_of(self, size: int) -> Array:
+        nothing = jax.tree.map(jnp.zeros_like, cloud.state.tallies)
+        cloud = cloud._replace(state=cloud.state._replace(tallies=nothing))
+        end = self.data.last_step(k) + 1
+        return lax.fori_loop(end - jnp.asarray(self.data.widths)[k], end, add_a_step, cloud)
+
+    def fields(
+        self, state: State, theta: Array, step: Array
+    ) -> dict[str, Float[Array, "particles cells"]]:
+        """Each key, at the end of one of the data's steps."""
+
+        def of_particle(theta: Array, state: State) -> dict[str, Array]:
+            problem = self.problem_at(theta)
+            rows = fields_of(problem, state)
+            rows = {key: rows[key].astype(float) for key in problem.model.state_keys}
+            return reported(problem, rows, piece_ending_at(problem, step))
+
+        return self.each(of_particle, theta, state)
+
+    def fields_at(self, cloud: Cloud, k: Array) -> dict[str, Float[Array, "particles cells"]]:
+        """The same at observation k."""
+        return self.fields(cloud.state, cloud.theta, self.data.last_step(k))
+
+    def totals_at(self, cloud: Cloud, k: Array) -> dict[str, Float[Array, " particles"]]:
+        """Their sums over the cells, and for a latent value its mean."""
+        return totals_of(self.problem, self.fields_at(cloud, k))
+
+    def blocks_of(self, size: int) -> Array:
         """Of flat values by site or by cell."""
         return jnp.repeat(self.site_blocks, size // len(self.site_blocks))
 
     @property
     def _column_blocks(self) -> Array:
-        return jnp.concatenate([self._blocks_of(part.space.size) for part in self.data.parts])
+        return jnp.concatenate([self.blocks_of(part.space.size) for part in self.data.parts])
 
-    def log_weights(self, cloud: Cloud, k: Array) -> Float[Array, "particles blocks"]:
-        values = jnp.asarray(self.data.values, float)[k]
+    def _explained(
+        self, noise: Noise, share: Share, k: Array, recent: Recent, key: Key
+    ) -> tuple[Float[Array, " columns"], Recent]:
+        """One particle's log-chance of some reports, and its cohorts once they have been made."""
+        report = jnp.asarray(self.data.values, float)[k, share.columns]
+        shares = self.data.shares_due(noise, share, k)
+        if noise.keeps_waiting:
+            chances = noise.reporting * shares
+            drawn = words(key, shares.size, share.columns.start or 0)[0].reshape(shares.shape)
+            reported, terms = shared_out(drawn, report, recent.waiting, recent.hazards(chances))
+            return terms, recent.after_reports(reported, chances)
+        terms = noise.log_chance(jnp.nan_to_num(report), *recent.due(shares))
+        return jnp.where(jnp.isnan(report), 0, terms), recent
 
-        def of_columns(theta: Array, recent: Array) -> Array:
-            noises, terms = self.unknowns.noises(theta, self.noises), []
+    def weighed(
+        self, cloud: Cloud, k: Array, key: Key
+    ) -> tuple[Cloud, Float[Array, "particles blocks"]]:
+        """The cloud once observation k has been made, and each particle's log-chance of it."""
+
+        def of_particle(theta: Array, recent: Recent, number: Array) -> tuple[Array, Recent]:
+            noises = self.unknowns.noises(theta, self.noises)
+            found = []
             for share in self.data.shares:
-                noise, y = self.data.noise_at(noises, share, k), values[share.columns]
-                due, pool = (
-                    delayed(noise, recent[:, share.columns], pooled)[-1] for pooled in (False, True)
-                )
-                terms.append(
-                    jnp.where(jnp.isnan(y), 0, noise.log_chance(jnp.nan_to_num(y), due, pool))
-                )
-            return jnp.concatenate(terms)
+                noise = self.data.noise_at(noises, share, k)
+                own = recent.of_columns(share.columns)
+                found.append(self._explained(noise, share, k, own, derive(key, number)))
+            return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *found)
 
-        terms = self.each(of_columns, cloud.theta, cloud.recent)
+        numbers = jnp.arange(self.particles, dtype=jnp.uint32)
+        terms, recent = self.each(of_particle, cloud.theta, cloud.recent, numbers)
         if self.blocks == 1:
             weights = terms.sum(axis=1, keepdims=True)
         else:
             order = jnp.argsort(self._column_blocks)
             weights = sum_by_row(terms.T[order], self._column_blocks[order], self.blocks).T
-        return jnp.where((cloud.state.status != 0)[:, None] | jnp.isnan(weights), -jnp.inf, weights)
+        has_failed = (cloud.state.status != 0)[:, None] | jnp.isnan(weights)
+        return cloud._replace(recent=recent), jnp.where(has_failed, -jnp.inf, weights)
 
     def resampled(self, cloud: Cloud, weights: Float[Array, "particles blocks"], key: Key) -> Cloud:
         offsets = 1 - uniform(words(key, self.blocks, 0)[0])
@@ -214,9 +251,7 @@ class Filter(eqx.Module):
         def inherited(values: Array, blocks: Callable[[], Array] | None = None) -> Array:
             if self.blocks == 1:
                 return values[parents[:, 0]]
-            if values.ndim == 1:  # a switch for all sites, which follows from their counts
-                return values
-            own = parents[:, self._blocks_of(values.shape[-1]) if blocks is None else blocks()]
+            own = parents[:, self.blocks_of(values.shape[-1]) if blocks is None else blocks()]
             return jnp.take_along_axis(
                 values, own.reshape(len(own), *[1] * (values.ndim - 2), -1), 0
             )
@@ -234,20 +269,21 @@ class Filter(eqx.Module):
             if cloud.theta.ndim == 1
             else inherited(cloud.theta, lambda: self.theta_blocks)
         )
-        recent = (
-            cloud.recent
-            if cloud.recent.shape[1] == 1
-            else inherited(cloud.recent, lambda: self._column_blocks)
-        )
-        return Cloud(state, recent, theta)
+        recent = cloud.recent
+        if self.data.depth > 1:
+            recent = jax.tree.map(lambda x: inherited(x, lambda: self._column_blocks), recent)
+        return Cloud(state, recent, theta, None if cloud.parents is None else parents)
 
-    def mean(self, state: State, weights: Array) -> dict[str, Array]:
+    def mean(self, cloud: Cloud, k: Array, weights: Array) -> dict[str, Array]:
         own = (
-            weights[:, self._blocks_of(self.problem.model.cells.size)]
+            weights[:, self.blocks_of(self.problem.model.cells.size)]
             if self.blocks > 1
             else weights
         )
-        return {key: (own * values).sum(axis=0) for key, values in self.fields(state).items()}
+        weighted = {key: own * values for key, values in self.fields_at(cloud, k).items()}
+        if self.problem.model.cells.size == 1:  # XLA is slow to sum before an axis of one
+            return {key: values.ravel().sum(keepdims=True) for key, values in weighted.items()}
+        return {key: values.sum(axis=0) for key, values in weighted.items()}
 
     def sweep(
         self,
@@ -257,14 +293,14 @@ class Filter(eqx.Module):
         perturbed: Callable[[Array, Array], Array] = lambda theta, _: theta,
     ) -> tuple[Cloud, Trouble, Float[Array, "times blocks"], Float[Array, "times blocks"], Any]:
         """Gives the last cloud, any trouble, the log-likelihoods, the effective sizes, and what
-        `watch` made of each time's index, its cloud before resampling, the weights and the cloud
-        after.
+        `watch` made of each time's index, its cloud before the reports, the weights, and the cloud
+        after resampling.
         """
 
         def observe(carry: tuple[Cloud, Trouble], k: Array) -> tuple[tuple[Cloud, Trouble], Any]:
             cloud, trouble = carry
-            cloud = self.moved(cloud._replace(theta=perturbed(cloud.theta, k)), k)
-            log_weights = self.log_weights(cloud, k)
+            before = self.moved(cloud._replace(theta=perturbed(cloud.theta, k)), k)
+            cloud, log_weights = self.weighed(before, k, derive(key, 3, k))
             peak = log_weights.max(axis=0)
             # Where no particle explains a report, all that are sound go on.
             lost = jnp.where((cloud.state.status == 0)[:, None], 1.0, 1e-20)
@@ -273,7 +309,7 @@ class Filter(eqx.Module):
             weights /= whole
             after = self.resampled(cloud, weights, derive(key, 1, k))
             size = jnp.where(peak > -jnp.inf, 1 / (weights**2).sum(axis=0), 0)
-            seen = peak + jnp.log(whole / self.particles), size, watch(k, cloud, weights, after)
+            seen = peak + jnp.log(whole / self.particles), size, watch(k, before, weights, after)
             return (after, noted(trouble, cloud.state)), seen
 
         first = cloud, Trouble(jnp.int32(0), self.problem.no_fault())
@@ -282,7 +318,7 @@ class Filter(eqx.Module):
         return cloud, trouble, terms, sizes, kept
 
     def raise_on(self, trouble: Trouble) -> None:
-        said = described_fault(trouble.fault, self.problem.model.tally_names, self.problem.t0)
+        said = described_fault(trouble.fault, self.problem.model.flow_names, self.problem.t0)
         raise_on(trouble.status, "A particle failed. ", said)
 
 
@@ -312,7 +348,12 @@ def _all_moved(setup: Filter, theta: Array, state: State, k: Array) -> State:
     move = one if is_abreast else in_turn(one)
     wanted = max(CACHED_CELLS // setup.problem.model.cells.size, 16)
     size = max(n for n in range(1, min(wanted, setup.particles) + 1) if setup.particles % n == 0)
-    if for_accelerator() or setup.particles <= 2 * wanted or 4 * size < wanted:
+    if (
+        setup.sampler.is_native
+        or for_accelerator()
+        or setup.particles <= 2 * wanted
+        or 4 * size < wanted
+    ):
         return setup.each(move, theta, state)
     grouped = functools.partial(jax.tree.map, lambda x: x.reshape(-1, size, *x.shape[1:]))
     if theta.ndim > 1:
@@ -329,10 +370,3 @@ def _systematic(weights: Float[Array, " particles"], offset: Array) -> Int[Array
     ends = jnp.ceil(sums.astype(jnp.float32) * (count / sums[-1].astype(jnp.float32)) - offset)
     ends = jnp.where(sums == sums[-1], count, ends.astype(jnp.int32))
     return lax.associative_scan(jnp.add, jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
-
-
-def key_of(seed: int, *numbers: int) -> np.ndarray:
-    """Two words for each purpose, the same in every process."""
-    return np.random.SeedSequence(
-        checks.whole("seed", seed, least=0), spawn_key=numbers
-    ).generate_state(2)

@@ -8,18 +8,21 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.inference.filters.filtering import COLLAPSE, Filtered, collapse_of, particle_filter
-from jaxgrid.inference.filters.sweep import key_of
+from jaxgrid.inference.data import by_key
+from jaxgrid.inference.filters.filtering import Filtered, particle_filter
+from jaxgrid.inference.filters.passes import CollapseWarning, collapse_of
 from jaxgrid.inference.forecast.forecast import forecast
 from jaxgrid.inference.forecast.result import Forecast
 from jaxgrid.inference.forecast.scores import NAMES, flat_baseline, scores_of
 from jaxgrid.inference.observations import Observations
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
+from jaxgrid.random.streams import key_of
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from matplotlib.axes import Axes
 
 
 class Backtest:
@@ -32,12 +35,24 @@ class Backtest:
         `Forecast.score`, and the baseline's as `"baseline_wis"` and so on.
     forecasts
         The `Forecast` from each origin, by its time.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> tested = jg.backtest(model, start, data, origins=[8], horizon=2, noise=jg.noise.Poisson())
+    >>> len(tested.forecasts)
+    1
     """
 
     def __init__(
         self, table: "pandas.DataFrame", forecasts: dict[float, Forecast], data: Observations
     ) -> None:
-        self.table, self.forecasts, self._data = table, forecasts, data
+        self.table = table
+        self.forecasts = forecasts
+        self._data = data
 
     def summary(self) -> "pandas.DataFrame":
         """Mean scores by horizon and over all. A relative one under 1 beats the baseline."""
@@ -52,7 +67,7 @@ class Backtest:
     def to_xarray(self) -> "xarray.Dataset":
         return self.table.set_index(["origin", "horizon", "key", "column"]).to_xarray()
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw the forecasts over the data, and the scores; see `jaxgrid.plot.backtest`."""
         from jaxgrid.plot import backtest
 
@@ -82,30 +97,62 @@ def backtest(
 
     Parameters
     ----------
+    model
+        What to run.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    data
+        The `Observations`.
     origins
         Times or dates. Each forecast starts from the last observation by then.
     horizon
         How many of the data's rows to look ahead.
+    replicas
+        The paths of each forecast.
+    seed
+        A whole number that decides every random number.
+    progress
+        Whether to show a progress bar. By default only in a terminal or a notebook.
     options
         Those of `particle_filter`, with `noise` among them.
+
+    Returns
+    -------
+    Backtest
+        The forecasts and their scores.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> tested = jg.backtest(model, start, data, origins=[8], horizon=2, noise=jg.noise.Poisson())
+    >>> tested.table["horizon"].tolist()
+    [1, 2]
     """
     import pandas
 
     checks.instance("data", data, Observations, "a jg.Observations")
-    horizon, lengths = (
-        checks.whole("horizon", horizon),
-        sorted({len(data.until(x).ts) for x in origins}),
-    )
+    horizon = checks.whole("horizon", horizon)
+    lengths = sorted({len(data.until(x).ts) for x in origins})
     if not lengths or lengths[-1] == len(data.ts):
         raise ValueError(
             "origins must hold at least one time, and each must lie before the last observation."
         )
+    noises = by_key(options["noise"]).values() if "noise" in options else ()
+    if any(getattr(noise, "complete", None) is not None for noise in noises):
+        raise ValueError(
+            "backtest takes no noise with complete=, since the table's earlier counts are finished."
+        )
     state: Filtered | None = None
-    tables, forecasts = [], {}
+    tables = []
+    forecasts = {}
     for length in progress_bar(progress, iterable=lengths, desc="backtest", unit=" origins"):
-        known, ts = data.until(data.ts[length - 1]), data.ts[length : length + horizon]
+        known = data.until(data.ts[length - 1])
+        ts = data.ts[length : length + horizon]
         with warnings.catch_warnings():  # said once below, for all the origins
-            warnings.filterwarnings("ignore", COLLAPSE)
+            warnings.simplefilter("ignore", CollapseWarning)
             state = (
                 state.update(known)
                 if state
@@ -115,7 +162,8 @@ def backtest(
         ahead = forecasts[float(known.ts[-1])] = forecast(
             state, ts, replicas=replicas, seed=own_seed
         )
-        observed, parts = ahead._observed(data), ahead._data.parts
+        observed = ahead._observed(data)
+        parts = ahead._data.parts
         flat = flat_baseline(ahead._past.values, len(ts), replicas, np.random.default_rng(own_seed))
         columns = {
             "origin": known.ts[-1],
@@ -131,7 +179,6 @@ def backtest(
             )
         )
     assert state is not None
-    whole = state._subject._replace(ts=state.ts, observations=known)
-    if said := collapse_of(whole, state.ess, state._legs[0].setup.particles):
-        checks.warn(said)
+    if said := collapse_of(state.subject, state.ess, state.last_leg.setup.particles):
+        checks.warn(said, CollapseWarning)
     return Backtest(pandas.concat(tables).dropna().reset_index(drop=True), forecasts, data)

@@ -16,36 +16,38 @@ from jaxtyping import Array
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.tasks import Tasks
-from jaxgrid.inference.bayes.result import Posterior
+from jaxgrid.ensemble.devices import Client, Devices
+from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.data import Data
-from jaxgrid.inference.filters.filtering import Ends, Filtered, collapse_of, filtered_once
-from jaxgrid.inference.filters.sweep import Cloud, Filter, Trouble, key_of, noted
-from jaxgrid.inference.fit import Fit
-from jaxgrid.inference.forecast.result import Forecast, Past
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.filters.filtering import Filtered
+from jaxgrid.inference.filters.passes import CollapseWarning, Ends, collapse_of, filtered_once
+from jaxgrid.inference.filters.sweep import Cloud, Filter, Trouble, noted
+from jaxgrid.inference.forecast.nowcast import nowcast_of
+from jaxgrid.inference.forecast.result import Forecast
+from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
+from jaxgrid.inference.past import Past
+from jaxgrid.inference.subject import Subject, with_switches_by_cell
 from jaxgrid.inference.unknowns import Unknowns
+from jaxgrid.inference.what_if import check_same_cells, is_kept, restarting_walks
 from jaxgrid.model.model import Model
+from jaxgrid.random.streams import key_of
 from jaxgrid.results.solution import SimulationError
+from jaxgrid.system.unknowns import Role
 
 # Values of θ that are each filtered: as many as an estimated time on a CPU allows.
-FEWEST_VALUES, MOST_VALUES, SECONDS = 16, 200, 8.0
+FEWEST_VALUES = 16
+MOST_VALUES = 200
+SECONDS = 8.0
 
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def _ahead(setup: Filter, key: Array, theta: Array) -> tuple:
     """Any trouble, and at each time each replica's true counts and totals."""
-    model = setup.problem.model
 
     def advance(carry: tuple[Cloud, Trouble], k: Array) -> tuple:
         cloud = setup.moved(carry[0], k)
-        totals = {
-            name: x.mean(1, where=setup.problem.inside > 0)
-            if name in model.latent_sizes
-            else x.sum(1)
-            for name, x in setup.fields(cloud.state).items()
-        }
-        return (cloud, noted(carry[1], cloud.state)), (cloud.recent[:, -1], totals)
+        totals = setup.totals_at(cloud, k)
+        return (cloud, noted(carry[1], cloud.state)), (cloud.recent.true[:, -1], totals)
 
     first = (
         setup.first_cloud((key[0], key[1]), theta),
@@ -57,26 +59,30 @@ def _ahead(setup: Filter, key: Array, theta: Array) -> tuple:
 
 
 def _given_the_data(
-    source: Fit | Posterior,
+    source: Inferred,
     subject: Subject,
     replicas: int,
     particles: int,
     seed: int,
-    tasks: Tasks,
+    executor: Executor,
     progress: bool | None,
 ) -> tuple[Ends, np.ndarray, np.ndarray, float]:
     """For each replica a particle and which θ it has; those θ; and N."""
-    setup, rng = Filter.of(subject, particles), np.random.default_rng(key_of(seed, 10))
+    setup = Filter.of(subject, particles)
+    rng = np.random.default_rng(key_of(seed, 10))
     work = setup.particles * setup.sampler.seconds(setup.problem)
-    thetas = source._thetas(
+    thetas = source.thetas(
         min(int(np.clip(SECONDS / work, FEWEST_VALUES, MOST_VALUES)), replicas), rng
     )
     calls = [
         (setup, key_of(seed, 11, k), x, np.arange(setup.particles)) for k, x in enumerate(thetas)
     ]
-    kept, sizes, troubles, each = {}, [], [], -(-replicas // max(len(thetas) // 4, 1))
+    kept = {}
+    sizes = []
+    troubles = []
+    each = -(-replicas // max(len(thetas) // 4, 1))
     with progress_bar(progress, total=len(calls), desc="forecast", unit=" filters") as bar:
-        for k, (ends, trouble, terms, ess, _) in enumerate(tasks.map(filtered_once, calls)):
+        for k, (ends, trouble, terms, ess, _) in enumerate(executor.map(filtered_once, calls)):
             if np.isfinite(terms).all():
                 chosen = np.resize(rng.permutation(setup.particles), each)
                 kept[k] = jax.tree.map(lambda x, chosen=chosen: x[chosen], ends)
@@ -88,25 +94,57 @@ def _given_the_data(
         setup.raise_on(troubles[0])
         raise SimulationError(collapse_of(subject, sizes[0], setup.particles))
     if said:
-        checks.warn(said)
+        checks.warn(said, CollapseWarning)
     turn, which = np.divmod(np.arange(replicas), len(kept))
     ends = jax.tree.map(lambda *x: np.stack(x)[which, turn % each], *kept.values())
     return ends, which, thetas[list(kept)], float(setup.problem.initial.per_site)
 
 
+def _every_interval(subject: Subject, past: Past, ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The end of each of the data's intervals up to the last of `ts`, and which of those are `ts`.
+
+    Reports are drawn for one interval at a time, since that is what the noise describes. Times
+    that are no intervals' ends are used as they are, and no index is given.
+    """
+    now = past.ts[-1]
+    has_delay = any(len(noise.lags) > 1 for noise in subject.noises.values())
+    if not (has_delay or any(subject.data.counts_events)):
+        return ts, np.arange(len(ts))
+    counts = past.cadence.whole_intervals(np.append(now, ts[:-1]), ts)
+    if counts.all():
+        asked = np.cumsum(counts) - 1
+        checks.fits_in_memory("The forecast's intervals", 64.0 * asked[-1], "Look less far ahead.")
+        ends = [
+            np.append(past.cadence.after(time, np.arange(1 - count, 0)), time)
+            for time, count in zip(ts, counts)
+        ]
+        return np.concatenate(ends), asked
+    if has_delay:
+        raise ValueError(
+            f"ts must lie whole intervals of {past.cadence} apart, from the last observation on, "
+            f"since the reporting delay is counted in those. t = {ts[np.argmin(counts)]:g} is not."
+        )
+    return ts, np.zeros(0, int)
+
+
+def _gathered(values: np.ndarray, asked: np.ndarray, is_event: np.ndarray | bool) -> np.ndarray:
+    """From intervals, on the second axis, to the times asked for. Events add up."""
+    sums = np.add.reduceat(values, np.append(0, asked[:-1] + 1), axis=1)
+    return np.where(is_event, sums, values[:, asked])
+
+
 def _carried(
-    source: Any, subject: Subject, model: Model, thetas: np.ndarray
+    before: Model, subject: Subject, model: Model, thetas: np.ndarray
 ) -> tuple[Unknowns, np.ndarray]:
     """The unknowns that go on into the future. Where `model` has another value, that one holds."""
 
-    def goes_on(kind: str, name: str) -> bool:
-        if kind in ("noise", "initial") or model is subject.model:
-            return kind != "initial"
-        known = [other.parameters[name].described() for other in (subject.model, source.model)]
-        return name in model.values and model.parameters[name].described() in known
+    def goes_on(role: Role, name: str) -> bool:
+        if role in (Role.NOISE, Role.INITIAL):
+            return role is Role.NOISE
+        return is_kept(name, before, model)
 
     old = subject.unknowns
-    entries = tuple(entry for entry in old.entries if goes_on(entry.kind, entry.target))
+    entries = tuple(entry for entry in old.entries if goes_on(entry.role, entry.target))
     index = np.array(
         [k for entry in entries for k in range(len(old.low))[old.slices[entry.name]]], int
     )
@@ -114,15 +152,15 @@ def _carried(
 
 
 def forecast(
-    source: Filtered | Fit | Posterior,
+    source: Inferred,
     ts: Any,
     *,
     replicas: int = 1000,
     seed: int = 0,
     model: Model | None = None,
     particles: int | None = None,
-    devices: Any = None,
-    client: Any = None,
+    devices: Devices = None,
+    client: Client | None = None,
     progress: bool | None = None,
 ) -> Forecast:
     """The next reports, with the uncertainty of the state, parameters, future and reporting.
@@ -130,82 +168,123 @@ def forecast(
     Parameters
     ----------
     source
-        Its method and noise are kept. A `Filtered` has no uncertainty in its parameters.
+        A `Filtered`, a `Fit` or a `Posterior`. Its method and noise are kept. A `Filtered` has no
+        uncertainty in its parameters.
     ts
         Times after the last observation, or dates where the data have them. A transition's count
-        covers the time since the one before, so space them as the data are.
+        covers the time since the one before. With a reporting delay they must lie whole intervals
+        of the data apart.
+    replicas
+        How many possible futures.
+    seed
+        A whole number that decides every random number.
     model
         What if this model held from the last observation on? A fitted parameter that it leaves as
-        in `source.model` keeps its uncertainty.
+        in `source.model` keeps its uncertainty. A `RandomWalk` with another start goes on
+        from that.
     particles
         For a `Fit` or a `Posterior`, in the filters that find the state. By default its own, or
         1,000.
+    devices
+        Where to run, as in `simulate`.
+    client
+        A Dask cluster to run on, as in `simulate`.
+    progress
+        Whether to show a progress bar. By default only in a terminal or a notebook.
+
+    Returns
+    -------
+    Forecast
+        Paths of the reports and of the true counts.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> filtered = jg.particle_filter(model, start, data, noise=jg.noise.Poisson())
+    >>> ahead = jg.forecast(filtered, [20, 24], replicas=200)
+    >>> ahead.quantiles("I", [0.05, 0.95]).shape
+    (2, 2)
     """
-    checks.instance(
-        "source", source, Filtered | Fit | Posterior, "a Filtered, a Fit or a Posterior"
-    )
+    check_source("source", source)
     checks.instance("model", model, Model | None, "a jg.Model")
-    subject, replicas = source._subject, checks.whole("replicas", replicas)
-    past = Past(
-        source.ts,
-        source.dates,
-        source._observed if isinstance(source, Filtered) else subject.data.values,
-    )
-    ts, now, model = past.times_of(ts), float(source.ts[-1]), model or subject.model
+    replicas = checks.whole("replicas", replicas)
+    subject = source.last_leg.subject if isinstance(source, Filtered) else source.subject
+    past = source.past if isinstance(source, Filtered) else subject.past
+    ts = past.times_of(ts)
+    now = float(source.ts[-1])
+    model = model or source.model
+    model = model.counted_from(source.model.epoch)
     if ts[0] <= now:
         raise ValueError(
             f"ts must lie after the last observation, at t = {now:g}, and begins at {ts[0]:g}."
         )
-    if model.cells != subject.model.cells and (model.cells.shape, model.space.names) != (
-        subject.model.cells.shape,
-        subject.model.space.names,
-    ):
-        raise ValueError(
-            f"model must have the sites and groups of the source, {subject.model.cells!r}."
-        )
+    check_same_cells(subject.model, model)
     for key in (*subject.model.compartments, *(part.key for part in subject.data.parts)):
         checks.one_of("model must keep the compartments and what is observed", key, model.keys)
     columns = subject.data.values.shape[1]
+    ends_of_intervals, asked = _every_interval(subject, past, ts)
     checks.fits_in_memory(
         "The forecast",
-        64 * replicas * len(ts) * (columns + len(model.keys)),
+        64 * replicas * len(ends_of_intervals) * (columns + len(model.keys)),
         "Ask for fewer replicas.",
     )
 
     if isinstance(source, Filtered):
-        start, earlier, which, thetas = (
-            source.final,
-            source._ends.recent,
-            np.zeros(replicas, int),
-            np.zeros((1, 0)),
-        )
+        start = source.final
+        earlier = source.last_leg.ends.recent
+        which = np.zeros(replicas, int)
+        thetas = np.zeros((1, 0))
     else:
-        subject = subject._replace(noises=source._noises_for_a_filter)
-        particles = particles or source._particles or 1000
+        particles = particles or source.particles or USUAL_PARTICLES
         ends, which, thetas, per_site = _given_the_data(
-            source, subject, replicas, particles, seed, Tasks(devices, client), progress
+            source, subject, replicas, particles, seed, Executor.of(devices, client), progress
         )
-        start, earlier = ends.as_start(subject, per_site), ends.recent
-    unknowns, thetas = _carried(source, subject, model, thetas)
-    data = Data.at(ts, now, np.full((len(ts), columns), np.nan), subject.data.parts, subject.noises)
+        start = ends.as_start(subject, per_site)
+        earlier = ends.recent
+    start = restarting_walks(start, source.model, model)
+    unknowns, thetas = _carried(source.model, subject, model, thetas)
+    if subject.blocks is not None:
+        model = with_switches_by_cell(model)
+    unseen = np.full((len(ends_of_intervals), columns), np.nan)
+    data = Data.at(
+        model,
+        ends_of_intervals,
+        now,
+        unseen,
+        subject.data.parts,
+        subject.noises,
+        None,
+        past.cadence.calendar,
+    )
     future = subject._replace(
-        model=model, start=start, data=data, ts=ts, t0=now, unknowns=unknowns, blocks=None
+        model=model, start=start, data=data, ts=data.steps, t0=now, unknowns=unknowns, blocks=None
     )
     setup = Filter.of(future, replicas, earlier)
     call = setup, key_of(seed, 12), thetas[which] if thetas.size else np.zeros(0)
-    ((trouble, true, totals),) = Tasks(devices, client).map(_ahead, [call])
+    ((trouble, true, totals),) = Executor.of(devices, client).map(_ahead, [call])
     setup.raise_on(trouble)
 
-    true = np.hstack([earlier[np.arange(replicas) % len(earlier)], true.swapaxes(0, 1)]).astype(
-        float
-    )
-    reports, rng = np.zeros((replicas, len(ts), columns)), np.random.default_rng(key_of(seed, 13))
-    which = which * any(entry.kind == "noise" for entry in unknowns.entries)
+    true = true.swapaxes(0, 1).astype(float)
+    reports = np.zeros(true.shape)
+    rng = np.random.default_rng(key_of(seed, 13))
+    which = which * any(entry.role is Role.NOISE for entry in unknowns.entries)
+    unfinished = subject.data.unfinished_rows
+    finished = np.zeros((replicas, len(unfinished), columns))
     for k in np.unique(which):
-        reports[which == k] = data.reported(
-            unknowns.noises(thetas[k], subject.noises), true[which == k], rng
-        )
-    inside = np.concatenate([part.space.inside.ravel() for part in data.parts])
-    return Forecast(
-        model, data, past, ts, reports * inside, {key: totals[key].T for key in model.keys}
-    )
+        chosen = np.flatnonzero(which == k)
+        before = jax.tree.map(lambda x, chosen=chosen: x[chosen % len(x)].astype(float), earlier)
+        noises = unknowns.noises(thetas[k], subject.noises)
+        reports[chosen] = data.reported(noises, true[chosen], rng, before)
+        if len(unfinished):
+            finished[chosen] = nowcast_of(subject.data, noises, before, rng)
+    nowcast = subject.ts[unfinished], finished
+    reports *= np.concatenate([part.space.inside.ravel() for part in data.parts])
+    totals = {key: totals[key].T for key in model.keys}
+    if not len(asked):
+        return Forecast(model, data, past, ts, reports, totals, None, nowcast)
+    totals = {key: _gathered(x, asked, key in model.event_keys) for key, x in totals.items()}
+    gathered = _gathered(reports, asked, data.is_event)
+    return Forecast(model, data, past, ts, gathered, totals, reports[:, asked], nowcast)

@@ -2,46 +2,21 @@
 
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.forecast.scores import HUB_LEVELS, scores_of
-from jaxgrid.inference.observations import Observations, days_in_a_unit
+from jaxgrid.inference.observations import Observations
+from jaxgrid.inference.past import Past
 from jaxgrid.model.model import Model
 
 if TYPE_CHECKING:
     import pandas
     import xarray
-
-
-class Past(NamedTuple):
-    """The data that a forecast has seen."""
-
-    ts: np.ndarray
-    dates: np.ndarray | None
-    values: np.ndarray
-
-    def dates_of(self, ts: np.ndarray) -> np.ndarray | None:
-        if self.dates is None:
-            return None
-        days = (ts - self.ts[-1]) * days_in_a_unit(self.ts, self.dates)
-        whole = np.allclose(days, np.round(days), rtol=0, atol=1e-3)
-        steps = np.round(days).astype("m8[D]") if whole else np.round(days * 86400).astype("m8[s]")
-        return self.dates[-1] + steps
-
-    def times_of(self, ts: Any) -> np.ndarray:
-        """Numbers, from numbers or dates."""
-        if np.asarray(ts).dtype.kind not in "MUO":
-            return checks.increasing("ts", ts)
-        if self.dates is None:
-            raise ValueError(
-                f"ts must be numbers, since the data have no dates, not {checks.brief(ts)}."
-            )
-        days = (np.asarray(ts, "datetime64") - self.dates[-1]) / np.timedelta64(1, "D")
-        return checks.increasing("ts", self.ts[-1] + days / days_in_a_unit(self.ts, self.dates))
+    from matplotlib.axes import Axes
 
 
 class Forecast:
@@ -56,6 +31,20 @@ class Forecast:
     totals
         For each key of the model, the true totals, of shape `(replicas, times)`. A transition's are
         its events in each interval.
+    nowcast, nowcast_ts
+        Where the noise has `complete=`: what the unfinished reports will come to, shaped like
+        `reported`, and their times. Otherwise they have no rows.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
+    >>> start = jg.Counts({"S": 990, "I": 10})
+    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
+    >>> filtered = jg.particle_filter(model, start, data, noise=jg.noise.Poisson())
+    >>> ahead = jg.forecast(filtered, [20, 24], replicas=200)
+    >>> ahead.reported["I"].shape
+    (200, 2)
     """
 
     def __init__(
@@ -66,10 +55,23 @@ class Forecast:
         ts: np.ndarray,
         reports: np.ndarray,
         totals: dict[str, np.ndarray],
+        latest: np.ndarray | None = None,
+        nowcast: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        self.model, self._data, self._past, self._reports = model, data, past, reports
-        self.ts, self.dates, self.replicas = ts, past.dates_of(ts), len(reports)
-        self.reported, self.totals = data.shaped(reports), totals
+        nowcast = nowcast or (ts[:0], reports[:, :0])
+        self.nowcast_ts = nowcast[0]
+        self.nowcast = data.shaped(nowcast[1])
+        #: The reports of the one interval that ends at each time, if the times are intervals' ends.
+        self._latest = latest
+        self.model = model
+        self._data = data
+        self._past = past
+        self._reports = reports
+        self.ts = ts
+        self.dates = past.dates_of(ts)
+        self.replicas = len(reports)
+        self.reported = data.shaped(reports)
+        self.totals = totals
 
     def quantiles(self, key: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Of the reported totals, of shape `(levels, times)`."""
@@ -81,8 +83,9 @@ class Forecast:
     def _observed(self, data: Observations) -> np.ndarray:
         """At the forecast's own times and columns, with NaN where there is nothing."""
         checks.instance("data", data, Observations, "a jg.Observations")
-        past, ours = self._past, self._data.parts
-        later = data.after(past.ts[-1], None if past.dates is None else past.dates[-1])
+        past = self._past
+        ours = self._data.parts
+        later = past.on_its_clock(data).after(past.ts[-1])
         ts, laid = later.in_parts(self.model, past.ts[-1], later.values)
         if not set(laid) <= set(ours):
             raise ValueError(
@@ -104,7 +107,7 @@ class Forecast:
         same = np.isclose(
             np.append(past.ts[-1], ts)[rows], np.append(past.ts[-1], self.ts[:-1]), rtol=1e-7
         )
-        is_tally = np.concatenate([[p.key in self.model.tally_names] * p.space.size for p in ours])
+        is_tally = np.concatenate([[p.key in self.model.event_keys] * p.space.size for p in ours])
         if is_tally.any() and (matches & ~same).any():
             raise ValueError(
                 "data count events over other intervals than the forecast; forecast at the "
@@ -143,6 +146,7 @@ class Forecast:
         reference_date: Any = None,
         levels: Sequence[float] = tuple(HUB_LEVELS.tolist()),
         samples: int = 0,
+        hub: str | os.PathLike[str] | None = None,
     ) -> "pandas.DataFrame":
         """A table in the hubverse's model-output format; with `path`, also as CSV or Parquet.
 
@@ -153,14 +157,17 @@ class Forecast:
         location
             Its name for the place, where the data are totals. Otherwise the sites' names.
         reference_date
-            The round's date, from which `horizon` counts intervals. By default the last
-            observation's.
+            The round's date, from which `horizon` counts the data's intervals. By default the last
+            observation's. Each value is of the one interval that ends at its date.
         samples
             How many trajectories to add to the quantiles.
+        hub
+            A hub's `tasks.json`, which then gives the horizons, levels and samples. A table that
+            would break one of its rules is refused. The round is by default in the file's name.
         """
         from jaxgrid.io.hubs import model_output
 
-        return model_output(self, path, target, location, reference_date, levels, samples)
+        return model_output(self, path, hub, target, location, reference_date, levels, samples)
 
     def to_xarray(self) -> "xarray.Dataset":
         """The reports as `"<key>_reported"`, and the true totals as `"<key>_total"`."""
@@ -178,7 +185,7 @@ class Forecast:
             coords |= part.space.labels
         return xarray.Dataset(variables, coords)
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes":
         """Draw a fan chart after the data; see `jaxgrid.plot.fan`."""
         from jaxgrid.plot import fan
 

@@ -3,17 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import optax
 import scipy.stats
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.inference.data import Noises
 from jaxgrid.inference.fit import Fit
 from jaxgrid.inference.gradient.fit import LimitFit
+from jaxgrid.inference.gradient.joint import JointFit
+from jaxgrid.inference.gradient.kalman import uses_lna, warn_of_small_counts
 from jaxgrid.inference.gradient.likelihood import MAX_STEPS
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import (
@@ -24,29 +27,33 @@ from jaxgrid.inference.gradient.optimise import (
     lbfgs,
     with_optax,
 )
+from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks, are_several
+from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
 from jaxgrid.inference.noise import Poisson
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.subject import Subject
+from jaxgrid.limits.paths import limit_for
 from jaxgrid.limits.renewal import Renewal
-from jaxgrid.limits.solve import checked_fields, limit_for
+from jaxgrid.limits.solve import checked_fields
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
 from jaxgrid.results.solution import SimulationError
 from jaxgrid.samplers.methods import TauLeap
 
 # Further starts are the best of so many points each, within this factor of the guess.
-CANDIDATES, SPREAD = 6, 6.0
+CANDIDATES = 6
+SPREAD = 6.0
 
 
 def _starts(
-    objective: Objective, guess: np.ndarray, count: int, report: Report
+    objective: Objective | JointObjective, guess: np.ndarray, count: int, report: Report
 ) -> list[np.ndarray]:
     """The guess, and the most promising points around it. A field moves as a whole."""
     sizes = [part.stop - part.start for part in objective.unknowns.slices.values()]
     points = scipy.stats.qmc.Halton(len(sizes), seed=0).random(CANDIDATES * (count - 1))
     candidates = guess + np.repeat((2 * points - 1) * np.log(SPREAD), sizes, axis=1)
-    evaluate = objective.local if len(guess) <= FORWARD else objective.slope
+    is_large = isinstance(objective, Objective) and len(guess) > FORWARD
+    evaluate = cast(Objective, objective).slope if is_large else objective.local
     losses = []
     for theta in candidates:
         losses.append(evaluate(theta)[0])
@@ -57,7 +64,7 @@ def _starts(
 def _minimum(
     objective: Objective,
     guess: np.ndarray,
-    optimizer: Any,
+    optimizer: optax.GradientTransformation,
     starts: int,
     max_steps: int | None,
     report: Report,
@@ -68,7 +75,15 @@ def _minimum(
     if len(guess) > FORWARD:
         best = min(points, key=lambda theta: objective.slope(theta)[0])
         return lbfgs(objective, best, max_steps or 1000, report)
+    return _descended(objective, points, max_steps, report)
 
+
+def _descended(
+    objective: Objective | JointObjective,
+    points: list[np.ndarray],
+    max_steps: int | None,
+    report: Report,
+) -> Optimum:
     def evaluate(thetas: np.ndarray) -> list[Local]:
         local = objective.local(thetas[0])
         report(local.loss)
@@ -80,14 +95,34 @@ def _minimum(
     return min((o for o in optima if o.loss <= least + 0.01), key=lambda o: not o.converged)
 
 
+def _fitted_together(
+    outbreaks: Outbreaks,
+    objective: JointObjective,
+    guess: np.ndarray,
+    starts: int,
+    max_steps: int | None,
+) -> JointFit:
+    points = _starts(objective, guess, starts, lambda _: None)
+    optimum = _descended(objective, points, max_steps, lambda _: None)
+    if not np.isfinite(optimum.loss):
+        raise SimulationError(UNSOLVED)
+    result = JointFit(outbreaks, objective, optimum)
+    for name, fit in result.outbreaks.items():
+        for sentence in fit.contradictions:
+            checks.warn(f"Do not trust this fit: in {name}, {sentence}")
+    return result
+
+
 def calibrate(
     model: Model,
-    start: Start,
-    data: Observations,
+    start: Start | Mapping[str, Start],
+    data: Observations | Mapping[str, Observations],
     *,
     fit: str | Sequence[str],
     noise: Noises = Poisson(),
-    optimizer: Any = None,
+    approximation: str | None = None,
+    each: Sequence[str] = (),
+    optimizer: optax.GradientTransformation | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     smoothness: float = 25.0,
     starts: int = 3,
@@ -95,12 +130,18 @@ def calibrate(
     rtol: float = 1e-4,
     atol: float | None = None,
     progress: bool | None = None,
-    t0: float = 0.0,
+    t0: Times = 0.0,
 ) -> Fit:
     """Fit parameters to observations. The values in `model`, `start` and `noise` are the guess.
 
     Parameters
     ----------
+    model
+        Its values are the first guess.
+    start
+        Who is where at `t0`: a `Counts`, a `Densities` or a `Draws`.
+    data
+        The `Observations`.
     fit
         What to fit: a parameter (`"beta"`; all its values if it is a field or a `Schedule`), one
         value of a Schedule (`"beta[1]"`), one compartment's migration (`"mu.I"`), the number in a
@@ -108,6 +149,12 @@ def calibrate(
         with a noise for each key `"infection.reporting"`). One group of a `By` is `"alpha[old]"`.
     noise
         An observation model from `jaxgrid.noise`, or a mapping with one for each key of the data.
+    approximation
+        By default the counts scatter about the deterministic limit. `"lna"`, the linear noise
+        approximation, also counts the epidemic's own randomness, by a Kalman filter.
+    each
+        With `data` as a mapping by outbreak: the names of `fit` that have a value for each one, in
+        order. `start` and `t0` may then be mappings too. The result has `.outbreaks[name]`.
     optimizer
         Any optax optimiser, run on the parameters' logarithms from the guess alone. By default
         damped Gauss-Newton steps, or L-BFGS past 24 unknowns.
@@ -123,6 +170,15 @@ def calibrate(
         The most steps of the optimiser from one start.
     rtol, atol
         The tolerances of `solve`.
+    progress
+        Whether to show a progress bar. By default only in a terminal or a notebook.
+    t0
+        The time or the date of the start.
+
+    Returns
+    -------
+    Fit
+        The estimates, with confidence intervals and the fitted model.
 
     Examples
     --------
@@ -139,9 +195,6 @@ def calibrate(
     {'beta': 1.67, 'alpha': 0.44}
     """
     checks.instance("fit", fit, str | Sequence, 'a list of names such as ["beta", "alpha"]')
-    subject, theta = Subject.of(model, start, data, noise, t0, TauLeap(), None, fit, bounds)
-    model, noises, laid, unknowns = subject.model, subject.noises, subject.data, subject.unknowns
-    problem, _ = Problem.of(model, start, subject.ts, t0)
     checks.instance(
         "optimizer",
         optimizer,
@@ -151,11 +204,30 @@ def calibrate(
     starts = checks.whole("starts", starts)
     max_steps = None if max_steps is None else checks.whole("max_steps", max_steps)
     weight = checks.non_negative("smoothness", smoothness)
+    checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     if model.infectivity:
         rtol = min(rtol, 1e-5)  # its steps are fixed, and must also serve a larger β
-    limit_of = functools.partial(limit_for, rtol=rtol, atol=atol, max_steps=MAX_STEPS)
-    objective = Objective(problem, limit_of(problem), laid, noises, unknowns, weight)
 
+    def objective_for(subject: Subject) -> Objective:
+        return objective_of(subject, uses_lna(approximation), float(weight), rtol=rtol, atol=atol)
+
+    def subject_of(start: Any, data: Any, t0: Times) -> tuple[Subject, np.ndarray]:
+        return Subject.of(model, start, data, noise, t0, TauLeap(), None, fit, bounds)
+
+    if are_several(data, each):
+        if optimizer is not None:
+            raise ValueError("Several outbreaks are fitted by Gauss-Newton steps; drop optimizer.")
+        outbreaks, theta = Outbreaks.of(subject_of, start, cast(Mapping, data), t0, each)
+        parts = tuple(map(objective_for, outbreaks.subjects.values()))
+        joint = JointObjective(parts, outbreaks.places, outbreaks.unknowns)
+        return _fitted_together(outbreaks, joint, theta, starts, max_steps)
+
+    subject, theta = subject_of(start, data, t0)
+    objective = objective_for(subject)
+    noises = subject.noises
+    unknowns = subject.unknowns
+    problem = objective.problem
+    limit_of = functools.partial(limit_for, rtol=rtol, atol=atol, max_steps=MAX_STEPS)
     with progress_bar(progress, desc="calibrate", unit=" solves") as bar:
 
         def report(loss: float) -> None:
@@ -165,17 +237,17 @@ def calibrate(
         optimum = _minimum(objective, theta, optimizer, starts, max_steps, report)
         while isinstance(objective.limit, Renewal) and np.isfinite(optimum.loss):
             finer: Any = limit_of(unknowns.applied(optimum.theta, problem, noises)[0])
-            if len(finer.cohorts.first_rows) < 2 * len(objective.limit.cohorts.first_rows):
+            if finer.cohorts.size < 2 * objective.limit.cohorts.size:
                 break
             objective = dataclasses.replace(objective, limit=finer)
             optimum = _minimum(objective, optimum.theta, optimizer, 1, max_steps, report)
     if not np.isfinite(optimum.loss):
-        raise SimulationError(
-            "The limit could not be solved at the first guess. Call jg.solve on it to see why."
-        )
+        raise SimulationError(UNSOLVED)
     if objective.loses_a_compartment(optimum.theta):
         checked_fields(unknowns.applied(optimum.theta, problem, noises)[0], objective.limit)
     result = LimitFit(subject, objective, optimum)
-    for problem_with_data in result.misfits:
+    if objective.kalman is not None:
+        warn_of_small_counts(result._problem, subject.data, result._moments[0])
+    for problem_with_data in result.contradictions:
         checks.warn(f"Do not trust this fit: {problem_with_data}")
     return result

@@ -9,20 +9,24 @@ import numpy as np
 import scipy.special
 
 from jaxgrid.core import checks
+from jaxgrid.core.checks import tails_of
 from jaxgrid.ensemble.simulate import simulate
-from jaxgrid.inference.fit import Fit, Report, plain, tails_of
+from jaxgrid.inference.fit import Fit, Report, plain
+from jaxgrid.inference.gradient.kalman import Kalman
 from jaxgrid.inference.gradient.likelihood import MAX_STEPS
 from jaxgrid.inference.gradient.misfits import misfits
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import Optimum, drive, gauss_newton
 from jaxgrid.inference.gradient.report import summarise
-from jaxgrid.inference.gradient.uncertainty import Curvature, process_covariance
-from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.gradient.uncertainty import Curvature, has_gaussian_limit, process_covariance
+from jaxgrid.inference.observations import Part
+from jaxgrid.inference.patterns import patterns_around_the_limit
 from jaxgrid.inference.subject import Subject
-from jaxgrid.limits.solve import limit_for
+from jaxgrid.limits.markov import Markov
+from jaxgrid.limits.paths import limit_for
 from jaxgrid.model.parameters.constant import as_parameter
-from jaxgrid.model.problem import Problem
 from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.system.unknowns import Role
 
 METHODS = ("sandwich", "bootstrap", "curvature")
 
@@ -30,18 +34,28 @@ METHODS = ("sandwich", "bootstrap", "curvature")
 class LimitFit(Fit):
     """A fit through the deterministic limit."""
 
-    def __init__(self, subject: Subject, objective: Objective, optimum: Optimum) -> None:
+    def __init__(
+        self,
+        subject: Subject,
+        objective: Objective,
+        optimum: Optimum,
+        joint: Mapping[str, Any] | None = None,
+    ) -> None:
+        #: For one of several outbreaks, its part of their joint uncertainty.
+        self._joint = joint
         likelihood = float(objective.penalty(optimum.theta) - optimum.loss)
         super().__init__(subject, optimum.theta, likelihood, optimum.converged)
-        self._objective, self._steps, self._loss = objective, optimum.steps, optimum.loss
+        self._objective = objective
+        self._steps = optimum.steps
+        self._loss = optimum.loss
         self._resampled = np.zeros((0, len(optimum.theta)))
-        self._problem = self._unknowns.applied(self._theta, objective.problem, subject.noises)[0]
+        self._problem = self._unknowns.applied(self.theta, objective.problem, subject.noises)[0]
 
     def _kept(self) -> dict[str, Any]:
         limit = self._objective.limit
         return {
             "optimum": {
-                "theta": self._theta,
+                "theta": self.theta,
                 "loss": self._loss,
                 "converged": bool(self.converged),
                 "steps": self._steps,
@@ -49,53 +63,64 @@ class LimitFit(Fit):
             "tolerances": {k: float(getattr(limit, k, np.nan)) for k in ("rtol", "atol")},
             "smoothness": float(self._objective.smoothness),
             "resampled": self._resampled,
+            "joint": self._joint,
+            "lna": self._objective.kalman is not None,
         }
 
     @classmethod
     def restored(cls, subject: Subject, kept: Mapping[str, Any]) -> "LimitFit":
-        problem, _ = Problem.of(subject.model, subject.start, subject.ts, subject.t0)
-        optimum, unknowns = Optimum(**kept["optimum"]), subject.unknowns
+        problem = subject.problem()
+        optimum = Optimum(**kept["optimum"])
+        unknowns = subject.unknowns
         given = {name: value for name, value in kept["tolerances"].items() if value > 0}
         there = unknowns.applied(optimum.theta, problem, subject.noises)[0]
         limit = limit_for(there, max_steps=MAX_STEPS, **given)
         smoothness = np.float64(kept["smoothness"])
+        kalman = Kalman(limit.rtol) if kept.get("lna") and isinstance(limit, Markov) else None
         fit = cls(
             subject,
-            Objective(problem, limit, subject.data, subject.noises, unknowns, smoothness),
+            Objective(problem, limit, subject.data, subject.noises, unknowns, smoothness, kalman),
             optimum,
+            kept.get("joint"),
         )
         fit._resampled = kept["resampled"]
         return fit
 
     @functools.cached_property
     def _local(self) -> Local:
-        size = len(self._theta) * (
-            len(self._theta) + len(self.ts) * len(self.model.keys) * self.model.cells.size
+        size = len(self.theta) * (
+            len(self.theta) + len(self.ts) * len(self.model.keys) * self.model.cells.size
         )
         checks.fits_in_memory("The intervals", 48 * size, "Fit a field on a coarser grid.")
-        return self._objective.local(self._theta)
+        return self._objective.local(self.theta)
 
     @functools.cached_property
     def _curvature(self) -> Curvature:
+        if self._joint is not None:
+            return Curvature(self._joint["inverse"], self._joint["identified"])
         return Curvature.of(self._local)
 
     @property
     def _has_gaussian_limit(self) -> bool:
-        return not (self.model.infectivity or self.model.latents or self._problem.is_noisy())
+        return has_gaussian_limit(self._problem)
 
     @functools.cached_property
     def _sandwich(self) -> np.ndarray:
         if not self._has_gaussian_limit:
             raise ValueError(
-                "Varying infectivity, noise=, a Switch and a RandomWalk have no Gaussian limit; "
-                'use method="bootstrap".'
+                "Varying infectivity, noise=, a Switch, a RandomWalk and a Transfer that follows "
+                'another have no Gaussian limit; use method="bootstrap".'
             )
+        if self._joint is not None:
+            return self._joint["sandwich"]
         inverse = self._curvature.inverse
         return inverse + process_covariance(
             self._objective, self._problem, self._noises, self._local, inverse
         )
 
     def _method(self, method: str | None) -> str:
+        if self._objective.kalman is not None:  # whose curvature counts all the randomness
+            method = "curvature" if method in (None, "sandwich") else method
         method = method or ("sandwich" if self._has_gaussian_limit else "bootstrap")
         checks.one_of("method", method, METHODS)
         if method == "bootstrap" and not len(self._resampled):
@@ -111,30 +136,44 @@ class LimitFit(Fit):
         self, name: str, level: float = 0.95, *, method: str | None = None
     ) -> tuple[Any, Any]:
         checks.one_of("name", name, self.params)
-        tails, method = tails_of(level), self._method(method)
+        tails = tails_of(level)
+        method = self._method(method)
+        if self._unknowns.are_tied(name):
+            if name in self._unidentified():
+                return np.zeros(7), np.full(7, 7.0)
+            low, high = self._unknowns.spread_of(name, self.theta, self._covariance(method), tails)
+            return low, high
         if method == "bootstrap":
-            ends = 2 * self._theta - np.quantile(self._resampled, tails[::-1], axis=0)
+            ends = 2 * self.theta - np.quantile(self._resampled, tails[::-1], axis=0)
         else:
             spread = np.sqrt(np.maximum(np.diag(self._covariance(method)), 0))
-            ends = self._theta + scipy.special.ndtri(tails)[:, None] * spread
+            ends = self.theta + scipy.special.ndtri(tails)[:, None] * spread
         ends = np.where(self._curvature.identified, ends, [[-np.inf], [np.inf]])
         low, high = self._unknowns.values(ends)[name]
         return plain(low), plain(high)
 
-    def _thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
         covariance = self._covariance(self._method(None))
-        if vague := self._unidentified():
+        thetas = rng.multivariate_normal(self.theta, covariance, count, method="eigh")
+        vague = self._unidentified()
+        unknowns = self._unknowns
+        nuisances = [entry.name for entry in unknowns.entries if entry.role is Role.NOISE]
+        if not set(vague) <= set(nuisances):
             raise ValueError(f"The data cannot identify {', '.join(vague)}; fit again without.")
-        return rng.multivariate_normal(self._theta, covariance, count, method="eigh")
+        for name in vague:
+            checks.warn(f"The data cannot identify {name}, so every draw holds it at its estimate.")
+            thetas[:, unknowns.slices[name]] = self.theta[unknowns.slices[name]]
+        return thetas
 
     @property
-    def _noises_for_a_filter(self) -> dict[str, Noise]:
-        """The noises, with least squares given the variance that it found."""
+    def subject(self) -> Subject:
+        # Least squares is given the variance that it found.
         variances = {s.name: self._moments[1][0, s.columns][0] for s in self._objective.data.shares}
-        return {
+        noises = {
             name: noise.replacing(estimated=np.float64(variances[name])) if noise.signed else noise
             for name, noise in self._subject.noises.items()
         }
+        return self._subject._replace(noises=noises)
 
     def _replicated(self, replicas: int, seed: int, method: Method) -> np.ndarray:
         """Data sets like the real one, gaps included, from simulated outbreaks."""
@@ -143,46 +182,57 @@ class LimitFit(Fit):
         runs = simulate(
             self.model,
             self.start,
-            self.ts,
+            data.steps,
             replicas=replicas,
             seed=seed,
             method=method,
             t0=self.t0,
             keep_fields=by_cell,
         )
+
+        def counted(part: Part, key: str) -> np.ndarray:
+            if part.space.size == 1:
+                return runs.totals[key][..., None].astype(float)
+            fields = np.asarray((runs.fields or {})[key], float)
+            return part.summed(self.model.cells, fields.reshape(*fields.shape[:2], -1))
+
         columns = []
         for part in data.parts:
-            if by_cell:
-                fields = np.asarray((runs.fields or {})[part.key], float)
-                counts = part.summed(self.model.cells, fields.reshape(replicas, len(self.ts), -1))
-            else:
-                counts = runs.totals[part.key][..., None].astype(float)
-            is_tally = part.key in self.model.tally_names
+            counts = counted(part, part.key)
+            if part.key in data.surveyed:
+                counts /= np.maximum(sum(counted(part, c) for c in self.model.compartments), 1)
+            is_tally = part.key in self.model.event_keys
             columns.append(np.diff(counts, axis=1, prepend=0) if is_tally else counts)
-        noises = self._unknowns.noises(self._theta, self._noises_for_a_filter)
+        noises = self._unknowns.noises(self.theta, self.subject.noises)
         seen = data.reported(noises, np.concatenate(columns, axis=2), np.random.default_rng(seed))
         return np.where(np.isnan(data.values), np.nan, seen)
 
     @functools.cached_property
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
-        if len(self._theta) > FORWARD:
-            return self._objective.slope(self._theta)[2:]
+        if len(self.theta) > FORWARD:
+            return self._objective.slope(self.theta)[2:]
         return self._local.mean, self._local.variance
 
     @functools.cached_property
     def misfits(self) -> list[str]:
-        """What in the data keeps this fit from being right, as sentences."""
+        patterns = patterns_around_the_limit(self._subject, *self._moments)
+        return self.contradictions + patterns
+
+    @functools.cached_property
+    def contradictions(self) -> list[str]:
+        """Those of the `misfits` that keep this fit from being right at all."""
         data = self._objective.data
         reporting = {
             part.key: float(as_parameter(self._noises[share.name].reporting).extent.high)
             for share in data.shares
             for part in share.parts
         }
-        return misfits(self._problem, data, *self._moments, reporting, len(self._theta))
+        return misfits(self._problem, data, *self._moments, reporting, len(self.theta))
 
     def _outbreaks(self, replicas: int, seed: int, method: Method) -> np.ndarray:
         """The same, less those that died out early where the real outbreak did not."""
-        datasets, y = self._replicated(replicas, seed, method), self._objective.data.values
+        datasets = self._replicated(replicas, seed, method)
+        y = self._objective.data.values
         took_off = np.nansum(datasets, axis=(1, 2)) >= 0.2 * min(
             np.nansum(y), self._moments[0][~np.isnan(y)].sum()
         )
@@ -208,15 +258,18 @@ class LimitFit(Fit):
     def bootstrap(
         self, replicas: int = 200, seed: int = 0, method: Method = TauLeap()
     ) -> dict[str, np.ndarray]:
-        if len(self._theta) > FORWARD:
+        if self._joint is not None:
+            raise ValueError('One of several outbreaks has no bootstrap; use method="curvature".')
+        if len(self.theta) > FORWARD:
             raise ValueError(
                 f'The bootstrap takes at most {FORWARD} unknowns; use method="sandwich".'
             )
-        datasets, optima = self._outbreaks(replicas, seed, method), []
-        size = int(np.clip(2**12 // (self.model.cells.size * len(self._theta)), 1, 32))
+        datasets = self._outbreaks(replicas, seed, method)
+        optima = []
+        size = int(np.clip(2**12 // (self.model.cells.size * len(self.theta)), 1, 32))
         for first in range(0, len(datasets), size):
             batch = np.resize(datasets[first : first + size], (size, *datasets.shape[1:]))
-            searches = [gauss_newton(self._theta, 50) for _ in batch]
+            searches = [gauss_newton(self.theta, 50) for _ in batch]
             optima += drive(searches, functools.partial(self._objective.locals, datasets=batch))
         thetas = [optimum.theta for optimum in optima[: len(datasets)] if optimum.converged]
         if len(thetas) < 2:

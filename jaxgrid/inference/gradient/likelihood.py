@@ -1,28 +1,42 @@
 """The likelihood of observations around the deterministic limit."""
 
+import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxgrid.core.dates import Times
 from jaxgrid.inference.data import Data, Noises
+from jaxgrid.inference.gradient.kalman import Kalman, uses_lna, warn_of_small_counts
 from jaxgrid.inference.noise import Noise, Poisson
 from jaxgrid.inference.observations import Observations
-from jaxgrid.limits.solve import Limit, either_way, limit_for
+from jaxgrid.limits.paths import Limit, either_way, limit_for
+from jaxgrid.model.dating import without_dates
 from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
 from jaxgrid.model.starts import Start
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reports import reported_throughout, rows_of
 
 MAX_STEPS = 4096
 
 
-def true_counts(data: Data, model: Model, path: Float[Array, "times keys sites"]) -> Array:
-    return data.select(model, dict(zip(model.keys, jnp.moveaxis(path, 1, 0))))
+def true_counts(data: Data, problem: Problem, path: Float[Array, "times keys sites"]) -> Array:
+    """What the data observe, from a path whose tallies count the events since the time before."""
+    return data.select(problem.model, reported_throughout(problem, rows_of(problem, path)))
 
 
 @eqx.filter_jit
 def _total(problem: Problem, limit: Limit, data: Data, noise: dict[str, Noise]) -> Array:
     path = either_way(problem, limit)
-    total = data.compare(noise, true_counts(data, problem.model, path.values), path.status)[0].sum()
+    total = data.compare(noise, true_counts(data, problem, path.values), path.status)[0].sum()
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+@eqx.filter_jit
+def _total_with_chance(
+    problem: Problem, kalman: Kalman, data: Data, noise: dict[str, Noise]
+) -> Array:
+    total = kalman.compare(problem, data, noise, diffrax.DirectAdjoint())[0].sum()
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
@@ -32,14 +46,24 @@ def log_likelihood(
     data: Observations,
     noise: Noises = Poisson(),
     *,
+    approximation: str | None = None,
     rtol: float = 1e-5,
     atol: float | None = None,
-    t0: float = 0.0,
+    t0: Times = 0.0,
 ) -> Array:
     """The log-likelihood that `calibrate` maximises. Pure and differentiable, for any sampler.
 
-    It counts the noise of observation and not the epidemic's own. It is -inf where the limit
-    cannot be solved.
+    It is -inf where the limit cannot be solved.
+
+    Parameters
+    ----------
+    model, start, data, noise, approximation, rtol, atol, t0
+        As in `calibrate`. By default it counts the noise of observation and not the epidemic's own.
+
+    Returns
+    -------
+    Array
+        One number.
 
     Examples
     --------
@@ -49,6 +73,11 @@ def log_likelihood(
     >>> round(float(log_likelihood(model, jg.Counts({"I": 3}), seen)), 3)
     -3.0
     """
-    laid, noises, ts = Data.of(model, data, noise, t0)
-    problem, _ = Problem.of(model, start, ts, t0)
+    model, _, t0 = without_dates(model, start, (), t0)
+    laid, noises, _ = Data.of(model, data, noise, t0)
+    problem, _ = Problem.of(model, start, laid.steps, t0)
+    if uses_lna(approximation):
+        kalman = Kalman.of(problem, laid, noises, rtol)
+        warn_of_small_counts(problem, laid)
+        return _total_with_chance(problem, kalman, laid, noises)
     return _total(problem, limit_for(problem, rtol, atol, max_steps=MAX_STEPS), laid, noises)

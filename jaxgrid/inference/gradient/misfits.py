@@ -6,19 +6,20 @@ import numpy as np
 
 from jaxgrid.inference.data import Data
 from jaxgrid.model.disease import progressions, reachable
-from jaxgrid.model.problem import Problem
+from jaxgrid.system.problem import Problem
 
 
 def _most_possible(problem: Problem, key: str) -> float:
     """The most that a compartment can hold or an event can count, where there is such a limit."""
-    model, event = problem.model, problem.model.transitions.get(key)
+    model = problem.model
+    event = problem.model.transitions.get(key)
     links = progressions(model.events) + [(e.source, e.target) for e in model.events if e.contact]
     can_repeat = event is not None and event.source in reachable([event.target], links)
     if (
         can_repeat
         or model.moves
         or any(e.source is None for e in model.events)
-        or key == "infectivity"
+        or key in ("infectivity", *model.outputs)
     ):
         return np.inf
     return float(np.sum(problem.initial.expected))
@@ -33,19 +34,19 @@ def misfits(
     unknowns: int,
 ) -> list[str]:
     """A sentence for each. `mean` and `variance` are the fit's, in the shape of the data."""
-    found, count = [], int(np.sum(~np.isnan(data.values)))
+    found = []
+    count = int(np.sum(~np.isnan(data.values)))
     if count < unknowns <= 24:
         found.append(f"the data hold {count} counts, fewer than the {unknowns} values to fit.")
     parts = (data.split(np.asarray(x, float)) for x in (data.values, mean, variance))
     for (key, y), fitted, spread in zip(next(parts).items(), *(part.values() for part in parts)):
-        seen, is_event = ~np.isnan(y), key in problem.model.tally_names
+        seen = ~np.isnan(y)
+        is_event = key in problem.model.event_keys
         totals = np.nansum(y, axis=1)[seen.any(axis=1)]
         if not len(totals):
             continue
-        reported, most = (
-            totals.sum() if is_event else totals.max(),
-            reporting[key] * _most_possible(problem, key),
-        )
+        reported = totals.sum() if is_event else totals.max()
+        most = reporting[key] * _most_possible(problem, key)
         if not totals.any():
             found.append(f"every count of {key!r} is zero, so the data say little about any rate.")
         elif reported > most + 5 * np.sqrt(most):

@@ -8,15 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.data import Data
+from jaxgrid.inference.gradient.kalman import Kalman
 from jaxgrid.inference.gradient.likelihood import true_counts
-from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.noise import FRACTIONS, Noise
 from jaxgrid.inference.unknowns import Unknowns
-from jaxgrid.limits.solve import Limit
-from jaxgrid.model.problem import Problem
+from jaxgrid.limits.paths import Limit
+from jaxgrid.system import mean_curves
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.unknowns import Role
 
 # Forward derivatives are taken for at most this many unknowns at once.
 FORWARD = 24
@@ -35,6 +38,8 @@ class Local(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     jacobian: np.ndarray
+    #: Whether the loss has a corner here, which the gradient rounds off; see `Objective._blur`.
+    is_at_a_corner: bool = False
 
 
 class Objective(eqx.Module):
@@ -46,6 +51,8 @@ class Objective(eqx.Module):
     noise: dict[str, Noise]
     unknowns: Unknowns
     smoothness: Values
+    #: With one, the likelihood is the linear noise approximation's.
+    kalman: Kalman | None = None
 
     def with_values(self, values: Values) -> "Objective":
         return eqx.tree_at(lambda objective: objective.data.values, self, values)
@@ -53,15 +60,17 @@ class Objective(eqx.Module):
     def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, ...]:
         """What `Data.compare` gives, and whether a compartment fell too far to be followed."""
         problem, noise = self.unknowns.applied(theta, self.problem, self.noise)
+        if self.kalman is not None:
+            return *self.kalman.compare(problem, self.data, noise, adjoint), jnp.bool_(False)
         path = self.limit.path(problem, adjoint)
-        true = true_counts(self.data, problem.model, path.values)
+        true = true_counts(self.data, problem, path.values)
         return *self.data.compare(noise, true, path.status), jnp.asarray(path.lost)
 
     def penalty(self, theta: Values) -> Values:
         first, second = self.unknowns.neighbours()
         return self.smoothness / 2 * ((theta[first] - theta[second]) ** 2).sum()
 
-    def roughness(self) -> Any:
+    def roughness(self) -> PyTree:
         """The penalty's second derivative, a sparse matrix."""
         first, second = self.unknowns.neighbours()
         identity = scipy.sparse.eye_array(len(self.unknowns.low), format="csr")
@@ -109,19 +118,33 @@ class Objective(eqx.Module):
             for k in range(len(thetas))
         ]
 
+    def _blur(self, jacobian: np.ndarray) -> np.ndarray:
+        """The least variance that each count is given in the curvature.
+
+        The slope in a constant of an infectivity curve is a difference over a step. So just after
+        a latent period a mean can be zero though its slope is not, and the information endless.
+        """
+        constants = self.problem.model.curve_constants
+        own = [self.unknowns.slices[e.name] for e in self.unknowns.entries if e.target in constants]
+        slopes = sum(np.abs(jacobian[part]).sum(axis=0) for part in own)
+        return mean_curves.STEP * np.asarray(slopes)
+
     def _assembled(self, theta: np.ndarray, y: np.ndarray, values: Any, slopes: Any) -> Local:
-        (terms, mean, variance, _), (scores, outer, jacobian) = values, slopes
-        mean, variance = mean.astype(float), variance.astype(float)
+        (terms, mean, variance, _) = values
+        (scores, outer, jacobian) = slopes
+        mean = mean.astype(float)
+        variance = variance.astype(float)
         rows = jacobian.reshape(len(theta), -1).astype(float)
         spatial = any(entry.spatial for entry in self.unknowns.entries)
         roughness = self.roughness().toarray() if spatial else np.zeros((len(theta),) * 2)
         # The dispersion moves no mean; its information is the sum of its squared scores.
         extra = roughness.copy()
         for entry, part in zip(self.unknowns.entries, self.unknowns.slices.values()):
-            if entry.kind == "noise" and entry.target != "reporting":
+            if entry.role is Role.NOISE and entry.target not in (*FRACTIONS, "weekday"):
                 extra[part, part] += np.diag(outer[part])
         with np.errstate(all="ignore"):
-            weights = np.where(np.isnan(y), 0, 1 / variance).ravel()
+            blur = np.where(np.isnan(y), 0, self._blur(jacobian))
+            weights = np.where(np.isnan(y), 0, 1 / np.maximum(variance, blur)).ravel()
             # With the logarithmic mean of y and its mean as weight, a step aims at log(y / mean).
             excess = np.where(y > 2 * mean, y / mean, 2)
             signed = any(noise.signed for noise in self.noise.values())
@@ -133,18 +156,25 @@ class Objective(eqx.Module):
             gradient = roughness @ theta - scores.sum(axis=-1, dtype=float)
             sound = np.isfinite(loss + gradient.sum() + cautious.sum())
         return Local(
-            loss if sound else np.inf, gradient, curvature, cautious, mean, variance, jacobian
+            loss if sound else np.inf,
+            gradient,
+            curvature,
+            cautious,
+            mean,
+            variance,
+            jacobian,
+            bool((blur > variance).any()),
         )
 
 
 @eqx.filter_jit
-def _reverse(objective: Objective, theta: Values) -> Any:
+def _reverse(objective: Objective, theta: Values) -> PyTree:
     return jax.value_and_grad(objective.loss, has_aux=True)(theta)
 
 
 @eqx.filter_jit
-def _forward(objective: Objective, theta: Values, directions: Values) -> Any:
-    def along(direction: Array) -> Any:
+def _forward(objective: Objective, theta: Values, directions: Values) -> PyTree:
+    def along(direction: Array) -> PyTree:
         values, (scores, means, *_) = jax.jvp(
             lambda theta: objective.compare(theta, diffrax.ForwardMode()), (theta,), (direction,)
         )
@@ -154,8 +184,8 @@ def _forward(objective: Objective, theta: Values, directions: Values) -> Any:
 
 
 @eqx.filter_jit
-def _forward_many(objective: Objective, thetas: Values, datasets: Values) -> Any:
-    def one(theta: Array, values: Array) -> Any:
+def _forward_many(objective: Objective, thetas: Values, datasets: Values) -> PyTree:
+    def one(theta: Array, values: Array) -> PyTree:
         return _forward(objective.with_values(values), theta, jnp.eye(len(theta)))
 
     return jax.vmap(one)(thetas, datasets)

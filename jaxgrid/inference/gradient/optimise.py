@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array
 
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 
 # Converged, once a full Newton step promises less than this much log-likelihood, or would move
 # no parameter by more than this share.
-GAIN, MOVE = 1e-4, 2e-5
+GAIN = 1e-4
+MOVE = 2e-5
 # Added to the curvature, so that a parameter on which the data are silent stays where it is.
 RIDGE = 0.002
 # No step multiplies a parameter by more than e to this power.
 LONGEST = 1.5
+#: At a corner of the loss, a step along the rounded gradient may raise the loss by this much.
+CORNER = 0.5
 
 Report = Callable[[float], None]
 
@@ -34,13 +38,17 @@ def _newton(gradient: np.ndarray, curvature: np.ndarray, damping: float = 0.0) -
 
 def _settled(local: Local, slack: float = 1.0) -> bool:
     step = _newton(local.gradient, local.curvature)
+    slack = max(slack, 20) if local.is_at_a_corner else slack
     return bool(-local.gradient @ step / 2 < GAIN * slack**2 or np.abs(step).max() < MOVE * slack)
 
 
 def gauss_newton(theta: np.ndarray, max_steps: int) -> Generator[np.ndarray, Local, Optimum]:
     """Levenberg and Marquardt's damped steps. Yields each θ to try, and is sent the loss there."""
     here = yield theta
-    damping, far, steps, refusals = 1e-3, True, 0, 0
+    damping = 1e-3
+    far = True
+    steps = 0
+    refusals = 0
     while np.isfinite(here.loss) and not _settled(here) and steps < max_steps and refusals < 10:
         curvature = here.cautious if far else here.curvature
         step = _newton(here.gradient, curvature, damping)
@@ -49,13 +57,19 @@ def gauss_newton(theta: np.ndarray, max_steps: int) -> Generator[np.ndarray, Loc
         steps += 1
         promised = -here.gradient @ step - step @ curvature @ step / 2
         quality = (here.loss - there.loss) / promised
+        if here.is_at_a_corner and there.loss < here.loss + CORNER:
+            quality = max(quality, 0.1)  # follow the gradient, with shorter and shorter steps
         if quality > 0:
-            theta, here, far, refusals = theta + step, there, np.abs(step).max() > 0.1, 0
+            theta = theta + step
+            here = there
+            far = np.abs(step).max() > 0.1
+            refusals = 0
             damping *= 0.2 if quality > 0.7 else 1 if quality > 0.3 else 3
         elif _settled(here, slack=20):  # what is left is under the solver's noise
             return Optimum(theta, here.loss, True, steps)
         else:
-            damping, refusals = max(8 * damping, 0.02), refusals + 1
+            damping = max(8 * damping, 0.02)
+            refusals = refusals + 1
     # Where no parameter moves the prediction, as when the outbreak never starts, the loss is flat
     # without being at its least.
     sound = np.isfinite(here.loss) and np.diag(here.curvature).max() > RIDGE
@@ -78,7 +92,8 @@ def drive(searches: list[Any], evaluate: Callable[[np.ndarray], list[Local]]) ->
 
 def _diagonal(objective: Objective, theta: np.ndarray) -> np.ndarray:
     """Roughly the curvature's diagonal: the variance of the gradient over made-up data."""
-    rng, data = np.random.default_rng(0), objective.data
+    rng = np.random.default_rng(0)
+    data = objective.data
     _, _, mean, variance = objective.slope(theta)
     _, noises = objective.unknowns.applied(theta, objective.problem, objective.noise)
     shares = [(s.columns, jax.device_get(data.noise_throughout(noises, s))) for s in data.shares]
@@ -98,10 +113,13 @@ _lbfgs_direction = jax.jit(_LBFGS.update)
 def lbfgs(objective: Objective, theta: np.ndarray, max_steps: int, report: Report) -> Optimum:
     """optax's L-BFGS directions, scaled by the curvature's diagonal and searched on the host."""
     loss, gradient, *_ = objective.slope(theta)
-    steps, fresh = 0, True
+    steps = 0
+    fresh = True
     while np.isfinite(loss) and steps < max_steps:
         # The scales are taken again now and then, since they change on the way down.
-        scale, origin, before = _diagonal(objective, theta) ** -0.5, theta, loss
+        scale = _diagonal(objective, theta) ** -0.5
+        origin = theta
+        before = loss
         state = _LBFGS.init(np.zeros_like(theta))
         for _ in range(min(25 if fresh else 150, max_steps - steps)):
             direction, state = _lbfgs_direction(gradient * scale, state, (theta - origin) / scale)
@@ -115,7 +133,10 @@ def lbfgs(objective: Objective, theta: np.ndarray, max_steps: int, report: Repor
                     break
             else:
                 break
-            theta, loss, gradient, steps = theta + shrink * step, trial, slope, steps + 1
+            theta = theta + shrink * step
+            loss = trial
+            gradient = slope
+            steps = steps + 1
             report(loss)
             if np.mean((gradient * scale) ** 2) < GAIN:
                 break
@@ -127,32 +148,36 @@ def lbfgs(objective: Objective, theta: np.ndarray, max_steps: int, report: Repor
 
 
 def with_optax(
-    objective: Objective, theta: np.ndarray, optimizer: Any, max_steps: int, report: Report
+    objective: Objective,
+    theta: np.ndarray,
+    optimizer: optax.GradientTransformation,
+    max_steps: int,
+    report: Report,
 ) -> Optimum:
     """The user's optimiser on the mean loss of an observation. Gives the best point seen."""
     optimizer = optax.with_extra_args_support(optimizer)
-    count, few = np.sum(~np.isnan(objective.data.values)), len(theta) <= FORWARD
+    count = np.sum(~np.isnan(objective.data.values))
+    few = len(theta) <= FORWARD
 
     @jax.jit
-    def update(gradient: Any, state: Any, theta: Any, loss: Any) -> Any:
-        def mean_loss(theta: Any) -> Any:
+    def update(gradient: Array, state: Any, theta: Array, loss: Array) -> Any:
+        def mean_loss(theta: Array) -> Any:
             return objective.loss(theta)[0] / count
 
         return optimizer.update(
             gradient, state, theta, value=loss, grad=gradient, value_fn=mean_loss
         )
 
-    state, best, best_local = (
-        optimizer.init(jax.numpy.asarray(theta)),
-        Optimum(theta, np.inf, False, 0),
-        None,
-    )
+    state = optimizer.init(jax.numpy.asarray(theta))
+    best = Optimum(theta, np.inf, False, 0)
+    best_local = None
     for steps in range(max_steps + 1):
         local: Any = objective.local(theta) if few else objective.slope(theta)
         loss, gradient = local[:2]
         report(loss)
         if loss < best.loss:
-            best, best_local = Optimum(theta, loss, False, steps), local
+            best = Optimum(theta, loss, False, steps)
+            best_local = local
         if not np.isfinite(loss) or few and _settled(local, slack=3):
             break
         change, state = update(gradient / count, state, theta, loss / count)

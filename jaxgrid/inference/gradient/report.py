@@ -1,21 +1,54 @@
 """A fit's summary, in words."""
 
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 import pandas
 
 from jaxgrid.inference.fit import Report
-from jaxgrid.inference.gradient.objective import FORWARD
+from jaxgrid.inference.gradient.objective import FORWARD, Objective
+from jaxgrid.inference.gradient.uncertainty import Curvature
+from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.limits.reproduction import spectral_radius
+from jaxgrid.model.model import Model
+from jaxgrid.system.problem import Problem
 
-if TYPE_CHECKING:
-    from jaxgrid.inference.gradient.fit import LimitFit
+
+class Summarised(Protocol):
+    """What a summary reads of a fit through the limit."""
+
+    params: dict[str, Any]
+    model: Model
+    converged: bool
+    log_likelihood: float
+    dates: np.ndarray | None
+    theta: np.ndarray
+    _steps: int
+    _unknowns: Unknowns
+    _noises: dict[str, Noise]
+    _objective: Objective
+    _problem: Problem
+
+    @property
+    def misfits(self) -> list[str]: ...
+
+    @property
+    def _curvature(self) -> Curvature: ...
+
+    def interval(self, name: str, *, method: str | None = None) -> tuple[Any, Any]: ...
+
+    def _method(self, method: str | None) -> str: ...
+
+    def _covariance(self, method: str) -> np.ndarray: ...
+
+    def _unidentified(self) -> list[str]: ...
 
 
-def _estimates(fit: "LimitFit", method: str | None) -> tuple[str, list[str]]:
+def _estimates(fit: Summarised, method: str | None) -> tuple[str, list[str]]:
     """The table, and the labels of its rows. A field gets one line. No method, no intervals."""
-    rows, lines = {}, []
+    rows = {}
+    lines = []
     for name, value in fit.params.items():
         if np.size(value) > 12:
             span = f"{value[value != 0].min():.4g} to {value[value != 0].max():.4g}"
@@ -32,8 +65,9 @@ def _estimates(fit: "LimitFit", method: str | None) -> tuple[str, list[str]]:
     return "\n".join(lines), list(rows)
 
 
-def _warnings(fit: "LimitFit") -> str:
-    lines, unknowns, model = [], fit._unknowns, fit.model
+def _warnings(fit: Summarised) -> str:
+    lines = []
+    unknowns = fit._unknowns
     for entry, (name, part) in zip(unknowns.entries, unknowns.slices.items()):
         values = np.ravel(fit.params[name])[entry.free]
         ends = np.stack([unknowns.low[part], unknowns.high[part]])
@@ -44,7 +78,8 @@ def _warnings(fit: "LimitFit") -> str:
                 f"WARNING: the data cannot identify {name}: its value is not an estimate. "
                 "Fix it, or add observations that depend on it."
             )
-    first = fit._problem.initial.expected[np.isin(model.compartments, model.infected)].sum()
+    system = fit._problem.model
+    first = fit._problem.initial.expected[[c in system.infected for c in system.compartments]].sum()
     if 0 < first < 10:
         lines.append(
             f"Note: with only {first:.3g} infected at the start the intervals are rough; "
@@ -58,18 +93,19 @@ def _warnings(fit: "LimitFit") -> str:
 def _correlations(covariance: np.ndarray, labels: list[str], known: np.ndarray) -> str:
     if len(labels) != len(known) or known.sum() < 2:
         return ""
-    spread, names = np.sqrt(np.diag(covariance))[known], np.array(labels)[known]
+    spread = np.sqrt(np.diag(covariance))[known]
+    names = np.array(labels)[known]
     matrix = covariance[np.ix_(known, known)] / np.outer(spread, spread)
     table = pandas.DataFrame(matrix, names, names)
     return f"Correlations:\n{table.to_string(float_format='{:.2f}'.format)}"
 
 
-def _reproduction(fit: "LimitFit", covariance: np.ndarray | None) -> str:
+def _reproduction(fit: Summarised, covariance: np.ndarray | None) -> str:
     if not (fit.model.infections and fit.model.infected):
         return ""
 
     def radius(step: np.ndarray | float) -> float:
-        problem, _ = fit._unknowns.applied(fit._theta + step, fit._objective.problem, fit._noises)
+        problem, _ = fit._unknowns.applied(fit.theta + step, fit._objective.problem, fit._noises)
         return spectral_radius(problem)
 
     try:
@@ -87,11 +123,9 @@ def _reproduction(fit: "LimitFit", covariance: np.ndarray | None) -> str:
     return f"{line} ({value / factor:.4g} to {value * factor:.4g})"
 
 
-def summarise(fit: "LimitFit", method: str | None) -> Report:
-    count, noise = (
-        np.sum(~np.isnan(fit._objective.data.values)),
-        " and ".join(dict.fromkeys(type(x).__name__ for x in fit._noises.values())),
-    )
+def summarise(fit: Summarised, method: str | None) -> Report:
+    count = np.sum(~np.isnan(fit._objective.data.values))
+    noise = " and ".join(dict.fromkeys(type(x).__name__ for x in fit._noises.values()))
     parts = [f"{noise} fit to {count:,} observations, log-likelihood {fit.log_likelihood:.2f}"]
     if fit.dates is not None:
         parts[0] += f", from {fit.dates[0]} to {fit.dates[-1]}"
@@ -102,7 +136,7 @@ def summarise(fit: "LimitFit", method: str | None) -> Report:
             "Try another guess, more starts or a larger max_steps."
         )
     # A field's intervals take a solve for each site, so they wait until they are asked for.
-    few = len(fit._theta) <= FORWARD
+    few = len(fit.theta) <= FORWARD
     method = fit._method(method) if few else None
     table, labels = _estimates(fit, method)
     if method:
@@ -113,7 +147,11 @@ def summarise(fit: "LimitFit", method: str | None) -> Report:
             _correlations(covariance, labels, fit._curvature.identified),
             _reproduction(fit, covariance),
             f"The intervals ({method}) count "
-            + "the epidemic's own randomness, and " * (method != "curvature")
+            + (
+                "the epidemic's own randomness, and "
+                if method != "curvature" or fit._objective.kalman is not None
+                else ""
+            )
             + "observation noise.",
         ]
     else:

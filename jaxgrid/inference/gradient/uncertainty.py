@@ -13,8 +13,11 @@ from jaxgrid.inference.gradient.likelihood import true_counts
 from jaxgrid.inference.gradient.objective import Local, Objective
 from jaxgrid.inference.noise import Noise
 from jaxgrid.limits.linear_noise import LinearNoise
-from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
+from jaxgrid.limits.paths import rows_for_reports
+from jaxgrid.system.engines import FLUCTUATIONS
+from jaxgrid.system.features import Feature, features_of
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reports import Fields
 
 # A parameter is not identified once observation noise alone leaves its logarithm this uncertain.
 VAGUE = 1.5
@@ -37,6 +40,12 @@ class Curvature(NamedTuple):
         return cls(inverse, ~tangled & (np.diag(inverse) < VAGUE**2))
 
 
+def has_gaussian_limit(problem: Problem) -> bool:
+    """Whether `process_covariance` counts all of a model's randomness."""
+    is_served = FLUCTUATIONS.serves(features_of(problem.model) - {Feature.NOISE})
+    return is_served and not (problem.model.latents or problem.is_noisy())
+
+
 @jax.jit
 def _over_all_times(noise: LinearNoise, weights: Float[Array, "times keys sums sites"]) -> Array:
     def impulse(step: Array) -> Array:
@@ -47,15 +56,18 @@ def _over_all_times(noise: LinearNoise, weights: Float[Array, "times keys sums s
 
 
 @eqx.filter_jit
-def _weights(model: Model, data: Data, noise: dict[str, Noise], influence: np.ndarray) -> Array:
+def _weights(
+    problem: Problem, rows: Fields, data: Data, noise: dict[str, Noise], influence: np.ndarray
+) -> Array:
     """From weights on the observations' means to weights on the model's running counts."""
+    model = problem.model
 
     def means(fields: Float[Array, "times keys sites"]) -> Array:
-        is_tally = np.isin(model.keys, model.tally_names)[:, None]
+        is_tally = np.array([[key in model.tally_names] for key in model.state_keys])
         path = jnp.where(is_tally, jnp.diff(fields, axis=0, prepend=0), fields)
-        return data.compare(noise, true_counts(data, model, path), 0)[1]
+        return data.compare(noise, true_counts(data, problem, path), 0)[1]
 
-    pull = jax.vjp(means, jnp.ones((len(data.values), len(model.keys), model.cells.size)))[1]
+    pull = jax.vjp(means, jnp.stack([rows[key] for key in model.state_keys], axis=1))[1]
     return jax.vmap(pull, 0, 2)(influence)[0]
 
 
@@ -71,6 +83,8 @@ def process_covariance(
     To first order the estimate moves by a weighted sum of the true counts' deviations, whose
     variance is one adjoint solve of the linear-noise limit.
     """
-    data, influence = objective.data, np.tensordot(inverse, local.jacobian, 1) / local.variance
-    weights = _weights(problem.model, data, noise, np.where(np.isnan(data.values), 0, influence))
+    data = objective.data
+    influence = np.tensordot(inverse, local.jacobian, 1) / local.variance
+    influence = np.where(np.isnan(data.values), 0, influence)
+    weights = _weights(problem, rows_for_reports(problem), data, noise, influence)
     return np.asarray(_over_all_times(LinearNoise.of(problem), weights), float)

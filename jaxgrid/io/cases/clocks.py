@@ -12,7 +12,7 @@ from jaxgrid.io.cases import words
 from jaxgrid.io.cases.dates import Day, Period, as_ordinal, is_date, is_time
 from jaxgrid.io.cases.options import Options
 from jaxgrid.io.cases.sheet import Sheet
-from jaxgrid.io.cases.times import Column, Times, read_times
+from jaxgrid.io.cases.times import Column, DoubtfulWeeks, Times, read_times
 from jaxgrid.io.tables import Cells, objects
 
 
@@ -31,7 +31,8 @@ def _named(sheet: Sheet, free: Collection[int], kind: frozenset[str]) -> int | N
     """The column of whole numbers whose name says that it holds years, say, and nothing else."""
     others = (words.YEAR | words.MONTH | words.WEEK | words.DAY) - kind - {"mmwr"}
     for k in free:
-        name, cells = sheet.header[k], sheet.sample(k)
+        name = sheet.header[k]
+        cells = sheet.sample(k)
         if words.says(name, kind - {"mmwr"}) and not words.says(name, others) and cells:
             parts = [_part(cell, kind is words.MONTH) for cell in cells]
             least, most = (1900, 2200) if kind is words.YEAR else (1, 53)
@@ -62,7 +63,8 @@ def _joined(sheet: Sheet, columns: list[int]) -> Cells:
     joined: list[Day | Period] = []
     for k, row in enumerate(rows):
         parts = [_part(sheet.cells.distinct[code], kind == "month") for code in row]
-        for column in (column for column, part in zip(columns, parts) if part is None):
+        if None in parts:
+            column = columns[parts.index(None)]
             raise ValueError(
                 f"{sheet.place(int(np.argmax(codes == k)), column)} holds no whole number."
             )
@@ -126,7 +128,8 @@ def weighed(sheet: Sheet, first: int, taken: Collection[int], options: Options) 
     week that starts again at New Year.
     """
     free = [k for k in range(len(sheet.header)) if k not in taken]
-    parts, clock = calendar_columns(sheet, free), None
+    parts = calendar_columns(sheet, free)
+    clock = None
     if options.time is not None:
         return read_clock(
             sheet,
@@ -140,7 +143,10 @@ def weighed(sheet: Sheet, first: int, taken: Collection[int], options: Options) 
     for columns in [*([k] for k in dated), *([parts] if parts else [])]:
         try:
             rivals.append(read_clock(sheet, columns, options))
-        except ValueError:
+        except ValueError as error:
+            gives_the_only_dates = not rivals and not (clock and clock.times.are_dates)
+            if gives_the_only_dates and isinstance(error, DoubtfulWeeks):
+                raise
             if clock is None and not rivals and columns is parts:
                 raise
     # A stamp of when the table was made is the same in every row.
@@ -160,7 +166,8 @@ def weighed(sheet: Sheet, first: int, taken: Collection[int], options: Options) 
             )
         return clock
     if options.start is None and _in_step(clock.times.values, rivals[0].times.values):
-        return clock._replace(dates=rivals[0].times.values)
+        times = clock.times._replace(is_doubtful=rivals[0].times.is_doubtful)
+        return clock._replace(times=times, dates=rivals[0].times.values)
     if (
         not words.says(sheet.header[first], words.WEEK | words.DAY | words.MONTH)
         and options.start is None

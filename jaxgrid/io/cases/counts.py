@@ -1,5 +1,6 @@
 """From a table's cells to one count for each key, time and site."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,11 @@ from jaxgrid.io.cases.options import Options, listed
 from jaxgrid.io.cases.places import TOTAL, Sites
 from jaxgrid.io.cases.sheet import Sheet
 
+#: A table that has counts as small as this would also have zeros, if it printed them.
+FEW_CASES = 5
 
-class Entries(NamedTuple):
+
+class CountEntries(NamedTuple):
     """A block's cells, one after another. `at` is each one's flat index in the block."""
 
     at: np.ndarray
@@ -21,8 +25,8 @@ class Entries(NamedTuple):
     sites: np.ndarray
     counts: np.ndarray
 
-    def only(self, chosen: np.ndarray) -> "Entries":
-        return self if chosen.all() else Entries(*(part[chosen] for part in self))
+    def only(self, chosen: np.ndarray) -> "CountEntries":
+        return self if chosen.all() else CountEntries(*(part[chosen] for part in self))
 
 
 class Counter(NamedTuple):
@@ -54,9 +58,11 @@ class Counter(NamedTuple):
             self.options.decimal,
             remedy="If it marks a count that is hidden or unknown, pass it in missing=.",
         )
+        self._refuse_dotted_thousands(distinct, values, lambda k: self._place(at[cells.first(k)]))
         if self.options.negative == "missing":
             values[values < 0] = np.nan
-        for k in np.flatnonzero(values < 0)[: self.options.negative == "refuse"]:
+        if self.options.negative == "refuse" and (values < 0).any():
+            k = int(np.argmax(values < 0))
             raise ValueError(
                 f"{self._place(at[cells.first(k)])}: the count {values[k]:g} is negative. Pass "
                 'negative="missing" to leave such corrections out, or '
@@ -64,12 +70,29 @@ class Counter(NamedTuple):
             )
         return values[cells.codes]
 
-    def _without_unknown_sites(self, entries: Entries) -> Entries:
+    def _refuse_dotted_thousands(
+        self, cells: list[numerals.Cell], values: np.ndarray, place: Callable[[int], str]
+    ) -> None:
+        """Counts are whole, so fractions that all look like 2.417 may be thousands set apart."""
+        if self.options.decimal or self.sheet.delimiter in (",", " "):
+            return  # such files use a decimal point, and get a warning
+        fractions = np.flatnonzero(values % 1 > 0).tolist()
+        texts = [numerals.without_footnote(cells[k]) for k in fractions]
+        if texts and all(isinstance(x, str) and numerals.DOUBTFUL.fullmatch(x) for x in texts):
+            raise ValueError(
+                f"{place(fractions[0])}: {texts[0]!r} could have a decimal mark or a thousands "
+                f"separator, and counts are whole. {numerals.ASK}"
+            )
+
+    def _without_unknown_sites(self, entries: CountEntries) -> CountEntries:
         """A name that is no site's may be a country's, say, if its counts are the sites' sum."""
-        sheet, block, unknown = self.sheet, self.block, entries.sites < 0
+        sheet = self.sheet
+        block = self.block
+        unknown = entries.sites < 0
         if not unknown.any():
             return entries
-        known, others = entries.only(~unknown), entries.only(unknown)
+        known = entries.only(~unknown)
+        others = entries.only(unknown)
         slots = entries.keys.astype(np.int64) * (entries.times.max() + 1) + entries.times
         sums = np.bincount(slots[~unknown], np.nan_to_num(known.counts), slots.max() + 1)
         is_sum = (sums[slots[unknown]] == others.counts) | np.isnan(others.counts)
@@ -93,9 +116,11 @@ class Counter(NamedTuple):
             name, sheet.place(row, column), "To leave rows out, list those to keep in where=."
         )
 
-    def _refuse_duplicates(self, entries: Entries, slots: np.ndarray) -> None:
+    def _refuse_duplicates(self, entries: CountEntries, slots: np.ndarray) -> None:
         """Rows for one time and site add up only if `where` chose them both."""
-        sheet, block, rows = self.sheet, self.block, entries.at // len(self.block.columns)
+        sheet = self.sheet
+        block = self.block
+        rows = entries.at // len(self.block.columns)
         chosen = [
             sheet.require(name)
             for name, kept in self.options.where.items()
@@ -111,7 +136,8 @@ class Counter(NamedTuple):
         if not len(repeats):
             return
         k = repeats[np.argmin(order[repeats + 1])]
-        earlier, later = entries.at[order[k]], entries.at[order[k + 1]]
+        earlier = entries.at[order[k]]
+        later = entries.at[order[k + 1]]
         a, b = (sheet.cells.codes[self._position(at)[0]] for at in (earlier, later))
         apart = [
             k
@@ -136,9 +162,13 @@ class Counter(NamedTuple):
             f"both are for one time. {remedy}"
         )
 
-    def table(self, times: np.ndarray, count: int) -> np.ndarray:
-        """Of shape (keys, `count` times, sites). `times` is the index of each of the clock's."""
-        block, shape = self.block, (len(self.sheet.numbers), len(self.block.columns))
+    def table(self, times: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The counts, of shape (keys, `count` times, sites), and True where no row gave one.
+
+        `times` is the index of each of the clock's.
+        """
+        block = self.block
+        shape = (len(self.sheet.numbers), len(self.block.columns))
         size = 1 if block.sites is None else self.sites.space.size
         layout = len(self.options.columns) * block.groups, count, size
         checks.fits_in_memory(
@@ -150,7 +180,7 @@ class Counter(NamedTuple):
             0 if block.sites is None else block.sites,
         )
         keys, when, sites = (np.broadcast_to(np.asarray(x, np.int32), shape).ravel() for x in parts)
-        entries = Entries(np.arange(len(keys), dtype=np.int32), keys, when, sites, keys)
+        entries = CountEntries(np.arange(len(keys), dtype=np.int32), keys, when, sites, keys)
         entries = entries.only((keys >= 0) & (sites != TOTAL))
         entries = self._without_unknown_sites(entries._replace(counts=self._numbers(entries.at)))
 
@@ -159,13 +189,42 @@ class Counter(NamedTuple):
         if rows.max() > 1 and not self.options.line_list:
             self._refuse_duplicates(entries, slots)
         values = np.bincount(slots, entries.counts, np.prod(layout)).astype(float)
-        return np.where((rows > 0) | self.options.line_list, values, np.nan).reshape(layout)
+        is_absent = (rows == 0) & (not self.options.line_list)
+        return np.where(is_absent, np.nan, values).reshape(layout), is_absent.reshape(layout)
+
+
+def warn_if_zeros_are_left_out(key: str, counts: np.ndarray, is_absent: np.ndarray) -> None:
+    """Many agencies print no row where there is no case. `counts` has a row for each time."""
+    has_rows = ~is_absent
+    left_out = is_absent & has_rows.any(axis=0) & has_rows.any(axis=1, keepdims=True)
+    if left_out.any() and 0 < np.nanmin(counts, initial=np.inf) <= FEW_CASES:
+        checks.warn(
+            f"{left_out.sum():,} rows of {key!r} are absent, and are read as missing, though no "
+            "row holds a zero. If an absent row means no case, pass absent=0, and otherwise "
+            'absent="missing".'
+        )
+
+
+def warn_of_a_total_among_sites(key: str, counts: np.ndarray, names: Sequence[str]) -> None:
+    """`counts` has a row for each time, and a column for each of the named sites."""
+    counts = np.nan_to_num(counts)
+    totals = counts.sum(axis=1)
+    if len(names) < 3 or np.sum(counts.any(axis=0)) < 3 or np.sum(totals > 0) < 3:
+        return
+    largest = int(np.argmax(counts.sum(axis=0)))
+    others = totals - counts[:, largest]
+    if np.allclose(counts[:, largest], others, rtol=0.02 if len(names) > 10 else 0, atol=0):
+        checks.warn(
+            f"The counts of {key!r} at the site {names[largest]!r} are the sum of the others. "
+            "If it is their total, leave it out of the space, or all are counted twice."
+        )
 
 
 def warn_if_never_falling(key: str, counts: np.ndarray) -> None:
     """`counts` has a row for each time. A long series may have a few revisions, and still warn."""
     steps = np.diff(counts[~np.isnan(counts).all(axis=1)], axis=0)
-    rises, falls = (steps > 0).sum(), (steps < 0).sum()
+    rises = (steps > 0).sum()
+    falls = (steps < 0).sum()
     if len(steps) >= 2 and rises >= 2 and falls <= rises // 20:
         checks.warn(
             f"The counts of {key!r} {'hardly ever' if falls else 'never'} fall, and are read as "
@@ -192,6 +251,14 @@ def increments(key: str, totals: np.ndarray) -> tuple[np.ndarray, str]:
         )
     is_first = known & (np.cumsum(known, axis=0) == 1)
     new = np.where(is_first, revised, np.diff(revised, axis=0, prepend=np.nan))
+    before = np.fmax.accumulate(revised, axis=0)[:-1]
+    after_a_blank = np.isnan(new[1:]) & known[1:]
+    if lost := np.nansum((revised[1:] - before)[after_a_blank]):
+        checks.warn(
+            f"The running total of {key!r} has blanks, and rises by {lost:,.0f} across them. Those "
+            "cases belong to no one interval, and are left out. To keep them, fill the blanks in, "
+            'or where whole rows are blank pass interval="since_previous".'
+        )
     # A series that begins in mid-outbreak begins with all that came before.
     later = np.fmax.reduce(np.where(is_first, np.nan, new), axis=0)
     if (backlog := is_first & (new > 5 * later + 20)).any():

@@ -95,7 +95,8 @@ def _with_a_name(text: str) -> Day | Period | Yearless | None:
         or max(map(len, numbers)) > 4
     ):
         return None
-    month, years = MONTHS[tokens[names[-1]]], [n for n in numbers if len(n) == 4]
+    month = MONTHS[tokens[names[-1]]]
+    years = [n for n in numbers if len(n) == 4]
     days = [int(n) for n in numbers if len(n) <= 2]
     if years and not days:
         return None if others else Period(int(years[-1]), month, "month")

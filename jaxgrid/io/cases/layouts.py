@@ -38,10 +38,8 @@ class Block(NamedTuple):
 
 def keep_where(sheet: Sheet, options: Options) -> None:
     for name, wanted in options.where.items():
-        cells, keys = (
-            sheet.column(sheet.require(name)).compact(),
-            {loosely(x): x for x in listed(wanted)},
-        )
+        cells = sheet.column(sheet.require(name)).compact()
+        keys = {loosely(x): x for x in listed(wanted)}
         found = {loosely(cell): str(cell) for cell in cells.distinct}
         absent = [key for key in keys if key not in found]
         if len(absent) == len(keys):
@@ -202,7 +200,8 @@ def _column_of_counts(sheet: Sheet, numeric: list[int]) -> int:
                 cells.codes
             ].T
         except ValueError:
-            own, total = np.zeros(1), np.ones(1)
+            own = np.zeros(1)
+            total = np.ones(1)
         if any(np.array_equal(x, total) for x in (own, own.cumsum(), own[::-1].cumsum()[::-1])):
             counts = plain
     if len(counts) == 1:
@@ -218,7 +217,9 @@ def _column_of_counts(sheet: Sheet, numeric: list[int]) -> int:
 
 def block_of(sheet: Sheet, sites: Sites, options: Options) -> Block:
     """Every count in the table. Rows that hold none are dropped from the sheet."""
-    header, every, columns = sheet.header, range(len(sheet.header)), list(options.columns.values())
+    header = sheet.header
+    every = range(len(sheet.header))
+    columns = list(options.columns.values())
     found = {
         key: k for key, name in enumerate(columns) if name and (k := sheet.find(name)) is not None
     }

@@ -16,7 +16,9 @@ from jaxgrid.space.labels import Directory
 
 AXIS_NAMES = (("x", "y", "z"), ("i", "j", "k"), ("row", "col"), ("row", "column"))
 #: In place of a site's index.
-TOTAL, BLANK, UNKNOWN = -1, -2, -3
+TOTAL = -1
+BLANK = -2
+UNKNOWN = -3
 
 
 class Placed(NamedTuple):
@@ -37,7 +39,9 @@ def _along_axis(sheet: Sheet, column: int, centres: np.ndarray) -> np.ndarray:
     steps = (values - centres[0]) / (2 * centres[0])
     index = np.round(steps) if np.all(np.abs(steps - np.round(steps)) < 0.05) else values
     known = (index == np.round(index)) & (index >= 0) & (index < len(centres))
-    for k in np.flatnonzero(~known)[:1]:
+    at_fault = np.flatnonzero(~known)
+    if len(at_fault):
+        k = at_fault[0]
         raise ValueError(
             f"{place(k)}: unknown site; {values[k]:g} is neither an index from 0 to "
             f"{len(centres) - 1} nor a cell's centre."
@@ -49,7 +53,8 @@ class Sites:
     """Finds a site by its name, or on a space without names by its number."""
 
     def __init__(self, space: Space) -> None:
-        self.space, self.names = space, space.names or ()
+        self.space = space
+        self.names = space.names or ()
         self.directory = Directory(self.names)
 
     def __contains__(self, name: object) -> bool:
@@ -89,7 +94,8 @@ class Sites:
 
     def by_row(self, sheet: Sheet, site: str | None, taken: set[int]) -> Placed | None:
         """None where no column but those `taken` says where a row is."""
-        shape, free = self.space.shape, [k for k in range(len(sheet.header)) if k not in taken]
+        shape = self.space.shape
+        free = [k for k in range(len(sheet.header)) if k not in taken]
         if not shape:
             return None
         for axes in AXIS_NAMES if site is None and self.space.dims[0] == "x" else ():

@@ -15,7 +15,10 @@ from jaxgrid.io.cases.times import start_of
 
 # A gap of more intervals than this gets only the row that ends it.
 LONGEST_GAP = 1000
-NEEDS_DATES = "start= needs dates, and these times are plain numbers. Leave it out."
+
+
+class NeedsDates(ValueError):
+    """A start was given for a table whose times are plain numbers."""
 
 
 class Spacing(NamedTuple):
@@ -25,6 +28,8 @@ class Spacing(NamedTuple):
     dates: np.ndarray | None
     #: For the reader's report.
     interval: str
+    #: What each count covers, where that is the same for all: a length of time, or "month".
+    covers: float | str | None
 
 
 def as_dates(days: np.ndarray) -> np.ndarray:
@@ -44,17 +49,6 @@ def _months(days: np.ndarray, are_months: bool) -> np.ndarray | None:
             firsts = np.arange(months[0] - one, months[-1] + one, one)
             return firsts.astype("datetime64[D]").astype(float) - shift
     return None
-
-
-def next_months(dates: np.ndarray, count: int) -> np.ndarray | None:
-    """Where the dates are the first or the last days of months, the next such. Otherwise None."""
-    days = (dates - np.datetime64(0, "D")) / np.timedelta64(1, "D")
-    if _months(days, are_months=False) is None:
-        return None
-    last = dates[-1].astype("datetime64[D]")
-    shift = np.timedelta64(int(last != last.astype("datetime64[M]")), "D")
-    months = (last + shift).astype("datetime64[M]") + np.arange(1, count + 1).astype("m8[M]")
-    return months.astype("datetime64[D]") - shift
 
 
 def _usual_step(gaps: np.ndarray) -> float | None:
@@ -87,15 +81,18 @@ def _for_events(
     ts: np.ndarray, floats: bool, options: Options, weekly: bool
 ) -> tuple[np.ndarray, float]:
     """The times with the missing ones put back, and by how much all were moved to follow t0."""
-    gaps, span = np.diff(ts), options.span
+    gaps = np.diff(ts)
+    span = options.span
     if span and len(gaps) and gaps.min() < 0.999 * span:
         raise ValueError(f"interval is {span:g}, but two rows are only {gaps.min():g} apart.")
     step = span or _usual_step(gaps)
     shift = (span or (gaps.min() if len(gaps) else 7 if weekly else 1)) if floats else 0.0
     # A running total's rise covers the time since the row before, whatever that is.
-    if options.interval == "since_previous" or options.cumulative and not span:
+    if options.interval == "since_previous" or options.has_only_running_totals and not span:
         return ts + shift, shift
     step = step or (7 if weekly and np.any(gaps == 7) and len(gaps) > 1 else None)
+    if options.absent == 0 and len(gaps):
+        return _filled(ts + shift, step or gaps.min(), np.inf), shift
     if not span and len(gaps) and np.ptp(gaps) > 2e-3 * gaps.min():
         reading = (
             f"cover {step:g}, with the absent rows missing"
@@ -105,7 +102,8 @@ def _for_events(
         checks.warn(
             f"The rows are unevenly spaced, {gaps.min():g} to {gaps.max():g} apart. Each count is "
             f"taken to {reading}. Say which is meant, "
-            f'with interval={step or gaps.min():g} or interval="since_previous".'
+            f'with interval={step or gaps.min():g} or interval="since_previous". If an absent '
+            "row means no case, pass absent=0."
         )
     return (_filled(ts + shift, step, LONGEST_GAP) if step else ts + shift), shift
 
@@ -119,10 +117,35 @@ def _binned(values: np.ndarray, step: float, origin: float) -> tuple[np.ndarray,
     )
 
 
+def _warn_of_an_unfinished_interval(last_case: float, end: float, step: float) -> None:
+    seen, last, before = as_dates(np.array([last_case, end, end - step]))
+    checks.warn(
+        f"The last case is dated {seen}, and its interval runs to {last}, so the last count may be "
+        f'of an unfinished interval. If the list ends there, leave it out with .until("{before}").'
+    )
+
+
+def _covered(ts: np.ndarray, interval: str, options: Options) -> float | str | None:
+    """The interval, where every count of events is known to cover just that."""
+    if interval == "a month":
+        return "month"
+    if options.span or not options.events:
+        return options.span
+    if options.interval == "since_previous" or len(ts) < 2:
+        return None
+    gaps = np.diff(ts)
+    return float(gaps.min()) if np.ptp(gaps) <= 2e-3 * gaps.min() else None
+
+
 def spacing_of(clock: Clock, options: Options, counts_events: bool) -> Spacing:
-    values, are_dates, periods = clock.times
+    values, are_dates, periods, is_doubtful = clock.times
+    if is_doubtful:
+        checks.warn(
+            "The years and weeks are read as ISO weeks, which end on Sundays, a day after the "
+            'MMWR\'s. Say which they are, with weeks="iso" or weeks="mmwr".'
+        )
     if options.start is not None and not are_dates:
-        raise ValueError(NEEDS_DATES)
+        raise NeedsDates("start= needs dates, and these times are plain numbers. Leave it out.")
     origin = start_of(options, clock.cells) if options.start is not None else None
     if are_dates and counts_events:
         stamps = np.unique(values)
@@ -136,7 +159,8 @@ def spacing_of(clock: Clock, options: Options, counts_events: bool) -> Spacing:
             f"{as_dates(values.min())} lies before start, {as_dates(np.array(origin))}."
         )
 
-    every, floats = np.unique(values), are_dates and origin is None
+    every = np.unique(values)
+    floats = are_dates and origin is None
     asked = options.interval in (None, "month") and not (options.line_list and not periods)
     months = (
         _months(every, periods == "months" or options.interval == "month")
@@ -147,13 +171,19 @@ def spacing_of(clock: Clock, options: Options, counts_events: bool) -> Spacing:
         raise ValueError('interval="month" needs months, or their first or last days.')
     if counts_events and months is not None:
         origin = months[0] if origin is None else origin
-        ts = (every if options.cumulative else months[months > origin]) - origin
-        ts, interval = np.union1d(ts, every - origin), "a month"
+        ts = (every if options.has_only_running_totals else months[months > origin]) - origin
+        ts = np.union1d(ts, every - origin)
+        interval = "a month"
     elif options.line_list:
         step = options.span or (7 if periods else 1)
         first = every[0] - (7 if periods else 1) if floats else origin or 0.0
+        last_case = every[-1]
         values, every = _binned(values, step, every[0] - step if periods else first)
-        origin, ts, interval = first, every - first, f"{step:g}"
+        if are_dates and every[-1] > last_case:
+            _warn_of_an_unfinished_interval(last_case, every[-1], step)
+        origin = first
+        ts = every - first
+        interval = f"{step:g}"
     else:
         origin = every[0] if floats else origin or 0.0
         ts, shift = (
@@ -161,11 +191,13 @@ def spacing_of(clock: Clock, options: Options, counts_events: bool) -> Spacing:
             if counts_events
             else (every - origin, 0.0)
         )
-        origin, gaps = origin - shift, np.diff(ts)
+        origin = origin - shift
+        gaps = np.diff(ts)
         interval = (
             ""
             if not len(gaps)
-            else f"{gaps.min():g}" + f" to {gaps.max():g}" * bool(np.ptp(gaps) > 2e-3 * gaps.min())
+            else f"{gaps.min():g}"
+            + (f" to {gaps.max():g}" if np.ptp(gaps) > 2e-3 * gaps.min() else "")
         )
     index = np.searchsorted((ts[1:] + ts[:-1]) / 2, values - origin)
     dates = as_dates(ts + origin) if are_dates else None
@@ -173,6 +205,9 @@ def spacing_of(clock: Clock, options: Options, counts_events: bool) -> Spacing:
         dates = as_dates(
             clock.dates.min() + (ts - values.min()) * np.ptp(clock.dates) / np.ptp(values)
         )
+    covers = _covered(ts, interval, options)
     if are_dates and interval and interval != "a month":
-        interval += " day" + "s" * (interval != "1")
-    return Spacing(ts, index, dates, interval + f" ({periods})" * ("weeks" in periods))
+        interval += " day" + ("s" if interval != "1" else "")
+    return Spacing(
+        ts, index, dates, interval + (f" ({periods})" if "weeks" in periods else ""), covers
+    )

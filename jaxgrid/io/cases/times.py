@@ -30,11 +30,22 @@ from jaxgrid.io.cases.dates import (
 from jaxgrid.io.cases.options import Options
 
 # A spreadsheet's day numbers count from here. These are the years 1927 to 2173.
-SERIAL_ORIGIN, SERIALS = pandas.Timestamp("1899-12-30"), (10_000, 100_000)
+SERIAL_ORIGIN = pandas.Timestamp("1899-12-30")
+SERIALS = (10_000, 100_000)
 # The years 1990 to 2049, which are taken for dates where no name says what they are.
 RECENT_SERIALS = 32_874, 54_789
-EPOCH, DAY = pandas.Timestamp("1970-01-01"), pandas.Timedelta(days=1)
+EPOCH = pandas.Timestamp("1970-01-01")
+DAY = pandas.Timedelta(days=1)
 SYSTEMS = {"iso": "ISO", "mmwr": "CDC"}
+#: The Americas number their epidemiological weeks as the MMWR does, and Europe as ISO does.
+MMWR_NAMES = r"mmwr|epi ?week|cdc|semana epi"
+ISO_NAMES = r"\biso|\b[km]w\b|woche|settimana|vecka|\bu[gk]e\b|viikko|tydzien|tyden"
+#: Counts of seconds since 1970 that are taken for dates: the years 1980 to 2099.
+UNIX_SECONDS = 315_532_800, 4_102_444_800
+
+
+class DoubtfulWeeks(ValueError):
+    """Nothing says which calendar the weeks are of, and it matters."""
 
 
 class Times(NamedTuple):
@@ -43,6 +54,8 @@ class Times(NamedTuple):
     are_dates: bool = False
     #: "ISO weeks", "MMWR weeks", "months" or "".
     periods: str = ""
+    #: Whether columns of a year and a week were taken for ISO's, as the MMWR's are headed alike.
+    is_doubtful: bool = False
 
 
 def days_of(date: datetime.date) -> float:
@@ -83,7 +96,8 @@ def _day_first(column: Column, days: Sequence[Day]) -> bool:
 
 
 def _dates(column: Column, days: Sequence[Day], dayfirst: bool | None) -> Times:
-    order, values = _day_first(column, days) if dayfirst is None else dayfirst, []
+    order = _day_first(column, days) if dayfirst is None else dayfirst
+    values = []
     for k, day in enumerate(days):
         try:
             values.append(days_of(day.resolved(order)))
@@ -118,8 +132,22 @@ def _kind_of_period(
     )
 
 
+def _calendar_named(column: Column) -> str | None:
+    """The calendar that the weeks' own column names, or failing that another column."""
+    own = words.plain(column.name)
+    if re.search(MMWR_NAMES, own):
+        return "mmwr"
+    if re.search(ISO_NAMES, own) or re.fullmatch(r"\d{4}-?K?W\d\d", str(column.cells[0])):
+        return "iso"
+    others = [words.plain(name) for name in column.header]
+    if any(re.search(r"mmwr|epi ?year|ilitotal", name) for name in others):
+        return "mmwr"
+    return "iso" if any(re.search(r"\biso ?year", name) for name in others) else None
+
+
 def _weeks(column: Column, periods: Sequence[Period], asked: str | None) -> Times:
-    readings, invalid = {}, 0
+    readings = {}
+    invalid = 0
     for system in [asked] if asked else SYSTEMS:
         ends = []
         for k, period in enumerate(periods):
@@ -136,18 +164,20 @@ def _weeks(column: Column, periods: Sequence[Period], asked: str | None) -> Time
         calendar = f"the {asked.upper()} calendar" if asked else "the ISO or the MMWR calendar"
         raise ValueError(f"{column.said(invalid)} is no week of {calendar}.")
     system = next(iter(readings))
+    is_doubtful = False
     if len(readings) == 2:
-        named = "mmwr" if re.search(r"mmwr|epi ?week|cdc", words.plain(column.name)) else None
-        is_iso = re.fullmatch(r"\d{4}-?W\d\d", str(column.cells[0])) or re.search(
-            "iso|kw|woche", words.plain(column.name)
-        )
-        if not (named or is_iso) and np.ptp(readings["iso"] - readings["mmwr"]) > 0:
-            raise ValueError(
-                f"{column.place(0)}: these weeks cross a year that has 53 in one calendar and "
-                '52 in the other. Pass weeks="iso" or weeks="mmwr".'
+        named = _calendar_named(column)
+        days_apart = np.abs(readings["iso"] - readings["mmwr"])
+        if named is None and days_apart.max() > 1:
+            raise DoubtfulWeeks(
+                f"{column.said(int(np.argmax(days_apart)))} is another week in the ISO calendar "
+                "than in the MMWR calendar, since a year may have 53 in one calendar and 52 in "
+                "the other. "
+                'Pass weeks="iso" or weeks="mmwr".'
             )
         system = named or "iso"
-    return Times(readings[system], True, f"{system.upper()} weeks")
+        is_doubtful = named is None and isinstance(column.cells[0], Period)
+    return Times(readings[system], True, f"{system.upper()} weeks", is_doubtful)
 
 
 def _periods(
@@ -191,6 +221,14 @@ def _from_numbers(column: Column, options: Options) -> Times:
         counts=False,
         remedy="Write times as numbers, as YYYY-MM-DD or as YYYY-Www.",
     )
+    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d([0-2]\d)([0-5]\d){0,2}", x) for x in texts):
+        clocks = [f"{x[8:10]}:{x[10:12] or '00'}:{x[12:] or '00'}" for x in texts]
+        days = [Day(int(x[:4]), int(x[4:6]), int(x[6:8]), c) for x, c in zip(texts, clocks)]
+        return _dates(column, days, None)
+    for ticks_a_second in (1, 1e3, 1e6, 1e9):
+        seconds = values / ticks_a_second
+        if UNIX_SECONDS[0] <= seconds.min() and seconds.max() < UNIX_SECONDS[1]:
+            return Times(seconds / 86_400, True)
     dated = options.start is not None or words.says(column.name, words.DATE)
     first, last = SERIALS if dated else RECENT_SERIALS
     if (dated or column.name == "") and first <= values.min() and values.max() < last:

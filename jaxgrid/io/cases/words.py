@@ -18,14 +18,22 @@ def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-DATE = _set("date dates datum fecha data dato daterep meldedatum refdatum pvm")
+def _compounds(ending: str) -> frozenset[str]:
+    """German joins its words: Meldewoche, Berichtsjahr."""
+    beginnings = "melde berichts kalender erkrankungs sterbe diagnose impf proben ref"
+    return frozenset(beginning + ending for beginning in beginnings.split())
+
+
+DATE = _set("date dates datum fecha data dato daterep pvm") | _compounds("datum")
 DAY = _set("day days tag jour dia giorno dag dzien den paiva")
 WEEK = _set(
-    "week weeks wk epiweek isoweek yearweek mmwr woche kw kalenderwoche meldewoche semaine semana "
+    "week weeks wk epiweek isoweek yearweek mmwr woche kw mw semaine semana "
     "settimana vecka uge uke viikko tydzien tyden"
-)
+) | _compounds("woche")
 MONTH = _set("month months yearmonth monat mois mes mese maand manad maned miesiac kuukausi")
-YEAR = _set("year yr epiyear isoyear jahr meldejahr annee an ano anno jaar ar aar rok vuosi")
+MONTH |= _compounds("monat")
+YEAR = _set("year yr epiyear isoyear jahr annee an ano anno jaar ar aar rok vuosi")
+YEAR |= _compounds("jahr")
 TIME = _set("time t zeit temps tiempo tempo tijd") | DATE | DAY | WEEK | MONTH
 SITE = _set(
     "site place location district region patch node town city county municipality kreis landkreis "

@@ -1,6 +1,5 @@
 """The files that lie beside a model file: tables of sites and links, matrices and series."""
 
-import collections
 import contextlib
 import difflib
 import pathlib
@@ -15,10 +14,8 @@ from jaxgrid.core.text import as_code, folded
 from jaxgrid.io import files, tables
 from jaxgrid.io.cases.dates import is_value
 from jaxgrid.io.cases.words import is_total
+from jaxgrid.io.headers import Expected, find_table, rows_of
 
-FOOTNOTE = re.compile(
-    r"[*†‡©]|(sources?|notes?|quellen?|fuente|fonte|bron|notas?|anmerkung(en)?|stand) ?:", re.I
-)
 ASK = 'Begin the model file with decimal = "," or decimal = "." to say which is the decimal mark.'
 #: What R and pandas call a column that had no name.
 UNNAMED = re.compile(r"|Unnamed: 0|X|\.\.\.1|index")
@@ -37,55 +34,6 @@ def path_of(folder: pathlib.Path, name: Any, what: str) -> pathlib.Path:
     return path
 
 
-def _without_titles(rows: list[tables.Row]) -> list[tables.Row]:
-    """From the first row that fills more than its first cell, if those before are titles.
-
-    A title is padded with empty cells or followed by an empty row, unlike a header of one column.
-    """
-    wide = (k for k, row in enumerate(rows) if any(x != "" for x in row.cells[1:]))
-    first = next(wide, 0)
-    if not 0 < 2 * first < len(rows):
-        return rows
-    is_apart = len(rows[0].cells) > 1 or rows[first].number > rows[first - 1].number + 1
-    is_text = not any(numerals.looks_numeric(row.cells[0]) for row in rows[:first])
-    return rows[first:] if is_apart and is_text else rows
-
-
-def _without_footnotes(rows: list[tables.Row]) -> list[tables.Row]:
-    """Up to the notes at the end, which say what they are or stand apart in the first column."""
-
-    def is_wide(row: tables.Row) -> bool:
-        return any(cell != "" for cell in row.cells[1:])
-
-    end = len(rows)
-    for k in range(len(rows) - 1, 1, -1):
-        is_marked = FOOTNOTE.match(str(rows[k].cells[0]))
-        if is_value(rows[k].cells[0]) or is_wide(rows[k]) and not is_marked:
-            break
-        is_apart = rows[k].number > rows[k - 1].number + 1 and is_wide(rows[0])
-        # A name with a star before it is still a site, if it has its numbers.
-        is_filled = sum(cell != "" for cell in rows[k].cells) >= len(rows[0].cells)
-        if (is_marked or is_apart) and (not is_filled or ":" in str(rows[k].cells[0])):
-            end = k
-    return rows[:end]
-
-
-def _with_a_corner(rows: list[tables.Row], delimiter: str | None) -> list[tables.Row]:
-    """R's write.table leaves the header one cell short, above the names of the rows.
-
-    A comma in each number, or a space in each name, would do that too, so those need more signs.
-    """
-    body = [row.cells for row in rows[1:]]
-    if not body or any(len(x) != len(rows[0].cells) + 1 or x[-1] == "" for x in body):
-        return rows
-    labels = [cells[0] for cells in body]
-    are_numbers = labels == [str(k + 1) for k in range(len(body))]
-    are_numbers &= delimiter == " " or not any(is_value(cells[1]) for cells in body)
-    if are_numbers or labels == rows[0].cells or delimiter not in (",", " ", None):
-        return [rows[0]._replace(cells=["", *rows[0].cells]), *rows[1:]]
-    return rows
-
-
 class Beside(NamedTuple):
     """A small table, as the cells that it holds."""
 
@@ -96,28 +44,14 @@ class Beside(NamedTuple):
 
     @classmethod
     def read(cls, path: pathlib.Path, decimal: str | None) -> "Beside":
-        def reading(table: tables.Table) -> tuple[tuple[float, int], "Beside"]:
-            rows = [row for row in table.rows() if any(x != "" for x in row.cells)]
-            rows = [row for row in rows if not str(row.cells[0]).startswith("#")]
-            rows = _without_footnotes(_without_titles(rows))
-            is_spaced = table.delimiter == " " and rows and len(rows[0].cells) == 1
-            if is_spaced and isinstance(table, tables.Text):  # one column, of names with spaces
-                return reading(tables.Text(table.data, ","))
-            rows = _with_a_corner(rows, table.delimiter)
-            widths = collections.Counter(len(row.cells) for row in rows)
-            width, count = widths.most_common(1)[0] if rows else (0, 0)
-            # A comma may be a decimal mark, and a space may follow any delimiter.
-            rank = {" ": 0, ",": 1}.get(table.delimiter or "", 2)
-            evenness = count / max(len(rows), 1) * (width > 1)
-            return (evenness, rank), cls(path, rows, table.delimiter, decimal)
-
         try:
-            found = [reading(x) for x in tables.readings(files.contents(path)) if not x.hidden]
+            readings = [x for x in tables.readings(files.contents(path)) if not x.hidden]
+            found = find_table(readings, Expected())
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        table = max(found, key=lambda pair: pair[0])[1]
-        if not table.rows:
+        if found is None:
             raise ValueError(f"{path} is empty.")
+        table = cls(path, rows_of(found), found.table.delimiter, decimal)
         width = max(max(k for k, x in enumerate(row.cells) if x != "") for row in table.rows) + 1
         if width > len(table.rows[0].cells):
             k = next(row.number for row in table.rows if any(row.cells[len(table.rows[0].cells) :]))
@@ -125,19 +59,42 @@ class Beside(NamedTuple):
         rows = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in table.rows]
         return table._replace(rows=rows)._without_total()
 
-    def _without_total(self) -> "Beside":
-        """Without a last row that is called a total, and is one."""
-        last = self.rows[-1]
-        if len(self.rows) < 4 or not is_total(last.cells[0]):
-            return self
+    def _rows_that_sum_the_others(self) -> list[int]:
+        """Those that do in some column of counts, by their index below the header."""
+        found: list[int] = []
         for values in self.numeric_columns().values():
-            if values[-1] != 0 and np.isclose(values[:-1].sum(), values[-1]):
-                return self._replace(rows=self.rows[:-1])
+            is_index = np.array_equal(np.sort(values), values.min() + np.arange(len(values)))
+            if not is_index and values.min() >= 0 and len(np.unique(values[values > 0])) > 2:
+                # A country's own figure is often a little off the sum of its many parts.
+                tolerance = 0.02 if len(values) > 10 else 1e-5
+                is_sum = np.isclose(values.sum() - values, values, rtol=tolerance, atol=0)
+                found += np.flatnonzero(is_sum).tolist()
+        return found
+
+    def _without_total(self) -> "Beside":
+        """Without a row that is called a total, and is one."""
+        called = [k for k, row in enumerate(self.rows[1:]) if is_total(row.cells[0])]
+        if len(self.rows) < 4 or not called:
+            return self
+        index = called[-1]
+        for values in self.numeric_columns().values():
+            if values[index] != 0 and np.isclose(values.sum() - values[index], values[index]):
+                return self._replace(rows=self.rows[: index + 1] + self.rows[index + 2 :])
+        row = self.rows[index + 1]
         checks.warn(
-            f"{self.path}: row {last.number} is called {last.cells[0]!r}, but is not the sum of "
+            f"{self.path}: row {row.number} is called {row.cells[0]!r}, but is not the sum of "
             "the others, so it is read like them. If it is a summary, delete it."
         )
         return self
+
+    def warn_of_a_total(self, names: Sequence[str]) -> None:
+        """For a table of sites, of which one may be the whole country."""
+        for index in dict.fromkeys(self._rows_that_sum_the_others()):
+            checks.warn(
+                f"{self.path}: row {self.rows[index + 1].number}, {names[index]!r}, is the sum of "
+                "the others, and is read as one more site. If it is their total, delete it, or "
+                "everyone is counted twice."
+            )
 
     def numeric_columns(self) -> dict[int, np.ndarray]:
         """Those that hold nothing but numbers, by position."""
@@ -169,7 +126,7 @@ class Beside(NamedTuple):
     def has(self, name: str) -> bool:
         return folded(name) in map(folded, self.header)
 
-    def position(self, name: Any) -> int:
+    def position(self, name: object) -> int:
         found = [k for k, cell in enumerate(self.header) if folded(cell) == folded(name)]
         if len(found) > 1:
             raise ValueError(f"{self.path} has the column {name!r} twice.")
@@ -179,16 +136,17 @@ class Beside(NamedTuple):
 
     def _hint(self, row: tables.Row) -> str:
         is_odd = row is self.rows[1] and not any(map(is_value, row.cells))
-        return " If that row gives units or is a second header, delete it." * is_odd
+        return " If that row gives units or is a second header, delete it." if is_odd else ""
 
     def texts(self, column: int) -> list[str]:
         if len(self.rows) == 1:
             raise ValueError(f"{self.path} has nothing below its header.")
-        for row in (row for row in self.rows[1:] if row.cells[column] == ""):
-            raise ValueError(
-                f"{self.path}: row {row.number} has nothing in column {column + 1}."
-                + self._hint(row)
-            )
+        for row in self.rows[1:]:
+            if row.cells[column] == "":
+                raise ValueError(
+                    f"{self.path}: row {row.number} has nothing in column {column + 1}."
+                    + self._hint(row)
+                )
         return [str(row.cells[column]) for row in self.rows[1:]]
 
     def numbers(self, columns: Sequence[int], first: int = 1) -> np.ndarray:
@@ -207,7 +165,9 @@ class Beside(NamedTuple):
             )
         except ValueError as error:
             raise ValueError(str(error).replace(numerals.ASK, ASK) + hint) from None
-        for k in np.flatnonzero(np.isnan(values))[:1]:
+        at_fault = np.flatnonzero(np.isnan(values))
+        if len(at_fault):
+            k = at_fault[0]
             raise ValueError(f"{place(k)} has no number.{hint}")
         return values.reshape(len(rows), len(columns))
 

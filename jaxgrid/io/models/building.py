@@ -1,20 +1,24 @@
 """A model and its start, from the tables of a model file."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from jaxgrid.core import checks
 from jaxgrid.inference import noise
+from jaxgrid.inference.reporting import Waits
 from jaxgrid.io.models import roles
 from jaxgrid.io.models.spaces import space_of
 from jaxgrid.io.models.values import KINDS, Context, checked
-from jaxgrid.model.commuting import Commuting
+from jaxgrid.model.commuting import USUAL_TIME_AWAY, Commuting
 from jaxgrid.model.contact import Contact, Kernel, KernelContact, LocalContact, SharedContact
 from jaxgrid.model.events import Birth, Event, Infection, Transition
 from jaxgrid.model.groups import Axis, Groups
+from jaxgrid.model.infectivity import ROLES, Infectivity
+from jaxgrid.model.kinds import warn_of_multiplied_births
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import as_field, widened
 from jaxgrid.model.starts import Counts, Densities, Draws, Start
@@ -22,11 +26,21 @@ from jaxgrid.model.transfers import Transfer
 from jaxgrid.samplers.methods import Euler, Exact, Method, TauLeap
 
 #: The top-level keys that say what the model is, and those that a scenario may change.
-CHANGES = ("compartments", "transitions", "transfers", "params", "define", "infected")
+CHANGES: tuple[str, ...] = (
+    "compartments",
+    "transitions",
+    "transfers",
+    "params",
+    "define",
+    "infected",
+    "outputs",
+)
+CHANGES += ("labels", "units")
 MODEL = (
     *CHANGES,
     "space",
     "groups",
+    *ROLES,
     "start",
     "densities",
     "draws",
@@ -40,6 +54,7 @@ NOISES |= {
     "binomial": noise.Binomial,
     "rounded-normal": noise.RoundedNormal,
     "gaussian": noise.Gaussian,
+    "survey": noise.Survey,
 }
 METHODS: dict[str, Any] = {"leap": TauLeap, "exact": Exact, "euler": Euler}
 
@@ -49,7 +64,7 @@ def _table(tables: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     return tables.get(name, {})
 
 
-def _contact(given: Any, what: str, context: Context) -> Contact:
+def _contact(given: object, what: str, context: Context) -> Contact:
     keys = (
         "gamma",
         "kernel",
@@ -57,27 +72,36 @@ def _contact(given: Any, what: str, context: Context) -> Contact:
         "reach",
         "params",
         "commuting",
+        "commuters",
         "flows",
         "population",
         "away",
     )
     given = checked(given, what, (), keys)
+    away = given.get("away", USUAL_TIME_AWAY)
+    if not isinstance(away, str):
+        away = context.value(away, f"{what}.away")
+    if "commuters" in given:
+        checked(given, what, ("commuters", "away"))
+        fractions = context.value(given["commuters"], what)
+        return Commuting.from_flows(fractions, np.ones(np.shape(fractions)[0]), away)
     if "flows" in given:
         checked(given, what, ("flows", "population"), ["away"])
         assert context.space is not None
-        space, people = context.space.base, context.value(given["population"], what)
+        space = context.space.base
+        people = context.value(given["population"], what)
         people = np.broadcast_to(as_field(f"{what}.population", people, space), space.shape)
         return Commuting.from_flows(
             roles.links(context.table(given["flows"], what), space.names, counted=True),
             dict(zip(space.names, people)) if space.names else people,
-            given.get("away", 1 / 3),
+            away,
         )
     if "commuting" in given:
         return Commuting(context.value(checked(given, what, ["commuting"])["commuting"], what))
     kind = next((key for key in ("kernel", "shared") if key in given), None)
     if kind is None:
         return LocalContact(**checked(given, what, (), ["gamma"]))
-    checked(given, what, [kind], ("reach", "params", *["gamma"] * (kind == "kernel")))
+    checked(given, what, [kind], ("reach", "params", *(["gamma"] if kind == "kernel" else [])))
     if isinstance(given[kind], str):
         kernel = Kernel(given[kind], reach=given.get("reach"), **given.get("params", {}))
     else:
@@ -89,10 +113,13 @@ def _contact(given: Any, what: str, context: Context) -> Contact:
     )
 
 
-def _event(name: str, given: Any, context: Context) -> Event:
+def _event(name: str, given: object, context: Context) -> Event:
     what = f"transitions.{name}"
-    given = checked(given, what, ["rate"], ("from", "to", "by", "among", "contact", "per", "noise"))
-    rate, sigma = given["rate"], given.get("noise")
+    given = checked(
+        given, what, ["rate"], ("from", "to", "by", "among", "contact", "per", "noise", "stages")
+    )
+    rate = given["rate"]
+    sigma = given.get("noise")
     if "from" not in given:
         checked(
             given,
@@ -102,8 +129,8 @@ def _event(name: str, given: Any, context: Context) -> Event:
         )
         return Birth(given["to"], rate, given.get("per", ()), sigma)
     if "by" not in given:
-        checked(given, f"{what}, which has no 'by'", ("from", "rate"), ("to", "noise"))
-        return Transition(given["from"], given.get("to"), rate, sigma)
+        checked(given, f"{what}, which has no 'by'", ("from", "rate"), ("to", "noise", "stages"))
+        return Transition(given["from"], given.get("to"), rate, sigma, stages=given.get("stages"))
     checked(given, what, ("from", "to", "by", "rate"), ("among", "contact", "noise"))
     contact = _contact(given.get("contact", {}), f"{what}.contact", context)
     return Infection(
@@ -111,7 +138,7 @@ def _event(name: str, given: Any, context: Context) -> Event:
     )
 
 
-def times_of(given: Any, what: str, first: float = 0.0) -> Any:
+def times_of(given: object, what: str, first: float = 0.0) -> Any:
     """A list, or a table { from, to, every }, whose end is included."""
     if not isinstance(given, Mapping):
         return given
@@ -123,19 +150,23 @@ def times_of(given: Any, what: str, first: float = 0.0) -> Any:
     return begin + span["every"] * np.arange(int(count) + 1)
 
 
-def _transfer(name: str, given: Any) -> Transfer:
-    given = checked(
-        given, f"transfers.{name}", ["at"], ("from", "to", "share", "count", "supply", "along")
-    )
+def _transfer(name: str, given: object) -> Transfer:
+    what = f"transfers.{name}"
+    keys = "from", "to", "share", "count", "supply", "along", "shared", "priority", "after"
+    timing = "follows" if isinstance(given, Mapping) and "follows" in given else "at"
+    given = checked(given, what, [timing], keys)
     ends = given.pop("from", None), given.pop("to", None)
-    return Transfer(*ends, **given | {"at": times_of(given["at"], f"transfers.{name}.at")})
+    if "at" in given:
+        given["at"] = times_of(given["at"], f"{what}.at")
+    return Transfer(*ends, **given)
 
 
 def _flattened(params: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads age.contacts without quotes as a table inside a table."""
     found: dict[str, Any] = {}
     for name, value in params.items():
-        is_path = isinstance(value, Mapping) and value and set(value) <= {"contacts", "ageing"}
+        is_table = isinstance(value, Mapping) and value
+        is_path = is_table and (name in ROLES or set(value) <= {"contacts", "ageing"})
         found |= _flattened(value, f"{name}.") if is_path else {prefix + name: value}
     return found
 
@@ -156,7 +187,53 @@ def changes_of(tables: Mapping[str, Any], context: Context) -> dict[str, Any]:
         "params": params,
         "define": define,
         "infected": tables.get("infected"),
+        "outputs": dict(_table(tables, "outputs")),
+        "labels": dict(_table(tables, "labels")),
+        "units": dict(_table(tables, "units")),
     }
+
+
+def _group_names(given: Any, what: str, context: Context) -> Sequence[Any]:
+    """A list, or a table { file, column } that names a column of a file."""
+    if not isinstance(given, Mapping):
+        checks.instance(what, given, list | tuple, 'a list such as ["child", "adult"]')
+        return given
+    given = checked(given, what, ["file"], ["column"])
+    table = context.table(given["file"], what)
+    return roles.site_names(table, given.get("column"))
+
+
+def _law(role: str, given: Any) -> Infectivity:
+    """A ready-made law, by the name of its function and that function's arguments."""
+    what = f"[{role}]"
+    checks.instance(what, given, Mapping, "a table of keys and values")
+    checks.one_of(f"{role}.law", given.get("law"), ("constant", "latent", "hump"))
+    if given["law"] == "hump":
+        given = checked(given, what, ("law", "peak", "end"), ["spread"])
+        return Infectivity.hump(given["peak"], given["end"], given.get("spread", 0.0))
+    needed = ("law", "delay", "period") if given["law"] == "latent" else ("law", "period")
+    checks.instance(f"{role}.fixed", given.get("fixed", False), bool, "true or false")
+    given = checked(given, what, needed, ["fixed"] if given.get("fixed") else ("fixed", "shape"))
+    shape = np.inf if given.get("fixed") else given.get("shape", 1.0)
+    return Infectivity.latent(given.get("delay", 0.0), given["period"], shape)
+
+
+def _laws(tables: Mapping[str, Any], arguments: Mapping[str, Any]) -> list[Infectivity]:
+    """Those of varying infectivity, which only the model of `varying_infectivity` can have."""
+    roles = [role for role in ROLES if role in tables]
+    if not roles:
+        return []
+    shape = {name: (e.source, e.target, e.causes) for name, e in arguments["transitions"].items()}
+    is_plain = list(arguments["compartments"]) == ["S", "I"] and roles[0] == ROLES[0]
+    has_more = any(key in tables for key in ("groups", "transfers", "outputs", "infected"))
+    is_plain &= all(event.rate == "beta" for event in arguments["transitions"].values())
+    if not is_plain or has_more or shape != {"infection": ("S", "I", ("I",))}:
+        raise ValueError(
+            'Varying infectivity needs [infectivity], compartments = ["S", "I"] and one '
+            'transition, infection = { from = "S", to = "I", by = "I", rate = "beta" }. It takes '
+            "no groups, transfers or outputs."
+        )
+    return [_law(role, tables[role]) for role in roles]
 
 
 def model_of(tables: Mapping[str, Any], context: Context) -> Model:
@@ -165,7 +242,8 @@ def model_of(tables: Mapping[str, Any], context: Context) -> Model:
             'The file needs compartments = ["S", "I", "R"] or the like, before any [table].'
         )
     space = context.space = space_of(tables.get("space", {}), context)
-    arguments, axes = changes_of(tables, context), []
+    arguments = changes_of(tables, context)
+    axes = []
     for name, given in _table(tables, "groups").items():
         given = checked(given, f"[groups.{name}]", ["names"], ("contacts", "ageing", "params"))
         contacts, ageing = (
@@ -178,10 +256,16 @@ def model_of(tables: Mapping[str, Any], context: Context) -> Model:
             k: context.value(x, f"groups.{name}.params.{k}")
             for k, x in _table(given, "params").items()
         }
-        axis, own = Axis.of(name, given["names"], contacts, ageing, own)
+        groups = _group_names(given["names"], f"groups.{name}.names", context)
+        axis, own = Axis.of(name, groups, contacts, ageing, own)
         arguments["params"] = own | arguments["params"]
         axes.append(axis)
-    model = Model(space, **arguments, _groups=Groups(tuple(axes)))
+    laws = _laws(tables, arguments)
+    model = Model(
+        space, **arguments, _groups=Groups(tuple(axes)), _epoch=context.origin, _infectivity=laws
+    )
+    for axis in axes:
+        warn_of_multiplied_births(model, axis)
     context.space = model.cells
     return model
 
@@ -190,7 +274,9 @@ def start_of(tables: Mapping[str, Any], model: Model, context: Context) -> Start
     kinds = [kind for kind in ("start", "densities", "draws") if kind in tables]
     if len(kinds) != 1:
         raise ValueError("The file needs one table [start], with the number in each compartment.")
-    (kind,), cells, open_ = kinds, model.cells, list[str]()
+    (kind,) = kinds
+    cells = model.cells
+    open_ = list[str]()
     given = checked(tables[kind], f"[{kind}]", (), model.compartments)
     if kind == "draws":
         counts, latent = (
@@ -231,10 +317,28 @@ def noise_of(given: Any, context: Context) -> Any:
         return {key: noise_of(each, context) for key, each in given.items()}
     checks.one_of("observed.noise.kind", given.get("kind", "poisson"), NOISES)
     kind = NOISES[given.get("kind", "poisson")]
-    values = checked(given, "observed.noise", (), ("kind", "delay", *kind.names))
-    return kind(
-        **{k: context.value(x, f"observed.noise.{k}") for k, x in values.items() if k != "kind"}
-    )
+    process = () if kind.is_of_a_share else ("delay", "weekday", "complete")
+    needed = ["tested"] if kind.is_of_a_share else []
+    values = checked(given, "observed.noise", needed, ("kind", *process, *kind.names))
+    values.pop("kind", None)
+    law = values.pop("delay") if isinstance(values.get("delay"), Mapping) else None
+    arguments = {key: context.value(x, f"observed.noise.{key}") for key, x in values.items()}
+    if law is not None:
+        arguments["delay"] = _delay_of(law, context)
+    return kind(**arguments)
+
+
+def _delay_of(given: Mapping[str, Any], context: Context) -> Any:
+    """A gamma law by its mean and standard deviation, or equally likely waits."""
+    what = "observed.noise.delay"
+    if "waits" in given:
+        waits = context.value(checked(given, what, ["waits"], ())["waits"], what)
+        return Waits(np.sort(checks.non_negative(what, waits), axis=None))
+    if "mean" not in given:
+        return context.value(given, what)
+    checked(given, what, ("mean", "sd"), ())
+    mean, sd = (checks.positive(f"{what}.{key}", given[key]) for key in ("mean", "sd"))
+    return scipy.stats.gamma((mean / sd) ** 2, scale=sd**2 / mean)
 
 
 def method_of(given: Mapping[str, Any]) -> Method:
@@ -244,9 +348,11 @@ def method_of(given: Mapping[str, Any]) -> Method:
     options = {
         key: given[key] for key in ("dt", "capacity", "backend") if given.get(key) is not None
     }
-    own = ("capacity", "backend") if name == "exact" else ("dt",)
-    for key in options.keys() - own:
+    own = ("capacity", "backend") if name == "exact" else ("dt", "backend")
+    at_fault = sorted(options.keys() - own)
+    if at_fault:
+        key = at_fault[0]
         raise ValueError(f"The method {name!r} takes no {key}.")
-    if name == "euler" and not options:
+    if name == "euler" and "dt" not in options:
         raise ValueError("The method 'euler' needs dt, its step.")
     return METHODS[name](**options)

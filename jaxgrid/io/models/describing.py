@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxgrid.core.dates import NO_EPOCH
+from jaxgrid.formula.plain import KernelFormula
 from jaxgrid.io.models.building import METHODS, NOISES
 from jaxgrid.model.commuting import Commuting
 from jaxgrid.model.contact import Contact, Kernel
 from jaxgrid.model.events import Birth, Event
-from jaxgrid.model.formula.plain import KernelFormula
+from jaxgrid.model.infectivity import ROLES, Infectivity
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import Parameter
 from jaxgrid.model.parameters.by import By
@@ -18,13 +20,16 @@ from jaxgrid.model.parameters.latent import RandomWalk, Switch
 from jaxgrid.model.parameters.matrix import Matrix
 from jaxgrid.model.parameters.schedule import Matrices, Schedule
 from jaxgrid.model.parameters.series import Series
+from jaxgrid.model.parameters.table import Timetable
 from jaxgrid.model.starts import Start
+from jaxgrid.model.transfers import Transfer
 from jaxgrid.samplers.methods import Method
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.network import Network
 from jaxgrid.space.torus import Torus
+from jaxgrid.system.reactions import ReactionSystem
 
 
 class NeedsCode(ValueError):
@@ -42,7 +47,7 @@ def _given(**entries: Any) -> dict[str, Any]:
     }
 
 
-def _sparse(matrix: Any) -> dict[str, Any]:
+def _sparse(matrix: object) -> dict[str, Any]:
     entries = scipy.sparse.coo_array(matrix)
     return {
         "size": int(entries.shape[0]),
@@ -52,11 +57,13 @@ def _sparse(matrix: Any) -> dict[str, Any]:
     }
 
 
-def _scheduled(schedule: Schedule, values: Any) -> dict[str, Any]:
+def _scheduled(schedule: Schedule, values: object) -> dict[str, Any]:
     return _given(times=np.asarray(schedule.times), values=values, period=schedule.period)
 
 
 def value_of(value: Any, name: str) -> Any:
+    if isinstance(value, Timetable) and value.dated:
+        raise ValueError(NO_EPOCH.format(name))
     match value:
         case Matrices():
             layers = [value.pattern.replacing(values=row) for row in value.values]
@@ -74,11 +81,9 @@ def value_of(value: Any, name: str) -> Any:
         case Switch():
             return value.described()
         case RandomWalk():
-            return {
-                "start": value_of(value.start, name),
-                "volatility": float(value.volatility),
-                "every": value.every,
-            }
+            constants = value.constants if value.has_extras else ["volatility"]
+            numbers = {key: float(getattr(value, key)) for key in constants}
+            return {"start": value_of(value.start, name), **numbers, "every": value.every}
         case Matrix():
             return {
                 "matrix": np.asarray(value.values)
@@ -94,7 +99,7 @@ def value_of(value: Any, name: str) -> Any:
     return np.asarray(value, float) if np.ndim(value) else float(value)
 
 
-def _space(space: Space) -> dict[str, Any]:
+def _space(space: Space, epoch: float | None) -> dict[str, Any]:
     if isinstance(space, Torus):
         return {"torus": space.shape, "extent": space.extent}
     if isinstance(space, Grid):
@@ -107,7 +112,7 @@ def _space(space: Space) -> dict[str, Any]:
     links: Any = _sparse(space.rates)
     if space.timetable is not None:
         links = _scheduled(
-            space.timetable,
+            space.timetable.counted_from(epoch),
             [links | {"values": links["values"] * x} for x in space.timetable.values],
         )
     return _given(
@@ -117,20 +122,23 @@ def _space(space: Space) -> dict[str, Any]:
     )
 
 
-def _contact(contact: Contact, space: Space) -> dict[str, Any]:
+def _contact(contact: Contact, space: Space, epoch: float | None) -> dict[str, Any]:
     def in_order(matrix: Any) -> dict[str, Any]:
         return _sparse(labels.square_in_order("kernel", matrix, contact.axes, space.names))
 
     if not contact.is_built_in:
         raise NeedsCode(f"the contact rule {type(contact).__name__}")
+    if contact.away is not None:
+        return {"commuters": in_order(contact.kernel), "away": contact.away}
     if isinstance(contact, Commuting):
-        changing = contact.timetable
+        changing = contact.timetable and contact.timetable.counted_from(epoch)
         return {
             "commuting": _scheduled(changing, list(map(in_order, changing.values)))
             if changing
             else in_order(contact.kernel)
         }
-    gamma, kernel = {} if contact.gamma == 1 else {"gamma": contact.gamma}, contact.kernel
+    gamma = {} if contact.gamma == 1 else {"gamma": contact.gamma}
+    kernel = contact.kernel
     kind = "shared" if contact.shared else "kernel"
     if not isinstance(kernel, Kernel):
         return gamma if kernel is None else {kind: in_order(kernel)} | gamma
@@ -146,19 +154,53 @@ def _contact(contact: Contact, space: Space) -> dict[str, Any]:
     )
 
 
-def _event(event: Event, space: Space) -> dict[str, Any]:
+def _event(event: Event, model: Model) -> dict[str, Any]:
     causes = {"per" if isinstance(event, Birth) else "by": event.causes}
-    contact = event.contact and _contact(event.contact, space)
+    contact = event.contact and _contact(event.contact, model.space, model.epoch)
     ends = {"from": event.source, "to": event.target}
     return _given(
-        **ends, **causes, rate=event.rate, among=event.among, noise=event.noise, contact=contact
+        **ends,
+        **causes,
+        rate=event.rate,
+        among=event.among,
+        noise=event.noise,
+        stages=event.stages,
+        contact=contact,
     )
 
 
+def _transfer(transfer: Transfer) -> dict[str, Any]:
+    return _given(
+        **{"from": transfer.source, "to": transfer.target},
+        along=transfer.along,
+        **transfer.formulas,
+        shared=transfer.shared or None,
+        follows=transfer.follows,
+        after=transfer.after,
+        at=None if transfer.follows else np.array(transfer.at),
+    )
+
+
+def _law(law: Infectivity) -> dict[str, Any]:
+    if law.form.kind is None:
+        raise NeedsCode("a curve of infectivity of your own")
+    is_fixed = law.form.kind == "latent" and "shape" not in law.params
+    return {"law": law.form.kind, **law.params} | _given(fixed=is_fixed or None)
+
+
 def model_tables(model: Model) -> dict[str, Any]:
-    if model.infectivity:
-        raise NeedsCode("the curves of varying infectivity")
-    params = {k: value_of(x, k) for k, x in model.params.items() if k not in model.timetables}
+    """For a model whose dates, if it had any, have become times."""
+    ReactionSystem.of(model)  # which refuses one that is not ready to run
+    # A timetable is written with its space or its rule, and again here if it has been changed.
+    unchanged = {
+        name
+        for name, schedule in model.timetables.items()
+        if schedule.counted_from(model.epoch).described() == model.parameters[name].described()
+    }
+    params = {k: value_of(x, k) for k, x in model.params.items() if k not in unchanged}
+    laws = {role: _law(law) for role, law in zip(ROLES, model.laws)}
+    for name in model.curve_constants:
+        del params[name]
     groups = {}
     for axis in model.groups.axes:
         is_plain = axis.contacts == f"{axis.name}.contacts"
@@ -168,25 +210,25 @@ def model_tables(model: Model) -> dict[str, Any]:
             ageing=params.pop(axis.ageing) if axis.ageing else None,
             params={name: params.pop(name) for name in axis.matrices if not is_plain},
         )
-    transfers = {
-        name: _given(**{"from": x.source, "to": x.target}, along=x.along, **x.amounts)
-        | {"at": np.array(x.at)}
-        for name, x in model.transfers.items()
-    }
     return _given(
         compartments=model.compartments,
         infected=model.named_infected,
-        space=_space(model.space),
+        space=_space(model.space, model.epoch),
         groups=groups,
         params=params,
+        **laws,
         define=dict(model.define),
-        transitions={name: _event(event, model.space) for name, event in model.transitions.items()},
-        transfers=transfers,
+        transitions={name: _event(event, model) for name, event in model.transitions.items()},
+        transfers={name: _transfer(transfer) for name, transfer in model.transfers.items()},
+        outputs=dict(model.outputs),
+        labels=dict(model.captions.labels),
+        units=dict(model.captions.units),
     )
 
 
 def start_tables(model: Model, start: Start) -> dict[str, Any]:
-    initial, cells = start.laid_on(model), model.cells
+    initial = start.laid_on(model)
+    cells = model.cells
     if initial.draws is not None:
         draws = np.moveaxis(initial.draws, 1, 0).reshape(len(model.compartments), -1, *cells.shape)
         latent = {name: np.asarray(x) for name, x in getattr(start, "latent", {}).items()}
@@ -223,7 +265,8 @@ def noise_table(noise: Any) -> dict[str, Any]:
     return (
         {"kind": kinds[0]}
         | {name: value_of(getattr(noise, name), name) for name in noise.names}
-        | _given(delay=noise.delay)
+        | _given(delay=noise.delay if noise.waits is None else {"waits": noise.waits})
+        | _given(weekday=noise.weekday, complete=noise.complete)
     )
 
 
@@ -231,4 +274,5 @@ def method_table(method: Method) -> dict[str, Any]:
     names = [name for name, kind in METHODS.items() if type(method) is kind]
     if not names:
         raise NeedsCode(f"the method {type(method).__name__}")
-    return _given(method=names[0], **vars(method))
+    options = {key: value for key, value in vars(method).items() if value != "auto"}
+    return _given(method=names[0], **options)

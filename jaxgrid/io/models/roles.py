@@ -19,23 +19,16 @@ from jaxgrid.io.cases import words
 from jaxgrid.io.cases.dates import is_date, is_value
 from jaxgrid.io.cases.options import Options
 from jaxgrid.io.cases.times import Column, read_times
+from jaxgrid.io.headers import NAMING, counts_up, is_for_names, labels_of, numbers_the_columns
 from jaxgrid.io.models.beside import Beside
 from jaxgrid.model.commuting import ENDS
 
 COORDINATES = ("x", "y"), ("long", "lat"), ("lon", "lat"), ("longitude", "latitude")
-NAMING = words.SITE | {"name", "names", "sites", "age", "group", "id", "code"}
-NAMING |= {"fips", "geoid", "zip", "ags", "insee", "nuts"}
-
-
-def _counts_up(cells: Sequence[Any]) -> bool:
-    """Whether they are 0, 1, 2 or 1, 2, 3, perhaps after the V or X that R makes up."""
-    codes = [as_code(folded(cell).lstrip("vx")) for cell in cells]
-    return any(codes == [str(k + first) for k in range(len(cells))] for first in (0, 1))
 
 
 def _with_numbered_header(table: Beside) -> Beside:
     """For a table whose first row reads as data."""
-    if table.header == [str(k) for k in range(len(table.header))]:
+    if numbers_the_columns(table.header):
         raise ValueError(
             f"{table.path}: row {table.rows[0].number} could be data, or the numbers of the "
             "columns. Give the table a header of names."
@@ -44,14 +37,10 @@ def _with_numbered_header(table: Beside) -> Beside:
     return table._replace(rows=[header, *table.rows])
 
 
-def _is_for_names(header: Any) -> bool:
-    return not NAMING.isdisjoint(words.plain(header).split()[-1:])
-
-
 def _can_name(table: Beside, column: int) -> bool:
     cells = table.cells(column)
     is_text = not any(map(is_value, cells))
-    return len(set(cells)) == len(cells) and (is_text or _is_for_names(table.header[column]))
+    return len(set(cells)) == len(cells) and (is_text or is_for_names(table.header[column]))
 
 
 def naming_column(table: Beside, asked: Any = None) -> int:
@@ -87,12 +76,12 @@ def labelled_column(table: Beside, name: Any) -> pandas.Series:
 def _row_labels(table: Beside, column: int) -> list[Any]:
     """Row numbers are integers, which go by position unless the sites' names are numbers too."""
     texts = table.texts(column)
-    are_numbers = column == 0 and table.has_row_numbers and _counts_up(texts)
+    are_numbers = column == 0 and table.has_row_numbers and counts_up(texts)
     return [int(as_code(text) or 0) for text in texts] if are_numbers else texts
 
 
 def _begins_with_a_link(table: Beside, sites: Sequence[str] | None) -> bool:
-    def form(cell: Any) -> str:
+    def form(cell: object) -> str:
         return as_code(cell) or folded(cell)
 
     first = table.rows[0].cells
@@ -100,7 +89,7 @@ def _begins_with_a_link(table: Beside, sites: Sequence[str] | None) -> bool:
     if not known.isdisjoint(map(form, first[:2])):
         return True
     has_numbers = any(map(numerals.looks_numeric, first))
-    return not sites and has_numbers and (not _counts_up(first) or any(map(as_code, known)))
+    return not sites and has_numbers and (not counts_up(first) or any(map(as_code, known)))
 
 
 def links(table: Beside, sites: Sequence[str] | None, *, counted: bool = False) -> pandas.DataFrame:
@@ -173,7 +162,8 @@ def over_time(
     others = others if column is None else [table.position(column)]
     if not others or len(table.rows) == 1:
         raise ValueError(f"{table.path} needs a column of times and one of values.")
-    times, values = _times(table, when, origin), table.numbers(others)
+    times = _times(table, when, origin)
+    values = table.numbers(others)
     if len(others) == 1:
         return times, values[:, 0]
     labels = None if is_bare else [table.header[k] for k in others]
@@ -185,16 +175,8 @@ def _array(table: Beside) -> Any:
     if len(table.rows) > 1 and (labels := naming_column(table)):
         rest = range(table.has_row_numbers, len(table.header))
         table = table.only([labels, *(k for k in rest if k != labels)])
-    first, width = table.rows[0].cells, len(table.header)
-    has_rows = first[0] == "" or not all(map(numerals.looks_numeric, table.cells(0)))
-    has_rows |= width > 1 and _is_for_names(first[0])
-    has_header = (
-        first[0] == ""
-        or (has_rows and len(table.rows) == width)
-        or not all(map(numerals.looks_numeric, first[has_rows:]))
-        or words.plain(first[0]) in NAMING
-    )
-    has_rows |= has_header and len(table.rows) == width > 1 and table.texts(0) == table.header[1:]
+    width = len(table.header)
+    has_header, has_rows, _ = labels_of(table.rows)
     if has_rows and width == 1:
         raise ValueError(f"{table.path} has no column of numbers.")
     values = table.numbers(range(has_rows, width), has_header)
@@ -203,8 +185,9 @@ def _array(table: Beside) -> Any:
         index = _row_labels(table, 0) if has_header else [str(row.cells[0]) for row in table.rows]
     if values.shape[1] == 1:
         return pandas.Series(values[:, 0], index)
-    columns: Any = table.header[has_rows:] if has_header else None
-    if columns and _counts_up(columns) and not (index and isinstance(index[0], str)):
+    first_column = 1 if has_rows else 0
+    columns: Any = table.header[first_column:] if has_header else None
+    if columns and counts_up(columns) and not (index and isinstance(index[0], str)):
         columns = [int(as_code(folded(name).lstrip("vx")) or 0) for name in columns]
     return pandas.DataFrame(values, index, columns)
 

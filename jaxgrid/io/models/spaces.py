@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxgrid.core import checks
-from jaxgrid.core.text import as_code
+from jaxgrid.core.text import as_code, folded
 from jaxgrid.io.geo import read_regions
 from jaxgrid.io.models import roles
 from jaxgrid.io.models.beside import Beside, path_of
@@ -53,7 +53,8 @@ def _linked(
         if names is None and all(map(as_code, [*edges.source, *edges.target])):
             names = range(checks.whole("space.sites", given["sites"]))
         found = Network.from_edges(edges, two_way=given.get("two_way", False), names=names)
-        links, names = found.rates, found.names
+        links = found.rates
+        names = found.names
     elif "links" in given:
         links = context.value(given["links"], "space.links")
     else:
@@ -66,13 +67,17 @@ def _linked(
 
 
 def _network(given: Mapping[str, Any], context: Context) -> Network:
-    sites, positions = given["sites"], given.get("positions")
+    sites = given["sites"]
+    positions = given.get("positions")
     checks.instance("space.sites", sites, str | list | int, "a file, a list of names or a number")
     names = list(map(str, sites)) if isinstance(sites, list) else None
     positions = None if positions is None else context.value(positions, "space.positions")
     if isinstance(sites, str):
         table = context.table(sites, "space.sites")
         names = roles.site_names(table, given.get("name"))
+        coordinates = {axis for axes in roles.COORDINATES for axis in axes}
+        counted = [k for k, name in enumerate(table.header) if folded(name) not in coordinates]
+        table.only(counted).warn_of_a_total(names)
         _offer(context, table, slice(None))
         for axes in (axes for axes in roles.COORDINATES if all(map(table.has, axes))):
             if positions is None:
@@ -84,7 +89,8 @@ def _regions(given: Mapping[str, Any], context: Context) -> Network:
     options = {key: given[key] for key in ("name", "layer", "gap") if key in given}
     regions = read_regions(path_of(context.folder, given["regions"], "space.regions"), **options)
     if "sites" in given:
-        sites, asked = context.table(given["sites"], "space.sites"), given.get("name")
+        sites = context.table(given["sites"], "space.sites")
+        asked = given.get("name")
         own = sites.texts(roles.naming_column(sites, asked if asked and sites.has(asked) else None))
         _offer(context, sites, Directory(regions.names or ()).order(str(sites.path), own))
     if given.keys().isdisjoint(("edges", "two_way", "links")):

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from jaxgrid.core import checks
+from jaxgrid.formula.plain import computed
 from jaxgrid.io.models import roles
 from jaxgrid.io.models.beside import Beside, path_of
-from jaxgrid.model.formula.plain import computed
 from jaxgrid.model.parameters.base import widened
 from jaxgrid.model.parameters.by import By
 from jaxgrid.model.parameters.latent import RandomWalk, Switch
@@ -29,7 +29,7 @@ KINDS = {
     "times": (("values",), ("period", "interpolate")),
     "by": (("values",), ()),
     "on": (("off",), ("every",)),
-    "volatility": (("start",), ("every",)),
+    "volatility": (("start",), ("every", "reversion", "correlation")),
     "matrix": ((), ()),
     "rows": (("columns", "values", "size"), ()),
     "at": ((), ("elsewhere",)),
@@ -43,8 +43,9 @@ def checked(
     checks.instance(what, table, Mapping, "a table of keys and values")
     for key in table:
         checks.one_of(f"a key of {what}", key, [*needed, *optional])
-    for key in (key for key in needed if key not in table):
-        raise ValueError(f"{what} needs the key {key!r}.")
+    for key in needed:
+        if key not in table:
+            raise ValueError(f"{what} needs the key {key!r}.")
     return dict(table)
 
 
@@ -60,7 +61,7 @@ class Context:
     #: Values by site that a formula may name.
     columns: dict[str, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
 
-    def table(self, name: Any, what: str) -> Beside:
+    def table(self, name: object, what: str) -> Beside:
         return Beside.read(path_of(self.folder, name, what), self.decimal)
 
     def _at(self, given: Mapping[str, Any], what: str) -> np.ndarray:
@@ -143,7 +144,7 @@ class Context:
                 )
         return self._at(given, what)
 
-    def each(self, given: Any, what: str) -> Any:
+    def each(self, given: object, what: str) -> Any:
         """A list whose entries are values of any kind."""
         return (
             [self.value(x, what) for x in given]
@@ -151,7 +152,7 @@ class Context:
             else self.value(given, what)
         )
 
-    def value(self, given: Any, what: str) -> Any:
+    def value(self, given: object, what: str) -> Any:
         """What the library takes."""
         if isinstance(given, str):
             if not self.columns:

@@ -1,1 +1,1 @@
-"""Rates as small expression trees."""
+"""Where released programs look for `Interval`. New code takes it from `jaxgrid.extend`."""

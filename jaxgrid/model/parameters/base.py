@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import get
-from jaxgrid.model.formula.bound import Interval
+from jaxgrid.formula.bound import Interval
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.stratified import spread
@@ -99,11 +100,11 @@ class Parameter(eqx.Module):
         """Where a plain number or field is needed, as in a start."""
         raise TypeError(f"{name} must be a number or an array, not a {type(self).__name__}.")
 
-    def prepared(self, name: str, t0: Values, span: Values) -> Any:
+    def prepared(self, name: str, t0: Values, span: Values) -> PyTree:
         """Arrays worked out once for a run of length `span`."""
         return None
 
-    def was_sound(self, prepared: Any) -> Values:
+    def was_sound(self, prepared: PyTree) -> Values:
         """False if `prepared` found a fault that it could not raise, being traced."""
         return True
 
@@ -184,7 +185,7 @@ def described(values: Values) -> Any:
 
 
 def as_field(
-    name: str, value: Any, space: Space, *, averaged: bool = False, signed: bool = False
+    name: str, value: object, space: Space, *, averaged: bool = False, signed: bool = False
 ) -> Values:
     """One number, or an array of the space's shape that is zero outside the domain.
 
@@ -198,7 +199,8 @@ def as_field(
             value = base.average(value) if averaged else value(*base.coordinates)
     if isinstance(space, Entries) and len(space.shape) == 2:
         value = labels.kept(name, labels.as_frame(value))
-        axes, value = labels.axis_labels(value), checks.as_numbers(name, value)
+        axes = labels.axis_labels(value)
+        value = checks.as_numbers(name, value)
         value = labels.square_in_order(name, value, axes, space.names, "group")
     values = checks.as_numbers(name, labels.on_space(name, value, space))
     if values.ndim and (

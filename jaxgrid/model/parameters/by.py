@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model.formula.bound import Interval, hull
+from jaxgrid.formula.bound import Interval, hull
 from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, extent_of, widened
 from jaxgrid.model.parameters.constant import as_parameter
 from jaxgrid.space import labels
@@ -22,6 +22,13 @@ class By(Parameter):
 
     Each may be anything that a parameter may be, another `By` included. A dict or a pandas Series
     is matched to the groups by label. It also serves in a start, and as a `Schedule`'s value.
+
+    Parameters
+    ----------
+    axis
+        The axis's name.
+    values
+        One for each group, as a list in order or a mapping by name.
 
     Examples
     --------
@@ -39,7 +46,10 @@ class By(Parameter):
 
     def __init__(self, axis: str, values: Any) -> None:
         checks.instance("By's axis", axis, str, 'the name of an axis, such as "age"')
-        self.axis, self.groups, self.stride, self.cells = axis, None, 1, 0
+        self.axis = axis
+        self.groups = None
+        self.stride = 1
+        self.cells = 0
         if labels.is_xarray(values) and values.ndim:
             dim = axis if axis in values.dims else values.dims[0]
             values = values.transpose(dim, ...)
@@ -86,7 +96,8 @@ class By(Parameter):
         return self.values[order] if self._is_plain else [self.values[k] for k in order]
 
     def laid_on(self, name: str, space: Space, signed: bool) -> "By":
-        values, groups = self.in_order(name, space), space.strata[self.axis]
+        values = self.in_order(name, space)
+        groups = space.strata[self.axis]
         if self._is_plain:
             values = (checks.finite if signed else checks.non_negative)(name, values)
         else:
@@ -104,7 +115,8 @@ class By(Parameter):
             widened(as_field(name, value, space, **options), space.shape)
             for value in self.in_order(name, space)
         ]
-        xp, axis = checks.namespace(fields), space.dims.index(self.axis)
+        xp = checks.namespace(fields)
+        axis = space.dims.index(self.axis)
         own = xp.stack([xp.take(x, k, axis) for k, x in enumerate(fields)], axis)
         return xp.where(space.inside, own, 0)
 
@@ -118,7 +130,8 @@ class By(Parameter):
 
     def at(self, place: Place, time: Values) -> Values:
         """Where it is plain. Otherwise its parts are asked."""
-        values, xp = self.values, checks.namespace(self.values)
+        values = self.values
+        xp = checks.namespace(self.values)
         shape = self.cells // (self.stride * len(values)), len(values), self.stride
         return xp.broadcast_to(xp.asarray(values, float)[:, None], shape).ravel()
 
@@ -145,7 +158,8 @@ class By(Parameter):
         return self.replacing(values=[member.for_compiling() for member in self._members])
 
     def keeps_its_word(self, value: Values) -> Values:
-        rows, kept = value.reshape(-1, len(self.values), self.stride), True
+        rows = value.reshape(-1, len(self.values), self.stride)
+        kept = True
         for k, member in enumerate(self._members):
             own = rows[:, k : k + 1].repeat(len(self.values), axis=1).ravel()
             kept = kept & member.keeps_its_word(own)

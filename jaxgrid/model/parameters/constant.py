@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model.formula.bound import Interval
+from jaxgrid.formula.bound import Interval
 from jaxgrid.model.parameters.base import (
     Parameter,
     Place,
@@ -63,6 +63,11 @@ class Constant(Parameter):
         )
 
 
-def as_parameter(value: Any) -> Parameter:
+def as_parameter(value: object) -> Parameter:
     """Anything that a parameter may be, as a `Parameter`."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and not np.ma.isMaskedArray(value):
+        # What a model keeps. Engines ask for it often, and a module's constructor is slow.
+        constant = object.__new__(Constant)
+        vars(constant)["value"] = value
+        return constant
     return value if isinstance(value, Parameter) else Constant(labels.kept("a parameter", value))

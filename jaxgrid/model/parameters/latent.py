@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model.formula.bound import Interval
+from jaxgrid.formula.bound import Interval
 from jaxgrid.model.parameters.base import (
     Parameter,
     Place,
@@ -25,9 +25,11 @@ from jaxgrid.space.base import Space
 
 #: By default a walk's logarithm gains at most this variance between two of its steps.
 WALK_VARIANCE = 0.1
+#: And it is drawn back by at most this many e-foldings.
+WALK_PULL = 0.5
 
 
-def _spacing(every: Any) -> float:
+def _spacing(every: object) -> float:
     if checks.is_traced(every):
         raise TypeError("every must be known, not traced: it decides where a run stops.")
     return float(checks.positive("every", every))
@@ -66,6 +68,13 @@ class Switch(Latent):
     `off` does; where both hold it is 0. A formula of a site's own counts gives each site and group
     a switch, and one of `total(...)` gives one for all.
 
+    Parameters
+    ----------
+    on, off
+        Formulas of the counts, the tallies and the parameters.
+    every
+        The time between two looks.
+
     Examples
     --------
     >>> lockdown = Switch(on="total(I) > 500", off="total(I) < 100", every=7)
@@ -73,11 +82,16 @@ class Switch(Latent):
 
     on: str = eqx.field(static=True)
     off: str = eqx.field(static=True)
+    #: Whether each cell keeps a copy, though its formulas read totals. A filter's blocks need that.
+    in_each_cell: bool = eqx.field(static=True)
 
     def __init__(self, on: str, off: str, every: float = 1.0) -> None:
         for name, source in (("on", on), ("off", off)):
             checks.instance(f"Switch's {name}", source, str, 'a formula such as "I > 100"')
-        self.on, self.off, self.every = on, off, _spacing(every)
+        self.on = on
+        self.off = off
+        self.every = _spacing(every)
+        self.in_each_cell = False
 
     def laid_on(self, name: str, space: Space, signed: bool) -> "Switch":
         return self
@@ -95,67 +109,143 @@ class Switch(Latent):
 
     @property
     def is_field(self) -> bool:
-        return False  # the model knows, from what its formulas read
+        return self.in_each_cell  # otherwise the model knows, from what its formulas read
 
     @property
     def extent(self) -> Interval:
         return Interval(np.float64(0), np.float64(1))
 
 
-class RandomWalk(Latent):
-    """A parameter whose logarithm is a Brownian motion from `start`.
+def _one_number(name: str, value: object) -> Values:
+    number = checks.non_negative(name, value)
+    if number.shape:
+        raise ValueError(f"{name} must be one number, not {checks.brief(value)}.")
+    return number
 
-    Each replica has one walk, or one for each site where `start` is a field. The limits hold it at
-    `start`. In a fit, `"beta"` is the start and `"beta.volatility"` the other.
+
+def _usual_spacing(volatility: Values, reversion: Values) -> float:
+    variance = 0 if checks.is_traced(volatility) else volatility**2
+    pull = 0 if checks.is_traced(reversion) else reversion
+    return 2.0 ** -math.ceil(math.log2(max(variance / WALK_VARIANCE, pull / WALK_PULL, 1)))
+
+
+class RandomWalk(Latent):
+    """A parameter whose logarithm wanders from `start`: an Ornstein-Uhlenbeck process.
+
+    Each replica has one walk, or one for each site where `start` is a field or the walk has a
+    `correlation`. The limits hold it where it begins. In a fit, `"beta"` is the start, and the
+    others are `"beta.volatility"`, `"beta.reversion"` and `"beta.correlation"`.
 
     Parameters
     ----------
+    start
+        Its value at `t0`: a number, a field or a `By`.
     volatility
-        The standard deviation of the logarithm after one unit of time.
+        σ. Over a short time h the logarithm takes a normal step of variance σ² h.
+    reversion
+        The rate κ at which the logarithm is drawn back to that of `start`. Its variance then levels
+        off at σ² / 2κ. With none it is a Brownian motion.
+    correlation
+        That of any two sites' steps, from 0 to 1.
     every
         The walk is drawn at each output and at least this often. In between, the rates hold the
-        geometric mean of its two ends. By default 1, halved until the logarithm's variance over it
-        is at most 0.1.
+        geometric mean of its two ends. By default 1, halved until σ² `every` is at most 0.1 and
+        κ `every` at most 0.5.
 
     Examples
     --------
     >>> drifting = RandomWalk(0.4, volatility=0.05)
+    >>> together = RandomWalk(0.4, volatility=0.05, reversion=1 / 30, correlation=0.8)
     """
 
     wanders: ClassVar[bool] = True
+    #: Its numbers beside the start, each of which can be fitted or varied.
+    constants: ClassVar[tuple[str, ...]] = ("volatility", "reversion", "correlation")
     start: Values
     volatility: Values
+    reversion: Values
+    correlation: Values
+    #: Whether it was given a correlation, and so has a walk for each site whatever its start.
+    is_correlated: bool = eqx.field(static=True)
+    #: How many walks share one number as their start, or 0 where each has its own.
+    copies: int = eqx.field(static=True)
 
-    def __init__(self, start: Any, volatility: float, *, every: float | None = None) -> None:
-        self.start, self.volatility = start, checks.non_negative("volatility", volatility)
-        if self.volatility.shape:
-            raise ValueError(f"volatility must be one number, not {checks.brief(volatility)}.")
+    def __init__(
+        self,
+        start: object,
+        volatility: float,
+        reversion: float = 0.0,
+        correlation: float = 0.0,
+        *,
+        every: float | None = None,
+    ) -> None:
+        self.start = start
+        self.volatility = _one_number("volatility", volatility)
+        self.reversion = _one_number("reversion", reversion)
+        self.correlation = _one_number("correlation", correlation)
+        if not checks.is_traced(correlation) and correlation > 1:
+            raise ValueError(f"correlation must be from 0 to 1, not {correlation:g}.")
+        self.is_correlated = checks.is_traced(correlation) or bool(correlation > 0)
+        self.copies = 0
         if every is None:
-            variance = 0 if checks.is_traced(volatility) else self.volatility**2
-            every = 2.0 ** -math.ceil(math.log2(max(variance / WALK_VARIANCE, 1)))
+            every = _usual_spacing(self.volatility, self.reversion)
         self.every = _spacing(every)
 
     def laid_on(self, name: str, space: Space, signed: bool) -> "RandomWalk":
-        return self.replacing(start=as_field(f"{name}'s start", self.start, space))
+        start = as_field(f"{name}'s start", self.start, space)
+        is_shared = self.is_correlated and not np.ndim(start) and bool(space.base.shape)
+        return self.replacing(start=start, copies=space.base.size * is_shared)
 
     @property
     def first(self) -> Values:
-        return flat(self.start)
+        start = flat(self.start)
+        if self.copies and not np.ndim(start):
+            return checks.namespace(start).broadcast_to(start, self.copies)
+        return start
 
-    def half_step(self, normal: Array, length: Values) -> Array:
-        """The factor by which it moves in each half of a span of time."""
-        return jnp.exp(self.volatility * jnp.sqrt(length) * normal / 2)
+    def correlated(self, own: Array, common: Array) -> Array:
+        """Standard normal steps, from independent ones: one for each site, and one for all."""
+        return jnp.sqrt(1 - self.correlation) * own + jnp.sqrt(self.correlation) * common
+
+    def half_step(self, normal: Array, length: Values, now: Values = None) -> Array:
+        """The factor by which it moves in each half of a span of time. The law is exact.
+
+        Parameters
+        ----------
+        normal
+            A standard normal number for each walk.
+        length
+            The span.
+        now
+            Its value at the span's beginning, by default its start.
+        """
+        now = self.first if now is None else now
+        pull = self.reversion * length
+        # The variance of the step, as a share of a Brownian motion's.
+        damping = jnp.where(pull > 1e-6, -jnp.expm1(-2 * pull) / (2 * pull), 1)
+        step = self.volatility * jnp.sqrt(length * damping) * normal
+        can_revert = (pull > 0) & (now > 0) & (self.first > 0)
+        excess = jnp.where(can_revert, jnp.log(now / self.first), 0)
+        return jnp.exp((step + jnp.expm1(-pull) * excess) / 2)
+
+    @property
+    def has_extras(self) -> bool:
+        """Whether it may be more than independent Brownian motions."""
+        return self.is_correlated or checks.is_traced(self.reversion) or bool(self.reversion > 0)
 
     def differs_along(self, axis: str, space: Space) -> bool:
         return has_axis(np.ndim(self.start), axis, space)
 
     def described(self) -> dict[str, Any]:
         numbers = {"start": described(self.start), "volatility": described(self.volatility)}
+        if self.has_extras:
+            numbers["reversion"] = described(self.reversion)
+            numbers["correlation"] = described(self.correlation)
         return numbers | {"every": self.every}
 
     @property
     def is_field(self) -> bool:
-        return np.ndim(self.start) > 0
+        return np.ndim(self.start) > 0 or self.copies > 0
 
     @property
     def extent(self) -> Interval:
@@ -170,6 +260,6 @@ class RandomWalk(Latent):
         return self.replacing(start=numbers)
 
     def brief(self) -> str:
-        if self.is_field or checks.is_traced(self):
+        if self.is_field or self.has_extras or checks.is_traced(self):
             return "<RandomWalk>"
         return f"RandomWalk({self.start:g}, {self.volatility:g})"

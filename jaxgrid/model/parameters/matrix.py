@@ -10,7 +10,7 @@ import scipy.sparse
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.model.formula.bound import Interval
+from jaxgrid.formula.bound import Interval
 from jaxgrid.model.parameters.base import Parameter, Place, described, extent_of
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
@@ -22,6 +22,11 @@ class Matrix(Parameter):
     """A site-by-site matrix of any sign, dense or SciPy sparse: `(M @ x)[i] = Σ_j M[i, j] x[j]`.
 
     A grid's sites are numbered as `numpy.ravel` orders them.
+
+    Parameters
+    ----------
+    values
+        One row and one column for each site. A labelled table is matched to the sites by name.
 
     Examples
     --------
@@ -38,13 +43,17 @@ class Matrix(Parameter):
     #: A table's labels, until the sites' order is known.
     axes: tuple[Any, Any] = eqx.field(static=True)
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: object) -> None:
         values = labels.as_frame(values)
-        self.rows, self.columns, self.axes = None, None, labels.axis_labels(values)
+        self.rows = None
+        self.columns = None
+        self.axes = labels.axis_labels(values)
         if scipy.sparse.issparse(values):
             entries = scipy.sparse.csr_array(values).tocoo()
-            self.rows, self.columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
-            self.values, shape = checks.finite("Matrix", entries.data), entries.shape
+            self.rows = entries.row.astype(np.int32)
+            self.columns = entries.col.astype(np.int32)
+            self.values = checks.finite("Matrix", entries.data)
+            shape = entries.shape
         else:
             self.values = checks.finite("Matrix", values)
             shape = self.values.shape
@@ -105,7 +114,8 @@ class Matrix(Parameter):
         if not isinstance(x, Interval):
             return self._product(self.values, x)
         xp = checks.namespace(self.values)
-        gains, losses = xp.maximum(self.values, 0), xp.minimum(self.values, 0)
+        gains = xp.maximum(self.values, 0)
+        losses = xp.minimum(self.values, 0)
         return Interval(
             self._product(gains, x.low) + self._product(losses, x.high),
             self._product(gains, x.high) + self._product(losses, x.low),

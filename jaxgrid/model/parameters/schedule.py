@@ -1,7 +1,7 @@
 """A parameter that jumps at given times."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
+from jaxgrid.core.dates import Times
 from jaxgrid.model.parameters.base import Breaks, Place
 from jaxgrid.model.parameters.matrix import Matrix
-from jaxgrid.model.parameters.table import Table
+from jaxgrid.model.parameters.table import Timetable
 from jaxgrid.space.base import Space
 from jaxgrid.space.network import on_one_pattern
 
@@ -19,13 +20,13 @@ from jaxgrid.space.network import on_one_pattern
 MOST_JUMPS = 2**22
 
 
-class Schedule(Table):
+class Schedule(Timetable):
     """A parameter that jumps: `values[k]` holds from `times[k]` on.
 
     Parameters
     ----------
     times
-        Without a period, the first must not lie after `t0`.
+        Numbers, or dates if `t0` is one. Without a period, the first must not lie after `t0`.
     values
         Each is a number, an array of the space's shape, a function of the coordinates or a `By` of
         those. Or all are matrices: each a `Matrix` for `@`, or for a `Network`, `Commuting` or
@@ -44,25 +45,36 @@ class Schedule(Table):
     #: It decides how often a run stops, so it must stay known under `jit`.
     period: float | None = eqx.field(static=True)
 
-    def __init__(self, times: Any, values: Any, period: float | None = None) -> None:
+    def __init__(self, times: Times, values: object, period: float | None = None) -> None:
         super().__init__(times, values)
         if checks.is_traced(period):
             raise TypeError("Schedule's period must be known, not traced.")
         self.period = None if period is None else float(checks.positive("period", period))
+        if all(self.dated):
+            self._check_period()
+
+    def with_times(self, times: Values) -> Self:
+        moved = super().with_times(times)
+        moved._check_period()
+        return moved
+
+    def _check_period(self) -> None:
         if self.period and not checks.is_traced(self.times) and np.ptp(self.times) >= self.period:
             raise ValueError(
                 f"Schedule's times span {np.ptp(self.times):g}, and must span less than its "
                 f"period of {self.period:g}. Leave out the time that begins the next period."
             )
 
-    def laid_on(self, name: str, space: Space, signed: bool) -> Table:
+    def laid_on(self, name: str, space: Space, signed: bool) -> Timetable:
         if not (isinstance(self.values, list) and isinstance(self.values[0], Matrix)):
             return super().laid_on(name, space, signed)
         for value in self.values:
             checks.instance(f"each value of {name}", value, Matrix, "a jg.Matrix, as the first is")
         laid = [matrix.laid_on(name, space, signed).sparse() for matrix in self.values]
         union, entries = on_one_pattern(laid)
-        return Matrices(self.times, entries, self.period, Matrix(union))
+        matrices = Matrices(np.arange(len(entries)), entries, None, Matrix(union))
+        timing = ("times", "rounding", "dated", "period")
+        return matrices.replacing(**{field: getattr(self, field) for field in timing})
 
     def at(self, place: Place, time: Values) -> Values:
         return self.row(place.segment)
@@ -90,7 +102,8 @@ class Schedule(Table):
                 f"{name} repeats, so ts and t0 must be known, not traced; make them outside jit "
                 "and close over them."
             )
-        count, needed = len(self.times), math.ceil(span / period) + 1
+        count = len(self.times)
+        needed = math.ceil(span / period) + 1
         if needed * count > MOST_JUMPS:
             raise ValueError(
                 f"The Schedule of {name} would jump {needed * count:,} times, past the limit of "
@@ -98,7 +111,8 @@ class Schedule(Table):
             )
         # A power of two, so that most other horizons and periods compile nothing.
         repeats = 1 << (needed - 1).bit_length()
-        xp, index = checks.namespace(times), np.arange(repeats * count)
+        xp = checks.namespace(times)
+        index = np.arange(repeats * count)
         # From the period that holds t0. Two shifts, so that each is exact in two floats.
         first = xp.floor(-times.high[0] / period)
         times = times.at(index % count).after(first * period)
@@ -113,7 +127,7 @@ class Matrices(Schedule):
     is_matrix: ClassVar[bool] = True
     pattern: Matrix
 
-    def __init__(self, times: Any, values: Any, period: float | None, pattern: Matrix) -> None:
+    def __init__(self, times: Times, values: object, period: float | None, pattern: Matrix) -> None:
         super().__init__(times, values, period)
         self.pattern = pattern
 

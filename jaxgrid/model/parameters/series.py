@@ -7,15 +7,21 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import get
-from jaxgrid.model.formula.bound import Interval, hull
+from jaxgrid.core.dates import Times
+from jaxgrid.formula.bound import Interval, hull
 from jaxgrid.model.parameters.base import Breaks, Place
-from jaxgrid.model.parameters.table import Table
+from jaxgrid.model.parameters.table import Timetable
 
 
-class Series(Table):
+class Series(Timetable):
     """Straight lines between points, and flat before the first and after the last.
 
-    `values` has shape `(times,)` or `(times, *space.shape)`.
+    Parameters
+    ----------
+    times
+        Increasing times, or dates.
+    values
+        Of shape `(times,)` or `(times, *space.shape)`.
 
     Examples
     --------
@@ -24,7 +30,7 @@ class Series(Table):
 
     drifts: ClassVar[bool] = True
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: Times, values: object) -> None:
         super().__init__(times, values)
 
     def described(self) -> dict[str, Any]:
@@ -44,7 +50,8 @@ class Series(Table):
         passed = place.segment
         if passed is None:
             passed = xp.searchsorted(points, time, side="right")
-        before, after = xp.maximum(passed - 1, 0), xp.minimum(passed, len(points) - 1)
+        before = xp.maximum(passed - 1, 0)
+        after = xp.minimum(passed, len(points) - 1)
         gap = points[after] - points[before]
         share = (time - points[before]) / xp.where(gap > 0, gap, 1)
         # Not `clip`, whose derivative is a half at the points themselves.
@@ -58,7 +65,8 @@ class Series(Table):
         if not self.is_field:
             return self.at(place, time)
         before, after, share = self._between(place, time)
-        sites, cells = self.values[0].size, self.values.ravel()
+        sites = self.values[0].size
+        cells = self.values.ravel()
         first, last = (get(cells, row * sites + site.astype(row.dtype)) for row in (before, after))
         return first + share * (last - first)
 

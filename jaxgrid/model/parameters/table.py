@@ -1,15 +1,18 @@
 """What a `Schedule` and a `Series` share: a value for each of a list of times."""
 
-from typing import Any
+from typing import Any, Self, TypeVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.core.clock import Instant
-from jaxgrid.model.formula.bound import Interval
+from jaxgrid.core.clock import Instant, since
+from jaxgrid.core.dates import NO_EPOCH, Times, in_days
+from jaxgrid.formula.bound import Interval
 from jaxgrid.model.parameters.base import (
     Parameter,
     as_field,
@@ -18,21 +21,33 @@ from jaxgrid.model.parameters.base import (
     has_axis,
     widened,
 )
-from jaxgrid.model.timeline import since
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 
+Tree = TypeVar("Tree")
 
-class Table(Parameter):
+
+def _rounding_of(times: Values) -> np.ndarray:
+    known = np.zeros(len(times)) if checks.is_traced(times) else times
+    return known - known.astype(np.float32)
+
+
+class Timetable(Parameter):
     times: Values
     values: Values
     #: What the times lose on becoming float32, as they do when the model is an argument of `jit`.
     rounding: Values
+    #: Which of the times are still dates, in days since 1970. Empty if none is.
+    dated: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: Times, values: Any) -> None:
         kind = type(self).__name__
         values = labels.rows_first(values)
-        self.times = checks.increasing(f"{kind} times", times)
+        times, were_dates = in_days(f"{kind} times", times)
+        # Numbers and dates together can be put in order only once time 0 has a date.
+        is_mixed = were_dates.any() and not were_dates.all()
+        self.times = (checks.finite if is_mixed else checks.increasing)(f"{kind} times", times)
+        self.dated = tuple(were_dates.tolist()) if were_dates.any() else ()
         if np.isscalar(values) or getattr(values, "ndim", 1) == 0 or len(values) != len(self.times):
             raise ValueError(
                 f"{kind} needs one value for each of its {len(self.times)} times, "
@@ -43,10 +58,20 @@ class Table(Parameter):
         if isinstance(values, list | tuple):
             values = [labels.kept(f"{kind} values", value) for value in values]
         self.values = values.to_numpy() if is_series else values
-        known = np.zeros(len(self.times)) if checks.is_traced(self.times) else self.times
-        self.rounding = known - known.astype(np.float32)
+        self.rounding = _rounding_of(self.times)
 
-    def laid_on(self, name: str, space: Space, signed: bool) -> "Table":
+    def with_times(self, times: Values) -> Self:
+        """A copy with other times, which are numbers."""
+        times = checks.increasing(f"{type(self).__name__} times", times)
+        return self.replacing(times=times, rounding=_rounding_of(times), dated=())
+
+    def counted_from(self, epoch: float | None) -> Self:
+        """A copy in which each date is the days since the `epoch`, if there is one."""
+        if epoch is None or not self.dated:
+            return self
+        return self.with_times(self.times - epoch * np.array(self.dated))
+
+    def laid_on(self, name: str, space: Space, signed: bool) -> "Timetable":
         if getattr(self.values, "ndim", 0) == 1 and self.values.dtype != object:
             check = checks.finite if signed else checks.non_negative
             return self.fitted(check(name, self.values))
@@ -63,6 +88,8 @@ class Table(Parameter):
         return has_axis(np.ndim(self.values) - 1, axis, space)
 
     def times_since(self, t0: Values) -> Instant:
+        if self.dated:
+            raise ValueError(NO_EPOCH.format(f"A {type(self).__name__}"))
         times = self.times
         if times.dtype != jnp.float32:
             return since(t0, Instant.of(times))
@@ -94,5 +121,14 @@ class Table(Parameter):
     def is_indexed(self) -> bool:
         return True
 
-    def fitted(self, numbers: Values) -> "Table":
+    def fitted(self, numbers: Values) -> "Timetable":
         return self.replacing(values=numbers)
+
+
+def with_dates_counted_from(epoch: float | None, values: Tree) -> Tree:
+    """Parameters, or anything that holds some, with each date as the days since the `epoch`."""
+
+    def counted(part: object) -> object:
+        return part.counted_from(epoch) if isinstance(part, Timetable) else part
+
+    return jax.tree.map(counted, values, is_leaf=lambda part: isinstance(part, Timetable))

@@ -22,17 +22,20 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence, get
 from jaxgrid.core.functions import Frozen, traced_shape
-from jaxgrid.model.formula.bound import Interval, hull
+from jaxgrid.formula.bound import Interval, hull
 from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, flat, has_axis
 from jaxgrid.space.base import Space
 
 # The mesh has this many cells: fewer for a field, down to the least, to keep the looks affordable.
-MOST_CELLS, LEAST_CELLS, MOST_VALUES = 2**18, 2**14, 2**24
+MOST_CELLS = 2**18
+LEAST_CELLS = 2**14
+MOST_VALUES = 2**24
 # A calm step lets the function change by half of its peak, or kink by a 64th of it.
-CHANGES, KINKS = 2, 64
+CHANGES = 2
+KINKS = 64
 
 
-class Survey(NamedTuple):
+class Findings(NamedTuple):
     """What the looks found."""
 
     function: Frozen
@@ -62,7 +65,9 @@ def _looks(function: Frozen, t0: Array, spacing: Array, cells: int) -> tuple[Arr
         ts = t0 + spacing * jnp.maximum(first + jnp.arange(-1, block + 1), 0)
         # Times last, so that taking the extremes over the sites runs in vector registers.
         values = fence(lambda: jax.vmap(function, out_axes=-1)(ts).reshape(-1, len(ts)))()
-        before, own, after = values[:, :-2], values[:, 1:-1], values[:, 2:]
+        before = values[:, :-2]
+        own = values[:, 1:-1]
+        after = values[:, 2:]
         change = after - own
         rows = -own, own, abs(change), abs(change - (own - before))
         least, *others = (_largest_row(x) for x in rows)
@@ -83,6 +88,13 @@ class Varying(Parameter):
     `fn` is written with `jax.numpy` and gives a number or an array of the space's shape. Inside a
     formula it may be negative, down to `-bound`.
 
+    Parameters
+    ----------
+    fn
+        A function of the time.
+    bound
+        A number that it never exceeds. A run reports it if that is broken.
+
     Examples
     --------
     >>> seasons = Varying(lambda t: 0.4 + 0.1 * jnp.cos(2 * jnp.pi * t / 365), bound=0.5)
@@ -97,7 +109,9 @@ class Varying(Parameter):
 
     def __init__(self, fn: Callable[[Any], Any], bound: float) -> None:
         checks.instance("Varying's fn", fn, Callable, "a function of time")
-        self.fn, self.signed, self.shape = fn, False, ()
+        self.fn = fn
+        self.signed = False
+        self.shape = ()
         self.bound = checks.positive("Varying's bound", bound)
 
     def _value(self, t: Values) -> Array:
@@ -132,7 +146,7 @@ class Varying(Parameter):
     def keeps_its_word(self, value: Values) -> Values:
         return jnp.all(self.allows(value))
 
-    def prepared(self, name: str, t0: Values, span: Values) -> Survey:
+    def prepared(self, name: str, t0: Values, span: Values) -> Findings:
         time = jax.ShapeDtypeStruct((), checks.real_type())
         function = Frozen(f"{name}'s fn", self._value, time)
         cells = int(
@@ -164,7 +178,7 @@ class Varying(Parameter):
         demand = xp.where(during & xp.isfinite(demand), demand, 0)
         steps = xp.cumsum(xp.append(0.0, demand).astype(float))
         spacing = lax.stop_gradient(spacing) if traced else spacing
-        return Survey(function, spacing, steps, kept.all())
+        return Findings(function, spacing, steps, kept.all())
 
     def at(self, place: Place, time: Values) -> Values:
         return flat(place.prepared.function(jnp.asarray(place.t0 + time, checks.real_type())))
@@ -180,7 +194,7 @@ class Varying(Parameter):
         return hull(jnp, *(self.at(place, time) for time in (begin, (begin + end) / 2, end)))
 
     def is_calm(self, place: Place, begin: Values, end: Values) -> Values:
-        survey: Survey = place.prepared
+        survey: Findings = place.prepared
         steps = jnp.asarray(survey.steps)
 
         def needed_by(time: Values) -> tuple[Array, Array]:
@@ -188,8 +202,9 @@ class Varying(Parameter):
             before, after = (get(steps, cell.astype(jnp.int32) + k) for k in (0, 1))
             return before, (after - before) * jnp.minimum(time / survey.spacing - cell, 1)
 
-        (whole, part), (later_whole, later_part) = needed_by(begin), needed_by(end)
+        (whole, part) = needed_by(begin)
+        (later_whole, later_part) = needed_by(end)
         return (later_whole - whole) + (later_part - part) <= 1
 
-    def was_sound(self, prepared: Survey) -> Values:
+    def was_sound(self, prepared: Findings) -> Values:
         return prepared.within_bound

@@ -9,28 +9,30 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.compiler import add, fence, get
-from jaxgrid.model.events import Scene
-from jaxgrid.model.formula.bound import upper
-from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem
+from jaxgrid.formula.bound import upper
+from jaxgrid.model.channels import Scene
 from jaxgrid.random.bits import Key, derive
 from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.links import Links
 from jaxgrid.samplers.state import State
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reactions import ReactionSystem
 
 # Candidates come a little faster than the rates' sum, so that rounding it loses no rare event.
 HEADROOM = 1 + 2.0**-16
 
 
-def _kept(model: Model) -> tuple[str, ...]:
+def _kept(model: ReactionSystem) -> tuple[str, ...]:
     return model.compartments + model.event_names
 
 
-class Cells(abc.ABC):
+class Holding(abc.ABC):
     """How the counts are held during a piece, and how an event changes them."""
 
     def __init__(self, problem: Problem, state: State) -> None:
-        self.problem, self.model, self.state = problem, problem.model, state
+        self.problem = problem
+        self.model = problem.model
+        self.state = state
 
     @abc.abstractmethod
     def first(self) -> PyTree: ...
@@ -41,7 +43,8 @@ class Cells(abc.ABC):
 
     def held(self, cells: PyTree) -> State:
         """The state, with these cells as its counts and tallies."""
-        model, named = self.model, dict(zip(_kept(self.model), self.rows(cells)))
+        model = self.model
+        named = dict(zip(_kept(self.model), self.rows(cells)))
         return self.state._replace(
             counts={name: named[name] for name in model.compartments},
             tallies=self.state.tallies | {name: named[name] for name in model.event_names},
@@ -63,11 +66,14 @@ class Cells(abc.ABC):
         rates: list[Array],
         words: Key,
         real: Array,
-    ) -> tuple[PyTree, Array]:
-        """The cells after a candidate, and whether it was an event. It is none if `real` is 0."""
+    ) -> tuple[PyTree, Array, Array]:
+        """The cells after a candidate, its channel and its site.
+
+        A channel past the last is no event, as it always is if `real` is 0.
+        """
 
 
-class OneSite(Cells):
+class OneSite(Holding):
     """The cells are the tallies alone, from which the counts follow."""
 
     def first(self) -> list[Array]:
@@ -98,18 +104,19 @@ class OneSite(Cells):
         rates: list[Array],
         words: Key,
         real: Array,
-    ) -> tuple[PyTree, Array]:
+    ) -> tuple[PyTree, Array, Array]:
         kind = fence(lambda: Mark.of(words[1]).scaled(self.pace(bounds), real > 0).among(rates))()
-        return [n + (kind == k) for k, n in enumerate(cells)], kind < len(cells)
+        return [n + (kind == k) for k, n in enumerate(cells)], kind, jnp.int32(0)
 
 
-class AllSites(Cells):
+class AllSites(Holding):
     """The cells are every count and tally in one array, and a last row that takes idle writes."""
 
     def __init__(self, problem: Problem, state: State, opened: Array | None) -> None:
         super().__init__(problem, state)
         model = self.model
-        self.sites, spare = model.cells.size, len(_kept(model))
+        self.sites = model.cells.size
+        spare = len(_kept(model))
         self.hoppers = {name: mu for name in model.compartments if (mu := model.mu_name(name))}
         row: dict[str | None, int] = {name: k for k, name in enumerate(_kept(model))}
         ends: list[tuple[str | None, ...]]
@@ -146,7 +153,7 @@ class AllSites(Cells):
         rates: list[Array],
         words: Key,
         real: Array,
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
         @fence
         def choose() -> tuple[Array, ...]:
             for_kind, for_neighbour = derive(words, 0)
@@ -158,14 +165,15 @@ class AllSites(Cells):
                 get(units, site) * quantum, (real > 0) & (site < self.sites)
             )
             site = jnp.minimum(site, self.sites - 1)
-            kind, to = mark.among([get(rate, site) for rate in rates]), site
+            kind = mark.among([get(rate, site) for rate in rates])
+            to = site
             if self.hoppers:
                 neighbour = self.links.neighbour(site, for_neighbour, derive(words, 1)[0])
                 to = jnp.where(kind >= len(self.model.events), neighbour, site)
             if self.model.ageings:
                 to = jnp.where(get(self.strides, kind) > 0, site + get(self.strides, kind), to)
             leave, join, tally = (get(rows, kind) * self.sites for rows in self.ends)
-            return leave + site, join + to, tally + site, kind < len(rates)
+            return leave + site, join + to, tally + site, kind, site
 
-        leave, join, tally, happened = choose()
-        return add(add(add(cells, leave, -1), join, 1), tally, 1), happened
+        leave, join, tally, kind, site = choose()
+        return add(add(add(cells, leave, -1), join, 1), tally, 1), kind, site

@@ -22,16 +22,18 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxgrid.core.clock import Instant
-from jaxgrid.core.compiler import fence, for_accelerator, get, one_kernel, put_each
+from jaxgrid.core.compiler import fence, for_accelerator, one_kernel
 from jaxgrid.core.failures import Failure, Fault, Status
-from jaxgrid.model.events import ABSURD
-from jaxgrid.model.problem import Problem, Rates
-from jaxgrid.model.timeline import Piece
+from jaxgrid.model.channels import ABSURD
 from jaxgrid.random.bits import derive, quick, uniform
 from jaxgrid.random.streams import number_of
-from jaxgrid.samplers.driver import Sampler, fields_of
+from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.exact.cells import AllSites, OneSite
+from jaxgrid.samplers.scoring import SCORE, Terms, of_a_wait, of_an_event, score_of
 from jaxgrid.samplers.state import State, overflowed
+from jaxgrid.samplers.stopping import watched
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.timeline import Piece
 
 Carry = TypeVar("Carry")
 
@@ -42,11 +44,9 @@ PASSES = 2**16
 BETWEEN_WAITS = 128
 # 2^32 over the golden ratio, whose multiples lie far apart.
 GOLDEN = np.uint32(0x9E3779B9)
-# A replica that has reached its own next output idles for less than this many candidates.
-BETWEEN_RECORDS = 4
 
 
-class Clock(NamedTuple):
+class CandidateClock(NamedTuple):
     #: The time of the last candidate.
     time: Instant
     #: The next candidate's number, in two words.
@@ -55,19 +55,22 @@ class Clock(NamedTuple):
     #: The length of the window over which changing rates are bounded.
     window: Array
 
-    def ticked(self, condition: Array, time: Instant) -> "Clock":
+    def ticked(self, condition: Array, time: Instant) -> "CandidateClock":
         low = self.low + condition
-        return Clock(
+        return CandidateClock(
             time.where(condition, self.time), low, self.high + (low < self.low), self.window
         )
 
 
 class Loop(NamedTuple):
     cells: PyTree
-    clock: Clock
+    clock: CandidateClock
     status: Status
     fault: Fault | None
     running: Array
+    stopped_at: Array | None
+    #: As in `scoring.py`, or None.
+    score: Array | None
 
 
 def _next_window(window: Array, pace: Array, was_empty: Array, was_rejected: Array) -> Array:
@@ -82,11 +85,14 @@ class _Chain:
     """The candidates of a piece, one after another."""
 
     def __init__(self, problem: Problem, state: State, piece: Piece) -> None:
-        self.problem, self.state, self.piece = problem, state, piece
+        self.problem = problem
+        self.state = state
+        self.piece = piece
         self.keys = [
             derive(state.key, number_of("candidate", name), 1) for name in ("wait", "kind")
         ]
-        opened, alone = problem.open_links(piece), problem.model.cells.size == 1
+        opened = problem.open_links(piece)
+        alone = problem.model.cells.size == 1
         self.board = OneSite(problem, state) if alone else AllSites(problem, state, opened)
         self.steady = None if problem.model.drifts else problem.rates(piece, piece.begin)
 
@@ -98,16 +104,31 @@ class _Chain:
         return self.problem.finest(now) / 2**20
 
     def first(self) -> Loop:
-        state, timeline, index = self.state, self.problem.timeline, self.piece.index
-        clock, fault = state.memory, None if self.steady else state.fault
+        state = self.state
+        timeline = self.problem.timeline
+        index = self.piece.index
+        clock = state.memory
+        fault = None if self.steady else state.fault
         if timeline.has_breaks:  # the rates are new, and a wait has no memory
             clock = clock.ticked(timeline.renews[index], timeline.edges.at(index))
-        return Loop(self.board.first(), clock, state.status, fault, jnp.int32(1))
+        return Loop(
+            self.board.first(),
+            clock,
+            state.status,
+            fault,
+            jnp.int32(1),
+            state.stopped_at,
+            state.latent.get(SCORE),
+        )
 
     def candidate(self, loop: Loop, end: Instant) -> Loop:
-        problem, piece, board, steady = self.problem, self.piece, self.board, self.steady
-        model, channels = problem.model, self._channels
-        cells, clock, status, fault, _ = loop
+        problem = self.problem
+        piece = self.piece
+        board = self.board
+        steady = self.steady
+        model = problem.model
+        channels = self._channels
+        cells, clock, status, fault, _, stopped_at, score = loop
         for_time, for_kind = (quick((a, b + clock.high * GOLDEN), clock.low) for a, b in self.keys)
         now = clock.time.high
         ceilings = steady or problem.bounds(piece, now, clock.time.after(clock.window).high)
@@ -127,6 +148,8 @@ class _Chain:
         def in_time() -> Array:
             # A 32-bit word like all around it: a loop over mixed widths vectorises badly.
             valid = goes_on if model.drifts else board.pace(bounds) < MOST_PACE
+            if stopped_at is not None:
+                valid &= stopped_at == jnp.inf
             return ((wait < end.since(clock.time)) & valid).astype(jnp.int32)
 
         fires = flag = in_time()
@@ -134,15 +157,42 @@ class _Chain:
         time = clock.time.after_short(jnp.where(running, wait, 0))
         if model.drifts:
             actual = problem.rates(piece, time.high)
-            rates, fires = fence(channels)(cells, actual), flag * real
+            rates = fence(channels)(cells, actual)
+            fires = flag * real
             status |= problem.broken_bounds(actual)
             fault = problem.checked(fault, problem.scene(board.rows(cells), actual), time.high)
-        cells, happened = board.fired(cells, bounds, rates, (for_time, for_kind), fires)
+        cells, kind, site = board.fired(cells, bounds, rates, (for_time, for_kind), fires)
+        if score is not None:
+            length = jnp.where(running, wait, 0)
+            score += self._score(loop, length, for_kind, (kind, site, time.high))
         clock = clock.ticked(running, time)
         if model.drifts:
-            window = _next_window(clock.window, pace, was_empty, ~happened)
+            window = _next_window(clock.window, pace, was_empty, kind >= len(rates))
             clock = clock._replace(window=jnp.where(running, window, clock.window))
-        return Loop(cells, clock, status, fault, flag)
+        if stopped_at is not None:
+            now_held = board.held(cells)._replace(stopped_at=stopped_at)
+            seen = watched(problem, now_held, piece, time.high + time.low).stopped_at
+            stopped_at = jnp.where(running, seen, stopped_at)
+        return Loop(cells, clock, status, fault, flag, stopped_at, score)
+
+    def _score(
+        self, loop: Loop, length: Array, word: Array, event: tuple[Array, Array, Array] | None
+    ) -> Array:
+        """For a wait from the loop's time, and any event at its end: channel, site and time."""
+        # One look at a random time integrates a rate that drifts, without bias.
+        between = loop.clock.time.high + length * uniform(quick(self.keys[0], word))
+
+        def terms(problem: Problem) -> Terms:
+            def channels(time: Array) -> list[Array]:
+                scene = problem.scene(self.board.rows(loop.cells), problem.rates(self.piece, time))
+                return self.board.channels(scene)
+
+            waited, dormant = of_a_wait(channels(between), length)
+            if event is None:
+                return waited, dormant
+            return waited + of_an_event(channels(event[2]), *event[:2]), dormant
+
+        return score_of(self.problem, terms)
 
     def checked(self, loop: Loop) -> Loop:
         status = loop.status | overflowed(*self.board.rows(loop.cells))
@@ -150,7 +200,9 @@ class _Chain:
 
     def last(self, loop: Loop) -> State:
         """The state, with a fault if it was not the end that stopped the loop."""
-        problem, board, now = self.problem, self.board, loop.clock.time.high
+        problem = self.problem
+        board = self.board
+        now = loop.clock.time.high
         soon = loop.clock.time.after(self._shortest(now)).high
         rates = self.steady or problem.bounds(self.piece, now, soon)
         stalled = ~(board.pace(self._channels(loop.cells, rates)) < MOST_PACE)
@@ -160,7 +212,12 @@ class _Chain:
             fault = jax.tree.map(functools.partial(jnp.where, stalled), found, fault)
             stalled &= fault.event < 0
         status = loop.status | Failure.INPUT.where(stalled)
-        return board.held(loop.cells)._replace(status=status, fault=fault, memory=loop.clock)
+        state = board.held(loop.cells)._replace(stopped_at=loop.stopped_at)
+        if loop.score is not None:  # each piece then has a clock of its own, so this ends a wait
+            rest = problem.timeline.edges.at(self.piece.index + 1).since(loop.clock.time)
+            score = loop.score + self._score(loop, rest, loop.clock.low, None)
+            state = state._replace(latent=state.latent | {SCORE: score})
+        return state._replace(status=status, fault=fault, memory=loop.clock)
 
 
 def _repeated(goes_on: Callable, step: Callable, check: Callable, first: Carry) -> Carry:
@@ -182,13 +239,6 @@ def _repeated(goes_on: Callable, step: Callable, check: Callable, first: Carry) 
     return one_kernel(lax.while_loop)(any_goes_on, stretch, first)
 
 
-class _Ahead(NamedTuple):
-    loop: Loop
-    #: How many outputs this replica has passed, and its cells at each.
-    passed: Array
-    records: list[Array]
-
-
 class Direct(Sampler):
     def lanes(self, problem: Problem) -> int:
         # Replicas abreast wait for the busiest, so more lanes waste more.
@@ -203,13 +253,16 @@ class Direct(Sampler):
 
     def init(self, problem: Problem, state: State) -> State:
         zero = jnp.uint32(0)
-        return state._replace(memory=Clock(Instant.of(jnp.zeros(())), zero, zero, jnp.ones(())))
+        return state._replace(
+            memory=CandidateClock(Instant.of(jnp.zeros(())), zero, zero, jnp.ones(()))
+        )
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         model = problem.model
         if not (model.events or model.movers or model.ageings):
             return state
-        chain, end = _Chain(problem, state, piece), problem.timeline.edges.at(piece.index + 1)
+        chain = _Chain(problem, state, piece)
+        end = problem.timeline.edges.at(piece.index + 1)
 
         def several(loop: Loop) -> Loop:
             if for_accelerator():  # each test of whether to go on waits for the host
@@ -217,36 +270,3 @@ class Direct(Sampler):
             return chain.candidate(chain.candidate(loop, end), end)
 
         return chain.last(_repeated(lambda x: x.running, several, chain.checked, chain.first()))
-
-    def at_once(self, problem: Problem, state: State) -> tuple[State, dict[str, Array]] | None:
-        """With one site and one set of rates, each replica passes the outputs at its own pace.
-
-        Abreast they would wait at each for the busiest, which is about half of their time.
-        """
-        model, timeline = problem.model, problem.timeline
-        changes = timeline.has_breaks or model.drifts or model.has_instants
-        if changes or model.cells.size > 1 or not model.events or for_accelerator():
-            return None
-        chain, outputs = _Chain(problem, state, problem.piece(jnp.int32(0))), len(timeline.stops)
-        ends = timeline.edges.at(timeline.stops)
-
-        def several(ahead: _Ahead) -> _Ahead:
-            loop, passed, records = ahead
-            index = jnp.minimum(passed, outputs - 1)
-            end = fence(lambda: Instant(*(get(part, index) for part in ends)))()
-            for _ in range(BETWEEN_RECORDS):
-                loop = chain.candidate(loop, end)
-            records = put_each(records, index, loop.cells)
-            return _Ahead(loop, index + 1 - loop.running, records)
-
-        def checked(ahead: _Ahead) -> _Ahead:
-            loop = chain.checked(ahead.loop)
-            return _Ahead(loop, jnp.where(loop.status == 0, ahead.passed, outputs), ahead.records)
-
-        # Zeros that follow from the key, so that vmap widens them before the native loop.
-        zero = 0 * state.key[0]
-        blank = [jnp.full((outputs, *x.shape), zero, x.dtype) for x in chain.board.first()]
-        first = _Ahead(chain.first(), jnp.int32(0), blank)
-        loop, _, records = _repeated(lambda x: outputs - x.passed, several, checked, first)
-        fields = jax.vmap(lambda cells: fields_of(problem, chain.board.held(cells)))(records)
-        return chain.last(loop), fields

@@ -30,9 +30,10 @@ from jaxgrid.samplers.exact.thinning import (
     Cursor,
     EventLoop,
     Process,
-    has_failed,
+    has_ended,
     mended,
 )
+from jaxgrid.samplers.stopping import has_stopped
 
 #: The state, the cursor, and whether the replica has reached the stop.
 Carry = tuple[PyTree, Cursor, Array]
@@ -43,7 +44,8 @@ class FlatLoop(EventLoop):
 
     def _candidate(self, process: Process, stop: Instant, _: Array, carry: Carry) -> Carry:
         state, cursor, at_stop = carry
-        bounds, key = cursor.bounds, derive(self.key, cursor.low, cursor.high)
+        bounds = cursor.bounds
+        key = derive(self.key, cursor.low, cursor.high)
         for_time, for_kind, for_leaf, *spare = fence(
             lambda: [w for k in range((process.words + 4) // 2) for w in threefry(key, k, 0)]
         )()
@@ -77,7 +79,7 @@ class FlatLoop(EventLoop):
         # A survey costs O(leaves). Spaced like this it adds O(1) to an event.
         is_stale = (bounds.total == 0) | (cursor.blocks >= BLOCK * (128 + process.leaves))
         cursor = cursor._replace(bounds=bounds, is_stale=cursor.is_stale | taken & is_stale)
-        return state, cursor, at_stop | live & ~taken
+        return state, cursor, at_stop | live & ~taken | has_stopped(state)
 
     def _stretch(self, carry: Carry) -> Carry:
         finished = carry[2]
@@ -91,16 +93,14 @@ class FlatLoop(EventLoop):
         state, cursor, _ = lax.while_loop(  # at most once; a `cond` would copy every array
             lambda carry: unvmap_any(carry[1].is_stale & ~finished), surveyed, carry
         )
-        end, closes = (
-            self.problem.timeline.edges.at(self.piece.index + 1),
-            cursor.opened.after(cursor.window),
-        )
+        end = self.problem.timeline.edges.at(self.piece.index + 1)
+        closes = cursor.opened.after(cursor.window)
         closes_first = self.problem.model.drifts and end.since(closes) > 0
         process = self._process(cursor.opened, cursor.window)
         candidate = functools.partial(self._candidate, process, closes.where(closes_first, end))
-        at_rest = finished | cursor.is_idle | has_failed(state)
+        at_rest = finished | cursor.is_idle | has_ended(state)
         state, cursor, at_stop = lax.fori_loop(0, BLOCK, candidate, (state, cursor, at_rest))
-        reopens = at_stop & closes_first & ~finished & ~has_failed(state)
+        reopens = at_stop & closes_first & ~finished & ~has_ended(state)
         cursor = cursor.next_block(reopens, closes)._replace(is_stale=cursor.is_stale | reopens)
         return state, cursor, at_stop & ~reopens
 

@@ -5,7 +5,6 @@ a group from the rates as they are at its time, and then a kind of event in that
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,22 +12,25 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxgrid.core.compiler import fence, get
-from jaxgrid.model.events import ABSURD, Scene
-from jaxgrid.model.formula.bound import upper
-from jaxgrid.model.problem import Problem, Rates
-from jaxgrid.model.timeline import Piece
+from jaxgrid.formula.bound import upper
+from jaxgrid.model.channels import ABSURD, Scene
 from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.thinning import Pick
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.timeline import Piece
 
 
 class GroupedSites(Lattice):
-    words, unrolled = 4, 1
+    words = 4
+    unrolled = 1
 
     def __init__(self, problem: Problem, piece: Piece, bounds: Rates) -> None:
         super().__init__(problem, piece, bounds, [])
-        model, spare = self.model, self.width - 1
-        self.leaves, self.groups = model.space.size, model.cells.groups
+        model = self.model
+        spare = self.width - 1
+        self.leaves = model.space.size
+        self.groups = model.cells.groups
         self.hoppers = [(c, mu) for c in model.compartments if (mu := model.mu_name(c))]
         self.touches = 2 if self.hoppers else 1
         row: dict[str | None, int] = {c: k for k, c in enumerate(model.compartments)}
@@ -45,14 +47,15 @@ class GroupedSites(Lattice):
         self.sources, self.targets, self.tallies, self.strides = np.array(channels, np.int32).T
 
     def _scene(self, board: Board, site: Array, rates: Rates) -> Scene:
-        site, size = site.astype(jnp.int32), self.groups * self.width
+        site = site.astype(jnp.int32)
+        size = self.groups * self.width
         block = lax.dynamic_slice(board.cells, [site * size], [size]).reshape(self.groups, -1)
         scene = self.problem.scene(block.T, self.problem.of_site(rates, site))
         return scene._replace(
             inside=get(self.model.space.inside.ravel() * 1.0, site), invalid=ABSURD
         )
 
-    def _channels(self, scene: Scene, exits: Any) -> list[Float[Array, " cells"]]:
+    def _channels(self, scene: Scene, exits: object) -> list[Float[Array, " cells"]]:
         events = (*self.model.events, *self.model.ageings.values())
         rates = [event.propensity(scene) for event in events]
         rates += [scene.counts[c] * (upper(scene.rates[mu]) * exits) for c, mu in self.hoppers]
@@ -75,7 +78,9 @@ class GroupedSites(Lattice):
     ) -> tuple[Board, list[Array]]:
         @fence
         def choose() -> tuple:
-            rates, status, fault = self.bounds, board.status, board.fault
+            rates = self.bounds
+            status = board.status
+            fault = board.fault
             if self.model.drifts:
                 rates = self.problem.rates(self.piece, time)
                 status |= self.problem.broken_bounds(rates)

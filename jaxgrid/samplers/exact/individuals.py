@@ -8,27 +8,26 @@ import functools
 from typing import NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.core.checks import Values, is_traced
+from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import add, fence, get, put
 from jaxgrid.core.failures import Failure, Fault
 from jaxgrid.core.functions import traced_shape
-from jaxgrid.model.contact import Contact
-from jaxgrid.model.events import Scene
-from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem, Rates
-from jaxgrid.model.timeline import Piece
+from jaxgrid.model.channels import Channel, Scene
 from jaxgrid.random.bits import Key, derive, exact_normal, uniform, words
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.exact.flat import event_loop
 from jaxgrid.samplers.exact.thinning import Cursor, Pick
 from jaxgrid.samplers.state import State
+from jaxgrid.samplers.stopping import time_reached
 from jaxgrid.space.torus import Torus
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.timeline import Piece
 
 
 class Crowd(NamedTuple):
@@ -40,10 +39,15 @@ class Crowd(NamedTuple):
     seen: Array
     #: Each one's compartment. One past the last is an empty slot, two past is the extra one.
     kinds: Array
+    #: How many slots have ever been filled.
     used: Array
+    #: The slots of the dead, as a stack, and its height. They are filled once no fresh one is left.
+    vacant: Array
+    vacancies: Array
     tallies: Array
     status: Array
     fault: Fault | None
+    stopped_at: Array | None = None
 
 
 def _wrapped(x: Array) -> Array:
@@ -58,7 +62,7 @@ def _site(shape: tuple[int, ...], position: list[Array]) -> Array:
     return site
 
 
-def _counted(model: Model, crowd: Crowd) -> Array:
+def _counted(model: ReactionSystem, crowd: Crowd) -> Array:
     """The individuals of each compartment in each cell of the mesh."""
     counts = jnp.zeros((len(model.compartments), model.space.size), jnp.int32)
     return counts.at[crowd.kinds, _site(model.space.shape, crowd.positions)].add(1, mode="drop")
@@ -67,16 +71,24 @@ def _counted(model: Model, crowd: Crowd) -> Array:
 class Individuals:
     """Each individual is a leaf."""
 
-    words, touches, unrolled = 5, 1, 1
+    words = 5
+    touches = 1
+    unrolled = 1
 
     def __init__(self, problem: Problem, piece: Piece, capacity: int, bounds: Rates) -> None:
         model = problem.model
-        self.problem, self.piece, self.model, self.capacity = problem, piece, model, capacity
+        self.problem = problem
+        self.piece = piece
+        self.model = model
+        self.capacity = capacity
         self.space = cast(Torus, model.space)
-        self.leaves, self.bounds = capacity + 1, bounds
+        self.leaves = capacity + 1
+        self.bounds = bounds
         names = model.compartments
         self.empty = len(names)
-        mu = [self.bounds.get(model.mu_name(name), 0.0) for name in names]
+        # Individuals move within a cell too, so also on a mesh with no hops.
+        mu_names = [model.diffusion_name(name) for name in names]
+        mu = [0.0 if name is None else bounds[name] for name in mu_names]
         self.mu = jnp.array([*mu, 0.0, 0.0])
         self.most = [jnp.max(self._scene(bounds).rate(event.rate)) for event in model.events]
         # For each event, its bounding rate for an individual of each kind.
@@ -86,7 +98,7 @@ class Individuals:
             arrivals = 0 if any(actors) else self.space.size
             self.rates.append(most * np.array([*actors, 0, arrivals], float))
         self.totals = sum(self.rates, jnp.zeros(self.empty + 2))
-        self.peaks = {k: self._peak(e.contact) for k, e in enumerate(model.events) if e.contact}
+        self.peaks = {k: self._peak(e) for k, e in enumerate(model.events) if e.contact}
         kind: dict[str | None, int] = {name: k for k, name in enumerate(names)}
         ends = [
             (kind.get(e.source, self.empty), kind.get(e.target, self.empty)) for e in model.events
@@ -96,16 +108,18 @@ class Individuals:
     def _scene(self, rates: Rates) -> Scene:
         return Scene({}, rates, self.model.formulas, 1.0)
 
-    def _peak(self, contact: Contact) -> Values:
-        if contact.weights is None:
+    def _peak(self, channel: Channel) -> Values:
+        contact = channel.contact
+        if contact is None or contact.weights is None:
             return 1.0
         distances = np.linspace(0, np.linalg.norm(self.space.extent) / 2, 4097)
         values = contact.weights.at(jnp.asarray(distances), self.bounds)
         # A peak away from zero may lie between the distances looked at.
         return jnp.where(values.max() > values[0], 1.05 * values.max(), values[0])
 
-    def _kernel(self, contact: Contact, here: list[Array], there: list[Array]) -> Array:
-        if contact.weights is None:
+    def _kernel(self, channel: Channel, here: list[Array], there: list[Array]) -> Array:
+        contact = channel.contact
+        if contact is None or contact.weights is None:
             return (_site(self.space.shape, here) == _site(self.space.shape, there)).astype(float)
         gaps = [jnp.abs(a - b) for a, b in zip(here, there)]
         squares = [(jnp.minimum(g, 1 - g) * side) ** 2 for g, side in zip(gaps, self.space.extent)]
@@ -146,7 +160,8 @@ class Individuals:
         self, k: int, crowd: Crowd, wanted: Array, here: list[Array], now: Array, key: Key
     ) -> tuple[Crowd, Array]:
         """Who an infective at `here` meets, perhaps itself. Tries nobody unless `wanted`."""
-        contact, peak = self.model.events[k].contact, self.peaks[k]
+        contact = self.model.events[k].contact
+        peak = self.peaks[k]
         assert contact is not None
 
         def candidate(
@@ -159,7 +174,7 @@ class Individuals:
             ]
             who = lax.rem(for_who, crowd.used.astype(jnp.uint32)).astype(jnp.int32)
             crowd, there = self._caught_up(crowd, who, now, noise)
-            weight = self._kernel(contact, here, there)
+            weight = self._kernel(self.model.events[k], here, there)
             met = (uniform(for_test) * peak <= weight) & (get(crowd.kinds, who) < self.empty)
             broken = ~((weight >= 0) & (weight <= peak * (1 + 1e-5)))
             crowd = crowd._replace(status=crowd.status | Failure.BOUND.where(broken))
@@ -172,7 +187,8 @@ class Individuals:
     def fire(
         self, crowd: Crowd, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[Crowd, list[Array]]:
-        events, key = self.model.events, (words[3], words[4])
+        events = self.model.events
+        key = (words[3], words[4])
         channel = fence(lambda: pick([get(r, get(crowd.kinds, leaf)) for r in self.rates]))()
         crowd, here = self._caught_up(crowd, leaf, time, words[:3])
         subject = leaf
@@ -187,14 +203,17 @@ class Individuals:
                 jnp.where(leaf == self.capacity, _wrapped(uniform(word)), get(x, subject))
                 for x, word in zip(crowd.positions, words)
             ]
-            site, chance = _site(self.space.shape, place), jnp.zeros(())
+            site = _site(self.space.shape, place)
+            chance = jnp.zeros(())
             local = self.problem.rates_at_site(self.piece, time, site)
             for k, event in enumerate(events):
                 chance = jnp.where(
                     channel == k, self._scene(local).rate(event.rate) / self.most[k], chance
                 )
             birth = get(self.sources, channel) == self.empty
-            who = jnp.where(birth, crowd.used, subject)
+            reuses = birth & (crowd.used == self.capacity) & (crowd.vacancies > 0)
+            free_slot = jnp.where(reuses, get(crowd.vacant, crowd.vacancies - reuses), crowd.used)
+            who = jnp.where(birth, free_slot, subject)
             happens = uniform(derive(key, 0)[0]) <= chance
             full = happens & (who == self.capacity)
             happens &= get(crowd.kinds, who) == get(self.sources, channel)
@@ -207,15 +226,19 @@ class Individuals:
                 place,
                 tally,
                 happens.astype(jnp.int32),
-                crowd.used + (happens & birth),
+                crowd.used + (happens & birth & ~reuses),
+                crowd.vacancies - (happens & reuses) + (happens & (kind == self.empty)),
                 status,
             )
 
-        who, kind, place, tally, n, used, status = decide()
+        who, kind, place, tally, n, used, vacancies, status = decide()
         positions = [put(x, who, value) for x, value in zip(crowd.positions, place)]
-        seen, kinds = put(crowd.seen, who, time), put(crowd.kinds, who, kind)
+        seen = put(crowd.seen, who, time)
+        kinds = put(crowd.kinds, who, kind)
         tallies = add(crowd.tallies, tally, n)
-        return Crowd(positions, seen, kinds, used, tallies, status, crowd.fault), [who]
+        vacant = put(crowd.vacant, crowd.vacancies, who)  # it counts only if the stack has grown
+        changed = positions, seen, kinds, used, vacant, vacancies, tallies, status
+        return Crowd(*changed, crowd.fault, crowd.stopped_at), [who]
 
 
 class OnIndividuals(Sampler):
@@ -233,34 +256,17 @@ class OnIndividuals(Sampler):
         return super().working_bytes(problem) + 128 * self.capacity
 
     @staticmethod
-    def refuse_unfit(problem: Problem) -> None:
-        """Raise for a model that has no meaning at continuous positions."""
-        model = problem.model
-        remedy = "TauLeap and solve run this model on the torus's mesh."
-        if any(model.parameters[name].drifts for name in model.movers):
-            raise ValueError(f"Exact on a Torus takes mu as a number or a Schedule. {remedy}")
-        if model.formulas.of_counts or any(event.among for event in model.events):
-            raise ValueError(
-                "Exact on a Torus has positions and no counts at a site, so it takes neither a "
-                f"formula that reads counts nor among=. {remedy}"
-            )
-        for contact in (event.contact for event in model.events if event.contact):
-            weights = contact.weights
-            if contact.gamma != 1 or weights and not (contact.shared and weights.function):
-                raise ValueError(
-                    "Exact on a Torus takes SharedContact with a function of distance, or "
-                    f"LocalContact() for contact within a cell, not {contact!r}. {remedy}"
-                )
-            if weights:
-                own = {name: model.values[name] for name in weights.names}
-                traced_shape("kernel", functools.partial(weights.at, rates=own), 0.0)
-                with jax.ensure_compile_time_eval():
-                    nearest = weights.at(np.zeros(()), own)
-                if not is_traced(nearest) and not nearest > 0:
-                    raise ValueError(f"Exact on a Torus needs kernel(0) above zero. {remedy}")
+    def refuse_numpy_kernels(model: ReactionSystem) -> None:
+        """Raise for a kernel that cannot be evaluated at distances that the run finds."""
+        for event in model.events:
+            if event.contact is not None and (weights := event.contact.weights):
+                keywords = {name: model.values[name] for name in weights.names}
+                traced_shape("kernel", functools.partial(weights.at, rates=keywords), 0.0)
 
     def _placed(self, problem: Problem, counts: Array, key: Key) -> Crowd:
-        shape, size, slots = problem.model.space.shape, problem.model.space.size, self.capacity + 1
+        shape = problem.model.space.shape
+        size = problem.model.space.size
+        slots = self.capacity + 1
         cells = jnp.repeat(
             jnp.arange(counts.size, dtype=jnp.int32), counts.ravel(), total_repeat_length=slots
         )
@@ -276,36 +282,53 @@ class OnIndividuals(Sampler):
         tallies = jnp.zeros((len(problem.model.events) + 1) * size, jnp.int32)
         status = Failure.CAPACITY.where(counts.astype(float).sum() > self.capacity)
         kinds = kinds.at[-1].set(len(counts) + 1)
-        return Crowd(positions, jnp.zeros(slots), kinds, used, tallies, status, problem.no_fault())
+        return Crowd(
+            positions,
+            seen=jnp.zeros(slots),
+            kinds=kinds,
+            used=used,
+            vacant=jnp.zeros(slots, jnp.int32),
+            vacancies=jnp.int32(0),
+            tallies=tallies,
+            status=status,
+            fault=problem.no_fault(),
+        )
 
     def init(self, problem: Problem, state: State) -> State:
         counts = jnp.stack([state.counts[name] for name in problem.model.compartments])
         crowd = self._placed(problem, counts, derive(state.key, 0, 2**30))
+        crowd = crowd._replace(stopped_at=state.stopped_at)
         return state._replace(memory=(crowd, Cursor.first(self.capacity + 1)))
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
-        model, process_for = (
-            problem.model,
-            functools.partial(Individuals, problem, piece, self.capacity),
-        )
-        crowd, cursor = event_loop()(problem, piece, process_for, state.key).advance(*state.memory)
+        model = problem.model
+        process_for = functools.partial(Individuals, problem, piece, self.capacity)
+
+        def as_state(crowd: Crowd) -> State:
+            return state._replace(
+                counts=dict(zip(model.compartments, _counted(model, crowd))),
+                tallies=dict(zip(model.event_names, crowd.tallies.reshape(-1, model.space.size))),
+                fault=crowd.fault,
+                stopped_at=crowd.stopped_at,
+            )
+
+        crowd, cursor = state.memory
+        loop = event_loop()(problem, piece, process_for, state.key, as_state)
+        crowd, cursor = loop.advance(crowd._replace(stopped_at=state.stopped_at), cursor)
+        end = time_reached(crowd, piece)
 
         # Everyone must have a position to be counted at, and the path goes on from there.
         process = process_for(problem.rates(piece, piece.begin))
         key = derive(state.key, piece.index + 1, 2**30)
         noise = [words(key, process.leaves, axis)[0] for axis in range(len(model.space.shape))]
-        variance = 2 * process.mu[crowd.kinds] * jnp.maximum(piece.end - crowd.seen, 0)
+        variance = 2 * process.mu[crowd.kinds] * jnp.maximum(end - crowd.seen, 0)
         positions = process.wandered(crowd.positions, variance, noise)
-        crowd = crowd._replace(positions=positions, seen=jnp.full_like(crowd.seen, piece.end))
-        return state._replace(
-            counts=dict(zip(model.compartments, _counted(model, crowd))),
-            tallies=dict(zip(model.event_names, crowd.tallies.reshape(-1, model.space.size))),
-            fault=crowd.fault,
-            memory=(crowd, cursor),
-        ).flagged(crowd.status)
+        crowd = crowd._replace(positions=positions, seen=jnp.full_like(crowd.seen, end))
+        return as_state(crowd)._replace(memory=(crowd, cursor)).flagged(crowd.status)
 
     def individuals_of(self, problem: Problem, state: State) -> dict[str, Array]:
-        crowd, space = state.memory[0], cast(Torus, problem.model.space)
+        crowd = state.memory[0]
+        space = cast(Torus, problem.model.space)
         alive = crowd.kinds[:-1] < len(problem.model.compartments)
         positions = jnp.stack(crowd.positions, axis=-1)[:-1] * np.array(space.extent)
         return {

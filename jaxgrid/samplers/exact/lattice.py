@@ -1,5 +1,6 @@
 """Counts at sites, as the exact samplers read and write them one at a time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,14 +10,14 @@ from jaxtyping import Array, PyTree
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import add, get
 from jaxgrid.core.failures import Fault, Status
-from jaxgrid.model.events import ABSURD, Scene
-from jaxgrid.model.formula.bound import upper
-from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem, Rates
-from jaxgrid.model.timeline import Piece
+from jaxgrid.formula.bound import upper
+from jaxgrid.model.channels import ABSURD, Scene
 from jaxgrid.samplers.exact.reach import Ceiling, Reach
 from jaxgrid.samplers.links import Links
 from jaxgrid.samplers.state import State, overflowed
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.timeline import Piece
 
 
 class Board(NamedTuple):
@@ -30,28 +31,33 @@ class Board(NamedTuple):
     fault: Fault | None
     #: What a process that follows individuals keeps beside the counts.
     individuals: PyTree = None
+    stopped_at: Array | None = None
 
     @classmethod
     def of(
-        cls, model: Model, state: State, ceilings: dict[int, Ceiling], dtype: DTypeLike = jnp.int32
+        cls,
+        model: ReactionSystem,
+        state: State,
+        ceilings: dict[int, Ceiling],
+        dtype: DTypeLike = jnp.int32,
     ) -> "Board":
         rows = [state.counts[name] for name in model.compartments]
         rows += [state.tallies[name] for name in model.event_names] + [jnp.zeros_like(rows[0])]
-        return cls(
-            jnp.stack(rows, axis=1).astype(dtype).ravel(), ceilings, state.status, state.fault
-        )
+        cells = jnp.stack(rows, axis=1).astype(dtype).ravel()
+        return cls(cells, ceilings, state.status, state.fault, stopped_at=state.stopped_at)
 
-    def rows(self, model: Model) -> Array:
+    def rows(self, model: ReactionSystem) -> Array:
         """The counts and tallies, of shape (keys, sites)."""
         return self.cells.reshape(model.cells.size, -1).T[:-1].astype(jnp.int32)
 
-    def put_into(self, model: Model, state: State) -> State:
-        rows = dict(zip(model.keys, self.rows(model)))
+    def put_into(self, model: ReactionSystem, state: State) -> State:
+        rows = dict(zip(model.state_keys, self.rows(model)))
         return state._replace(
             counts={name: rows[name] for name in model.compartments},
             tallies=state.tallies | {name: rows[name] for name in model.event_names},
             status=self.status,
             fault=self.fault,
+            stopped_at=self.stopped_at,
         )
 
 
@@ -59,8 +65,12 @@ class Lattice:
     """What the processes that live on sites share, during one epoch."""
 
     def __init__(self, problem: Problem, piece: Piece, bounds: Rates, remote: list[int]) -> None:
-        model, space = problem.model, problem.model.cells
-        self.problem, self.piece, self.model, self.bounds = problem, piece, model, bounds
+        model = problem.model
+        space = problem.model.cells
+        self.problem = problem
+        self.piece = piece
+        self.model = model
+        self.bounds = bounds
         self.width = len(model.compartments) + len(model.events) + 1
         nobody = Scene({}, bounds, model.formulas, problem.initial.per_site, invalid=ABSURD)
         self.reaches = {k: Reach(model.events[k], nobody) for k in remote}
@@ -69,7 +79,8 @@ class Lattice:
 
     def scene_at(self, cells: Array, site: Array) -> Scene:
         """One site, with bounds for its rates."""
-        names, inside = self.model.compartments, self.model.cells.inside.ravel()
+        names = self.model.compartments
+        inside = self.model.cells.inside.ravel()
         site = jnp.minimum(site.astype(jnp.uint32), inside.size - 1)  # one clamp for all reads
         counts = {c: get(cells, site * self.width + k).astype(float) for k, c in enumerate(names)}
         within = 1.0 if inside.all() else get(inside, site).astype(float)
@@ -94,7 +105,7 @@ class Lattice:
         return rate
 
     def thinned(
-        self, board: Board, names: list[str], channel: Array, site: Array, time: Array
+        self, board: Board, names: Sequence[str | None], channel: Array, site: Array, time: Array
     ) -> tuple[Values, Status, Fault | None]:
         """The chance to keep an event that was drawn at its rate's bound, and any failure.
 

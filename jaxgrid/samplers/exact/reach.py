@@ -1,20 +1,22 @@
 """Infection seen from the infective, so that an event changes the rates of two sites at most.
 
 An infective makes attempts at a bounding rate. Each picks a site by the kernel, and succeeds with
-the true rate there over the bound.
+the true rate there over the bound. A commuter first picks where they are, and then meets one of
+those who are there too, as in shared contact.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import get
-from jaxgrid.model.events import Event, Scene
+from jaxgrid.model.channels import Channel, Scene
 from jaxgrid.model.parameters.base import value_at
 from jaxgrid.random.bits import Key, derive, uniform
 from jaxgrid.random.choice import Choice
@@ -43,28 +45,36 @@ class Proposal(NamedTuple):
 class Reach:
     """For an infection whose rate reads no count, and whose source is among those it meets."""
 
-    def __init__(self, event: Event, scene: Scene) -> None:
+    def __init__(self, event: Channel, scene: Scene) -> None:
         assert event.contact is not None and event.source is not None
-        self.contact, self.source, self.among = event.contact, event.source, event.among
-        self.per_site, rates = scene.per_site, scene.rates
-        self.strength, weights = scene.rate(event.rate), event.contact.weights
+        self.contact = event.contact
+        self.source = event.source
+        self.among = event.among
+        self.is_shared = self.contact.shared or self.contact.meets_in_between
+        self.per_site = scene.per_site
+        rates = scene.rates
+        self.strength = scene.rate(event.rate)
+        weights = event.contact.weights
         self.coupling = None if weights is None else weights.coupling
         if weights is not None:
             self.values = weights.values(rates)
             self.choice = Choice(weights.coupling.first, self.values)
-            if not self.contact.shared:
+            if self.contact.meets_in_between:
+                self.places = weights.matrix.indices.astype(np.int32)
+                self.whereabouts = Choice(weights.matrix.indptr, weights.matrix.data)
+            if not self.is_shared:
                 self.strength = self.strength * weights.scale(rates)
 
     def crowd(self, scene: Scene) -> Values:
         """The count on which the bound depends."""
-        return scene.sum_of(self.among) if self.contact.shared else scene.counts[self.source]
+        return scene.sum_of(self.among) if self.is_shared else scene.counts[self.source]
 
     def ceiling(self, scene: Scene) -> Ceiling:
         """From all sites. The rate is zero once nobody is left to infect."""
         exposed = scene.counts[self.source].max() > 0
         strongest = jnp.max(self.strength) * exposed
         crowd = jnp.floor(1.25 * self.crowd(scene).max())
-        if self.contact.shared:
+        if self.is_shared:
             return Ceiling(strongest, crowd * exposed)
         if self.contact.gamma == 1:
             return Ceiling(strongest, jnp.where(crowd > 0, jnp.inf, 0))
@@ -77,7 +87,7 @@ class Reach:
 
     def mass(self, site: Array | None = None) -> Values:
         """The kernel's weight from a site, or from each."""
-        if self.coupling is None or self.contact.shared:
+        if self.coupling is None or self.is_shared:
             return 1.0
         mass = self.choice.mass.astype(float)
         if len(mass) == 1:
@@ -90,11 +100,15 @@ class Reach:
         """The site that an attempt reaches, and its chance of success."""
         if self.coupling is None:
             target = site
+        elif self.contact.meets_in_between:
+            entry = self.whereabouts.draw(site, derive(key, 0, 2)[0])
+            target = self._companion(get(self.places, entry), ceiling, scene_at, key)
         elif self.contact.shared:
             target = self._companion(site, ceiling, scene_at, key)
         else:
             target = self.coupling.target(site, self.choice.draw(self.coupling.row(site), key[0]))
-        found, target = target >= 0, jnp.maximum(target, 0)
+        found = target >= 0
+        target = jnp.maximum(target, 0)
         scene = scene_at(target)
         exposed = scene.counts[self.source] * self.contact.dilution(
             scene.sum_of(self.among), self.per_site
@@ -107,10 +121,12 @@ class Reach:
         self, site: Array, ceiling: Ceiling, scene_at: Callable[[Array], Scene], key: Key
     ) -> Array:
         """A site in proportion to kernel × population, or -1 if nobody is within reach."""
-        coupling, choice = self.coupling, self.choice
+        coupling = self.coupling
+        choice = self.choice
         assert coupling is not None
         row = coupling.row(site)
-        first, end = get(choice.first, row), get(choice.first, row + 1)
+        first = get(choice.first, row)
+        end = get(choice.first, row + 1)
 
         def company(entry: Array) -> tuple[Array, Array]:
             target = coupling.target(site, entry)

@@ -11,12 +11,9 @@ from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.compiler import fence, get
-from jaxgrid.model.events import AtSites, Scene
-from jaxgrid.model.formula.bound import upper
-from jaxgrid.model.formula.tree import is_local
-from jaxgrid.model.model import Model
-from jaxgrid.model.problem import Problem, Rates
-from jaxgrid.model.timeline import Piece
+from jaxgrid.formula.bound import upper
+from jaxgrid.formula.tree import is_local
+from jaxgrid.model.channels import AtSites, Scene
 from jaxgrid.random.bits import uniform
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.exact.flat import event_loop
@@ -25,30 +22,36 @@ from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.reach import Ceiling, Proposal
 from jaxgrid.samplers.exact.thinning import Cursor, Pick
 from jaxgrid.samplers.state import State
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.timeline import Piece
 
 
-def _remote(model: Model) -> list[int]:
+def _remote(model: ReactionSystem) -> list[int]:
     return [k for k, e in enumerate(model.events) if e.contact and e.contact.weights]
 
 
-def events_stay_local(model: Model) -> bool:
+def events_stay_local(model: ReactionSystem) -> bool:
     """Whether an event changes the rates of two sites at most, as this sampler needs."""
     if model.groups and _remote(model):
         return False
+    if not all(event.contact.is_built_in for event in model.events if event.contact):
+        return False
     for event in (model.events[k] for k in _remote(model)):
         assert event.contact is not None
-        bounded = event.contact.is_built_in and event.source in (event.among or model.compartments)
+        bounded = event.source in (event.among or model.compartments)
         if not bounded or event.contact.meets_in_between or model.formulas.counts_in(event.rate):
             return False
     return all(map(is_local, model.formulas.of_counts.values()))
 
 
-class Sites(Lattice):
+class SiteLeaves(Lattice):
     """Each site is a leaf. Its channels are the model's events, then each compartment's hop."""
 
     def __init__(self, problem: Problem, piece: Piece, still: bool, bounds: Rates) -> None:
         super().__init__(problem, piece, bounds, _remote(problem.model))
-        model, spare = self.model, self.width - 1
+        model = self.model
+        spare = self.width - 1
         self.leaves = model.cells.size
         self.words = 3 if self.reaches or model.drifts or model.space.timetable else 1
         self.hoppers = [
@@ -94,7 +97,9 @@ class Sites(Lattice):
         @fence
         def choose() -> tuple:
             channel = fence(lambda: pick(self._channels(board, scene_at(leaf), leaf)))()
-            proposal, status, fault = Proposal(leaf, jnp.ones(())), board.status, board.fault
+            proposal = Proposal(leaf, jnp.ones(()))
+            status = board.status
+            fault = board.fault
             for k, reach in self.reaches.items():
                 attempt = functools.partial(reach.attempt, leaf, board.ceilings[k], scene_at)
                 proposal = lax.cond(channel == k, attempt, proposal.unchanged, (words[0], words[1]))
@@ -131,7 +136,7 @@ def _one_way(problem: Problem) -> bool:
     return all(event.source is not None for event in problem.model.events)
 
 
-class Memory(NamedTuple):
+class SiteMemory(NamedTuple):
     cursor: Cursor
     ceilings: dict[int, Ceiling]
 
@@ -139,7 +144,7 @@ class Memory(NamedTuple):
 class OnSites(Sampler):
     def init(self, problem: Problem, state: State) -> State:
         unset = dict.fromkeys(_remote(problem.model), Ceiling(jnp.zeros(()), jnp.zeros(())))
-        return state._replace(memory=Memory(Cursor.first(problem.model.space.size), unset))
+        return state._replace(memory=SiteMemory(Cursor.first(problem.model.space.size), unset))
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         model = problem.model
@@ -147,11 +152,14 @@ class OnSites(Sampler):
         def run(still: bool) -> State:
             board = Board.of(model, state, state.memory.ceilings, jnp.int8 if still else jnp.int32)
             kind: Any = (
-                (GroupedSites, problem, piece) if model.groups else (Sites, problem, piece, still)
+                (GroupedSites, problem, piece)
+                if model.groups
+                else (SiteLeaves, problem, piece, still)
             )
-            loop = event_loop()(problem, piece, functools.partial(*kind), state.key)
+            as_state = functools.partial(Board.put_into, model=model, state=state)
+            loop = event_loop()(problem, piece, functools.partial(*kind), state.key, as_state)
             board, cursor = loop.advance(board, state.memory.cursor)
-            return board.put_into(model, state)._replace(memory=Memory(cursor, board.ceilings))
+            return board.put_into(model, state)._replace(memory=SiteMemory(cursor, board.ceilings))
 
         if problem.initial.draw != "one_per_site" or model.moves or not _one_way(problem):
             return run(still=False)

@@ -23,19 +23,22 @@ from jaxtyping import Array, Bool, PyTree
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import fence, get, one_kernel
 from jaxgrid.core.failures import Failure
-from jaxgrid.model.problem import Problem, Rates
-from jaxgrid.model.timeline import Piece
 from jaxgrid.random import tree
 from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.random.choice import Mark
+from jaxgrid.samplers.state import State
+from jaxgrid.samplers.stopping import has_stopped, watched
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.timeline import Piece
 
-MOST_LEAVES = 2**22
 # Random words are made for this many candidates at once, in vector registers.
 BLOCK = 256
 # A bound is set at SLACK times the rate, and set again once it is LOOSE times what it would be.
-SLACK, LOOSE = 1.12, 1.12
+SLACK = 1.12
+LOOSE = 1.12
 # Bounds are whole multiples of a quantum. It is chosen again when they sum to MOST_UNITS.
-UNITS, MOST_UNITS = 2**22, 2**28
+UNITS = 2**22
+MOST_UNITS = 2**28
 
 
 #: From a leaf's rates, the index of the event that a candidate is, or their number for none.
@@ -43,7 +46,7 @@ Pick = Callable[[Sequence[Array]], Array]
 
 
 class Process(Protocol):
-    """What the loop simulates, during one epoch. Its state has a `status` and a `fault`."""
+    """What the loop simulates in one epoch. Its state has `status`, `fault`, `stopped_at`."""
 
     leaves: int
     #: How many random words `fire` needs.
@@ -110,7 +113,9 @@ class Cursor(NamedTuple):
 
     @classmethod
     def first(cls, leaves: int) -> "Cursor":
-        zero, now, one = jnp.uint32(0), Instant.of(jnp.zeros(())), jnp.ones(())
+        zero = jnp.uint32(0)
+        now = Instant.of(jnp.zeros(()))
+        one = jnp.ones(())
         bounds = Bounds.of(tree.build(jnp.zeros(leaves, jnp.int32)), jnp.int32(0))
         flags = jnp.bool_(True), jnp.bool_(False)
         return cls(
@@ -153,8 +158,13 @@ def mended(bounds: Bounds, leaves: list[Array], wanted: list[Array], needed: Arr
     for leaf, want in zip(leaves, wanted):
         fits &= (want >= 0) & (want < MOST_UNITS) | ~needed
         change = fence(shortfall)(sums, leaf, want)
-        sums, total = tree.add(sums, leaf, change), total + change
+        sums = tree.add(sums, leaf, change)
+        total = total + change
     return Bounds.of(sums, jnp.where(fits & (total < MOST_UNITS), total, 0))
+
+
+def _unless_stopped(goes_on: Array, state: PyTree) -> Array:
+    return goes_on if state.stopped_at is None else goes_on & (state.stopped_at == jnp.inf)
 
 
 def _candidates(
@@ -182,7 +192,8 @@ def _candidates(
 
     def candidate(bounds: Bounds, run: Run, live: Bool[Array, ""] | bool) -> Run:
         # The next leaf is sought a pass early, so that the search overlaps this event.
-        k, upcoming = run.k % BLOCK, fence(chosen)(bounds, run.k + 1)
+        k = run.k % BLOCK
+        upcoming = fence(chosen)(bounds, run.k + 1)
         leaf = jnp.minimum(run.leaf, process.leaves - 1)
         now = run.elapsed + get(waits, k) * bounds.share.astype(float)
         taken = live & (now < limit)
@@ -203,14 +214,15 @@ def _candidates(
         for want, have in zip(wanted, held):
             bounds_hold &= want <= SLACK * have
         if live is not True:  # once the loop should have ended, the rest of its pass does nothing
-            now, bounds_hold = jnp.where(live, now, run.elapsed), bounds_hold & run.bounds_hold
+            now = jnp.where(live, now, run.elapsed)
+            bounds_hold = bounds_hold & run.bounds_hold
             touched = [jnp.where(live, new, old) for new, old in zip(touched, run.touched)]
         # Fenced, or each candidate of a pass works out those before it again.
         following, now = fence(lambda: (run.k + jnp.uint32(live), now))()
         return Run(following, now, state, upcoming, touched, bounds_hold)
 
     def in_time(run: Run) -> Array:
-        return (run.k < BLOCK) & (run.elapsed < limit)
+        return _unless_stopped((run.k < BLOCK) & (run.elapsed < limit), run.state)
 
     def stretch(carry: tuple[Run, Bounds]) -> tuple[Run, Bounds]:
         """Candidates until a bound breaks, then its repair. The inner loop only reads the tree."""
@@ -236,8 +248,35 @@ def _candidates(
     )
 
 
-def has_failed(state: PyTree) -> Array:
-    return (state.status != 0) | (False if state.fault is None else state.fault.event >= 0)
+def has_ended(state: PyTree) -> Array:
+    """Whether the replica has failed or stopped."""
+    is_broken = False if state.fault is None else state.fault.event >= 0
+    return (state.status != 0) | is_broken | has_stopped(state)
+
+
+class Watched:
+    """A process that looks at the problem's `until` after each candidate, which costs O(leaves)."""
+
+    unrolled = 1
+
+    def __init__(self, process: Process, stop: Callable[[PyTree, Array], Array]) -> None:
+        self.process = process
+        self.stop = stop
+        self.leaves = process.leaves
+        self.words = process.words
+        self.touches = process.touches
+
+    def survey(self, state: PyTree, time: Array) -> tuple[PyTree, Array]:
+        return self.process.survey(state, time)
+
+    def rate(self, state: PyTree, leaf: Array) -> Array:
+        return self.process.rate(state, leaf)
+
+    def fire(
+        self, state: PyTree, leaf: Array, pick: Pick, time: Array, words: list[Array]
+    ) -> tuple[PyTree, list[Array]]:
+        state, touched = self.process.fire(state, leaf, pick, time, words)
+        return state._replace(stopped_at=fence(self.stop)(state, time)), touched
 
 
 class EventLoop(NamedTuple):
@@ -248,13 +287,19 @@ class EventLoop(NamedTuple):
     #: Makes the process whose rates have these bounds.
     process_for: Callable[[Rates], Process]
     key: Key
+    #: A `State` with the counts and tallies of the process's own.
+    as_state: Callable[[PyTree], State]
+
+    def _stop(self, state: PyTree, time: Array) -> Array:
+        return watched(self.problem, self.as_state(state), self.piece, time).stopped_at
 
     def _process(self, opened: Instant, window: Array) -> Process:
-        if not self.problem.model.drifts:
-            return self.process_for(self.problem.rates(self.piece, opened.high))
-        return self.process_for(
-            self.problem.bounds(self.piece, opened.high, opened.after(window).high)
-        )
+        if self.problem.model.drifts:
+            rates = self.problem.bounds(self.piece, opened.high, opened.after(window).high)
+        else:
+            rates = self.problem.rates(self.piece, opened.high)
+        process = self.process_for(rates)
+        return process if self.problem.until is None else Watched(process, self._stop)
 
     def _window(self, state: PyTree, cursor: Cursor) -> Array:
         """The longest window, up to twice the last, whose bound wastes few candidates."""
@@ -275,12 +320,13 @@ class EventLoop(NamedTuple):
         )
 
     def _surveyed(self, state: PyTree, cursor: Cursor) -> tuple[PyTree, Cursor]:
-        drifts, now = self.problem.model.drifts, cursor.began
+        drifts = self.problem.model.drifts
+        now = cursor.began
         window = self._window(state, cursor) if drifts else cursor.window
         process = self._process(now, window)
         state, rates = process.survey(state, now.high)
         whole = rates.sum()
-        overflows = ~(whole < jnp.inf) & ~has_failed(state)
+        overflows = ~(whole < jnp.inf) & ~has_ended(state)
         state = state._replace(status=state.status | Failure.INPUT.where(overflows))
         quantum = jnp.maximum(whole / max(UNITS, 16 * process.leaves), 1e-30)
         units = jnp.ceil(rates * (SLACK / quantum)).astype(jnp.int32)
@@ -309,9 +355,11 @@ class EventLoop(NamedTuple):
 
         def block(carry: tuple[PyTree, Cursor, Array]) -> tuple[PyTree, Cursor, Array]:
             state, cursor, _ = carry
-            limit, key = stop.since(cursor.began), derive(self.key, cursor.low, cursor.high)
+            limit = stop.since(cursor.began)
+            key = derive(self.key, cursor.low, cursor.high)
             run, bounds = _candidates(process, state, cursor, limit, key)
-            is_spent, has_looked = run.elapsed < limit, run.k > cursor.k
+            is_spent = run.elapsed < limit
+            has_looked = run.k > cursor.k
             cursor = cursor._replace(
                 bounds=bounds,
                 k=run.k - has_looked,
@@ -320,19 +368,24 @@ class EventLoop(NamedTuple):
             )
             cursor = cursor.next_block(is_spent, cursor.began.after(run.elapsed))
             is_stale = (bounds.total == 0) | (cursor.blocks >= most_blocks)
-            return run.state, cursor._replace(is_stale=is_stale), ~is_spent
+            return (
+                run.state,
+                cursor._replace(is_stale=is_stale),
+                ~_unless_stopped(is_spent, run.state),
+            )
 
-        at_rest = cursor.is_idle | has_failed(state)
+        at_rest = cursor.is_idle | has_ended(state)
         state, cursor, at_stop = one_kernel(lax.while_loop)(
             lambda carry: ~(carry[2] | carry[1].is_stale), block, (state, cursor, at_rest)
         )
-        reopens = at_stop & closes_first & ~has_failed(state)
+        reopens = at_stop & closes_first & ~has_ended(state)
         cursor = cursor.next_block(reopens, closes)._replace(is_stale=cursor.is_stale | reopens)
         return state, cursor, at_stop & ~reopens
 
     def advance(self, state: PyTree, cursor: Cursor) -> tuple[PyTree, Cursor]:
         """The state at the piece's end. It stops early when nothing more can happen."""
-        timeline, index = self.problem.timeline, self.piece.index
+        timeline = self.problem.timeline
+        index = self.piece.index
         if timeline.has_breaks:  # the rates are new, and a wait has no memory
             renews = timeline.renews[index]
             cursor = cursor.next_block(renews, timeline.edges.at(index))

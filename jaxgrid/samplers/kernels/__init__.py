@@ -1,1 +1,1 @@
-"""`Exact` as one kernel, generated from a model and compiled by Warp for a GPU or a CPU."""
+"""Samplers as C++, generated from a compiled model and compiled by Warp for a CPU or a card."""

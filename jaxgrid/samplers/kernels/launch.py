@@ -1,81 +1,167 @@
-"""A generated kernel as a JAX function, with one thread for each replica of any `vmap`."""
+"""A kernel as a JAX primitive. All the replicas of any `vmap` go to one launch.
 
+The kernel is written and compiled only when the program is lowered, for then the device is known,
+and the number of replicas, and which values they share.
+"""
+
+import contextlib
+import ctypes
 import functools
-import hashlib
-import importlib.util
+import logging
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import jax
+import jax.extend
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float32, Int32
 
-MISSING = 'backend="warp" needs Warp; install jaxgrid with its extra [kernels].'
-_building = threading.Lock()
+from jaxgrid.core.compiler import is_rehearsing
+from jaxgrid.samplers.kernels import cards
+from jaxgrid.samplers.kernels.blueprint import HEADER, PAUSED, Blueprint
+from jaxgrid.samplers.kernels.source import Team, Value, text_of
+from jaxgrid.samplers.kernels.toolchain import library_of
+from jaxgrid.system.propensities.inputs import Arrays
+
+#: Every kernel on a CPU reads this between its steps, and gives up while it is set.
+_interrupted = ctypes.c_int(0)
+_registered: set[str] = set()
+_registering = threading.Lock()
 
 
-def is_installed() -> bool:
-    return importlib.util.find_spec("warp") is not None
+class Launched(NamedTuple):
+    header: Int32[Array, "*replicas words"]
+    memory: Int32[Array, "*replicas words"]
+    #: The rows at the end of each leg.
+    records: Int32[Array, "*replicas legs rows cells"]
 
 
-@functools.cache
-def kernel_of(text: str) -> tuple[Any, Any]:
-    """Warp's kernel, and its call from JAX. It compiles for a device when first launched there."""
-    import warp as wp
+@contextlib.contextmanager
+def interrupting() -> Iterator[None]:
+    """Within it, every kernel on a CPU ends at once, and its replicas fail."""
+    _interrupted.value = 1
+    try:
+        yield
+    finally:
+        _interrupted.value = 0
 
-    wp.config.log_level = max(wp.config.log_level, wp.LOG_WARNING)
-    Words, Values = wp.array(dtype=wp.int32), wp.array(dtype=wp.float32)
 
-    def replica_of(
-        values: Values,  # type: ignore[valid-type]
-        tables: Words,  # type: ignore[valid-type]
-        words: Words,  # type: ignore[valid-type]
-        replica: int,
-        replicas: int,
-    ) -> None: ...
+def _target_on_a_cpu(text: str) -> str:
+    library = library_of(text)
+    with _registering:
+        if library.name not in _registered:
+            library.call("jaxgrid_set_up", ctypes.addressof(_interrupted))
+            handler = jax.ffi.pycapsule(ctypes.c_void_p(library.address("jaxgrid_handler")))
+            jax.ffi.register_ffi_target(library.name, handler, platform="cpu")
+            _registered.add(library.name)
+    return library.name
 
-    # Warp knows a function by its name, and each text must be another function.
-    replica_of.__name__ = replica_of.__qualname__ = (
-        f"replica_{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+def _team(blueprint: Blueprint, replicas: int, on_a_card: bool) -> Team:
+    if on_a_card:
+        return Team.of_a_card(blueprint, replicas)
+    if is_rehearsing():
+        return Team(is_shuffled=True, budget=Team.of_a_card(blueprint, replicas).budget)
+    return Team.on_a_cpu(blueprint, replicas)
+
+
+def _lowered(*operands: Array, blueprint: Blueprint, on_a_card: bool) -> Sequence[Array]:
+    """The operands are those of `launch`. Each has a row for every replica, or one for all."""
+    header, memory, rows, edges, tables, *values = operands
+    replicas = len(rows)
+    legs = edges.shape[1] - 1
+    kinds = tuple(Value(value.shape[1], is_own=len(value) > 1) for value in values)
+    own, shared = (
+        jnp.concatenate([*(x for x in values if (len(x) > 1) == is_own), spare], axis=1)
+        for is_own, spare in (
+            (True, jnp.zeros((replicas, 0), jnp.float32)),
+            (False, jnp.zeros((1, 1), jnp.float32)),
+        )
     )
-    native = wp.func_native(text)(replica_of)
+    team = _team(blueprint, replicas, on_a_card)
+    text = text_of(blueprint, kinds, team)
+    logging.getLogger("jaxgrid.kernels").debug(text)
+    target = cards.target_of(text, team) if team.on_a_card else _target_on_a_cpu(text)
 
-    def exact(values: Values, tables: Words, replicas: int, words: Words) -> None:  # type: ignore[valid-type]
-        native(values, tables, words, wp.tid(), replicas)
+    records = jax.ShapeDtypeStruct((replicas, legs, *rows.shape[1:]), jnp.int32)
+    scratch = jax.ShapeDtypeStruct(
+        (team.scratch_words(blueprint, replicas, own.shape[1]),), jnp.int32
+    )
+    shapes = [*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (header, memory)), records, scratch]
 
-    with _building:
-        options: dict[str, Any] = {"enable_backward": False, "optimization_level": 3}
-        # A vector load of counts that were just written one by one would stall.
-        options["cpu_compiler_flags"] = (
-            f"{wp.config.cpu_compiler_flags or ''} -fno-vectorize -fno-slp-vectorize"
+    def once(*kept: Array) -> Launched:
+        in_place = {5 + k: k for k in range(len(kept))}
+        call = jax.ffi.ffi_call(target, shapes, input_output_aliases=in_place)
+        return Launched(*call(rows, edges, own, shared, tables, *kept)[:3])
+
+    if not team.budget:
+        return once(header, memory)
+
+    def is_unfinished(launched: Launched) -> Array:
+        return (launched.header[:, HEADER["PROGRESS"]] <= PAUSED).any()
+
+    first = Launched(header, memory, jnp.zeros(records.shape, records.dtype))
+    return lax.while_loop(is_unfinished, lambda launched: once(*launched), first)
+
+
+def _shapes(*operands: jax.core.ShapedArray, blueprint: Blueprint) -> list[jax.core.ShapedArray]:
+    header, memory, rows, edges, *_ = operands
+    shape = (rows.shape[0], edges.shape[1] - 1, *rows.shape[1:])
+    by_replica = jax.sharding.PartitionSpec(rows.sharding.spec[0], None, None, None)
+    return [
+        header,
+        memory,
+        rows.update(shape=shape, sharding=rows.sharding.update(spec=by_replica)),
+    ]
+
+
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], *, blueprint: Blueprint
+) -> tuple[list[Array], list[int]]:
+    """The new axis joins that of the replicas. What all of them share stays one row."""
+    size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
+    header = operands[0] if axes[0] is None else jnp.moveaxis(operands[0], axes[0], 0)[0]
+    replicas = len(header)
+    if axes[4] is not None:
+        raise ValueError(
+            "A kernel cannot run replicas that each have a sparse Matrix of their own. "
+            'Pass backend="xla" to the method.'
         )
-        kernel = wp.kernel(exact, module="unique", module_options=options)
-        lazily = wp.JaxModulePreloadMode.NONE
-        return kernel, wp.jax_kernel(kernel, in_out_argnames=["words"], module_preload_mode=lazily)
+
+    def joined(index: int, x: Array, axis: int | None) -> Array:
+        is_state = index < 3
+        if axis is None and len(x) == 1 and not is_state:
+            return x
+        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        whole = jnp.broadcast_to(x, (size, replicas, *x.shape[2:]))
+        return whole.reshape(size * replicas, *x.shape[2:])
+
+    results = _launch.bind(*map(joined, range(len(operands)), operands, axes), blueprint=blueprint)
+    return [x.reshape(size, replicas, *x.shape[1:]) for x in results], [0] * len(results)
 
 
-def launcher(
-    text: str, tables: np.ndarray, interleaved: bool
-) -> Callable[[Int32[Array, " words"], Float32[Array, " values"]], Int32[Array, " words"]]:
-    """One replica's words after a launch."""
+_launch = jax.extend.core.Primitive("jaxgrid_ffi_launch")
+_launch.multiple_results = True
+_launch.def_abstract_eval(_shapes)
+_launch.def_impl(lambda *xs, **params: jax.jit(functools.partial(_launch.bind, **params))(*xs))
+batching.primitive_batchers[_launch] = _batched
+for _platform in ("cpu", "cuda"):
+    _rule = mlir.lower_fun(functools.partial(_lowered, on_a_card=_platform == "cuda"))
+    mlir.register_lowering(_launch, _rule, platform=_platform)
 
-    @jax.custom_batching.custom_vmap
-    def many(words: Array, values: Array) -> Array:
-        replicas = len(words)
-        words, values = (x.T if interleaved else x for x in (words, values))
-        call = kernel_of(text)[1]
-        (after,) = call(
-            values.ravel(), jnp.asarray(tables), replicas, words.ravel(), launch_dims=(replicas,)
-        )
-        return after.reshape(words.shape).T if interleaved else after.reshape(words.shape)
 
-    @many.def_vmap
-    def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        whole = [
-            x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in zip(arrays, batched)
-        ]
-        return many(*(x.reshape(-1, x.shape[-1]) for x in whole)).reshape(whole[0].shape), True
-
-    return lambda words, values: many(words[None], values[None])[0]
+def launch(
+    blueprint: Blueprint,
+    arrays: Arrays,
+    header: Int32[Array, " words"],
+    memory: Int32[Array, " words"],
+    rows: Int32[Array, "rows cells"],
+    edges: Float32[Array, "edges 2"],
+) -> Launched:
+    """One replica, from the first of the `edges` through each of the others."""
+    operands = header, memory, rows, edges, arrays.tables, *arrays.values
+    results = _launch.bind(*(jnp.asarray(x)[None] for x in operands), blueprint=blueprint)
+    return Launched(*(x[0] for x in results))

@@ -1,120 +1,226 @@
-"""The kernel as a sampler. As for any other, the driver does what happens between pieces."""
+"""The kernels as samplers. As for any other, the driver does what happens between pieces."""
 
-import functools
+import abc
+import dataclasses
+from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int32
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
-from jaxgrid.core.compiler import for_accelerator
 from jaxgrid.core.failures import Fault
-from jaxgrid.model.problem import Problem
-from jaxgrid.model.timeline import Piece
-from jaxgrid.random.bits import derive
+from jaxgrid.core.rows import stacked, unstacked
 from jaxgrid.samplers.driver import Sampler
-from jaxgrid.samplers.kernels import source
-from jaxgrid.samplers.kernels.launch import launcher
-from jaxgrid.samplers.kernels.source import HEADER, Source
+from jaxgrid.samplers.kernels import exact, stepping
+from jaxgrid.samplers.kernels.blueprint import FRESH, HEADER, Blueprint, Draft
+from jaxgrid.samplers.kernels.launch import launch
+from jaxgrid.samplers.kernels.scenes import Lines, Scenes
+from jaxgrid.samplers.kernels.source import NARROW, WIDE, WIDEST
+from jaxgrid.samplers.leap.stepping import Stepping
 from jaxgrid.samplers.state import State
+from jaxgrid.samplers.stopping import watched
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Piece, Timeline
 
 
 def _two_floats(time: Instant) -> Array:
+    """With a last axis of two float32, whose sum is the time."""
     high = time.high.astype(jnp.float32)
-    return jnp.stack([high, (time.high - high) + time.low])
+    low = jnp.where(jnp.isfinite(high), (time.high - high) + time.low, 0)
+    return jnp.stack([high, low.astype(jnp.float32)], axis=-1)
 
 
-def values_of(layout: Source, problem: Problem, piece: Piece) -> dict[str, Array]:
-    """The numbers that the kernel reads during a piece, each flat."""
-    model, edges, rates = problem.model, problem.timeline.edges, problem.rates(piece, piece.begin)
-    values: dict[str, Values] = {name: rates[name] for name in layout.parameters}
-    values[source.BEGIN], values[source.END] = (
-        _two_floats(edges.at(piece.index + k)) for k in (0, 1)
-    )
-    values[source.PER_SITE] = problem.initial.per_site
-    values[source.INSIDE] = 1.0 if model.space.inside.all() else problem.inside
-    for k, channel in enumerate(layout.channels):
-        if isinstance(channel, str):
-            values[source.channel_value(k)] = rates[
-                model.mu_name(channel)
-            ] * model.cells.exit_rates.astype(float)
-        elif channel.along:
-            values[source.channel_value(k)] = channel.hazard(
-                problem.scene(problem.initial.expected, rates)
-            )
-    if matrices := model.groups.matrices(rates):
-        values[source.MIXING] = functools.reduce(jnp.kron, matrices.values())
-    if (opened := problem.open_links(piece)) is not None:
-        values[source.OPENED] = opened
-    return {name: jnp.ravel(jnp.asarray(x)).astype(jnp.float32) for name, x in values.items()}
+def _header_of(state: State, renews: Values) -> Int32[Array, " words"]:
+    fault = state.fault or Fault.none()
+    stopped_at = jnp.asarray(jnp.inf if state.stopped_at is None else state.stopped_at)
+    words = {
+        "KEY": jnp.stack(state.key).view(jnp.int32),
+        "STATUS": state.status,
+        "BROKEN": fault.event,
+        "BROKEN_AT": fault.time.astype(jnp.float32).view(jnp.int32),
+        "STOPPED_AT": _two_floats(Instant.of(stopped_at)).view(jnp.int32),
+        "RENEWS": renews,
+        "PROGRESS": FRESH,
+        "LEG": 0,
+    }
+    return jnp.concatenate([jnp.ravel(jnp.asarray(words[name], jnp.int32)) for name in HEADER])
+
+
+def _with_header(state: State, header: Int32[Array, " words"]) -> State:
+    def real(word: int) -> Array:
+        return header[word].view(jnp.float32).astype(float)
+
+    state = state._replace(status=header[HEADER["STATUS"]])
+    if state.fault is not None:
+        state = state._replace(fault=Fault(header[HEADER["BROKEN"]], real(HEADER["BROKEN_AT"])))
+    if state.stopped_at is not None:
+        word = HEADER["STOPPED_AT"]
+        state = state._replace(stopped_at=real(word) + real(word + 1))
+    return state
 
 
 class OnKernel(Sampler):
-    """Its memory is the kernel's words."""
+    """Its memory is the words that the kernel keeps between launches."""
+
+    is_native = True
+
+    @abc.abstractmethod
+    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
+        """What is generated for a piece."""
+
+    @abc.abstractmethod
+    def memory_words(self, problem: Problem) -> int: ...
+
+    def edges_of(self, problem: Problem) -> Instant:
+        """The timeline's edges, on the kernel's clock."""
+        return problem.timeline.edges
 
     def lanes(self, problem: Problem) -> int:
-        # A CPU takes them in turn. Several share the cost of a launch, where they are quick.
-        size = problem.model.cells.size
-        return 256 if size <= 4 else 32 if size <= 256 else 1
-
-    def lanes_for(self, problem: Problem, replicas: int) -> int:
-        return self.lanes(problem) if replicas > 8 else 1
+        return WIDEST if problem.model.cells.size <= 256 else WIDE
 
     def is_abreast(self, problem: Problem) -> bool:
         return True
 
     def working_bytes(self, problem: Problem) -> int:
-        return 12 * Source(problem.model).words
+        # Where one value differs between replicas, such as a contact matrix, each has a copy.
+        model = problem.model
+        values = sum(entries.size for entries in model.tables.values())
+        values += len(model.values) * model.cells.size
+        return super().working_bytes(problem) + 8 * (self.memory_words(problem) + values)
 
     def init(self, problem: Problem, state: State) -> State:
-        seed = jnp.stack([*derive(state.key, 0, 2**30), *derive(state.key, 1, 2**30)])
-        words = jnp.zeros(Source(problem.model).words, jnp.int32).at[HEADER["RENEWS"]].set(1)
-        return state._replace(memory=words.at[:4].set(seed.view(jnp.int32)))
+        return state._replace(memory=jnp.zeros(self.memory_words(problem), jnp.int32))
+
+    def _launched(
+        self,
+        problem: Problem,
+        state: State,
+        piece: Piece,
+        edges: Array,
+        lines: Lines | None,
+        end_of_lines: Values = jnp.inf,
+    ) -> tuple[State, Int32[Array, "legs rows cells"]]:
+        """From the first to the last of some of the timeline's `edges`, at the piece's rates."""
+        model = problem.model
+        scenes = Scenes(problem, piece, lines)
+        blueprint = self.blueprint(scenes, state, end_of_lines)
+        named = state.counts | state.tallies
+        header, memory, records = launch(
+            blueprint,
+            scenes.inputs.arrays(),
+            _header_of(state, problem.timeline.renews[piece.index]),
+            state.memory,
+            stacked([named[name] for name in scenes.rows]),
+            _two_floats(Instant(*map(jnp.asarray, self.edges_of(problem))).at(edges)),
+        )
+        last = dict(zip(scenes.rows, unstacked(records[-1])))
+        state = _with_header(state, header)._replace(
+            counts={name: last[name] for name in model.compartments},
+            tallies=state.tallies | {name: last[name] for name in model.event_names},
+            memory=memory,
+        )
+        return state, records
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
-        model, layout = problem.model, Source(problem.model)
-        keys, values = model.compartments + model.event_names, values_of(layout, problem, piece)
-        text = layout.text({name: x.size for name, x in values.items()}, for_accelerator())
-        launch = launcher(text, layout.tables()[0], for_accelerator())
-        numbers, cells = (
-            jnp.concatenate(list(values.values())),
-            slice(HEADER["CELLS"], layout.owned),
-        )
+        lines = Lines.around(problem, piece.begin + piece.length / 2)
+        return self._launched(problem, state, piece, piece.index + jnp.arange(2), lines)[0]
 
-        named = state.counts | state.tallies
-        blocks = jnp.stack([named[key] for key in keys], axis=1).reshape(layout.sites, -1)
-        words = state.memory.at[cells].set(jnp.pad(blocks, [(0, 0), (0, 1)]).ravel())
-        words = words.at[HEADER["RENEWS"]].max(
-            problem.timeline.renews[piece.index].astype(jnp.int32)
-        )
+    def crosses_outputs(self, problem: Problem) -> bool:
+        model = problem.model
+        has_series = any(part.drifts for part in model.parts.values())
+        return not (problem.timeline.has_breaks or model.has_instants or has_series)
 
-        def launched(carry: tuple[Array, State]) -> tuple[Array, State]:
-            words, state = launch(carry[0], numbers), carry[1]
-            state = state.flagged(words[HEADER["FAILURE"]])
-            if state.fault is not None:
-                found = words[HEADER["BROKEN"]], words[HEADER["WHEN"]].view(jnp.float32)
-                is_first = state.fault.event < 0
-                state = state._replace(
-                    fault=Fault(*(jnp.where(is_first, a, b) for a, b in zip(found, state.fault)))
-                )
-            return words, state
+    def through_outputs(
+        self, problem: Problem, state: State, outputs: Array
+    ) -> tuple[State, dict[str, Array]]:
+        piece = problem.piece(outputs[0])
+        state = watched(problem, state, piece, piece.begin)
+        edges = jnp.append(outputs[0], outputs + 1)
+        state, records = self._launched(problem, state, piece, edges, None)
+        return state, dict(zip(problem.model.state_keys, unstacked(records, axis=1)))
 
-        first = (
-            words.at[HEADER["RUNNING"]].set(1),
-            state._replace(counts={}, tallies={}, memory=None),
-        )
-        words, ended = lax.while_loop(
-            lambda carry: unvmap_any((carry[0][HEADER["RUNNING"]] > 0) & (carry[1].status == 0)),
-            launched,
-            first,
-        )
-        rows = dict(
-            zip(keys, words[cells].reshape(layout.sites, -1)[:, :-1].reshape(-1, len(keys)).T)
-        )
-        return ended._replace(
-            counts={name: rows[name] for name in model.compartments},
-            tallies=state.tallies | {name: rows[name] for name in model.event_names},
-            memory=words,
-        )
+
+class KernelExact(OnKernel):
+    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
+        return exact.exact_blueprint(Draft(scenes, state, exact.works_by_site(scenes.problem)))
+
+    def memory_words(self, problem: Problem) -> int:
+        return exact.memory_words(problem)
+
+    def lanes(self, problem: Problem) -> int:
+        return 1 if exact.works_by_site(problem) else super().lanes(problem)
+
+    def outputs_at_once(self, problem: Problem) -> int:
+        # Replicas abreast wait for each other only at the end of a launch.
+        is_abreast = self.crosses_outputs(problem) and not exact.works_by_site(problem)
+        return 128 if is_abreast else super().outputs_at_once(problem)
+
+    def lanes_for(self, problem: Problem, replicas: int) -> int:
+        # Replicas abreast wait for the busiest, so a few are faster one by one.
+        return self.lanes(problem) if replicas > 8 else 1
+
+
+class _KernelStepping(OnKernel, Stepping):
+    def memory_words(self, problem: Problem) -> int:
+        return stepping.MEMORY_WORDS
+
+    def edges_of(self, problem: Problem) -> Instant:
+        return self.edges
+
+    def lanes_for(self, problem: Problem, replicas: int) -> int:
+        is_large = problem.model.cells.size > 256
+        if replicas < 3:
+            return 1
+        return NARROW if is_large and replicas <= NARROW else self.lanes(problem)
+
+    def on_a_longer(self, timeline: Timeline) -> Self:
+        spare = len(timeline.edges.high) - len(self.edges.high)
+        edges = Instant(*(np.pad(part, (0, spare), "edge") for part in self.edges))
+        return dataclasses.replace(self, edges=edges)
+
+
+class KernelLeap(_KernelStepping):
+    """Its fields are those of `Leap`."""
+
+    chooses: bool = eqx.field(static=True)
+    shared_speed: Values = None
+
+    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
+        speeds = self.shared_speed
+        speed = None if speeds is None else jnp.asarray(speeds)[scenes.piece.index]
+        return stepping.leap_blueprint(Draft(scenes, state), self.unit, self.chooses, speed)
+
+    def crosses_outputs(self, problem: Problem) -> bool:
+        return self.shared_speed is None and super().crosses_outputs(problem)
+
+    def on_a_longer(self, timeline: Timeline) -> Self:
+        longer = super().on_a_longer(timeline)
+        if self.shared_speed is None:
+            return longer
+        spare = len(timeline.pieces.length) - len(self.shared_speed)
+        return dataclasses.replace(longer, shared_speed=np.pad(self.shared_speed, (0, spare)))
+
+
+class KernelEuler(_KernelStepping):
+    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
+        return stepping.euler_blueprint(Draft(scenes, state), self.unit, end_of_lines)
+
+    def advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        """A piece is not cut where a `Series` bends, so it may take a launch for each line."""
+        if not any(part.drifts for part in problem.model.parts.values()):
+            return super().advance(problem, state, piece)
+
+        def along_one_line(carry: tuple[Array, State]) -> tuple[Array, State]:
+            time, state = carry
+            lines = Lines.around(problem, time)
+            assert lines is not None
+            end = jnp.where(lines.end < piece.end, lines.end, jnp.inf)
+            edges = piece.index + jnp.arange(2)
+            return end, self._launched(problem, state, piece, edges, lines, end)[0]
+
+        first = jnp.asarray(piece.begin, float), state
+        return lax.while_loop(lambda carry: carry[0] < jnp.inf, along_one_line, first)[1]

@@ -4,18 +4,18 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgrid.core.compiler import if_any
-from jaxgrid.model.events import Scene
-from jaxgrid.model.model import Model
+from jaxgrid.model.channels import Scene
 from jaxgrid.random.bits import Key
 from jaxgrid.random.draws import binomial, chance
 from jaxgrid.random.streams import Stream, number_of
 from jaxgrid.samplers.state import Counted
+from jaxgrid.system.reactions import ReactionSystem
 
 # Under this hazard a second move in one step is left out. That slows ageing by a quarter of it.
 SECOND_MOVES = 2e-3
 
 
-def aged(model: Model, scene: Scene, counts: Counted, length: Array, key: Key) -> Counted:
+def aged(model: ReactionSystem, scene: Scene, counts: Counted, length: Array, key: Key) -> Counted:
     people = jnp.stack([counts[name] for name in model.compartments])
     for axis in (axis.name for axis in model.groups.axes if axis.ageing):
         event = next(event for event in model.ageings.values() if event.along == axis)
@@ -24,9 +24,10 @@ def aged(model: Model, scene: Scene, counts: Counted, length: Array, key: Key) -
     return dict(zip(model.compartments, people))
 
 
-def _along(model: Model, axis: str, people: Array, hazard: Array, stream: Stream) -> Array:
+def _along(model: ReactionSystem, axis: str, people: Array, hazard: Array, stream: Stream) -> Array:
     movers = binomial(stream.take(people.shape), people, chance(hazard))
-    arrivals, words = model.groups.onward(axis, movers), stream.take(people.shape)
+    arrivals = model.groups.onward(axis, movers)
+    words = stream.take(people.shape)
     matters = hazard > SECOND_MOVES
     # On average they arrive with half of the time ahead of them.
     again = if_any(

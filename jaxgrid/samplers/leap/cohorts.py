@@ -9,28 +9,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxgrid.core.failures import Failure
-from jaxgrid.model.cohorts import Cohorts
 from jaxgrid.model.infectivity import Infectivity
-from jaxgrid.model.pace import hops_in
-from jaxgrid.model.problem import Problem
-from jaxgrid.model.timeline import Piece
 from jaxgrid.random.bits import derive, uniform
 from jaxgrid.random.draws import competing
 from jaxgrid.random.streams import Stream
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.leap.migration import accurate_round, migrate
 from jaxgrid.samplers.state import State
+from jaxgrid.samplers.stopping import unless_stopped, until_all_stop, watched
+from jaxgrid.system.cohorts import Cohorts
+from jaxgrid.system.pace import hops_in
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Piece
 
 CURVES = 4
 # The default step, times the largest rate at which one individual infects.
 FINENESS = 0.2
 
 
-class Memory(NamedTuple):
+class CohortMemory(NamedTuple):
     #: The infectivity that each site has coming, over each step and at each output.
     table: Float[Array, "rows sites"]
     #: The ∫μ by which the table lags behind the infected.
@@ -49,17 +49,18 @@ class CohortLeap(Sampler):
         return 32 if problem.model.space.size == 1 else 1
 
     def seconds(self, problem: Problem) -> float:
-        return 1e-8 * len(self.cohorts.first_rows) ** 2 * problem.model.space.size
+        return 1e-8 * self.cohorts.size**2 * problem.model.space.size
 
     def working_bytes(self, problem: Problem) -> int:
-        rows = len(self.cohorts.first_rows)
+        rows = self.cohorts.size
         return super().working_bytes(problem) + 48 * rows * problem.model.space.size
 
     def _drawn(
         self, law: Infectivity, n: Array, mean_rows: Array, step: Piece, stream: Stream
     ) -> tuple[Array, Array]:
         """The table's rows for a cohort of n at each site, and a status."""
-        cohorts, status = self.cohorts, jnp.int32(0)
+        cohorts = self.cohorts
+        status = jnp.int32(0)
         if law.draw is None:
             return mean_rows[:, None] * n, status
         drawn = jnp.minimum(n, CURVES)
@@ -83,18 +84,23 @@ class CohortLeap(Sampler):
     def init(self, problem: Problem, state: State) -> State:
         assert problem.model.infectivity is not None
         at_start = Piece(jnp.zeros(()), jnp.zeros(()), {}, 0)
-        law, stream = problem.model.infectivity[1], Stream(derive(state.key, 0))
+        law = problem.model.infectivity[1]
+        stream = Stream(derive(state.key, 0))
+        mean_rows = self.cohorts.following(problem).first_rows()
         table, status = self._drawn(
-            law, state.counts["I"], self.cohorts.first_rows, at_start, stream
+            law, state.counts[problem.model.infection_by_age.infected], mean_rows, at_start, stream
         )
         latent = {"infectivity": jnp.zeros_like(table[0])}
-        memory = Memory(table, jnp.zeros(()), jnp.int32(0))
+        memory = CohortMemory(table, jnp.zeros(()), jnp.int32(0))
         return state._replace(latent=latent, memory=memory).flagged(status)
 
     def _step(self, problem: Problem, index: Array, state: State) -> State:
-        model, cohorts, (table, owed, turn) = problem.model, self.cohorts, state.memory
+        model = problem.model
+        cohorts = self.cohorts.following(problem)
+        table, owed, turn = state.memory
+        tally, channel, susceptible, infected = model.infection_by_age
         assert model.infectivity is not None
-        step, moving = jax.tree.map(jnp.asarray, cohorts.steps).at(index), model.mu_name("I")
+        step = jax.tree.map(jnp.asarray, cohorts.steps).at(index)
         stream = Stream(derive(state.key, index, 1))
         per_round = accurate_round(model, hops_in(model, problem.rates(step, step.end)) * step.end)
         before, after = cohorts.half_hops(problem, step)
@@ -105,15 +111,17 @@ class CohortLeap(Sampler):
         counts, turn = migrate(
             model, before, state.counts, derive(state.key, index, 2), turn, per_round
         )
-        table = cohorts.carried(problem, owed + before.get(moving, 0.0), table)
-        people = [counts["S"], counts["I"]]
+        table = cohorts.carried(problem, owed + model.migration_rate(infected, before), table)
+        people = [counts[susceptible], counts[infected]]
         new, table, failed = cohorts.infections(problem, people, table, index, step, caught)
         rows, broken = self._drawn(model.infectivity[0], new, cohorts.rows(step), step, stream)
-        state = state._replace(counts=counts).after("infection", model.events[0], new)
+        state = state._replace(counts=counts).after(tally, channel, new)
         counts, turn = migrate(
             model, after, state.counts, derive(state.key, index, 3), turn, per_round
         )
-        memory = Memory(table + rows, jnp.asarray(after.get(moving, 0.0), float), turn)
+        memory = CohortMemory(
+            table + rows, jnp.asarray(model.migration_rate(infected, after), float), turn
+        )
         return (
             state._replace(counts=counts, memory=memory)
             .checked_for_overflow()
@@ -123,7 +131,14 @@ class CohortLeap(Sampler):
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         cohorts = self.cohorts
         first, stop = jnp.searchsorted(cohorts.steps.index, piece.index + jnp.arange(2))
-        state = lax.fori_loop(first, stop, lambda k, state: self._step(problem, k, state), state)
+
+        def step(index: Array, state: State) -> State:
+            end = jax.tree.map(jnp.asarray, cohorts.steps).at(index).end
+            return unless_stopped(
+                state, watched(problem, self._step(problem, index, state), piece, end)
+            )
+
+        state = until_all_stop(first, stop, step, state)
         output = jnp.searchsorted(problem.timeline.stops, piece.index, side="right")
         table, owed, _ = state.memory
         infectivity = cohorts.carried(problem, owed, table[len(cohorts.ends) + output])

@@ -5,21 +5,24 @@ then, so nobody makes two moves in a step. It is first order. Its use is that a 
 this step gives its published numbers.
 """
 
+import functools
+
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import fence, one_kernel
 from jaxgrid.core.failures import Failure
-from jaxgrid.model.pace import hops_in
-from jaxgrid.model.problem import Problem
-from jaxgrid.model.timeline import Piece
 from jaxgrid.random.streams import Named, key_at
 from jaxgrid.samplers.leap.migration import accurate_round, migrate
 from jaxgrid.samplers.leap.reactions import applied, draw_events, noise_factors
 from jaxgrid.samplers.leap.stepping import MOST_STEPS, Stepping
+from jaxgrid.samplers.scoring import Tape, stepped
 from jaxgrid.samplers.state import State
+from jaxgrid.samplers.stopping import unless_stopped, until_all_stop, watched
+from jaxgrid.system.pace import hops_in
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Piece
 
 
 class ChainBinomial(Stepping):
@@ -28,29 +31,32 @@ class ChainBinomial(Stepping):
     def init(self, problem: Problem, state: State) -> State:
         return state._replace(memory=(jnp.int32(0), jnp.zeros(())))
 
-    def _step(self, problem: Problem, piece: Piece, state: State, now: Instant, h: Array) -> State:
-        model, events = problem.model, problem.model.ageings | dict(problem.model.transitions)
-        time, key = (now.high + now.low) * self.unit, key_at(state.key, now)
-        rates, words = problem.rates(piece, time), Named(key, model.cells.size)
+    def _step(
+        self, piece: Piece, state: State, now: Instant, h: Array, problem: Problem, tape: Tape
+    ) -> State:
+        model = problem.model
+        events = problem.model.ageings | dict(problem.model.transitions)
+        time = (now.high + now.low) * self.unit
+        key = key_at(state.key, now)
+        rates = problem.rates(piece, time)
+        words = Named(key, model.cells.size)
         scene = problem.scene(state.counts, rates)
         # Once, and not again in each kernel that reads them.
-        values = fence(
+        once = (lambda function: function) if problem.scored else fence  # which has no derivative
+        values = once(
             lambda: {source: scene.value(source) for source in model.formulas.of_counts}
         )()
         scene = scene._replace(rates=rates | values)
-        noise = noise_factors(model, scene, h, words)
+        noise = tape(noise_factors, model, scene, h, words)
         hazards = {name: e.hazard(scene) * (noise.get(name, 1.0) * h) for name, e in events.items()}
-        state = applied(
-            state,
-            events,
-            draw_events(events, state.counts, hazards, words, 0, alike=model.cells.size == 1),
-            model.groups,
-        )
+        drawn = tape.draws(draw_events, events, state.counts, hazards, words, 0)
+        state = applied(state, events, drawn, model.groups)
 
         turn, hops = state.memory
         z = {name: rates[name] * h for name in model.movers}
         hops += hops_in(model, z)
-        counts, turn = migrate(
+        counts, turn = tape(
+            migrate,
             model,
             z,
             state.counts,
@@ -74,8 +80,13 @@ class ChainBinomial(Stepping):
         each = length / jnp.maximum(steps, 1)
 
         def step(k: Array, state: State) -> State:
-            return self._step(problem, piece, state, begin.after(k * each), each * self.unit)
+            one = functools.partial(
+                self._step, piece, state, begin.after(k * each), each * self.unit
+            )
+            moved = stepped(problem, one)
+            time = piece.begin + (k + 1) * each * self.unit
+            return unless_stopped(state, watched(problem, moved, piece, time))
 
         count = jnp.where(feasible, steps, 0).astype(jnp.int32)
-        state = one_kernel(lax.fori_loop)(0, count, step, state)
+        state = one_kernel(until_all_stop)(0, count, step, state)
         return state.flagged(Failure.STEPS.where(~feasible))

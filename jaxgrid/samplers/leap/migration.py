@@ -19,22 +19,23 @@ from jaxtyping import Array, Float
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import WIDEST, fence, for_accelerator, get
 from jaxgrid.model.disease import reachable
-from jaxgrid.model.model import Model
-from jaxgrid.model.pace import hops_in, is_caused
 from jaxgrid.random.bits import Key
 from jaxgrid.random.draws import binomial, coin
 from jaxgrid.random.streams import Stream, number_of
-from jaxgrid.samplers.leap import landing, walkers
 from jaxgrid.samplers.leap.stepping import MOST_STEPS
 from jaxgrid.samplers.state import Counted
 from jaxgrid.space.base import Route
 from jaxgrid.space.stratified import by_cell, by_group
+from jaxgrid.system.pace import hops_in, is_caused
+from jaxgrid.system.reactions import ReactionSystem
 
 # The most hops that an individual expects along one route in one round: in general, and on a grid
 # without a mask, where the order of the axes means nothing.
-MOST_HOPS, MOST_STRAIGHT_HOPS = 0.75, 2.5
+MOST_HOPS = 0.75
+MOST_STRAIGHT_HOPS = 2.5
 # The same where the rounds' error would show: before a walk has spread, and where it has a drift.
-FIRST_HOPS, ONE_WAY_HOPS = 0.12, 0.25
+FIRST_HOPS = 0.12
+ONE_WAY_HOPS = 0.25
 # Up to this many hops, jumps of one and two cells are enough.
 SHORT_JUMPS = 1.1
 
@@ -46,11 +47,11 @@ def _deliver(route: Route, stream: Stream, opened: Values, movers: Array, spare:
     return route.deliver(movers, split, *(() if opened is None else (opened,)))
 
 
-def _is_grid(model: Model) -> bool:
+def is_grid(model: ReactionSystem) -> bool:
     return hasattr(model.cells.routes[0], "origins")
 
 
-def _carriers(model: Model) -> set[str]:
+def carriers_of(model: ReactionSystem) -> set[str]:
     """The compartments whose few can start an outbreak far ahead, and those that lead to them."""
     causes = {n for e in model.events for n in (*e.causes, *model.formulas.counts_in(e.rate))}
     if not causes or model.cells.size * len(model.compartments) <= WIDEST:
@@ -59,15 +60,25 @@ def _carriers(model: Model) -> set[str]:
     return {name for name in reachable(causes, backwards) if name is not None}
 
 
-def accurate_round(model: Model, hops_so_far: Array) -> Array:
+def jump_origins(model: ReactionSystem) -> np.ndarray:
+    """On a grid, the `origins` of each axis one after another."""
+    routes: Sequence[Any] = model.cells.routes
+    return np.concatenate([route.origins for route in routes])
+
+
+def longest_round(model: ReactionSystem) -> float:
+    """The most hops in a round, once a walk has spread."""
+    if model.movers and is_grid(model) and model.cells.inside.all():
+        return MOST_STRAIGHT_HOPS
+    return MOST_HOPS if model.cells.symmetric else ONE_WAY_HOPS
+
+
+def accurate_round(model: ReactionSystem, hops_so_far: Array) -> Array:
     """The hops in a round that keep means within about 1%, given those made so far.
 
     On symmetric links the error fades as the square of the hops in a round over the hops made.
     """
-    most = MOST_HOPS if model.cells.symmetric else ONE_WAY_HOPS
-    if model.movers and _is_grid(model) and model.cells.inside.all():
-        most = MOST_STRAIGHT_HOPS
-    return jnp.clip(FIRST_HOPS * hops_so_far, FIRST_HOPS, most)
+    return jnp.clip(FIRST_HOPS * hops_so_far, FIRST_HOPS, longest_round(model))
 
 
 def _hop_chances(hops: Array) -> tuple[Array, Array]:
@@ -86,7 +97,8 @@ def jump_chances(hops: Array, carries: Values = True) -> Float[Array, "3 ..."]:
     def smaller_root(a: float, b: Array, c: Array) -> Array:
         return 2 * c / (b + jnp.sqrt(jnp.maximum(b * b - 4 * a * c, 0)))  # of a x² - b x + c
 
-    two, rest = smaller_root(96, 24 * hops + 12, 3 * hops**2), hops - 0.5
+    two = smaller_root(96, 24 * hops + 12, 3 * hops**2)
+    rest = hops - 0.5
     three = carries * smaller_root(486, 54 * rest + 45, 3 * (rest - 0.5) ** 2)
     none = jnp.zeros_like(three)
     short = jnp.stack([hops - 4 * two + none, two + none, none])
@@ -104,34 +116,31 @@ class _Rounds(NamedTuple):
     #: How many of the rows, from the first, may carry a front.
     carriers: int
 
-    def _jump(self, able: Array, tick: Array, chance: Array, jump: Any) -> tuple[Array, Array]:
+    def _jump(self, able: Array, tick: Array, chance: Array, jump: object) -> tuple[Array, Array]:
         """Those who leave each site, and those who land there."""
         stream = Stream(self.key, tick, self.labels[: len(able)])
-        word = stream.take(able.shape)
-        by_chance = functools.partial(binomial, word, able, chance)
-        if for_accelerator() or able.size <= WIDEST or len(able) < len(self.labels):
-            movers = by_chance()
-        else:  # a coin is cheaper
-            movers = lax.cond((chance == 0.5).all(), lambda: coin(word, able), by_chance)
+        movers = binomial(stream.take(able.shape), able, chance)
         forward = coin(stream.take(able.shape), movers)
-        backward = fence(jnp.subtract)(movers, forward)
-        is_abreast = for_accelerator() or 2 * len(self.labels) * able.shape[1] <= WIDEST
-        landed = landing.by_index if is_abreast else landing.by_shifts
-        origins = np.concatenate([route.origins for route in self.routes])
-        return movers, landed(origins, jump, forward, backward)
+        departures = fence(lambda: jnp.concatenate([forward, movers - forward], axis=1))()
+        origins = np.concatenate([route.origins for route in self.routes]).astype(np.uint32)
+        sides = (get(origins[:, side], jump) for side in (0, 1))
+        arrivals = [departures.at[:, side].get(mode="promise_in_bounds") for side in sides]
+        return movers, fence(jnp.add)(*arrivals)
 
     def along_axis(
-        self, people: Array, tick: Array, which: Any, hops: Array
+        self, people: Array, tick: Array, which: Array, hops: Array
     ) -> tuple[Array, Array]:
         # Few hops are drawn as along links, which is truer in the tail and spares a CPU some work.
         is_few = False if for_accelerator() else hops.max() <= MOST_HOPS
-        rows, few = len(people), jnp.stack([*_hop_chances(hops), 0 * hops])
+        rows = len(people)
+        few = jnp.stack([*_hop_chances(hops), 0 * hops])
         carries = True if self.carriers == rows else np.arange(rows)[:, None] < self.carriers
         chances = jnp.where(is_few, few, jump_chances(hops, carries))
 
-        def jump(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def jump(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             people, able = carry
-            chance, kind = get(chances, k)[: len(people)], 3 * which + jnp.where(is_few, 0, k)
+            chance = get(chances, k)[: len(people)]
+            kind = 3 * which + jnp.where(is_few, 0, k)
             movers, arrivals = self._jump(able, tick + 2 * jnp.uint32(k), chance, kind)
             people = fence(lambda: people - movers + arrivals)()
             return people, people if is_few is False else lax.select(is_few, arrivals, people)
@@ -148,7 +157,7 @@ class _Rounds(NamedTuple):
         return people, tick + 6
 
     def along_links(
-        self, people: Array, tick: Array, which: Any, hops: Array
+        self, people: Array, tick: Array, which: Array, hops: Array
     ) -> tuple[Array, Array]:
         def hop(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Everyone may make a first hop, and those who did a second."""
@@ -164,8 +173,13 @@ class _Rounds(NamedTuple):
         return people, tick
 
 
+def hop_label(compartment: str, group: int) -> np.uint32:
+    """Names the random numbers of a hop. The first group's are those of a model without groups."""
+    return number_of("hop", compartment, group) if group else number_of("hop", compartment)
+
+
 def migrate(
-    model: Model,
+    model: ReactionSystem,
     z: Mapping[str, Values],
     counts: Counted,
     key: Key,
@@ -177,13 +191,14 @@ def migrate(
 
     With None for the hops in a round there is one round, and the caller must keep z small enough.
     """
-    routes, groups = model.cells.routes, model.cells.groups
-    carriers = _carriers(model)
+    routes = model.cells.routes
+    groups = model.cells.groups
+    carriers = carriers_of(model)
     in_order = sorted(model.compartments, key=lambda name: name not in carriers)
     moving = {name: z[mu] for name in in_order if (mu := model.mu_name(name))}
     if not moving:
         return counts, turn
-    labels = [number_of("hop", name, *[g][:g]) for name in moving for g in range(groups)]
+    labels = [hop_label(name, g) for name in moving for g in range(groups)]
     parts = (
         1 if per_round is None else jnp.minimum(jnp.ceil(hops_in(model, z) / per_round), MOST_STEPS)
     )
@@ -192,7 +207,7 @@ def migrate(
         shares = [jnp.broadcast_to(z, model.cells.size)[:groups] for z in moving.values()]
     each = jnp.stack(shares).reshape(-1, 1) / jnp.maximum(parts, 1)
     rounds = _Rounds(routes, key, labels, opened, groups * len(carriers & set(moving)))
-    move = rounds.along_axis if _is_grid(model) else rounds.along_links
+    move = rounds.along_axis if is_grid(model) else rounds.along_links
 
     def sweep(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         people, tick, turn = carry
@@ -204,16 +219,6 @@ def migrate(
         ), turn + 1
 
     people = by_group(jnp.stack([counts[name] for name in moving]), groups).reshape(len(labels), -1)
-    space = model.cells.base
-    if per_round is not None and not _is_grid(model) and space.size >= walkers.FEWEST_SITES:
-        whole = jnp.broadcast_to(each * parts, (len(people), 1))
-        few = walkers.are_few(space, people, whole, parts)
-
-        def walk(_: Array, people: Array) -> Array:
-            # Under `vmap` every replica comes here if one does.
-            return walkers.walked(space, people, whole * few, key, labels, opened)
-
-        people, parts = lax.fori_loop(0, jnp.int32(few), walk, people), jnp.where(few, 0, parts)
     first = people, jnp.uint32(0), turn
     if per_round is None:
         people, _, turn = lax.fori_loop(0, len(routes), sweep, first, unroll=True)

@@ -20,36 +20,36 @@ from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio, total
 from jaxgrid.core.checks import Values
+from jaxgrid.model.channels import NO_GROUPS, AtSites, Channel, Mixing, Scene
 from jaxgrid.model.disease import reachable
-from jaxgrid.model.events import AtSites, Event, Scene
-from jaxgrid.model.groups import Groups
-from jaxgrid.model.model import Model
-from jaxgrid.model.pace import feedback, is_caused
-from jaxgrid.model.problem import Problem, Rates
 from jaxgrid.random import gamma
 from jaxgrid.random.bits import polynomial
 from jaxgrid.random.draws import competing, poisson
 from jaxgrid.random.streams import Named
+from jaxgrid.samplers.scoring import Tape
 from jaxgrid.samplers.state import Counted, State
+from jaxgrid.system.pace import breeding, is_caused
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.reactions import ReactionSystem
 
 #: (e^x - 1 - x) / x², as a series.
 LEAN = (1 / 2, 1 / 6, 1 / 24, 1 / 120)
 
 
 class Phase(NamedTuple):
-    events: dict[str, Event]
+    events: Mapping[str, Channel]
     #: Whether its events change a count that one of them depends on, other than by leaving it.
     feeds_back: bool
     #: The share of the time that its first stage takes.
     lead: float
 
     @classmethod
-    def of(cls, model: Model, names: Iterable[str]) -> "Phase":
+    def of(cls, model: ReactionSystem, names: Iterable[str]) -> "Phase":
         events = {name: model.transitions[name] for name in sorted(names)}
         sources = {event.source for event in events.values()} - {None}
         targets = {event.target for event in events.values()} - {None}
 
-        def may_fall(event: Event) -> bool:
+        def may_fall(event: Channel) -> bool:
             among = set(event.among or model.compartments) if event.contact else set()
             resized = any((e.source in among) != (e.target in among) for e in events.values())
             unknown = model.formulas.counts_in(event.rate)
@@ -62,7 +62,7 @@ class Phase(NamedTuple):
         return cls(events, any(targets & set(event.causes) for event in events.values()), lead=1.0)
 
 
-def phases(model: Model) -> list[Phase]:
+def phases(model: ReactionSystem) -> list[Phase]:
     """Infections first, then the other exits from upstream to downstream.
 
     Infections go outermost since that biases means and the chance of extinction the least. The
@@ -85,7 +85,9 @@ def phases(model: Model) -> list[Phase]:
     return [Phase.of(model, names) for names in (first, *later) if names]
 
 
-def noise_factors(model: Model, scene: Scene, length: Array, words: Named) -> dict[str, Array]:
+def noise_factors(
+    model: ReactionSystem, scene: Scene, length: Array, words: Named
+) -> dict[str, Array]:
     """G / h for each event that has noise, over a step of this length."""
     factors = {}
     for name, event in model.transitions.items():
@@ -97,12 +99,11 @@ def noise_factors(model: Model, scene: Scene, length: Array, words: Named) -> di
 
 
 def draw_events(
-    events: Mapping[str, Event],
+    events: Mapping[str, Channel],
     counts: Counted,
     hazards: Mapping[str, AtSites],
     words: Named,
     index: int,
-    alike: bool = False,
 ) -> Counted:
     """How often each event happens, given its hazard integrated over the time."""
     drawn: Counted = {}
@@ -112,14 +113,12 @@ def draw_events(
         if source is None:
             drawn |= {name: poisson(word, hazards[name]) for name, word in zip(names, own)}
         else:
-            drawn |= zip(
-                names, competing(own, counts[source], [hazards[name] for name in names], alike)
-            )
+            drawn |= zip(names, competing(own, counts[source], [hazards[name] for name in names]))
     return drawn
 
 
 def applied(
-    state: State, events: Mapping[str, Event], drawn: Counted, groups: Groups = Groups()
+    state: State, events: Mapping[str, Channel], drawn: Counted, groups: Mixing = NO_GROUPS
 ) -> State:
     for name, event in events.items():
         state = state.after(name, event, drawn[name], groups)
@@ -132,6 +131,12 @@ class Reactor(NamedTuple):
     problem: Problem
     words: Named
     noise: dict[str, Array]
+    tape: Tape
+
+    def _drawn(
+        self, phase: Phase, state: State, hazards: Mapping[str, AtSites], index: int
+    ) -> Counted:
+        return self.tape.draws(draw_events, phase.events, state.counts, hazards, self.words, index)
 
     def _hazards(self, phase: Phase, scene: Scene, length: Values) -> dict[str, AtSites]:
         return {
@@ -147,23 +152,20 @@ class Reactor(NamedTuple):
         """
         model = self.problem.model
         event = model.transitions[name]
-        growth = feedback(model, event, scene).own
-        if event.target in event.causes:
-            growth += event.growth(scene)
+        growth = breeding(model, event, scene)
         return polynomial(jnp.clip(growth * (self.noise.get(name, 1.0) * length), 0, 2), LEAN)
 
     def react(self, state: State, phase: Phase, rates: Rates, length: Values, half: int) -> State:
         """The state after a phase's events alone have run for a time. `half` names the words."""
-        problem, events = self.problem, phase.events
+        problem = self.problem
+        events = phase.events
         scene = problem.scene(state.counts, rates)
         if not phase.feeds_back:
             hazards = self._hazards(phase, scene, length)
-            return applied(
-                state, events, draw_events(events, state.counts, hazards, self.words, half)
-            )
+            return applied(state, events, self._drawn(phase, state, hazards, half))
 
         before = self._hazards(phase, scene, phase.lead * length)
-        first = draw_events(events, state.counts, before, self.words, 2 * half)
+        first = self._drawn(phase, state, before, 2 * half)
         state = applied(state, events, first)
         if phase.lead == 1:
             hazards = self._next_generation(phase, scene, first, length)
@@ -171,7 +173,7 @@ class Reactor(NamedTuple):
             hazards = self._second_half(
                 phase, scene, problem.scene(state.counts, rates), first, length
             )
-        second = draw_events(events, state.counts, hazards, self.words, 2 * half + 1)
+        second = self._drawn(phase, state, hazards, 2 * half + 1)
         return applied(state, events, second)
 
     def _next_generation(

@@ -5,6 +5,7 @@ half steps in reverse. Every part draws from those at risk, so counts stay whole
 conserved at any step, and the symmetry makes means second order in it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,25 +18,44 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import fence, for_accelerator, one_kernel
 from jaxgrid.core.failures import Failure
-from jaxgrid.model.pace import hops_in
-from jaxgrid.model.problem import Problem, Rates
-from jaxgrid.model.timeline import Piece
 from jaxgrid.random.streams import Named, key_at
 from jaxgrid.samplers.leap.ageing import aged
 from jaxgrid.samplers.leap.migration import MOST_HOPS, accurate_round, migrate
 from jaxgrid.samplers.leap.reactions import Reactor, noise_factors, phases
 from jaxgrid.samplers.leap.step_size import event_speed, mixing_speed, power_of_two_under
 from jaxgrid.samplers.leap.stepping import MOST_STEPS, Stepping
+from jaxgrid.samplers.scoring import Tape, stepped
 from jaxgrid.samplers.state import State
+from jaxgrid.samplers.stopping import unless_stopped, watched, while_any_runs
+from jaxgrid.system.pace import hops_in
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.timeline import Piece
 
 
-class Memory(NamedTuple):
+class LeapMemory(NamedTuple):
     #: The sweeps of migration so far, which take the routes in turn.
     turn: Array
     #: The most hops that anyone has expected along a route so far.
     hops: Array
     #: `mixing_speed`, where the rates never change.
     mixing: Array | None
+
+
+@jax.jit
+def speeds_by_piece(problem: Problem) -> Array:
+    """One over the step in each piece, were the counts to stay as they start."""
+
+    def during(index: Array) -> Array:
+        piece = problem.piece(index)
+        speeds = []
+        switches = [k for k, p in problem.model.latents.items() if p.conditions]
+        for latent in ({}, dict.fromkeys(switches, jnp.ones(())))[: 1 + bool(switches)]:
+            rates = problem.with_latent(latent).likely(piece, piece.begin, piece.end)
+            scene = problem.scene(problem.initial.expected, rates)
+            speeds += [event_speed(problem.model, scene), mixing_speed(problem, rates)]
+        return jnp.nan_to_num(largest(speeds), posinf=0)
+
+    return lax.map(during, problem.timeline.pieces.index)
 
 
 class Leap(Stepping):
@@ -46,25 +66,10 @@ class Leap(Stepping):
     #: For each piece, a speed that its steps must also allow: that of other scenarios.
     shared_speed: Values = None
 
-    @jax.jit
-    def speeds(self, problem: Problem) -> Array:
-        """One over the step in each piece, were the counts to stay as they start."""
-
-        def during(index: Array) -> Array:
-            piece, speeds = problem.piece(index), []
-            switches = [k for k, p in problem.model.latents.items() if p.conditions]
-            for latent in ({}, dict.fromkeys(switches, jnp.ones(())))[: 1 + bool(switches)]:
-                rates = problem.with_latent(latent).likely(piece, piece.begin, piece.end)
-                scene = problem.scene(problem.initial.expected, rates)
-                speeds += [event_speed(problem.model, scene), mixing_speed(problem, rates)]
-            return jnp.nan_to_num(largest(speeds), posinf=0)
-
-        return lax.map(during, problem.timeline.pieces.index)
-
     def init(self, problem: Problem, state: State) -> State:
         steady = not (problem.model.drifts or any(p.jumps for p in problem.model.parts.values()))
         mixing = mixing_speed(problem, problem.first_rates()) if steady else None
-        return state._replace(memory=Memory(jnp.int32(0), jnp.zeros(()), mixing))
+        return state._replace(memory=LeapMemory(jnp.int32(0), jnp.zeros(()), mixing))
 
     def _allowed(self, problem: Problem, piece: Piece, state: State, rates: Rates) -> Array:
         """The longest step at these rates, in units."""
@@ -92,7 +97,8 @@ class Leap(Stepping):
         self, problem: Problem, piece: Piece, state: State, now: Instant, end: Instant
     ) -> tuple[Instant, Array]:
         """Where the step from `now` ends, and whether the piece is within the budget."""
-        time, left = (now.high + now.low) * self.unit, end.since(now)
+        time = (now.high + now.low) * self.unit
+        left = end.since(now)
         rates = (
             problem.likely(piece, time, time)
             if problem.model.drifts
@@ -111,7 +117,8 @@ class Leap(Stepping):
         def too_long(step: Array) -> Array:
             margin = problem.finest(time)
             # A jump at either end is no trouble, so look just inside them.
-            begin, stop = time + margin / 2, time + until(step).since(now) * self.unit - margin / 2
+            begin = time + margin / 2
+            stop = time + until(step).since(now) * self.unit - margin / 2
             fits = step <= self._allowed(problem, piece, state, problem.likely(piece, begin, stop))
             return (stop - begin > 2 * margin) & ~(fits & problem.is_calm(piece, begin, stop))
 
@@ -120,14 +127,18 @@ class Leap(Stepping):
             longest = lax.while_loop(too_long, lambda step: step / 2, longest)
         return until(longest), feasible
 
-    def _step(self, problem: Problem, piece: Piece, state: State, now: Instant, h: Array) -> State:
-        model, memory = problem.model, state.memory
-        time, key = (now.high + now.low) * self.unit, key_at(state.key, now)
+    def _step(
+        self, piece: Piece, state: State, now: Instant, h: Array, problem: Problem, tape: Tape
+    ) -> State:
+        model = problem.model
+        memory = state.memory
+        time = (now.high + now.low) * self.unit
+        key = key_at(state.key, now)
         early, late = (problem.mean_rates(piece, time + k * h / 2, h / 2) for k in (0, 1))
         words = Named(key, model.cells.size)
         scene = problem.scene(state.counts, early)
         state = state._replace(fault=problem.checked(state.fault, scene, time))
-        react = Reactor(problem, words, noise_factors(model, scene, h, words)).react
+        react = Reactor(problem, words, tape(noise_factors, model, scene, h, words), tape).react
 
         outer = phases(model)
         # With nothing between them, two exact half steps are one whole step.
@@ -141,13 +152,20 @@ class Leap(Stepping):
             z = {name: (early[name] + late[name]) * h / 2 for name in model.movers}
             hops = memory.hops + hops_in(model, z)
             per_round = None if for_accelerator() else self._round(problem, hops)
-            counts, turn = migrate(
-                model, z, state.counts, key, memory.turn, per_round, problem.open_links(piece)
+            counts, turn = tape(
+                migrate,
+                model,
+                z,
+                state.counts,
+                key,
+                memory.turn,
+                per_round,
+                problem.open_links(piece),
             )
             state = state._replace(counts=counts, memory=memory._replace(turn=turn, hops=hops))
         if model.ageings:
             midway = problem.scene(state.counts, problem.mean_rates(piece, time, h))
-            state = state._replace(counts=aged(model, midway, state.counts, h, key))
+            state = state._replace(counts=tape(aged, model, midway, state.counts, h, key))
         for phase in reversed(outer):
             state = react(state, phase, late, h / 2, 1)
 
@@ -158,7 +176,8 @@ class Leap(Stepping):
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         edges = Instant(*map(jnp.asarray, self.edges))
         # Kept out of the loop's results: under vmap those differ by replica, and then so would h.
-        end, mixing = edges.at(piece.index + 1), state.memory.mixing
+        end = edges.at(piece.index + 1)
+        mixing = state.memory.mixing
 
         def with_mixing(state: State, mixing: Array | None) -> State:
             return state._replace(memory=state.memory._replace(mixing=mixing))
@@ -168,9 +187,14 @@ class Leap(Stepping):
             later, feasible = self._step_end(problem, piece, with_mixing(state, mixing), now, end)
             feasible &= steps < MOST_STEPS
             h = jnp.where(feasible, later.since(now) * self.unit, 0)
-            state = state.flagged(Failure.STEPS.where(~feasible & (state.status == 0)))
-            return self._step(problem, piece, state, now, h), later.where(feasible, end), steps + 1
+            moved = state.flagged(Failure.STEPS.where(~feasible & (state.status == 0)))
+            moved = stepped(problem, functools.partial(self._step, piece, moved, now, h))
+            moved = watched(problem, moved, piece, (later.high + later.low) * self.unit)
+            return unless_stopped(state, moved), later.where(feasible, end), steps + 1
+
+        def goes_on(carry: tuple[State, Instant, Array]) -> Array:
+            return while_any_runs(end.since(carry[1]) > 0, carry[0])
 
         first = with_mixing(state, None), edges.at(piece.index), jnp.int32(0)
-        state, *_ = one_kernel(lax.while_loop)(lambda carry: end.since(carry[1]) > 0, step, first)
+        state, *_ = one_kernel(lax.while_loop)(goes_on, step, first)
         return with_mixing(state, mixing)

@@ -8,18 +8,20 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import largest, ratio, total
-from jaxgrid.core.checks import Values
-from jaxgrid.model.events import AtSites, Event, Scene
-from jaxgrid.model.formula.bound import Interval, upper
-from jaxgrid.model.formula.evaluate import Scope, evaluate
-from jaxgrid.model.model import Model
-from jaxgrid.model.pace import fastest_ageing, feedback, hops_in, is_caused, speed_for_unlike_sites
-from jaxgrid.model.problem import Problem, Rates
+from jaxgrid.core.checks import Values, compiled_namespace
+from jaxgrid.formula.bound import Interval, upper
+from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.model.channels import AtSites, Channel, Scene
+from jaxgrid.system.pace import Neighbours, feedback, is_caused, speed_for_unlike_sites
+from jaxgrid.system.problem import Problem, Rates
+from jaxgrid.system.reactions import ReactionSystem
 
 # The default step, times the rate at which one individual infects, leaves a compartment, or
 # leaves one that births fill. Splitting biases a mean by about (rate × step)² / 24, and a
 # balance of births and deaths has little noise to hide that in.
-INFECTION_STEP, EXIT_STEP, BIRTH_STEP = 0.5, 0.25, 0.04
+INFECTION_STEP = 0.5
+EXIT_STEP = 0.25
+BIRTH_STEP = 0.04
 # The same for the rate of hopping, where neighbouring sites differ threefold.
 ROUGH_HOP_STEP = 0.5
 # Where sites hold few people a front is slowed by about step² × β × hop rate / people.
@@ -34,53 +36,58 @@ def power_of_two_under(step: Array) -> Array:
     return (bits & 0x7F800000).view(jnp.float32).astype(float)
 
 
-def _pace(model: Model, event: Event, scene: Scene) -> AtSites:
+def _pace(model: ReactionSystem, event: Channel, scene: Scene) -> AtSites:
+    xp = compiled_namespace(dict(scene.counts))
     own, most = feedback(model, event, scene)
     # Growth is exact only where an event breeds itself; feedback through others counts twice.
     pace = event.pace(scene) + (2 * most - abs(own) if model.formulas.counts_in(event.rate) else 0)
     if event.contact and not event.contact.is_built_in:  # a rule may not know its own intensity
-        pace = jnp.maximum(pace, event.hazard(scene))
+        pace = xp.maximum(pace, event.hazard(scene))
     if model.formulas.is_parameter(event.rate):
         return pace
     if model.formulas.jumps_with_counts(event.rate):
         pace *= 1 + THRESHOLD * _nearby_jump(model, event, scene)
     if event.source is not None and model.formulas.counts_in(event.rate):
-        pace = jnp.where(event.at_risk(scene) > 0, pace, 0)  # elsewhere the formula means nothing
-    return jnp.where(pace < jnp.inf, pace, 0)
+        pace = xp.where(event.at_risk(scene) > 0, pace, 0)  # elsewhere the formula means nothing
+    return xp.where(pace < jnp.inf, pace, 0)
 
 
-def _nearby_jump(model: Model, event: Event, scene: Scene) -> AtSites:
+def _nearby_jump(model: ReactionSystem, event: Channel, scene: Scene) -> AtSites:
     """By what share of itself a rate can change within a step or so: a slope hides that."""
     near = {name: Interval(0.7 * n, 1.4 * n + 1) for name, n in scene.counts.items()}
     scope = Scope(scene._replace(counts=near).lookup, scene.inside)
     low, high = evaluate(model.formulas.of_counts[event.rate], scope)
-    return 1 - jnp.where(high < jnp.inf, ratio(jnp.maximum(low, 0), high) + (high <= 0), 0)
+    xp = compiled_namespace(high)
+    return 1 - xp.where(high < jnp.inf, ratio(xp.maximum(low, 0), high) + (high <= 0), 0)
 
 
-def _filling_speed(model: Model, scene: Scene) -> Array:
+def _filling_speed(model: ReactionSystem, scene: Scene) -> Array:
     """Keeps a count that a formula reads from more than doubling in a step, as from nothing."""
-    speeds = []
+    xp = compiled_namespace(dict(scene.counts))
+    speeds = [xp.asarray(0.0)]
     for name in sorted({name for e in model.events for name in model.formulas.counts_in(e.rate)}):
         if inflows := [e.propensity(scene) for e in model.events if e.target == name]:
-            inflow = jnp.sum(jnp.broadcast_to(total(inflows), model.cells.size))
-            speeds.append(jnp.where(inflow < jnp.inf, inflow, 0) / (scene.counts[name].sum() + 4))
+            inflow = xp.broadcast_to(total(inflows), model.cells.size).sum()
+            speeds.append(xp.where(inflow < jnp.inf, inflow, 0) / (scene.counts[name].sum() + 4))
     return largest(speeds)
 
 
-def event_speed(model: Model, scene: Scene) -> Array:
+def event_speed(model: ReactionSystem, scene: Scene) -> Array:
     """One over the longest step that the events allow."""
     born = {event.target for event in model.events if event.source is None}
     caused = [event for event in model.events if is_caused(model, event)]
     speeds = [_filling_speed(model, scene)]
     if model.ageings:
-        speeds.append(fastest_ageing(model, scene) / (BIRTH_STEP if born else EXIT_STEP))
+        speeds.append(
+            scene.groups.fastest_ageing(scene.rates) / (BIRTH_STEP if born else EXIT_STEP)
+        )
     for source in dict.fromkeys(event.source for event in caused):
         # Those that compete for one source add up; a sum over all would be safe, and slower.
         speeds.append(
             total(_pace(model, e, scene) for e in caused if e.source == source) / INFECTION_STEP
         )
     for name in model.compartments:
-        if exits := [e for e in model.events if e.source == name and e not in caused]:
+        if exits := [e for e in model.events if e.source == name and not is_caused(model, e)]:
             step = BIRTH_STEP if name in born else EXIT_STEP
             speeds.append(total(_pace(model, event, scene) for event in exits) / step)
     # Early growth is exact only where new cases are infectious at once.
@@ -88,32 +95,35 @@ def event_speed(model: Model, scene: Scene) -> Array:
     return largest(speeds) * (2 if delayed else 1)
 
 
-def _is_rough(model: Model, fields: Array) -> Array:
-    """Whether any field differs threefold between a site and the mean of its neighbours."""
-    space = model.cells
-    around = fields + ratio(
-        space.laplacian(fields, adjoint=True), space.exit_rates.astype(fields.dtype)
-    )
-    return (jnp.maximum(fields, around) > 3 * jnp.minimum(fields, around)).any()
+def _is_rough(neighbours: Neighbours, field: Values) -> Values:
+    """Where a field differs threefold between a site and the mean of its neighbours."""
+    around = field + ratio(neighbours.rise(field), neighbours.exit_rates)
+    return (field > 3 * around) | (around > 3 * field)
+
+
+def speed_of_mixing(model: ReactionSystem, scene: Scene, neighbours: Neighbours) -> Values:
+    """One over the longest step that migration allows, in a scene of the start's counts."""
+    xp = compiled_namespace(neighbours.exit_rates)
+    people = scene.groups.pooled(xp.asarray(scene.sum_of(None)))
+    mu = largest(upper(scene.rates[name]) for name in model.movers)
+    hop_rate = mu * max(route.rate for route in model.cells.routes)
+    caused = [event for event in model.events if is_caused(model, event)]
+    infection = total([0.0, *(_pace(model, event, scene) for event in caused)])
+
+    # Those who leave a site and return within a step are treated as if they had stayed.
+    rough = (_is_rough(neighbours, people) | _is_rough(neighbours, neighbours.exit_rates)).any()
+    for_rough = rough * xp.maximum(2 * event_speed(model, scene), hop_rate / ROUGH_HOP_STEP)
+
+    crowding = (people > 0) / xp.maximum(people, 1) * neighbours.exit_rates
+    sparseness = mu * ratio((infection * crowding).sum(), (people > 0).sum())
+    for_sparse = xp.sqrt(sparseness / SPARSE_BIAS)
+    return largest([for_rough, for_sparse, speed_for_unlike_sites(model, scene, neighbours)])
 
 
 def mixing_speed(problem: Problem, rates: Rates) -> Array:
-    """One over the longest step that migration allows, between sites as they are at the start."""
-    model, space = problem.model, problem.model.cells
+    """The same for a problem, at these rates."""
+    model = problem.model
     if not model.movers:
         return jnp.zeros(())
     scene = problem.scene(problem.initial.expected, rates)
-    people, hop_rate = model.groups.pooled(jnp.asarray(scene.sum_of(None))), hops_in(model, rates)
-    infection = total(
-        [jnp.zeros(()), *(_pace(model, e, scene) for e in model.events if is_caused(model, e))]
-    )
-
-    # Those who leave a site and return within a step are treated as if they had stayed.
-    rough = _is_rough(model, jnp.stack([people, jnp.asarray(space.exit_rates.copy(), float)]))
-    for_rough = rough * jnp.maximum(2 * event_speed(model, scene), hop_rate / ROUGH_HOP_STEP)
-
-    mu = largest(upper(rates[name]) for name in model.movers)
-    crowding: Values = (people > 0) / jnp.maximum(people, 1) * space.exit_rates.astype(float)
-    sparseness = mu * ratio((infection * crowding).sum(), (people > 0).sum())
-    for_sparse = jnp.sqrt(sparseness / SPARSE_BIAS)
-    return largest([for_rough, for_sparse, speed_for_unlike_sites(model, scene)])
+    return speed_of_mixing(model, scene, Neighbours(model.cells))

@@ -3,10 +3,10 @@
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import WIDEST
-from jaxgrid.model.formula.tree import uses
-from jaxgrid.model.pace import fastest_hop, rough_pace
-from jaxgrid.model.problem import Problem
+from jaxgrid.formula.tree import uses
 from jaxgrid.samplers.driver import Sampler
+from jaxgrid.system.pace import fastest_hop, rough_pace
+from jaxgrid.system.problem import Problem
 
 #: The most steps, or rounds of migration, between two outputs.
 MOST_STEPS = 2**24

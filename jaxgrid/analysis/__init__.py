@@ -1,0 +1,1 @@
+"""Questions that take many runs: sweeps, sensitivity, rare events, slopes and best plans."""

@@ -1,0 +1,301 @@
+"""`expectation`: an ensemble's mean, with a derivative.
+
+In a rate the derivative is the outcome's covariance with the score of the path, which is unbiased
+and comes from the same replicas; see `samplers/scoring.py`. A value that the score cannot see, such
+as a threshold, a time or a number of doses, gets a central difference of two more ensembles on the
+same random numbers.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import Times
+from jaxgrid.core.derivatives import without_derivative
+from jaxgrid.core.failures import Fault, Status
+from jaxgrid.formula.features import JUMPS
+from jaxgrid.formula.tree import Call, Formula, Kind, names, nodes
+from jaxgrid.model.dating import without_dates
+from jaxgrid.model.model import Model
+from jaxgrid.model.starts import Start
+from jaxgrid.random.bits import derive
+from jaxgrid.results.formulas import read_outcome
+from jaxgrid.results.outcomes import Layout, Outcome, plain_numbers
+from jaxgrid.results.solution import Solution, described_fault, raise_on
+from jaxgrid.samplers.driver import Sampler, first_state, run
+from jaxgrid.samplers.exact.direct import Direct
+from jaxgrid.samplers.methods import (
+    Euler,
+    Exact,
+    Method,
+    TauLeap,
+    prepare,
+    prepare_for_copying,
+    refuse_noise,
+)
+from jaxgrid.samplers.scoring import SCORE, scored_values
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reports import reported_throughout
+
+#: A difference moves a value by this share of itself each way, and a time by this share of the run.
+STEP = 0.05
+TIME_STEP = 0.01
+#: The most numbers that get a difference, since each takes two ensembles.
+MOST_DIFFERENCES = 32
+ONLY_IN_THE_MODEL = (
+    "expectation has a first derivative in the model's parameters, and none in the start or the "
+    "times. For those, take a difference of two calls with one seed."
+)
+
+
+class Replicas(NamedTuple):
+    outcomes: Float[Array, " replicas"]
+    #: In each scored value: the path's score, and the outcome's own slope with the path held.
+    scores: Float[Array, "replicas values"]
+    slopes: Float[Array, "replicas values"]
+    status: Status
+    fault: Fault | None
+
+
+@eqx.filter_jit
+def _replicas(
+    sampler: Sampler,
+    problem: Problem,
+    layout: Layout,
+    outcome: Outcome,
+    ts: Array,
+    seed: Values,
+    count: int,
+    lanes: int,
+) -> Replicas:
+    problem = jax.tree.map(jnp.asarray, problem)
+    model = problem.model
+    (values, problem_at) = scored_values(problem)
+
+    def one(number: Array) -> Replicas:
+        state = first_state(sampler.seeding, problem, derive((seed[0], seed[1]), 0, number), number)
+        if problem.scored:
+            state = state._replace(latent=state.latent | {SCORE: jnp.zeros_like(values)})
+        replica = run(sampler, problem, state)
+        nobody = jnp.zeros((len(ts), model.cells.size))
+        rows = {
+            key: replica.fields[key].reshape(len(ts), -1) if key in replica.fields else nobody
+            for key in model.state_keys
+        }
+
+        def measured(values: Array) -> Array:
+            own = problem_at(values)
+            solution = Solution.of_rows(own, layout, ts, reported_throughout(own, rows))
+            return jnp.asarray(solution.outcome(outcome), float)
+
+        if not problem.scored:
+            return Replicas(measured(values), values, values, replica.status, replica.fault)
+        value, slopes = jax.value_and_grad(measured)(values)
+        return Replicas(value, replica.hidden[SCORE][-1], slopes, replica.status, replica.fault)
+
+    numbers = jnp.arange(-(-count // lanes) * lanes, dtype=jnp.uint32)
+    found = (
+        lax.map(one, numbers) if lanes == 1 else lax.map(jax.vmap(one), numbers.reshape(-1, lanes))
+    )
+    skipped = 1 + (lanes > 1)
+    return jax.tree.map(lambda x: x.reshape(len(numbers), *x.shape[skipped:])[:count], found)
+
+
+def _feeding_jumps(trees: Sequence[Formula]) -> set[str]:
+    jumps = (
+        x for tree in trees for x in nodes(tree) if isinstance(x, Call) and x.operation in JUMPS
+    )
+    return {name for jump in jumps for name in names(jump, Kind.PARAMETER)}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Question:
+    """The arguments of the call. The model's values are taken apart into their leaves."""
+
+    model: Model
+    start: Start
+    ts: Values
+    t0: Values
+    outcome: Outcome
+    count: int
+    seed: int
+    method: Method
+
+    def model_at(self, changed: dict[int, Values]) -> Model:
+        leaves, structure = jax.tree.flatten(self.model.values)
+        own = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
+        return self.model.with_values(jax.tree.unflatten(structure, own))
+
+    def replicas(self, changed: dict[int, Values], scored: tuple[int, ...] = ()) -> Replicas:
+        model = self.model_at(changed)
+        method = self.method
+        if scored and isinstance(method, Exact):
+            sampler, problem = prepare_for_copying(
+                Exact(backend="xla"), model, self.start, self.ts, self.t0
+            )
+            sampler = Direct(sampler.seeding)
+        else:
+            if scored and hasattr(method, "backend"):  # only XLA has the derivatives of a step
+                method = dataclasses.replace(method, backend="xla")  # type: ignore[type-var]
+            sampler, problem, _ = prepare(method, model, self.start, self.ts, self.t0)
+        status = refuse_noise(method, problem)
+        seed = np.array(divmod(self.seed, 2**32), np.uint32)
+        run = sampler, dataclasses.replace(problem, scored=scored), Layout.of(self.model)
+        lanes = sampler.lanes_for(problem, self.count)
+        found = _replicas(*run, self.outcome, jnp.asarray(self.ts, float), seed, self.count, lanes)
+        status |= found.status
+        if not checks.is_traced(status):
+            raise_on(status, fault=described_fault(found.fault, problem.model.flow_names, self.t0))
+        return found._replace(outcomes=jnp.where((status == 0).all(), found.outcomes, jnp.nan))
+
+    @functools.cached_property
+    def _unseen_by_the_score(self) -> set[str]:
+        model = self.model
+        method = self.method
+        has_positions = model.space.continuous and isinstance(method, Exact)
+        if model.infectivity or has_positions or type(method) not in (Exact, TauLeap, Euler):
+            return set(model.values)
+        trees = [*model.formulas.trees.values(), *model.output_trees.values()]
+        if isinstance(self.outcome, str):
+            trees.append(read_outcome(self.outcome, model.keys, plain_numbers(model)))
+        unseen = _feeding_jumps(trees) | set(model.timetables)
+        at_instants = list(model.instant_formulas.trees.values())
+        noises = [model.formulas.trees[event.noise] for event in model.events if event.noise]
+        unseen |= {name for tree in at_instants + noises for name in names(tree, Kind.PARAMETER)}
+        for name, parameter in model.parameters.items():
+            if any(part.is_latent for part in parameter.parts(name).values()):
+                unseen.add(name)
+        if not isinstance(method, Exact):
+            unseen |= {*model.movers, *(axis.ageing for axis in model.groups.axes if axis.ageing)}
+        return unseen
+
+    def roles(self) -> list[tuple[str, str]]:
+        """For each leaf its parameter, and "score", "difference", "time" or "none"."""
+        found = []
+        for path, _ in jax.tree.leaves_with_path(self.model.values):
+            name = path[0].key
+            field = getattr(path[-1], "name", "")
+            role = "difference" if name in self._unseen_by_the_score else "score"
+            found.append((name, {"times": "time", "rounding": "none"}.get(field, role)))
+        return found
+
+    def differences(self, at: dict[int, Values], index: int, is_time: bool) -> Array:
+        """Each replica's slope in each entry of a leaf. It is NaN at a value of zero."""
+        leaf = jnp.asarray(at[index], float)
+        span = jnp.asarray(self.ts)[-1] - self.t0
+        steps = jnp.ravel(TIME_STEP * span * jnp.ones_like(leaf) if is_time else STEP * abs(leaf))
+
+        def outcomes(change: Array) -> Array:
+            return self.replicas(at | {index: leaf + change.reshape(leaf.shape)}).outcomes
+
+        changes = jnp.diag(steps)
+        above, below = jnp.split(lax.map(outcomes, jnp.concatenate([changes, -changes])), 2)
+        return ((above - below) / (2 * steps[:, None])).T
+
+
+def _derivative(
+    question: _Question, traced: list[int], primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Array, Array]:
+    at = dict(zip(traced, without_derivative(list(primals), ONLY_IN_THE_MODEL)))
+    changes = {k: x for k, x in zip(traced, tangents) if not isinstance(x, SymbolicZero)}
+    roles = question.roles()
+    scored = tuple(index for index in changes if roles[index][1] == "score")
+    differenced = [index for index in changes if roles[index][1] in ("difference", "time")]
+    if sum(changes[index].size for index in differenced) > MOST_DIFFERENCES:
+        listed = ", ".join(dict.fromkeys(roles[index][0] for index in differenced))
+        raise ValueError(
+            f"The slopes in {listed} need two ensembles for each number, and there are over "
+            f"{MOST_DIFFERENCES}. Differentiate in a few factors, or use jg.solve."
+        )
+    size = 12 * question.count * sum(changes[index].size for index in scored)
+    checks.fits_in_memory("The replicas' scores", size, "Use fewer replicas.")
+
+    found = question.replicas(at, scored)
+    change = jnp.zeros_like(found.outcomes)
+    if scored:
+        # Each replica is held against the mean of the others, which keeps it unbiased.
+        count = question.count
+        excess = (found.outcomes - found.outcomes.mean()) * count / (count - 1)
+        slopes = excess[:, None] * found.scores + found.slopes
+        change += (slopes * jnp.concatenate([changes[k].ravel() for k in scored])).sum(axis=1)
+    for index in differenced:
+        slopes = question.differences(at, index, is_time=roles[index][1] == "time")
+        change += (slopes * changes[index].ravel()).sum(axis=1)
+    return found.outcomes, change
+
+
+def expectation(
+    model: Model,
+    start: Start,
+    ts: Times,
+    outcome: Outcome,
+    *,
+    replicas: int,
+    seed: int = 0,
+    method: Method = TauLeap(),
+    by_replica: bool = False,
+    t0: Times = 0.0,
+) -> Array:
+    """An outcome's mean over replicas, as a JAX scalar that `jax.grad` passes through.
+
+    The slope in a rate is unbiased for the method, and comes from one ensemble however many rates
+    there are. A threshold, a time, an amount of a transfer, a walk's constants, and in a leap μ and
+    ageing, are moved by 5% each way on the same random numbers, or a time by 1% of the run. At a
+    value of zero the slope is NaN.
+
+    Parameters
+    ----------
+    model, start, ts, replicas, seed, method, t0
+        As in `simulate`.
+    outcome
+        A formula or a function; see `Ensemble.outcome`.
+    by_replica
+        Give each replica's outcome in place of their mean. Their derivatives, by `jax.jacfwd`, then
+        average to the slope, and their standard deviation over √`replicas` is its standard error.
+
+    Returns
+    -------
+    Array
+        The mean, or with `by_replica` one term for each replica.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> ward, full = jg.sir(jg.WellMixed(), beta=0.0, alpha=1.0), jg.Counts({"I": 10})
+    >>> def still_ill(alpha):  # 10 exp(-alpha)
+    ...     model = ward.with_params(alpha=alpha)
+    ...     return expectation(model, full, [1.0], "I", replicas=20_000, method=jg.Exact())
+    >>> round(float(jax.grad(still_ill)(np.log(2))))
+    -5
+    """
+    model, ts, t0 = without_dates(model, start, ts, t0)
+    checks.instance("method", method, Method, "jg.TauLeap(), jg.Exact() or jg.Euler(dt)")
+    if not callable(outcome):
+        read_outcome(outcome, model.keys, plain_numbers(model))
+    start, ts, t0 = without_derivative((start, checks.increasing("ts", ts), t0), ONLY_IN_THE_MODEL)
+    count = checks.whole("replicas", replicas, least=2)
+    seed = checks.whole("seed", seed, least=0)
+    leaves = jax.tree.leaves(model.values)
+    traced = [index for index, leaf in enumerate(leaves) if checks.is_traced(leaf)]
+    question = _Question(model, start, ts, t0, outcome, count, seed, method)
+
+    def outcomes(*values: Array) -> Array:
+        return question.replicas(dict(zip(traced, values))).outcomes
+
+    differentiable: Callable[..., Array] = outcomes
+    if traced:
+        differentiable = jax.custom_jvp(outcomes)
+        differentiable.defjvp(functools.partial(_derivative, question, traced), symbolic_zeros=True)
+    found = differentiable(*(leaves[index] for index in traced))
+    return found if checks.flag("by_replica", by_replica) else found.mean()

@@ -1,0 +1,129 @@
+"""Outcomes at many values of some unknowns, from the limit or from replicas."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import Times
+from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.simulate import simulate
+from jaxgrid.limits.varied import Limits
+from jaxgrid.model.dating import without_dates
+from jaxgrid.model.model import Model
+from jaxgrid.model.starts import Start
+from jaxgrid.results.formulas import read_outcome
+from jaxgrid.results.outcomes import Layout, Named, Outcome, by_name, plain_numbers
+from jaxgrid.results.solution import Solution
+from jaxgrid.samplers.methods import Method
+
+#: The options of `simulate` that an experiment passes on.
+OF_ENSEMBLES = ("until", "batch_size", "devices", "client", "store", "progress")
+OF_LIMITS = ("until", "progress")
+
+
+def needs_fields(model: Model, times: int, outcome: Outcome) -> bool:
+    """Whether a function looks at more than the totals."""
+    if not callable(outcome):
+        return False
+    layout = Layout.of(model)
+
+    def from_totals() -> Values:
+        totals = dict.fromkeys(layout.keys, jnp.ones(times))
+        params = plain_numbers(model)
+        stop = jnp.ones(())
+        run = Solution(
+            jnp.ones(times),
+            {},
+            jnp.int32(0),
+            layout,
+            overall=totals,
+            params=params,
+            stopped_at=stop,
+        )
+        return outcome(run)
+
+    try:
+        jax.eval_shape(from_totals)
+    except KeyError:
+        return True
+    return False
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """A run with no dates left in it, and the outcomes that are asked of it."""
+
+    model: Model
+    start: Start
+    ts: np.ndarray
+    t0: float
+    outcomes: dict[str, Outcome]
+    #: The argument that names the unknowns, for messages.
+    argument: str
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        start: Start,
+        ts: Times,
+        t0: Times,
+        outcomes: Named,
+        argument: str,
+        unknowns: Any,
+        options: Mapping[str, Any],
+    ) -> "Experiment":
+        checks.instance(argument, unknowns, Mapping, "a mapping by the names of unknowns")
+        if not unknowns:
+            raise ValueError(f"{argument} must name at least one unknown.")
+        model, times, origin = without_dates(model, start, ts, t0)
+        named = by_name(outcomes)
+        for name, outcome in named.items():
+            if not callable(outcome):
+                parameters = {*plain_numbers(model), *unknowns}
+                read_outcome(outcome, model.keys, parameters, f"The outcome {name!r}")
+        for option in options:
+            checks.one_of("an option", option, OF_ENSEMBLES)
+        return cls(model, start, checks.increasing("ts", times), origin, named, argument, options)
+
+    def of_limits(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Each outcome of the limit at each row of the values."""
+        for option, value in self.options.items():
+            if value is not None:
+                checks.one_of("an option, without replicas", option, OF_LIMITS)
+        run = self.model, self.start, self.ts, self.t0
+        limits = Limits.of(*run, values, until=self.options.get("until"), argument=self.argument)
+        found: dict[str, list[np.ndarray]] = {name: [] for name in self.outcomes}
+        with progress_bar(self.options.get("progress"), total=limits.runs, unit=" limits") as bar:
+            for batch in limits.batches():
+                for name, outcome in self.outcomes.items():
+                    found[name].append(np.asarray(batch.outcome(outcome), float))
+                bar.update(len(batch.status))
+        return {name: np.concatenate(parts) for name, parts in found.items()}
+
+    def of_replicas(
+        self, values: Mapping[str, np.ndarray], numbers: np.ndarray, seed: int, method: Method
+    ) -> dict[str, np.ndarray]:
+        """Each outcome of one replica at each row. Rows with one number share random numbers."""
+        looks = [needs_fields(self.model, len(self.ts), x) for x in self.outcomes.values()]
+        runs = simulate(
+            self.model,
+            self.start,
+            self.ts,
+            replicas=len(numbers),
+            seed=seed,
+            method=method,
+            keep_fields=any(looks),
+            vary=values,
+            t0=self.t0,
+            _numbers=numbers,
+            **self.options,
+        )
+        return {name: np.asarray(runs.outcome(x), float) for name, x in self.outcomes.items()}

@@ -1,0 +1,153 @@
+"""What a plan may choose, as a point in the unit cube."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import counted_from
+from jaxgrid.formula.tree import Kind, names
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import Parameter, widened
+from jaxgrid.model.parameters.table import Timetable
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.unknowns import Role, Standing, Unknown, find, with_unknowns
+
+Point = Float[Values, "*points entries"]
+
+
+def _as_array(what: str, bound: object, model: Model, standing: Standing) -> np.ndarray:
+    """One end of a control's range, which may differ from entry to entry."""
+    if isinstance(bound, Parameter):
+        bound = bound.as_array(what, model.cells, signed=True)
+        if np.shape(standing.value) != np.shape(bound):  # the control is a By too
+            bound = np.reshape(bound, (-1, *model.groups.shape))[0]
+    ends = checks.finite(what, counted_from(model.epoch, what, bound))
+    if ends.shape != np.shape(standing.value)[: ends.ndim]:
+        raise ValueError(
+            f"{what} must hold numbers, or arrays of the shape {np.shape(standing.value)} that the "
+            f"model gives it, not of shape {ends.shape}."
+        )
+    return widened(ends, np.shape(standing.value)).ravel()
+
+
+def _standing(name: str, model: Model, problem: Problem) -> Standing:
+    standing = find(name, model, problem, "controls")
+    if standing.unknown.role is Role.AT and standing.unknown.segment is None:
+        # A campaign moves as a whole, by its first time.
+        return standing._replace(
+            unknown=standing.unknown._replace(shape=()), value=standing.value[0]
+        )
+    return standing
+
+
+@dataclasses.dataclass(frozen=True)
+class Controls:
+    """Each entry of a point runs from 0 at the low end of its range to 1 at the high."""
+
+    model: Model
+    unknowns: tuple[Unknown, ...]
+    low: np.ndarray
+    high: np.ndarray
+    #: The model's own values, which may lie outside the ranges.
+    given: np.ndarray
+
+    @classmethod
+    def of(cls, model: Model, problem: Problem, controls: Mapping[str, Any]) -> "Controls":
+        unknowns = []
+        columns = []
+        for name, pair in controls.items():
+            what = f"controls[{name!r}]"
+            standing = _standing(name, model, problem)
+            if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
+                raise ValueError(f"{what} must be a pair (low, high), not {checks.brief(pair)}.")
+            low, high = (_as_array(what, end, model, standing) for end in pair)
+            checks.require(f"The low end of {what}", low, low <= high, "at most its high end")
+            checks.require(what, low, (low >= 0) | standing.is_signed, "zero or more")
+            checks.require(what, high, high <= standing.ceiling, f"at most {standing.ceiling:g}")
+            unknowns.append(standing.unknown)
+            columns.append([low, high, np.ravel(standing.value)])
+        return cls(model, tuple(unknowns), *(np.concatenate(parts) for parts in zip(*columns)))
+
+    @property
+    def size(self) -> int:
+        return len(self.low)
+
+    @property
+    def is_time(self) -> Bool[np.ndarray, " entries"]:
+        return np.repeat([u.is_time for u in self.unknowns], self._sizes)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [int(np.prod(unknown.shape)) for unknown in self.unknowns]
+
+    @property
+    def first_guess(self) -> Point:
+        widths = np.where(self.high > self.low, self.high - self.low, 1)
+        return np.clip((self.given - self.low) / widths, 0, 1)
+
+    def split(self, flat: Values) -> dict[str, Values]:
+        """A value for each entry, by name and in each control's own shape."""
+        ends = np.cumsum(self._sizes).tolist()
+        return {
+            unknown.name: flat[..., first:last].reshape((*flat.shape[:-1], *unknown.shape))
+            for unknown, first, last in zip(self.unknowns, [0, *ends], ends)
+        }
+
+    def values(self, point: Point) -> dict[str, Values]:
+        """Each control's value at a point."""
+        return self.split(self.low + point * (self.high - self.low))
+
+    def model_at(self, point: Point, only_times: bool = False) -> Model:
+        pairs = zip(self.unknowns, self.values(point).values())
+        return with_unknowns(self.model, [x for x in pairs if x[0].is_time or not only_times])
+
+    def is_in_order(self, point: Point) -> bool:
+        """Whether the times at a point leave each schedule's in their order."""
+        try:
+            self.model_at(point, only_times=True)
+        except ValueError:
+            return False
+        return True
+
+    def nothing(self, end: float) -> dict[str, Values]:
+        """Values that stand for doing nothing in a run that ends at this time.
+
+        A measure that has a time never comes. A schedule keeps its first value. An amount of a
+        transfer is zero, and so is anything else whose range begins there.
+        """
+        model = self.model
+        found = dict[str, Values]()
+        trees = model.formulas.trees
+        timed = {
+            name
+            for source in trees
+            if names(trees[source], Kind.TIME)
+            for name in model.formulas.feeding_jumps(source)
+        }
+        lows = self.split(self.low)
+        givens = self.split(self.given)
+        for unknown in self.unknowns:
+            name = unknown.name
+            parameter = model.parameters.get(unknown.target)
+            if unknown.role is Role.AT:
+                found[f"{unknown.target}.at"] = np.float64(end + 1)
+            elif unknown.role is Role.TIMES and isinstance(parameter, Timetable):
+                moves = np.arange(len(parameter.times)) >= (unknown.segment or 1)
+                later = parameter.times + moves * (end + 1 - parameter.times.min())
+                found[f"{unknown.target}.times"] = np.maximum(
+                    later, found.get(f"{unknown.target}.times", later)
+                )
+            elif isinstance(parameter, Timetable):
+                found[name] = np.broadcast_to(parameter.values[0], unknown.shape)
+            elif name in timed:
+                found[name] = np.full(unknown.shape, end + 1)
+            elif unknown.target in model.instant_formulas.parameters or not lows[name].any():
+                found[name] = np.zeros(unknown.shape)
+            else:
+                found[name] = givens[name]
+        return found

@@ -1,0 +1,1 @@
+"""The chance of a rare event, by splitting."""

@@ -1,0 +1,1 @@
+"""Rates as small expression trees."""

@@ -1,0 +1,173 @@
+"""Where a formula jumps or turns, which a step must not pass over unseen.
+
+A method that looks at a rate at a few points misses a pulse between them. Intervals do not: a step
+is calm if no operation in the formula can do anything sudden over it.
+
+A jump also has no derivative, though the outcome depends smoothly on where it falls. So the limits
+cross each jump on a short ramp, and differentiate that.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from types import ModuleType
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.formula.bound import Interval, wraps
+from jaxgrid.formula.evaluate import Scope, apply, evaluate
+from jaxgrid.formula.tree import COMPARISONS, Formula, Name, Number
+
+JUMPS = (*COMPARISONS, "floor", "%")
+# Beyond these arguments exp is nothing beside its peak, and tanh is ±1 in float32.
+EXP_VANISHES = -25.0
+TANH_SATURATES = 10.0
+
+
+def _is_sudden(xp: ModuleType, operation: str, operands: Sequence[Interval]) -> Values:
+    first = operands[0]
+    last = operands[-1]
+    if operation in (*COMPARISONS, "min", "max"):
+        crosses = (first.low < last.high) & (last.low < first.high)
+        return crosses & (first.width + last.width > 0)
+    match operation:
+        case "abs":
+            return (first.low < 0) & (first.high > 0)
+        case "floor":
+            return xp.floor(first.low) < xp.floor(first.high)
+        case "%":
+            return wraps(xp, first, last) & (last.width == 0)
+        case "sin" | "cos":
+            return first.width > 1
+        case "exp" | "expm1":
+            return (first.width > 1) & (first.high > EXP_VANISHES) & xp.isfinite(first.width)
+        case "tanh":
+            return (first.width > 1) & (first.high > -TANH_SATURATES) & (first.low < TANH_SATURATES)
+        case "/":
+            return last.width > xp.minimum(abs(last.low), abs(last.high))
+        case "**":
+            pole = (last.low < 0) & (first.width > xp.minimum(abs(first.low), abs(first.high)))
+            growth = last.width * abs(xp.log(first.high))
+            size = Interval.of(apply("**", operands, 1.0)).high
+            return pole | (growth > 1) & (size > math.exp(EXP_VANISHES))
+    return False
+
+
+def sudden_changes(formula: Formula, scope: Scope) -> list[Values]:
+    """For each operation, where it may jump or turn over the intervals of the formula's names."""
+    found = []
+
+    def watch(operation: str, operands: Sequence[Values]) -> None:
+        if operation != "@" and any(isinstance(operand, Interval) for operand in operands):
+            xp = checks.compiled_namespace(operands)
+            ranges = [Interval(*map(xp.asarray, Interval.of(operand))) for operand in operands]
+            found.append(_is_sudden(xp, operation, ranges) & (scope.inside > 0))
+
+    evaluate(formula, scope, watch)
+    return found
+
+
+def is_calm(formula: Formula, scope: Scope) -> Bool[Array, ""]:
+    """Whether the formula changes smoothly and gently over the intervals of its names."""
+    sudden = jnp.bool_(False)
+    for where in sudden_changes(formula, scope):
+        sudden |= jnp.any(where)
+    return ~sudden
+
+
+def _slope_of(x: Values) -> Values:
+    """Zero, with the derivative of x."""
+    return x - lax.stop_gradient(x)
+
+
+class Ramped:
+    """Evaluates formulas with each jump spread over a ramp.
+
+    A ramp is symmetric about its jump, so it keeps the rate's integral. It lasts while the jump
+    lies within `blur` of the names' values.
+
+    Attributes
+    ----------
+    progress
+        For each jump met so far, how far it has been crossed: it rises by 1 over the ramp.
+    """
+
+    def __init__(self, scope: Scope, blur: Callable[[Name], Values], for_derivative: bool) -> None:
+        self.scope = scope
+        self.blur = blur
+        self.for_derivative = for_derivative
+        self.progress: list[Array] = []
+
+    def value(self, formula: Formula) -> Values:
+        return self._both(formula)[0]
+
+    def _step(self, gap: Values, blurred: Interval, sharp: Values, base: Values = 0.0) -> Array:
+        """`base` where the gap is well below zero and 1 more well above, with a smooth rise.
+
+        A tie may last, as when a count stays at its threshold, so it keeps its sharp value. Or it
+        may be the middle of a crossing, so it has the ramp's progress and slope.
+        """
+        width = lax.stop_gradient(blurred.width)
+        ramps = (width > 1e-30) & jnp.isfinite(width) & jnp.isfinite(gap)
+        x = jnp.clip(jnp.where(ramps, gap, 0) / jnp.where(ramps, width, 1) + 0.5, 0, 1)
+        smooth = jnp.where(ramps, x**3 * (10 - 15 * x + 6 * x * x), sharp)
+        self.progress.append(base + smooth)
+        slope = _slope_of(smooth) if self.for_derivative else 0.0
+        return base + jnp.where(gap == 0, sharp + slope, smooth)
+
+    def _floor(self, x: Values, blurred: Interval) -> Array:
+        nearest = jnp.round(x)
+        return self._step(x - nearest, blurred, jnp.where(x >= nearest, 1.0, 0.0), nearest - 1)
+
+    def _both(self, formula: Formula) -> tuple[Values, Values]:
+        """The ramped value, and the formula's range over the blur."""
+        if isinstance(formula, Number):
+            return formula.value, formula.value
+        if isinstance(formula, Name):
+            return self.scope.lookup(formula), self.blur(formula)
+        operation = formula.operation
+        inside = self.scope.inside
+        values, ranges = zip(*map(self._both, formula.operands))
+        value = apply(operation, values, inside)
+        blurred = apply(operation, ranges, inside)
+        if not isinstance(blurred, Interval):
+            return value, blurred
+        a = values[0]
+        b = values[-1]
+        if operation in ("<", "<=", ">", ">="):
+            gap = a - b if operation[0] == ">" else b - a
+            value = self._step(gap, apply("-", ranges, inside), value)
+        elif operation == "floor":
+            value = self._floor(a, ranges[0])
+        elif operation == "%":
+            turns = self._floor(a / b, apply("/", ranges, inside))
+            value = jnp.where(turns == jnp.floor(turns), value, a - b * turns)
+        elif operation in ("where", "and", "or", "not"):
+            value = self._blended(operation, formula.operands, values)
+        return value, blurred
+
+    def _blended(
+        self, operation: str, operands: Sequence[Formula], values: Sequence[Values]
+    ) -> Values:
+        """Logic on conditions that are part of the way up their ramps."""
+
+        def truth(k: int) -> Values:
+            is_test = getattr(operands[k], "operation", "") in (*COMPARISONS, "and", "or", "not")
+            return values[k] if is_test else apply("!=", (values[k], 0.0), 1.0)
+
+        first = truth(0)
+        if operation == "not":
+            return 1 - first
+        yes, no = {
+            "where": lambda: values[1:],
+            "and": lambda: (truth(1), 0.0),
+            "or": lambda: (1.0, truth(1)),
+        }[operation]()
+        finite = jnp.isfinite(yes) & jnp.isfinite(no)
+        between = (first > 0) & (first < 1) & finite
+        blend = first * jnp.where(between, yes, 0) + (1 - first) * jnp.where(between, no, 0)
+        at_a_tie = _slope_of(first) * lax.stop_gradient(jnp.where(finite, yes - no, 0))
+        return jnp.where(between, blend, apply("where", (first, yes, no), 1.0) + at_a_tie)

@@ -1,0 +1,200 @@
+"""Reports that come late.
+
+A delay is counted in the data's intervals, so the model is read once in every interval, also where
+one row of the data covers several or none does. Each such reading is a *step*. Those who are
+counted in one step are a *cohort*, and `delay[k]` of a cohort falls due k steps later.
+
+Under binomial noise a case is reported once at most. So each particle of a filter keeps how many of
+each cohort are still unreported, and shares every report out among the cohorts at random. Its
+weight is the chance of those shares over the chance of having picked them, which keeps the
+likelihood unbiased.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, UInt32
+
+from jaxgrid.core import checks
+from jaxgrid.core.calendars import Cadence
+from jaxgrid.core.checks import Values
+from jaxgrid.inference.noise import log_binomial
+from jaxgrid.random.draws import binomial
+
+#: The most steps that one row with a count may cover.
+MOST_STEPS_A_ROW = 10_000
+
+
+def steps_of(
+    ts: np.ndarray, t0: float, cadence: Cadence, is_observed: np.ndarray, lags: int
+) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
+    """The times at which the model must be read, and how many of them each row covers.
+
+    Parameters
+    ----------
+    ts, t0
+        The times of the rows, and of the start.
+    cadence
+        The interval that the delay is counted in.
+    is_observed
+        Whether each row has any count. Of one that has none, only the end matters.
+    lags
+        The length of the longest delay.
+    """
+    begins = np.append(t0, ts[:-1])
+    lengths = cadence.intervals(begins, ts)
+    whole = cadence.whole_intervals(begins, ts)
+    # The first row may begin anywhere, since nothing comes before the start.
+    is_ragged = is_observed & (whole == 0) & (np.arange(len(ts)) > 0)
+    widths = np.where(whole > 0, whole, np.maximum(np.ceil(lengths), 1)).astype(int)
+    widths = np.where(is_observed, widths, np.minimum(widths, lags + 1))
+    at_fault = np.flatnonzero(is_ragged | (widths > MOST_STEPS_A_ROW))
+    if len(at_fault):
+        row = at_fault[0]
+        raise ValueError(
+            f"delay is counted in the data's intervals of {cadence}, and the row at t = "
+            f"{ts[row]:g} covers {lengths[row]:.3g} of them. Each row must cover a whole number, "
+            f"up to {MOST_STEPS_A_ROW:,}: give Observations another interval=, or make the row NaN."
+        )
+    steps = []
+    for time, width in zip(ts, widths):
+        steps += [*cadence.after(time, np.arange(1 - width, 0)), time] if width > 1 else [time]
+    return np.array(steps), widths
+
+
+def delayed(chances: Values, true: Float[Values, "... steps columns"]) -> Values:
+    """What falls due in each step, given the `chances` of each lag. Nothing precedes the first."""
+    xp = checks.namespace(chances, true)
+    lags = len(chances)
+    steps = true.shape[-2]
+    padded = xp.pad(true, [(0, 0)] * (true.ndim - 2) + [(lags - 1, 0), (0, 0)])
+    earlier = (padded[..., lags - 1 - lag :, :][..., :steps, :] for lag in range(lags))
+    return sum(chance * counts for chance, counts in zip(chances, earlier))
+
+
+def shares_due(chances: Values, width: Values, depth: int) -> Float[Values, " cohorts"]:
+    """The share of each of the last `depth` cohorts that falls due in the last `width` steps."""
+    xp = checks.namespace(chances, width)
+    age = np.arange(depth)[::-1, None]
+    lag = np.arange(len(chances))
+    return xp.where((lag <= age) & (lag > age - width), chances, 0).sum(axis=1)
+
+
+class Recent(NamedTuple):
+    """The latest cohorts, of which late reports may still come. The newest is last."""
+
+    true: Float[Values, "... cohorts columns"]
+    #: Under binomial noise with a delay, how many of each are still unreported, and the chance
+    #: that any one is. Otherwise None.
+    waiting: Float[Values, "... cohorts columns"] = None
+    unspent: Float[Values, "... cohorts columns"] = None
+
+    @classmethod
+    def empty(cls, columns: int, keeps_waiting: bool) -> "Recent":
+        """One draw with no past."""
+        nobody = np.zeros((1, 1, columns))
+        return cls(nobody, nobody, nobody) if keeps_waiting else cls(nobody)
+
+    def at_depth(self, depth: int) -> "Recent":
+        """With so many cohorts. Any that must be made up are empty."""
+        return jax.tree.map(lambda x: np.pad(x, [(0, 0), (depth, 0), (0, 0)])[:, -depth:], self)
+
+    def pushed(self, true: Float[Values, "... columns"]) -> "Recent":
+        """With a new cohort, and without the oldest."""
+        xp = checks.namespace(self, true)
+
+        def shifted(cohorts: Values, newest: Values) -> Values:
+            return xp.concatenate([cohorts[..., 1:, :], newest[..., None, :]], axis=-2)
+
+        if self.waiting is None:
+            return Recent(shifted(self.true, true))
+        unspent = shifted(self.unspent, xp.ones_like(true))
+        return Recent(shifted(self.true, true), shifted(self.waiting, true), unspent)
+
+    def of_columns(self, columns: slice) -> "Recent":
+        return jax.tree.map(lambda x: x[..., columns], self)
+
+    def due(self, shares: Array) -> tuple[Array, Array]:
+        """How many fall due on average, given each cohort's share, and how many could."""
+        return (shares * self.true).sum(axis=-2), jnp.where(shares > 0, self.true, 0).sum(axis=-2)
+
+    def hazards(self, chances: Values) -> Values:
+        """The chance that each one who is waiting is reported now, given a new case's `chances`."""
+        xp = checks.namespace(self, chances)
+        hazards = chances / xp.maximum(self.unspent, 1e-30)
+        return xp.where(hazards > 1 - 1e-5, 1, hazards)
+
+    def after_reports(self, reported: Values, chances: Values) -> "Recent":
+        return Recent(self.true, self.waiting - reported, self.unspent - chances)
+
+
+def _of_later(values: Array) -> Array:
+    """For each cohort, the sum over those after it."""
+    return jnp.cumsum(values[::-1], axis=0)[::-1] - values
+
+
+def shared_out(
+    words: UInt32[Array, "cohorts columns"],
+    report: Float[Array, " columns"],
+    waiting: Float[Array, "cohorts columns"],
+    hazards: Float[Array, "cohorts columns"],
+) -> tuple[Float[Array, "cohorts columns"], Float[Array, " columns"]]:
+    """How many of a report came from each cohort, drawn at random, and the logarithm of its weight.
+
+    Each cohort in turn gets a binomial share of what is left, about its mean given that rest and
+    within what the later cohorts can make up. Where the report is NaN, each is drawn freely.
+    """
+    means = waiting * hazards
+    variances = means * (1 - hazards)
+    most = jnp.where(hazards > 0, waiting, 0)
+    least = jnp.where(hazards == 1, waiting, 0)
+    is_missing = jnp.isnan(report)
+    is_possible = (least.sum(axis=0) <= report) & (report <= most.sum(axis=0))
+    first = jnp.where(is_possible, report, least.sum(axis=0))
+    later = tuple(_of_later(values) for values in (means, variances, least, most))
+
+    def share(left: Array, cohort: Array) -> tuple[Array, tuple[Array, Array]]:
+        later_mean, later_variance, later_least, later_most = (x[cohort] for x in later)
+        low = jnp.maximum(least[cohort], left - later_most)
+        span = jnp.maximum(jnp.minimum(most[cohort], left - later_least) - low, 0)
+        pull = variances[cohort] / jnp.maximum(variances[cohort] + later_variance, 1e-30)
+        aim = means[cohort] + pull * (left - means[cohort] - later_mean)
+        margin = jnp.maximum(0.05 / (span + 1), 1e-6)  # so that every share can be picked
+        chance = jnp.clip((aim - low) / jnp.maximum(span, 1), margin, 1 - margin)
+
+        low = jnp.where(is_missing, 0, low)
+        span = jnp.where(is_missing, waiting[cohort], span)
+        chance = jnp.where(is_missing, hazards[cohort], chance)
+        extra = binomial(words[cohort], span.astype(jnp.int32), chance).astype(span.dtype)
+        taken = low + extra
+        weight = log_binomial(taken, waiting[cohort], hazards[cohort])
+        weight -= log_binomial(extra, span, chance)
+        return left - taken, (taken, weight)
+
+    shares: tuple[Array, Array] = lax.scan(share, first, jnp.arange(len(waiting)))[1]  # type: ignore[arg-type]
+    reported, weights = shares
+    weight = jnp.where(is_possible, weights.sum(axis=0), -jnp.inf)
+    return reported, jnp.where(is_missing, 0, weight)
+
+
+def reported_once(
+    rng: np.random.Generator,
+    earlier: Recent,
+    true: Float[np.ndarray, "replicas steps columns"],
+    chances: Float[np.ndarray, " lags"],
+    reporting: Float[np.ndarray, "steps columns"],
+) -> Float[np.ndarray, "replicas steps columns"]:
+    """Random binomial reports in each step, of which none counts a case twice."""
+    recent = earlier.at_depth(len(chances))
+    reports = []
+    for step in range(true.shape[1]):
+        recent = recent.pushed(true[:, step])
+        due = chances[::-1, None] * reporting[step]
+        waiting = np.rint(recent.waiting).astype(np.int64)
+        reported = np.asarray(rng.binomial(waiting, recent.hazards(due)))
+        recent = recent.after_reports(reported, due)
+        reports.append(reported.sum(axis=1))
+    return np.stack(reports, axis=1).astype(float)

@@ -1,0 +1,1 @@
+"""What really happened: whole histories given all the data, and how well a model explains them."""

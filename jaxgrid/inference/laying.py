@@ -1,0 +1,79 @@
+"""An observation model's parameters, checked and laid on the columns and the times of the data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.inference.noise import FRACTIONS, Binomial, Noise, Survey
+from jaxgrid.model.parameters.base import Place
+from jaxgrid.model.parameters.constant import as_parameter
+from jaxgrid.model.parameters.schedule import Schedule
+from jaxgrid.space.base import Space
+
+
+def laid_noise(noise: Noise, spaces: list[Space]) -> Noise:
+    """With each parameter checked against the columns that it serves."""
+    values = {}
+    for name, space in ((name, space) for name in noise.names for space in spaces):
+        values[name] = as_parameter(getattr(noise, name)).laid_on(name, space, False)
+        parameter = as_parameter(values[name])
+        if any(part.is_latent or part.is_matrix for part in parameter.parts(name).values()):
+            raise TypeError(f"{name} must be a number, a field, a By, a Schedule or a Series.")
+        if not checks.is_traced(parameter) and name in FRACTIONS and parameter.extent.high > 1:
+            raise ValueError(f"{name} is a fraction, so at most 1, not {parameter.extent.high:g}.")
+        if not checks.is_traced(parameter) and name == "dispersion":
+            least = parameter.fittable
+            if least is not None and np.sum(least == 0) > np.size(least) * np.mean(~space.inside):
+                raise ValueError("dispersion must be above zero everywhere.")
+    noise = noise.replacing(**values)
+    if noise.reports_by_chance and noise.weekday is not None and not checks.is_traced(noise):
+        most = as_parameter(noise.reporting).extent.high * noise.weekday.max()
+        if most > 1 + 1e-9:
+            raise ValueError(
+                f"noise.{type(noise).__name__} reports each case with a chance, and reporting "
+                f"times weekday reaches {most:g}. Use noise.NegativeBinomial."
+            )
+    return noise
+
+
+def with_tests_by_row(noise: Noise, ts: Values, t0: Values, spaces: list[Space]) -> Noise:
+    """A survey that lists how many were tested in each row, with that list as a `Schedule`."""
+    if not isinstance(noise, Survey) or not isinstance(noise.tested, np.ndarray):
+        return noise
+    shape = noise.tested.shape
+    is_a_field = all(shape in (space.shape, space.base.shape) for space in spaces)
+    if shape[:1] != np.shape(ts) or is_a_field:
+        return noise
+    # Each row's number holds from halfway since the row before.
+    begins = np.append(min(ts[0], t0), (ts[1:] + ts[:-1]) / 2)
+    return noise.replacing(tested=Schedule(begins, list(np.nan_to_num(noise.tested))))
+
+
+def warn_of_fractions(key: str, counts: Values, noise: Noise) -> None:
+    if isinstance(noise, Binomial) and not checks.is_traced(counts) and (counts % 1 > 0).any():
+        checks.warn(
+            f"The counts of {key!r} have fractions, and noise.Binomial counts individuals. If they "
+            "are rates or averages, use noise.Gaussian, or turn them back into counts."
+        )
+
+
+def places_of(
+    noises: Mapping[str, Noise], t0: Values, times: Values
+) -> dict[str, dict[str, Place]]:
+    """For each noise, where each part of its parameters stands at each of the times since `t0`."""
+    origin = checks.as_numbers("t0", t0)
+    places: dict[str, dict[str, Place]] = {name: {} for name in noises}
+    for name, noise in noises.items():
+        for field in noise.names:
+            for label, part in as_parameter(getattr(noise, field)).parts(field).items():
+                segment = None
+                breaks = part.breaks(label, origin, times[-1])
+                if breaks is not None:
+                    xp = checks.namespace(breaks, times)
+                    passed = xp.searchsorted(breaks.times.high, times * (1 + 2e-7), "right")
+                    segment = xp.asarray(breaks.segments)[passed]
+                prepared = part.prepared(label, origin, times[-1])
+                places[name][label] = Place(origin, segment, prepared)
+    return places

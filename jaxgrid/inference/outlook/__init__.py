@@ -1,0 +1,1 @@
+"""A forecast from counts alone: an SEIRS model for each place, whose transmission drifts."""

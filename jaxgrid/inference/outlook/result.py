@@ -1,0 +1,122 @@
+"""The result of `outlook`."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxgrid.core import checks
+from jaxgrid.core.calendars import Cadence
+from jaxgrid.inference.forecast.scores import HUB_LEVELS
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Outlook:
+    """Possible futures of the counts at each place.
+
+    Attributes
+    ----------
+    places
+        Their names. `total` is the one whose paths are the sums of the others', or None.
+    ts, dates
+        The end of each interval ahead, and its date or None.
+    paths
+        The counts, of shape `(replicas, times, places)`.
+    past_ts, past_dates, observed, fitted
+        The rows that the filter saw, their counts, and what the model expected of each.
+    nowcast
+        What the last row's counts will come to, of shape `(replicas, places)`.
+    assumed, notes
+        In words: what the forecast took for granted, and what is amiss with some places' data.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> weekly = jg.Observations([7, 14, 21, 28, 35], {"cases": [40, 62, 95, 150, 220]})
+    >>> ahead = jg.outlook(weekly, 1_000_000, ahead=2)
+    >>> ahead.quantiles([0.05, 0.5, 0.95]).shape
+    (3, 2, 1)
+    """
+
+    places: tuple[str, ...]
+    total: str | None
+    ts: np.ndarray
+    dates: np.ndarray | None
+    paths: Int[np.ndarray, "replicas times places"]
+    past_ts: np.ndarray
+    past_dates: np.ndarray | None
+    observed: Float[np.ndarray, "times places"]
+    fitted: Float[np.ndarray, "times places"]
+    nowcast: Int[np.ndarray, "replicas places"]
+    cadence: Cadence
+    assumed: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def quantiles(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """Of shape `(levels, times, places)`."""
+        shares = checks.as_numbers("levels", levels)
+        checks.require("levels", shares, (shares >= 0) & (shares <= 1), "from 0 to 1")
+        return np.quantile(self.paths, shares, axis=0, method="inverted_cdf")
+
+    def to_hubverse(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        hub: str | os.PathLike[str] | None = None,
+        target: str | None = None,
+        reference_date: object = None,
+        levels: Sequence[float] = tuple(HUB_LEVELS.tolist()),
+        samples: int = 0,
+    ) -> "pandas.DataFrame":
+        """A table in the hubverse's model-output format; with `path`, also as CSV or Parquet.
+
+        Parameters
+        ----------
+        hub
+            A hub's `tasks.json`. It gives the horizons, levels, samples and locations, and a table
+            that would break one of its rules is refused.
+        target
+            The hub's name for what is counted.
+        reference_date
+            The round's date. By default the date that the file's name begins with, or else the last
+            observation's.
+        levels, samples
+            Without a `hub`: the quantiles, and how many paths to add to them.
+        """
+        from jaxgrid.io.hubs import output_of_outlook
+
+        return output_of_outlook(self, path, hub, target, reference_date, levels, samples)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """The paths, by replica, time and place."""
+        import xarray
+
+        dates = {} if self.dates is None else {"date": ("time", self.dates)}
+        coords = {"time": self.ts, "place": list(self.places), **dates}
+        return xarray.DataArray(self.paths, coords, ("replica", "time", "place"), name="reported")
+
+    def plot(self, *, names: Mapping[str, str] | None = None, **options: Any) -> "Figure":
+        """Draw a panel for each place; see `jaxgrid.plot.outlook`."""
+        from jaxgrid.plot import outlook
+
+        return outlook(self, names=names, **options)
+
+    def __repr__(self) -> str:
+        ends = (
+            [f"t = {t:g}" for t in self.ts[[0, -1]]] if self.dates is None else self.dates[[0, -1]]
+        )
+        whole = self.paths[:, 0, [place != self.total for place in self.places]].sum(axis=1)
+        low, median, high = np.quantile(whole, (0.05, 0.5, 0.95))
+        places = f"{len(self.places):,} place{'s' if len(self.places) > 1 else ''}"
+        return (
+            f"Outlook({places}, {len(self.paths):,} replicas, {ends[0]} to {ends[1]})\n"
+            f"  next, in all: {median:,.0f} (90% from {low:,.0f} to {high:,.0f})"
+        )

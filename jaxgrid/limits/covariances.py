@@ -1,0 +1,191 @@
+"""The mean and the covariance of the linear noise approximation, forward in time.
+
+The covariance C follows dC/dt = J C + C Jᵀ + Q (van Kampen, 1961), where J is the Jacobian of the
+limit, and Q is the sum over all that can happen of its rate times the square of its jump.
+
+A small model keeps all of C. A larger one keeps a block for each site, and takes a site's deviation
+to act on itself as a deviation of all sites together would.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxgrid.core.arithmetic import ratio
+from jaxgrid.core.checks import Values
+from jaxgrid.limits.equation import Equation, Rows, acted, first_rows
+from jaxgrid.limits.linear_noise import Jittered
+from jaxgrid.system.moving import draws_of
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.timeline import Piece
+
+#: The most compartments and tallies, times sites and groups, of which all covariances are kept.
+MOST_WHOLE = 128
+
+Covariance = Float[Array, "blocks width width"]
+
+
+def contracted(subscripts: str, *operands: Values) -> Array:
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+class MeanAndCovariance(NamedTuple):
+    mean: Rows
+    covariance: Covariance
+
+
+@dataclasses.dataclass(frozen=True)
+class Blocks:
+    """How rows of cells are dealt into the blocks of a covariance."""
+
+    count: int
+    #: The cells in each.
+    cells: int
+    rows: int
+
+    @classmethod
+    def of(cls, model: ReactionSystem) -> "Blocks":
+        rows = len(model.compartments) + len(model.tally_names)
+        count = 1 if rows * model.cells.size <= MOST_WHOLE else model.space.size
+        return cls(count, model.cells.size // count, rows)
+
+    @property
+    def width(self) -> int:
+        return self.rows * self.cells
+
+    def gathered(self, y: Float[Array, "... rows cells"]) -> Float[Array, "... blocks width"]:
+        split = y.reshape(*y.shape[:-1], self.count, self.cells)
+        return jnp.swapaxes(split, -3, -2).reshape(*y.shape[:-2], self.count, -1)
+
+    def scattered(self, x: Float[Array, "... blocks width"]) -> Float[Array, "... rows cells"]:
+        split = x.reshape(*x.shape[:-1], -1, self.cells)
+        return jnp.swapaxes(split, -3, -2).reshape(*x.shape[:-2], -1, self.count * self.cells)
+
+    def jacobian(self, function: Callable[[Array], Rows], at: Array) -> Covariance:
+        """Each block's answer to one entry of the argument changing in all blocks at once."""
+        width = len(at) * self.cells
+        nudges = self.scattered(jnp.eye(width, dtype=at.dtype)[:, None].repeat(self.count, axis=1))
+        columns = jax.vmap(lambda nudge: jax.jvp(function, (at,), (nudge,))[1])(nudges)
+        return jnp.moveaxis(self.gathered(columns), 0, -1)
+
+    def diagonal(self, y: Rows) -> Covariance:
+        return self.gathered(y)[:, :, None] * jnp.eye(self.width)
+
+    def in_cells(self, jumps: Values, rates: Float[Array, "kinds cells"]) -> Covariance:
+        """For things that happen within a cell, and change its rows by their `jumps`."""
+        by_block = rates.reshape(len(rates), self.count, self.cells)
+        squares = contracted("ek,el,ebc->bklc", jumps, jumps, by_block)
+        return contracted("bklc,cd->bkcld", squares, jnp.eye(self.cells)).reshape(
+            -1, *[self.width] * 2
+        )
+
+    def in_a_row(self, row: int, covariance: Float[Array, "blocks cells cells"]) -> Covariance:
+        padding = row * self.cells, (self.rows - 1 - row) * self.cells
+        return jnp.pad(covariance, [(0, 0), padding, padding])
+
+
+def first_moments(problem: Problem) -> MeanAndCovariance:
+    """With the covariance of a start that is drawn."""
+    blocks = Blocks.of(problem.model)
+    initial = problem.initial
+    mean = first_rows(problem)
+    own = blocks.gathered(mean)
+    covariance = jnp.zeros((blocks.count, blocks.width, blocks.width))
+    if initial.draw == "multinomial":
+        covariance = blocks.diagonal(mean) - ratio(own[:, :, None] * own[:, None], mean.sum())
+    elif initial.draw == "one_per_site":
+        same_cell = np.tile(np.eye(blocks.cells), (blocks.rows, blocks.rows))
+        covariance = blocks.diagonal(mean) - own[:, :, None] * own[:, None] * same_cell
+    elif initial.draws is not None:
+        tallies = blocks.rows - len(initial.expected)
+        spread = jnp.pad(initial.draws - initial.expected, [(0, 0), (0, tallies), (0, 0)])
+        spread = blocks.gathered(spread.astype(float))
+        covariance = contracted("dbi,dbj->bij", spread, spread) / len(spread)
+    return MeanAndCovariance(mean, covariance)
+
+
+def _noise_of_migration(equation: Equation, t: Values, y: Rows) -> Covariance | float:
+    problem = equation.problem
+    model = equation.problem.model
+    blocks = Blocks.of(model)
+    noise: Covariance | float = 0.0
+    space = model.cells.opened(problem.open_links(equation.piece))
+    rates = problem.rates(equation.piece, equation.time(t))
+    for name, rows in model.movers.items():
+        for row in rows:
+            hops = jnp.maximum(y[row], 0) * rates[name] * equation.piece.length
+            if blocks.count == 1:
+                flows = hops[:, None] * space.laplacian(jnp.eye(blocks.cells))
+                own = (jnp.diag(flows.sum(axis=0)) - flows - flows.T)[None]
+            else:  # the hops out of each cell, and those into it
+                both = 2 * model.cells.exit_rates * hops + space.laplacian(hops)
+                own = both.reshape(blocks.count, -1, 1) * jnp.eye(blocks.cells)
+            noise += blocks.in_a_row(row, own)
+    return noise
+
+
+def _noise(equation: Equation, t: Values, y: Rows) -> Covariance:
+    model = equation.problem.model
+    blocks = Blocks.of(model)
+    noise = jnp.zeros((blocks.count, blocks.width, blocks.width))
+    if model.events:
+        noise += blocks.in_cells(
+            model.jumps.astype(y.dtype), jnp.stack(equation.propensities(t, list(y)))
+        )
+    for row, axis, flow in equation.ageing(t, list(y)):
+        jumps = model.groups.onward(axis, jnp.eye(blocks.cells)) - jnp.eye(blocks.cells)
+        by_block = flow.reshape(blocks.count, -1)
+        noise += blocks.in_a_row(row, contracted("bc,ci,cj->bij", by_block, jumps, jumps))
+    return noise + _noise_of_migration(equation, t, y)
+
+
+def slopes(t: Values, moments: MeanAndCovariance, equation: Equation) -> MeanAndCovariance:
+    """The rates of change of both, for diffrax."""
+    problem = equation.problem
+    model = equation.problem.model
+    y = moments.mean
+    blocks = Blocks.of(model)
+
+    def own_site(y: Rows) -> Rows:
+        """Those who leave take their deviation along, and those who come bring none."""
+        rows = equation.changes(t, list(y))
+        rates = problem.rates(equation.piece, equation.time(t))
+        for name, indices in model.movers.items():
+            for row in indices:
+                rows[row] -= equation.piece.length * rates[name] * model.cells.exit_rates * y[row]
+        return jnp.stack(rows)
+
+    jacobian = blocks.jacobian(own_site if blocks.count > 1 else lambda y: equation(t, y), y)
+    pushed = contracted("bij,bjk->bik", jacobian, moments.covariance)
+    return MeanAndCovariance(
+        equation(t, y), pushed + pushed.swapaxes(1, 2) + _noise(equation, t, y)
+    )
+
+
+def after_an_instant(
+    problem: Problem, piece: Piece, moments: MeanAndCovariance, latent: dict[str, Array]
+) -> tuple[MeanAndCovariance, dict[str, Array]]:
+    """After whatever is due at a piece's end. Switches and supplies follow the mean."""
+    mean, later, _ = acted(problem, piece, moments.mean, latent)
+    blocks = Blocks.of(problem.model)
+    draws = draws_of(problem.model)
+    if not draws:
+        return moments, later
+    none = jnp.zeros((len(draws), problem.model.cells.size))
+
+    def moved(y: Rows, misses: Array) -> Rows:
+        return acted(problem, piece, y, latent, lots=Jittered(dict(zip(draws, misses))))[0]
+
+    by_state = blocks.jacobian(lambda y: moved(y, none), moments.mean)
+    by_chance = blocks.jacobian(lambda misses: moved(moments.mean, misses), none)
+    covariance = contracted("bij,bjk,blk->bil", by_state, moments.covariance, by_state)
+    return MeanAndCovariance(
+        mean, covariance + contracted("bij,bkj->bik", by_chance, by_chance)
+    ), later

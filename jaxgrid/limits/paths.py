@@ -1,0 +1,139 @@
+"""The limit of one problem, in compiled code: its integrator, its derivatives and its keys."""
+
+import functools
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxgrid.core import checks
+from jaxgrid.core.derivatives import without_derivative
+from jaxgrid.formula.tree import terms_of
+from jaxgrid.limits.markov import Markov, Path
+from jaxgrid.limits.renewal import Renewal
+from jaxgrid.limits.switches import refuse_mixed_switches
+from jaxgrid.results.solution import spoiled
+from jaxgrid.system.engines import SOLVE
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reports import Fields, reported_throughout, rows_of
+
+Limit = Markov | Renewal
+MAX_STEPS = 2**16
+
+
+def limit_for(
+    problem: Problem,
+    rtol: float = 1e-5,
+    atol: float | None = None,
+    solver: diffrax.AbstractSolver | None = None,
+    dt: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> Limit:
+    """The integrator for the one path of a problem, from `solve`'s options."""
+    refuse_mixed_switches(problem)
+    return integrator(problem, rtol, atol, solver, dt, max_steps)
+
+
+def integrator(
+    problem: Problem,
+    rtol: Any = 1e-5,
+    atol: Any = None,
+    solver: Any = None,
+    dt: Any = None,
+    max_steps: Any = MAX_STEPS,
+) -> Limit:
+    SOLVE.require(problem.model)
+    tolerance = checks.positive("rtol", rtol)
+    longest = None if dt is None else checks.positive("dt", dt)
+    if not problem.model.infectivity:
+        return Markov.of(
+            problem, tolerance, atol, solver, longest, checks.whole("max_steps", max_steps)
+        )
+    if problem.until is not None:
+        raise ValueError("until: solve cannot stop the renewal equation of varying infectivity.")
+    if solver is not None:
+        raise ValueError(
+            "solver: varying infectivity gives a renewal equation, which no diffrax solver takes. "
+            "Leave solver out, and set the accuracy with rtol or dt."
+        )
+    return Renewal.of(problem, tolerance, longest)
+
+
+def _once_across_jumps(problem: Problem) -> Problem:
+    """The same problem, refusing a further derivative in whatever moves a formula's jump.
+
+    A jump is crossed on a short ramp. That gives the first derivative in its place, but the second
+    is a difference of terms so large that rounding and the steps decide it.
+    """
+    model = problem.model
+    message = (
+        "solve has no second derivative in {}, which moves the jump in the rate {!r}. Take a "
+        "finite difference of jax.grad, or write the jump smoothly, as with tanh((t - day) / 2)."
+    )
+    for source in (event.rate for event in model.events):
+        if model.formulas.jumps_with_counts(source):
+            return without_derivative(problem, message.format("a value", source))
+    values = dict(model.values)
+    for source in (event.rate for event in model.events):
+        for name in sorted(model.formulas.feeding_jumps(source)):
+            values[name] = without_derivative(values[name], message.format(name, source))
+    return problem.with_model(model.with_values(values))
+
+
+def either_way(problem: Problem, limit: Limit) -> Path:
+    """The path, differentiable forward and in reverse.
+
+    The loop that allows both compiles and runs more slowly, so it is used only under a derivative.
+    """
+    arrays, rest = eqx.partition((problem, limit), eqx.is_array)
+
+    def path(adjoint: diffrax.AbstractAdjoint, for_derivative: bool, arrays: PyTree) -> Path:
+        problem, limit = eqx.combine(arrays, rest)
+        return limit.path(problem, adjoint, for_derivative)
+
+    def derivative(primals: PyTree, tangents: PyTree) -> PyTree:
+        problem, limit = eqx.combine(primals[0], rest)
+        guarded = eqx.filter((_once_across_jumps(problem), limit), eqx.is_array)
+        return jax.jvp(functools.partial(path, diffrax.DirectAdjoint(), True), (guarded,), tangents)
+
+    plain = jax.custom_jvp(lambda arrays: path(diffrax.ForwardMode(), False, arrays))
+    plain.defjvp(derivative)
+    return plain(arrays)
+
+
+def running_rows(problem: Problem, path: Path) -> Fields:
+    """The path by its `state_keys`, with each tally counted from the start."""
+    rows = rows_of(problem, path.values)
+    return rows | {name: jnp.cumsum(rows[name], axis=0) for name in problem.model.tally_names}
+
+
+@eqx.filter_jit
+def fields_of_limit(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
+    path = either_way(problem, limit)
+    fields = reported_throughout(problem, running_rows(problem, path))
+    shape = (len(path.values), *problem.model.cells.shape)
+    fields = {key: spoiled(field, path.status).reshape(shape) for key, field in fields.items()}
+    return fields, path._replace(values=None)
+
+
+@eqx.filter_jit
+def rows_for_reports(problem: Problem) -> Fields:
+    """Rows at which to take the slopes of the keys. Only an output makes those depend on them."""
+    model = problem.model
+    if all(terms_of(tree) for tree in model.output_trees.values()):
+        return dict.fromkeys(
+            model.state_keys, jnp.ones((len(problem.timeline.stops), model.cells.size))
+        )
+    limit = Markov.of(problem, np.float64(1e-5), None, None, None, MAX_STEPS)
+    return running_rows(problem, limit.path(problem, diffrax.ForwardMode(), False))
+
+
+def bytes_of(problem: Problem) -> int:
+    """Roughly the memory that one solution takes."""
+    model = problem.model
+    rows = len(model.state_keys) + len(model.outputs)
+    return 16 * (len(problem.timeline.renews) + 8) * rows * model.cells.size

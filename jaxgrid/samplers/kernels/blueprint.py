@@ -1,0 +1,290 @@
+"""What is generated for a model, before the device and the batch are known.
+
+`Draft` gathers it: the constants, the tables of channels, and the functions of the struct `Rates`.
+It begins with what every sampler needs. `stepping.py` and `exact.py` add their own.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import Failure
+from jaxgrid.formula import terms
+from jaxgrid.formula.cpp import Routine, indented, literal
+from jaxgrid.formula.terms import Term
+from jaxgrid.model.channels import Channel
+from jaxgrid.model.flows import LINKS
+from jaxgrid.random.choice import Choice
+from jaxgrid.samplers.kernels.scenes import Scenes
+from jaxgrid.samplers.state import State
+
+#: The words of a replica's header, by which JAX and the kernel speak. A time and a key take two.
+HEADER = {"KEY": 0, "STATUS": 2, "BROKEN": 3, "BROKEN_AT": 4, "STOPPED_AT": 5, "RENEWS": 7}
+HEADER |= {"PROGRESS": 8, "LEG": 9}
+#: What its PROGRESS can be.
+FRESH, PAUSED, FINISHED = range(3)
+#: The arrays of the workspace that are never in use together, and so share their memory.
+IN_TURNS = ("buffers", "transit")
+#: A sum over all cells is first taken over at most so many stretches of them.
+MOST_PARTS = 32
+# A function with more statements is called, and not copied to each place that uses it.
+MOST_INLINED = 60
+
+#: Terms, each with the statement that takes it.
+Results = Sequence[tuple[str, Values]]
+#: A number, or several.
+Constant = int | float | tuple[float, ...]
+
+
+class Storage(NamedTuple):
+    """One array of the workspace."""
+
+    kind: str
+    name: str
+    length: int
+    #: Of one entry in one lane.
+    words: int = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    """It compares by content, and so keys what is compiled from it."""
+
+    #: The header files of its sampler.
+    headers: tuple[str, ...]
+    constants: tuple[tuple[str, Constant], ...]
+    #: The C++ of the tables of channels, and that of the functions of `Rates`.
+    declarations: str
+    functions: str
+    workspace: tuple[Storage, ...]
+
+    def __getitem__(self, constant: str) -> int:
+        value = dict(self.constants)[constant]
+        assert isinstance(value, int)
+        return value
+
+    @property
+    def words(self) -> int:
+        """The workspace of one lane."""
+        apart = [array for array in self.workspace if array.name not in IN_TURNS]
+        in_turns = [array.length for array in self.workspace if array.name in IN_TURNS]
+        return sum(array.length * array.words for array in apart) + max(in_turns)
+
+
+def _number(x: float) -> str:
+    return literal(x) if isinstance(x, float) else str(x).lower()
+
+
+def _block(head: str, body: Sequence[str]) -> list[str]:
+    return [f"{head} {{", *indented(body), "}"]
+
+
+def _one_of(bodies: Sequence[Sequence[str]]) -> list[str]:
+    """Runs the body whose index is `which`."""
+    if len(bodies) == 1:
+        return list(bodies[0])
+    cases: dict[tuple[str, ...], list[str]] = {}
+    for index, body in enumerate(bodies):
+        if body:
+            cases.setdefault(tuple(body), []).append(f"case {index}:")
+    blocks = [_block(" ".join(labels), [*body, "break;"]) for body, labels in cases.items()]
+    return _block("switch (which)", [line for block in blocks for line in block])
+
+
+class Draft:
+    """A blueprint in the making.
+
+    Parameters
+    ----------
+    scenes
+        The problem, in terms.
+    state
+        The replica, for what `until` reads and no event changes.
+    by_site
+        Whether the sampler works on one site at a time.
+    """
+
+    def __init__(self, scenes: Scenes, state: State, by_site: bool = False) -> None:
+        self.scenes = scenes
+        self.inputs = scenes.inputs
+        self.model = scenes.model
+        model = self.model
+        cells = self.model.cells
+        self.constants: dict[str, Constant] = {
+            "SITES": model.space.size,
+            "GROUPS": cells.groups,
+            "CELLS": cells.size,
+            "ROWS": len(scenes.rows),
+            "BY_SITE": by_site,
+            "CELLS_A_PASS": cells.groups if by_site else cells.size,
+            "PARTS": min(-(-cells.size // 16), MOST_PARTS),
+            "MOVERS": sum(map(len, model.movers.values())),
+            "DRIFTS": bool(scenes.drifts),
+            "DRIFTING": sum(drift.size for drift in scenes.drifts.values()),
+            "CAN_BREAK": bool(model.can_break),
+            "WATCHES": scenes.problem.until is not None,
+            "LARGEST_PHASE": 1,
+            "BAD_INPUT": Failure.INPUT.value,
+            "OVERFLOWED": Failure.OVERFLOW.value,
+            "TOO_MANY_STEPS": Failure.STEPS.value,
+            "INTERRUPTED": Failure.INTERRUPTED.value,
+        }
+        self.workspace: list[Storage] = []
+        self._declarations: list[str] = []
+        self._functions: list[str] = []
+        self._routines: list[Routine] = []
+
+        self._write_drifting_rates()
+        self._write_links()
+        self.number(
+            "horizon", scenes.steady_term(scenes.problem.timeline.span) if scenes.drifts else 0
+        )
+        self.family("faults", "int cell", [self.faults()], is_switched=False)
+        holds = scenes.until(state, by_site) if scenes.problem.until else terms.asarray(0.0) > 0
+        self.number("until_holds", holds)
+
+    # Writing functions.
+
+    def _routine(self, results: Results) -> Routine:
+        self._routines.append(Routine(results))
+        return self._routines[-1]
+
+    def function(self, signature: str, body: Sequence[str]) -> None:
+        manner = "APART" if len(body) > MOST_INLINED else "INLINE"
+        self._functions += [*_block(f"{manner} {signature}", body), ""]
+
+    def family(
+        self, name: str, arguments: str, members: Sequence[Results], is_switched: bool = True
+    ) -> list[Routine]:
+        """Writes `name`, for one cell, and `name_sums`. Both choose a member by `which`."""
+        routines = [self._routine(results) for results in members]
+        which = ["int which"] if is_switched else []
+        # Passes over all cells find each cell's notes in the workspace.
+        sums = [[x.replace("notes.", "space.notes[cell].") for x in r.sums] for r in routines]
+        self.function(f"void {name}_sums({''.join(which)})", _one_of(sums))
+        signature = f"void {name}({', '.join([*which, arguments])})"
+        self.function(signature, _one_of([routine.at_a_cell for routine in routines]))
+        return routines
+
+    def choice(self, signature: str, members: Sequence[Values]) -> None:
+        """Writes a function that gives one of some terms, which read no other cell."""
+        bodies = [self._routine([("result = {};", member)]).at_a_cell for member in members]
+        kind = signature.partition(" ")[0]
+        self.function(signature, [f"{kind} result = {{}};", *_one_of(bodies), "return result;"])
+
+    def number(self, name: str, value: Values) -> Routine:
+        """Writes a function that gives one number, or one truth, for all cells."""
+        term = value if isinstance(value, Term) else terms.asarray(value)
+        routine = self._routine([("return {};", term)])
+        body = [*routine.sums, "constexpr int cell = 0;", *routine.at_a_cell]
+        self.function(f"{'Mask' if term.is_test else 'Real'} {name}()", body)
+        return routine
+
+    def declare(self, kind: str, name: str, rows: Sequence[Sequence[float]]) -> None:
+        """A constant array of structs. C++ has no empty one."""
+        entries = [f"{{{', '.join(map(_number, row))}}}," for row in rows] or ["{}"]
+        self._declarations += [f"CONSTANT {kind} {name}[] = {{", *indented(entries), "};", ""]
+
+    # What every sampler needs.
+
+    def faults(self) -> Results:
+        scene = self.scenes.present
+        events = self.model.events
+        return [
+            (f"suspect_event({{}}, {k});", events[k].is_broken(scene)) for k in self.model.can_break
+        ]
+
+    def declare_channels(
+        self, events: Mapping[str, Channel], rivals: Mapping[str, int], hoppers: Sequence[str] = ()
+    ) -> None:
+        """The events in this order, and then a hop for each of some compartments."""
+        rows = self.scenes.rows
+        groups = self.model.groups
+        noisy = [name for name, event in events.items() if event.noise is not None]
+        channels = [
+            (
+                *(-1 if name is None else rows[name] for name in (event.source, event.target)),
+                rows.get(name, -1),
+                groups.stride(event.along) if event.along else 0,
+                noisy.index(name) if name in noisy else -1,
+                rivals.get(name, 1),
+            )
+            for name, event in events.items()
+        ]
+        channels += [(rows[name], -1, -1, 0, -1, 1) for name in hoppers]
+        self.declare("Channel", "CHANNELS", channels)
+        self.constants["CHANNELS_IN_ALL"] = max(len(channels), 1)
+
+    def _write_drifting_rates(self) -> None:
+        def passes(results_by_size: Mapping[int, Results]) -> list[str]:
+            lines = []
+            for size, results in results_by_size.items():
+                routine = self._routine(results)
+                lines += routine.sums
+                lines += [f"each({size}, [&](int cell) {{", *indented(routine.at_a_cell), "});"]
+            return lines
+
+        values: dict[int, list[tuple[str, Term]]] = {}
+        ranges: dict[int, list[tuple[str, Term]]] = {}
+        for offset, size, value, (low, high), sudden in self.scenes.drifts.values():
+            place = f"[{offset} + cell] = {{}};"
+            values.setdefault(size, []).append((f"into{place}", value))
+            ranges.setdefault(size, []).extend(
+                [(f"space.low{place}", low), (f"space.high{place}", high)]
+            )
+            for where in (where for where in sudden if isinstance(where, Term)):
+                # A formula of one number may hold a total, whose operand is sudden at some cell.
+                found = where.any() if size == 1 else where
+                ranges[size].append(("sudden = sudden | {};", found))
+        self.function("void drifting_rates(Real* into)", passes(values))
+        self.function("void ranges_of_rates()", passes(ranges))
+
+    def _write_links(self) -> None:
+        """What it takes to draw one individual's hop."""
+        model = self.model
+        inputs = self.inputs
+        is_needed = bool(model.movers)
+        hops = model.space.hops if is_needed else None
+        parts = dict.fromkeys(("FIRST_LINK", "LINK_TARGET", "LINK_THRESHOLD", "EXIT_RATE"), 0)
+        are_even = True
+        if hops is not None:
+            sources = np.repeat(np.arange(model.space.size), np.diff(hops.indptr))
+            are_even = bool(np.all(hops.data == hops.data[hops.indptr[sources]]))
+            parts["FIRST_LINK"] = inputs.table(hops.indptr)
+            parts["LINK_TARGET"] = inputs.table(hops.indices)
+            parts["EXIT_RATE"] = inputs.table(model.space.exit_rates)
+            if not are_even:
+                thresholds = Choice(hops.indptr, hops.data).thresholds
+                parts["LINK_THRESHOLD"] = inputs.table(thresholds.view(np.int32))
+        changes = LINKS in model.values
+        self.constants |= parts | {"LINKS_ARE_EVEN": are_even, "LINKS_CHANGE": changes}
+        share = self.scenes.entries(LINKS).at("entry") if changes else terms.asarray(1.0)
+        self.choice("Real open_share(int entry)", [share])
+
+    def finished(self, headers: Sequence[str], memory: Mapping[str, int], words: int) -> Blueprint:
+        """`memory` has the place of each thing that the sampler keeps, in so many words."""
+        constants = self.constants | HEADER | dict(memory) | {"MEMORY": words}
+        constants |= {"HEADER": HEADER["LEG"] + 1, "PAUSED": PAUSED, "FINISHED": FINISHED}
+        constants["MOST_SUMS"] = max(1, *(routine.totals for routine in self._routines))
+        buffers = max(routine.buffers for routine in self._routines)
+        cells = self.model.cells
+        drifting = sum(d.size for d in self.scenes.drifts.values())
+        workspace = [
+            Storage("Whole", "rows", len(self.scenes.rows) * cells.size),
+            *self.workspace,
+            Storage(
+                "Real", "buffers", buffers * (cells.groups if constants["BY_SITE"] else cells.size)
+            ),
+            Storage("Real", "partials", MOST_PARTS if cells.size > 16 else 1),
+            *(Storage("Real", name, drifting) for name in ("rates", "low", "high")),
+        ]
+        return Blueprint(
+            tuple(headers),
+            tuple(constants.items()),
+            "\n".join(self._declarations),
+            "\n".join(indented(self._functions)),
+            tuple(array._replace(length=max(array.length, 1)) for array in workspace),
+        )

@@ -1,0 +1,36 @@
+// The tables that describe a model to a sampler.
+
+// Something that happens to one individual. A row of -1 stands for none.
+struct Channel {
+    int source, target, tally;
+    // How many cells further on its target lies, for ageing.
+    int onward;
+    // Its index among the channels that have noise, or -1.
+    int noise;
+    // How many channels, from this one on, share its source and are drawn with it.
+    int rivals;
+};
+
+// Channels that are drawn together.
+struct Phase {
+    int first, size;
+    // The share of the time that its first stage takes.
+    float lead;
+    bool feeds_back, reads_other_cells;
+};
+
+// A compartment that migrates.
+struct Mover {
+    int row;
+    bool carries_a_front;
+};
+
+// For each channel of a phase, at one cell.
+struct Notes {
+    // Its rate for one individual, and then that rate's integral over a stage.
+    Real hazard[LARGEST_PHASE];
+    Whole drawn[LARGEST_PHASE];
+    // For a second stage: the first's hazard, the rate at which the event breeds more of itself,
+    // and the first stage's arrivals in its source as a share of all who are there.
+    Real before[LARGEST_PHASE], growth[LARGEST_PHASE], newcomers[LARGEST_PHASE];
+};

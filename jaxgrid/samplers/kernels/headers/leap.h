@@ -1,0 +1,205 @@
+// Tau-leaping by symmetric splitting (Strang, 1968), as in `jaxgrid/samplers/leap/splitting.py`.
+//
+// A step is half a step of each phase of events, a whole step of migration and ageing, and the same
+// half steps in reverse. A phase that changes what its own rates read takes two stages, by the weak
+// trapezoidal rule (Anderson and Mattingly, 2011). Each replica chooses its own steps.
+
+struct Sampler : Migration {
+    // One over the longest step that migration allows, or zero until that is known.
+    Real mixing;
+    // The longest step, where neither the counts nor the time change it.
+    Real steady_step;
+
+    INLINE Sampler(const Launch& launch, Workspace& space, int first) : Migration(launch, space, first) {
+        mixing = KEEPS_MIXING ? from_bits(recalled(MIXING)) : Real(0.f);
+    }
+
+    INLINE void begin() {
+        if (!DRIFTS && CHOOSES && any_of(mixing == 0.f)) mixing = greater(mixing_speed(), 1e-30f);
+        if (!DRIFTS && !SPEED_READS_COUNTS) steady_step = allowed_step();
+    }
+
+    INLINE void save() {
+        Migration::save();
+        remember(MIXING, bits_of(mixing));
+    }
+
+    // The events.
+
+    // How far a hazard's mean lies from its start, as a share of its whole change. Where an event
+    // breeds more of itself, a little over a half makes early growth exact.
+    INLINE Real lean(Real growth) { return polynomial(lesser(greater(growth, 0.f), 2.f), LEAN_SERIES); }
+
+    // Gives whether anything could happen.
+    APART bool first_stage(int p, int cell, Real length, int stage, Notes& notes) {
+        const Phase& phase = PHASES[p];
+        hazards(2 * p, cell, notes);
+        for (int j = 0; j < phase.size; j++) {
+            notes.hazard[j] *= felt(CHANNELS[phase.first + j], cell, phase.lead * length);
+            notes.before[j] = notes.hazard[j];
+        }
+        return draw_events(phase, stage, cell, notes);
+    }
+
+    APART void second_stage(int p, int cell, Real length, int stage, Notes& notes) {
+        const Phase& phase = PHASES[p];
+        hazards(2 * p + 1, cell, notes);
+        for (int j = 0; j < phase.size; j++) {
+            Real span = felt(CHANNELS[phase.first + j], cell, length);
+            Real share = lean(notes.growth[j] * span);
+            if (phase.lead == 1.f) {
+                // What the first stage's arrivals cause in what was left of the time.
+                notes.hazard[j] *= share * span;
+                continue;
+            }
+            // Twice the change for the whole time, and twice again for having half of it to act in.
+            Real owed = 4.f * share * (notes.hazard[j] * (0.5f * span) - notes.before[j]);
+            // Those who arrive in either stage have, on average, the second stage ahead of them.
+            // Only the first stage's are there to meet it, so they count twice.
+            notes.hazard[j] = greater(notes.before[j] + owed, 0.f) * (1.f + notes.newcomers[j]);
+        }
+        draw_events(phase, stage, cell, notes);
+    }
+
+    // One phase's events alone, for a time. The two halves of a step have words of their own.
+    APART void react(int p, Real length, int half) {
+        const Phase& phase = PHASES[p];
+        int stage = phase.feeds_back ? 2 * half : half;
+        if (KEEPS_NOTES && phase.reads_other_cells) {
+            hazards_sums(2 * p);
+            each_cell([&](int cell) { first_stage(p, cell, length, stage, space.notes[cell]); });
+            if (!phase.feeds_back) return;
+            hazards_sums(2 * p + 1);
+            each_cell([&](int cell) { second_stage(p, cell, length, stage + 1, space.notes[cell]); });
+            return;
+        }
+        each_cell([&](int cell) {
+            if (!any_of(is_busy(p, cell))) return;
+            Notes own;
+            Notes& notes = notes_for(cell, &own);
+            if (first_stage(p, cell, length, stage, notes) && phase.feeds_back)
+                second_stage(p, cell, length, stage + 1, notes);
+        });
+    }
+
+    // Everyone may move on one group, and those who did a second, with half of the time ahead.
+    APART void age(Real length) {
+        for (int k = 0; k < AGEINGS; k++) {
+            const Channel& channel = CHANNELS[FIRST_AGEING + k];
+            for (int move = 0; move < 2; move++) {
+                each_cell([&](int cell) {
+                    Real hazard = choose(goes, ageing_rate(k, cell) * length, 0.f);
+                    if (move) hazard = choose(hazard > SECOND_MOVES, 0.5f * hazard, 0.f);
+                    Whole able = move ? space.transit[CELLS + cell] : count(channel.source, cell);
+                    Whole movers = 0;
+                    if (any_of((able > 0) & (hazard > 0.f))) {
+                        Word word = word_for(EVENT_LABELS + 8 * (FIRST_AGEING + k) + 2 * move, cell);
+                        movers = binomial(word, able, chance_of(hazard));
+                    }
+                    count(channel.source, cell) -= movers;
+                    space.transit[cell] = movers;
+                });
+                each_cell([&](int cell) {
+                    Whole arrivals = cell >= channel.onward ? space.transit[cell - channel.onward] : Whole(0);
+                    add(count(channel.source, cell), arrivals);
+                    space.transit[CELLS + cell] = arrivals;
+                });
+            }
+        }
+    }
+
+    // The rates' means over a span, by Gauss's rule. They are counted from the middle look, so that
+    // a rate which holds still keeps its every bit.
+    APART void average_rates(Real begin, Real length) {
+        if (!DRIFTS) return;
+        constexpr float OFF_CENTRE = 0.38729833f, WEIGHT = 5.f / 18;
+        look_at_rates(begin + (0.5f - OFF_CENTRE) * length, space.low);
+        look_at_rates(begin + (0.5f + OFF_CENTRE) * length, space.high);
+        look_at_rates(begin + 0.5f * length, space.rates);
+        each(DRIFTING, [&](int k) {
+            Real middle = space.rates[k];
+            space.rates[k] = middle + WEIGHT * ((space.low[k] - middle) + (space.high[k] - middle));
+        });
+    }
+
+    INLINE void step(Real begin, Real h) {
+        begin_step(now);
+        average_rates(begin, 0.5f * h);
+        check_rates(goes, begin);
+        goes = goes & (broken < 0);
+        if (NOISES) draw_noise(h);
+
+        for (int p = 0; p < OUTER_PHASES; p++) react(p, 0.5f * h, 0);
+        if (MOVERS || AGEINGS || OUTER_PHASES < PHASES_IN_ALL) average_rates(begin, h);
+        // With nothing between them, two exact half steps are one whole step.
+        if (OUTER_PHASES < PHASES_IN_ALL) react(OUTER_PHASES, h, 0);
+        if constexpr (MOVERS > 0) migrate(h, CHOOSES ? 0.f : MOST_HOPS);
+        if (AGEINGS) age(h);
+        average_rates(begin + 0.5f * h, 0.5f * h);
+        for (int p = OUTER_PHASES - 1; p >= 0; p--) react(p, 0.5f * h, 1);
+        settle_overflow();
+    }
+
+    // The length of a step: a power of two, which ends at a multiple of itself. So the steps do not
+    // depend on the outputs, and two scenarios keep the same random numbers.
+
+    // Give or take 5%, so that a round rate is not on the edge between two steps.
+    INLINE Real power_of_two_under(Real step) {
+        return from_bits(bits_of(lesser(greater(1.05f * step, 0x1p-100f), 0x1p100f)) & 0x7F800000);
+    }
+
+    APART Real allowed_step() {
+        if (!CHOOSES) return 1.f;
+        Real speed = maximum(event_speed(), DRIFTS ? mixing_speed() : mixing);
+        return power_of_two_under(1.f / speed);
+    }
+
+    INLINE Precise end_of_step(Real step, Precise end) {
+        Precise later = (floor_of(now / to_precise(step)) + 1.) * to_precise(step);
+        return lesser(later, end);
+    }
+
+    // Halved until the rates' range over the step allows it, and no rate does anything sudden.
+    APART Real calm_step(Real step, Real begin, Precise end) {
+        Real margin = finest(begin);
+        step = lesser(step, power_of_two_under(2.f * to_real(end)));
+        for (Mask is_open = goes; any_of(is_open);) {
+            // A jump at either end is no trouble, so look just inside them.
+            Real from = begin + 0.5f * margin;
+            Real to = begin + to_real(end_of_step(step, end) - now) * unit() - 0.5f * margin;
+            Mask is_sudden = bound_rates(from, to);
+            Mask is_too_long = is_sudden | !(step <= allowed_step());
+            is_open = is_open & is_too_long & (to - from > 2.f * margin);
+            step = choose(is_open, 0.5f * step, step);
+        }
+        return step;
+    }
+
+    // Gives false if it must pause before the end.
+    INLINE bool advance(Precise end) {
+        while (any_of(goes = is_live() & is_before(now, end))) {
+            if (must_pause()) return false;
+            Real begin = to_real(now) * unit();
+            if (DRIFTS) {
+                bound_rates(begin, begin);
+                each(DRIFTING, [&](int k) { space.rates[k] = space.high[k]; });
+            }
+            Real longest = DRIFTS || SPEED_READS_COUNTS ? allowed_step() : steady_step;
+
+            // A pace that can change says nothing of the steps to come, so those are only counted.
+            Real work = (PACE_IS_STEADY ? 1.f / longest : Real(0.f)) + 4.f * hop_rate() * unit();
+            Mask is_feasible = (to_real(end - now) * work <= (float)MOST_STEPS) & (steps < MOST_STEPS);
+            fail(goes & !is_feasible, TOO_MANY_STEPS);
+            goes = goes & is_feasible;
+
+            if (DRIFTS) longest = calm_step(longest, begin, end);
+            Precise later = choose(goes, end_of_step(longest, end), now);
+            step(begin, to_real(later - now) * unit());
+            now = later;
+            steps += one_where(goes);
+            watch(goes, now * to_precise(unit()));
+        }
+        steps = 0;
+        return true;
+    }
+};

@@ -1,0 +1,241 @@
+// Migration within a step: whole individuals, second order in the step.
+//
+// The method is that of `jaxgrid/samplers/leap/migration.py`. Time is cut into rounds, and in a round
+// everyone tries each route in turn. Where few travel on a network, each traveller's own path is
+// followed instead, which is exact and costs nothing for the links that nobody takes.
+//
+// One compartment of one group moves at a time. Replicas may differ in their rounds and routes, so
+// each way of moving is taken with a chance of zero in the lanes that it is not for.
+
+struct Migration : Steps {
+    // The sweeps so far, which take the routes in turn, and the hops that anyone has expected.
+    Whole turn = 0;
+    Real hops_so_far = 0.f;
+
+    INLINE Migration(const Launch& launch, Workspace& space, int first) : Steps(launch, space, first) {
+        if (!MOVERS) return;
+        turn = recalled(TURN_OF_ROUTES);
+        hops_so_far = from_bits(recalled(HOPS_SO_FAR));
+    }
+
+    INLINE void save() {
+        Steps::save();
+        if (!MOVERS) return;
+        remember(TURN_OF_ROUTES, turn);
+        remember(HOPS_SO_FAR, bits_of(hops_so_far));
+    }
+
+    // Those of one compartment in one group, and the keys of their draws.
+    struct Travellers {
+        int row, group;
+        Key key;
+        unsigned keys_taken;
+
+        INLINE Key next_key() { return turned(key, keys_taken++); }
+    };
+
+    INLINE Whole& residents(const Travellers& who, int site) {
+        return count(who.row, site * GROUPS + who.group);
+    }
+    INLINE Whole& in_transit(int k, int site) { return space.transit[k * SITES + site]; }
+
+    // Of a first hop and then of a second, with the mean and the variance of a Poisson number.
+    INLINE Real hop_chance(int k, Real hops) { return k ? hops / (2.f - hops) : hops * (1.f - 0.5f * hops); }
+
+    // On a grid.
+
+    // With this chance, each jumps one way or the other. `origins` is the table of where those come
+    // from who land at a site. With `is_again`, only those may jump who landed last.
+    APART void jump(Travellers& who, int origins, Real chance, bool is_again) {
+        Key for_leaving = who.next_key(), for_direction = who.next_key();
+        if (!any_of(chance > 0.f)) return;
+        Mask by_coin = chance == 0.5f;
+        bool has_coins = any_of(by_coin), has_others = any_of((chance > 0.f) & !by_coin);
+        each(SITES, [&](int site) {
+            Whole able = is_again ? in_transit(2, site) : residents(who, site);
+            Whole movers = 0, forward = 0;
+            if (any_of(able > 0)) {
+                Word word = quick(for_leaving, Word(site));
+                if (has_others) movers = binomial(word, able, choose(by_coin, Real(0.f), chance));
+                if (has_coins) movers = choose(by_coin, coin(word, able), movers);
+                if (any_of(movers > 0)) forward = coin(quick(for_direction, Word(site)), movers);
+                residents(who, site) -= movers;
+            }
+            in_transit(0, site) = forward;
+            in_transit(1, site) = movers - forward;
+        });
+        each(SITES, [&](int site) {
+            Whole arrivals = space.transit[table(origins + site)];
+            add(arrivals, space.transit[table(origins + SITES + site)]);
+            add(residents(who, site), arrivals);
+            in_transit(2, site) = arrivals;
+        });
+    }
+
+    // Of a x² - b x + c.
+    INLINE Real smaller_root(float a, Real b, Real c) {
+        return 2.f * c / (b + sqrt_of(greater(b * b - 4.f * a * c, 0.f)));
+    }
+
+    // Jumps of one, two and three cells, with the variance and the fourth cumulant of a walk that
+    // expects so many hops. Few hops are drawn one by one, which is truer in the tail.
+    APART void along_axis(Travellers& who, int axis, Real hops, bool carries_a_front) {
+        int origins = JUMP_ORIGINS + axis * 6 * SITES;
+        Real few = choose(hops <= MOST_HOPS, hops, 0.f);
+        for (int k = 0; k < 2; k++) jump(who, origins, hop_chance(k, few), k > 0);
+
+        Real two = smaller_root(96.f, 24.f * hops + 12.f, 3.f * hops * hops);
+        Real rest = hops - 0.5f, three = 0.f;
+        if (carries_a_front)
+            three = smaller_root(486.f, 54.f * rest + 45.f, 3.f * (rest - 0.5f) * (rest - 0.5f));
+        Mask is_short = hops <= SHORT_JUMPS;
+        auto jump_by = [&](int cells, Real short_chance, Real long_chance) {
+            Real chance = choose(hops > MOST_HOPS, choose(is_short, short_chance, long_chance), 0.f);
+            jump(who, origins + (cells - 1) * 2 * SITES, chance, false);
+        };
+        jump_by(1, hops - 4.f * two, 0.5f);
+        jump_by(2, two, 0.25f * (rest - 9.f * three));
+        jump_by(3, 0.f, three);
+    }
+
+    // On a network.
+
+    // Shares a site's movers among its ways out, the likeliest first. The table has the chance of
+    // each way among those left, or where that is over a half, minus the chance of the others.
+    INLINE void deliver(int site, Whole movers, const Key& for_way, const Key& for_closure) {
+        for (int way = table(FIRST_WAY + site); any_of(movers > 0); way++) {
+            float chance = constant(WAY_CHANCE + way);
+            Whole rarer = rare_binomial(quick(for_way, Word(way)), movers, Real(abs_of(chance)));
+            Whole taken = chance > 0.f ? rarer : movers - rarer;
+            movers -= taken;
+            if (LINKS_CHANGE && table(WAY_LINK + way) >= 0) {
+                Real open = open_share(table(WAY_LINK + way));
+                Whole passed = binomial(quick(for_closure, Word(way)), taken, open);
+                add_from_afar(in_transit(0, site), taken - passed);
+                taken = passed;
+            }
+            add_from_afar(in_transit(0, table(WAY_TARGET + way)), taken);
+        }
+    }
+
+    // Everyone tries at the fastest site's rate. Elsewhere, one way out leads back to the site.
+    APART void along_links(Travellers& who, Real hops) {
+        for (int k = 0; k < 2; k++) {
+            Key for_leaving = who.next_key(), for_way = who.next_key(), for_closure = who.next_key();
+            Real chance = hop_chance(k, hops);
+            if (!any_of(chance > 0.f)) continue;
+            each(SITES, [&](int site) {
+                in_transit(1, site) = k ? in_transit(0, site) : residents(who, site);
+                in_transit(0, site) = 0;
+            });
+            each(SITES, [&](int site) {
+                if (!any_of(in_transit(1, site) > 0)) return;
+                Whole movers = binomial(quick(for_leaving, Word(site)), in_transit(1, site), chance);
+                residents(who, site) -= movers;
+                deliver(site, movers, for_way, for_closure);
+            });
+            each(SITES, [&](int site) { add(residents(who, site), in_transit(0, site)); });
+        }
+    }
+
+    // Where one traveller is when ∫μ has grown by z, given that it leaves home by then.
+    INLINE int destination(const KeyOf<unsigned>& own, int lane, int site, float z, float leaves) {
+        unsigned words = 0;
+        // In units of the hops that one expects at the traveller's present site.
+        float left = z * constant(EXIT_RATE + site) + log_of_one_less(uniform(quick(own, words++)) * leaves);
+        for (;;) {
+            float z_left = left / constant(EXIT_RATE + site);
+            int entry = link_from(site, quick(own, words++));
+            Real open = LINKS_CHANGE ? open_share(entry) : Real(1.f);
+            if (!LINKS_CHANGE || uniform(quick(own, words++)) <= lane_of(open, lane))
+                site = table(LINK_TARGET + entry);
+            left = z_left * constant(EXIT_RATE + site);
+            float waits_longer = uniform(quick(own, words++));
+            if (waits_longer >= left) return site;  // most do, and it spares the logarithm
+            left += log_of_one_less(waits_longer);
+            if (!(left > 0.f)) return site;
+        }
+    }
+
+    APART void one_by_one(Travellers& who, Real z) {
+        Key for_leaving = who.next_key(), for_paths = who.next_key(), for_numbers = who.next_key();
+        if (!any_of(z > 0.f)) return;
+        each(SITES, [&](int site) { in_transit(0, site) = 0; });
+        // Neighbouring sites are often left at one rate, and then share their chance.
+        float last_rate = 0.f;
+        Real leaves = 0.f;
+        each(SITES, [&](int site) {
+            if (!any_of(residents(who, site) > 0)) return;
+            if (constant(EXIT_RATE + site) != last_rate) {
+                last_rate = constant(EXIT_RATE + site);
+                leaves = chance_of(z * last_rate);
+            }
+            Whole leavers = binomial(quick(for_leaving, Word(site)), residents(who, site), leaves);
+            if (!any_of(leavers > 0)) return;
+            residents(who, site) -= leavers;
+            Key here = {quick(for_paths, Word(site)), quick(for_numbers, Word(site))};
+            each_lane_where(leavers > 0, [&](int lane) {
+                KeyOf<unsigned> of_lane = {lane_of(here.first, lane), lane_of(here.second, lane)};
+                for (int number = 0; number < lane_of(leavers, lane); number++) {
+                    int to = destination(turned(of_lane, number), lane, site, lane_of(z, lane),
+                                         lane_of(leaves, lane));
+                    add_one_from_afar(lane_of(in_transit(0, to), lane));
+                }
+            });
+        });
+        each(SITES, [&](int site) { add(residents(who, site), in_transit(0, site)); });
+    }
+
+    // Whether following the travellers is cheaper than so many rounds.
+    APART Mask are_few(Travellers& who, Real z, Real rounds) {
+        Real leaving = sum_over(SITES, [&](int site) {
+            return to_real(residents(who, site)) * constant(EXIT_RATE + site);
+        });
+        Real busiest = z * route_rate(0);
+        Real hops = leaving * z * (1.f + 0.5f * busiest);
+        return (DRAWS_A_HOP * hops < 2.f * rounds * (float)WAYS) & (busiest <= LONGEST_WALK);
+    }
+
+    // A step's migration, at the present rates.
+
+    INLINE float route_rate(int route) { return constant(ROUTE_RATE + route); }
+
+    APART void move(Travellers who, Real z, Real rounds, bool carries_a_front) {
+        if constexpr (!ON_A_GRID) {
+            Mask few = are_few(who, z, rounds);
+            one_by_one(who, choose(few, z, 0.f));
+            rounds = choose(few, Real(0.f), rounds);
+        }
+        Real each_round = z / greater(rounds, 1.f);
+        Whole sweeps = to_whole(rounds) * ROUTES;
+        for (int sweep = 0; any_of(sweep < sweeps) && !is_interrupted(); sweep++) {
+            // Back and forth over the routes, since next to a mask their order matters.
+            Whole phase = (turn + sweep) % (2 * ROUTES);
+            Whole which = lesser(phase, 2 * ROUTES - 1 - phase);
+            for (int route = 0; route < ROUTES; route++) {
+                Real hops = choose((which == route) & (sweep < sweeps), each_round * route_rate(route), 0.f);
+                if (!any_of(hops > 0.f)) continue;
+                who.keys_taken = 16u * (sweep + 1);  // whatever the other lanes have taken
+                if constexpr (ON_A_GRID) along_axis(who, route, hops, carries_a_front);
+                else along_links(who, hops);
+            }
+        }
+    }
+
+    // A round has at most the hops that keep means within about 1%, or else `tolerated`.
+    APART void migrate(Real length, float tolerated) {
+        Real hops = choose(goes, hop_rate() * length, 0.f);
+        hops_so_far += hops;
+        Real accurate = lesser(greater(FIRST_HOPS * hops_so_far, FIRST_HOPS), LONGEST_ROUND);
+        Real rounds = lesser(ceiling_of(hops / greater(accurate, tolerated)), (float)MOST_STEPS);
+        for (int mover = 0; mover < MOVERS; mover++) {
+            for (int group = 0; group < GROUPS; group++) {
+                Real z = choose(goes, mobility(mover, group) * length, 0.f);
+                if (!any_of(z > 0.f)) continue;
+                Key own = {word_for(HOP_LABELS + 4 * mover, group), word_for(HOP_LABELS + 4 * mover + 2, group)};
+                move({MOVER[mover].row, group, own, 0}, z, rounds, MOVER[mover].carries_a_front);
+            }
+        }
+        turn = (turn + to_whole(rounds) * ROUTES) % (2 * ROUTES);
+    }
+};

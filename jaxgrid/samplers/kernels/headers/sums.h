@@ -1,0 +1,125 @@
+// Sums over sites and groups: all that a rate needs from cells other than its own.
+//
+// Each reads one buffer and writes another, and adds in one order whatever the team. A cell is a
+// site's group, and the groups of a site lie side by side.
+
+// A box of offsets on a grid of up to three axes.
+struct Stencil {
+    int shape[3], low[3], box[3];
+    bool is_periodic;
+};
+
+struct Sums : Replicas {
+    using Replicas::Replicas;
+
+    INLINE Real& buffer(int k, int cell) { return space.buffers[k * CELLS_A_PASS + cell - first_cell]; }
+
+    // Joins n terms: first each of PARTS stretches of them, and then those.
+    template <class Join, class Term> INLINE Real reduced(int n, float nothing, Join join, Term term) {
+        int length = (n + PARTS - 1) / PARTS;
+        each(PARTS, [&](int part) {
+            Precise partial = nothing;
+            for (int k = part * length; k < lesser((part + 1) * length, n); k++)
+                partial = join(partial, to_precise(term(k)));
+            space.partials[part] = to_real(partial);
+        });
+        Precise whole = nothing;
+        for (int part = 0; part < PARTS; part++) whole = join(whole, to_precise(space.partials[part]));
+        return to_real(whole);
+    }
+    template <class Term> INLINE Real sum_over(int n, Term term) {
+        return reduced(n, 0.f, [](Precise a, Precise b) { return a + b; }, term);
+    }
+    APART Real total_of(int from) {
+        return sum_over(CELLS, [&](int cell) { return buffer(from, cell); });
+    }
+    APART Real greatest_of(int from) {
+        auto join = [](Precise a, Precise b) { return (a != a) | (a > b) ? a : b; };
+        return reduced(CELLS, -INFINITE, join, [&](int cell) { return buffer(from, cell); });
+    }
+
+    // Along one axis of groups, whose next group lies `stride` cells on: each gets their sum.
+    APART void pool(int from, int to, int stride, int groups) {
+        each(CELLS_A_PASS / groups, [&](int line) {
+            int cell = first_cell + line / stride * stride * groups + line % stride;
+            Real sum = 0.f;
+            for (int b = 0; b < groups; b++) sum += buffer(from, cell + b * stride);
+            for (int b = 0; b < groups; b++) buffer(to, cell + b * stride) = sum;
+        });
+    }
+
+    // The same with a matrix: group a gets Σ_b contacts[a, b] × group b's value.
+    template <class Entry> APART void mix(int from, int to, int stride, int groups, Entry contacts) {
+        each_cell([&](int cell) {
+            int a = cell / stride % groups;
+            Real sum = 0.f;
+            for (int b = 0; b < groups; b++)
+                sum += contacts(a * groups + b) * buffer(from, cell + (b - a) * stride);
+            buffer(to, cell) = sum;
+        });
+    }
+
+    // A sparse matrix between sites, within each group. Its tables hold each row's first entry, and
+    // each entry's column and the index of its weight.
+    template <class Weight>
+    APART void link(int from, int to, int firsts, int columns, int weights, Weight weight) {
+        each_cell([&](int cell) {
+            int site = cell / GROUPS, group = cell % GROUPS;
+            Real sum = 0.f;
+            for (int k = table(firsts + site); k < table(firsts + site + 1); k++)
+                sum += weight(table(weights + k)) * buffer(from, table(columns + k) * GROUPS + group);
+            buffer(to, cell) = sum;
+        });
+    }
+
+    template <class Weight> APART void multiply(int from, int to, Weight weight) {
+        each_cell([&](int cell) {
+            int site = cell / GROUPS, group = cell % GROUPS;
+            Real sum = 0.f;
+            for (int other = 0; other < SITES; other++)
+                sum += weight(site * SITES + other) * buffer(from, other * GROUPS + group);
+            buffer(to, cell) = sum;
+        });
+    }
+
+    template <class Weight> APART void convolve(int from, int to, Stencil s, Weight weight) {
+        each_cell([&](int cell) {
+            int site = cell / GROUPS, group = cell % GROUPS;
+            // Calls `visit` with each offset along an axis that stays inside, and where it leads.
+            auto along = [&](int axis, int here, auto visit) {
+                int n = s.shape[axis], lowest = here + s.low[axis];
+                int begin = s.is_periodic ? 0 : greater(-lowest, 0);
+                int end = s.is_periodic ? s.box[axis] : lesser(n - lowest, s.box[axis]);
+                for (int k = begin; k < end; k++) {
+                    int there = lowest + k;
+                    visit(k, there < 0 ? there + n : there >= n ? there - n : there);
+                }
+            };
+            Real sum = 0.f;
+            along(0, site / (s.shape[1] * s.shape[2]), [&](int i, int x) {
+                along(1, site / s.shape[2] % s.shape[1], [&](int j, int y) {
+                    int entry = (i * s.box[1] + j) * s.box[2];
+                    int line = (x * s.shape[1] + y) * s.shape[2];
+                    Real of_line = 0.f;
+                    along(2, site % s.shape[2], [&](int k, int z) {
+                        of_line += weight(entry + k) * buffer(from, (line + z) * GROUPS + group);
+                    });
+                    sum += of_line;
+                });
+            });
+            buffer(to, cell) = sum;
+        });
+    }
+
+    // The entry of the space's links along which one individual hops from a site.
+    INLINE int link_from(int site, unsigned word) {
+        int entry = table(FIRST_LINK + site), last = table(FIRST_LINK + site + 1) - 1;
+        if (LINKS_ARE_EVEN) return entry + (int)(((unsigned long long)word * (last + 1 - entry)) >> 32);
+        while (entry < last) {
+            int middle = (entry + last) >> 1;
+            if (word >> 1 >= (unsigned)table(LINK_THRESHOLD + middle)) entry = middle + 1;
+            else last = middle;
+        }
+        return entry;
+    }
+};

@@ -1,0 +1,249 @@
+"""Which engine serves which features. An engine refuses all that it has not listed.
+
+An engine is one or more programs: `Exact`, say, has one for counts at sites, one for varying
+infectivity and one for individuals on a torus. It serves a model if one of its programs lists
+every feature of that model. So a new feature is refused everywhere until it is added here, and
+`tests/system/test_pairs.py` then holds it, beside each other feature, to an independent answer.
+"""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.model.flows import Flows
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.series import Series
+from jaxgrid.space.coupling import Pairs, Stencil
+from jaxgrid.system.features import Feature, features_of
+from jaxgrid.system.reactions import ReactionSystem
+
+#: The most leaves of the exact sampler's tree: sites times groups, or individuals on a torus.
+MOST_LEAVES = 2**22
+#: The most channels of a kernel, and the most words in one replica's state.
+MOST_KERNEL_CHANNELS = 2048
+MOST_KERNEL_WORDS = 2**31 - 1
+#: The words that a kernel may keep for each cell and channel, and for each cell besides.
+KERNEL_WORDS_A_CHANNEL = 7
+KERNEL_WORDS_A_CELL = 64
+
+WITHIN_A_SITE = frozenset(
+    {
+        Feature.MIGRATION,
+        Feature.BIRTHS,
+        Feature.SCHEDULE,
+        Feature.CHANGING_LINKS,
+        Feature.LOCAL_FORMULA,
+        Feature.AMONG,
+        Feature.DENSITY,
+        Feature.GROUPS,
+        Feature.AGEING,
+        Feature.TRANSFERS,
+        Feature.SWITCH,
+        Feature.WALK,
+        Feature.REVERTING_WALK,
+        Feature.STAGES,
+        Feature.OUTPUTS,
+        Feature.TALLIES_READ,
+        Feature.SHARED_BUDGET,
+        Feature.FOLLOW_UP,
+        Feature.CONTACTS_BY_GROUP,
+    }
+)
+BETWEEN_SITES = frozenset(
+    {Feature.KERNEL, Feature.SHARED_BY_DISTANCE, Feature.SHARED_OTHERWISE, Feature.COMMUTING}
+)
+DRIFTING = frozenset({Feature.DRIFT, Feature.DRIFTING_MIGRATION})
+
+ON_SITES = (
+    WITHIN_A_SITE
+    | BETWEEN_SITES
+    | DRIFTING
+    | {Feature.REMOTE_FORMULA, Feature.OWN_RULE, Feature.TIME_AWAY}
+)
+ON_A_MESH = ON_SITES | {Feature.TORUS}
+IN_STEPS = ON_A_MESH | {Feature.NOISE}
+BY_CARRIERS = (
+    BETWEEN_SITES
+    | DRIFTING
+    | {Feature.INFECTIVITY, Feature.MIGRATION, Feature.SCHEDULE, Feature.DENSITY}
+)
+BY_COHORTS = BY_CARRIERS | {Feature.OWN_RULE, Feature.TIME_AWAY, Feature.TORUS}
+BY_INDIVIDUALS = frozenset(
+    {
+        Feature.TORUS,
+        Feature.MIGRATION,
+        Feature.BIRTHS,
+        Feature.SCHEDULE,
+        Feature.DRIFT,
+        Feature.SHARED_BY_DISTANCE,
+        Feature.STAGES,
+        Feature.OUTPUTS,
+    }
+)
+
+
+def _in_words(names: Collection[str], conjunction: str) -> str:
+    *others, last = names
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """A way of running a model, and what it serves."""
+
+    name: str
+    #: For each of its programs, the features that it serves in any combination.
+    programs: tuple[frozenset[Feature], ...]
+    #: How it treats the features that it only approximates.
+    manner: Mapping[Feature, str] = dataclasses.field(default_factory=dict)
+    #: More to say to those whom it refuses, given their model's features.
+    advice: Callable[[Collection[Feature]], str] = lambda features: ""
+    #: Says what in a model is too large for it, if anything.
+    too_large: Callable[[Flows], str | None] = lambda model: None
+
+    def serves(self, features: Collection[Feature]) -> bool:
+        return any(program.issuperset(features) for program in self.programs)
+
+    def obstacle(self, model: Flows, features: Collection[Feature]) -> str | None:
+        """What keeps it from a model with these features, in words, or None if nothing does."""
+        if self.serves(features):
+            return self.too_large(model)
+        # Leave out every feature that is not to blame.
+        blamed = [feature for feature in Feature if feature in features]
+        for feature in list(blamed):
+            others = [other for other in blamed if other is not feature]
+            if not self.serves(others):
+                blamed = others
+        return " together with ".join(feature.value for feature in blamed)
+
+    def refusal(self, model: Flows, features: Collection[Feature]) -> str | None:
+        """The same as a sentence, which also names the engines that can run the model."""
+        obstacle = self.obstacle(model, features)
+        if obstacle is None:
+            return None
+        able = [
+            other.name
+            for other in ENGINES
+            if other is not KERNEL and not other.obstacle(model, features)
+        ]
+        remedy = f"Use {_in_words(able, 'or')}." if able else "No engine does."
+        return f"{self.name} does not serve {obstacle}. {remedy} {self.advice(features)}".strip()
+
+    def require(self, model: Flows) -> None:
+        """Raise `ValueError` unless it serves a model.
+
+        Noise is passed over. Whether σ is zero may be known only once the run has its values, so
+        an engine without noise asks about that separately.
+        """
+        if refusal := self.refusal(model, features_of(model) - {Feature.NOISE}):
+            raise ValueError(refusal)
+
+
+def _too_many_leaves(model: Flows) -> str | None:
+    if model.cells.size <= MOST_LEAVES:
+        return None
+    return f"{model.cells.size:,} sites and groups: it takes at most {MOST_LEAVES:,}"
+
+
+def _beyond_a_kernel(model: Flows) -> str | None:
+    """A kernel is C++, and so cannot call a function of time that is written in Python."""
+    for name, part in model.parts.items():
+        if part.drifts and not isinstance(part, Series):
+            return f"a {type(part).__name__}, as {name} is; it serves formulas of t"
+    for rule in (event.contact for event in model.events if event.contact):
+        if rule.weights and any(model.parameters[name].drifts for name in rule.weights.names):
+            return "a Kernel whose keyword drifts"
+        if rule.weights and not isinstance(rule.weights.coupling, Pairs | Stencil):
+            return "a Coupling of your own"
+    if model.formulas.reads_time and checks.real_type() == np.float64:
+        return "formulas of t in float64"
+    channels = len(model.events) + len(model.ageings) + len(model.compartments)
+    if channels > MOST_KERNEL_CHANNELS:
+        return "so many compartments and events"
+    words = KERNEL_WORDS_A_CHANNEL * channels + KERNEL_WORDS_A_CELL
+    return "so many sites" if model.cells.size * words > MOST_KERNEL_WORDS else None
+
+
+def _advice_on_a_torus(features: Collection[Feature]) -> str:
+    return "TauLeap and solve run it on the torus's mesh." if Feature.TORUS in features else ""
+
+
+_MESH = {Feature.TORUS: "on its mesh"}
+_HELD = _MESH | dict.fromkeys((Feature.WALK, Feature.REVERTING_WALK), "held at its start")
+
+TAU_LEAP = Engine("TauLeap", (IN_STEPS, BY_COHORTS), _MESH | {Feature.INFECTIVITY: "by cohorts"})
+EULER = Engine("Euler", (IN_STEPS,), _MESH)
+EXACT = Engine(
+    "Exact",
+    (ON_SITES, BY_CARRIERS, BY_INDIVIDUALS),
+    advice=_advice_on_a_torus,
+    too_large=_too_many_leaves,
+)
+KERNEL = Engine(
+    'backend="warp"',
+    (IN_STEPS - {Feature.OWN_RULE},),
+    _MESH,
+    advice=lambda _: "Their default backend chooses XLA for it.",
+    too_large=_beyond_a_kernel,
+)
+SOLVE = Engine("solve", (IN_STEPS, BY_COHORTS), _HELD | {Feature.NOISE: "its mean"})
+FLUCTUATIONS = Engine(
+    "fluctuations",
+    (ON_A_MESH - {Feature.FOLLOW_UP},),
+    _HELD,
+    advice=lambda _: "An ensemble from jg.simulate has variances too.",
+)
+FILTER = Engine("particle_filter", (IN_STEPS,), _MESH)
+ENGINES = (TAU_LEAP, EULER, EXACT, KERNEL, SOLVE, FLUCTUATIONS, FILTER)
+
+
+def engines(model: Model) -> dict[str, str | None]:
+    """Which engines can run a model, and why the others cannot.
+
+    Parameters
+    ----------
+    model
+        Any model.
+
+    Returns
+    -------
+    dict
+        For each engine's name, None if it serves the model, and otherwise the reason that it would
+        give. `"solve"` also stands for `calibrate`, and `"particle_filter"` for all that is built
+        on a filter, such as forecasts.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> by_age = jg.varying_infectivity(jg.WellMixed(), 0.5, jg.Infectivity.constant(4.0))
+    >>> engines(by_age)["Exact"] is None
+    True
+    >>> engines(by_age)["Euler"]
+    'Euler does not serve varying infectivity. Use TauLeap, Exact or solve.'
+    """
+    checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
+    system = ReactionSystem.of(model.counted_from(model.epoch or 0.0))  # any date will do
+    features = features_of(system)
+    return {engine.name: engine.refusal(system, features) for engine in ENGINES}
+
+
+def _cell(engine: Engine, feature: Feature) -> str:
+    if not engine.serves({feature}):
+        return "no"
+    if engine.serves({Feature.TORUS}) and not engine.serves({feature, Feature.TORUS}):
+        return "not on a torus"
+    return engine.manner.get(feature, "yes")
+
+
+def table_of_engines() -> str:
+    """The README's table, in Markdown. Features that all engines treat alike share a row."""
+    rows: dict[tuple[str, ...], list[str]] = {}
+    for feature in Feature:
+        cells = tuple(_cell(engine, feature) for engine in ENGINES)
+        rows.setdefault(cells, []).append(feature.value)
+    header = ["feature", *(f"`{engine.name}`" for engine in ENGINES)]
+    lines = [header, ["---"] * len(header)]
+    lines += [["; ".join(features), *cells] for cells, features in rows.items()]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -1,0 +1,103 @@
+"""The instants of a run: when transfers are due and latent values are renewed."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant, since
+from jaxgrid.model.history import SAME, History, origin_of
+from jaxgrid.model.parameters.base import Breaks
+from jaxgrid.model.transfers import MOST_INSTANTS, turns_behind
+from jaxgrid.system.reactions import ReactionSystem
+
+
+def _ticks(name: str, every: float, origin: Values, t0: Values, span: Values) -> np.ndarray:
+    if checks.is_traced(origin, t0, span):
+        raise TypeError(
+            f"{name} is renewed every {every:g}, so ts and t0 must be known, not traced; make "
+            "them outside jit and close over them."
+        )
+    if span / every > MOST_INSTANTS:
+        raise ValueError(
+            f"{name} would be renewed {span / every:,.0f} times, past the limit of "
+            f"{MOST_INSTANTS:,}. Give it a longer every=, or shorten ts."
+        )
+    first = np.floor((t0 - origin) / every)
+    return origin + every * (first + np.arange(np.ceil(span / every) + 2))
+
+
+def warn_of_past_transfers(model: ReactionSystem, t0: Values, history: History | None) -> None:
+    """One that an earlier part of the same run has settled is no slip."""
+    if checks.is_traced(t0):
+        return
+    settled = history.settled if history and history.goes_on_at(t0) else {}
+    for name, transfer in model.transfers.items():
+        if name not in settled and transfer.at and transfer.at[-1] < t0 - SAME * abs(t0):
+            checks.warn(
+                f"The transfer {name!r} never happens: its last time, {transfer.at[-1]:g}, lies "
+                f"before the start at t0 = {t0:g}."
+            )
+
+
+class Agenda(NamedTuple):
+    """What happens at each of a run's instants."""
+
+    #: For each transfer and each latent parameter, whether it is due.
+    due: dict[str, Bool[Values, " instants"]]
+    #: For each transfer that follows another, how often that one has acted since the time that is
+    #: now followed up.
+    lag: dict[str, Int[Values, " instants"]]
+
+
+def _lags(model: ReactionSystem, instants: np.ndarray) -> dict[str, np.ndarray]:
+    lags = {}
+    for name, transfer in model.transfers.items():
+        if transfer.follows is not None:
+            own = np.array(transfer.at)
+            turn = np.searchsorted(own, instants + 1e-9 * np.abs(instants), "right") - 1
+            behind = turns_behind(model.transfers[transfer.follows].at, transfer.at)
+            lags[name] = np.append(behind, 0)[turn]
+    return lags
+
+
+def instants_of(
+    model: ReactionSystem, t0: Values, outputs: Instant, history: History | None
+) -> tuple[Breaks, Agenda]:
+    """The times at which anything is due, counted from `t0`, and what is due at each."""
+    origin = origin_of(history, t0)
+    settled = history.settled if history and history.goes_on_at(t0) else {}
+    times = {name: np.array(transfer.at) for name, transfer in model.transfers.items()}
+    for name, parameter in model.latents.items():
+        times[name] = _ticks(name, parameter.every, origin, t0, outputs.high[-1])
+    every = np.unique(np.concatenate(list(times.values())))
+    if len(every) > MOST_INSTANTS + 2 * len(model.latents):
+        raise ValueError(
+            f"The transfers, switches and walks act at {len(every):,} times together, past the "
+            f"limit of {MOST_INSTANTS:,}. Give them times in common, or shorten ts."
+        )
+    every = every[np.diff(every, prepend=-np.inf) > 1e-12 * np.abs(every)]
+    # To one of a few sizes, with times that never come, so that another instant compiles nothing.
+    spare = max(8, 1 << len(every).bit_length()) - len(every)
+    due = {
+        name: np.bincount(np.searchsorted(every, own, "right") - 1, minlength=len(every) + spare)
+        > 0
+        for name, own in times.items()
+    }
+    absolute = np.append(every, np.full(spare, 1e30))
+    counted = since(
+        t0, Instant.of(absolute).narrowed() if checks.is_traced(t0) else Instant.of(absolute)
+    )
+
+    xp = checks.namespace(counted, outputs)
+    marks = Instant(*(xp.append(0.0, part) for part in outputs))
+    later = xp.clip(xp.searchsorted(marks.high, counted.high), 0, len(marks.high) - 1)
+    for nearest in (marks.at(later), marks.at(xp.maximum(later - 1, 0))):
+        scale = nearest.high + abs(t0) * (1 if xp is not np else 1e-6)
+        counted = nearest.where(abs(counted.since(nearest)) <= SAME * scale, counted)
+    due = {
+        name: own & ~((counted.high == 0) & settled.get(name, False)) for name, own in due.items()
+    }
+    return Breaks(counted, np.arange(len(absolute) + 1)), Agenda(due, _lags(model, absolute))

@@ -1,0 +1,102 @@
+"""How an amount becomes a number of individuals: by chance in a sampler, on average in a limit."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxgrid.core.checks import Values
+from jaxgrid.random.bits import uniform
+from jaxgrid.random.draws import binomial
+from jaxgrid.random.streams import Named
+
+#: Any larger amount is more than a sampler's 32-bit counts can hold.
+PLENTY = 2.1e9
+
+
+def least(a: Values, b: Values) -> Array:
+    """Not `minimum`, whose derivative is a half where a count of zero meets an empty source."""
+    return jnp.where(a < b, a, b)
+
+
+class Lots(Protocol):
+    """Each `name` is that of one draw, which gets random numbers of its own."""
+
+    def binomial(self, name: str, n: Array, chance: Array) -> Array:
+        """How many of n go, if each does with this chance."""
+
+    def rounded(self, name: str, amount: Array) -> Array:
+        """A number whose mean is the amount."""
+
+    def within(self, amount: Array) -> Array:
+        """The most individuals that an amount allows."""
+
+    def running(self, counts: Array) -> Array:
+        """The running sum over the cells."""
+
+    def evened(self, name: str, amounts: Array, budget: Array, most: Array) -> Array:
+        """Numbers near the amounts, none above its `most`, that add up to the budget."""
+
+
+class Means:
+    """The limit's `Lots`."""
+
+    def binomial(self, name: str, n: Array, chance: Array) -> Array:
+        return n * chance
+
+    def rounded(self, name: str, amount: Array) -> Array:
+        return amount
+
+    def within(self, amount: Array) -> Array:
+        return amount
+
+    def running(self, counts: Array) -> Array:
+        return lax.associative_scan(jnp.add, counts)
+
+    def evened(self, name: str, amounts: Array, budget: Array, most: Array) -> Array:
+        return amounts
+
+
+class Drawn(NamedTuple):
+    """A sampler's `Lots`."""
+
+    words: Named
+
+    def binomial(self, name: str, n: Array, chance: Array) -> Array:
+        # Shares that add up to 1 within rounding leave nobody behind.
+        chance = jnp.where(chance > 1 - 1e-6, 1, chance)
+        return binomial(self.words.word("transfer", name), n, chance)
+
+    def rounded(self, name: str, amount: Array) -> Array:
+        whole = jnp.floor(amount)
+        up = uniform(self.words.word("transfer", name)) < amount - whole
+        return jnp.where(whole < 2.147e9, whole.astype(jnp.int32) + up, np.iinfo(np.int32).min)
+
+    def within(self, amount: Array) -> Array:
+        # 70% of 1,000 is 700, though in floats it falls just short.
+        slack = jnp.minimum(2e-7 * amount, 0.25)
+        return jnp.floor(least(amount + slack, PLENTY)).astype(jnp.int32)
+
+    def running(self, counts: Array) -> Array:
+        def add(a: Array, b: Array) -> Array:  # which stops at the largest int32, and never wraps
+            return jnp.minimum(a + b, np.uint32(2**31 - 1))
+
+        return lax.associative_scan(add, counts.astype(jnp.uint32)).astype(jnp.int32)
+
+    def _first(self, wanted: Array, room: Array) -> Array:
+        """So many, from the first cells that have room."""
+        reached = jnp.minimum(self.running(room), jnp.maximum(wanted, 0))
+        return jnp.diff(reached, prepend=np.int32(0))
+
+    def evened(self, name: str, amounts: Array, budget: Array, most: Array) -> Array:
+        """Systematic sampling rounds each amount up with the chance of its fraction."""
+        floors = jnp.floor(amounts)
+        offset = 1 - uniform(self.words.word("budget", name)).ravel()[0]
+        marks = jnp.floor(lax.associative_scan(jnp.add, amounts - floors) + offset)
+        rounded = floors.astype(jnp.int32) + jnp.diff(marks, prepend=0).astype(jnp.int32)
+        rounded = jnp.clip(rounded, 0, most)
+        # What the floats' rounding has lost or made up.
+        short = budget - rounded.sum(dtype=jnp.int32)
+        return rounded + self._first(short, most - rounded) - self._first(-short, rounded)

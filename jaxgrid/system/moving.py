@@ -1,0 +1,169 @@
+"""Carries out the transfers of one instant.
+
+They all read the counts from before it, so nobody moves twice. Those with a common source share one
+multinomial: each is drawn from those who are left, with the chance that gives it its own share of
+all who were there. A number that is taken from a source with stages comes from each in proportion.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxgrid.core.arithmetic import ratio, total
+from jaxgrid.core.checks import Values
+from jaxgrid.model.transfers import Transfer, given_of
+from jaxgrid.system.budgets import shared_out
+from jaxgrid.system.lots import PLENTY, Lots, least
+from jaxgrid.system.reactions import ReactionSystem
+
+
+class Order(NamedTuple):
+    """What one transfer is to do now."""
+
+    name: str
+    transfer: Transfer
+    #: In each cell, whether it is due there.
+    acts: Array
+    #: Its formulas' values by their role. For one that follows another, "count" is that one's.
+    values: Mapping[str, Values]
+
+    @property
+    def is_sound(self) -> Array:
+        """Where each amount is a number in its range."""
+        sound = jnp.ones(self.acts.shape, bool)
+        for role, value in self.values.items():
+            lowest = -jnp.inf if role == "priority" else 0
+            highest = 1 + 1e-6 if role == "share" else jnp.inf
+            sound &= (value >= lowest) & (value <= highest)
+        return sound
+
+    def amount(self, role: str) -> Array:
+        """Zero wherever the transfer does nothing."""
+        return jnp.where(self.acts & self.is_sound, self.values[role], 0)
+
+
+class Moved(NamedTuple):
+    counts: dict[str, Array]
+    #: By transfer: how many it moved, and where its formulas gave nonsense.
+    tallies: dict[str, Array]
+    broken: dict[str, Array]
+
+
+def draws_of(system: ReactionSystem) -> list[str]:
+    """The names of the draws that give the transfers their variance: one for each source stage."""
+    return [
+        draw
+        for name, transfer in system.transfers.items()
+        for draw in _by_stage(name, system.parts_of(str(transfer.source)))
+    ]
+
+
+def _by_stage(name: str, stages: Sequence[str]) -> list[str]:
+    return [name, *(name + stage for stage in stages[1:])]
+
+
+def _counted(order: Order, lots: Lots, at_most: float) -> Array:
+    return lots.rounded(order.name, least(order.amount("count"), at_most))
+
+
+def _from_a_budget(order: Order, source: Array, spent: Array | None, lots: Lots) -> Array:
+    works = order.acts & order.is_sound
+    any_cell = jnp.argmax(works)  # a total is the same in all
+    budget = lots.within(jnp.asarray(np.inf))
+    if "count" in order.values:
+        budget = _counted(order, lots, PLENTY)[any_cell]
+    if spent is not None:
+        stock = lots.within(order.amount("supply")[any_cell]) - lots.running(spent)[-1]
+        budget = least(budget, jnp.where(stock < 0, 0, stock))
+    share = order.amount("share") if order.transfer.share not in (None, "1.0") else None
+    priority = order.amount("priority") if "priority" in order.values else None
+    return shared_out(order.name, budget, jnp.where(works, source, 0), share, priority, lots)
+
+
+def _chance(share: Array, unclaimed: Array) -> Array:
+    """For each one who is left. Shares that add up to 1 within rounding leave nobody behind."""
+    takes_all = (share > unclaimed + 1e-6) | (share > 0) & (unclaimed <= 0)
+    return jnp.where(takes_all, 1, ratio(share, unclaimed))
+
+
+def _apportioned(name: str, moving: Array, willing: Sequence[Array], lots: Lots) -> list[Array]:
+    """So many of the willing, from each stage in proportion."""
+    taken = []
+    for stage, here in enumerate(willing[:-1]):
+        later = total(willing[stage + 1 :])
+        share = ratio(here.astype(float), (here + later).astype(float))
+        own = lots.rounded(f"{name}, stage {stage}", moving * share)
+        if jnp.issubdtype(own.dtype, jnp.integer):
+            own = jnp.clip(own, jnp.maximum(moving - later, 0), jnp.minimum(here, moving))
+        taken.append(own)
+        moving = moving - own
+    return [*taken, moving]
+
+
+def carry_out(
+    system: ReactionSystem,
+    orders: Sequence[Order],
+    counts: Mapping[str, Array],
+    latent: Mapping[str, Array],
+    lots: Lots,
+) -> Moved:
+    """The counts after all the transfers of one instant."""
+    left = dict(counts)
+    unclaimed = dict.fromkeys(counts, jnp.ones(()))
+    tallies = {}
+    broken = {}
+    arrivals = []
+    for order in orders:
+        name = order.name
+        transfer = order.transfer
+        source = order.transfer.source
+        stages = () if source is None else system.parts_of(source)
+        spent = None if transfer.supply is None else latent[given_of(name)]
+        willing = [left[stage] for stage in stages]
+        by_chance = transfer.share is not None and not transfer.shared
+
+        if source is None and transfer.follows is not None:
+            moving = order.amount("count")
+        elif source is None:
+            moving = _counted(order, lots, np.inf)
+        elif transfer.shared:
+            moving = _from_a_budget(order, total(willing), spent, lots)
+        elif by_chance:
+            chance = _chance(order.amount("share"), unclaimed[source])
+            draws = zip(_by_stage(name, stages), willing)
+            willing = [lots.binomial(draw, people, chance) for draw, people in draws]
+            moving = total(willing)
+        elif transfer.follows is not None:  # at a tie, the derivative is that of its leader
+            moving = least(total(willing), order.amount("count"))
+        else:
+            moving = least(_counted(order, lots, PLENTY), total(willing))
+        if spent is not None and not transfer.shared:
+            stock = lots.within(order.amount("supply")) - spent
+            moving = least(moving, jnp.maximum(stock, 0))
+        tallies[name] = moving
+        broken[name] = order.acts & ~order.is_sound
+        if source is None:
+            arrivals.append((transfer, transfer.target, moving))
+            continue
+
+        there = total(counts[stage] for stage in stages)
+        broken[name] &= there > 0
+        all_willing_go = by_chance and spent is None
+        unclaimed[source] -= order.amount("share") if all_willing_go else ratio(moving, there)
+        taken = willing if all_willing_go else _apportioned(name, moving, willing, lots)
+        for stage, people in zip(stages, taken):
+            left[stage] -= people
+            # One who only changes group stays in the same stage.
+            arrivals.append(
+                (transfer, stage if transfer.target == source else transfer.target, people)
+            )
+
+    for transfer, target, people in arrivals:
+        if target is not None:
+            left[target] += (
+                system.groups.onward(transfer.along, people) if transfer.along else people
+            )
+    return Moved(left, tallies, broken)

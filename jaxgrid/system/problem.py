@@ -1,0 +1,441 @@
+"""A model, a start and the times to report, checked and made ready for an engine."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant, since
+from jaxgrid.core.compiler import opaque
+from jaxgrid.core.dates import Times
+from jaxgrid.core.failures import Failure, Fault, Status
+from jaxgrid.core.programs import make_room_for_a_program
+from jaxgrid.formula.bound import Interval
+from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.features import is_calm
+from jaxgrid.formula.tree import Formula, Kind, Name, is_local, names
+from jaxgrid.model.channels import TIME, Scene
+from jaxgrid.model.dating import without_dates
+from jaxgrid.model.flows import LINKS, Flows
+from jaxgrid.model.groups import warn_unless_reciprocal
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import Breaks, Parameter, Place, value_at
+from jaxgrid.model.starts import Initial, Start
+from jaxgrid.system import restarts
+from jaxgrid.system.conditions import Condition
+from jaxgrid.system.instants import Agenda, instants_of, warn_of_past_transfers
+from jaxgrid.system.mean_curves import MeanCurve, mean_curve
+from jaxgrid.system.reactions import ReactionSystem, so_far_of
+from jaxgrid.system.timeline import CUTS, INSTANTS, Piece, Timeline
+
+GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+#: The parameters, the drivers and the time, by name: what a `Scene` holds beside the counts.
+Rates = dict[str, Values]
+
+
+def _checked_times(ts: ArrayLike, t0: ArrayLike) -> tuple[Values, Values]:
+    times = checks.increasing("ts", ts)
+    origin = checks.as_numbers("t0", t0)
+    if origin.shape != () or not (checks.is_traced(origin) or np.isfinite(origin)):
+        raise ValueError(f"t0 must be one finite number, not {checks.brief(origin)}.")
+    # `ts` made in float32 may begin a rounding error before a float64 `t0`.
+    if not checks.is_traced(times, origin) and np.float32(times[0]) < np.float32(origin):
+        raise ValueError(
+            f"ts begins at {times[0]:g}, before t0 = {origin:g}; pass t0={times[0]:g}."
+        )
+    return times, origin
+
+
+def _warn_of_a_coarse_clock(t0: Values, span: Values) -> None:
+    spacing = np.spacing(np.asarray(abs(t0) + span, checks.real_type()))
+    if spacing > 1e-3 * span > 0:
+        checks.warn(
+            f"The formulas see t in steps of {spacing:.2g}, since it is a {spacing.dtype} near "
+            f"{t0:g}. Count time from near the start, or enable float64."
+        )
+
+
+class Problem(eqx.Module):
+    """What an engine runs. Every leaf is an array, so one compilation serves all values.
+
+    Its times are counted from `t0`.
+    """
+
+    model: ReactionSystem
+    initial: Initial
+    t0: Values
+    timeline: Timeline
+    #: What each parameter prepared for this run.
+    prepared: dict[str, Values]
+    #: Hashes of the user's own code, so that code compiled for it is not used once it has changed.
+    computes: tuple[str, ...] = eqx.field(static=True, default=())
+    #: What is due at each of the timeline's instants.
+    agenda: Agenda = Agenda({}, {})
+    #: One replica's latent values. One that is left out has its first value.
+    latent: dict[str, Values] = eqx.field(default_factory=dict)
+    #: A run stops where this first holds.
+    until: Condition | None = None
+    #: The leaves of the model's values in which a sampler keeps the score of its path.
+    scored: tuple[int, ...] = eqx.field(static=True, default=())
+    #: The tables of the model's laws of infectivity, once their constants are no longer those
+    #: that an engine made its own tables for.
+    mean_curves: tuple[MeanCurve, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        start: Start,
+        ts: Times,
+        t0: Times,
+        *,
+        bends: bool = True,
+        cuts: Instant | None = None,
+        until: str | None = None,
+        warns: bool = True,
+    ) -> tuple["Problem", Values]:
+        """Check an engine's arguments. Gives the problem, and `ts` as an array.
+
+        Without `bends` the timeline is cut only where a parameter jumps. It is also cut at `cuts`,
+        which count from `t0`. Without `warns` it leaves doubts to a later call.
+        """
+        model, ts, t0 = without_dates(model, start, ts, t0)
+        times, origin = _checked_times(ts, t0)
+        make_room_for_a_program()
+        system = ReactionSystem.of(model)
+        initial = restarts.laid_on(system, start.laid_on(model))
+        outputs = since(origin, Instant.of(times))
+        outputs = Instant(0.0, 0.0).where(outputs.high < 0, outputs)
+        span = outputs.high[-1]
+        parameters = system.parts
+        if system.formulas.reads_time and not checks.is_traced(origin, span):
+            _warn_of_a_coarse_clock(origin, span)
+        breaks = {
+            name: found
+            for name, parameter in parameters.items()
+            if (bends or parameter.jumps) and (found := parameter.breaks(name, origin, span))
+        }
+        if cuts is not None:
+            breaks[CUTS] = Breaks(cuts, np.zeros(len(cuts.high) + 1, int))
+        agenda = Agenda({}, {})
+        if system.has_instants:  # last, so that they see the rates that begin at their time
+            breaks[INSTANTS], agenda = instants_of(system, origin, outputs, start.history)
+        timeline = Timeline.of(outputs, breaks).narrowed()
+        if any(parameter.wanders for parameter in system.latents.values()):
+            timeline = dataclasses.replace(timeline, renews=np.ones(timeline.renews.shape, bool))
+        problem = cls(
+            system.for_compiling(),
+            initial,
+            origin,
+            timeline,
+            {
+                name: parameter.prepared(name, origin, span)
+                for name, parameter in parameters.items()
+            },
+            agenda=agenda,
+            until=None if until is None else Condition.of(model, until, "until"),
+            latent={name: values.mean(axis=0) for name, values in initial.latent.items()},
+        )
+        if warns:
+            warn_of_past_transfers(system, origin, start.history)
+            problem._check_contacts()
+        return dataclasses.replace(problem, computes=problem._users_code()), times
+
+    def _check_contacts(self) -> None:
+        groups = self.model.groups
+        if not any(axis.contacts for axis in groups.axes) or checks.is_traced(self):
+            return
+        with jax.core.eval_context():
+            rates = jax.device_get(self.first_rates())
+        people = np.sum(self.initial.expected, axis=0).reshape(-1, *groups.shape)
+        for k, axis in enumerate(groups.axes, start=1):
+            if axis.contacts:
+                size = len(axis.groups)
+                matrix = np.broadcast_to(rates[axis.contacts], size * size).reshape(size, size)
+                checks.non_negative(f"The contacts of {axis.name!r}", matrix)
+                if self.model.is_uniform(self.model.formulas.trees[axis.contacts]):
+                    by_group = np.moveaxis(people, k, 0).reshape(size, -1).sum(axis=1)
+                    warn_unless_reciprocal(axis, matrix, by_group)
+
+    def _users_code(self) -> tuple[str, ...]:
+        model = self.model
+        rates = {}
+        contacts = [event.contact for event in model.events if event.contact]
+        if not all(contact.is_built_in for contact in contacts):
+            rates = jax.eval_shape(lambda problem: problem.first_rates(), self)
+        return (
+            *(c.computes(model.space.size, rates) for c in contacts),
+            *(law.computes() for law in model.laws),
+        )
+
+    def with_model(self, model: ReactionSystem) -> "Problem":
+        """The same problem with other values of the parameters."""
+        return dataclasses.replace(self, model=model)
+
+    def tabulated(self) -> tuple[MeanCurve, ...]:
+        """The mean curve of each law of infectivity, up to the last output and at each."""
+        xp = checks.namespace(self.timeline)
+        outputs = jax.tree.map(xp.asarray, self.timeline.edges).at(self.timeline.stops)
+        ages = outputs.high + outputs.low
+        span = xp.where(ages[-1] > 0, ages[-1], 1.0)
+        return tuple(mean_curve(law, span, ages) for law in self.model.laws)
+
+    def with_latent(self, latent: Mapping[str, Values]) -> "Problem":
+        """The same problem, as one replica sees it."""
+        return dataclasses.replace(self, latent=dict(latent)) if latent else self
+
+    def first_latent(self) -> dict[str, Array]:
+        firsts = {name: parameter.first for name, parameter in self.model.latents.items()}
+        return {
+            name: jnp.broadcast_to(jnp.asarray((firsts | self.latent).get(name, 0.0), float), shape)
+            for name, shape in (self.model.latent_sizes | self.model.memory_sizes).items()
+        }
+
+    def piece(self, index: Values) -> Piece:
+        return self.timeline.pieces.at(index)
+
+    def status(self) -> Status:
+        """The checks that traced values escaped on the host."""
+        amounts = [self.initial.expected, self.timeline.pieces.length]
+        sound = [jnp.isfinite(x).all() & (x >= 0).all() for x in amounts]
+        sound.append((jnp.diff(self.timeline.stops) > 0).all())
+        sound += [law.form.is_sound(law.params) for law in self.model.laws]
+        kept = jnp.bool_(True)
+        for name, parameter in self.model.parameters.items():
+            low, high = parameter.extent
+            sound.append(jnp.isfinite(high - low) & (self.model.is_signed(name) | (low >= 0)))
+        for name, parameter in self.model.parts.items():
+            kept &= parameter.was_sound(self.prepared.get(name))
+        return opaque(Failure.INPUT.where(~jnp.stack(sound).all()) | Failure.BOUND.where(~kept))
+
+    # The parameters and the drivers, at a time or over a span of time within one piece.
+
+    def _answers(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+        own = self.prepared | self.latent
+        return {
+            name: question(part, Place(self.t0, piece.segment.get(name), own.get(name)))
+            for name, part in self.model.parts.items()
+        }
+
+    def _asked(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+        answers = self._answers(piece, question)
+        model = self.model
+        if not model.groups:
+            return answers
+        tables = model.tables
+        return {
+            name: p.joined(name, answers, tables.get(name, model.cells).size)
+            for name, p in model.parameters.items()
+        }
+
+    def scope(self, rates: Rates) -> Scope:
+        """For formulas that read no count."""
+
+        def lookup(name: Name) -> Values:
+            return rates[TIME if name.kind is Kind.TIME else name.name]
+
+        return Scope(lookup, self.inside)
+
+    def _with_drivers(self, rates: Rates, time: Values | Interval) -> Rates:
+        if self.model.formulas.reads_time:
+            rates[TIME] = jax.tree.map(lambda t: self.t0 + t, time)
+        return rates | {
+            source: evaluate(tree, scope) for source, tree, scope in self._drivers(rates)
+        }
+
+    def _drivers(self, rates: Rates) -> Iterator[tuple[str, Formula, Scope]]:
+        """Each formula that reads no count: its source, its tree, and the values of its names."""
+        scope = self.scope(rates)
+        axes = {axis.contacts: axis.name for axis in self.model.groups.axes}
+        for source, tree in self.model.formulas.drivers.items():
+            yield source, tree, self._by_row(scope, axes[source]) if source in axes else scope
+
+    def _by_row(self, scope: Scope, axis: str) -> Scope:
+        """For a formula of contacts, in which a value by group scales that group's row."""
+
+        def lookup(name: Name) -> Values:
+            value = scope.lookup(name)
+            if name.name in self.model.tables:
+                return value
+            return jax.tree.map(lambda end: self.model.groups.by_row(axis, end), value)
+
+        return Scope(lookup)
+
+    def parameters_at(self, piece: Piece, time: Values) -> Rates:
+        """The parameters alone."""
+        return self._asked(piece, lambda parameter, place: parameter.at(place, time))
+
+    def rates(self, piece: Piece, time: Values) -> Rates:
+        return self._with_drivers(self.parameters_at(piece, time), time)
+
+    def open_links(self, piece: Piece) -> Values:
+        """The share of each link that is open, or None where the links never change."""
+        if LINKS not in self.model.values:
+            return None
+        shares = self.model.parameters[LINKS].at(
+            Place(self.t0, piece.segment.get(LINKS), None), 0.0
+        )
+        return checks.namespace(shares).broadcast_to(shares, self.model.tables[LINKS].shape)
+
+    def first_rates(self) -> Rates:
+        return self.rates(self.piece(0), 0.0)
+
+    def instant_value(self, source: str, counts: Mapping[str, Values], piece: Piece) -> Values:
+        """A formula of a transfer or a switch, at the end of a piece."""
+        counts = self.model.folded(counts)
+        scope = self.scope(self.parameters_at(piece, piece.end) | {TIME: self.t0 + piece.end})
+
+        def lookup(name: Name) -> Values:
+            if name.kind is Kind.TALLY:
+                return self.latent[so_far_of(name.name)].astype(float)
+            return (
+                counts[name.name].astype(float) if name.kind is Kind.COUNT else scope.lookup(name)
+            )
+
+        return evaluate(self.model.instant_formulas.trees[source], scope._replace(lookup=lookup))
+
+    def rates_at_site(self, piece: Piece, time: Values, site: Values) -> Rates:
+        """At one site, without the work of the others where the formulas allow."""
+        if not all(map(is_local, self.model.formulas.drivers.values())):
+            return self.of_site(self.rates(piece, time), site)
+        return self._with_drivers(self._asked(piece, lambda p, at: p.at_site(at, time, site)), time)
+
+    def of_site(self, rates: Rates, site: Values) -> Rates:
+        """Its value, or with groups the values of its cells. A table stays whole."""
+        model = self.model
+        matrices = [name for name, p in model.parameters.items() if p.is_matrix]
+
+        def own(x: Values) -> Values:
+            if not model.groups or np.shape(x) != (model.cells.size,):
+                return x if model.groups else value_at(x, site)
+            return lax.dynamic_slice(
+                jnp.asarray(x), [site * model.cells.groups], [model.cells.groups]
+            )
+
+        whole = {*model.tables, *(axis.contacts for axis in model.groups.axes)}
+        return {
+            name: rate if name in whole else jax.tree.map(own, rate)
+            for name, rate in rates.items()
+            if name not in matrices
+        }
+
+    def bounds(self, piece: Piece, begin: Values, end: Values) -> Rates:
+        """With an interval that is sure to hold each value that changes."""
+        ranges = self._asked(piece, lambda p, place: p.bounds(place, begin, end))
+        return self._with_drivers(ranges, Interval(begin, end))
+
+    def likely(self, piece: Piece, begin: Values, end: Values) -> Rates:
+        """With an interval that seems to hold each value that changes."""
+        ranges = self._asked(piece, lambda p, place: p.likely(place, begin, end))
+        return self._with_drivers(ranges, Interval(begin, end))
+
+    def extents(self) -> Rates:
+        """With an interval for each value that holds throughout the run."""
+        ranges = {k: p.throughout for k, p in self.model.parameters.items()}
+        return self._with_drivers(ranges, Interval(0.0, self.timeline.span))
+
+    @property
+    def drifting(self) -> set[str]:
+        """The names among the rates that change within a piece."""
+        own = {name for name, parameter in self.model.parameters.items() if parameter.drifts}
+        return (
+            own
+            | {TIME}
+            | {
+                name
+                for name, tree in self.model.formulas.drivers.items()
+                if names(tree, Kind.TIME) or names(tree, Kind.PARAMETER) & own
+            }
+        )
+
+    def mean_rates(self, piece: Piece, begin: Values, length: Values) -> Rates:
+        """Averaged over a span, by Gauss's rule."""
+        if not self.model.drifts:
+            return self.rates(piece, begin)
+        looks = [self.rates(piece, begin + length * (x + 1) / 2) for x in GAUSS_NODES]
+        drifting = self.drifting & set(looks[0])
+        return looks[0] | {
+            # From the middle look, so that a rate which holds still keeps its every bit.
+            name: looks[1][name]
+            + GAUSS_WEIGHTS[0] / 2 * sum(looks[k][name] - looks[1][name] for k in (0, 2))
+            for name in sorted(drifting)
+        }
+
+    def is_calm(self, piece: Piece, begin: Values, end: Values) -> Bool[Array, ""]:
+        """Whether no rate does anything sudden between two times."""
+        calm = jnp.bool_(True)
+        for answer in self._answers(piece, lambda p, place: p.is_calm(place, begin, end)).values():
+            calm &= answer
+        for _, tree, scope in self._drivers(self.likely(piece, begin, end)):
+            calm &= is_calm(tree, scope)
+        return calm
+
+    def finest(self, time: Values) -> Array:
+        """The shortest step worth taking at a time: a few of its floats."""
+        return 2.0**-21 * (time + 2.0**-20 * self.timeline.span)
+
+    def broken_bounds(self, rates: Mapping[str, Values]) -> Status:
+        """A status that tells whether a parameter has left its promised range."""
+        status = jnp.int32(0)
+        for name, parameter in self.model.parameters.items():
+            if parameter.drifts:
+                status |= Failure.BOUND.where(
+                    jnp.logical_not(parameter.keeps_its_word(rates[name]))
+                )
+        return status
+
+    # Counts and rates together.
+
+    @property
+    def inside(self) -> np.ndarray:
+        return self.model.cells.inside.ravel().astype(float)
+
+    def scene(self, counts: Values, rates: Rates) -> Scene:
+        """All sites at once. `counts` is by name, or has one row for each compartment."""
+        model = self.model
+        rows = counts if isinstance(counts, Mapping) else dict(zip(model.compartments, counts))
+        named = {name: rows[name].astype(float) for name in model.compartments}
+        return Scene(
+            named, rates, model.formulas, self.initial.per_site, self.inside, groups=model.groups
+        )
+
+    def no_fault(self) -> Fault | None:
+        """What a run carries to report a broken formula in; nothing if it has no formulas."""
+        return Fault.none() if self.model.can_break or self.model.instant_formulas.sources else None
+
+    def checked(self, fault: Fault | None, scene: Scene, time: Values) -> Fault | None:
+        """The fault so far, or else the first broken rate in this scene."""
+        if fault is None:
+            return None
+        return fault.noting(
+            {k: self.model.events[k].is_broken(scene) for k in self.model.can_break}, time
+        )
+
+    def is_noisy(self) -> Values:
+        """Whether any event's `noise` can be other than zero during this run."""
+        if all(event.noise is None for event in self.model.events):
+            return False
+        return has_noise(self.model, Interval(self.t0, self.t0 + self.timeline.span))
+
+
+def has_noise(model: Flows, times: Interval) -> Values:
+    """Whether any event's `noise` can be other than zero at some counts, within these times."""
+    noises = sorted({event.noise for event in model.events if event.noise is not None})
+    if not noises:
+        return False
+    inside = model.cells.inside.ravel().astype(float)
+    any_counts = dict.fromkeys(model.compartments, Interval(0.0, np.inf))
+    ranges = {name: parameter.throughout for name, parameter in model.parameters.items()}
+    scene = Scene(any_counts, ranges | {TIME: times}, model.formulas, 1.0, inside)
+    scope = Scope(scene.lookup, inside)
+    sizes = [Interval.of(evaluate(model.formulas.trees[source], scope)) for source in noises]
+    xp = checks.namespace(sizes)
+    return ~xp.stack([xp.all(size.is_zero) for size in sizes]).all()

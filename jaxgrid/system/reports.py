@@ -1,0 +1,102 @@
+"""From the rows that an engine follows to the keys of a result.
+
+Stages are added up, and then the outputs are worked out. An output that is one number for the whole
+space is kept in the first cell of the domain, with zero in the others, so that every key has one
+shape and its sum over the cells is its total.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxgrid.core.arithmetic import total
+from jaxgrid.core.checks import Values
+from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.tree import Kind, Name, terms_of
+from jaxgrid.model.channels import TIME
+from jaxgrid.system.conditions import Readings
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Piece
+
+#: One value for each cell, by key.
+Fields = dict[str, Float[Array, "*times cells"]]
+
+
+def reported(
+    problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Values = None
+) -> Fields:
+    """Each key's field, from the rows of `state_keys` at a time in a piece, by default its end."""
+    time = piece.end if time is None else time
+    system = problem.model
+    fields = system.folded(rows)
+    if not system.outputs:
+        return fields
+    seen = problem.with_latent({name: rows[name] for name in system.latents})
+    values = seen.parameters_at(piece, time) | {TIME: problem.t0 + time}
+
+    def lookup(name: Name) -> Array:
+        if name.kind in (Kind.COUNT, Kind.TALLY):
+            return fields[name.name].astype(float)
+        return values[TIME if name.kind is Kind.TIME else name.name]
+
+    inside = problem.inside > 0
+    first_cell = np.arange(len(inside)) == np.argmax(inside)
+    for key, tree in system.output_trees.items():
+        if terms := terms_of(tree):  # a plain sum of whole numbers stays one
+            fields[key] = total(fields[term.name] for term in terms)
+            continue
+        value = jnp.asarray(evaluate(tree, Scope(lookup, problem.inside)), float)
+        fields[key] = jnp.where(
+            first_cell if key in system.keys_without_field else inside, value, 0
+        )
+    return fields
+
+
+def totals_of(problem: Problem, fields: Mapping[str, Array]) -> dict[str, Array]:
+    """Each key's sum over the cells, and for a latent value its mean, in floats."""
+    latent = problem.model.latent_sizes
+    inside = problem.inside > 0
+    return {
+        key: field.mean(-1, where=inside) if key in latent else field.astype(float).sum(-1)
+        for key, field in fields.items()
+    }
+
+
+def readings(problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Values) -> Readings:
+    """What the problem's `until` reads, from the same rows."""
+    assert problem.until is not None
+    fields = reported(problem, rows, piece, time)
+    found: Readings = totals_of(problem, {key: fields[key] for key in problem.until.keys})
+    values = problem.parameters_at(piece, time) if problem.until.parameters else {}
+    for name in problem.until.parameters:
+        found[name] = jnp.ravel(jnp.asarray(values[name]))[0]
+    return found | {TIME: problem.t0 + time}
+
+
+def piece_ending_at(problem: Problem, output: Array) -> Piece:
+    """The piece of the timeline after which an output is due."""
+    timeline = jax.tree.map(jnp.asarray, problem.timeline)
+    return timeline.pieces.at(timeline.stops[output] - 1)
+
+
+def reported_throughout(
+    problem: Problem, rows: Mapping[str, Array], outputs: Array | None = None
+) -> Fields:
+    """The same for rows with a first axis of some `outputs`, by default all of the problem's."""
+    if not problem.model.outputs:
+        return problem.model.folded(rows)
+    problem = jax.tree.map(jnp.asarray, problem)
+
+    def at(output: Array, rows: Mapping[str, Array]) -> Fields:
+        return reported(problem, rows, piece_ending_at(problem, output))
+
+    outputs = jnp.arange(len(problem.timeline.stops)) if outputs is None else outputs
+    return jax.vmap(at)(outputs, dict(rows))
+
+
+def rows_of(problem: Problem, path: Float[Array, "times keys cells"]) -> Fields:
+    """A limit's path, by its `state_keys`."""
+    return dict(zip(problem.model.state_keys, jnp.moveaxis(path, 1, 0)))

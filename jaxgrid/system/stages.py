@@ -1,0 +1,96 @@
+"""Staged waits, written out as the compartments and events that engines run.
+
+A wait of k stages is a row of k compartments, each of which is left at k times the rate. Its length
+is then the sum of k exponentials: Erlang, with the mean of the plain wait (the linear chain trick;
+Lloyd, 2001). The first stage keeps the compartment's name, so that arrivals and the start enter it.
+The later ones, and the events that are added, have names that no user can give.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from jaxgrid.core.names import internal
+from jaxgrid.formula.tree import Call, Formula, Kind, Name, Number, rewritten, sum_of, text
+from jaxgrid.model.events import Birth, Event, Infection, Transition
+from jaxgrid.model.flows import Flows
+from jaxgrid.model.formulas import Formulas
+from jaxgrid.model.references import stage_counts
+
+
+def later_stages_prefix(compartment: str) -> str:
+    """What the names of a compartment's later stages begin with, however many there are."""
+    return internal(f"stage of {compartment!r}: ")
+
+
+class Staged(NamedTuple):
+    """A model's events and formulas, with every stage written out."""
+
+    events: dict[str, Event]
+    formulas: Formulas
+    #: For each compartment with stages, and each event that acts in all of them, its parts.
+    parts: dict[str, tuple[str, ...]]
+    #: For each event that was added, the user's event from which it comes.
+    origins: dict[str, str]
+    #: The compartments that were added.
+    later_stages: tuple[str, ...]
+
+
+def with_all_stages(names: Iterable[str], stages: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
+    return tuple(part for name in names for part in stages.get(name, (name,)))
+
+
+def _reading_all_stages(event: Event, stages: Mapping[str, tuple[str, ...]]) -> Event:
+    if isinstance(event, Infection):
+        among = event.among and with_all_stages(event.among, stages)
+        return dataclasses.replace(event, by=with_all_stages(event.by, stages), among=among)
+    if isinstance(event, Birth):
+        return dataclasses.replace(event, per=with_all_stages(event.per, stages))
+    assert isinstance(event, Transition)
+    return dataclasses.replace(event, stages=None)
+
+
+def staged(model: Flows) -> Staged:
+    """Write out a model's stages. One that has none comes back as it is."""
+    stages = {
+        name: (name, *(f"{later_stages_prefix(name)}{k} of {count}" for k in range(2, count + 1)))
+        for name, count in stage_counts(model.transitions).items()
+    }
+    if not stages:
+        return Staged(dict(model.transitions), model.formulas, {}, {}, ())
+
+    def over_all_stages(name: Name) -> Formula:
+        if name.kind is not Kind.COUNT or name.name not in stages:
+            return name
+        return sum_of([Name(stage, Kind.COUNT) for stage in stages[name.name]])
+
+    trees = {source: rewritten(tree, over_all_stages) for source, tree in model.formulas.sources}
+
+    def rate_in_a_stage(exits: list[Event], count: int) -> str:
+        tree = Call("*", (Number(float(count)), sum_of([trees[event.rate] for event in exits])))
+        source = internal(f"in a stage: {text(tree)}")
+        trees[source] = tree
+        return source
+
+    events = {name: _reading_all_stages(e, stages) for name, e in model.transitions.items()}
+    parts = dict(stages)
+    origins = {}
+    for source, row in stages.items():
+        exits = {name: e for name, e in model.transitions.items() if e.source == source}
+        timed = {name: event for name, event in exits.items() if event.stages}
+        onward = rate_in_a_stage(list(timed.values()), len(row))
+        for here, there in zip(row, row[1:]):
+            events[f"{there}, entered"] = Transition(here, there, onward)
+            origins[f"{there}, entered"] = next(iter(timed))
+        for name, event in exits.items():
+            if name in timed:
+                events[name] = Transition(row[-1], event.target, rate_in_a_stage([event], len(row)))
+                continue
+            copies = {f"{stage}, left by {name!r}": stage for stage in row[1:]}
+            for copy, stage in copies.items():
+                events[copy] = dataclasses.replace(events[name], source=stage)  # type: ignore[type-var]
+                origins[copy] = name
+            parts[name] = (name, *copies)
+    formulas = dataclasses.replace(model.formulas, sources=tuple(trees.items()))
+    later = tuple(stage for row in stages.values() for stage in row[1:])
+    return Staged(events, formulas, parts, origins, later)

@@ -1,0 +1,305 @@
+"""The one way to name a number in a model or its start, for `fit`, `priors`, `vary` and the rest.
+
+| name | is |
+| --- | --- |
+| `"beta"`, `"mu.I"`, `"age.contacts"` | all of a parameter's numbers |
+| `"beta[1]"`, `"beta[child]"` | one value of a `Schedule`, a `Series` or a `By` |
+| `"beta.volatility"` | a constant of a `RandomWalk` |
+| `"initial.I"` | those who start in a compartment; the susceptible make up the difference |
+| `"infectivity.period"` | a constant of a curve of infectivity |
+| `"beta.times[1]"`, `"jab.at"` | a time of a `Schedule` or a `Series`; the times of a transfer |
+"""
+
+import dataclasses
+import enum
+import re
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.names import is_usable
+from jaxgrid.model.disease import progressions, reachable
+from jaxgrid.model.flows import Flows
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import Parameter, widened
+from jaxgrid.model.parameters.constant import as_parameter
+from jaxgrid.model.parameters.latent import RandomWalk
+from jaxgrid.model.parameters.table import Timetable
+from jaxgrid.space.base import Space
+from jaxgrid.system.problem import Problem
+
+AnyFlows = TypeVar("AnyFlows", bound=Flows)
+
+
+class Role(enum.Enum):
+    """What kind of thing an unknown is."""
+
+    #: A parameter's numbers, or one of its values.
+    RATE = enum.auto()
+    #: A number or a field that takes the place of a whole parameter.
+    REPLACEMENT = enum.auto()
+    WALK = enum.auto()
+    INITIAL = enum.auto()
+    NOISE = enum.auto()
+    TIMES = enum.auto()
+    AT = enum.auto()
+
+
+class Unknown(NamedTuple):
+    name: str
+    role: Role
+    #: The parameter, the compartment or the transfer that it belongs to.
+    target: str
+    #: Which of that one's values or times, or None for all.
+    segment: int | None = None
+    shape: tuple[int, ...] = ()
+    #: The space whose axes are its last, if any. Sites outside a mask are then not fitted.
+    space: Space | None = None
+    #: For a noise, the key of the data that it serves. For a walk, which constant.
+    key: str = ""
+    #: Whether its entries average 1. All but the last are then fitted, as multiples of the last.
+    averages_one: bool = False
+
+    @property
+    def spatial(self) -> bool:
+        return self.space is not None
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it moves the stops of a run, and so needs a timeline of its own."""
+        return self.role in (Role.TIMES, Role.AT)
+
+    @property
+    def free(self) -> np.ndarray:
+        """The flat indices of the entries that are fitted."""
+        if self.averages_one:
+            return np.arange(self.shape[0] - 1)
+        return np.flatnonzero(
+            np.broadcast_to(self.space.inside if self.space else True, self.shape)
+        )
+
+    def among(self, old: Values, value: Values) -> Values:
+        """All the numbers of its target, with this value in place."""
+        if self.segment is None:
+            return widened(value, np.shape(old))
+        chosen = (np.arange(len(old)) == self.segment).reshape(-1, *[1] * len(self.shape))
+        return checks.namespace(value, old).where(chosen, widened(value, self.shape), old)
+
+    def put(self, parameter: Parameter, value: Values) -> Any:
+        """What the model or the noise keeps, with this value in place."""
+        if self.role is Role.REPLACEMENT:
+            return value
+        if self.role is Role.WALK:
+            return parameter.replacing(**{self.key: value})
+        if self.role is Role.TIMES:
+            assert isinstance(parameter, Timetable)
+            return parameter.with_times(self.among(parameter.times, value))
+        return parameter.fitted(self.among(parameter.fittable, value))
+
+
+class Standing(NamedTuple):
+    """An unknown as it stands in a model."""
+
+    unknown: Unknown
+    value: Values
+    #: The most that it can be, such as 1 for a share.
+    ceiling: float = np.inf
+    #: Whether it may be negative.
+    is_signed: bool = False
+
+
+def donor_of(model: Flows, compartment: str) -> int | None:
+    """The compartment that gives up individuals when the first infected are more."""
+    entries = [model.transitions[name] for name in sorted(filter(is_usable, model.infections))]
+    # The infection that leads there, and failing that any.
+    links = progressions(model.events)
+    entries.sort(
+        key=lambda e: (e.target != compartment, compartment not in reachable([e.target], links))
+    )
+    source = next((event.source for event in entries), None)
+    return None if source in (None, compartment) else model.compartments.index(source)
+
+
+def _first_count(name: str, compartment: str, problem: Problem, argument: str) -> Standing:
+    """How many start in a compartment, and the most that its donor could make up."""
+    if problem.initial.draws is not None:
+        raise ValueError(f"{argument}: {name} needs a jg.Counts or a jg.Densities as the start.")
+    unknown = Unknown(name, Role.INITIAL, compartment)
+    expected = problem.initial.expected
+    row = expected[problem.model.compartments.index(compartment)]
+    donor = donor_of(problem.model, compartment)
+    if donor is None or not row.any():
+        return Standing(unknown, row.sum())
+    room = np.min(expected[donor][row > 0] / row[row > 0])
+    return Standing(unknown, row.sum(), row.sum() * (1 + room))
+
+
+def numbers_of(
+    unknown: Unknown, given: object, index: str | None, space: Space | None, argument: str
+) -> Standing:
+    """The part of a parameter that a name picks."""
+    parameter = as_parameter(given)
+    name = unknown.name
+    value: Values = parameter.fittable
+    if value is None:
+        raise ValueError(
+            f"{argument}: {name} is a {type(parameter).__name__}, which has no parameters. Use a "
+            "Schedule, or a formula whose constants are parameters."
+        )
+    segment = None
+    if index is not None:
+        groups = getattr(parameter, "groups", None) or ()
+        known = [*groups, *map(str, range(len(value)))] if parameter.is_indexed else []
+        if index not in known:
+            raise ValueError(
+                f"{argument}: {name!r} needs {unknown.target} to be a Schedule or a Series with "
+                "such a value, counted from 0, or a By with such a group."
+            )
+        segment = known.index(index) % len(value)
+        value = value[segment]
+    shape = np.shape(value)
+    candidates = (space, space.base) if space and parameter.is_field else ()
+    spaces = [x for x in candidates if x.shape and shape[-len(x.shape) :] == x.shape]
+    return Standing(
+        unknown._replace(segment=segment, shape=shape, space=next(iter(spaces), None)), value
+    )
+
+
+def _times(unknown: Unknown, times: Sequence[float], index: str | None, argument: str) -> Standing:
+    if index is None:
+        return Standing(unknown._replace(shape=(len(times),)), np.array(times), is_signed=True)
+    checks.one_of(
+        f"{argument}: the index in {unknown.name!r}", index, [*map(str, range(len(times)))]
+    )
+    return Standing(unknown._replace(segment=int(index)), times[int(index)], is_signed=True)
+
+
+def split_index(name: str, known: Collection[str]) -> tuple[str, str | None]:
+    """`"beta[1]"` as `("beta", "1")`."""
+    indexed = None if name in known else re.fullmatch(r"(.+?)\[(.+)\]", name)
+    return (indexed[1], indexed[2]) if indexed else (name, None)
+
+
+def names_in(model: Model) -> dict[str, Unknown]:
+    """Every unknown that a model has, but for those with an index."""
+    found = [Unknown(f"initial.{c}", Role.INITIAL, c) for c in model.compartments]
+    for name, parameter in model.parameters.items():
+        if isinstance(parameter, RandomWalk):
+            found += [Unknown(f"{name}.{k}", Role.WALK, name, key=k) for k in parameter.constants]
+        if isinstance(parameter, Timetable):
+            found.append(Unknown(f"{name}.times", Role.TIMES, name))
+    found += [Unknown(f"{k}.at", Role.AT, k) for k, move in model.transfers.items() if move.at]
+    rates = [*model.params, *(f"mu.{name}" for name in model.compartments)]
+    return {u.name: u for u in found} | {name: Unknown(name, Role.RATE, name) for name in rates}
+
+
+def find(name: str, model: Model, problem: Problem, argument: str) -> Standing:
+    """What a name refers to. `argument` is what the user called it in."""
+    known = names_in(model)
+    target, index = split_index(name, known)
+    checks.one_of(argument, target, known)
+    unknown = known[target]._replace(name=name)
+    if index is not None and unknown.role in (Role.INITIAL, Role.WALK):
+        raise ValueError(f"{argument}: {target} is one number, and takes no index.")
+    parameter = model.values.get(unknown.target, 0.0)
+    match unknown.role:
+        case Role.INITIAL:
+            return _first_count(name, unknown.target, problem, argument)
+        case Role.WALK:
+            if unknown.key == "correlation" and not parameter.is_field:
+                raise ValueError(
+                    f"{argument}: {unknown.target} is one walk for all sites. Give it a field as "
+                    "its start, or a first correlation above zero."
+                )
+            ceiling = 1.0 if unknown.key == "correlation" else np.inf
+            return Standing(unknown, getattr(parameter, unknown.key), ceiling)
+        case Role.TIMES:
+            return _times(unknown, parameter.times, index, argument)
+        case Role.AT:
+            return _times(unknown, model.transfers[unknown.target].at, index, argument)
+    cells = None if target in model.tables else model.cells
+    return numbers_of(unknown, parameter, index, cells, argument)._replace(
+        ceiling=1.0 if target in model.shares else np.inf, is_signed=model.is_signed(target)
+    )
+
+
+def with_own_migrations(model: Model, names: Collection[str], argument: str) -> Model:
+    """The model with μ split by compartment, if a name is that of one compartment's."""
+    bases = {name.partition("[")[0] for name in names}
+    own = sorted(bases & {f"mu.{name}" for name in model.compartments})
+    if own and "mu" in bases:
+        raise ValueError(f'{argument}: name "mu" or single compartments such as "mu.I", not both.')
+    if own and "mu" in model.values:
+        return model.with_params(mu=dict.fromkeys(model.compartments, model.values["mu"]))
+    missing = [name for name in own if name not in model.values]
+    return model.with_params(**dict.fromkeys(missing, 0.0)) if missing else model
+
+
+def with_unknowns(model: AnyFlows, values: Iterable[tuple[Unknown, Values]]) -> AnyFlows:
+    """The model with these values in place. Those of the start and of a noise are passed over."""
+    parameters = dict(model.values)
+    transfers = dict(model.transfers)
+    for unknown, value in values:
+        if unknown.role is Role.AT:
+            transfer = transfers[unknown.target]
+            times = np.array(transfer.at)
+            if unknown.segment is None and not np.ndim(value):  # the whole campaign is moved
+                value = times - times[0] + value
+            transfers[unknown.target] = dataclasses.replace(
+                transfer, at=unknown.among(times, value)
+            )
+        elif unknown.role not in (Role.INITIAL, Role.NOISE):
+            names = list(model.movers) if unknown.target not in parameters else [unknown.target]
+            for name in names:  # "mu" stands for each compartment's own
+                parameters[name] = unknown.put(as_parameter(parameters[name]), value)
+    changed = model.with_values(parameters)
+    vars(changed)["moves"] = tuple(transfers.values())
+    return changed
+
+
+class Gain(NamedTuple):
+    """A change to the start."""
+
+    #: For each compartment, 1 if it gains, -1 if it gives, and otherwise 0.
+    signs: np.ndarray
+    #: How many, in each cell.
+    people: Values
+
+
+def gains_of(problem: Problem, values: Iterable[tuple[Unknown, Values]]) -> list[Gain]:
+    """A number is a compartment's total, to which its pattern is scaled. A field replaces it."""
+    model = problem.model
+    expected = problem.initial.expected
+    gains = []
+    rows = np.arange(len(expected))
+    for unknown, value in values:
+        if unknown.role is not Role.INITIAL:
+            continue
+        index = model.compartments.index(unknown.target)
+        if unknown.spatial:  # a block filter keeps a copy of the total at each site
+            totals = widened(value, model.cells.shape).ravel()
+            wanted = totals * (expected[index] / expected[index].sum())
+        elif np.ndim(value) or model.cells.size == 1:
+            wanted = widened(value, model.cells.shape).ravel() * problem.inside
+        else:
+            wanted = value * (expected[index] / expected[index].sum())
+        signs = 1 * (rows == index) - (rows == donor_of(model, unknown.target))
+        gains.append(Gain(signs, wanted - expected[index]))
+    return gains
+
+
+def problem_with(problem: Problem, values: Iterable[tuple[Unknown, Values]]) -> Problem:
+    """The problem with these values in place, of which none may be a time."""
+    values = list(values)
+    expected = problem.initial.expected
+    for gain in gains_of(problem, values):
+        expected = expected + gain.signs[:, None] * gain.people
+    initial = dataclasses.replace(problem.initial, expected=expected)
+    model = with_unknowns(problem.model, values)
+    problem = dataclasses.replace(problem, model=model, initial=initial)
+    if any(unknown.target in model.curve_constants for unknown, _ in values):
+        return dataclasses.replace(problem, mean_curves=problem.tabulated())
+    return problem

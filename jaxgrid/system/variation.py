@@ -1,0 +1,284 @@
+"""Values of unknowns that differ from run to run: what `vary=` means.
+
+Most are put in place inside the compiled program. A time cannot be, since it decides where a run
+stops. So for each distinct set of times the run is prepared anew on the host, and the arrays in
+which those preparations differ go along with each run, as further values.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import counted_from
+from jaxgrid.core.names import internal
+from jaxgrid.model.infectivity import ROLES
+from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.base import Parameter, widened
+from jaxgrid.model.parameters.constant import Constant
+from jaxgrid.model.starts import Start
+from jaxgrid.random.streams import number_of
+from jaxgrid.space import labels
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.unknowns import (
+    Role,
+    Unknown,
+    donor_of,
+    find,
+    names_in,
+    split_index,
+    with_own_migrations,
+    with_unknowns,
+)
+
+Prepared = TypeVar("Prepared")
+
+
+class Estimates(dict[str, np.ndarray]):
+    """Draws from a fit or a posterior, each in the shape of the unknown that was fitted.
+
+    As `vary=`, those of the observations' noise are passed over.
+    """
+
+    of_noise: tuple[str, ...] = ()
+
+
+def is_distribution(given: object) -> bool:
+    """Whether it is one of SciPy's distributions, frozen or of the newer kind."""
+    return hasattr(given, "ppf") or hasattr(given, "icdf")
+
+
+def quantiles_of(name: str, distribution: Any, levels: Values) -> np.ndarray:
+    inverse = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
+    try:
+        return np.asarray(inverse(levels), float)
+    except TypeError:
+        raise TypeError(f"{name} must be frozen, as scipy.stats.gamma(2, scale=0.1) is.") from None
+
+
+def _drawn(name: str, distribution: object, runs: int, seed: int) -> np.ndarray:
+    """Run k's value depends on the seed, the name and k alone."""
+    shape = quantiles_of(f"vary[{name!r}]", distribution, 0.5).shape
+    rng = np.random.default_rng([seed, int(number_of("vary", name))])
+    levels = np.maximum(rng.random((runs, *shape)), 2.0**-54)
+    return quantiles_of(f"vary[{name!r}]", distribution, levels)
+
+
+def runs_in(vary: Mapping[str, Any]) -> int | None:
+    """How many runs the arrays among some values are for."""
+    arrays = [given for given in vary.values() if not is_distribution(given) and np.ndim(given)]
+    return len(arrays[0]) if arrays else None
+
+
+def _replaced(model: Model, name: str) -> list[Parameter]:
+    own = [key for key in model.values if name in (key, key.partition(".")[0])]
+    return [model.parameters[key] for key in (own if name == "mu" else [name])]
+
+
+def _is_replacement(model: Model, name: str, shape: tuple[int, ...], is_fitted: bool) -> bool:
+    """Whether each run's value is a number or a field for a whole parameter, whatever its kind."""
+    if name not in (*model.values, "mu") or name in model.tables:
+        return False
+    if name not in model.values:
+        return True
+    parameter = model.parameters[name]
+    has_own_shape = parameter.fittable is not None and np.shape(parameter.fittable) == shape
+    if has_own_shape and (is_fitted or isinstance(parameter, Constant)):
+        return False
+    is_plain = shape in ((), model.space.shape, model.cells.shape)
+    return is_plain and not any(part.is_latent for part in parameter.parts(name).values())
+
+
+def _warn_of_a_lost_shape(model: Model, name: str, shape: tuple[int, ...], argument: str) -> None:
+    lost = [p for p in _replaced(model, name) if p.drifts or p.jumps or p.is_indexed and not shape]
+    for kind in sorted({type(parameter).__name__ for parameter in lost}):
+        checks.warn(
+            f"{argument}[{name!r}] replaces the whole {kind} with one value for all times and "
+            f'groups. To keep its shape, write the rate as a formula such as "factor * {name}" '
+            "and vary the factor."
+        )
+
+
+def _check_start(problem: Problem, unknown: Unknown, values: np.ndarray, what: str) -> None:
+    model = problem.model
+    expected = problem.initial.expected
+    row = expected[model.compartments.index(unknown.target)]
+    donor = donor_of(model, unknown.target)
+    is_total = values.ndim == 1 and model.cells.size > 1
+    if is_total and not row.any():
+        raise ValueError(
+            f"{what} gives totals, and the start has no {unknown.target} whose pattern they could "
+            "follow. Put some in the start, or give a field for each run."
+        )
+    if donor is not None and not is_total:
+        most = widened(values.max(axis=0), model.cells.shape).ravel() * problem.inside
+        rule = f"no more than the start's {unknown.target} and {model.compartments[donor]} together"
+        checks.require(what, most, most <= row + expected[donor], rule)
+
+
+def _checked(
+    name: str, values: np.ndarray, model: Model, problem: Problem, argument: str
+) -> Unknown:
+    """The unknown that holds these values, which are in its own shape or one number a run."""
+    what = f"{argument}[{name!r}]"
+    unknown, _, ceiling, is_signed = find(name, model, problem, argument)
+    shapes = [(), unknown.shape]
+    if unknown.role is Role.INITIAL:
+        shapes += [model.space.shape, model.cells.shape]
+    if unknown.role is Role.TIMES:
+        shapes = [unknown.shape]
+    if values.shape[1:] not in shapes:
+        raise ValueError(
+            f"{what} must hold one value for each of the {len(values)} replicas, of shape "
+            f"{unknown.shape}, not an array of shape {values.shape}."
+        )
+    (checks.finite if is_signed else checks.non_negative)(what, values)
+    if unknown.role is Role.INITIAL:
+        _check_start(problem, unknown, values, what)
+    if unknown.role is not Role.INITIAL or values.ndim == 1:
+        checks.require(what, values, values <= ceiling * (1 + 1e-9), f"at most {ceiling:g}")
+    if unknown.role is Role.RATE and name in model.rule_parameters and name not in model.shares:
+        checks.require(what, values, values > 0, "above zero")
+    return unknown
+
+
+def _leaf_name(index: int) -> str:
+    return internal(f"leaf {index}")
+
+
+class Changes(eqx.Module):
+    """Puts one run's values in place, inside a compiled program."""
+
+    unknowns: tuple[Unknown, ...] = eqx.field(static=True, default=())
+
+    def retimed(self, prepared: Prepared, row: Mapping[str, Values]) -> Prepared:
+        """What `Variation.prepared` made, with this run's own times."""
+        leaves, structure = jax.tree.flatten(prepared)
+        own = [row.get(_leaf_name(index), leaf) for index, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, own)
+
+    def values(self, row: Mapping[str, Values]) -> list[tuple[Unknown, Values]]:
+        """Each unknown that is no time, beside this run's value."""
+        return [(unknown, row[unknown.name]) for unknown in self.unknowns if not unknown.is_time]
+
+
+class Variation(NamedTuple):
+    """A checked `vary`."""
+
+    #: The model, with each parameter of the kind that its values need.
+    model: Model
+    changes: Changes
+    #: By name, each run's value.
+    values: dict[str, np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        start: Start,
+        t0: Values,
+        vary: Mapping[str, Any] | None,
+        runs: int,
+        seed: int,
+        argument: str = "vary",
+    ) -> "Variation":
+        """The model and `t0` have no dates left. `seed` serves the distributions."""
+        checks.instance(argument, vary, Mapping | None, 'a mapping such as {"beta": array}')
+        if not vary:
+            return cls(model, Changes(), {})
+        names = [name for name in vary if name not in getattr(vary, "of_noise", ())]
+        for name in names:
+            checks.instance(f"each key of {argument}", name, str, "the name of an unknown")
+        model = with_own_migrations(model, names, argument)
+        problem, _ = Problem.of(model, start, np.reshape(t0, 1), t0, warns=False)
+        unknowns = []
+        arrays = {}
+        for name in names:
+            values = arrays[name] = _array(name, vary[name], model, runs, seed, argument)
+            shape = values.shape[1:]
+            if not _is_replacement(model, name, shape, isinstance(vary, Estimates)):
+                unknowns.append(_checked(name, values, model, problem, argument))
+                continue
+            check = checks.finite if model.is_signed(name) else checks.non_negative
+            check(f"{argument}[{name!r}]", values)
+            _warn_of_a_lost_shape(model, name, shape, argument)
+            extremes = [model.with_params(**{name: x}) for x in (values.min(0), values.max(0))]
+            # A field changes what follows from the kinds of the parameters.
+            model = extremes[-1] if shape or name not in model.values else model
+            unknowns.append(Unknown(name, Role.REPLACEMENT, name))
+        for role, law in zip(ROLES, model.laws):
+            law.form.require({k: arrays.get(f"{role}.{k}", x) for k, x in law.params.items()})
+        return cls(model, Changes(tuple(unknowns)), arrays)
+
+    @property
+    def moves_times(self) -> bool:
+        return any(unknown.is_time for unknown in self.changes.unknowns)
+
+    def extremes(self) -> list[list[tuple[Unknown, Values]]]:
+        """The least values and the greatest, of the unknowns that are no times."""
+        rows = [{k: end(x, axis=0) for k, x in self.values.items()} for end in (np.min, np.max)]
+        return [self.changes.values(row) for row in rows]
+
+    def prepared(
+        self, prepare: Callable[[Model], Prepared]
+    ) -> tuple[Prepared, dict[str, np.ndarray]]:
+        """What `prepare` makes of the model, and every array that has a row for each run."""
+        times = [unknown for unknown in self.changes.unknowns if unknown.is_time]
+        if not times:
+            return prepare(self.model), dict(self.values)
+        together = np.column_stack([self.values[unknown.name] for unknown in times])
+        _, firsts, kind_of_run = np.unique(together, True, True, axis=0)
+
+        def flattened(run: int) -> tuple[list[Values], Any]:
+            own = [(unknown, self.values[unknown.name][run]) for unknown in times]
+            return jax.tree.flatten(prepare(with_unknowns(self.model, own)))
+
+        leaves, structure = flattened(firsts[0])
+        size = sum(np.asarray(leaf).nbytes for leaf in leaves)
+        checks.fits_in_memory("The runs' own times", 2 * size * len(together), "Ask for fewer.")
+        kinds = [(leaves, structure), *map(flattened, firsts[1:])]
+        if any(other != structure for _, other in kinds):
+            raise ValueError(
+                "These times change how much a transfer that follows another must remember. Move "
+                "all of a transfer's times together, with one number for each run."
+            )
+        rows = dict(self.values)
+        for index, versions in enumerate(zip(*(own for own, _ in kinds))):
+            if not all(np.array_equal(versions[0], other, equal_nan=True) for other in versions):
+                stacked = _stacked(versions)
+                leaves[index] = stacked[0]
+                rows[_leaf_name(index)] = stacked[kind_of_run.ravel()]
+        return structure.unflatten(leaves), rows
+
+
+def _stacked(versions: tuple[Values, ...]) -> np.ndarray:
+    """A timeline that is shorter than another ends in pieces that never come, which repeat."""
+    if not np.ndim(versions[0]):
+        return np.array(versions)
+    longest = max(map(len, versions))
+    return np.stack([np.take(x, np.arange(longest), axis=0, mode="clip") for x in versions])
+
+
+def _array(
+    name: str, given: object, model: Model, runs: int, seed: int, argument: str
+) -> np.ndarray:
+    """One name's values, with a first axis of runs."""
+    what = f"{argument}[{name!r}]"
+    known = names_in(model)
+    target, _ = split_index(name, known)
+    checks.one_of(f"a parameter in {argument}", target, known)
+    if is_distribution(given):
+        return _drawn(name, given, runs, seed)
+    if known[target].is_time:
+        given = counted_from(model.epoch, what, given)
+    values = checks.as_numbers(what, labels.on_space(what, given, model.cells, rows=True))
+    if values.shape[:1] != (runs,):
+        raise ValueError(
+            f"{what} must hold one value for each of the {runs} replicas, "
+            f"not an array of shape {values.shape}."
+        )
+    return values

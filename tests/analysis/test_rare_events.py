@@ -1,0 +1,101 @@
+"""Splitting, against the jump chain and against brute force."""
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxgrid as jg
+
+slow = pytest.mark.slow
+
+
+def tail_of_the_final_size(people, beta, size):
+    """P(R >= size) from one case, by the jump chain, from the law of I at each infection."""
+    reaches = np.eye(people + 2)[1]
+    for susceptible in range(people - 1, people - size, -1):
+        infects = beta * susceptible / (beta * susceptible + 0.25 * people)
+        for ill in range(people, 1, -1):
+            reaches[ill - 1] += (1 - infects) * reaches[ill]
+        reaches = np.append([0, 0], infects * reaches[1:-1])
+    return reaches.sum()
+
+
+def outbreak(people, beta, size, **options):
+    model, start = jg.sir(jg.WellMixed(), beta, 0.25), jg.Counts({"S": people - 1, "I": 1})
+    return jg.probability(model, start, f"R >= {size}", **{"before": 1000} | options)
+
+
+def test_a_far_tail_and_the_paths_that_get_there():
+    found = outbreak(200, 0.2, 115, rtol=0.15)
+    right = tail_of_the_final_size(200, 0.2, 115)
+    assert right < 1e-6 and found.converged and found.score is not None
+    assert found.value == pytest.approx(right, abs=4 * found.standard_error)
+    paths = found.paths
+    assert (paths.totals["R"][:, -1] == 115).all() and np.isfinite(paths.stopped_at).all()
+    assert (sum(paths.fields[name] for name in "SIR") == 200).all()
+    assert np.median(found.usual.totals["R"][:, -1]) < 5 and len(found.plot()) == 2
+
+
+def test_a_common_event_takes_plain_replicas():
+    found = outbreak(200, 0.2, 20, rtol=0.05)
+    low, high = found.interval(0.999)
+    assert found.score is None and low < tail_of_the_final_size(200, 0.2, 20) < high
+    assert found.standard_error <= 0.05 * found.value
+
+
+def test_an_event_that_no_path_reaches_gets_a_bound():
+    with pytest.warns(UserWarning, match="No path reached 'R >= 201'.*below"):
+        found = outbreak(200, 0.2, 201, budget=20_000)
+    assert not found.converged and 0 < found.interval()[1] < 0.002 and "below" in repr(found)
+
+
+@slow
+@pytest.mark.parametrize(
+    "beta, size, right",
+    [
+        pytest.param(0.5, 900, 9.9002e-7, marks=pytest.mark.extra),
+        (0.5, 930, 1.2201e-11),
+        pytest.param(0.2, 300, 5.0935e-8, marks=pytest.mark.extra),
+    ],
+)
+def test_the_tails_of_a_thousand_people(beta, size, right):
+    assert tail_of_the_final_size(1000, beta, size) == pytest.approx(right, rel=1e-4)
+    found = outbreak(1000, beta, size)
+    assert found.value == pytest.approx(right, abs=3.5 * found.standard_error)
+    assert found.standard_error <= 0.1 * found.value
+
+
+@slow
+@pytest.mark.parametrize(
+    "score",
+    ["-I * exp(0.4 * t)", pytest.param(lambda fields: -fields["I"].sum(), marks=pytest.mark.extra)],
+)
+def test_a_score_of_ones_own_with_a_schedule_and_a_transfer(score):
+    model = jg.sir(jg.Grid(2), 0.0, jg.Schedule([0, 1], [0.5, 0.2]), mu=1.0)
+    model = model.extend(transfers={"cure": jg.Transfer("I", "R", at=1.5, share=0.1)})
+    found = jg.probability(model, jg.Counts({"I": 20}), "I <= 7", before=2, score=score, rtol=0.2)
+    right = scipy.stats.binom(40, 0.9 * np.exp(-0.7)).cdf(7)
+    assert found.value == pytest.approx(right, abs=4 * found.standard_error) and found.converged
+
+
+@slow
+@pytest.mark.extra
+def test_the_intervals_hold_the_truth():
+    right = tail_of_the_final_size(100, 0.2, 75)
+    intervals = [outbreak(100, 0.2, 75, seed=seed, rtol=0.2).interval() for seed in range(100)]
+    assert right < 1e-3 and sum(low < right < high for low, high in intervals) >= 88
+
+
+@slow
+def test_an_outbreak_crosses_a_vaccinated_strip_as_often_as_by_brute_force():
+    x = np.arange(12)
+    strip = (x >= 4) & (x < 8)
+    model = jg.sir(jg.Grid(12, extent=12.0), 0.5, 0.25, mu={"I": 0.025})
+    model = model.extend(params={"far": 1.0 * (x >= 8)}, outputs={"beyond": "far * infection"})
+    start = jg.Counts({"S": np.where(strip, 10, 40), "R": 30 * strip, "I": 5 * (x == 2)})
+    found = jg.probability(model, start, "beyond >= 5", before=300, rtol=0.15)
+    runs = jg.simulate(model, start, [300.0], replicas=200_000, seed=0, method=jg.Exact())
+    share = np.mean(runs.totals["beyond"] >= 5)
+    assert found.score is not None
+    error = np.sqrt(found.standard_error**2 + share / 200_000)
+    assert found.value == pytest.approx(share, abs=3.5 * error)

@@ -1,0 +1,73 @@
+// Runs a kernel that was written for a card on a CPU. Each thread of a block is a fibre, and between
+// two barriers the fibres run in a shuffled order. KERNEL names the file with the card's source.
+
+#include <math.h>
+#include <ucontext.h>
+
+#include <algorithm>
+#include <numeric>
+#include <random>
+#include <vector>
+
+#define __device__
+#define __forceinline__ inline
+#define __global__
+#define __launch_bounds__(...)
+#define __shared__ static
+#define __popc __builtin_popcount
+
+static struct { int x; } threadIdx, blockIdx;
+static ucontext_t scheduler;
+static std::vector<ucontext_t> fibres;
+static bool raised, was_raised;
+
+static int __syncthreads_or(int holds) {
+    raised |= holds;
+    swapcontext(&fibres[threadIdx.x], &scheduler);
+    return was_raised;
+}
+static void __syncthreads() { __syncthreads_or(0); }
+static int atomicAdd(int* count, int n) { return (*count += n) - n; }
+
+#include KERNEL
+using namespace jaxgrid;
+
+static Launch arguments;
+static std::vector<bool> has_ended;
+extern "C" int launches = 0;
+
+static void one_thread() {
+    jaxgrid_kernel(arguments);
+    has_ended[threadIdx.x] = true;
+}
+
+// As the driver's cuLaunchKernel. It fails if some threads wait at a barrier that others never reach.
+extern "C" int launch_kernel(void*, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned,
+                             unsigned, unsigned, void*, void** given, void**) {
+    constexpr int STACK = 1 << 18;
+    static std::mt19937 shuffler;
+    std::vector<char> stacks(threads * STACK);
+    std::vector<int> order(threads);
+    std::iota(order.begin(), order.end(), 0);
+    arguments = *(Launch*)given[0];
+    launches++;
+    for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
+        fibres.assign(threads, {});
+        has_ended.assign(threads, false);
+        for (int k : order) {
+            getcontext(&fibres[k]);
+            fibres[k].uc_stack = {&stacks[k * STACK], 0, STACK};
+            fibres[k].uc_link = &scheduler;
+            makecontext(&fibres[k], one_thread, 0);
+        }
+        for (int ended = 0; !ended;) {
+            std::shuffle(order.begin(), order.end(), shuffler);
+            was_raised = raised;
+            raised = false;
+            for (int k : order) swapcontext(&scheduler, &fibres[threadIdx.x = k]);
+            ended = std::count(has_ended.begin(), has_ended.end(), true);
+            if (ended && ended < threads) return 1;
+        }
+    }
+    return 0;
+}

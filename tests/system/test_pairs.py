@@ -1,0 +1,157 @@
+"""The table of pairs: in every engine, any two features are right together, or are refused.
+
+A model with 18 features holds 153 pairs, so some twenty models cover all that are served.
+"""
+
+import itertools
+import pathlib
+
+import numpy as np
+import pytest
+import scipy.stats
+from pairs import Pairs, can_be_written, covering, implied
+
+import jaxgrid as jg
+from jaxgrid.system.engines import ENGINES, KERNEL, table_of_engines
+from jaxgrid.system.features import Feature, features_of
+
+METHODS = {
+    "TauLeap": lambda case, backend: jg.TauLeap(backend=backend),
+    "Euler": lambda case, backend: jg.Euler(0.01 / case.unit, backend),
+    "Exact": lambda case, backend: jg.Exact(backend=backend),
+    KERNEL.name: lambda case, backend: jg.TauLeap(backend="warp"),
+}
+PAIRS = [implied(pair) for pair in itertools.combinations(Feature, 2)]
+REPLICAS = 300
+
+
+def call(name, case, seen=3000.0, backend="auto"):
+    if name in METHODS:
+        method = METHODS[name](case, backend)
+        return case.run(jg.simulate, case.ts, replicas=REPLICAS, seed=0, method=method)
+    if name == "particle_filter":
+        data = jg.Observations(case.ts, {"S": [np.nan, seen]})
+        return case.run(jg.particle_filter, data, noise=jg.noise.Poisson(), particles=1000)
+    return case.run(getattr(jg, name), case.ts)
+
+
+def stacked(fields, like, compartments):
+    return np.stack([np.reshape(fields[c], like[:, 0].shape) for c in compartments], axis=1)
+
+
+def check_outputs(name, result):
+    if name == "fluctuations":
+        np.testing.assert_allclose(result.variance("half"), result.variance("S") / 4, rtol=1e-3)
+    elif name == "particle_filter":
+        np.testing.assert_allclose(result.mean["half"], result.mean["S"] / 2, rtol=1e-4)
+    else:
+        np.testing.assert_allclose(result.totals["half"], result.totals["S"] / 2, rtol=1e-5)
+        np.testing.assert_allclose(result.totals["ill"], result.totals["I"], rtol=1e-5)
+
+
+def check(name, features, number, backend="auto"):
+    has_positions = name == "Exact" and Feature.TORUS in features
+    case = Pairs(features, number, fine=8 if has_positions else 1)
+    compartments = case.model().compartments
+    mean, variance, error = case.answer(by_chance=name not in ("solve", "fluctuations"))
+    mean, error = mean[:, : len(compartments)], error[:, : len(compartments)]
+    seen = round(mean[-1, 0].sum())
+    result = call(name, case, seen, backend)
+
+    if Feature.OUTPUTS in features:
+        check_outputs(name, result)
+    if name == "solve":
+        np.testing.assert_allclose(stacked(result.fields, mean, compartments), mean, 3e-3, 0.1)
+    elif name == "fluctuations":
+        np.testing.assert_allclose(result.variance("S"), variance, rtol=0.02)
+    elif name == "particle_filter":
+        gap = np.abs(stacked(result.mean, mean, compartments) - mean)[0]
+        np.testing.assert_array_less(gap, (0.01 * mean + 5 * error + 0.2 * mean**0.5)[0] + 0.5)
+        law = scipy.stats.norm(mean[-1, 0].sum(), np.sqrt(variance[-1] + seen))
+        assert result.log_likelihood == pytest.approx(law.logpdf(seen), abs=0.3)
+    else:
+        error = np.sqrt(error**2 + stacked(result.var, mean, compartments) / REPLICAS)
+        gap = np.abs(stacked(result.mean, mean, compartments) - mean)
+        np.testing.assert_array_less(gap, 0.01 * mean + 4.5 * error + 0.1)
+        np.testing.assert_allclose(result.totals["S"].var(axis=0), variance, rtol=0.45)
+
+
+def table_of_pairs():
+    """Each sampler in XLA, and on its kernel with all the features that that serves.
+
+    XLA takes minutes to compile these, so CI leaves most of its cases to `pytest -m extra`.
+    """
+    engines = [engine for engine in ENGINES if engine is not KERNEL]
+    for number, (features, names) in enumerate(covering(engines, size=18)):
+        for name in names:
+            served = features - {Feature.OWN_RULE}
+            has_positions = name == "Exact" and Feature.TORUS in features
+            has_kernel = name in METHODS and KERNEL.serves(served) and not has_positions
+            if has_kernel:
+                yield pytest.param(name, served, number, "warp", id=f"{number}-{name}-warp")
+            is_repeated = has_kernel or name in ("particle_filter", "fluctuations")
+            is_sampled = number >= 9 and number % 3 == 2 and name != "fluctuations" or number == 14
+            marks = [pytest.mark.extra] * (is_repeated and not is_sampled)
+            yield pytest.param(name, features, number, "xla", id=f"{number}-{name}", marks=marks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, features, number, backend", list(table_of_pairs()))
+def test_every_pair_that_an_engine_serves_is_right(name, features, number, backend):
+    check(name, features, number, backend)
+
+
+@pytest.mark.parametrize("name", ["Exact", "solve"])
+@pytest.mark.slow
+def test_commuters_with_varying_infectivity_are_right(name):
+    check(name, {Feature.COMMUTING, Feature.INFECTIVITY}, number=1)
+
+
+def test_every_other_pair_is_refused_with_the_reason_that_engines_gives():
+    refused = 0
+    for number, features in enumerate(filter(can_be_written, PAIRS)):
+        case = Pairs(features, number)
+        assert features_of(case.model()) == features
+        for name, reason in jg.engines(case.model()).items():
+            if reason is None:
+                continue
+            with pytest.raises(ValueError) as raised:
+                call(name, case)
+            said = str(raised.value)
+            assert said == reason or "noise=" in said or "does not serve" in said
+            assert any(feature.value in reason for feature in features) and "Use " in reason
+            refused += 1
+    assert refused > 150
+
+
+def test_what_varying_infectivity_has_no_argument_for_cannot_be_added():
+    law = jg.Infectivity.constant(4.0)
+    model = jg.varying_infectivity(jg.WellMixed(), 0.5, law)
+    changing = jg.Network(jg.Schedule([0, 1], [[[0, 1], [1, 0]], [[0, 2], [1, 0]]]))
+    for attempt in (
+        lambda: model.extend(["D"]),
+        lambda: model.stratify("age", ["a", "b"]),
+        lambda: model.with_params(beta=jg.RandomWalk(0.5, 0.1)),
+        lambda: model.with_params(beta=jg.Switch("I > 1", "0")),
+        lambda: jg.varying_infectivity(changing, 0.5, law),
+    ):
+        with pytest.raises(ValueError, match="arying infectivity"):
+            attempt()
+
+
+@pytest.mark.slow
+@pytest.mark.extra
+@pytest.mark.parametrize(
+    "feature", [f for f in Feature if f not in (Feature.INFECTIVITY, Feature.OUTPUTS)]
+)
+def test_the_independent_answer_would_notice_a_feature_that_was_ignored(feature):
+    others = implied({feature, Feature.MIGRATION} if feature is Feature.TORUS else {feature})
+    mean, variance, _ = Pairs(others).answer(by_chance=True)
+    without, plain_variance, _ = Pairs(others - {feature}).answer(by_chance=True)
+    shifted = np.abs(mean.mean(axis=-1) - without.mean(axis=-1)) > 0.04 * mean.mean(axis=-1) + 5
+    assert shifted.any() or (abs(np.log(variance / plain_variance)) > np.log(2)).any()
+
+
+def test_the_readme_has_the_table_that_the_lists_give():
+    readme = pathlib.Path(__file__).parents[2] / "README.md"
+    assert table_of_engines() in readme.read_text("utf-8")
