@@ -4,9 +4,13 @@ It needs `pip install jax-cuda12-plugin nvidia-cuda-nvcc-cu12`, at JAX's own ver
 """
 
 import math
+import pathlib
 import re
+import subprocess
+import tempfile
 import types
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,7 +18,9 @@ from workloads import WORKLOADS
 
 import jaxgrid as jg
 from jaxgrid.ensemble import job
+from jaxgrid.samplers.kernels import cards
 from jaxgrid.samplers.methods import prepare
+from jaxgrid.system.variation import Changes
 
 # Otherwise the plugin looks for a driver, and gives up without one.
 jax.config.update("jax_platforms", "cpu")
@@ -69,7 +75,7 @@ def compiled_text(workload, method):
     sampler, problem, numbers = jax.tree.map(on_card, (sampler, problem, numbers))
     keep = job.Keep(False, False, None)
     return (
-        job._batch.lower(sampler, problem, keep, REPLICAS, REPLICAS, *numbers, {})
+        job._batch.lower(sampler, problem, keep, REPLICAS, REPLICAS, *numbers, Changes(), {})
         .compile()
         .as_text()
     )
@@ -174,7 +180,7 @@ def a100():
     for name, label in [("large", "leap"), *((name, "exact") for name in WORKLOADS)]:
         workload, method = (
             WORKLOADS[name],
-            jg.TauLeap() if label == "leap" else jg.Exact(backend="xla"),
+            jg.TauLeap(backend="xla") if label == "leap" else jg.Exact(backend="xla"),
         )
         try:
             text = compiled_text(workload, method)
@@ -197,4 +203,52 @@ def a100():
                 "waits": float(waits),
             }
         )
+    return rows
+
+
+def _card_source(workload, method):
+    """The program of `vmap(sample)` as it is lowered for a card, and its kernel's source."""
+    start = jg.Counts(workload.counts)
+
+    def run(key):
+        return jg.sample(workload.model, start, workload.ts, key, method=method).totals
+
+    traced = jax.jit(jax.vmap(run)).trace(jax.random.split(jax.random.key(0), REPLICAS))
+    with mock.patch.object(cards, "target_of", wraps=cards.target_of) as target_of:
+        program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    return program, target_of.call_args.args[0]
+
+
+def kernels_for_a_card():
+    """The generated kernels, as NVRTC compiles them and `ptxas` counts them. Nothing is run."""
+    rows = []
+    cases = [("large", jg.TauLeap()), ("mixed", jg.TauLeap()), ("small", jg.Exact())]
+    for name, method in cases:
+        program, source = _card_source(WORKLOADS[name], method)
+        for architecture in (80, 90):
+            ptx = cards.compiled(source, architecture, as_ptx=True).decode().rstrip("\0")
+            with tempfile.TemporaryDirectory() as folder:
+                # An older ptxas refuses a newer header, though it knows every instruction.
+                text = re.sub(r"\.version \S+", ".version 8.0", ptx)
+                pathlib.Path(folder, "kernel.ptx").write_text(text)
+                command = ["ptxas", "-v", f"-arch=sm_{architecture}", "kernel.ptx"]
+                try:
+                    done = subprocess.run(command, cwd=folder, capture_output=True, check=True)
+                except FileNotFoundError:
+                    return [{"skipped": "put ptxas, from nvidia-cuda-nvcc-cu12, on the PATH"}]
+
+            def count(what, report=done.stderr):
+                return max(map(int, re.findall(rf"(\d+) {what}", report.decode())), default=0)
+
+            rows.append(
+                {
+                    "workload": name,
+                    "method": type(method).__name__,
+                    "for": f"sm_{architecture}",
+                    "calls in the program": program.count("custom_call @jaxgrid"),
+                    "registers": count("registers"),
+                    "bytes spilled": count("bytes spill"),
+                    "bytes shared": count("bytes smem"),
+                }
+            )
     return rows

@@ -16,7 +16,7 @@ from workloads import WORKLOADS, peak_gigabytes, race, timed
 def cores_and_store():
     """The leap on all workers against one, and what storing its totals adds in 16 pairs of runs."""
     rows = []
-    for name, replicas in (("small", 3000), ("large", 100)):
+    for name, replicas in (("small", 8192), ("large", 384)):
         run = functools.partial(WORKLOADS[name].simulate, replicas)
 
         def stored(run=run):
@@ -72,12 +72,20 @@ def first_result():
         "Python": [sys.executable, "-c", f"import jaxgrid; jaxgrid.use_cache()\n{example}"],
         "jaxgrid simulate": [sys.executable, "-m", "jaxgrid", "simulate", "--replicas", "64"],
     }
+    settings = dict.fromkeys(commands, {})
+    if earlier := os.environ.get("JAXGRID_EARLIER"):  # a checkout to time beside this one
+        commands["the same, earlier"] = commands["jaxgrid simulate"]
+        settings["the same, earlier"] = {"PYTHONPATH": earlier}
     rows = []
     for name, command in commands.items():
         laps = []
         for _ in range(3):
             with tempfile.TemporaryDirectory() as cache:
-                options = {"env": os.environ | {"JAXGRID_CACHE": cache}, "capture_output": True}
+                options = {
+                    "env": os.environ | settings[name] | {"JAXGRID_CACHE": cache},
+                    "capture_output": True,
+                    "cwd": cache,
+                }
                 run = functools.partial(subprocess.run, command, check=True, **options)
                 laps.append([timed(run, time.perf_counter)[0] for _ in range(2)])
         first, second = np.median(laps, axis=0)

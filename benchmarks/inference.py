@@ -218,6 +218,40 @@ def posterior_coverage():
     return rows
 
 
+def chance_in_the_likelihood():
+    """The linear noise approximation beside particle MCMC, on one outbreak in 100,000 people.
+
+    Each is run once to compile. Its effective draws are the least over β and α.
+    """
+    model, start = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 99_900, "I": 100})
+    days = np.arange(2.0, 61, 2)
+    outbreak = jg.simulate(model, start, days, replicas=1, seed=0, method=jg.Exact())
+    reports = np.random.default_rng(0).poisson(
+        0.3 * np.diff(outbreak.totals["infection"][0], prepend=0)
+    )
+    data = jg.Observations(days, {"infection": reports})
+    priors = {name: scipy.stats.lognorm(1, scale=0.4) for name in ("beta", "alpha")}
+    common = {"priors": priors, "noise": jg.noise.Poisson(0.3), "chains": 2, "progress": False}
+    ways = {"linear noise": {"approximation": "lna"}, "particle MCMC": {"particles": 400}}
+    rows = []
+    for name, options in ways.items():
+        run = functools.partial(jg.posterior, model, start, data, **common, **options)
+        run(draws=100)
+        seconds, drawn = timed(functools.partial(run, draws=1000))
+        effective = min(map(float, drawn.ess.values()))
+        rows.append(
+            {
+                "likelihood": name,
+                "s": seconds,
+                "effective draws": effective,
+                "a second": effective / seconds,
+                "mean β": float(drawn.draws["beta"].mean()),
+                "its sd": float(drawn.draws["beta"].std()),
+            }
+        )
+    return rows
+
+
 def forecast_coverage():
     """Forecasts of 300 such outbreaks from day 28, by weeks: the % within each band."""
     model, start, datasets = _outbreaks(300, np.arange(1.0, 101))

@@ -75,12 +75,12 @@ def awkward():
             jg.sir(space, 0.5, 0.25, mu),
             jg.Counts({"S": people.reshape(space.shape) - ill, "I": ill}),
         )
-        for label, method, replicas in (("leap", jg.TauLeap(), 400), ("exact", jg.Exact(), 400)):
+        for label, method, replicas in (("leap", jg.TauLeap(), 256), ("exact", jg.Exact(), 256)):
 
             def run(model=model, start=start, method=method, n=replicas):
                 return jg.simulate(model, start, np.arange(61.0), replicas=n, seed=0, method=method)
 
-            run(n=8)  # compiles
+            run()  # compiles
             seconds, runs = timed(run)
             sizes = runs.final_size()
             rows.append(

@@ -160,10 +160,71 @@ def _strengths(w, engine_name, **options):
     return lambda replicas, seed: np.array([one(seed * 10**6 + k) for k in range(replicas)])
 
 
-#: For each: its adapter, and its replicas in one lap of mixed, small and large (0: too slow).
+def stochastix_exact(w, _):
+    import stochastix
+    from stochastix.kinetics import MassAction
+
+    network = stochastix.ReactionNetwork(
+        [
+            stochastix.Reaction("S + I -> 2 I", MassAction(BETA / w.per_site)),
+            stochastix.Reaction("I -> R", MassAction(ALPHA)),
+        ]
+    )
+    first = jnp.array([float(w.counts.get(name, 0)) for name in network.species])
+    options = {
+        "T": w.horizon,
+        "max_steps": 2 * w.per_site,
+        "solver": stochastix.DirectMethod(),
+        "save_propensities": False,
+    }
+
+    def one(key):
+        path = stochastix.faststochsimsolve(key, network, first, **options)
+        return path.x[:, network.species.index("R")].max()
+
+    many = jax.jit(jax.vmap(one))
+    return lambda replicas, seed: np.asarray(many(jax.random.split(jax.random.key(seed), replicas)))
+
+
+GEMLIB = """
+import sys, time, jax, numpy as np
+from gemlib.distributions import DiscreteTimeStateTransitionModel
+beta, alpha, people, ill, horizon, dt = map(float, sys.argv[1:])
+rates = (lambda t, state: beta * state[:, 1] / people), (lambda t, state: alpha)
+jumps = np.array([[-1, 0], [1, -1], [0, 1]], np.float32)
+first = np.array([[people - ill, ill, 0]], np.float32)
+model = DiscreteTimeStateTransitionModel(rates, jumps, first, round(horizon / dt), time_delta=dt)
+many = jax.jit(jax.vmap(lambda key: model.sample(seed=key)[..., 1].sum()))
+for line in sys.stdin:
+    replicas, seed = map(int, line.split())
+    keys = jax.random.split(jax.random.key(seed), replicas)
+    began = time.process_time()
+    sizes = np.asarray(many(keys))
+    print(replicas / (time.process_time() - began), *sizes, flush=True)
+"""
+
+
+def gemlib_leap(w, _, dt=PLAIN_STEP):
+    """Its chain binomial. It needs an older JAX, so GEMLIB_PYTHON names a Python that has it."""
+    if "GEMLIB_PYTHON" not in os.environ:
+        raise FileNotFoundError("GEMLIB_PYTHON is not set")
+    numbers = BETA, ALPHA, w.per_site, w.infected, w.horizon, dt
+    command = [os.environ["GEMLIB_PYTHON"], "-c", GEMLIB, *map(str, numbers)]
+    peer = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+    def run(replicas, seed):
+        print(replicas, seed, file=peer.stdin, flush=True)
+        run.rate, *sizes = map(float, peer.stdout.readline().split())
+        return np.array(sizes)
+
+    return run
+
+
+#: For each: its adapter, and its replicas in one lap of mixed, small and large (0: not run).
 PEERS = {
     "C baseline, exact": (c_baseline, (10_000, 30, 1)),
     "rebop, exact": (rebop_exact, (3000, 1, 0)),
+    "stochastix, exact": (stochastix_exact, (2048, 0, 0)),
     "GillesPy2, exact": (lambda w, folder: _gillespy2(w, folder, "SSACSolver"), (1000, 2, 0)),
     "strengths, exact": (lambda w, _: _strengths(w, "gillespie_engine"), (50, 1, 0)),
     "GillesPy2, leap": (lambda w, folder: _gillespy2(w, folder, "TauLeapingCSolver"), (100, 1, 0)),
@@ -171,5 +232,6 @@ PEERS = {
         lambda w, _: _strengths(w, "tauleap_engine", time_step=PLAIN_STEP),
         (60, 10, 1),
     ),
+    "gemlib, leap": (gemlib_leap, (1024, 0, 0)),
     "plain JAX, leap": (plain_jax_leap, (512, 8, 1)),
 }

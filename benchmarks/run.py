@@ -15,16 +15,19 @@ import sys
 import tempfile
 
 SECTIONS = {
-    "samplers": "peers leap_precision cost_per_draw cost_per_event "
+    "samplers": "peers equal_error leap_precision cost_per_draw cost_per_event "
     "formulas varying_field single_replica scaling compile_and_memory",
+    "shaped": "shaped",
     "tricks": "tricks",
     "generator": "generator",
-    "accelerator": "a100",
+    "accelerator": "a100 kernels_for_a_card",
     "models": "published awkward",
     "limits": "solve_precision solve_mesh gaussian joint_limit calibration",
     "groups": "group_cost age_peer country",
     "inference": "filter_speed measles_likelihoods measles_fits posterior_coverage "
-    "forecast_coverage measles_forecasts flu_forecasts",
+    "chance_in_the_likelihood forecast_coverage measles_forecasts flu_forecasts",
+    "questions": "stopping rare_events outbreak_maps doses_by_district",
+    "season": "flusight",
     "reading": "tables",
     "ensembles": "cores_and_store stored_fields million first_result",
 }
@@ -86,7 +89,16 @@ def main():
         return measure(arguments.sections[0], arguments.output)
 
     packages = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
-    wanted = ("jaxgrid", "jax", "scipy", "rebop", "gillespy2", "strengths")
+    wanted = (
+        "jaxgrid",
+        "jax",
+        "scipy",
+        "rebop",
+        "gillespy2",
+        "strengths",
+        "stochastix",
+        "warp-lang",
+    )
     results = {
         "versions": {name: packages.get(name) for name in wanted},
         "cores": os.cpu_count(),

@@ -9,24 +9,25 @@ import tempfile
 import jax
 import jax.numpy as jnp
 import numpy as np
-from peers import PEERS, PLAIN_STEP, c_baseline
+from peers import PEERS, PLAIN_STEP, c_baseline, gemlib_leap
 from workloads import ALPHA, BETA, WORKLOADS, Workload, peak_gigabytes, race, timed
 
 import jaxgrid as jg
 
 AT_PLAIN_STEP = f"jaxgrid, leap, dt = {PLAIN_STEP}"
 OURS = {
-    "jaxgrid, exact": (jg.Exact(backend="xla"), (20_000, 60, 1)),
-    "jaxgrid, exact, Warp": (jg.Exact(backend="warp"), (10_000, 96, 1)),
-    "jaxgrid, leap": (jg.TauLeap(), (50_000, 600, 24)),
-    AT_PLAIN_STEP: (jg.TauLeap(PLAIN_STEP), (10_000, 80, 6)),
+    "jaxgrid, exact": (jg.Exact(), (20_000, 96, 1)),
+    "jaxgrid, exact, XLA": (jg.Exact(backend="xla"), (20_000, 30, 0)),
+    "jaxgrid, leap": (jg.TauLeap(), (20_000, 2048, 96)),
+    "jaxgrid, leap, XLA": (jg.TauLeap(backend="xla"), (20_000, 300, 12)),
+    AT_PLAIN_STEP: (jg.TauLeap(PLAIN_STEP), (20_000, 256, 32)),
 }
 # An accelerator needs this many times the replicas to be kept busy.
 ACCELERATOR = 1 if jax.default_backend() == "cpu" else 64
 
 
 def _defaults(workload):
-    """Exact in XLA and the default leap. Large would take the first too long."""
+    """Exact and the default leap. Large would take the first too long."""
     names = ["jaxgrid, exact", "jaxgrid, leap"][workload == "large" :]
     return [(name, OURS[name]) for name in names]
 
@@ -45,9 +46,10 @@ def peers():
         runners = {
             name: (w.runner(method), sizes[k] * ACCELERATOR)
             for name, (method, sizes) in OURS.items()
+            if sizes[k]
         }
         if ACCELERATOR > 1 and workload == "large":
-            del runners["jaxgrid, exact"]  # 2·10^8 passes of a loop, each a kernel launch
+            del runners["jaxgrid, exact"]  # 2·10^8 events, one after another
         for name, (adapter, sizes) in PEERS.items():
             try:
                 if sizes[k]:
@@ -77,18 +79,36 @@ def peers():
     return rows
 
 
+def equal_error():
+    """The leap's speed at several steps on mixed, beside gemlib's, for reading off equal errors."""
+    w, rows = WORKLOADS["mixed"], []
+    runners = {("jaxgrid", dt): (w.runner(jg.TauLeap(dt)), 100_000) for dt in (4.0, 2.0, None)}
+    try:
+        steps = {0.5: 4096, 0.1: 2048, 0.02: 2048}
+        runners |= {("gemlib", dt): (gemlib_leap(w, None, dt), n) for dt, n in steps.items()}
+    except FileNotFoundError as error:
+        print(f"Skipping gemlib: {error}.")
+    for (name, dt), (run, replicas) in runners.items():
+        laps = [timed(functools.partial(run, replicas, seed)) for seed in range(3)]
+        rate = getattr(run, "rate", replicas / laps[-1][0])
+        sizes = np.concatenate([values for _, values in laps])
+        row = {"simulator": name, "dt": dt or "default", "replicas/s": rate}
+        rows.append(row | _error(sizes, w.reference))
+    return rows
+
+
 def leap_precision():
     """The leap's work against its error, on large with all counts times 10,000."""
     w = dataclasses.replace(WORKLOADS["large"], per_site=10**7, infected=10**5)
     true = float(jg.solve(w.model, jg.Counts(w.counts), [w.horizon], rtol=1e-6).totals["R"][0])
     simulate = functools.partial(jg.simulate, w.model, jg.Counts(w.counts), [w.horizon], seed=0)
     runs = {
-        dt or "default": functools.partial(simulate, replicas=40, method=jg.TauLeap(dt))
+        dt or "default": functools.partial(simulate, replicas=64, method=jg.TauLeap(dt))
         for dt in (4, 2, None, 0.5, 0.25)
     }
     seconds = race(runs)
     return [
-        {"dt": dt, "s/replica": seconds[dt] / 40} | _error(run().totals["R"][:, 0], true)
+        {"dt": dt, "s/replica": seconds[dt] / 64} | _error(run().totals["R"][:, 0], true)
         for dt, run in runs.items()
     ]
 
@@ -108,11 +128,11 @@ def cost_per_draw():
 
     def runner(model):
         start = jg.Counts({name: counts * model.space.inside for name, counts in w.counts.items()})
-        return lambda: jg.simulate(model, start, w.ts, replicas=12, seed=0, method=method)
+        return lambda: jg.simulate(model, start, w.ts, replicas=32, seed=0, method=method)
 
     seconds = race({name: runner(model) for name, (model, _) in models.items()})
     each = {
-        name: 1e9 * seconds[name] / (12 * 180 * 1024 * draws) for name, (_, draws) in models.items()
+        name: 1e9 * seconds[name] / (32 * 180 * 1024 * draws) for name, (_, draws) in models.items()
     }
     return [{"model": name, "ns/draw": ns, "× SIR": ns / each["SIR"]} for name, ns in each.items()]
 
@@ -187,7 +207,7 @@ def varying_field():
             beta=jg.Varying(lambda t: field + 0.1 * jnp.cos(t / 5 - 6 * x), 0.65)
         ),
     }
-    for label, method, replicas in (("exact", jg.Exact(), 12), ("leap", jg.TauLeap(), 100)):
+    for label, method, replicas in (("exact", jg.Exact(), 12), ("leap", jg.TauLeap(), 256)):
         runs = {k: functools.partial(w.runner(method, m), replicas, 0) for k, m in models.items()}
         seconds = race(runs)
         rows.append({"method": label, "× a constant field": seconds["wave"] / seconds["constant"]})

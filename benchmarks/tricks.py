@@ -10,12 +10,12 @@ from jaxgrid.core import compiler
 
 
 def tricks():
-    """`vmap(sample)` on small, with one trick at a time switched off."""
+    """`vmap(sample)` on small in XLA, with one trick at a time switched off."""
     w, staged, rows = WORKLOADS["small"], compiler._call.bind, []
     for label, method, replicas in (
-        ("leap", jg.TauLeap(), 64),
-        ("leap, dt = 0.1", jg.TauLeap(0.1), 16),
-        ("exact", jg.Exact(), 2),
+        ("leap", jg.TauLeap(backend="xla"), 64),
+        ("leap, dt = 0.1", jg.TauLeap(0.1, "xla"), 16),
+        ("exact", jg.Exact(backend="xla"), 2),
     ):
         keys, programs = jax.random.split(jax.random.key(0), replicas), {}
         for off in (None, "fence", "one_kernel", "in_turn", "if_any"):
