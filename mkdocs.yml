@@ -29,30 +29,35 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Describe:
+  - How to:
       - models.md
       - formulas.md
       - groups.md
       - interventions.md
-      - published.md
-  - Run:
-      - methods.md
-      - plots.md
-      - large-runs.md
-      - gpu.md
-  - Fit and forecast:
+      - questions.md
+      - plans.md
       - tables.md
       - calibration.md
       - filters.md
       - forecasts.md
-  - Without Python:
+      - weekly-forecast.md
+      - hindsight.md
+      - plots.md
+      - large-runs.md
+      - gpu.md
       - command-line.md
-      - model-files.md
-  - Look up:
-      - reference.md
-      - api.md
-      - limits.md
-      - formats.md
+  - Explanations:
+      - methods.md
+      - inference.md
+      - published.md
       - performance.md
       - architecture.md
+  - Reference:
+      - reference.md
+      - api.md
+      - model-files.md
+      - limits.md
+      - formats.md
+      - glossary.md
+      - other-tools.md
 extra_css: [style.css]
