@@ -26,6 +26,11 @@ from jaxgrid.samplers.stopping import watched
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece, Timeline
 
+#: With more cells, a batch of the widest lanes is too long to share the work evenly among cores.
+MOST_CELLS_AT_THE_WIDEST = 2048
+#: With more cells, lanes that hold no replica cost more than compiling a narrower kernel.
+MOST_CELLS_WITH_IDLE_LANES = 256
+
 
 def _two_floats(time: Instant) -> Array:
     """With a last axis of two float32, whose sum is the time."""
@@ -80,7 +85,7 @@ class OnKernel(Sampler):
         return problem.timeline.edges
 
     def lanes(self, problem: Problem) -> int:
-        return WIDEST if problem.model.cells.size <= 256 else WIDE
+        return WIDEST if problem.model.cells.size <= MOST_CELLS_AT_THE_WIDEST else WIDE
 
     def is_abreast(self, problem: Problem) -> bool:
         return True
@@ -172,10 +177,14 @@ class _KernelStepping(OnKernel, Stepping):
         return self.edges
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:
-        is_large = problem.model.cells.size > 256
         if replicas < 3:
             return 1
-        return NARROW if is_large and replicas <= NARROW else self.lanes(problem)
+        is_large = problem.model.cells.size > MOST_CELLS_WITH_IDLE_LANES
+        if is_large and replicas <= NARROW:
+            return NARROW
+        if is_large and replicas <= WIDE:
+            return WIDE
+        return self.lanes(problem)
 
     def on_a_longer(self, timeline: Timeline) -> Self:
         spare = len(timeline.edges.high) - len(self.edges.high)

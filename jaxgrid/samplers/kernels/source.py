@@ -18,8 +18,8 @@ from jaxgrid.samplers.kernels.toolchain import has_wide_vectors
 NARROW = 16
 WIDE = 32
 WIDEST = 64
-# The widest lanes must leave the workspace in a core's own cache, and any in a modest memory.
-CACHED_BYTES = 2**20
+# The widest lanes must leave the workspace in the processor's cache, and any in a modest memory.
+CACHED_BYTES = 2**23
 MOST_BYTES = 2**30
 #: What every card gives a block without being asked, and what a thread keeps to itself.
 SHARED_BYTES = 48 * 1024

@@ -63,11 +63,14 @@ struct Steps : Model {
         return NOISES && channel.noise >= 0 ? space.noise[channel.noise * CELLS + cell] * length : length;
     }
 
-    // The stages of a wait are left at one rate, and so can share their chance.
+    // Neighbouring cells, and the stages of a wait, are often left at one rate and share its chance.
     INLINE Real chance_of_exit(Real hazard) {
-        constexpr bool HAS_STAGES = LANES > 1 && PHASES_IN_ALL > 4;
-        if (!HAS_STAGES) return chance_of(hazard);
-        if (any_of(hazard != last_hazard)) last_chance = chance_of(last_hazard = hazard);
+        constexpr bool RATES_REPEAT = LANES > 1 && (CELLS > 1 || PHASES_IN_ALL > 4);
+        if (!RATES_REPEAT) return chance_of(hazard);
+        if (any_of(hazard != last_hazard)) {
+            last_hazard = hazard;
+            last_chance = chance_of(hazard);
+        }
         return last_chance;
     }
 
