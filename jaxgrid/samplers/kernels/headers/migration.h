@@ -138,23 +138,51 @@ struct Migration : Steps {
         }
     }
 
-    // Where one traveller is when ∫μ has grown by z, given that it leaves home by then.
-    INLINE int destination(const KeyOf<unsigned>& own, int lane, int site, float z, float leaves) {
+    // Travellers who are about to leave home. Here a lane is one traveller, of any replica, so
+    // that the lanes are full however few travel.
+    struct Party {
+        int size = 0;
+        Whole replica = 0, site = 0;
+        // The key of those who leave its site in its replica, and its number among them.
+        Key key = {0u, 0u};
+        Word number = 0u;
+        // The growth of ∫μ in the step, its site's rate of exit, and its chance of having left.
+        Real z = 0.f, exit_rate = 0.f, leaves = 0.f;
+    };
+
+    // Follows each of a party from link to link until the step ends, and lets it arrive there.
+    APART void follow(Party& party) {
+        Key own = turned(party.key, party.number);
         unsigned words = 0;
-        // In units of the hops that one expects at the traveller's present site.
-        float left = z * constant(EXIT_RATE + site) + log_of_one_less(uniform(quick(own, words++)) * leaves);
-        for (;;) {
-            float z_left = left / constant(EXIT_RATE + site);
-            int entry = link_from(site, quick(own, words++));
-            Real open = LINKS_CHANGE ? open_share(entry) : Real(1.f);
-            if (!LINKS_CHANGE || uniform(quick(own, words++)) <= lane_of(open, lane))
-                site = table(LINK_TARGET + entry);
-            left = z_left * constant(EXIT_RATE + site);
-            float waits_longer = uniform(quick(own, words++));
-            if (waits_longer >= left) return site;  // most do, and it spares the logarithm
-            left += log_of_one_less(waits_longer);
-            if (!(left > 0.f)) return site;
+        auto next_word = [&] { return quick(own, Word(words++)); };
+
+        // The time that is left, in units of the hops that one expects at the present site.
+        Real first_wait = -log_of_one_less(uniform(next_word()) * party.leaves);
+        Real left = party.z * party.exit_rate - first_wait;
+        Mask hops = party.exit_rate > 0.f;
+        while (any_of(hops)) {
+            Real z_left = left / party.exit_rate;
+            Word for_link = next_word();
+            Real for_closure = LINKS_CHANGE ? uniform(next_word()) : Real(0.f);
+            each_lane_where(hops, [&](int k) {
+                int& site = lane_of(party.site, k);
+                int entry = link_from(site, lane_of(for_link, k));
+                Real open = LINKS_CHANGE ? open_share(entry) : Real(1.f);
+                if (!LINKS_CHANGE || lane_of(for_closure, k) <= lane_of(open, lane_of(party.replica, k)))
+                    site = table(LINK_TARGET + entry);
+                lane_of(party.exit_rate, k) = constant(EXIT_RATE + site);
+            });
+            Real wait = -log_of_one_less(uniform(next_word()));
+            left = z_left * party.exit_rate - wait;
+            hops = hops & (left > 0.f);
         }
+
+        for (int k = 0; k < party.size; k++) {
+            Whole& arrivals = in_transit(0, lane_of(party.site, k));
+            add_one_from_afar(lane_of(arrivals, lane_of(party.replica, k)));
+        }
+        party.size = 0;
+        party.exit_rate = 0.f;  // so that a lane without a traveller never hops
     }
 
     APART void one_by_one(Travellers& who, Real z) {
@@ -164,6 +192,7 @@ struct Migration : Steps {
         // Neighbouring sites are often left at one rate, and then share their chance.
         float last_rate = 0.f;
         Real leaves = 0.f;
+        Party party;
         each(SITES, [&](int site) {
             if (!any_of(residents(who, site) > 0)) return;
             if (constant(EXIT_RATE + site) != last_rate) {
@@ -175,14 +204,21 @@ struct Migration : Steps {
             residents(who, site) -= leavers;
             Key here = {quick(for_paths, Word(site)), quick(for_numbers, Word(site))};
             each_lane_where(leavers > 0, [&](int lane) {
-                KeyOf<unsigned> of_lane = {lane_of(here.first, lane), lane_of(here.second, lane)};
                 for (int number = 0; number < lane_of(leavers, lane); number++) {
-                    int to = destination(turned(of_lane, number), lane, site, lane_of(z, lane),
-                                         lane_of(leaves, lane));
-                    add_one_from_afar(lane_of(in_transit(0, to), lane));
+                    int k = party.size++;
+                    lane_of(party.replica, k) = lane;
+                    lane_of(party.site, k) = site;
+                    lane_of(party.key.first, k) = lane_of(here.first, lane);
+                    lane_of(party.key.second, k) = lane_of(here.second, lane);
+                    lane_of(party.number, k) = number;
+                    lane_of(party.z, k) = lane_of(z, lane);
+                    lane_of(party.exit_rate, k) = last_rate;
+                    lane_of(party.leaves, k) = lane_of(leaves, lane);
+                    if (party.size == LANES) follow(party);
                 }
             });
         });
+        if (party.size) follow(party);
         each(SITES, [&](int site) { add(residents(who, site), in_transit(0, site)); });
     }
 

@@ -32,8 +32,9 @@ template <class W> INLINE W quick(const KeyOf<W>& key, Like<W> counter) {
 }
 
 // Another key for `quick`, for each label.
-template <class W> INLINE KeyOf<W> turned(const KeyOf<W>& key, unsigned label) {
-    KeyOf<unsigned> one = {0x243F6A88u, 0x85A308D3u}, other = {0x13198A2Eu, 0x03707344u};
+template <class Label> INLINE Key turned(const Key& key, Label label) {
+    KeyOf<Label> one = {0x243F6A88u, 0x85A308D3u};
+    KeyOf<Label> other = {0x13198A2Eu, 0x03707344u};
     return {key.first + quick(one, label), key.second + quick(other, label)};
 }
 
