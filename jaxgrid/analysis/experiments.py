@@ -12,6 +12,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.executor import Executor
 from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.limits.varied import Limits
 from jaxgrid.model.dating import without_dates
@@ -24,7 +25,7 @@ from jaxgrid.samplers.methods import Method
 
 #: The options of `simulate` that an experiment passes on.
 OF_ENSEMBLES = ("until", "batch_size", "devices", "client", "store", "progress")
-OF_LIMITS = ("until", "progress")
+OF_LIMITS = ("until", "devices", "client", "progress")
 
 
 def needs_fields(model: Model, times: int, outcome: Outcome) -> bool:
@@ -101,8 +102,9 @@ class Experiment:
         run = self.model, self.start, self.ts, self.t0
         limits = Limits.of(*run, values, until=self.options.get("until"), argument=self.argument)
         found: dict[str, list[np.ndarray]] = {name: [] for name in self.outcomes}
+        executor = Executor.of(self.options.get("devices"), self.options.get("client"))
         with progress_bar(self.options.get("progress"), total=limits.runs, unit=" limits") as bar:
-            for batch in limits.batches():
+            for batch in limits.batches(executor.map):
                 for name, outcome in self.outcomes.items():
                     found[name].append(np.asarray(batch.outcome(outcome), float))
                 bar.update(len(batch.status))

@@ -161,6 +161,8 @@ def sensitivity(
     """
     import pandas
 
+    from jaxgrid.core.summaries import SummaryTable
+
     experiment = Experiment.of(model, start, ts, t0, outcomes, "priors", priors, options)
     laws = {name: _prior(name, given) for name, given in priors.items()}
     if method is not None and CHANCE in laws:
@@ -190,4 +192,4 @@ def sensitivity(
         checks.require(f"The outcome {name!r}", values, np.isfinite(values), "finite in every run")
     table = [_with_intervals(values.reshape(-1, 1 << power), rng) for values in found.values()]
     index = pandas.MultiIndex.from_product([list(found), inputs], names=["outcome", "name"])
-    return Sensitivity(pandas.DataFrame(np.concatenate(table), index, list(COLUMNS)), runs)
+    return Sensitivity(SummaryTable(np.concatenate(table), index, list(COLUMNS)), runs)

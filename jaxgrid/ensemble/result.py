@@ -337,7 +337,7 @@ class Ensemble(Outcomes):
 
     def summary(self) -> "pandas.DataFrame":
         """The mean and quantiles of the attack rate and of the peak's size and time."""
-        import pandas
+        from jaxgrid.core.summaries import SummaryTable
 
         answers = {
             "attack rate": self.attack_rate(),
@@ -345,7 +345,7 @@ class Ensemble(Outcomes):
             "peak time": self.peak_time(),
         }
         rows = [[x.mean(), *np.quantile(x, [0.05, 0.5, 0.95])] for x in answers.values()]
-        return pandas.DataFrame(rows, list(answers), ["mean", "5%", "50%", "95%"])
+        return SummaryTable(rows, list(answers), ["mean", "5%", "50%", "95%"])
 
     def _table(self) -> "pandas.DataFrame":
         import pandas

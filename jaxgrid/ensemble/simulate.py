@@ -31,7 +31,10 @@ from jaxgrid.system.problem import Problem
 from jaxgrid.system.unknowns import problem_with
 from jaxgrid.system.variation import Variation
 
-ON_THE_HOST = "runs on the host. Inside jit or vmap use jg.sample, and for a derivative jg.solve."
+ON_THE_HOST = (
+    "runs on the host. Inside jit or vmap use jg.sample, and for a derivative jg.expectation or "
+    "jg.solve."
+)
 #: An outbreak that dies out after this many infections a head had become endemic.
 ENDEMIC = 3.0
 

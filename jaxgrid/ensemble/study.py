@@ -169,6 +169,8 @@ class Study(Mapping[str, Ensemble]):
         """
         import pandas
 
+        from jaxgrid.core.summaries import SummaryTable
+
         if keys is not None and outcomes is not None:
             raise ValueError("summary takes keys or outcomes, not both.")
         if not 0 < level < 1:
@@ -180,7 +182,7 @@ class Study(Mapping[str, Ensemble]):
                 own, base = (values[k][: self.replicas] for k in (name, self.baseline))
                 rows[name, outcome] = paired_columns(own, base, level)
         index = pandas.MultiIndex.from_tuples(rows, names=["scenario", "outcome"])
-        return pandas.DataFrame(list(rows.values()), index)
+        return SummaryTable(list(rows.values()), index)
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """The totals, indexed by scenario, replica and time."""

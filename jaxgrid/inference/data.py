@@ -2,20 +2,29 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxgrid.core import checks
-from jaxgrid.core.calendars import NEARLY_WHOLE, Cadence, Calendar
+from jaxgrid.core.calendars import NEARLY_WHOLE, Cadence
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
 from jaxgrid.core.names import is_usable
-from jaxgrid.inference.delays import Recent, delayed, reported_once, shares_due, steps_of
+from jaxgrid.inference.coverage import (
+    Coverage,
+    Readings,
+    Wait,
+    interval_of,
+    refuse_ragged_rows,
+    steps_an_interval,
+)
+from jaxgrid.inference.delays import Recent, reported_once
+from jaxgrid.inference.joining import OwnRows
 from jaxgrid.inference.laying import laid_noise, places_of, warn_of_fractions, with_tests_by_row
 from jaxgrid.inference.noise import Noise, Survey
 from jaxgrid.inference.observations import Observations, Part
@@ -41,6 +50,51 @@ def as_given(noises: Mapping[str, Noise]) -> Noises:
     return noises[SHARED] if SHARED in noises else dict(noises)
 
 
+def noise_for(key: str, noises: Mapping[str, Noise]) -> Noise:
+    """The observation model of one key of the data."""
+    return noises[SHARED] if SHARED in noises else noises[key]
+
+
+def has_a_delay(noise: Noise) -> bool:
+    """Whether any of its reports come later than their cases."""
+    return noise.waits is not None or len(noise.lags) > 1
+
+
+def _own_rows(data: Observations, key: str, rows: int, model: Model, noise: Noise) -> OwnRows:
+    """A key's among the last so many rows, as far as they matter to its noise."""
+    own = data.own_rows(key)
+    if not (key in model.event_keys or has_a_delay(noise) or noise.complete is not None):
+        return OwnRows.of_all(rows)
+    if not own.is_plain and checks.is_traced(data.ts):
+        raise ValueError(
+            f"{key!r} was joined with data of other intervals, so the times must be known, not "
+            "traced. Close over the observations."
+        )
+    return OwnRows(own.is_inside[-rows:], own.interval)
+
+
+def readings_for(
+    ts: Values,
+    t0: Values,
+    noises: Mapping[str, Noise],
+    cadence: Cadence | None,
+    is_observed: np.ndarray,
+    longest_wait: float,
+) -> Readings:
+    """The steps that some noises need. With no `cadence` the times are traced."""
+    if not any(map(has_a_delay, noises.values())):
+        return Readings.at_the_rows(ts)
+    if cadence is not None:
+        fineness = max(steps_an_interval(noise, cadence, ts[-1]) for noise in noises.values())
+        return Readings.of(ts, float(t0), cadence, fineness, is_observed, longest_wait)
+    if len(ts) == 1:
+        return Readings.at_the_rows(ts)
+    # Traced times cannot be cut into intervals, so rows of other lengths spoil the result.
+    lengths = jnp.diff(ts, prepend=t0) / (ts[-1] - ts[-2])
+    is_even = (lengths.max() < 1 + NEARLY_WHOLE) & (lengths[1:].min() > 1 - NEARLY_WHOLE)
+    return Readings.at_the_rows(jnp.where(is_even, ts, jnp.nan))
+
+
 class Share(NamedTuple):
     """The columns that one noise serves."""
 
@@ -60,25 +114,39 @@ class Data(eqx.Module):
     places: dict[str, dict[str, Place]]
     #: For each part, whether it counts events, and so adds up over time.
     counts_events: tuple[bool, ...] = eqx.field(static=True)
-    #: The times at which the model is read: the rows' own, or with a delay every interval's end.
+    #: The times at which the model is read: the rows' own, and with a delay some between them.
     steps: Float[Values, " steps"]
     #: How many of the steps each row covers.
     widths: Int[Values, " times"]
-    #: How many steps, back from a row's end, its report may be of.
+    #: For each part and row, the share of each of the latest cohorts that its report is of.
+    due: Float[Values, "parts times cohorts"]
+    #: How many cohorts a particle keeps: those, and any more that a nowcast needs.
     depth: int = eqx.field(static=True)
+    #: The lengths of the last cohorts, in intervals, for a run that goes on from these data.
+    last_cohorts: Float[Values, " depth"]
+    #: For each part, how its own intervals lie among the rows.
+    own_rows: tuple[OwnRows, ...]
     #: The keys of which a survey sees the share among all the people.
     surveyed: tuple[str, ...] = eqx.field(static=True)
     captions: Captions = eqx.field(static=True)
-    #: With dates, each row's share of each weekday: for a level, and for a count of events.
-    weekdays: Float[Values, "2 times 7"] | None
+    #: With dates, the share of each part's rows that falls on each weekday.
+    weekdays: Float[Values, "parts times 7"] | None
     #: For each noise whose latest intervals are unfinished, the share of each row that has come in.
     completeness: dict[str, Float[Values, " times"]]
 
     @classmethod
     def of(
-        cls, model: Model, data: Observations, noise: Noises, t0: Any
+        cls,
+        model: Model,
+        data: Observations,
+        noise: Noises,
+        t0: Values,
+        earlier: np.ndarray | None = None,
     ) -> tuple["Data", dict[str, Noise], Values]:
-        """Check the arguments that all fits share. Also gives the noise by key, and the times."""
+        """Check the arguments that all fits share. Also gives the noise by key, and the times.
+
+        `earlier` is the `last_cohorts` of the data that these follow, if any.
+        """
         checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
         checks.instance("data", data, Observations, "a jg.Observations")
         data = data.counted_from(model.epoch)
@@ -92,22 +160,40 @@ class Data(eqx.Module):
                 f"noise must have the keys of data, {list(data.values)}, not {list(noise)}."
             )
         noises = with_dates_counted_from(model.epoch, noises)
-        signed = [key for key in data.values if noises.get(key, noises.get(SHARED)).signed]  # type: ignore[union-attr]
+        signed = [key for key in data.values if noise_for(key, noises).signed]
         ts, laid = data.in_parts(model, t0, signed)
         columns = list(laid.values())
         cadence = None if checks.is_traced(ts, t0) else data.cadence(t0)
-        interval = None if cadence is None else float(ts[-1] - cadence.after(ts[-1], -1))
+        interval = None if cadence is None else interval_of(cadence, ts[-1])
         for name, each in list(noises.items()):
             spaces = [part.space for part in laid if name in (SHARED, part.key)]
             each = with_tests_by_row(each, data.ts, t0, spaces)
             noises[name] = laid_noise(each, spaces).in_intervals(interval)
         for part, counts in laid.items():
-            warn_of_fractions(part.key, counts, noises.get(part.key) or noises[SHARED])
+            warn_of_fractions(part.key, counts, noise_for(part.key, noises))
         values = checks.namespace(columns).concatenate(columns, 1)
-        calendar = None if cadence is None else cadence.calendar
-        whole = cls.at(model, ts, t0, values, tuple(laid), noises, cadence, calendar)
+        own_rows = {
+            part: _own_rows(data, part.key, len(ts), model, noise_for(part.key, noises))
+            for part in laid
+        }
+        whole = cls.at(model, ts, t0, values, own_rows, noises, cadence, earlier)
+        whole._check_rows(noises, ts, t0, cadence)
         whole._check_surveys(noises)
-        return whole._unfinished(noises, np.append(t0, ts) if cadence else ts, cadence), noises, ts
+        return whole._unfinished(noises, ts, t0, cadence), noises, ts
+
+    def _check_rows(
+        self, noises: Mapping[str, Noise], ts: Values, t0: Values, cadence: Cadence | None
+    ) -> None:
+        """Refuse rows that do not keep to the intervals in which a listed delay is counted."""
+        if cadence is None:
+            return
+        is_seen = np.ones(self.values.shape, bool)
+        if not checks.is_traced(self.values):
+            is_seen = ~np.isnan(self.values)
+        for (key, seen), own in zip(self.split(is_seen).items(), self.own_rows):
+            noise = noise_for(key, noises)
+            if noise.waits is None and has_a_delay(noise):
+                refuse_ragged_rows(ts, t0, cadence, own, seen.any(axis=1) & ~own.is_inside)
 
     def _check_surveys(self, noises: Mapping[str, Noise]) -> None:
         for share in self.shares:
@@ -128,9 +214,9 @@ class Data(eqx.Module):
             checks.require(f"data[{key!r}]", positives, is_possible, "at most the number tested")
 
     def _unfinished(
-        self, noises: Mapping[str, Noise], edges: Values, cadence: Cadence | None
+        self, noises: Mapping[str, Noise], ts: Values, t0: Values, cadence: Cadence | None
     ) -> "Data":
-        """With the share of the latest rows that has come in. The rows lie between the `edges`."""
+        """With the share of the latest rows that has come in."""
         completeness = {}
         for share in self.shares:
             if (complete := noises[share.name].complete) is None:
@@ -138,7 +224,14 @@ class Data(eqx.Module):
             values = self.values[:, share.columns]
             if cadence is None or checks.is_traced(values, complete):
                 raise ValueError("complete needs the data and its own shares outside jit.")
-            widths = np.maximum(cadence.whole_intervals(edges[:-1], edges[1:]), 1)
+            own, *others = (self.own_rows[self.parts.index(part)] for part in share.parts)
+            if not all(np.array_equal(own.is_inside, other.is_inside) for other in others):
+                raise ValueError(
+                    "complete counts intervals, and the keys' intervals differ. Give noise as a "
+                    "mapping, with one for each key."
+                )
+            lengths = cadence.intervals(own.begins(ts, t0), ts) / own.interval
+            widths = np.maximum(np.round(lengths), 1).astype(int) * ~own.is_inside
             is_observed = ~np.isnan(values).all(axis=1)
             completeness[share.name] = completeness_of(complete, is_observed, widths)
         unfinished = dataclasses.replace(self, completeness=completeness)
@@ -159,43 +252,64 @@ class Data(eqx.Module):
         ts: Values,
         t0: Values,
         values: Values,
-        parts: tuple[Part, ...],
+        parts: Mapping[Part, OwnRows],
         noises: Mapping[str, Noise],
         cadence: Cadence | None,
-        calendar: Calendar | None,
+        earlier: np.ndarray | None = None,
     ) -> "Data":
-        """From values that are laid out already. With no `cadence`, each row is one interval."""
+        """From values that are laid out already.
+
+        Parameters
+        ----------
+        model, noises
+            What the values are counts of, and how they are reported.
+        ts, t0
+            The times of the rows, and of the start.
+        values, parts
+            The counts; and each key's columns, with how its intervals lie among the rows.
+        cadence
+            How often the rows come. None where their times are traced: each is then one interval.
+        earlier
+            As in `of`.
+        """
+        calendar = None if cadence is None else cadence.calendar
         if calendar is None and any(noise.weekday is not None for noise in noises.values()):
             raise ValueError(NO_DATES)
-        lags = max(len(noise.lags) for noise in noises.values())
-        steps = ts
-        widths = np.ones(len(ts), int)
         is_observed = np.ones(len(ts), bool)
         if not checks.is_traced(values):
             is_observed = ~np.isnan(values).all(axis=1)
-        if lags > 1 and cadence is not None:
-            steps, widths = steps_of(ts, float(t0), cadence, is_observed, lags)
-        elif lags > 1 and checks.is_traced(ts, t0) and len(ts) > 1:
-            # Traced times cannot be cut into intervals, so rows of other lengths spoil the result.
-            lengths = jnp.diff(ts, prepend=t0) / (ts[-1] - ts[-2])
-            is_even = (lengths.max() < 1 + NEARLY_WHOLE) & (lengths[1:].min() > 1 - NEARLY_WHOLE)
-            steps = jnp.where(is_even, ts, jnp.nan)
+        counts_events = tuple(part.key in model.event_keys for part in parts)
+
+        interval = 1.0 if cadence is None else interval_of(cadence, ts[-1])
+        waits = [Wait.of(noise_for(part.key, noises), own, interval) for part, own in parts.items()]
+        longest_wait = max(wait.longest for wait in waits)
+        readings = readings_for(ts, t0, noises, cadence, is_observed, longest_wait)
+        coverage = Coverage.of(readings, earlier, longest_wait)
+        streams = list(zip(waits, parts.values(), counts_events))
+        depth = max(coverage.depth(*stream) for stream in streams)
+        size = 100 * len(parts) * len(ts) * depth
+        checks.fits_in_memory("The delay's table", size, "Give Observations a longer interval=.")
+        due = [coverage.shares_due(*stream, depth) for stream in streams]
+
+        weekdays = None
+        if calendar is not None:
+            begins = [own.begins(ts, t0) if is_event else ts for _, own, is_event in streams]
+            weekdays = np.stack([weekdays_of(begin, ts, calendar) for begin in begins])
         times = since(checks.as_numbers("t0", t0), Instant.of(ts)).high
         return cls(
             values,
-            parts,
+            tuple(parts),
             times,
             places=places_of(noises, t0, times),
-            counts_events=tuple(part.key in model.event_keys for part in parts),
-            steps=steps,
-            widths=widths,
-            depth=lags - 1 + int(widths[is_observed].max(initial=1)),
-            surveyed=tuple(
-                part.key
-                for part in parts
-                if noises[SHARED if SHARED in noises else part.key].is_of_a_share
-            ),
-            weekdays=None if calendar is None else weekdays_of(ts, float(t0), calendar),
+            counts_events=counts_events,
+            steps=readings.times,
+            widths=readings.widths,
+            due=checks.namespace(due).stack(due),
+            depth=depth,
+            last_cohorts=coverage.latest_lengths(depth),
+            own_rows=tuple(parts.values()),
+            surveyed=tuple(x.key for x in parts if noise_for(x.key, noises).is_of_a_share),
+            weekdays=weekdays,
             completeness={},
             captions=model.captions,
         )
@@ -216,28 +330,40 @@ class Data(eqx.Module):
     @property
     def is_event(self) -> np.ndarray:
         """For each column, whether it counts events."""
-        return np.repeat(self.counts_events, [part.space.size for part in self.parts])
+        return np.array(self.counts_events)[self.part_of_column]
 
-    def by_row(self, share: Share, values: Float[Values, "... steps columns"]) -> Values:
-        """From steps to rows: events are added up, and a level is the last one."""
-        if not self.has_hidden_steps:
-            return values
-        xp = checks.namespace(values, self.widths)
-        ends = xp.cumsum(self.widths)
-        sums: Values
-        if xp is np:
-            sums = np.add.reduceat(values, ends - self.widths, axis=-2)
-        else:
-            rows = jnp.searchsorted(ends, np.arange(len(self.steps)), side="right")
-            sums = jax.ops.segment_sum(values, rows, len(ends))
-        return xp.where(self.is_event[share.columns], sums, values[..., ends - 1, :])
+    @property
+    def part_of_column(self) -> Int[np.ndarray, " columns"]:
+        """For each column, the index of its part."""
+        return np.repeat(np.arange(len(self.parts)), [part.space.size for part in self.parts])
 
-    def shares_due(self, noise: Noise, share: Share, row: Array) -> Float[Array, "cohorts columns"]:
-        """How much of each recent cohort falls due in a row."""
-        width = jnp.asarray(self.widths)[row] if self.has_hidden_steps else 1
-        of_events = shares_due(noise.lags, width, self.depth)[:, None]
-        of_levels = shares_due(noise.lags, 1, self.depth)[:, None]
-        return jnp.where(self.is_event[share.columns], of_events, of_levels)
+    @property
+    def is_inside(self) -> Bool[np.ndarray, "times columns"]:
+        """Where a row lies inside an interval of a column's events, and so has no report."""
+        by_part = np.stack([own.is_inside for own in self.own_rows], axis=1)
+        return by_part[:, self.part_of_column] & self.is_event
+
+    @property
+    def looks_back(self) -> bool:
+        """Whether a report may be of more than the last step's counts."""
+        return self.due.shape[-1] > 1
+
+    def shares_due(self, share: Share, row: Values) -> Float[Values, "depth columns"]:
+        """How much of each cohort that a particle keeps falls due in a row."""
+        xp = checks.namespace(self.due, row)
+        by_part = xp.asarray(self.due)[:, row]
+        by_column = by_part[self.part_of_column[share.columns]].T
+        return xp.pad(by_column, [(self.depth - len(by_column), 0), (0, 0)])
+
+    def due_by_row(self, true: Float[Array, "steps columns"]) -> Float[Array, "times columns"]:
+        """How many fall due in each row on average, of the true counts in each step."""
+        if not self.looks_back:
+            return true
+        reach = self.due.shape[-1]
+        padded = jnp.pad(true, [(reach, 0), (0, 0)])
+        cohorts = padded[jnp.cumsum(self.widths)[:, None] + jnp.arange(reach)]
+        shares = jnp.moveaxis(self.due, 0, -1)[..., self.part_of_column]
+        return (shares * cohorts).sum(axis=1)
 
     def with_values(self, values: Values) -> "Data":
         return dataclasses.replace(self, values=values)
@@ -267,7 +393,7 @@ class Data(eqx.Module):
                 inside = np.concatenate([part.space.inside.ravel() for part in share.parts])
                 values[name] = jnp.where(inside, values[name], 0.5)
         if noise.weekday is not None:
-            by_column = jnp.asarray(self.weekdays)[self.is_event[share.columns].astype(int), k]
+            by_column = jnp.asarray(self.weekdays)[self.part_of_column[share.columns], k]
             values["reporting"] *= (by_column * noise.weekday).sum(axis=-1)
         if share.name in self.completeness:
             values["reporting"] *= jnp.asarray(self.completeness[share.name])[k]
@@ -310,11 +436,12 @@ class Data(eqx.Module):
     ) -> tuple[Array, Array, Array]:
         """Each observation's log-density, mean and variance. A failed solve gives NaN."""
         answers = []
+        due = self.due_by_row(true)
         for share in self.shares:
             noise = self.noise_throughout(noises, share)
             values = self.values[:, share.columns]
             seen = ~jnp.isnan(values)
-            mean = noise.mean(self.by_row(share, delayed(noise.lags, true[:, share.columns])))
+            mean = noise.mean(due[:, share.columns])
             y = jnp.where(seen, values, 0)
             terms = jnp.where(seen, noise.log_density(y, mean, seen), 0)
             answers.append((terms, mean, jnp.broadcast_to(noise.variance(y, mean, seen), y.shape)))
@@ -337,15 +464,16 @@ class Data(eqx.Module):
             noise = jax.device_get(self.noise_throughout(noises, share))
             own = true[..., share.columns]
             before = earlier.of_columns(share.columns)
+            shares = np.stack([self.shares_due(share, row) for row in range(len(self.times))])
             if noise.keeps_waiting:
-                reporting = np.repeat(noise.reporting, self.widths, axis=0)
-                by_step = reported_once(rng, before, own, noise.lags, reporting)
-                reports.append(self.by_row(share, by_step))
+                chances = shares * noise.reporting[:, None]
+                reports.append(reported_once(rng, before, own, self.widths, chances))
                 continue
-            cohorts = np.hstack([before.true, own])
-            due, pool = (
-                self.by_row(share, delayed(chances, cohorts)[:, -len(self.steps) :])
-                for chances in (noise.lags, noise.lags > 0)
-            )
+            cohorts = np.hstack([before.at_depth(self.depth).true, own])
+            by_row = [
+                Recent(cohorts[:, end : end + self.depth]).due(row_shares)
+                for end, row_shares in zip(np.cumsum(self.widths), shares)
+            ]
+            due, pool = (np.stack(values, axis=1) for values in zip(*by_row))
             reports.append(noise.report(rng, due, pool))
-        return np.concatenate(reports, axis=-1)
+        return np.where(self.is_inside, 0, np.concatenate(reports, axis=-1))

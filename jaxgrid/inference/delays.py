@@ -1,8 +1,7 @@
-"""Reports that come late.
+"""The cases of which late reports may still come.
 
-A delay is counted in the data's intervals, so the model is read once in every interval, also where
-one row of the data covers several or none does. Each such reading is a *step*. Those who are
-counted in one step are a *cohort*, and `delay[k]` of a cohort falls due k steps later.
+They are kept by *cohort*: those who were counted in one step. `coverage.py` says how much of each
+falls due in each report.
 
 Under binomial noise a case is reported once at most. So each particle of a filter keeps how many of
 each cohort are still unreported, and shares every report out among the cohorts at random. Its
@@ -19,68 +18,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxgrid.core import checks
-from jaxgrid.core.calendars import Cadence
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.noise import log_binomial
 from jaxgrid.random.draws import binomial
-
-#: The most steps that one row with a count may cover.
-MOST_STEPS_A_ROW = 10_000
-
-
-def steps_of(
-    ts: np.ndarray, t0: float, cadence: Cadence, is_observed: np.ndarray, lags: int
-) -> tuple[np.ndarray, Int[np.ndarray, " rows"]]:
-    """The times at which the model must be read, and how many of them each row covers.
-
-    Parameters
-    ----------
-    ts, t0
-        The times of the rows, and of the start.
-    cadence
-        The interval that the delay is counted in.
-    is_observed
-        Whether each row has any count. Of one that has none, only the end matters.
-    lags
-        The length of the longest delay.
-    """
-    begins = np.append(t0, ts[:-1])
-    lengths = cadence.intervals(begins, ts)
-    whole = cadence.whole_intervals(begins, ts)
-    # The first row may begin anywhere, since nothing comes before the start.
-    is_ragged = is_observed & (whole == 0) & (np.arange(len(ts)) > 0)
-    widths = np.where(whole > 0, whole, np.maximum(np.ceil(lengths), 1)).astype(int)
-    widths = np.where(is_observed, widths, np.minimum(widths, lags + 1))
-    at_fault = np.flatnonzero(is_ragged | (widths > MOST_STEPS_A_ROW))
-    if len(at_fault):
-        row = at_fault[0]
-        raise ValueError(
-            f"delay is counted in the data's intervals of {cadence}, and the row at t = "
-            f"{ts[row]:g} covers {lengths[row]:.3g} of them. Each row must cover a whole number, "
-            f"up to {MOST_STEPS_A_ROW:,}: give Observations another interval=, or make the row NaN."
-        )
-    steps = []
-    for time, width in zip(ts, widths):
-        steps += [*cadence.after(time, np.arange(1 - width, 0)), time] if width > 1 else [time]
-    return np.array(steps), widths
-
-
-def delayed(chances: Values, true: Float[Values, "... steps columns"]) -> Values:
-    """What falls due in each step, given the `chances` of each lag. Nothing precedes the first."""
-    xp = checks.namespace(chances, true)
-    lags = len(chances)
-    steps = true.shape[-2]
-    padded = xp.pad(true, [(0, 0)] * (true.ndim - 2) + [(lags - 1, 0), (0, 0)])
-    earlier = (padded[..., lags - 1 - lag :, :][..., :steps, :] for lag in range(lags))
-    return sum(chance * counts for chance, counts in zip(chances, earlier))
-
-
-def shares_due(chances: Values, width: Values, depth: int) -> Float[Values, " cohorts"]:
-    """The share of each of the last `depth` cohorts that falls due in the last `width` steps."""
-    xp = checks.namespace(chances, width)
-    age = np.arange(depth)[::-1, None]
-    lag = np.arange(len(chances))
-    return xp.where((lag <= age) & (lag > age - width), chances, 0).sum(axis=1)
 
 
 class Recent(NamedTuple):
@@ -117,9 +57,11 @@ class Recent(NamedTuple):
     def of_columns(self, columns: slice) -> "Recent":
         return jax.tree.map(lambda x: x[..., columns], self)
 
-    def due(self, shares: Array) -> tuple[Array, Array]:
+    def due(self, shares: Values) -> tuple[Values, Values]:
         """How many fall due on average, given each cohort's share, and how many could."""
-        return (shares * self.true).sum(axis=-2), jnp.where(shares > 0, self.true, 0).sum(axis=-2)
+        mean = (shares * self.true).sum(axis=-2)
+        most = ((shares > 0) * self.true).sum(axis=-2)
+        return mean, most
 
     def hazards(self, chances: Values) -> Values:
         """The chance that each one who is waiting is reported now, given a new case's `chances`."""
@@ -184,15 +126,27 @@ def reported_once(
     rng: np.random.Generator,
     earlier: Recent,
     true: Float[np.ndarray, "replicas steps columns"],
-    chances: Float[np.ndarray, " lags"],
-    reporting: Float[np.ndarray, "steps columns"],
-) -> Float[np.ndarray, "replicas steps columns"]:
-    """Random binomial reports in each step, of which none counts a case twice."""
-    recent = earlier.at_depth(len(chances))
+    widths: Int[np.ndarray, " rows"],
+    chances: Float[np.ndarray, "rows cohorts columns"],
+) -> Float[np.ndarray, "replicas rows columns"]:
+    """Random binomial reports in each row, of which none counts a case twice.
+
+    Parameters
+    ----------
+    rng
+        For the draws.
+    earlier, true
+        Each replica's cohorts before the first step, and its true counts in each step.
+    widths
+        How many steps each row covers.
+    chances
+        For each row, the chance that a new case of each recent cohort is reported in it.
+    """
+    recent = earlier.at_depth(chances.shape[1])
     reports = []
-    for step in range(true.shape[1]):
-        recent = recent.pushed(true[:, step])
-        due = chances[::-1, None] * reporting[step]
+    for end, width, due in zip(np.cumsum(widths), widths, chances):
+        for step in range(end - width, end):
+            recent = recent.pushed(true[:, step])
         waiting = np.rint(recent.waiting).astype(np.int64)
         reported = np.asarray(rng.binomial(waiting, recent.hazards(due)))
         recent = recent.after_reports(reported, due)

@@ -22,7 +22,8 @@ from jaxgrid.core.calendars import (
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import NO_EPOCH, Times, calendar_from, dates_at, in_days
 from jaxgrid.formula.tree import Kind, names
-from jaxgrid.inference.joining import joined_times, on_rows
+from jaxgrid.inference.coverage import rounded_if_near
+from jaxgrid.inference.joining import OwnRows, joined_rows, on_rows
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.by import By
 from jaxgrid.space import labels
@@ -149,11 +150,11 @@ class _Remarks:
     #: The keys that a reader with no model took for events, where that changed what it gave.
     #: True marks those of which it took differences.
     guessed_events: Mapping[str, bool] = dataclasses.field(default_factory=dict)
-    #: After a join, for each key a time that now lies inside one of its intervals, if any.
-    splits: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    #: After a join, for each key that is spaced otherwise than the whole table.
+    own_rows: Mapping[str, OwnRows] = dataclasses.field(default_factory=dict)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Remarks)
+        return isinstance(other, _Remarks) and self.own_rows.keys() == other.own_rows.keys()
 
     def __hash__(self) -> int:
         return 0
@@ -334,7 +335,9 @@ class Observations(eqx.Module):
         part._remarks.is_stated = self._remarks.is_stated
         part._remarks.has_only_dates = self._remarks.has_only_dates
         part._remarks.guessed_events = self._remarks.guessed_events
-        part._remarks.splits = self._remarks.splits
+        part._remarks.own_rows = {
+            key: own.of_rows(rows) for key, own in self._remarks.own_rows.items()
+        }
         return part
 
     def on_calendar(self, calendar: Calendar | None) -> "Observations":
@@ -395,6 +398,10 @@ class Observations(eqx.Module):
         later = self._rows(slice(first - 1, None), self.ts)
         blanked = jax.tree.map(lambda x: np.insert(x[1:].astype(float), 0, np.nan, 0), later.values)
         later.values.update(blanked)
+        later._remarks.own_rows = {
+            key: own._replace(begins_earlier=bool(own.is_inside[0]))
+            for key, own in later._remarks.own_rows.items()
+        }
         return later
 
     def shifted(self, origin: float, notes: Sequence[str] = ()) -> "Observations":
@@ -404,7 +411,10 @@ class Observations(eqx.Module):
         return moved
 
     def __or__(self, other: "Observations") -> "Observations":
-        """The keys of both, on the rows of either. Dates decide the times where both have them."""
+        """The keys of both, on the rows of either. Dates decide the times where both have them.
+
+        A count of events still covers the time since the row before it in its own table.
+        """
         if not isinstance(other, Observations):
             return NotImplemented
         at_fault = sorted(self.values.keys() & other.values.keys())
@@ -418,11 +428,11 @@ class Observations(eqx.Module):
         if self._remarks.has_only_dates and not other._remarks.has_only_dates:
             return other | self
         both = self, other.on_calendar(self.calendar)
-        ts, rows, splits = joined_times(
-            [(x.ts, x.cadence(0) if x.interval else None) for x in both]
-        )
+        cadences = [table.cadence(0) if table.interval else None for table in both]
+        rows = joined_rows([(table.ts, cadence) for table, cadence in zip(both, cadences)])
+        ts = rows.times
         values: dict[str, Values] = {}
-        for part, own in zip(both, rows):
+        for part, own in zip(both, rows.places):
             values |= jax.tree.map(functools.partial(on_rows, own, len(ts)), part.values)
         calendar = self.calendar
         joined = Observations(
@@ -436,10 +446,30 @@ class Observations(eqx.Module):
         remarks = joined._remarks
         remarks.has_only_dates = self._remarks.has_only_dates
         remarks.guessed_events = {**self._remarks.guessed_events, **other._remarks.guessed_events}
-        remarks.splits = {**self._remarks.splits, **other._remarks.splits}
-        for part, split in zip(both, splits):
-            remarks.splits |= dict.fromkeys(part.values if split is not None else (), split or 0.0)
+        own_rows = {}
+        for table, cadence, places, is_inside in zip(both, cadences, rows.places, rows.is_inside):
+            interval = 1.0 if cadence is None else joined._intervals_in(cadence, table.ts[-1])
+            for key in table.values:
+                earlier = table.own_rows(key)
+                inside = is_inside.copy()
+                inside[places] = earlier.is_inside
+                own_rows[key] = OwnRows(inside, interval * earlier.interval, earlier.begins_earlier)
+        joined.note_own_rows(own_rows)
         return joined
+
+    def _intervals_in(self, cadence: Cadence, end: float) -> float:
+        """How many of its own intervals lie in the one of another cadence that ends at a time."""
+        return float(rounded_if_near(self.cadence(0).intervals(cadence.after(end, -1), end)))
+
+    def own_rows(self, key: str) -> OwnRows:
+        """How one key's own intervals lie among the rows. Only a join makes them differ."""
+        return self._remarks.own_rows.get(key) or OwnRows.of_all(len(self.ts))
+
+    def note_own_rows(self, own_rows: Mapping[str, OwnRows]) -> None:
+        """For a join, and for a file that holds one: each key's `own_rows`."""
+        self._remarks.own_rows = {
+            key: own for key, own in own_rows.items() if own.begins_earlier or not own.is_plain
+        }
 
     def begins_at(self) -> float | None:
         """When the first count's interval begins, if the interval was given and not just seen."""
@@ -473,13 +503,11 @@ class Observations(eqx.Module):
             checks.one_of("a key of data", key, model.keys)
             self._check_guess(key, model)
             _check_output(key, model)
-            if key in model.event_keys and key in self._remarks.splits:
-                raise ValueError(
-                    f"{key!r} counts events since the row before, and was joined with data that "
-                    f"have a row inside such an interval, at t = {self._remarks.splits[key]:g}. "
-                    "Keep only those of their rows that lie at the intervals' ends."
-                )
             values, space = _laid(f"data[{key!r}]", values, self.groups, model)
+            own = self.own_rows(key)
+            if key in model.event_keys and own.begins_earlier:
+                is_cut = (own.first_rows() == 0).reshape(-1, *[1] * (values.ndim - 1))
+                values = checks.namespace(values).where(is_cut, np.nan, values)
             if values.ndim > 1 and key in model.keys_without_field:
                 raise ValueError(f"{key!r} is made of totals, so data[{key!r}] has shape (times,).")
             if values.ndim > 1:
@@ -520,8 +548,12 @@ class Observations(eqx.Module):
         ts = ts[first:]
         laid = {key: values[first:] for key, values in laid.items()}
         for part in (part for part in laid if part.key in model.event_keys):
-            intervals = np.diff(ts, prepend=t0)
-            _warn_of_a_long_first_interval(part.key, intervals, laid[part], self.interval)
+            own = self.own_rows(part.key)
+            is_an_end = ~own.is_inside[first:]
+            usual = self.interval if own.is_plain else None
+            if is_an_end.any():
+                intervals = np.diff(ts[is_an_end], prepend=t0)
+                _warn_of_a_long_first_interval(part.key, intervals, laid[part][is_an_end], usual)
         return ts, laid
 
     def __repr__(self) -> str:

@@ -1,6 +1,6 @@
 """The reporting process: when cases come in, and what share of them has so far.
 
-A delay spreads each interval's cases over later ones; see `delays.py`. The day of the week and an
+A delay spreads each interval's cases over later ones; see `coverage.py`. The day of the week and an
 unfinished interval each multiply the share that is reported in one row of the data.
 """
 
@@ -114,15 +114,17 @@ def checked_complete(complete: Sequence[float] | None) -> Values:
     return shares
 
 
-def weekdays_of(ts: np.ndarray, t0: float, calendar: Calendar) -> Float[np.ndarray, "2 times 7"]:
-    """The share of each row that falls on each weekday: for a level, and for a count of events."""
+def weekdays_of(
+    begins: np.ndarray, ts: np.ndarray, calendar: Calendar
+) -> Float[np.ndarray, "times 7"]:
+    """The share of each row that falls on each weekday. One that begins at its end has one day."""
     ends = calendar.dates_of(ts)
     last_day = (ends.astype("datetime64[D]").astype(int) + THURSDAY) % 7
     days_before = (last_day[:, None] - np.arange(7)) % 7
-    lengths = np.diff(ends, prepend=calendar.dates_of([t0])) / DAY
+    lengths = (ends - calendar.dates_of(begins)) / DAY
     days = np.maximum(np.round(lengths), 1)[:, None]
     whole_weeks, rest = np.divmod(days, 7)
-    return np.stack([days_before == 0, (whole_weeks + (days_before < rest)) / days])
+    return (whole_weeks + (days_before < rest)) / days
 
 
 def completeness_of(
@@ -137,13 +139,15 @@ def completeness_of(
     is_observed
         Whether a row has any count.
     widths
-        How many of the data's intervals each row covers.
+        How many of its key's intervals end in each row.
     """
     completeness = np.ones(len(widths))
     age = 0
     for row in range(np.flatnonzero(is_observed).max(initial=-1), -1, -1):
         if age >= len(shares):
             break
+        if not widths[row]:
+            continue
         missing = np.sum(1 - shares[age : age + widths[row]])
         completeness[row] -= missing / widths[row]
         age += widths[row]

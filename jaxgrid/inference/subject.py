@@ -1,15 +1,18 @@
 """What a fit, a filter or a posterior is of."""
 
 import functools
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
+from jaxgrid.ensemble.archive import Checkpoint
+from jaxgrid.ensemble.store.identity import model_and_start
 from jaxgrid.formula.tree import Kind, names
 from jaxgrid.inference.data import Data, Noises
 from jaxgrid.inference.noise import Noise
@@ -147,6 +150,22 @@ class Subject(NamedTuple):
     def problem(self) -> Problem:
         """The run from the start through every step at which the data read it."""
         return Problem.of(self.model, self.start, self.data.steps, self.t0)[0]
+
+    def checkpoint(self, store: str | os.PathLike[str] | None, *options: object) -> Checkpoint:
+        """For a long fit of it, whose result also depends on these options."""
+
+        def call() -> tuple[object, PyTree]:
+            plain = (
+                model_and_start(self.model, self.problem()),
+                self.method,
+                {key: type(noise).__name__ for key, noise in self.noises.items()},
+                [(entry.name, entry.shape) for entry in self.unknowns.entries],
+                list(self.observations.values),
+                self.t0,
+            )
+            return plain, (self.data, self.noises, self.unknowns, self.blocks, options)
+
+        return Checkpoint(store, call)
 
     def at(self, theta: np.ndarray) -> "Subject":
         """With θ's values in place, and nothing left to fit."""

@@ -16,11 +16,13 @@ import scipy.special
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.dates import counted_from
 from jaxgrid.inference.data import SHARED, Data
 from jaxgrid.inference.noise import FRACTIONS, Noise
 from jaxgrid.inference.reporting import NO_DATES
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.constant import as_parameter
+from jaxgrid.model.parameters.table import Timetable
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.unknowns import (
     AnyFlows,
@@ -67,6 +69,36 @@ def _of_a_noise(noises: Mapping[str, Noise]) -> dict[str, Unknown]:
     return {name: Unknown(name, Role.NOISE, field, key=key) for name, (key, field) in named.items()}
 
 
+def _time_to_fit(found: Standing, model: Model, problem: Problem) -> Standing:
+    """One time of a `Schedule` or a `Series`, which stays between its neighbours and in the run."""
+    unknown = found.unknown
+    if unknown.role is Role.AT:
+        raise ValueError(
+            f"fit: the likelihood jumps wherever {unknown.name} passes a report, so no search can "
+            "follow it. Compare some times with log_likelihood, or move people by a Transition "
+            "whose rate is a Schedule, and fit that one's times."
+        )
+    parameter = model.parameters[unknown.target]
+    assert isinstance(parameter, Timetable)
+    if unknown.segment is None:
+        raise ValueError(f'fit: name each time by itself, as in "{unknown.name}[1]".')
+    if model.infectivity or getattr(parameter, "period", None) is not None:
+        raise ValueError(
+            f"fit: {unknown.name} cannot be moved in a Schedule that repeats, nor with varying "
+            'infectivity. Write the change as a formula, such as "where(t < day, before, after)", '
+            "and fit day."
+        )
+    neighbours = np.concatenate([[-np.inf], parameter.times, [np.inf]])
+    earliest = max(neighbours[unknown.segment], problem.t0)
+    latest = min(neighbours[unknown.segment + 2], problem.t0 + problem.timeline.span)
+    if not earliest < found.value < latest:
+        raise ValueError(
+            f"fit: the first guess of {unknown.name} must lie after the start and before the last "
+            f"observation, not at {found.value:g}."
+        )
+    return found._replace(floor=float(earliest), ceiling=float(latest))
+
+
 def _found(
     name: str, model: Model, problem: Problem, noises: Mapping[str, Noise], data: Data
 ) -> Standing:
@@ -76,12 +108,7 @@ def _found(
     checks.one_of("fit", target, [*of_model, *of_noise])
     if target in of_model:
         found = find(name, model, problem, "fit")
-        if found.unknown.is_time:
-            raise ValueError(
-                f"fit: {name} is a time, which a fit cannot move. Write the change as a formula, "
-                'such as "where(t < day, before, after)", and fit day.'
-            )
-        return found
+        return _time_to_fit(found, model, problem) if found.unknown.is_time else found
     unknown = of_noise[target]._replace(name=name)
     noise = noises[unknown.key]
     if unknown.target == "weekday":
@@ -117,10 +144,19 @@ def names_for(model: Model, fit: str | Sequence[str]) -> tuple[Model, list[str]]
     return model, names
 
 
-def _range(name: str, pair: Any, signed: bool, ceiling: float) -> tuple[float, float]:
+def _range(found: Standing, pair: Any, model: Model) -> tuple[float, float]:
+    """The user's bounds, where None is no bound, within those that the unknown has anyway."""
+    name = found.unknown.name
+    ceiling = found.ceiling
+    signed = found.is_signed
     if np.shape(pair) != (2,):
         raise ValueError(f"bounds[{name!r}] must be a pair (low, high), not {pair!r}.")
+    if found.unknown.is_time:
+        what = f"bounds[{name!r}]"
+        pair = [end if end is None else float(counted_from(model.epoch, what, end)) for end in pair]
     low = pair[0] or 0.0
+    if found.floor is not None:
+        low = found.floor if pair[0] is None else max(low, found.floor)
     high = min(np.inf if pair[1] is None else pair[1], ceiling)
     if not (low < high and (signed or low >= 0)):
         raise ValueError(
@@ -166,9 +202,10 @@ class Unknowns(eqx.Module):
         for name in bounds:
             checks.one_of("a key of bounds, which must be fitted", name, names)
         for name in names:
-            entry, value, ceiling, signed = _found(name, model, problem, noises, data)
-            guess = np.asarray(value, float).ravel()[entry.free]
-            low, high = _range(name, bounds.get(name, (None, None)), signed, ceiling)
+            found = _found(name, model, problem, noises, data)
+            entry = found.unknown
+            guess = np.asarray(found.value, float).ravel()[entry.free]
+            low, high = _range(found, bounds.get(name, (None, None)), model)
             if name in fallbacks:
                 guess = np.where((guess > low) & (guess < high), guess, fallbacks[name])
             entries.append(entry)

@@ -30,5 +30,5 @@ def restarting_walks(start: Draws, before: Model, after: Model) -> Draws:
             continue
         has_moved = walk.wanders and not np.array_equal(walk.first, old.first)
         if has_moved or walk.wanders != old.wanders:
-            del latent[name]
+            latent.pop(name, None)
     return Draws(start.counts, start.per_site, latent=latent, _history=start.history)

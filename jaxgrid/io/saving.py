@@ -6,12 +6,13 @@ import warnings
 from typing import Any
 
 from jaxgrid.core import checks
-from jaxgrid.inference import archive
+from jaxgrid.ensemble import archive
 from jaxgrid.inference.bayes.result import Posterior
 from jaxgrid.inference.data import as_given
 from jaxgrid.inference.filters.filtering import Filtered
 from jaxgrid.inference.filters.iterated import StochasticFit
 from jaxgrid.inference.gradient.fit import LimitFit
+from jaxgrid.inference.joining import OwnRows
 from jaxgrid.inference.observations import Observations, as_observed
 from jaxgrid.inference.subject import Subject
 from jaxgrid.inference.unknowns import Unknowns
@@ -48,6 +49,9 @@ def save(path: str | os.PathLike[str], kind: str, subject: Subject, kept: dict[s
         "dates": subject.dates,
         "unit": subject.observations.unit,
         "interval": subject.observations.interval,
+        "own_rows": {
+            part.key: own for part, own in zip(data.parts, data.own_rows) if not own.is_plain
+        },
         "data": data.shaped(data.values),
         "axes": {part.key: list(part.space.strata) for part in data.parts},
         "noise": describing.noise_table(as_given(subject.noises)),
@@ -89,6 +93,7 @@ def restore(path: pathlib.Path, model: Model | None) -> Any:
     values = {key: as_observed(contents["axes"][key], x) for key, x in contents["data"].items()}
     timing: dict[str, Any] = {key: contents.get(key) for key in ("dates", "unit", "interval")}
     data = Observations(contents["ts"], values, **timing)
+    data.note_own_rows({key: OwnRows(*own) for key, own in contents.get("own_rows", {}).items()})
     names = contents["unknowns"]
     blocks = None if contents["blocks"] is None else contents["blocks"].reshape(model.space.shape)
     noise = building.noise_of(contents["noise"], context)

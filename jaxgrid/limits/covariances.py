@@ -37,8 +37,18 @@ def contracted(subscripts: str, *operands: Values) -> Array:
 
 
 class MeanAndCovariance(NamedTuple):
+    """The Gaussian law of the rows."""
+
     mean: Rows
     covariance: Covariance
+    #: Their covariance with some values that no longer change, such as earlier counts, if any.
+    with_earlier: Float[Array, "blocks width values"] | None = None
+
+    def carried_by(self, jacobian: Covariance) -> Array | None:
+        """`with_earlier`, after a linear map of the rows."""
+        if self.with_earlier is None:
+            return None
+        return contracted("bij,bjk->bik", jacobian, self.with_earlier)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -164,9 +174,8 @@ def slopes(t: Values, moments: MeanAndCovariance, equation: Equation) -> MeanAnd
 
     jacobian = blocks.jacobian(own_site if blocks.count > 1 else lambda y: equation(t, y), y)
     pushed = contracted("bij,bjk->bik", jacobian, moments.covariance)
-    return MeanAndCovariance(
-        equation(t, y), pushed + pushed.swapaxes(1, 2) + _noise(equation, t, y)
-    )
+    growth = pushed + pushed.swapaxes(1, 2) + _noise(equation, t, y)
+    return MeanAndCovariance(equation(t, y), growth, moments.carried_by(jacobian))
 
 
 def after_an_instant(
@@ -186,6 +195,5 @@ def after_an_instant(
     by_state = blocks.jacobian(lambda y: moved(y, none), moments.mean)
     by_chance = blocks.jacobian(lambda misses: moved(moments.mean, misses), none)
     covariance = contracted("bij,bjk,blk->bil", by_state, moments.covariance, by_state)
-    return MeanAndCovariance(
-        mean, covariance + contracted("bij,bkj->bik", by_chance, by_chance)
-    ), later
+    covariance += contracted("bij,bkj->bik", by_chance, by_chance)
+    return MeanAndCovariance(mean, covariance, moments.carried_by(by_state)), later

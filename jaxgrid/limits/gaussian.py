@@ -26,6 +26,7 @@ from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import Fields, reported_throughout, rows_of
 
 if TYPE_CHECKING:
+    import xarray
     from matplotlib.axes import Axes
 
 
@@ -140,6 +141,15 @@ class Fluctuations:
             name: x + deviations[name].sum(axis=-1) for name, x in self.limit.overall.items()
         }
         return dataclasses.replace(self.limit, fields=fields, overall=overall, steps=None)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The limit's, with the variance of each key's total as `"<key>_total_var"`."""
+        keys = self.limit.layout.keys
+        variances = {f"{key}_total_var": ("time", np.asarray(self.variance(key))) for key in keys}
+        dataset = self.limit.to_xarray()
+        if taken := sorted(variances.keys() & dataset.variables.keys()):
+            raise ValueError(f"The model has a key {taken[0]!r}, a variance's name. Rename it.")
+        return dataset.assign(variances)
 
     def plot(self, **options: Any) -> "Axes":
         """Draw the limit with its band; see `jaxgrid.plot.totals`."""

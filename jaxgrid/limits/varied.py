@@ -1,7 +1,8 @@
 """The limit at many values of some unknowns, a batch at a time."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +28,10 @@ from jaxgrid.system.variation import Changes, Variation, runs_in
 #: Runs abreast wait for the slowest, so a batch has about this many cells, and at most this memory.
 BATCH_CELLS = 64
 BATCH_BYTES = 2**27
+
+
+#: Calls a function with each of some tuples of arguments, and gives the results in order.
+Starmap = Callable[..., Iterable[tuple[dict[str, Array], Path]]]
 
 
 @eqx.filter_jit
@@ -104,16 +109,22 @@ class Limits:
         params = with_varied(plain_numbers(self.variation.model), varied)
         return dataclasses.replace(solution, params=params)
 
-    def _batches(self) -> Iterator[tuple[slice, dict[str, np.ndarray], Path]]:
+    def _batches(
+        self, starmap: Starmap = itertools.starmap
+    ) -> Iterator[tuple[slice, dict[str, np.ndarray], Path]]:
         size = min(
             BATCH_CELLS // self.problem.model.cells.size, BATCH_BYTES // bytes_of(self.problem)
         )
         size = max(size, 1)
-        for first in range(0, self.runs, size):
-            count = min(size, self.runs - first)
+        firsts = range(0, self.runs, size)
+
+        def arguments(first: int) -> tuple[Problem, Limit, Changes, dict[str, np.ndarray]]:
             padded = np.minimum(first + np.arange(size), self.runs - 1)
             rows = {name: values[padded] for name, values in self.rows.items()}
-            found = _batch(self.problem, self.limit, self.variation.changes, rows)
+            return self.problem, self.limit, self.variation.changes, rows
+
+        for first, found in zip(firsts, starmap(_batch, map(arguments, firsts))):
+            count = min(size, self.runs - first)
             fields, path = jax.tree.map(lambda x, count=count: np.asarray(x)[:count], found)
             for run in np.flatnonzero(path.status):
                 fault = path.fault and Fault(*(part[run] for part in path.fault))
@@ -121,9 +132,9 @@ class Limits:
                 raise_on(path.status[run], f"Run {first + run} failed. ", said)
             yield slice(first, first + count), fields, path
 
-    def batches(self) -> Iterator[Solution]:
-        """The runs in order, a few in each `Solution`."""
-        for runs, fields, path in self._batches():
+    def batches(self, starmap: Starmap) -> Iterator[Solution]:
+        """The runs in order, a few in each `Solution`. `starmap` may spread them over workers."""
+        for runs, fields, path in self._batches(starmap):
             yield self._solution(fields, path, runs)
 
     def solution(self) -> Solution:

@@ -190,6 +190,12 @@ def _stream(
     subject = result.subject
     data = subject.data
     observed, label = _summed(data, data.values, key, site)
+    index = [part.key for part in data.parts].index(key)
+    if data.counts_events[index]:
+        # The filter's counts are of one row each, and a joined key's report may cover several.
+        rows_covered = 1 + np.arange(len(x)) - data.own_rows[index].first_rows()
+        observed = observed / rows_covered
+        label += ", by row" if rows_covered.max() > 1 else ""
     true = data.select(result.model, {k: x.reshape(len(x), -1) for k, x in result.mean.items()})
     meaning = "true count, the filter's mean"
     (stream,) = (own for own in data.shares if key in [part.key for part in own.parts])

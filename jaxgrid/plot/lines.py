@@ -25,6 +25,7 @@ from jaxgrid.plot.style import (
 
 if TYPE_CHECKING:
     from jaxgrid.ensemble.result import Ensemble
+    from jaxgrid.inference.fit import Fit
 
 NORMAL_95 = 1.6449
 
@@ -207,39 +208,47 @@ def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> A
     >>> fitted = jg.calibrate(model, start, data, fit="beta")
     >>> ax = fit(fitted)
     """
-    predictive = fitted.predictive(replicas, seed)
-    made = panels(ax, len(predictive), (5.5, 3.5), most=2)
-    for panel, (key, (data, mean, simulated)) in zip(made, predictive.items()):
-        there = ~np.isnan(data)
-        every = time_axis(panel, fitted.ts, fitted.dates)
-        ts = every[there]
-        if len(ts) > 2:
-            bands(panel, ts, simulated[:, there], COLOURS[0])
-        else:  # a lone report, such as a survey's, stands on its band
-            for levels, alpha in (((0.05, 0.95), 0.2), ((0.25, 0.75), 0.3)):
-                ends = np.quantile(simulated[:, there], levels, axis=0)
-                panel.vlines(ts, *ends, color=COLOURS[0], alpha=alpha, linewidth=14)
-            panel.update_datalim([(x, 0) for x in panel.convert_xunits(every[[0, -1]])])
-        line: dict[str, Any] = {
-            "color": COLOURS[0],
-            "marker": "_" if len(ts) <= 2 else "",
-            "markersize": 14,
-        }
-        handles = [
-            *panel.plot(
-                ts, data[there], "o", color=COLOURS[1], markersize=4, zorder=3, label="data"
-            ),
-            *panel.plot(ts, mean[there], label="fit", **line),
-            Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90% predictive"),
-        ]
-        panel.legend(handles=handles, frameon=False, fontsize="small")
-        events = key in fitted.model.event_keys
-        captions = fitted.model.captions
-        per_interval = (
-            " events in each interval" if captions.label(key) == key else ", per interval"
-        )
-        panel.set(ylabel=literal(captions.with_unit(key)) + per_interval * events)
+    outbreaks = getattr(fitted, "outbreaks", {"": fitted})
+    streams = [
+        (name, own, key, predictive)
+        for name, own in outbreaks.items()
+        for key, predictive in own.predictive(replicas, seed).items()
+    ]
+    made = panels(ax, len(streams), (5.5, 3.5), most=2)
+    for panel, (name, own, key, predictive) in zip(made, streams):
+        _fitted_stream(panel, own, key, *predictive)
+        if name:
+            panel.set_title(literal(name))
     return made[0] if len(made) == 1 else np.array(made)
+
+
+def _fitted_stream(
+    panel: Axes, fitted: "Fit", key: str, data: np.ndarray, mean: np.ndarray, simulated: np.ndarray
+) -> None:
+    """One key's data, with the fit's mean and the bands of the data sets `simulated` from it."""
+    is_seen = ~np.isnan(data)
+    every = time_axis(panel, fitted.ts, fitted.dates)
+    ts = every[is_seen]
+    is_lone = len(ts) <= 2
+    if is_lone:  # a report such as a survey's stands on its band
+        for levels, alpha in (((0.05, 0.95), 0.2), ((0.25, 0.75), 0.3)):
+            ends = np.quantile(simulated[:, is_seen], levels, axis=0)
+            panel.vlines(ts, *ends, color=COLOURS[0], alpha=alpha, linewidth=14)
+        panel.update_datalim([(x, 0) for x in panel.convert_xunits(every[[0, -1]])])
+    else:
+        bands(panel, ts, simulated[:, is_seen], COLOURS[0])
+
+    dots = panel.plot(ts, data[is_seen], "o", color=COLOURS[1], ms=4, zorder=3, label="data")
+    marker = "_" if is_lone else ""
+    line = panel.plot(ts, mean[is_seen], color=COLOURS[0], marker=marker, ms=14, label="fit")
+    band = Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90% predictive")
+    panel.legend(handles=[*dots, *line, band], frameon=False, fontsize="small")
+
+    captions = fitted.model.captions
+    label = literal(captions.with_unit(key))
+    if key in fitted.model.event_keys:
+        label += " events in each interval" if captions.label(key) == key else ", per interval"
+    panel.set(ylabel=label)
 
 
 @marked("title")

@@ -90,6 +90,10 @@ class Sampler(eqx.Module):
         """Itself, for its problem's timeline once that is `padded`."""
         return self
 
+    def retimed(self, timeline: Timeline) -> Self:
+        """Itself, for its problem's timeline once that has been cut at other times."""
+        return self
+
     def individuals_of(self, problem: Problem, state: State) -> dict[str, Array]:
         """What it reports of each individual, if it follows any."""
         return {}

@@ -34,8 +34,8 @@ HIDDEN = (
 )
 NO_DERIVATIVE = (
     "A replica counts whole individuals, so it has no derivative: jax.grad of a sampler would be "
-    "zero. Differentiate jg.solve, the limit, or take a finite difference of two ensembles with "
-    "one seed. To hold a replica fixed, pass jax.lax.stop_gradient(model)."
+    "zero. Differentiate jg.expectation, an ensemble's mean, or jg.solve, the limit. To hold a "
+    "replica fixed, pass jax.lax.stop_gradient(model)."
 )
 
 

@@ -180,6 +180,16 @@ class Problem(eqx.Module):
         """The same problem with other values of the parameters."""
         return dataclasses.replace(self, model=model)
 
+    def retimed(self, name: str) -> "Problem":
+        """The same problem, once the times of one of its model's parameters have been moved."""
+        parameter = self.model.parts[name]
+        span = self.timeline.span
+        timeline = self.timeline
+        if name in timeline.pieces.segment and (breaks := parameter.breaks(name, self.t0, span)):
+            timeline = timeline.with_breaks(name, breaks)
+        prepared = self.prepared | {name: parameter.prepared(name, self.t0, span)}
+        return dataclasses.replace(self, timeline=timeline, prepared=prepared)
+
     def tabulated(self) -> tuple[MeanCurve, ...]:
         """The mean curve of each law of infectivity, up to the last output and at each."""
         xp = checks.namespace(self.timeline)

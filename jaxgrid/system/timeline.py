@@ -130,6 +130,29 @@ class Timeline(eqx.Module):
         acts = (is_instant & ~unused)[order]
         return cls(pieces, edges, xp.append(False, ~is_output[:-1]), stops, acts)
 
+    def with_breaks(self, name: str, breaks: Breaks) -> "Timeline":
+        """Cut also at one parameter's new breaks, which may be traced.
+
+        Its old breaks stay, as cuts at which nothing changes.
+        """
+        breaks = breaks._replace(times=breaks.times.narrowed())
+        finer = Timeline.of(self.edges.at(slice(1, None)), {name: breaks})
+        xp = checks.namespace(self, finer)
+        index = xp.asarray(finer.pieces.index)
+        # The old piece that each new one lies in, and whether they begin or end together.
+        old = xp.minimum(xp.searchsorted(finer.stops, index, side="right"), len(finer.stops) - 1)
+        begin_together = index == xp.append(0, finer.stops)[old]
+        end_together = index + 1 == finer.stops[old]
+
+        segment = {key: xp.asarray(values)[old] for key, values in self.pieces.segment.items()}
+        return Timeline(
+            dataclasses.replace(finer.pieces, segment=segment | finer.pieces.segment, index=index),
+            finer.edges,
+            renews=~begin_together | xp.asarray(self.renews)[old],
+            stops=finer.stops[self.stops - 1],
+            acts=end_together & xp.asarray(self.acts)[old],
+        )
+
     @property
     def has_breaks(self) -> bool:
         return len(self.pieces.length) > len(self.stops)

@@ -109,6 +109,8 @@ class Standing(NamedTuple):
     ceiling: float = np.inf
     #: Whether it may be negative.
     is_signed: bool = False
+    #: The least that it can be, where that is not simply zero or nothing.
+    floor: float | None = None
 
 
 def donor_of(model: Flows, compartment: str) -> int | None:
@@ -292,7 +294,7 @@ def gains_of(problem: Problem, values: Iterable[tuple[Unknown, Values]]) -> list
 
 
 def problem_with(problem: Problem, values: Iterable[tuple[Unknown, Values]]) -> Problem:
-    """The problem with these values in place, of which none may be a time."""
+    """The problem with these values in place, of which none may be the time of a transfer."""
     values = list(values)
     expected = problem.initial.expected
     for gain in gains_of(problem, values):
@@ -300,6 +302,8 @@ def problem_with(problem: Problem, values: Iterable[tuple[Unknown, Values]]) -> 
     initial = dataclasses.replace(problem.initial, expected=expected)
     model = with_unknowns(problem.model, values)
     problem = dataclasses.replace(problem, model=model, initial=initial)
+    for name in sorted({unknown.target for unknown, _ in values if unknown.role is Role.TIMES}):
+        problem = problem.retimed(name)
     if any(unknown.target in model.curve_constants for unknown, _ in values):
         return dataclasses.replace(problem, mean_curves=problem.tabulated())
     return problem

@@ -125,7 +125,9 @@ def _checked(
 ) -> Unknown:
     """The unknown that holds these values, which are in its own shape or one number a run."""
     what = f"{argument}[{name!r}]"
-    unknown, _, ceiling, is_signed = find(name, model, problem, argument)
+    found = find(name, model, problem, argument)
+    unknown = found.unknown
+    ceiling = found.ceiling
     shapes = [(), unknown.shape]
     if unknown.role is Role.INITIAL:
         shapes += [model.space.shape, model.cells.shape]
@@ -136,7 +138,8 @@ def _checked(
             f"{what} must hold one value for each of the {len(values)} replicas, of shape "
             f"{unknown.shape}, not an array of shape {values.shape}."
         )
-    (checks.finite if is_signed else checks.non_negative)(what, values)
+    check = checks.finite if found.is_signed else checks.non_negative
+    check(what, values)
     if unknown.role is Role.INITIAL:
         _check_start(problem, unknown, values, what)
     if unknown.role is not Role.INITIAL or values.ndim == 1:

@@ -99,3 +99,20 @@ def test_an_outbreak_crosses_a_vaccinated_strip_as_often_as_by_brute_force():
     assert found.score is not None
     error = np.sqrt(found.standard_error**2 + share / 200_000)
     assert found.value == pytest.approx(share, abs=3.5 * error)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:After .* paths", "ignore:No path")
+def test_a_stored_search_goes_on_where_its_budget_ended(tmp_path, monkeypatch):
+    ward = jg.sir(jg.WellMixed(), beta=0.0, alpha=np.log(2))
+
+    def search(event="I == 0", **options):
+        return jg.probability(ward, jg.Counts({"I": 14}), event, before=1.0, rtol=0.2, **options)
+
+    whole = search()
+    search(store=tmp_path / "runs", budget=whole.work // 2)
+    assert search(store=tmp_path / "runs").value == whole.value
+    monkeypatch.setattr("jaxgrid.analysis.rare.probability.Splitting", None)  # nothing runs again
+    assert search(store=tmp_path / "runs").value == whole.value
+    with pytest.raises(ValueError, match="a different call"):
+        search("I <= 1", store=tmp_path / "runs")

@@ -11,7 +11,7 @@ import scipy.linalg
 import scipy.stats
 
 import jaxgrid as jg
-from jaxgrid.inference import archive
+from jaxgrid.ensemble import archive
 from jaxgrid.inference.filters.profile import adjusted_interval
 
 slow, ONE, ROOT = pytest.mark.slow, jg.WellMixed(), pathlib.Path(__file__).parents[2]

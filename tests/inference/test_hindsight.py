@@ -119,8 +119,13 @@ def test_no_change_makes_no_difference_and_the_walks_are_replayed():
     assert same["factual"].totals["infection"][:, -1] == pytest.approx(since_then, rel=0.25)
     right = np.median(smoothed.totals["beta"] * smoothed.totals["S"], axis=0) / 20_000 / 0.25
     assert smoothed.reproduction_number([0.5])[0] == pytest.approx(right, rel=0.02)
-    with pytest.raises(ValueError, match="a time of the data"):
-        jg.counterfactual(smoothed, DRIFTING, since=11)
+    with pytest.raises(ValueError, match="before the last"):
+        jg.counterfactual(smoothed, DRIFTING, since=smoothed.ts[-1])
+    for since in (0, 1, 11):
+        between = jg.counterfactual(smoothed, DRIFTING, since=since)
+        assert between.ts[0] == since and not between.difference("counterfactual", "I").any()
+        left = between["factual"].totals["S"][:, -1].mean()
+        assert left == pytest.approx(smoothed.totals["S"][:, -1].mean(), rel=0.1)
 
 
 @slow
@@ -182,3 +187,15 @@ def test_r_by_site_on_a_large_sparse_network_with_migration():
     data = jg.Observations([1.0], {"I": [1800]})
     filtered = jg.particle_filter(model, start, data, noise=jg.noise.Poisson(), particles=16)
     np.testing.assert_allclose(filtered.reproduction_number([0.5], by="site"), 2, rtol=2e-3)
+
+
+@slow
+@pytest.mark.parametrize("since", [0, 3, 10.5])
+def test_a_counterfactual_begins_between_two_reports(since):
+    """Cases come at 100 a day, and stop at `since`."""
+    model = jg.Model(jg.WellMixed(), "X", {"case": jg.Birth("X", "r")}, {"r": 100.0})
+    data = jg.Observations([7, 14], {"case": [700, 700]})
+    filtered = jg.particle_filter(model, jg.Counts({}), data, noise=jg.noise.Poisson())
+    study = jg.counterfactual(jg.smooth(filtered, paths=200), model.with_params(r=0), since=since)
+    assert study["counterfactual"].totals["X"][:, -1].mean() == pytest.approx(100 * since, abs=10)
+    assert study["factual"].totals["X"][:, -1].mean() == pytest.approx(1400, abs=12)

@@ -94,8 +94,6 @@ def test_a_hub_gets_single_intervals_at_their_own_horizons():
         np.testing.assert_allclose(medians.value, 70, atol=2)
     with pytest.raises(ValueError, match="0.43 of them after the reference date"):
         ahead.to_hubverse(reference_date="2025-03-12")
-    with pytest.raises(ValueError, match="whole intervals of 7 apart"):
-        jg.forecast(filtered(noise=jg.noise.Poisson(delay=[0.5, 0.5])), [57, 58])
 
 
 @pytest.mark.slow

@@ -133,8 +133,10 @@ def test_what_it_cannot_serve_is_refused_and_small_counts_are_warned_of():
     data = jg.Observations([1.0, 2.0], {"infection": [1, 2]})
     with pytest.raises(ValueError, match="RandomWalk"):
         jg.log_likelihood(SIR.with_params(beta=jg.RandomWalk(0.4, 0.1)), START, data, **LNA)
-    with pytest.raises(ValueError, match="no delay"):
-        jg.log_likelihood(SIR, START, data, jg.noise.Poisson(delay=[0.5, 0.5]), **LNA)
+    with pytest.raises(ValueError, match="no noise.Gaussian"):
+        jg.log_likelihood(SIR, START, data, jg.noise.Gaussian(), **LNA)
+    with pytest.raises(ValueError, match="earlier counts"):
+        jg.log_likelihood(SIR, START, data, jg.noise.Poisson(delay=np.ones(600) / 600), **LNA)
     with pytest.raises(ValueError, match="approximation"):
         jg.log_likelihood(SIR, START, data, approximation="LNA")
     with pytest.warns(UserWarning, match="only 1 are infected.*100% of the counts"):

@@ -99,12 +99,6 @@ def test_joined_observations_keep_each_key_on_its_dates():
     assert late.ts.tolist() == [1, 2, 6, 7, 8]
 
 
-def test_a_join_that_splits_an_interval_of_events_is_refused():
-    weekly = jg.Observations([7, 14], {"recovery": [3, 4]})
-    with pytest.raises(ValueError, match="inside such an interval"):
-        jg.log_likelihood(STILL, START, weekly | jg.Observations([10], {"R": [200]}))
-
-
 @pytest.mark.parametrize("first", ["9", "NA"])
 def test_old_rows_are_dropped(tmp_path, first):
     (tmp_path / "a.csv").write_text(f"date,n\n2024-01-07,{first}\n2024-01-14,5\n2024-01-21,3\n")

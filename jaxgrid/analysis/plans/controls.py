@@ -100,6 +100,8 @@ class Controls:
 
     def values(self, point: Point) -> dict[str, Values]:
         """Each control's value at a point."""
+        # A search ends a rounding error away from a bound, and "no doses" should read as 0.
+        point = np.where(abs(point) < 1e-12, 0, point)
         return self.split(self.low + point * (self.high - self.low))
 
     def model_at(self, point: Point, only_times: bool = False) -> Model:

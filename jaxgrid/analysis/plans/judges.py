@@ -14,6 +14,7 @@ from jaxgrid.analysis.experiments import needs_fields
 from jaxgrid.analysis.plans.controls import Controls, Point
 from jaxgrid.analysis.plans.goals import Goal, Measures
 from jaxgrid.core.checks import Values
+from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.limits.paths import Limit, bytes_of, limit_for, running_rows
 from jaxgrid.limits.varied import BATCH_BYTES, Limits
@@ -88,6 +89,9 @@ class Judge:
     goal: Goal
     draws: Estimates
     changes: Changes
+    #: Where its replicas run, as in `simulate`.
+    devices: Devices = None
+    client: Client | None = None
 
     def _setting(self, point: Point) -> _Setting:
         """For all points that have this one's times."""
@@ -158,6 +162,8 @@ class Judge:
             method=method,
             keep_fields=needs_fields(model, len(self.ts), self.goal.minimize),
             vary=vary,
+            devices=self.devices,
+            client=self.client,
             progress=False,
             t0=self.t0,
             _numbers=numbers,

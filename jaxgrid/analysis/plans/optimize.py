@@ -21,6 +21,8 @@ from jaxgrid.analysis.plans.search import (
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.devices import Client, Devices
+from jaxgrid.ensemble.executor import Executor
 from jaxgrid.model.dating import without_dates
 from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
@@ -111,6 +113,8 @@ def optimize(
     replicas: int | None = None,
     seed: int = 0,
     method: Method = TauLeap(),
+    devices: Devices = None,
+    client: Client | None = None,
     progress: bool | None = None,
     t0: Times = 0.0,
 ) -> Plan:
@@ -132,6 +136,8 @@ def optimize(
         A `Fit` or a `Posterior`. The outcome is then averaged over 32 of its draws.
     replicas
         Make the mean of so many replicas least, and not the limit.
+    devices, client
+        Where replicas run, as in `simulate`. The limit's search runs in this process.
 
     Returns
     -------
@@ -167,7 +173,8 @@ def optimize(
     warn_of_idle_links(model, controls)
     goal = Goal.of(minimize, subject_to, model.keys, plain_numbers(model))
     chosen = Controls.of(model, problem, controls)
-    judge = Judge(chosen, start, times, origin, goal, draws, variation.changes)
+    Executor.of(devices, client)  # checks them, before the search and not after it
+    judge = Judge(chosen, start, times, origin, goal, draws, variation.changes, devices, client)
 
     rng = np.random.default_rng(seed)
     ends = _for_the_limit(judge, rng, progress)

@@ -93,7 +93,7 @@ class Plan:
         The columns are those of `Study.summary`, with what the plan averts beside each row, and the
         share of the replicas that meet every constraint.
         """
-        import pandas
+        from jaxgrid.core.summaries import SummaryTable
 
         judge = self._judge
         count = checks.whole("replicas", replicas, least=2)
@@ -110,7 +110,7 @@ class Plan:
             }
             for name, own in measures.items()
         }
-        table = pandas.DataFrame(rows).T
+        table = SummaryTable(rows).T
         return table if judge.goal.constraints else table.drop(columns="constraints met")
 
     def _in_words(self, values: dict[str, Values]) -> str:
@@ -132,7 +132,7 @@ class Plan:
             parts.append("WARNING: the search did not settle, so there may be a better plan.")
         parts += [
             "\n".join(f"{name}: {self._in_words(values)}" for name, values in scenarios.items()),
-            self.check(replicas).to_string(float_format="{:,.4g}".format),
+            str(self.check(replicas)),
             f"On {replicas:,} paired replicas. averted: by the plan, beside that row, with the 95% "
             "interval of its\nmean. 5%, 95%: the range over single outbreaks.",
         ]

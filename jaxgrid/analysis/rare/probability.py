@@ -10,10 +10,12 @@ import dataclasses
 import functools
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxgrid.analysis.rare.copies import Copies
 from jaxgrid.analysis.rare.result import Probability
@@ -23,11 +25,15 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.archive import Checkpoint
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
+from jaxgrid.ensemble.records import one_time
 from jaxgrid.ensemble.result import Ensemble, Origin
+from jaxgrid.ensemble.store.identity import model_and_start
 from jaxgrid.model.dating import without_dates
 from jaxgrid.model.model import Model
+from jaxgrid.model.parameters.varying import program_hash
 from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import key_of
 from jaxgrid.results.outcomes import plain_numbers
@@ -77,6 +83,9 @@ class _Search:
     budget: int
     executor: Executor
     bar: Any
+    checkpoint: Checkpoint
+    #: Each run that has ended, by its stage and its number there.
+    finished: dict[str, Estimate]
     work: int = 0
     plain_arrivals: int = 0
     plain_replicas: int = 0
@@ -90,8 +99,16 @@ class _Search:
         numbered = enumerate(scores)
         while turn := list(itertools.islice(numbered, self.executor.width)):
             keys = [key_of(self.seed, stage, number) for number, _ in turn]
-            calls = [(self.copies, x, key, paths, most) for (_, x), key in zip(turn, keys)]
-            for key, estimate in zip(keys, list(self.executor.map(_estimate, calls))):
+            names = [f"{stage}, {number}" for number, _ in turn]
+            calls = {
+                name: (self.copies, score, key, paths, most)
+                for name, (_, score), key in zip(names, turn, keys)
+                if name not in self.finished
+            }
+            self.finished.update(zip(calls, list(self.executor.map(_estimate, calls.values()))))
+            self.checkpoint.keep(self.finished)
+            for key, name in zip(keys, names):
+                estimate = self.finished[name]
                 self.work += estimate.work
                 self.plain_arrivals += estimate.plain_arrivals
                 self.plain_replicas += paths
@@ -217,6 +234,7 @@ def probability(
     budget: int = 2_000_000,
     devices: Devices = None,
     client: Client | None = None,
+    store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     t0: Times = 0.0,
 ) -> Probability:
@@ -240,6 +258,9 @@ def probability(
         fields. By default it is chosen among forecasts by the deterministic limit.
     budget
         About the most paths to run. If they run out, the result says so and a warning is given.
+    store
+        A file that keeps each run as it ends. Repeating the call resumes it, also with a larger
+        `budget`.
 
     Returns
     -------
@@ -267,14 +288,24 @@ def probability(
     if isinstance(idle, Forecasting):
         idle = dataclasses.replace(idle, steps=np.int32(0))
 
+    def call() -> tuple[object, PyTree]:
+        own_score = (
+            program_hash(score, one_time(copies.problem.model)) if callable(score) else score
+        )
+        return (model_and_start(model, copies.problem), event, method, own_score, rtol, seed), ts
+
+    checkpoint = Checkpoint(store, call, "call of probability")
+    finished = {name: Estimate(*kept) for name, kept in (checkpoint.found or {}).items()}
     with progress_bar(progress, total=None, desc="probability", unit=" paths") as bar:
-        search = _Search(copies, seed, budget, Executor.of(devices, client), bar)
+        executor = Executor.of(devices, client)
+        search = _Search(copies, seed, budget, executor, bar, checkpoint, finished)
         chosen = idle
         repeats = []
         if not search.plainly(idle, rtol) and search.work < budget:
             chosen, rough = search.best_of(scores)
             repeats = search.repeats(chosen, rough, rtol) if rough else []
 
+    checkpoint.keep(search.finished, is_last=True)
     was_split = any(estimate.value for estimate in repeats)
     if was_split:
         value, error = _mean_and_error(repeats)

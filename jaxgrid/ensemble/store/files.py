@@ -4,14 +4,15 @@ import functools
 import json
 import os
 import pathlib
-import time
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import zarr
 import zarr.codecs
 from numpy.typing import DTypeLike
+
+from jaxgrid.core.retries import patiently
 
 FORMAT = "jaxgrid-ensemble"
 FORMAT_VERSION = 1
@@ -20,32 +21,15 @@ DRAFT = ".zarr.json.draft"
 LOCK = ".lock"
 #: What file managers leave in any folder that they show.
 LITTER = {".ds_store", "thumbs.db", "desktop.ini", ".directory"}
-#: How long to wait for a reader to let go of a file.
-PATIENT_SECONDS = 20.0
 
 #: Metadata, as it stands in a `zarr.json`.
 Json = dict[str, Any]
-Written = TypeVar("Written")
 
 
 def is_empty(path: pathlib.Path) -> bool:
     """Whether a folder holds nothing of anyone's."""
     names = (file.name.lower() for file in path.iterdir())
     return all(name in (LOCK, DRAFT, *LITTER) or name.startswith("._") for name in names)
-
-
-def patiently(write: Callable[[], Written]) -> Written:
-    """Write, and try again while that is refused: Windows replaces no file that is open."""
-    deadline = time.monotonic() + PATIENT_SECONDS
-    pause = 0.005
-    while True:
-        try:
-            return write()
-        except PermissionError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(pause)
-            pause = min(2 * pause, 0.5)
 
 
 def read_json(file: pathlib.Path) -> Json | None:

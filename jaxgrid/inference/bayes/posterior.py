@@ -12,7 +12,6 @@ from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
-from jaxgrid.inference.archive import Checkpoint
 from jaxgrid.inference.bayes.chains import (
     FEW,
     STRETCH,
@@ -333,10 +332,9 @@ def posterior(
     if pooled:
         tables = PooledPriors(tables.points, tables.logs, tables.spreads, unknowns, tuple(pooled))
     setup = None if particles is None else Filter.of(subject, particles)
-    checkpoint = Checkpoint(
+    checkpoint = subject.checkpoint(
         store,
-        subject,
-        "posterior" + " lna" * with_chance,
+        "posterior lna" if with_chance else "posterior",
         tables,
         guess,
         draws,

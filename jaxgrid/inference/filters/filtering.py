@@ -61,8 +61,10 @@ def _final_of(leg: Leg) -> Draws:
     return leg.ends.as_start(leg.subject, leg.setup.problem.initial.per_site)
 
 
-def _with_data(subject: Subject, data: Observations) -> Subject:
-    laid, noises, ts = Data.of(subject.model, data, as_given(subject.noises), subject.t0)
+def _with_data(subject: Subject, data: Observations, earlier: np.ndarray | None = None) -> Subject:
+    """With other data. `earlier` is as in `Data.of`."""
+    noise = as_given(subject.noises)
+    laid, noises, ts = Data.of(subject.model, data, noise, subject.t0, earlier)
     return subject._replace(observations=data, data=laid, noises=noises, ts=ts)
 
 
@@ -70,10 +72,13 @@ def _going_on(
     first: Subject, legs: Sequence[Leg], data: Observations, particles: int
 ) -> tuple[Filter, Subject]:
     """A filter of the data that follow some legs, or with none of those that follow the start."""
-    if legs:
-        first = first._replace(start=_final_of(legs[-1]), t0=float(legs[-1].subject.ts[-1]))
-    subject = _with_data(first, data)
-    return Filter.of(subject, particles, legs[-1].ends.recent if legs else None), subject
+    if not legs:
+        subject = _with_data(first, data)
+        return Filter.of(subject, particles), subject
+    last = legs[-1]
+    subject = first._replace(start=_final_of(last), t0=float(last.subject.ts[-1]))
+    subject = _with_data(subject, data, last.subject.data.last_cohorts)
+    return Filter.of(subject, particles, last.ends.recent), subject
 
 
 class Filtered(Inferred):
@@ -236,6 +241,7 @@ class Filtered(Inferred):
         data
             The new rows alone, or the whole table as it now stands. Where it revises an earlier
             count, the filter goes back to where that count first came in. A NaN revises nothing.
+            Joined keys whose intervals differ need the whole table, which is filtered anew.
 
         Returns
         -------

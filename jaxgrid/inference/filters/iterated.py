@@ -14,7 +14,6 @@ from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
-from jaxgrid.inference.archive import Checkpoint
 from jaxgrid.inference.data import Noises
 from jaxgrid.inference.filters.passes import collapse_of, filtered_once, log_mean
 from jaxgrid.inference.filters.profile import adjusted_interval, curvature_of
@@ -330,8 +329,8 @@ def iterated_filter(
     )
     offsets[0] = 0
     sizes = [part.stop - part.start for part in subject.unknowns.slices.values()]
-    checkpoint = Checkpoint(
-        store, subject, "iterated_filter", guess, particles, iterations, seed, starts
+    checkpoint = subject.checkpoint(
+        store, "iterated_filter", guess, particles, iterations, seed, starts
     )
     done = checkpoint.found or {
         "swarms": [search.swarm.spread(guess + np.repeat(x, sizes)) for x in offsets],

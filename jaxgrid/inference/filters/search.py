@@ -118,6 +118,7 @@ def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndar
             is_local = any(entry.target in each.parameters for each in formulas)
             if (
                 entry.role is Role.WALK
+                or entry.is_time
                 or entry.averages_one
                 or entry.role is Role.RATE
                 and (entry.target in model.tables or not is_local)

@@ -42,6 +42,7 @@ from jaxgrid.space.sparse import sum_by_row
 from jaxgrid.system.engines import FILTER
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import piece_ending_at, reported, totals_of
+from jaxgrid.system.unknowns import Role, problem_with
 
 # A CPU moves particles in groups of about this many cells, which stay in its cache.
 CACHED_CELLS = 4096
@@ -130,7 +131,9 @@ class Filter(eqx.Module):
         )
 
     def problem_at(self, theta: Array) -> Problem:
-        return self.problem.with_model(self.unknowns.applied_to(self.problem.model, theta))
+        """The problem with one particle's values of the unknowns. Its start stays as it is."""
+        values = self.unknowns.with_values(theta)
+        return problem_with(self.problem, [x for x in values if x[0].role is not Role.INITIAL])
 
     def each(self, function: Callable[..., Any], theta: Array, *arguments: Any) -> PyTree:
         """A function of θ and more, for every particle."""
@@ -211,7 +214,7 @@ class Filter(eqx.Module):
     ) -> tuple[Float[Array, " columns"], Recent]:
         """One particle's log-chance of some reports, and its cohorts once they have been made."""
         report = jnp.asarray(self.data.values, float)[k, share.columns]
-        shares = self.data.shares_due(noise, share, k)
+        shares = self.data.shares_due(share, k)
         if noise.keeps_waiting:
             chances = noise.reporting * shares
             drawn = words(key, shares.size, share.columns.start or 0)[0].reshape(shares.shape)
@@ -334,12 +337,13 @@ def noted(trouble: Trouble, state: State) -> Trouble:
 
 
 def _all_moved(setup: Filter, theta: Array, state: State, k: Array) -> State:
-    stops = jnp.append(0, setup.problem.timeline.stops)
-
     def one(theta: Array, state: State) -> State:
-        state = until_output(
-            setup.sampler, setup.problem_at(theta), state, (stops[k], stops[k + 1])
-        )
+        problem = setup.problem_at(theta)
+        sampler = setup.sampler
+        if any(entry.is_time for entry in setup.unknowns.entries):
+            sampler = sampler.retimed(problem.timeline)
+        stops = jnp.append(0, problem.timeline.stops)
+        state = until_output(sampler, problem, state, (stops[k], stops[k + 1]))
         return state.checked_for_overflow().flagged(
             jnp.int32(0) if state.fault is None else state.fault.status
         )

@@ -19,6 +19,13 @@ def _in_columns(subject: Subject, data: Observations) -> np.ndarray:
     return np.hstack([np.reshape(laid[part], (len(data.ts), -1)) for part in subject.data.parts])
 
 
+def _has_unlike_intervals(subject: Subject, data: Observations) -> bool:
+    """Whether any key's intervals may reach from the old table into the new one."""
+    events = [key for key in data.values if key in subject.model.event_keys]
+    own_rows = [*subject.data.own_rows, *map(data.own_rows, events)]
+    return not all(own.is_plain for own in own_rows)
+
+
 def _revised(past: Past, t0: float, layout: Data, ts: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The old rows, with the counts that the new table gives for the same intervals."""
 
@@ -59,6 +66,13 @@ def with_news(legs: Sequence[Subject], past: Past, data: Observations) -> tuple[
     now = past.ts[-1]
     data = past.on_its_clock(data)
     values = _in_columns(last, data)
+    if _has_unlike_intervals(last, data):
+        if past.cadence.intervals(past.ts[0], data.ts[0]) > 0.02:
+            raise ValueError(
+                "The keys were joined from tables of different intervals, so update needs the "
+                f"whole table as it now stands, from t = {past.ts[0]:g} on."
+            )
+        return 0, data
     is_later = past.cadence.intervals(now, data.ts) > 1e-3
     known = past.values
     if not is_later.all():

@@ -56,13 +56,15 @@ class Backtest:
 
     def summary(self) -> "pandas.DataFrame":
         """Mean scores by horizon and over all. A relative one under 1 beats the baseline."""
+        from jaxgrid.core.summaries import SummaryTable
+
         scores = self.table.drop(columns=["origin", "key", "column", "observed"])
         means = scores.groupby("horizon").mean()
         means.loc["all"] = scores.drop(columns="horizon").mean()
         relative = {
             f"relative_{name}": means[name] / means[f"baseline_{name}"] for name in ("wis", "error")
         }
-        return means[list(NAMES)].assign(**relative)
+        return SummaryTable(means[list(NAMES)].assign(**relative))
 
     def to_xarray(self) -> "xarray.Dataset":
         return self.table.set_index(["origin", "horizon", "key", "column"]).to_xarray()

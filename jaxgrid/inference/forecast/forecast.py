@@ -5,26 +5,29 @@ It runs on as the model says, and is then reported as the noise says.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
-from jaxgrid.inference.data import Data
+from jaxgrid.inference.coverage import Readings, steps_an_interval
+from jaxgrid.inference.data import Data, has_a_delay
 from jaxgrid.inference.filters.filtering import Filtered
 from jaxgrid.inference.filters.passes import CollapseWarning, Ends, collapse_of, filtered_once
 from jaxgrid.inference.filters.sweep import Cloud, Filter, Trouble, noted
 from jaxgrid.inference.forecast.nowcast import nowcast_of
 from jaxgrid.inference.forecast.result import Forecast
 from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
+from jaxgrid.inference.joining import OwnRows
+from jaxgrid.inference.observations import Part
 from jaxgrid.inference.past import Past
 from jaxgrid.inference.subject import Subject, with_switches_by_cell
 from jaxgrid.inference.unknowns import Unknowns
@@ -100,31 +103,49 @@ def _given_the_data(
     return ends, which, thetas[list(kept)], float(setup.problem.initial.per_site)
 
 
-def _every_interval(subject: Subject, past: Past, ts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The end of each of the data's intervals up to the last of `ts`, and which of those are `ts`.
+class FutureRows(NamedTuple):
+    """The rows of a forecast: the times that were asked for, and those that it needs between."""
 
-    Reports are drawn for one interval at a time, since that is what the noise describes. Times
-    that are no intervals' ends are used as they are, and no index is given.
-    """
-    now = past.ts[-1]
-    has_delay = any(len(noise.lags) > 1 for noise in subject.noises.values())
-    if not (has_delay or any(subject.data.counts_events)):
-        return ts, np.arange(len(ts))
-    counts = past.cadence.whole_intervals(np.append(now, ts[:-1]), ts)
-    if counts.all():
-        asked = np.cumsum(counts) - 1
-        checks.fits_in_memory("The forecast's intervals", 64.0 * asked[-1], "Look less far ahead.")
-        ends = [
-            np.append(past.cadence.after(time, np.arange(1 - count, 0)), time)
-            for time, count in zip(ts, counts)
-        ]
-        return np.concatenate(ends), asked
-    if has_delay:
-        raise ValueError(
-            f"ts must lie whole intervals of {past.cadence} apart, from the last observation on, "
-            f"since the reporting delay is counted in those. t = {ts[np.argmin(counts)]:g} is not."
-        )
-    return ts, np.zeros(0, int)
+    times: np.ndarray
+    #: Which of the rows were asked for.
+    asked: Int[np.ndarray, " asked"]
+    #: For each part of the data, the rows at which it is reported.
+    parts: dict[Part, OwnRows]
+    #: Whether the times asked for lie whole intervals of the data apart.
+    are_whole: bool
+
+    @classmethod
+    def of(cls, subject: Subject, past: Past, ts: np.ndarray) -> "FutureRows":
+        """Events are reported for one interval at a time, since that is what the noise describes.
+
+        Where the times are no intervals' ends, each span between two of them is one report.
+        """
+        data = subject.data
+        cadence = past.cadence
+        now = past.ts[-1]
+        has_delay = any(map(has_a_delay, subject.noises.values()))
+        are_whole = bool(cadence.whole_intervals(np.append(now, ts[:-1]), ts).all())
+        if not (has_delay or any(data.counts_events)):
+            are_whole = True
+            readings = Readings.at_the_rows(ts)
+        elif not (has_delay or are_whole):
+            readings = Readings.at_the_rows(ts)
+        else:
+            fineness = max(steps_an_interval(x, cadence, ts[-1]) for x in subject.noises.values())
+            size = 64.0 * fineness * cadence.intervals(now, ts[-1])
+            checks.fits_in_memory("The forecast's intervals", size, "Look less far ahead.")
+            readings = Readings.of(ts, now, cadence, fineness, np.ones(len(ts), bool), 0.0)
+
+        asked = np.cumsum(readings.widths) - 1
+        is_asked = np.isin(np.arange(len(readings.times)), asked)
+        positions = np.cumsum(readings.lengths)
+        until_asked = np.repeat(positions[asked], readings.widths) - positions
+        parts = {}
+        for part, own in zip(data.parts, data.own_rows):
+            intervals = until_asked / own.interval
+            ends_an_interval = are_whole & (abs(intervals - np.round(intervals)) < 1e-6)
+            parts[part] = OwnRows(~(is_asked | ends_an_interval), own.interval)
+        return cls(readings.times, asked, parts, are_whole)
 
 
 def _gathered(values: np.ndarray, asked: np.ndarray, is_event: np.ndarray | bool) -> np.ndarray:
@@ -172,8 +193,7 @@ def forecast(
         uncertainty in its parameters.
     ts
         Times after the last observation, or dates where the data have them. A transition's count
-        covers the time since the one before. With a reporting delay they must lie whole intervals
-        of the data apart.
+        covers the time since the one before.
     replicas
         How many possible futures.
     seed
@@ -225,10 +245,10 @@ def forecast(
     for key in (*subject.model.compartments, *(part.key for part in subject.data.parts)):
         checks.one_of("model must keep the compartments and what is observed", key, model.keys)
     columns = subject.data.values.shape[1]
-    ends_of_intervals, asked = _every_interval(subject, past, ts)
+    rows = FutureRows.of(subject, past, ts)
     checks.fits_in_memory(
         "The forecast",
-        64 * replicas * len(ends_of_intervals) * (columns + len(model.keys)),
+        64 * replicas * len(rows.times) * (columns + len(model.keys)),
         "Ask for fewer replicas.",
     )
 
@@ -248,17 +268,9 @@ def forecast(
     unknowns, thetas = _carried(source.model, subject, model, thetas)
     if subject.blocks is not None:
         model = with_switches_by_cell(model)
-    unseen = np.full((len(ends_of_intervals), columns), np.nan)
-    data = Data.at(
-        model,
-        ends_of_intervals,
-        now,
-        unseen,
-        subject.data.parts,
-        subject.noises,
-        None,
-        past.cadence.calendar,
-    )
+    unseen = np.full((len(rows.times), columns), np.nan)
+    before = subject.data.last_cohorts
+    data = Data.at(model, rows.times, now, unseen, rows.parts, subject.noises, past.cadence, before)
     future = subject._replace(
         model=model, start=start, data=data, ts=data.steps, t0=now, unknowns=unknowns, blocks=None
     )
@@ -275,16 +287,16 @@ def forecast(
     finished = np.zeros((replicas, len(unfinished), columns))
     for k in np.unique(which):
         chosen = np.flatnonzero(which == k)
-        before = jax.tree.map(lambda x, chosen=chosen: x[chosen % len(x)].astype(float), earlier)
+        recent = jax.tree.map(lambda x, chosen=chosen: x[chosen % len(x)].astype(float), earlier)
         noises = unknowns.noises(thetas[k], subject.noises)
-        reports[chosen] = data.reported(noises, true[chosen], rng, before)
+        reports[chosen] = data.reported(noises, true[chosen], rng, recent)
         if len(unfinished):
-            finished[chosen] = nowcast_of(subject.data, noises, before, rng)
+            finished[chosen] = nowcast_of(subject.data, noises, recent, rng)
     nowcast = subject.ts[unfinished], finished
     reports *= np.concatenate([part.space.inside.ravel() for part in data.parts])
-    totals = {key: totals[key].T for key in model.keys}
-    if not len(asked):
-        return Forecast(model, data, past, ts, reports, totals, None, nowcast)
-    totals = {key: _gathered(x, asked, key in model.event_keys) for key, x in totals.items()}
-    gathered = _gathered(reports, asked, data.is_event)
-    return Forecast(model, data, past, ts, gathered, totals, reports[:, asked], nowcast)
+    totals = {
+        key: _gathered(totals[key].T, rows.asked, key in model.event_keys) for key in model.keys
+    }
+    gathered = _gathered(reports, rows.asked, data.is_event)
+    latest = reports[:, rows.asked] if rows.are_whole else None
+    return Forecast(model, data, past, ts, gathered, totals, latest, nowcast)

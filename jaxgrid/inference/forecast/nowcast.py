@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxgrid.inference.data import Data
-from jaxgrid.inference.delays import Recent, delayed
+from jaxgrid.inference.delays import Recent
 from jaxgrid.inference.noise import Noise
 
 
@@ -29,15 +29,12 @@ def nowcast_of(
     rows = data.unfinished_rows
     finished = dataclasses.replace(data, completeness={})
     reports = np.tile(np.asarray(data.values[rows], float), (len(recent.true), 1, 1))
-    # Where each row ends among the recent cohorts.
-    ends = np.cumsum(data.widths) - len(data.steps) + recent.true.shape[1]
+    later_steps = len(data.steps) - np.cumsum(data.widths)
     for share in (share for share in data.shares if share.name in data.completeness):
-        lags = noises[share.name].lags
         cohorts = recent.true[..., share.columns]
-        due_and_pool = np.stack([delayed(lags, cohorts), delayed(lags > 0, cohorts)])
         for index, row in enumerate(rows):
-            steps = due_and_pool[:, :, ends[row] - data.widths[row] : ends[row]]
-            due, pool = np.where(data.is_event[share.columns], steps.sum(axis=2), steps[:, :, -1])
+            until_the_row = Recent(cohorts[:, : cohorts.shape[1] - later_steps[row]])
+            due, pool = until_the_row.at_depth(data.depth).due(data.shares_due(share, row))
             noise = jax.device_get(finished.noise_at(noises, share, row))
             so_far = np.maximum(np.nan_to_num(reports[:, index, share.columns]), 0)
             rest = noise.still_to_come(rng, so_far, data.completeness[share.name][row], due, pool)

@@ -85,7 +85,8 @@ class Forecast:
         checks.instance("data", data, Observations, "a jg.Observations")
         past = self._past
         ours = self._data.parts
-        later = past.on_its_clock(data).after(past.ts[-1])
+        whole = past.on_its_clock(data)
+        later = whole.after(past.ts[-1])
         ts, laid = later.in_parts(self.model, past.ts[-1], later.values)
         if not set(laid) <= set(ours):
             raise ValueError(
@@ -104,16 +105,22 @@ class Forecast:
                 f"{checks.brief(self.ts.tolist())}."
             )
         # A count of events is of the forecast's interval only if it also begins where that does.
-        same = np.isclose(
-            np.append(past.ts[-1], ts)[rows], np.append(past.ts[-1], self.ts[:-1]), rtol=1e-7
-        )
-        is_tally = np.concatenate([[p.key in self.model.event_keys] * p.space.size for p in ours])
-        if is_tally.any() and (matches & ~same).any():
-            raise ValueError(
-                "data count events over other intervals than the forecast; forecast at the "
-                "data's times."
-            )
-        return np.where(matches[:, None], values[rows], np.nan)
+        observed = np.where(matches[:, None], values[rows], np.nan)
+        our_begins = np.append(past.ts[-1], self.ts[:-1])
+        for part in laid:
+            if part.key not in self.model.event_keys:
+                continue
+            own = whole.own_rows(part.key)
+            begins = own.begins(whole.ts, past.ts[-1])[-len(ts) :]
+            if own.is_plain:
+                begins[0] = past.ts[-1]
+            is_seen = ~np.isnan(self._data.split(observed)[part.key]).all(axis=1)
+            if (is_seen & ~np.isclose(begins[rows], our_begins, rtol=1e-7)).any():
+                raise ValueError(
+                    f"data count {part.key!r} over other intervals than the forecast; forecast at "
+                    "the ends of that key's intervals."
+                )
+        return observed
 
     def score(self, data: Observations) -> "pandas.DataFrame":
         """Against what came, by key and time, as means over any sites and groups.

@@ -247,7 +247,7 @@ def calibrate(
         checked_fields(unknowns.applied(optimum.theta, problem, noises)[0], objective.limit)
     result = LimitFit(subject, objective, optimum)
     if objective.kalman is not None:
-        warn_of_small_counts(result._problem, subject.data, result._moments[0])
+        warn_of_small_counts(result._problem, subject.data, result._moments.mean)
     for problem_with_data in result.contradictions:
         checks.warn(f"Do not trust this fit: {problem_with_data}")
     return result

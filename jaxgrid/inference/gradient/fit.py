@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
@@ -29,6 +29,13 @@ from jaxgrid.samplers.methods import Method, TauLeap
 from jaxgrid.system.unknowns import Role
 
 METHODS = ("sandwich", "bootstrap", "curvature")
+
+
+class ReportMoments(NamedTuple):
+    """What a fit expects of each report, of shape (times, columns)."""
+
+    mean: np.ndarray
+    variance: np.ndarray
 
 
 class LimitFit(Fit):
@@ -168,7 +175,8 @@ class LimitFit(Fit):
     @property
     def subject(self) -> Subject:
         # Least squares is given the variance that it found.
-        variances = {s.name: self._moments[1][0, s.columns][0] for s in self._objective.data.shares}
+        first_row = self._moments.variance[0]
+        variances = {s.name: first_row[s.columns][0] for s in self._objective.data.shares}
         noises = {
             name: noise.replacing(estimated=np.float64(variances[name])) if noise.signed else noise
             for name, noise in self._subject.noises.items()
@@ -208,10 +216,11 @@ class LimitFit(Fit):
         return np.where(np.isnan(data.values), np.nan, seen)
 
     @functools.cached_property
-    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+    def _moments(self) -> ReportMoments:
         if len(self.theta) > FORWARD:
-            return self._objective.slope(self.theta)[2:]
-        return self._local.mean, self._local.variance
+            _, _, mean, variance = self._objective.slope(self.theta)
+            return ReportMoments(mean, variance)
+        return ReportMoments(self._local.mean, self._local.variance)
 
     @functools.cached_property
     def misfits(self) -> list[str]:
@@ -234,19 +243,20 @@ class LimitFit(Fit):
         datasets = self._replicated(replicas, seed, method)
         y = self._objective.data.values
         took_off = np.nansum(datasets, axis=(1, 2)) >= 0.2 * min(
-            np.nansum(y), self._moments[0][~np.isnan(y)].sum()
+            np.nansum(y), self._moments.mean[~np.isnan(y)].sum()
         )
         if took_off.sum() < 2:
             raise ValueError(f"Under 2 of {replicas} simulated outbreaks took off; simulate more.")
         return datasets[took_off]
 
     def predicted(self) -> dict[str, np.ndarray]:
-        return self._objective.data.shaped(self._moments[0])
+        data = self._objective.data
+        return data.shaped(np.where(data.is_inside, np.nan, self._moments.mean))
 
     def predictive(self, replicas: int = 200, seed: int = 0) -> dict[str, tuple[np.ndarray, ...]]:
         data = self._objective.data
         seen = ~np.isnan(data.values)
-        arrays = data.values, self._moments[0], self._outbreaks(replicas, seed, TauLeap())
+        arrays = data.values, self._moments.mean, self._outbreaks(replicas, seed, TauLeap())
         parts = [data.split(np.where(seen, array, 0)) for array in arrays]
         return {
             key: tuple(

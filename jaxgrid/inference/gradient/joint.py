@@ -131,6 +131,12 @@ class JointFit(Fit):
         ]
         return Report("\n\n".join(parts))
 
+    def plot(self, **options: Any) -> np.ndarray:
+        """Draw each outbreak's data against its bands; see `jaxgrid.plot.fit`."""
+        from jaxgrid.plot import fit
+
+        return fit(self, **options)
+
     @property
     def subject(self) -> NoReturn:
         refuse_for_several(self._subjects)

@@ -79,6 +79,8 @@ def compare_fits(
     """
     import pandas
 
+    from jaxgrid.core.summaries import SummaryTable
+
     checks.instance("fits", fits, Mapping, 'a mapping such as {"sir": a, "seir": b}')
     if not fits:
         raise ValueError("fits must hold at least one fit.")
@@ -100,4 +102,4 @@ def compare_fits(
     with np.errstate(invalid="ignore"):  # a model that cannot give a report scores -inf
         gaps = [scores[name] - scores[best] for name in table.index]
         table["standard error"] = [np.sqrt(len(gap) * np.var(gap)) for gap in gaps]
-    return table
+    return SummaryTable(table)

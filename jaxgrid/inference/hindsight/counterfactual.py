@@ -9,29 +9,37 @@ from jaxtyping import Float
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times, counted_from
 from jaxgrid.ensemble.scenarios import compare
+from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.ensemble.study import Study
 from jaxgrid.inference.hindsight.smooth import Smoothed, dated_model
 from jaxgrid.inference.subject import with_switches_by_cell
 from jaxgrid.inference.what_if import check_same_cells, is_kept, restarting_walks
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.schedule import Schedule
+from jaxgrid.model.starts import Draws, Start
+from jaxgrid.random.streams import key_of
 from jaxgrid.system.unknowns import Role
 from jaxgrid.system.variation import Estimates
 
 
-def _row_at(smoothed: Smoothed, since: Times) -> int:
+def _time_of(smoothed: Smoothed, since: Times) -> float:
+    """`since` as a number. Within rounding of one of the data's times, it is that one."""
     source = smoothed.source
+    subject = source.subject
     if source.model.epoch is None:
-        (time,) = source.subject.past.times_of(np.array([since]))
+        (time,) = subject.past.times_of(np.array([since]))
     else:
         time = float(checks.finite("since", counted_from(source.model.epoch, "since", since)))
-    row = int(np.argmin(abs(smoothed.ts - time)))
-    if abs(smoothed.ts[row] - time) > 1e-6 * np.ptp(smoothed.ts) or row == len(smoothed.ts) - 1:
-        nearest = source.subject.when(min(row, len(smoothed.ts) - 2))
+    known = np.append(subject.t0, smoothed.ts)
+    nearest = known[np.argmin(abs(known - time))]
+    if abs(nearest - time) <= 1e-6 * np.ptp(known):
+        time = nearest
+    if not subject.t0 <= time < smoothed.ts[-1]:
         raise ValueError(
-            f"since must be a time of the data before the last, such as {nearest}, not {since!s}."
+            f"since must lie from the start, at t = {subject.t0:g}, to before the last "
+            f"observation, {subject.when(-1)}, not at {since!s}."
         )
-    return row
+    return float(time)
 
 
 def _walk_as_it_went(
@@ -39,12 +47,14 @@ def _walk_as_it_went(
 ) -> tuple[np.ndarray, Float[np.ndarray, "paths spans ..."]]:
     """When each span from a row on begins, and the walk's value in it along each path.
 
-    Between two observations its logarithm runs straight.
+    Between two observations its logarithm runs straight. From row -1, the start, to the first
+    observation it holds the value that it has there.
     """
     walk = smoothed.source.model.latents[name]
-    ts = smoothed.ts[row:]
     values = (smoothed.fields or {})[name] if walk.is_field else smoothed.totals[name]
-    values = np.asarray(values[:, row:], float)
+    values = np.asarray(values, float)
+    ts = np.append(smoothed.source.subject.t0, smoothed.ts)[row + 1 :]
+    values = np.concatenate([values[:, :1], values], axis=1)[:, row + 1 :]
     spans = np.ceil(np.diff(ts) / walk.every - 1e-6).astype(int)
     interval = np.repeat(np.arange(len(spans)), spans)
     within = np.concatenate([np.arange(count) for count in spans])
@@ -81,6 +91,44 @@ def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Mo
     return model.with_params(**replayed), vary
 
 
+def _state_at(smoothed: Smoothed, since: float, row: int, seed: int) -> Draws:
+    """Each path's. From the `row` before `since` up to it, the fitted model runs it on."""
+    subject = smoothed.source.subject
+    start: Start = subject.start
+    begin = subject.t0
+    if row >= 0:
+        begin = smoothed.ts[row]
+        start = at_the_row = smoothed.state(begin)
+        if begin == since:
+            return at_the_row
+
+    fitted = dated_model(smoothed.source)
+    model, vary = _with_each_paths_own(smoothed, fitted, row)
+    walks = {}
+    if isinstance(start, Draws):
+        walks = {name: x for name, x in start.latent.items() if name not in model.latents}
+        start = restarting_walks(start, fitted, model)
+    if row < 0:
+        first_counts = [x.name for x in subject.unknowns.entries if x.role is Role.INITIAL]
+        vary.update({name: smoothed.varied[name] for name in first_counts})
+    runs = simulate(
+        model,
+        start,
+        [since],
+        replicas=smoothed.replicas,
+        seed=int(key_of(seed, 24)[0]),
+        method=subject.method,
+        keep_fields=True,
+        vary=vary,
+        progress=False,
+        t0=begin,
+    )
+    then = runs.state(since)
+    # The walks were replayed as schedules, and one that wanders anew goes on from its last value.
+    walks = {name: x for name, x in walks.items() if name in fitted.latents}
+    return Draws(then.counts, then.per_site, latent=walks | then.latent, _history=then.history)
+
+
 def counterfactual(
     smoothed: Smoothed, model: Model, *, since: Times, seed: int = 0, **options: Any
 ) -> Study:
@@ -99,7 +147,8 @@ def counterfactual(
         What might have held from `since` on. A fitted parameter that it leaves at its estimate, or
         at its first guess, takes each path's value. A walk that it changes wanders anew.
     since
-        One of the data's times, or its date.
+        A time or a date, from the start on. A history is known at the data's times, so between
+        two of them it is run on from the earlier, under the fitted model.
     seed
         Of the paired random numbers.
     options
@@ -108,8 +157,8 @@ def counterfactual(
     Returns
     -------
     Study
-        Of `"factual"` and `"counterfactual"`, at the data's times from `since` on. Events count
-        from `since`.
+        Of `"factual"` and `"counterfactual"`, at `since` and at the data's times after it. Events
+        count from `since`.
 
     Examples
     --------
@@ -131,8 +180,9 @@ def counterfactual(
     check_same_cells(fitted, model)
     if subject.blocks is not None:
         model = with_switches_by_cell(model)
-    row = _row_at(smoothed, since)
-    then = smoothed.state(smoothed.ts[row])
+    time = _time_of(smoothed, since)
+    row = int(np.searchsorted(smoothed.ts, time, side="right")) - 1
+    then = _state_at(smoothed, time, row, seed)
 
     models = {}
     starts = {}
@@ -144,10 +194,10 @@ def counterfactual(
     return compare(
         models,
         starts,
-        smoothed.ts[row:],
+        np.append(time, smoothed.ts[row + 1 :]),
         replicas=smoothed.replicas,
         seed=seed,
-        t0=smoothed.ts[row],
+        t0=time,
         _varied=varied,
         **options,
     )

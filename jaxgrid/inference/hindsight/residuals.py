@@ -80,7 +80,7 @@ def _predictions(
         found = []
         for share in setup.data.shares:
             noise = setup.data.noise_at(setup.noises, share, k)
-            shares = setup.data.shares_due(noise, share, k)
+            shares = setup.data.shares_due(share, k)
             recent = few.of_columns(share.columns)
             due, pool = recent.due(shares)
             if noise.keeps_waiting:  # one binomial, with the mean and variance of the cohorts' sum

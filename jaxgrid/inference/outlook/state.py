@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxgrid.inference import archive
+from jaxgrid.ensemble import archive
 from jaxgrid.inference.outlook.disease import Settings
 from jaxgrid.inference.outlook.series import PastCounts
 from jaxgrid.inference.outlook.tracking import Particles

@@ -1,5 +1,8 @@
 """What the methods with a time step share."""
 
+import dataclasses
+from typing import Self
+
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import WIDEST
@@ -7,6 +10,7 @@ from jaxgrid.formula.tree import uses
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.system.pace import fastest_hop, rough_pace
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.timeline import Timeline
 
 #: The most steps, or rounds of migration, between two outputs.
 MOST_STEPS = 2**24
@@ -17,6 +21,9 @@ class Stepping(Sampler):
     unit: Values
     #: The timeline's edges, in that unit.
     edges: Instant
+
+    def retimed(self, timeline: Timeline) -> Self:
+        return dataclasses.replace(self, edges=timeline.in_steps_of(self.unit))
 
     def lanes(self, problem: Problem) -> int:
         model = problem.model

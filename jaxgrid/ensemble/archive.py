@@ -7,14 +7,15 @@ import pathlib
 import time
 import zipfile
 import zlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxgrid.ensemble.store.files import patiently
-from jaxgrid.ensemble.store.identity import model_and_start
-from jaxgrid.inference.subject import Subject
+from jaxgrid.core import checks
+from jaxgrid.core.retries import patiently
 from jaxgrid.samplers.driver import STREAM_VERSION
 
 FORMAT = "jaxgrid-fit"
@@ -87,32 +88,45 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """A long fit's progress, for the same call to take up again. With no path it keeps nothing."""
+    """A long call's progress, for the same call to take up again.
 
-    def __init__(self, path: str | os.PathLike[str] | None, subject: Subject, *call: Any) -> None:
+    Parameters
+    ----------
+    path
+        The user's `store`. With None it keeps nothing.
+    call
+        Gives all that decides the result: plain values, and a pytree of arrays.
+    what
+        The kind of call, for a message.
+
+    Attributes
+    ----------
+    found
+        The progress that an earlier call kept, or None.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str] | None,
+        call: Callable[[], tuple[object, PyTree]],
+        what: str = "fit",
+    ) -> None:
         self.path = path
         self.due = 0.0
         self.found = None
         if path is None:
             return
-        problem = subject.problem()
-        described = model_and_start(subject.model, problem), subject.method, STREAM_VERSION
-        kinds = {key: type(noise).__name__ for key, noise in subject.noises.items()}
-        names = (
-            [(entry.name, entry.shape) for entry in subject.unknowns.entries],
-            list(subject.observations.values),
-        )
-        digest = hashlib.sha256(repr((described, kinds, names, subject.t0)).encode())
-        for leaf in jax.tree.leaves(
-            (subject.data, subject.noises, subject.unknowns, subject.blocks, call)
-        ):
+        checks.instance("store", path, str | os.PathLike, "the path of a file")
+        plain, arrays = call()
+        digest = hashlib.sha256(repr((plain, STREAM_VERSION)).encode())
+        for leaf in jax.tree.leaves(arrays):
             digest.update(np.asarray(leaf).tobytes())
         self.digest = digest.hexdigest()
         if pathlib.Path(path).expanduser().exists():
             contents = read(path)
             if contents.get("call") != self.digest:
                 raise ValueError(
-                    f"{path} holds a different fit. Repeat the original call, or name another "
+                    f"{path} holds a different {what}. Repeat the original call, or name another "
                     "store."
                 )
             self.found = contents["progress"]
@@ -120,6 +134,7 @@ class Checkpoint:
             raise ValueError(f"store: the folder of {path} does not exist.")
 
     def keep(self, progress: dict[str, Any], is_last: bool = False) -> None:
+        """Write the progress, unless that was done a moment ago and more is to come."""
         if self.path is not None and (is_last or time.monotonic() > self.due):
             write(self.path, {"kind": "Progress", "call": self.digest, "progress": progress})
             self.due = time.monotonic() + CHECKPOINT_SECONDS
