@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 import jaxgrid as jg
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.io.models.files import StudyFile
 
 
@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     for name, scenario in study.scenarios.items():
         print(f"scenario {name!r}: R0 at the start {_reproduction(scenario, study)}")
     if data is not None:
-        Subject.of(
+        InferenceProblem.of(
             model,
             study.start,
             data,

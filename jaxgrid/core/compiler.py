@@ -238,19 +238,19 @@ def one_kernel(function: Function) -> Function:
 def in_turn(function: Function) -> Function:
     """Under `vmap`, run the replicas one after another, each in the processor's cache.
 
-    Abreast, every read and write at an index would be a gather or a scatter, which only a GPU
+    Vectorised, every read and write at an index would be a gather or a scatter, which only a GPU
     does well.
     """
     return _staged("in_turn", function)
 
 
-def if_any(needed: Array, mend: Callable[[Array], Array], values: Array) -> Array:
-    """`mend(values)`, which must change them only where it is `needed`.
+def if_any(needed: Array, repair: Callable[[Array], Array], values: Array) -> Array:
+    """`repair(values)`, which must change them only where it is `needed`.
 
     A CPU skips it when no element needs it, in any replica of a `vmap`. A GPU would have to wait
     for the host to decide.
     """
-    return _staged("if_any", mend)(values, leading=(needed, values))
+    return _staged("if_any", repair)(values, leading=(needed, values))
 
 
 def for_accelerator() -> bool:

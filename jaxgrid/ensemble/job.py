@@ -43,9 +43,9 @@ CPU_BYTES = 2**24
 CPU_REPLICAS = 4096
 # A replica with more cells over all its outputs fills a batch, which then keeps no moments.
 ALONE_CELLS = 2**21
-# The most that the replicas abreast on a CPU may take, since one replica alone pays for them all.
+# The most that the lanes of a CPU may take, since one replica alone pays for them all.
 LANE_BYTES = 2**26
-# On an accelerator a batch runs abreast, and takes this share of its memory.
+# On an accelerator a batch runs side by side, and takes this share of its memory.
 DEVICE_SHARE = 0.25
 DEVICE_REPLICAS = 2**16
 
@@ -55,7 +55,7 @@ KERNEL_NUMBERS = 2**17
 KERNEL_REPLICAS = 2048
 LANES_BETWEEN_LAUNCHES = 256
 # Lanes of replicas are given up where one state has more numbers than this.
-MOST_NUMBERS_ABREAST = 2**21
+MOST_NUMBERS_IN_LANES = 2**21
 
 
 def _replica(
@@ -182,7 +182,7 @@ class Job:
         return sum(self.sizes.values())
 
     def _layout(self, device: jax.Device, batch: int | None = None) -> tuple[int, int]:
-        """How many replicas run abreast on a device, and how many one call can hold."""
+        """How many replicas run side by side on a device, and how many one call can hold."""
         wanted = min(self.batch_size or self.replicas, self.replicas)
         if is_accelerator(device):
             wanted = min(batch or wanted, wanted)
@@ -220,8 +220,8 @@ class Job:
         unit = self.sampler.lanes_for(
             self.problem, min(self.batch_size or self.replicas, self.replicas)
         )
-        if self._numbers > MOST_NUMBERS_ABREAST or unit < self.sampler.lanes(self.problem):
-            return unit if self._numbers <= MOST_NUMBERS_ABREAST else 1
+        if self._numbers > MOST_NUMBERS_IN_LANES or unit < self.sampler.lanes(self.problem):
+            return unit if self._numbers <= MOST_NUMBERS_IN_LANES else 1
         fitting = 1 << (max(KERNEL_NUMBERS // self._numbers, unit).bit_length() - 1)
         if unit == 1:
             return min(fitting, 32)

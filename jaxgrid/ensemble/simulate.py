@@ -136,7 +136,7 @@ def simulate(
     client
         A Dask `distributed.Client`, whose workers then run the batches.
     store
-        A folder to write to as batches finish. Repeating the call resumes it or mends it, and
+        A folder to write to as batches finish. Repeating the call resumes it or repairs it, and
         asking for more replicas extends it.
     progress
         Show a progress bar. By default only in a terminal or a notebook, after two seconds.

@@ -1,4 +1,4 @@
-"""A batch on a kernel: all its replicas abreast, through a stretch of the outputs at a time.
+"""A batch on a kernel: all its replicas side by side, through a stretch of the outputs at a time.
 
 No shape in its two programs depends on the number of outputs or of `Draws`, so new ones compile
 nothing. A stretch is crossed in chunks of a few outputs, whose fields stay in the processor's cache
@@ -57,7 +57,7 @@ class Common(eqx.Module):
 
 
 class Strides(NamedTuple):
-    """The replicas abreast, and the outputs of a chunk and of a stretch."""
+    """The replicas side by side, and the outputs of a chunk and of a stretch."""
 
     lanes: int
     chunk: int
@@ -132,7 +132,7 @@ def _stretch(
     """On through the outputs from the first of `span` up to its second."""
 
     @jax.jit
-    def abreast(offset: Array, carried: InOneArray) -> tuple[InOneArray, Records, Spread]:
+    def vectorised(offset: Array, carried: InOneArray) -> tuple[InOneArray, Records, Spread]:
         outputs = jnp.minimum(span[0] + offset + jnp.arange(strides.chunk), span[1] - 1)
         own = jax.vmap(functools.partial(_chunk, common, outputs))
         carried, records, fields = own(carried, varied)
@@ -148,14 +148,14 @@ def _stretch(
 
     def add_a_chunk(index: Array, done: tuple[InOneArray, Records, Spread]) -> tuple:
         offset = jnp.int32(index * strides.chunk)
-        carried, records, spread = abreast(offset, done[0])
+        carried, records, spread = vectorised(offset, done[0])
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=offset)
         records = {
             name: write(done[1][name], x, axis=_time_axis(name)) for name, x in records.items()
         }
         return carried, records, jax.tree.map(functools.partial(write, axis=0), done[2], spread)
 
-    _, records, spread = abreast.eval_shape(jnp.int32(0), carried)
+    _, records, spread = vectorised.eval_shape(jnp.int32(0), carried)
     records = {name: _for_a_stretch(x, _time_axis(name), strides) for name, x in records.items()}
     spread = jax.tree.map(lambda x: _for_a_stretch(x, 0, strides), spread)
     chunks = -((span[0] - span[1]) // strides.chunk)

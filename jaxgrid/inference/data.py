@@ -25,8 +25,13 @@ from jaxgrid.inference.coverage import (
 )
 from jaxgrid.inference.delays import Recent, reported_once
 from jaxgrid.inference.joining import OwnRows
-from jaxgrid.inference.laying import laid_noise, places_of, warn_of_fractions, with_tests_by_row
 from jaxgrid.inference.noise import Noise, Survey
+from jaxgrid.inference.noise_layout import (
+    checked_noise,
+    places_of,
+    warn_of_fractions,
+    with_tests_by_row,
+)
 from jaxgrid.inference.observations import Observations, Part
 from jaxgrid.inference.reporting import NO_DATES, completeness_of, weekdays_of
 from jaxgrid.model.captions import Captions
@@ -95,7 +100,7 @@ def readings_for(
     return Readings.at_the_rows(jnp.where(is_even, ts, jnp.nan))
 
 
-class Share(NamedTuple):
+class Stream(NamedTuple):
     """The columns that one noise serves."""
 
     name: str
@@ -168,7 +173,7 @@ class Data(eqx.Module):
         for name, each in list(noises.items()):
             spaces = [part.space for part in laid if name in (SHARED, part.key)]
             each = with_tests_by_row(each, data.ts, t0, spaces)
-            noises[name] = laid_noise(each, spaces).in_intervals(interval)
+            noises[name] = checked_noise(each, spaces).in_intervals(interval)
         for part, counts in laid.items():
             warn_of_fractions(part.key, counts, noise_for(part.key, noises))
         values = checks.namespace(columns).concatenate(columns, 1)
@@ -196,20 +201,20 @@ class Data(eqx.Module):
                 refuse_ragged_rows(ts, t0, cadence, own, seen.any(axis=1) & ~own.is_inside)
 
     def _check_surveys(self, noises: Mapping[str, Noise]) -> None:
-        for share in self.shares:
-            if not isinstance(noises[share.name], Survey):
+        for stream in self.streams:
+            if not isinstance(noises[stream.name], Survey):
                 continue
-            key = share.parts[0].key
-            if self.is_event[share.columns].any():
+            key = stream.parts[0].key
+            if self.is_event[stream.columns].any():
                 raise ValueError(
                     f"noise.Survey needs a level, such as R, and {key!r} counts events."
                 )
             if checks.is_traced(self, noises):
                 continue
             with jax.ensure_compile_time_eval():
-                survey = self.noise_throughout(noises, share)
+                survey = self.noise_throughout(noises, stream)
             assert isinstance(survey, Survey)
-            positives = self.values[:, share.columns]
+            positives = self.values[:, stream.columns]
             is_possible = ~(positives > np.asarray(survey.tested))
             checks.require(f"data[{key!r}]", positives, is_possible, "at most the number tested")
 
@@ -218,13 +223,13 @@ class Data(eqx.Module):
     ) -> "Data":
         """With the share of the latest rows that has come in."""
         completeness = {}
-        for share in self.shares:
-            if (complete := noises[share.name].complete) is None:
+        for stream in self.streams:
+            if (complete := noises[stream.name].complete) is None:
                 continue
-            values = self.values[:, share.columns]
+            values = self.values[:, stream.columns]
             if cadence is None or checks.is_traced(values, complete):
                 raise ValueError("complete needs the data and its own shares outside jit.")
-            own, *others = (self.own_rows[self.parts.index(part)] for part in share.parts)
+            own, *others = (self.own_rows[self.parts.index(part)] for part in stream.parts)
             if not all(np.array_equal(own.is_inside, other.is_inside) for other in others):
                 raise ValueError(
                     "complete counts intervals, and the keys' intervals differ. Give noise as a "
@@ -233,7 +238,7 @@ class Data(eqx.Module):
             lengths = cadence.intervals(own.begins(ts, t0), ts) / own.interval
             widths = np.maximum(np.round(lengths), 1).astype(int) * ~own.is_inside
             is_observed = ~np.isnan(values).all(axis=1)
-            completeness[share.name] = completeness_of(complete, is_observed, widths)
+            completeness[stream.name] = completeness_of(complete, is_observed, widths)
         unfinished = dataclasses.replace(self, completeness=completeness)
         if not len(rows := unfinished.unfinished_rows):
             return unfinished
@@ -348,11 +353,11 @@ class Data(eqx.Module):
         """Whether a report may be of more than the last step's counts."""
         return self.due.shape[-1] > 1
 
-    def shares_due(self, share: Share, row: Values) -> Float[Values, "depth columns"]:
+    def shares_due(self, stream: Stream, row: Values) -> Float[Values, "depth columns"]:
         """How much of each cohort that a particle keeps falls due in a row."""
         xp = checks.namespace(self.due, row)
         by_part = xp.asarray(self.due)[:, row]
-        by_column = by_part[self.part_of_column[share.columns]].T
+        by_column = by_part[self.part_of_column[stream.columns]].T
         return xp.pad(by_column, [(self.depth - len(by_column), 0), (0, 0)])
 
     def due_by_row(self, true: Float[Array, "steps columns"]) -> Float[Array, "times columns"]:
@@ -369,44 +374,44 @@ class Data(eqx.Module):
         return dataclasses.replace(self, values=values)
 
     @property
-    def shares(self) -> list[Share]:
+    def streams(self) -> list[Stream]:
         if SHARED in self.places:
-            return [Share(SHARED, self.parts, slice(None))]
+            return [Stream(SHARED, self.parts, slice(None))]
         ends = np.cumsum([part.space.size for part in self.parts]).tolist()
-        return [Share(p.key, (p,), slice(a, b)) for p, a, b in zip(self.parts, [0, *ends], ends)]
+        return [Stream(p.key, (p,), slice(a, b)) for p, a, b in zip(self.parts, [0, *ends], ends)]
 
-    def noise_at(self, noises: Mapping[str, Noise], share: Share, k: Values) -> Noise:
+    def noise_at(self, noises: Mapping[str, Noise], stream: Stream, k: Values) -> Noise:
         """With one number, or one for each column, in place of each parameter at time k."""
-        noise = noises[share.name]
+        noise = noises[stream.name]
         values = {}
         for name in noise.names:
             parameter = as_parameter(getattr(noise, name))
             answers = {}
             for label, part in parameter.parts(name).items():
-                place = self.places[share.name][label]
+                place = self.places[stream.name][label]
                 if place.segment is not None:
                     place = place._replace(segment=jnp.asarray(place.segment)[k])
                 answers[label] = part.at(place, jnp.asarray(self.times)[k])
-            own = [parameter.joined(name, answers, part.space.size) for part in share.parts]
+            own = [parameter.joined(name, answers, part.space.size) for part in stream.parts]
             values[name] = jnp.concatenate(own) if np.ndim(own[0]) else jnp.asarray(own[0], float)
             if np.ndim(own[0]):  # outside a mask nothing is seen, and zero would give NaN
-                inside = np.concatenate([part.space.inside.ravel() for part in share.parts])
+                inside = np.concatenate([part.space.inside.ravel() for part in stream.parts])
                 values[name] = jnp.where(inside, values[name], 0.5)
         if noise.weekday is not None:
-            by_column = jnp.asarray(self.weekdays)[self.part_of_column[share.columns], k]
+            by_column = jnp.asarray(self.weekdays)[self.part_of_column[stream.columns], k]
             values["reporting"] *= (by_column * noise.weekday).sum(axis=-1)
-        if share.name in self.completeness:
-            values["reporting"] *= jnp.asarray(self.completeness[share.name])[k]
+        if stream.name in self.completeness:
+            values["reporting"] *= jnp.asarray(self.completeness[stream.name])[k]
         return noise.replacing(**values)
 
-    def noise_throughout(self, noises: Mapping[str, Noise], share: Share) -> Noise:
+    def noise_throughout(self, noises: Mapping[str, Noise], stream: Stream) -> Noise:
         """The same with a row for each time."""
 
         def values(k: Array) -> dict[str, Array]:
-            noise = self.noise_at(noises, share, k)
+            noise = self.noise_at(noises, stream, k)
             return {name: jnp.atleast_1d(getattr(noise, name)) for name in noise.names}
 
-        return noises[share.name].replacing(**jax.vmap(values)(jnp.arange(len(self.times))))
+        return noises[stream.name].replacing(**jax.vmap(values)(jnp.arange(len(self.times))))
 
     def select(self, model: Flows, fields: Mapping[str, Values]) -> Values:
         """The true counts that the observations are of, from flat fields."""
@@ -437,11 +442,11 @@ class Data(eqx.Module):
         """Each observation's log-density, mean and variance. A failed solve gives NaN."""
         answers = []
         due = self.due_by_row(true)
-        for share in self.shares:
-            noise = self.noise_throughout(noises, share)
-            values = self.values[:, share.columns]
+        for stream in self.streams:
+            noise = self.noise_throughout(noises, stream)
+            values = self.values[:, stream.columns]
             seen = ~jnp.isnan(values)
-            mean = noise.mean(due[:, share.columns])
+            mean = noise.mean(due[:, stream.columns])
             y = jnp.where(seen, values, 0)
             terms = jnp.where(seen, noise.log_density(y, mean, seen), 0)
             answers.append((terms, mean, jnp.broadcast_to(noise.variance(y, mean, seen), y.shape)))
@@ -460,11 +465,11 @@ class Data(eqx.Module):
             nobody = Recent.empty(true.shape[-1], keeps_waiting=True)
             earlier = jax.tree.map(lambda x: x.repeat(len(true), axis=0), nobody)
         reports = []
-        for share in self.shares:
-            noise = jax.device_get(self.noise_throughout(noises, share))
-            own = true[..., share.columns]
-            before = earlier.of_columns(share.columns)
-            shares = np.stack([self.shares_due(share, row) for row in range(len(self.times))])
+        for stream in self.streams:
+            noise = jax.device_get(self.noise_throughout(noises, stream))
+            own = true[..., stream.columns]
+            before = earlier.of_columns(stream.columns)
+            shares = np.stack([self.shares_due(stream, row) for row in range(len(self.times))])
             if noise.keeps_waiting:
                 chances = shares * noise.reporting[:, None]
                 reports.append(reported_once(rng, before, own, self.widths, chances))

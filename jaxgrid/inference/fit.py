@@ -10,7 +10,7 @@ import numpy as np
 from jaxgrid.core.text import Report
 from jaxgrid.inference.data import as_given
 from jaxgrid.inference.inferred import Inferred
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.starts import Start
 from jaxgrid.samplers.methods import Method, TauLeap
 from jaxgrid.system.variation import Estimates
@@ -53,26 +53,26 @@ class Fit(Inferred):
     """
 
     def __init__(
-        self, subject: Subject, theta: np.ndarray, log_likelihood: float, converged: bool
+        self, inference: InferenceProblem, theta: np.ndarray, log_likelihood: float, converged: bool
     ) -> None:
-        self._subject = subject
+        self._inference = inference
         self.theta = theta
-        self._unknowns = subject.unknowns
-        self._noises = self._unknowns.noises(theta, subject.noises)
+        self._unknowns = inference.unknowns
+        self._noises = self._unknowns.noises(theta, inference.noises)
         self.model, self.noise = (
-            self._unknowns.applied_to(subject.model, theta),
+            self._unknowns.applied_to(inference.model, theta),
             as_given(self._noises),
         )
-        self.ts = subject.ts
-        self.t0 = subject.t0
-        self.dates = subject.dates
+        self.ts = inference.ts
+        self.t0 = inference.t0
+        self.dates = inference.dates
         self.params = {name: plain(v) for name, v in self._unknowns.values(theta).items()}
         self.log_likelihood = log_likelihood
         self.converged = converged
 
     @property
-    def subject(self) -> Subject:
-        return self._subject
+    def inference(self) -> InferenceProblem:
+        return self._inference
 
     @property
     @abc.abstractmethod
@@ -81,7 +81,7 @@ class Fit(Inferred):
 
     @functools.cached_property
     def start(self) -> Start:
-        return self._subject.start_at(self.theta)
+        return self._inference.start_at(self.theta)
 
     @abc.abstractmethod
     def interval(
@@ -150,7 +150,7 @@ class Fit(Inferred):
         """Write one file, which `jg.load` opens."""
         from jaxgrid.io.saving import save
 
-        save(path, type(self).__name__, self._subject, self._kept())
+        save(path, type(self).__name__, self._inference, self._kept())
 
     def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw the data against predictive bands; see `jaxgrid.plot.fit`."""

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxgrid.core import checks
 from jaxgrid.inference.data import Noises
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
 
 if TYPE_CHECKING:
@@ -36,7 +36,7 @@ class Inferred(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def subject(self) -> Subject:
+    def inference(self) -> InferenceProblem:
         """The model as it was given, its start and all the data, with noise that a filter takes."""
 
     @abc.abstractmethod
@@ -68,7 +68,7 @@ class Inferred(abc.ABC):
         """
         from jaxgrid.inference.hindsight.residuals import residuals_of
 
-        at_the_estimates = self.subject.at(self.theta)
+        at_the_estimates = self.inference.at(self.theta)
         return residuals_of(at_the_estimates, particles or self.particles or USUAL_PARTICLES, seed)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 
 #: A pattern is reported where a right model would show it less often than this.
 RARE = 1e-3
@@ -67,10 +67,10 @@ def patterns_in(
 
 
 def patterns_around_the_limit(
-    subject: Subject, mean: np.ndarray, variance: np.ndarray
+    inference: InferenceProblem, mean: np.ndarray, variance: np.ndarray
 ) -> list[str]:
     """The same for each key's totals about a fit's `mean`, which is in the shape of the data."""
-    data = subject.data
+    data = inference.data
     found = []
     is_seen = ~np.isnan(data.values)
     columns = [data.split(np.where(is_seen, x, 0)) for x in (data.values, mean, variance)]
@@ -83,6 +83,6 @@ def patterns_around_the_limit(
             return bool(larger > MANY and abs((y - m)[run].sum()) > LARGE_MISS * larger)
 
         residuals = (observed - expected) / np.sqrt(spread + 1e-30)
-        dates = None if subject.dates is None else subject.dates[rows]
-        found += patterns_in(key, residuals, subject.ts[rows], dates, matters)
+        dates = None if inference.dates is None else inference.dates[rows]
+        found += patterns_in(key, residuals, inference.ts[rows], dates, matters)
     return found

@@ -5,8 +5,8 @@ import pathlib
 from typing import NamedTuple
 
 from jaxgrid.core.text import folded
-from jaxgrid.io.models import roles
-from jaxgrid.io.models.beside import Beside
+from jaxgrid.io.models import column_roles
+from jaxgrid.io.models.side_tables import Beside
 
 #: What tables call the column of people.
 PEOPLE = ("population", "pop", "people", "inhabitants", "residents", "einwohner", "popolazione")
@@ -21,7 +21,7 @@ class Places(NamedTuple):
 def read_places(path: str | os.PathLike[str], column: str, decimal: str | None = None) -> Places:
     """`column` is the one that identifies the places, if the table has it."""
     table = Beside.read(pathlib.Path(path).expanduser(), decimal)
-    key = table.position(column) if table.has(column) else roles.naming_column(table)
+    key = table.position(column) if table.has(column) else column_roles.naming_column(table)
     codes = table.texts(key)
     for code in codes:
         if codes.count(code) > 1:

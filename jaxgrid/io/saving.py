@@ -14,7 +14,7 @@ from jaxgrid.inference.filters.iterated import StochasticFit
 from jaxgrid.inference.gradient.fit import LimitFit
 from jaxgrid.inference.joining import OwnRows
 from jaxgrid.inference.observations import Observations, as_observed
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.io.models import building, describing
 from jaxgrid.io.models.values import Context
@@ -30,33 +30,35 @@ KINDS: dict[str, Any] = {
 }
 
 
-def save(path: str | os.PathLike[str], kind: str, subject: Subject, kept: dict[str, Any]) -> None:
-    tables = describing.start_tables(subject.model, subject.start)
+def save(
+    path: str | os.PathLike[str], kind: str, inference: InferenceProblem, kept: dict[str, Any]
+) -> None:
+    tables = describing.start_tables(inference.model, inference.start)
     try:
-        tables |= describing.model_tables(subject.model)
+        tables |= describing.model_tables(inference.model)
     except describing.NeedsCode as error:
         checks.warn(f"{error} The rest is saved; open it with jg.load(path, model=...).")
-    data = subject.data
-    unknowns = subject.unknowns
+    data = inference.data
+    unknowns = inference.unknowns
     contents = {
         "kind": kind,
         "model": tables,
-        "keys": subject.model.keys,
-        "history": subject.start.history,
-        "epoch": subject.model.epoch,
-        "ts": subject.ts,
-        "t0": subject.t0,
-        "dates": subject.dates,
-        "unit": subject.observations.unit,
-        "interval": subject.observations.interval,
+        "keys": inference.model.keys,
+        "history": inference.start.history,
+        "epoch": inference.model.epoch,
+        "ts": inference.ts,
+        "t0": inference.t0,
+        "dates": inference.dates,
+        "unit": inference.observations.unit,
+        "interval": inference.observations.interval,
         "own_rows": {
             part.key: own for part, own in zip(data.parts, data.own_rows) if not own.is_plain
         },
         "data": data.shaped(data.values),
         "axes": {part.key: list(part.space.strata) for part in data.parts},
-        "noise": describing.noise_table(as_given(subject.noises)),
-        "run": describing.method_table(subject.method),
-        "blocks": subject.blocks,
+        "noise": describing.noise_table(as_given(inference.noises)),
+        "run": describing.method_table(inference.method),
+        "blocks": inference.blocks,
         "unknowns": [entry.name for entry in unknowns.entries],
         "scales": [unknowns.low, unknowns.high, unknowns.unit],
         "kept": kept,
@@ -100,7 +102,7 @@ def restore(path: pathlib.Path, model: Model | None) -> Any:
     method = building.method_of(contents["run"])
     with warnings.catch_warnings(action="ignore"):  # they were given when it was made
         # The guesses no longer matter, and the scales are those that were saved.
-        subject, _ = Subject.of(
+        inference, _ = InferenceProblem.of(
             model,
             start,
             data,
@@ -112,5 +114,7 @@ def restore(path: pathlib.Path, model: Model | None) -> Any:
             None,
             dict.fromkeys(names, 0.5),
         )
-        subject = subject._replace(unknowns=Unknowns(subject.unknowns.entries, *contents["scales"]))
-        return KINDS[contents["kind"]](subject, contents["kept"])
+        inference = inference._replace(
+            unknowns=Unknowns(inference.unknowns.entries, *contents["scales"])
+        )
+        return KINDS[contents["kind"]](inference, contents["kept"])

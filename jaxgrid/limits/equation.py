@@ -17,13 +17,13 @@ from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.features import Ramped
 from jaxgrid.formula.tree import Kind, Name
-from jaxgrid.model.channels import TIME, AtSites, Scene
+from jaxgrid.model.channels import TIME, AtSites, RateInputs
 from jaxgrid.space.semigroup import matmul
-from jaxgrid.system.acting import act
 from jaxgrid.system.lots import Lots, Means
 from jaxgrid.system.pace import feedback
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece
+from jaxgrid.system.transfer_amounts import act
 
 # A threshold in a formula is crossed on a ramp, while the counts are within this share of it. For a
 # derivative so is a jump in time, within this share of the time since the start.
@@ -64,15 +64,15 @@ class Equation(eqx.Module):
         time = self.time(t)
         return self.ramps_time * jnp.maximum(TIME_RAMP * time, 2.0**-21 * abs(self.problem.t0))
 
-    def _sharp_scene(self, t: Values, rows: Sequence[Array]) -> Scene:
+    def _sharp_inputs(self, t: Values, rows: Sequence[Array]) -> RateInputs:
         # A count a rounding error below zero would start an epidemic of negative individuals.
         counts = [
             jnp.where(row < 0, 0, row) for row in rows[: len(self.problem.model.compartments)]
         ]
-        return self.problem.scene(counts, self.problem.rates(self.piece, self.time(t)))
+        return self.problem.rate_inputs(counts, self.problem.rates(self.piece, self.time(t)))
 
-    def _ramps(self, t: Values, scene: Scene) -> Ramped:
-        around = scene.rates
+    def _ramps(self, t: Values, rate_inputs: RateInputs) -> Ramped:
+        around = rate_inputs.rates
         if self.ramps_time and self.problem.model.drifts:
             time = self.time(t)
             half = self.time_ramp(t)
@@ -80,10 +80,10 @@ class Equation(eqx.Module):
 
         def blur(name: Name) -> Values:
             if name.kind is Kind.COUNT:
-                return _blurred(scene.counts[name.name])
+                return _blurred(rate_inputs.counts[name.name])
             return around[TIME if name.kind is Kind.TIME else name.name]
 
-        return Ramped(Scope(scene.lookup, scene.inside), blur, self.ramps_time)
+        return Ramped(Scope(rate_inputs.lookup, rate_inputs.inside), blur, self.ramps_time)
 
     @property
     def ramped(self) -> list[str]:
@@ -92,47 +92,50 @@ class Equation(eqx.Module):
         jumps = formulas.jumps_in if self.ramps_time else formulas.jumps_with_counts
         return sorted({event.rate for event in self.problem.model.events if jumps(event.rate)})
 
-    def _smoothed(self, t: Values, scene: Scene) -> tuple[Scene, list[Array]]:
+    def _smoothed(self, t: Values, rate_inputs: RateInputs) -> tuple[RateInputs, list[Array]]:
         if not self.ramped:
-            return scene, []
-        ramps = self._ramps(t, scene)
-        values = {source: ramps.value(scene.formulas.trees[source]) for source in self.ramped}
-        return scene._replace(rates={**scene.rates, **values}), ramps.progress
+            return rate_inputs, []
+        ramps = self._ramps(t, rate_inputs)
+        values = {source: ramps.value(rate_inputs.formulas.trees[source]) for source in self.ramped}
+        return rate_inputs._replace(rates={**rate_inputs.rates, **values}), ramps.progress
 
     def progress(self, t: Values, y: Rows) -> list[Array]:
         """How far each ramp has been crossed."""
-        return self._smoothed(t, self._sharp_scene(t, list(y)))[1]
+        return self._smoothed(t, self._sharp_inputs(t, list(y)))[1]
 
     def propensities(self, t: Values, rows: Sequence[Array]) -> list[Array]:
         """The rate of each kind of event at each site."""
         model = self.problem.model
-        (scene, _) = self._smoothed(t, self._sharp_scene(t, rows))
+        (rate_inputs, _) = self._smoothed(t, self._sharp_inputs(t, rows))
         rates = []
         for event in model.events:
-            at_risk = event.at_risk(scene) - (self.floor if event.source else 0)
-            hazard = event.hazard(scene)
+            at_risk = event.at_risk(rate_inputs) - (self.floor if event.source else 0)
+            hazard = event.hazard(rate_inputs)
             rates.append(self.piece.length * hazard * jnp.where(at_risk < 0, 0, at_risk))
         return [jnp.broadcast_to(rate, model.cells.size) for rate in rates]
 
     def paces(self, t: Values, y: Rows) -> tuple[Array, Array]:
         """How fast a small disturbance of the counts can grow, and how fast it can fade."""
         model = self.problem.model
-        scene = self._sharp_scene(t, list(y))
+        rate_inputs = self._sharp_inputs(t, list(y))
         plain = dataclasses.replace(self, ramps_time=False)
         growth: list[AtSites] = []
         fading: dict[str | None, list[AtSites]] = {}
         for event in model.events:
 
-            def rate(scene: Scene, source: str = event.rate) -> AtSites:
-                return plain._smoothed(t, scene)[0].rate(source)
+            def rate(rate_inputs: RateInputs, source: str = event.rate) -> AtSites:
+                return plain._smoothed(t, rate_inputs)[0].rate(source)
 
-            own, most = feedback(model, event, scene, rate)
-            hazard = 0.0 if event.source is None else event.hazard(scene)
-            terms = event.growth(scene) + jnp.maximum(own, 0), hazard + most - jnp.maximum(own, 0)
+            own, most = feedback(model, event, rate_inputs, rate)
+            hazard = 0.0 if event.source is None else event.hazard(rate_inputs)
+            terms = (
+                event.growth(rate_inputs) + jnp.maximum(own, 0),
+                hazard + most - jnp.maximum(own, 0),
+            )
             rising, falling = (jnp.where(term < jnp.inf, term, 0) for term in terms)
             growth.append(rising)
             fading.setdefault(event.source, []).append(falling)
-        ageing = model.groups.fastest_ageing(scene.rates)
+        ageing = model.groups.fastest_ageing(rate_inputs.rates)
         return largest([total([0.0, *growth])]), largest(map(total, fading.values())) + ageing
 
     def checked(self, fault: Fault | None, t: Values, y: Rows) -> Fault | None:
@@ -140,16 +143,18 @@ class Equation(eqx.Module):
         if fault is None:
             return None
         model = self.problem.model
-        scene = self._sharp_scene(t, list(y))
-        near = scene._replace(counts={name: _blurred(n) for name, n in scene.counts.items()})
+        rate_inputs = self._sharp_inputs(t, list(y))
+        near = rate_inputs._replace(
+            counts={name: _blurred(n) for name, n in rate_inputs.counts.items()}
+        )
         broken = {}
         for k in model.can_break:
             event = model.events[k]
-            broken[k] = event.is_broken(scene)
+            broken[k] = event.is_broken(rate_inputs)
             if event.rate in model.formulas.of_counts:
                 tree = model.formulas.of_counts[event.rate]
-                most = evaluate(tree, Scope(near.lookup, scene.inside)).high
-                broken[k] &= ~((scene.value(event.rate) < 0) & (most >= 0))
+                most = evaluate(tree, Scope(near.lookup, rate_inputs.inside)).high
+                broken[k] &= ~((rate_inputs.value(event.rate) < 0) & (most >= 0))
         return fault.noting(broken, self.time(t))
 
     def changes(self, t: Values, rows: Sequence[Array]) -> list[Array]:
@@ -164,9 +169,13 @@ class Equation(eqx.Module):
     def ageing(self, t: Values, rows: Sequence[Array]) -> list[tuple[int, str, Array]]:
         """For each compartment and axis that ages, the rate of moving on from each cell."""
         model = self.problem.model
-        scene = self._sharp_scene(t, rows)
+        rate_inputs = self._sharp_inputs(t, rows)
         return [
-            (model.compartments.index(e.source), e.along, self.piece.length * e.propensity(scene))
+            (
+                model.compartments.index(e.source),
+                e.along,
+                self.piece.length * e.propensity(rate_inputs),
+            )
             for e in model.ageings.values()
         ]
 

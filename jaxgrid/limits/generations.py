@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.checks import Values
-from jaxgrid.model.channels import Channel, Scene
+from jaxgrid.model.channels import Channel, RateInputs
 from jaxgrid.model.disease import hosts_of
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.system.problem import Problem
@@ -55,7 +55,7 @@ class Linearised(NamedTuple):
 
     problem: Problem
     piece: Piece
-    scene: Scene
+    rate_inputs: RateInputs
 
     def _by_compartment(self, x: Infected) -> dict[str, Array]:
         infected = self.problem.model.infected
@@ -69,16 +69,16 @@ class Linearised(NamedTuple):
 
     def _caused(self, event: Channel, infected: dict[str, Array]) -> Array:
         """How often so many infected make an event happen."""
-        scene = self.scene
+        rate_inputs = self.rate_inputs
         causes = [infected[name] for name in event.causes if name in infected]
         is_linear = event.contact is None or event.contact.is_built_in
         if causes and is_linear:
-            return event.hazard(scene, sum(causes)) * event.at_risk(scene)
+            return event.hazard(rate_inputs, sum(causes)) * event.at_risk(rate_inputs)
 
         def propensity(counts: dict[str, Array]) -> Array:
-            return event.propensity(scene._replace(counts={**scene.counts, **counts}))
+            return event.propensity(rate_inputs._replace(counts={**rate_inputs.counts, **counts}))
 
-        present = {name: scene.counts[name] for name in infected}
+        present = {name: rate_inputs.counts[name] for name in infected}
         return jax.jvp(propensity, (present,), (infected,))[1]
 
     def _entries(self, x: Infected, shedding: bool) -> Infected:
@@ -110,10 +110,11 @@ class Linearised(NamedTuple):
         model = self.problem.model
         hops = model.cells.exit_rates.astype(float)
         exits = {
-            name: model.migration_rate(name, self.scene.rates) * hops for name in model.infected
+            name: model.migration_rate(name, self.rate_inputs.rates) * hops
+            for name in model.infected
         }
         for event in self._moves():
-            exits[str(event.source)] = exits[str(event.source)] + event.hazard(self.scene)
+            exits[str(event.source)] = exits[str(event.source)] + event.hazard(self.rate_inputs)
         return self._flat(exits)
 
     def net_outflow(self, x: Infected) -> Infected:
@@ -124,11 +125,11 @@ class Linearised(NamedTuple):
         outflow: dict[str, Values] = dict.fromkeys(infected, 0.0)
         for name, counts in infected.items():
             if model.mu_name(name) is not None:
-                outflow[name] -= model.migration_rate(name, self.scene.rates) * space.laplacian(
-                    counts
-                )
+                outflow[name] -= model.migration_rate(
+                    name, self.rate_inputs.rates
+                ) * space.laplacian(counts)
         for event in self._moves():
-            flow = event.hazard(self.scene) * infected[str(event.source)]
+            flow = event.hazard(self.rate_inputs) * infected[str(event.source)]
             outflow[str(event.source)] += flow
             if event.along is not None:
                 flow = model.groups.onward(event.along, flow)
@@ -222,7 +223,7 @@ def everywhere(problem: Problem) -> Infected:
 def _linearised_at(problem: Problem, piece: Piece, counts: Mapping[str, Array]) -> Linearised:
     infected = problem.model.infected
     counts = {name: jnp.maximum(n, TRACE * (name in infected)) for name, n in counts.items()}
-    return Linearised(problem, piece, problem.scene(counts, problem.rates(piece, piece.end)))
+    return Linearised(problem, piece, problem.rate_inputs(counts, problem.rates(piece, piece.end)))
 
 
 def offspring_by_cell(
@@ -238,7 +239,9 @@ def offspring_by_cell(
     time_infected = flows.time_infected()
     first = everywhere(problem)
     offspring = jax.grad(lambda cases: flows.new_cases(time_infected(cases)).sum())(first)
-    arising = flows.new_cases(jnp.concatenate([flows.scene.counts[name] for name in infected]))
+    arising = flows.new_cases(
+        jnp.concatenate([flows.rate_inputs.counts[name] for name in infected])
+    )
 
     # Where no infection can arise, a trace stands for one that is brought in.
     entries = {event.target for event in problem.model.events if event.source not in infected}

@@ -113,10 +113,10 @@ def _parts_needed(whole: Problem, steps: Piece, counts: Array, latent: dict[str,
         rates = problem.likely(step, step.begin, step.end)
         ends = (0.0, counts[0]), (1.0, counts[3])
         pace = largest(
-            fastest_event(model, problem.scene(jnp.maximum(y, 0), rates)) for _, y in ends
+            fastest_event(model, problem.rate_inputs(jnp.maximum(y, 0), rates)) for _, y in ends
         )
         speed = jnp.maximum(
-            pace / FINENESS, 2 * speed_for_unlike_sites(model, problem.scene(start, rates))
+            pace / FINENESS, 2 * speed_for_unlike_sites(model, problem.rate_inputs(start, rates))
         )
         needed = 0.8 * speed * step.length
         if any(model.formulas.jumps_with_counts(event.rate) for event in model.events):

@@ -20,7 +20,7 @@ from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.core.failures import Failure
 from jaxgrid.limits.generations import Linearised, everywhere, is_shedding, leading_eigenpair
 from jaxgrid.limits.switches import refuse_mixed_switches
-from jaxgrid.model.channels import Channel, Scene
+from jaxgrid.model.channels import Channel, RateInputs
 from jaxgrid.model.dating import without_dates
 from jaxgrid.model.disease import UNTOLD, hosts_of
 from jaxgrid.model.infectivity import Infectivity
@@ -88,7 +88,7 @@ def _all_lead_out(moves: scipy.sparse.sparray, exits: np.ndarray) -> bool:
     )
 
 
-def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
+def _time_infectious(problem: Problem, rate_inputs: RateInputs) -> Operator | None:
     """The map from new cases to the time that they go on to spend in each infected state.
 
     That is V⁻¹, for the sparse matrix V of progression, shedding, recovery, death and migration.
@@ -115,19 +115,19 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
 
     for k, name in enumerate(infected):
         blocks[k][k] = hops @ scipy.sparse.diags_array(
-            at_sites(model.migration_rate(name, scene.rates))
+            at_sites(model.migration_rate(name, rate_inputs.rates))
         )
         for ageing in (event for event in model.ageings.values() if event.source == name):
             onward = scipy.sparse.eye_array(size, k=-model.groups.stride(ageing.along))
-            out = scipy.sparse.diags_array(at_sites(ageing.hazard(scene)))
+            out = scipy.sparse.diags_array(at_sites(ageing.hazard(rate_inputs)))
             blocks[k][k] += out - onward @ out
         blocks[k][k] += scipy.sparse.diags_array(leaving[k].copy())
         for event in model.events:
             if event.source == name:
-                rate = at_sites(event.hazard(scene))
+                rate = at_sites(event.hazard(rate_inputs))
                 blocks[k][k] += scipy.sparse.diags_array(rate)
             elif name in event.causes and is_shedding(model, event):
-                rate = at_sites(scene.rate(event.rate))
+                rate = at_sites(rate_inputs.rate(event.rate))
             else:
                 continue
             if event.target in infected:
@@ -153,7 +153,9 @@ def _time_infectious(problem: Problem, scene: Scene) -> Operator | None:
     return iterated
 
 
-def weighted_by_age(problem: Problem, scene: Scene, growth: float = 0.0) -> Operator | None:
+def weighted_by_age(
+    problem: Problem, rate_inputs: RateInputs, growth: float = 0.0
+) -> Operator | None:
     """The same for varying infectivity: ∫ mean λ(a) T(a) exp(-growth a) da."""
     model = problem.model
     law = model.laws[0]
@@ -170,7 +172,7 @@ def weighted_by_age(problem: Problem, scene: Scene, growth: float = 0.0) -> Oper
         middles = (ages[1:] + ages[:-1]) / 2
         heights = law.mean_at(middles) * np.exp(-growth * middles)
         areas = heights.reshape(AGE_CLASSES, -1).sum(axis=1) * ages[1]
-    z = model.migration_rate(infected, scene.rates) * lifetime / AGE_CLASSES
+    z = model.migration_rate(infected, rate_inputs.rates) * lifetime / AGE_CLASSES
 
     @jax.jit
     def spread(cases: jax.Array) -> jax.Array:
@@ -194,13 +196,13 @@ def new_cases_from(
     infected = problem.model.infected
 
     def inflow(sick: jax.Array) -> jax.Array:
-        scene = problem.scene(counts | dict(zip(infected, sick)), rates)
+        rate_inputs = problem.rate_inputs(counts | dict(zip(infected, sick)), rates)
         cases = dict.fromkeys(infected, jnp.zeros(model.cells.size))
         for event in model.events:
             is_new = event.source not in infected and not is_shedding(model, event)
             if is_new and event.target in cases:
                 # Nobody is infected at a site that only the few infected fill.
-                cases[event.target] += jnp.where(occupied(event), event.propensity(scene), 0)
+                cases[event.target] += jnp.where(occupied(event), event.propensity(rate_inputs), 0)
         return jnp.concatenate(list(cases.values()))
 
     def occupied(event: Channel) -> Values:
@@ -210,26 +212,26 @@ def new_cases_from(
     return jax.jvp(inflow, (jnp.full_like(times, few),), (times,))[1]
 
 
-def without_infection(problem: Problem) -> tuple[dict[str, np.ndarray], Rates, Scene]:
-    """The counts and the rates at which the model is linearised, and a scene of those."""
+def without_infection(problem: Problem) -> tuple[dict[str, np.ndarray], Rates, RateInputs]:
+    """The counts and the rates at which the model is linearised, and those as a rate's inputs."""
     model = problem.model
     rates = problem.first_rates()
     counts = _disease_free(problem)
-    scene = problem.scene(counts, rates)
+    rate_inputs = problem.rate_inputs(counts, rates)
     if model.can_break:  # a trace of infected gives a formula such as I / (I + J) a value
         traces = dict.fromkeys(model.infected, FAR_FEWER * problem.inside)
-        scene = scene._replace(counts={**scene.counts, **traces})
-    return counts, rates, scene
+        rate_inputs = rate_inputs._replace(counts={**rate_inputs.counts, **traces})
+    return counts, rates, rate_inputs
 
 
 def _next_generation(problem: Problem) -> Operator | None:
     """F V⁻¹ in JAX, or None for a curve of infectivity that never ends."""
     model = problem.model
-    counts, rates, scene = without_infection(problem)
+    counts, rates, rate_inputs = without_infection(problem)
     if model.infectivity:
-        lifetime = weighted_by_age(problem, scene)
+        lifetime = weighted_by_age(problem, rate_inputs)
     else:
-        lifetime = Linearised(problem, problem.piece(0), scene).time_infected()
+        lifetime = Linearised(problem, problem.piece(0), rate_inputs).time_infected()
     if lifetime is None:
         return None
     few = FEW * bool(model.can_break)
@@ -292,17 +294,17 @@ def spectral_radius(problem: Problem, growth: float = 0.0) -> float:
     model = problem.model
     size = problem.model.cells.size
     infected = problem.model.infected
-    counts, rates, scene = without_infection(problem)
+    counts, rates, rate_inputs = without_infection(problem)
     if fault := described_fault(
-        problem.checked(problem.no_fault(), scene, 0.0),
+        problem.checked(problem.no_fault(), rate_inputs, 0.0),
         model.flow_names,
         problem.t0,
     ):
         raise SimulationError(fault + REMEDIES[Failure.RATE])
     if model.infectivity:
-        lifetime = weighted_by_age(problem, scene, growth)
+        lifetime = weighted_by_age(problem, rate_inputs, growth)
     else:
-        lifetime = _time_infectious(problem, scene)
+        lifetime = _time_infectious(problem, rate_inputs)
     if lifetime is None:
         return np.inf
 

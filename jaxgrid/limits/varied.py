@@ -25,7 +25,7 @@ from jaxgrid.system.problem import Problem
 from jaxgrid.system.unknowns import problem_with
 from jaxgrid.system.variation import Changes, Variation, runs_in
 
-#: Runs abreast wait for the slowest, so a batch has about this many cells, and at most this memory.
+#: A batch waits for its slowest run, so it has about this many cells, and at most this memory.
 BATCH_CELLS = 64
 BATCH_BYTES = 2**27
 

@@ -1,4 +1,4 @@
-"""Channels, the rows of the table that engines run, and the scene from which they get their rates.
+"""Channels, the rows of the table that engines run, and the inputs of their rates.
 
 A channel fires at a site at the rate
 
@@ -47,10 +47,10 @@ class Mixing(Protocol):
         """Each value in the next group along an axis."""
 
 
-class Scene(NamedTuple):
+class RateInputs(NamedTuple):
     """What a rate may depend on, at one site or at all sites at once.
 
-    Where some of `rates` are intervals, every rate worked out from the scene is an upper bound.
+    Where some of `rates` are intervals, every rate worked out from these is an upper bound.
     """
 
     counts: Mapping[str, AtSites]
@@ -89,7 +89,7 @@ class Scene(NamedTuple):
         return checks.compiled_namespace(value).where(_is_rate(value), value, self.invalid)
 
 
-#: The key of the time among a scene's rates.
+#: The key of the time among the `rates` of a `RateInputs`.
 TIME = internal("time")
 
 
@@ -121,43 +121,43 @@ class Channel:
         entries = int(coupling.first[-1])
         return min(entries, sites) * sites if isinstance(coupling, Stencil) else entries
 
-    def exposure(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
+    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
         """What multiplies the rate. `causes` stands in for the count in those compartments."""
         raise NotImplementedError
 
-    def hazard(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
+    def hazard(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
         """The rate for each individual in `source`, or for the site where there is no source."""
-        return scene.rate(self.rate) * self.exposure(scene, causes)
+        return rate_inputs.rate(self.rate) * self.exposure(rate_inputs, causes)
 
-    def at_risk(self, scene: Scene) -> AtSites:
-        return 1.0 if self.source is None else scene.counts[self.source]
+    def at_risk(self, rate_inputs: RateInputs) -> AtSites:
+        return 1.0 if self.source is None else rate_inputs.counts[self.source]
 
-    def propensity(self, scene: Scene) -> AtSites:
+    def propensity(self, rate_inputs: RateInputs) -> AtSites:
         """The rate of the event at a site."""
-        return self.hazard(scene) * self.at_risk(scene)
+        return self.hazard(rate_inputs) * self.at_risk(rate_inputs)
 
-    def intensity(self, scene: Scene) -> AtSites:
+    def intensity(self, rate_inputs: RateInputs) -> AtSites:
         """The most events for each individual that causes or undergoes them, per unit of rate."""
         return 1.0
 
-    def pace(self, scene: Scene) -> AtSites:
+    def pace(self, rate_inputs: RateInputs) -> AtSites:
         """The same in unit time."""
-        return scene.rate(self.rate) * self.intensity(scene)
+        return rate_inputs.rate(self.rate) * self.intensity(rate_inputs)
 
-    def growth(self, scene: Scene) -> AtSites:
+    def growth(self, rate_inputs: RateInputs) -> AtSites:
         """The events in unit time that one member of `causes` causes now."""
         return 0.0
 
-    def is_broken(self, scene: Scene) -> Bool[Array, "*sites"]:
+    def is_broken(self, rate_inputs: RateInputs) -> Bool[Array, "*sites"]:
         """Where the rate is negative or no number, or its noise is, though it has a source."""
-        value = scene.value(self.rate)
-        xp = checks.namespace(dict(scene.counts), dict(scene.rates))
+        value = rate_inputs.value(self.rate)
+        xp = checks.namespace(dict(rate_inputs.counts), dict(rate_inputs.rates))
         is_sound = _is_rate(value)
         if self.noise is not None:
-            is_sound &= xp.isfinite(scene.value(self.noise))
+            is_sound &= xp.isfinite(rate_inputs.value(self.noise))
         if self.contact is not None:
-            is_sound &= scene.groups.all_contacts_are(_is_rate, scene.rates)
-        occupied = self.exposure(scene) if self.source is None else self.at_risk(scene)
+            is_sound &= rate_inputs.groups.all_contacts_are(_is_rate, rate_inputs.rates)
+        occupied = self.exposure(rate_inputs) if self.source is None else self.at_risk(rate_inputs)
         return (occupied > 0) & xp.logical_not(is_sound)
 
 
@@ -173,6 +173,6 @@ class Ageing(Channel):
         object.__setattr__(self, "target", self.source)
         object.__setattr__(self, "noise", None)
 
-    def hazard(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
-        rates = upper(scene.rates[self.rate])
-        return scene.groups.ageing_rate(self.along, rates, scene.counts[self.source])
+    def hazard(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
+        rates = upper(rate_inputs.rates[self.rate])
+        return rate_inputs.groups.ageing_rate(self.along, rates, rate_inputs.counts[self.source])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.formula.bound import upper
-from jaxgrid.model.channels import AtSites, Channel, Scene
+from jaxgrid.model.channels import AtSites, Channel, RateInputs
 from jaxgrid.model.contact import Contact, LocalContact
 
 #: Each stage of a wait is a compartment to the engines.
@@ -71,7 +71,7 @@ class Transition(Event):
             raise ValueError(f"stages must be at most {MOST_STAGES}, not {stages:,}.")
         object.__setattr__(self, "stages", stages)
 
-    def exposure(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
+    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
         return 1.0
 
 
@@ -117,36 +117,44 @@ class Infection(Event):
             raise ValueError(f"{'among' if self.by else 'by'} must name at least one compartment.")
         checks.instance("contact", self.contact, Contact, "a rule such as jg.KernelContact(kernel)")
 
-    def exposure(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
-        infectious = scene.sum_of(self.causes) if causes is None else causes
-        rates = {name: upper(rate) for name, rate in scene.rates.items()}
-        population = scene.sum_of(self.among)
-        return scene.groups.force(self.contact, infectious, population, scene.per_site, rates)
+    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
+        infectious = rate_inputs.sum_of(self.causes) if causes is None else causes
+        rates = {name: upper(rate) for name, rate in rate_inputs.rates.items()}
+        population = rate_inputs.sum_of(self.among)
+        return rate_inputs.groups.force(
+            self.contact, infectious, population, rate_inputs.per_site, rates
+        )
 
-    def contacts(self, scene: Scene) -> AtSites:
+    def contacts(self, rate_inputs: RateInputs) -> AtSites:
         """Those of one infective in unit time, for each unit of the rate."""
-        population = scene.sum_of(self.among)
-        if not scene.groups:
-            return self.contact.intensity(population, scene.per_site)
-        of_site = self.contact.intensity(scene.groups.by_site(population), scene.per_site)
-        contacts_made = scene.groups.contacts_made(scene.rates, population)
-        return scene.groups.in_each_group(of_site, population) * contacts_made
+        population = rate_inputs.sum_of(self.among)
+        if not rate_inputs.groups:
+            return self.contact.intensity(population, rate_inputs.per_site)
+        of_site = self.contact.intensity(
+            rate_inputs.groups.by_site(population), rate_inputs.per_site
+        )
+        contacts_made = rate_inputs.groups.contacts_made(rate_inputs.rates, population)
+        return rate_inputs.groups.in_each_group(of_site, population) * contacts_made
 
-    def _susceptible_share(self, scene: Scene) -> AtSites:
-        return ratio(scene.counts[self.source], scene.sum_of(self.among))
+    def _susceptible_share(self, rate_inputs: RateInputs) -> AtSites:
+        return ratio(rate_inputs.counts[self.source], rate_inputs.sum_of(self.among))
 
-    def intensity(self, scene: Scene) -> AtSites:
-        population = scene.sum_of(self.among)
-        intensity = self.contacts(scene)
+    def intensity(self, rate_inputs: RateInputs) -> AtSites:
+        population = rate_inputs.sum_of(self.among)
+        intensity = self.contacts(rate_inputs)
         if self.among is None or {self.source, *self.causes} <= set(self.among):
             return intensity
         # Mosquitoes, say, can outnumber the people among whom their bites are shared.
         xp = checks.compiled_namespace(population)
-        most = xp.maximum(scene.counts[self.source], scene.sum_of(self.causes))
+        most = xp.maximum(rate_inputs.counts[self.source], rate_inputs.sum_of(self.causes))
         return intensity * xp.maximum(ratio(most, population), 1)
 
-    def growth(self, scene: Scene) -> AtSites:
-        return scene.rate(self.rate) * self.contacts(scene) * self._susceptible_share(scene)
+    def growth(self, rate_inputs: RateInputs) -> AtSites:
+        return (
+            rate_inputs.rate(self.rate)
+            * self.contacts(rate_inputs)
+            * self._susceptible_share(rate_inputs)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -189,20 +197,22 @@ class Birth(Event):
         object.__setattr__(self, "per", compartment_names("per", self.per))
         object.__setattr__(self, "causes", self.per)
 
-    def exposure(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
+    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
         if causes is not None:
             return causes
-        return scene.sum_of(self.causes) if self.causes else scene.inside
+        return rate_inputs.sum_of(self.causes) if self.causes else rate_inputs.inside
 
-    def hazard(self, scene: Scene, causes: AtSites | None = None) -> AtSites:
-        rates = super().hazard(scene, causes)
-        if not scene.groups:
+    def hazard(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
+        rates = super().hazard(rate_inputs, causes)
+        if not rate_inputs.groups:
             return rates
-        like = next(iter(scene.counts.values()))
-        return scene.groups.newborn(scene.groups.in_each_group(rates, like), self.by_group)
+        like = next(iter(rate_inputs.counts.values()))
+        return rate_inputs.groups.newborn(
+            rate_inputs.groups.in_each_group(rates, like), self.by_group
+        )
 
-    def intensity(self, scene: Scene) -> AtSites:
+    def intensity(self, rate_inputs: RateInputs) -> AtSites:
         return 1.0 if self.causes else 0.0
 
-    def growth(self, scene: Scene) -> AtSites:
-        return self.pace(scene)
+    def growth(self, rate_inputs: RateInputs) -> AtSites:
+        return self.pace(rate_inputs)

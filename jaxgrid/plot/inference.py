@@ -187,8 +187,8 @@ def _stream(
     ax: Axes, x: np.ndarray, result: "Filtered", key: str, site: str | int | tuple[int, ...]
 ) -> None:
     """One key's reports beside the filter's true counts."""
-    subject = result.subject
-    data = subject.data
+    inference = result.inference
+    data = inference.data
     observed, label = _summed(data, data.values, key, site)
     index = [part.key for part in data.parts].index(key)
     if data.counts_events[index]:
@@ -198,8 +198,8 @@ def _stream(
         label += ", by row" if rows_covered.max() > 1 else ""
     true = data.select(result.model, {k: x.reshape(len(x), -1) for k, x in result.mean.items()})
     meaning = "true count, the filter's mean"
-    (stream,) = (own for own in data.shares if key in [part.key for part in own.parts])
-    noise = data.noise_throughout(subject.noises, stream)
+    (stream,) = (own for own in data.streams if key in [part.key for part in own.parts])
+    noise = data.noise_throughout(inference.noises, stream)
     expected = np.array(true, float)
     expected[:, stream.columns] = noise.mean(true[:, stream.columns])
     if key in data.surveyed:
@@ -252,7 +252,7 @@ def filtered(result: Any, key: str | None = None, *, site: Any = None, ax: Any =
     >>> result = jg.particle_filter(model, start, data, noise=jg.noise.Poisson())
     >>> axes = filtered(result)
     """
-    keys = [key] if key else [part.key for part in result.subject.data.parts]
+    keys = [key] if key else [part.key for part in result.inference.data.parts]
     if ax is None:
         heights = [2] * len(keys) + [1]
         size = 8, 1.4 * sum(heights) + 0.8

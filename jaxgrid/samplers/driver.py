@@ -109,10 +109,10 @@ class Sampler(eqx.Module):
         return False
 
     def lanes(self, problem: Problem) -> int:
-        """How many replicas a CPU should run abreast."""
+        """How many replicas a CPU should run side by side."""
         return 1
 
-    def is_abreast(self, problem: Problem) -> bool:
+    def is_vectorised(self, problem: Problem) -> bool:
         """Whether a CPU should vectorise a `vmap` of it, and not take the replicas in turn."""
         return self.lanes(problem) > 1
 
@@ -205,13 +205,13 @@ def _across(sampler: Sampler, problem: Problem, index: Array, state: State) -> S
     has_contacts = any(axis.contacts for axis in model.groups.axes)
     if has_contacts and model.can_break and not sampler.is_native:
         # Negative contacts may hide in a force of infection that is positive on the whole.
-        scene = seen.scene(state.counts, seen.rates(piece, piece.begin))
-        state = state._replace(fault=seen.checked(state.fault, scene, piece.begin))
+        rate_inputs = seen.rate_inputs(state.counts, seen.rates(piece, piece.begin))
+        state = state._replace(fault=seen.checked(state.fault, rate_inputs, piece.begin))
     state = sampler.advance(seen, state, piece)
     if state.fault is not None and model.drifts and not sampler.is_native:
         # A rate that has turned negative makes no events, so a sampler may never look at it.
-        scene = seen.scene(state.counts, seen.rates(piece, piece.end))
-        state = state._replace(fault=seen.checked(state.fault, scene, piece.end))
+        rate_inputs = seen.rate_inputs(state.counts, seen.rates(piece, piece.end))
+        state = state._replace(fault=seen.checked(state.fault, rate_inputs, piece.end))
     if not sampler.is_native or model.has_instants:
         state = unless_stopped(before, state)
     if model.has_instants:
@@ -290,7 +290,7 @@ def _walk(
 
 def _walk_anywhere(sampler: Sampler, problem: Problem, state: State) -> PyTree:
     walk = functools.partial(_walk, sampler, problem)
-    return (walk if sampler.is_abreast(problem) else in_turn(walk))(state)
+    return (walk if sampler.is_vectorised(problem) else in_turn(walk))(state)
 
 
 def reported_fields(

@@ -6,10 +6,10 @@ from jaxgrid.model.parameters.latent import RandomWalk
 from jaxgrid.random.bits import exact_normal
 from jaxgrid.random.streams import Named, key_at
 from jaxgrid.samplers.state import Counted, State, overflowed
-from jaxgrid.system.acting import act
 from jaxgrid.system.lots import Drawn
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece
+from jaxgrid.system.transfer_amounts import act
 
 
 def wandered(problem: Problem, state: State, piece: Piece) -> tuple[dict[str, Array], State]:

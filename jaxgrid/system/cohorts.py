@@ -28,10 +28,12 @@ def _parts(problem: Problem, steps: Piece, chosen: bool) -> Array:
     """Into how many parts each step should be cut, for sudden rates and for unlike sites."""
 
     def parts(step: Piece) -> Array:
-        scene = problem.scene(problem.initial.expected, problem.likely(step, step.begin, step.end))
+        rate_inputs = problem.rate_inputs(
+            problem.initial.expected, problem.likely(step, step.begin, step.end)
+        )
         # The cost grows as the square of the steps, so they stop at 1/2000 of the run.
         speed = jnp.minimum(
-            speed_for_unlike_sites(problem.model, scene), 2000 / problem.timeline.span
+            speed_for_unlike_sites(problem.model, rate_inputs), 2000 / problem.timeline.span
         )
         sudden = ~problem.is_calm(step, step.begin, step.end)
         sudden &= step.length > 64 * problem.finest(step.end)
@@ -126,25 +128,25 @@ class Cohorts(eqx.Module):
         """
         infection = problem.model.infection_by_age.channel
         rates = problem.mean_rates(step, step.begin, step.length)
-        scene = problem.scene(counts, rates)
+        rate_inputs = problem.rate_inputs(counts, rates)
         early = self._area(jnp.zeros(()), step.length / 2)
 
         def hazard(exposure: Array) -> Array:
             """Over the step, from the integral of the infectivity at each site."""
             length = jnp.maximum(step.length, 1e-30)
-            return infection.hazard(scene, exposure / length) * length
+            return infection.hazard(rate_inputs, exposure / length) * length
 
         if infection.contact and infection.contact.is_built_in:
-            from_earlier = infection.hazard(scene, table[index])
+            from_earlier = infection.hazard(rate_inputs, table[index])
             first = caught(0, counts[0], from_earlier)
-            from_first = infection.hazard(scene, first * early)
+            from_first = infection.hazard(rate_inputs, first * early)
         else:  # a user's force need not be in proportion to the infectivity
             from_earlier = hazard(table[index])
             first = caught(0, counts[0], from_earlier)
             from_first = jnp.maximum(hazard(table[index] + first * early) - from_earlier, 0)
         second = caught(1, counts[0] - first, from_first)
         following = jnp.minimum(index + 1, len(self.ends) - 1)
-        status = Failure.COARSE.where(jnp.max(infection.pace(scene)) * early > 0.5)
+        status = Failure.COARSE.where(jnp.max(infection.pace(rate_inputs)) * early > 0.5)
         status |= problem.broken_bounds(rates)
         for curve in self.curves:
             status |= Failure.BOUND.where(jnp.isnan(curve.tail[0]))

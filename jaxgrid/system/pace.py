@@ -16,7 +16,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import largest, ratio, total
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import upper
-from jaxgrid.model.channels import AtSites, Channel, Scene
+from jaxgrid.model.channels import AtSites, Channel, RateInputs
 from jaxgrid.model.events import Infection
 from jaxgrid.space.base import Space
 from jaxgrid.system.problem import Problem
@@ -39,19 +39,19 @@ class Feedback(NamedTuple):
 def feedback(
     model: ReactionSystem,
     event: Channel,
-    scene: Scene,
-    rate: Callable[[Scene], AtSites] | None = None,
+    rate_inputs: RateInputs,
+    rate: Callable[[RateInputs], AtSites] | None = None,
 ) -> Feedback:
     """Zero unless the rate reads counts. `rate` stands in for the formula's own value."""
     read = sorted(model.formulas.counts_in(event.rate))
     if not read:
         return Feedback()
-    rate = rate or (lambda scene: scene.rate(event.rate))
-    xp = checks.compiled_namespace(scene.counts[read[0]])
+    rate = rate or (lambda rate_inputs: rate_inputs.rate(event.rate))
+    xp = checks.compiled_namespace(rate_inputs.counts[read[0]])
     derivative = jax.jvp if xp is jnp else xp.jvp
-    counts = {name: xp.asarray(scene.counts[name]) for name in read}
-    rates = {name: upper(value) for name, value in scene.rates.items()}
-    weight = event.exposure(scene) * event.at_risk(scene)
+    counts = {name: xp.asarray(rate_inputs.counts[name]) for name in read}
+    rates = {name: upper(value) for name, value in rate_inputs.rates.items()}
+    weight = event.exposure(rate_inputs) * event.at_risk(rate_inputs)
 
     def jump_of(other: Channel) -> tuple[int, ...]:
         return tuple((other.target == name) - (other.source == name) for name in read)
@@ -59,7 +59,7 @@ def feedback(
     @functools.cache
     def answer(jump: tuple[int, ...]) -> AtSites:
         def at(changed: dict[str, Array]) -> AtSites:
-            return rate(scene._replace(counts={**scene.counts, **changed}, rates=rates))
+            return rate(rate_inputs._replace(counts={**rate_inputs.counts, **changed}, rates=rates))
 
         nudge = {name: xp.full_like(counts[name], n) for name, n in zip(read, jump)}
         return weight * derivative(at, (counts,), (nudge,))[1] if any(jump) else 0.0
@@ -81,16 +81,18 @@ def fastest_hop(problem: Problem) -> float:
     return mu * model.cells.exit_rates.max()
 
 
-def breeding(model: ReactionSystem, event: Channel, scene: Scene) -> AtSites:
+def breeding(model: ReactionSystem, event: Channel, rate_inputs: RateInputs) -> AtSites:
     """The rate at which an event breeds more of itself."""
-    growth = feedback(model, event, scene).own
-    return growth + event.growth(scene) if event.target in event.causes else growth
+    growth = feedback(model, event, rate_inputs).own
+    return growth + event.growth(rate_inputs) if event.target in event.causes else growth
 
 
-def fastest_event(model: ReactionSystem, scene: Scene) -> Array:
+def fastest_event(model: ReactionSystem, rate_inputs: RateInputs) -> Array:
     """The sum over the kinds of event of each one's largest pace."""
-    paces = (jnp.max(e.pace(scene) + feedback(model, e, scene).most) for e in model.events)
-    return total([jnp.zeros(()), *paces, scene.groups.fastest_ageing(scene.rates)])
+    paces = (
+        jnp.max(e.pace(rate_inputs) + feedback(model, e, rate_inputs).most) for e in model.events
+    )
+    return total([jnp.zeros(()), *paces, rate_inputs.groups.fastest_ageing(rate_inputs.rates)])
 
 
 @jax.jit
@@ -98,7 +100,7 @@ def _fastest_from_the_start(problem: Problem) -> Array:
     def during(index: Array) -> Array:
         piece = problem.piece(index)
         rates = problem.bounds(piece, piece.begin, piece.end)
-        pace = fastest_event(problem.model, problem.scene(problem.initial.expected, rates))
+        pace = fastest_event(problem.model, problem.rate_inputs(problem.initial.expected, rates))
         return jnp.where(jnp.isfinite(pace), pace, 0)
 
     return jax.lax.map(during, problem.timeline.pieces.index).max()
@@ -111,22 +113,22 @@ def rough_pace(problem: Problem) -> float:
         if model.can_break or model.groups:
             return float(_fastest_from_the_start(problem))
         # Plain rates need no compiling.
-        scene = problem.scene(np.asarray(problem.initial.expected), problem.extents())
-        return float(sum(np.max(np.asarray(event.pace(scene))) for event in model.events))
+        rate_inputs = problem.rate_inputs(np.asarray(problem.initial.expected), problem.extents())
+        return float(sum(np.max(np.asarray(event.pace(rate_inputs))) for event in model.events))
 
 
-def _per_individual(model: ReactionSystem, event: Channel, scene: Scene) -> AtSites:
+def _per_individual(model: ReactionSystem, event: Channel, rate_inputs: RateInputs) -> AtSites:
     """What one individual adds to the event's propensity, where the infected are few."""
-    own = abs(feedback(model, event, scene).own)
+    own = abs(feedback(model, event, rate_inputs).own)
     if not isinstance(event, Infection):
-        return event.pace(scene) + own
+        return event.pace(rate_inputs) + own
     # The first cases came out of the susceptible, and do not make their site unlike the others.
     others = {event.source, event.target, *event.causes} & set(event.among or model.compartments)
-    population = scene.sum_of(event.among)
-    exposed = scene.sum_of([str(name) for name in others | {event.source}])
+    population = rate_inputs.sum_of(event.among)
+    exposed = rate_inputs.sum_of([str(name) for name in others | {event.source}])
     xp = checks.compiled_namespace(population)
     share = xp.where(population > 0, ratio(exposed, population), 1)
-    return scene.rate(event.rate) * event.contacts(scene) * share + own
+    return rate_inputs.rate(event.rate) * event.contacts(rate_inputs) * share + own
 
 
 class Neighbours:
@@ -152,7 +154,7 @@ class Neighbours:
 
 
 def speed_for_unlike_sites(
-    model: ReactionSystem, scene: Scene, neighbours: Neighbours | None = None
+    model: ReactionSystem, rate_inputs: RateInputs, neighbours: Neighbours | None = None
 ) -> Values:
     """One over the longest step at which migration may be split from the events.
 
@@ -163,7 +165,7 @@ def speed_for_unlike_sites(
     """
     neighbours = neighbours or Neighbours(model.cells)
     xp = checks.compiled_namespace(neighbours.exit_rates)
-    paces = [_per_individual(model, event, scene) for event in model.events if model.movers]
+    paces = [_per_individual(model, event, rate_inputs) for event in model.events if model.movers]
     fields = [neighbours.within(pace) for pace in paces if neighbours.differs(pace)]
     if not fields:
         return xp.asarray(0.0)
@@ -175,7 +177,7 @@ def speed_for_unlike_sites(
         return xp.sqrt(xp.maximum(squares, 0))
 
     contrast = total(map(roughness, fields)) ** 2
-    mu = largest(upper(scene.rates[name]) for name in model.movers)
+    mu = largest(upper(rate_inputs.rates[name]) for name in model.movers)
     fastest = largest([*fields, *(pace for pace in paces if not neighbours.differs(pace))])
     allowed = GROWTH_ERROR * fastest
     slow_mixing = xp.sqrt(ratio(mu * contrast, 12 * allowed))

@@ -21,7 +21,7 @@ from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.features import is_calm
 from jaxgrid.formula.tree import Formula, Kind, Name, is_local, names
-from jaxgrid.model.channels import TIME, Scene
+from jaxgrid.model.channels import TIME, RateInputs
 from jaxgrid.model.dating import without_dates
 from jaxgrid.model.flows import LINKS, Flows
 from jaxgrid.model.groups import warn_unless_reciprocal
@@ -37,7 +37,7 @@ from jaxgrid.system.timeline import CUTS, INSTANTS, Piece, Timeline
 
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
-#: The parameters, the drivers and the time, by name: what a `Scene` holds beside the counts.
+#: The parameters, the drivers and the time, by name: what a `RateInputs` holds beside the counts.
 Rates = dict[str, Values]
 
 
@@ -408,25 +408,28 @@ class Problem(eqx.Module):
     def inside(self) -> np.ndarray:
         return self.model.cells.inside.ravel().astype(float)
 
-    def scene(self, counts: Values, rates: Rates) -> Scene:
+    def rate_inputs(self, counts: Values, rates: Rates) -> RateInputs:
         """All sites at once. `counts` is by name, or has one row for each compartment."""
         model = self.model
         rows = counts if isinstance(counts, Mapping) else dict(zip(model.compartments, counts))
         named = {name: rows[name].astype(float) for name in model.compartments}
-        return Scene(
+        return RateInputs(
             named, rates, model.formulas, self.initial.per_site, self.inside, groups=model.groups
         )
+
+    #: The name that release 0.2 documented for a sampler of your own.
+    scene = rate_inputs
 
     def no_fault(self) -> Fault | None:
         """What a run carries to report a broken formula in; nothing if it has no formulas."""
         return Fault.none() if self.model.can_break or self.model.instant_formulas.sources else None
 
-    def checked(self, fault: Fault | None, scene: Scene, time: Values) -> Fault | None:
-        """The fault so far, or else the first broken rate in this scene."""
+    def checked(self, fault: Fault | None, rate_inputs: RateInputs, time: Values) -> Fault | None:
+        """The fault so far, or else the first broken rate at these inputs."""
         if fault is None:
             return None
         return fault.noting(
-            {k: self.model.events[k].is_broken(scene) for k in self.model.can_break}, time
+            {k: self.model.events[k].is_broken(rate_inputs) for k in self.model.can_break}, time
         )
 
     def is_noisy(self) -> Values:
@@ -444,8 +447,8 @@ def has_noise(model: Flows, times: Interval) -> Values:
     inside = model.cells.inside.ravel().astype(float)
     any_counts = dict.fromkeys(model.compartments, Interval(0.0, np.inf))
     ranges = {name: parameter.throughout for name, parameter in model.parameters.items()}
-    scene = Scene(any_counts, ranges | {TIME: times}, model.formulas, 1.0, inside)
-    scope = Scope(scene.lookup, inside)
+    rate_inputs = RateInputs(any_counts, ranges | {TIME: times}, model.formulas, 1.0, inside)
+    scope = Scope(rate_inputs.lookup, inside)
     sizes = [Interval.of(evaluate(model.formulas.trees[source], scope)) for source in noises]
     xp = checks.namespace(sizes)
     return ~xp.stack([xp.all(size.is_zero) for size in sizes]).all()

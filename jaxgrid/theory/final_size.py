@@ -68,8 +68,8 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
 @jax.jit
 def _pressure(problem: Problem, time_infectious: Array) -> Array:
     (infection,) = (event for event in problem.model.events if event.contact)
-    scene = problem.scene(problem.initial.expected, problem.first_rates())
-    return infection.hazard(scene, time_infectious)
+    rate_inputs = problem.rate_inputs(problem.initial.expected, problem.first_rates())
+    return infection.hazard(rate_inputs, time_infectious)
 
 
 @jax.jit

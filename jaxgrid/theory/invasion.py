@@ -46,8 +46,8 @@ AGES = 2**11
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _product(problem: Problem, part: str, transposed: bool, x: Array) -> Array:
-    counts, rates, scene = without_infection(problem)
-    flows = Linearised(problem, problem.piece(0), scene)
+    counts, rates, rate_inputs = without_infection(problem)
+    flows = Linearised(problem, problem.piece(0), rate_inputs)
 
     def new_cases(x: Array) -> Array:
         return new_cases_from(problem, counts, rates, FEW * bool(problem.model.can_break), x)
@@ -103,7 +103,7 @@ class Branching(NamedTuple):
 
 
 def _solved(operator: Operator, right: Types, diagonal: Types) -> Types:
-    """Roughly, as each of Newton's steps mends what the last has left."""
+    """Roughly, as each of Newton's steps repairs what the last has left."""
     matrix = scipy.sparse.linalg.LinearOperator((len(right),) * 2, operator, dtype=float)
     jacobi = scipy.sparse.diags_array(1 / diagonal)
     return scipy.sparse.linalg.lgmres(matrix, right, rtol=1e-6, M=jacobi, maxiter=200)[0]

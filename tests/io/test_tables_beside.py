@@ -11,7 +11,7 @@ import pytest
 import shapely
 
 import jaxgrid as jg
-from jaxgrid.io.models.beside import Beside
+from jaxgrid.io.models.side_tables import Beside
 
 EXAMPLE = pathlib.Path(__file__).parents[2] / "jaxgrid" / "cli" / "example"
 MODEL = """compartments = ["S", "I"]

@@ -17,13 +17,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxgrid.analysis.rare.scores import Score
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import ONE_CORE, WIDEST, in_turn, per_platform
+from jaxgrid.core.compiler import ONE_CORE, WIDEST, per_platform
 from jaxgrid.core.failures import Fault, Status
 from jaxgrid.formula.tree import Kind, names, terms_of
 from jaxgrid.random.bits import derive
-from jaxgrid.results.solution import described_fault, raise_on
-from jaxgrid.samplers.driver import Sampler, first_state, until_output
-from jaxgrid.samplers.leap.stepping import Stepping
+from jaxgrid.samplers.driver import Sampler, first_state
+from jaxgrid.samplers.particles import Trouble, advanced_to, for_vmap
 from jaxgrid.samplers.state import State, fields_of
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import piece_ending_at, reported
@@ -129,7 +128,6 @@ class Copies(eqx.Module):
         self, score: Score, key: Array, checkpoint: Array, packed: Packed, number: Array
     ) -> Step:
         problem = self.problem
-        stops = jnp.append(0, self.problem.timeline.stops)
         state = first_state(
             self.sampler.seeding, problem, derive((key[0], key[1]), checkpoint, number)
         )
@@ -138,12 +136,10 @@ class Copies(eqx.Module):
         )
         state = self.sampler.init(problem, packed.into(state))
 
-        def advanced(state: State) -> State:
-            span = stops[checkpoint], stops[checkpoint + 1]
-            return until_output(self.sampler, problem, state, span).checked_for_overflow()
+        def advance(state: State) -> State:
+            return advanced_to(self.sampler, problem, state, checkpoint)
 
-        is_abreast = isinstance(self.sampler, Stepping) or self.sampler.is_abreast(problem)
-        state = (advanced if is_abreast else in_turn(advanced))(state)
+        state = for_vmap(self.sampler, problem, advance)(state)
         rows = fields_of(problem, state)
         rows = {name: rows[name].astype(float) for name in problem.model.state_keys}
         value = score.of(
@@ -153,8 +149,7 @@ class Copies(eqx.Module):
         value = jnp.nan_to_num(value, nan=-most)
         is_over = _is_over(problem, state) | (checkpoint == self.checkpoints - 1)
         value = jnp.where(state.stopped_at < jnp.inf, jnp.inf, jnp.where(is_over, -jnp.inf, value))
-        status = state.status | (0 if state.fault is None else state.fault.status)
-        return Step(Packed.of(state), value, state.stopped_at, status, state.fault)
+        return Step(Packed.of(state), value, state.stopped_at, state.status, state.fault)
 
     def advanced(
         self, score: Score, key: np.ndarray, checkpoint: int, states: Packed, numbers: np.ndarray
@@ -169,8 +164,7 @@ class Copies(eqx.Module):
             parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], step))
         step = parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
         if step.status.any():
-            said = described_fault(step.fault, self.problem.model.flow_names, self.problem.t0)
-            raise_on(step.status, "A replica failed. ", said)
+            Trouble(step.status, step.fault).raise_if_any(self.problem, "A replica")
         return step
 
     @jax.jit
@@ -198,13 +192,13 @@ def _in_lanes(
 ) -> Step:
     """The first `count` replicas. That is not static, so the few that are left cost little."""
     lanes = copies._lanes
-    abreast = jax.jit(jax.vmap(functools.partial(copies._one, score, key, checkpoint)))
+    vectorised = jax.jit(jax.vmap(functools.partial(copies._one, score, key, checkpoint)))
 
     def group(index: Array) -> Step:
         own = jax.tree.map(
             lambda x: lax.dynamic_slice_in_dim(x, index * lanes, lanes), (states, numbers)
         )
-        return abreast(*own)
+        return vectorised(*own)
 
     def add_a_group(index: Array, done: Step) -> Step:
         write = functools.partial(

@@ -30,7 +30,7 @@ class Damage(NamedTuple):
         more = f" (and {others:,} more)" if others else ""
         return ValueError(
             f"The store is damaged: {self.file} {self.problem}{more}. Repeat the call that wrote "
-            "it, which mends it."
+            "it, which repairs it."
         )
 
 

@@ -1,4 +1,4 @@
-"""Appends batches to a store, and mends one that is damaged."""
+"""Appends batches to a store, and repairs one that is damaged."""
 
 import dataclasses
 import json
@@ -236,7 +236,7 @@ class Store:
             self._note_a_new_stream()
         self.moments = read_moments(path, root)
         attributes |= {"requested": replicas, "mending": [[span.start, span.stop] for span in lost]}
-        if lost:  # first, since a chunk that is half mended looks whole
+        if lost:  # first, since a chunk that is half repaired looks whole
             write_group(path, attributes, consolidated_metadata=root["consolidated_metadata"])
         if not attributes["ready"] or any(d.array in ("run", *self.coordinates) for d in damage):
             self._describe()

@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.inference.bayes.priors import Priors
-from jaxgrid.inference.filters.sweep import Filter
+from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.gradient.objective import Objective
 from jaxgrid.inference.gradient.outbreaks import JointObjective
 from jaxgrid.space.semigroup import matmul

@@ -38,7 +38,7 @@ def with_centres(
         part = joint.slices[name]
         law = laws[name]
         spread = laws[f"{name}.spread"]
-        if part.stop - part.start != len(outbreaks.subjects) or joint.low[part].min() < 0:
+        if part.stop - part.start != len(outbreaks.inferences) or joint.low[part].min() < 0:
             raise ValueError(f"{name} can be pooled only if it is one positive number an outbreak.")
         laws[f"{name}.centre"] = law
         entries += [Unknown(f"{name}.{x}", Role.NOISE, name) for x in ("centre", "spread")]

@@ -27,7 +27,7 @@ from jaxgrid.inference.bayes.pooling import PooledPriors, pooled_among, with_cen
 from jaxgrid.inference.bayes.priors import Law, Priors
 from jaxgrid.inference.bayes.result import JointPosterior, Posterior
 from jaxgrid.inference.data import Noises
-from jaxgrid.inference.filters.sweep import Filter
+from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.gradient.kalman import uses_lna, warn_of_small_counts
 from jaxgrid.inference.gradient.objective import Local, Objective
 from jaxgrid.inference.gradient.optimise import drive, gauss_newton
@@ -35,7 +35,7 @@ from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks, are_
 from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
 from jaxgrid.inference.observations import Observations
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import key_of
@@ -308,18 +308,20 @@ def posterior(
         name: float(np.median(law.within(name, *bounds[name]))) for name, law in laws.items()
     }
 
-    def subject_of(start: Any, data: Any, t0: Times) -> tuple[Subject, np.ndarray]:
-        return Subject.of(model, start, data, noise, t0, method, None, list(laws), bounds, medians)
+    def inference_of(start: Any, data: Any, t0: Times) -> tuple[InferenceProblem, np.ndarray]:
+        return InferenceProblem.of(
+            model, start, data, noise, t0, method, None, list(laws), bounds, medians
+        )
 
     if is_joint:
-        outbreaks, guess = Outbreaks.of(subject_of, start, cast(Mapping, data), t0, each)
+        outbreaks, guess = Outbreaks.of(inference_of, start, cast(Mapping, data), t0, each)
         outbreaks, guess, every_law = with_centres(outbreaks, guess, every_law, pooled)
-        subject, *others = outbreaks.subjects.values()
+        inference, *others = outbreaks.inferences.values()
         unknowns = outbreaks.unknowns
     else:
-        subject, guess = subject_of(start, data, t0)
+        inference, guess = inference_of(start, data, t0)
         others = []
-        unknowns = subject.unknowns
+        unknowns = inference.unknowns
     draws = checks.whole("draws", draws)
     chains = checks.whole("chains", chains)
     executor = Executor.of(devices, client)
@@ -331,8 +333,8 @@ def posterior(
     tables = Priors.of(every_law, unknowns)
     if pooled:
         tables = PooledPriors(tables.points, tables.logs, tables.spreads, unknowns, tuple(pooled))
-    setup = None if particles is None else Filter.of(subject, particles)
-    checkpoint = subject.checkpoint(
+    setup = None if particles is None else Filter.of(inference, particles)
+    checkpoint = inference.checkpoint(
         store,
         "posterior lna" if with_chance else "posterior",
         tables,
@@ -347,7 +349,7 @@ def posterior(
     offsets = np.random.default_rng(key_of(seed, 7)).normal(size=(chains, len(guess)))
 
     if setup is None:
-        parts = tuple(objective_of(own, with_chance) for own in (subject, *others))
+        parts = tuple(objective_of(own, with_chance) for own in (inference, *others))
         objective = JointObjective(parts, outbreaks.places, unknowns) if is_joint else parts[0]
         kernel, points, size, root, warnings = _around_the_limit(objective, tables, guess, offsets)
         warm_up = 150 + 10 * len(guess)
@@ -398,7 +400,7 @@ def posterior(
     if particles is not None:
         warnings += _too_noisy(kernel, np.median(thetas, axis=(0, 1)), particles, seed, executor)
     kept = {"thetas": thetas, "particles": particles, "warnings": warnings, "lna": with_chance}
-    result = JointPosterior(outbreaks, kept) if is_joint else Posterior(subject, kept)
+    result = JointPosterior(outbreaks, kept) if is_joint else Posterior(inference, kept)
     for warning in result.warnings:
         checks.warn(warning)
     return result

@@ -14,7 +14,7 @@ from jaxgrid.inference.data import as_given
 from jaxgrid.inference.fit import Report, plain
 from jaxgrid.inference.gradient.outbreaks import Outbreaks
 from jaxgrid.inference.inferred import Inferred, refuse_for_several
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.system.variation import Estimates
 
@@ -75,16 +75,16 @@ class Posterior(Inferred):
     0.5
     """
 
-    def __init__(self, subject: Subject, kept: dict[str, Any]) -> None:
-        self._subject = subject
-        self._take_in(subject.unknowns, kept)
-        middle = subject.at(self.theta)
+    def __init__(self, inference: InferenceProblem, kept: dict[str, Any]) -> None:
+        self._inference = inference
+        self._take_in(inference.unknowns, kept)
+        middle = inference.at(self.theta)
         self.model = middle.model
         self.start = middle.start
         self.noise = as_given(middle.noises)
-        self.ts = subject.ts
-        self.t0 = subject.t0
-        self.dates = subject.dates
+        self.ts = inference.ts
+        self.t0 = inference.t0
+        self.dates = inference.dates
 
     def _take_in(self, unknowns: Unknowns, kept: dict[str, Any]) -> None:
         """The draws, their medians and their diagnostics."""
@@ -108,8 +108,8 @@ class Posterior(Inferred):
             )
 
     @property
-    def subject(self) -> Subject:
-        return self._subject
+    def inference(self) -> InferenceProblem:
+        return self._inference
 
     def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
         pooled = self._state["thetas"].reshape(-1, len(self.theta))
@@ -159,7 +159,7 @@ class Posterior(Inferred):
         """Write one file, which `jg.load` opens."""
         from jaxgrid.io.saving import save
 
-        save(path, "Posterior", self.subject, self._state)
+        save(path, "Posterior", self.inference, self._state)
 
     def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw each chain's trace and histogram; see `jaxgrid.plot.traces`."""
@@ -195,10 +195,10 @@ class JointPosterior(Posterior):
     def __init__(self, outbreaks: Outbreaks, kept: dict[str, Any]) -> None:
         self._take_in(outbreaks.unknowns, kept)
         self.outbreaks = {
-            name: Posterior(subject, kept | {"thetas": kept["thetas"][..., own]})
-            for (name, subject), own in zip(outbreaks.subjects.items(), outbreaks.places)
+            name: Posterior(inference, kept | {"thetas": kept["thetas"][..., own]})
+            for (name, inference), own in zip(outbreaks.inferences.items(), outbreaks.places)
         }
 
     @property
-    def subject(self) -> Subject:
+    def inference(self) -> InferenceProblem:
         refuse_for_several(self.outbreaks)

@@ -17,10 +17,11 @@ from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.data import Data, Noises, as_given
 from jaxgrid.inference.delays import Recent
+from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.filters.passes import (
     LEVELS,
     CollapseWarning,
-    Ends,
+    FinalParticles,
     Leg,
     collapse_of,
     filtered_once,
@@ -29,12 +30,11 @@ from jaxgrid.inference.filters.passes import (
     quantiles_of_totals,
 )
 from jaxgrid.inference.filters.reproduction import checked_levels, part_for, shaped
-from jaxgrid.inference.filters.sweep import Filter
 from jaxgrid.inference.filters.updating import as_observations, with_news
 from jaxgrid.inference.inferred import Inferred
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.past import Past
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Draws, Start
 from jaxgrid.random.streams import key_of
@@ -58,27 +58,29 @@ def _interpolated(levels: np.ndarray, grids: np.ndarray) -> np.ndarray:
 
 
 def _final_of(leg: Leg) -> Draws:
-    return leg.ends.as_start(leg.subject, leg.setup.problem.initial.per_site)
+    return leg.ends.as_start(leg.inference, leg.setup.problem.initial.per_site)
 
 
-def _with_data(subject: Subject, data: Observations, earlier: np.ndarray | None = None) -> Subject:
+def _with_data(
+    inference: InferenceProblem, data: Observations, earlier: np.ndarray | None = None
+) -> InferenceProblem:
     """With other data. `earlier` is as in `Data.of`."""
-    noise = as_given(subject.noises)
-    laid, noises, ts = Data.of(subject.model, data, noise, subject.t0, earlier)
-    return subject._replace(observations=data, data=laid, noises=noises, ts=ts)
+    noise = as_given(inference.noises)
+    laid, noises, ts = Data.of(inference.model, data, noise, inference.t0, earlier)
+    return inference._replace(observations=data, data=laid, noises=noises, ts=ts)
 
 
 def _going_on(
-    first: Subject, legs: Sequence[Leg], data: Observations, particles: int
-) -> tuple[Filter, Subject]:
+    first: InferenceProblem, legs: Sequence[Leg], data: Observations, particles: int
+) -> tuple[Filter, InferenceProblem]:
     """A filter of the data that follow some legs, or with none of those that follow the start."""
     if not legs:
-        subject = _with_data(first, data)
-        return Filter.of(subject, particles), subject
+        inference = _with_data(first, data)
+        return Filter.of(inference, particles), inference
     last = legs[-1]
-    subject = first._replace(start=_final_of(last), t0=float(last.subject.ts[-1]))
-    subject = _with_data(subject, data, last.subject.data.last_cohorts)
-    return Filter.of(subject, particles, last.ends.recent), subject
+    inference = first._replace(start=_final_of(last), t0=float(last.inference.ts[-1]))
+    inference = _with_data(inference, data, last.inference.data.last_cohorts)
+    return Filter.of(inference, particles, last.ends.recent), inference
 
 
 class Filtered(Inferred):
@@ -111,18 +113,18 @@ class Filtered(Inferred):
     200.0
     """
 
-    def __init__(self, legs: list[Leg], ends: Ends, seed: int, tasks: Executor) -> None:
+    def __init__(self, legs: list[Leg], ends: FinalParticles, seed: int, tasks: Executor) -> None:
         self._ends = ends
         self._legs = legs
         self._seed = seed
         self._executor = tasks
-        self._subject = legs[-1].subject
+        self._inference = legs[-1].inference
         self._reproduction = dict[str | None, np.ndarray]()
         self.particles = legs[-1].setup.particles
         self.theta = np.zeros(0)
-        self.model, self.noise = self._subject.model, as_given(self._subject.noises)
-        self.ts = np.concatenate([leg.subject.ts for leg in legs])
-        dates: list[Any] = [leg.subject.dates for leg in legs]
+        self.model, self.noise = self._inference.model, as_given(self._inference.noises)
+        self.ts = np.concatenate([leg.inference.ts for leg in legs])
+        dates: list[Any] = [leg.inference.dates for leg in legs]
         self.dates = None if any(x is None for x in dates) else np.concatenate(dates)
         by_time = np.concatenate([leg.by_time for leg in legs], axis=1)
         self.log_likelihoods = by_time.sum(axis=(1, 2))
@@ -137,7 +139,7 @@ class Filtered(Inferred):
 
     @functools.cached_property
     def final(self) -> Draws:
-        return self._ends.as_start(self._subject, self.last_leg.setup.problem.initial.per_site)
+        return self._ends.as_start(self._inference, self.last_leg.setup.problem.initial.per_site)
 
     @property
     def last_leg(self) -> Leg:
@@ -145,12 +147,12 @@ class Filtered(Inferred):
         return self._legs[-1]
 
     @functools.cached_property
-    def subject(self) -> Subject:
-        first = self._legs[0].subject
+    def inference(self) -> InferenceProblem:
+        first = self._legs[0].inference
         if len(self._legs) == 1:
             return first
         past = self.past
-        unit = self._subject.observations.unit
+        unit = self._inference.observations.unit
         whole = as_observations(
             first.data, past.ts, past.dates, past.values, unit, past.cadence.interval
         )
@@ -163,9 +165,9 @@ class Filtered(Inferred):
     @property
     def past(self) -> Past:
         """The data that it has seen."""
-        subject = self._subject
-        values = np.concatenate([leg.subject.data.values for leg in self._legs])
-        cadence = subject.observations.cadence(self._legs[0].subject.t0)
+        inference = self._inference
+        values = np.concatenate([leg.inference.data.values for leg in self._legs])
+        cadence = inference.observations.cadence(self._legs[0].inference.t0)
         return Past(self.ts, self.dates, values, cadence)
 
     def _filtered_again(self, quantiles: Callable[..., Any], *arguments: Any) -> PyTree:
@@ -218,19 +220,21 @@ class Filtered(Inferred):
             for leg in self._legs
         ]
         kept = {"legs": legs, "particles": self.particles, "seed": self._seed}
-        save(path, "Filtered", self.subject, kept)
+        save(path, "Filtered", self.inference, kept)
 
     @classmethod
-    def restored(cls, subject: Subject, kept: dict[str, Any]) -> "Filtered":
+    def restored(cls, inference: InferenceProblem, kept: dict[str, Any]) -> "Filtered":
         """From what `save` kept."""
         legs = list[Leg]()
-        whole = subject.observations
+        whole = inference.observations
         for own in kept["legs"]:
-            data = whole.after(legs[-1].subject.ts[-1]) if legs else whole
+            data = whole.after(legs[-1].inference.ts[-1]) if legs else whole
             data = data.until(data.ts[len(own["ess"]) - 1])
-            setup, part = _going_on(subject, legs, data, kept["particles"])
+            setup, part = _going_on(inference, legs, data, kept["particles"])
             counts, latent, recent = own.pop("ends")
-            legs.append(Leg(part, setup, **own, ends=Ends(counts, latent, Recent(*recent))))
+            legs.append(
+                Leg(part, setup, **own, ends=FinalParticles(counts, latent, Recent(*recent)))
+            )
         return cls(legs, legs[-1].ends, kept["seed"], Executor.of())
 
     def update(self, data: Observations) -> "Filtered":
@@ -250,10 +254,12 @@ class Filtered(Inferred):
         """
         checks.instance("data", data, Observations, "a jg.Observations")
         legs = self._legs
-        index, news = with_news([leg.subject for leg in legs], self.past, data)
-        setup, subject = _going_on(legs[0].subject, legs[:index], news, legs[-1].setup.particles)
+        index, news = with_news([leg.inference for leg in legs], self.past, data)
+        setup, inference = _going_on(
+            legs[0].inference, legs[:index], news, legs[-1].setup.particles
+        )
         repeats = len(legs[-1].repeats)
-        return filtered(subject, setup, self._seed, repeats, self._executor, False, legs[:index])
+        return filtered(inference, setup, self._seed, repeats, self._executor, False, legs[:index])
 
     def to_xarray(self) -> "xarray.Dataset":
         """The means as `"<key>_mean"`, with `"log_likelihood"` and `"ess"` by time and block."""
@@ -285,7 +291,7 @@ class Filtered(Inferred):
 
 
 def filtered(
-    subject: Subject,
+    inference: InferenceProblem,
     setup: Filter,
     seed: int,
     repeats: int,
@@ -299,7 +305,7 @@ def filtered(
         for k in range(repeats)
     ]
     if not before:
-        count = len(subject.start) if isinstance(subject.start, Draws) else 1
+        count = len(inference.start) if isinstance(inference.start, Draws) else 1
         own = [
             (
                 key,
@@ -319,13 +325,13 @@ def filtered(
             results.append((ends.shuffled(rng), *rest))
             bar.update()
     ends, by_time, ess, means = jax.tree.map(lambda *x: np.stack(x), *results)
-    shape = len(subject.ts), *subject.model.cells.shape
+    shape = len(inference.ts), *inference.model.cells.shape
     mean = {key: values.mean(axis=0, dtype=float).reshape(shape) for key, values in means.items()}
-    if said := collapse_of(subject, ess.mean(axis=0), setup.particles):
+    if said := collapse_of(inference, ess.mean(axis=0), setup.particles):
         checks.warn(said, CollapseWarning)
     dealt = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), ends)
     sizes = ess.mean(axis=0, dtype=float)
-    leg = Leg(subject, setup, own, by_time.astype(float), sizes, mean, dealt)
+    leg = Leg(inference, setup, own, by_time.astype(float), sizes, mean, dealt)
     return Filtered([*before, leg], dealt, seed, executor)
 
 
@@ -394,7 +400,7 @@ def particle_filter(
     >>> round(float(np.exp(halved.log_likelihood)), 1)
     0.5
     """
-    subject, _ = Subject.of(model, start, data, noise, t0, method, blocks)
-    setup = Filter.of(subject, particles)
+    inference, _ = InferenceProblem.of(model, start, data, noise, t0, method, blocks)
+    setup = Filter.of(inference, particles)
     repeats = checks.whole("repeats", repeats)
-    return filtered(subject, setup, seed, repeats, Executor.of(devices, client), progress)
+    return filtered(inference, setup, seed, repeats, Executor.of(devices, client), progress)

@@ -15,13 +15,13 @@ from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.data import Noises
+from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.filters.passes import collapse_of, filtered_once, log_mean
 from jaxgrid.inference.filters.profile import adjusted_interval, curvature_of
 from jaxgrid.inference.filters.search import COOLED, Swarm, iterate
-from jaxgrid.inference.filters.sweep import Filter
 from jaxgrid.inference.fit import Fit, Report, plain
 from jaxgrid.inference.observations import Observations
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import key_of
@@ -40,13 +40,15 @@ MOST_COVARIED = 12
 class Search:
     """The filters of one fit, and where they run."""
 
-    def __init__(self, subject: Subject, particles: int, seed: int, executor: Executor) -> None:
-        self.subject = subject
+    def __init__(
+        self, inference: InferenceProblem, particles: int, seed: int, executor: Executor
+    ) -> None:
+        self.inference = inference
         self.particles = particles
         self.seed = seed
         self.executor = executor
-        self.swarm = Swarm.of(subject, particles)
-        self.setup = Filter.of(subject, particles)
+        self.swarm = Swarm.of(inference, particles)
+        self.setup = Filter.of(inference, particles)
 
     def evaluate(self, thetas: np.ndarray, *purpose: int) -> list[tuple]:
         draws = np.arange(self.particles)
@@ -60,7 +62,7 @@ class Search:
 
     def advanced(self, swarms: Sequence[np.ndarray], scale: Any, *purpose: int) -> list[tuple]:
         """Each swarm after one more pass."""
-        scale = np.broadcast_to(scale, len(self.subject.unknowns.low))[self.swarm.originals]
+        scale = np.broadcast_to(scale, len(self.inference.unknowns.low))[self.swarm.originals]
         calls = [
             (self.swarm, key_of(self.seed, *purpose, k), x.astype(checks.real_type()), scale)
             for k, x in enumerate(swarms)
@@ -94,7 +96,7 @@ class StochasticFit(Fit):
         converged = (
             bool(gain < 5 + 2 * late.std() + 5e-4 * abs(ends[best][0])) if len(late) else False
         )
-        super().__init__(search.subject, kept["thetas"][best], ends[best][0], converged)
+        super().__init__(search.inference, kept["thetas"][best], ends[best][0], converged)
         self.standard_error = ends[best][1]
         self._ends = [value for value, _ in ends]
         self.trace = self._unknowns.values(kept["path"]) | {"log_likelihood": kept["climb"]}
@@ -107,8 +109,8 @@ class StochasticFit(Fit):
         return self._state | {"particles": self._search.particles, "seed": self._search.seed}
 
     @classmethod
-    def restored(cls, subject: Subject, kept: dict[str, Any]) -> "StochasticFit":
-        return cls(Search(subject, kept["particles"], kept["seed"], Executor.of()), kept)
+    def restored(cls, inference: InferenceProblem, kept: dict[str, Any]) -> "StochasticFit":
+        return cls(Search(inference, kept["particles"], kept["seed"], Executor.of()), kept)
 
     @property
     def _covariance(self) -> np.ndarray:
@@ -320,16 +322,18 @@ def iterated_filter(
     0.5
     """
     checks.instance("fit", fit, str | Sequence, 'a list of names such as ["beta", "alpha"]')
-    subject, guess = Subject.of(model, start, data, noise, t0, method, blocks, fit, bounds)
+    inference, guess = InferenceProblem.of(
+        model, start, data, noise, t0, method, blocks, fit, bounds
+    )
     iterations = checks.whole("iterations", iterations)
     starts = checks.whole("starts", starts)
-    search = Search(subject, particles, seed, Executor.of(devices, client))
+    search = Search(inference, particles, seed, Executor.of(devices, client))
     offsets = SPREAD * np.random.default_rng(key_of(seed, 2)).normal(
-        size=(starts, len(subject.unknowns.entries))
+        size=(starts, len(inference.unknowns.entries))
     )
     offsets[0] = 0
-    sizes = [part.stop - part.start for part in subject.unknowns.slices.values()]
-    checkpoint = subject.checkpoint(
+    sizes = [part.stop - part.start for part in inference.unknowns.slices.values()]
+    checkpoint = inference.checkpoint(
         store, "iterated_filter", guess, particles, iterations, seed, starts
     )
     done = checkpoint.found or {
@@ -363,7 +367,7 @@ def iterated_filter(
     best = results[4 * int(np.argmax([log_mean(x)[0] for x in values])) :][:4]
     search.setup.raise_on(best[0][0])
     if collapse := collapse_of(
-        subject, np.mean([ess for *_, ess in best], axis=0), search.particles
+        inference, np.mean([ess for *_, ess in best], axis=0), search.particles
     ):
         checks.warn(collapse)
     kept = {"thetas": thetas, "log_likelihoods": values, "collapse": collapse}

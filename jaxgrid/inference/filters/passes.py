@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.inference.delays import Recent
+from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.reproduction import SURVEYED, numbers_of
-from jaxgrid.inference.filters.sweep import Cloud, Filter
 from jaxgrid.inference.observations import Part
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.history import History, origin_of
 from jaxgrid.model.starts import Draws
 from jaxgrid.samplers.state import State
@@ -30,7 +30,7 @@ class CollapseWarning(UserWarning):
     """Too few particles explained a report."""
 
 
-class Ends(NamedTuple):
+class FinalParticles(NamedTuple):
     """What a forecast or a further filter needs of some particles. Each leaf has their axis."""
 
     counts: dict[str, Any]
@@ -38,25 +38,25 @@ class Ends(NamedTuple):
     recent: Recent
 
     @classmethod
-    def of(cls, cloud: Cloud) -> "Ends":
+    def of(cls, cloud: Particles) -> "FinalParticles":
         return cls(cloud.state.counts, cloud.state.latent, cloud.recent)
 
-    def shuffled(self, rng: np.random.Generator) -> "Ends":
+    def shuffled(self, rng: np.random.Generator) -> "FinalParticles":
         """Resampling leaves kin side by side, and so the first few are no fair sample."""
         order = rng.permutation(len(self.recent.true))
         return jax.tree.map(lambda x: x[order], self)
 
-    def as_start(self, subject: Subject, per_site: float) -> Draws:
-        model = subject.model
-        shape = (len(self.recent.true), *subject.model.cells.shape)
+    def as_start(self, inference: InferenceProblem, per_site: float) -> Draws:
+        model = inference.model
+        shape = (len(self.recent.true), *inference.model.cells.shape)
 
         def in_cells(values: np.ndarray) -> np.ndarray:
             flat = values.reshape(shape[0], -1)
             return flat.repeat(model.cells.size // flat.shape[1], axis=1).reshape(shape)
 
-        origin = origin_of(subject.start.history, np.float64(subject.t0))
+        origin = origin_of(inference.start.history, np.float64(inference.t0))
         settled = dict.fromkeys((*model.transfer_names, *model.latents), np.True_)
-        history = History(origin, subject.ts[-1], settled, model.epoch)
+        history = History(origin, inference.ts[-1], settled, model.epoch)
         system = ReactionSystem.of(model)
         counts = {name: in_cells(values) for name, values in system.folded(self.counts).items()}
         latent = {name: in_cells(self.latent[name]) for name in system.latent_sizes}
@@ -64,7 +64,7 @@ class Ends(NamedTuple):
         return Draws(counts, per_site, latent=latent | hidden, _history=history)
 
 
-def first_of(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple[Any, Cloud]:
+def first_of(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple[Any, Particles]:
     """The key and the cloud that a pass begins with."""
     words = key[0], key[1]
     return words, setup.first_cloud(words, theta, draws)
@@ -74,11 +74,11 @@ def first_of(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple[Any
 def filtered_once(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple:
     """The last particles, any trouble, the log-likelihoods, the effective sizes and the means."""
 
-    def mean(k: Array, cloud: Cloud, weights: Array, __: Cloud) -> dict[str, Array]:
+    def mean(k: Array, cloud: Particles, weights: Array, __: Particles) -> dict[str, Array]:
         return setup.mean(cloud, k, weights)
 
     cloud, *rest = setup.sweep(*first_of(setup, key, theta, draws), mean)
-    return Ends.of(cloud), *rest
+    return FinalParticles.of(cloud), *rest
 
 
 def _at_levels(values: Float[Array, "particles ..."]) -> Float[Array, "levels ..."]:
@@ -90,7 +90,7 @@ def _at_levels(values: Float[Array, "particles ..."]) -> Float[Array, "levels ..
 def quantiles_of_totals(setup: Filter, key: Array, draws: Array) -> dict[str, Array]:
     """The same pass again, for the quantiles of every key's total."""
 
-    def watch(k: Array, _: Cloud, __: Array, cloud: Cloud) -> dict[str, Array]:
+    def watch(k: Array, _: Particles, __: Array, cloud: Particles) -> dict[str, Array]:
         return jax.tree.map(_at_levels, setup.totals_at(cloud, k))
 
     return setup.sweep(*first_of(setup, key, jnp.zeros(0), draws), watch)[-1]
@@ -104,7 +104,7 @@ def quantiles_of_r(setup: Filter, key: Array, draws: Array, part: Part | None) -
         problem = setup.problem.with_latent(state.latent)
         return numbers_of(problem, setup.data.last_step(k), state.counts, part)
 
-    def watch(k: Array, _: Cloud, __: Array, cloud: Cloud) -> Array:
+    def watch(k: Array, _: Particles, __: Array, cloud: Particles) -> Array:
         few = jax.tree.map(lambda x: x[:: -(-setup.particles // SURVEYED)], cloud.state)
         return _at_levels(jax.vmap(functools.partial(numbers, k))(few))
 
@@ -114,7 +114,7 @@ def quantiles_of_r(setup: Filter, key: Array, draws: Array, part: Part | None) -
 class Leg(NamedTuple):
     """One call's stretch of the data."""
 
-    subject: Subject
+    inference: InferenceProblem
     setup: Filter
     #: For each repeat, its key and which of the start's draws its particles take.
     repeats: list[tuple[np.ndarray, np.ndarray]]
@@ -122,7 +122,7 @@ class Leg(NamedTuple):
     ess: np.ndarray
     mean: dict[str, np.ndarray]
     #: The particles at its last time.
-    ends: Ends
+    ends: FinalParticles
 
 
 def log_mean(values: np.ndarray) -> tuple[float, float]:
@@ -137,16 +137,16 @@ def log_mean(values: np.ndarray) -> tuple[float, float]:
     ).all() else np.inf
 
 
-def collapse_of(subject: Subject, ess: np.ndarray, particles: int) -> str:
+def collapse_of(inference: InferenceProblem, ess: np.ndarray, particles: int) -> str:
     """A sentence on where too few particles explained the data, or ""."""
     few = ess < min(COLLAPSED, particles / 10)
     if not few.any():
         return ""
     k, block = np.argwhere(ess == 0)[0] if (ess == 0).any() else np.argwhere(few)[0]
-    space = subject.model.space
+    space = inference.model.space
     place = ""
-    if subject.blocks is not None:
-        sites = np.flatnonzero(subject.blocks == block)
+    if inference.blocks is not None:
+        sites = np.flatnonzero(inference.blocks == block)
         index = tuple(map(int, np.unravel_index(sites[0], space.shape)))
         site = space.names[sites[0]] if space.names else index
         place = f" in the block of site {site!r}" if len(sites) > 1 else f" in site {site!r}"
@@ -156,10 +156,12 @@ def collapse_of(subject: Subject, ess: np.ndarray, particles: int) -> str:
         else "none could have given the report"
     )
     by_blocks = (
-        ', blocks="sites"' if subject.blocks is None and subject.data.values.shape[1] > 3 else ""
+        ', blocks="sites"'
+        if inference.blocks is None and inference.data.values.shape[1] > 3
+        else ""
     )
     return (
-        f"The particles collapsed at {subject.when(k)}{place}, where {what} ({few.sum():,} such "
+        f"The particles collapsed at {inference.when(k)}{place}, where {what} ({few.sum():,} such "
         f"{'times' if few.sum() > 1 else 'time'} in all). Check that report and the "
         f"parameters, or try more particles{by_blocks}, a wider noise such as "
         "noise.NegativeBinomial, imported cases, or a RandomWalk in a rate."

@@ -18,8 +18,8 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import ONE_CORE
-from jaxgrid.inference.filters.sweep import Filter
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.filters.bootstrap import Filter
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknown, Unknowns
 from jaxgrid.model.parameters.base import widened
 from jaxgrid.model.parameters.by import By
@@ -59,14 +59,14 @@ class Swarm(NamedTuple):
     first_steps: np.ndarray
 
     @classmethod
-    def of(cls, subject: Subject, particles: int) -> "Swarm":
-        unknowns = subject.unknowns
-        space = subject.model.space
+    def of(cls, inference: InferenceProblem, particles: int) -> "Swarm":
+        unknowns = inference.unknowns
+        space = inference.model.space
         originals = np.arange(len(unknowns.low))
         sites = np.zeros(len(unknowns.low), int)
-        if subject.blocks is not None:
-            subject, originals, sites = _copied_for_blocks(subject, space)
-        setup = Filter.of(subject, particles)
+        if inference.blocks is not None:
+            inference, originals, sites = _copied_for_blocks(inference, space)
+        setup = Filter.of(inference, particles)
         blocks = np.asarray(setup.site_blocks)[sites]
         _, firsts, inverse = np.unique(
             originals * setup.blocks + blocks, return_index=True, return_inverse=True
@@ -77,12 +77,12 @@ class Swarm(NamedTuple):
                     len(e.free),
                     e.role is Role.INITIAL
                     or e.role is Role.RATE
-                    and e.target in subject.model.latents,
+                    and e.target in inference.model.latents,
                 )
                 for e in unknowns.entries
             ]
         )[originals]
-        step = STEP * np.sqrt(max(200 / len(subject.ts), 1))
+        step = STEP * np.sqrt(max(200 / len(inference.ts), 1))
         # A shared value moves by the mean of its copies' moves, so each takes longer steps.
         step = step * np.bincount(originals[firsts])[originals] ** 0.25
         setup = dataclasses.replace(setup, theta_blocks=blocks)
@@ -100,11 +100,13 @@ class Swarm(NamedTuple):
         )
 
 
-def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndarray, np.ndarray]:
+def _copied_for_blocks(
+    inference: InferenceProblem, space: Space
+) -> tuple[InferenceProblem, np.ndarray, np.ndarray]:
     """With each shared unknown made a field. Also gives each new entry's original, and its site."""
-    model = subject.model
-    old = subject.unknowns
-    noises = dict(subject.noises)
+    model = inference.model
+    old = inference.unknowns
+    noises = dict(inference.noises)
     values = dict(model.values)
     copied = set()
     entries: list[Unknown] = []
@@ -142,8 +144,8 @@ def _copied_for_blocks(subject: Subject, space: Space) -> tuple[Subject, np.ndar
         sites.append(entry.free % entry.space.size // entry.space.groups)
     index = np.concatenate(originals)
     unknowns = Unknowns(tuple(entries), old.low[index], old.high[index], old.unit[index])
-    data = subject.data.with_noises(noises, subject.t0)
-    changed = subject._replace(
+    data = inference.data.with_noises(noises, inference.t0)
+    changed = inference._replace(
         model=model.with_values(values), noises=noises, data=data, unknowns=unknowns
     )
     return changed, index, np.concatenate(sites)

@@ -8,21 +8,21 @@ from jaxgrid.core import checks
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.observations import Observations, as_observed
 from jaxgrid.inference.past import Past
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 
 
-def _in_columns(subject: Subject, data: Observations) -> np.ndarray:
+def _in_columns(inference: InferenceProblem, data: Observations) -> np.ndarray:
     """The new table, with its columns in the order of the old."""
-    laid = data.by_part(subject.model)
-    if set(laid) != set(subject.data.parts):
+    laid = data.by_part(inference.model)
+    if set(laid) != set(inference.data.parts):
         raise ValueError("data must have the keys and shapes of those that were filtered.")
-    return np.hstack([np.reshape(laid[part], (len(data.ts), -1)) for part in subject.data.parts])
+    return np.hstack([np.reshape(laid[part], (len(data.ts), -1)) for part in inference.data.parts])
 
 
-def _has_unlike_intervals(subject: Subject, data: Observations) -> bool:
+def _has_unlike_intervals(inference: InferenceProblem, data: Observations) -> bool:
     """Whether any key's intervals may reach from the old table into the new one."""
-    events = [key for key in data.values if key in subject.model.event_keys]
-    own_rows = [*subject.data.own_rows, *map(data.own_rows, events)]
+    events = [key for key in data.values if key in inference.model.event_keys]
+    own_rows = [*inference.data.own_rows, *map(data.own_rows, events)]
     return not all(own.is_plain for own in own_rows)
 
 
@@ -50,7 +50,9 @@ def _revised(past: Past, t0: float, layout: Data, ts: np.ndarray, values: np.nda
     return revised
 
 
-def with_news(legs: Sequence[Subject], past: Past, data: Observations) -> tuple[int, Observations]:
+def with_news(
+    legs: Sequence[InferenceProblem], past: Past, data: Observations
+) -> tuple[int, Observations]:
     """Which leg a filter must go back to, and the data from the beginning of that leg on.
 
     Parameters

@@ -181,6 +181,6 @@ def backtest(
             )
         )
     assert state is not None
-    if said := collapse_of(state.subject, state.ess, state.last_leg.setup.particles):
+    if said := collapse_of(state.inference, state.ess, state.last_leg.setup.particles):
         checks.warn(said, CollapseWarning)
     return Backtest(pandas.concat(tables).dropna().reset_index(drop=True), forecasts, data)

@@ -20,21 +20,27 @@ from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.coverage import Readings, steps_an_interval
 from jaxgrid.inference.data import Data, has_a_delay
+from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.filtering import Filtered
-from jaxgrid.inference.filters.passes import CollapseWarning, Ends, collapse_of, filtered_once
-from jaxgrid.inference.filters.sweep import Cloud, Filter, Trouble, noted
+from jaxgrid.inference.filters.passes import (
+    CollapseWarning,
+    FinalParticles,
+    collapse_of,
+    filtered_once,
+)
 from jaxgrid.inference.forecast.nowcast import nowcast_of
 from jaxgrid.inference.forecast.result import Forecast
 from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
 from jaxgrid.inference.joining import OwnRows
 from jaxgrid.inference.observations import Part
 from jaxgrid.inference.past import Past
-from jaxgrid.inference.subject import Subject, with_switches_by_cell
+from jaxgrid.inference.problem import InferenceProblem, with_switches_by_cell
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.inference.what_if import check_same_cells, is_kept, restarting_walks
 from jaxgrid.model.model import Model
 from jaxgrid.random.streams import key_of
 from jaxgrid.results.solution import SimulationError
+from jaxgrid.samplers.particles import Trouble
 from jaxgrid.system.unknowns import Role
 
 # Values of θ that are each filtered: as many as an estimated time on a CPU allows.
@@ -47,15 +53,13 @@ SECONDS = 8.0
 def _ahead(setup: Filter, key: Array, theta: Array) -> tuple:
     """Any trouble, and at each time each replica's true counts and totals."""
 
-    def advance(carry: tuple[Cloud, Trouble], k: Array) -> tuple:
-        cloud = setup.moved(carry[0], k)
-        totals = setup.totals_at(cloud, k)
-        return (cloud, noted(carry[1], cloud.state)), (cloud.recent.true[:, -1], totals)
+    def advance(carry: tuple[Particles, Trouble], row: Array) -> tuple:
+        cloud, trouble = carry
+        cloud = setup.moved(cloud, row)
+        newest_cohort = cloud.recent.true[:, -1]
+        return (cloud, trouble.noting(cloud.state)), (newest_cohort, setup.totals_at(cloud, row))
 
-    first = (
-        setup.first_cloud((key[0], key[1]), theta),
-        Trouble(jnp.int32(0), setup.problem.no_fault()),
-    )
+    first = setup.first_cloud((key[0], key[1]), theta), Trouble.none(setup.problem)
     seen: tuple[Any, ...]
     (_, trouble), seen = lax.scan(advance, first, jnp.arange(len(setup.data.times)))
     return trouble, *seen
@@ -63,15 +67,15 @@ def _ahead(setup: Filter, key: Array, theta: Array) -> tuple:
 
 def _given_the_data(
     source: Inferred,
-    subject: Subject,
+    inference: InferenceProblem,
     replicas: int,
     particles: int,
     seed: int,
     executor: Executor,
     progress: bool | None,
-) -> tuple[Ends, np.ndarray, np.ndarray, float]:
+) -> tuple[FinalParticles, np.ndarray, np.ndarray, float]:
     """For each replica a particle and which θ it has; those θ; and N."""
-    setup = Filter.of(subject, particles)
+    setup = Filter.of(inference, particles)
     rng = np.random.default_rng(key_of(seed, 10))
     work = setup.particles * setup.sampler.seconds(setup.problem)
     thetas = source.thetas(
@@ -92,10 +96,10 @@ def _given_the_data(
             sizes.append(ess)
             troubles.append(trouble)
             bar.update()
-    said = collapse_of(subject, np.median(sizes, axis=0), setup.particles)
+    said = collapse_of(inference, np.median(sizes, axis=0), setup.particles)
     if not kept:
         setup.raise_on(troubles[0])
-        raise SimulationError(collapse_of(subject, sizes[0], setup.particles))
+        raise SimulationError(collapse_of(inference, sizes[0], setup.particles))
     if said:
         checks.warn(said, CollapseWarning)
     turn, which = np.divmod(np.arange(replicas), len(kept))
@@ -115,15 +119,15 @@ class FutureRows(NamedTuple):
     are_whole: bool
 
     @classmethod
-    def of(cls, subject: Subject, past: Past, ts: np.ndarray) -> "FutureRows":
+    def of(cls, inference: InferenceProblem, past: Past, ts: np.ndarray) -> "FutureRows":
         """Events are reported for one interval at a time, since that is what the noise describes.
 
         Where the times are no intervals' ends, each span between two of them is one report.
         """
-        data = subject.data
+        data = inference.data
         cadence = past.cadence
         now = past.ts[-1]
-        has_delay = any(map(has_a_delay, subject.noises.values()))
+        has_delay = any(map(has_a_delay, inference.noises.values()))
         are_whole = bool(cadence.whole_intervals(np.append(now, ts[:-1]), ts).all())
         if not (has_delay or any(data.counts_events)):
             are_whole = True
@@ -131,7 +135,7 @@ class FutureRows(NamedTuple):
         elif not (has_delay or are_whole):
             readings = Readings.at_the_rows(ts)
         else:
-            fineness = max(steps_an_interval(x, cadence, ts[-1]) for x in subject.noises.values())
+            fineness = max(steps_an_interval(x, cadence, ts[-1]) for x in inference.noises.values())
             size = 64.0 * fineness * cadence.intervals(now, ts[-1])
             checks.fits_in_memory("The forecast's intervals", size, "Look less far ahead.")
             readings = Readings.of(ts, now, cadence, fineness, np.ones(len(ts), bool), 0.0)
@@ -155,7 +159,7 @@ def _gathered(values: np.ndarray, asked: np.ndarray, is_event: np.ndarray | bool
 
 
 def _carried(
-    before: Model, subject: Subject, model: Model, thetas: np.ndarray
+    before: Model, inference: InferenceProblem, model: Model, thetas: np.ndarray
 ) -> tuple[Unknowns, np.ndarray]:
     """The unknowns that go on into the future. Where `model` has another value, that one holds."""
 
@@ -164,7 +168,7 @@ def _carried(
             return role is Role.NOISE
         return is_kept(name, before, model)
 
-    old = subject.unknowns
+    old = inference.unknowns
     entries = tuple(entry for entry in old.entries if goes_on(entry.role, entry.target))
     index = np.array(
         [k for entry in entries for k in range(len(old.low))[old.slices[entry.name]]], int
@@ -231,8 +235,8 @@ def forecast(
     check_source("source", source)
     checks.instance("model", model, Model | None, "a jg.Model")
     replicas = checks.whole("replicas", replicas)
-    subject = source.last_leg.subject if isinstance(source, Filtered) else source.subject
-    past = source.past if isinstance(source, Filtered) else subject.past
+    inference = source.last_leg.inference if isinstance(source, Filtered) else source.inference
+    past = source.past if isinstance(source, Filtered) else inference.past
     ts = past.times_of(ts)
     now = float(source.ts[-1])
     model = model or source.model
@@ -241,11 +245,11 @@ def forecast(
         raise ValueError(
             f"ts must lie after the last observation, at t = {now:g}, and begins at {ts[0]:g}."
         )
-    check_same_cells(subject.model, model)
-    for key in (*subject.model.compartments, *(part.key for part in subject.data.parts)):
+    check_same_cells(inference.model, model)
+    for key in (*inference.model.compartments, *(part.key for part in inference.data.parts)):
         checks.one_of("model must keep the compartments and what is observed", key, model.keys)
-    columns = subject.data.values.shape[1]
-    rows = FutureRows.of(subject, past, ts)
+    columns = inference.data.values.shape[1]
+    rows = FutureRows.of(inference, past, ts)
     checks.fits_in_memory(
         "The forecast",
         64 * replicas * len(rows.times) * (columns + len(model.keys)),
@@ -260,18 +264,20 @@ def forecast(
     else:
         particles = particles or source.particles or USUAL_PARTICLES
         ends, which, thetas, per_site = _given_the_data(
-            source, subject, replicas, particles, seed, Executor.of(devices, client), progress
+            source, inference, replicas, particles, seed, Executor.of(devices, client), progress
         )
-        start = ends.as_start(subject, per_site)
+        start = ends.as_start(inference, per_site)
         earlier = ends.recent
     start = restarting_walks(start, source.model, model)
-    unknowns, thetas = _carried(source.model, subject, model, thetas)
-    if subject.blocks is not None:
+    unknowns, thetas = _carried(source.model, inference, model, thetas)
+    if inference.blocks is not None:
         model = with_switches_by_cell(model)
     unseen = np.full((len(rows.times), columns), np.nan)
-    before = subject.data.last_cohorts
-    data = Data.at(model, rows.times, now, unseen, rows.parts, subject.noises, past.cadence, before)
-    future = subject._replace(
+    before = inference.data.last_cohorts
+    data = Data.at(
+        model, rows.times, now, unseen, rows.parts, inference.noises, past.cadence, before
+    )
+    future = inference._replace(
         model=model, start=start, data=data, ts=data.steps, t0=now, unknowns=unknowns, blocks=None
     )
     setup = Filter.of(future, replicas, earlier)
@@ -283,16 +289,16 @@ def forecast(
     reports = np.zeros(true.shape)
     rng = np.random.default_rng(key_of(seed, 13))
     which = which * any(entry.role is Role.NOISE for entry in unknowns.entries)
-    unfinished = subject.data.unfinished_rows
+    unfinished = inference.data.unfinished_rows
     finished = np.zeros((replicas, len(unfinished), columns))
     for k in np.unique(which):
         chosen = np.flatnonzero(which == k)
         recent = jax.tree.map(lambda x, chosen=chosen: x[chosen % len(x)].astype(float), earlier)
-        noises = unknowns.noises(thetas[k], subject.noises)
+        noises = unknowns.noises(thetas[k], inference.noises)
         reports[chosen] = data.reported(noises, true[chosen], rng, recent)
         if len(unfinished):
-            finished[chosen] = nowcast_of(subject.data, noises, recent, rng)
-    nowcast = subject.ts[unfinished], finished
+            finished[chosen] = nowcast_of(inference.data, noises, recent, rng)
+    nowcast = inference.ts[unfinished], finished
     reports *= np.concatenate([part.space.inside.ravel() for part in data.parts])
     totals = {
         key: _gathered(totals[key].T, rows.asked, key in model.event_keys) for key in model.keys

@@ -30,13 +30,13 @@ def nowcast_of(
     finished = dataclasses.replace(data, completeness={})
     reports = np.tile(np.asarray(data.values[rows], float), (len(recent.true), 1, 1))
     later_steps = len(data.steps) - np.cumsum(data.widths)
-    for share in (share for share in data.shares if share.name in data.completeness):
-        cohorts = recent.true[..., share.columns]
+    for stream in (stream for stream in data.streams if stream.name in data.completeness):
+        cohorts = recent.true[..., stream.columns]
         for index, row in enumerate(rows):
             until_the_row = Recent(cohorts[:, : cohorts.shape[1] - later_steps[row]])
-            due, pool = until_the_row.at_depth(data.depth).due(data.shares_due(share, row))
-            noise = jax.device_get(finished.noise_at(noises, share, row))
-            so_far = np.maximum(np.nan_to_num(reports[:, index, share.columns]), 0)
-            rest = noise.still_to_come(rng, so_far, data.completeness[share.name][row], due, pool)
-            reports[:, index, share.columns] += rest
+            due, pool = until_the_row.at_depth(data.depth).due(data.shares_due(stream, row))
+            noise = jax.device_get(finished.noise_at(noises, stream, row))
+            so_far = np.maximum(np.nan_to_num(reports[:, index, stream.columns]), 0)
+            rest = noise.still_to_come(rng, so_far, data.completeness[stream.name][row], due, pool)
+            reports[:, index, stream.columns] += rest
     return reports

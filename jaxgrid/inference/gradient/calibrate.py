@@ -31,7 +31,7 @@ from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks, are_
 from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
 from jaxgrid.inference.noise import Poisson
 from jaxgrid.inference.observations import Observations
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.limits.paths import limit_for
 from jaxgrid.limits.renewal import Renewal
 from jaxgrid.limits.solve import checked_fields
@@ -208,24 +208,24 @@ def calibrate(
     if model.infectivity:
         rtol = min(rtol, 1e-5)  # its steps are fixed, and must also serve a larger β
 
-    def objective_for(subject: Subject) -> Objective:
-        return objective_of(subject, uses_lna(approximation), float(weight), rtol=rtol, atol=atol)
+    def objective_for(inference: InferenceProblem) -> Objective:
+        return objective_of(inference, uses_lna(approximation), float(weight), rtol=rtol, atol=atol)
 
-    def subject_of(start: Any, data: Any, t0: Times) -> tuple[Subject, np.ndarray]:
-        return Subject.of(model, start, data, noise, t0, TauLeap(), None, fit, bounds)
+    def inference_of(start: Any, data: Any, t0: Times) -> tuple[InferenceProblem, np.ndarray]:
+        return InferenceProblem.of(model, start, data, noise, t0, TauLeap(), None, fit, bounds)
 
     if are_several(data, each):
         if optimizer is not None:
             raise ValueError("Several outbreaks are fitted by Gauss-Newton steps; drop optimizer.")
-        outbreaks, theta = Outbreaks.of(subject_of, start, cast(Mapping, data), t0, each)
-        parts = tuple(map(objective_for, outbreaks.subjects.values()))
+        outbreaks, theta = Outbreaks.of(inference_of, start, cast(Mapping, data), t0, each)
+        parts = tuple(map(objective_for, outbreaks.inferences.values()))
         joint = JointObjective(parts, outbreaks.places, outbreaks.unknowns)
         return _fitted_together(outbreaks, joint, theta, starts, max_steps)
 
-    subject, theta = subject_of(start, data, t0)
-    objective = objective_for(subject)
-    noises = subject.noises
-    unknowns = subject.unknowns
+    inference, theta = inference_of(start, data, t0)
+    objective = objective_for(inference)
+    noises = inference.noises
+    unknowns = inference.unknowns
     problem = objective.problem
     limit_of = functools.partial(limit_for, rtol=rtol, atol=atol, max_steps=MAX_STEPS)
     with progress_bar(progress, desc="calibrate", unit=" solves") as bar:
@@ -245,9 +245,9 @@ def calibrate(
         raise SimulationError(UNSOLVED)
     if objective.loses_a_compartment(optimum.theta):
         checked_fields(unknowns.applied(optimum.theta, problem, noises)[0], objective.limit)
-    result = LimitFit(subject, objective, optimum)
+    result = LimitFit(inference, objective, optimum)
     if objective.kalman is not None:
-        warn_of_small_counts(result._problem, subject.data, result._moments.mean)
+        warn_of_small_counts(result._problem, inference.data, result._moments.mean)
     for problem_with_data in result.contradictions:
         checks.warn(f"Do not trust this fit: {problem_with_data}")
     return result

@@ -21,7 +21,7 @@ from jaxgrid.inference.gradient.report import summarise
 from jaxgrid.inference.gradient.uncertainty import Curvature, has_gaussian_limit, process_covariance
 from jaxgrid.inference.observations import Part
 from jaxgrid.inference.patterns import patterns_around_the_limit
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.limits.markov import Markov
 from jaxgrid.limits.paths import limit_for
 from jaxgrid.model.parameters.constant import as_parameter
@@ -43,7 +43,7 @@ class LimitFit(Fit):
 
     def __init__(
         self,
-        subject: Subject,
+        inference: InferenceProblem,
         objective: Objective,
         optimum: Optimum,
         joint: Mapping[str, Any] | None = None,
@@ -51,12 +51,12 @@ class LimitFit(Fit):
         #: For one of several outbreaks, its part of their joint uncertainty.
         self._joint = joint
         likelihood = float(objective.penalty(optimum.theta) - optimum.loss)
-        super().__init__(subject, optimum.theta, likelihood, optimum.converged)
+        super().__init__(inference, optimum.theta, likelihood, optimum.converged)
         self._objective = objective
         self._steps = optimum.steps
         self._loss = optimum.loss
         self._resampled = np.zeros((0, len(optimum.theta)))
-        self._problem = self._unknowns.applied(self.theta, objective.problem, subject.noises)[0]
+        self._problem = self._unknowns.applied(self.theta, objective.problem, inference.noises)[0]
 
     def _kept(self) -> dict[str, Any]:
         limit = self._objective.limit
@@ -75,18 +75,20 @@ class LimitFit(Fit):
         }
 
     @classmethod
-    def restored(cls, subject: Subject, kept: Mapping[str, Any]) -> "LimitFit":
-        problem = subject.problem()
+    def restored(cls, inference: InferenceProblem, kept: Mapping[str, Any]) -> "LimitFit":
+        problem = inference.problem()
         optimum = Optimum(**kept["optimum"])
-        unknowns = subject.unknowns
+        unknowns = inference.unknowns
         given = {name: value for name, value in kept["tolerances"].items() if value > 0}
-        there = unknowns.applied(optimum.theta, problem, subject.noises)[0]
+        there = unknowns.applied(optimum.theta, problem, inference.noises)[0]
         limit = limit_for(there, max_steps=MAX_STEPS, **given)
         smoothness = np.float64(kept["smoothness"])
         kalman = Kalman(limit.rtol) if kept.get("lna") and isinstance(limit, Markov) else None
         fit = cls(
-            subject,
-            Objective(problem, limit, subject.data, subject.noises, unknowns, smoothness, kalman),
+            inference,
+            Objective(
+                problem, limit, inference.data, inference.noises, unknowns, smoothness, kalman
+            ),
             optimum,
             kept.get("joint"),
         )
@@ -173,15 +175,15 @@ class LimitFit(Fit):
         return thetas
 
     @property
-    def subject(self) -> Subject:
+    def inference(self) -> InferenceProblem:
         # Least squares is given the variance that it found.
         first_row = self._moments.variance[0]
-        variances = {s.name: first_row[s.columns][0] for s in self._objective.data.shares}
+        variances = {s.name: first_row[s.columns][0] for s in self._objective.data.streams}
         noises = {
             name: noise.replacing(estimated=np.float64(variances[name])) if noise.signed else noise
-            for name, noise in self._subject.noises.items()
+            for name, noise in self._inference.noises.items()
         }
-        return self._subject._replace(noises=noises)
+        return self._inference._replace(noises=noises)
 
     def _replicated(self, replicas: int, seed: int, method: Method) -> np.ndarray:
         """Data sets like the real one, gaps included, from simulated outbreaks."""
@@ -211,7 +213,7 @@ class LimitFit(Fit):
                 counts /= np.maximum(sum(counted(part, c) for c in self.model.compartments), 1)
             is_tally = part.key in self.model.event_keys
             columns.append(np.diff(counts, axis=1, prepend=0) if is_tally else counts)
-        noises = self._unknowns.noises(self.theta, self.subject.noises)
+        noises = self._unknowns.noises(self.theta, self.inference.noises)
         seen = data.reported(noises, np.concatenate(columns, axis=2), np.random.default_rng(seed))
         return np.where(np.isnan(data.values), np.nan, seen)
 
@@ -224,7 +226,7 @@ class LimitFit(Fit):
 
     @functools.cached_property
     def misfits(self) -> list[str]:
-        patterns = patterns_around_the_limit(self._subject, *self._moments)
+        patterns = patterns_around_the_limit(self._inference, *self._moments)
         return self.contradictions + patterns
 
     @functools.cached_property
@@ -232,9 +234,9 @@ class LimitFit(Fit):
         """Those of the `misfits` that keep this fit from being right at all."""
         data = self._objective.data
         reporting = {
-            part.key: float(as_parameter(self._noises[share.name].reporting).extent.high)
-            for share in data.shares
-            for part in share.parts
+            part.key: float(as_parameter(self._noises[stream.name].reporting).extent.high)
+            for stream in data.streams
+            for part in stream.parts
         }
         return misfits(self._problem, data, *self._moments, reporting, len(self.theta))
 

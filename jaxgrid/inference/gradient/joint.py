@@ -36,7 +36,7 @@ class JointFit(Fit):
         self.params = {name: plain(x) for name, x in self._unknowns.values(self.theta).items()}
         self._locals = objective.by_outbreak(self.theta)
         self._curvature = Curvature.of(objective.local(self.theta))
-        self._subjects = outbreaks.subjects
+        self._inferences = outbreaks.inferences
         self._optimum = optimum
         penalties = [x.penalty(self.theta[k]) for x, k in zip(objective.parts, objective.places)]
         self.log_likelihood = float(sum(penalties) - optimum.loss)
@@ -76,8 +76,8 @@ class JointFit(Fit):
     def outbreaks(self) -> dict[str, LimitFit]:
         fits = {}
         objective = self._objective
-        every = zip(self._subjects.items(), objective.parts, objective.places, self._locals)
-        for (name, subject), part, own, local in every:
+        every = zip(self._inferences.items(), objective.parts, objective.places, self._locals)
+        for (name, inference), part, own, local in every:
             optimum = self._optimum._replace(theta=self.theta[own], loss=local.loss)
             block = np.ix_(own, own)
             joint = {
@@ -85,7 +85,7 @@ class JointFit(Fit):
                 "identified": self._curvature.identified[own],
                 "sandwich": None if self._sandwich is None else self._sandwich[block],
             }
-            fits[name] = LimitFit(subject, part, optimum, joint)
+            fits[name] = LimitFit(inference, part, optimum, joint)
         return fits
 
     def interval(
@@ -112,8 +112,8 @@ class JointFit(Fit):
 
     def summary(self, *, method: str | None = None) -> Report:
         rows = {}
-        names = list(self._subjects)
-        shared = next(iter(self._subjects.values())).unknowns.entries
+        names = list(self._inferences)
+        shared = next(iter(self._inferences.values())).unknowns.entries
         for entry, own in zip(self._unknowns.entries, shared):
             ends = np.array([self.params[entry.name], *self.interval(entry.name, method=method)])
             for index in np.ndindex(entry.shape):
@@ -138,15 +138,15 @@ class JointFit(Fit):
         return fit(self, **options)
 
     @property
-    def subject(self) -> NoReturn:
-        refuse_for_several(self._subjects)
+    def inference(self) -> NoReturn:
+        refuse_for_several(self._inferences)
 
     def _kept(self) -> NoReturn:
-        refuse_for_several(self._subjects)
+        refuse_for_several(self._inferences)
 
     def _needs_the_limit(self, name: str) -> NoReturn:
-        refuse_for_several(self._subjects)
+        refuse_for_several(self._inferences)
 
     def save(self, path: str | os.PathLike[str]) -> NoReturn:
         """Refused: save each of `outbreaks`."""
-        refuse_for_several(self._subjects)
+        refuse_for_several(self._inferences)

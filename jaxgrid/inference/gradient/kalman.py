@@ -297,7 +297,7 @@ def _observed(
     blocks = Blocks.of(model)
     row = jnp.searchsorted(jnp.cumsum(data.widths), step, side="right")
     reports = jnp.where(step == data.last_step(row), jnp.asarray(data.values, float)[row], jnp.nan)
-    own = [(share, data.noise_at(noises, share, row)) for share in data.shares]
+    own = [(stream, data.noise_at(noises, stream, row)) for stream in data.streams]
 
     def true_of(values: Float[Array, "blocks values"]) -> Float[Array, " columns"]:
         rows = dict(zip(model.state_keys, blocks.scattered(values[:, : blocks.width])))
@@ -312,12 +312,12 @@ def _observed(
             due = [(data.shares_due(x, row) * cohorts[:, x.columns]).sum(axis=0) for x, _ in own]
         else:
             true = true_of(values)
-            due = [true[share.columns] for share, _ in own]
+            due = [true[stream.columns] for stream, _ in own]
         return jnp.concatenate([noise.mean(count) for (_, noise), count in zip(own, due)])
 
     def noise_variances(means: Array) -> Array:
         means = jnp.maximum(means, 0)
-        parts = [(noise, means[share.columns]) for share, noise in own]
+        parts = [(noise, means[stream.columns]) for stream, noise in own]
         return jnp.concatenate([noise.variance(x, x, x >= 0) for noise, x in parts])
 
     law = belief.joint(blocks)

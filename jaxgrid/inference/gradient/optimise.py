@@ -77,7 +77,7 @@ def gauss_newton(theta: np.ndarray, max_steps: int) -> Generator[np.ndarray, Loc
 
 
 def drive(searches: list[Any], evaluate: Callable[[np.ndarray], list[Local]]) -> list[Optimum]:
-    """Run several Gauss-Newton searches abreast. `evaluate` always gets one θ for each."""
+    """Run several Gauss-Newton searches side by side. `evaluate` always gets one θ for each."""
     thetas = np.array([next(search) for search in searches])
     done: dict[int, Optimum] = {}
     while len(done) < len(searches):
@@ -96,7 +96,7 @@ def _diagonal(objective: Objective, theta: np.ndarray) -> np.ndarray:
     data = objective.data
     _, _, mean, variance = objective.slope(theta)
     _, noises = objective.unknowns.applied(theta, objective.problem, objective.noise)
-    shares = [(s.columns, jax.device_get(data.noise_throughout(noises, s))) for s in data.shares]
+    shares = [(s.columns, jax.device_get(data.noise_throughout(noises, s))) for s in data.streams]
 
     def made_up() -> np.ndarray:
         draws = [noise.draw(rng, mean[:, own], variance[:, own]) for own, noise in shares]

@@ -19,7 +19,7 @@ from jaxtyping import Array, Int
 from jaxgrid.core import checks
 from jaxgrid.inference.gradient.objective import Local, Objective
 from jaxgrid.inference.observations import Observations
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 
 
@@ -41,7 +41,7 @@ def _by_outbreak(argument: str, given: object, names: Sequence[str]) -> list[Any
 class Outbreaks(NamedTuple):
     """The arguments of a call, checked for each outbreak."""
 
-    subjects: dict[str, Subject]
+    inferences: dict[str, InferenceProblem]
     #: Those of `each` have a first axis of outbreaks.
     unknowns: Unknowns
     #: Where each outbreak's own θ lies in the joint one.
@@ -50,7 +50,7 @@ class Outbreaks(NamedTuple):
     @classmethod
     def of(
         cls,
-        subject_of: Callable[[Any, Observations, Any], tuple[Subject, np.ndarray]],
+        inference_of: Callable[[Any, Observations, Any], tuple[InferenceProblem, np.ndarray]],
         start: Any,
         data: Mapping[str, Observations],
         t0: Any,
@@ -64,8 +64,8 @@ class Outbreaks(NamedTuple):
         calls = zip(
             _by_outbreak("start", start, names), data.values(), _by_outbreak("t0", t0, names)
         )
-        subjects, thetas = zip(*(subject_of(*call) for call in calls))
-        scales = [subject.unknowns for subject in subjects]
+        inferences, thetas = zip(*(inference_of(*call) for call in calls))
+        scales = [inference.unknowns for inference in inferences]
         first = scales[0]
         for name in each:
             checks.one_of("a name in each, which must be fitted", name, first.slices)
@@ -94,17 +94,19 @@ class Outbreaks(NamedTuple):
             size += columns[-1].shape[1]
         low, high, unit, guess = np.hstack(columns)
         joint = Unknowns(tuple(entries), low, high, unit)
-        return cls(dict(zip(names, subjects)), joint, np.hstack(places)).on_scale(
+        return cls(dict(zip(names, inferences)), joint, np.hstack(places)).on_scale(
             joint
         ), joint.theta_of(guess)
 
     def on_scale(self, joint: Unknowns) -> "Outbreaks":
         """With the bounds of these joint unknowns, which may have further entries at their end."""
-        subjects = {}
-        for (name, subject), own in zip(self.subjects.items(), self.places):
+        inferences = {}
+        for (name, inference), own in zip(self.inferences.items(), self.places):
             scale = joint.low[own], joint.high[own], joint.unit[own]
-            subjects[name] = subject._replace(unknowns=Unknowns(subject.unknowns.entries, *scale))
-        return Outbreaks(subjects, joint, self.places)
+            inferences[name] = inference._replace(
+                unknowns=Unknowns(inference.unknowns.entries, *scale)
+            )
+        return Outbreaks(inferences, joint, self.places)
 
 
 class JointObjective(eqx.Module):

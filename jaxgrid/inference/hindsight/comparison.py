@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.ensemble.executor import Executor
+from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.filters.filtering import filtered
-from jaxgrid.inference.filters.sweep import Filter
 from jaxgrid.inference.gradient.fit import LimitFit
 from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
 
@@ -21,7 +21,7 @@ REPEATS = 4
 
 def _check_same_data(fits: Mapping[str, Inferred]) -> None:
     def reports(fit: Inferred) -> np.ndarray:
-        data = fit.subject.data
+        data = fit.inference.data
         return np.sort(data.values[~np.isnan(data.values).all(axis=1)], axis=1)
 
     (first_name, first), *others = fits.items()
@@ -35,10 +35,10 @@ def _check_same_data(fits: Mapping[str, Inferred]) -> None:
 
 def _log_scores(fit: Inferred, particles: int | None, seed: int) -> np.ndarray:
     """For each time with a report, its log-chance given those before, by a filter."""
-    subject = fit.subject.at(fit.theta)
-    setup = Filter.of(subject, particles or fit.particles or USUAL_PARTICLES)
-    by_time = filtered(subject, setup, seed, REPEATS, Executor.of(), False).by_time.sum(axis=1)
-    return by_time[~np.isnan(subject.data.values).all(axis=1)]
+    inference = fit.inference.at(fit.theta)
+    setup = Filter.of(inference, particles or fit.particles or USUAL_PARTICLES)
+    by_time = filtered(inference, setup, seed, REPEATS, Executor.of(), False).by_time.sum(axis=1)
+    return by_time[~np.isnan(inference.data.values).all(axis=1)]
 
 
 def compare_fits(

@@ -12,7 +12,7 @@ from jaxgrid.ensemble.scenarios import compare
 from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.ensemble.study import Study
 from jaxgrid.inference.hindsight.smooth import Smoothed, dated_model
-from jaxgrid.inference.subject import with_switches_by_cell
+from jaxgrid.inference.problem import with_switches_by_cell
 from jaxgrid.inference.what_if import check_same_cells, is_kept, restarting_walks
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.schedule import Schedule
@@ -25,19 +25,19 @@ from jaxgrid.system.variation import Estimates
 def _time_of(smoothed: Smoothed, since: Times) -> float:
     """`since` as a number. Within rounding of one of the data's times, it is that one."""
     source = smoothed.source
-    subject = source.subject
+    inference = source.inference
     if source.model.epoch is None:
-        (time,) = subject.past.times_of(np.array([since]))
+        (time,) = inference.past.times_of(np.array([since]))
     else:
         time = float(checks.finite("since", counted_from(source.model.epoch, "since", since)))
-    known = np.append(subject.t0, smoothed.ts)
+    known = np.append(inference.t0, smoothed.ts)
     nearest = known[np.argmin(abs(known - time))]
     if abs(nearest - time) <= 1e-6 * np.ptp(known):
         time = nearest
-    if not subject.t0 <= time < smoothed.ts[-1]:
+    if not inference.t0 <= time < smoothed.ts[-1]:
         raise ValueError(
-            f"since must lie from the start, at t = {subject.t0:g}, to before the last "
-            f"observation, {subject.when(-1)}, not at {since!s}."
+            f"since must lie from the start, at t = {inference.t0:g}, to before the last "
+            f"observation, {inference.when(-1)}, not at {since!s}."
         )
     return float(time)
 
@@ -53,7 +53,7 @@ def _walk_as_it_went(
     walk = smoothed.source.model.latents[name]
     values = (smoothed.fields or {})[name] if walk.is_field else smoothed.totals[name]
     values = np.asarray(values, float)
-    ts = np.append(smoothed.source.subject.t0, smoothed.ts)[row + 1 :]
+    ts = np.append(smoothed.source.inference.t0, smoothed.ts)[row + 1 :]
     values = np.concatenate([values[:, :1], values], axis=1)[:, row + 1 :]
     spans = np.ceil(np.diff(ts) / walk.every - 1e-6).astype(int)
     interval = np.repeat(np.arange(len(spans)), spans)
@@ -66,7 +66,7 @@ def _walk_as_it_went(
 def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Model, Estimates]:
     """The model, and each path's values of the walks and unknowns that it leaves as they were."""
     fitted = smoothed.source.model
-    given = smoothed.source.subject.model
+    given = smoothed.source.inference.model
 
     def is_left(name: str) -> bool:
         return is_kept(name, fitted, model) or is_kept(name, given, model)
@@ -84,7 +84,7 @@ def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Mo
         if is_left(name):
             begins, vary[name] = _walk_as_it_went(smoothed, name, row)
             replayed[name] = Schedule(begins, list(vary[name].max(axis=0)))
-    for entry in smoothed.source.subject.unknowns.entries:
+    for entry in smoothed.source.inference.unknowns.entries:
         goes_on = entry.role not in (Role.NOISE, Role.INITIAL) and entry.target not in replayed
         if goes_on and is_left(entry.target):
             vary[entry.name] = smoothed.varied[entry.name]
@@ -93,9 +93,9 @@ def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Mo
 
 def _state_at(smoothed: Smoothed, since: float, row: int, seed: int) -> Draws:
     """Each path's. From the `row` before `since` up to it, the fitted model runs it on."""
-    subject = smoothed.source.subject
-    start: Start = subject.start
-    begin = subject.t0
+    inference = smoothed.source.inference
+    start: Start = inference.start
+    begin = inference.t0
     if row >= 0:
         begin = smoothed.ts[row]
         start = at_the_row = smoothed.state(begin)
@@ -109,7 +109,7 @@ def _state_at(smoothed: Smoothed, since: float, row: int, seed: int) -> Draws:
         walks = {name: x for name, x in start.latent.items() if name not in model.latents}
         start = restarting_walks(start, fitted, model)
     if row < 0:
-        first_counts = [x.name for x in subject.unknowns.entries if x.role is Role.INITIAL]
+        first_counts = [x.name for x in inference.unknowns.entries if x.role is Role.INITIAL]
         vary.update({name: smoothed.varied[name] for name in first_counts})
     runs = simulate(
         model,
@@ -117,7 +117,7 @@ def _state_at(smoothed: Smoothed, since: float, row: int, seed: int) -> Draws:
         [since],
         replicas=smoothed.replicas,
         seed=int(key_of(seed, 24)[0]),
-        method=subject.method,
+        method=inference.method,
         keep_fields=True,
         vary=vary,
         progress=False,
@@ -175,10 +175,10 @@ def counterfactual(
     checks.instance("smoothed", smoothed, Smoothed, "the result of jg.smooth")
     checks.instance("model", model, Model, "a jg.Model")
     fitted = dated_model(smoothed.source)
-    subject = smoothed.source.subject
+    inference = smoothed.source.inference
     model = model.counted_from(fitted.epoch)
     check_same_cells(fitted, model)
-    if subject.blocks is not None:
+    if inference.blocks is not None:
         model = with_switches_by_cell(model)
     time = _time_of(smoothed, since)
     row = int(np.searchsorted(smoothed.ts, time, side="right")) - 1
@@ -190,7 +190,7 @@ def counterfactual(
     for name, own in (("factual", fitted), ("counterfactual", model)):
         models[name], varied[name] = _with_each_paths_own(smoothed, own, row)
         starts[name] = restarting_walks(then, fitted, models[name])
-    options.setdefault("method", subject.method)
+    options.setdefault("method", inference.method)
     return compare(
         models,
         starts,

@@ -19,13 +19,14 @@ from jaxtyping import Array, Float
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.ensemble.executor import Executor
+from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.passes import first_of
-from jaxgrid.inference.filters.sweep import Cloud, Filter, Trouble
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.observations import Part
 from jaxgrid.inference.patterns import patterns_in
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.random.streams import key_of
+from jaxgrid.samplers.particles import Trouble
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,13 +76,13 @@ def _predictions(
 ) -> tuple[Trouble, Float[Array, "times 2 particles columns"]]:
     """Before each report, how many fall due in some particles, and how many could."""
 
-    def watch(k: Array, before: Cloud, _: Array, __: Cloud) -> Array:
+    def watch(k: Array, before: Particles, _: Array, __: Particles) -> Array:
         few = jax.tree.map(lambda x: x[:: -(-setup.particles // MOST_PARTICLES)], before.recent)
         found = []
-        for share in setup.data.shares:
-            noise = setup.data.noise_at(setup.noises, share, k)
-            shares = setup.data.shares_due(share, k)
-            recent = few.of_columns(share.columns)
+        for stream in setup.data.streams:
+            noise = setup.data.noise_at(setup.noises, stream, k)
+            shares = setup.data.shares_due(stream, k)
+            recent = few.of_columns(stream.columns)
             due, pool = recent.due(shares)
             if noise.keeps_waiting:  # one binomial, with the mean and variance of the cohorts' sum
                 hazards = recent.hazards(noise.reporting * shares)
@@ -114,10 +115,10 @@ def _places_of(part: Part) -> list[str]:
     return [" ".join(map(str, name)).strip() or "total" for name in names]
 
 
-def residuals_of(subject: Subject, particles: int, seed: int) -> Residuals:
+def residuals_of(inference: InferenceProblem, particles: int, seed: int) -> Residuals:
     """Of a subject with nothing left to fit; see `Inferred.residuals`."""
-    setup = Filter.of(subject, particles)
-    data = subject.data
+    setup = Filter.of(inference, particles)
+    data = inference.data
     size = 64 * min(setup.particles, MOST_PARTICLES) * data.values.size
     checks.fits_in_memory("The particles' predictions", size, "Use fewer particles.")
     rng = np.random.default_rng(key_of(seed, 22))
@@ -128,9 +129,9 @@ def residuals_of(subject: Subject, particles: int, seed: int) -> Residuals:
     due, pool = np.moveaxis(predicted.astype(float), 0, 2)
     observed = np.asarray(data.values, float)
     expected, residuals = np.zeros((2, *observed.shape))
-    for share in data.shares:
-        noise = jax.device_get(data.noise_throughout(subject.noises, share))
-        own = share.columns
+    for stream in data.streams:
+        noise = jax.device_get(data.noise_throughout(inference.noises, stream))
+        own = stream.columns
         expected[:, own] = noise.mean(due[..., own]).mean(axis=0)
         y = np.nan_to_num(observed[:, own])
         residuals[:, own] = _quantile_residuals(noise, y, due[..., own], pool[..., own], rng)
@@ -138,11 +139,11 @@ def residuals_of(subject: Subject, particles: int, seed: int) -> Residuals:
     rows, columns = np.nonzero(~np.isnan(observed))
     keys = np.repeat([part.key for part in data.parts], [part.space.size for part in data.parts])
     places = np.concatenate([_places_of(part) for part in data.parts])
-    table = {"time": subject.ts[rows]}
-    if subject.dates is not None:
-        table["date"] = subject.dates[rows]
+    table = {"time": inference.ts[rows]}
+    if inference.dates is not None:
+        table["date"] = inference.dates[rows]
     table |= {"key": keys[columns], "place": places[columns]}
     numbers = {"observed": observed, "expected": expected, "residual": residuals}
     result = Residuals(table | {name: values[rows, columns] for name, values in numbers.items()})
-    result.attrs["labels"] = dict(subject.model.captions.labels)
+    result.attrs["labels"] = dict(inference.model.captions.labels)
     return result

@@ -27,16 +27,17 @@ from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.ensemble.result import Ensemble, Origin
+from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.filtering import Filtered
 from jaxgrid.inference.filters.passes import CollapseWarning, collapse_of, first_of
 from jaxgrid.inference.filters.reproduction import checked_levels, numbers_of, part_for, shaped
-from jaxgrid.inference.filters.sweep import Cloud, Filter, Trouble
 from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
 from jaxgrid.inference.observations import Part
 from jaxgrid.model.model import Model
 from jaxgrid.random.streams import key_of
 from jaxgrid.results.outcomes import plain_numbers
 from jaxgrid.results.solution import SimulationError
+from jaxgrid.samplers.particles import Trouble
 from jaxgrid.samplers.state import fields_of
 from jaxgrid.system.reports import piece_ending_at, reported
 
@@ -80,7 +81,7 @@ def _histories(
     words, cloud = first_of(setup, key, theta, draws)
     cloud = cloud._replace(parents=jnp.zeros((setup.particles, setup.blocks), jnp.int32))
 
-    def watch(k: Array, _: Cloud, __: Array, after: Cloud) -> tuple[Rows, Array | None]:
+    def watch(k: Array, _: Particles, __: Array, after: Particles) -> tuple[Rows, Array | None]:
         return jax.vmap(functools.partial(fields_of, setup.problem))(after.state), after.parents
 
     _, trouble, terms, ess, (rows, parents) = setup.sweep(words, cloud, watch)
@@ -186,7 +187,7 @@ def _check_memory(setup: Filter, paths: int, filters_at_once: int) -> None:
 
 def dated_model(source: Inferred) -> Model:
     """Its model, which takes the data's calendar where time counts days."""
-    calendar = source.subject.observations.calendar
+    calendar = source.inference.observations.calendar
     if source.model.epoch is not None or calendar is None or calendar.unit != "day":
         return source.model
     (epoch,), _ = in_days("dates", calendar.dates_of([0.0]))
@@ -195,7 +196,7 @@ def dated_model(source: Inferred) -> Model:
 
 def _as_ensemble(source: Inferred, setup: Filter, thetas: np.ndarray, rows: Rows) -> Smoothed:
     system = setup.problem.model
-    subject = source.subject
+    inference = source.inference
     fields = jax.device_get(_along_the_paths(setup, thetas, rows, "fields"))
     for key in system.event_keys:
         if (fields[key] < 0).any() and key in rows:
@@ -203,11 +204,11 @@ def _as_ensemble(source: Inferred, setup: Filter, thetas: np.ndarray, rows: Rows
     records: dict[str, Any] = {
         f"hidden/{name.removeprefix(MARK)}": rows[name] for name in system.hidden_sizes
     }
-    records |= {f"vary/{name}": x for name, x in subject.unknowns.values(thetas).items()}
+    records |= {f"vary/{name}": x for name, x in inference.unknowns.values(thetas).items()}
     origin = Origin(
         float(setup.problem.initial.per_site),
         can_restart=True,
-        t0=subject.t0,
+        t0=inference.t0,
         params=plain_numbers(source.model),
     )
     smoothed = Smoothed.of_fields(source.ts, dated_model(source), fields, origin, records)
@@ -270,12 +271,12 @@ def smooth(
     [3, 3, 3, 3]
     """
     check_source("source", source)
-    subject = source.subject
+    inference = source.inference
     paths = checks.whole("paths", paths)
     executor = Executor.of(devices, client)
-    setup = Filter.of(subject, particles or _particles_for(source))
+    setup = Filter.of(inference, particles or _particles_for(source))
     _check_memory(setup, paths, executor.local_width)
-    if setup.blocks > 1 and subject.model.movers:
+    if setup.blocks > 1 and inference.model.movers:
         checks.warn(
             "Each block has a history of its own, so those who migrate between blocks are "
             "conserved only on average."
@@ -307,8 +308,8 @@ def smooth(
     for trouble in troubles if not kept or not len(source.theta) else ():
         setup.raise_on(trouble)
     if not kept:
-        raise SimulationError(collapse_of(subject, sizes[0], setup.particles))
-    if said := collapse_of(subject, np.median(sizes, axis=0), setup.particles):
+        raise SimulationError(collapse_of(inference, sizes[0], setup.particles))
+    if said := collapse_of(inference, np.median(sizes, axis=0), setup.particles):
         checks.warn(said, CollapseWarning)
 
     turn, which = np.divmod(np.arange(paths), len(kept))

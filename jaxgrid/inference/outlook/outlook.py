@@ -14,7 +14,7 @@ from jaxgrid.inference.outlook.disease import Disease, Epidemics, Settings
 from jaxgrid.inference.outlook.result import Outlook
 from jaxgrid.inference.outlook.series import PastCounts, total_among
 from jaxgrid.inference.outlook.state import MOST_FIRST_REPORTS, OPEN_INTERVALS, Carried, setting_of
-from jaxgrid.inference.outlook.tracking import Particles, Tracker
+from jaxgrid.inference.outlook.tracking import PlaceParticles, Tracker
 from jaxgrid.model.starts import SITE_LIMIT
 from jaxgrid.space import labels
 
@@ -227,7 +227,7 @@ def outlook(
     else:
         cloud = tracker.first(first, particles)
         row = first
-    kept: tuple[Particles, int] = cloud, row
+    kept: tuple[PlaceParticles, int] = cloud, row
     for k in progress_bar(progress, iterable=range(row, len(history.days)), desc="outlook"):
         if k == len(history.days) - OPEN_INTERVALS + 1:
             kept = cloud, k

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxgrid.ensemble import archive
 from jaxgrid.inference.outlook.disease import Settings
 from jaxgrid.inference.outlook.series import PastCounts
-from jaxgrid.inference.outlook.tracking import Particles
+from jaxgrid.inference.outlook.tracking import PlaceParticles
 
 KIND = "outlook state"
 VERSION = 1
@@ -30,7 +30,7 @@ MOST_CHANGE = 0.25
 class Carried(NamedTuple):
     #: All that must be the same for the particles to be used: the places and the disease.
     setting: dict[str, object]
-    particles: Particles
+    particles: PlaceParticles
     reporting: Float[np.ndarray, "settings places"]
     #: The days before the particles', with their counts and what was expected of each.
     days: np.ndarray
@@ -50,7 +50,7 @@ class Carried(NamedTuple):
             raise ValueError(f"{path} holds no state of a forecast. Name another file.")
         if contents["version"] > VERSION:
             raise ValueError(f"{path} was written by a newer jaxgrid; upgrade to read it.")
-        contents["particles"] = Particles(*contents["particles"])
+        contents["particles"] = PlaceParticles(*contents["particles"])
         return cls(*(contents[name] for name in cls._fields))
 
     def write(self, path: str | os.PathLike[str]) -> None:

@@ -30,7 +30,7 @@ FIRST_DRIFT = 0.2
 TEMPERING = 0.3
 
 
-class Particles(NamedTuple):
+class PlaceParticles(NamedTuple):
     """The state of every site at one time."""
 
     day: float
@@ -46,14 +46,14 @@ class Particles(NamedTuple):
         drift = np.exp(self.drift).reshape(flat.shape[1:])
         return Draws(dict(zip("SEIR", flat)), latent={"drift": drift})
 
-    def moved_to(self, day: float, state: Draws) -> "Particles":
+    def moved_to(self, day: float, state: Draws) -> "PlaceParticles":
         shape = -1, *self.drift.shape[1:]
         counts = np.stack([np.reshape(state.counts[name], shape) for name in "SEIR"])
         return self._replace(
             day=day, counts=counts, drift=np.log(np.reshape(state.latent["drift"], shape))
         )
 
-    def with_infected(self, factors: np.ndarray) -> "Particles":
+    def with_infected(self, factors: np.ndarray) -> "PlaceParticles":
         """With so many times as many in E and I, whom the susceptible make up."""
         susceptible, latent, ill, immune = self.counts
         room = (susceptible + latent + ill) / 2
@@ -75,7 +75,7 @@ class Tracker:
     def _seed_at(self, day: float, purpose: int) -> int:
         return int(key_of(self.seed, purpose, int(np.float32(day).view(np.uint32)))[0])
 
-    def first(self, row: int, particles: int) -> Particles:
+    def first(self, row: int, particles: int) -> PlaceParticles:
         """At the beginning of a row's interval, from the counts of that row and the next."""
         epidemics = self.epidemics
         history = self.epidemics.history
@@ -100,9 +100,9 @@ class Tracker:
         )
         counts = np.stack([history.people - immune - infected.sum(axis=0), *infected, immune])
         drift = rng.normal(0, FIRST_DRIFT, shape)
-        return Particles(day, counts.astype(np.int32), drift, np.zeros(shape[1:]))
+        return PlaceParticles(day, counts.astype(np.int32), drift, np.zeros(shape[1:]))
 
-    def _drawn_together(self, particles: Particles, span: float) -> Particles:
+    def _drawn_together(self, particles: PlaceParticles, span: float) -> PlaceParticles:
         cases = particles.counts[2].mean(axis=0) * self.epidemics.settings.reporting
         weights = (cases + 1) / (cases + TELLING_COUNT)
         mean = (particles.drift * weights).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
@@ -110,8 +110,8 @@ class Tracker:
         return particles._replace(drift=mean + kept * (particles.drift - mean))
 
     def filtered(
-        self, particles: Particles, day: float, counts: np.ndarray, factor: float
-    ) -> tuple[Particles, Float[np.ndarray, "settings places"]]:
+        self, particles: PlaceParticles, day: float, counts: np.ndarray, factor: float
+    ) -> tuple[PlaceParticles, Float[np.ndarray, "settings places"]]:
         """On to a day, given each place's count. Also gives the count that was then expected."""
         shape = particles.log_likelihood.shape
         begin = particles.day
@@ -150,7 +150,7 @@ class Tracker:
         )
         return moved._replace(drift=drift).with_infected(np.where(is_lost, factors, 1)), expected
 
-    def weights(self, particles: Particles) -> Float[np.ndarray, "settings places"]:
+    def weights(self, particles: PlaceParticles) -> Float[np.ndarray, "settings places"]:
         """Of each setting, from its likelihood at the place and on average over all places."""
         heights = particles.log_likelihood
         heights = TEMPERING * (heights + heights.mean(axis=1, keepdims=True)) / 2
@@ -158,7 +158,7 @@ class Tracker:
         return weights / weights.sum(axis=0)
 
     def future(
-        self, particles: Particles, days: np.ndarray, factors: np.ndarray, replicas: int
+        self, particles: PlaceParticles, days: np.ndarray, factors: np.ndarray, replicas: int
     ) -> Float[np.ndarray, "replicas times places"]:
         """The reports of the intervals that end at some days."""
         rng = np.random.default_rng(self._seed_at(particles.day, 3))

@@ -10,7 +10,7 @@ import scipy
 from jaxgrid.core import checks
 from jaxgrid.inference import noise
 from jaxgrid.inference.reporting import Waits
-from jaxgrid.io.models import roles
+from jaxgrid.io.models import column_roles
 from jaxgrid.io.models.spaces import space_of
 from jaxgrid.io.models.values import KINDS, Context, checked
 from jaxgrid.model.commuting import USUAL_TIME_AWAY, Commuting
@@ -92,7 +92,7 @@ def _contact(given: object, what: str, context: Context) -> Contact:
         people = context.value(given["population"], what)
         people = np.broadcast_to(as_field(f"{what}.population", people, space), space.shape)
         return Commuting.from_flows(
-            roles.links(context.table(given["flows"], what), space.names, counted=True),
+            column_roles.links(context.table(given["flows"], what), space.names, counted=True),
             dict(zip(space.names, people)) if space.names else people,
             away,
         )
@@ -200,7 +200,7 @@ def _group_names(given: Any, what: str, context: Context) -> Sequence[Any]:
         return given
     given = checked(given, what, ["file"], ["column"])
     table = context.table(given["file"], what)
-    return roles.site_names(table, given.get("column"))
+    return column_roles.site_names(table, given.get("column"))
 
 
 def _law(role: str, given: Any) -> Infectivity:

@@ -26,8 +26,8 @@ from jaxgrid.io.cases.read import read_observations
 from jaxgrid.io.cases.spacing import NeedsDates, as_dates
 from jaxgrid.io.cases.times import days_of, start_of
 from jaxgrid.io.models import building
-from jaxgrid.io.models.beside import path_of
 from jaxgrid.io.models.describing import model_tables, start_tables
+from jaxgrid.io.models.side_tables import path_of
 from jaxgrid.io.models.values import Context, checked
 from jaxgrid.model.dating import without_dates
 from jaxgrid.model.model import Model

@@ -10,8 +10,8 @@ import scipy.sparse
 from jaxgrid.core import checks
 from jaxgrid.core.text import as_code, folded
 from jaxgrid.io.geo import read_regions
-from jaxgrid.io.models import roles
-from jaxgrid.io.models.beside import Beside, path_of
+from jaxgrid.io.models import column_roles
+from jaxgrid.io.models.side_tables import Beside, path_of
 from jaxgrid.io.models.values import Context, checked
 from jaxgrid.io.raster import read_raster
 from jaxgrid.space.base import Space
@@ -49,7 +49,7 @@ def _linked(
         raise ValueError("[space] takes two_way only with edges.")
     checks.instance("space.two_way", given.get("two_way", False), bool, "true or false")
     if "edges" in given:
-        edges = roles.links(context.table(given["edges"], "space.edges"), names)
+        edges = column_roles.links(context.table(given["edges"], "space.edges"), names)
         if names is None and all(map(as_code, [*edges.source, *edges.target])):
             names = range(checks.whole("space.sites", given["sites"]))
         found = Network.from_edges(edges, two_way=given.get("two_way", False), names=names)
@@ -74,12 +74,12 @@ def _network(given: Mapping[str, Any], context: Context) -> Network:
     positions = None if positions is None else context.value(positions, "space.positions")
     if isinstance(sites, str):
         table = context.table(sites, "space.sites")
-        names = roles.site_names(table, given.get("name"))
-        coordinates = {axis for axes in roles.COORDINATES for axis in axes}
+        names = column_roles.site_names(table, given.get("name"))
+        coordinates = {axis for axes in column_roles.COORDINATES for axis in axes}
         counted = [k for k, name in enumerate(table.header) if folded(name) not in coordinates]
         table.only(counted).warn_of_a_total(names)
         _offer(context, table, slice(None))
-        for axes in (axes for axes in roles.COORDINATES if all(map(table.has, axes))):
+        for axes in (axes for axes in column_roles.COORDINATES if all(map(table.has, axes))):
             if positions is None:
                 positions = np.stack(list(map(table.column, axes)), axis=1)
     return _linked(given, context, names, positions)
@@ -91,7 +91,9 @@ def _regions(given: Mapping[str, Any], context: Context) -> Network:
     if "sites" in given:
         sites = context.table(given["sites"], "space.sites")
         asked = given.get("name")
-        own = sites.texts(roles.naming_column(sites, asked if asked and sites.has(asked) else None))
+        own = sites.texts(
+            column_roles.naming_column(sites, asked if asked and sites.has(asked) else None)
+        )
         _offer(context, sites, Directory(regions.names or ()).order(str(sites.path), own))
     if given.keys().isdisjoint(("edges", "two_way", "links")):
         return regions

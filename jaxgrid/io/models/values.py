@@ -10,8 +10,8 @@ import scipy.sparse
 
 from jaxgrid.core import checks
 from jaxgrid.formula.plain import computed
-from jaxgrid.io.models import roles
-from jaxgrid.io.models.beside import Beside, path_of
+from jaxgrid.io.models import column_roles
+from jaxgrid.io.models.side_tables import Beside, path_of
 from jaxgrid.model.parameters.base import widened
 from jaxgrid.model.parameters.by import By
 from jaxgrid.model.parameters.latent import RandomWalk, Switch
@@ -88,7 +88,9 @@ class Context:
 
     def _over_time(self, kind: str, given: Mapping[str, Any], what: str) -> Schedule | Series:
         table = self.table(given[kind], what)
-        times, rows = roles.over_time(table, given.get("time"), given.get("column"), self.origin)
+        times, rows = column_roles.over_time(
+            table, given.get("time"), given.get("column"), self.origin
+        )
         return (
             Series(times, rows) if kind == "series" else Schedule(times, rows, given.get("period"))
         )
@@ -106,9 +108,13 @@ class Context:
         given = checked(given, what, (kind, *KINDS[kind][0]), KINDS[kind][1])
         match kind:
             case "file" if "column" in given:
-                return roles.labelled_column(self.table(given["file"], what), given["column"])
+                return column_roles.labelled_column(
+                    self.table(given["file"], what), given["column"]
+                )
             case "file":
-                return roles.array_in(path_of(self.folder, given["file"], what), self.decimal)
+                return column_roles.array_in(
+                    path_of(self.folder, given["file"], what), self.decimal
+                )
             case "schedule" | "series":
                 return self._over_time(kind, given, what)
             case "times":

@@ -30,7 +30,7 @@ from jaxgrid.space.base import Space
 MOST_CELLS = 2**18
 LEAST_CELLS = 2**14
 MOST_VALUES = 2**24
-# A calm step lets the function change by half of its peak, or kink by a 64th of it.
+# A smooth step lets the function change by half of its peak, or kink by a 64th of it.
 CHANGES = 2
 KINKS = 64
 
@@ -41,7 +41,7 @@ class Findings(NamedTuple):
     function: Frozen
     #: The time between two looks.
     spacing: Values
-    #: The calm steps needed up to each look.
+    #: The smooth steps needed up to each look.
     steps: Float[Values, " looks"]
     #: False where a traced function was seen to pass its bound.
     within_bound: Values
@@ -169,7 +169,7 @@ class Varying(Parameter):
             raise ValueError(
                 f"{name} is {high[k] if self.allows(low[k]) else low[k]:g} at t = "
                 f"{t0 + spacing * k:g}, outside {self.extent.low + 0:g} to its bound "
-                f"{self.bound:g}. Raise the Varying's bound, or mend its function."
+                f"{self.bound:g}. Raise the Varying's bound, or repair its function."
             )
         peak = xp.max(xp.where(during, xp.maximum(high, -low), 0))
         # Rounding of the time itself looks like kinks, where the looks are as close as its floats.

@@ -83,15 +83,17 @@ class Carriers(Lattice):
         return board.individuals.number * (contacts + self.mu_i * self.exit_rates.max())
 
     def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
-        board, scene = self.surveyed(board, time)
-        hops = scene.counts[self.susceptible] * (self.mu_s * self.exit_rates)
+        board, rate_inputs = self.surveyed(board, time)
+        hops = rate_inputs.counts[self.susceptible] * (self.mu_s * self.exit_rates)
         return board, jnp.append(hops, self._pool_rate(board))
 
     def rate(self, board: Board, leaf: Array) -> Array:
         site = jnp.minimum(leaf, self.pool - 1)
-        scene = self.scene_at(board.cells, site)
+        rate_inputs = self.rate_inputs_at(board.cells, site)
         hops = self.checked(
-            board, scene, scene.counts[self.susceptible] * self.mu_s * get(self.exit_rates, site)
+            board,
+            rate_inputs,
+            rate_inputs.counts[self.susceptible] * self.mu_s * get(self.exit_rates, site),
         )
         return jnp.where(leaf == self.pool, self._pool_rate(board), hops)
 
@@ -100,7 +102,7 @@ class Carriers(Lattice):
     ) -> tuple[Board, list[Array]]:
         infected = board.individuals
         ceiling = board.ceilings[0]
-        scene_at = functools.partial(self.scene_at, board.cells)
+        rate_inputs_at = functools.partial(self.rate_inputs_at, board.cells)
 
         @fence
         def choose() -> tuple[Array, ...]:
@@ -114,10 +116,12 @@ class Carriers(Lattice):
             rates = [
                 n * infectivity * self.reach.mass(home) * ceiling.rate,
                 n * self.mu_i * exits,
-                jnp.where(pooled, 0, scene_at(home).counts[self.susceptible] * self.mu_s * exits),
+                jnp.where(
+                    pooled, 0, rate_inputs_at(home).counts[self.susceptible] * self.mu_s * exits
+                ),
             ]
             channel = pick(rates)
-            attempt = functools.partial(self.reach.attempt, home, ceiling, scene_at)
+            attempt = functools.partial(self.reach.attempt, home, ceiling, rate_inputs_at)
             at_home = Proposal(home, jnp.ones(())).unchanged
             site, chance = lax.cond(channel == CONTACT, attempt, at_home, (words[0], words[1]))
             kept, status, _ = self.thinned(board, self.rate_names, channel, site, now)

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.compiler import add, fence, get
 from jaxgrid.formula.bound import upper
-from jaxgrid.model.channels import Scene
+from jaxgrid.model.channels import RateInputs
 from jaxgrid.random.bits import Key, derive
 from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.links import Links
@@ -51,7 +51,7 @@ class Holding(abc.ABC):
         )
 
     @abc.abstractmethod
-    def channels(self, scene: Scene) -> list[Array]:
+    def channels(self, rate_inputs: RateInputs) -> list[Array]:
         """The rate of each thing that can happen."""
 
     @abc.abstractmethod
@@ -91,8 +91,8 @@ class OneSite(Holding):
     def rows(self, cells: list[Array]) -> list[Array]:
         return [n + change for n, change in zip(self.before_any, self._changes(cells))] + cells
 
-    def channels(self, scene: Scene) -> list[Array]:
-        return [jnp.reshape(event.propensity(scene), ()) for event in self.model.events]
+    def channels(self, rate_inputs: RateInputs) -> list[Array]:
+        return [jnp.reshape(event.propensity(rate_inputs), ()) for event in self.model.events]
 
     def pace(self, bounds: list[Array]) -> Array:
         return total(bounds) * HEADROOM
@@ -137,11 +137,16 @@ class AllSites(Holding):
     def rows(self, cells: Array) -> list[Array]:
         return [cells[k * self.sites : (k + 1) * self.sites] for k in range(len(_kept(self.model)))]
 
-    def channels(self, scene: Scene) -> list[Array]:
+    def channels(self, rate_inputs: RateInputs) -> list[Array]:
         exits = self.model.cells.exit_rates.astype(float)
-        hops = [scene.counts[c] * upper(scene.rates[mu]) * exits for c, mu in self.hoppers.items()]
-        events = [jnp.broadcast_to(e.propensity(scene), self.sites) for e in self.model.events]
-        return events + hops + [e.propensity(scene) for e in self.model.ageings.values()]
+        hops = [
+            rate_inputs.counts[c] * upper(rate_inputs.rates[mu]) * exits
+            for c, mu in self.hoppers.items()
+        ]
+        events = [
+            jnp.broadcast_to(e.propensity(rate_inputs), self.sites) for e in self.model.events
+        ]
+        return events + hops + [e.propensity(rate_inputs) for e in self.model.ageings.values()]
 
     def pace(self, bounds: list[Array]) -> Array:
         return total(bounds).sum() * (2.0**30 / self.units)

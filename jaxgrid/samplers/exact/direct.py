@@ -1,6 +1,6 @@
 """Gillespie's direct method (1977): work out every rate, wait, and pick one event.
 
-It serves one site, where it needs no indexing and so runs replicas abreast on a CPU too. It also
+It serves one site, where it needs no indexing and so runs replicas in lanes on a CPU too. It also
 serves formulas through which one event changes the rate at every site, at a cost of O(sites).
 
 Rates that change with time are thinned (Lewis and Shedler, 1979). Candidates arrive at a bound that
@@ -97,8 +97,8 @@ class _Chain:
         self.steady = None if problem.model.drifts else problem.rates(piece, piece.begin)
 
     def _channels(self, cells: PyTree, rates: Rates) -> list[Array]:
-        scene = self.problem.scene(self.board.rows(cells), rates)
-        return self.board.channels(scene._replace(invalid=ABSURD))
+        rate_inputs = self.problem.rate_inputs(self.board.rows(cells), rates)
+        return self.board.channels(rate_inputs._replace(invalid=ABSURD))
 
     def _shortest(self, now: Array) -> Array:
         return self.problem.finest(now) / 2**20
@@ -137,7 +137,7 @@ class _Chain:
         wait = fence(lambda: -jnp.log(uniform(for_time)) / board.pace(bounds))()
         if model.drifts:
             real = pace < MOST_PACE
-            # A shorter window may mend an absurd bound, unless the rate itself is invalid.
+            # A shorter window may repair an absurd bound, unless the rate itself is invalid.
             goes_on = real | (clock.window > self._shortest(now) / 2)
             was_empty = real & ~(wait < clock.window)
             real &= ~was_empty
@@ -160,7 +160,9 @@ class _Chain:
             rates = fence(channels)(cells, actual)
             fires = flag * real
             status |= problem.broken_bounds(actual)
-            fault = problem.checked(fault, problem.scene(board.rows(cells), actual), time.high)
+            fault = problem.checked(
+                fault, problem.rate_inputs(board.rows(cells), actual), time.high
+            )
         cells, kind, site = board.fired(cells, bounds, rates, (for_time, for_kind), fires)
         if score is not None:
             length = jnp.where(running, wait, 0)
@@ -184,8 +186,10 @@ class _Chain:
 
         def terms(problem: Problem) -> Terms:
             def channels(time: Array) -> list[Array]:
-                scene = problem.scene(self.board.rows(loop.cells), problem.rates(self.piece, time))
-                return self.board.channels(scene)
+                rate_inputs = problem.rate_inputs(
+                    self.board.rows(loop.cells), problem.rates(self.piece, time)
+                )
+                return self.board.channels(rate_inputs)
 
             waited, dormant = of_a_wait(channels(between), length)
             if event is None:
@@ -208,7 +212,7 @@ class _Chain:
         stalled = ~(board.pace(self._channels(loop.cells, rates)) < MOST_PACE)
         fault = self.state.fault if self.steady else loop.fault
         if fault is not None:
-            found = problem.checked(fault, problem.scene(board.rows(loop.cells), rates), now)
+            found = problem.checked(fault, problem.rate_inputs(board.rows(loop.cells), rates), now)
             fault = jax.tree.map(functools.partial(jnp.where, stalled), found, fault)
             stalled &= fault.event < 0
         status = loop.status | Failure.INPUT.where(stalled)
@@ -241,7 +245,7 @@ def _repeated(goes_on: Callable, step: Callable, check: Callable, first: Carry) 
 
 class Direct(Sampler):
     def lanes(self, problem: Problem) -> int:
-        # Replicas abreast wait for the busiest, so more lanes waste more.
+        # Replicas side by side wait for the busiest, so more lanes waste more.
         return 64 if problem.model.cells.size == 1 else 1
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:

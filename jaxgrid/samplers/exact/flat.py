@@ -1,4 +1,4 @@
-"""The event loop of `thinning.py` for an accelerator, where thousands of replicas run abreast.
+"""The event loop of `thinning.py` for an accelerator, where thousands of replicas run side by side.
 
 There a loop whose length differs by replica selects and copies its whole state in each pass, and
 any loop of unknown length waits for the host. So this one makes a fixed number of passes, of one
@@ -31,7 +31,7 @@ from jaxgrid.samplers.exact.thinning import (
     EventLoop,
     Process,
     has_ended,
-    mended,
+    repaired,
 )
 from jaxgrid.samplers.stopping import has_stopped
 
@@ -74,7 +74,7 @@ class FlatLoop(EventLoop):
         bounds_hold = held[0] <= LOOSE * wanted[0] + 1
         for want, have in zip(wanted, held):
             bounds_hold &= want <= SLACK * have
-        bounds = mended(bounds, touched, list(map(jnp.ceil, wanted)), taken & ~bounds_hold)
+        bounds = repaired(bounds, touched, list(map(jnp.ceil, wanted)), taken & ~bounds_hold)
         cursor = cursor.next_block(taken, time)
         # A survey costs O(leaves). Spaced like this it adds O(1) to an event.
         is_stale = (bounds.total == 0) | (cursor.blocks >= BLOCK * (128 + process.leaves))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core.compiler import fence, get
 from jaxgrid.formula.bound import upper
-from jaxgrid.model.channels import ABSURD, Scene
+from jaxgrid.model.channels import ABSURD, RateInputs
 from jaxgrid.random.choice import Mark
 from jaxgrid.samplers.exact.lattice import Board, Lattice
 from jaxgrid.samplers.exact.thinning import Pick
@@ -46,32 +46,34 @@ class GroupedSites(Lattice):
         channels += [(row[c], row[c], spare, 0) for c, _ in self.hoppers] + [(spare,) * 3 + (0,)]
         self.sources, self.targets, self.tallies, self.strides = np.array(channels, np.int32).T
 
-    def _scene(self, board: Board, site: Array, rates: Rates) -> Scene:
+    def _rate_inputs(self, board: Board, site: Array, rates: Rates) -> RateInputs:
         site = site.astype(jnp.int32)
         size = self.groups * self.width
         block = lax.dynamic_slice(board.cells, [site * size], [size]).reshape(self.groups, -1)
-        scene = self.problem.scene(block.T, self.problem.of_site(rates, site))
-        return scene._replace(
+        rate_inputs = self.problem.rate_inputs(block.T, self.problem.of_site(rates, site))
+        return rate_inputs._replace(
             inside=get(self.model.space.inside.ravel() * 1.0, site), invalid=ABSURD
         )
 
-    def _channels(self, scene: Scene, exits: object) -> list[Float[Array, " cells"]]:
+    def _channels(self, rate_inputs: RateInputs, exits: object) -> list[Float[Array, " cells"]]:
         events = (*self.model.events, *self.model.ageings.values())
-        rates = [event.propensity(scene) for event in events]
-        rates += [scene.counts[c] * (upper(scene.rates[mu]) * exits) for c, mu in self.hoppers]
-        like = scene.counts[self.model.compartments[0]]
+        rates = [event.propensity(rate_inputs) for event in events]
+        rates += [
+            rate_inputs.counts[c] * (upper(rate_inputs.rates[mu]) * exits) for c, mu in self.hoppers
+        ]
+        like = rate_inputs.counts[self.model.compartments[0]]
         return [jnp.broadcast_to(rate, like.shape) for rate in rates or [0.0]]
 
-    def _at(self, scene: Scene, site: Array) -> list[Array]:
-        return self._channels(scene, get(self.model.space.exit_rates.astype(float), site))
+    def _at(self, rate_inputs: RateInputs, site: Array) -> list[Array]:
+        return self._channels(rate_inputs, get(self.model.space.exit_rates.astype(float), site))
 
     def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
-        board, scene = self.surveyed(board, time)
-        rates = functools.reduce(jnp.add, self._channels(scene, self.exit_rates))
+        board, rate_inputs = self.surveyed(board, time)
+        rates = functools.reduce(jnp.add, self._channels(rate_inputs, self.exit_rates))
         return board, rates.reshape(self.leaves, -1).sum(axis=1)
 
     def rate(self, board: Board, leaf: Array) -> Array:
-        return jnp.sum(sum(self._at(self._scene(board, leaf, self.bounds), leaf)))
+        return jnp.sum(sum(self._at(self._rate_inputs(board, leaf, self.bounds), leaf)))
 
     def fire(
         self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
@@ -84,10 +86,10 @@ class GroupedSites(Lattice):
             if self.model.drifts:
                 rates = self.problem.rates(self.piece, time)
                 status |= self.problem.broken_bounds(rates)
-            scene = self._scene(board, leaf, rates)
+            rate_inputs = self._rate_inputs(board, leaf, rates)
             if self.model.drifts:
-                fault = self.problem.checked(fault, scene, time)
-            channels = self._at(scene, leaf)
+                fault = self.problem.checked(fault, rate_inputs, time)
+            channels = self._at(rate_inputs, leaf)
             sums = lax.associative_scan(jnp.add, sum(channels))
             is_event = pick([sums[-1]]) == 0
             mark = Mark.of(words[0]).scaled(sums[-1])

@@ -17,7 +17,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import add, fence, get, put
 from jaxgrid.core.failures import Failure, Fault
 from jaxgrid.core.functions import traced_shape
-from jaxgrid.model.channels import Channel, Scene
+from jaxgrid.model.channels import Channel, RateInputs
 from jaxgrid.random.bits import Key, derive, exact_normal, uniform, words
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.exact.flat import event_loop
@@ -90,7 +90,7 @@ class Individuals:
         mu_names = [model.diffusion_name(name) for name in names]
         mu = [0.0 if name is None else bounds[name] for name in mu_names]
         self.mu = jnp.array([*mu, 0.0, 0.0])
-        self.most = [jnp.max(self._scene(bounds).rate(event.rate)) for event in model.events]
+        self.most = [jnp.max(self._rate_inputs(bounds).rate(event.rate)) for event in model.events]
         # For each event, its bounding rate for an individual of each kind.
         self.rates = []
         for event, most in zip(model.events, self.most):
@@ -105,8 +105,8 @@ class Individuals:
         ]
         self.sources, self.targets = np.array([*ends, (-1, -1)], np.int32).T
 
-    def _scene(self, rates: Rates) -> Scene:
-        return Scene({}, rates, self.model.formulas, 1.0)
+    def _rate_inputs(self, rates: Rates) -> RateInputs:
+        return RateInputs({}, rates, self.model.formulas, 1.0)
 
     def _peak(self, channel: Channel) -> Values:
         contact = channel.contact
@@ -127,10 +127,10 @@ class Individuals:
 
     def survey(self, crowd: Crowd, time: Array) -> tuple[Crowd, Array]:
         if crowd.fault is not None:
-            scene = self.problem.scene(
+            rate_inputs = self.problem.rate_inputs(
                 _counted(self.model, crowd), self.problem.rates(self.piece, time)
             )
-            crowd = crowd._replace(fault=self.problem.checked(crowd.fault, scene, time))
+            crowd = crowd._replace(fault=self.problem.checked(crowd.fault, rate_inputs, time))
         return crowd, self.totals[crowd.kinds]
 
     def rate(self, crowd: Crowd, leaf: Array) -> Array:
@@ -191,16 +191,16 @@ class Individuals:
         key = (words[3], words[4])
         channel = fence(lambda: pick([get(r, get(crowd.kinds, leaf)) for r in self.rates]))()
         crowd, here = self._caught_up(crowd, leaf, time, words[:3])
-        subject = leaf
+        inference = leaf
         for k, event in enumerate(events):
             if event.contact:
                 crowd, partner = self._partner(k, crowd, channel == k, here, time, key)
-                subject = jnp.where(channel == k, partner, subject)
+                inference = jnp.where(channel == k, partner, inference)
 
         @fence
         def decide() -> tuple:
             place = [
-                jnp.where(leaf == self.capacity, _wrapped(uniform(word)), get(x, subject))
+                jnp.where(leaf == self.capacity, _wrapped(uniform(word)), get(x, inference))
                 for x, word in zip(crowd.positions, words)
             ]
             site = _site(self.space.shape, place)
@@ -208,12 +208,12 @@ class Individuals:
             local = self.problem.rates_at_site(self.piece, time, site)
             for k, event in enumerate(events):
                 chance = jnp.where(
-                    channel == k, self._scene(local).rate(event.rate) / self.most[k], chance
+                    channel == k, self._rate_inputs(local).rate(event.rate) / self.most[k], chance
                 )
             birth = get(self.sources, channel) == self.empty
             reuses = birth & (crowd.used == self.capacity) & (crowd.vacancies > 0)
             free_slot = jnp.where(reuses, get(crowd.vacant, crowd.vacancies - reuses), crowd.used)
-            who = jnp.where(birth, free_slot, subject)
+            who = jnp.where(birth, free_slot, inference)
             happens = uniform(derive(key, 0)[0]) <= chance
             full = happens & (who == self.capacity)
             happens &= get(crowd.kinds, who) == get(self.sources, channel)

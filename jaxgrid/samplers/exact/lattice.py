@@ -11,7 +11,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import add, get
 from jaxgrid.core.failures import Fault, Status
 from jaxgrid.formula.bound import upper
-from jaxgrid.model.channels import ABSURD, Scene
+from jaxgrid.model.channels import ABSURD, RateInputs
 from jaxgrid.samplers.exact.reach import Ceiling, Reach
 from jaxgrid.samplers.links import Links
 from jaxgrid.samplers.state import State, overflowed
@@ -72,12 +72,12 @@ class Lattice:
         self.model = model
         self.bounds = bounds
         self.width = len(model.compartments) + len(model.events) + 1
-        nobody = Scene({}, bounds, model.formulas, problem.initial.per_site, invalid=ABSURD)
+        nobody = RateInputs({}, bounds, model.formulas, problem.initial.per_site, invalid=ABSURD)
         self.reaches = {k: Reach(model.events[k], nobody) for k in remote}
         self.exit_rates = space.exit_rates.astype(float)
         self.links = Links(space, problem.open_links(piece))
 
-    def scene_at(self, cells: Array, site: Array) -> Scene:
+    def rate_inputs_at(self, cells: Array, site: Array) -> RateInputs:
         """One site, with bounds for its rates."""
         names = self.model.compartments
         inside = self.model.cells.inside.ravel()
@@ -85,23 +85,23 @@ class Lattice:
         counts = {c: get(cells, site * self.width + k).astype(float) for k, c in enumerate(names)}
         within = 1.0 if inside.all() else get(inside, site).astype(float)
         rates = self.problem.of_site(self.bounds, site)
-        return Scene(
+        return RateInputs(
             counts, rates, self.model.formulas, self.problem.initial.per_site, within, ABSURD
         )
 
-    def surveyed(self, board: Board, time: Array) -> tuple[Board, Scene]:
+    def surveyed(self, board: Board, time: Array) -> tuple[Board, RateInputs]:
         rows = board.rows(self.model)
-        scene = self.problem.scene(rows, self.bounds)._replace(invalid=ABSURD)
+        rate_inputs = self.problem.rate_inputs(rows, self.bounds)._replace(invalid=ABSURD)
         return board._replace(
-            ceilings={k: reach.ceiling(scene) for k, reach in self.reaches.items()},
+            ceilings={k: reach.ceiling(rate_inputs) for k, reach in self.reaches.items()},
             status=board.status | overflowed(rows),
-            fault=self.problem.checked(board.fault, scene, time),
-        ), scene
+            fault=self.problem.checked(board.fault, rate_inputs, time),
+        ), rate_inputs
 
-    def checked(self, board: Board, scene: Scene, rate: Array) -> Array:
+    def checked(self, board: Board, rate_inputs: RateInputs, rate: Array) -> Array:
         """A site's rate, or infinity once the site has outgrown a ceiling."""
         for k, reach in self.reaches.items():
-            rate = jnp.where(reach.holds(board.ceilings[k], scene), rate, jnp.inf)
+            rate = jnp.where(reach.holds(board.ceilings[k], rate_inputs), rate, jnp.inf)
         return rate
 
     def thinned(
@@ -113,12 +113,12 @@ class Lattice:
         """
         if not self.model.drifts:
             return 1.0, board.status, board.fault
-        bounded = self.scene_at(board.cells, site)
+        bounded = self.rate_inputs_at(board.cells, site)
         actual = bounded._replace(rates=self.problem.rates_at_site(self.piece, time, site))
         chance: Values = 1.0
         for k, name in enumerate(names):
             if name:
-                rate, bound = (upper(scene.value(name)) for scene in (actual, bounded))
+                rate, bound = (upper(rate_inputs.value(name)) for rate_inputs in (actual, bounded))
                 chance = jnp.where(channel == k, rate / bound, chance)
         status = board.status | self.problem.broken_bounds(actual.rates)
         return chance, status, self.problem.checked(board.fault, actual, time)

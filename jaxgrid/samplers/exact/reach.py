@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import get
-from jaxgrid.model.channels import Channel, Scene
+from jaxgrid.model.channels import Channel, RateInputs
 from jaxgrid.model.parameters.base import value_at
 from jaxgrid.random.bits import Key, derive, uniform
 from jaxgrid.random.choice import Choice
@@ -45,15 +45,15 @@ class Proposal(NamedTuple):
 class Reach:
     """For an infection whose rate reads no count, and whose source is among those it meets."""
 
-    def __init__(self, event: Channel, scene: Scene) -> None:
+    def __init__(self, event: Channel, rate_inputs: RateInputs) -> None:
         assert event.contact is not None and event.source is not None
         self.contact = event.contact
         self.source = event.source
         self.among = event.among
         self.is_shared = self.contact.shared or self.contact.meets_in_between
-        self.per_site = scene.per_site
-        rates = scene.rates
-        self.strength = scene.rate(event.rate)
+        self.per_site = rate_inputs.per_site
+        rates = rate_inputs.rates
+        self.strength = rate_inputs.rate(event.rate)
         weights = event.contact.weights
         self.coupling = None if weights is None else weights.coupling
         if weights is not None:
@@ -65,25 +65,25 @@ class Reach:
             if not self.is_shared:
                 self.strength = self.strength * weights.scale(rates)
 
-    def crowd(self, scene: Scene) -> Values:
+    def crowd(self, rate_inputs: RateInputs) -> Values:
         """The count on which the bound depends."""
-        return scene.sum_of(self.among) if self.is_shared else scene.counts[self.source]
+        return rate_inputs.sum_of(self.among) if self.is_shared else rate_inputs.counts[self.source]
 
-    def ceiling(self, scene: Scene) -> Ceiling:
+    def ceiling(self, rate_inputs: RateInputs) -> Ceiling:
         """From all sites. The rate is zero once nobody is left to infect."""
-        exposed = scene.counts[self.source].max() > 0
+        exposed = rate_inputs.counts[self.source].max() > 0
         strongest = jnp.max(self.strength) * exposed
-        crowd = jnp.floor(1.25 * self.crowd(scene).max())
+        crowd = jnp.floor(1.25 * self.crowd(rate_inputs).max())
         if self.is_shared:
             return Ceiling(strongest, crowd * exposed)
         if self.contact.gamma == 1:
             return Ceiling(strongest, jnp.where(crowd > 0, jnp.inf, 0))
         return Ceiling(strongest * crowd * self.contact.dilution(crowd, self.per_site), crowd)
 
-    def holds(self, ceiling: Ceiling, scene: Scene) -> Array:
+    def holds(self, ceiling: Ceiling, rate_inputs: RateInputs) -> Array:
         """Whether the ceiling still covers one site."""
-        idle = (scene.counts[self.source] == 0) & (ceiling.rate == 0)
-        return idle | (self.crowd(scene) <= ceiling.crowd)
+        idle = (rate_inputs.counts[self.source] == 0) & (ceiling.rate == 0)
+        return idle | (self.crowd(rate_inputs) <= ceiling.crowd)
 
     def mass(self, site: Array | None = None) -> Values:
         """The kernel's weight from a site, or from each."""
@@ -95,30 +95,30 @@ class Reach:
         return mass if site is None else get(mass, site)
 
     def attempt(
-        self, site: Array, ceiling: Ceiling, scene_at: Callable[[Array], Scene], key: Key
+        self, site: Array, ceiling: Ceiling, rate_inputs_at: Callable[[Array], RateInputs], key: Key
     ) -> Proposal:
         """The site that an attempt reaches, and its chance of success."""
         if self.coupling is None:
             target = site
         elif self.contact.meets_in_between:
             entry = self.whereabouts.draw(site, derive(key, 0, 2)[0])
-            target = self._companion(get(self.places, entry), ceiling, scene_at, key)
+            target = self._companion(get(self.places, entry), ceiling, rate_inputs_at, key)
         elif self.contact.shared:
-            target = self._companion(site, ceiling, scene_at, key)
+            target = self._companion(site, ceiling, rate_inputs_at, key)
         else:
             target = self.coupling.target(site, self.choice.draw(self.coupling.row(site), key[0]))
         found = target >= 0
         target = jnp.maximum(target, 0)
-        scene = scene_at(target)
-        exposed = scene.counts[self.source] * self.contact.dilution(
-            scene.sum_of(self.among), self.per_site
+        rate_inputs = rate_inputs_at(target)
+        exposed = rate_inputs.counts[self.source] * self.contact.dilution(
+            rate_inputs.sum_of(self.among), self.per_site
         )
         return Proposal(
             target, found * ratio(value_at(self.strength, target) * exposed, ceiling.rate)
         )
 
     def _companion(
-        self, site: Array, ceiling: Ceiling, scene_at: Callable[[Array], Scene], key: Key
+        self, site: Array, ceiling: Ceiling, rate_inputs_at: Callable[[Array], RateInputs], key: Key
     ) -> Array:
         """A site in proportion to kernel × population, or -1 if nobody is within reach."""
         coupling = self.coupling
@@ -130,7 +130,7 @@ class Reach:
 
         def company(entry: Array) -> tuple[Array, Array]:
             target = coupling.target(site, entry)
-            people = scene_at(jnp.maximum(target, 0)).sum_of(self.among)
+            people = rate_inputs_at(jnp.maximum(target, 0)).sum_of(self.among)
             return target, jnp.where((target >= 0) & (first < end), people, 0)
 
         def reject(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from jaxgrid.core.arithmetic import total
 from jaxgrid.core.compiler import fence, get
 from jaxgrid.formula.bound import upper
 from jaxgrid.formula.tree import is_local
-from jaxgrid.model.channels import AtSites, Scene
+from jaxgrid.model.channels import AtSites, RateInputs
 from jaxgrid.random.bits import uniform
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.exact.flat import event_loop
@@ -68,40 +68,42 @@ class SiteLeaves(Lattice):
         channels += [(cell[c], cell[c], spare) for c, _ in self.hoppers] + [(spare,) * 3]
         self.sources, self.targets, self.tallies = np.array(channels, np.int32).T
 
-    def _channels(self, board: Board, scene: Scene, site: Array | None) -> list[AtSites]:
+    def _channels(self, board: Board, rate_inputs: RateInputs, site: Array | None) -> list[AtSites]:
         exits = self.exit_rates if site is None else get(self.exit_rates, site)
         rates = []
         for k, event in enumerate(self.model.events):
             if k in self.reaches:
                 attempts = self.reaches[k].mass(site) * board.ceilings[k].rate
-                rates.append(scene.sum_of(event.causes) * attempts)
+                rates.append(rate_inputs.sum_of(event.causes) * attempts)
             else:
-                rates.append(event.propensity(scene))
+                rates.append(event.propensity(rate_inputs))
         return rates + [
-            scene.counts[c] * (upper(scene.rates[mu]) * exits) for c, mu in self.hoppers
+            rate_inputs.counts[c] * (upper(rate_inputs.rates[mu]) * exits) for c, mu in self.hoppers
         ]
 
     def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
-        board, scene = self.surveyed(board, time)
-        return board, total([jnp.zeros(self.leaves), *self._channels(board, scene, None)])
+        board, rate_inputs = self.surveyed(board, time)
+        return board, total([jnp.zeros(self.leaves), *self._channels(board, rate_inputs, None)])
 
     def rate(self, board: Board, leaf: Array) -> Array:
-        scene = self.scene_at(board.cells, leaf)
-        return self.checked(board, scene, total(self._channels(board, scene, leaf) or [0.0]))
+        rate_inputs = self.rate_inputs_at(board.cells, leaf)
+        return self.checked(
+            board, rate_inputs, total(self._channels(board, rate_inputs, leaf) or [0.0])
+        )
 
     def fire(
         self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[Board, list[Array]]:
-        scene_at = functools.partial(self.scene_at, board.cells)
+        rate_inputs_at = functools.partial(self.rate_inputs_at, board.cells)
 
         @fence
         def choose() -> tuple:
-            channel = fence(lambda: pick(self._channels(board, scene_at(leaf), leaf)))()
+            channel = fence(lambda: pick(self._channels(board, rate_inputs_at(leaf), leaf)))()
             proposal = Proposal(leaf, jnp.ones(()))
             status = board.status
             fault = board.fault
             for k, reach in self.reaches.items():
-                attempt = functools.partial(reach.attempt, leaf, board.ceilings[k], scene_at)
+                attempt = functools.partial(reach.attempt, leaf, board.ceilings[k], rate_inputs_at)
                 proposal = lax.cond(channel == k, attempt, proposal.unchanged, (words[0], words[1]))
             site, chance = proposal
             if self.model.drifts:

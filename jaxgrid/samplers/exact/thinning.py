@@ -147,7 +147,7 @@ class Run(NamedTuple):
     bounds_hold: Array
 
 
-def mended(bounds: Bounds, leaves: list[Array], wanted: list[Array], needed: Array) -> Bounds:
+def repaired(bounds: Bounds, leaves: list[Array], wanted: list[Array], needed: Array) -> Bounds:
     """Give the leaves new bounds. A total of zero ends the epoch, and so asks for a survey."""
     sums, total, _ = bounds
     fits = jnp.bool_(True)
@@ -239,7 +239,7 @@ def _candidates(
         wanted = fence(
             lambda: [jnp.ceil(process.rate(run.state, k) * scale) for k in run.touched]
         )()
-        return run, mended(bounds, run.touched, wanted, ~run.bounds_hold & (run.elapsed < limit))
+        return run, repaired(bounds, run.touched, wanted, ~run.bounds_hold & (run.elapsed < limit))
 
     zero = jnp.uint32(0)
     run = Run(cursor.k, cursor.elapsed, state, zero, [zero] * process.touches, jnp.bool_(True))

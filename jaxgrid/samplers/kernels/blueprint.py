@@ -18,7 +18,7 @@ from jaxgrid.formula.terms import Term
 from jaxgrid.model.channels import Channel
 from jaxgrid.model.flows import LINKS
 from jaxgrid.random.choice import Choice
-from jaxgrid.samplers.kernels.scenes import Scenes
+from jaxgrid.samplers.kernels.symbolic import SymbolicInputs
 from jaxgrid.samplers.state import State
 
 #: The words of a replica's header, by which JAX and the kernel speak. A time and a key take two.
@@ -99,7 +99,7 @@ class Draft:
 
     Parameters
     ----------
-    scenes
+    symbolic
         The problem, in terms.
     state
         The replica, for what `until` reads and no event changes.
@@ -107,25 +107,25 @@ class Draft:
         Whether the sampler works on one site at a time.
     """
 
-    def __init__(self, scenes: Scenes, state: State, by_site: bool = False) -> None:
-        self.scenes = scenes
-        self.inputs = scenes.inputs
-        self.model = scenes.model
+    def __init__(self, symbolic: SymbolicInputs, state: State, by_site: bool = False) -> None:
+        self.symbolic = symbolic
+        self.inputs = symbolic.inputs
+        self.model = symbolic.model
         model = self.model
         cells = self.model.cells
         self.constants: dict[str, Constant] = {
             "SITES": model.space.size,
             "GROUPS": cells.groups,
             "CELLS": cells.size,
-            "ROWS": len(scenes.rows),
+            "ROWS": len(symbolic.rows),
             "BY_SITE": by_site,
             "CELLS_A_PASS": cells.groups if by_site else cells.size,
             "PARTS": min(-(-cells.size // 16), MOST_PARTS),
             "MOVERS": sum(map(len, model.movers.values())),
-            "DRIFTS": bool(scenes.drifts),
-            "DRIFTING": sum(drift.size for drift in scenes.drifts.values()),
+            "DRIFTS": bool(symbolic.drifts),
+            "DRIFTING": sum(drift.size for drift in symbolic.drifts.values()),
             "CAN_BREAK": bool(model.can_break),
-            "WATCHES": scenes.problem.until is not None,
+            "WATCHES": symbolic.problem.until is not None,
             "LARGEST_PHASE": 1,
             "BAD_INPUT": Failure.INPUT.value,
             "OVERFLOWED": Failure.OVERFLOW.value,
@@ -140,10 +140,11 @@ class Draft:
         self._write_drifting_rates()
         self._write_links()
         self.number(
-            "horizon", scenes.steady_term(scenes.problem.timeline.span) if scenes.drifts else 0
+            "horizon",
+            symbolic.steady_term(symbolic.problem.timeline.span) if symbolic.drifts else 0,
         )
         self.family("faults", "int cell", [self.faults()], is_switched=False)
-        holds = scenes.until(state, by_site) if scenes.problem.until else terms.asarray(0.0) > 0
+        holds = symbolic.until(state, by_site) if symbolic.problem.until else terms.asarray(0.0) > 0
         self.number("until_holds", holds)
 
     # Writing functions.
@@ -191,17 +192,18 @@ class Draft:
     # What every sampler needs.
 
     def faults(self) -> Results:
-        scene = self.scenes.present
+        rate_inputs = self.symbolic.present
         events = self.model.events
         return [
-            (f"suspect_event({{}}, {k});", events[k].is_broken(scene)) for k in self.model.can_break
+            (f"suspect_event({{}}, {k});", events[k].is_broken(rate_inputs))
+            for k in self.model.can_break
         ]
 
     def declare_channels(
         self, events: Mapping[str, Channel], rivals: Mapping[str, int], hoppers: Sequence[str] = ()
     ) -> None:
         """The events in this order, and then a hop for each of some compartments."""
-        rows = self.scenes.rows
+        rows = self.symbolic.rows
         groups = self.model.groups
         noisy = [name for name, event in events.items() if event.noise is not None]
         channels = [
@@ -229,7 +231,7 @@ class Draft:
 
         values: dict[int, list[tuple[str, Term]]] = {}
         ranges: dict[int, list[tuple[str, Term]]] = {}
-        for offset, size, value, (low, high), sudden in self.scenes.drifts.values():
+        for offset, size, value, (low, high), sudden in self.symbolic.drifts.values():
             place = f"[{offset} + cell] = {{}};"
             values.setdefault(size, []).append((f"into{place}", value))
             ranges.setdefault(size, []).extend(
@@ -261,7 +263,7 @@ class Draft:
                 parts["LINK_THRESHOLD"] = inputs.table(thresholds.view(np.int32))
         changes = LINKS in model.values
         self.constants |= parts | {"LINKS_ARE_EVEN": are_even, "LINKS_CHANGE": changes}
-        share = self.scenes.entries(LINKS).at("entry") if changes else terms.asarray(1.0)
+        share = self.symbolic.entries(LINKS).at("entry") if changes else terms.asarray(1.0)
         self.choice("Real open_share(int entry)", [share])
 
     def finished(self, headers: Sequence[str], memory: Mapping[str, int], words: int) -> Blueprint:
@@ -271,9 +273,9 @@ class Draft:
         constants["MOST_SUMS"] = max(1, *(routine.totals for routine in self._routines))
         buffers = max(routine.buffers for routine in self._routines)
         cells = self.model.cells
-        drifting = sum(d.size for d in self.scenes.drifts.values())
+        drifting = sum(d.size for d in self.symbolic.drifts.values())
         workspace = [
-            Storage("Whole", "rows", len(self.scenes.rows) * cells.size),
+            Storage("Whole", "rows", len(self.symbolic.rows) * cells.size),
             *self.workspace,
             Storage(
                 "Real", "buffers", buffers * (cells.groups if constants["BY_SITE"] else cells.size)

@@ -3,7 +3,7 @@
 from jaxgrid.formula import terms
 from jaxgrid.formula.bound import upper
 from jaxgrid.formula.tree import is_local, terms_of
-from jaxgrid.model.channels import ABSURD, Scene
+from jaxgrid.model.channels import ABSURD, RateInputs
 from jaxgrid.samplers.exact.direct import MOST_PACE
 from jaxgrid.samplers.kernels.blueprint import Blueprint, Draft, Results, Storage
 from jaxgrid.system.problem import Problem
@@ -49,25 +49,25 @@ def memory_words(problem: Problem) -> int:
     return SITES_MEMORY["OWNED"] + problem.model.space.size + 4 * _usual_slots(problem.model)
 
 
-def _propensities(draft: Draft, scene: Scene, hoppers: list[str]) -> Results:
+def _propensities(draft: Draft, rate_inputs: RateInputs, hoppers: list[str]) -> Results:
     model = draft.model
-    scene = scene._replace(invalid=ABSURD)
-    rates = [event.propensity(scene) for event in (*model.events, *model.ageings.values())]
-    exits = draft.scenes.at_a_cell("constant(EXIT_RATE + cell / GROUPS)")
+    rate_inputs = rate_inputs._replace(invalid=ABSURD)
+    rates = [event.propensity(rate_inputs) for event in (*model.events, *model.ageings.values())]
+    exits = draft.symbolic.at_a_cell("constant(EXIT_RATE + cell / GROUPS)")
     for name in hoppers:
-        mu = upper(model.migration_rate(name, scene.rates))
-        rates.append(mu * exits * scene.counts[name])
+        mu = upper(model.migration_rate(name, rate_inputs.rates))
+        rates.append(mu * exits * rate_inputs.counts[name])
     return [(f"rates[{k}] = {{}};", terms.asarray(rate)) for k, rate in enumerate(rates or [0.0])]
 
 
 def exact_blueprint(draft: Draft) -> Blueprint:
     model = draft.model
-    scenes = draft.scenes
+    symbolic = draft.symbolic
     events = dict(model.transitions) | model.ageings
     hoppers = [name for name in model.compartments if model.mu_name(name)]
     draft.declare_channels(events, {}, hoppers)
-    versions = [scenes.present, scenes.ranged] if scenes.drifts else [scenes.present]
-    members = [_propensities(draft, scene, hoppers) for scene in versions]
+    versions = [symbolic.present, symbolic.ranged] if symbolic.drifts else [symbolic.present]
+    members = [_propensities(draft, rate_inputs, hoppers) for rate_inputs in versions]
     draft.family("propensities", "int cell, Real* rates", members)
     draft.constants |= {
         "AS_THEY_ARE": 0,
@@ -79,7 +79,7 @@ def exact_blueprint(draft: Draft) -> Blueprint:
         "WATCHES_EDGES": not model.has_instants,
     }
     rates = len(members[0]) * model.cells.size
-    words = memory_words(scenes.problem)
+    words = memory_words(symbolic.problem)
     if not draft.constants["BY_SITE"]:
         draft.workspace.append(Storage("Real", "propensities", rates))
         return draft.finished(["direct.h"], DIRECT_MEMORY, words)

@@ -18,8 +18,8 @@ from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.kernels import exact, stepping
 from jaxgrid.samplers.kernels.blueprint import FRESH, HEADER, Blueprint, Draft
 from jaxgrid.samplers.kernels.launch import launch
-from jaxgrid.samplers.kernels.scenes import Lines, Scenes
 from jaxgrid.samplers.kernels.source import NARROW, WIDE, WIDEST
+from jaxgrid.samplers.kernels.symbolic import Lines, SymbolicInputs
 from jaxgrid.samplers.leap.stepping import Stepping
 from jaxgrid.samplers.state import State
 from jaxgrid.samplers.stopping import watched
@@ -74,7 +74,7 @@ class OnKernel(Sampler):
     is_native = True
 
     @abc.abstractmethod
-    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
+    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
         """What is generated for a piece."""
 
     @abc.abstractmethod
@@ -87,7 +87,7 @@ class OnKernel(Sampler):
     def lanes(self, problem: Problem) -> int:
         return WIDEST if problem.model.cells.size <= MOST_CELLS_AT_THE_WIDEST else WIDE
 
-    def is_abreast(self, problem: Problem) -> bool:
+    def is_vectorised(self, problem: Problem) -> bool:
         return True
 
     def working_bytes(self, problem: Problem) -> int:
@@ -111,18 +111,18 @@ class OnKernel(Sampler):
     ) -> tuple[State, Int32[Array, "legs rows cells"]]:
         """From the first to the last of some of the timeline's `edges`, at the piece's rates."""
         model = problem.model
-        scenes = Scenes(problem, piece, lines)
-        blueprint = self.blueprint(scenes, state, end_of_lines)
+        symbolic = SymbolicInputs(problem, piece, lines)
+        blueprint = self.blueprint(symbolic, state, end_of_lines)
         named = state.counts | state.tallies
         header, memory, records = launch(
             blueprint,
-            scenes.inputs.arrays(),
+            symbolic.inputs.arrays(),
             _header_of(state, problem.timeline.renews[piece.index]),
             state.memory,
-            stacked([named[name] for name in scenes.rows]),
+            stacked([named[name] for name in symbolic.rows]),
             _two_floats(Instant(*map(jnp.asarray, self.edges_of(problem))).at(edges)),
         )
-        last = dict(zip(scenes.rows, unstacked(records[-1])))
+        last = dict(zip(symbolic.rows, unstacked(records[-1])))
         state = _with_header(state, header)._replace(
             counts={name: last[name] for name in model.compartments},
             tallies=state.tallies | {name: last[name] for name in model.event_names},
@@ -150,8 +150,8 @@ class OnKernel(Sampler):
 
 
 class KernelExact(OnKernel):
-    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
-        return exact.exact_blueprint(Draft(scenes, state, exact.works_by_site(scenes.problem)))
+    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
+        return exact.exact_blueprint(Draft(symbolic, state, exact.works_by_site(symbolic.problem)))
 
     def memory_words(self, problem: Problem) -> int:
         return exact.memory_words(problem)
@@ -160,12 +160,12 @@ class KernelExact(OnKernel):
         return 1 if exact.works_by_site(problem) else super().lanes(problem)
 
     def outputs_at_once(self, problem: Problem) -> int:
-        # Replicas abreast wait for each other only at the end of a launch.
-        is_abreast = self.crosses_outputs(problem) and not exact.works_by_site(problem)
-        return 128 if is_abreast else super().outputs_at_once(problem)
+        # Replicas side by side wait for each other only at the end of a launch.
+        is_vectorised = self.crosses_outputs(problem) and not exact.works_by_site(problem)
+        return 128 if is_vectorised else super().outputs_at_once(problem)
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:
-        # Replicas abreast wait for the busiest, so a few are faster one by one.
+        # Replicas side by side wait for the busiest, so a few are faster one by one.
         return self.lanes(problem) if replicas > 8 else 1
 
 
@@ -198,10 +198,10 @@ class KernelLeap(_KernelStepping):
     chooses: bool = eqx.field(static=True)
     shared_speed: Values = None
 
-    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
+    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
         speeds = self.shared_speed
-        speed = None if speeds is None else jnp.asarray(speeds)[scenes.piece.index]
-        return stepping.leap_blueprint(Draft(scenes, state), self.unit, self.chooses, speed)
+        speed = None if speeds is None else jnp.asarray(speeds)[symbolic.piece.index]
+        return stepping.leap_blueprint(Draft(symbolic, state), self.unit, self.chooses, speed)
 
     def crosses_outputs(self, problem: Problem) -> bool:
         return self.shared_speed is None and super().crosses_outputs(problem)
@@ -215,8 +215,8 @@ class KernelLeap(_KernelStepping):
 
 
 class KernelEuler(_KernelStepping):
-    def blueprint(self, scenes: Scenes, state: State, end_of_lines: Values) -> Blueprint:
-        return stepping.euler_blueprint(Draft(scenes, state), self.unit, end_of_lines)
+    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
+        return stepping.euler_blueprint(Draft(symbolic, state), self.unit, end_of_lines)
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         """A piece is not cut where a `Series` bends, so it may take a launch for each line."""

@@ -14,7 +14,7 @@ from jaxgrid.random import bits, draws
 from jaxgrid.samplers.kernels.blueprint import IN_TURNS, Blueprint, Constant, Storage
 from jaxgrid.samplers.kernels.toolchain import has_wide_vectors
 
-#: The lanes on a CPU. A draw is one long chain of operations, so several vectors abreast pay.
+#: The lanes on a CPU. A draw is one long chain of operations, so several vectors side by side pay.
 NARROW = 16
 WIDE = 32
 WIDEST = 64
@@ -54,7 +54,7 @@ using uint8_t = unsigned char;
 class Team(NamedTuple):
     """Who runs a batch."""
 
-    #: Replicas abreast in one thread, and threads for one replica.
+    #: Replicas side by side in one thread, and threads for one replica.
     lanes: int = 1
     threads: int = 1
     on_a_card: bool = False
@@ -65,7 +65,7 @@ class Team(NamedTuple):
 
     @classmethod
     def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Team":
-        # Exact replicas abreast wait for the busiest, so a few are faster one by one.
+        # Exact replicas side by side wait for the busiest, so a few are faster one by one.
         fewest = 3 if "steps.h" in blueprint.headers else 9
         lane_bytes = 4 * blueprint.words
         if blueprint["BY_SITE"] or replicas < fewest or NARROW * lane_bytes > MOST_BYTES:

@@ -80,7 +80,7 @@ def _ways_out(space: Space) -> dict[str, np.ndarray]:
 
 def _write_migration(draft: Draft) -> None:
     model = draft.model
-    scenes = draft.scenes
+    symbolic = draft.symbolic
     movers = {name: mu for name in model.compartments if (mu := model.mu_name(name))}
     on_a_grid = not movers or migration.is_grid(model)
     # Off a grid, all links are one route, whatever routes the space gives XLA.
@@ -108,13 +108,13 @@ def _write_migration(draft: Draft) -> None:
         "LONGEST_WALK": LONGEST_WALK,
     }
     carriers = migration.carriers_of(model)
-    draft.declare("Mover", "MOVER", [(scenes.rows[name], name in carriers) for name in movers])
+    draft.declare("Mover", "MOVER", [(symbolic.rows[name], name in carriers) for name in movers])
 
-    rates = scenes.present.rates
+    rates = symbolic.present.rates
     draft.choice("Real mobility(int which, int cell)", [rates[mu] for mu in movers.values()])
     # μ may differ by group, and never by site.
     by_group = [
-        scenes.entries(mu).at(str(g)) for mu in model.movers for g in range(model.cells.groups)
+        symbolic.entries(mu).at(str(g)) for mu in model.movers for g in range(model.cells.groups)
     ]
     fastest = max(routes, default=0.0)
     draft.number(
@@ -136,7 +136,7 @@ def _write_steps(
 ) -> None:
     """The tables of the phases' channels and of some `more`, and all that `steps.h` needs."""
     model = draft.model
-    scenes = draft.scenes
+    symbolic = draft.symbolic
     events = {name: event for phase in drawn for name, event in phase.events.items()} | dict(more)
     rivals = {names[0]: len(names) for phase in drawn for names in _by_source(phase.events)}
     draft.declare_channels(events, rivals)
@@ -150,10 +150,10 @@ def _write_steps(
 
     noisy = {name: event.noise for name, event in events.items() if event.noise is not None}
     sigmas = [
-        (f"sigma[{k}] = {{}};", scenes.present.value(x)) for k, x in enumerate(noisy.values())
+        (f"sigma[{k}] = {{}};", symbolic.present.value(x)) for k, x in enumerate(noisy.values())
     ]
     draft.family("volatilities", "int cell, Real* sigma", [sigmas], is_switched=False)
-    draft.number("unit", scenes.steady_term(unit))
+    draft.number("unit", symbolic.steady_term(unit))
 
     largest_phase = max([1, *sizes])
     keeps_notes = any(remote) or largest_phase > MOST_NOTES_ON_THE_STACK
@@ -182,18 +182,18 @@ def _noted(field: str, values: Sequence[Values]) -> Results:
 
 
 def _first_stage(draft: Draft, phase: Phase) -> Results:
-    scene = draft.scenes.present
+    rate_inputs = draft.symbolic.present
     events = phase.events.values()
-    results = _noted("hazard", [event.hazard(scene) for event in events])
+    results = _noted("hazard", [event.hazard(rate_inputs) for event in events])
     if not phase.feeds_back:
         return results
-    return [*results, *_noted("growth", [breeding(draft.model, e, scene) for e in events])]
+    return [*results, *_noted("growth", [breeding(draft.model, e, rate_inputs) for e in events])]
 
 
 def _second_stage(draft: Draft, phase: Phase) -> Results:
     if not phase.feeds_back:
         return []
-    scene = draft.scenes.present
+    rate_inputs = draft.symbolic.present
     events = list(phase.events.values())
 
     def arrivals_in(compartments: Sequence[str | None]) -> list[Term]:
@@ -201,45 +201,48 @@ def _second_stage(draft: Draft, phase: Phase) -> Results:
         found = [
             k for k, event in enumerate(events) if event.target in compartments and event.target
         ]
-        return [draft.scenes.at_a_cell(code.format(k)) for k in found]
+        return [draft.symbolic.at_a_cell(code.format(k)) for k in found]
 
     if phase.lead == 1:
         bred = [arrivals_in(event.causes) for event in events]
         return _noted(
-            "hazard", [e.hazard(scene, total(x)) if x else 0 for e, x in zip(events, bred)]
+            "hazard", [e.hazard(rate_inputs, total(x)) if x else 0 for e, x in zip(events, bred)]
         )
     arrived = [arrivals_in([event.source]) for event in events]
-    shares = [ratio(total(x), e.at_risk(scene)) if x else 0 for e, x in zip(events, arrived)]
-    return [*_noted("hazard", [e.hazard(scene) for e in events]), *_noted("newcomers", shares)]
+    shares = [ratio(total(x), e.at_risk(rate_inputs)) if x else 0 for e, x in zip(events, arrived)]
+    return [
+        *_noted("hazard", [e.hazard(rate_inputs) for e in events]),
+        *_noted("newcomers", shares),
+    ]
 
 
 def _is_busy(draft: Draft, phase: Phase) -> Term:
     """Whether anyone at a cell is exposed to a phase whose rates read that cell alone."""
-    scene = draft.scenes.present
+    rate_inputs = draft.symbolic.present
 
     def is_exposed(event: Channel) -> Term:
-        has_source = terms.asarray(event.at_risk(scene)) > 0
-        return has_source & (scene.sum_of(event.causes) > 0) if event.causes else has_source
+        has_source = terms.asarray(event.at_risk(rate_inputs)) > 0
+        return has_source & (rate_inputs.sum_of(event.causes) > 0) if event.causes else has_source
 
     return functools.reduce(operator.or_, map(is_exposed, phase.events.values()))
 
 
 def _write_speeds(draft: Draft, chooses: bool, shared_speed: Values) -> None:
     model = draft.model
-    scenes = draft.scenes
+    symbolic = draft.symbolic
     speed: Values = 0.0
     mixing: Values = 0.0
     if chooses:
-        others = [] if shared_speed is None else [scenes.steady_term(shared_speed)]
-        speed = largest([event_speed(model, scenes.ranged), *others])
+        others = [] if shared_speed is None else [symbolic.steady_term(shared_speed)]
+        speed = largest([event_speed(model, symbolic.ranged), *others])
     if chooses and model.movers:
-        expected = scenes.inputs.entries(scenes.problem.initial.expected)
+        expected = symbolic.inputs.entries(symbolic.problem.initial.expected)
         counts = {
             name: expected.at(f"{row} * CELLS + cell")
             for row, name in enumerate(model.compartments)
         }
-        neighbours = KernelNeighbours(scenes.inputs, scenes.inside)
-        mixing = speed_of_mixing(model, scenes.ranged._replace(counts=counts), neighbours)
+        neighbours = KernelNeighbours(symbolic.inputs, symbolic.inside)
+        mixing = speed_of_mixing(model, symbolic.ranged._replace(counts=counts), neighbours)
     draft.number("mixing_speed", mixing)
     draft.constants |= {
         "CHOOSES": chooses,
@@ -262,7 +265,7 @@ def leap_blueprint(draft: Draft, unit: Values, chooses: bool, shared_speed: Valu
     looks_first = model.cells.size > 1
     busy = [_is_busy(draft, phase) for phase in drawn] if looks_first else [terms.asarray(1.0) > 0]
     draft.choice("Mask is_busy(int which, int cell)", busy)
-    ageing = [event.hazard(draft.scenes.present) for event in model.ageings.values()]
+    ageing = [event.hazard(draft.symbolic.present) for event in model.ageings.values()]
     draft.choice("Real ageing_rate(int which, int cell)", ageing)
 
     has_middle = bool(drawn) and not (model.movers or model.ageings or drawn[-1].feeds_back)
@@ -281,5 +284,5 @@ def euler_blueprint(draft: Draft, unit: Values, end_of_lines: Values) -> Bluepri
     results = [*_first_stage(draft, phase), *draft.faults()]
     draft.family("hazards", "int cell, Notes& notes", [results])
     _write_steps(draft, [phase], [bool(model.ageings)], {}, unit)
-    draft.number("end_of_lines", draft.scenes.steady_term(end_of_lines))
+    draft.number("end_of_lines", draft.symbolic.steady_term(end_of_lines))
     return draft.finished(["steps.h", "migration.h", "euler.h"], MEMORY, MEMORY_WORDS)

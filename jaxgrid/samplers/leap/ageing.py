@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgrid.core.compiler import if_any
-from jaxgrid.model.channels import Scene
+from jaxgrid.model.channels import RateInputs
 from jaxgrid.random.bits import Key
 from jaxgrid.random.draws import binomial, chance
 from jaxgrid.random.streams import Stream, number_of
@@ -15,12 +15,14 @@ from jaxgrid.system.reactions import ReactionSystem
 SECOND_MOVES = 2e-3
 
 
-def aged(model: ReactionSystem, scene: Scene, counts: Counted, length: Array, key: Key) -> Counted:
+def aged(
+    model: ReactionSystem, rate_inputs: RateInputs, counts: Counted, length: Array, key: Key
+) -> Counted:
     people = jnp.stack([counts[name] for name in model.compartments])
     for axis in (axis.name for axis in model.groups.axes if axis.ageing):
         event = next(event for event in model.ageings.values() if event.along == axis)
         stream = Stream(key, 0, [number_of("age", axis, name) for name in model.compartments])
-        people = _along(model, axis, people, event.hazard(scene) * length, stream)
+        people = _along(model, axis, people, event.hazard(rate_inputs) * length, stream)
     return dict(zip(model.compartments, people))
 
 

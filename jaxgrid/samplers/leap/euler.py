@@ -40,15 +40,17 @@ class ChainBinomial(Stepping):
         key = key_at(state.key, now)
         rates = problem.rates(piece, time)
         words = Named(key, model.cells.size)
-        scene = problem.scene(state.counts, rates)
+        rate_inputs = problem.rate_inputs(state.counts, rates)
         # Once, and not again in each kernel that reads them.
         once = (lambda function: function) if problem.scored else fence  # which has no derivative
         values = once(
-            lambda: {source: scene.value(source) for source in model.formulas.of_counts}
+            lambda: {source: rate_inputs.value(source) for source in model.formulas.of_counts}
         )()
-        scene = scene._replace(rates=rates | values)
-        noise = tape(noise_factors, model, scene, h, words)
-        hazards = {name: e.hazard(scene) * (noise.get(name, 1.0) * h) for name, e in events.items()}
+        rate_inputs = rate_inputs._replace(rates=rates | values)
+        noise = tape(noise_factors, model, rate_inputs, h, words)
+        hazards = {
+            name: e.hazard(rate_inputs) * (noise.get(name, 1.0) * h) for name, e in events.items()
+        }
         drawn = tape.draws(draw_events, events, state.counts, hazards, words, 0)
         state = applied(state, events, drawn, model.groups)
 
@@ -66,7 +68,7 @@ class ChainBinomial(Stepping):
             problem.open_links(piece),
         )
         counts, tallies = fence(lambda: (counts, state.tallies))()
-        fault = problem.checked(state.fault, scene, time)
+        fault = problem.checked(state.fault, rate_inputs, time)
         state = state._replace(counts=counts, tallies=tallies, fault=fault, memory=(turn, hops))
         return state.checked_for_overflow().flagged(problem.broken_bounds(rates))
 

@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio, total
 from jaxgrid.core.checks import Values
-from jaxgrid.model.channels import NO_GROUPS, AtSites, Channel, Mixing, Scene
+from jaxgrid.model.channels import NO_GROUPS, AtSites, Channel, Mixing, RateInputs
 from jaxgrid.model.disease import reachable
 from jaxgrid.random import gamma
 from jaxgrid.random.bits import polynomial
@@ -86,13 +86,13 @@ def phases(model: ReactionSystem) -> list[Phase]:
 
 
 def noise_factors(
-    model: ReactionSystem, scene: Scene, length: Array, words: Named
+    model: ReactionSystem, rate_inputs: RateInputs, length: Array, words: Named
 ) -> dict[str, Array]:
     """G / h for each event that has noise, over a step of this length."""
     factors = {}
     for name, event in model.transitions.items():
         if event.noise is not None:
-            variance = scene.value(event.noise) ** 2 / jnp.maximum(length, 1e-30)
+            variance = rate_inputs.value(event.noise) ** 2 / jnp.maximum(length, 1e-30)
             drawn = [words.word("noise", name, k) for k in range(gamma.WORDS)]
             factors[name] = jnp.where(variance > 0, gamma.unit_gamma(drawn, variance), 1)
     return factors
@@ -138,13 +138,13 @@ class Reactor(NamedTuple):
     ) -> Counted:
         return self.tape.draws(draw_events, phase.events, state.counts, hazards, self.words, index)
 
-    def _hazards(self, phase: Phase, scene: Scene, length: Values) -> dict[str, AtSites]:
+    def _hazards(self, phase: Phase, rate_inputs: RateInputs, length: Values) -> dict[str, AtSites]:
         return {
-            name: event.hazard(scene) * (self.noise.get(name, 1.0) * length)
+            name: event.hazard(rate_inputs) * (self.noise.get(name, 1.0) * length)
             for name, event in phase.events.items()
         }
 
-    def _lean(self, name: str, scene: Scene, length: Values) -> AtSites:
+    def _lean(self, name: str, rate_inputs: RateInputs, length: Values) -> AtSites:
         """How far a hazard's mean lies from its start, as a share of its whole change.
 
         The trapezoidal rule has a half. Where an event breeds more of itself, a little more stands
@@ -152,50 +152,55 @@ class Reactor(NamedTuple):
         """
         model = self.problem.model
         event = model.transitions[name]
-        growth = breeding(model, event, scene)
+        growth = breeding(model, event, rate_inputs)
         return polynomial(jnp.clip(growth * (self.noise.get(name, 1.0) * length), 0, 2), LEAN)
 
     def react(self, state: State, phase: Phase, rates: Rates, length: Values, half: int) -> State:
         """The state after a phase's events alone have run for a time. `half` names the words."""
         problem = self.problem
         events = phase.events
-        scene = problem.scene(state.counts, rates)
+        rate_inputs = problem.rate_inputs(state.counts, rates)
         if not phase.feeds_back:
-            hazards = self._hazards(phase, scene, length)
+            hazards = self._hazards(phase, rate_inputs, length)
             return applied(state, events, self._drawn(phase, state, hazards, half))
 
-        before = self._hazards(phase, scene, phase.lead * length)
+        before = self._hazards(phase, rate_inputs, phase.lead * length)
         first = self._drawn(phase, state, before, 2 * half)
         state = applied(state, events, first)
         if phase.lead == 1:
-            hazards = self._next_generation(phase, scene, first, length)
+            hazards = self._next_generation(phase, rate_inputs, first, length)
         else:
             hazards = self._second_half(
-                phase, scene, problem.scene(state.counts, rates), first, length
+                phase, rate_inputs, problem.rate_inputs(state.counts, rates), first, length
             )
         second = self._drawn(phase, state, hazards, 2 * half + 1)
         return applied(state, events, second)
 
     def _next_generation(
-        self, phase: Phase, scene: Scene, first: Counted, length: Values
+        self, phase: Phase, rate_inputs: RateInputs, first: Counted, length: Values
     ) -> dict[str, AtSites]:
         """The hazards that the first stage's arrivals cause in what was left of the time."""
         hazards: dict[str, AtSites] = dict.fromkeys(phase.events, 0.0)
         for name, event in phase.events.items():
             if bred := [first[k] for k, e in phase.events.items() if e.target in event.causes]:
-                time = self._lean(name, scene, length) * (self.noise.get(name, 1.0) * length)
-                hazards[name] = event.hazard(scene, total(bred).astype(float)) * time
+                time = self._lean(name, rate_inputs, length) * (self.noise.get(name, 1.0) * length)
+                hazards[name] = event.hazard(rate_inputs, total(bred).astype(float)) * time
         return hazards
 
     def _second_half(
-        self, phase: Phase, scene: Scene, midway: Scene, first: Counted, length: Values
+        self,
+        phase: Phase,
+        rate_inputs: RateInputs,
+        midway: RateInputs,
+        first: Counted,
+        length: Values,
     ) -> dict[str, AtSites]:
         """The hazards that bring the whole phase's to their mean over its time."""
-        before, after = (self._hazards(phase, at, length / 2) for at in (scene, midway))
+        before, after = (self._hazards(phase, at, length / 2) for at in (rate_inputs, midway))
         hazards = {}
         for name, event in phase.events.items():
             # Twice the change for the whole time, and twice again for having half of it to act in.
-            owed = 4 * self._lean(name, scene, length) * (after[name] - before[name])
+            owed = 4 * self._lean(name, rate_inputs, length) * (after[name] - before[name])
             hazards[name] = jnp.maximum(before[name] + owed, 0)
             arrivals = [first[k] for k, e in phase.events.items() if e.target == event.source]
             if event.source is not None and arrivals:

@@ -51,8 +51,8 @@ def speeds_by_piece(problem: Problem) -> Array:
         switches = [k for k, p in problem.model.latents.items() if p.conditions]
         for latent in ({}, dict.fromkeys(switches, jnp.ones(())))[: 1 + bool(switches)]:
             rates = problem.with_latent(latent).likely(piece, piece.begin, piece.end)
-            scene = problem.scene(problem.initial.expected, rates)
-            speeds += [event_speed(problem.model, scene), mixing_speed(problem, rates)]
+            rate_inputs = problem.rate_inputs(problem.initial.expected, rates)
+            speeds += [event_speed(problem.model, rate_inputs), mixing_speed(problem, rates)]
         return jnp.nan_to_num(largest(speeds), posinf=0)
 
     return lax.map(during, problem.timeline.pieces.index)
@@ -76,7 +76,9 @@ class Leap(Stepping):
         mixing = (
             mixing_speed(problem, rates) if state.memory.mixing is None else state.memory.mixing
         )
-        speed = jnp.maximum(event_speed(problem.model, problem.scene(state.counts, rates)), mixing)
+        speed = jnp.maximum(
+            event_speed(problem.model, problem.rate_inputs(state.counts, rates)), mixing
+        )
         if self.shared_speed is not None:
             speed = jnp.maximum(speed, jnp.asarray(self.shared_speed)[piece.index])
         longest = jnp.where(self.chooses, power_of_two_under(1 / speed), 1.0)
@@ -136,9 +138,11 @@ class Leap(Stepping):
         key = key_at(state.key, now)
         early, late = (problem.mean_rates(piece, time + k * h / 2, h / 2) for k in (0, 1))
         words = Named(key, model.cells.size)
-        scene = problem.scene(state.counts, early)
-        state = state._replace(fault=problem.checked(state.fault, scene, time))
-        react = Reactor(problem, words, tape(noise_factors, model, scene, h, words), tape).react
+        rate_inputs = problem.rate_inputs(state.counts, early)
+        state = state._replace(fault=problem.checked(state.fault, rate_inputs, time))
+        react = Reactor(
+            problem, words, tape(noise_factors, model, rate_inputs, h, words), tape
+        ).react
 
         outer = phases(model)
         # With nothing between them, two exact half steps are one whole step.
@@ -164,7 +168,7 @@ class Leap(Stepping):
             )
             state = state._replace(counts=counts, memory=memory._replace(turn=turn, hops=hops))
         if model.ageings:
-            midway = problem.scene(state.counts, problem.mean_rates(piece, time, h))
+            midway = problem.rate_inputs(state.counts, problem.mean_rates(piece, time, h))
             state = state._replace(counts=tape(aged, model, midway, state.counts, h, key))
         for phase in reversed(outer):
             state = react(state, phase, late, h / 2, 1)

@@ -129,7 +129,7 @@ struct Sampler : Model {
     INLINE Mask thinned_candidate(Mask goes, Precise end) {
         bound_rates(to_real(now), to_real(now + to_precise(window)));
         Real pace = survey(AT_THEIR_HIGHEST);
-        // A shorter window may mend an absurd bound, unless the rate itself is invalid.
+        // A shorter window may repair an absurd bound, unless the rate itself is invalid.
         Mask is_sound = pace < MOST_PACE;
         Mask is_stalled = goes & !is_sound & !(window > finest(to_real(now)) * 0x1p-21f);
         if (any_of(is_stalled)) explain(is_stalled);
@@ -176,7 +176,7 @@ struct Sampler : Model {
 
 #if LANES > 1
 #define PASSES_LEGS_AT_OWN_PACE
-    // Replicas abreast would wait at each output for the busiest, and that is most of their time.
+    // Replicas side by side would wait at each output for the busiest, and that is most of their time.
     // So each lane has its own leg, and writes its own record when it has come to that leg's end.
     INLINE void pass_all_legs(int* records, long long apart) {
         constexpr int BETWEEN_RECORDS = DRIFTS || CELLS > 1 ? 1 : 8;

@@ -160,7 +160,7 @@ struct Sampler : Migration {
     }
 
     // Halved until the rates' range over the step allows it, and no rate does anything sudden.
-    APART Real calm_step(Real step, Real begin, Precise end) {
+    APART Real smooth_step(Real step, Real begin, Precise end) {
         Real margin = finest(begin);
         step = lesser(step, power_of_two_under(2.f * to_real(end)));
         for (Mask is_open = goes; any_of(is_open);) {
@@ -192,7 +192,7 @@ struct Sampler : Migration {
             fail(goes & !is_feasible, TOO_MANY_STEPS);
             goes = goes & is_feasible;
 
-            if (DRIFTS) longest = calm_step(longest, begin, end);
+            if (DRIFTS) longest = smooth_step(longest, begin, end);
             Precise later = choose(goes, end_of_step(longest, end), now);
             step(begin, to_real(later - now) * unit());
             now = later;

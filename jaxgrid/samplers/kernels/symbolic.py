@@ -1,4 +1,4 @@
-"""A problem's scenes, with terms in place of arrays.
+"""The inputs of a problem's rates, with terms in place of arrays.
 
 A rate that holds still within a piece is worked out by JAX, and is one of the kernel's values. A
 rate that drifts is worked out by the kernel, into an array of its workspace. Within a launch each
@@ -23,7 +23,7 @@ from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.features import sudden_changes
 from jaxgrid.formula.terms import Term
 from jaxgrid.formula.tree import Formula, Kind, Name, terms_of
-from jaxgrid.model.channels import TIME, Channel, Scene
+from jaxgrid.model.channels import TIME, Channel, RateInputs
 from jaxgrid.samplers.state import State, fields_of
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.propensities.inputs import Inputs, KernelArray
@@ -68,7 +68,7 @@ class Drift(NamedTuple):
     sudden: list[Values]
 
 
-class Scenes:
+class SymbolicInputs:
     """For one piece of the timeline.
 
     Attributes
@@ -194,7 +194,7 @@ class Scenes:
             sudden=sudden_changes(tree, ranges),
         )
 
-    # The scenes.
+    # The inputs of the rates.
 
     def entries(self, name: str, array: str = "rates") -> KernelArray:
         """A rate. One that drifts is read from the workspace's `array`."""
@@ -213,24 +213,24 @@ class Scenes:
             return self.entries(name, array)
         return self.inputs.in_cells(self.entries(name, array))
 
-    def _scene(self, rates: Mapping[str, Values]) -> Scene:
+    def _rate_inputs(self, rates: Mapping[str, Values]) -> RateInputs:
         groups = KernelGroups(self.model.groups.axes)
         formulas = self.model.formulas
-        return Scene(self.counts, rates, formulas, self._per_site, self.inside, groups=groups)
+        return RateInputs(self.counts, rates, formulas, self._per_site, self.inside, groups=groups)
 
     @functools.cached_property
-    def present(self) -> Scene:
+    def present(self) -> RateInputs:
         """With the rates as they were last looked at."""
-        return self._scene({name: self._rate(name, "rates") for name in self._steady})
+        return self._rate_inputs({name: self._rate(name, "rates") for name in self._steady})
 
     @functools.cached_property
-    def ranged(self) -> Scene:
+    def ranged(self) -> RateInputs:
         """With the range of each rate that drifts, as it was last bounded."""
         ranges = {
             name: Interval(self._rate(name, "low"), self._rate(name, "high"))
             for name in self.drifts
         }
-        return self._scene({**self.present.rates, **ranges})
+        return self._rate_inputs({**self.present.rates, **ranges})
 
     def until(self, state: State, has_running_totals: bool) -> Term:
         """Whether the problem's condition holds, at the time `NOW`."""

@@ -88,7 +88,7 @@ def with_switches_by_cell(model: Model) -> Model:
     return model.with_values(values)
 
 
-class Subject(NamedTuple):
+class InferenceProblem(NamedTuple):
     """The arguments of the call, checked. A forecast and a saved file begin from these."""
 
     model: Model
@@ -116,7 +116,7 @@ class Subject(NamedTuple):
         fit: str | Sequence[str] | None = None,
         bounds: Mapping[str, Any] | None = None,
         fallbacks: Mapping[str, float] | None = None,
-    ) -> tuple["Subject", np.ndarray]:
+    ) -> tuple["InferenceProblem", np.ndarray]:
         """Also gives θ at the first guess. `fallbacks` replace guesses that are out of bounds."""
         model, _, t0 = without_dates(model, start, (), t0)
         if checks.is_traced(model, start, data, t0):
@@ -167,7 +167,7 @@ class Subject(NamedTuple):
 
         return Checkpoint(store, call)
 
-    def at(self, theta: np.ndarray) -> "Subject":
+    def at(self, theta: np.ndarray) -> "InferenceProblem":
         """With θ's values in place, and nothing left to fit."""
         return self._replace(
             model=self.unknowns.applied_to(self.model, theta),

@@ -25,18 +25,17 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import for_accelerator, in_turn, per_platform
-from jaxgrid.core.failures import Fault, Status
-from jaxgrid.inference.data import Data, Share
+from jaxgrid.core.compiler import for_accelerator, per_platform
+from jaxgrid.core.failures import Fault
+from jaxgrid.inference.data import Data, Stream
 from jaxgrid.inference.delays import Recent, shared_out
 from jaxgrid.inference.noise import Noise
-from jaxgrid.inference.subject import Subject
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.random.bits import Key, derive, uniform, words
-from jaxgrid.results.solution import described_fault, raise_on
-from jaxgrid.samplers.driver import Sampler, first_state_at, until_output
-from jaxgrid.samplers.leap.stepping import Stepping
+from jaxgrid.samplers.driver import Sampler, first_state_at
 from jaxgrid.samplers.methods import prepare_for_copying, refuse_noise
+from jaxgrid.samplers.particles import Trouble, advanced_to, for_vmap, systematic_parents
 from jaxgrid.samplers.state import State, fields_of
 from jaxgrid.space.sparse import sum_by_row
 from jaxgrid.system.engines import FILTER
@@ -49,7 +48,7 @@ CACHED_CELLS = 4096
 MOST_PARTICLES = 2**22
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     """Every leaf has a first axis of particles."""
 
     state: State
@@ -60,14 +59,9 @@ class Cloud(NamedTuple):
     parents: Int[Array, "particles blocks"] | None = None
 
 
-class Trouble(NamedTuple):
-    """The failures of any particle so far. One that fails gets no weight."""
-
-    status: Status
-    fault: Fault | None
-
-
 class Filter(eqx.Module):
+    """All that a compiled pass needs. `of` checks it and makes it."""
+
     sampler: Sampler
     problem: Problem
     data: Data
@@ -82,15 +76,17 @@ class Filter(eqx.Module):
     blocks: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, subject: Subject, particles: Any, earlier: Recent | None = None) -> "Filter":
-        model = subject.model
+    def of(
+        cls, inference: InferenceProblem, particles: Any, earlier: Recent | None = None
+    ) -> "Filter":
+        model = inference.model
         particles = checks.whole("particles", particles)
         if particles > MOST_PARTICLES:
             raise ValueError(f"particles must be at most {MOST_PARTICLES:,}, not {particles:,}.")
         FILTER.require(model)
-        run = model, subject.start, subject.data.steps, subject.t0
-        sampler, problem = prepare_for_copying(subject.method, *run)
-        refuse_noise(subject.method, problem)
+        run = model, inference.start, inference.data.steps, inference.t0
+        sampler, problem = prepare_for_copying(inference.method, *run)
+        refuse_noise(inference.method, problem)
         if sampler.remembers:
             raise ValueError(
                 "A filter copies counts, and this method keeps more than those, as Exact keeps the "
@@ -98,33 +94,35 @@ class Filter(eqx.Module):
             )
         if any(
             noise.signed and getattr(noise, "estimated", 0) is None
-            for noise in subject.noises.values()
+            for noise in inference.noises.values()
         ):
             raise ValueError(
                 "noise.Gaussian estimates its variance from a fit's residuals, so a filter cannot "
                 "take it. Use noise.RoundedNormal or noise.NegativeBinomial."
             )
-        depth = subject.data.depth
-        columns = subject.data.values.shape[1]
+        depth = inference.data.depth
+        columns = inference.data.values.shape[1]
         if earlier is None:
-            earlier = Recent.empty(columns, any(x.keeps_waiting for x in subject.noises.values()))
+            earlier = Recent.empty(columns, any(x.keeps_waiting for x in inference.noises.values()))
         hidden = sum(map(math.prod, problem.model.hidden_sizes.values()))
         each = 16 * (
             hidden
             + len(model.keys) * model.cells.size
             + 3 * depth * columns
-            + len(subject.unknowns.low)
+            + len(inference.unknowns.low)
         )
         checks.fits_in_memory(f"{particles:,} particles", 4 * particles * each, "Use fewer.")
-        sites = np.zeros(model.space.size, np.int32) if subject.blocks is None else subject.blocks
+        sites = (
+            np.zeros(model.space.size, np.int32) if inference.blocks is None else inference.blocks
+        )
         return cls(
             sampler,
             problem,
-            subject.data,
-            subject.noises,
-            subject.unknowns,
+            inference.data,
+            inference.noises,
+            inference.unknowns,
             sites,
-            np.zeros(len(subject.unknowns.low), np.int32),
+            np.zeros(len(inference.unknowns.low), np.int32),
             earlier.at_depth(depth),
             particles,
             int(sites.max()) + 1,
@@ -141,7 +139,7 @@ class Filter(eqx.Module):
             theta, *arguments
         )
 
-    def first_cloud(self, key: Key, theta: Array, draws: Array | None = None) -> Cloud:
+    def first_cloud(self, key: Key, theta: Array, draws: Array | None = None) -> Particles:
         """`draws` numbers the particles, for a start with several."""
         numbers = jnp.arange(self.particles, dtype=jnp.uint32)
         draws = numbers if draws is None else draws.astype(jnp.uint32)
@@ -153,9 +151,9 @@ class Filter(eqx.Module):
             return self.sampler.init(self.problem_at(theta), state)
 
         earlier = jax.tree.map(lambda x: jnp.asarray(x, float)[draws % len(x)], self.earlier)
-        return Cloud(self.each(first, theta, numbers, draws), earlier, theta)
+        return Particles(self.each(first, theta, numbers, draws), earlier, theta)
 
-    def _stepped(self, cloud: Cloud, step: Array) -> Cloud:
+    def _stepped(self, cloud: Particles, step: Array) -> Particles:
         """On through one of the data's steps. The tallies then count its events alone."""
         tallies = jax.tree.map(jnp.zeros_like, cloud.state.tallies)
         move = _all_moved if self.sampler.is_native else per_platform(_all_moved)
@@ -165,12 +163,12 @@ class Filter(eqx.Module):
         )
         return cloud._replace(state=state, recent=cloud.recent.pushed(true))
 
-    def moved(self, cloud: Cloud, k: Array) -> Cloud:
+    def moved(self, cloud: Particles, k: Array) -> Particles:
         """On to observation k. The tallies then count the events since the one before."""
         if not self.data.has_hidden_steps:
             return self._stepped(cloud, k)
 
-        def add_a_step(step: Array, cloud: Cloud) -> Cloud:
+        def add_a_step(step: Array, cloud: Particles) -> Particles:
             later = self._stepped(cloud, step)
             tallies = jax.tree.map(jnp.add, cloud.state.tallies, later.state.tallies)
             return later._replace(state=later.state._replace(tallies=tallies))
@@ -193,11 +191,11 @@ class Filter(eqx.Module):
 
         return self.each(of_particle, theta, state)
 
-    def fields_at(self, cloud: Cloud, k: Array) -> dict[str, Float[Array, "particles cells"]]:
+    def fields_at(self, cloud: Particles, k: Array) -> dict[str, Float[Array, "particles cells"]]:
         """The same at observation k."""
         return self.fields(cloud.state, cloud.theta, self.data.last_step(k))
 
-    def totals_at(self, cloud: Cloud, k: Array) -> dict[str, Float[Array, " particles"]]:
+    def totals_at(self, cloud: Particles, k: Array) -> dict[str, Float[Array, " particles"]]:
         """Their sums over the cells, and for a latent value its mean."""
         return totals_of(self.problem, self.fields_at(cloud, k))
 
@@ -210,31 +208,31 @@ class Filter(eqx.Module):
         return jnp.concatenate([self.blocks_of(part.space.size) for part in self.data.parts])
 
     def _explained(
-        self, noise: Noise, share: Share, k: Array, recent: Recent, key: Key
+        self, noise: Noise, stream: Stream, k: Array, recent: Recent, key: Key
     ) -> tuple[Float[Array, " columns"], Recent]:
         """One particle's log-chance of some reports, and its cohorts once they have been made."""
-        report = jnp.asarray(self.data.values, float)[k, share.columns]
-        shares = self.data.shares_due(share, k)
+        report = jnp.asarray(self.data.values, float)[k, stream.columns]
+        shares = self.data.shares_due(stream, k)
         if noise.keeps_waiting:
             chances = noise.reporting * shares
-            drawn = words(key, shares.size, share.columns.start or 0)[0].reshape(shares.shape)
+            drawn = words(key, shares.size, stream.columns.start or 0)[0].reshape(shares.shape)
             reported, terms = shared_out(drawn, report, recent.waiting, recent.hazards(chances))
             return terms, recent.after_reports(reported, chances)
         terms = noise.log_chance(jnp.nan_to_num(report), *recent.due(shares))
         return jnp.where(jnp.isnan(report), 0, terms), recent
 
     def weighed(
-        self, cloud: Cloud, k: Array, key: Key
-    ) -> tuple[Cloud, Float[Array, "particles blocks"]]:
+        self, cloud: Particles, k: Array, key: Key
+    ) -> tuple[Particles, Float[Array, "particles blocks"]]:
         """The cloud once observation k has been made, and each particle's log-chance of it."""
 
         def of_particle(theta: Array, recent: Recent, number: Array) -> tuple[Array, Recent]:
             noises = self.unknowns.noises(theta, self.noises)
             found = []
-            for share in self.data.shares:
-                noise = self.data.noise_at(noises, share, k)
-                own = recent.of_columns(share.columns)
-                found.append(self._explained(noise, share, k, own, derive(key, number)))
+            for stream in self.data.streams:
+                noise = self.data.noise_at(noises, stream, k)
+                own = recent.of_columns(stream.columns)
+                found.append(self._explained(noise, stream, k, own, derive(key, number)))
             return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *found)
 
         numbers = jnp.arange(self.particles, dtype=jnp.uint32)
@@ -247,9 +245,11 @@ class Filter(eqx.Module):
         has_failed = (cloud.state.status != 0)[:, None] | jnp.isnan(weights)
         return cloud._replace(recent=recent), jnp.where(has_failed, -jnp.inf, weights)
 
-    def resampled(self, cloud: Cloud, weights: Float[Array, "particles blocks"], key: Key) -> Cloud:
+    def resampled(
+        self, cloud: Particles, weights: Float[Array, "particles blocks"], key: Key
+    ) -> Particles:
         offsets = 1 - uniform(words(key, self.blocks, 0)[0])
-        parents = jax.vmap(_systematic, (1, 0), 1)(weights, offsets)
+        parents = jax.vmap(systematic_parents, (1, 0), 1)(weights, offsets)
 
         def inherited(values: Array, blocks: Callable[[], Array] | None = None) -> Array:
             if self.blocks == 1:
@@ -275,9 +275,9 @@ class Filter(eqx.Module):
         recent = cloud.recent
         if self.data.depth > 1:
             recent = jax.tree.map(lambda x: inherited(x, lambda: self._column_blocks), recent)
-        return Cloud(state, recent, theta, None if cloud.parents is None else parents)
+        return Particles(state, recent, theta, None if cloud.parents is None else parents)
 
-    def mean(self, cloud: Cloud, k: Array, weights: Array) -> dict[str, Array]:
+    def mean(self, cloud: Particles, k: Array, weights: Array) -> dict[str, Array]:
         own = (
             weights[:, self.blocks_of(self.problem.model.cells.size)]
             if self.blocks > 1
@@ -291,16 +291,18 @@ class Filter(eqx.Module):
     def sweep(
         self,
         key: Key,
-        cloud: Cloud,
-        watch: Callable[[Array, Cloud, Array, Cloud], Any] = lambda *_: None,
+        cloud: Particles,
+        watch: Callable[[Array, Particles, Array, Particles], Any] = lambda *_: None,
         perturbed: Callable[[Array, Array], Array] = lambda theta, _: theta,
-    ) -> tuple[Cloud, Trouble, Float[Array, "times blocks"], Float[Array, "times blocks"], Any]:
+    ) -> tuple[Particles, Trouble, Float[Array, "times blocks"], Float[Array, "times blocks"], Any]:
         """Gives the last cloud, any trouble, the log-likelihoods, the effective sizes, and what
         `watch` made of each time's index, its cloud before the reports, the weights, and the cloud
         after resampling.
         """
 
-        def observe(carry: tuple[Cloud, Trouble], k: Array) -> tuple[tuple[Cloud, Trouble], Any]:
+        def observe(
+            carry: tuple[Particles, Trouble], k: Array
+        ) -> tuple[tuple[Particles, Trouble], Any]:
             cloud, trouble = carry
             before = self.moved(cloud._replace(theta=perturbed(cloud.theta, k)), k)
             cloud, log_weights = self.weighed(before, k, derive(key, 3, k))
@@ -313,51 +315,40 @@ class Filter(eqx.Module):
             after = self.resampled(cloud, weights, derive(key, 1, k))
             size = jnp.where(peak > -jnp.inf, 1 / (weights**2).sum(axis=0), 0)
             seen = peak + jnp.log(whole / self.particles), size, watch(k, before, weights, after)
-            return (after, noted(trouble, cloud.state)), seen
+            return (after, trouble.noting(cloud.state)), seen
 
-        first = cloud, Trouble(jnp.int32(0), self.problem.no_fault())
+        first = cloud, Trouble.none(self.problem)
         (cloud, trouble), seen = lax.scan(observe, first, jnp.arange(len(self.data.times)))
         terms, sizes, kept = seen
         return cloud, trouble, terms, sizes, kept
 
     def raise_on(self, trouble: Trouble) -> None:
-        said = described_fault(trouble.fault, self.problem.model.flow_names, self.problem.t0)
-        raise_on(trouble.status, "A particle failed. ", said)
+        """Raise `SimulationError` if any particle has failed."""
+        trouble.raise_if_any(self.problem, "A particle")
 
 
-def noted(trouble: Trouble, state: State) -> Trouble:
-    status = trouble.status | lax.reduce(state.status, np.int32(0), lax.bitwise_or, [0])
-    if trouble.fault is None or state.fault is None:
-        return Trouble(status, None)
-    first = jnp.argmax(state.fault.event >= 0)
-    is_new = trouble.fault.event < 0
-    return Trouble(
-        status, Fault(*(jnp.where(is_new, x[first], y) for x, y in zip(state.fault, trouble.fault)))
-    )
+def _group_size(setup: Filter) -> int:
+    """How many particles XLA should move at once on a CPU, so that they stay in its cache."""
+    wanted = max(CACHED_CELLS // setup.problem.model.cells.size, 16)
+    if setup.sampler.is_native or for_accelerator() or setup.particles <= 2 * wanted:
+        return setup.particles
+    size = max(n for n in range(1, wanted + 1) if setup.particles % n == 0)
+    return size if 4 * size >= wanted else setup.particles
 
 
-def _all_moved(setup: Filter, theta: Array, state: State, k: Array) -> State:
-    def one(theta: Array, state: State) -> State:
+def _all_moved(setup: Filter, theta: Array, state: State, step: Array) -> State:
+    """Every particle's state at the end of a step, from that at its beginning."""
+
+    def advance(theta: Array, state: State) -> State:
         problem = setup.problem_at(theta)
         sampler = setup.sampler
         if any(entry.is_time for entry in setup.unknowns.entries):
             sampler = sampler.retimed(problem.timeline)
-        stops = jnp.append(0, problem.timeline.stops)
-        state = until_output(sampler, problem, state, (stops[k], stops[k + 1]))
-        return state.checked_for_overflow().flagged(
-            jnp.int32(0) if state.fault is None else state.fault.status
-        )
+        return advanced_to(sampler, problem, state, step)
 
-    is_abreast = isinstance(setup.sampler, Stepping) or setup.sampler.is_abreast(setup.problem)
-    move = one if is_abreast else in_turn(one)
-    wanted = max(CACHED_CELLS // setup.problem.model.cells.size, 16)
-    size = max(n for n in range(1, min(wanted, setup.particles) + 1) if setup.particles % n == 0)
-    if (
-        setup.sampler.is_native
-        or for_accelerator()
-        or setup.particles <= 2 * wanted
-        or 4 * size < wanted
-    ):
+    move = for_vmap(setup.sampler, setup.problem, advance)
+    size = _group_size(setup)
+    if size == setup.particles:
         return setup.each(move, theta, state)
     grouped = functools.partial(jax.tree.map, lambda x: x.reshape(-1, size, *x.shape[1:]))
     if theta.ndim > 1:
@@ -365,12 +356,3 @@ def _all_moved(setup: Filter, theta: Array, state: State, k: Array) -> State:
     else:
         moved = lax.map(functools.partial(setup.each, move, theta), grouped(state))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), moved)
-
-
-def _systematic(weights: Float[Array, " particles"], offset: Array) -> Int[Array, " particles"]:
-    """Each new particle's parent. Sums of integers never fall, so no weight of zero is drawn."""
-    count = len(weights)
-    sums = lax.associative_scan(jnp.add, (weights * 2.0**30).astype(jnp.int32))
-    ends = jnp.ceil(sums.astype(jnp.float32) * (count / sums[-1].astype(jnp.float32)) - offset)
-    ends = jnp.where(sums == sums[-1], count, ends.astype(jnp.int32))
-    return lax.associative_scan(jnp.add, jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))

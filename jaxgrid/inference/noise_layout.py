@@ -13,7 +13,7 @@ from jaxgrid.model.parameters.schedule import Schedule
 from jaxgrid.space.base import Space
 
 
-def laid_noise(noise: Noise, spaces: list[Space]) -> Noise:
+def checked_noise(noise: Noise, spaces: list[Space]) -> Noise:
     """With each parameter checked against the columns that it serves."""
     values = {}
     for name, space in ((name, space) for name in noise.names for space in spaces):
