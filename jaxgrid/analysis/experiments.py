@@ -81,6 +81,10 @@ class Experiment:
         unknowns: Any,
         options: Mapping[str, Any],
     ) -> "Experiment":
+        """Check the arguments that `sweep` and `sensitivity` share.
+
+        `unknowns` is the mapping that the user passed as `argument`.
+        """
         checks.instance(argument, unknowns, Mapping, "a mapping by the names of unknowns")
         if not unknowns:
             raise ValueError(f"{argument} must name at least one unknown.")

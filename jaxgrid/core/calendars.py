@@ -51,6 +51,7 @@ def _after_days(dates: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def _from_months(months: np.ndarray) -> np.ndarray:
+    """The inverse of `_in_months`."""
     whole = np.floor(months + 1e-6).astype(int)
     first = whole.astype("datetime64[M]").astype("datetime64[D]")
     length = ((whole + 1).astype("datetime64[M]") - first) / DAY
@@ -123,12 +124,14 @@ class Calendar:
         return _from_months(months) - self.shift * DAY
 
     def dates_of(self, ts: ArrayLike) -> np.ndarray:
+        """The date of each time: to the day where all are whole days, or else the second."""
         elapsed = np.asarray(ts, float) - self.time
         if self.unit in MONTHS_IN:
             return self.dates_at(self.months_at(self.date) + elapsed * MONTHS_IN[str(self.unit)])
         return _after_days(np.asarray(self.date), elapsed * self._days_in_a_unit)
 
     def times_of(self, dates: ArrayLike) -> np.ndarray:
+        """The time of each date."""
         if self.unit in MONTHS_IN:
             months = self.months_at(dates) - self.months_at(self.date)
             return self.time + months / MONTHS_IN[str(self.unit)]
@@ -156,6 +159,7 @@ class Cadence(NamedTuple):
     calendar: Calendar | None = None
 
     def _position(self, ts: ArrayLike) -> np.ndarray:
+        """Times as a running count of intervals, from an origin that does not matter."""
         if not isinstance(self.interval, str):
             return np.asarray(ts, float) / self.interval
         assert self.calendar is not None

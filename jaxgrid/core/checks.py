@@ -110,6 +110,11 @@ def non_negative(name: str, value: object) -> Values:
     return values
 
 
+def of_sign(name: str, value: object, is_signed: bool) -> Values:
+    """Finite numbers, which may be negative only if they are `is_signed`."""
+    return finite(name, value) if is_signed else non_negative(name, value)
+
+
 def positive(name: str, value: object) -> Values:
     """One finite number above zero."""
     values = as_numbers(name, value)

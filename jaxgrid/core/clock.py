@@ -29,6 +29,7 @@ class Instant(NamedTuple):
 
     @classmethod
     def of(cls, time: Values) -> "Instant":
+        """A time that is one float."""
         return cls(time, checks.namespace(time).zeros_like(time))
 
     @classmethod
@@ -46,6 +47,7 @@ class Instant(NamedTuple):
         return Instant(high, (self.high - high) + self.low)
 
     def after(self, wait: Values) -> "Instant":
+        """The time a `wait` later, with no rounding that can add up."""
         high, low = Instant.sum_of(self.high, wait)
         low += self.low
         rounded = high + low
@@ -58,9 +60,11 @@ class Instant(NamedTuple):
         return Instant(high, step - (high - self.high))
 
     def since(self, earlier: "Instant") -> Values:
+        """The time from an `earlier` one, as one float."""
         return (self.high - earlier.high) + (self.low - earlier.low)
 
     def in_units_of(self, unit: Values) -> "Instant":
+        """The time divided by a `unit`, such as a step, to the precision of two floats."""
         if not checks.is_traced(self, unit):
             return Instant.of((self.high + self.low) / unit)
         unit = jnp.asarray(unit, float)
@@ -80,10 +84,12 @@ class Instant(NamedTuple):
         return Instant.sum_of(whole, (jnp.floor(rest / step) + 1) * step)
 
     def where(self, condition: Values, otherwise: "Instant") -> "Instant":
+        """This time where a condition holds, and elsewhere another."""
         xp = checks.namespace(self, condition, otherwise)
         return Instant(*(xp.where(condition, a, b) for a, b in zip(self, otherwise)))
 
     def at(self, index: Values) -> "Instant":
+        """Some entries of an array of times."""
         return jax.tree.map(lambda part: part[index], self)
 
 

@@ -87,10 +87,12 @@ def _widths(jaxpr: Any) -> Iterator[float]:
 
 
 def _is_narrow(function: Callable[..., Any], *args: Array) -> bool:
+    """Whether every operation of a function is small enough to go in one native function."""
     return all(width <= WIDEST for width in _widths(jax.make_jaxpr(function)(*args).jaxpr))
 
 
 def _marked(function: Callable[..., Any], marks: dict[str, str], *args: Array) -> list[Array]:
+    """Call a function, with attributes that tell XLA's CPU compiler how to treat the call."""
     # A mark lands on the operation that made a value, so skip what is only passed through.
     return [
         result if any(result is arg for arg in args) else set_xla_metadata(result, **marks)
@@ -129,6 +131,10 @@ def _any(flags: Array) -> Array:
 def _on_cpu(
     *args: Array, cpu: Any, plain: Any, kind: str, shapes: Sequence[Any], ragged: bool = False
 ) -> PyTree:
+    """Lower a wrapped call for a CPU. `kind` names the wrapper.
+
+    `cpu` is the function as that wrapper batches it, and `plain` as `vmap` would.
+    """
     if _rehearsals and kind != "fence":  # without fences a CPU would repeat each draw many times
         return plain(*args)
     if ragged:
@@ -158,6 +164,7 @@ def _looped(function: Callable[..., Any], axes: Sequence[int | None], *args: Arr
 
 
 def _batched(args: Sequence[Array], axes: Sequence[int | None], **params: Any) -> PyTree:
+    """The rule of `vmap` for a wrapped call."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes) if axis is not None)
     if params["kind"] == "if_any":  # its values stand in for its result, so they need its layout
         args = [args[0], batching.bdim_at_front(args[1], axes[1], size), *args[2:]]
@@ -181,6 +188,8 @@ mlir.register_lowering(_call, mlir.lower_fun(_on_cpu), platform="cpu")
 
 
 def _staged(kind: str, function: Callable[..., PyTree]) -> Any:
+    """The function as one primitive of a `kind`, whose form is chosen when it is lowered."""
+
     @functools.wraps(function)
     def call(*args: Any, leading: tuple[Array, ...] = ()) -> PyTree:
         if os.environ.get(PLAIN) == "1":
@@ -224,7 +233,7 @@ def undifferentiated(fast: Function, plain: Function) -> Callable[..., PyTree]:
     """
     either = jax.custom_jvp(fast)
     either.defjvp(functools.partial(jax.jvp, plain))
-    return lambda *arrays: (either if is_traced(arrays) else plain)(*arrays)
+    return lambda *arrays: either(*arrays) if is_traced(arrays) else plain(*arrays)
 
 
 def one_kernel(function: Function) -> Function:
@@ -308,10 +317,12 @@ def as_on_an_accelerator() -> Iterator[None]:
 
 
 def is_rehearsing() -> bool:
+    """Whether an `as_on_an_accelerator` is open."""
     return bool(_rehearsals)
 
 
 def is_accelerator(device: jax.Device) -> bool:
+    """Whether a device gets the programs and the batches that suit a GPU."""
     return device.platform != "cpu" or bool(_rehearsals)
 
 

@@ -15,6 +15,8 @@ from jaxtyping import Array
 
 
 class _Source(NamedTuple):
+    """Where a row was cut from."""
+
     array: Array
     axis: int
     row: int

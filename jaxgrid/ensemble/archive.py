@@ -56,6 +56,7 @@ def write(path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """What `write` was given. A damaged file, or one of a later format, raises `ValueError`."""
     path = pathlib.Path(path).expanduser()
     try:
         with zipfile.ZipFile(path) as archive:

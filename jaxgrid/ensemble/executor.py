@@ -35,9 +35,11 @@ Call = Sequence[object]
 class Pending(Protocol[Result_co]):
     """A future, of a thread pool or of Dask."""
 
-    def result(self) -> Result_co: ...
+    def result(self) -> Result_co:
+        """Wait for the call, and give what it gave."""
 
-    def cancel(self) -> object: ...
+    def cancel(self) -> object:
+        """Withdraw the call, if it has not begun."""
 
 
 #: Starts a call, given its place in the order, its function and its arguments.
@@ -79,7 +81,8 @@ class Executor(abc.ABC):
         """A stand-in for an argument of many calls, so that a cluster is sent it only once."""
 
     @abc.abstractmethod
-    def _opened(self) -> contextlib.AbstractContextManager[Submit[Any]]: ...
+    def _opened(self) -> contextlib.AbstractContextManager[Submit[Any]]:
+        """Start the workers for one `map`, and give the way to hand them a call."""
 
     def map(
         self, function: Callable[..., Result], calls: Iterable[Call]
@@ -122,6 +125,7 @@ def _is_x64() -> bool:
 
 
 def _on(device: jax.Device, x64: bool, function: Callable[..., Result], arguments: Call) -> Result:
+    """Call a function on a device and at a precision. Its arrays come back to the host."""
     with jax.enable_x64(x64), jax.default_device(device):
         result = function(*arguments)
         is_on_a_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
@@ -179,12 +183,14 @@ def _packed(value: object) -> bytes:
 
 
 def _unpacked(parcel: bytes) -> Any:
+    """The inverse of `_packed`."""
     import cloudpickle
 
     return cloudpickle.loads(parcel)
 
 
 def _on_a_worker(x64: bool, parcel: bytes, *shared: object) -> object:
+    """Run one call on a cluster's worker. The `shared` arguments come before the parcel's."""
     function, own = _unpacked(parcel)
     return _on(own_device(), x64, function, [*shared, *own])
 

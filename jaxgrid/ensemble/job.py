@@ -67,6 +67,10 @@ def _replica(
     index: Array,
     varied: dict[str, Array],
 ) -> tuple[Records, Records, tuple[Status, Fault | None]]:
+    """One replica in XLA: what is kept of it, its fields for the moments, and any failure.
+
+    `index` is its number in the ensemble, and `varied` has its own values of the unknowns.
+    """
     sampler, problem = changes.retimed((sampler, problem), varied)
     model = problem.model
     values = changes.values(varied)
@@ -155,6 +159,7 @@ class Job:
 
     @functools.cached_property
     def _seed_words(self) -> np.ndarray:
+        """The seed as the two words of a key."""
         return np.array(divmod(self.seed, 2**32), np.uint32)
 
     @functools.cached_property
@@ -179,6 +184,7 @@ class Job:
 
     @property
     def record_bytes(self) -> int:
+        """The bytes that are kept of one replica."""
         return sum(self.sizes.values())
 
     def _layout(self, device: jax.Device, batch: int | None = None) -> tuple[int, int]:
@@ -241,6 +247,7 @@ class Job:
     def _on_a_kernel(
         self, replicas: range, varied: Mapping[str, np.ndarray], lanes: int, device: jax.Device
     ) -> Batch:
+        """One batch on a kernel. What all batches share is sent to each device only once."""
         if (device, lanes) not in self._on_devices:
             times_vary = any(unknown.is_time for unknown in self.changes.unknowns)
             shared = jax.device_put(without_draws(self._common, times_vary), device)
@@ -256,6 +263,7 @@ class Job:
 
     @functools.cached_property
     def _field_bytes(self) -> int:
+        """Roughly the memory that one replica's fields take while they are made."""
         model = self.problem.model
         rows = len(model.state_keys) + len(model.outputs)
         values = rows * model.cells.size + self.keep.fields * sum(
@@ -324,6 +332,7 @@ class Job:
     def _call(
         self, first: int, count: int, varied: Mapping[str, np.ndarray], lanes: int, capacity: int
     ) -> Batch:
+        """One compiled call, for at most `capacity` replicas, of which `lanes` run side by side."""
         if self.sampler.is_native:
             device = jax.default_device.value
             return self._on_a_kernel(range(first, first + count), varied, lanes, device)

@@ -41,6 +41,7 @@ class Moments:
         return Moments(self.count + other.count, mean, squares)
 
     def _writable(self) -> list[np.ndarray]:
+        """The mean and the squares as arrays that may be changed, copied only if need be."""
         return [np.require(x, np.float64, ["C", "W"]) for x in (self.mean, self.squares)]
 
 

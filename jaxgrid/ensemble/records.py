@@ -46,6 +46,8 @@ class Keep(eqx.Module):
 
 
 class Batch(NamedTuple):
+    """The results of some replicas in a row, of which `first` is the first one's number."""
+
     first: int
     #: Arrays with one row for each replica, named "totals/S", "fields/S", "observed" and so on.
     records: dict[str, np.ndarray]
@@ -72,6 +74,7 @@ class Spread(NamedTuple):
 
 
 def keys_by_type(model: Flows) -> dict[str, list[str]]:
+    """The keys that count individuals, under WHOLE, and the others under REAL."""
     sums = [name for name, tree in model.output_trees.items() if terms_of(tree)]
     counted = {*model.compartments, *model.tally_names, *sums}
     kinds = {
@@ -92,6 +95,7 @@ def one_time(model: Flows) -> dict[str, jax.ShapeDtypeStruct]:
 
 
 def _observed(model: Flows, observe: Frozen, fields: Mapping[str, Array]) -> Records:
+    """What the user's `observe` makes of one replica's fields at each time."""
     given = {key: fields[key].reshape(-1, *model.cells.shape) for key in one_time(model)}
     seen = jax.vmap(observe)(given)
     records = {}
@@ -145,7 +149,9 @@ def raise_on_a_failure(
     problem: Problem, first: int, status: np.ndarray, faults: Fault | None
 ) -> None:
     """For the first of some replicas that has failed."""
-    for k in np.flatnonzero(status)[:1]:
+    failed = np.flatnonzero(status)
+    if len(failed):
+        k = failed[0]
         fault = faults and Fault(faults.event[k], faults.time[k])
         said = described_fault(fault, problem.model.flow_names, problem.t0)
         raise_on(status[k], f"Replica {first + k} failed. ", said)
@@ -173,6 +179,7 @@ class Unpacker:
         return by_key if by_key.strides[-1] == by_key.itemsize else np.ascontiguousarray(by_key)
 
     def _totals(self, key: str, by_group: np.ndarray) -> dict[str, np.ndarray]:
+        """One key's totals in all and by group. A latent value's are means, not sums."""
         if key in self.latent:
             by_group = by_group / self.sites_inside
         if not self.groups:

@@ -369,11 +369,12 @@ class Ensemble(Outcomes):
                 variables[name] = dims, values
         dims = ("time", *self.layout.space.dims)
         has_moments = isinstance(self.mean, dict) or self._kept_fields() is not None
-        for key in self.layout.field_keys if has_moments else ():
-            variables |= {
-                self.layout.derived_name(key, "mean"): (dims, self.mean[key]),
-                self.layout.derived_name(key, "var"): (dims, self.var[key]),
-            }
+        if has_moments:
+            for key in self.layout.field_keys:
+                variables |= {
+                    self.layout.derived_name(key, "mean"): (dims, self.mean[key]),
+                    self.layout.derived_name(key, "var"): (dims, self.var[key]),
+                }
         return self._dataset(variables)
 
     def plot(self, **options: Any) -> "Figure | Axes":

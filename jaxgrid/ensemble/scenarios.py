@@ -191,7 +191,8 @@ def compare(
         raise ValueError(f"start must be one start, or one for each of {list(models)}.")
     for each in starts.values():
         checks.instance("start", each, Start, "a jg.Counts, a jg.Densities or a jg.Draws")
-    checks.whole("replicas", replicas), checks.whole("seed", seed, least=0)
+    checks.whole("replicas", replicas)
+    checks.whole("seed", seed, least=0)
     checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
     for name in options:
         checks.one_of("an option of compare", name, simulate.__kwdefaults__ or ())

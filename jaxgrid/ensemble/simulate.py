@@ -51,6 +51,7 @@ class Preparation(NamedTuple):
 
 
 def _refuse_too_large(job: Job, workers: int, stored: bool) -> None:
+    """Raise before the run if its results, or the work on them, cannot fit in memory."""
     model = job.problem.model
     cells = len(job.problem.timeline.stops) * len(model.keys) * model.cells.size
     working = 64 * cells + workers * (64 * cells + job.sampler.working_bytes(job.problem))

@@ -111,6 +111,7 @@ def _is_by_key(record: str) -> bool:
 
 
 def _time_axis(record: str) -> int:
+    """Where the times lie in a record as it leaves the device."""
     return 3 if _is_by_key(record) else 1
 
 
@@ -192,6 +193,7 @@ def _with_draws(common: Common, source: Common, numbers: np.ndarray | list[int])
 
 
 def _joined(parts: list[np.ndarray], axis: int) -> np.ndarray:
+    """`np.concatenate`, without a copy of a lone part."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
 
 

@@ -34,6 +34,7 @@ def folders_of(names: Iterable[str]) -> dict[str, str]:
 
 
 def read_index(path: pathlib.Path) -> dict[str, str]:
+    """Each scenario's folder in a study's store."""
     try:
         index = json.loads((path / INDEX).read_bytes())
         version = index["format_version"]
@@ -46,6 +47,7 @@ def read_index(path: pathlib.Path) -> dict[str, str]:
 
 
 def write_index(path: pathlib.Path, folders: dict[str, str]) -> None:
+    """Begin a study's store, or check that the one there has these scenarios."""
     if (path / INDEX).exists():
         if (found := list(read_index(path))) != list(folders):
             raise ValueError(

@@ -48,6 +48,7 @@ class Wait(NamedTuple):
 
     @property
     def longest(self) -> float:
+        """The longest wait that can occur."""
         return float(self.lengths[-1])
 
     def _time_since_due(self, age: np.ndarray) -> np.ndarray:

@@ -48,10 +48,12 @@ SHARED = ""
 
 
 def by_key(noise: Noises) -> dict[str, Noise]:
+    """The user's `noise=` as a dict."""
     return dict(noise) if isinstance(noise, Mapping) else {SHARED: noise}
 
 
 def as_given(noises: Mapping[str, Noise]) -> Noises:
+    """The inverse of `by_key`."""
     return noises[SHARED] if SHARED in noises else dict(noises)
 
 
@@ -100,7 +102,7 @@ def readings_for(
     return Readings.at_the_rows(jnp.where(is_even, ts, jnp.nan))
 
 
-class Stream(NamedTuple):
+class ReportStream(NamedTuple):
     """The columns that one noise serves."""
 
     name: str
@@ -201,6 +203,7 @@ class Data(eqx.Module):
                 refuse_ragged_rows(ts, t0, cadence, own, seen.any(axis=1) & ~own.is_inside)
 
     def _check_surveys(self, noises: Mapping[str, Noise]) -> None:
+        """Refuse a survey of events, and one with more positives than were tested."""
         for stream in self.streams:
             if not isinstance(noises[stream.name], Survey):
                 continue
@@ -353,7 +356,7 @@ class Data(eqx.Module):
         """Whether a report may be of more than the last step's counts."""
         return self.due.shape[-1] > 1
 
-    def shares_due(self, stream: Stream, row: Values) -> Float[Values, "depth columns"]:
+    def shares_due(self, stream: ReportStream, row: Values) -> Float[Values, "depth columns"]:
         """How much of each cohort that a particle keeps falls due in a row."""
         xp = checks.namespace(self.due, row)
         by_part = xp.asarray(self.due)[:, row]
@@ -371,16 +374,20 @@ class Data(eqx.Module):
         return (shares * cohorts).sum(axis=1)
 
     def with_values(self, values: Values) -> "Data":
+        """The same rows and columns, with other counts."""
         return dataclasses.replace(self, values=values)
 
     @property
-    def streams(self) -> list[Stream]:
+    def streams(self) -> list[ReportStream]:
+        """The columns of each noise: one stream for all keys, or one for each."""
         if SHARED in self.places:
-            return [Stream(SHARED, self.parts, slice(None))]
+            return [ReportStream(SHARED, self.parts, slice(None))]
         ends = np.cumsum([part.space.size for part in self.parts]).tolist()
-        return [Stream(p.key, (p,), slice(a, b)) for p, a, b in zip(self.parts, [0, *ends], ends)]
+        return [
+            ReportStream(p.key, (p,), slice(a, b)) for p, a, b in zip(self.parts, [0, *ends], ends)
+        ]
 
-    def noise_at(self, noises: Mapping[str, Noise], stream: Stream, k: Values) -> Noise:
+    def noise_at(self, noises: Mapping[str, Noise], stream: ReportStream, k: Values) -> Noise:
         """With one number, or one for each column, in place of each parameter at time k."""
         noise = noises[stream.name]
         values = {}
@@ -404,7 +411,7 @@ class Data(eqx.Module):
             values["reporting"] *= jnp.asarray(self.completeness[stream.name])[k]
         return noise.replacing(**values)
 
-    def noise_throughout(self, noises: Mapping[str, Noise], stream: Stream) -> Noise:
+    def noise_throughout(self, noises: Mapping[str, Noise], stream: ReportStream) -> Noise:
         """The same with a row for each time."""
 
         def values(k: Array) -> dict[str, Array]:

@@ -55,6 +55,7 @@ class Recent(NamedTuple):
         return Recent(shifted(self.true, true), shifted(self.waiting, true), unspent)
 
     def of_columns(self, columns: slice) -> "Recent":
+        """The cohorts of some of the data's columns."""
         return jax.tree.map(lambda x: x[..., columns], self)
 
     def due(self, shares: Values) -> tuple[Values, Values]:
@@ -70,6 +71,7 @@ class Recent(NamedTuple):
         return xp.where(hazards > 1 - 1e-5, 1, hazards)
 
     def after_reports(self, reported: Values, chances: Values) -> "Recent":
+        """Once so many have been `reported`, where a new case had these `chances`."""
         return Recent(self.true, self.waiting - reported, self.unspent - chances)
 
 

@@ -59,10 +59,8 @@ class Fit(Inferred):
         self.theta = theta
         self._unknowns = inference.unknowns
         self._noises = self._unknowns.noises(theta, inference.noises)
-        self.model, self.noise = (
-            self._unknowns.applied_to(inference.model, theta),
-            as_given(self._noises),
-        )
+        self.model = self._unknowns.applied_to(inference.model, theta)
+        self.noise = as_given(self._noises)
         self.ts = inference.ts
         self.t0 = inference.t0
         self.dates = inference.dates

@@ -73,10 +73,12 @@ class Inferred(abc.ABC):
 
 
 def refuse_for_several(outbreaks: Iterable[str]) -> NoReturn:
+    """For what only one outbreak of a joint fit can do."""
     raise ValueError(
         f"It has several outbreaks. Take one first, as .outbreaks[{next(iter(outbreaks))!r}]."
     )
 
 
 def check_source(name: str, source: Any) -> None:
+    """Refuse an argument that is no `Inferred`."""
     checks.instance(name, source, Inferred, "a Filtered, a Fit or a Posterior")

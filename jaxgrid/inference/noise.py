@@ -47,6 +47,7 @@ def _parameter(name: str, value: Any, check: Any = checks.positive) -> Values:
 
 
 def _share(given: object, name: str = "reporting") -> Values:
+    """A parameter that is a fraction, checked as far as it can be before it meets the data."""
     share = _parameter(name, given)
     if isinstance(share, np.ndarray) and (share > 1).any():
         raise ValueError(f"{name} is a fraction, so at most 1, not {share.max():g}.")
@@ -122,6 +123,7 @@ class Noise(eqx.Module):
     def _set_process(
         self, delay: Delay, weekday: Sequence[float] | None, complete: Sequence[float] | None
     ) -> None:
+        """Check and keep the arguments that describe the reporting process."""
         self.delay = checked_lags(delay)
         self.waits = waits_of(delay)
         self.weekday = checked_weekday(weekday)
@@ -155,6 +157,7 @@ class Noise(eqx.Module):
         return False
 
     def mean(self, true: Values) -> Values:
+        """The expected report, given the true count that falls due."""
         return self.reporting * true + (0 if self.signed else BACKGROUND)
 
     def log_chance(self, y: Array, true: Array, pool: Array) -> Array:
@@ -180,7 +183,8 @@ class Noise(eqx.Module):
         return rng.poisson((1 - share) * self.mean(true))
 
     @abc.abstractmethod
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array: ...
+    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+        """That of each report about its mean. Only least squares reads the reports y."""
 
     @abc.abstractmethod
     def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
@@ -415,6 +419,7 @@ class Binomial(Noise):
 
     @property
     def _on_time(self) -> Values:
+        """The chance that two cases have the same delay, which sets a report's variance."""
         return 1.0 if self.delay is None else jnp.sum(jnp.asarray(self.delay) ** 2)
 
     @property
@@ -437,6 +442,7 @@ class Binomial(Noise):
         return rng.binomial(np.rint(pool).astype(np.int64), self._chance(true, pool)).astype(float)
 
     def _chance(self, true: np.ndarray, pool: np.ndarray) -> np.ndarray:
+        """That each of the `pool` is in this report."""
         return np.minimum(np.asarray(self.reporting) * true / np.maximum(pool, 1), 1)
 
     def chance_up_to(self, y: np.ndarray, true: np.ndarray, pool: np.ndarray) -> np.ndarray:
@@ -501,6 +507,7 @@ class RoundedNormal(Noise):
         return self.reporting * (true + 1e-5)
 
     def _unrounded(self, mean: Values) -> Values:
+        """The variance before the count is rounded."""
         return mean * (1 - self.reporting + self.overdispersion**2 * mean) + 1e-12
 
     def variance(self, y: Array, mean: Array, seen: Array) -> Array:
@@ -577,6 +584,7 @@ class Survey(Noise):
         return self.tested * positivity + BACKGROUND
 
     def _positivity(self, mean: Values) -> Values:
+        """The chance that one test is positive, given the expected positives."""
         xp = checks.namespace(mean, self.tested)
         return xp.minimum(mean / xp.maximum(self.tested, 1), 1 - 1e-7)
 

@@ -1,4 +1,4 @@
-"""An observation model's parameters, checked and laid on the columns and the times of the data."""
+"""An observation model's parameters, checked against the columns and the times of the data."""
 
 from collections.abc import Mapping
 
@@ -52,6 +52,7 @@ def with_tests_by_row(noise: Noise, ts: Values, t0: Values, spaces: list[Space])
 
 
 def warn_of_fractions(key: str, counts: Values, noise: Noise) -> None:
+    """Counts with fractions are seldom counts of individuals."""
     if isinstance(noise, Binomial) and not checks.is_traced(counts) and (counts % 1 > 0).any():
         checks.warn(
             f"The counts of {key!r} have fractions, and noise.Binomial counts individuals. If they "

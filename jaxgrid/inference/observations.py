@@ -96,12 +96,13 @@ def _axis_of(name: str, groups: Sequence[Any], model: Model) -> tuple[str, np.nd
 
 
 def _laid(name: str, values: Any, groups: Any, model: Model) -> tuple[Values, Space]:
-    """One key's values in the model's order, and what their axes are."""
+    """One key's values in the model's order of sites and groups, and the space of their columns."""
     strata = model.cells.strata
     axes = None
     if isinstance(values, By):
         members = [_laid(name, x, None, model)[0] for x in values.in_order(name, model.cells)]
-        values, axes = checks.namespace(members).stack(members, axis=-1), [values.axis]
+        axes = [values.axis]
+        values = checks.namespace(members).stack(members, axis=-1)
     elif isinstance(values, labels.Crosstab):
         named = [axis for axis in strata if axis in values.dims]
         own = columns_of(model, values.values.ndim - 1 > len(named), named)
@@ -111,7 +112,8 @@ def _laid(name: str, values: Any, groups: Any, model: Model) -> tuple[Values, Sp
     elif isinstance(values, labels.Labelled):
         names = labels.Directory(model.space.names or ())
         if strata and values.labels and all(names.find(x) is None for x in values.labels):
-            values, groups = values.values, values.labels
+            groups = values.labels
+            values = values.values
         else:
             values = labels.in_order(name, values, model.space.names)
     is_grouped = groups is not None and values.shape[1:][-1:] == (len(groups),)
@@ -327,6 +329,7 @@ class Observations(eqx.Module):
         return self._rows(slice(count), self.ts)
 
     def _rows(self, rows: slice, ts: Values) -> "Observations":
+        """Some of the rows, at their places among these `ts`, with all remarks but the notes."""
         values = jax.tree.map(lambda x: x[rows], self.values)
         dates = None if self.dates is None else self.dates[rows]
         part = Observations(ts[rows], values, dates=dates, groups=self.groups)
@@ -482,6 +485,7 @@ class Observations(eqx.Module):
         self._remarks.guessed_events = dict(guessed_events)
 
     def _check_guess(self, key: str, model: Model) -> None:
+        """Object if a reader took a key for events that is a level in this model."""
         guesses = self._remarks.guessed_events
         if key not in guesses or key in model.event_keys:
             return

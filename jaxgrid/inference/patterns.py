@@ -50,7 +50,8 @@ def patterns_in(
 ) -> list[str]:
     """A sentence for the longest run that `matters` in a key's residuals, and for its weekdays."""
     found = []
-    for run in [run for run in _long_runs(residuals) if matters(run)][:1]:
+    run = next(filter(matters, _long_runs(residuals)), None)
+    if run is not None:
         first, last = (f"t = {ts[k]:g}" if dates is None else dates[k] for k in run[[0, -1]])
         side = "above" if residuals[run[0]] > 0 else "below"
         found.append(

@@ -178,13 +178,16 @@ class InferenceProblem(NamedTuple):
 
     @property
     def past(self) -> Past:
+        """The rows of the data, and how often they come."""
         return Past(self.ts, self.dates, self.data.values, self.observations.cadence(self.t0))
 
     def when(self, k: int) -> str:
+        """The time or the date of row k, for a message."""
         return f"t = {self.ts[k]:g}" if self.dates is None else str(self.dates[k])
 
     @property
     def dates(self) -> np.ndarray | None:
+        """Those of the rows from the start on, if the data have any."""
         dates = self.observations.dates
         return None if dates is None else dates[-len(self.ts) :]
 

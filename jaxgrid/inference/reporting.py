@@ -34,6 +34,7 @@ class Waits(NamedTuple):
     times: np.ndarray
 
     def ppf(self, levels: np.ndarray) -> np.ndarray:
+        """The quantiles, as a SciPy distribution gives them."""
         return self.times[(levels * len(self.times)).astype(int)]
 
 
@@ -86,6 +87,7 @@ def lags_of(waits: np.ndarray, interval: float) -> Float[np.ndarray, " lags"]:
 
 
 def checked_weekday(weekday: Sequence[float] | None) -> Values:
+    """The seven factors, scaled to average exactly 1, or None."""
     if weekday is None:
         return None
     factors = checks.non_negative("weekday", weekday)
@@ -102,6 +104,7 @@ def checked_weekday(weekday: Sequence[float] | None) -> Values:
 
 
 def checked_complete(complete: Sequence[float] | None) -> Values:
+    """The shares that have come in, the last interval's first, or None."""
     if complete is None:
         return None
     shares = checks.non_negative("complete", np.atleast_1d(complete))

@@ -41,12 +41,14 @@ from jaxgrid.system.variation import Estimates
 
 
 def _fields_of(noise: Noise) -> tuple[str, ...]:
+    """The parameters of a noise that a fit may change."""
     if noise.is_of_a_share:
         return tuple(name for name in noise.names if name in FRACTIONS)
     return (*noise.names, "weekday")
 
 
 def _weekday(unknown: Unknown, noise: Noise, data: Data) -> Standing:
+    """The weekdays' factors as an unknown: the first six, as multiples of Sunday's."""
     if data.weekdays is None:
         raise ValueError(f"fit: {NO_DATES}")
     if noise.reports_by_chance:
@@ -102,6 +104,7 @@ def _time_to_fit(found: Standing, model: Model, problem: Problem) -> Standing:
 def _found(
     name: str, model: Model, problem: Problem, noises: Mapping[str, Noise], data: Data
 ) -> Standing:
+    """What a name refers to, in the model, its start or a noise."""
     of_model = names_in(model)
     of_noise = _of_a_noise(noises)
     target, index = split_index(name, {*of_model, *of_noise})
@@ -179,6 +182,8 @@ def _inside(name: str, guess: np.ndarray, low: float, high: float) -> np.ndarray
 
 
 class Unknowns(eqx.Module):
+    """The unknowns of a fit, with the bounds of each entry of θ."""
+
     entries: tuple[Unknown, ...] = eqx.field(static=True)
     low: Values
     high: Values
@@ -218,6 +223,7 @@ class Unknowns(eqx.Module):
 
     @classmethod
     def none(cls) -> "Unknowns":
+        """For a problem with nothing to fit."""
         return cls((), *np.zeros((3, 0)))
 
     @property
@@ -231,6 +237,7 @@ class Unknowns(eqx.Module):
         return Unknowns((), self.low[k], self.high[k], self.unit[k])
 
     def theta_of(self, flat: np.ndarray) -> np.ndarray:
+        """The inverse of `flat`."""
         above, below = (
             np.where(gap < np.inf, gap, 1) for gap in (flat - self.low, self.high - flat)
         )
@@ -303,6 +310,7 @@ class Unknowns(eqx.Module):
         return with_unknowns(model, self.with_values(theta))
 
     def noises(self, theta: Values, noises: Mapping[str, Noise]) -> dict[str, Noise]:
+        """The noises with θ's values in place."""
         noises = dict(noises)
         for entry, value in self.with_values(theta):
             if entry.role is not Role.NOISE:

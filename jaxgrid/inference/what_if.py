@@ -7,6 +7,7 @@ from jaxgrid.model.starts import Draws
 
 
 def check_same_cells(before: Model, after: Model) -> None:
+    """Refuse a what-if model with other sites or groups."""
     is_alike = after.cells.shape == before.cells.shape and after.space.names == before.space.names
     if after.cells != before.cells and not is_alike:
         raise ValueError(f"model must have the sites and groups of the source, {before.cells!r}.")

@@ -113,7 +113,9 @@ def decoded(data: bytes, names: Collection[str] = (), encoding: str | None = Non
     if marked is None and data[:200].count(0) > len(data[:200]) / 8:
         marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     texts = []
-    for codec in [encoding or marked] if encoding or marked else ["utf-8", *CODE_PAGES]:
+    known = encoding or marked
+    candidates = [known] if known else ["utf-8", *CODE_PAGES]
+    for codec in candidates:
         try:
             texts.append(data.decode(str(codec)))
         except (UnicodeDecodeError, LookupError):

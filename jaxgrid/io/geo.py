@@ -327,7 +327,9 @@ def read_regions(
     size = np.sqrt(np.median(shapely.area(shapes)))
     grown = shapely.buffer(shapes, reach + 1e-4 * size, quad_segs=1)
     a, b = shapely.STRtree(shapes).query(grown, predicate="intersects")
-    a, b = a[a < b], b[a < b]
+    is_first_of_pair = a < b
+    a = a[is_first_of_pair]
+    b = b[is_first_of_pair]
     shared = shapely.length(shapely.intersection(grown[a], shapely.boundary(shapes[b])))
     borders = shared > 4 * (reach + 1e-4 * size)  # more than a corner
     links = scipy.sparse.csr_array(

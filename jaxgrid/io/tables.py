@@ -334,5 +334,6 @@ def readings(
         text = "\n" + text[declared.end() :]
     delimiters = [d for d in DELIMITERS if d in text]
     data = text.encode(errors="replace")
-    for delimiter in declared[1] if declared else delimiters or ",":
+    candidates = declared[1] if declared else delimiters or ","
+    for delimiter in candidates:
         yield Text(data, delimiter)

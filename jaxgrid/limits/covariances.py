@@ -33,6 +33,7 @@ Covariance = Float[Array, "blocks width width"]
 
 
 def contracted(subscripts: str, *operands: Values) -> Array:
+    """`einsum` at full precision, which a GPU does not use by default."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
@@ -62,19 +63,23 @@ class Blocks:
 
     @classmethod
     def of(cls, model: ReactionSystem) -> "Blocks":
+        """One block for a small model, and otherwise one for each site."""
         rows = len(model.compartments) + len(model.tally_names)
         count = 1 if rows * model.cells.size <= MOST_WHOLE else model.space.size
         return cls(count, model.cells.size // count, rows)
 
     @property
     def width(self) -> int:
+        """The values in one block."""
         return self.rows * self.cells
 
     def gathered(self, y: Float[Array, "... rows cells"]) -> Float[Array, "... blocks width"]:
+        """Rows of cells, dealt into the blocks."""
         split = y.reshape(*y.shape[:-1], self.count, self.cells)
         return jnp.swapaxes(split, -3, -2).reshape(*y.shape[:-2], self.count, -1)
 
     def scattered(self, x: Float[Array, "... blocks width"]) -> Float[Array, "... rows cells"]:
+        """The inverse of `gathered`."""
         split = x.reshape(*x.shape[:-1], -1, self.cells)
         return jnp.swapaxes(split, -3, -2).reshape(*x.shape[:-2], -1, self.count * self.cells)
 
@@ -86,6 +91,7 @@ class Blocks:
         return jnp.moveaxis(self.gathered(columns), 0, -1)
 
     def diagonal(self, y: Rows) -> Covariance:
+        """The covariance of independent values with these variances."""
         return self.gathered(y)[:, :, None] * jnp.eye(self.width)
 
     def in_cells(self, jumps: Values, rates: Float[Array, "kinds cells"]) -> Covariance:
@@ -97,6 +103,7 @@ class Blocks:
         )
 
     def in_a_row(self, row: int, covariance: Float[Array, "blocks cells cells"]) -> Covariance:
+        """A covariance among the cells of one row, with zeros for all other rows."""
         padding = row * self.cells, (self.rows - 1 - row) * self.cells
         return jnp.pad(covariance, [(0, 0), padding, padding])
 
@@ -122,6 +129,7 @@ def first_moments(problem: Problem) -> MeanAndCovariance:
 
 
 def _noise_of_migration(equation: Equation, t: Values, y: Rows) -> Covariance | float:
+    """The part of Q that comes from hops: each takes one from a cell and adds one to another."""
     problem = equation.problem
     model = equation.problem.model
     blocks = Blocks.of(model)
@@ -142,6 +150,7 @@ def _noise_of_migration(equation: Equation, t: Values, y: Rows) -> Covariance | 
 
 
 def _noise(equation: Equation, t: Values, y: Rows) -> Covariance:
+    """Q: the sum over events, ageing and hops of the rate times the square of the jump."""
     model = equation.problem.model
     blocks = Blocks.of(model)
     noise = jnp.zeros((blocks.count, blocks.width, blocks.width))

@@ -35,8 +35,9 @@ def has_traced_mixture(problem: Problem) -> Values:
     """Whether a switch differs between draws that the host could not look at."""
     drawn = _drawn_switches(problem)
     is_mixed = False
-    for draws in drawn.values() if checks.is_traced(drawn) else ():
-        is_mixed |= (draws != draws[0]).any()
+    if checks.is_traced(drawn):
+        for draws in drawn.values():
+            is_mixed |= (draws != draws[0]).any()
     return is_mixed
 
 

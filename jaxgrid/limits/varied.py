@@ -38,6 +38,8 @@ Starmap = Callable[..., Iterable[tuple[dict[str, Array], Path]]]
 def _batch(
     problem: Problem, limit: Limit, changes: Changes, rows: dict[str, Values]
 ) -> tuple[dict[str, Array], Path]:
+    """The fields and the path of the limit, for each of some rows of the varied values."""
+
     def one(row: dict[str, Values]) -> tuple[dict[str, Array], Path]:
         own, own_limit = changes.retimed((problem, limit), row)
         return fields_of_limit(problem_with(own, changes.values(row)), own_limit)
@@ -96,6 +98,7 @@ class Limits:
         return cls(variation, problem, limit, checks.increasing("ts", ts), rows, runs)
 
     def _solution(self, fields: Mapping[str, Values], path: Path, runs: slice) -> Solution:
+        """Some of the runs as one `Solution`, with their own parameters."""
         varied = {name: values[runs] for name, values in self.variation.values.items()}
         solution = Solution.of(
             self.variation.model,
@@ -112,6 +115,7 @@ class Limits:
     def _batches(
         self, starmap: Starmap = itertools.starmap
     ) -> Iterator[tuple[slice, dict[str, np.ndarray], Path]]:
+        """For each batch in turn: which runs it has, their fields and their paths."""
         size = min(
             BATCH_CELLS // self.problem.model.cells.size, BATCH_BYTES // bytes_of(self.problem)
         )

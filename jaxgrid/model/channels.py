@@ -37,6 +37,7 @@ NO_GROUPS = Groups()
 
 
 def _is_rate(value: AtSites) -> Bool[Array, "*sites"]:
+    """Where a formula's value can be a rate: it is neither negative, absurd nor NaN."""
     return (value >= 0) & (value < ABSURD)
 
 
@@ -71,6 +72,7 @@ class RateInputs(NamedTuple):
         return total(self.counts[name] for name in sorted(names))
 
     def lookup(self, name: Name) -> Values:
+        """The value of a name in a formula."""
         if name.kind is Kind.COUNT:
             return self.counts[name.name]
         return self.rates[TIME if name.kind is Kind.TIME else name.name]
@@ -130,6 +132,7 @@ class Channel:
         return rate_inputs.rate(self.rate) * self.exposure(rate_inputs, causes)
 
     def at_risk(self, rate_inputs: RateInputs) -> AtSites:
+        """How many the hazard acts on: those in `source`, or 1 for a birth."""
         return 1.0 if self.source is None else rate_inputs.counts[self.source]
 
     def propensity(self, rate_inputs: RateInputs) -> AtSites:

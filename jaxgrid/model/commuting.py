@@ -68,6 +68,7 @@ class Commuting(Contact):
             self.kernel = on_one_pattern(self.timetable.values)[0]
 
     def _checked(self, table: object) -> scipy.sparse.csr_array:
+        """The shares as a sparse matrix, with rows that sum to exactly 1."""
         matrix = as_matrix("shares", table)
         sums = matrix.sum(axis=1)
         at_fault = np.flatnonzero(abs(sums - 1) > ROUNDING).tolist()
@@ -232,6 +233,7 @@ class Commuters(Commuting):
         return product(by_group).ravel()
 
     def _time_at_home(self, like: Values, rates: Mapping[str, Values]) -> Array:
+        """The share of each cell's time that is not spent at another site."""
         xp = checks.compiled_namespace(like)
         commuters = self._along_flows(xp.full_like(like, 1.0), rates, adjoint=False)
         return xp.maximum(1 - rates[str(self.away)] * commuters, 0)
@@ -254,6 +256,7 @@ class Commuters(Commuting):
 
 
 def _time_away(away: object) -> float:
+    """A plain `away=`, checked to be one share."""
     share = checks.non_negative("away", away)
     if checks.is_traced(share) or share.shape != () or share > 1:
         raise ValueError(
@@ -264,6 +267,7 @@ def _time_away(away: object) -> float:
 
 
 def _column(argument: str, given: str | None, likely: list[Any], table: Any) -> Any:
+    """The column that the user named, or else the only `likely` one."""
     if given is None and len(likely) != 1:
         raise ValueError(f"table: pass {argument}=, one of the columns {list(table.columns)}.")
     return likely[0] if given is None else given

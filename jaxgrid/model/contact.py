@@ -87,6 +87,7 @@ class Weights:
         self.fixed = fixed / fixed.max()
 
     def _on_host(self, distance: np.ndarray, params: Mapping[str, Any]) -> np.ndarray:
+        """The kernel's values at some distances, checked to be finite and not negative."""
         with jax.ensure_compile_time_eval():
             values = checks.as_numbers("kernel", self.at(distance, params))
         if checks.is_traced(values):
@@ -94,7 +95,9 @@ class Weights:
                 "kernel depends on a traced value; make that a parameter, "
                 "as in jg.Kernel(lambda r, width: ..., width=0.1)."
             )
-        for k in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
+        at_fault = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
+        if len(at_fault):
+            k = at_fault[0]
             checks.non_negative(f"kernel({distance.flat[k]:g})", values.flat[k])
         return values
 
@@ -123,6 +126,7 @@ class Weights:
 
     @functools.cached_property
     def _fixed_scale(self) -> Any:
+        """What makes each row of a kernel without keywords sum to 1."""
         sums = self.coupling.sums(self.fixed, self.inside)
         scale = np.divide(self.inside, sums, out=np.zeros(len(sums)), where=sums > 1e-12)
         return float(scale[0]) if np.allclose(scale, scale[0], rtol=1e-12, atol=0) else scale
@@ -153,6 +157,7 @@ class Contact(Static):
     away: str | None = None
 
     def laid_on(self, space: Space) -> "Contact":
+        """A copy for one space, whose kernel has a weight for each pair of its sites."""
         laid = copy.copy(self)
         laid.__dict__.pop("digest", None)
         if self.kernel is not None:
@@ -183,6 +188,7 @@ class Contact(Static):
 
     @property
     def is_built_in(self) -> bool:
+        """Whether it is one of jaxgrid's own rules, whose form the engines may rely on."""
         return type(self).__module__.startswith("jaxgrid.")
 
     def _own_fields(self) -> list[Any]:
@@ -251,6 +257,7 @@ class Contact(Static):
 
 
 def _exponent(gamma: float) -> float:
+    """γ, checked to be one number from 0 to 1."""
     value = checks.non_negative("gamma", gamma)
     if value.shape != () or value > 1:
         raise ValueError(f"gamma must be one number from 0 to 1, not {checks.brief(gamma)}.")

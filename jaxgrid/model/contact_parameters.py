@@ -21,6 +21,7 @@ from jaxgrid.space.base import Space
 
 
 def _differ(first: Values, second: Values) -> bool:
+    """Whether two values of a parameter are not the same. Traced ones must be one object."""
     if checks.is_traced(first, second):
         return first is not second
     if isinstance(first, Parameter) or isinstance(second, Parameter):
@@ -59,6 +60,7 @@ def awaits_groups(name: str, value: object, cells: Space) -> bool:
 
 
 def _scheduled_rules(events: Mapping[str, Event]) -> dict[str, Commuting]:
+    """By event, each `Commuting` whose shares change at given times."""
     rules = {name: event.contact for name, event in events.items()}
     return {
         name: rule

@@ -70,10 +70,13 @@ class CurveForm:
 
 
 def _while_infectious(age: Array, length: Array | None, delay: Values, period: Values) -> Array:
+    """1 from the end of the latent `delay` for one's own `length`, or for the `period`."""
     return (age >= delay) & (age < delay + (period if length is None else length))
 
 
 def _gamma_period(key: Array, period: Values, shape: Values) -> Array:
+    """One individual's infectious period, gamma with this mean and shape."""
+
     def by_rejection() -> Array:
         return period * jax.random.gamma(key, shape) / shape
 
@@ -92,10 +95,12 @@ def _gamma_period(key: Array, period: Values, shape: Values) -> Array:
 
 
 def _still_infectious(age: Values, delay: Values, period: Values, shape: Values) -> Array:
+    """The mean curve: the chance that such a period has begun and not ended at an age."""
     return (age >= delay) * gammaincc(shape, jnp.maximum(age - delay, 0) * shape / period)
 
 
 def _is_a_period(delay: Values, period: Values, shape: Values = 1.0) -> Values:
+    """Whether these can be the constants of such a law."""
     return (delay >= 0) & (period > 0) & (shape > 0)
 
 
@@ -118,15 +123,18 @@ GAMMA_PERIOD = dataclasses.replace(
 
 
 def _triangle(age: Array, stretch: Array | None, peak: Values, end: Values) -> Array:
+    """Rises from 0 to 1 at the `peak` and falls to 0 at the `end`, in one's own time."""
     age = age if stretch is None else age / stretch
     return jnp.maximum(jnp.minimum(age / peak, (end - age) / (end - peak)), 0)
 
 
 def _stretch(key: Array, spread: Values) -> Array:
+    """How many times as long as usual one individual's curve lasts."""
     return jax.random.uniform(key, minval=1 - spread, maxval=1 + spread)
 
 
 def _is_a_hump(peak: Values, end: Values, spread: Values = 0.0) -> Values:
+    """Whether these can be the constants of such a curve."""
     return (peak > 0) & (peak < end) & (spread >= 0) & (spread < 1)
 
 

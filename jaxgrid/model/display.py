@@ -13,10 +13,12 @@ from jaxgrid.model.transfers import Transfer
 
 
 def _sum(names: tuple[str, ...]) -> str:
+    """Some compartments as one term of a formula."""
     return names[0] if len(names) == 1 else f"({' + '.join(names)})"
 
 
 def _propensity(model: Flows, event: Event) -> str:
+    """An event's rate at a site, as a formula."""
     is_name = event.rate in model.values
     factors = [event.rate if is_name else text(parse(event.rate), BINDING["*"])]
     factors += [event.source] if event.source else []
@@ -41,6 +43,7 @@ def _propensity(model: Flows, event: Event) -> str:
 
 
 def _when(transfer: Transfer) -> str:
+    """A transfer's times in words."""
     if transfer.follows is not None:
         return f"{transfer.after:g} after {transfer.follows}, as many as that moved"
     dates = dates_at(0.0, np.array(transfer.dates))
@@ -50,13 +53,16 @@ def _when(transfer: Transfer) -> str:
 
 
 def _transfer(name: str, transfer: Transfer) -> str:
+    """One line on a transfer."""
     ends = f"{transfer.source or 'outside'} to {transfer.target or 'outside'}"
     details = [f"{role} {source}" for role, source in transfer.formulas.items()]
-    details += ["shared by all sites and groups"] * transfer.shared
+    if transfer.shared:
+        details.append("shared by all sites and groups")
     return f"{name}: {ends} {_when(transfer)}; {', '.join(details)}".removesuffix("; ")
 
 
 def equations(model: Flows) -> str:
+    """The rates, the mean-field equations, and the transfers, switches and outputs."""
     lines = [f"{name} = {_propensity(model, event)}" for name, event in model.transitions.items()]
     lines += [f"{name} = {source}" for name, source in model.define.items()] + [""]
     for name, signs in zip(model.compartments, model.stoichiometry.T):

@@ -25,6 +25,7 @@ class Event(Channel):
 
 
 def compartment_names(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:
+    """One name or several, as a tuple with none twice."""
     checks.instance(argument, names, str | Sequence, "a compartment's name or a list of them")
     listed = (names,) if isinstance(names, str) else tuple(names)
     if len(set(listed)) < len(listed):
@@ -137,6 +138,7 @@ class Infection(Event):
         return rate_inputs.groups.in_each_group(of_site, population) * contacts_made
 
     def _susceptible_share(self, rate_inputs: RateInputs) -> AtSites:
+        """The share of those whom an infective meets that it can infect."""
         return ratio(rate_inputs.counts[self.source], rate_inputs.sum_of(self.among))
 
     def intensity(self, rate_inputs: RateInputs) -> AtSites:

@@ -34,6 +34,7 @@ LINKS = "network.links"
 
 
 def is_migration(name: str) -> bool:
+    """Whether a parameter is μ, for all compartments or for one."""
     return name.partition(".")[0] == "mu"
 
 
@@ -132,6 +133,7 @@ class Flows(eqx.Module):
 
     @property
     def has_instants(self) -> bool:
+        """Whether anything happens between two pieces: a transfer, a switch or a walk."""
         return bool(self.moves or self.latents)
 
     @property
@@ -211,6 +213,7 @@ class Flows(eqx.Module):
         return all(self.is_uniform(tree, by_site, (*seen, formula.name)) for tree in conditions)
 
     def _conditions(self, part: Latent) -> list[Formula]:
+        """The formulas that turn a switch on and off."""
         return [self.instant_formulas.trees[source] for source in part.conditions.values()]
 
     def _latent_shape(self, part: Latent) -> tuple[int, ...]:
@@ -230,6 +233,7 @@ class Flows(eqx.Module):
 
     @property
     def output_trees(self) -> dict[str, Formula]:
+        """Each output's formula, by its key."""
         return {name: tree for name, _, tree in self.output_formulas.definitions}
 
     @property

@@ -17,6 +17,8 @@ from jaxgrid.formula.tree import Call, Formula, Kind, Name, names, nodes, text, 
 
 @dataclasses.dataclass(frozen=True)
 class Formulas:
+    """Each formula's text with its tree, and the named definitions that they may use."""
+
     #: Each rate and noise by its text, with the definitions written out.
     sources: tuple[tuple[str, Formula], ...]
     #: The entries of `define`: name, text and tree.
@@ -33,10 +35,16 @@ class Formulas:
 
     @functools.cached_property
     def trees(self) -> dict[str, Formula]:
+        """Each formula's tree, by its text."""
         return dict(self.sources)
 
     @functools.cached_property
     def _sorted(self) -> tuple[dict[str, Formula], dict[str, Formula]]:
+        """The drivers, which read no count, and the formulas that do.
+
+        A part of the second kind that reads no count becomes a driver too, so that it is worked out
+        once and not at every event.
+        """
         drivers: dict[str, Formula] = {}
 
         def with_drivers_named(formula: Formula) -> Formula:
@@ -80,6 +88,7 @@ class Formulas:
         return {name for tree in self.trees.values() for name in names(tree, Kind.TALLY)}
 
     def jumps_in(self, source: str) -> bool:
+        """Whether a formula has an operation whose value can jump, such as a comparison."""
         return uses(self.trees[source], *JUMPS)
 
     def jumps_with_counts(self, source: str) -> bool:
@@ -96,6 +105,7 @@ class Formulas:
 
     @property
     def _every_tree(self) -> list[Formula]:
+        """Those of the formulas and of the definitions."""
         return [*self.trees.values(), *(tree for *_, tree in self.definitions)]
 
     @property
@@ -105,6 +115,7 @@ class Formulas:
 
     @functools.cached_property
     def reads_time(self) -> bool:
+        """Whether any formula has `t` in it."""
         return any(names(tree, Kind.TIME) for tree in self.trees.values())
 
     def check_matrices(self, matrices: Collection[str]) -> None:

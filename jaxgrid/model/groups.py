@@ -36,6 +36,8 @@ RESERVED = ("time", "replica", "site", "x", "y", "z")
 
 @dataclasses.dataclass(frozen=True)
 class Axis:
+    """One way of splitting people into groups, with the names of the parameters that it uses."""
+
     name: str
     groups: tuple[str, ...]
     #: The formula of its contact matrix, and the parameters in that which are matrices.
@@ -60,11 +62,13 @@ class Axis:
             raise ValueError(f"groups must hold distinct names, not {checks.brief(groups)}.")
         matrices = tuple(key for key, value in params.items() if _is_matrix(value))
         if contacts is not None and not isinstance(contacts, str):
-            params[f"{name}.contacts"], contacts = contacts, f"{name}.contacts"
+            params[f"{name}.contacts"] = contacts
+            contacts = f"{name}.contacts"
             matrices = (contacts,)
         params |= {key: _as_table(params[key]) for key in matrices}
         if ageing is not None:
-            params[f"{name}.ageing"], ageing = ageing, f"{name}.ageing"
+            params[f"{name}.ageing"] = ageing
+            ageing = f"{name}.ageing"
         return cls(name, groups, contacts, matrices, ageing), params
 
     @property
@@ -78,10 +82,12 @@ class Axis:
 
 
 def _as_table(value: object) -> Any:
+    """A matrix of contacts in a form that keeps any labels of its rows and columns."""
     return value.sparse().toarray() if isinstance(value, Matrix) else labels.as_frame(value)
 
 
 def _is_matrix(value: Any) -> bool:
+    """Whether a parameter is a matrix, or a `Schedule` of them."""
     first = value.values[0] if isinstance(value, Timetable) else value
     return isinstance(first, Matrix | Mapping) or not callable(first) and np.ndim(first) == 2
 
@@ -97,9 +103,11 @@ class Groups:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of groups along each axis."""
         return tuple(len(axis.groups) for axis in self.axes)
 
     def index(self, axis: str) -> int:
+        """The position of an axis, by its name."""
         return [a.name for a in self.axes].index(axis)
 
     def stride(self, axis: str) -> int:
@@ -223,6 +231,7 @@ class Groups:
         return self._along(axis, xp.append(xp.broadcast_to(rates, size - 1), 0), like)
 
     def has_next(self, axis: str, like: Values) -> Values:
+        """For each cell, whether there is a group after its own along an axis."""
         return self.ageing_rate(axis, np.float64(1), like) > 0
 
     def onward(self, axis: str, x: Values, steps: int = 1) -> Values:
@@ -237,7 +246,8 @@ class Groups:
         for axis in (axis.name for axis in self.axes if axis.ageing):
             k = self.index(axis) + 1
             split = self._split(rates)
-            whole = (split.sum if axis in adds_up else split.mean)(axis=k, keepdims=True)
+            pooled = split.sum if axis in adds_up else split.mean
+            whole = pooled(axis=k, keepdims=True)
             first = self._along(axis, np.arange(split.shape[k]) == 0, rates)
             xp = checks.namespace(rates)
             rates = xp.where(first, xp.broadcast_to(whole, split.shape).ravel(), 0)
@@ -253,6 +263,7 @@ def _times(matrix: Values, x: Values) -> Values:
 
 
 def _summed(columns: Values, x: Values) -> Values:
+    """A small matrix times x, term by term, so that it rounds alike in any batch."""
     return sum(columns[b] * x[..., b, None] for b in range(len(columns)))
 
 

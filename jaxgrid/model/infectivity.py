@@ -44,6 +44,7 @@ def _stratified_keys(precision: type) -> np.ndarray:
 
 
 def _one_number(name: str, value: Values) -> Values:
+    """A constant of a curve, checked to be one finite number."""
     number = checks.finite(name, value)
     if np.ndim(number):
         raise ValueError(f"{name} must be one number, not an array of shape {np.shape(number)}.")
@@ -113,6 +114,7 @@ class Infectivity:
             traced_shape("mean", lambda p: self.of(form, p).means(jnp.ones(2)), self.params)
 
     def _take(self, form: CurveForm, params: Mapping[str, Values]) -> None:
+        """Become the law of a form with these constants."""
         known = {name: x if checks.is_traced(x) else float(x) for name, x in params.items()}
 
         def with_constants(function: Callable[..., Any] | None) -> Callable[..., Any] | None:
@@ -139,6 +141,7 @@ class Infectivity:
 
     @classmethod
     def _ready_made(cls, form: CurveForm, **given: Values) -> "Infectivity":
+        """One of the built-in laws, with its constants checked."""
         params = {name: _one_number(name, given[name]) for name in form.names}
         form.require(params)
         return cls.of(form, params)
@@ -150,6 +153,7 @@ class Infectivity:
         return hash(self._key())
 
     def _key(self) -> tuple[object, ...]:
+        """What two laws must share to be equal."""
         values = [self.params[name] for name in self.form.names]
         return self.form, *(id(x) if checks.is_traced(x) else x for x in values)
 

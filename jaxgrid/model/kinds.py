@@ -40,6 +40,7 @@ def check_kinds(model: Flows) -> None:
 
 
 def _check_contacts(model: Flows, axis: str, contacts: str) -> None:
+    """Refuse a formula of contacts that is not one matrix for all sites."""
     tree = model.formulas.trees[contacts]
     if not model.is_uniform(tree, by_site=True) or model.formulas.counts_in(contacts):
         raise ValueError(
@@ -69,14 +70,16 @@ def _check_time_away(model: Flows) -> None:
 
 
 def _check_budgets(model: Flows) -> None:
+    """Refuse a shared transfer whose count or supply differs from cell to cell."""
     for name, transfer in model.transfers.items():
         totals = {role: text for role, text in transfer.amounts.items() if role != "share"}
-        for role, source in totals.items() if transfer.shared else ():
-            if not model.is_uniform(model.instant_formulas.trees[source]):
-                raise ValueError(
-                    f"{name!r} is shared, so its {role} is one total for all sites and groups, and "
-                    f"{source!r} differs between them. Write total(...), or leave shared out."
-                )
+        if transfer.shared:
+            for role, source in totals.items():
+                if not model.is_uniform(model.instant_formulas.trees[source]):
+                    raise ValueError(
+                        f"{name!r} is shared, so its {role} is one total for all sites and groups, and "
+                        f"{source!r} differs between them. Write total(...), or leave shared out."
+                    )
 
 
 def warn_of_multiplied_births(model: Flows, axis: Axis) -> None:

@@ -12,6 +12,7 @@ from jaxgrid.model.references import check_event, check_transfer, for_conditions
 
 
 def _mapping(name: str, given: Any) -> dict[str, Any]:
+    """An optional argument by name, as a dict."""
     checks.instance(name, given, Mapping | None, "a mapping by name")
     return dict(given or {})
 

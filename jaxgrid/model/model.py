@@ -203,12 +203,14 @@ class Model(Flows):
         return found.parameters
 
     def _laid(self, name: str, event: Event) -> Event:
+        """An event, checked, with its contact rule made ready for the model's space."""
         check_event(name, event, self.compartments)
         if isinstance(event, Infection):
             return dataclasses.replace(event, contact=event.contact.laid_on(self.space))
         return event
 
     def _checked(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """Each parameter checked against the space, with a mapping `mu` split by compartment."""
         params = dict(params)
         if isinstance(params.get("mu"), Mapping):
             for compartment, rate in params.pop("mu").items():

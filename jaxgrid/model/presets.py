@@ -13,6 +13,7 @@ Mu = Rate | Mapping[str, Rate]
 
 
 def _chain(space: Space, compartments: str, mu: Mu, contact: Contact, **params: Rate) -> Model:
+    """Infection, and then whichever of onset, recovery and waning has a rate in `params`."""
     events: dict[str, Event] = {
         "infection": Infection("S", compartments[1], by="I", rate="beta", contact=contact)
     }

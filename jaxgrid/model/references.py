@@ -17,6 +17,7 @@ from jaxgrid.model.transfers import Transfer
 
 
 def check_event(name: str, event: Event, compartments: Sequence[str]) -> None:
+    """Refuse an event of the wrong type, or one that names an unknown compartment."""
     what = f"transitions[{name!r}]"
     if isinstance(event, Transfer):
         raise TypeError(f"{what} is a Transfer, which belongs under transfers=.")
@@ -32,6 +33,7 @@ def check_event(name: str, event: Event, compartments: Sequence[str]) -> None:
 
 
 def check_transfer(name: str, transfer: Transfer, compartments: Sequence[str]) -> None:
+    """The same for a transfer."""
     what = f"transfers[{name!r}]"
     checks.instance(what, transfer, Transfer, "a jg.Transfer")
     for compartment in (transfer.source, transfer.target):
@@ -89,6 +91,7 @@ class AllFormulas(NamedTuple):
 
 
 def _check_definitions(argument: str, formulas: Mapping[str, str], taken: Collection[str]) -> None:
+    """Refuse a definition or an output that is no formula, or whose name is `taken`."""
     for name, source in formulas.items():
         checks.instance(f"{argument}[{name!r}]", source, str, "a formula, as text")
         is_name = str(name).isidentifier() if argument == "define" else is_usable(name)
@@ -104,6 +107,7 @@ def _check_definitions(argument: str, formulas: Mapping[str, str], taken: Collec
 
 
 def _refuse_ambiguous(what: str, tree: Formula, ambiguous: Collection[str]) -> None:
+    """Raise if a formula reads a name that has two meanings."""
     read = names(tree, Kind.UNRESOLVED) & set(ambiguous)
     if read:
         name = min(read)

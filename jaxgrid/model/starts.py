@@ -46,6 +46,7 @@ class Start(eqx.Module):
 
     @property
     def history(self) -> History | None:
+        """What an earlier run has settled, for a start that goes on from one."""
         return None
 
     @abc.abstractmethod
@@ -54,6 +55,7 @@ class Start(eqx.Module):
 
 
 def _stacked(model: Model, fields: Mapping[str, Values]) -> Values:
+    """A row of cells for each compartment, with nobody in those left out or outside a mask."""
     for name in fields:
         checks.one_of("a compartment of start", name, model.compartments)
     xp = checks.namespace(dict(fields))
@@ -73,6 +75,7 @@ def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
 
 
 def _whole(name: str, value: object, *, rows: bool = False) -> Values:
+    """Counts checked to be whole numbers from zero up. With `rows` they have a first axis of draws."""
     value = labels.kept(name, value, rows=rows)
     if isinstance(value, Parameter):  # it is checked once it is laid out
         return value
@@ -88,6 +91,7 @@ def _whole(name: str, value: object, *, rows: bool = False) -> Values:
 
 
 def _mean_population(model: Model, expected: Values) -> Values:
+    """N, the mean number at a site of the domain, or 1 if nobody is there."""
     mean = expected.astype(float).sum() / model.space.inside.sum()
     return checks.namespace(expected).where(mean > 0, mean, 1.0)
 

@@ -90,6 +90,7 @@ class Transfer:
             self._read_formula(field)
 
     def _read_times(self) -> None:
+        """Check `at`, and keep its numbers and its dates apart."""
         if self.at is None and self.follows is None:
             raise TypeError("A Transfer needs at=, its times, or follows= and after=.")
         if checks.is_traced(self.at, self.after):
@@ -109,6 +110,7 @@ class Transfer:
             object.__setattr__(self, field, tuple(times.tolist()))
 
     def _check_combination(self) -> None:
+        """Refuse arguments that do not go together."""
         checks.flag("Transfer's shared", self.shared)
         if self.source == self.target and (self.along is None or self.source is None):
             raise ValueError(
@@ -128,6 +130,7 @@ class Transfer:
             raise ValueError("A Transfer with no source needs count: there is nothing to share.")
 
     def _check_follower(self) -> None:
+        """The same for a transfer that follows another."""
         if self.follows is None or self.after is None:
             raise ValueError('A Transfer takes both or neither of follows="dose1" and after=21.')
         checks.instance("Transfer's follows", self.follows, str, "another transfer's name")
@@ -140,6 +143,7 @@ class Transfer:
             )
 
     def _read_formula(self, field: str) -> None:
+        """Keep one of its amounts as the text of a formula, also if it is a number."""
         value = getattr(self, field)
         if isinstance(value, np.ndarray) and not value.ndim or isinstance(value, numbers.Real):
             number = float(checks.non_negative(f"Transfer's {field}", value))

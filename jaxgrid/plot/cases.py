@@ -164,14 +164,15 @@ def curves(
         shown = [names[directory.find(site) or 0] for site in wanted] or sorted(
             names, key=lambda k: -named[k].mean()
         )[:NAMED]
-        for name in () if wanted else (name for name in names if name not in shown):
-            ts, values, _ = _curve(result, keys, named[name], every)
-            ax.plot(
-                time_axis(ax, ts, dates),
-                values.reshape(-1, len(ts)).mean(axis=0),
-                color="0.8",
-                linewidth=0.5,
-            )
+        if not wanted:
+            for name in (name for name in names if name not in shown):
+                ts, values, _ = _curve(result, keys, named[name], every)
+                ax.plot(
+                    time_axis(ax, ts, dates),
+                    values.reshape(-1, len(ts)).mean(axis=0),
+                    color="0.8",
+                    linewidth=0.5,
+                )
         named = {name: named[name] for name in shown}
     elif by is not None:
         values = np.moveaxis(_summed(result.by(by), keys), -1, 0)

@@ -44,6 +44,7 @@ def _summed(
 
 
 def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, label: str = "data", **style: Any) -> None:
+    """Draw reports as dots, smaller where there are many."""
     plain: dict[str, Any] = {
         "color": "black",
         "markersize": 3 if len(y) < 150 else 1.5,

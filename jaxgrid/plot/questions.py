@@ -94,7 +94,8 @@ def sweep(dataset: "xarray.Dataset", outcome: str | None = None, *, ax: Any = No
     for panel, name in zip(own, shown):
         values = dataset[name].sortby(dims)
         is_map = len(dims) == 2 and values.sizes[dims[1]] > MOST_LINES
-        (_heat_map if is_map else _lines)(panel, values, dims)
+        draw = _heat_map if is_map else _lines
+        draw(panel, values, dims)
         if values[dims[0]].dtype.kind == "M":
             time_axis(panel, (), values[dims[0]].values)
         panel.set_xlabel(brief(dims[0], 40))

@@ -31,12 +31,13 @@ def frames(
     values = np.asarray(result.mean[key] if hasattr(result, "mean") else result.fields[key], float)
     averaged = hasattr(result, "mean") or values.ndim > 1 + len(layout.space.shape)
     values = values.reshape(-1, len(result.ts), *layout.space.base.shape, layout.space.groups)
-    values = (values.mean if key in layout.latent else values.sum)(axis=-1).mean(axis=0)
-    label = (
-        "mean " * averaged
-        + brief(layout.captions.with_unit(key), 44)
-        + (" so far" if key in layout.tallies + layout.event_outputs else "")
-    )
+    by_site = values.mean(axis=-1) if key in layout.latent else values.sum(axis=-1)
+    values = by_site.mean(axis=0)
+    label = brief(layout.captions.with_unit(key), 44)
+    if averaged:
+        label = f"mean {label}"
+    if key in layout.tallies + layout.event_outputs:
+        label += " so far"
     if not per_head:
         return values, label
     people = sum(frames(result, name)[0] for name in layout.compartments)
@@ -137,7 +138,8 @@ def draw(ax: Axes, space: Any, values: np.ndarray, low: float, high: float) -> A
     values = np.where(space.inside, values, np.nan)
     scale: dict[str, Any] = {"cmap": MAP, "vmin": low, "vmax": high if high > low else low + 1}
     if space.dims == ("site",):
-        return (_network if space.shapes is None else _regions)(ax, space, values, scale)
+        draw = _network if space.shapes is None else _regions
+        return draw(ax, space, values, scale)
     if len(space.shape) == 3:
         return _slices(ax, space, values, scale)
     if len(space.shape) == 1:

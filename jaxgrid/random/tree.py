@@ -36,7 +36,8 @@ def pick(tree: Tree, mark: Int32[Array, ""], leaves: int) -> UInt32[Array, ""]:
         # Bounded here once, the reads below need no clamps.
         node = jnp.minimum(node, len(level) // WIDTH - 1) << BITS
         narrow = depth == 0 and leaves <= 4 * WIDTH ** (len(tree) - 1)
-        for stride in (1,) if narrow else (4, 1):
+        strides = (1,) if narrow else (4, 1)
+        for stride in strides:
             ahead = [(get(level, node + k * stride) <= mark).astype(jnp.uint32) for k in (1, 2, 3)]
             node += (ahead[0] + ahead[1] + ahead[2]) * stride
         mark -= get(level, node)

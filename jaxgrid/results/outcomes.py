@@ -220,7 +220,7 @@ class Outcomes:
 
         def summed(key: str) -> Any:
             values = self._by_groups(key)
-            return (values.mean if key in self.layout.latent else values.sum)(axis=others)
+            return values.mean(others) if key in self.layout.latent else values.sum(others)
 
         return OnDemand(self.layout.field_keys, summed)
 
@@ -346,9 +346,10 @@ class Outcomes:
         for name, values in self.varied.items():
             label = self.layout.derived_name("vary", name) if name in columns else name
             values = np.asarray(values)
-            for entry in np.ndindex(values.shape[1:]) if values[:1].size <= WIDEST_VARIED else ():
-                column = values[(slice(None), *entry)].repeat(len(self._common_times()))
-                columns[f"{label}{list(entry) or ''}"] = column
+            if values[:1].size <= WIDEST_VARIED:
+                for entry in np.ndindex(values.shape[1:]):
+                    column = values[(slice(None), *entry)].repeat(len(self._common_times()))
+                    columns[f"{label}{list(entry) or ''}"] = column
         return pandas.DataFrame(columns, index)
 
     def _repr_html_(self) -> str:

@@ -38,6 +38,8 @@ STREAM_VERSION = 4
 
 
 class Replica(NamedTuple):
+    """All that one run gives."""
+
     #: Each of shape (times, *space.shape).
     fields: dict[str, Array]
     status: Status
@@ -281,6 +283,7 @@ def through(
 def _walk(
     sampler: Sampler, problem: Problem, state: State
 ) -> tuple[Status, Fault | None, Array | None, Reports]:
+    """Through every output. Gives the status, any fault, the time of a stop, and the reports."""
     problem = jax.tree.map(jnp.asarray, problem)
     outputs = jnp.arange(len(problem.timeline.stops))
     state, reports = through(sampler, problem, sampler.init(problem, state), outputs)
@@ -289,8 +292,9 @@ def _walk(
 
 
 def _walk_anywhere(sampler: Sampler, problem: Problem, state: State) -> PyTree:
+    """The same in XLA, with the replicas of a `vmap` side by side or in turn, as suits."""
     walk = functools.partial(_walk, sampler, problem)
-    return (walk if sampler.is_vectorised(problem) else in_turn(walk))(state)
+    return walk(state) if sampler.is_vectorised(problem) else in_turn(walk)(state)
 
 
 def reported_fields(

@@ -39,17 +39,20 @@ MOST_RATES_AN_EVENT = 512
 
 
 def _checked_step(dt: Values) -> Values:
+    """A `dt` above zero, as a float unless it is traced."""
     step = checks.positive("dt", dt)
     return step if checks.is_traced(step) else float(step)
 
 
 def _check_backend(backend: str) -> None:
+    """Refuse an unknown backend, and Warp where it is not installed."""
     checks.one_of("backend", backend, ("auto", "xla", "warp"))
     if backend == "warp" and not toolchain.is_installed():
         raise ValueError(support.MISSING)
 
 
 def _runs_on_a_kernel(backend: str, model: ReactionSystem, xla_is_faster: bool) -> bool:
+    """Settle `backend=`. `"warp"` raises where `"auto"` would fall back on XLA."""
     if backend == "warp":
         KERNEL.require(model)
     elif backend == "xla" or xla_is_faster or KERNEL.obstacle(model, features_of(model)):
@@ -218,6 +221,7 @@ class Exact(Method):
             object.__setattr__(self, "capacity", checks.whole("capacity", self.capacity))
 
     def _room(self, problem: Problem, most: int) -> int:
+        """How many individuals to make room for, of the `most` that the sampler can follow."""
         capacity = self.capacity
         initial = problem.initial
         if capacity is None:
@@ -251,8 +255,9 @@ class Exact(Method):
         if _runs_on_a_kernel(self.backend, model, xla_is_better):
             return KernelExact(seeding)
         if model.infectivity:
-            for law in model.laws if not checks.is_traced(problem.timeline) else ():
-                law.check(float(problem.timeline.span))
+            if not checks.is_traced(problem.timeline):
+                for law in model.laws:
+                    law.check(float(problem.timeline.span))
             return OnCarriers(seeding, self._room(problem, MOST_INDIVIDUALS))
         if model.cells.continuous:
             OnIndividuals.refuse_numpy_kernels(model)

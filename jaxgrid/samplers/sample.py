@@ -40,6 +40,7 @@ NO_DERIVATIVE = (
 
 
 def _key_words(key: Array) -> Array:
+    """One JAX key, of any generator, as two words."""
     checks.instance("key", key, jax.Array | np.ndarray, "a JAX key such as jax.random.key(0)")
     typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     if key.shape != (() if typed else (2,)) or not (typed or key.dtype == np.uint32):
@@ -61,6 +62,7 @@ def _on_the_mesh_of(key: Array) -> contextlib.AbstractContextManager[object]:
 
 @jax.jit
 def _replica(sampler: Sampler, problem: Problem, key: Array, status: Status) -> Replica:
+    """One compiled run. `status` has any trouble that was found before it."""
     sampler, problem = opaque(without_derivative((sampler, problem), NO_DERIVATIVE))
     state = first_state(sampler.seeding, problem, (key[0], key[1]))
     replica = run(sampler, problem, state.flagged(status))
@@ -123,6 +125,7 @@ def sample(
 
 @jax.jit
 def _first_state(seeding: Seeding, problem: Problem, key: Array) -> State:
+    """One replica's start, compiled."""
     return first_state(
         seeding, opaque(without_derivative(problem, NO_DERIVATIVE)), (key[0], key[1])
     )
@@ -190,6 +193,7 @@ def init(model: Model, start: Start, key: Array, *, t0: Times = 0.0) -> State:
 def _history(
     model: Model, problem: Problem, origin: Values, time: Values, has_acted: bool
 ) -> History | None:
+    """What a later `advance` must know of the run so far. None if it needs nothing."""
     if not model.has_instants and model.epoch is None:
         return None
     settled = dict.fromkeys(problem.agenda.due, np.bool_(has_acted))

@@ -51,14 +51,17 @@ def score_of(problem: Problem, terms: Callable[[Problem], Terms]) -> Float[Array
 
 
 def with_score(state: State, more: Array) -> State:
+    """The state, with more added to the score of its path."""
     return state._replace(latent=state.latent | {SCORE: state.latent[SCORE] + more})
 
 
 def _log(rate: Array) -> Array:
+    """The logarithm of a rate, and zero where the event cannot happen."""
     return jnp.log(jnp.where(rate > 0, rate, 1))
 
 
 def _dormant(rates: Sequence[Array]) -> Array:
+    """The sum of the rates that are zero. It is zero, but its derivative need not be."""
     return total([jnp.zeros(()), *(jnp.where(rate > 0, 0, rate).sum() for rate in rates)])
 
 

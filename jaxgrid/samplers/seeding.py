@@ -41,6 +41,7 @@ class Seeding(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> "Seeding":
+        """From a problem's start, checked against what a sampler can count."""
         initial = problem.initial
         expected = initial.expected if initial.draws is None else initial.draws
         xp = checks.namespace(expected)
@@ -82,6 +83,7 @@ class Seeding(eqx.Module):
         return (key[0] if replica is None else replica) % np.uint32(len(self.values))
 
     def counts(self, key: Key, replica: Values = None) -> Int32[Array, "compartments sites"]:
+        """One replica's first counts, with a row for each compartment."""
         if self.draw == "draws":
             return jnp.asarray(self.values)[self.number(key, replica)]
         if self.draw == "fixed":

@@ -68,6 +68,7 @@ class State(NamedTuple):
     stopped_at: Values = None
 
     def flagged(self, status: Status) -> "State":
+        """With the bits of another status set too."""
         return self._replace(status=self.status | status)
 
     def after(self, name: str, event: Channel, n: Array, groups: Mixing = NO_GROUPS) -> "State":
@@ -86,6 +87,7 @@ class State(NamedTuple):
         return self._replace(counts=counts, tallies=self.tallies | {name: tally})
 
     def checked_for_overflow(self) -> "State":
+        """Flagged if any count has wrapped round."""
         return self.flagged(overflowed(*self.counts.values(), *self.tallies.values()))
 
 
@@ -97,11 +99,13 @@ class InOneArray(NamedTuple):
 
     @classmethod
     def of(cls, model: Flows, state: State) -> "InOneArray":
+        """From a state."""
         rows = [state.counts[name] for name in model.compartments]
         rows += [state.tallies[name] for name in model.tally_names]
         return cls(stacked(rows), state._replace(counts={}, tallies={}))
 
     def state(self, model: Flows) -> State:
+        """The inverse of `of`."""
         rows = unstacked(self.rows)
         return self.rest._replace(
             counts=dict(zip(model.compartments, rows)),

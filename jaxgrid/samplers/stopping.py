@@ -21,11 +21,15 @@ from jaxgrid.system.timeline import Piece
 
 
 class Stoppable(Protocol):
+    """Any sampler's own form of a state."""
+        """As in `State`."""
+
     @property
     def stopped_at(self) -> Values: ...
 
 
 def has_stopped(state: Stoppable) -> Bool[Array, ""] | bool:
+    """Whether `until` has held. A run without one never stops."""
     return False if state.stopped_at is None else state.stopped_at < jnp.inf
 
 

@@ -143,4 +143,5 @@ class Space(Static):
         return follow_derivative(flow, functools.partial(self.laplacian, adjoint=adjoint), z, u)
 
     def _flow(self, z: Array, u: Array, adjoint: bool, prepared: PyTree) -> Array:
+        """exp(z Δ) u, or with `adjoint` its transpose's, from what `prepared` gave."""
         return series_flow(self, z, u, adjoint)

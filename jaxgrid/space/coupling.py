@@ -72,10 +72,12 @@ class Pairs(Coupling):
 
     @functools.cached_property
     def _forward(self) -> Pattern:
+        """The pattern that sums each pair's source into its target."""
         return Pattern(self.size, self.targets, self.sources)
 
     @functools.cached_property
     def _backward(self) -> Pattern:
+        """The pattern of the transpose."""
         return Pattern(self.size, self.sources, self.targets)
 
     def apply(self, weights: Array, f: Array, adjoint: bool = False) -> Array:
@@ -166,6 +168,7 @@ class Stencil(Coupling):
         return jnp.where(jnp.abs(sums) >= floor, sums, 0).sum(axis=0)
 
     def _by_fft(self, xp: Any, stencil: Any, fields: Any) -> Any:
+        """The stencil's sums by the convolution theorem, padded so that closed edges do not wrap."""
         sizes = [
             n if self.periodic else scipy.fft.next_fast_len(n + hi, real=True)
             for n, hi in zip(self.shape, self.high)

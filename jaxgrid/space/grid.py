@@ -71,9 +71,11 @@ class _Axis:
         return np.stack([one, one[one], one[one[one]]]).reshape(3, 2, sites)
 
     def rise(self, u: Array) -> Array:
+        """The next site's value less each one's own, and zero where they are not linked."""
         return jnp.where(self.linked, self._moved(u, -1) - u, 0)
 
     def second_difference(self, u: Array) -> Array:
+        """The same summed over both neighbours: this axis's part of the Laplacian."""
         return self.rise(u) + jnp.where(self.linked_back, self._moved(u, 1) - u, 0)
 
 
@@ -136,6 +138,7 @@ class Grid(Space):
         self.mask = None if mask is None else self._checked(mask)
 
     def _checked(self, mask: ArrayLike) -> np.ndarray:
+        """The mask as booleans that cannot be changed."""
         values = checks.as_numbers("mask", checks.unmasked(mask))
         if values.shape != self.shape:
             raise ValueError(f"mask must have the grid's shape {self.shape}, not {values.shape}.")
@@ -188,6 +191,7 @@ class Grid(Space):
         return values
 
     def _linked(self, axis: int) -> np.ndarray:
+        """For each site, whether one can hop from it to the next along an axis."""
         linked = self.inside & np.roll(self.inside, -1, axis)
         if not self.periodic:
             np.moveaxis(linked, axis, 0)[-1] = False
@@ -195,6 +199,7 @@ class Grid(Space):
 
     @property
     def _long_axes(self) -> list[int]:
+        """Those with more than one site."""
         return [axis for axis, n in enumerate(self.shape) if n > 1]
 
     @functools.cached_property

@@ -17,6 +17,7 @@ from jaxgrid.core.text import as_code, cleaned, loosely
 
 
 def _are_numbers(labels: Sequence[Any]) -> bool:
+    """Whether all the labels are integers, which may be mere positions."""
     return all(isinstance(label, int) for label in labels)
 
 
@@ -32,6 +33,7 @@ class Directory:
             self.loose[name] = None if name in self.loose else k
 
     def find(self, label: object) -> int | None:
+        """The index of a name: as it is spelt, or else loosely. None if there is none."""
         found = self.exact.get(str(label), self.exact.get(cleaned(str(label))))
         return self.loose.get(loosely(label)) if found is None else found
 
@@ -64,10 +66,12 @@ class Directory:
 
 
 def _labels(index: Any) -> tuple[Any, ...] | None:
+    """Those of a pandas index, or None for the default one, which names nothing."""
     return None if type(index).__name__ == "RangeIndex" else tuple(index.tolist())
 
 
 def is_frame(value: object) -> bool:
+    """Whether it is a pandas `DataFrame`, without importing pandas."""
     return hasattr(value, "columns") and hasattr(value, "index")
 
 
@@ -83,6 +87,7 @@ class Labelled(eqx.Module):
         return np.asarray(self.values, dtype)
 
     def with_values(self, values: Values) -> "Labelled":
+        """The same labels, with other values."""
         return eqx.tree_at(lambda labelled: labelled.values, self, values)
 
 
@@ -96,6 +101,7 @@ class Crosstab(Labelled):
 
 
 def is_xarray(value: object) -> bool:
+    """Whether it is an xarray `DataArray`, without importing xarray."""
     return hasattr(value, "dims") and hasattr(value, "indexes")
 
 
@@ -108,6 +114,7 @@ def rows_first(value: Any) -> Any:
 def _crosstab(
     values: Values, axes: Sequence[Any], dims: Any = (), ordered: bool = True
 ) -> Crosstab:
+    """Values with labels on several axes. An axis without any is matched by position."""
     *before, last = (tuple(axis or ()) for axis in axes)
     return Crosstab(values, last, ordered, tuple(before), tuple(dims))
 
@@ -128,6 +135,7 @@ def _unstacked(name: str, series: Any) -> Crosstab:
 
 
 def _of_mapping(name: str, value: Mapping[Any, Any], rows: bool) -> Labelled:
+    """A dict by site, or a dict of such, as labelled values."""
     members = list(value.values())
     if not rows and members and all(hasattr(member, "keys") for member in members):
         import pandas
@@ -170,6 +178,7 @@ def kept(name: str, value: Any, *, rows: bool = False) -> Any:
 
 
 def _unnamed(name: str) -> TypeError:
+    """The error for a dict by site on a space whose sites have no names."""
     return TypeError(f"{name} can be a dict by site only on a jg.Network with names.")
 
 
@@ -202,6 +211,7 @@ def _targets(value: Labelled, space: Any, named: dict[int, Directory], rows: boo
 
 
 def _axes(value: Labelled) -> tuple[tuple[Any, ...], ...]:
+    """The labels of each axis, with none for one that has none."""
     before = value.before if isinstance(value, Crosstab) else ((),) * (value.values.ndim - 1)
     return *before, value.labels
 

@@ -29,7 +29,9 @@ def as_matrix(name: str, matrix: Any) -> scipy.sparse.csr_array:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise ValueError(f"{name} must be a square matrix, not one of shape {matrix.shape}.")
     entries = scipy.sparse.coo_array(matrix, dtype=np.float64, copy=True)
-    for k in np.flatnonzero(~(np.isfinite(entries.data) & (entries.data >= 0)))[:1]:
+    at_fault = np.flatnonzero(~(np.isfinite(entries.data) & (entries.data >= 0)))
+    if len(at_fault):
+        k = at_fault[0]
         checks.non_negative(f"{name}[{entries.row[k]}, {entries.col[k]}]", entries.data[k])
     rates = entries.tocsr()
     rates.eliminate_zeros()
@@ -111,6 +113,11 @@ class _Edges:
         self.links = entries[self.sources, self.targets] - 1
 
     def deliver(self, movers: Array, split: Split, opened: Array | None = None) -> Array:
+        """How many of each site's `movers` arrive at each site.
+
+        `split` draws how many of some take one half of their links, until each group has one link.
+        `opened` has the share of each link that is open, and the others turn back.
+        """
         groups = movers
         flows = []
         for arrived, undecided, share in self.rounds:
@@ -250,7 +257,8 @@ class Network(Space):
                 f"edges must be a pandas DataFrame, not {checks.brief(edges)}. For a file, pass "
                 "pandas.read_csv(path, dtype=str)."
             )
-        for column in (source, target) if rate is None else (source, target, rate):
+        needed = (source, target) if rate is None else (source, target, rate)
+        for column in needed:
             checks.one_of("a column of edges", column, list(edges.columns))
             if edges[column].isna().any():
                 row = edges[column].isna().idxmax()

@@ -29,6 +29,7 @@ BAND = 32
 
 
 def _double(x: Array) -> bool:
+    """Whether an array is in float64."""
     return x.dtype == jnp.float64
 
 
@@ -79,6 +80,7 @@ def heat_matrix(n: int, periodic: bool, hops: Array) -> Float[Array, "n n"]:
 def along_middle(
     matrix: Float[Array, "m n"], lines: Float[Array, "before n after"]
 ) -> Float[Array, "before m after"]:
+    """A matrix applied along the second of three axes."""
     if lines.shape[2] == 1:
         return matmul(lines[..., 0], matrix.T)[..., None]
     return matmul(matrix, lines)
@@ -169,15 +171,19 @@ class HasLaplacian(Protocol):
     """What these series need of a space."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of sites."""
 
     @property
-    def symmetric(self) -> bool: ...
+    def symmetric(self) -> bool:
+        """Whether hops go both ways at one rate."""
 
     @property
-    def exit_rates(self) -> np.ndarray: ...
+    def exit_rates(self) -> np.ndarray:
+        """Each site's rate of leaving, for μ = 1."""
 
-    def laplacian(self, u: Array, adjoint: bool = False) -> Array: ...
+    def laplacian(self, u: Array, adjoint: bool = False) -> Array:
+        """Δ u, or with `adjoint` its transpose's."""
 
 
 def _squared(space: HasLaplacian, x: Array, u: Array, adjoint: bool) -> Array:

@@ -70,12 +70,14 @@ class Pattern:
         self.columns[place, piece] = columns[order]
 
     def _pieces(self, weights: Array, x: Float[Array, "sites fields"]) -> Array:
+        """The products summed within each piece. A long row is cut into several."""
         return total(
             weight[:, None] * x.at[column.astype(np.uint32)].get(mode="promise_in_bounds")
             for weight, column in zip(weights, self.columns)
         )
 
     def _joined(self, pieces: Float[Array, "pieces fields"]) -> Float[Array, "sites fields"]:
+        """Each row's sum, with its further pieces added to its first."""
         if not len(self.owners):
             return pieces
         return pieces[: self.size] + sum_by_row(pieces[self.size :], self.owners, self.size)

@@ -27,10 +27,12 @@ def spread(values: Values, cells: int) -> Values:
 
 
 def by_group(x: Float[Array, "... cells"], groups: int) -> Float[Array, "... groups sites"]:
+    """Values by cell, with a last axis of sites after one of groups."""
     return jnp.swapaxes(x.reshape(*x.shape[:-1], -1, groups), -1, -2)
 
 
 def by_cell(x: Float[Array, "... groups sites"]) -> Float[Array, "... cells"]:
+    """The inverse of `by_group`."""
     return jnp.swapaxes(x, -1, -2).reshape(*x.shape[:-2], -1)
 
 
@@ -61,6 +63,7 @@ class Stratified(Space):
         return f"{self.base!r} × {axes}"
 
     def _in_each_group(self, values: np.ndarray) -> np.ndarray:
+        """Values by site, repeated for each of a site's groups."""
         return np.repeat(np.ravel(values), self.groups).reshape(self.shape)
 
     @property

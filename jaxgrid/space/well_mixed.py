@@ -60,4 +60,5 @@ class Entries(WellMixed):
     """Stands in for the space, for a parameter that has no sites: a contact matrix, say."""
 
     def __init__(self, shape: tuple[int, ...], labels: tuple[str, ...] | None = None) -> None:
-        self.shape, self.names = shape, labels  # type: ignore[assignment]
+        self.shape = shape
+        self.names = labels  # type: ignore[assignment]

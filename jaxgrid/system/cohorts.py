@@ -98,9 +98,11 @@ class Cohorts(eqx.Module):
 
     @property
     def ends(self) -> Array:
+        """When each step ends."""
         return self.steps.end
 
     def _area(self, young: Array, old: Array) -> Array:
+        """The integral of the mean curve of new infections, between two ages."""
         return self.curves[0].area(young, old)
 
     def rows(self, step: Piece) -> Float[Array, " rows"]:

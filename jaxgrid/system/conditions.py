@@ -48,13 +48,16 @@ class Condition(eqx.Module):
 
     @property
     def keys(self) -> set[str]:
+        """Those whose totals it reads."""
         return names(self.tree, Kind.COUNT)
 
     @property
     def parameters(self) -> set[str]:
+        """Those that it reads from the model as the run goes."""
         return names(self.tree, Kind.PARAMETER) - set(self.numbers)
 
     def scope(self, readings: Readings) -> Scope:
+        """The values of its names, at one moment."""
         known = readings | self.numbers
         return Scope(lambda name: known[TIME if name.kind is Kind.TIME else name.name])
 

@@ -29,6 +29,7 @@ class _Namer:
         self._trees: dict[int, Formula] = {}
 
     def tree(self, formula: Formula) -> Formula:
+        """A formula with a new parameter in the place of each number."""
         if id(formula) in self._trees or isinstance(formula, Name):
             return self._trees.get(id(formula), formula)
         if isinstance(formula, Number):
@@ -57,12 +58,14 @@ class _Namer:
 
 
 def _event_with(event: Event, renamed: dict[str | None, str]) -> Event:
+    """An event that reads its formulas under their new texts."""
     changed = copy.copy(event)
     vars(changed).update(rate=renamed[event.rate], noise=renamed.get(event.noise))
     return changed
 
 
 def _parameter_with(value: Values, renamed: dict[str | None, str]) -> Values:
+    """The same for a switch, also inside a `By`."""
     if isinstance(value, Switch):
         return value.replacing(on=renamed[value.on], off=renamed[value.off])
     if isinstance(value, By) and isinstance(value.values, list):

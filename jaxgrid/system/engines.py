@@ -85,6 +85,7 @@ BY_INDIVIDUALS = frozenset(
 
 
 def _in_words(names: Collection[str], conjunction: str) -> str:
+    """Such as "a, b or c"."""
     *others, last = names
     return f"{', '.join(others)} {conjunction} {last}" if others else last
 
@@ -104,6 +105,7 @@ class Engine:
     too_large: Callable[[Flows], str | None] = lambda model: None
 
     def serves(self, features: Collection[Feature]) -> bool:
+        """Whether one of its programs lists all these features."""
         return any(program.issuperset(features) for program in self.programs)
 
     def obstacle(self, model: Flows, features: Collection[Feature]) -> str | None:
@@ -142,6 +144,7 @@ class Engine:
 
 
 def _too_many_leaves(model: Flows) -> str | None:
+    """Says so if a model has more cells than the exact sampler's tree has leaves."""
     if model.cells.size <= MOST_LEAVES:
         return None
     return f"{model.cells.size:,} sites and groups: it takes at most {MOST_LEAVES:,}"
@@ -167,6 +170,7 @@ def _beyond_a_kernel(model: Flows) -> str | None:
 
 
 def _advice_on_a_torus(features: Collection[Feature]) -> str:
+    """What else to try, for a model on a torus that `Exact` refuses."""
     return "TauLeap and solve run it on the torus's mesh." if Feature.TORUS in features else ""
 
 
@@ -230,6 +234,7 @@ def engines(model: Model) -> dict[str, str | None]:
 
 
 def _cell(engine: Engine, feature: Feature) -> str:
+    """What the README's table says of one engine and one feature."""
     if not engine.serves({feature}):
         return "no"
     if engine.serves({Feature.TORUS}) and not engine.serves({feature, Feature.TORUS}):

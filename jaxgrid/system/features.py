@@ -68,6 +68,7 @@ def _reaches_its_own_place(weights: Weights, model: Flows) -> bool:
 
 
 def _of_rule(rule: Contact, model: Flows) -> set[Feature]:
+    """The features that one contact rule brings."""
     if not rule.is_built_in:
         return {Feature.OWN_RULE}
     found = {Feature.DENSITY} if rule.gamma != 1 else set()

@@ -15,6 +15,7 @@ from jaxgrid.system.reactions import ReactionSystem
 
 
 def _ticks(name: str, every: float, origin: Values, t0: Values, span: Values) -> np.ndarray:
+    """The times `origin + k × every` that span a run, at which a switch or a walk is renewed."""
     if checks.is_traced(origin, t0, span):
         raise TypeError(
             f"{name} is renewed every {every:g}, so ts and t0 must be known, not traced; make "
@@ -53,6 +54,7 @@ class Agenda(NamedTuple):
 
 
 def _lags(model: ReactionSystem, instants: np.ndarray) -> dict[str, np.ndarray]:
+    """For each transfer that follows another, its `Agenda.lag` at each of the instants."""
     lags = {}
     for name, transfer in model.transfers.items():
         if transfer.follows is not None:

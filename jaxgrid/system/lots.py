@@ -44,18 +44,23 @@ class Means:
     """The limit's `Lots`."""
 
     def binomial(self, name: str, n: Array, chance: Array) -> Array:
+        """How many of n go, each with a chance. `name` is the transfer's."""
         return n * chance
 
     def rounded(self, name: str, amount: Array) -> Array:
+        """An amount as a number of individuals."""
         return amount
 
     def within(self, amount: Array) -> Array:
+        """The most individuals that an amount allows."""
         return amount
 
     def running(self, counts: Array) -> Array:
+        """The running sum of some counts."""
         return lax.associative_scan(jnp.add, counts)
 
     def evened(self, name: str, amounts: Array, budget: Array, most: Array) -> Array:
+        """A budget's amounts, which in a limit add up to it already."""
         return amounts
 
 
@@ -65,21 +70,26 @@ class Drawn(NamedTuple):
     words: Named
 
     def binomial(self, name: str, n: Array, chance: Array) -> Array:
+        """A binomial draw. A chance within rounding of 1 takes everyone."""
         # Shares that add up to 1 within rounding leave nobody behind.
         chance = jnp.where(chance > 1 - 1e-6, 1, chance)
         return binomial(self.words.word("transfer", name), n, chance)
 
     def rounded(self, name: str, amount: Array) -> Array:
+        """Up or down at random, which keeps the mean. One that does not fit comes out negative."""
         whole = jnp.floor(amount)
         up = uniform(self.words.word("transfer", name)) < amount - whole
         return jnp.where(whole < 2.147e9, whole.astype(jnp.int32) + up, np.iinfo(np.int32).min)
 
     def within(self, amount: Array) -> Array:
+        """The whole part, of an amount that rounding may have left just under a whole number."""
         # 70% of 1,000 is 700, though in floats it falls just short.
         slack = jnp.minimum(2e-7 * amount, 0.25)
         return jnp.floor(least(amount + slack, PLENTY)).astype(jnp.int32)
 
     def running(self, counts: Array) -> Array:
+        """The running sum, which stops at the largest count and does not wrap."""
+
         def add(a: Array, b: Array) -> Array:  # which stops at the largest int32, and never wraps
             return jnp.minimum(a + b, np.uint32(2**31 - 1))
 

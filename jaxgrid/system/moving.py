@@ -46,6 +46,8 @@ class Order(NamedTuple):
 
 
 class Moved(NamedTuple):
+    """The counts and the tallies after an instant, and where an amount was no valid number."""
+
     counts: dict[str, Array]
     #: By transfer: how many it moved, and where its formulas gave nonsense.
     tallies: dict[str, Array]
@@ -62,10 +64,12 @@ def draws_of(system: ReactionSystem) -> list[str]:
 
 
 def _by_stage(name: str, stages: Sequence[str]) -> list[str]:
+    """A name for the draws in each stage. The first keeps the plain name."""
     return [name, *(name + stage for stage in stages[1:])]
 
 
 def _counted(order: Order, lots: Lots, at_most: float) -> Array:
+    """How many a transfer's `count` asks for, up to `at_most`."""
     return lots.rounded(order.name, least(order.amount("count"), at_most))
 
 

@@ -42,6 +42,7 @@ Rates = dict[str, Values]
 
 
 def _checked_times(ts: ArrayLike, t0: ArrayLike) -> tuple[Values, Values]:
+    """`ts` and `t0` as arrays, with the times increasing from `t0` on."""
     times = checks.increasing("ts", ts)
     origin = checks.as_numbers("t0", t0)
     if origin.shape != () or not (checks.is_traced(origin) or np.isfinite(origin)):
@@ -55,6 +56,7 @@ def _checked_times(ts: ArrayLike, t0: ArrayLike) -> tuple[Values, Values]:
 
 
 def _warn_of_a_coarse_clock(t0: Values, span: Values) -> None:
+    """Far from zero, a formula's `t` is too coarse for a short run."""
     spacing = np.spacing(np.asarray(abs(t0) + span, checks.real_type()))
     if spacing > 1e-3 * span > 0:
         checks.warn(
@@ -150,6 +152,7 @@ class Problem(eqx.Module):
         return dataclasses.replace(problem, computes=problem._users_code()), times
 
     def _check_contacts(self) -> None:
+        """Refuse negative contacts between groups, and warn of ones that are not mutual."""
         groups = self.model.groups
         if not any(axis.contacts for axis in groups.axes) or checks.is_traced(self):
             return
@@ -166,6 +169,7 @@ class Problem(eqx.Module):
                     warn_unless_reciprocal(axis, matrix, by_group)
 
     def _users_code(self) -> tuple[str, ...]:
+        """A hash of what each contact rule and each law of infectivity computes."""
         model = self.model
         rates = {}
         contacts = [event.contact for event in model.events if event.contact]
@@ -203,6 +207,7 @@ class Problem(eqx.Module):
         return dataclasses.replace(self, latent=dict(latent)) if latent else self
 
     def first_latent(self) -> dict[str, Array]:
+        """Each latent value at the start, flat."""
         firsts = {name: parameter.first for name, parameter in self.model.latents.items()}
         return {
             name: jnp.broadcast_to(jnp.asarray((firsts | self.latent).get(name, 0.0), float), shape)
@@ -210,6 +215,7 @@ class Problem(eqx.Module):
         }
 
     def piece(self, index: Values) -> Piece:
+        """One piece of the timeline."""
         return self.timeline.pieces.at(index)
 
     def status(self) -> Status:
@@ -229,6 +235,7 @@ class Problem(eqx.Module):
     # The parameters and the drivers, at a time or over a span of time within one piece.
 
     def _answers(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+        """What each part of each parameter answers to a question, within a piece."""
         own = self.prepared | self.latent
         return {
             name: question(part, Place(self.t0, piece.segment.get(name), own.get(name)))
@@ -236,6 +243,7 @@ class Problem(eqx.Module):
         }
 
     def _asked(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
+        """The same by parameter, with the parts of a `By` joined into one value for each cell."""
         answers = self._answers(piece, question)
         model = self.model
         if not model.groups:
@@ -255,6 +263,7 @@ class Problem(eqx.Module):
         return Scope(lookup, self.inside)
 
     def _with_drivers(self, rates: Rates, time: Values | Interval) -> Rates:
+        """The parameters' values, with the time and each formula that reads no count."""
         if self.model.formulas.reads_time:
             rates[TIME] = jax.tree.map(lambda t: self.t0 + t, time)
         return rates | {
@@ -284,6 +293,7 @@ class Problem(eqx.Module):
         return self._asked(piece, lambda parameter, place: parameter.at(place, time))
 
     def rates(self, piece: Piece, time: Values) -> Rates:
+        """The parameters and the drivers, at a time in a piece."""
         return self._with_drivers(self.parameters_at(piece, time), time)
 
     def open_links(self, piece: Piece) -> Values:
@@ -296,6 +306,7 @@ class Problem(eqx.Module):
         return checks.namespace(shares).broadcast_to(shares, self.model.tables[LINKS].shape)
 
     def first_rates(self) -> Rates:
+        """The same at the start."""
         return self.rates(self.piece(0), 0.0)
 
     def instant_value(self, source: str, counts: Mapping[str, Values], piece: Piece) -> Values:
@@ -406,6 +417,7 @@ class Problem(eqx.Module):
 
     @property
     def inside(self) -> np.ndarray:
+        """For each cell, 1 inside the domain and 0 outside."""
         return self.model.cells.inside.ravel().astype(float)
 
     def rate_inputs(self, counts: Values, rates: Rates) -> RateInputs:

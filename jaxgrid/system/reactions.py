@@ -36,6 +36,7 @@ def queue_of(transfer: str) -> str:
 
 
 def _queue_lengths(model: Flows) -> dict[str, int]:
+    """For each transfer that another follows, how many of its moves a replica must keep."""
     lengths: dict[str, int] = {}
     for name, transfer in model.transfers.items():
         if transfer.follows is None:
@@ -54,6 +55,7 @@ def _queue_lengths(model: Flows) -> dict[str, int]:
 
 
 def _refuse_unfinished(model: Flows) -> None:
+    """Raise for a `By` whose axis the model lacks, and for a date that is no time yet."""
     for name, value in model.rule_parameters.items():
         if name not in model.values:
             value.in_order(name, model.cells)  # a By, which says what axis it lacks

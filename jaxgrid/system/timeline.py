@@ -39,9 +39,11 @@ class Piece(eqx.Module):
 
     @property
     def end(self) -> Values:
+        """Counted from `t0`."""
         return self.begin + self.length
 
     def at(self, index: Values) -> "Piece":
+        """Some of an array of pieces."""
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
@@ -79,6 +81,8 @@ class Steps(NamedTuple):
 
 
 class Timeline(eqx.Module):
+    """The pieces of a run, in order, and which of them end at an output."""
+
     pieces: Piece
     #: Where each piece begins, and the last one ends.
     edges: Instant
@@ -155,6 +159,7 @@ class Timeline(eqx.Module):
 
     @property
     def has_breaks(self) -> bool:
+        """Whether it is cut anywhere but at the outputs."""
         return len(self.pieces.length) > len(self.stops)
 
     @property

@@ -49,6 +49,8 @@ class Role(enum.Enum):
 
 
 class Unknown(NamedTuple):
+    """A number or an array that can be fitted, varied or chosen, by its place in the model."""
+
     name: str
     role: Role
     #: The parameter, the compartment or the transfer that it belongs to.
@@ -65,6 +67,7 @@ class Unknown(NamedTuple):
 
     @property
     def spatial(self) -> bool:
+        """Whether it has a value at each site."""
         return self.space is not None
 
     @property
@@ -171,6 +174,7 @@ def numbers_of(
 
 
 def _times(unknown: Unknown, times: Sequence[float], index: str | None, argument: str) -> Standing:
+    """One of some times by its index, or without an index all of them."""
     if index is None:
         return Standing(unknown._replace(shape=(len(times),)), np.array(times), is_signed=True)
     checks.one_of(

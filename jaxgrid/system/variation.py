@@ -53,6 +53,7 @@ def is_distribution(given: object) -> bool:
 
 
 def quantiles_of(name: str, distribution: Any, levels: Values) -> np.ndarray:
+    """A SciPy distribution's, at some levels. `name` is for a message."""
     inverse = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
     try:
         return np.asarray(inverse(levels), float)
@@ -75,6 +76,7 @@ def runs_in(vary: Mapping[str, Any]) -> int | None:
 
 
 def _replaced(model: Model, name: str) -> list[Parameter]:
+    """The parameters that a value under this name takes the place of."""
     own = [key for key in model.values if name in (key, key.partition(".")[0])]
     return [model.parameters[key] for key in (own if name == "mu" else [name])]
 
@@ -94,6 +96,7 @@ def _is_replacement(model: Model, name: str, shape: tuple[int, ...], is_fitted: 
 
 
 def _warn_of_a_lost_shape(model: Model, name: str, shape: tuple[int, ...], argument: str) -> None:
+    """A plain value in the place of a `Schedule` or a `By` is seldom what was meant."""
     lost = [p for p in _replaced(model, name) if p.drifts or p.jumps or p.is_indexed and not shape]
     for kind in sorted({type(parameter).__name__ for parameter in lost}):
         checks.warn(
@@ -104,6 +107,7 @@ def _warn_of_a_lost_shape(model: Model, name: str, shape: tuple[int, ...], argum
 
 
 def _check_start(problem: Problem, unknown: Unknown, values: np.ndarray, what: str) -> None:
+    """Refuse first counts that have no pattern to follow, or too few susceptible to take."""
     model = problem.model
     expected = problem.initial.expected
     row = expected[model.compartments.index(unknown.target)]
@@ -138,8 +142,7 @@ def _checked(
             f"{what} must hold one value for each of the {len(values)} replicas, of shape "
             f"{unknown.shape}, not an array of shape {values.shape}."
         )
-    check = checks.finite if found.is_signed else checks.non_negative
-    check(what, values)
+    checks.of_sign(what, values, found.is_signed)
     if unknown.role is Role.INITIAL:
         _check_start(problem, unknown, values, what)
     if unknown.role is not Role.INITIAL or values.ndim == 1:
@@ -150,6 +153,7 @@ def _checked(
 
 
 def _leaf_name(index: int) -> str:
+    """The name, among a run's own values, of an array of its own timeline."""
     return internal(f"leaf {index}")
 
 
@@ -206,8 +210,7 @@ class Variation(NamedTuple):
             if not _is_replacement(model, name, shape, isinstance(vary, Estimates)):
                 unknowns.append(_checked(name, values, model, problem, argument))
                 continue
-            check = checks.finite if model.is_signed(name) else checks.non_negative
-            check(f"{argument}[{name!r}]", values)
+            checks.of_sign(f"{argument}[{name!r}]", values, model.is_signed(name))
             _warn_of_a_lost_shape(model, name, shape, argument)
             extremes = [model.with_params(**{name: x}) for x in (values.min(0), values.max(0))]
             # A field changes what follows from the kinds of the parameters.
@@ -219,6 +222,7 @@ class Variation(NamedTuple):
 
     @property
     def moves_times(self) -> bool:
+        """Whether the runs differ in when something happens."""
         return any(unknown.is_time for unknown in self.changes.unknowns)
 
     def extremes(self) -> list[list[tuple[Unknown, Values]]]:

@@ -149,7 +149,8 @@ def convergence_study(
 
     fine = limit(model(reference))
     rows = []
-    for n, start in zip(sites, starts) if paired else itertools.product(sites, starts):
+    cases = zip(sites, starts) if paired else itertools.product(sites, starts)
+    for n, start in cases:
         built = model(n)
         people = float(start.per_site)
         blocks = [part for cells in built.space.shape for part in (cells, reference // n)]

@@ -36,6 +36,7 @@ def _as_array(what: str, bound: object, model: Model, standing: Standing) -> np.
 
 
 def _standing(name: str, model: Model, problem: Problem) -> Standing:
+    """The unknown that a control names, with its value in the model as given."""
     standing = find(name, model, problem, "controls")
     if standing.unknown.role is Role.AT and standing.unknown.segment is None:
         # A campaign moves as a whole, by its first time.
@@ -58,6 +59,7 @@ class Controls:
 
     @classmethod
     def of(cls, model: Model, problem: Problem, controls: Mapping[str, Any]) -> "Controls":
+        """From the user's ranges by name, checked against what each unknown can be."""
         unknowns = []
         columns = []
         for name, pair in controls.items():
@@ -75,18 +77,22 @@ class Controls:
 
     @property
     def size(self) -> int:
+        """The number of entries in a point."""
         return len(self.low)
 
     @property
     def is_time(self) -> Bool[np.ndarray, " entries"]:
+        """Which entries move a schedule or a transfer, and so need a timeline of their own."""
         return np.repeat([u.is_time for u in self.unknowns], self._sizes)
 
     @property
     def _sizes(self) -> list[int]:
+        """How many entries each control has."""
         return [int(np.prod(unknown.shape)) for unknown in self.unknowns]
 
     @property
     def first_guess(self) -> Point:
+        """The model's own values as a point, each moved into its range."""
         widths = np.where(self.high > self.low, self.high - self.low, 1)
         return np.clip((self.given - self.low) / widths, 0, 1)
 
@@ -105,6 +111,7 @@ class Controls:
         return self.split(self.low + point * (self.high - self.low))
 
     def model_at(self, point: Point, only_times: bool = False) -> Model:
+        """The model with a point's values in place, or with `only_times` its times alone."""
         pairs = zip(self.unknowns, self.values(point).values())
         return with_unknowns(self.model, [x for x in pairs if x[0].is_time or not only_times])
 

@@ -67,11 +67,13 @@ class _Setting(eqx.Module):
 
 @eqx.filter_jit
 def _measures(setting: _Setting, values: dict[str, Array]) -> Measures:
+    """The goal's measures at several points at once."""
     return jax.vmap(setting.measures)(values)
 
 
 @eqx.filter_jit
 def _slopes(setting: _Setting, values: dict[str, Array], forwards: bool) -> dict[str, Array]:
+    """The measures' derivatives in each control, in forward mode or in reverse."""
     if forwards:
         return jax.jacfwd(lambda x: setting.measures(x, diffrax.ForwardMode()))(values)
     adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=16)

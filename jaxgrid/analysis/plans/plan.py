@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def _brief(value: Values) -> str:
+    """A control's value in a few words: each number if they are few, and otherwise their range."""
     if np.size(value) > 6:
         return f"<{np.size(value):,} values from {np.min(value):.4g} to {np.max(value):.4g}>"
     listed = ", ".join(f"{x:.5g}" for x in np.ravel(value))
@@ -76,10 +77,12 @@ class Plan:
 
     @property
     def _outcome(self) -> str:
+        """What was made least, for a sentence."""
         outcome = self._judge.goal.minimize
         return outcome if isinstance(outcome, str) else "the outcome"
 
     def _scenarios(self) -> dict[str, dict[str, Values]]:
+        """The controls' values in each of the three scenarios that a check compares."""
         controls = self._judge.controls
         return {
             "doing nothing": controls.nothing(float(self._judge.ts[-1])),
@@ -114,6 +117,7 @@ class Plan:
         return table if judge.goal.constraints else table.drop(columns="constraints met")
 
     def _in_words(self, values: dict[str, Values]) -> str:
+        """Some controls' values, with the date of each that is a time."""
         times = {unknown.name for unknown in self._judge.controls.unknowns if unknown.is_time}
         words = []
         for name, value in values.items():

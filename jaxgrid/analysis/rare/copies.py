@@ -39,12 +39,14 @@ class Packed(NamedTuple):
 
     @classmethod
     def of(cls, state: State) -> "Packed":
+        """One replica's counts, tallies and latent values."""
         parts = eqx.partition((state.counts, state.tallies, state.latent), _is_whole)
         return cls(
             ravel_pytree(parts[0])[0].astype(jnp.int32), ravel_pytree(parts[1])[0].astype(float)
         )
 
     def into(self, state: State) -> State:
+        """Another state, with these counts, tallies and latent values in place of its own."""
         parts = eqx.partition((state.counts, state.tallies, state.latent), _is_whole)
         filled = [
             ravel_pytree(part)[1](row) if row.size else part for part, row in zip(parts, self)
@@ -53,6 +55,7 @@ class Packed(NamedTuple):
         return state._replace(counts=counts, tallies=tallies, latent=latent)
 
     def rows(self, index: Values) -> "Packed":
+        """Some of the replicas. One that is named twice is copied."""
         return Packed(self.whole[index], self.real[index])
 
 
@@ -95,9 +98,11 @@ def _is_over(problem: Problem, state: State) -> Bool[Array, ""]:
         is_built_in = event.contact is None or event.contact.is_built_in
         goes_on |= has_source & (anyone(event.causes) if event.causes and is_built_in else True)
     # Moving about changes no total, but may change an output that weighs the cells.
-    for tree in outputs if model.movers or model.ageings else ():
-        for name in () if terms_of(tree) else names(tree, Kind.COUNT):
-            goes_on |= anyone(model.parts_of(name))
+    if model.movers or model.ageings:
+        weighted = [tree for tree in outputs if not terms_of(tree)]
+        for tree in weighted:
+            for name in names(tree, Kind.COUNT):
+                goes_on |= anyone(model.parts_of(name))
     return ~goes_on
 
 
@@ -109,10 +114,12 @@ class Copies(eqx.Module):
 
     @property
     def checkpoints(self) -> int:
+        """How many there are."""
         return len(self.problem.timeline.stops)
 
     @property
     def _lanes(self) -> int:
+        """How many replicas advance side by side: a power of two from 8 to 128."""
         return 1 << (max(min(WIDEST // self.problem.model.cells.size, 128), 8).bit_length() - 1)
 
     def blank(self, replicas: int) -> Packed:
@@ -127,6 +134,7 @@ class Copies(eqx.Module):
     def _one(
         self, score: Score, key: Array, checkpoint: Array, packed: Packed, number: Array
     ) -> Step:
+        """One replica at a checkpoint, with its score. `number` decides its random numbers."""
         problem = self.problem
         state = first_state(
             self.sampler.seeding, problem, derive((key[0], key[1]), checkpoint, number)

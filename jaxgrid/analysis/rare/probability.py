@@ -61,6 +61,7 @@ RECORD_BYTES = 2**28
 
 
 def _checkpoints(t0: float, before: float, pace: float) -> np.ndarray:
+    """The times at which paths are scored and copied. `pace` is each individual's total rate."""
     span = before - t0
     spacing = SPACING / max(pace, 1e-30)
     if span <= (EVEN + WIDENING) * spacing:
@@ -71,6 +72,7 @@ def _checkpoints(t0: float, before: float, pace: float) -> np.ndarray:
 
 
 def _estimate(copies: Copies, score: Score, key: np.ndarray, paths: int, most: float) -> Estimate:
+    """One run of splitting, which stops after about `most` paths. A worker calls this."""
     return Splitting(copies, score, key, paths).estimate(most)
 
 
@@ -137,6 +139,7 @@ class _Search:
         return math.sqrt(share * (1 - share) / self.plain_replicas)
 
     def paths_in_memory(self, wanted: float) -> int:
+        """The `wanted` paths in a run, or fewer if their records would be too large."""
         each = 16 * sum(table.nbytes for table in self.copies.blank(1))
         return int(max(min(wanted, RECORD_BYTES / each), 64))
 
@@ -205,6 +208,7 @@ def _ensemble(
 def _prepared(
     model: Model, start: Start, event: str, before: Values, t0: Values, method: Method
 ) -> tuple[Copies, np.ndarray]:
+    """Check the arguments. Gives the replicas that can be copied, and their checkpoints."""
     Condition.of(model, event, "event")
     FILTER.require(model)
     end = checks.finite("before", before)
@@ -331,6 +335,7 @@ def probability(
 
 
 def _warn_of_a_shortfall(result: Probability, rtol: float) -> None:
+    """Say so if no path arrived, or if the budget ran out before `rtol` was met."""
     remedy = "Give a score= that rises on the way to the event, or a larger budget=."
     if not result.value:
         checks.warn(

@@ -39,6 +39,8 @@ class Records(NamedTuple):
 
 
 class Estimate(NamedTuple):
+    """What one run of splitting found. Its `value` is an unbiased estimate of the chance."""
+
     value: float
     #: How many paths were run, whole or from a copy.
     work: int

@@ -27,6 +27,7 @@ def _given(**entries: Any) -> dict[str, Any]:
 
 
 def _event(event: Event) -> dict[str, Any]:
+    """An event as JSON values. The user's own code in it is given by its hash."""
     entry: dict[str, Any] = {
         "kind": type(event).__name__,
         "source": event.source,
@@ -46,18 +47,21 @@ def _event(event: Event) -> dict[str, Any]:
 
 
 def _transfer(transfer: Transfer) -> dict[str, Any]:
+    """A transfer as JSON values."""
     fields = dataclasses.asdict(transfer)
     optional = {key: fields.pop(key) for key in ("shared", "priority", "follows", "after", "dates")}
     return fields | _given(**optional)
 
 
 def _law(law: Infectivity) -> dict[str, Any]:
+    """A law of infectivity, by the hashes of its curve and its mean."""
     key = np.zeros(2, np.uint32)
     curve = program_hash(lambda age, key: law.at(age, law.traits(key)), 0.0, key)
     return curve | {"bound": law.bound, "mean": law.mean and program_hash(law.mean, 0.0)}
 
 
 def model_and_start(model: Model, problem: Problem) -> dict[str, Any]:
+    """All that decides a model's law, as JSON values. Large arrays are given by their hash."""
     initial = problem.initial
     return {
         "model": {
@@ -121,6 +125,7 @@ def identity(
 
 
 def versions() -> dict[str, str]:
+    """Those of the libraries that may change a replica."""
     return {
         name: importlib.metadata.version(name)
         for name in ("jaxgrid", "jax", "jaxlib", "numpy", "zarr")

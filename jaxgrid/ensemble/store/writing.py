@@ -291,7 +291,8 @@ class Store:
             shape = (self.attributes["requested"], *values.shape[1:])
             chunks = [1, *values.shape[1:]]
             # A chunk is filled along time first, and then along the replicas.
-            for axis in (0,) if values.ndim == 1 else (1, 0):
+            axes = (0,) if values.ndim == 1 else (1, 0)
+            for axis in axes:
                 others = values.itemsize * math.prod(chunks) // max(chunks[axis], 1)
                 chunks[axis] = max(
                     min(CHUNK_BYTES // max(others, 1), shape[axis] if axis else 4096), 1

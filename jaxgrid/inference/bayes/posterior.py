@@ -196,12 +196,9 @@ def _warmed(run: dict[str, Any], accepted: float, target: float, share: float) -
         change = np.exp(np.log(np.diag(old) / np.diag(run["root"])).mean())
         run["size"] = min(run["size"] * change, 2.5)
     heights = np.array([point[1] for point in run["points"]])
-    for k in (
-        np.flatnonzero(heights < heights.max() - 20 - 5 * len(run["root"]))
-        if 0.3 < share < 0.5
-        else ()
-    ):
-        run["points"][k] = run["points"][np.argmax(heights)]  # it is lost far out in a tail
+    if 0.3 < share < 0.5:
+        for k in np.flatnonzero(heights < heights.max() - 20 - 5 * len(run["root"])):
+            run["points"][k] = run["points"][np.argmax(heights)]  # it is lost far out in a tail
 
 
 def posterior(

@@ -27,7 +27,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import for_accelerator, per_platform
 from jaxgrid.core.failures import Fault
-from jaxgrid.inference.data import Data, Stream
+from jaxgrid.inference.data import Data, ReportStream
 from jaxgrid.inference.delays import Recent, shared_out
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.problem import InferenceProblem
@@ -79,6 +79,10 @@ class Filter(eqx.Module):
     def of(
         cls, inference: InferenceProblem, particles: Any, earlier: Recent | None = None
     ) -> "Filter":
+        """Check that a filter can serve a problem with so many particles.
+
+        `earlier` has the cohorts of the particles that its start was made from, if any.
+        """
         model = inference.model
         particles = checks.whole("particles", particles)
         if particles > MOST_PARTICLES:
@@ -205,10 +209,11 @@ class Filter(eqx.Module):
 
     @property
     def _column_blocks(self) -> Array:
+        """The block of each column of the data."""
         return jnp.concatenate([self.blocks_of(part.space.size) for part in self.data.parts])
 
     def _explained(
-        self, noise: Noise, stream: Stream, k: Array, recent: Recent, key: Key
+        self, noise: Noise, stream: ReportStream, k: Array, recent: Recent, key: Key
     ) -> tuple[Float[Array, " columns"], Recent]:
         """One particle's log-chance of some reports, and its cohorts once they have been made."""
         report = jnp.asarray(self.data.values, float)[k, stream.columns]
@@ -248,6 +253,7 @@ class Filter(eqx.Module):
     def resampled(
         self, cloud: Particles, weights: Float[Array, "particles blocks"], key: Key
     ) -> Particles:
+        """The particles drawn again by their `weights`, each block apart from the others."""
         offsets = 1 - uniform(words(key, self.blocks, 0)[0])
         parents = jax.vmap(systematic_parents, (1, 0), 1)(weights, offsets)
 
@@ -278,6 +284,7 @@ class Filter(eqx.Module):
         return Particles(state, recent, theta, None if cloud.parents is None else parents)
 
     def mean(self, cloud: Particles, k: Array, weights: Array) -> dict[str, Array]:
+        """Each key's field at observation k, averaged over the particles by their `weights`."""
         own = (
             weights[:, self.blocks_of(self.problem.model.cells.size)]
             if self.blocks > 1

@@ -58,6 +58,7 @@ def _interpolated(levels: np.ndarray, grids: np.ndarray) -> np.ndarray:
 
 
 def _final_of(leg: Leg) -> Draws:
+    """The particles that a leg ended with, as the start of the next."""
     return leg.ends.as_start(leg.inference, leg.setup.problem.initial.per_site)
 
 
@@ -122,7 +123,8 @@ class Filtered(Inferred):
         self._reproduction = dict[str | None, np.ndarray]()
         self.particles = legs[-1].setup.particles
         self.theta = np.zeros(0)
-        self.model, self.noise = self._inference.model, as_given(self._inference.noises)
+        self.model = self._inference.model
+        self.noise = as_given(self._inference.noises)
         self.ts = np.concatenate([leg.inference.ts for leg in legs])
         dates: list[Any] = [leg.inference.dates for leg in legs]
         self.dates = None if any(x is None for x in dates) else np.concatenate(dates)
@@ -181,6 +183,7 @@ class Filtered(Inferred):
 
     @functools.cached_property
     def _totals(self) -> dict[str, np.ndarray]:
+        """For each key, the quantiles of its total at every time and at all the `LEVELS`."""
         return self._filtered_again(quantiles_of_totals)
 
     def quantiles(self, key: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
@@ -299,22 +302,19 @@ def filtered(
     progress: bool | None,
     before: Sequence[Leg] = (),
 ) -> Filtered:
-    # The final particles of the repeats are dealt out in turn, so that any few are a fair sample.
-    own = [
-        (key_of(seed, 0, len(before), k), np.arange(setup.particles) * repeats + k)
-        for k in range(repeats)
-    ]
-    if not before:
-        count = len(inference.start) if isinstance(inference.start, Draws) else 1
-        own = [
-            (
-                key,
-                np.random.default_rng(key).permutation(max(count, setup.particles))[
-                    : setup.particles
-                ],
-            )
-            for key, _ in own
-        ]
+    """Run some repeats of a filter over one leg of the data, after the legs `before` it."""
+    own = []
+    for repeat in range(repeats):
+        key = key_of(seed, 0, len(before), repeat)
+        if before:
+            # The repeats' final particles were dealt out in turn, so any few are a fair sample.
+            draws = np.arange(setup.particles) * repeats + repeat
+        else:
+            count = len(inference.start) if isinstance(inference.start, Draws) else 1
+            shuffled = np.random.default_rng(key).permutation(max(count, setup.particles))
+            draws = shuffled[: setup.particles]
+        own.append((key, draws))
+
     results = []
     rng = np.random.default_rng(key_of(seed, 1, len(before)))
     with progress_bar(progress, total=repeats, desc="particle_filter", unit=" repeats") as bar:

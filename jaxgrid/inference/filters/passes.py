@@ -39,6 +39,7 @@ class FinalParticles(NamedTuple):
 
     @classmethod
     def of(cls, cloud: Particles) -> "FinalParticles":
+        """From the particles at the end of a pass."""
         return cls(cloud.state.counts, cloud.state.latent, cloud.recent)
 
     def shuffled(self, rng: np.random.Generator) -> "FinalParticles":
@@ -47,6 +48,7 @@ class FinalParticles(NamedTuple):
         return jax.tree.map(lambda x: x[order], self)
 
     def as_start(self, inference: InferenceProblem, per_site: float) -> Draws:
+        """As `Draws` that go on from the last observation. `per_site` is N."""
         model = inference.model
         shape = (len(self.recent.true), *inference.model.cells.shape)
 
@@ -82,6 +84,7 @@ def filtered_once(setup: Filter, key: Array, theta: Array, draws: Array) -> tupl
 
 
 def _at_levels(values: Float[Array, "particles ..."]) -> Float[Array, "levels ..."]:
+    """The particles' quantiles at the `LEVELS`. They are all NaN if any value is."""
     ranks = np.minimum(LEVELS * len(values), len(values) - 1).astype(int)
     return jnp.where(jnp.isnan(values).any(), jnp.nan, jnp.sort(values, axis=0)[ranks])
 
@@ -132,9 +135,9 @@ def log_mean(values: np.ndarray) -> tuple[float, float]:
     if count < 2 or not np.isfinite(mean):
         return float(mean), np.nan
     without = np.array([scipy.special.logsumexp(np.delete(values, k)) for k in range(count)])
-    return float(mean), float(np.sqrt(count - 1) * without.std()) if np.isfinite(
-        without
-    ).all() else np.inf
+    if not np.isfinite(without).all():
+        return float(mean), np.inf
+    return float(mean), float(np.sqrt(count - 1) * without.std())
 
 
 def collapse_of(inference: InferenceProblem, ess: np.ndarray, particles: int) -> str:

@@ -59,6 +59,7 @@ class LimitFit(Fit):
         self._problem = self._unknowns.applied(self.theta, objective.problem, inference.noises)[0]
 
     def _kept(self) -> dict[str, Any]:
+        """What a file needs to make this fit again, beside its problem."""
         limit = self._objective.limit
         return {
             "optimum": {
@@ -76,6 +77,7 @@ class LimitFit(Fit):
 
     @classmethod
     def restored(cls, inference: InferenceProblem, kept: Mapping[str, Any]) -> "LimitFit":
+        """The inverse of `_kept`."""
         problem = inference.problem()
         optimum = Optimum(**kept["optimum"])
         unknowns = inference.unknowns
@@ -97,6 +99,7 @@ class LimitFit(Fit):
 
     @functools.cached_property
     def _local(self) -> Local:
+        """The loss, its slopes and its curvature at the estimates."""
         size = len(self.theta) * (
             len(self.theta) + len(self.ts) * len(self.model.keys) * self.model.cells.size
         )
@@ -115,6 +118,7 @@ class LimitFit(Fit):
 
     @functools.cached_property
     def _sandwich(self) -> np.ndarray:
+        """The covariance of θ, from the noise of the reports and the epidemic's own."""
         if not self._has_gaussian_limit:
             raise ValueError(
                 "Varying infectivity, noise=, a Switch, a RandomWalk and a Transfer that follows "
@@ -128,6 +132,7 @@ class LimitFit(Fit):
         )
 
     def _method(self, method: str | None) -> str:
+        """The method of the intervals: the user's, checked, or else the best that serves."""
         if self._objective.kalman is not None:  # whose curvature counts all the randomness
             method = "curvature" if method in (None, "sandwich") else method
         method = method or ("sandwich" if self._has_gaussian_limit else "bootstrap")
@@ -137,6 +142,7 @@ class LimitFit(Fit):
         return method
 
     def _covariance(self, method: str) -> np.ndarray:
+        """That of θ, by one of the `METHODS`."""
         if method == "bootstrap":
             return np.atleast_2d(np.cov(self._resampled.T))
         return self._sandwich if method == "sandwich" else self._curvature.inverse
@@ -219,6 +225,7 @@ class LimitFit(Fit):
 
     @functools.cached_property
     def _moments(self) -> ReportMoments:
+        """The mean and the variance of each report, at the estimates."""
         if len(self.theta) > FORWARD:
             _, _, mean, variance = self._objective.slope(self.theta)
             return ReportMoments(mean, variance)
@@ -294,6 +301,7 @@ class LimitFit(Fit):
         return self._unknowns.values(self._resampled)
 
     def _unidentified(self) -> list[str]:
+        """The unknowns of which the data cannot pin some entry down."""
         identified = self._curvature.identified
         return [name for name, part in self._unknowns.slices.items() if not identified[part].all()]
 

@@ -46,11 +46,13 @@ Compared = tuple[Float[Array, "*times columns"], ...]
 
 
 def uses_lna(approximation: str | None) -> bool:
+    """Whether the user's `approximation=` asks for the linear noise likelihood."""
     checks.one_of("approximation", approximation or "limit", APPROXIMATIONS)
     return approximation == "lna"
 
 
 def _refuse_unserved(problem: Problem, data: Data, noises: dict[str, Noise]) -> None:
+    """Raise for a model or a noise that has no such likelihood here."""
     model = problem.model
     FLUCTUATIONS.require(model)
     has_noise = problem.is_noisy()
@@ -89,10 +91,13 @@ def warn_of_small_counts(problem: Problem, data: Data, means: np.ndarray | None 
 
 
 class Kalman(eqx.Module):
+    """The filter. `rtol` is the tolerance of its solves between two reports."""
+
     rtol: Values
 
     @classmethod
     def of(cls, problem: Problem, data: Data, noises: dict[str, Noise], rtol: float) -> "Kalman":
+        """Check that it serves a problem, and warn if it will keep only each site's covariance."""
         _refuse_unserved(problem, data, noises)
         blocks = Blocks.of(problem.model)
         size = blocks.count * blocks.width * (8 * blocks.width + data.values.shape[1])

@@ -27,6 +27,7 @@ def true_counts(data: Data, problem: Problem, path: Float[Array, "times keys sit
 
 @eqx.filter_jit
 def _total(problem: Problem, limit: Limit, data: Data, noise: dict[str, Noise]) -> Array:
+    """The log-likelihood around the limit."""
     path = either_way(problem, limit)
     total = data.compare(noise, true_counts(data, problem, path.values), path.status)[0].sum()
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
@@ -36,6 +37,7 @@ def _total(problem: Problem, limit: Limit, data: Data, noise: dict[str, Noise]) 
 def _total_with_chance(
     problem: Problem, kalman: Kalman, data: Data, noise: dict[str, Noise]
 ) -> Array:
+    """The log-likelihood of the linear noise approximation."""
     total = kalman.compare(problem, data, noise, diffrax.DirectAdjoint())[0].sum()
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 

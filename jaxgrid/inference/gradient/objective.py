@@ -55,6 +55,7 @@ class Objective(eqx.Module):
     kalman: Kalman | None = None
 
     def with_values(self, values: Values) -> "Objective":
+        """The same for other counts, as a bootstrap draws them."""
         return eqx.tree_at(lambda objective: objective.data.values, self, values)
 
     def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, ...]:
@@ -67,6 +68,7 @@ class Objective(eqx.Module):
         return *self.data.compare(noise, true, path.status), jnp.asarray(path.lost)
 
     def penalty(self, theta: Values) -> Values:
+        """The cost of a rough field."""
         first, second = self.unknowns.neighbours()
         return self.smoothness / 2 * ((theta[first] - theta[second]) ** 2).sum()
 
@@ -130,6 +132,7 @@ class Objective(eqx.Module):
         return mean_curves.STEP * np.asarray(slopes)
 
     def _assembled(self, theta: np.ndarray, y: np.ndarray, values: Any, slopes: Any) -> Local:
+        """The loss near θ for the counts y, from the `values` and `slopes` of `_forward`."""
         (terms, mean, variance, _) = values
         (scores, outer, jacobian) = slopes
         mean = mean.astype(float)
@@ -169,11 +172,18 @@ class Objective(eqx.Module):
 
 @eqx.filter_jit
 def _reverse(objective: Objective, theta: Values) -> PyTree:
+    """The loss with what `compare` gives, and its gradient."""
     return jax.value_and_grad(objective.loss, has_aux=True)(theta)
 
 
 @eqx.filter_jit
 def _forward(objective: Objective, theta: Values, directions: Values) -> PyTree:
+    """What `compare` gives, and its slopes along some directions in θ.
+
+    The slopes are those of each time's log-density, the sum of every squared score, and each
+    mean's.
+    """
+
     def along(direction: Array) -> PyTree:
         values, (scores, means, *_) = jax.jvp(
             lambda theta: objective.compare(theta, diffrax.ForwardMode()), (theta,), (direction,)
@@ -185,6 +195,8 @@ def _forward(objective: Objective, theta: Values, directions: Values) -> PyTree:
 
 @eqx.filter_jit
 def _forward_many(objective: Objective, thetas: Values, datasets: Values) -> PyTree:
+    """The same along every axis of θ, for several pairs of a θ and a data set."""
+
     def one(theta: Array, values: Array) -> PyTree:
         return _forward(objective.with_values(values), theta, jnp.eye(len(theta)))
 

@@ -31,6 +31,7 @@ def are_several(data: object, each: object) -> bool:
 
 
 def _by_outbreak(argument: str, given: object, names: Sequence[str]) -> list[Any]:
+    """An argument that is one for all outbreaks or a mapping by name, as a list."""
     if not isinstance(given, Mapping):
         return [given] * len(names)
     if set(given) != set(names):
@@ -123,9 +124,11 @@ class JointObjective(eqx.Module):
         return joint
 
     def _summed(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Each outbreak's vector or matrix, added up in the joint θ's places."""
         return np.sum([self.widened(number, own) for number, own in enumerate(values)], axis=0)
 
     def by_outbreak(self, theta: np.ndarray) -> list[Local]:
+        """Each outbreak's own loss near the joint θ."""
         return [part.local(theta[own]) for part, own in zip(self.parts, self.places)]
 
     def local(self, theta: np.ndarray) -> Local:

@@ -24,6 +24,8 @@ VAGUE = 1.5
 
 
 class Curvature(NamedTuple):
+    """What Fisher's information says of an estimate."""
+
     #: The covariance of θ if the only noise were that of observation.
     inverse: np.ndarray
     #: False for entries of θ that the data cannot pin down.
@@ -31,6 +33,7 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of(cls, local: Local) -> "Curvature":
+        """Invert the information at an estimate, along all directions that are not flat."""
         scale = np.sqrt(np.diag(local.curvature) + 1e-4)
         sizes, axes = np.linalg.eigh(local.curvature / np.outer(scale, scale))
         # Derivatives are good to about 1e-4, so a direction this flat is flat.
@@ -48,6 +51,8 @@ def has_gaussian_limit(problem: Problem) -> bool:
 
 @jax.jit
 def _over_all_times(noise: LinearNoise, weights: Float[Array, "times keys sums sites"]) -> Array:
+    """The covariance of some weighted sums of the counts, over all outputs together."""
+
     def impulse(step: Array) -> Array:
         output = jnp.searchsorted(noise.stops, step)
         return jnp.where(noise.stops[output] == step, weights[output], 0)

@@ -20,6 +20,8 @@ REPEATS = 4
 
 
 def _check_same_data(fits: Mapping[str, Inferred]) -> None:
+    """Refuse fits to different reports. The order of the keys does not matter."""
+
     def reports(fit: Inferred) -> np.ndarray:
         data = fit.inference.data
         return np.sort(data.values[~np.isnan(data.values).all(axis=1)], axis=1)

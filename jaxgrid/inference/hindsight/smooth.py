@@ -157,6 +157,7 @@ class Smoothed(Ensemble):
 
     @property
     def dates(self) -> np.ndarray | None:
+        """Those of the data, if they have any."""
         return self.source.dates
 
     def reproduction_number(
@@ -170,6 +171,7 @@ class Smoothed(Ensemble):
 
 
 def _particles_for(source: Inferred) -> int:
+    """The source's particles, or fewer where a `Filtered` had many effective ones to spare."""
     particles = source.particles or USUAL_PARTICLES
     if not isinstance(source, Filtered):
         return particles
@@ -178,6 +180,7 @@ def _particles_for(source: Inferred) -> int:
 
 
 def _check_memory(setup: Filter, paths: int, filters_at_once: int) -> None:
+    """Refuse histories that cannot fit, of the running filters and of the result."""
     system = setup.problem.model
     hidden = sum(map(math.prod, system.hidden_sizes.values()))
     history = 4 * len(setup.data.times) * (len(system.keys) * system.cells.size + hidden)
@@ -195,6 +198,7 @@ def dated_model(source: Inferred) -> Model:
 
 
 def _as_ensemble(source: Inferred, setup: Filter, thetas: np.ndarray, rows: Rows) -> Smoothed:
+    """The paths' rows as an `Ensemble`, with its outputs worked out."""
     system = setup.problem.model
     inference = source.inference
     fields = jax.device_get(_along_the_paths(setup, thetas, rows, "fields"))
@@ -221,6 +225,7 @@ def _as_ensemble(source: Inferred, setup: Filter, thetas: np.ndarray, rows: Rows
 
 
 def _distinct(lines: Int[np.ndarray, "times paths blocks"]) -> Int[np.ndarray, "times blocks"]:
+    """How many different particles the lines pass through, at each time and in each block."""
     return 1 + np.count_nonzero(np.diff(np.sort(lines, axis=1), axis=1), axis=1)
 
 
@@ -305,8 +310,9 @@ def smooth(
             sizes.append(ess)
             troubles.append(trouble)
             bar.update()
-    for trouble in troubles if not kept or not len(source.theta) else ():
-        setup.raise_on(trouble)
+    if not kept or not len(source.theta):
+        for trouble in troubles:
+            setup.raise_on(trouble)
     if not kept:
         raise SimulationError(collapse_of(inference, sizes[0], setup.particles))
     if said := collapse_of(inference, np.median(sizes, axis=0), setup.particles):

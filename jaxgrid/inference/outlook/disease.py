@@ -59,6 +59,7 @@ class Disease:
 
     @property
     def step(self) -> float:
+        """The length of Euler's step, in days."""
         return min(1.0, self.latent_days, self.infectious_days)
 
     def _leaving(self, days: float) -> float:
@@ -66,6 +67,7 @@ class Disease:
         return min(self.step / days, 0.99)
 
     def rate(self, days: float) -> float:
+        """The rate of leaving at which Euler's steps give a mean stay of so many days."""
         return -np.log1p(-self._leaving(days)) / self.step
 
     def beta_for(self, growth: np.ndarray) -> np.ndarray:
@@ -89,6 +91,7 @@ class Settings(NamedTuple):
 
     @classmethod
     def of(cls, history: PastCounts, disease: Disease) -> "Settings":
+        """Every combination of a volatility, a season's strength and a worst year's size."""
         has_a_year = np.ptp(history.days) >= YEAR
         attacks = WORST_YEAR_ATTACKS if has_a_year else ATTACKS_SO_FAR
         strengths = SEASON_STRENGTHS if has_a_year else (0.0,)

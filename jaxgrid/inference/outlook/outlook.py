@@ -72,12 +72,14 @@ def _in_days(data: Observations, ts: np.ndarray) -> np.ndarray:
 def _assumptions(
     epidemics: Epidemics, tracker: Tracker, weekly: bool, complete: float
 ) -> list[str]:
+    """What the forecast rests on, as sentences. `weekly` says whether weekdays differ."""
     disease = epidemics.disease
     settings = epidemics.settings
     history = epidemics.history
     shares = np.unique(settings.reporting @ history.people / history.people.sum())
     reported = " or ".join(dict.fromkeys(f"{100 * share:.2g}%" for share in shares))
     places = f" in {len(history.people):,} places" if len(history.people) > 1 else ""
+    weekday_pattern = ["the reports have a weekly pattern"] if weekly else []
     has_season = bool(settings.season_strength.any())
     drift = (
         f"β drifts by about {defaults.VOLATILITY:.0%} a day, and is drawn back within "
@@ -91,13 +93,14 @@ def _assumptions(
         f"negative binomial noise of dispersion {tracker.dispersion:.0f}",
         drift if disease.beta is None else f"β is {disease.beta:g} a day",
         "the season of earlier years may come again" if has_season else "no season",
-        *["the reports have a weekly pattern"] * weekly,
+        *weekday_pattern,
         f"the last counts are {complete:.0%} complete",
         f"the forecast is an average over {len(settings.reporting)} settings",
     ]
 
 
 def _with_total(values: np.ndarray, total: int | None) -> np.ndarray:
+    """Values by place, with their sum put in at the index of the `total`, if there is one."""
     return values if total is None else np.insert(values, total, values.sum(axis=-1), axis=-1)
 
 
@@ -171,10 +174,9 @@ def outlook(
     True
     """
     checks.instance("data", data, Observations, "a jg.Observations")
-    ahead, particles, replicas = (
-        checks.whole(*x)
-        for x in (("ahead", ahead), ("particles", particles), ("replicas", replicas))
-    )
+    ahead = checks.whole("ahead", ahead)
+    particles = checks.whole("particles", particles)
+    replicas = checks.whole("replicas", replicas)
     stays = {
         "latent_days": latent_days,
         "infectious_days": infectious_days,

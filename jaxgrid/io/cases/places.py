@@ -98,13 +98,16 @@ class Sites:
         free = [k for k in range(len(sheet.header)) if k not in taken]
         if not shape:
             return None
-        for axes in AXIS_NAMES if site is None and self.space.dims[0] == "x" else ():
-            found = [k for k in map(sheet.find, axes[: len(shape)]) if k is not None and k in free]
-            if len(found) == len(shape):
-                indices = [
-                    _along_axis(sheet, *pair) for pair in zip(found, self.space.labels.values())
+        if site is None and self.space.dims[0] == "x":
+            for axes in AXIS_NAMES:
+                found = [
+                    k for k in map(sheet.find, axes[: len(shape)]) if k is not None and k in free
                 ]
-                return Placed(np.asarray(np.ravel_multi_index(indices, shape)), found)
+                if len(found) == len(shape):
+                    indices = [
+                        _along_axis(sheet, *pair) for pair in zip(found, self.space.labels.values())
+                    ]
+                    return Placed(np.asarray(np.ravel_multi_index(indices, shape)), found)
         column = self._column(sheet, free) if site is None else sheet.require(site)
         return (
             None if column is None else Placed(sheet.column(column).map(self.index, int), [column])

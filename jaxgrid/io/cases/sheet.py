@@ -126,12 +126,13 @@ def find_sheet(
     if table.delimiter and (lengths == width + 1).all() and codes[:, width : width + 1].any():
         header = ["", *header]
         width = width + 1
-    for k in np.flatnonzero(codes[:, width:].any(axis=1)) if table.delimiter else ():
-        if is_value(distinct[codes[k, 0]]) or distinct[codes[k, 0]] in sites:
-            raise ValueError(
-                f"Row {numbers[k]} has {lengths[k]} cells, and the header {width}. "
-                f"If a number holds a {table.delimiter!r}, put it in quotes."
-            )
+    if table.delimiter:
+        for k in np.flatnonzero(codes[:, width:].any(axis=1)):
+            if is_value(distinct[codes[k, 0]]) or distinct[codes[k, 0]] in sites:
+                raise ValueError(
+                    f"Row {numbers[k]} has {lengths[k]} cells, and the header {width}. "
+                    f"If a number holds a {table.delimiter!r}, put it in quotes."
+                )
     found = Sheet(header, Cells(codes[:, :width], distinct), numbers, table.delimiter, table.name)
     found.drop(np.zeros(len(numbers), bool), "")
     return found

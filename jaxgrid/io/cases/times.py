@@ -148,7 +148,8 @@ def _calendar_named(column: Column) -> str | None:
 def _weeks(column: Column, periods: Sequence[Period], asked: str | None) -> Times:
     readings = {}
     invalid = 0
-    for system in [asked] if asked else SYSTEMS:
+    systems = [asked] if asked else SYSTEMS
+    for system in systems:
         ends = []
         for k, period in enumerate(periods):
             try:

@@ -277,10 +277,8 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         run = checked(tables.pop("run", {}), "[run]", (), RUN)
         observed, *streams = _streams(tables.pop("observed", {}))
         origin = _origin(run.get("date"))
-        tables, context = (
-            _in_days(tables, origin),
-            Context(file.parent, tables.get("decimal"), origin),
-        )
+        context = Context(file.parent, tables.get("decimal"), origin)
+        tables = _in_days(tables, origin)
         run |= {key: _in_days(run[key], origin) for key in ("times", "t0") if key in run}
         model = building.model_of(tables, context)
         start = building.start_of(tables, model, context)

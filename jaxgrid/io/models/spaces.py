@@ -118,7 +118,8 @@ def space_of(table: Any, context: Context) -> Space:
             if "mask" in given
             else {}
         )
-        grid = (Grid if kind == "grid" else Torus)(given[kind], **options | mask)
+        space_of_its_kind = Grid if kind == "grid" else Torus
+        grid = space_of_its_kind(given[kind], **options | mask)
     elif kind == "raster":
         grid, people = read_raster(
             path_of(context.folder, given[kind], "space.raster"), decimal=context.decimal, **options

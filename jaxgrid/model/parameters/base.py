@@ -113,9 +113,11 @@ class Parameter(eqx.Module):
         return self
 
     def breaks(self, name: str, t0: Values, span: Values) -> Breaks | None:
+        """The times in a run at which it jumps or bends, or None if it never does."""
         return None
 
     def at_site(self, place: Place, time: Values, site: Values) -> Values:
+        """Its value at one site, for a kind that can spare the work of the others."""
         return value_at(self.at(place, time), site)
 
     def bounds(self, place: Place, begin: Values, end: Values) -> Values | Interval:
@@ -171,6 +173,7 @@ def value_at(values: Values | Interval, site: Values) -> Values:
 
 
 def extent_of(values: Values) -> Interval:
+    """The interval from the least of some values to the greatest."""
     xp = checks.namespace(values)
     return Interval(xp.min(values), xp.max(values))
 
@@ -215,7 +218,7 @@ def as_field(
     if values.shape:
         inside = base.inside.reshape(base.shape + (1,) * (values.ndim - len(base.shape)))
         values = checks.namespace(values).where(inside, values, 0)
-    return (checks.finite if signed else checks.non_negative)(name, values)
+    return checks.of_sign(name, values, signed)
 
 
 def widened(field: Values, shape: tuple[int, ...]) -> Values:

@@ -71,13 +71,16 @@ class By(Parameter):
 
     @property
     def _is_plain(self) -> bool:
+        """Whether its values are one array of numbers, and no parameters of their own."""
         return not isinstance(self.values, list)
 
     @property
     def _members(self) -> list[Parameter]:
+        """Each group's own parameter. There are none if it is plain."""
         return [] if self._is_plain else list(map(as_parameter, self.values))
 
     def in_order(self, name: str, space: Space) -> Any:
+        """Its values in the order of the space's groups, matched by name if they have names."""
         if not space.strata:
             raise ValueError(
                 f"{name} is by {self.axis!r}, and the model has no groups. Call "
@@ -99,7 +102,7 @@ class By(Parameter):
         values = self.in_order(name, space)
         groups = space.strata[self.axis]
         if self._is_plain:
-            values = (checks.finite if signed else checks.non_negative)(name, values)
+            values = checks.of_sign(name, values, signed)
         else:
             values = [
                 as_parameter(value).laid_on(f"{name}[{group}]", space, signed)
@@ -121,6 +124,7 @@ class By(Parameter):
         return xp.where(space.inside, own, 0)
 
     def _labelled(self, name: str) -> list[tuple[str, Parameter]]:
+        """Each member, with the name that messages and the timeline know it by."""
         return [(f"{name}[{g}]", member) for g, member in zip(self.groups or (), self._members)]
 
     def parts(self, name: str) -> dict[str, Parameter]:
@@ -136,6 +140,7 @@ class By(Parameter):
         return xp.broadcast_to(xp.asarray(values, float)[:, None], shape).ravel()
 
     def _in_cells(self, *values: Values) -> Values:
+        """One value for each cell, from one value or field for each group."""
         xp = checks.namespace(values)
         shape = -1, len(values), self.stride
         own = [xp.broadcast_to(x, self.cells).reshape(shape)[:, k] for k, x in enumerate(values)]
@@ -173,10 +178,12 @@ class By(Parameter):
 
     @property
     def drifts(self) -> bool:  # type: ignore[override]
+        """Whether any group's value changes between two breaks."""
         return any(member.drifts for member in self._members)
 
     @property
     def jumps(self) -> bool:  # type: ignore[override]
+        """Whether any group's value jumps."""
         return any(member.jumps for member in self._members)
 
     @property

@@ -30,6 +30,7 @@ WALK_PULL = 0.5
 
 
 def _spacing(every: object) -> float:
+    """The user's `every`, checked."""
     if checks.is_traced(every):
         raise TypeError("every must be known, not traced: it decides where a run stops.")
     return float(checks.positive("every", every))
@@ -117,6 +118,7 @@ class Switch(Latent):
 
 
 def _one_number(name: str, value: object) -> Values:
+    """A constant of a walk, checked to be one number from zero up."""
     number = checks.non_negative(name, value)
     if number.shape:
         raise ValueError(f"{name} must be one number, not {checks.brief(value)}.")
@@ -124,6 +126,7 @@ def _one_number(name: str, value: object) -> Values:
 
 
 def _usual_spacing(volatility: Values, reversion: Values) -> float:
+    """The longest power of two, up to 1, in which a walk moves and reverts only a little."""
     variance = 0 if checks.is_traced(volatility) else volatility**2
     pull = 0 if checks.is_traced(reversion) else reversion
     return 2.0 ** -math.ceil(math.log2(max(variance / WALK_VARIANCE, pull / WALK_PULL, 1)))

@@ -59,6 +59,7 @@ class Schedule(Timetable):
         return moved
 
     def _check_period(self) -> None:
+        """Refuse times that reach into the next period."""
         if self.period and not checks.is_traced(self.times) and np.ptp(self.times) >= self.period:
             raise ValueError(
                 f"Schedule's times span {np.ptp(self.times):g}, and must span less than its "
@@ -97,6 +98,7 @@ class Schedule(Timetable):
         return Breaks(times.at(slice(1, None)), np.arange(len(self.times)))
 
     def _repeated(self, name: str, times: Instant, span: Values, period: float) -> Breaks:
+        """The breaks of every period that a run of this `span` passes through."""
         if checks.is_traced(span):
             raise TypeError(
                 f"{name} repeats, so ts and t0 must be known, not traced; make them outside jit "

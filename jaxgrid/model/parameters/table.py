@@ -28,11 +28,14 @@ Tree = TypeVar("Tree")
 
 
 def _rounding_of(times: Values) -> np.ndarray:
+    """What some times lose on becoming float32. Traced ones have lost it already."""
     known = np.zeros(len(times)) if checks.is_traced(times) else times
     return known - known.astype(np.float32)
 
 
 class Timetable(Parameter):
+    """A parameter that is given by its values at a list of times."""
+
     times: Values
     values: Values
     #: What the times lose on becoming float32, as they do when the model is an argument of `jit`.
@@ -46,7 +49,8 @@ class Timetable(Parameter):
         times, were_dates = in_days(f"{kind} times", times)
         # Numbers and dates together can be put in order only once time 0 has a date.
         is_mixed = were_dates.any() and not were_dates.all()
-        self.times = (checks.finite if is_mixed else checks.increasing)(f"{kind} times", times)
+        check = checks.finite if is_mixed else checks.increasing
+        self.times = check(f"{kind} times", times)
         self.dated = tuple(were_dates.tolist()) if were_dates.any() else ()
         if np.isscalar(values) or getattr(values, "ndim", 1) == 0 or len(values) != len(self.times):
             raise ValueError(
@@ -73,8 +77,7 @@ class Timetable(Parameter):
 
     def laid_on(self, name: str, space: Space, signed: bool) -> "Timetable":
         if getattr(self.values, "ndim", 0) == 1 and self.values.dtype != object:
-            check = checks.finite if signed else checks.non_negative
-            return self.fitted(check(name, self.values))
+            return self.fitted(checks.of_sign(name, self.values, signed))
         given = self.values
         if labels.is_frame(given) or labels.is_xarray(given):
             given = np.asarray(labels.on_space(name, given, space, rows=True))
@@ -88,6 +91,7 @@ class Timetable(Parameter):
         return has_axis(np.ndim(self.values) - 1, axis, space)
 
     def times_since(self, t0: Values) -> Instant:
+        """Its times counted from `t0`, to the precision of two floats."""
         if self.dated:
             raise ValueError(NO_EPOCH.format(f"A {type(self).__name__}"))
         times = self.times

@@ -115,6 +115,7 @@ class Varying(Parameter):
         self.bound = checks.positive("Varying's bound", bound)
 
     def _value(self, t: Values) -> Array:
+        """The user's function at a time."""
         return jnp.asarray(self.fn(t), float)
 
     def laid_on(self, name: str, space: Space, signed: bool) -> "Varying":

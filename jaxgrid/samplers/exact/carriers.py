@@ -79,15 +79,18 @@ class Carriers(Lattice):
         self.heaviest = jnp.max(self.reach.mass())
 
     def _pool_rate(self, board: Board) -> Array:
+        """A bound on the contacts and the hops of all the infected together."""
         contacts = self.bound * self.heaviest * board.ceilings[0].rate
         return board.individuals.number * (contacts + self.mu_i * self.exit_rates.max())
 
     def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+        """The rate of each site's susceptible hopping, and last that of the infected."""
         board, rate_inputs = self.surveyed(board, time)
         hops = rate_inputs.counts[self.susceptible] * (self.mu_s * self.exit_rates)
         return board, jnp.append(hops, self._pool_rate(board))
 
     def rate(self, board: Board, leaf: Array) -> Array:
+        """The same for one leaf."""
         site = jnp.minimum(leaf, self.pool - 1)
         rate_inputs = self.rate_inputs_at(board.cells, site)
         hops = self.checked(
@@ -100,6 +103,7 @@ class Carriers(Lattice):
     def fire(
         self, board: Board, leaf: Array, pick: Pick, now: Array, words: list[Array]
     ) -> tuple[Board, list[Array]]:
+        """A hop of a susceptible, or a candidate contact or hop of one infected individual."""
         infected = board.individuals
         ceiling = board.ceilings[0]
         rate_inputs_at = functools.partial(self.rate_inputs_at, board.cells)
@@ -148,6 +152,8 @@ class Carriers(Lattice):
 
 
 class CarrierMemory(NamedTuple):
+    """What the sampler keeps between pieces: its clock and bounds, and the infected."""
+
     cursor: Cursor
     ceilings: dict[int, Ceiling]
     infected: Infected
@@ -156,6 +162,8 @@ class CarrierMemory(NamedTuple):
 
 
 class OnCarriers(Sampler):
+    """`Exact` for varying infectivity, with room for `capacity` infected individuals."""
+
     capacity: int = eqx.field(static=True)
 
     @property

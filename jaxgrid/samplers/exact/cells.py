@@ -23,6 +23,7 @@ HEADROOM = 1 + 2.0**-16
 
 
 def _kept(model: ReactionSystem) -> tuple[str, ...]:
+    """The names of the rows: the compartments, and then the events' tallies."""
     return model.compartments + model.event_names
 
 
@@ -35,7 +36,8 @@ class Holding(abc.ABC):
         self.state = state
 
     @abc.abstractmethod
-    def first(self) -> PyTree: ...
+    def first(self) -> PyTree:
+        """The cells at the beginning of a piece."""
 
     @abc.abstractmethod
     def rows(self, cells: PyTree) -> list[Array]:
@@ -80,6 +82,7 @@ class OneSite(Holding):
         return [self.state.tallies[name] for name in self.model.event_names]
 
     def _changes(self, tallies: list[Array]) -> list[Array | int]:
+        """What some numbers of each event do to each compartment."""
         columns = self.model.stoichiometry.T.tolist()
         return [sum(sign * n for sign, n in zip(signs, tallies) if sign) for signs in columns]
 

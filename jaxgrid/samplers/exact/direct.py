@@ -47,6 +47,11 @@ GOLDEN = np.uint32(0x9E3779B9)
 
 
 class CandidateClock(NamedTuple):
+    """The time of the last candidate, the next one's number in two words, and the window.
+
+    Rates that drift are bounded over that window of time.
+    """
+
     #: The time of the last candidate.
     time: Instant
     #: The next candidate's number, in two words.
@@ -56,6 +61,7 @@ class CandidateClock(NamedTuple):
     window: Array
 
     def ticked(self, condition: Array, time: Instant) -> "CandidateClock":
+        """Where a condition holds, on to the next candidate at a time."""
         low = self.low + condition
         return CandidateClock(
             time.where(condition, self.time), low, self.high + (low < self.low), self.window
@@ -63,6 +69,8 @@ class CandidateClock(NamedTuple):
 
 
 class Loop(NamedTuple):
+    """What passes from one candidate to the next."""
+
     cells: PyTree
     clock: CandidateClock
     status: Status
@@ -97,13 +105,16 @@ class _Chain:
         self.steady = None if problem.model.drifts else problem.rates(piece, piece.begin)
 
     def _channels(self, cells: PyTree, rates: Rates) -> list[Array]:
+        """The rate of every channel, with an absurd one where a formula gives none."""
         rate_inputs = self.problem.rate_inputs(self.board.rows(cells), rates)
         return self.board.channels(rate_inputs._replace(invalid=ABSURD))
 
     def _shortest(self, now: Array) -> Array:
+        """The shortest window worth bounding the rates over."""
         return self.problem.finest(now) / 2**20
 
     def first(self) -> Loop:
+        """The loop at the beginning of the piece. Where the rates are new, the wait begins anew."""
         state = self.state
         timeline = self.problem.timeline
         index = self.piece.index
@@ -122,6 +133,7 @@ class _Chain:
         )
 
     def candidate(self, loop: Loop, end: Instant) -> Loop:
+        """Wait for one candidate, and carry it out if it comes before the `end` and is kept."""
         problem = self.problem
         piece = self.piece
         board = self.board
@@ -199,6 +211,7 @@ class _Chain:
         return score_of(self.problem, terms)
 
     def checked(self, loop: Loop) -> Loop:
+        """With any overflow noted, at which the loop stops."""
         status = loop.status | overflowed(*self.board.rows(loop.cells))
         return loop._replace(status=status, running=loop.running * (status == 0))
 
@@ -244,6 +257,8 @@ def _repeated(goes_on: Callable, step: Callable, check: Callable, first: Carry) 
 
 
 class Direct(Sampler):
+    """`Exact` by the direct method, for one site or for rates that tie all sites together."""
+
     def lanes(self, problem: Problem) -> int:
         # Replicas side by side wait for the busiest, so more lanes waste more.
         return 64 if problem.model.cells.size == 1 else 1

@@ -43,6 +43,7 @@ class FlatLoop(EventLoop):
     """Its cursor counts candidates in the place of blocks."""
 
     def _candidate(self, process: Process, stop: Instant, _: Array, carry: Carry) -> Carry:
+        """One candidate, masked out in a replica that has stopped or whose bounds are stale."""
         state, cursor, at_stop = carry
         bounds = cursor.bounds
         key = derive(self.key, cursor.low, cursor.high)
@@ -82,6 +83,7 @@ class FlatLoop(EventLoop):
         return state, cursor, at_stop | live & ~taken | has_stopped(state)
 
     def _stretch(self, carry: Carry) -> Carry:
+        """Renew any stale bounds, and then take a fixed number of candidates."""
         finished = carry[2]
 
         def surveyed(carry: Carry) -> Carry:

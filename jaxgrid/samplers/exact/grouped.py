@@ -22,6 +22,8 @@ from jaxgrid.system.timeline import Piece
 
 
 class GroupedSites(Lattice):
+    """A leaf for each site, whose rate is the sum over its groups."""
+
     words = 4
     unrolled = 1
 
@@ -47,6 +49,7 @@ class GroupedSites(Lattice):
         self.sources, self.targets, self.tallies, self.strides = np.array(channels, np.int32).T
 
     def _rate_inputs(self, board: Board, site: Array, rates: Rates) -> RateInputs:
+        """Those of one site's groups."""
         site = site.astype(jnp.int32)
         size = self.groups * self.width
         block = lax.dynamic_slice(board.cells, [site * size], [size]).reshape(self.groups, -1)
@@ -56,6 +59,7 @@ class GroupedSites(Lattice):
         )
 
     def _channels(self, rate_inputs: RateInputs, exits: object) -> list[Float[Array, " cells"]]:
+        """The rate of each event, ageing and hop. `exits` is the site's rate of leaving."""
         events = (*self.model.events, *self.model.ageings.values())
         rates = [event.propensity(rate_inputs) for event in events]
         rates += [
@@ -65,19 +69,24 @@ class GroupedSites(Lattice):
         return [jnp.broadcast_to(rate, like.shape) for rate in rates or [0.0]]
 
     def _at(self, rate_inputs: RateInputs, site: Array) -> list[Array]:
+        """The same at one site."""
         return self._channels(rate_inputs, get(self.model.space.exit_rates.astype(float), site))
 
     def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+        """The rate of every site."""
         board, rate_inputs = self.surveyed(board, time)
         rates = functools.reduce(jnp.add, self._channels(rate_inputs, self.exit_rates))
         return board, rates.reshape(self.leaves, -1).sum(axis=1)
 
     def rate(self, board: Board, leaf: Array) -> Array:
+        """That of one."""
         return jnp.sum(sum(self._at(self._rate_inputs(board, leaf, self.bounds), leaf)))
 
     def fire(
         self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[Board, list[Array]]:
+        """Pick a group and a channel at a site, and carry that event out."""
+
         @fence
         def choose() -> tuple:
             rates = self.bounds

@@ -51,11 +51,13 @@ class Crowd(NamedTuple):
 
 
 def _wrapped(x: Array) -> Array:
+    """A position brought into [0, 1), also where rounding would give 1."""
     x = x - jnp.floor(x)
     return jnp.where(x < 1, x, 0)  # a tiny negative number rounds up to 1
 
 
 def _site(shape: tuple[int, ...], position: list[Array]) -> Array:
+    """The flat index of the mesh's cell that a position lies in."""
     site = jnp.int32(0)
     for n, x in zip(shape, position):
         site = site * n + jnp.minimum((x * n).astype(jnp.int32), n - 1)
@@ -106,9 +108,11 @@ class Individuals:
         self.sources, self.targets = np.array([*ends, (-1, -1)], np.int32).T
 
     def _rate_inputs(self, rates: Rates) -> RateInputs:
+        """Those of a rate that reads no count."""
         return RateInputs({}, rates, self.model.formulas, 1.0)
 
     def _peak(self, channel: Channel) -> Values:
+        """A bound on a channel's kernel, at any distance."""
         contact = channel.contact
         if contact is None or contact.weights is None:
             return 1.0
@@ -118,6 +122,7 @@ class Individuals:
         return jnp.where(values.max() > values[0], 1.05 * values.max(), values[0])
 
     def _kernel(self, channel: Channel, here: list[Array], there: list[Array]) -> Array:
+        """A channel's kernel between two positions. Local contact is 1 within a cell."""
         contact = channel.contact
         if contact is None or contact.weights is None:
             return (_site(self.space.shape, here) == _site(self.space.shape, there)).astype(float)
@@ -126,6 +131,7 @@ class Individuals:
         return contact.weights.at(jnp.sqrt(sum(squares)), self.bounds)
 
     def survey(self, crowd: Crowd, time: Array) -> tuple[Crowd, Array]:
+        """A bound on each individual's rate, which depends on its compartment alone."""
         if crowd.fault is not None:
             rate_inputs = self.problem.rate_inputs(
                 _counted(self.model, crowd), self.problem.rates(self.piece, time)
@@ -134,9 +140,11 @@ class Individuals:
         return crowd, self.totals[crowd.kinds]
 
     def rate(self, crowd: Crowd, leaf: Array) -> Array:
+        """That of one."""
         return get(self.totals, get(crowd.kinds, leaf))
 
     def wandered(self, position: list[Array], variance: Array, noise: list[Array]) -> list[Array]:
+        """A position after a Brownian step of some variance on each axis."""
         steps = [
             jnp.sqrt(variance) / side * exact_normal(w) for side, w in zip(self.space.extent, noise)
         ]
@@ -145,6 +153,8 @@ class Individuals:
     def _caught_up(
         self, crowd: Crowd, who: Array, now: Array, noise: list[Array]
     ) -> tuple[Crowd, list[Array]]:
+        """Move one individual on to the present. Also gives where it now is."""
+
         @fence
         def position() -> tuple[list[Array], Array]:
             variance = (
@@ -187,20 +197,21 @@ class Individuals:
     def fire(
         self, crowd: Crowd, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[Crowd, list[Array]]:
+        """One individual's candidate: a change of its own, a birth, or a contact."""
         events = self.model.events
         key = (words[3], words[4])
         channel = fence(lambda: pick([get(r, get(crowd.kinds, leaf)) for r in self.rates]))()
         crowd, here = self._caught_up(crowd, leaf, time, words[:3])
-        inference = leaf
+        subject = leaf
         for k, event in enumerate(events):
             if event.contact:
                 crowd, partner = self._partner(k, crowd, channel == k, here, time, key)
-                inference = jnp.where(channel == k, partner, inference)
+                subject = jnp.where(channel == k, partner, subject)
 
         @fence
         def decide() -> tuple:
             place = [
-                jnp.where(leaf == self.capacity, _wrapped(uniform(word)), get(x, inference))
+                jnp.where(leaf == self.capacity, _wrapped(uniform(word)), get(x, subject))
                 for x, word in zip(crowd.positions, words)
             ]
             site = _site(self.space.shape, place)
@@ -213,7 +224,7 @@ class Individuals:
             birth = get(self.sources, channel) == self.empty
             reuses = birth & (crowd.used == self.capacity) & (crowd.vacancies > 0)
             free_slot = jnp.where(reuses, get(crowd.vacant, crowd.vacancies - reuses), crowd.used)
-            who = jnp.where(birth, free_slot, inference)
+            who = jnp.where(birth, free_slot, subject)
             happens = uniform(derive(key, 0)[0]) <= chance
             full = happens & (who == self.capacity)
             happens &= get(crowd.kinds, who) == get(self.sources, channel)
@@ -242,6 +253,8 @@ class Individuals:
 
 
 class OnIndividuals(Sampler):
+    """`Exact` on a `Torus`, with room for `capacity` individuals."""
+
     capacity: int = eqx.field(static=True)
 
     @property
@@ -264,6 +277,7 @@ class OnIndividuals(Sampler):
                 traced_shape("kernel", functools.partial(weights.at, rates=keywords), 0.0)
 
     def _placed(self, problem: Problem, counts: Array, key: Key) -> Crowd:
+        """Individuals for some counts, each at a uniform position in its own cell."""
         shape = problem.model.space.shape
         size = problem.model.space.size
         slots = self.capacity + 1

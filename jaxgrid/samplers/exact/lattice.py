@@ -41,6 +41,7 @@ class Board(NamedTuple):
         ceilings: dict[int, Ceiling],
         dtype: DTypeLike = jnp.int32,
     ) -> "Board":
+        """From a state. The last row of each site is spare, for what a channel does not have."""
         rows = [state.counts[name] for name in model.compartments]
         rows += [state.tallies[name] for name in model.event_names] + [jnp.zeros_like(rows[0])]
         cells = jnp.stack(rows, axis=1).astype(dtype).ravel()
@@ -51,6 +52,7 @@ class Board(NamedTuple):
         return self.cells.reshape(model.cells.size, -1).T[:-1].astype(jnp.int32)
 
     def put_into(self, model: ReactionSystem, state: State) -> State:
+        """The inverse of `of`."""
         rows = dict(zip(model.state_keys, self.rows(model)))
         return state._replace(
             counts={name: rows[name] for name in model.compartments},
@@ -90,6 +92,7 @@ class Lattice:
         )
 
     def surveyed(self, board: Board, time: Array) -> tuple[Board, RateInputs]:
+        """With new ceilings, and any overflow or broken rate noted. Also gives the inputs."""
         rows = board.rows(self.model)
         rate_inputs = self.problem.rate_inputs(rows, self.bounds)._replace(invalid=ABSURD)
         return board._replace(
@@ -124,4 +127,5 @@ class Lattice:
         return chance, status, self.problem.checked(board.fault, actual, time)
 
     def moved(self, cells: Array, leave: Array, join: Array, tally: Array, n: Values) -> Array:
+        """With n taken from one entry, and added to another and to a tally."""
         return add(add(add(cells, leave, -n), join, n), tally, n)

@@ -26,6 +26,8 @@ TRIES = 64
 
 
 class Ceiling(NamedTuple):
+    """The bounds under which one infection's attempts are made and thinned."""
+
     #: Attempts for each infective and unit of the kernel's weight.
     rate: Array
     #: The ceiling holds while no site's `crowd` passes this.
@@ -39,6 +41,7 @@ class Proposal(NamedTuple):
     chance: Array
 
     def unchanged(self, key: Key) -> "Proposal":
+        """Itself, for a channel that makes no attempt on another site."""
         return self
 
 

@@ -28,6 +28,7 @@ from jaxgrid.system.timeline import Piece
 
 
 def _remote(model: ReactionSystem) -> list[int]:
+    """The indices of the infections that reach other sites."""
     return [k for k, e in enumerate(model.events) if e.contact and e.contact.weights]
 
 
@@ -69,6 +70,10 @@ class SiteLeaves(Lattice):
         self.sources, self.targets, self.tallies = np.array(channels, np.int32).T
 
     def _channels(self, board: Board, rate_inputs: RateInputs, site: Array | None) -> list[AtSites]:
+        """The rate of each event and hop, at one site or for None at all.
+
+        An infection that reaches other sites counts the attempts of this site's infectives.
+        """
         exits = self.exit_rates if site is None else get(self.exit_rates, site)
         rates = []
         for k, event in enumerate(self.model.events):
@@ -82,10 +87,12 @@ class SiteLeaves(Lattice):
         ]
 
     def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+        """The rate of every site."""
         board, rate_inputs = self.surveyed(board, time)
         return board, total([jnp.zeros(self.leaves), *self._channels(board, rate_inputs, None)])
 
     def rate(self, board: Board, leaf: Array) -> Array:
+        """That of one."""
         rate_inputs = self.rate_inputs_at(board.cells, leaf)
         return self.checked(
             board, rate_inputs, total(self._channels(board, rate_inputs, leaf) or [0.0])
@@ -94,6 +101,7 @@ class SiteLeaves(Lattice):
     def fire(
         self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[Board, list[Array]]:
+        """Pick a channel at a site, and carry it out unless it is thinned away."""
         rate_inputs_at = functools.partial(self.rate_inputs_at, board.cells)
 
         @fence
@@ -139,11 +147,15 @@ def _one_way(problem: Problem) -> bool:
 
 
 class SiteMemory(NamedTuple):
+    """What the sampler keeps between pieces."""
+
     cursor: Cursor
     ceilings: dict[int, Ceiling]
 
 
 class OnSites(Sampler):
+    """`Exact` for many sites, where an event changes the rates of at most two."""
+
     def init(self, problem: Problem, state: State) -> State:
         unset = dict.fromkeys(_remote(problem.model), Ceiling(jnp.zeros(()), jnp.zeros(())))
         return state._replace(memory=SiteMemory(Cursor.first(problem.model.space.size), unset))

@@ -77,6 +77,8 @@ class Process(Protocol):
 
 
 class Bounds(NamedTuple):
+    """A whole number of quanta for each leaf, as a tree of sums."""
+
     sums: tree.Tree
     total: Array
     #: How many of the 2^32 words stand for each unit. The few left over stand for nothing.
@@ -84,6 +86,7 @@ class Bounds(NamedTuple):
 
     @classmethod
     def of(cls, sums: tree.Tree, total: Array) -> "Bounds":
+        """`share` is then how many values of a random word each quantum has."""
         share = lax.div(np.uint32(2**32 - 1), jnp.maximum(total, 1).astype(jnp.uint32))
         return cls(sums, total, share)
 
@@ -113,6 +116,7 @@ class Cursor(NamedTuple):
 
     @classmethod
     def first(cls, leaves: int) -> "Cursor":
+        """Before the first survey: its bounds are stale."""
         zero = jnp.uint32(0)
         now = Instant.of(jnp.zeros(()))
         one = jnp.ones(())
@@ -123,6 +127,7 @@ class Cursor(NamedTuple):
         )
 
     def next_block(self, condition: Array, time: Instant) -> "Cursor":
+        """Where a condition holds, begin the next block of candidates at a time."""
         low = self.low + condition
         return self._replace(
             low=low,
@@ -164,6 +169,7 @@ def repaired(bounds: Bounds, leaves: list[Array], wanted: list[Array], needed: A
 
 
 def _unless_stopped(goes_on: Array, state: PyTree) -> Array:
+    """Whether the loop goes on, given that `until` may have held."""
     return goes_on if state.stopped_at is None else goes_on & (state.stopped_at == jnp.inf)
 
 
@@ -267,14 +273,17 @@ class Watched:
         self.touches = process.touches
 
     def survey(self, state: PyTree, time: Array) -> tuple[PyTree, Array]:
+        """That of the process."""
         return self.process.survey(state, time)
 
     def rate(self, state: PyTree, leaf: Array) -> Array:
+        """That of the process."""
         return self.process.rate(state, leaf)
 
     def fire(
         self, state: PyTree, leaf: Array, pick: Pick, time: Array, words: list[Array]
     ) -> tuple[PyTree, list[Array]]:
+        """The process's event, and then a look at whether `until` holds."""
         state, touched = self.process.fire(state, leaf, pick, time, words)
         return state._replace(stopped_at=fence(self.stop)(state, time)), touched
 
@@ -291,9 +300,11 @@ class EventLoop(NamedTuple):
     as_state: Callable[[PyTree], State]
 
     def _stop(self, state: PyTree, time: Array) -> Array:
+        """When `until` first held, if it has by this time."""
         return watched(self.problem, self.as_state(state), self.piece, time).stopped_at
 
     def _process(self, opened: Instant, window: Array) -> Process:
+        """The process, with rates that are bounds over a window where they drift."""
         if self.problem.model.drifts:
             rates = self.problem.bounds(self.piece, opened.high, opened.after(window).high)
         else:
@@ -320,6 +331,7 @@ class EventLoop(NamedTuple):
         )
 
     def _surveyed(self, state: PyTree, cursor: Cursor) -> tuple[PyTree, Cursor]:
+        """Work out every leaf's bound anew, and choose the quantum to suit their sum."""
         drifts = self.problem.model.drifts
         now = cursor.began
         window = self._window(state, cursor) if drifts else cursor.window
@@ -393,5 +405,6 @@ class EventLoop(NamedTuple):
         return self.until_the_end(state, cursor)
 
     def until_the_end(self, state: PyTree, cursor: Cursor) -> tuple[PyTree, Cursor]:
+        """Run to the end of the piece."""
         first = state, cursor, jnp.bool_(False)
         return lax.while_loop(lambda carry: ~carry[2], self._epoch, first)[:2]

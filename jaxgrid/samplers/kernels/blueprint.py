@@ -75,10 +75,12 @@ class Blueprint:
 
 
 def _number(x: float) -> str:
+    """A number or a truth value as C++."""
     return literal(x) if isinstance(x, float) else str(x).lower()
 
 
 def _block(head: str, body: Sequence[str]) -> list[str]:
+    """Some lines in braces, after a head."""
     return [f"{head} {{", *indented(body), "}"]
 
 
@@ -150,10 +152,12 @@ class Draft:
     # Writing functions.
 
     def _routine(self, results: Results) -> Routine:
+        """The code that works some results out, noted so that its buffers are counted."""
         self._routines.append(Routine(results))
         return self._routines[-1]
 
     def function(self, signature: str, body: Sequence[str]) -> None:
+        """Add a function. A long one is kept out of line, which keeps the compile short."""
         manner = "APART" if len(body) > MOST_INLINED else "INLINE"
         self._functions += [*_block(f"{manner} {signature}", body), ""]
 
@@ -192,6 +196,7 @@ class Draft:
     # What every sampler needs.
 
     def faults(self) -> Results:
+        """Statements that note each event whose formula gives no valid rate."""
         rate_inputs = self.symbolic.present
         events = self.model.events
         return [
@@ -221,6 +226,8 @@ class Draft:
         self.constants["CHANNELS_IN_ALL"] = max(len(channels), 1)
 
     def _write_drifting_rates(self) -> None:
+        """The functions for the rates that change with time: their values, and their ranges."""
+
         def passes(results_by_size: Mapping[int, Results]) -> list[str]:
             lines = []
             for size, results in results_by_size.items():

@@ -47,6 +47,7 @@ def architecture_of(device: jax.Device) -> int:
 
 
 def architecture_of_all() -> int:
+    """The compute capability that all of this machine's cards must share."""
     found = set(map(architecture_of, jax.local_devices(backend="cuda")))
     if len(found) > 1:
         raise KernelError("the cards differ in compute capability; set CUDA_VISIBLE_DEVICES")
@@ -87,6 +88,7 @@ def compiled(text: str, architecture: int, as_ptx: bool = False) -> bytes:
 
 @functools.cache
 def _driver() -> ctypes.CDLL:
+    """NVIDIA's driver, loaded and started."""
     try:
         driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError as error:
@@ -122,6 +124,7 @@ def _loaded_kernel(text: str) -> tuple[int, int]:
 
 
 def has_card() -> bool:
+    """Whether JAX sees one of NVIDIA's."""
     with contextlib.suppress(RuntimeError):
         return bool(jax.local_devices(backend="cuda"))
     return False

@@ -40,16 +40,19 @@ def channels_of(model: ReactionSystem) -> int:
 
 
 def _usual_slots(model: ReactionSystem) -> int:
+    """How many slots a survey shares out among the sites; see `headers/sites.h`."""
     return max(SLOTS_A_SITE * model.space.size, 64)
 
 
 def memory_words(problem: Problem) -> int:
+    """How many words a replica keeps between launches."""
     if not works_by_site(problem):
         return DIRECT_WORDS
     return SITES_MEMORY["OWNED"] + problem.model.space.size + 4 * _usual_slots(problem.model)
 
 
 def _propensities(draft: Draft, rate_inputs: RateInputs, hoppers: list[str]) -> Results:
+    """The rate of each channel at a cell: the events, the ageing, and then the `hoppers`."""
     model = draft.model
     rate_inputs = rate_inputs._replace(invalid=ABSURD)
     rates = [event.propensity(rate_inputs) for event in (*model.events, *model.ageings.values())]
@@ -61,6 +64,7 @@ def _propensities(draft: Draft, rate_inputs: RateInputs, hoppers: list[str]) -> 
 
 
 def exact_blueprint(draft: Draft) -> Blueprint:
+    """By site where an event changes only its own site's rates, and otherwise direct."""
     model = draft.model
     symbolic = draft.symbolic
     events = dict(model.transitions) | model.ageings

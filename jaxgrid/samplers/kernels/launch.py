@@ -33,6 +33,8 @@ _registering = threading.Lock()
 
 
 class Launched(NamedTuple):
+    """What a launch leaves behind."""
+
     header: Int32[Array, "*replicas words"]
     memory: Int32[Array, "*replicas words"]
     #: The rows at the end of each leg.
@@ -50,6 +52,7 @@ def interrupting() -> Iterator[None]:
 
 
 def _target_on_a_cpu(text: str) -> str:
+    """Compile a kernel and register it with XLA, once. Gives the name to call it by."""
     library = library_of(text)
     with _registering:
         if library.name not in _registered:
@@ -61,6 +64,7 @@ def _target_on_a_cpu(text: str) -> str:
 
 
 def _team(blueprint: Blueprint, replicas: int, on_a_card: bool) -> Team:
+    """Who runs a batch: lanes on a CPU, threads on a card, or a CPU that stands in for a card."""
     if on_a_card:
         return Team.of_a_card(blueprint, replicas)
     if is_rehearsing():
@@ -108,6 +112,7 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_card: bool) -> Sequenc
 
 
 def _shapes(*operands: jax.core.ShapedArray, blueprint: Blueprint) -> list[jax.core.ShapedArray]:
+    """Those of a launch's results, from its operands'."""
     header, memory, rows, edges, *_ = operands
     shape = (rows.shape[0], edges.shape[1] - 1, *rows.shape[1:])
     by_replica = jax.sharding.PartitionSpec(rows.sharding.spec[0], None, None, None)

@@ -40,6 +40,7 @@ def _two_floats(time: Instant) -> Array:
 
 
 def _header_of(state: State, renews: Values) -> Int32[Array, " words"]:
+    """The words that tell a kernel where a replica stands, in the order of `HEADER`."""
     fault = state.fault or Fault.none()
     stopped_at = jnp.asarray(jnp.inf if state.stopped_at is None else state.stopped_at)
     words = {
@@ -56,6 +57,8 @@ def _header_of(state: State, renews: Values) -> Int32[Array, " words"]:
 
 
 def _with_header(state: State, header: Int32[Array, " words"]) -> State:
+    """The state with the status, the fault and the time of stopping that a kernel has left."""
+
     def real(word: int) -> Array:
         return header[word].view(jnp.float32).astype(float)
 
@@ -78,7 +81,8 @@ class OnKernel(Sampler):
         """What is generated for a piece."""
 
     @abc.abstractmethod
-    def memory_words(self, problem: Problem) -> int: ...
+    def memory_words(self, problem: Problem) -> int:
+        """How many words a replica keeps between launches."""
 
     def edges_of(self, problem: Problem) -> Instant:
         """The timeline's edges, on the kernel's clock."""
@@ -150,6 +154,8 @@ class OnKernel(Sampler):
 
 
 class KernelExact(OnKernel):
+    """`Exact` on a kernel."""
+
     def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
         return exact.exact_blueprint(Draft(symbolic, state, exact.works_by_site(symbolic.problem)))
 
@@ -170,6 +176,8 @@ class KernelExact(OnKernel):
 
 
 class _KernelStepping(OnKernel, Stepping):
+    """What the leap and `Euler` share on a kernel, whose clock counts steps."""
+
     def memory_words(self, problem: Problem) -> int:
         return stepping.MEMORY_WORDS
 
@@ -215,6 +223,8 @@ class KernelLeap(_KernelStepping):
 
 
 class KernelEuler(_KernelStepping):
+    """`Euler` on a kernel."""
+
     def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
         return stepping.euler_blueprint(Draft(symbolic, state), self.unit, end_of_lines)
 

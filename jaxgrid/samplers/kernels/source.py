@@ -65,6 +65,7 @@ class Team(NamedTuple):
 
     @classmethod
     def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Team":
+        """One thread, with as many lanes as the replicas fill and the memory allows."""
         # Exact replicas side by side wait for the busiest, so a few are faster one by one.
         fewest = 3 if "steps.h" in blueprint.headers else 9
         lane_bytes = 4 * blueprint.words
@@ -77,6 +78,7 @@ class Team(NamedTuple):
 
     @classmethod
     def of_a_card(cls, blueprint: Blueprint, replicas: int) -> "Team":
+        """A block for a replica that has work for a warp or more, and otherwise one thread."""
         cells = blueprint["CELLS"]
         shares_work = "steps.h" in blueprint.headers and cells >= WARP
         threads = min(-(-cells // WARP) * WARP, MOST_THREADS) if shares_work else 1
@@ -87,6 +89,7 @@ class Team(NamedTuple):
 
     @property
     def threads_a_block(self) -> int:
+        """Those of one replica, or two warps of replicas with a thread each."""
         return self.threads if self.threads > 1 else 2 * WARP
 
     def workspace_is_near(self, blueprint: Blueprint) -> bool:
@@ -111,6 +114,7 @@ class Value(NamedTuple):
 
 @functools.cache
 def header(name: str) -> str:
+    """The text of one of the hand-written files."""
     return importlib.resources.files(__package__).joinpath("headers", name).read_text("utf-8")
 
 
@@ -122,10 +126,12 @@ def _xla_header() -> str:
 
 
 def _macros(settings: Mapping[str, int]) -> str:
+    """A `#define` for each setting."""
     return "".join(f"#define {name} {int(value)}\n" for name, value in settings.items())
 
 
 def _constants(constants: Mapping[str, Constant]) -> str:
+    """A declaration for each constant. A tuple becomes a list of arguments."""
     lines = []
     for name, value in constants.items():
         if isinstance(value, tuple):
@@ -145,6 +151,7 @@ def prelude(team: Team, constants: Mapping[str, Constant] = {}) -> str:
 
 
 def _workspace(blueprint: Blueprint, own: int) -> str:
+    """The struct that holds a team's arrays. `own` counts a replica's own values."""
     arrays = [*blueprint.workspace, Storage("Whole", "own", max(own, 1))]
     lines = {array.name: f"{array.kind} {array.name}[{array.length}];" for array in arrays}
     in_turns = [lines.pop(name) for name in IN_TURNS if name in lines]
@@ -155,6 +162,7 @@ def _workspace(blueprint: Blueprint, own: int) -> str:
 
 
 def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
+    """The struct of the model's generated functions, with a reader for each array of values."""
     readers = []
     offsets = {True: 0, False: 0}
     for index, (size, is_own) in enumerate(values):
@@ -166,6 +174,7 @@ def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
 
 
 def handler_text(launches_on_a_card: bool) -> str:
+    """The function that XLA calls."""
     return "\n".join([_macros({"LAUNCHES_ON_A_CARD": launches_on_a_card}), header("handler.h")])
 
 

@@ -50,6 +50,7 @@ def _by_source(events: Mapping[str, Channel]) -> list[list[str]]:
 
 
 def _in_order(events: Mapping[str, Channel]) -> dict[str, Channel]:
+    """The events, with those that share a source side by side."""
     return {name: events[name] for names in _by_source(events) for name in names}
 
 
@@ -79,6 +80,7 @@ def _ways_out(space: Space) -> dict[str, np.ndarray]:
 
 
 def _write_migration(draft: Draft) -> None:
+    """The tables and the functions that `migration.h` needs."""
     model = draft.model
     symbolic = draft.symbolic
     movers = {name: mu for name in model.compartments if (mu := model.mu_name(name))}
@@ -178,10 +180,12 @@ def _write_steps(
 
 
 def _noted(field: str, values: Sequence[Values]) -> Results:
+    """Statements that store each value in a field of a cell's `Notes`."""
     return [(f"notes.{field}[{k}] = {{}};", terms.asarray(x)) for k, x in enumerate(values)]
 
 
 def _first_stage(draft: Draft, phase: Phase) -> Results:
+    """Each event's hazard and, if the phase feeds back, the rate at which it breeds itself."""
     rate_inputs = draft.symbolic.present
     events = phase.events.values()
     results = _noted("hazard", [event.hazard(rate_inputs) for event in events])
@@ -191,6 +195,7 @@ def _first_stage(draft: Draft, phase: Phase) -> Results:
 
 
 def _second_stage(draft: Draft, phase: Phase) -> Results:
+    """Each event's hazard after the first stage, or that of its arrivals alone."""
     if not phase.feeds_back:
         return []
     rate_inputs = draft.symbolic.present
@@ -228,6 +233,7 @@ def _is_busy(draft: Draft, phase: Phase) -> Term:
 
 
 def _write_speeds(draft: Draft, chooses: bool, shared_speed: Values) -> None:
+    """The functions from which the leap `chooses` its step; see `step_size.py`."""
     model = draft.model
     symbolic = draft.symbolic
     speed: Values = 0.0

@@ -62,6 +62,7 @@ def trust_every_card() -> None:
 
 @functools.cache
 def _trouble_on_a_cpu() -> str | None:
+    """Why a small kernel fails here, or None if it gives the known answer."""
     words = (ctypes.c_uint * 2)()
     try:
         text = "\n".join([launcher_text(), "namespace {", prelude(Team()), _ON_A_CPU, "}"])
@@ -72,6 +73,7 @@ def _trouble_on_a_cpu() -> str | None:
 
 
 def _trouble_on_a_card(device: jax.Device) -> str | None:
+    """Why a trial in another process fails on a card, or None. A pass is cached."""
     if cards.architecture_of(device) < cards.OLDEST_CARD:
         return "its compute capability is under 7.5"
 
@@ -96,6 +98,7 @@ def _trouble_on_a_card(device: jax.Device) -> str | None:
 
 
 def _is_cuda(device: jax.Device) -> bool:
+    """Whether it is NVIDIA's. JAX calls other makers' cards "gpu" too."""
     return "cuda" in device.client.platform_version.lower()
 
 
@@ -114,6 +117,7 @@ def trouble_on(device: jax.Device) -> str | None:
 
 
 def default_device() -> jax.Device:
+    """The one that JAX would use for a new array now."""
     chosen = jax.default_device.value
     return jax.devices(chosen)[0] if isinstance(chosen, str | None) else chosen
 

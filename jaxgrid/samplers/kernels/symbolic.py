@@ -108,9 +108,11 @@ class SymbolicInputs:
             self.drifts[name] = self._drift(name)
 
     def _is_matrix(self, name: str) -> bool:
+        """Whether a parameter links sites, for `@`."""
         return getattr(self._steady[name], "is_matrix", False)
 
     def _for_terms(self, event: Channel) -> Channel:
+        """An event whose contact rule writes its sums as calls of the kernel's."""
         if event.contact is None:
             return event
         changed = copy.copy(event)
@@ -122,6 +124,7 @@ class SymbolicInputs:
         return self.at_a_cell(f"to_real(count({self.rows[name]}, cell))")
 
     def at_a_cell(self, code: str) -> Term:
+        """A term that some C++ reads at the present cell."""
         return terms.read(code, varies=self.model.cells.size > 1)
 
     def steady_term(self, array: Values) -> Term:
@@ -157,6 +160,7 @@ class SymbolicInputs:
         }
 
     def _drift(self, name: str) -> Drift:
+        """A rate that changes with time: its value, its range, and whether it is sudden."""
         model = self.model
         is_time = name == TIME
         tree: Formula = Name(name, Kind.TIME if is_time else Kind.PARAMETER)
@@ -206,6 +210,7 @@ class SymbolicInputs:
         return entries
 
     def _rate(self, name: str, array: str) -> Values:
+        """A rate as formulas read it: a matrix or a table whole, and any other by cell."""
         model = self.model
         if self._is_matrix(name):
             return self._entries[name]
@@ -214,6 +219,7 @@ class SymbolicInputs:
         return self.inputs.in_cells(self.entries(name, array))
 
     def _rate_inputs(self, rates: Mapping[str, Values]) -> RateInputs:
+        """The counts as terms, with these rates."""
         groups = KernelGroups(self.model.groups.axes)
         formulas = self.model.formulas
         return RateInputs(self.counts, rates, formulas, self._per_site, self.inside, groups=groups)

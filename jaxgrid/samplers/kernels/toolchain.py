@@ -39,10 +39,12 @@ class KernelError(RuntimeError):
 
 
 def is_installed() -> bool:
+    """Whether Warp is there, without importing it."""
     return importlib.util.find_spec("warp") is not None
 
 
 def _warp_folder() -> pathlib.Path:
+    """Where Warp's package lies."""
     found = importlib.util.find_spec("warp")
     if found is None or found.origin is None:
         raise KernelError("Warp is not installed")
@@ -51,6 +53,7 @@ def _warp_folder() -> pathlib.Path:
 
 @functools.cache
 def _clang() -> ctypes.CDLL:
+    """Warp's compiler, loaded and of a known version."""
     names = _LIBRARIES.get(sys.platform, ("warp.so", "warp-clang.so"))
     try:
         core, clang = (ctypes.CDLL(str(_warp_folder() / "bin" / name)) for name in names)
@@ -72,6 +75,7 @@ def has_wide_vectors() -> bool:
 
 
 def _machine_code(text: str) -> bytes:
+    """Some C++ as an object file for this processor."""
     flags = (ctypes.c_char_p * (len(FLAGS) + 1))(*(flag.encode() for flag in FLAGS), None)
     no = ctypes.c_bool(False)
     yes = ctypes.c_bool(True)
@@ -86,6 +90,7 @@ def _machine_code(text: str) -> bytes:
 
 
 def _trim(folder: pathlib.Path) -> None:
+    """Remove the kernels that were used longest ago, until the cache is within its size."""
     files = sorted(((path.stat(), path) for path in folder.iterdir()), key=lambda x: -x[0].st_mtime)
     size = 0
     for status, path in files:
@@ -95,6 +100,7 @@ def _trim(folder: pathlib.Path) -> None:
 
 
 def digest_of(*parts: object) -> str:
+    """A name for the cache, from all that decides its contents."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 
 

@@ -18,6 +18,7 @@ SECOND_MOVES = 2e-3
 def aged(
     model: ReactionSystem, rate_inputs: RateInputs, counts: Counted, length: Array, key: Key
 ) -> Counted:
+    """The counts after a step of ageing, along each axis that has any."""
     people = jnp.stack([counts[name] for name in model.compartments])
     for axis in (axis.name for axis in model.groups.axes if axis.ageing):
         event = next(event for event in model.ageings.values() if event.along == axis)
@@ -27,6 +28,7 @@ def aged(
 
 
 def _along(model: ReactionSystem, axis: str, people: Array, hazard: Array, stream: Stream) -> Array:
+    """One axis's moves. Those who have moved may do so again, with half of the time ahead."""
     movers = binomial(stream.take(people.shape), people, chance(hazard))
     arrivals = model.groups.onward(axis, movers)
     words = stream.take(people.shape)

@@ -31,6 +31,8 @@ FINENESS = 0.2
 
 
 class CohortMemory(NamedTuple):
+    """What passes from step to step beside the counts: above all, the infectivity to come."""
+
     #: The infectivity that each site has coming, over each step and at each output.
     table: Float[Array, "rows sites"]
     #: The ∫μ by which the table lags behind the infected.
@@ -39,6 +41,8 @@ class CohortMemory(NamedTuple):
 
 
 class CohortLeap(Sampler):
+    """`TauLeap` for varying infectivity, on steps that are fixed beforehand."""
+
     cohorts: Cohorts
 
     @property
@@ -95,6 +99,7 @@ class CohortLeap(Sampler):
         return state._replace(latent=latent, memory=memory).flagged(status)
 
     def _step(self, problem: Problem, index: Array, state: State) -> State:
+        """One step of migration and infection, after which a new cohort joins the table."""
         model = problem.model
         cohorts = self.cohorts.following(problem)
         table, owed, turn = state.memory

@@ -34,6 +34,7 @@ class ChainBinomial(Stepping):
     def _step(
         self, piece: Piece, state: State, now: Instant, h: Array, problem: Problem, tape: Tape
     ) -> State:
+        """One step of length h from `now`: every event at the rates there, and then migration."""
         model = problem.model
         events = problem.model.ageings | dict(problem.model.transitions)
         time = (now.high + now.low) * self.unit

@@ -41,6 +41,8 @@ SHORT_JUMPS = 1.1
 
 
 def _deliver(route: Route, stream: Stream, opened: Values, movers: Array, spare: Array) -> Array:
+    """Where some movers arrive along a route. `spare` has the words for a toss between two ways."""
+
     def split(n: Array, p: Values) -> Array:
         return coin(spare, n) if p is None else binomial(stream.take(n.shape), n, p)
 
@@ -48,6 +50,7 @@ def _deliver(route: Route, stream: Stream, opened: Values, movers: Array, spare:
 
 
 def is_grid(model: ReactionSystem) -> bool:
+    """Whether its routes are the axes of a grid, and not the links of a network."""
     return hasattr(model.cells.routes[0], "origins")
 
 
@@ -130,6 +133,7 @@ class _Rounds(NamedTuple):
     def along_axis(
         self, people: Array, tick: Array, which: Array, hops: Array
     ) -> tuple[Array, Array]:
+        """One round along an axis: single hops where they are few, and otherwise jumps."""
         # Few hops are drawn as along links, which is truer in the tail and spares a CPU some work.
         is_few = False if for_accelerator() else hops.max() <= MOST_HOPS
         rows = len(people)
@@ -159,6 +163,8 @@ class _Rounds(NamedTuple):
     def along_links(
         self, people: Array, tick: Array, which: Array, hops: Array
     ) -> tuple[Array, Array]:
+        """One round along a network's links."""
+
         def hop(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Everyone may make a first hop, and those who did a second."""
             people, able, tick = carry

@@ -37,6 +37,12 @@ LEAN = (1 / 2, 1 / 6, 1 / 24, 1 / 120)
 
 
 class Phase(NamedTuple):
+    """Events that are drawn together.
+
+    One that `feeds_back` changes its own rates, and takes two stages. `lead` is the share of the
+    time that the first of them takes.
+    """
+
     events: Mapping[str, Channel]
     #: Whether its events change a count that one of them depends on, other than by leaving it.
     feeds_back: bool
@@ -45,6 +51,7 @@ class Phase(NamedTuple):
 
     @classmethod
     def of(cls, model: ReactionSystem, names: Iterable[str]) -> "Phase":
+        """The phase of some events, with as many stages as their effect on each other needs."""
         events = {name: model.transitions[name] for name in sorted(names)}
         sources = {event.source for event in events.values()} - {None}
         targets = {event.target for event in events.values()} - {None}
@@ -120,6 +127,7 @@ def draw_events(
 def applied(
     state: State, events: Mapping[str, Channel], drawn: Counted, groups: Mixing = NO_GROUPS
 ) -> State:
+    """The state after so many of each event as were `drawn`."""
     for name, event in events.items():
         state = state.after(name, event, drawn[name], groups)
     return state
@@ -136,9 +144,11 @@ class Reactor(NamedTuple):
     def _drawn(
         self, phase: Phase, state: State, hazards: Mapping[str, AtSites], index: int
     ) -> Counted:
+        """How often each of a phase's events happens. Each `index` has words of its own."""
         return self.tape.draws(draw_events, phase.events, state.counts, hazards, self.words, index)
 
     def _hazards(self, phase: Phase, rate_inputs: RateInputs, length: Values) -> dict[str, AtSites]:
+        """Each event's rate for one individual, times its noise and a length of time."""
         return {
             name: event.hazard(rate_inputs) * (self.noise.get(name, 1.0) * length)
             for name, event in phase.events.items()

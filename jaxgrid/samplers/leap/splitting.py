@@ -33,6 +33,8 @@ from jaxgrid.system.timeline import Piece
 
 
 class LeapMemory(NamedTuple):
+    """What passes from step to step: whose turn it is among the routes, and the hops so far."""
+
     #: The sweeps of migration so far, which take the routes in turn.
     turn: Array
     #: The most hops that anyone has expected along a route so far.
@@ -132,6 +134,7 @@ class Leap(Stepping):
     def _step(
         self, piece: Piece, state: State, now: Instant, h: Array, problem: Problem, tape: Tape
     ) -> State:
+        """One step of length h from `now`: half of the events, migration, and the other half."""
         model = problem.model
         memory = state.memory
         time = (now.high + now.low) * self.unit

@@ -37,6 +37,7 @@ def power_of_two_under(step: Array) -> Array:
 
 
 def _pace(model: ReactionSystem, event: Channel, rate_inputs: RateInputs) -> AtSites:
+    """How fast an event, or a change in its rate, acts on one individual."""
     xp = compiled_namespace(dict(rate_inputs.counts))
     own, most = feedback(model, event, rate_inputs)
     # Growth is exact only where an event breeds itself; feedback through others counts twice.

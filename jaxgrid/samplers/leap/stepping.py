@@ -17,6 +17,8 @@ MOST_STEPS = 2**24
 
 
 class Stepping(Sampler):
+    """A sampler whose clock counts steps."""
+
     #: The stated step, or 1 where there is none.
     unit: Values
     #: The timeline's edges, in that unit.

@@ -138,8 +138,11 @@ class KernelCoupling:
         coupling = self._coupling
         if isinstance(coupling, Stencil):
             spare = 3 - len(coupling.shape)
-            parts = (1, coupling.shape), (0, coupling.low), (1, coupling.box)
-            numbers = [int(n) for filler, own in parts for n in (*[filler] * spare, *own)]
+            # A `Stencil` in C++ has three axes, and the spare ones come first.
+            shape = [1] * spare + list(coupling.shape)
+            low = [0] * spare + list(coupling.low)
+            box = [1] * spare + list(coupling.box)
+            numbers = [int(n) for n in shape + low + box]
             return f"convolve({{}}, {{{', '.join(map(str, numbers))}, {int(coupling.periodic)}}}"
         assert isinstance(coupling, Pairs)
         read = coupling.sources
