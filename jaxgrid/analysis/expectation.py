@@ -60,6 +60,8 @@ ONLY_IN_THE_MODEL = (
 
 
 class Replicas(NamedTuple):
+    """Each replica's outcome, its path's score, and the outcome's own slope along a fixed path."""
+
     outcomes: Float[Array, " replicas"]
     #: In each scored value: the path's score, and the outcome's own slope with the path held.
     scores: Float[Array, "replicas values"]
@@ -79,6 +81,7 @@ def _replicas(
     count: int,
     lanes: int,
 ) -> Replicas:
+    """Run `count` replicas, `lanes` at a time, with the score in the problem's scored values."""
     problem = jax.tree.map(jnp.asarray, problem)
     model = problem.model
     (values, problem_at) = scored_values(problem)
@@ -113,6 +116,7 @@ def _replicas(
 
 
 def _feeding_jumps(trees: Sequence[Formula]) -> set[str]:
+    """The parameters that some formulas read inside a comparison or another jump."""
     jumps = (
         x for tree in trees for x in nodes(tree) if isinstance(x, Call) and x.operation in JUMPS
     )
@@ -133,11 +137,13 @@ class _Question:
     method: Method
 
     def model_at(self, changed: dict[int, Values]) -> Model:
+        """The model with some of its leaves changed, by their indices."""
         leaves, structure = jax.tree.flatten(self.model.values)
         own = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
         return self.model.with_values(jax.tree.unflatten(structure, own))
 
     def replicas(self, changed: dict[int, Values], scored: tuple[int, ...] = ()) -> Replicas:
+        """The ensemble with some leaves `changed`, and with the score in those `scored`."""
         model = self.model_at(changed)
         method = self.method
         if scored and isinstance(method, Exact):
@@ -161,6 +167,7 @@ class _Question:
 
     @functools.cached_property
     def _unseen_by_the_score(self) -> set[str]:
+        """The parameters whose effect is not all in the rates of a path."""
         model = self.model
         method = self.method
         has_positions = model.space.continuous and isinstance(method, Exact)
@@ -207,6 +214,7 @@ class _Question:
 def _derivative(
     question: _Question, traced: list[int], primals: Sequence[Array], tangents: Sequence[Array]
 ) -> tuple[Array, Array]:
+    """The rule for `jax.jvp`: by the score where that serves, and else by paired differences."""
     at = dict(zip(traced, without_derivative(list(primals), ONLY_IN_THE_MODEL)))
     changes = {k: x for k, x in zip(traced, tangents) if not isinstance(x, SymbolicZero)}
     roles = question.roles()

@@ -44,6 +44,7 @@ def _indices(values: Float[np.ndarray, "blocks samples"]) -> Float[np.ndarray, "
 
 
 def _with_intervals(values: np.ndarray, rng: np.random.Generator) -> Float[np.ndarray, "inputs 6"]:
+    """For each unknown, its first and its total index, each with a bootstrap interval."""
     samples = values.shape[1]
     resampled = [_indices(values[:, rng.integers(samples, size=samples)]) for _ in range(RESAMPLES)]
     low, high = np.quantile(resampled, [0.025, 0.975], axis=0)
@@ -80,6 +81,7 @@ class Sensitivity:
         self.first, self.total = (self._by_outcome(column) for column in ("first", "total"))
 
     def _by_outcome(self, column: str) -> dict[str, dict[str, float]]:
+        """One column of the table, by outcome and by unknown."""
         found: dict[str, dict[str, float]] = {}
         for (outcome, name), index in self.table[column].items():
             found.setdefault(outcome, {})[name] = float(index)
@@ -104,6 +106,7 @@ class Sensitivity:
 
 
 def _prior(name: str, given: object) -> Any:
+    """A distribution of one number. A pair `(low, high)` stands for the uniform one."""
     if is_distribution(given):
         if quantiles_of(f"priors[{name!r}]", given, 0.5).shape != ():
             raise ValueError(f"priors[{name!r}] must be a distribution of one number.")

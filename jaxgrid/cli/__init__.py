@@ -13,6 +13,7 @@ from jaxgrid.cli.messages import with_flags
 
 
 def _set_up(uses_cache: bool) -> None:
+    """Log progress, print any character, and keep compiled code unless that is turned off."""
     from jaxgrid.core import progress
 
     progress.LOGGED.set(True)

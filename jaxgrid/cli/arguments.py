@@ -25,11 +25,16 @@ TABLES = (".csv", ".parquet")
 
 
 class Parser(argparse.ArgumentParser):
+    """One whose errors are a single line."""
+
     def error(self, message: str) -> NoReturn:
+        """Print the message, and exit with status 2."""
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
 def _number(least: float, whole: bool = False, strict: bool = False) -> Any:
+    """The type of a flag that takes a number from `least` up, or if `strict` above it."""
+
     def parse(text: str) -> float:
         try:
             value = int(text) if text.isdigit() and whole else float(text)
@@ -46,17 +51,20 @@ def _number(least: float, whole: bool = False, strict: bool = False) -> Any:
 
 
 def _shape(text: str) -> tuple[int, ...]:
+    """A grid's shape, as in 32x32."""
     if not re.fullmatch(r"[1-9]\d*([x×,][1-9]\d*){0,2}", text.lower()):
         raise argparse.ArgumentTypeError(f"must be like 100, 32x32 or 8x8x8, not {text!r}")
     return tuple(map(int, re.findall(r"\d+", text)))
 
 
 def _interval(text: str) -> float | str:
+    """A length of time, or one of the words that `interval=` takes."""
     word = text.replace("-", "_")
     return word if word in ("month", "since_previous") else _number(0, strict=True)(text)
 
 
 def _condition(text: str) -> tuple[str, str]:
+    """A column and its value, as in country=Italy."""
     column, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"must be like country=Italy, not {text!r}")
@@ -64,6 +72,8 @@ def _condition(text: str) -> tuple[str, str]:
 
 
 def _ending_in(endings: tuple[str, ...]) -> Any:
+    """The type of a flag that names a file to write, which is checked before any work."""
+
     def parse(text: str) -> pathlib.Path:
         path = pathlib.Path(text).expanduser()
         if path.suffix.lower() not in endings:
@@ -76,6 +86,7 @@ def _ending_in(endings: tuple[str, ...]) -> Any:
 
 
 def _setting(text: str) -> tuple[str, Any]:
+    """A name and a value, as in beta=0.4. The value is read as TOML."""
     name, _, value = text.partition("=")
     for written in (value, f"0{value}"):  # TOML has no .5
         with contextlib.suppress(tomllib.TOMLDecodeError):
@@ -86,6 +97,7 @@ def _setting(text: str) -> tuple[str, Any]:
 
 
 def _settings(command: argparse.ArgumentParser) -> None:
+    """Add `--set`."""
     help = "give a parameter another value; may be repeated"
     command.add_argument(
         "--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help=help
@@ -93,6 +105,7 @@ def _settings(command: argparse.ArgumentParser) -> None:
 
 
 def _outputs(command: argparse.ArgumentParser) -> None:
+    """Add the flags for a picture and a table, and `--set`."""
     add = command.add_argument
     add(
         "--plot",
@@ -111,6 +124,7 @@ def _outputs(command: argparse.ArgumentParser) -> None:
 
 
 def _common(command: argparse.ArgumentParser, rates: str) -> None:
+    """Add the flags for a preset. `rates` is what the help calls its rates."""
     add = command.add_argument
     add("--preset", "--model", choices=PRESETS, help="the model (default: sir)")
     for name, meaning in RATES.items():
@@ -123,6 +137,7 @@ def _common(command: argparse.ArgumentParser, rates: str) -> None:
 
 
 def _simulate(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid simulate`."""
     command.add_argument(
         "file", nargs="?", metavar="MODEL.toml", help="without it, a preset on a grid"
     )
@@ -166,6 +181,7 @@ def _simulate(command: argparse.ArgumentParser) -> None:
 
 
 def _running(command: argparse.ArgumentParser) -> None:
+    """Add the flags for the times and the ensemble."""
     add = command.add_argument
     count = _number(1, whole=True)
     add("--horizon", type=_number(0, strict=True), help="the last time (default: 100)")
@@ -196,6 +212,7 @@ def _running(command: argparse.ArgumentParser) -> None:
 
 
 def _compare(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid compare`."""
     command.add_argument("file", metavar="MODEL.toml", help="a model file with [scenarios]")
     command.add_argument("--key", help="what --plot shows (default: new infections)")
     _outputs(command)
@@ -217,6 +234,7 @@ def _span(text: str) -> tuple[str, list[float]]:
 
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:
+    """A name and its two ends, as in beta=0.2:0.8."""
     name, _, given = text.partition("=")
     with contextlib.suppress(ValueError):
         low, high = map(float, given.split(":"))
@@ -225,6 +243,7 @@ def _range(text: str) -> tuple[str, tuple[float, float]]:
 
 
 def _experiment(command: argparse.ArgumentParser) -> None:
+    """Add the flags that `sweep` and `sensitivity` share."""
     command.add_argument("file", metavar="MODEL.toml")
     command.add_argument(
         "--outcome",
@@ -238,6 +257,7 @@ def _experiment(command: argparse.ArgumentParser) -> None:
 
 
 def _sweep(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid sweep`."""
     command.add_argument(
         "--over",
         type=_span,
@@ -251,6 +271,7 @@ def _sweep(command: argparse.ArgumentParser) -> None:
 
 
 def _sensitivity(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid sensitivity`."""
     add = command.add_argument
     help = "the range of an unknown, as beta=0.2:0.8; may be repeated"
     add(
@@ -268,6 +289,7 @@ def _sensitivity(command: argparse.ArgumentParser) -> None:
 
 
 def _risk(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid risk`."""
     add = command.add_argument
     add("file", metavar="MODEL.toml")
     add(
@@ -284,6 +306,7 @@ def _risk(command: argparse.ArgumentParser) -> None:
 
 
 def _optimize(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid optimize`."""
     add = command.add_argument
     add("file", metavar="MODEL.toml", help="a model file with [optimize]")
     command.epilog = "Without --replicas, the limit's outcome is made least."
@@ -292,6 +315,7 @@ def _optimize(command: argparse.ArgumentParser) -> None:
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
+    """Add the flags that say how a table of counts is read."""
     add = command.add_argument
     add(
         "files",
@@ -353,6 +377,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
 
 
 def _fit(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid fit`."""
     _reading(command)
     add = command.add_argument
     add("--infected", type=_number(1, whole=True), help="infectious at time 0 (default: 1)")
@@ -406,6 +431,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
 
 
 def _forecast(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid forecast`."""
     _reading(command)
     add = command.add_argument
     count = _number(1, whole=True)
@@ -451,16 +477,19 @@ def _forecast(command: argparse.ArgumentParser) -> None:
 
 
 def _check(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid check`."""
     command.add_argument("file", metavar="MODEL.toml")
     _settings(command)
 
 
 def _new(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid new`."""
     help = "a folder, or the name of a .toml file (default: model.toml here)"
     command.add_argument("path", nargs="?", default="model.toml", help=help)
 
 
 def parser() -> Parser:
+    """The parser of the whole command."""
     top = Parser(prog="jaxgrid", description="Stochastic epidemics in space.")
     top.add_argument("--version", action="version", version=f"jaxgrid {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
@@ -497,6 +526,7 @@ def rates(arguments: argparse.Namespace) -> dict[str, float]:
 
 
 def refuse_beside_a_file(arguments: argparse.Namespace, *flags: str) -> None:
+    """Raise for any of these flags, which describe what a model file already says."""
     for flag in flags:
         if getattr(arguments, flag, None) is not None:
             hint = f"use --set {flag}=..." if flag in (*RATES, "mu") else "change the file"

@@ -10,6 +10,7 @@ from jaxgrid.io.models.files import StudyFile
 
 
 def _reproduction(model: jg.Model, study: StudyFile) -> str:
+    """R0 as text, or why the model has none."""
     try:
         return (
             f"{jg.theory.reproduction_number(model, study.start, t0=study.run.get('t0', 0.0)):.4g}"
@@ -19,6 +20,7 @@ def _reproduction(model: jg.Model, study: StudyFile) -> str:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Print a model file's equations, sizes and R0."""
     study = jg.read_study(arguments.file, dict(arguments.set))
     model = study.model
     data = study.data

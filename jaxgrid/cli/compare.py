@@ -11,11 +11,13 @@ from jaxgrid.io.writing import tidy
 
 
 def _table(study: jg.Study) -> pandas.DataFrame:
+    """Every scenario's totals as one tidy table."""
     tables = {name: tidy(runs, by_site=False) for name, runs in study.items()}
     return pandas.concat(tables, names=["scenario"]).fillna(0).reset_index()
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run a model file's scenarios on paired replicas, and print what each averts."""
     file = jg.read_study(arguments.file, dict(arguments.set))
     if not file.scenarios:
         raise ValueError(

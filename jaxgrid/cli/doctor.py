@@ -53,6 +53,7 @@ def _backends() -> dict[str, tuple[Method, dict[str, int]]]:
 def _checked(
     name: str, method: Method, replicas: int, device: jax.Device
 ) -> Iterator[tuple[str, bool]]:
+    """Run one workload on a device, time it, and compare it with the known answer."""
     w = WORKLOADS[name]
     space: Any = jg.Grid((w.side,) * 2) if w.side > 1 else jg.WellMixed()
     model = jg.sir(space, 0.5, 0.25, w.mu)
@@ -89,6 +90,7 @@ def _checked(
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Print the versions and devices, and check each backend on each device."""
     installed = {x.name.lower(): x.version for x in importlib.metadata.distributions() if x.name}
     versions = [
         f"{k} {v}"

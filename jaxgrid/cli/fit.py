@@ -24,6 +24,7 @@ OPTIONS = {
 
 
 def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, jg.Counts, Any, dict[str, Any]]:
+    """The well-mixed model, start, noise and unknowns that the flags describe."""
     first = arguments.infected or 1
     guess = rates(arguments)
     if first >= arguments.population:
@@ -67,6 +68,7 @@ def fitted(
 
 
 def _table(fit: jg.Fit, method: str | None) -> pandas.DataFrame:
+    """Each estimate with its interval, a row for each number."""
     rows = []
     for name, value in fit.params.items():
         columns = np.array([value, *fit.interval(name, method=method)])
@@ -95,6 +97,7 @@ def _history(smoothed: jg.Smoothed) -> pandas.DataFrame:
 def _from_file(
     arguments: argparse.Namespace, study: StudyFile
 ) -> tuple[jg.Model, Any, Any, dict[str, Any]]:
+    """The model, start, noise and unknowns of a model file."""
     refuse_beside_a_file(
         arguments, "preset", "population", "infected", "noise", "reporting", *RATES
     )
@@ -102,6 +105,7 @@ def _from_file(
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Read the counts, fit them, and print and save what the flags ask for."""
     study, data = inputs_of(arguments)
     model, start, noise, how = _from_file(arguments, study) if study else _preset(arguments)
     print(data, end="\n\n", flush=True)

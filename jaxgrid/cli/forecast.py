@@ -23,6 +23,7 @@ LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 def _from_file(
     arguments: argparse.Namespace, study: StudyFile, data: jg.Observations
 ) -> tuple[Any, list[str]]:
+    """A fit or a filter of a model file's model, and sentences on what that assumes."""
     flags = "population", "reporting", "unit", "latent_days", "infectious_days", "immune_days"
     refuse_beside_a_file(arguments, *flags, "state", "complete")
     if study.fit.get("names"):
@@ -48,6 +49,7 @@ def _times_ahead(data: jg.Observations, count: int) -> np.ndarray:
 
 
 def _quantiles(ahead: jg.Forecast) -> pandas.DataFrame:
+    """A forecast's quantiles, a row for each key and time."""
     when = {"time": ahead.ts} | ({} if ahead.dates is None else {"date": ahead.dates})
     return pandas.concat(
         pandas.DataFrame(
@@ -60,6 +62,7 @@ def _quantiles(ahead: jg.Forecast) -> pandas.DataFrame:
 
 
 def _picture(source: Any, ahead: jg.Forecast) -> Any:
+    """The fan, and for a filter the reproduction number below it."""
     if not (isinstance(source, jg.Filtered) and source.model.infected):
         return ahead.plot()
     import matplotlib.pyplot as plt
@@ -72,11 +75,13 @@ def _picture(source: Any, ahead: jg.Forecast) -> Any:
 
 
 def _print(table: pandas.DataFrame) -> None:
+    """A table of quantiles, in whole numbers."""
     formats = {"float_format": "{:,.0f}".format, "formatters": {"time": "{:g}".format}}
     print(table.to_string(index=False, **formats), flush=True)
 
 
 def _quantiles_by_place(ahead: jg.Outlook, key: str) -> pandas.DataFrame:
+    """The weekly forecast's quantiles, a row for each place and time."""
     when = {"time": ahead.ts} | ({} if ahead.dates is None else {"date": ahead.dates})
     quantiles = ahead.quantiles(LEVELS).astype(float)
     names = map("{:.1%}".format, LEVELS)
@@ -126,6 +131,7 @@ def _location(arguments: argparse.Namespace) -> str:
 def _by_a_model(
     arguments: argparse.Namespace, study: StudyFile, data: jg.Observations, count: int
 ) -> None:
+    """Forecast so many intervals with a model file's model."""
     source, assumed = _from_file(arguments, study, data)
     print("\n- ".join(["Assumed:", *assumed]), end="\n\n", flush=True)
     options = {
@@ -149,6 +155,7 @@ def _by_a_model(
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Read the counts, and forecast them by a model file or else by the weekly forecaster."""
     places, options = places_of(arguments)
     study, data = inputs_of(arguments, "infection", **options)
     count = _intervals_ahead(arguments, data)

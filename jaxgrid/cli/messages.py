@@ -32,6 +32,7 @@ FLAGS = {
 
 
 def with_flags(message: str) -> str:
+    """A message, with each keyword of the library's as the flag that stands for it."""
     for keyword, flag in FLAGS.items():
         message = re.sub(keyword, flag, message)
     return message

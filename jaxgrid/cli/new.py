@@ -7,6 +7,7 @@ import shlex
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Write the example model file and its tables, but over no other file."""
     path = pathlib.Path(arguments.path).expanduser()
     path = path if path.suffix.lower() == ".toml" else path / "model.toml"
     example = importlib.resources.files("jaxgrid.cli") / "example"

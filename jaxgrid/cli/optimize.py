@@ -11,6 +11,7 @@ from jaxgrid.cli.running import options_of, save_picture, save_table
 
 
 def _table(plan: jg.Plan) -> pandas.DataFrame:
+    """Each control's value, a row for each number."""
     rows = [
         (name + "".join(f"[{k}]" for k in index), np.asarray(value)[index])
         for name, value in plan.params.items()
@@ -20,6 +21,7 @@ def _table(plan: jg.Plan) -> pandas.DataFrame:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    """Find the plan that a model file's `[optimize]` asks for, and print its check."""
     if arguments.store or arguments.scheduler:
         raise ValueError("optimize takes no --store and no --scheduler.")
     file = jg.read_study(arguments.file, dict(arguments.set))

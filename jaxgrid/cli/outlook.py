@@ -38,6 +38,7 @@ def places_of(arguments: argparse.Namespace) -> tuple[Places | None, dict[str, A
 
 
 def _days_a_unit(arguments: argparse.Namespace, data: jg.Observations) -> int:
+    """The days in one unit of the table's time: 7 where it counts weeks, and otherwise 1."""
     if data.dates is not None:
         return 1
     column = data.notes[0].lower().partition("times from")[2] if data.notes else ""
@@ -48,6 +49,7 @@ def _days_a_unit(arguments: argparse.Namespace, data: jg.Observations) -> int:
 def outlook_of(
     arguments: argparse.Namespace, data: jg.Observations, places: Places | None, ahead: int
 ) -> jg.Outlook:
+    """The weekly forecast of the data, so many intervals `ahead`."""
     ((key, counts),) = data.values.items()
     if key not in ("infection", "I"):
         raise ValueError(

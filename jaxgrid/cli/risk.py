@@ -17,6 +17,7 @@ SHOWN = 10
 
 
 def _outbreaks(arguments: argparse.Namespace, file: StudyFile) -> None:
+    """Print the chance of a major outbreak from one infection at each site."""
     for flag in ("before", "rtol", "method", "dt"):
         if getattr(arguments, flag) is not None:
             raise ValueError(f"--{flag} needs --event.")
@@ -38,6 +39,7 @@ def _outbreaks(arguments: argparse.Namespace, file: StudyFile) -> None:
 
 
 def _before(arguments: argparse.Namespace, file: StudyFile) -> Any:
+    """The last time at which the event counts: the flag's, or else the file's."""
     given = arguments.before
     if given is None:
         last = file.run["times"][-1] if "times" in file.run else None
@@ -52,6 +54,7 @@ def _before(arguments: argparse.Namespace, file: StudyFile) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Print the chance of an event, or without one that of an outbreak from each site."""
     file = jg.read_study(arguments.file, dict(arguments.set))
     asked = file.questions["risk"]
     event = arguments.event or asked.get("event")

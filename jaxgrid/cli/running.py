@@ -13,6 +13,7 @@ from jaxgrid.core import checks
 
 
 def client_of(address: str | None) -> Any:
+    """A context that gives a Dask client for a scheduler's address, or None without one."""
     if address is None:
         return contextlib.nullcontext()
     try:
@@ -75,6 +76,7 @@ def options_of(
 
 
 def save_table(path: pathlib.Path | None, table: Callable[[], Any]) -> None:
+    """Write a table if a path was given. It is made only then."""
     if path:
         from jaxgrid.io.writing import write_table
 

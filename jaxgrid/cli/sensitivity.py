@@ -8,6 +8,7 @@ from jaxgrid.cli.running import client_of, save_picture, save_table
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Print the Sobol indices of a model file's outcomes."""
     if arguments.replicas:
         raise ValueError("--replicas has no part here: give --samples, and --method for chance.")
     file = jg.read_study(arguments.file, dict(arguments.set))

@@ -49,6 +49,7 @@ def _report(runs: jg.Ensemble) -> str:
 
 
 def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Any]:
+    """The model on a grid, and the start, that the flags describe."""
     (grid, people, origin) = _population(arguments)
     first = 10 if arguments.infected is None else arguments.infected
     if first > people[origin]:
@@ -66,6 +67,7 @@ def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Any]:
 
 
 def _table(runs: jg.Ensemble, by_site: bool, study: Any) -> Any:
+    """The ensemble as a tidy table, with dates if the model file has one."""
     from jaxgrid.io.writing import tidy
 
     table = tidy(runs, by_site).reset_index()
@@ -75,6 +77,7 @@ def _table(runs: jg.Ensemble, by_site: bool, study: Any) -> Any:
 def _picture(
     model: jg.Model, start: Any, runs: jg.Ensemble, t0: float, date: Any, is_preset: bool
 ) -> Any:
+    """The ensemble's curves, and its maps if it has several sites."""
     if is_preset:
         return runs.plot(limit=jg.solve(model, start, runs.ts, rtol=1e-3, t0=t0))
     import matplotlib.pyplot as plt
@@ -98,6 +101,7 @@ def _picture(
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run an ensemble of a preset or of a model file, and print its summary."""
     settings: dict[str, Any] = {}
     study = None
     if arguments.file is None:

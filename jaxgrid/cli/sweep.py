@@ -9,6 +9,7 @@ from jaxgrid.io.models.building import times_of
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Print a model file's outcomes at each combination of some values."""
     file = jg.read_study(arguments.file, dict(arguments.set))
     over = {k: times_of(x, f"over.{k}") for k, x in unknowns_of(arguments, file).items()}
     if arguments.plot and len(over) > 2:

@@ -28,6 +28,7 @@ def is_date(value: object) -> bool:
 
 
 def _days_since_1970(name: str, date: Any) -> float:
+    """One date, given as text or as any library's date. A time zone is dropped."""
     try:
         if isinstance(date, str):
             date = datetime.datetime.fromisoformat(date.strip())

@@ -24,12 +24,16 @@ ELEMENTWISE = frozenset(
 
 
 class Known(NamedTuple):
+    """A value in a traced function: the whole array, and a cheaper way to one element of it."""
+
     whole: Array
     #: From an index to that element.
     at: Callable[[Index], Array]
 
 
 def _in_memory(value: Any) -> Known:
+    """For an array that is there already, whose elements are simply read."""
+
     def at(index: Index) -> Array:
         ones = (1,) * len(index)
         return lax.dynamic_slice(value, list(map(jnp.uint32, index)), ones).reshape(())
@@ -43,11 +47,13 @@ def _within(shape: Sequence[int], index: Index) -> Index:
 
 
 def unravelled(flat: Any, shape: Sequence[int]) -> Index:
+    """A flat index as one index for each axis."""
     flat = jnp.uint32(flat)
     return tuple(flat // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape))
 
 
 def _recipe(step: Any, inputs: list[Known]) -> Callable[[Index], Array] | None:
+    """How one operation gives an element from elements of its inputs, where it can."""
     name = step.primitive.name
     params = step.params
     shape = step.outvars[0].aval.shape
@@ -101,6 +107,7 @@ def _applied(jaxpr: jax.extend.core.Jaxpr, step: Any, inputs: list[Known]) -> li
 def _run(
     jaxpr: jax.extend.core.Jaxpr, constants: Sequence[Any], arguments: Sequence[Known]
 ) -> list[Known]:
+    """Evaluate a traced function, with each value as a `Known`."""
     known = dict(zip(jaxpr.constvars, map(_in_memory, constants)))
     known |= zip(jaxpr.invars, arguments)
 

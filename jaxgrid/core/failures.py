@@ -14,6 +14,8 @@ Status = Int32[Array, ""]
 
 
 class Failure(enum.IntFlag):
+    """The bits of a status. Zero is a sound run."""
+
     INPUT = enum.auto()
     BOUND = enum.auto()
     OVERFLOW = enum.auto()
@@ -40,6 +42,7 @@ class Fault(NamedTuple):
 
     @classmethod
     def none(cls) -> "Fault":
+        """No formula has broken."""
         return cls(jnp.int32(-1), jnp.zeros(()))
 
     def noting(self, broken: dict[int, Values], time: Values) -> "Fault":
@@ -51,4 +54,5 @@ class Fault(NamedTuple):
 
     @property
     def status(self) -> Status:
+        """The bit for a broken rate, if one has."""
         return Failure.RATE.where(self.event >= 0)

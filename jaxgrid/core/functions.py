@@ -19,6 +19,7 @@ from jaxgrid.core.elements import element
 
 
 def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """A user's function as a jaxpr, with its results' shapes. NumPy inside it gets a hint."""
     try:
         # The new lambda keeps JAX from answering with an earlier trace of the same function.
         return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*arguments)
@@ -47,6 +48,7 @@ def _constants(jaxpr: jax.extend.core.Jaxpr) -> Iterator[Values]:
 
 
 def _digest(jaxpr: jax.extend.core.Jaxpr, shapes: object, *more: Values) -> str:
+    """A hash of a traced function's operations and constants."""
     digest = hashlib.sha256(f"{jaxpr} {jax.tree.structure(shapes)}".encode())
     for constant in (*_constants(jaxpr), *more):
         if is_traced(constant):
@@ -88,6 +90,7 @@ class _Program:
 
 
 def _retraced(source: tuple[Any, ...], x64: bool) -> _Program:
+    """Make a program again on a cluster's worker, at the caller's precision."""
     with jax.enable_x64(x64):
         return _Program(*source)
 

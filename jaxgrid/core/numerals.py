@@ -25,10 +25,12 @@ ASK = 'Say which is the decimal mark, with decimal="," or decimal=".".'
 
 
 def is_missing(cell: Cell) -> bool:
+    """Whether a cell is NaN, or one of the usual words for no value."""
     return cell.lower() in MISSING if isinstance(cell, str) else cell != cell
 
 
 def without_footnote(cell: Cell) -> Cell:
+    """A cell's text without a footnote's mark at its end."""
     return FOOTNOTE.sub("", cell) if isinstance(cell, str) else cell
 
 

@@ -23,6 +23,8 @@ PATIENCE = 200
 
 @dataclasses.dataclass
 class _Watch:
+    """How many maps were in use after the last drop, and when to count them again."""
+
     #: How many maps there were when programs were last dropped.
     after_dropping: int = 0
     #: The maps are not counted again before this reading of the monotonic clock.
@@ -33,6 +35,7 @@ _watch = _Watch()
 
 
 def _maps_in_use() -> int:
+    """How many memory maps this process has."""
     return MAPS.read_bytes().count(b"\n")
 
 

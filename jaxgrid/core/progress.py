@@ -15,6 +15,7 @@ class _Lines:
     """Each state of a bar on a line of its own."""
 
     def write(self, text: str) -> None:
+        """Print a bar's text as a line of its own, for a log."""
         if text.strip():
             print(text.strip(), file=sys.stderr, flush=True)
 

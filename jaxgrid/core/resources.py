@@ -17,6 +17,7 @@ CGROUPS = pathlib.Path("/sys/fs/cgroup")
 
 
 def _words(path: pathlib.Path) -> list[str]:
+    """Those of a small file, or none if it cannot be read."""
     try:
         return path.read_text().split()
     except OSError:
@@ -40,6 +41,7 @@ def _groups(controller: str) -> Iterator[pathlib.Path]:
 
 
 def _spare_in_groups() -> Iterator[float]:
+    """What each control group's limit of memory leaves. Files that are merely cached are free."""
     for group in _groups("memory"):
         for limit, usage, idle in (
             ("memory.max", "memory.current", "inactive_file"),
@@ -54,6 +56,7 @@ def _spare_in_groups() -> Iterator[float]:
 
 
 def _spare_under_ulimit() -> Iterator[float]:
+    """What each of the process's own limits of memory leaves."""
     with contextlib.suppress(ImportError):  # Windows has no such limits
         import resource
 

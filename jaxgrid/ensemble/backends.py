@@ -10,10 +10,12 @@ from jaxgrid.samplers.methods import Method
 
 
 def _works_on_this_worker() -> bool:
+    """Asked of each of a cluster's workers: whether kernels work on its device."""
     return kernels_work([own_device()], insists=False)
 
 
 def _began_on_xla(store: str | os.PathLike[str]) -> bool:
+    """Whether a store is there, and XLA made its replicas."""
     from jaxgrid.ensemble.store import files  # Zarr takes a second to load
 
     path = pathlib.Path(store).expanduser()

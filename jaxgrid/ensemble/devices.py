@@ -15,11 +15,14 @@ Devices: TypeAlias = Sequence[jax.Device] | jax.Device | int | None
 class Client(Protocol):
     """What is used of a Dask `distributed.Client`, which need not be installed."""
 
-    def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any: ...
+    def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Start a call on some worker, and give its future."""
 
-    def run(self, function: Callable[[], bool]) -> Mapping[str, bool]: ...
+    def run(self, function: Callable[[], bool]) -> Mapping[str, bool]:
+        """Call a function on every worker."""
 
-    def nthreads(self) -> Mapping[str, int]: ...
+    def nthreads(self) -> Mapping[str, int]:
+        """Each worker's threads, by its address."""
 
 
 def chosen_devices(devices: Devices) -> list[jax.Device]:
@@ -46,6 +49,7 @@ def chosen_devices(devices: Devices) -> list[jax.Device]:
 
 
 def check_client(client: Client, devices: Devices) -> None:
+    """Refuse what is no Dask client, and a client together with `devices`."""
     distributed: Any = sys.modules.get("distributed")
     checks.instance("client", client, distributed.Client if distributed else (), "a Dask Client")
     if devices is not None:

@@ -33,6 +33,7 @@ BATCH_BYTES = 2**27
 
 
 def _axes_of(name: str, count: int) -> tuple[str, ...]:
+    """Names for the axes of an array that has none of its own."""
     return tuple(f"{name}_axis{k}" for k in range(count))
 
 
@@ -152,6 +153,7 @@ class Ensemble(Outcomes):
         return self.replicas >= self.requested
 
     def _group(self, kind: str) -> dict[str, Any]:
+        """The records of one kind, such as "totals", by key."""
         prefix = f"{kind}/"
         return {k.removeprefix(prefix): v for k, v in self._records.items() if k.startswith(prefix)}
 
@@ -170,6 +172,7 @@ class Ensemble(Outcomes):
         return OnDemand(self.layout.keys, widened)
 
     def _by_groups(self, key: str) -> np.ndarray:
+        """One key's totals by group, with whole numbers in 64 bits."""
         values = np.asarray(self._records[f"groups/{key}"][...])
         return values.astype(np.int64) if values.dtype == np.int32 else values
 
@@ -215,6 +218,7 @@ class Ensemble(Outcomes):
         return OnDemand(keys, self._by_groups if self.layout.space.strata else self.totals.get)
 
     def _for_each_run(self, function: Callable[[Solution], Values]) -> np.ndarray:
+        """A function of one `Solution` for every replica, in batches that fit in memory."""
         layout = self.layout
         fields = self._kept_fields()
         size = 8 * len(self.ts) * len(layout.keys) * (1 if fields is None else layout.space.size)
@@ -278,6 +282,7 @@ class Ensemble(Outcomes):
         return self._records.get("states")
 
     def _fields_for(self, question: str) -> Mapping[str, Any]:
+        """Each replica's fields, or an error that says which `question` needs them."""
         if self.fields is None:
             raise ValueError(f"{question} needs each replica's fields; pass keep_fields=True.")
         return self.fields
@@ -404,6 +409,7 @@ class InMemory:
         self.moments = NO_MOMENTS
 
     def add(self, batch: Batch) -> None:
+        """Keep a batch. Totals take the narrowest integers that hold them so far."""
         for name, values in batch.records.items():
             shape = (self.replicas, *values.shape[1:])
             dtype = values.dtype
@@ -423,6 +429,7 @@ class InMemory:
         """There is nothing to release."""
 
     def result(self) -> Ensemble:
+        """The ensemble, once every batch is in."""
         return Ensemble(
             self.ts, self.layout, self.records, self.moments, self.replicas, self.origin
         )

@@ -42,6 +42,10 @@ def _idle(model: Model, event: Event) -> Event:
 
 
 def _with_all_events(models: Mapping[str, Model]) -> dict[str, Model]:
+    """Each scenario with the others' compartments and events too, at a rate of zero.
+
+    All then draw their random numbers alike.
+    """
     compartments = {name: None for model in models.values() for name in model.compartments}
     events = {k: _idle(m, e) for m in models.values() for k, e in m.transitions.items()}
     padded = {}
@@ -78,6 +82,7 @@ def _plans(
     method: Method,
     until: str | None,
 ) -> dict[str, Preparation]:
+    """Each scenario made ready, with the stops and the leap's steps that all of them share."""
     plans = {
         k: Preparation(*prepare(method, model, starts[k], ts, t0, until=until))
         for k, model in models.items()

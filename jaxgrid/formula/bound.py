@@ -14,23 +14,29 @@ from jaxgrid.core.checks import Values
 
 
 class Interval(NamedTuple):
+    """All the values from `low` to `high`, for each entry of an array."""
+
     low: Values
     high: Values
 
     @classmethod
     def of(cls, value: "Values | Interval") -> "Interval":
+        """A value as the interval of itself alone. An interval stays as it is."""
         return value if isinstance(value, Interval) else cls(value, value)
 
     @property
     def width(self) -> Values:
+        """From end to end."""
         return self.high - self.low
 
     @property
     def spans_zero(self) -> Values:
+        """Whether the value may be zero."""
         return (self.low <= 0) & (self.high >= 0)
 
     @property
     def is_zero(self) -> Values:
+        """Whether it must be."""
         return (self.low == 0) & (self.high == 0)
 
 
@@ -40,34 +46,41 @@ def upper(value: Values | Interval) -> Values:
 
 
 def hull(xp: ModuleType, *values: Values) -> Interval:
+    """The narrowest interval that holds some values."""
     return Interval(functools.reduce(xp.minimum, values), functools.reduce(xp.maximum, values))
 
 
 def _either(xp: ModuleType, condition: Values, a: Interval, b: Interval) -> Interval:
+    """`a` where a condition holds, and elsewhere `b`."""
     return Interval(xp.where(condition, a.low, b.low), xp.where(condition, a.high, b.high))
 
 
 def _truth(xp: ModuleType, surely: Values, possibly: Values) -> Interval:
+    """The range of a test that `surely` holds in some places, and `possibly` in more."""
     return Interval(xp.where(surely, 1.0, 0.0), xp.where(possibly, 1.0, 0.0))
 
 
 def _magnitude(xp: ModuleType, x: Interval) -> Interval:
+    """The range of |x|."""
     ends = hull(xp, abs(x.low), abs(x.high))
     return Interval(xp.where(x.spans_zero, 0.0, ends.low), ends.high)
 
 
 def _product(xp: ModuleType, a: Interval, b: Interval) -> Interval:
+    """The range of a × b, in which zero times infinity is zero."""
     # Zero times an end at infinity is zero, since the values short of that end are finite.
     return hull(xp, *(xp.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b))
 
 
 def _quotient(xp: ModuleType, a: Interval, b: Interval) -> Interval:
+    """The range of a / b. It has no bounds where b may be zero, unless a is."""
     corners = hull(xp, *(xp.divide(x, y) for x in a for y in b))
     at_pole = _either(xp, a.is_zero, Interval(0.0, 0.0), Interval(-math.inf, math.inf))
     return _either(xp, b.spans_zero, at_pole, corners)
 
 
 def _power(xp: ModuleType, base: Interval, exponent: Interval) -> Interval:
+    """The range of a power, also of a negative base with a whole exponent."""
     size = hull(xp, *(xp.power(x, y) for x in _magnitude(xp, base) for y in exponent))
     # A negative base gives a negative power only for an odd exponent.
     fixed = exponent.width == 0
@@ -86,11 +99,14 @@ def wraps(xp: ModuleType, x: Interval, period: Interval) -> Values:
 
 
 def _remainder(xp: ModuleType, x: Interval, period: Interval) -> Interval:
+    """The range of x % period: all of the period if x may pass a multiple of it."""
     steady = Interval(xp.mod(x.low, period.low), xp.mod(x.high, period.low))
     return _either(xp, wraps(xp, x, period), hull(xp, 0.0, *period), steady)
 
 
 def _wave(name: str, crest: float) -> Callable[[ModuleType, Interval], Interval]:
+    """The rule for the sine or the cosine, which is greatest at `crest`."""
+
     def rule(xp: ModuleType, x: Interval) -> Interval:
         def passes(phase: float) -> Values:
             first, last = ((end - phase) / (2 * math.pi) for end in x)
@@ -110,14 +126,17 @@ def _rising(name: str, least: float = -math.inf) -> Callable[[ModuleType, Interv
 
 
 def _equal(xp: ModuleType, a: Interval, b: Interval) -> Interval:
+    """The range of a == b."""
     return _truth(xp, (a.low == b.high) & (a.high == b.low), (a.low <= b.high) & (b.low <= a.high))
 
 
 def _negated(xp: ModuleType, x: Interval) -> Interval:
+    """The range of `not x`."""
     return _truth(xp, x.is_zero, x.spans_zero)
 
 
 def _choice(xp: ModuleType, condition: Interval, a: Interval, b: Interval) -> Interval:
+    """The range of `where`: both branches' if the condition may go either way."""
     both = Interval(xp.minimum(a.low, b.low), xp.maximum(a.high, b.high))
     return _either(xp, condition.is_zero, b, _either(xp, condition.spans_zero, both, a))
 

@@ -46,6 +46,7 @@ def literal(value: float) -> str:
 
 
 def indented(lines: Sequence[str]) -> list[str]:
+    """Some lines, one level further in."""
     return [f"    {line}" for line in lines]
 
 
@@ -94,6 +95,7 @@ class Routine:
         return any(text in step.code for step in self._steps)
 
     def _number(self, roots: Sequence[Term]) -> None:
+        """Number the terms in the order of their use, so that equal ones are worked out once."""
         known: dict[tuple[str, str, tuple[int, ...]], int] = {}
         for term in in_order(roots, is_leaf=lambda term: False):
             operands = tuple(self._numbers[id(operand)] for operand in term.operands)
@@ -108,6 +110,7 @@ class Routine:
             self._numbers[id(term)] = known[identity]
 
     def _statements(self, results: Sequence[tuple[str, int]]) -> list[str]:
+        """Those that work out some results at a cell, and no more than they need."""
         needed = {number for _, number in results}
         for number in range(max(needed, default=0), 0, -1):
             if number in needed and number not in self._places:
@@ -134,6 +137,7 @@ class Routine:
         return code.replace("{}", f"{operand}, {self.buffers - 1}", 1)
 
     def _passes(self) -> list[str]:
+        """The passes over all cells that the sums need, the innermost sums first."""
         lines: list[str] = []
         sums = [k for k, step in enumerate(self._steps) if step.term.operation in OVER_CELLS]
         self.buffers = min(len(sums), OPERANDS_A_PASS)

@@ -62,11 +62,13 @@ def _with_finite_slopes(function: Callable[..., Values]) -> Callable[..., Values
 
 
 def _choose(xp: ModuleType, condition: Values, a: Values, b: Values) -> Values:
+    """`where`, which gives NaN if its condition is NaN."""
     # A NaN is neither true nor false. It is passed on, so that the run reports it.
     return xp.where(xp.isnan(condition), math.nan, xp.where(condition != 0, a, b))
 
 
 def _exact(xp: ModuleType, operation: str, *operands: Values) -> Values:
+    """One operation on plain values. A test of NaN gives NaN, so that it cannot hide one."""
     first = operands[0]
     last = operands[-1]
     if operation in TESTS:

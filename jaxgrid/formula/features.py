@@ -28,6 +28,7 @@ TANH_SATURATES = 10.0
 
 
 def _is_sudden(xp: ModuleType, operation: str, operands: Sequence[Interval]) -> Values:
+    """Whether one operation may jump or turn while its operands stay in their ranges."""
     first = operands[0]
     last = operands[-1]
     if operation in (*COMPARISONS, "min", "max"):
@@ -102,6 +103,7 @@ class Ramped:
         self.progress: list[Array] = []
 
     def value(self, formula: Formula) -> Values:
+        """A formula's value, with each jump turned into a short ramp."""
         return self._both(formula)[0]
 
     def _step(self, gap: Values, blurred: Interval, sharp: Values, base: Values = 0.0) -> Array:
@@ -119,6 +121,7 @@ class Ramped:
         return base + jnp.where(gap == 0, sharp + slope, smooth)
 
     def _floor(self, x: Values, blurred: Interval) -> Array:
+        """`floor`, with a ramp at the nearest whole number."""
         nearest = jnp.round(x)
         return self._step(x - nearest, blurred, jnp.where(x >= nearest, 1.0, 0.0), nearest - 1)
 

@@ -86,9 +86,11 @@ class _Reader:
         return self.indent + len(self.line.encode()[:offset].decode())
 
     def fail(self, place: int, problem: str) -> NoReturn:
+        """Raise, pointing at a place in the text."""
         refuse(self.what, self.source, place, problem)
 
     def syntax(self) -> ast.expr:
+        """Python's tree of the text, of which nothing is run."""
         if stray := re.search(r"[#\\'\"\x00\ud800-\udfff]", self.source):
             self.fail(stray.start(), f"{stray[0]!r} cannot be part of a formula.")
         try:
@@ -109,6 +111,7 @@ class _Reader:
             self.too_deep(0)
 
     def too_deep(self, place: int) -> NoReturn:
+        """Raise for a formula that is nested too deeply."""
         self.fail(place, f"the formula is nested past the limit of {MOST_DEPTH} levels deep.")
 
     def spelling(self, node: ast.expr) -> str:
@@ -116,11 +119,13 @@ class _Reader:
         return self.line.encode()[node.col_offset : node.end_col_offset].decode()
 
     def operator(self, operator: ast.AST, place: int) -> str:
+        """Our name for one of Python's operators, or an error with advice."""
         if type(operator) not in OPERATORS:
             self.fail(place, ADVICE.get(type(operator), "a formula has no such operator") + ".")
         return OPERATORS[type(operator)]
 
     def read(self, node: ast.expr, depth: int) -> Formula:
+        """One node of Python's tree as a formula. Anything that a formula lacks is refused."""
         place = self.place(node.col_offset)
         if depth > MOST_DEPTH:
             self.too_deep(place)
@@ -168,6 +173,7 @@ class _Reader:
         self.fail(place, f"{self.spelling(node)[:40]!r} is not allowed: {advice}.")
 
     def function(self, node: ast.Call, place: int) -> str:
+        """The name of a call's function, checked."""
         name = self.spelling(node.func)
         if name not in self.functions:
             self.fail(place, f"{name!r} is not a function. {nearest(name, self.functions)}")

@@ -13,6 +13,8 @@ BUILT_IN: dict[str, Formula] = {"t": Name("t", Kind.TIME), "pi": Number(math.pi)
 
 
 class _Resolved(NamedTuple):
+    """A formula with its definitions written out, and how large that has made it."""
+
     formula: Formula
     parts: int = 1
     depth: int = 1
@@ -41,9 +43,11 @@ class Resolver:
         return self._text(source, what, 0).formula
 
     def definition(self, name: str) -> Formula:
+        """The formula that a name is defined as."""
         return self._definition(name, 0).formula
 
     def _definition(self, name: str, depth: int) -> _Resolved:
+        """The same, worked out once. A definition in terms of itself is refused."""
         if name in self._open:
             circle = " -> ".join([*self._open[self._open.index(name) :], name])
             raise ValueError(f"define: {name!r} is defined in terms of itself ({circle}).")
@@ -54,6 +58,7 @@ class Resolver:
         return self._definitions[name]
 
     def _text(self, source: str, what: str, depth: int) -> _Resolved:
+        """A formula's text, parsed and resolved within the limits of size."""
         if source in self.parameters:
             return _Resolved(Name(source, Kind.PARAMETER))
         if source in self.tallies and not source.isidentifier():
@@ -83,6 +88,7 @@ class Resolver:
         return resolved(parse(source, what), depth)
 
     def _name(self, node: Name, source: str, what: str, depth: int) -> _Resolved:
+        """What one name stands for, or an error that suggests the nearest known one."""
         name = node.name
         if name in self.parameters and name in self.compartments:
             problem = f"{name!r} is both a parameter and a compartment; rename one."

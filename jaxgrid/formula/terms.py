@@ -26,6 +26,8 @@ STEEP = {"*", "/", "**", "%", "exp", "expm1", "log", "log1p", "sqrt", "sin", "co
 
 
 def _operator(operation: str, reflected: bool = False) -> Callable[["Term", "Operand"], "Term"]:
+    """A method of `Term` for a binary operator. `reflected` swaps its operands."""
+
     def operate(self: "Term", other: "Operand") -> "Term":
         return _made(operation, other, self) if reflected else _made(operation, self, other)
 
@@ -55,6 +57,7 @@ class Term:
 
     @property
     def is_test(self) -> bool:
+        """Whether it is true or false, and no number."""
         return self.operation in TESTS
 
     __add__ = _operator("+")
@@ -92,6 +95,7 @@ class Term:
         raise TypeError("A term has no value until its kernel runs.")
 
     def _reduced(self, operation: str) -> "Term":
+        """A sum or a maximum over the cells. One value for all of them is left as it is."""
         return Term(operation, (asarray(self),)) if self.varies else asarray(self)
 
     def sum(self) -> "Term":
@@ -129,16 +133,19 @@ def asarray(x: Operand, dtype: object = float) -> Term:
 
 
 def _as_test(x: Operand) -> Term:
+    """A condition. A number holds where it is not zero."""
     return x if isinstance(x, Term) and x.is_test else asarray(x) != 0
 
 
 def _made(operation: str, *given: Operand) -> Term:
+    """The term of an operation, with each operand as the test or the number that it must be."""
     tests = {"&": 2, "|": 2, "~": 1, "where": 1}.get(operation, 0)
     operands = (*map(_as_test, given[:tests]), *map(asarray, given[tests:]))
     return Term(operation, operands, varies=any(operand.varies for operand in operands))
 
 
 def _function(operation: str) -> Callable[..., Term]:
+    """A function that makes the term of an operation."""
     return functools.partial(_made, operation)
 
 
@@ -153,18 +160,22 @@ logical_not = _function("~")
 
 
 def ceil(x: Operand) -> Term:
+    """As in NumPy."""
     return -floor(-asarray(x))
 
 
 def isnan(x: Operand) -> Term:
+    """As in NumPy."""
     return not_equal(x, x)
 
 
 def isfinite(x: Operand) -> Term:
+    """As in NumPy."""
     return absolute(x) < np.inf
 
 
 def full_like(x: Term, value: float) -> Term:
+    """As in NumPy."""
     return Term("number", varies=x.varies, value=float(value))
 
 

@@ -21,11 +21,15 @@ class Kind(enum.Enum):
 
 @dataclasses.dataclass(frozen=True)
 class Number:
+    """A number that is written in a formula."""
+
     value: float
 
 
 @dataclasses.dataclass(frozen=True)
 class Name:
+    """A name in a formula, with its meaning once that is known, and its place in the text."""
+
     name: str
     kind: Kind = Kind.UNRESOLVED
     #: Where it stands in its formula's text, for messages.
@@ -61,10 +65,12 @@ def nodes(formula: Formula) -> Iterator[Formula]:
 
 
 def names(formula: Formula, kind: Kind) -> set[str]:
+    """Those of one kind that a formula reads."""
     return {node.name for node in nodes(formula) if isinstance(node, Name) and node.kind is kind}
 
 
 def uses(formula: Formula, *operations: str) -> bool:
+    """Whether a formula has any of some operations."""
     return any(isinstance(node, Call) and node.operation in operations for node in nodes(formula))
 
 

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def plain(value: np.ndarray) -> Any:
+    """One number as a float, and an array as it is."""
     return value if value.ndim else float(value)
 
 
@@ -79,6 +80,7 @@ class Fit(Inferred):
 
     @functools.cached_property
     def start(self) -> Start:
+        """The start, with any fitted first counts in place."""
         return self._inference.start_at(self.theta)
 
     @abc.abstractmethod
@@ -113,6 +115,7 @@ class Fit(Inferred):
         return self.sample(count, seed)
 
     def _needs_the_limit(self, name: str) -> Any:
+        """Raise for a method that only a fit through the limit has."""
         raise ValueError(
             f"{name} belongs to a fit from jg.calibrate. For this one, use jg.forecast."
         )

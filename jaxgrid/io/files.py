@@ -45,11 +45,13 @@ def name_of(source: object) -> str:
 
 
 def refuse_if_over(size: float, what: str = "It unpacks to") -> None:
+    """Raise for more bytes than a table may have."""
     if size > MOST_BYTES:
         raise ValueError(f"{what} more than the limit of {MOST_BYTES >> 20} MB. Split it.")
 
 
 def _read(file: IO[Any], what: str) -> bytes:
+    """An open file's bytes, of which no more are read than the limit allows."""
     data = file.read(MOST_BYTES + 1)
     refuse_if_over(len(data), what)
     return data.encode(errors="replace") if isinstance(data, str) else data

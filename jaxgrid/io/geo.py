@@ -41,6 +41,8 @@ STRIP = 2**22
 
 
 class Picture(NamedTuple):
+    """A raster's cells, the lengths of their sides, and where they lie on the map."""
+
     #: With north first.
     cells: np.ndarray
     sides: tuple[float, float] = (1.0, 1.0)
@@ -57,6 +59,7 @@ class Picture(NamedTuple):
 
 
 def _library(name: str, purpose: str) -> Any:
+    """Import an optional package, or say which extra brings it."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -104,6 +107,7 @@ def geotiff(source: pathlib.Path | bytes, factor: int, vetted: Any) -> Picture:
 
 
 def _bands(rasterio: Any, raster: Any, factor: int, vetted: Any) -> Picture:
+    """A GeoTIFF read strip by strip, with squares of `factor` cells a side added up."""
     height = raster.height
     width = raster.width
     to_world = raster.transform
@@ -185,6 +189,7 @@ def on_the_ground(picture: Picture, system: str) -> Picture:
 
 
 def _warn_of_distortion(error: float) -> None:
+    """Say so if lengths on a map are off by too great a share."""
     if error > MOST_DISTORTION:
         checks.warn(
             f"The map spans so much of the globe that lengths on it are off by up to {error:.0%}. "
@@ -226,6 +231,7 @@ def _true_to_scale(outlines: Any) -> tuple[Any, float]:
 
 
 def _names(table: Any, column: str | None) -> list[str]:
+    """Each region's, from the column that was named or else from the only likely one."""
     columns = [name for name in table.columns if name != table.geometry.name]
     by_form = {folded(name): name for name in columns}
     if column is None:

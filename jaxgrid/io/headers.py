@@ -60,14 +60,17 @@ class Found(NamedTuple):
 
 
 def _filled(row: Row) -> int:
+    """How many of a row's cells hold anything."""
     return sum(cell != "" for cell in row.cells)
 
 
 def _is_wide(row: Row) -> bool:
+    """Whether a row has anything past its first cell, as a title has not."""
     return any(cell != "" for cell in row.cells[1:])
 
 
 def _is_comment(row: Row) -> bool:
+    """Whether a row begins with #."""
     return str(row.cells[0]).startswith("#")
 
 
@@ -82,6 +85,7 @@ def numbers_in(row: Row) -> int:
 
 
 def _top_rows(table: Table) -> list[Row]:
+    """The first rows that are not empty: enough to find the header in."""
     rows = []
     size = 0
     for row in itertools.islice(filter(_filled, table.rows()), TOP_ROWS + 1):
@@ -171,6 +175,7 @@ def _with_a_corner(rows: list[Row], delimiter: str | None) -> list[Row]:
 
 
 def _tidied(rows: list[Row], delimiter: str | None) -> list[Row]:
+    """The rows without footnotes, and with the corner cell that R leaves out of a header."""
     return _with_a_corner(_without_footnotes(rows), delimiter)
 
 

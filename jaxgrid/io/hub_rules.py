@@ -30,10 +30,12 @@ Json = dict[str, Any]
 
 
 def _listed(entry: Json, *kinds: str) -> list[Any]:
+    """The values that an entry of `tasks.json` lists as "required", "optional" or both."""
     return [value for kind in kinds for value in entry.get(kind) or ()]
 
 
 def _targets_of(task: Json) -> list[str]:
+    """The names of the targets of one of a hub's model tasks."""
     described = [entry.get("target_id") for entry in task.get("target_metadata") or ()]
     return _listed(task["task_ids"].get("target", {}), "required", "optional") or described
 
@@ -77,6 +79,7 @@ class Rules(NamedTuple):
 
     @classmethod
     def _of(cls, task: Json, target: str) -> "Rules":
+        """Those of one target in one model task."""
         described = [x for x in task.get("target_metadata") or () if x.get("target_id") == target]
         unit = described[0].get("time_unit") if described else None
         return cls(
@@ -85,26 +88,32 @@ class Rules(NamedTuple):
 
     @property
     def is_of_counts(self) -> bool:
+        """Whether the target is a count at some horizons, and no share or date."""
         kinds = [self.output_types.get(kind) for kind in ("quantile", "sample")]
         is_share = any(kind["value"].get("maximum") == 1 for kind in kinds if kind)
         return any(kinds) and bool(self.allowed("horizon")) and not is_share
 
     def column(self, role: str) -> str | None:
+        """What this hub calls the column of a role, such as the horizon, if it has one."""
         return next((name for name in ROLES[role] if name in self.task_ids), None)
 
     def allowed(self, role: str) -> list[Any]:
+        """The values that such a column may have."""
         return _listed(self.task_ids.get(self.column(role) or "", {}), "required", "optional")
 
     def required(self, role: str) -> list[Any]:
+        """Those that it must have."""
         return _listed(self.task_ids.get(self.column(role) or "", {}), "required")
 
     @property
     def levels(self) -> list[float]:
+        """Those of the hub's quantiles, in order."""
         ids = self.output_types.get("quantile", {}).get("output_type_id", {})
         return sorted(_listed(ids, "required", "optional"))
 
     @property
     def sampling(self) -> Json:
+        """What the hub asks of sample paths, if it takes any."""
         return self.output_types.get("sample", {}).get("output_type_id_params", {})
 
     def _broken(self, table: pandas.DataFrame) -> Iterator[tuple[str, str]]:
@@ -134,6 +143,7 @@ class Rules(NamedTuple):
             yield "valid_vals", "the samples' ids are longer than the hub allows"
 
     def check(self, table: pandas.DataFrame) -> None:
+        """Raise for the first rule that a table breaks, by the hub's own name for it."""
         broken = next(self._broken(table), None)
         if broken is not None:
             rule, how = broken

@@ -92,6 +92,7 @@ def wanted_horizons(rules: Rules) -> list[int]:
 def _long(
     paths: Paths, tasks: dict[str, Any], kind: str, ids: np.ndarray, values: np.ndarray
 ) -> pandas.DataFrame:
+    """One type of output as a table with a row for each value."""
     columns: dict[str, Any] = (
         tasks | paths.cells | {"output_type": kind, "output_type_id": ids, "value": values}
     )
@@ -130,6 +131,7 @@ def _rows_of(
 
 
 def _check_samples(samples: int, paths: Paths) -> None:
+    """Refuse more sample paths than there are replicas."""
     if samples > len(paths.values):
         raise ValueError(
             f"{samples:,} samples are needed, and there are {len(paths.values):,} replicas. Ask "
@@ -162,6 +164,7 @@ def _as_the_hub_has_them(paths: Paths, rules: Rules) -> Paths:
 def _for_a_hub(
     paths: Paths, rules: Rules, reference: np.datetime64, cadence: Cadence
 ) -> pandas.DataFrame:
+    """The table that a hub's rules ask for, checked against them."""
     horizons = horizons_of(cadence, reference, paths.dates)
     is_wanted = np.isin(horizons, wanted_horizons(rules))
     if not is_wanted.any():
@@ -212,6 +215,7 @@ def _output(
     levels: Sequence[float],
     samples: int,
 ) -> pandas.DataFrame:
+    """The table of some targets, by a hub's rules or else by the arguments. Also writes it."""
     if hub is not None:
         if len(targets) > 1:
             raise ValueError("A hub's rules are for one target, and this forecast has several.")
@@ -238,6 +242,7 @@ NO_DATES = "A hub needs dates, and the data have none. Give Observations its dat
 
 
 def _places(space: Space, whole: str) -> list[str]:
+    """A name for each site. A single one has the name of the `whole`."""
     if not space.shape:
         return [whole]
     return list(

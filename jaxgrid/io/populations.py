@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 from jaxgrid.core.text import folded
 from jaxgrid.io.models import column_roles
-from jaxgrid.io.models.side_tables import Beside
+from jaxgrid.io.models.side_tables import SideTable
 
 #: What tables call the column of people.
 PEOPLE = ("population", "pop", "people", "inhabitants", "residents", "einwohner", "popolazione")
 
 
 class Places(NamedTuple):
+    """Each place's population, and its name where the table has one, by its code."""
+
     #: By the code or name that a table of counts uses.
     people: dict[str, float]
     names: dict[str, str]
@@ -20,7 +22,7 @@ class Places(NamedTuple):
 
 def read_places(path: str | os.PathLike[str], column: str, decimal: str | None = None) -> Places:
     """`column` is the one that identifies the places, if the table has it."""
-    table = Beside.read(pathlib.Path(path).expanduser(), decimal)
+    table = SideTable.read(pathlib.Path(path).expanduser(), decimal)
     key = table.position(column) if table.has(column) else column_roles.naming_column(table)
     codes = table.texts(key)
     for code in codes:

@@ -38,6 +38,7 @@ PLACES = (
 
 
 def _array(data: bytes) -> np.ndarray:
+    """The raster in an `.npy` file."""
     try:
         values = np.load(io.BytesIO(data), allow_pickle=False)
     except (ValueError, EOFError) as error:
@@ -101,6 +102,7 @@ def _ascii_grid(text: str, decimal: str | None) -> Picture:
 
 
 def _names_points(header: list[Any]) -> bool:
+    """Whether a header has a column for each of the two coordinates."""
     return all(axis & set(map(folded, header)) for axis in (EASTINGS, NORTHINGS))
 
 
@@ -193,6 +195,7 @@ def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
 
 
 def _delimited(data: bytes, decimal: str | None) -> Picture:
+    """The raster in a table: a list of points, or the map itself."""
     rows, delimiter = _rows_of_numbers(data)
     header = [] if numbers_in(rows[0]) else rows[0].cells
     is_points = _names_points(header)

@@ -33,6 +33,7 @@ KINDS: dict[str, Any] = {
 def save(
     path: str | os.PathLike[str], kind: str, inference: InferenceProblem, kept: dict[str, Any]
 ) -> None:
+    """Write a result of some `kind`: its problem, and what it has `kept` of its own."""
     tables = describing.start_tables(inference.model, inference.start)
     try:
         tables |= describing.model_tables(inference.model)
@@ -67,6 +68,7 @@ def save(
 
 
 def restore(path: pathlib.Path, model: Model | None) -> Any:
+    """The inverse of `save`. `model` stands in for one that had Python code in it."""
     contents = archive.read(path)
     context = Context(path.parent)
     if contents["kind"] not in KINDS:

@@ -36,12 +36,15 @@ LARGE = 2**16
 
 
 class Row(NamedTuple):
+    """One row's cells, with its number in the file."""
+
     #: As an editor or a spreadsheet shows it, from 1.
     number: int
     cells: list[Cell]
 
 
 def objects(cells: Collection[Cell]) -> np.ndarray:
+    """Some cells as an array, each kept as it is."""
     return np.fromiter(cells, object, len(cells))
 
 
@@ -53,6 +56,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(cls, cells: Collection[Cell]) -> "Cells":
+        """From a list of cells. Each distinct one is kept once."""
         return cls(*pandas.factorize(objects(cells), use_na_sentinel=False))
 
     def compact(self) -> "Cells":
@@ -61,6 +65,7 @@ class Cells(NamedTuple):
         return Cells(codes.reshape(self.codes.shape), self.distinct[used])
 
     def map(self, function: Callable[[Cell], Any], dtype: Any = bool) -> np.ndarray:
+        """A function of every cell, called once for each distinct one."""
         codes, distinct = self.compact()
         return np.fromiter(map(function, distinct), dtype, len(distinct))[codes]
 
@@ -78,6 +83,7 @@ class Body(NamedTuple):
 
 
 def _numbered(rows: Iterable[tuple[int, list[Cell]]]) -> Body:
+    """All the rows' cells as codes, a lot at a time, so that memory stays near the file's size."""
     known: dict[Any, int] = {"": 0}
     parts = []
     numbers = []
@@ -122,9 +128,11 @@ class Table:
         self.hidden = hidden
 
     def rows(self) -> Iterator[Row]:
+        """Each row in turn, with its cells cleaned."""
         return (Row(k, list(map(cleaned, cells))) for k, cells in self._lines())
 
     def body(self) -> Body:
+        """All the rows at once, as codes."""
         return _numbered(self._lines())
 
 
@@ -143,12 +151,14 @@ class FrameTable(Table):
 
     @staticmethod
     def _cell(value: object) -> Cell:
+        """A value of a `DataFrame` as a file's cell would be. A period stands for its end."""
         if isinstance(value, pandas.Period):
             return str(value) if value.freqstr.startswith("M") else value.end_time.normalize()
         value = value.item() if isinstance(value, np.number | np.bool_) else value
         return "" if pandas.isna(value) is True else cleaned(value)
 
     def _each_row(self) -> Iterator[tuple[int, list[Cell]]]:
+        """The header and then each row, numbered as in a spreadsheet."""
         yield 1, self.header
         for number, cells in enumerate(self.frame.itertuples(index=False, name=None), start=2):
             yield number, list(map(self._cell, cells))
@@ -168,6 +178,7 @@ class FrameTable(Table):
 
 
 def _sheets(data: bytes) -> Iterator[Table]:
+    """A table for each sheet of a workbook."""
     import openpyxl
 
     def opened(results: bool) -> Any:
@@ -207,6 +218,7 @@ def _sheets(data: bytes) -> Iterator[Table]:
 
 
 def _parquet(data: bytes) -> FrameTable:
+    """The table in a Parquet file, whose size is checked before it is unpacked."""
     try:
         file = pyarrow.parquet.ParquetFile(io.BytesIO(data))
         refuse_if_over(
@@ -219,6 +231,7 @@ def _parquet(data: bytes) -> FrameTable:
 
 
 def _json(text: str) -> FrameTable:
+    """The table in a JSON list of flat records."""
     try:
         records = json.loads(text)
     except (ValueError, RecursionError):
@@ -234,6 +247,7 @@ def _json(text: str) -> FrameTable:
 
 
 def _split(data: bytes, delimiter: str) -> Iterator[tuple[int, list[Cell]]]:
+    """Each line's number and cells."""
     lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="\n")
     if delimiter == " ":
         lines = (line.strip() + "\n" for line in lines)

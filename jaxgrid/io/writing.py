@@ -16,10 +16,12 @@ FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r']")
 
 
 def _as_text(cell: object) -> Any:
+    """A cell, with an apostrophe before any text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and FORMULA.match(cell) else cell
 
 
 def _by_site(result: Any) -> pandas.DataFrame:
+    """A result's fields as a table, with a row for each time and site."""
     layout = result.layout
     fields = result.mean if result.fields is None else result.fields
     axes = {"time": np.asarray(result.ts), **layout.space.labels}

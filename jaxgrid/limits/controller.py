@@ -39,6 +39,7 @@ RAMP_STEPS = 10
 
 
 def _largest(x: Array) -> Array:
+    """The maximum norm."""
     return jnp.max(jnp.abs(x))
 
 
@@ -68,6 +69,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     norm: Callable[[Array], Array] = eqx.field(static=True, default=_largest, kw_only=True)
 
     def wrap(self, direction: Values) -> "Controller":
+        """For diffrax. Time only runs forwards here."""
         return self
 
     def _shortest(self, equation: Equation, t: Array) -> Array:
@@ -127,6 +129,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         *_: object,
         **__: object,
     ) -> tuple[Array, Control]:
+        """For diffrax: the end of the first step, and the controller's first state."""
         return self._end(*lax.stop_gradient((args, t0, y0, self.first.step))), self.first
 
     def _sizes(self, y: Rows) -> Rows:
@@ -144,6 +147,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         error_order: Values,
         controller_state: Control,
     ) -> tuple[Array, Array, Array, bool, Control, diffrax.RESULTS]:
+        """For diffrax: whether a step is kept, and where the next one ends."""
         t0, t1, y0, y1, equation, y_error, (planned, lost, fault) = lax.stop_gradient(
             (t0, t1, y0, y1_candidate, args, y_error, controller_state)
         )

@@ -42,6 +42,7 @@ def combined(matrix: np.ndarray, rows: Sequence[Array], zero: Array) -> list[Arr
 
 
 def _blurred(count: Array) -> Interval:
+    """The range about a count over which a threshold in it becomes a ramp."""
     return Interval((1 - COUNT_RAMP) * count, (1 + COUNT_RAMP) * count)
 
 
@@ -65,6 +66,7 @@ class Equation(eqx.Module):
         return self.ramps_time * jnp.maximum(TIME_RAMP * time, 2.0**-21 * abs(self.problem.t0))
 
     def _sharp_inputs(self, t: Values, rows: Sequence[Array]) -> RateInputs:
+        """The inputs of the rates, with any count that has dipped below zero as zero."""
         # A count a rounding error below zero would start an epidemic of negative individuals.
         counts = [
             jnp.where(row < 0, 0, row) for row in rows[: len(self.problem.model.compartments)]
@@ -72,6 +74,7 @@ class Equation(eqx.Module):
         return self.problem.rate_inputs(counts, self.problem.rates(self.piece, self.time(t)))
 
     def _ramps(self, t: Values, rate_inputs: RateInputs) -> Ramped:
+        """What evaluates a formula with each of its jumps turned into a short ramp."""
         around = rate_inputs.rates
         if self.ramps_time and self.problem.model.drifts:
             time = self.time(t)
@@ -93,6 +96,7 @@ class Equation(eqx.Module):
         return sorted({event.rate for event in self.problem.model.events if jumps(event.rate)})
 
     def _smoothed(self, t: Values, rate_inputs: RateInputs) -> tuple[RateInputs, list[Array]]:
+        """The inputs with such values in place, and how far each ramp has come."""
         if not self.ramped:
             return rate_inputs, []
         ramps = self._ramps(t, rate_inputs)
@@ -224,6 +228,7 @@ class Equation(eqx.Module):
 
 
 def first_rows(problem: Problem) -> Rows:
+    """The start's expected counts, and tallies of zero."""
     expected = jnp.asarray(problem.initial.expected, float)
     return jnp.pad(expected, [(0, len(problem.model.tally_names)), (0, 0)])
 

@@ -34,6 +34,7 @@ EXCESS = tuple(stage - final for stage, final in zip(LAST_STAGE, SOLUTION))
 
 
 def _weighted(weights: tuple[float, ...], *slopes: Array) -> Array:
+    """A weighted sum of the stages' slopes."""
     return total(weight * slope for weight, slope in zip(weights, slopes))
 
 
@@ -49,14 +50,16 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
     interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
+        """For diffrax."""
         return 4
 
     def init(
         self, terms: diffrax.AbstractTerm, t0: Values, t1: Values, y0: Rows, args: Equation
     ) -> None:
-        return None
+        """For diffrax. It keeps nothing between steps."""
 
     def func(self, terms: diffrax.AbstractTerm, t0: Values, y0: Rows, args: Equation) -> Rows:
+        """For diffrax: the whole right-hand side."""
         return terms.vf(t0, y0, args)
 
     def step(
@@ -69,6 +72,7 @@ class Exponential(diffrax.AbstractAdaptiveSolver):
         solver_state: None,
         made_jump: Values,
     ) -> tuple[Any, ...]:  # type: ignore[override]
+        """Merson's step on the events, with every stage carried on by migration's semigroup."""
         h = t1 - t0
         third = t0 + h / 3
         half = t0 + h / 2

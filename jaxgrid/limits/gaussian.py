@@ -52,6 +52,7 @@ def _at_each_time(noise: LinearNoise, rows: Fields, sums: list[Fields]) -> Array
 
 @functools.partial(jax.jit, static_argnums=3)
 def _deviations(noise: LinearNoise, rows: Fields, key: Array, replicas: int) -> Fields:
+    """Gaussian paths of every key's deviation from the limit."""
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(jnp.arange(replicas))
     problem = noise.problem
 
@@ -89,6 +90,7 @@ class Fluctuations:
         self._rows = rows_for_reports(noise.problem)
 
     def _weights(self, name: str, weights: Array, argument: str) -> Fields:
+        """The user's weights on one key, checked, with one for each cell."""
         keys = self.limit.layout.keys
         space = self.limit.layout.space
         checks.one_of("name", name, keys)

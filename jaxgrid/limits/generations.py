@@ -58,10 +58,12 @@ class Linearised(NamedTuple):
     rate_inputs: RateInputs
 
     def _by_compartment(self, x: Infected) -> dict[str, Array]:
+        """A flat vector over the infected compartments, as a row for each."""
         infected = self.problem.model.infected
         return dict(zip(infected, x.reshape(len(infected), -1)))
 
     def _flat(self, rows: Mapping[str, Values]) -> Infected:
+        """The inverse of `_by_compartment`, with zeros for a row that is left out."""
         model = self.problem.model
         return jnp.concatenate(
             [rows.get(name, 0.0) * jnp.asarray(self.problem.inside) for name in model.infected]
@@ -101,6 +103,7 @@ class Linearised(NamedTuple):
         return self._entries(x, shedding=True)
 
     def _moves(self) -> list[Channel]:
+        """The events and the ageing that take from an infected compartment."""
         model = self.problem.model
         events = [*model.events, *model.ageings.values()]
         return [event for event in events if event.source in model.infected]
@@ -163,6 +166,7 @@ class Linearised(NamedTuple):
 
 
 def _unit(x: Array) -> Array:
+    """A vector scaled to length 1."""
     return ratio(x, jnp.linalg.norm(x))
 
 
@@ -221,6 +225,7 @@ def everywhere(problem: Problem) -> Infected:
 
 
 def _linearised_at(problem: Problem, piece: Piece, counts: Mapping[str, Array]) -> Linearised:
+    """The model about some counts, with a trace of infection in every cell."""
     infected = problem.model.infected
     counts = {name: jnp.maximum(n, TRACE * (name in infected)) for name, n in counts.items()}
     return Linearised(problem, piece, problem.rate_inputs(counts, problem.rates(piece, piece.end)))

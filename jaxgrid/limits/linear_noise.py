@@ -83,6 +83,8 @@ class Jittered(Means):
 
 @jax.jit
 def _trajectory(problem: Problem, steps: Piece, closes: Array) -> tuple[Array, dict[str, Array]]:
+    """The limit at the stages of every step, along which the deviations are linearised."""
+
     def step(carry: tuple[Rows, dict[str, Array]], now: tuple[Piece, Array]) -> tuple[tuple, tuple]:
         (y, latent) = carry
         (piece, is_last) = now
@@ -136,6 +138,8 @@ def _parts_needed(whole: Problem, steps: Piece, counts: Array, latent: dict[str,
 
 
 class LinearNoise(eqx.Module):
+    """The limit's path on fixed steps, from which covariances and Gaussian paths follow."""
+
     problem: Problem
     steps: Piece
     #: Output k is due after `stops[k]` steps.
@@ -148,6 +152,7 @@ class LinearNoise(eqx.Module):
 
     @staticmethod
     def refuse_unfit(problem: Problem) -> None:
+        """Raise for a problem that has no Gaussian limit here."""
         FLUCTUATIONS.require(problem.model)
         if checks.is_traced(problem):
             raise TypeError(
@@ -158,6 +163,7 @@ class LinearNoise(eqx.Module):
 
     @classmethod
     def of(cls, problem: Problem) -> "LinearNoise":
+        """Solve the limit, on steps that are short enough for its rates along the way."""
         model = problem.model
         remedy = "Shorten ts, or use jg.simulate."
         pace = max(rough_pace(problem), 4 / (float(problem.timeline.span) or 1.0))
@@ -183,6 +189,7 @@ class LinearNoise(eqx.Module):
         return latest[0]
 
     def _step(self, index: Array) -> tuple[Equation, list[Rows]]:
+        """One step's equation, and the limit's rows at its stages."""
         piece = jax.tree.map(lambda leaf: leaf[index], self.steps)
         counts = jnp.pad(
             self.counts[index], [(0, 0), (0, len(self.problem.model.tally_names)), (0, 0)]
@@ -269,6 +276,7 @@ class LinearNoise(eqx.Module):
         return jnp.asarray(self.problem.initial.draws - self.problem.initial.expected)
 
     def _first_deviation(self, key: Array) -> Rows:
+        """A Gaussian draw with the covariance of the start."""
         if self.problem.initial.draws is not None:
             weights = jax.random.normal(key, (len(self._spread), 1, 1)) / np.sqrt(len(self._spread))
             return jnp.pad(

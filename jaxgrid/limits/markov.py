@@ -44,10 +44,12 @@ class Path(NamedTuple):
 
 
 def _vector_field(t: Values, y: Rows, equation: Equation) -> Rows:
+    """The right-hand side, in the form that diffrax calls."""
     return equation(t, y)
 
 
 def _adapted(solver: diffrax.AbstractSolver, unknowns: int) -> Any:
+    """The user's solver. An implicit one on a large model gets a matrix-free linear solver."""
     checks.instance("solver", solver, diffrax.AbstractSolver, "a diffrax solver such as Tsit5()")
     if isinstance(solver, diffrax.AbstractImplicitSolver) and unknowns > DENSE_UNKNOWNS:
         linear = getattr(solver.root_finder, "linear_solver", None)
@@ -76,6 +78,7 @@ class Markov(eqx.Module):
     def of(
         cls, problem: Problem, rtol: Values, atol: Values, solver: Any, dt: Values, max_steps: int
     ) -> "Markov":
+        """From the arguments of `solve`, where None is the default."""
         unknowns = len(problem.model.state_keys) * problem.model.cells.size
         return cls(
             rtol,
@@ -87,6 +90,7 @@ class Markov(eqx.Module):
         )
 
     def _controller(self, problem: Problem) -> Controller:
+        """The control of the step size, with tolerances that suit the start and float32."""
         model = problem.model
         linked = jnp.bool_(
             any(event.contact and event.contact.links_sites for event in model.events)
@@ -110,6 +114,7 @@ class Markov(eqx.Module):
     def path(
         self, problem: Problem, adjoint: diffrax.AbstractAdjoint, for_derivative: bool = True
     ) -> Path:
+        """The limit at each output, with each tally counting the events since the output before."""
         model = problem.model
         controller = self._controller(problem)
         people = len(model.compartments)

@@ -46,6 +46,7 @@ def integrator(
     dt: Any = None,
     max_steps: Any = MAX_STEPS,
 ) -> Limit:
+    """What solves a problem's limit: the ODE's solver, or the renewal equation's."""
     SOLVE.require(problem.model)
     tolerance = checks.positive("rtol", rtol)
     longest = None if dt is None else checks.positive("dt", dt)
@@ -113,6 +114,7 @@ def running_rows(problem: Problem, path: Path) -> Fields:
 
 @eqx.filter_jit
 def fields_of_limit(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
+    """Each key's field at each output, and the rest of the path, such as its status."""
     path = either_way(problem, limit)
     fields = reported_throughout(problem, running_rows(problem, path))
     shape = (len(path.values), *problem.model.cells.shape)

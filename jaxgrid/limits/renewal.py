@@ -17,13 +17,17 @@ from jaxgrid.system.problem import Problem
 
 
 class Renewal(eqx.Module):
+    """Solves the limit of varying infectivity on fixed steps."""
+
     cohorts: Cohorts
 
     @classmethod
     def of(cls, problem: Problem, rtol: Values, dt: Values) -> "Renewal":
+        """With steps of `dt`, or else ones short enough for `rtol`."""
         return cls(Cohorts.of(problem, dt, 16 * math.sqrt(rtol), "solve(..., dt=...)"))
 
     def path(self, problem: Problem, adjoint: object = None, for_derivative: bool = True) -> Path:
+        """As `Markov.path`."""
         model = problem.model
         cohorts = self.cohorts.following(problem)
         infected = model.infection_by_age.infected

@@ -277,6 +277,7 @@ def at_the_start(model: Model, start: Start, t0: Times, question: str) -> Proble
 
 
 def _require_infection(problem: Problem, question: str) -> None:
+    """Raise for a model of which it cannot be told who is infected."""
     model = problem.model
     if not model.infected or not (model.infections or model.named_infected):
         raise ValueError(f"model has no {question}. {UNTOLD}")

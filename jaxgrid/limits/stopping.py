@@ -30,6 +30,8 @@ Search = Callable[[Equation, Rows, diffrax.Event], diffrax.Solution]
 
 
 class Stop(NamedTuple):
+    """When the limit stopped, or infinity, and whether that was at a crossing within a piece."""
+
     #: Counted from `t0`, or infinity.
     time: Array
     #: The tallies of all earlier pieces, in their rows, since each piece counts its own from zero.
@@ -39,12 +41,14 @@ class Stop(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Stop | None":
+        """Before any stop. None for a problem without `until`."""
         if problem.until is None:
             return None
         return cls(jnp.full((), jnp.inf), jnp.zeros_like(first_rows(problem)), jnp.bool_(False))
 
 
 def _readings(problem: Problem, piece: Piece, y: Rows, time: Values) -> Readings:
+    """What `until` reads, from the limit's rows at a time."""
     model = problem.model
     rows = dict(zip(model.state_keys, y))
     for name in model.latent_sizes:
@@ -53,6 +57,7 @@ def _readings(problem: Problem, piece: Piece, y: Rows, time: Values) -> Readings
 
 
 def _holds(problem: Problem, piece: Piece, y: Rows, time: Values) -> Array:
+    """Whether it holds there."""
     assert problem.until is not None
     return problem.until.holds(_readings(problem, piece, y, time))
 

@@ -18,6 +18,7 @@ MOST_SETTINGS = 64
 
 
 def _drawn_switches(problem: Problem) -> dict[str, Values]:
+    """Each switch's values in the draws of the start."""
     latents = problem.model.latents
     drawn = problem.initial.latent.items()
     return {name: draws for name, draws in drawn if name in latents and latents[name].conditions}

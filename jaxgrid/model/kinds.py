@@ -73,13 +73,14 @@ def _check_budgets(model: Flows) -> None:
     """Refuse a shared transfer whose count or supply differs from cell to cell."""
     for name, transfer in model.transfers.items():
         totals = {role: text for role, text in transfer.amounts.items() if role != "share"}
-        if transfer.shared:
-            for role, source in totals.items():
-                if not model.is_uniform(model.instant_formulas.trees[source]):
-                    raise ValueError(
-                        f"{name!r} is shared, so its {role} is one total for all sites and groups, and "
-                        f"{source!r} differs between them. Write total(...), or leave shared out."
-                    )
+        if not transfer.shared:
+            continue
+        for role, source in totals.items():
+            if not model.is_uniform(model.instant_formulas.trees[source]):
+                raise ValueError(
+                    f"{name!r} is shared, so its {role} is one total for all sites and groups, and "
+                    f"{source!r} differs between them. Write total(...), or leave shared out."
+                )
 
 
 def warn_of_multiplied_births(model: Flows, axis: Axis) -> None:

@@ -75,7 +75,7 @@ def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
 
 
 def _whole(name: str, value: object, *, rows: bool = False) -> Values:
-    """Counts checked to be whole numbers from zero up. With `rows` they have a first axis of draws."""
+    """Counts checked to be whole and not negative. With `rows`, a first axis is of draws."""
     value = labels.kept(name, value, rows=rows)
     if isinstance(value, Parameter):  # it is checked once it is laid out
         return value

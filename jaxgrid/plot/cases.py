@@ -30,6 +30,7 @@ def _keys(layout: "Layout", key: str | None) -> tuple[str, ...]:
 
 
 def _summed(arrays: Mapping[str, Any], keys: Sequence[str]) -> np.ndarray:
+    """Some keys' arrays added up."""
     return np.sum([np.asarray(arrays[key], float) for key in keys], axis=0)
 
 
@@ -60,6 +61,7 @@ def _curve(
 
 
 def _draw(ax: Axes, curves: Mapping[str, tuple], colours: Sequence[Any], dates: Times) -> Axes:
+    """Some curves by name, each in its colour, with bands if they are few."""
     for (name, (ts, values, what)), shade in zip(curves.items(), colours):
         x = time_axis(ax, ts, dates)
         has_bands = len(curves) < len(COLOURS)
@@ -87,6 +89,7 @@ def _draw(ax: Axes, curves: Mapping[str, tuple], colours: Sequence[Any], dates: 
 
 
 def _by_site(result: "Solution | Ensemble", keys: Sequence[str]) -> dict[str, np.ndarray]:
+    """Some keys added up at each site, by the site's name."""
     space = result.layout.space
     fields = _summed(result.mean if result.fields is None else result.fields, keys)
     lead = fields.shape[: fields.ndim - len(space.shape)]

@@ -15,6 +15,7 @@ Drawn = TypeVar("Drawn")
 
 
 def _add_title(drawn: Any, title: str) -> None:
+    """Above one axes, or above the figure of several."""
     if isinstance(drawn, Axes):
         drawn.set_title(literal(title))
     else:
@@ -22,6 +23,7 @@ def _add_title(drawn: Any, title: str) -> None:
 
 
 def _add_capacity(drawn: Any, capacity: float) -> None:
+    """A labelled line on the first axes, which is widened to show it."""
     ax = drawn if isinstance(drawn, Axes) else drawn.axes[0]
     ax.axhline(capacity, color="black", linestyle="-.", linewidth=1)
     place: dict[str, Any] = {

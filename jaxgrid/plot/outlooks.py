@@ -20,6 +20,7 @@ HEADROOM = 2.0
 
 
 def _panel(ax: Axes, result: Outlook, place: int) -> None:
+    """One place: its reports, the fitted past and the fan."""
     past = result.past_ts if result.past_dates is None else result.past_dates
     future = result.ts if result.dates is None else result.dates
     observed = result.observed[:, place]

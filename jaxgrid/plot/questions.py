@@ -25,6 +25,7 @@ MOST_LINES = 5
 
 
 def _lines(ax: Axes, values: "xarray.DataArray", dims: list[Any]) -> None:
+    """A sweep along its first unknown, with a line for each value of any second."""
     along = values[dims[0]].values
     curves = [(None, values)]
     if len(dims) == 2:
@@ -44,6 +45,7 @@ def _lines(ax: Axes, values: "xarray.DataArray", dims: list[Any]) -> None:
 
 
 def _heat_map(ax: Axes, values: "xarray.DataArray", dims: list[Any]) -> None:
+    """A sweep's mean over two unknowns."""
     mean = values.mean("replica") if "replica" in values.dims else values
     across, up = (mean[dim].values for dim in dims)
     drawn = ax.pcolormesh(

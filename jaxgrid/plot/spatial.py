@@ -45,6 +45,7 @@ def frames(
 
 
 def nearest(result: "Solution | Ensemble", time: float | None) -> int:
+    """The index of the output nearest to a time, or for None of the last."""
     return (
         len(result.ts) - 1 if time is None else int(np.abs(np.asarray(result.ts) - time).argmin())
     )
@@ -75,6 +76,7 @@ def _regions(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) ->
 
 
 def _network(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) -> Any:
+    """A dot for each site, with lines for the links. Sites without positions lie on a circle."""
     if space.positions is None:
         angles = 2 * np.pi * np.arange(space.size) / space.size
         points = np.stack([np.cos(angles), np.sin(angles)], axis=1)

@@ -66,6 +66,7 @@ class _Guide(NamedTuple):
 
     @classmethod
     def of(cls, first: np.ndarray, thresholds: np.ndarray) -> "_Guide":
+        """The guide table (Chen and Asau, 1974) of each row's thresholds."""
         lengths = np.diff(first)
         rows = np.arange(len(first) - 1, dtype=np.int64)
         bits = np.frexp(lengths)[1].astype(np.int64)
@@ -78,6 +79,7 @@ class _Guide(NamedTuple):
         return cls(begins.astype(np.uint32), (31 - bits).astype(np.uint32), entries)
 
     def span(self, row: Array, word: Array) -> tuple[Array, Array]:
+        """The few entries of a row among which a word's draw lies."""
         bucket = get(self.begins, row) + ((word >> 1) >> get(self.shifts, row))
         return get(self.entries, bucket), get(self.entries, bucket + 1)
 
@@ -106,6 +108,7 @@ class Choice:
             self.guide = _Guide.of(self.first, self.thresholds[:-1])
 
     def draw(self, row: Array, word: Array) -> Array:
+        """The entry of a row that a random word picks."""
         low = get(self.first, row)
         end = get(self.first, row + 1)
         if self.even:

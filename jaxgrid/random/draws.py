@@ -53,6 +53,7 @@ def _nearest(x: Array) -> Array:
 
 
 def _rarer(p: Values) -> Values:
+    """The chance of the less likely of two outcomes."""
     return jnp.minimum(p, 1 - p)
 
 

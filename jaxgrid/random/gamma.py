@@ -26,6 +26,7 @@ def _log_uniform(word: Array) -> Array:
 
 
 def _quantile_over_shape(z: Array, shape: Array) -> Array:
+    """The gamma quantile at a normal one, by the Cornish-Fisher expansion."""
     w = z * z
     terms = [
         1.0,

@@ -48,6 +48,7 @@ class Named:
         self.sites = sites
 
     def word(self, purpose: str, name: str, index: int = 0) -> UInt32[Array, " sites"]:
+        """A word for each site, which depends on its purpose, a name and an index alone."""
         return quick_words(self.key, self.sites, number_of(purpose, name, index))
 
 
@@ -64,6 +65,7 @@ class Stream:
         self.rows = rows
 
     def take(self, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
+        """The next words, in a shape."""
         tick = self.tick
         self.tick = self.tick + 1
         if self.rows is None:

@@ -20,6 +20,7 @@ Tree = list[Int32[Array, " entries"]]
 
 
 def build(weights: Int32[Array, " leaves"]) -> Tree:
+    """The tree of some weights, with the root's level first."""
     levels: Tree = []
     while not levels or len(weights) > 1:
         nodes = jnp.pad(weights, (0, -len(weights) % WIDTH)).reshape(-1, WIDTH)
@@ -45,6 +46,7 @@ def pick(tree: Tree, mark: Int32[Array, ""], leaves: int) -> UInt32[Array, ""]:
 
 
 def weight(tree: Tree, leaf: UInt32[Array, ""]) -> Int32[Array, ""]:
+    """That of one leaf."""
     leaf = jnp.minimum(leaf.astype(jnp.uint32), len(tree[-1]) - 1)
     child = leaf % WIDTH
     before = jnp.where(child == 0, 0, get(tree[-1], leaf))
@@ -52,6 +54,7 @@ def weight(tree: Tree, leaf: UInt32[Array, ""]) -> Int32[Array, ""]:
 
 
 def add(tree: Tree, leaf: UInt32[Array, ""], change: Array) -> Tree:
+    """The tree with one leaf's weight changed."""
     updated: Tree = []
     for level in reversed(tree):
         first = jnp.minimum(leaf >> BITS, len(level) // WIDTH - 1) << BITS

@@ -18,10 +18,12 @@ Course = Float[Values, "*runs times"]
 
 
 def read_outcome(source: str, keys: Any, parameters: Any, what: str = "The outcome") -> Formula:
+    """An outcome's tree, which may read these keys and parameters. `what` is for a message."""
     return of_totals.read(source, what, keys, parameters, FUNCTIONS | dict.fromkeys(OVER_TIME, 1))
 
 
 def _over_time(operation: str, course: Course, ts: Course) -> Course:
+    """`peak`, `peak_time` or `integral` of a course over the output times."""
     xp = checks.namespace(course, ts)
     course, ts = xp.broadcast_arrays(course, ts)
     if operation == "peak":

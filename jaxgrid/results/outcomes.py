@@ -47,6 +47,7 @@ def by_name(outcomes: Named) -> dict[str, Outcome]:
 
 
 def _one_number(outcome: Callable[[Any], Values], run: object) -> Values:
+    """A function of one run, checked to give one number."""
     value = outcome(run)
     if np.shape(value) != ():
         raise ValueError(
@@ -122,6 +123,7 @@ class Layout:
 
     @classmethod
     def of(cls, model: Model) -> "Layout":
+        """What a result must know of its model."""
         infections = model.infections
         causes = {name for key in infections for name in model.transitions[key].causes}
         read = {c for k in infections for c in model.formulas.counts_in(model.transitions[k].rate)}
@@ -225,6 +227,7 @@ class Outcomes:
         return OnDemand(self.layout.field_keys, summed)
 
     def _summed(self, arrays: Mapping[str, Any], key: str | None, default: tuple[str, ...]) -> Any:
+        """One key's array, or without a key the sum of the `default` ones."""
         if key is None and not default:
             raise ValueError(
                 f"The model has no infection that it can tell. {UNTOLD} Or pass a key, one of "
@@ -317,6 +320,7 @@ class Outcomes:
         return checks.namespace(first).where(reached.any(axis), first, np.nan)
 
     def _dataset(self, variables: Mapping[str, tuple[tuple[str, ...], Any]]) -> "xarray.Dataset":
+        """Some variables, with the times, any dates and the space's labels as coordinates."""
         import xarray
 
         coords: dict[str, Any] = {"time": self._common_times(), **self.layout.space.labels}
@@ -357,4 +361,5 @@ class Outcomes:
         return f"<p><code>{html.escape(repr(self))}</code></p>{table}"
 
     def _table(self) -> "pandas.DataFrame":
+        """What a notebook shows."""
         return self.to_dataframe()

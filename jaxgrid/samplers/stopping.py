@@ -22,10 +22,10 @@ from jaxgrid.system.timeline import Piece
 
 class Stoppable(Protocol):
     """Any sampler's own form of a state."""
-        """As in `State`."""
 
     @property
-    def stopped_at(self) -> Values: ...
+    def stopped_at(self) -> Values:
+        """As in `State`."""
 
 
 def has_stopped(state: Stoppable) -> Bool[Array, ""] | bool:

@@ -168,7 +168,7 @@ class Stencil(Coupling):
         return jnp.where(jnp.abs(sums) >= floor, sums, 0).sum(axis=0)
 
     def _by_fft(self, xp: Any, stencil: Any, fields: Any) -> Any:
-        """The stencil's sums by the convolution theorem, padded so that closed edges do not wrap."""
+        """The stencil's sums by the convolution theorem, padded so that no closed edge wraps."""
         sizes = [
             n if self.periodic else scipy.fft.next_fast_len(n + hi, real=True)
             for n, hi in zip(self.shape, self.high)

@@ -74,6 +74,7 @@ def _counted(order: Order, lots: Lots, at_most: float) -> Array:
 
 
 def _from_a_budget(order: Order, source: Array, spent: Array | None, lots: Lots) -> Array:
+    """How many a shared transfer moves in each cell, given what it has `spent` so far."""
     works = order.acts & order.is_sound
     any_cell = jnp.argmax(works)  # a total is the same in all
     budget = lots.within(jnp.asarray(np.inf))

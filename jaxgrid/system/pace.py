@@ -97,6 +97,8 @@ def fastest_event(model: ReactionSystem, rate_inputs: RateInputs) -> Array:
 
 @jax.jit
 def _fastest_from_the_start(problem: Problem) -> Array:
+    """The fastest event's pace at the start's counts, at any time of the run."""
+
     def during(index: Array) -> Array:
         piece = problem.piece(index)
         rates = problem.bounds(piece, piece.begin, piece.end)

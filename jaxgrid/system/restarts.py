@@ -13,6 +13,7 @@ from jaxgrid.system.stages import later_stages_prefix
 
 
 def _refuse_other_stages(system: ReactionSystem, initial: Initial) -> None:
+    """A run cannot go on with another number of stages than it had."""
     for name in filter(is_usable, system.compartments):
         earlier = {key for key in initial.hidden if key.startswith(later_stages_prefix(name))}
         now = set(system.parts_of(name)[1:])

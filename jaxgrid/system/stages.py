@@ -37,10 +37,12 @@ class Staged(NamedTuple):
 
 
 def with_all_stages(names: Iterable[str], stages: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
+    """Some compartments, with each staged one replaced by its stages."""
     return tuple(part for name in names for part in stages.get(name, (name,)))
 
 
 def _reading_all_stages(event: Event, stages: Mapping[str, tuple[str, ...]]) -> Event:
+    """An event that reads every stage of the compartments that it names."""
     if isinstance(event, Infection):
         among = event.among and with_all_stages(event.among, stages)
         return dataclasses.replace(event, by=with_all_stages(event.by, stages), among=among)

@@ -17,6 +17,8 @@ from jaxgrid.system.timeline import INSTANTS, Piece
 
 
 class Acted(NamedTuple):
+    """The state after an instant, with how many each transfer has moved."""
+
     counts: dict[str, Array]
     #: How many each transfer moved.
     moved: dict[str, Array]
@@ -45,6 +47,7 @@ def _turned(
 def _orders(
     problem: Problem, piece: Piece, counts: Mapping[str, Array], due: Mapping[str, Array]
 ) -> list[Order]:
+    """What each transfer asks for at the end of a piece, from the counts before any of them."""
     model = problem.model
     orders = []
     for name, transfer in model.transfers.items():

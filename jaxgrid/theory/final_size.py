@@ -67,6 +67,7 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
 
 @jax.jit
 def _pressure(problem: Problem, time_infectious: Array) -> Array:
+    """The integral of the force of infection, from each site's total time infectious."""
     (infection,) = (event for event in problem.model.events if event.contact)
     rate_inputs = problem.rate_inputs(problem.initial.expected, problem.first_rates())
     return infection.hazard(rate_inputs, time_infectious)
@@ -74,6 +75,8 @@ def _pressure(problem: Problem, time_infectious: Array) -> Array:
 
 @jax.jit
 def _final_pressure(problem: Problem, susceptible: Array, first: Array, periods: Any) -> Any:
+    """The same at the end, found generation by generation."""
+
     def generation(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pressure, _, count = carry
         cases = susceptible * -jnp.expm1(-pressure)

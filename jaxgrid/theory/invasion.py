@@ -46,6 +46,7 @@ AGES = 2**11
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _product(problem: Problem, part: str, transposed: bool, x: Array) -> Array:
+    """One part of the linearised model, or its transpose, times a vector."""
     counts, rates, rate_inputs = without_infection(problem)
     flows = Linearised(problem, problem.piece(0), rate_inputs)
 
@@ -68,6 +69,7 @@ class Branching(NamedTuple):
 
     @property
     def inside(self) -> np.ndarray:
+        """Which entries of a vector lie inside the domain."""
         return np.tile(self.problem.inside > 0, len(self.problem.model.infected))
 
     def times(self, part: str, x: Types, transposed: bool = False) -> Types:

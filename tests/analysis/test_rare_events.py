@@ -5,6 +5,7 @@ import pytest
 import scipy.stats
 
 import jaxgrid as jg
+from jaxgrid.ensemble.archive import Checkpoint
 
 slow = pytest.mark.slow
 
@@ -102,15 +103,23 @@ def test_an_outbreak_crosses_a_vaccinated_strip_as_often_as_by_brute_force():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:After .* paths", "ignore:No path")
-def test_a_stored_search_goes_on_where_its_budget_ended(tmp_path, monkeypatch):
+def test_a_stored_search_goes_on_where_it_was_killed(tmp_path, monkeypatch):
     ward = jg.sir(jg.WellMixed(), beta=0.0, alpha=np.log(2))
 
     def search(event="I == 0", **options):
         return jg.probability(ward, jg.Counts({"I": 14}), event, before=1.0, rtol=0.2, **options)
 
     whole = search()
-    search(store=tmp_path / "runs", budget=whole.work // 2)
+    keep = Checkpoint.keep
+
+    def killed(self, finished, is_last=False):
+        keep(self, finished, is_last=True)
+        if len(finished) > 20:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Checkpoint, "keep", killed)
+        search(store=tmp_path / "runs")
     assert search(store=tmp_path / "runs").value == whole.value
     monkeypatch.setattr("jaxgrid.analysis.rare.probability.Splitting", None)  # nothing runs again
     assert search(store=tmp_path / "runs").value == whole.value

@@ -44,7 +44,7 @@ def test_a_replica_depends_on_the_seed_and_its_number_alone(model, start, method
 
 def test_replicas_too_large_to_share_a_batch_have_the_same_moments(monkeypatch):
     model, start = jg.sir(jg.Grid((12, 12)), 0.5, 0.25), jg.Counts({"S": 90, "I": 10})
-    monkeypatch.setattr(job, "MOST_NUMBERS_ABREAST", 0)
+    monkeypatch.setattr(job, "MOST_NUMBERS_IN_LANES", 0)
     runs = jg.simulate(model, start, [1, 2], replicas=9, seed=0, keep_fields=True)
     for key, fields in runs.fields.items():
         np.testing.assert_allclose(runs.mean[key], fields.mean(axis=0), rtol=1e-12)

@@ -11,7 +11,7 @@ import pytest
 import shapely
 
 import jaxgrid as jg
-from jaxgrid.io.models.side_tables import Beside
+from jaxgrid.io.models.side_tables import SideTable
 
 EXAMPLE = pathlib.Path(__file__).parents[2] / "jaxgrid" / "cli" / "example"
 MODEL = """compartments = ["S", "I"]
@@ -219,10 +219,10 @@ def test_tables_from_a_spreadsheet_read_the_same(tmp_path, file, change):
 def test_no_site_is_mistaken_for_a_title_or_a_total(tmp_path):
     names, path = ["New York", "Los Angeles", "San Diego"], tmp_path / "sites.csv"
     path.write_text("\n".join(["name", *names]), "utf-8")
-    assert Beside.read(path, None).texts(0) == names
+    assert SideTable.read(path, None).texts(0) == names
     path.write_text("name,people,ill\nAsh,5,0\nBy,7,0\nAll,9,0", "utf-8")
     with pytest.warns(UserWarning, match="not the sum"):
-        assert Beside.read(path, None).texts(0) == ["Ash", "By", "All"]
+        assert SideTable.read(path, None).texts(0) == ["Ash", "By", "All"]
 
 
 def test_matrices_series_and_links_come_from_files_beside_it(tmp_path):

@@ -21,6 +21,8 @@ SLACK = 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
+    """One comparison: `lesser` must be at most `greater`, or equal to it."""
+
     text: str
     lesser: Formula
     greater: Formula
@@ -28,6 +30,7 @@ class Constraint:
 
 
 def _constraints(text: str, tree: Formula) -> list[Constraint]:
+    """The comparisons in one formula, which may join several with `and`."""
     operation = tree.operation if isinstance(tree, Call) else ""
     if not isinstance(tree, Call) or operation not in ("and", "<", "<=", ">", ">=", "=="):
         raise ValueError(f'subject_to must hold comparisons such as "jab <= 20000", not {text!r}.')
@@ -39,6 +42,8 @@ def _constraints(text: str, tree: Formula) -> list[Constraint]:
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
+    """The outcome to make least, and the constraints on the plan."""
+
     minimize: Outcome
     constraints: tuple[Constraint, ...]
 
@@ -46,6 +51,7 @@ class Goal:
     def of(
         cls, minimize: Outcome, subject_to: Any, keys: Collection[str], parameters: Collection[str]
     ) -> "Goal":
+        """From the user's `minimize` and `subject_to`, which may read these keys and parameters."""
         if not callable(minimize):
             read_outcome(minimize, keys, parameters, "minimize")
         texts = [subject_to] if isinstance(subject_to, str) else subject_to

@@ -45,7 +45,8 @@ NOISY_BOXES = 0.2 * 0.5 ** np.arange(5)
 class Uncertain(Protocol):
     """A `Fit` or a `Posterior`."""
 
-    def sample(self, count: int, seed: int = 0) -> Estimates: ...
+    def sample(self, count: int, seed: int = 0) -> Estimates:
+        """So many draws of the unknowns, in a form that `vary=` takes."""
 
 
 def _for_the_limit(judge: Judge, rng: np.random.Generator, progress: bool | None) -> list[Best]:

@@ -29,16 +29,20 @@ Evaluate = Callable[[Point], Measures]
 
 
 class Best(NamedTuple):
+    """A point with its measures, and whether the search that found it settled."""
+
     point: Point
     measures: Measures
     converged: bool = True
 
 
 def best_of(goal: Goal, candidates: list[Best]) -> Best:
+    """The candidate that the goal ranks first."""
     return candidates[goal.ranked(np.array([each.measures for each in candidates]))[0]]
 
 
 def sobol(size: int, power: int, rng: np.random.Generator) -> Point:
+    """2^`power` points that cover the unit cube evenly. Past 1,000 dimensions they are random."""
     if size > 1000:
         return rng.random((1 << power, size))
     return scipy.stats.qmc.Sobol(size, seed=rng).random_base2(power)
@@ -54,6 +58,7 @@ def wide_points(first_guess: Point, rng: np.random.Generator) -> Point:
 
 
 def starts_among(goal: Goal, points: Point, measures: Measures) -> list[Best]:
+    """The best few points that lie apart, from which to go downhill."""
     size = points.shape[1]
     wanted = 5 if size <= FEW else 3 if size <= 50 else 1
     starts = list[Best]()

@@ -159,6 +159,7 @@ class _Search:
         return scores[best], float(values[best].mean())
 
     def repeats(self, score: Score, rough: float, rtol: float) -> list[Estimate]:
+        """Independent runs until `rtol` is met. A `rough` chance sets the paths in each."""
         # The rarer the event, the more levels there are, and the less a score knows of each.
         paths = self.paths_in_memory(np.clip(3 * (math.log(rough) * 0.1 / rtol) ** 2, 256, 2048))
         estimates = []
@@ -263,8 +264,7 @@ def probability(
     budget
         About the most paths to run. If they run out, the result says so and a warning is given.
     store
-        A file that keeps each run as it ends. Repeating the call resumes it, also with a larger
-        `budget`.
+        A file that keeps the runs as they end. Repeating the call resumes it.
 
     Returns
     -------
@@ -296,7 +296,10 @@ def probability(
         own_score = (
             program_hash(score, one_time(copies.problem.model)) if callable(score) else score
         )
-        return (model_and_start(model, copies.problem), event, method, own_score, rtol, seed), ts
+        return (model_and_start(model, copies.problem), event, method, own_score, rtol, seed), (
+            ts,
+            budget,
+        )
 
     checkpoint = Checkpoint(store, call, "call of probability")
     finished = {name: Estimate(*kept) for name, kept in (checkpoint.found or {}).items()}

@@ -33,13 +33,16 @@ TRACE = 1e-30
 
 
 class Score(eqx.Module):
+    """A function of a replica's state that rises on the way to the event."""
+
     @abc.abstractmethod
     def of(self, problem: Problem, rows: Mapping[str, Array], piece: Piece) -> Array:
         """One replica's, from its `state_keys` at the end of a piece."""
 
     @property
     @abc.abstractmethod
-    def description(self) -> str: ...
+    def description(self) -> str:
+        """What it is, in words."""
 
 
 class Forecasting(Score):
@@ -58,12 +61,14 @@ class Forecasting(Score):
 
     @classmethod
     def candidates(cls, problem: Problem) -> list["Forecasting"]:
+        """The forms that are tried: far and near forecasts, by difference and by ratio."""
         pace = rough_pace(problem) + fastest_hop(problem)
         step = np.float64(STEP / max(pace, 1e-30))
         settings = (FAR, 0.35, False), (FAR, 0.28, False), (FAR, 0.0, True), (NEAR, 0.0, True)
         return [cls(step, np.int32(n), np.float64(power), np.bool_(x)) for n, power, x in settings]
 
     def _gap(self, greater: Array, lesser: Array) -> Array:
+        """How far one side of a comparison is above the other."""
         ratio = jnp.log(greater + TRACE) - jnp.log(lesser + TRACE)
         return jnp.where(self.by_ratio & (greater >= 0) & (lesser > 0), ratio, greater - lesser)
 

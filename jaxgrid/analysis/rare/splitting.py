@@ -31,10 +31,12 @@ class Records(NamedTuple):
     real: np.ndarray
 
     def rows(self, index: np.ndarray) -> "Records":
+        """Some of the records."""
         return Records(*(column[index] for column in self))
 
     @classmethod
     def joined(cls, parts: list["Records"]) -> "Records":
+        """Several, one after another."""
         return cls(*map(np.concatenate, zip(*parts)))
 
 

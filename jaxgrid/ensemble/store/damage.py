@@ -20,6 +20,8 @@ CHECKSUM = 4
 
 
 class Damage(NamedTuple):
+    """One broken file: what is wrong with it, and which array and replicas it belongs to."""
+
     file: pathlib.Path
     problem: str
     #: The array that it belongs to, and the rows along its first axis that are lost.
@@ -27,6 +29,7 @@ class Damage(NamedTuple):
     rows: range = range(0)
 
     def error(self, others: int = 0) -> ValueError:
+        """What to raise for it, when so many others are broken too."""
         more = f" (and {others:,} more)" if others else ""
         return ValueError(
             f"The store is damaged: {self.file} {self.problem}{more}. Repeat the call that wrote "
@@ -35,10 +38,12 @@ class Damage(NamedTuple):
 
 
 def _checksum_bytes(metadata: Json) -> int:
+    """How many end each of an array's chunks. The oldest stores have none."""
     return CHECKSUM * (metadata["codecs"][-1]["name"] == "crc32c")
 
 
 def _length_problem(header: bytes, size: int, metadata: Json) -> str:
+    """What is wrong if a chunk's size is not what its header says, or ""."""
     stated = int.from_bytes(header[HEADER - 4 : HEADER], "little") + _checksum_bytes(metadata)
     if size < HEADER or size != stated:
         return "is cut short or overwritten"
@@ -62,6 +67,7 @@ def content_problem(data: bytes | None, metadata: Json) -> str:
 
 
 def _chunk_problem(file: pathlib.Path, metadata: Json, thorough: bool) -> str:
+    """What is wrong with a chunk, or "". Only if `thorough` is all of it read."""
     try:
         with file.open("rb") as opened:
             if thorough:
@@ -72,12 +78,14 @@ def _chunk_problem(file: pathlib.Path, metadata: Json, thorough: bool) -> str:
 
 
 def chunk_shape(metadata: Json) -> list[int]:
+    """From an array's metadata."""
     return metadata["chunk_grid"]["configuration"]["chunk_shape"]
 
 
 def _in_array(
     path: pathlib.Path, name: str, metadata: Json | None, thorough: bool
 ) -> Iterator[Damage]:
+    """The damage in one array: to its metadata, and to each chunk that it should have."""
     own = read_json(path / name / ROOT)
     if own is None:
         yield Damage(path / name / ROOT, "is missing or cut short", name)

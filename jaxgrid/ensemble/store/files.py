@@ -42,12 +42,14 @@ def read_json(file: pathlib.Path) -> Json | None:
 
 
 def write_json(folder: pathlib.Path, metadata: Json) -> None:
+    """Replace a folder's `zarr.json` all at once."""
     folder.mkdir(exist_ok=True)
     (folder / DRAFT).write_text(json.dumps(metadata), encoding="utf-8")
     patiently(lambda: os.replace(folder / DRAFT, folder / ROOT))
 
 
 def write_group(folder: pathlib.Path, attributes: Mapping[str, Any], **more: Json) -> None:
+    """The same for a group, with its attributes."""
     write_json(folder, {"zarr_format": 3, "node_type": "group", "attributes": attributes, **more})
 
 
@@ -57,6 +59,7 @@ def run_attributes(path: pathlib.Path) -> Json:
 
 
 def read_root(path: pathlib.Path) -> Json:
+    """A store's root metadata. Anything but a store of a known version raises `ValueError`."""
     root = read_json(path / ROOT)
     if root is None and "layout" in (run := run_attributes(path)):
         remedy = "Repeat the call that wrote it" if "identity" in run else "Restore that file"
@@ -84,6 +87,7 @@ def create_array(
     dims: Sequence[str],
     chunks: Sequence[int] | None = None,
 ) -> zarr.Array:
+    """A Zarr array with named axes, whose chunks are packed and end in a checksum."""
     kind = np.dtype(dtype).kind
     packing = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
     create = functools.partial(
@@ -102,4 +106,5 @@ def create_array(
 
 
 def write(array: zarr.Array, rows: slice, values: np.ndarray) -> None:
+    """Some rows of an array."""
     patiently(functools.partial(array.__setitem__, rows, values))

@@ -46,6 +46,7 @@ PROGRESS = (
 
 
 def _run_of(root: Json | None) -> Json:
+    """The attributes that say which run a store holds, without those of its progress."""
     return {k: v for k, v in (root or {}).get("attributes", {}).items() if k not in PROGRESS}
 
 
@@ -57,9 +58,11 @@ class Snapshot(LocalStore):
         self.described = described
 
     def with_read_only(self, read_only: bool = False) -> "Snapshot":
+        """For Zarr. It never writes anyway."""
         return copy.copy(self)
 
     def _read(self, key: str) -> bytes | None:
+        """A file's bytes. A chunk is checked, and must still be of the run that was opened."""
         if key == ROOT:
             return json.dumps(self.described).encode()
         file = self.root / key
@@ -93,6 +96,7 @@ class Snapshot(LocalStore):
         prototype: BufferPrototype | None = None,
         byte_range: ByteRequest | None = None,
     ) -> Buffer | None:
+        """For Zarr: one whole file, or None."""
         assert byte_range is None, "chunks are read whole"
         data = self._read(key)
         return (
@@ -111,10 +115,12 @@ class Snapshot(LocalStore):
 
 
 def _kinds(of: Any) -> dict[str, Any]:
+    """A class and all that derive from it, by name."""
     return {of.__name__: of} | {k: v for sub in of.__subclasses__() for k, v in _kinds(sub).items()}
 
 
 def _space(kind: str, arguments: Json) -> Space:
+    """A space, from the name of its class and what its `describe` gave."""
     if kind == "Network":
         data, indices, first = arguments["rates"]
         shape = (len(first) - 1,) * 2
@@ -127,6 +133,7 @@ def _space(kind: str, arguments: Json) -> Space:
 
 
 def read_moments(path: pathlib.Path, root: Json) -> Moments:
+    """The mean and the squared deviations of the finished replicas."""
     attributes = root["attributes"]
     if not attributes["finished"]:
         return NO_MOMENTS
@@ -144,6 +151,7 @@ def _reinfections(model: Json, layout: Layout) -> tuple[str, ...]:
 
 
 def _opened(path: pathlib.Path, root: Json) -> Ensemble:
+    """The ensemble in a store, after a quick check for damage."""
     attributes = root["attributes"]
     if not attributes["ready"]:
         raise ValueError(f"{path} holds 0 replicas: its run stopped as it began. Run it again.")

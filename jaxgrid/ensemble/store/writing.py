@@ -49,6 +49,7 @@ def _joined(spans: Iterable[range]) -> list[range]:
 
 
 def _differences(identity: Json, found: Json) -> list[str]:
+    """In what a call differs from the run that a store holds, allowing for older stores."""
     if (
         "backend" in identity["method"] and "method" in found
     ):  # a store that names no backend is XLA's
@@ -157,6 +158,7 @@ class Store:
         return True
 
     def _begin(self) -> None:
+        """Start a new run, with no replicas."""
         self.attributes: Json = {
             "format": files.FORMAT,
             "format_version": files.FORMAT_VERSION,
@@ -204,6 +206,7 @@ class Store:
         return None if lost == [range(attributes["finished"])] else lost
 
     def _note_a_new_stream(self) -> None:
+        """Warn and record it if an earlier version, with other replicas, began the run."""
         attributes = self.attributes
         if attributes["stream_version"] == STREAM_VERSION:
             return
@@ -220,6 +223,7 @@ class Store:
         attributes |= {"streams": [*streams_of(attributes), ours], "stream_version": STREAM_VERSION}
 
     def _open(self, replicas: int, root: Json | None, damage: list[Damage]) -> None:
+        """Take up the run that is there, with any `damage` to repair, or begin a new one."""
         path = self.path
         lost = None
         if root and root["attributes"]["finished"]:
@@ -267,9 +271,11 @@ class Store:
 
     @property
     def finished(self) -> int:
+        """How many replicas have been committed."""
         return self.attributes["finished"]
 
     def _publish(self, attributes: Json) -> None:
+        """Replace the root, which commits everything that has been written."""
         nodes = {
             name: json.loads((self.path / name / ROOT).read_bytes())
             for name in (*self.coordinates, *attributes["records"].values())
@@ -281,6 +287,7 @@ class Store:
         self.attributes = attributes
 
     def _create_records(self, batch: Batch) -> dict[str, str]:
+        """An array for each of a batch's records. Gives the arrays' names."""
         names: dict[str, str] = {}
         for record, values in batch.records.items():
             name, dims = variable(record, values.shape[1:], self.layout)
@@ -302,6 +309,7 @@ class Store:
         return names
 
     def _commit(self) -> None:
+        """Write the waiting batches and the spare copy of the moments, and then publish them."""
         batches = self.waiting
         self.waiting = []
         names = self.attributes["records"] or self._create_records(batches[0])
@@ -335,6 +343,7 @@ class Store:
         self._publish(self.attributes | {"mending": left})
 
     def add(self, batch: Batch) -> None:
+        """Take a batch: a new one waits for the next commit, and a repeated one repairs."""
         batch = batch.widened()
         if batch.first < self.finished:
             return self._mend(batch)
@@ -356,4 +365,5 @@ class Store:
             self.lock.release()
 
     def result(self) -> Ensemble:
+        """The ensemble, read from the store."""
         return open_store(self.path)

@@ -36,12 +36,16 @@ WALKING_SHARE = 0.1
 
 
 class Point(NamedTuple):
+    """Where a chain stands, with the log-density of the posterior there and its gradient."""
+
     theta: Array
     log_density: Array
     gradient: Array
 
 
 class ChainKernel(eqx.Module):
+    """One way to take a step. It is tuned until a step is accepted with the chance `target`."""
+
     priors: Priors
     #: The share of proposals that tuning aims to have accepted.
     target: eqx.AbstractClassVar[float]
@@ -63,6 +67,7 @@ class NoUTurn(ChainKernel):
     objective: Objective | JointObjective
 
     def _log_likelihood(self, theta: Array) -> Array:
+        """For `jax.grad`. With few unknowns its slope is found in forward mode."""
         if len(theta) > FEW:
             return -self.objective.loss(theta)[0]
 
@@ -103,6 +108,7 @@ class AboutTheMode(ChainKernel):
     inverse_root: Values
 
     def _log_proposal(self, theta: Array) -> Array:
+        """The log-density of the Student's t about the mode, up to a constant."""
         distance = (matmul(self.inverse_root, theta - self.mode) ** 2).sum()
         return -(FREEDOM + len(theta)) / 2 * jnp.log1p(distance / FREEDOM)
 
@@ -163,6 +169,7 @@ class PseudoMarginal(ChainKernel):
 def _stretch(
     arrays: PyTree, static: PyTree, key: Array, point: Point, size: Array, root: Array, count: Array
 ) -> tuple:
+    """So many steps of one chain, compiled: its points, acceptances and divergences."""
     kernel = eqx.combine(arrays, jax.tree.unflatten(*static))
 
     def step(k: Array, carry: tuple) -> tuple:

@@ -52,6 +52,7 @@ STOCHASTIC = 'Pass particles=, or approximation="lna", for the posterior of the 
 
 
 def _with_prior(objective: Objective | JointObjective, priors: Priors, theta: np.ndarray) -> Local:
+    """The loss near θ, with the priors' part added, for finding the mode."""
     local = objective.local(theta)
     (value, slope) = priors.near(theta)
     bend = np.diag(priors.spreads**-2)
@@ -66,6 +67,7 @@ def _with_prior(objective: Objective | JointObjective, priors: Priors, theta: np
 def _too_narrow(
     objective: Objective, theta: np.ndarray, local: Local, covariance: np.ndarray
 ) -> list[str]:
+    """Sentences on any interval that the epidemic's own randomness would widen."""
     problem, noises = objective.unknowns.applied(theta, objective.problem, objective.noise)
     if objective.kalman is not None:
         warn_of_small_counts(problem, objective.data, local.mean)

@@ -22,6 +22,8 @@ POINTS = np.sinh(np.linspace(-8, 8, 4001))
 
 
 class Law(NamedTuple):
+    """A prior in one form: its support, its log-density, and evenly spread values from it."""
+
     low: float
     high: float
     log_density: Callable[[np.ndarray], np.ndarray]
@@ -30,6 +32,7 @@ class Law(NamedTuple):
 
     @classmethod
     def of(cls, name: str, prior: Any) -> "Law":
+        """From SciPy's or NumPyro's distribution."""
         if hasattr(prior, "logpdf") and hasattr(prior, "dist"):
             low, high = prior.support()
             law = cls(low, high, prior.logpdf, prior.ppf((np.arange(999) + 0.5)[:, None] / 999))
@@ -53,6 +56,7 @@ class Law(NamedTuple):
         return law._replace(low=float(law.low), high=float(law.high), sample=law.sample.ravel())
 
     def within(self, name: str, low: float, high: float) -> np.ndarray:
+        """Its sample between the bounds that the unknown has anyway."""
         if not len(kept := self.sample[(self.sample > low) & (self.sample < high)]) > 9:
             raise ValueError(
                 f"priors[{name!r}] has next to no mass from {low:g} to {high:g}, where it must lie."
@@ -70,6 +74,7 @@ class Priors(eqx.Module):
 
     @classmethod
     def of(cls, laws: Mapping[str, Law], unknowns: Unknowns) -> "Priors":
+        """Tabulate each prior on the scale of θ, with the change of variable allowed for."""
         rows = []
         for name, part in unknowns.slices.items():
             for k in range(part.start, part.stop):
@@ -86,9 +91,11 @@ class Priors(eqx.Module):
         return cls(*map(np.array, zip(*rows)))
 
     def logs_at(self, theta: Array) -> Float[Array, " unknowns"]:
+        """Each entry's log-density."""
         return jax.vmap(jnp.interp)(theta, jnp.asarray(self.points), jnp.asarray(self.logs))
 
     def log_density(self, theta: Array) -> Array:
+        """Their sum."""
         return self.logs_at(theta).sum()
 
     def near(self, theta: np.ndarray) -> tuple[float, np.ndarray]:

@@ -51,6 +51,7 @@ class Search:
         self.setup = Filter.of(inference, particles)
 
     def evaluate(self, thetas: np.ndarray, *purpose: int) -> list[tuple]:
+        """One plain pass at each θ: any trouble, the log-likelihoods and the effective sizes."""
         draws = np.arange(self.particles)
         calls = [
             (self.setup, key_of(self.seed, *purpose, k), x, draws) for k, x in enumerate(thetas)
@@ -58,6 +59,7 @@ class Search:
         return [result[1:4] for result in self.executor.map(filtered_once, calls)]
 
     def log_likelihoods(self, thetas: np.ndarray, *purpose: int) -> np.ndarray:
+        """One estimate at each θ. `purpose` decides the random numbers."""
         return np.array([terms.sum(dtype=float) for _, terms, _ in self.evaluate(thetas, *purpose)])
 
     def advanced(self, swarms: Sequence[np.ndarray], scale: Any, *purpose: int) -> list[tuple]:
@@ -110,6 +112,7 @@ class StochasticFit(Fit):
 
     @classmethod
     def restored(cls, inference: InferenceProblem, kept: dict[str, Any]) -> "StochasticFit":
+        """From what a file kept."""
         return cls(Search(inference, kept["particles"], kept["seed"], Executor.of()), kept)
 
     @property
@@ -163,6 +166,7 @@ class StochasticFit(Fit):
         )
 
     def _ends_of(self, k: int, level: float) -> tuple[float, float]:
+        """The interval of entry k of θ, from its profile, which is widened until it ends."""
         profiles = self._state.setdefault("profiles", {})
         size = len(self.theta)
         if str(k) not in profiles:

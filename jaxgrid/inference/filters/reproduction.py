@@ -20,6 +20,7 @@ SURVEYED = 1000
 
 
 def checked_levels(levels: Sequence[float]) -> np.ndarray:
+    """The levels of some quantiles, each from 0 to 1."""
     wanted = checks.non_negative("levels", levels)
     checks.require("levels", wanted, wanted <= 1, "from 0 to 1")
     return wanted

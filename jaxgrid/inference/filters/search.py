@@ -60,6 +60,7 @@ class Swarm(NamedTuple):
 
     @classmethod
     def of(cls, inference: InferenceProblem, particles: int) -> "Swarm":
+        """The filter of a search. With blocks, a shared unknown gets a copy at each site."""
         unknowns = inference.unknowns
         space = inference.model.space
         originals = np.arange(len(unknowns.low))
@@ -95,6 +96,7 @@ class Swarm(NamedTuple):
         return np.tile(theta[self.originals], (self.setup.particles, 1))
 
     def centre(self, thetas: np.ndarray) -> np.ndarray:
+        """One θ from the particles': their mean, also over each unknown's copies."""
         return np.bincount(self.originals, thetas.mean(axis=0, dtype=float)) / np.bincount(
             self.originals
         )

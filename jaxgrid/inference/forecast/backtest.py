@@ -67,6 +67,7 @@ class Backtest:
         return SummaryTable(means[list(NAMES)].assign(**relative))
 
     def to_xarray(self) -> "xarray.Dataset":
+        """The table, by origin, horizon, key and column."""
         return self.table.set_index(["origin", "horizon", "key", "column"]).to_xarray()
 
     def plot(self, **options: Any) -> "Axes | np.ndarray":

@@ -69,6 +69,7 @@ def _minimum(
     max_steps: int | None,
     report: Report,
 ) -> Optimum:
+    """By the user's optimiser, by L-BFGS for many unknowns, or else by Gauss-Newton."""
     if optimizer is not None:
         return with_optax(objective, guess, optimizer, max_steps or 2000, report)
     points = _starts(objective, guess, starts, report)
@@ -84,6 +85,8 @@ def _descended(
     max_steps: int | None,
     report: Report,
 ) -> Optimum:
+    """The best end of a Gauss-Newton search from each of some points."""
+
     def evaluate(thetas: np.ndarray) -> list[Local]:
         local = objective.local(thetas[0])
         report(local.loss)
@@ -102,6 +105,7 @@ def _fitted_together(
     starts: int,
     max_steps: int | None,
 ) -> JointFit:
+    """The joint fit of several outbreaks, with a warning for each one's misfits."""
     points = _starts(objective, guess, starts, lambda _: None)
     optimum = _descended(objective, points, max_steps, lambda _: None)
     if not np.isfinite(optimum.loss):

@@ -108,6 +108,7 @@ class LimitFit(Fit):
 
     @functools.cached_property
     def _curvature(self) -> Curvature:
+        """At the estimates. For one of several outbreaks, it is the joint fit's."""
         if self._joint is not None:
             return Curvature(self._joint["inverse"], self._joint["identified"])
         return Curvature.of(self._local)

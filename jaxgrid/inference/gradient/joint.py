@@ -61,6 +61,7 @@ class JointFit(Fit):
         return inverse + inverse @ filling @ inverse
 
     def _covariance(self, method: str | None) -> np.ndarray:
+        """That of the joint θ, by the sandwich or by the curvature alone."""
         checks.one_of(
             "method, for several outbreaks", method or "sandwich", ("sandwich", "curvature")
         )
@@ -74,6 +75,7 @@ class JointFit(Fit):
 
     @functools.cached_property
     def outbreaks(self) -> dict[str, LimitFit]:
+        """Each outbreak's own fit by name, with the uncertainty of the joint one."""
         fits = {}
         objective = self._objective
         every = zip(self._inferences.items(), objective.parts, objective.places, self._locals)

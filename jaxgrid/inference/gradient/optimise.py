@@ -25,6 +25,8 @@ Report = Callable[[float], None]
 
 
 class Optimum(NamedTuple):
+    """Where a search ended."""
+
     theta: np.ndarray
     loss: float
     converged: bool
@@ -32,11 +34,13 @@ class Optimum(NamedTuple):
 
 
 def _newton(gradient: np.ndarray, curvature: np.ndarray, damping: float = 0.0) -> np.ndarray:
+    """The step of Levenberg and Marquardt."""
     diagonal = np.diag(curvature) * (damping + 1e-7) + RIDGE
     return -np.linalg.solve(curvature + np.diag(diagonal), gradient)
 
 
 def _settled(local: Local, slack: float = 1.0) -> bool:
+    """Whether a full step would gain or move too little to matter, with some `slack`."""
     step = _newton(local.gradient, local.curvature)
     slack = max(slack, 20) if local.is_at_a_corner else slack
     return bool(-local.gradient @ step / 2 < GAIN * slack**2 or np.abs(step).max() < MOVE * slack)

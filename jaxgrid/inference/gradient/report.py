@@ -66,6 +66,7 @@ def _estimates(fit: Summarised, method: str | None) -> tuple[str, list[str]]:
 
 
 def _warnings(fit: Summarised) -> str:
+    """A line for each unknown that ended at a bound, or that the data cannot identify."""
     lines = []
     unknowns = fit._unknowns
     for entry, (name, part) in zip(unknowns.entries, unknowns.slices.items()):
@@ -91,6 +92,7 @@ def _warnings(fit: Summarised) -> str:
 
 
 def _correlations(covariance: np.ndarray, labels: list[str], known: np.ndarray) -> str:
+    """A table of those among the `known` estimates, or "" where there is none to show."""
     if len(labels) != len(known) or known.sum() < 2:
         return ""
     spread = np.sqrt(np.diag(covariance))[known]
@@ -101,6 +103,7 @@ def _correlations(covariance: np.ndarray, labels: list[str], known: np.ndarray) 
 
 
 def _reproduction(fit: Summarised, covariance: np.ndarray | None) -> str:
+    """A line on R0 at the start, with its interval, or "" for a model that has none."""
     if not (fit.model.infections and fit.model.infected):
         return ""
 
@@ -124,6 +127,7 @@ def _reproduction(fit: Summarised, covariance: np.ndarray | None) -> str:
 
 
 def summarise(fit: Summarised, method: str | None) -> Report:
+    """The estimates with their intervals, and every doubt about them."""
     count = np.sum(~np.isnan(fit._objective.data.values))
     noise = " and ".join(dict.fromkeys(type(x).__name__ for x in fit._noises.values()))
     parts = [f"{noise} fit to {count:,} observations, log-likelihood {fit.log_likelihood:.2f}"]

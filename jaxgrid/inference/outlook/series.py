@@ -42,6 +42,7 @@ class PastCounts(NamedTuple):
 
     @property
     def spacing(self) -> float:
+        """The usual days between two rows."""
         return float(np.median(np.diff(self.days)))
 
     @property

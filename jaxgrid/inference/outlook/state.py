@@ -28,6 +28,8 @@ MOST_CHANGE = 0.25
 
 
 class Carried(NamedTuple):
+    """What the file of `state=` holds."""
+
     #: All that must be the same for the particles to be used: the places and the disease.
     setting: dict[str, object]
     particles: PlaceParticles
@@ -54,6 +56,7 @@ class Carried(NamedTuple):
         return cls(*(contents[name] for name in cls._fields))
 
     def write(self, path: str | os.PathLike[str]) -> None:
+        """Replace the file, all at once."""
         archive.write(path, {"kind": KIND, "version": VERSION} | self._asdict())
 
     def still_holds(

@@ -42,11 +42,13 @@ class PlaceParticles(NamedTuple):
     log_likelihood: Float[np.ndarray, "settings places"]
 
     def as_start(self) -> Draws:
+        """As `Draws`, with a site for each pair of a setting and a place."""
         flat = self.counts.reshape(4, len(self.drift), -1)
         drift = np.exp(self.drift).reshape(flat.shape[1:])
         return Draws(dict(zip("SEIR", flat)), latent={"drift": drift})
 
     def moved_to(self, day: float, state: Draws) -> "PlaceParticles":
+        """The particles on a later day, from the `state` of a run up to it."""
         shape = -1, *self.drift.shape[1:]
         counts = np.stack([np.reshape(state.counts[name], shape) for name in "SEIR"])
         return self._replace(
@@ -73,6 +75,7 @@ class Tracker:
         self.seed = seed
 
     def _seed_at(self, day: float, purpose: int) -> int:
+        """One that depends on the day, so that a resumed filter draws as an unbroken one."""
         return int(key_of(self.seed, purpose, int(np.float32(day).view(np.uint32)))[0])
 
     def first(self, row: int, particles: int) -> PlaceParticles:
@@ -103,6 +106,7 @@ class Tracker:
         return PlaceParticles(day, counts.astype(np.int32), drift, np.zeros(shape[1:]))
 
     def _drawn_together(self, particles: PlaceParticles, span: float) -> PlaceParticles:
+        """With each place's drift pulled, for a `span` of days, towards the mean of all."""
         cases = particles.counts[2].mean(axis=0) * self.epidemics.settings.reporting
         weights = (cases + 1) / (cases + TELLING_COUNT)
         mean = (particles.drift * weights).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)

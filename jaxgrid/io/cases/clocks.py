@@ -42,6 +42,7 @@ def _named(sheet: Sheet, free: Collection[int], kind: frozenset[str]) -> int | N
 
 
 def _part(cell: Cell, is_month: bool = False) -> int | None:
+    """A year's, a month's or a week's number in a cell, or None."""
     code = as_code(as_ordinal(cell))
     return int(code) if code else words.MONTHS.get(words.plain(cell)) if is_month else None
 
@@ -58,6 +59,7 @@ def calendar_columns(sheet: Sheet, free: Collection[int]) -> list[int]:
 
 
 def _joined(sheet: Sheet, columns: list[int]) -> Cells:
+    """A year in one column and its part in others, as one column of dates or periods."""
     codes, rows = pandas.MultiIndex.from_arrays(list(sheet.column(columns).codes.T)).factorize()
     kind = "week" if words.says(sheet.header[columns[1]], words.WEEK) else "month"
     joined: list[Day | Period] = []
@@ -74,6 +76,7 @@ def _joined(sheet: Sheet, columns: list[int]) -> Cells:
 
 
 def read_clock(sheet: Sheet, columns: list[int], options: Options) -> Clock:
+    """The times that some columns give."""
     last = columns[-1]
     cells = sheet.column(last).compact() if len(columns) == 1 else _joined(sheet, columns)
     distinct = cells.distinct.tolist()
@@ -89,6 +92,7 @@ def read_clock(sheet: Sheet, columns: list[int], options: Options) -> Clock:
 
 
 def _holds(sheet: Sheet, column: int, test: Callable[[Cell], bool]) -> bool:
+    """Whether at least half of a column's first cells pass a test."""
     cells = [cell for cell in sheet.sample(column) if not is_missing(cell)]
     return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
 

@@ -26,23 +26,29 @@ class CountEntries(NamedTuple):
     counts: np.ndarray
 
     def only(self, chosen: np.ndarray) -> "CountEntries":
+        """The `chosen` entries."""
         return self if chosen.all() else CountEntries(*(part[chosen] for part in self))
 
 
 class Counter(NamedTuple):
+    """Reads the counts of a block of cells."""
+
     sheet: Sheet
     block: Block
     sites: Sites
     options: Options
 
     def _position(self, at: int) -> tuple[int, int]:
+        """The row and the column of an entry of the block."""
         row, column = divmod(int(at), len(self.block.columns))
         return row, self.block.columns[column]
 
     def _place(self, at: int) -> str:
+        """The same in words, for a message."""
         return self.sheet.place(*self._position(at))
 
     def _numbers(self, at: np.ndarray) -> np.ndarray:
+        """Some entries as numbers, with NaN for a mark of a missing one. A listed case is 1."""
         if self.options.line_list:
             return np.ones(len(at))
         cells = self.sheet.column(self.block.columns)

@@ -33,6 +33,8 @@ RANGE = re.compile(r"\s(?:-|–|to|bis|au|al?)\s|–|(?<=\d{4}-\d\d-\d\d)/")
 
 
 class Period(NamedTuple):
+    """A week or a month of a year. `kind` says which, if the cell did."""
+
     year: int
     part: int
     #: "week", "month", or "" where the cell does not say.
@@ -51,6 +53,7 @@ class Day(NamedTuple):
     dotted: bool = False
 
     def resolved(self, dayfirst: bool) -> pandas.Timestamp:
+        """As a time stamp, once it is known whether days or months come first."""
         swap = self.either_way and not dayfirst
         date = datetime.date(
             self.year, *((self.day, self.month) if swap else (self.month, self.day))
@@ -67,15 +70,18 @@ class Yearless(NamedTuple):
 
 
 def full_year(digits: str) -> int:
+    """A year of two digits is taken to lie from 1969 to 2068."""
     return int(digits) if len(digits) == 4 else (int(digits) + 31) % 100 + 1969
 
 
 def period_in(text: str, patterns: tuple[re.Pattern[str], ...], kind: str = "") -> Period | None:
+    """The period that the first matching pattern finds in a text, or None."""
     found = next(filter(None, (pattern.fullmatch(text) for pattern in patterns)), None)
     return None if found is None else Period(int(found["year"]), int(found["part"]), kind)
 
 
 def _with_a_name(text: str) -> Day | Period | Yearless | None:
+    """A date or a month that is written with the month's name, or None."""
     clock = re.search(r"[ T,]+(\d{1,2}:\d\d.*)$", text)
     written = text[: clock.start()] if clock else text
     tokens = re.findall(
@@ -112,6 +118,7 @@ def _with_a_name(text: str) -> Day | Period | Yearless | None:
 
 @functools.lru_cache(maxsize=2**14)
 def _in_text(text: str) -> Day | Period | Yearless | None:
+    """The date, week or month in a text, or None."""
     text = without_footnote(text)
     if mangled := re.fullmatch(r"X(\d[\d.W]*)", text):  # what R makes of a date in a header
         text = mangled[1].replace(".", "/" if YEAR_LAST.fullmatch(mangled[1]) else "-")
@@ -136,6 +143,7 @@ def _in_text(text: str) -> Day | Period | Yearless | None:
 
 
 def time_in(cell: Cell) -> Day | Period | Yearless | None:
+    """The same for any cell."""
     if isinstance(cell, Day | Period):
         return cell
     if isinstance(cell, datetime.date):
@@ -145,10 +153,12 @@ def time_in(cell: Cell) -> Day | Period | Yearless | None:
 
 
 def is_date(cell: Cell) -> bool:
+    """Whether a cell holds a date, a week or a month."""
     return time_in(cell) is not None
 
 
 def is_value(cell: Cell) -> bool:
+    """Whether it holds such a time or a number, as a cell of data does and a header's does not."""
     return looks_numeric(cell) or is_date(cell)
 
 
@@ -159,4 +169,5 @@ def as_ordinal(cell: Cell) -> Cell:
 
 
 def is_time(cell: Cell) -> bool:
+    """The same, or an ordinal such as "week 3"."""
     return is_value(as_ordinal(cell))

@@ -37,6 +37,7 @@ class Block(NamedTuple):
 
 
 def keep_where(sheet: Sheet, options: Options) -> None:
+    """Drop the rows that `where=` does not ask for. A value that no row has is refused."""
     for name, wanted in options.where.items():
         cells = sheet.column(sheet.require(name)).compact()
         keys = {loosely(x): x for x in listed(wanted)}
@@ -86,6 +87,7 @@ def by_group(sheet: Sheet, block: Block, column: str) -> tuple[Block, list[str]]
 
 
 def _has_numbers(sheet: Sheet, columns: list[int]) -> np.ndarray:
+    """For each row, whether any of some columns holds a value."""
     return np.asarray(sheet.column(columns).map(is_value).any(axis=1))
 
 

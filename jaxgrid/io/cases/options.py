@@ -18,6 +18,8 @@ def listed(value: object) -> list[Any]:
 
 @dataclasses.dataclass(frozen=True)
 class Options:
+    """The arguments of `read_observations`, but for the file and the space."""
+
     columns: Mapping[str, str | None]
     time: str | None = None
     start: Any = None
@@ -66,6 +68,7 @@ class Options:
             raise ValueError("line_list counts rows: it takes one key, and no cumulative.")
 
     def _check_types(self) -> None:
+        """Refuse an option of the wrong type, which could be misread in silence."""
         named = {"time": self.time, "site": self.site}
         named |= {f"columns[{key!r}]": column for key, column in self.columns.items()}
         for name, column in named.items():

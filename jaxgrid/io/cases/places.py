@@ -61,6 +61,7 @@ class Sites:
         return bool(self.names) and self.directory.find(name) is not None
 
     def index(self, name: Cell) -> int:
+        """The site that a cell names, or else TOTAL, BLANK or UNKNOWN."""
         found = self.directory.find(name)
         if not self.names and (code := as_code(name)) and int(code) < self.space.size:
             found = int(code)
@@ -69,6 +70,7 @@ class Sites:
         return TOTAL if words.is_total(name) else BLANK if numerals.is_missing(name) else UNKNOWN
 
     def refuse(self, name: Cell, place: str, remedy: str) -> NoReturn:
+        """Raise for an unknown site, with the nearest known one."""
         near = difflib.get_close_matches(str(name), self.names, n=1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
         hint = hint if self.names else f" The sites are 0 to {self.space.size - 1}."

@@ -29,6 +29,7 @@ from jaxgrid.space.well_mixed import WellMixed
 
 
 def _sheet(path: Any, sites: Sites, options: Options, encoding: str | None) -> Sheet:
+    """The header and the rows of data, from a file or a `DataFrame`."""
     names = [
         x
         for x in (
@@ -107,6 +108,7 @@ def _without_blank_rows(
 
 
 def _read(path: object, sites: Sites, options: Options, encoding: str | None) -> Observations:
+    """The observations in a table, with notes on how they were read."""
     sheet = _sheet(path, sites, options, encoding)
     keep_where(sheet, options)
     if options.group:
@@ -162,6 +164,7 @@ def _read(path: object, sites: Sites, options: Options, encoding: str | None) ->
 
 
 def _since(data: Observations, since: Any, options: Options) -> Observations:
+    """The rows from `since` on. With dates and no `start=`, time then counts from there."""
     later = data.since(since, counts_events=bool(options.events))
     notes = [*data.notes, f"rows before {since} are left out"]
     has_lost_none = len(data.since(since, counts_events=False).ts) == len(data.ts)

@@ -19,6 +19,8 @@ SAMPLE = 60
 
 @dataclasses.dataclass
 class Sheet:
+    """A table's cells, with each row's number in the file and a count of those left out."""
+
     header: list[Cell]
     #: A row for each row of data, as wide as the header.
     cells: Cells
@@ -42,6 +44,7 @@ class Sheet:
         return None
 
     def require(self, name: Cell) -> int:
+        """The index of a column, or an error that lists those there are."""
         if (found := self.find(name)) is not None:
             return found
         raise ValueError(
@@ -49,10 +52,12 @@ class Sheet:
         )
 
     def listed(self, columns: Sequence[int]) -> str:
+        """Some columns' names, for a message."""
         names = [repr(str(self.header[k])) for k in columns if self.header[k] != ""]
         return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
 
     def column(self, index: int | Sequence[int]) -> Cells:
+        """The cells of one column, or of several."""
         return Cells(self.cells.codes[:, index], self.cells.distinct)
 
     def sample(self, index: int) -> list[Cell]:
@@ -68,9 +73,11 @@ class Sheet:
         return is_in_doubt and reads_as_data(self.header, below)
 
     def place(self, row: int, column: int) -> str:
+        """A cell's place as the user sees it in the file."""
         return f"Row {self.numbers[row]}, column {str(self.header[column])!r}"
 
     def drop(self, rows: np.ndarray, reason: str) -> None:
+        """Leave some rows out, and note why."""
         if rows.any():
             self.left_out[reason] += int(rows.sum())
             self.cells = Cells(self.cells.codes[~rows], self.cells.distinct)
@@ -80,6 +87,7 @@ class Sheet:
 
 
 def _chosen_sheet(tables: list[Table], sheet: str | int | None) -> list[Table]:
+    """The one that `sheet=` names, or all if it names none."""
     if sheet is None:
         return tables
     names = [table.name for table in tables if table.name is not None]

@@ -22,6 +22,8 @@ class NeedsDates(ValueError):
 
 
 class Spacing(NamedTuple):
+    """The times of the observations, where each row of the table goes, and what a count covers."""
+
     #: The observations' times, and the index among them of each of the clock's.
     ts: np.ndarray
     places: np.ndarray
@@ -33,6 +35,7 @@ class Spacing(NamedTuple):
 
 
 def as_dates(days: np.ndarray) -> np.ndarray:
+    """Days since 1970 as dates: to the day, or if any has a fraction to the second."""
     seconds = np.round(np.asarray(days) * 86_400).astype("datetime64[s]")
     return seconds if np.any(np.round(days, 6) % 1) else seconds.astype("datetime64[D]")
 
@@ -66,6 +69,7 @@ def _usual_step(gaps: np.ndarray) -> float | None:
 
 
 def _filled(ts: np.ndarray, step: float, longest: float) -> np.ndarray:
+    """The times, with those put back that absent rows would have had."""
     lost = [ts[:1][ts[:1] > step * 1.001] - step]
     for a, b in zip(ts, ts[1:]):
         count = (b - a) / step
@@ -118,6 +122,7 @@ def _binned(values: np.ndarray, step: float, origin: float) -> tuple[np.ndarray,
 
 
 def _warn_of_an_unfinished_interval(last_case: float, end: float, step: float) -> None:
+    """For a line list that stops before its last interval does."""
     seen, last, before = as_dates(np.array([last_case, end, end - step]))
     checks.warn(
         f"The last case is dated {seen}, and its interval runs to {last}, so the last count may be "
@@ -138,6 +143,7 @@ def _covered(ts: np.ndarray, interval: str, options: Options) -> float | str | N
 
 
 def spacing_of(clock: Clock, options: Options, counts_events: bool) -> Spacing:
+    """From a table's times. Only where it `counts_events` does the span of a row matter."""
     values, are_dates, periods, is_doubtful = clock.times
     if is_doubtful:
         checks.warn(

@@ -49,6 +49,8 @@ class DoubtfulWeeks(ValueError):
 
 
 class Times(NamedTuple):
+    """A column's times as numbers, or as days since 1970 if they `are_dates`."""
+
     #: Plain numbers, or if they `are_dates` days since 1970. A week or a month is its last day.
     values: np.ndarray
     are_dates: bool = False
@@ -59,6 +61,7 @@ class Times(NamedTuple):
 
 
 def days_of(date: datetime.date) -> float:
+    """A date as days since 1970."""
     return (pandas.Timestamp(date) - EPOCH) / DAY
 
 
@@ -96,6 +99,7 @@ def _day_first(column: Column, days: Sequence[Day]) -> bool:
 
 
 def _dates(column: Column, days: Sequence[Day], dayfirst: bool | None) -> Times:
+    """Some dates, with the order of day and month settled by all of them together."""
     order = _day_first(column, days) if dayfirst is None else dayfirst
     values = []
     for k, day in enumerate(days):
@@ -109,6 +113,7 @@ def _dates(column: Column, days: Sequence[Day], dayfirst: bool | None) -> Times:
 def _kind_of_period(
     column: Column, periods: Sequence[Period], options: Options, numeric: bool
 ) -> str:
+    """ "week" or "month", from the cells, the options or the column's name."""
     if said := {period.kind for period in periods} - {""}:
         if len(said) > 1:
             raise ValueError(f"{column.place(0)}: the times mix weeks and months.")
@@ -146,6 +151,7 @@ def _calendar_named(column: Column) -> str | None:
 
 
 def _weeks(column: Column, periods: Sequence[Period], asked: str | None) -> Times:
+    """Each week's last day, in the calendar that was `asked` for or that the table fits."""
     readings = {}
     invalid = 0
     systems = [asked] if asked else SYSTEMS
@@ -184,6 +190,7 @@ def _weeks(column: Column, periods: Sequence[Period], asked: str | None) -> Time
 def _periods(
     column: Column, periods: Sequence[Period], options: Options, numeric: bool = False
 ) -> Times:
+    """Each week's or month's last day."""
     if _kind_of_period(column, periods, options, numeric) == "week":
         return _weeks(column, periods, options.weeks)
     for k, period in enumerate(periods):
@@ -205,6 +212,7 @@ def _months_of_short_years(column: Column, found: Sequence[Yearless]) -> list[Pe
 
 
 def _from_numbers(column: Column, options: Options) -> Times:
+    """Times that are all digits, which may still spell dates, weeks or seconds."""
     texts = [folded(cell) for cell in column.cells]
     if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", text) for text in texts):
         return _dates(column, [Day(int(x[:4]), int(x[4:6]), int(x[6:])) for x in texts], None)
@@ -238,6 +246,7 @@ def _from_numbers(column: Column, options: Options) -> Times:
 
 
 def read_times(column: Column, options: Options) -> Times:
+    """A column of times, which must all be of one kind."""
     found = [time_in(cell) for cell in column.cells]
     if not any(found):
         return _from_numbers(column, options)

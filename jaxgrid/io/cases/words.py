@@ -73,6 +73,7 @@ def says(name: Cell, words: frozenset[str]) -> bool:
 
 
 def is_total(cell: Cell) -> bool:
+    """Whether a cell is a word for the total."""
     return isinstance(cell, str) and plain(cell) in TOTALS
 
 
@@ -80,4 +81,5 @@ UNKNOWN = {"unknown", "unbekannt", "inconnu", "desconocido", "sconosciuto", "onb
 
 
 def is_all_groups(cell: object) -> bool:
+    """Whether it is that, or a word for all ages."""
     return is_total(cell) or plain(cell) in {"all", "all ages", "allages", "alle", "tous ages"}

@@ -60,11 +60,13 @@ METHODS: dict[str, Any] = {"leap": TauLeap, "exact": Exact, "euler": Euler}
 
 
 def _table(tables: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    """One of the file's tables, or an empty one if it is left out."""
     checks.instance(f"[{name}]", tables.get(name, {}), Mapping, "a table of keys and values")
     return tables.get(name, {})
 
 
 def _contact(given: object, what: str, context: Context) -> Contact:
+    """The contact rule that a transition's `contact` describes."""
     keys = (
         "gamma",
         "kernel",
@@ -114,6 +116,7 @@ def _contact(given: object, what: str, context: Context) -> Contact:
 
 
 def _event(name: str, given: object, context: Context) -> Event:
+    """One of `[transitions]`: a birth, an infection or a plain transition, by its keys."""
     what = f"transitions.{name}"
     given = checked(
         given, what, ["rate"], ("from", "to", "by", "among", "contact", "per", "noise", "stages")
@@ -151,6 +154,7 @@ def times_of(given: object, what: str, first: float = 0.0) -> Any:
 
 
 def _transfer(name: str, given: object) -> Transfer:
+    """One of `[transfers]`."""
     what = f"transfers.{name}"
     keys = "from", "to", "share", "count", "supply", "along", "shared", "priority", "after"
     timing = "follows" if isinstance(given, Mapping) and "follows" in given else "at"
@@ -237,6 +241,7 @@ def _laws(tables: Mapping[str, Any], arguments: Mapping[str, Any]) -> list[Infec
 
 
 def model_of(tables: Mapping[str, Any], context: Context) -> Model:
+    """The model that a file's tables describe."""
     if "compartments" not in tables:
         raise ValueError(
             'The file needs compartments = ["S", "I", "R"] or the like, before any [table].'
@@ -271,6 +276,7 @@ def model_of(tables: Mapping[str, Any], context: Context) -> Model:
 
 
 def start_of(tables: Mapping[str, Any], model: Model, context: Context) -> Start:
+    """Its start, from `[start]`, `[densities]` or `[draws]`."""
     kinds = [kind for kind in ("start", "densities", "draws") if kind in tables]
     if len(kinds) != 1:
         raise ValueError("The file needs one table [start], with the number in each compartment.")

@@ -20,13 +20,13 @@ from jaxgrid.io.cases.dates import is_date, is_value
 from jaxgrid.io.cases.options import Options
 from jaxgrid.io.cases.times import Column, read_times
 from jaxgrid.io.headers import NAMING, counts_up, is_for_names, labels_of, numbers_the_columns
-from jaxgrid.io.models.side_tables import Beside
+from jaxgrid.io.models.side_tables import SideTable
 from jaxgrid.model.commuting import ENDS
 
 COORDINATES = ("x", "y"), ("long", "lat"), ("lon", "lat"), ("longitude", "latitude")
 
 
-def _with_numbered_header(table: Beside) -> Beside:
+def _with_numbered_header(table: SideTable) -> SideTable:
     """For a table whose first row reads as data."""
     if numbers_the_columns(table.header):
         raise ValueError(
@@ -37,13 +37,14 @@ def _with_numbered_header(table: Beside) -> Beside:
     return table._replace(rows=[header, *table.rows])
 
 
-def _can_name(table: Beside, column: int) -> bool:
+def _can_name(table: SideTable, column: int) -> bool:
+    """Whether a column could hold the sites' names: all differ, and they are text or said to be."""
     cells = table.cells(column)
     is_text = not any(map(is_value, cells))
     return len(set(cells)) == len(cells) and (is_text or is_for_names(table.header[column]))
 
 
-def naming_column(table: Beside, asked: Any = None) -> int:
+def naming_column(table: SideTable, asked: Any = None) -> int:
     """The one asked for, or called name, or the first that holds names or codes."""
     if asked is not None or table.has("name"):
         return table.position("name" if asked is None else asked)
@@ -52,7 +53,7 @@ def naming_column(table: Beside, asked: Any = None) -> int:
     return next((k for k in range(len(table.header)) if _can_name(table, k)), 0)
 
 
-def site_names(table: Beside, asked: Any = None) -> list[str]:
+def site_names(table: SideTable, asked: Any = None) -> list[str]:
     """From a table with a row for each site."""
     column = naming_column(table, asked)
     name = table.header[column]
@@ -65,7 +66,7 @@ def site_names(table: Beside, asked: Any = None) -> list[str]:
     return table.texts(column)
 
 
-def labelled_column(table: Beside, name: Any) -> pandas.Series:
+def labelled_column(table: SideTable, name: Any) -> pandas.Series:
     """One column's numbers, with the names of their rows if the table has any."""
     labels = naming_column(table)
     if labels == table.position(name):
@@ -73,14 +74,16 @@ def labelled_column(table: Beside, name: Any) -> pandas.Series:
     return pandas.Series(table.column(name), _row_labels(table, labels))
 
 
-def _row_labels(table: Beside, column: int) -> list[Any]:
+def _row_labels(table: SideTable, column: int) -> list[Any]:
     """Row numbers are integers, which go by position unless the sites' names are numbers too."""
     texts = table.texts(column)
     are_numbers = column == 0 and table.has_row_numbers and counts_up(texts)
     return [int(as_code(text) or 0) for text in texts] if are_numbers else texts
 
 
-def _begins_with_a_link(table: Beside, sites: Sequence[str] | None) -> bool:
+def _begins_with_a_link(table: SideTable, sites: Sequence[str] | None) -> bool:
+    """Whether the first row of a list of links is a link, and no header."""
+
     def form(cell: object) -> str:
         return as_code(cell) or folded(cell)
 
@@ -92,7 +95,9 @@ def _begins_with_a_link(table: Beside, sites: Sequence[str] | None) -> bool:
     return not sites and has_numbers and (not counts_up(first) or any(map(as_code, known)))
 
 
-def links(table: Beside, sites: Sequence[str] | None, *, counted: bool = False) -> pandas.DataFrame:
+def links(
+    table: SideTable, sites: Sequence[str] | None, *, counted: bool = False
+) -> pandas.DataFrame:
     """From two columns of sites, and one of numbers, which only `counted` links must have."""
     if table.has_row_numbers and len(table.header) > 2:
         table = table.only(range(1, len(table.header)))
@@ -113,7 +118,7 @@ def links(table: Beside, sites: Sequence[str] | None, *, counted: bool = False) 
     )
 
 
-def _time_column(table: Beside) -> int:
+def _time_column(table: SideTable) -> int:
     """The first that holds dates, or else the first that does more than number the rows."""
     for k in range(len(table.header)):
         if is_date(table.rows[-1].cells[k]):
@@ -132,7 +137,8 @@ def _time_column(table: Beside) -> int:
     return 0
 
 
-def _times(table: Beside, column: int, origin: float | None) -> np.ndarray:
+def _times(table: SideTable, column: int, origin: float | None) -> np.ndarray:
+    """A column of times, with any dates counted from the `origin`."""
     cells = table.cells(column)
     if not any(map(is_date, cells)) and not words.says(table.header[column], words.DATE):
         return table.numbers([column])[:, 0]
@@ -151,7 +157,7 @@ def _times(table: Beside, column: int, origin: float | None) -> np.ndarray:
 
 
 def over_time(
-    table: Beside, time: Any, column: Any, origin: float | None
+    table: SideTable, time: Any, column: Any, origin: float | None
 ) -> tuple[np.ndarray, Any]:
     """The times, and for each a value or a row by site. Dates count days from the `origin`."""
     is_bare = time is None and column is None and all(map(is_value, table.rows[0].cells))
@@ -170,7 +176,7 @@ def over_time(
     return times, pandas.DataFrame(values, None, labels)
 
 
-def _array(table: Beside) -> Any:
+def _array(table: SideTable) -> Any:
     """Numbers alone as an array, and with labels above or beside them as a DataFrame."""
     if len(table.rows) > 1 and (labels := naming_column(table)):
         rest = range(table.has_row_numbers, len(table.header))
@@ -193,8 +199,9 @@ def _array(table: Beside) -> Any:
 
 
 def array_in(path: pathlib.Path, decimal: str | None) -> Any:
+    """The numbers in a table or an `.npy` file."""
     if path.suffix.lower() != ".npy":
-        return _array(Beside.read(path, decimal))
+        return _array(SideTable.read(path, decimal))
     try:
         return np.load(io.BytesIO(files.contents(path)), allow_pickle=False)
     except (ValueError, EOFError) as error:

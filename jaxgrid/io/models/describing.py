@@ -40,6 +40,7 @@ class NeedsCode(ValueError):
 
 
 def _given(**entries: Any) -> dict[str, Any]:
+    """Only the entries that are in use."""
     return {
         key: x
         for key, x in entries.items()
@@ -48,6 +49,7 @@ def _given(**entries: Any) -> dict[str, Any]:
 
 
 def _sparse(matrix: object) -> dict[str, Any]:
+    """A sparse matrix as a model file writes it."""
     entries = scipy.sparse.coo_array(matrix)
     return {
         "size": int(entries.shape[0]),
@@ -58,10 +60,12 @@ def _sparse(matrix: object) -> dict[str, Any]:
 
 
 def _scheduled(schedule: Schedule, values: object) -> dict[str, Any]:
+    """A `Schedule`'s times and period, with these values."""
     return _given(times=np.asarray(schedule.times), values=values, period=schedule.period)
 
 
 def value_of(value: Any, name: str) -> Any:
+    """A parameter as a model file writes it. One with Python code in it raises `NeedsCode`."""
     if isinstance(value, Timetable) and value.dated:
         raise ValueError(NO_EPOCH.format(name))
     match value:
@@ -100,6 +104,7 @@ def value_of(value: Any, name: str) -> Any:
 
 
 def _space(space: Space, epoch: float | None) -> dict[str, Any]:
+    """The table `[space]`."""
     if isinstance(space, Torus):
         return {"torus": space.shape, "extent": space.extent}
     if isinstance(space, Grid):
@@ -123,6 +128,8 @@ def _space(space: Space, epoch: float | None) -> dict[str, Any]:
 
 
 def _contact(contact: Contact, space: Space, epoch: float | None) -> dict[str, Any]:
+    """A transition's `contact`."""
+
     def in_order(matrix: Any) -> dict[str, Any]:
         return _sparse(labels.square_in_order("kernel", matrix, contact.axes, space.names))
 
@@ -155,6 +162,7 @@ def _contact(contact: Contact, space: Space, epoch: float | None) -> dict[str, A
 
 
 def _event(event: Event, model: Model) -> dict[str, Any]:
+    """One of `[transitions]`."""
     causes = {"per" if isinstance(event, Birth) else "by": event.causes}
     contact = event.contact and _contact(event.contact, model.space, model.epoch)
     ends = {"from": event.source, "to": event.target}
@@ -170,6 +178,7 @@ def _event(event: Event, model: Model) -> dict[str, Any]:
 
 
 def _transfer(transfer: Transfer) -> dict[str, Any]:
+    """One of `[transfers]`."""
     return _given(
         **{"from": transfer.source, "to": transfer.target},
         along=transfer.along,
@@ -182,6 +191,7 @@ def _transfer(transfer: Transfer) -> dict[str, Any]:
 
 
 def _law(law: Infectivity) -> dict[str, Any]:
+    """The table of a ready-made law of infectivity."""
     if law.form.kind is None:
         raise NeedsCode("a curve of infectivity of your own")
     is_fixed = law.form.kind == "latent" and "shape" not in law.params
@@ -227,6 +237,7 @@ def model_tables(model: Model) -> dict[str, Any]:
 
 
 def start_tables(model: Model, start: Start) -> dict[str, Any]:
+    """The table of a start, of whichever kind it is."""
     initial = start.laid_on(model)
     cells = model.cells
     if initial.draws is not None:
@@ -257,6 +268,7 @@ def start_tables(model: Model, start: Start) -> dict[str, Any]:
 
 
 def noise_table(noise: Any) -> dict[str, Any]:
+    """An observation model as a file writes it, or a table of them by key."""
     if isinstance(noise, Mapping):
         return {key: noise_table(each) for key, each in noise.items()}
     kinds = [name for name, kind in NOISES.items() if type(noise) is kind]
@@ -271,6 +283,7 @@ def noise_table(noise: Any) -> dict[str, Any]:
 
 
 def method_table(method: Method) -> dict[str, Any]:
+    """A method as the keys of `[run]`."""
     names = [name for name, kind in METHODS.items() if type(method) is kind]
     if not names:
         raise NeedsCode(f"the method {type(method).__name__}")

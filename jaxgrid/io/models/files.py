@@ -54,6 +54,7 @@ READING = (
 
 @contextlib.contextmanager
 def _naming(what: object) -> Iterator[None]:
+    """Put the name of a file or of a table before any error that is raised inside."""
     try:
         yield
     except (ValueError, TypeError) as error:
@@ -115,6 +116,7 @@ class StudyFile:
         return data
 
     def _read_first(self, table: object, options: dict[str, Any]) -> Observations:
+        """The first stream of `[observed]`, from its own file or from another `table`."""
         given = {
             key: self.observed[key] for key in ("columns", *READING) if key in self.observed
         } | options
@@ -164,6 +166,7 @@ class StudyFile:
 
 
 def _tables(path: pathlib.Path) -> dict[str, Any]:
+    """A model file's TOML. A slip in it is refused with its place."""
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"It is over {MOST_BYTES >> 20} MB; put large arrays in files beside it.")
     text = files.decoded(files.contents(path))
@@ -182,6 +185,7 @@ def _tables(path: pathlib.Path) -> dict[str, Any]:
 
 
 def _origin(date: object) -> float | None:
+    """The date of time 0, in days since 1970, or None."""
     if date is not None and not is_date(date):
         raise ValueError(f"run.date must be a date such as 2025-01-05, not {checks.brief(date)}.")
     days = None if date is None else start_of(Options({"": None}, start=date), ())
@@ -202,6 +206,7 @@ def _in_days(value: object, origin: float | None) -> Any:
 
 
 def _scenario(name: str, given: Any, model: Model, context: Context) -> Model:
+    """The model with one of `[scenarios]`'s changes."""
     with _naming(f"[scenarios.{name}]"):
         checks.instance("It", given, Mapping, "a table of changes")
         # A parameter may stand by itself, without params.
@@ -227,6 +232,7 @@ def _streams(given: object) -> list[dict[str, Any]]:
 
 
 def _noise_of(streams: list[dict[str, Any]], context: Context) -> Any:
+    """The one stream's noise, or for several streams each key's."""
     noises = [
         building.noise_of(_in_days(stream.get("noise", {}), context.origin), context)
         for stream in streams

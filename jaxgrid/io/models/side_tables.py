@@ -34,7 +34,7 @@ def path_of(folder: pathlib.Path, name: Any, what: str) -> pathlib.Path:
     return path
 
 
-class Beside(NamedTuple):
+class SideTable(NamedTuple):
     """A small table, as the cells that it holds."""
 
     path: pathlib.Path
@@ -43,7 +43,8 @@ class Beside(NamedTuple):
     decimal: str | None
 
     @classmethod
-    def read(cls, path: pathlib.Path, decimal: str | None) -> "Beside":
+    def read(cls, path: pathlib.Path, decimal: str | None) -> "SideTable":
+        """The table in a file, without its titles and notes."""
         try:
             readings = [x for x in tables.readings(files.contents(path)) if not x.hidden]
             found = find_table(readings, Expected())
@@ -71,7 +72,7 @@ class Beside(NamedTuple):
                 found += np.flatnonzero(is_sum).tolist()
         return found
 
-    def _without_total(self) -> "Beside":
+    def _without_total(self) -> "SideTable":
         """Without a row that is called a total, and is one."""
         called = [k for k, row in enumerate(self.rows[1:]) if is_total(row.cells[0])]
         if len(self.rows) < 4 or not called:
@@ -106,6 +107,7 @@ class Beside(NamedTuple):
 
     @property
     def header(self) -> list[str]:
+        """The first row, as text."""
         return [str(cell) for cell in self.rows[0].cells]
 
     @property
@@ -116,17 +118,21 @@ class Beside(NamedTuple):
         is_coordinate = self.header[0] == "X" and "Y" in self.header
         return is_index and bool(UNNAMED.fullmatch(self.header[0])) and not is_coordinate
 
-    def only(self, columns: Sequence[int]) -> "Beside":
+    def only(self, columns: Sequence[int]) -> "SideTable":
+        """The table of some of its columns."""
         rows = [row._replace(cells=[row.cells[k] for k in columns]) for row in self.rows]
         return self._replace(rows=rows)
 
     def cells(self, column: int) -> list[Any]:
+        """One column, below the header."""
         return [row.cells[column] for row in self.rows[1:]]
 
     def has(self, name: str) -> bool:
+        """Whether a column has this name, whatever its case and spacing."""
         return folded(name) in map(folded, self.header)
 
     def position(self, name: object) -> int:
+        """The index of the one column of a name."""
         found = [k for k, cell in enumerate(self.header) if folded(cell) == folded(name)]
         if len(found) > 1:
             raise ValueError(f"{self.path} has the column {name!r} twice.")
@@ -135,10 +141,12 @@ class Beside(NamedTuple):
         return found[0]
 
     def _hint(self, row: tables.Row) -> str:
+        """Advice for a message, if the row at fault looks like a second header."""
         is_odd = row is self.rows[1] and not any(map(is_value, row.cells))
         return " If that row gives units or is a second header, delete it." if is_odd else ""
 
     def texts(self, column: int) -> list[str]:
+        """One column as text, of which no cell may be empty."""
         if len(self.rows) == 1:
             raise ValueError(f"{self.path} has nothing below its header.")
         for row in self.rows[1:]:
@@ -172,4 +180,5 @@ class Beside(NamedTuple):
         return values.reshape(len(rows), len(columns))
 
     def column(self, name: str) -> np.ndarray:
+        """The numbers in the column of a name."""
         return self.numbers([self.position(name)])[:, 0]

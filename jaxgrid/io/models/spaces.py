@@ -11,7 +11,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.text import as_code, folded
 from jaxgrid.io.geo import read_regions
 from jaxgrid.io.models import column_roles
-from jaxgrid.io.models.side_tables import Beside, path_of
+from jaxgrid.io.models.side_tables import SideTable, path_of
 from jaxgrid.io.models.values import Context, checked
 from jaxgrid.io.raster import read_raster
 from jaxgrid.space.base import Space
@@ -31,7 +31,9 @@ KINDS = {
 }
 
 
-def _offer(context: Context, table: Beside, order: Any) -> None:
+def _offer(context: Context, table: SideTable, order: Any) -> None:
+    """Let formulas read each column of a table of sites, in the space's `order`."""
+
     def column(name: str) -> np.ndarray:
         return table.column(name)[order]
 
@@ -67,6 +69,7 @@ def _linked(
 
 
 def _network(given: Mapping[str, Any], context: Context) -> Network:
+    """The network that `sites` and its links describe."""
     sites = given["sites"]
     positions = given.get("positions")
     checks.instance("space.sites", sites, str | list | int, "a file, a list of names or a number")
@@ -86,6 +89,7 @@ def _network(given: Mapping[str, Any], context: Context) -> Network:
 
 
 def _regions(given: Mapping[str, Any], context: Context) -> Network:
+    """The network of a map's regions, with any table of values by region."""
     options = {key: given[key] for key in ("name", "layer", "gap") if key in given}
     regions = read_regions(path_of(context.folder, given["regions"], "space.regions"), **options)
     if "sites" in given:

@@ -11,7 +11,7 @@ import scipy.sparse
 from jaxgrid.core import checks
 from jaxgrid.formula.plain import computed
 from jaxgrid.io.models import column_roles
-from jaxgrid.io.models.side_tables import Beside, path_of
+from jaxgrid.io.models.side_tables import SideTable, path_of
 from jaxgrid.model.parameters.base import widened
 from jaxgrid.model.parameters.by import By
 from jaxgrid.model.parameters.latent import RandomWalk, Switch
@@ -61,8 +61,9 @@ class Context:
     #: Values by site that a formula may name.
     columns: dict[str, Callable[[], np.ndarray]] = dataclasses.field(default_factory=dict)
 
-    def table(self, name: object, what: str) -> Beside:
-        return Beside.read(path_of(self.folder, name, what), self.decimal)
+    def table(self, name: object, what: str) -> SideTable:
+        """The table in a file that the model file names."""
+        return SideTable.read(path_of(self.folder, name, what), self.decimal)
 
     def _at(self, given: Mapping[str, Any], what: str) -> np.ndarray:
         """A few sites by name, or on a grid by their indices."""
@@ -87,6 +88,7 @@ class Context:
         return field
 
     def _over_time(self, kind: str, given: Mapping[str, Any], what: str) -> Schedule | Series:
+        """A `Schedule` or a `Series`, from a table of times."""
         table = self.table(given[kind], what)
         times, rows = column_roles.over_time(
             table, given.get("time"), given.get("column"), self.origin
@@ -96,6 +98,7 @@ class Context:
         )
 
     def _of_table(self, given: Mapping[str, Any], what: str) -> Any:
+        """The parameter that an inline table describes, by the key that gives its kind."""
         kind = next((key for key in KINDS if key in given), None)
         if kind is None:
             for key in (

@@ -75,9 +75,11 @@ class Inputs:
         return entries.at("cell" if entries.size == self.cells.size else "cell / GROUPS")
 
     def term(self, array: Values) -> Term:
+        """The term that reads an array at the present cell."""
         return self.in_cells(self.entries(array))
 
     def arrays(self) -> Arrays:
+        """All that has been asked for, as the launch takes it."""
         values = [jnp.ravel(jnp.asarray(value, jnp.float32)) for value in self._values]
         tables = [*self._tables, np.zeros(1, np.int32)]
         return Arrays(values, checks.namespace(tables).concatenate(tables))

@@ -42,6 +42,7 @@ def _summed(x: Values, call: Callable[[], str], weight: Term) -> Term:
 
 
 def _sparse_call(inputs: Inputs, firsts: Values, columns: Values, order: Values) -> str:
+    """The beginning of a call of `link` in `sums.h`, with its tables."""
     return f"link({{}}, {inputs.table(firsts)}, {inputs.table(columns)}, {inputs.table(order)}"
 
 
@@ -57,12 +58,15 @@ class KernelGroups(Groups):
         return f"cell / {self.stride(axis)} % {self.shape[self.index(axis)]}"
 
     def _pooled_along(self, axis: str, x: Values) -> Term:
+        """The sum over one axis's groups, in each of them."""
         return terms.asarray(x).spread(lambda: f"pool({{}}, {self._line(axis)});")
 
     def _mixed(self, axis: str, contacts: Term, x: Values) -> Term:
+        """The same, weighted by a matrix of contacts."""
         return _summed(x, lambda: f"mix({{}}, {self._line(axis)}", contacts)
 
     def _contacts(self, rates: Mapping[str, Values]) -> dict[str, Term]:
+        """By axis, the term that reads entry k of its matrix."""
         return {a.name: upper(rates[a.contacts]).at("k") for a in self.axes if a.contacts}
 
     def by_site(self, x: Values) -> Values:
@@ -135,6 +139,7 @@ class KernelCoupling:
         self._call = functools.cache(self._new_call)
 
     def _new_call(self, adjoint: bool) -> str:
+        """The beginning of the call in `sums.h` that applies it, or its transpose."""
         coupling = self._coupling
         if isinstance(coupling, Stencil):
             spare = 3 - len(coupling.shape)
@@ -154,6 +159,7 @@ class KernelCoupling:
         return _sparse_call(self._inputs, firsts, read[order], order)
 
     def apply(self, weights: KernelArray, f: Values, adjoint: bool = False) -> Term:
+        """The weighted sum over other sites."""
         return _summed(f, lambda: self._call(adjoint), weights.at("k"))
 
 
@@ -168,9 +174,11 @@ class KernelWeights:
         self._scale = inputs.term(weights.scale(rates))
 
     def values(self, rates: Mapping[str, Values]) -> KernelArray:
+        """The kernel's weights, which the launch is given."""
         return self._values
 
     def scale(self, rates: Mapping[str, Values]) -> Term:
+        """What makes its rows sum to 1, likewise."""
         return self._scale
 
 
@@ -193,6 +201,7 @@ class KernelMatrix:
 
     @functools.cached_property
     def _call(self) -> str:
+        """The beginning of the call in `sums.h` that multiplies by it."""
         matrix = self._matrix
         if matrix.rows is None:
             return "multiply({}"
@@ -200,6 +209,8 @@ class KernelMatrix:
         return _sparse_call(self._inputs, firsts, matrix.columns, np.arange(len(matrix.rows)))
 
     def times(self, x: Values | Interval) -> Values | Interval:
+        """Its product with a field, or the range of that with a range of fields."""
+
         def product(weight: Term, field: Values) -> Term:
             return _summed(field, lambda: self._call, weight)
 
@@ -226,6 +237,7 @@ class KernelNeighbours(Neighbours):
 
     @functools.cached_property
     def _call(self) -> str:
+        """The beginning of the call in `sums.h` that sums over each site's links."""
         hops = self._hops
         return _sparse_call(self._inputs, hops.indptr, hops.indices, np.arange(hops.nnz))
 
