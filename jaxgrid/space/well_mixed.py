@@ -21,7 +21,7 @@ class WellMixed(Space):
     1
     """
 
-    shape = ()
+    shape: tuple[int, ...] = ()
     dims = ()
 
     def contents(self) -> tuple[Any, ...]:

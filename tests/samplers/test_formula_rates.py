@@ -45,10 +45,10 @@ def dsmts_model(c):
     return model, lambda n: {"X": n["X"]}, {"X": c["x0"]}, {"X": ("X", 1), "Sink": ("Sink", 1)}
 
 
-def passes_dsmts(case, ts, method, n):
+def passes_dsmts(case, seed, ts, method, n):
     """By the criteria of Evans, Gillespie and Wilkinson (2008)."""
     model, counts, first, species = dsmts_model(case["constants"])
-    options = {"replicas": n, "seed": 0, "method": method}
+    options = {"replicas": n, "seed": seed, "method": method}
     totals = dict(jg.simulate(model, jg.Counts(counts(first)), ts, **options).totals)
     if reset := case["constants"].get("reset"):
         again = jg.Draws({name: [count] for name, count in counts(reset).items()})
@@ -77,15 +77,16 @@ def test_the_discrete_stochastic_model_test_suite(method):
     """Of some hundred means, a right sampler has one past 3 standard errors for one seed in five.
 
     So one case may be run on to ten times the replicas, where a real bias would be 9 of them.
+    Each case has a seed of its own, as some are the same model up to a reset.
     """
     suite = json.loads((DATA / "dsmts.json").read_text())
     ts = np.array(suite["times"], float)
     cases = [c for c in suite["cases"] if "batch" not in c["constants"]]
     assert len(cases) == 14
-    doubtful = [case for case in cases if not passes_dsmts(case, ts, method, 10_000)]
-    assert len(doubtful) <= 1, [case["name"] for case in doubtful]
-    for case in doubtful:
-        assert passes_dsmts(case, ts, method, 100_000), case["name"]
+    doubtful = [k for k, case in enumerate(cases) if not passes_dsmts(case, k, ts, method, 10_000)]
+    assert len(doubtful) <= 1, [cases[k]["name"] for k in doubtful]
+    for k in doubtful:
+        assert passes_dsmts(cases[k], k, ts, method, 100_000), cases[k]["name"]
 
 
 PULSES = {
