@@ -11,9 +11,11 @@ import numbers
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import ModuleType
+from typing import TypeAlias
 
 import numpy as np
 
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.formula.tree import COMPARISONS
 
 #: The operations whose result is true or false.
@@ -116,6 +118,8 @@ class Term:
 
 
 Operand = Term | float | np.ndarray
+#: What the code of a rate works on: arrays for JAX, and terms for a kernel.
+ArrayOrTerm: TypeAlias = Term | Numbers
 
 
 def read(code: Callable[[], str] | str, varies: bool = False) -> Term:
