@@ -1,11 +1,13 @@
 """GeoTIFF rasters and maps of regions, through the extra `geo`."""
 
 import importlib
+import json
 import math
 import os
 import pathlib
 import re
 import warnings
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -249,6 +251,30 @@ def _names(table: Any, column: str | None) -> list[str]:
     return [folded(x) if isinstance(x, float) else cleaned(str(x)) for x in values]
 
 
+def _refuse_if_any_is_lost(file: pathlib.Path, features_read: int) -> None:
+    """GDAL passes in silence over an entry of a GeoJSON file whose "type" is misspelt."""
+    if file.suffix.lower() not in (".geojson", ".json"):
+        return
+    try:
+        features = json.loads(file.read_bytes())["features"]
+    except (ValueError, KeyError, TypeError):  # not a collection in plain JSON
+        return
+    if len(features) > features_read:
+        raise ValueError(
+            f"Only {features_read} of its {len(features)} features can be read. Each must have "
+            '"type": "Feature", spelt just so.'
+        )
+
+
+def _refuse_unplaced_corners(shapely: ModuleType, outlines: np.ndarray, names: list[str]) -> None:
+    """Raise if a region has a corner at NaN or at infinity."""
+    corners, regions = shapely.get_coordinates(outlines, return_index=True)
+    is_unplaced = ~np.isfinite(corners).all(axis=1)
+    if is_unplaced.any():
+        name = names[regions[np.argmax(is_unplaced)]]
+        raise ValueError(f"The outline of {name!r} has a coordinate that is not a finite number.")
+
+
 def read_regions(
     path: str | os.PathLike[str],
     *,
@@ -307,6 +333,8 @@ def read_regions(
             raise ValueError(
                 f"It is no GeoJSON, GeoPackage or whole shapefile ({error})."
             ) from None
+        except shapely.errors.GEOSException as error:
+            raise ValueError(f"An outline does not end where it begins ({error}).") from None
         if (
             not len(table)
             or not hasattr(table, "geom_type")
@@ -315,7 +343,9 @@ def read_regions(
             raise ValueError(
                 "Every feature must be a polygon; for points use jg.Network(positions=)."
             )
+        _refuse_if_any_is_lost(file, len(table))
         names = _names(table, name)
+        _refuse_unplaced_corners(shapely, table.geometry.to_numpy(), names)
         outlines = table.geometry.make_valid()
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -1,5 +1,6 @@
 """GeoTIFF rasters and maps of regions."""
 
+import json
 import sys
 
 import geopandas
@@ -61,4 +62,27 @@ def test_regions_become_a_network(tmp_path, suffix, crs):
 def test_a_file_that_is_no_map_is_named(tmp_path):
     (tmp_path / "map.geojson").write_text("{")
     with pytest.raises(ValueError, match="map.geojson: It is no GeoJSON"):
+        jg.read_regions(tmp_path / "map.geojson")
+
+
+@pytest.mark.filterwarnings("ignore:Non closed ring")
+@pytest.mark.parametrize(
+    "kind, corner, cause",
+    [
+        ("feature", (0, 0.0), "Only 1 of its 2 features"),
+        ("Feature", (0, 0.5), "does not end where it begins"),
+        ("Feature", (2, np.nan), "'W' has a coordinate that is not a finite number"),
+    ],
+)
+def test_a_region_that_cannot_be_read_is_refused_and_not_left_out(tmp_path, kind, corner, cause):
+    def square(name, x):
+        ring = [[x, 0], [x + 1, 0], [x + 1, 1], [x, 1], [x, 0]]
+        outline = {"type": "Polygon", "coordinates": [ring]}
+        return {"type": "Feature", "properties": {"name": name}, "geometry": outline}
+
+    west = square("W", 0) | {"type": kind}
+    west["geometry"]["coordinates"][0][corner[0]][0] = corner[1]
+    regions = {"type": "FeatureCollection", "features": [west, square("E", 1)]}
+    (tmp_path / "map.geojson").write_text(json.dumps(regions))
+    with pytest.raises(ValueError, match=cause):
         jg.read_regions(tmp_path / "map.geojson")
