@@ -135,8 +135,9 @@ def test_what_it_cannot_serve_is_refused_and_small_counts_are_warned_of():
         jg.log_likelihood(SIR.with_params(beta=jg.RandomWalk(0.4, 0.1)), START, data, **LNA)
     with pytest.raises(ValueError, match="no noise.Gaussian"):
         jg.log_likelihood(SIR, START, data, jg.noise.Gaussian(), **LNA)
+    long = jg.Observations(np.arange(1.0, 701), {"infection": np.ones(700)})
     with pytest.raises(ValueError, match="earlier counts"):
-        jg.log_likelihood(SIR, START, data, jg.noise.Poisson(delay=np.ones(600) / 600), **LNA)
+        jg.log_likelihood(SIR, START, long, jg.noise.Poisson(delay=np.ones(600) / 600), **LNA)
     with pytest.raises(ValueError, match="approximation"):
         jg.log_likelihood(SIR, START, data, approximation="LNA")
     with pytest.warns(UserWarning, match="only 1 are infected.*100% of the counts"):
