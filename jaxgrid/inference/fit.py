@@ -54,17 +54,17 @@ class Fit(Inferred):
     """
 
     def __init__(
-        self, inference: InferenceProblem, theta: np.ndarray, log_likelihood: float, converged: bool
+        self, subject: InferenceProblem, theta: np.ndarray, log_likelihood: float, converged: bool
     ) -> None:
-        self._inference = inference
+        self._inference = subject
         self.theta = theta
-        self._unknowns = inference.unknowns
-        self._noises = self._unknowns.noises(theta, inference.noises)
-        self.model = self._unknowns.applied_to(inference.model, theta)
+        self._unknowns = subject.unknowns
+        self._noises = self._unknowns.noises(theta, subject.noises)
+        self.model = self._unknowns.applied_to(subject.model, theta)
         self.noise = as_given(self._noises)
-        self.ts = inference.ts
-        self.t0 = inference.t0
-        self.dates = inference.dates
+        self.ts = subject.ts
+        self.t0 = subject.t0
+        self.dates = subject.dates
         self.params = {name: plain(v) for name, v in self._unknowns.values(theta).items()}
         self.log_likelihood = log_likelihood
         self.converged = converged

@@ -99,7 +99,8 @@ class Channel:
     """One row of a model's table: a jump of one individual, and the rate at which it happens.
 
     It takes from `source` and adds to `target`, where None is outside the population. Engines know
-    an event by this class alone, and never ask what kind it is.
+    an event by this class alone, and never ask what kind it is. In each method, `scene` is what
+    the rate may read: the counts, the parameters and the time.
     """
 
     source: str | None
@@ -123,44 +124,44 @@ class Channel:
         entries = int(coupling.first[-1])
         return min(entries, sites) * sites if isinstance(coupling, Stencil) else entries
 
-    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
+    def exposure(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
         """What multiplies the rate. `causes` stands in for the count in those compartments."""
         raise NotImplementedError
 
-    def hazard(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
+    def hazard(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
         """The rate for each individual in `source`, or for the site where there is no source."""
-        return rate_inputs.rate(self.rate) * self.exposure(rate_inputs, causes)
+        return scene.rate(self.rate) * self.exposure(scene, causes)
 
-    def at_risk(self, rate_inputs: RateInputs) -> AtSites:
+    def at_risk(self, scene: RateInputs) -> AtSites:
         """How many the hazard acts on: those in `source`, or 1 for a birth."""
-        return 1.0 if self.source is None else rate_inputs.counts[self.source]
+        return 1.0 if self.source is None else scene.counts[self.source]
 
-    def propensity(self, rate_inputs: RateInputs) -> AtSites:
+    def propensity(self, scene: RateInputs) -> AtSites:
         """The rate of the event at a site."""
-        return self.hazard(rate_inputs) * self.at_risk(rate_inputs)
+        return self.hazard(scene) * self.at_risk(scene)
 
-    def intensity(self, rate_inputs: RateInputs) -> AtSites:
+    def intensity(self, scene: RateInputs) -> AtSites:
         """The most events for each individual that causes or undergoes them, per unit of rate."""
         return 1.0
 
-    def pace(self, rate_inputs: RateInputs) -> AtSites:
+    def pace(self, scene: RateInputs) -> AtSites:
         """The same in unit time."""
-        return rate_inputs.rate(self.rate) * self.intensity(rate_inputs)
+        return scene.rate(self.rate) * self.intensity(scene)
 
-    def growth(self, rate_inputs: RateInputs) -> AtSites:
+    def growth(self, scene: RateInputs) -> AtSites:
         """The events in unit time that one member of `causes` causes now."""
         return 0.0
 
-    def is_broken(self, rate_inputs: RateInputs) -> Bool[Array, "*sites"]:
+    def is_broken(self, scene: RateInputs) -> Bool[Array, "*sites"]:
         """Where the rate is negative or no number, or its noise is, though it has a source."""
-        value = rate_inputs.value(self.rate)
-        xp = checks.namespace(dict(rate_inputs.counts), dict(rate_inputs.rates))
+        value = scene.value(self.rate)
+        xp = checks.namespace(dict(scene.counts), dict(scene.rates))
         is_sound = _is_rate(value)
         if self.noise is not None:
-            is_sound &= xp.isfinite(rate_inputs.value(self.noise))
+            is_sound &= xp.isfinite(scene.value(self.noise))
         if self.contact is not None:
-            is_sound &= rate_inputs.groups.all_contacts_are(_is_rate, rate_inputs.rates)
-        occupied = self.exposure(rate_inputs) if self.source is None else self.at_risk(rate_inputs)
+            is_sound &= scene.groups.all_contacts_are(_is_rate, scene.rates)
+        occupied = self.exposure(scene) if self.source is None else self.at_risk(scene)
         return (occupied > 0) & xp.logical_not(is_sound)
 
 
@@ -176,6 +177,6 @@ class Ageing(Channel):
         object.__setattr__(self, "target", self.source)
         object.__setattr__(self, "noise", None)
 
-    def hazard(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
-        rates = upper(rate_inputs.rates[self.rate])
-        return rate_inputs.groups.ageing_rate(self.along, rates, rate_inputs.counts[self.source])
+    def hazard(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
+        rates = upper(scene.rates[self.rate])
+        return scene.groups.ageing_rate(self.along, rates, scene.counts[self.source])

@@ -72,7 +72,7 @@ class Transition(Event):
             raise ValueError(f"stages must be at most {MOST_STAGES}, not {stages:,}.")
         object.__setattr__(self, "stages", stages)
 
-    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
+    def exposure(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
         return 1.0
 
 
@@ -118,45 +118,37 @@ class Infection(Event):
             raise ValueError(f"{'among' if self.by else 'by'} must name at least one compartment.")
         checks.instance("contact", self.contact, Contact, "a rule such as jg.KernelContact(kernel)")
 
-    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
-        infectious = rate_inputs.sum_of(self.causes) if causes is None else causes
-        rates = {name: upper(rate) for name, rate in rate_inputs.rates.items()}
-        population = rate_inputs.sum_of(self.among)
-        return rate_inputs.groups.force(
-            self.contact, infectious, population, rate_inputs.per_site, rates
-        )
+    def exposure(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
+        infectious = scene.sum_of(self.causes) if causes is None else causes
+        rates = {name: upper(rate) for name, rate in scene.rates.items()}
+        population = scene.sum_of(self.among)
+        return scene.groups.force(self.contact, infectious, population, scene.per_site, rates)
 
-    def contacts(self, rate_inputs: RateInputs) -> AtSites:
+    def contacts(self, scene: RateInputs) -> AtSites:
         """Those of one infective in unit time, for each unit of the rate."""
-        population = rate_inputs.sum_of(self.among)
-        if not rate_inputs.groups:
-            return self.contact.intensity(population, rate_inputs.per_site)
-        of_site = self.contact.intensity(
-            rate_inputs.groups.by_site(population), rate_inputs.per_site
-        )
-        contacts_made = rate_inputs.groups.contacts_made(rate_inputs.rates, population)
-        return rate_inputs.groups.in_each_group(of_site, population) * contacts_made
+        population = scene.sum_of(self.among)
+        if not scene.groups:
+            return self.contact.intensity(population, scene.per_site)
+        of_site = self.contact.intensity(scene.groups.by_site(population), scene.per_site)
+        contacts_made = scene.groups.contacts_made(scene.rates, population)
+        return scene.groups.in_each_group(of_site, population) * contacts_made
 
-    def _susceptible_share(self, rate_inputs: RateInputs) -> AtSites:
+    def _susceptible_share(self, scene: RateInputs) -> AtSites:
         """The share of those whom an infective meets that it can infect."""
-        return ratio(rate_inputs.counts[self.source], rate_inputs.sum_of(self.among))
+        return ratio(scene.counts[self.source], scene.sum_of(self.among))
 
-    def intensity(self, rate_inputs: RateInputs) -> AtSites:
-        population = rate_inputs.sum_of(self.among)
-        intensity = self.contacts(rate_inputs)
+    def intensity(self, scene: RateInputs) -> AtSites:
+        population = scene.sum_of(self.among)
+        intensity = self.contacts(scene)
         if self.among is None or {self.source, *self.causes} <= set(self.among):
             return intensity
         # Mosquitoes, say, can outnumber the people among whom their bites are shared.
         xp = checks.compiled_namespace(population)
-        most = xp.maximum(rate_inputs.counts[self.source], rate_inputs.sum_of(self.causes))
+        most = xp.maximum(scene.counts[self.source], scene.sum_of(self.causes))
         return intensity * xp.maximum(ratio(most, population), 1)
 
-    def growth(self, rate_inputs: RateInputs) -> AtSites:
-        return (
-            rate_inputs.rate(self.rate)
-            * self.contacts(rate_inputs)
-            * self._susceptible_share(rate_inputs)
-        )
+    def growth(self, scene: RateInputs) -> AtSites:
+        return scene.rate(self.rate) * self.contacts(scene) * self._susceptible_share(scene)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,22 +191,20 @@ class Birth(Event):
         object.__setattr__(self, "per", compartment_names("per", self.per))
         object.__setattr__(self, "causes", self.per)
 
-    def exposure(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
+    def exposure(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
         if causes is not None:
             return causes
-        return rate_inputs.sum_of(self.causes) if self.causes else rate_inputs.inside
+        return scene.sum_of(self.causes) if self.causes else scene.inside
 
-    def hazard(self, rate_inputs: RateInputs, causes: AtSites | None = None) -> AtSites:
-        rates = super().hazard(rate_inputs, causes)
-        if not rate_inputs.groups:
+    def hazard(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
+        rates = super().hazard(scene, causes)
+        if not scene.groups:
             return rates
-        like = next(iter(rate_inputs.counts.values()))
-        return rate_inputs.groups.newborn(
-            rate_inputs.groups.in_each_group(rates, like), self.by_group
-        )
+        like = next(iter(scene.counts.values()))
+        return scene.groups.newborn(scene.groups.in_each_group(rates, like), self.by_group)
 
-    def intensity(self, rate_inputs: RateInputs) -> AtSites:
+    def intensity(self, scene: RateInputs) -> AtSites:
         return 1.0 if self.causes else 0.0
 
-    def growth(self, rate_inputs: RateInputs) -> AtSites:
-        return self.pace(rate_inputs)
+    def growth(self, scene: RateInputs) -> AtSites:
+        return self.pace(scene)

@@ -75,16 +75,16 @@ class Posterior(Inferred):
     0.5
     """
 
-    def __init__(self, inference: InferenceProblem, kept: dict[str, Any]) -> None:
-        self._inference = inference
-        self._take_in(inference.unknowns, kept)
-        middle = inference.at(self.theta)
+    def __init__(self, subject: InferenceProblem, kept: dict[str, Any]) -> None:
+        self._inference = subject
+        self._take_in(subject.unknowns, kept)
+        middle = subject.at(self.theta)
         self.model = middle.model
         self.start = middle.start
         self.noise = as_given(middle.noises)
-        self.ts = inference.ts
-        self.t0 = inference.t0
-        self.dates = inference.dates
+        self.ts = subject.ts
+        self.t0 = subject.t0
+        self.dates = subject.dates
 
     def _take_in(self, unknowns: Unknowns, kept: dict[str, Any]) -> None:
         """The draws, their medians and their diagnostics."""
