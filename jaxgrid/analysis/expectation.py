@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.derivatives import without_derivative
@@ -77,7 +78,7 @@ def _replicas(
     layout: Layout,
     outcome: Outcome,
     ts: Array,
-    seed: Values,
+    seed: EitherArray,
     count: int,
     lanes: int,
 ) -> Replicas:
@@ -197,7 +198,7 @@ class _Question:
             found.append((name, {"times": "time", "rounding": "none"}.get(field, role)))
         return found
 
-    def differences(self, at: dict[int, Values], index: int, is_time: bool) -> Array:
+    def differences(self, at: dict[int, Array], index: int, is_time: bool) -> Array:
         """Each replica's slope in each entry of a leaf. It is NaN at a value of zero."""
         leaf = jnp.asarray(at[index], float)
         span = jnp.asarray(self.ts)[-1] - self.t0

@@ -46,7 +46,7 @@ def fitted(
     model: jg.Model,
     start: Start,
     data: jg.Observations,
-    noise: Any,
+    noise: object,
     how: dict[str, Any],
     run: dict[str, Any],
 ) -> jg.Fit:

@@ -13,6 +13,7 @@ from jaxgrid.cli.fit import fitted
 from jaxgrid.cli.outlook import outlook_of, places_of
 from jaxgrid.cli.reading import inputs_of
 from jaxgrid.cli.running import save_picture, save_table
+from jaxgrid.inference.gradient.fit import LimitFit
 from jaxgrid.io import hubs
 from jaxgrid.io.models.building import method_of
 from jaxgrid.io.models.files import StudyFile
@@ -61,7 +62,7 @@ def _quantiles(ahead: jg.Forecast) -> pandas.DataFrame:
     )
 
 
-def _picture(source: Any, ahead: jg.Forecast) -> Any:
+def _picture(source: LimitFit, ahead: jg.Forecast) -> Any:
     """The fan, and for a filter the reproduction number below it."""
     if not (isinstance(source, jg.Filtered) and source.model.infected):
         return ahead.plot()

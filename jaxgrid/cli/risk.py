@@ -1,7 +1,6 @@
 """`jaxgrid risk`."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 import pandas
@@ -38,7 +37,7 @@ def _outbreaks(arguments: argparse.Namespace, file: StudyFile) -> None:
     save_picture(arguments.plot, lambda: jg.plot.outbreak_chances(model, chances))
 
 
-def _before(arguments: argparse.Namespace, file: StudyFile) -> Any:
+def _before(arguments: argparse.Namespace, file: StudyFile) -> float:
     """The last time at which the event counts: the flag's, or else the file's."""
     given = arguments.before
     if given is None:

@@ -25,7 +25,9 @@ def client_of(address: str | None) -> Any:
     return distributed.Client(address, timeout=10)
 
 
-def _times(arguments: argparse.Namespace, model: "jg.Model", own: Any, t0: float) -> np.ndarray:
+def _times(
+    arguments: argparse.Namespace, model: "jg.Model", own: np.ndarray | None, t0: float
+) -> np.ndarray:
     """A model file's `own` keep their spacing up to another horizon."""
     if own is not None and not (arguments.horizon or arguments.times):
         return own

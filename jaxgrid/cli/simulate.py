@@ -8,6 +8,7 @@ import numpy as np
 import jaxgrid as jg
 from jaxgrid.cli.arguments import RATES, rates, refuse_beside_a_file
 from jaxgrid.cli.running import client_of, options_of, save_picture, save_table
+from jaxgrid.model.starts import Counts, Densities
 
 
 def _population(arguments: argparse.Namespace) -> tuple[jg.Grid, np.ndarray, tuple[Any, ...]]:
@@ -75,7 +76,12 @@ def _table(runs: jg.Ensemble, by_site: bool, study: Any) -> Any:
 
 
 def _picture(
-    model: jg.Model, start: Any, runs: jg.Ensemble, t0: float, date: Any, is_preset: bool
+    model: jg.Model,
+    start: Counts | Densities,
+    runs: jg.Ensemble,
+    t0: float,
+    date: object,
+    is_preset: bool,
 ) -> Any:
     """The ensemble's curves, and its maps if it has several sites."""
     if is_preset:

@@ -5,24 +5,27 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Collection
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxgrid.core import resources
+from jaxgrid.core.arrays import EitherArray, Numbers
 
 # A NumPy array where the value is known, a JAX tracer inside the user's `jit`, `vmap` or `grad`.
 Values = Any
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value the host cannot look at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> Any:
     """NumPy, with its float64, where every value is known; `jax.numpy` otherwise.
 
     Values that stand for a kernel's bring `functions` of their own; see `formula/terms.py`.
@@ -35,7 +38,7 @@ def namespace(*trees: Any) -> Any:
     return np
 
 
-def compiled_namespace(*trees: Any) -> Any:
+def compiled_namespace(*trees: PyTree) -> ModuleType:
     """The same, but `jax.numpy` also where every value is known."""
     found = namespace(*trees)
     return jnp if found is np else found
@@ -73,7 +76,7 @@ def unmasked(value: object) -> Any:
     return value.filled(0) if np.ma.isMaskedArray(value) else value
 
 
-def require(name: str, values: Values, good: Any, rule: str) -> None:
+def require(name: str, values: Values, good: Numbers, rule: str) -> None:
     """Name the first entry of `values` that is not `good`."""
     if np.all(good):
         return
@@ -115,7 +118,7 @@ def of_sign(name: str, value: object, is_signed: bool) -> Values:
     return finite(name, value) if is_signed else non_negative(name, value)
 
 
-def positive(name: str, value: object) -> Values:
+def positive(name: str, value: object) -> EitherArray:
     """One finite number above zero."""
     values = as_numbers(name, value)
     if values.shape != ():

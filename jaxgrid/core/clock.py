@@ -9,13 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import opaque
 
 
-def _halves(x: Values) -> tuple[Values, Values]:
+def _halves(x: Array) -> tuple[Array, Array]:
     """A float32 as two of twelve bits, whose products are exact."""
     head = (x.view(jnp.int32) & np.int32(-(2**12))).view(jnp.float32)
     return head, x - head
@@ -33,7 +35,7 @@ class Instant(NamedTuple):
         return cls(time, checks.namespace(time).zeros_like(time))
 
     @classmethod
-    def sum_of(cls, a: Values, b: Values) -> "Instant":
+    def sum_of(cls, a: EitherArray, b: Numbers) -> "Instant":
         """a + b, exactly (Knuth's two-sum)."""
         high = a + b
         from_b = high - a
@@ -53,7 +55,7 @@ class Instant(NamedTuple):
         rounded = high + low
         return Instant(rounded, low - (rounded - high))
 
-    def after_short(self, wait: Values) -> "Instant":
+    def after_short(self, wait: Numbers) -> "Instant":
         """In half the operations (Kahan, 1965), and precise to the last bit of `wait` alone."""
         step = wait + self.low
         high = self.high + step
@@ -63,7 +65,7 @@ class Instant(NamedTuple):
         """The time from an `earlier` one, as one float."""
         return (self.high - earlier.high) + (self.low - earlier.low)
 
-    def in_units_of(self, unit: Values) -> "Instant":
+    def in_units_of(self, unit: Numbers) -> "Instant":
         """The time divided by a `unit`, such as a step, to the precision of two floats."""
         if not checks.is_traced(self, unit):
             return Instant.of((self.high + self.low) / unit)
@@ -77,7 +79,7 @@ class Instant(NamedTuple):
                 rest -= a * b
         return Instant.sum_of(quotient, (rest + self.low) / unit)
 
-    def next_multiple(self, step: Values) -> "Instant":
+    def next_multiple(self, step: Array) -> "Instant":
         """The first later multiple of `step`, which must be a power of two."""
         whole = jnp.floor(self.high / step) * step
         rest = (self.high - whole) + self.low
@@ -93,7 +95,7 @@ class Instant(NamedTuple):
         return jax.tree.map(lambda part: part[index], self)
 
 
-def since(t0: Values, times: Instant) -> Instant:
+def since(t0: Numbers, times: Instant) -> Instant:
     """Times counted from `t0`, so that a late start costs no precision."""
     if not checks.is_traced(t0, times):
         return Instant.of((np.asarray(times.high, float) - t0) + times.low)

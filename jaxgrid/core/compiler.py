@@ -21,6 +21,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import is_traced
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -326,7 +327,7 @@ def is_accelerator(device: jax.Device) -> bool:
     return device.platform != "cpu" or bool(_rehearsals)
 
 
-def opaque(values: Any) -> PyTree:
+def opaque(values: object) -> PyTree:
     """The same values, hidden from the CPU compiler's constant folding.
 
     Where a user's `jit` leaves the inputs constant, XLA would run a whole solve in its
@@ -342,17 +343,17 @@ def on_cpu_or_else(cpu: Function, accelerator: Function, *arguments: Any) -> PyT
     return lax.platform_dependent(*arguments, cpu=cpu, default=accelerator)
 
 
-def get(array: Any, index: Any) -> Array:
+def get(array: EitherArray, index: Any) -> Array:
     """`array[index]`. XLA clamps an unsigned index in two instructions, a signed one in five."""
     return lax.dynamic_index_in_dim(array, jnp.uint32(index), keepdims=False)
 
 
-def put(array: Array, index: Any, value: object) -> Array:
+def put(array: Array, index: Array, value: object) -> Array:
     """`array.at[index].set(value)` in place: `.at` makes a scatter, which is a library call."""
     value = jnp.asarray(value, array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, jnp.uint32(index), 0)
 
 
-def add(array: Array, index: Any, value: Any) -> Array:
+def add(array: Array, index: Array, value: Numbers) -> Array:
     """`array.at[index].add(value)` in place."""
     return put(array, index, get(array, index) + value)

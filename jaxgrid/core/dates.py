@@ -39,7 +39,7 @@ def _days_since_1970(name: str, date: Any) -> float:
         raise ValueError(f"{name} holds {date!r}, which is no date.") from None
 
 
-def in_days(name: str, times: Any) -> tuple[Values, Bool[np.ndarray, "..."]]:
+def in_days(name: str, times: object) -> tuple[Values, Bool[np.ndarray, "..."]]:
     """Times as numbers, with each date in days since 1970, and which of them were dates."""
     if checks.is_traced(times):
         return checks.as_numbers(name, times), np.False_  # type: ignore[return-value]
@@ -54,7 +54,7 @@ def in_days(name: str, times: Any) -> tuple[Values, Bool[np.ndarray, "..."]]:
     return checks.as_numbers(name, days).reshape(entries.shape), were_dates
 
 
-def counted_from(epoch: float | None, name: str, times: Any) -> Any:
+def counted_from(epoch: float | None, name: str, times: object) -> Any:
     """Times with each date as the days since the `epoch`. Plain numbers stay as they are given."""
     days, were_dates = in_days(name, times)
     if not were_dates.any():

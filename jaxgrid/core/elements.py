@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from jaxgrid.core.arrays import Numbers
+
 Index = tuple[Any, ...]
 
 ELEMENTWISE = frozenset(
@@ -46,7 +48,7 @@ def _within(shape: Sequence[int], index: Index) -> Index:
     return tuple(0 if n == 1 else i for n, i in zip(shape, index))
 
 
-def unravelled(flat: Any, shape: Sequence[int]) -> Index:
+def unravelled(flat: Numbers, shape: Sequence[int]) -> Index:
     """A flat index as one index for each axis."""
     flat = jnp.uint32(flat)
     return tuple(flat // math.prod(shape[k + 1 :]) % n for k, n in enumerate(shape))
@@ -129,7 +131,7 @@ def _run(
 
 
 def element(
-    jaxpr: jax.extend.core.Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], flat: Any
+    jaxpr: jax.extend.core.Jaxpr, constants: Sequence[Any], arguments: Sequence[Any], flat: Array
 ) -> Array:
     """The element at a flat index of the one array that a program gives."""
     (result,) = _run(jaxpr, constants, list(map(_in_memory, arguments)))

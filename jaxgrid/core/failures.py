@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int32
 
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 
 #: The bits of every `Failure` met so far. Zero is a sound run.
@@ -45,7 +46,7 @@ class Fault(NamedTuple):
         """No formula has broken."""
         return cls(jnp.int32(-1), jnp.zeros(()))
 
-    def noting(self, broken: dict[int, Values], time: Values) -> "Fault":
+    def noting(self, broken: dict[int, Values], time: Numbers) -> "Fault":
         """The same, or if there was none the first event whose rate is `broken` at some site."""
         event = self.event
         for index, at_sites in broken.items():

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.extend
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core.checks import Values, is_traced, real_type
 from jaxgrid.core.elements import element
@@ -112,7 +113,7 @@ class Frozen(eqx.Module):
         """The shapes and types of what it returns."""
         return self.program.shapes
 
-    def element(self, flat: Values, *arguments: Any) -> Any:
+    def element(self, flat: Array, *arguments: Any) -> Array:
         """One element of the array that it returns, which mostly costs no more than a number."""
         return element(self.program.jaxpr, self.constants, jax.tree.leaves(arguments), flat)
 

@@ -137,7 +137,7 @@ def records_of(
     return records, stacks
 
 
-def moments_about(origin: Array, fields: Array, count: Values) -> Moments:
+def moments_about(origin: Array, fields: Array, count: Array) -> Moments:
     """Of the first `count` of some replicas."""
     counts = (jnp.arange(len(fields)) < count).reshape(-1, *(1,) * (fields.ndim - 1))
     values = jnp.where(counts, fields - origin, 0).astype(float)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
@@ -44,13 +45,13 @@ def _with_finite_slopes(function: Callable[..., Values]) -> Callable[..., Values
     """
     guarded = jax.custom_jvp(function)
 
-    def derivative(operands: Sequence[Values], changes: Sequence[Values]) -> tuple[Values, Values]:
+    def derivative(operands: Sequence[Array], changes: Sequence[Values]) -> tuple[Array, Array]:
         value = guarded(*operands)
         change = jnp.zeros_like(value)
         for k, (operand, nudge) in enumerate(zip(operands, changes)):
             if not isinstance(nudge, jax.custom_derivatives.SymbolicZero):
 
-                def alone(x: Values, k: int = k) -> Values:
+                def alone(x: Array, k: int = k) -> Array:
                     return function(*operands[:k], x, *operands[k + 1 :])
 
                 slope = jax.jvp(alone, (operand,), (jnp.ones_like(operand),))[1]

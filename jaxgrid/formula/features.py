@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import Interval, wraps
 from jaxgrid.formula.evaluate import Scope, apply, evaluate
@@ -79,7 +80,7 @@ def is_calm(formula: Formula, scope: Scope) -> Bool[Array, ""]:
     return ~sudden
 
 
-def _slope_of(x: Values) -> Values:
+def _slope_of(x: Numbers) -> Numbers:
     """Zero, with the derivative of x."""
     return x - lax.stop_gradient(x)
 
@@ -106,7 +107,9 @@ class Ramped:
         """A formula's value, with each jump turned into a short ramp."""
         return self._both(formula)[0]
 
-    def _step(self, gap: Values, blurred: Interval, sharp: Values, base: Values = 0.0) -> Array:
+    def _step(
+        self, gap: EitherArray, blurred: Interval, sharp: EitherArray, base: Values = 0.0
+    ) -> Array:
         """`base` where the gap is well below zero and 1 more well above, with a smooth rise.
 
         A tie may last, as when a count stays at its threshold, so it keeps its sharp value. Or it
@@ -153,11 +156,11 @@ class Ramped:
         return value, blurred
 
     def _blended(
-        self, operation: str, operands: Sequence[Formula], values: Sequence[Values]
-    ) -> Values:
+        self, operation: str, operands: Sequence[Formula], values: Sequence[Numbers]
+    ) -> Numbers:
         """Logic on conditions that are part of the way up their ramps."""
 
-        def truth(k: int) -> Values:
+        def truth(k: int) -> Numbers:
             is_test = getattr(operands[k], "operation", "") in (*COMPARISONS, "and", "or", "not")
             return values[k] if is_test else apply("!=", (values[k], 0.0), 1.0)
 

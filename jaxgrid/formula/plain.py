@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.parse import parse
@@ -14,7 +15,7 @@ from jaxgrid.formula.tree import Kind, names
 
 def computed(
     text: str, what: str, known: Collection[str], lookup: Callable[[str], Values]
-) -> Values:
+) -> EitherArray:
     """A name, or a formula of names."""
     if text in known:
         return lookup(text)
@@ -30,6 +31,6 @@ class KernelFormula:
 
     text: str
 
-    def __call__(self, distance: Values, **params: Values) -> Values:
+    def __call__(self, distance: Numbers, **params: Values) -> Numbers:
         known = params | {"r": distance, "pi": np.pi}
         return computed(self.text, "the kernel", known, known.__getitem__) + 0 * distance

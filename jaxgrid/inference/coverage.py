@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.calendars import DAY, NEARLY_WHOLE, Cadence
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.joining import OwnRows
@@ -59,7 +60,7 @@ class Wait(NamedTuple):
         waited = np.append(0, np.cumsum(chances * self.lengths))[due]
         return age * chance_due - waited
 
-    def overlap(self, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> Values:
+    def overlap(self, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> Numbers:
         """E |(a + W, b + W] ∩ (c, d]|."""
         if checks.is_traced(self.chances):
             certain = [Wait(np.array([length]), np.ones(1)) for length in self.lengths]

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.calendars import NEARLY_WHOLE, Cadence
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
@@ -331,7 +332,7 @@ class Data(eqx.Module):
         """Whether the model is read at more times than the data have rows."""
         return len(self.steps) > len(self.times)
 
-    def last_step(self, row: Values) -> Values:
+    def last_step(self, row: Array) -> Values:
         """The index of the step at which a row ends."""
         return jnp.cumsum(self.widths)[row] - 1 if self.has_hidden_steps else row
 
@@ -356,7 +357,7 @@ class Data(eqx.Module):
         """Whether a report may be of more than the last step's counts."""
         return self.due.shape[-1] > 1
 
-    def shares_due(self, stream: ReportStream, row: Values) -> Float[Values, "depth columns"]:
+    def shares_due(self, stream: ReportStream, row: Numbers) -> Float[Values, "depth columns"]:
         """How much of each cohort that a particle keeps falls due in a row."""
         xp = checks.namespace(self.due, row)
         by_part = xp.asarray(self.due)[:, row]
@@ -387,7 +388,7 @@ class Data(eqx.Module):
             ReportStream(p.key, (p,), slice(a, b)) for p, a, b in zip(self.parts, [0, *ends], ends)
         ]
 
-    def noise_at(self, noises: Mapping[str, Noise], stream: ReportStream, k: Values) -> Noise:
+    def noise_at(self, noises: Mapping[str, Noise], stream: ReportStream, k: Numbers) -> Noise:
         """With one number, or one for each column, in place of each parameter at time k."""
         noise = noises[stream.name]
         values = {}
@@ -444,7 +445,7 @@ class Data(eqx.Module):
         return {part.key: x.reshape(x.shape[:-1] + part.space.shape) for part, x in arrays}
 
     def compare(
-        self, noises: Mapping[str, Noise], true: Float[Array, "steps columns"], status: Values
+        self, noises: Mapping[str, Noise], true: Float[Array, "steps columns"], status: Numbers
     ) -> tuple[Array, Array, Array]:
         """Each observation's log-density, mean and variance. A failed solve gives NaN."""
         answers = []

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.noise import log_binomial
 from jaxgrid.random.draws import binomial
@@ -46,7 +47,7 @@ class Recent(NamedTuple):
         """With a new cohort, and without the oldest."""
         xp = checks.namespace(self, true)
 
-        def shifted(cohorts: Values, newest: Values) -> Values:
+        def shifted(cohorts: Values, newest: Values) -> EitherArray:
             return xp.concatenate([cohorts[..., 1:, :], newest[..., None, :]], axis=-2)
 
         if self.waiting is None:
@@ -58,19 +59,19 @@ class Recent(NamedTuple):
         """The cohorts of some of the data's columns."""
         return jax.tree.map(lambda x: x[..., columns], self)
 
-    def due(self, shares: Values) -> tuple[Values, Values]:
+    def due(self, shares: EitherArray) -> tuple[Values, Values]:
         """How many fall due on average, given each cohort's share, and how many could."""
         mean = (shares * self.true).sum(axis=-2)
         most = ((shares > 0) * self.true).sum(axis=-2)
         return mean, most
 
-    def hazards(self, chances: Values) -> Values:
+    def hazards(self, chances: EitherArray) -> Values:
         """The chance that each one who is waiting is reported now, given a new case's `chances`."""
         xp = checks.namespace(self, chances)
         hazards = chances / xp.maximum(self.unspent, 1e-30)
         return xp.where(hazards > 1 - 1e-5, 1, hazards)
 
-    def after_reports(self, reported: Values, chances: Values) -> "Recent":
+    def after_reports(self, reported: EitherArray, chances: EitherArray) -> "Recent":
         """Once so many have been `reported`, where a new case had these `chances`."""
         return Recent(self.true, self.waiting - reported, self.unspent - chances)
 

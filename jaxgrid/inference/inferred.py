@@ -3,7 +3,7 @@
 import abc
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 from jaxtyping import Float
@@ -79,6 +79,6 @@ def refuse_for_several(outbreaks: Iterable[str]) -> NoReturn:
     )
 
 
-def check_source(name: str, source: Any) -> None:
+def check_source(name: str, source: object) -> None:
     """Refuse an argument that is no `Inferred`."""
     checks.instance(name, source, Inferred, "a Filtered, a Fit or a Posterior")

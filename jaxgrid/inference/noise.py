@@ -17,6 +17,7 @@ from jax.scipy.special import gammaln, log_ndtr
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.reporting import (
     Delay,
@@ -76,7 +77,7 @@ def _log_poisson_peak(y: Array) -> Array:
     return jnp.where(y > 0, -_stirling_error(safe) - jnp.log(2 * math.pi * safe) / 2, 0)
 
 
-def log_binomial(y: Array, n: Array, p: Values) -> Array:
+def log_binomial(y: Array, n: Array, p: Numbers) -> Array:
     """The log-probability of y among n, by saddle points (Loader, 2000).
 
     Those subtract no two large logarithms.
@@ -147,7 +148,7 @@ class Noise(eqx.Module):
         return copy
 
     @property
-    def lags(self) -> Values:
+    def lags(self) -> np.ndarray:
         """The chance of being 0, 1, ... intervals late."""
         return np.ones(1) if self.delay is None else self.delay
 
@@ -156,7 +157,7 @@ class Noise(eqx.Module):
         """Whether a report depends on who has been reported before; see `delays.shared_out`."""
         return False
 
-    def mean(self, true: Values) -> Values:
+    def mean(self, true: Numbers) -> Values:
         """The expected report, given the true count that falls due."""
         return self.reporting * true + (0 if self.signed else BACKGROUND)
 
@@ -177,7 +178,12 @@ class Noise(eqx.Module):
         raise TypeError(f"Residuals need {type(self).__name__} to define chance_up_to.")
 
     def still_to_come(
-        self, rng: np.random.Generator, y: np.ndarray, share: Values, true: Values, pool: Values
+        self,
+        rng: np.random.Generator,
+        y: np.ndarray,
+        share: Numbers,
+        true: np.ndarray,
+        pool: np.ndarray,
     ) -> np.ndarray:
         """A draw of the rest of a report, of which y is the `share` that has come in."""
         return rng.poisson((1 - share) * self.mean(true))
@@ -216,7 +222,7 @@ class Gaussian(Noise):
     """
 
     signed: ClassVar[bool] = True
-    reporting: Values
+    reporting: EitherArray
     #: The variance that a fit found, for the filter behind a forecast.
     estimated: Values
 
@@ -274,7 +280,7 @@ class Poisson(Noise):
     >>> weekends_low = Poisson(0.3, weekday=[1.2, 1.2, 1.2, 1.2, 1.2, 0.5, 0.5])
     """
 
-    reporting: Values
+    reporting: EitherArray
 
     def __init__(
         self,
@@ -397,7 +403,7 @@ class Binomial(Noise):
     """
 
     reports_by_chance: ClassVar[bool] = True
-    reporting: Values
+    reporting: EitherArray
 
     def __init__(
         self,
@@ -503,10 +509,10 @@ class RoundedNormal(Noise):
         self._set_process(delay, weekday, complete)
         self.overdispersion = _parameter("overdispersion", overdispersion, checks.non_negative)
 
-    def mean(self, true: Values) -> Values:
+    def mean(self, true: Numbers) -> Values:
         return self.reporting * (true + 1e-5)
 
-    def _unrounded(self, mean: Values) -> Values:
+    def _unrounded(self, mean: Numbers) -> Values:
         """The variance before the count is rounded."""
         return mean * (1 - self.reporting + self.overdispersion**2 * mean) + 1e-12
 
@@ -579,11 +585,11 @@ class Survey(Noise):
         self.specificity = _share(specificity, "specificity")
         self._set_process(None, None, None)
 
-    def mean(self, true: Values) -> Values:
+    def mean(self, true: Numbers) -> Values:
         positivity = self.sensitivity * true + (1 - self.specificity) * (1 - true)
         return self.tested * positivity + BACKGROUND
 
-    def _positivity(self, mean: Values) -> Values:
+    def _positivity(self, mean: Numbers) -> Values:
         """The chance that one test is positive, given the expected positives."""
         xp = checks.namespace(mean, self.tested)
         return xp.minimum(mean / xp.maximum(self.tested, 1), 1 - 1e-7)

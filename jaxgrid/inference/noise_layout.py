@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.noise import FRACTIONS, Binomial, Noise, Survey
 from jaxgrid.model.parameters.base import Place
@@ -38,7 +39,7 @@ def checked_noise(noise: Noise, spaces: list[Space]) -> Noise:
     return noise
 
 
-def with_tests_by_row(noise: Noise, ts: Values, t0: Values, spaces: list[Space]) -> Noise:
+def with_tests_by_row(noise: Noise, ts: EitherArray, t0: Numbers, spaces: list[Space]) -> Noise:
     """A survey that lists how many were tested in each row, with that list as a `Schedule`."""
     if not isinstance(noise, Survey) or not isinstance(noise.tested, np.ndarray):
         return noise
@@ -51,7 +52,7 @@ def with_tests_by_row(noise: Noise, ts: Values, t0: Values, spaces: list[Space])
     return noise.replacing(tested=Schedule(begins, list(np.nan_to_num(noise.tested))))
 
 
-def warn_of_fractions(key: str, counts: Values, noise: Noise) -> None:
+def warn_of_fractions(key: str, counts: EitherArray, noise: Noise) -> None:
     """Counts with fractions are seldom counts of individuals."""
     if isinstance(noise, Binomial) and not checks.is_traced(counts) and (counts % 1 > 0).any():
         checks.warn(
@@ -61,7 +62,7 @@ def warn_of_fractions(key: str, counts: Values, noise: Noise) -> None:
 
 
 def places_of(
-    noises: Mapping[str, Noise], t0: Values, times: Values
+    noises: Mapping[str, Noise], t0: Numbers, times: Values
 ) -> dict[str, dict[str, Place]]:
     """For each noise, where each part of its parameters stands at each of the times since `t0`."""
     origin = checks.as_numbers("t0", t0)

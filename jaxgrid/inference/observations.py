@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.calendars import (
     Cadence,
     Calendar,
@@ -328,7 +329,7 @@ class Observations(eqx.Module):
             )
         return self._rows(slice(count), self.ts)
 
-    def _rows(self, rows: slice, ts: Values) -> "Observations":
+    def _rows(self, rows: slice, ts: EitherArray) -> "Observations":
         """Some of the rows, at their places among these `ts`, with all remarks but the notes."""
         values = jax.tree.map(lambda x: x[rows], self.values)
         dates = None if self.dates is None else self.dates[rows]

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.calendars import DAY, Calendar
-from jaxgrid.core.checks import Values
 from jaxgrid.system.variation import is_distribution, quantiles_of
 
 #: The chances of being 0, 1, ... intervals late, or a frozen SciPy distribution of the time.
@@ -51,7 +51,7 @@ def waits_of(delay: Delay) -> Float[np.ndarray, " waits"] | None:
     return waits
 
 
-def checked_lags(delay: Delay) -> Values:
+def checked_lags(delay: Delay) -> EitherArray | None:
     """The chances of a delay that is a list, and otherwise None."""
     if delay is None or is_distribution(delay):
         return None
@@ -86,7 +86,7 @@ def lags_of(waits: np.ndarray, interval: float) -> Float[np.ndarray, " lags"]:
     return np.trim_zeros(chances, "b")
 
 
-def checked_weekday(weekday: Sequence[float] | None) -> Values:
+def checked_weekday(weekday: Sequence[float] | None) -> EitherArray | None:
     """The seven factors, scaled to average exactly 1, or None."""
     if weekday is None:
         return None
@@ -103,7 +103,7 @@ def checked_weekday(weekday: Sequence[float] | None) -> Values:
     return factors / factors.mean()
 
 
-def checked_complete(complete: Sequence[float] | None) -> Values:
+def checked_complete(complete: Sequence[float] | None) -> EitherArray | None:
     """The shares that have come in, the last interval's first, or None."""
     if complete is None:
         return None

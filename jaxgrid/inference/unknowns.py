@@ -15,6 +15,7 @@ import scipy.sparse
 import scipy.special
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
 from jaxgrid.inference.data import SHARED, Data
@@ -252,7 +253,7 @@ class Unknowns(eqx.Module):
             return -np.logaddexp(0, theta) - np.logaddexp(0, -theta)
         return theta * (int(has_low) - int(has_high))
 
-    def flat(self, theta: Values) -> Values:
+    def flat(self, theta: Numbers) -> Values:
         """Each entry on its own scale."""
         xp = checks.namespace(theta, self)
         sigmoid = jax.nn.sigmoid if xp is jnp else scipy.special.expit
@@ -268,7 +269,7 @@ class Unknowns(eqx.Module):
                 has_low != has_high, from_one, xp.where(has_low, from_both, self.unit * theta)
             )
 
-    def values(self, theta: Values) -> dict[str, Values]:
+    def values(self, theta: Numbers) -> dict[str, Values]:
         """Each unknown on its own scale and in its own shape. θ may have leading axes."""
         xp = checks.namespace(theta, self)
         flat = self.flat(theta)
@@ -301,15 +302,15 @@ class Unknowns(eqx.Module):
         estimates.of_noise = tuple(e.name for e in self.entries if e.role is Role.NOISE)
         return estimates
 
-    def with_values(self, theta: Values) -> list[tuple[Unknown, Values]]:
+    def with_values(self, theta: Numbers) -> list[tuple[Unknown, Values]]:
         """Each unknown beside its value."""
         return list(zip(self.entries, self.values(theta).values()))
 
-    def applied_to(self, model: AnyFlows, theta: Values) -> AnyFlows:
+    def applied_to(self, model: AnyFlows, theta: np.ndarray) -> AnyFlows:
         """The model with θ's values in place."""
         return with_unknowns(model, self.with_values(theta))
 
-    def noises(self, theta: Values, noises: Mapping[str, Noise]) -> dict[str, Noise]:
+    def noises(self, theta: EitherArray, noises: Mapping[str, Noise]) -> dict[str, Noise]:
         """The noises with θ's values in place."""
         noises = dict(noises)
         for entry, value in self.with_values(theta):
@@ -322,7 +323,7 @@ class Unknowns(eqx.Module):
         return noises
 
     def applied(
-        self, theta: Values, problem: Problem, noises: Mapping[str, Noise]
+        self, theta: EitherArray, problem: Problem, noises: Mapping[str, Noise]
     ) -> tuple[Problem, dict[str, Noise]]:
         """The problem and the noise with θ's values in place."""
         return problem_with(problem, self.with_values(theta)), self.noises(theta, noises)

@@ -60,7 +60,7 @@ class Picture(NamedTuple):
         return Picture(cells, self.sides, frame)
 
 
-def _library(name: str, purpose: str) -> Any:
+def _library(name: str, purpose: str) -> ModuleType:
     """Import an optional package, or say which extra brings it."""
     try:
         return importlib.import_module(name)
@@ -88,7 +88,7 @@ def frame_of(
     return Frame((min(x), max(x)), (min(y), max(y)), labels)
 
 
-def geotiff(source: pathlib.Path | bytes, factor: int, vetted: Any) -> Picture:
+def geotiff(source: pathlib.Path | bytes, factor: int, vetted: object) -> Picture:
     """The coarsened cells, and the sides of one of the file's own cells.
 
     `vetted(cells, first_row)` checks each strip.
@@ -108,7 +108,7 @@ def geotiff(source: pathlib.Path | bytes, factor: int, vetted: Any) -> Picture:
             raise ValueError(f"The GeoTIFF is damaged: {error}") from None
 
 
-def _bands(rasterio: Any, raster: Any, factor: int, vetted: Any) -> Picture:
+def _bands(rasterio: ModuleType, raster: Any, factor: int, vetted: Any) -> Picture:
     """A GeoTIFF read strip by strip, with squares of `factor` cells a side added up."""
     height = raster.height
     width = raster.width

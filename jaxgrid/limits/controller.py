@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import largest
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
 from jaxgrid.limits.equation import Equation, Rows
@@ -144,7 +145,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         y1_candidate: Rows,
         args: Equation,
         y_error: Rows,
-        error_order: Values,
+        error_order: Numbers,
         controller_state: Control,
     ) -> tuple[Array, Array, Array, bool, Control, diffrax.RESULTS]:
         """For diffrax: whether a step is kept, and where the next one ends."""

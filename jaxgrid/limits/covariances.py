@@ -128,7 +128,7 @@ def first_moments(problem: Problem) -> MeanAndCovariance:
     return MeanAndCovariance(mean, covariance)
 
 
-def _noise_of_migration(equation: Equation, t: Values, y: Rows) -> Covariance | float:
+def _noise_of_migration(equation: Equation, t: Array, y: Rows) -> Covariance | float:
     """The part of Q that comes from hops: each takes one from a cell and adds one to another."""
     problem = equation.problem
     model = equation.problem.model
@@ -149,7 +149,7 @@ def _noise_of_migration(equation: Equation, t: Values, y: Rows) -> Covariance | 
     return noise
 
 
-def _noise(equation: Equation, t: Values, y: Rows) -> Covariance:
+def _noise(equation: Equation, t: Array, y: Rows) -> Covariance:
     """Q: the sum over events, ageing and hops of the rate times the square of the jump."""
     model = equation.problem.model
     blocks = Blocks.of(model)
@@ -165,7 +165,7 @@ def _noise(equation: Equation, t: Values, y: Rows) -> Covariance:
     return noise + _noise_of_migration(equation, t, y)
 
 
-def slopes(t: Values, moments: MeanAndCovariance, equation: Equation) -> MeanAndCovariance:
+def slopes(t: Array, moments: MeanAndCovariance, equation: Equation) -> MeanAndCovariance:
     """The rates of change of both, for diffrax."""
     problem = equation.problem
     model = equation.problem.model

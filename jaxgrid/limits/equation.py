@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgrid.core.arithmetic import largest, total
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
 from jaxgrid.formula.bound import Interval
@@ -56,16 +57,16 @@ class Equation(eqx.Module):
     #: Whether jumps in time are ramped, which only a derivative needs.
     ramps_time: bool = eqx.field(static=True, default=False)
 
-    def time(self, t: Values) -> Values:
+    def time(self, t: Numbers) -> Values:
         """Counted from `t0`."""
         return self.piece.begin + t * self.piece.length
 
-    def time_ramp(self, t: Values) -> Array:
+    def time_ramp(self, t: Numbers) -> Array:
         """Half the length of the ramp over a jump in time."""
         time = self.time(t)
         return self.ramps_time * jnp.maximum(TIME_RAMP * time, 2.0**-21 * abs(self.problem.t0))
 
-    def _sharp_inputs(self, t: Values, rows: Sequence[Array]) -> RateInputs:
+    def _sharp_inputs(self, t: Numbers, rows: Sequence[Array]) -> RateInputs:
         """The inputs of the rates, with any count that has dipped below zero as zero."""
         # A count a rounding error below zero would start an epidemic of negative individuals.
         counts = [
@@ -73,7 +74,7 @@ class Equation(eqx.Module):
         ]
         return self.problem.rate_inputs(counts, self.problem.rates(self.piece, self.time(t)))
 
-    def _ramps(self, t: Values, rate_inputs: RateInputs) -> Ramped:
+    def _ramps(self, t: Numbers, rate_inputs: RateInputs) -> Ramped:
         """What evaluates a formula with each of its jumps turned into a short ramp."""
         around = rate_inputs.rates
         if self.ramps_time and self.problem.model.drifts:
@@ -95,7 +96,7 @@ class Equation(eqx.Module):
         jumps = formulas.jumps_in if self.ramps_time else formulas.jumps_with_counts
         return sorted({event.rate for event in self.problem.model.events if jumps(event.rate)})
 
-    def _smoothed(self, t: Values, rate_inputs: RateInputs) -> tuple[RateInputs, list[Array]]:
+    def _smoothed(self, t: Numbers, rate_inputs: RateInputs) -> tuple[RateInputs, list[Array]]:
         """The inputs with such values in place, and how far each ramp has come."""
         if not self.ramped:
             return rate_inputs, []
@@ -103,11 +104,11 @@ class Equation(eqx.Module):
         values = {source: ramps.value(rate_inputs.formulas.trees[source]) for source in self.ramped}
         return rate_inputs._replace(rates={**rate_inputs.rates, **values}), ramps.progress
 
-    def progress(self, t: Values, y: Rows) -> list[Array]:
+    def progress(self, t: Numbers, y: Rows) -> list[Array]:
         """How far each ramp has been crossed."""
         return self._smoothed(t, self._sharp_inputs(t, list(y)))[1]
 
-    def propensities(self, t: Values, rows: Sequence[Array]) -> list[Array]:
+    def propensities(self, t: Numbers, rows: Sequence[Array]) -> list[Array]:
         """The rate of each kind of event at each site."""
         model = self.problem.model
         (rate_inputs, _) = self._smoothed(t, self._sharp_inputs(t, rows))
@@ -118,7 +119,7 @@ class Equation(eqx.Module):
             rates.append(self.piece.length * hazard * jnp.where(at_risk < 0, 0, at_risk))
         return [jnp.broadcast_to(rate, model.cells.size) for rate in rates]
 
-    def paces(self, t: Values, y: Rows) -> tuple[Array, Array]:
+    def paces(self, t: Numbers, y: Rows) -> tuple[Array, Array]:
         """How fast a small disturbance of the counts can grow, and how fast it can fade."""
         model = self.problem.model
         rate_inputs = self._sharp_inputs(t, list(y))
@@ -142,7 +143,7 @@ class Equation(eqx.Module):
         ageing = model.groups.fastest_ageing(rate_inputs.rates)
         return largest([total([0.0, *growth])]), largest(map(total, fading.values())) + ageing
 
-    def checked(self, fault: Fault | None, t: Values, y: Rows) -> Fault | None:
+    def checked(self, fault: Fault | None, t: Numbers, y: Rows) -> Fault | None:
         """The fault so far, or a rate that is broken here by more than the solver's own error."""
         if fault is None:
             return None
@@ -161,7 +162,7 @@ class Equation(eqx.Module):
                 broken[k] &= ~((rate_inputs.value(event.rate) < 0) & (most >= 0))
         return fault.noting(broken, self.time(t))
 
-    def changes(self, t: Values, rows: Sequence[Array]) -> list[Array]:
+    def changes(self, t: Numbers, rows: Sequence[Array]) -> list[Array]:
         """Each row's rate of change from everything but migration."""
         events = self.propensities(t, rows)
         zero = jnp.zeros_like(rows[0])
@@ -170,7 +171,7 @@ class Equation(eqx.Module):
             changes[row] += self.problem.model.groups.onward(axis, flow) - flow
         return changes
 
-    def ageing(self, t: Values, rows: Sequence[Array]) -> list[tuple[int, str, Array]]:
+    def ageing(self, t: Numbers, rows: Sequence[Array]) -> list[tuple[int, str, Array]]:
         """For each compartment and axis that ages, the rate of moving on from each cell."""
         model = self.problem.model
         rate_inputs = self._sharp_inputs(t, rows)
@@ -184,7 +185,7 @@ class Equation(eqx.Module):
         ]
 
     @jax.jit
-    def reaction(self, t: Values, y: Rows) -> Rows:
+    def reaction(self, t: Array, y: Rows) -> Rows:
         """The same for a stacked state."""
         if not self.problem.model.events or self.problem.model.ageings:
             return jnp.stack(self.changes(t, list(y)))
@@ -193,7 +194,7 @@ class Equation(eqx.Module):
         events = jnp.stack(self.propensities(t, list(y)))
         return matmul(self.problem.model.jumps.T.astype(y.dtype), events)
 
-    def hops(self, t0: Values, t1: Values) -> dict[str, Values]:
+    def hops(self, t0: Numbers, t1: Numbers) -> dict[str, Array]:
         """The integral of each μ between two times."""
         span = (t1 - t0) * self.piece.length
         rates = self.problem.mean_rates(self.piece, self.time(t0), span)
@@ -212,7 +213,7 @@ class Equation(eqx.Module):
         moved = flow(jnp.stack([state[:people] for state in states], axis=1))
         return [jnp.concatenate([moved[:, k], state[people:]]) for k, state in enumerate(states)]
 
-    def slopes(self, t: Values, y: Sequence[Array]) -> list[Array]:
+    def slopes(self, t: Numbers, y: Sequence[Array]) -> list[Array]:
         """Each row's rate of change, migration included."""
         model = self.problem.model
         rows = self.changes(t, y)
@@ -245,7 +246,7 @@ def acted(
     latent: dict[str, Array],
     fault: Fault | None = None,
     lots: Lots | None = None,
-    acts: Values = True,
+    acts: Numbers = True,
 ) -> tuple[Rows, dict[str, Array], Fault | None]:
     """The state after whatever is due at a piece's end, by default on average."""
     model = problem.model

@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxgrid.core.arithmetic import ratio
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.model.channels import Channel, RateInputs
 from jaxgrid.model.disease import hosts_of
@@ -62,7 +63,7 @@ class Linearised(NamedTuple):
         infected = self.problem.model.infected
         return dict(zip(infected, x.reshape(len(infected), -1)))
 
-    def _flat(self, rows: Mapping[str, Values]) -> Infected:
+    def _flat(self, rows: Mapping[str, Numbers]) -> Infected:
         """The inverse of `_by_compartment`, with zeros for a row that is left out."""
         model = self.problem.model
         return jnp.concatenate(

@@ -178,7 +178,7 @@ class LinearNoise(eqx.Module):
 
         latest: list[LinearNoise] = []
 
-        def parts_needed(steps: Steps) -> Values:
+        def parts_needed(steps: Steps) -> np.ndarray:
             latest[:] = [along(steps)]
             parts = _parts_needed(problem, latest[0].steps, latest[0].counts, latest[0].latent)
             return np.asarray(parts)[: len(steps.pieces.length)]
@@ -210,7 +210,7 @@ class LinearNoise(eqx.Module):
         return acted(problem, equation.piece, y, latent, None, lots, self.closes[index])[0]
 
     def covariance(
-        self, last: Adjoint, stop: Values, impulse: Callable[[Array], Adjoint] | None = None
+        self, last: Adjoint, stop: Array, impulse: Callable[[Array], Adjoint] | None = None
     ) -> Float[Array, "sums sums"]:
         """The covariance of weighted sums after `stop` steps, by the adjoint equation.
 

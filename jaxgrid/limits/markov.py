@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.limits.controller import Control, Controller
@@ -65,10 +66,10 @@ def _adapted(solver: diffrax.AbstractSolver, unknowns: int) -> Any:
 class Markov(eqx.Module):
     """The limit of a model without memory."""
 
-    rtol: Values
+    rtol: Numbers
     #: NaN to follow each compartment at its own size.
-    atol: Values
-    longest: Values
+    atol: Numbers
+    longest: Numbers
     solver: Any
     max_steps: int = eqx.field(static=True)
     #: As in `Equation`.

@@ -41,10 +41,10 @@ def limit_for(
 def integrator(
     problem: Problem,
     rtol: Any = 1e-5,
-    atol: Any = None,
-    solver: Any = None,
-    dt: Any = None,
-    max_steps: Any = MAX_STEPS,
+    atol: float | None = None,
+    solver: object = None,
+    dt: float | None = None,
+    max_steps: int = MAX_STEPS,
 ) -> Limit:
     """What solves a problem's limit: the ODE's solver, or the renewal equation's."""
     SOLVE.require(problem.model)

@@ -12,8 +12,10 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 import scipy.sparse.linalg
+from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.derivatives import without_derivative
@@ -110,7 +112,7 @@ def _time_infectious(problem: Problem, rate_inputs: RateInputs) -> Operator | No
     blocks = [[hops * 0.0 for _ in infected] for _ in infected]
     leaving = np.tile(~space.inside.ravel(), (len(infected), 1)).astype(float)
 
-    def at_sites(rate: Values) -> np.ndarray:
+    def at_sites(rate: Numbers) -> np.ndarray:
         return np.broadcast_to(np.asarray(rate, float), size) * space.inside.ravel()
 
     for k, name in enumerate(infected):
@@ -189,8 +191,8 @@ def weighted_by_age(
 
 @jax.jit
 def new_cases_from(
-    problem: Problem, counts: dict[str, Values], rates: Rates, few: float, times: Values
-) -> Values:
+    problem: Problem, counts: dict[str, Array], rates: Rates, few: float, times: Array
+) -> Array:
     """F: the new cases that so much time in each infected state leads to."""
     model = problem.model
     infected = problem.model.infected
@@ -205,7 +207,7 @@ def new_cases_from(
                 cases[event.target] += jnp.where(occupied(event), event.propensity(rate_inputs), 0)
         return jnp.concatenate(list(cases.values()))
 
-    def occupied(event: Channel) -> Values:
+    def occupied(event: Channel) -> Numbers:
         return True if event.source is None else counts[event.source] > 0
 
     times = jnp.asarray(times, float).reshape(len(infected), -1)
@@ -249,7 +251,7 @@ def _traced_radius(problem: Problem) -> jax.Array:
 
 
 @_traced_radius.defjvp
-def _slope_of_radius(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Values, Values]:
+def _slope_of_radius(primals: tuple[Problem], tangents: tuple[Problem]) -> tuple[Array, Array]:
     """The change of an eigenvalue is y · dK x / y · x, for its left and right vectors."""
     problem = without_derivative(primals[0], NO_SECOND_DERIVATIVE)
     generation = _next_generation(problem)
@@ -309,7 +311,7 @@ def spectral_radius(problem: Problem, growth: float = 0.0) -> float:
     if lifetime is None:
         return np.inf
 
-    def new_cases(times: Values, few: float = FEW * bool(model.can_break)) -> np.ndarray:
+    def new_cases(times: EitherArray, few: float = FEW * bool(model.can_break)) -> np.ndarray:
         return np.asarray(new_cases_from(problem, counts, rates, few, times), float)
 
     def generation(cases: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.limits.equation import Equation, Rows, first_rows
 from jaxgrid.space.stratified import spread
 from jaxgrid.system.conditions import Readings
@@ -47,7 +47,7 @@ class Stop(NamedTuple):
         return cls(jnp.full((), jnp.inf), jnp.zeros_like(first_rows(problem)), jnp.bool_(False))
 
 
-def _readings(problem: Problem, piece: Piece, y: Rows, time: Values) -> Readings:
+def _readings(problem: Problem, piece: Piece, y: Rows, time: Numbers) -> Readings:
     """What `until` reads, from the limit's rows at a time."""
     model = problem.model
     rows = dict(zip(model.state_keys, y))
@@ -56,7 +56,7 @@ def _readings(problem: Problem, piece: Piece, y: Rows, time: Values) -> Readings
     return readings(problem, rows, piece, time)
 
 
-def _holds(problem: Problem, piece: Piece, y: Rows, time: Values) -> Array:
+def _holds(problem: Problem, piece: Piece, y: Rows, time: Numbers) -> Array:
     """Whether it holds there."""
     assert problem.until is not None
     return problem.until.holds(_readings(problem, piece, y, time))

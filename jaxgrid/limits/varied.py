@@ -36,7 +36,7 @@ Starmap = Callable[..., Iterable[tuple[dict[str, Array], Path]]]
 
 @eqx.filter_jit
 def _batch(
-    problem: Problem, limit: Limit, changes: Changes, rows: dict[str, Values]
+    problem: Problem, limit: Limit, changes: Changes, rows: dict[str, Array]
 ) -> tuple[dict[str, Array], Path]:
     """The fields and the path of the limit, for each of some rows of the varied values."""
 

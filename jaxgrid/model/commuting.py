@@ -14,6 +14,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.text import folded
+from jaxgrid.formula.terms import ArrayOrTerm
 from jaxgrid.model.contact import Contact
 from jaxgrid.model.parameters.base import Parameter
 from jaxgrid.space import labels
@@ -86,8 +87,8 @@ class Commuting(Contact):
     @classmethod
     def from_flows(
         cls,
-        table: Any,
-        population: Any,
+        table: object,
+        population: object,
         away: float | str | Parameter = 1 / 3,
         *,
         source: str | None = None,
@@ -188,7 +189,11 @@ class Commuting(Contact):
         return "Commuting(<shares>)"
 
     def force(
-        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+        self,
+        infectious: Values,
+        population: Values,
+        per_site: ArrayOrTerm,
+        rates: Mapping[str, Values],
     ) -> Array:
         assert self.weights is not None
         coupling = self.weights.coupling
@@ -221,7 +226,9 @@ class Commuters(Commuting):
     def __repr__(self) -> str:
         return f"Commuting(<flows>, away={self.away!r})"
 
-    def _along_flows(self, values: Values, rates: Mapping[str, Values], adjoint: bool) -> Array:
+    def _along_flows(
+        self, values: Values, rates: Mapping[str, ArrayOrTerm], adjoint: bool
+    ) -> Array:
         """F or its transpose, times each group's values."""
         assert self.weights is not None
         coupling = self.weights.coupling
@@ -232,7 +239,7 @@ class Commuters(Commuting):
         product = jax.vmap(lambda group: coupling.apply(fractions, group, adjoint=adjoint), 1, 1)
         return product(by_group).ravel()
 
-    def _time_at_home(self, like: Values, rates: Mapping[str, Values]) -> Array:
+    def _time_at_home(self, like: ArrayOrTerm, rates: Mapping[str, Values]) -> Array:
         """The share of each cell's time that is not spent at another site."""
         xp = checks.compiled_namespace(like)
         commuters = self._along_flows(xp.full_like(like, 1.0), rates, adjoint=False)
@@ -249,7 +256,11 @@ class Commuters(Commuting):
         return force * self._time_at_home(force, rates) + abroad
 
     def force(
-        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+        self,
+        infectious: Values,
+        population: Values,
+        per_site: ArrayOrTerm,
+        rates: Mapping[str, Values],
     ) -> Array:
         prevalence = ratio(self.present(infectious, rates), self.present(population, rates))
         return self.felt(prevalence, rates)
@@ -266,7 +277,7 @@ def _time_away(away: object) -> float:
     return float(share)
 
 
-def _column(argument: str, given: str | None, likely: list[Any], table: Any) -> Any:
+def _column(argument: str, given: str | None, likely: list[Any], table: Any) -> str:
     """The column that the user named, or else the only `likely` one."""
     if given is None and len(likely) != 1:
         raise ValueError(f"table: pass {argument}=, one of the columns {list(table.columns)}.")

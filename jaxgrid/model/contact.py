@@ -14,9 +14,11 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio as ratio
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint
 from jaxgrid.formula.plain import KernelFormula
+from jaxgrid.formula.terms import ArrayOrTerm
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.network import as_matrix, pairs_of
@@ -101,7 +103,7 @@ class Weights:
             checks.non_negative(f"kernel({distance.flat[k]:g})", values.flat[k])
         return values
 
-    def at(self, distance: Values, rates: Mapping[str, Values]) -> Values:
+    def at(self, distance: EitherArray, rates: Mapping[str, Values]) -> Values:
         """The kernel at any distance."""
         assert self.function is not None
         values = self.function(distance, **{name: rates[name] for name in self.names})
@@ -125,7 +127,7 @@ class Weights:
         return np.array(self._fixed_scale, checks.real_type())
 
     @functools.cached_property
-    def _fixed_scale(self) -> Any:
+    def _fixed_scale(self) -> Numbers:
         """What makes each row of a kernel without keywords sum to 1."""
         sums = self.coupling.sums(self.fixed, self.inside)
         scale = np.divide(self.inside, sums, out=np.zeros(len(sums)), where=sums > 1e-12)
@@ -230,7 +232,7 @@ class Contact(Static):
         """The kernel's own parameters, with their first values."""
         return self.kernel.params if isinstance(self.kernel, Kernel) else {}
 
-    def dilution(self, population: Values, per_site: Values) -> Values:
+    def dilution(self, population: ArrayOrTerm, per_site: ArrayOrTerm) -> ArrayOrTerm:
         """1 / (N^(1 - γ) B^γ), and zero at an empty site."""
         if self.gamma == 0:
             return 1 / per_site
@@ -241,7 +243,7 @@ class Contact(Static):
         crowding = xp.where(occupied, population, 1) / per_site
         return xp.where(occupied, crowding**-self.gamma / per_site, 0)
 
-    def intensity(self, population: Values, per_site: Values) -> Values:
+    def intensity(self, population: Values, per_site: Values) -> ArrayOrTerm:
         """New cases per infective and unit of β where everyone is susceptible: sets time steps."""
         return 1.0 if self.gamma == 1 else population * self.dilution(population, per_site)
 
@@ -323,13 +325,17 @@ class KernelContact(Contact):
         return f"KernelContact(<kernel>, gamma={self.gamma})"
 
     def force(
-        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+        self,
+        infectious: Values,
+        population: Values,
+        per_site: ArrayOrTerm,
+        rates: Mapping[str, Values],
     ) -> Array:
         assert self.weights is not None
         nearby = self.weights.coupling.apply(self.weights.values(rates), infectious)
         return nearby * self.weights.scale(rates) * self.dilution(population, per_site)
 
-    def intensity(self, population: Values, per_site: Values) -> Values:
+    def intensity(self, population: ArrayOrTerm, per_site: ArrayOrTerm) -> ArrayOrTerm:
         assert self.weights is not None
         rows = 1.0 if self.weights.function else self.weights.rows
         return rows * super().intensity(population, per_site)
@@ -359,7 +365,11 @@ class SharedContact(Contact):
         return "SharedContact(<kernel>)"
 
     def force(
-        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
+        self,
+        infectious: Values,
+        population: Values,
+        per_site: ArrayOrTerm,
+        rates: Mapping[str, Values],
     ) -> Array:
         assert self.weights is not None
         coupling = self.weights.coupling

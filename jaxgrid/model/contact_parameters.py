@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.model.commuting import AWAY, SHARES, Commuting
 from jaxgrid.model.events import Event, Infection
@@ -20,7 +21,7 @@ from jaxgrid.model.parameters.by import By
 from jaxgrid.space.base import Space
 
 
-def _differ(first: Values, second: Values) -> bool:
+def _differ(first: EitherArray, second: EitherArray) -> bool:
     """Whether two values of a parameter are not the same. Traced ones must be one object."""
     if checks.is_traced(first, second):
         return first is not second

@@ -15,6 +15,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 
 #: The mean of a curve without a closed form is taken over this many individuals.
@@ -51,7 +52,7 @@ class CurveForm:
     #: Over how many individuals its mean is taken, where that has no closed form.
     individuals: int = MEAN_DRAWS
 
-    def is_sound(self, constants: Mapping[str, Values]) -> Values:
+    def is_sound(self, constants: Mapping[str, Numbers]) -> Values:
         """Whether these values make a law. They may be arrays, and may be traced."""
         return True if self.admits is None else self.admits(**constants)
 
@@ -69,12 +70,12 @@ class CurveForm:
 # A latent time, and then a period of infectivity 1.
 
 
-def _while_infectious(age: Array, length: Array | None, delay: Values, period: Values) -> Array:
+def _while_infectious(age: Array, length: Array | None, delay: Array, period: Array) -> Array:
     """1 from the end of the latent `delay` for one's own `length`, or for the `period`."""
     return (age >= delay) & (age < delay + (period if length is None else length))
 
 
-def _gamma_period(key: Array, period: Values, shape: Values) -> Array:
+def _gamma_period(key: Array, period: Array, shape: Array) -> Array:
     """One individual's infectious period, gamma with this mean and shape."""
 
     def by_rejection() -> Array:
@@ -94,12 +95,12 @@ def _gamma_period(key: Array, period: Values, shape: Values) -> Array:
     return jax.lax.switch(way, [lambda: by_stages(1), by_some_stages, by_rejection])
 
 
-def _still_infectious(age: Values, delay: Values, period: Values, shape: Values) -> Array:
+def _still_infectious(age: Numbers, delay: Values, period: Values, shape: Values) -> Array:
     """The mean curve: the chance that such a period has begun and not ended at an age."""
     return (age >= delay) * gammaincc(shape, jnp.maximum(age - delay, 0) * shape / period)
 
 
-def _is_a_period(delay: Values, period: Values, shape: Values = 1.0) -> Values:
+def _is_a_period(delay: EitherArray, period: EitherArray, shape: Numbers = 1.0) -> Numbers:
     """Whether these can be the constants of such a law."""
     return (delay >= 0) & (period > 0) & (shape > 0)
 
@@ -122,18 +123,18 @@ GAMMA_PERIOD = dataclasses.replace(
 # A rise and a fall.
 
 
-def _triangle(age: Array, stretch: Array | None, peak: Values, end: Values) -> Array:
+def _triangle(age: Array, stretch: Array | None, peak: Array, end: Array) -> Array:
     """Rises from 0 to 1 at the `peak` and falls to 0 at the `end`, in one's own time."""
     age = age if stretch is None else age / stretch
     return jnp.maximum(jnp.minimum(age / peak, (end - age) / (end - peak)), 0)
 
 
-def _stretch(key: Array, spread: Values) -> Array:
+def _stretch(key: Array, spread: Array) -> Array:
     """How many times as long as usual one individual's curve lasts."""
     return jax.random.uniform(key, minval=1 - spread, maxval=1 + spread)
 
 
-def _is_a_hump(peak: Values, end: Values, spread: Values = 0.0) -> Values:
+def _is_a_hump(peak: EitherArray, end: EitherArray, spread: Numbers = 0.0) -> Numbers:
     """Whether these can be the constants of such a curve."""
     return (peak > 0) & (peak < end) & (spread >= 0) & (spread < 1)
 

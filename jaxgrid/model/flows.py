@@ -352,7 +352,7 @@ class Flows(eqx.Module):
         return np.concatenate([self.stoichiometry, tallies], axis=1)
 
     def migrations(
-        self, zs: Sequence[Mapping[str, Values]], opened: Values = None
+        self, zs: Sequence[Mapping[str, Values]], opened: Array | None = None
     ) -> list[Callable[..., Array]]:
         """For each z, the mean effect of migration alone, where `z[name]` integrates that μ.
 

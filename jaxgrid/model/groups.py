@@ -13,12 +13,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence, undifferentiated
 from jaxgrid.formula.bound import upper
+from jaxgrid.formula.terms import ArrayOrTerm
 from jaxgrid.model.commuting import Commuters
 from jaxgrid.model.contact import Contact, LocalContact
 from jaxgrid.model.parameters.matrix import Matrix
@@ -114,11 +117,11 @@ class Groups:
         """How many cells further on the next group lies."""
         return math.prod(self.shape[self.index(axis) + 1 :])
 
-    def _split(self, x: Values) -> Values:
+    def _split(self, x: Values) -> EitherArray:
         """With an axis of sites, and then those of the groups."""
         return x.reshape(-1, *self.shape)
 
-    def _along(self, axis: str, values: Values, like: Values) -> Values:
+    def _along(self, axis: str, values: EitherArray, like: EitherArray) -> Values:
         """One value for each group of an axis, in every cell."""
         own = values.reshape(-1, *(1,) * (len(self.axes) - 1 - self.index(axis)))
         return checks.namespace(own).broadcast_to(own, self._split(like).shape).ravel()
@@ -129,11 +132,11 @@ class Groups:
             return x
         return self.by_site(x).repeat(math.prod(self.shape))
 
-    def by_site(self, x: Values) -> Values:
+    def by_site(self, x: Array) -> Values:
         """Each site's sum."""
         return x.reshape(-1, math.prod(self.shape)).sum(axis=1)
 
-    def in_each_group(self, x: Values, like: Values) -> Values:
+    def in_each_group(self, x: Values, like: Array) -> Values:
         """One number, or one for each site, in every cell."""
         return checks.namespace(x).broadcast_to(spread(x, like.size), like.shape)
 
@@ -149,7 +152,7 @@ class Groups:
         own = [upper(rates[axis.ageing]) for axis in self.axes if axis.ageing]
         return sum(checks.namespace(rate).max(rate, initial=0) for rate in own)
 
-    def matrices(self, rates: Mapping[str, Values]) -> dict[int, Values]:
+    def matrices(self, rates: Mapping[str, Values]) -> dict[int, EitherArray]:
         """The contact matrices, by their axis in `_split`."""
         matrices = {}
         for k, axis in enumerate(self.axes, start=1):
@@ -167,7 +170,7 @@ class Groups:
         population: Values,
         per_site: Values,
         rates: Mapping[str, Values],
-    ) -> Values:
+    ) -> ArrayOrTerm:
         """Σ_b contacts[a, b] × the rule's force within group b.
 
         Along an axis without a matrix, the groups are pooled.
@@ -182,10 +185,10 @@ class Groups:
     def force_among_groups(
         self,
         contact: Contact,
-        infectious: Values,
-        population: Values,
-        per_site: Values,
-        rates: Mapping[str, Values],
+        infectious: EitherArray,
+        population: Numbers,
+        per_site: EitherArray,
+        rates: Mapping[str, Array],
     ) -> Values:
         """The same, where there are groups and all of them meet by one rule."""
         matrices = self.matrices(rates)
@@ -199,7 +202,7 @@ class Groups:
         share = ratio(columns[1], columns[1].sum(axis=1, keepdims=True))
         own = per_site if contact.gamma == 1 else per_site * jnp.where(share > 0, share, 1)
 
-        def at_every_site(infectious: Values, *others: Values) -> Values:
+        def at_every_site(infectious: Array, *others: Values) -> Array:
             return jnp.broadcast_to(contact.force(infectious, *others), infectious.shape)
 
         rule: Any = jax.vmap(at_every_site, (1, 1, None if contact.gamma == 1 else 1, None), 1)
@@ -208,7 +211,7 @@ class Groups:
             force = jnp.moveaxis(_times(matrix, jnp.moveaxis(force, k, -1)), -1, k)
         return jnp.broadcast_to(force, shape).ravel()
 
-    def by_row(self, axis: str, values: Values) -> Values:
+    def by_row(self, axis: str, values: Numbers) -> Numbers:
         """For each entry of an axis's contact matrix, the value that its row's group has."""
         if np.size(values) == 1:
             return values
@@ -217,28 +220,28 @@ class Groups:
         xp = checks.namespace(values)
         return xp.moveaxis(first_site, self.index(axis), 0).reshape(size, -1)[:, 0].repeat(size)
 
-    def contacts_made(self, rates: Mapping[str, Values], like: Values) -> Values:
+    def contacts_made(self, rates: Mapping[str, Numbers], like: Values) -> Values:
         """How many each individual meets in unit time: the sums of the matrices' rows."""
         made = 1.0
         for k, matrix in self.matrices(rates).items():
             made = made * self._along(self.axes[k - 1].name, matrix.sum(axis=1), like)
         return made
 
-    def ageing_rate(self, axis: str, rates: Values, like: Values) -> Values:
+    def ageing_rate(self, axis: str, rates: Numbers, like: EitherArray) -> Values:
         """From the rates between neighbouring groups. Nobody leaves the last."""
         xp = checks.namespace(rates)
         size = self.shape[self.index(axis)]
         return self._along(axis, xp.append(xp.broadcast_to(rates, size - 1), 0), like)
 
-    def has_next(self, axis: str, like: Values) -> Values:
+    def has_next(self, axis: str, like: np.ndarray) -> EitherArray:
         """For each cell, whether there is a group after its own along an axis."""
         return self.ageing_rate(axis, np.float64(1), like) > 0
 
-    def onward(self, axis: str, x: Values, steps: int = 1) -> Values:
+    def onward(self, axis: str, x: Array, steps: int = 1) -> Values:
         """Each value in the next group. Those of the last group must be zero."""
         return checks.namespace(x).roll(x, steps * self.stride(axis), axis=-1)
 
-    def newborn(self, rates: Values, adds_up: Sequence[str]) -> Values:
+    def newborn(self, rates: EitherArray, adds_up: Sequence[str]) -> Values:
         """Births by the cell that they join: the first group of each axis that ages.
 
         Along the axes in `adds_up` each group has births of its own, and along others the site has.
@@ -254,7 +257,7 @@ class Groups:
         return rates
 
 
-def _times(matrix: Values, x: Values) -> Values:
+def _times(matrix: EitherArray, x: Array) -> Array:
     """matrix @ x along the last axis. A small one as plain sums, which round alike in any batch."""
     if len(matrix) > 32:
         return matmul(x, matrix.T)

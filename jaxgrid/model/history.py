@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 
 #: An instant this close to an output, for its size, is meant to be that time.
@@ -27,6 +28,6 @@ class History(NamedTuple):
         return checks.is_traced(self.time, t0) or abs(self.time - t0) <= SAME * abs(t0)
 
 
-def origin_of(history: History | None, t0: Values) -> Values:
+def origin_of(history: History | None, t0: Numbers) -> Numbers:
     """The time from which a run's latent values are renewed."""
     return history.origin if history and history.goes_on_at(t0) else t0

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint, traced_shape
 from jaxgrid.model import curves
@@ -43,7 +44,7 @@ def _stratified_keys(precision: type) -> np.ndarray:
         return np.asarray(jax.random.key_data(keys))[chosen]
 
 
-def _one_number(name: str, value: Values) -> Values:
+def _one_number(name: str, value: Numbers) -> EitherArray:
     """A constant of a curve, checked to be one finite number."""
     number = checks.finite(name, value)
     if np.ndim(number):
@@ -113,7 +114,7 @@ class Infectivity:
         if params and mean is not None:
             traced_shape("mean", lambda p: self.of(form, p).means(jnp.ones(2)), self.params)
 
-    def _take(self, form: CurveForm, params: Mapping[str, Values]) -> None:
+    def _take(self, form: CurveForm, params: Mapping[str, Numbers]) -> None:
         """Become the law of a form with these constants."""
         known = {name: x if checks.is_traced(x) else float(x) for name, x in params.items()}
 
@@ -168,20 +169,20 @@ class Infectivity:
             return None
         return self.draw(jax.random.wrap_key_data(key, impl="threefry2x32"))
 
-    def at(self, age: Values, traits: PyTree) -> Float[Array, ""]:
+    def at(self, age: Array, traits: PyTree) -> Float[Array, ""]:
         """One individual's λ."""
         return jnp.asarray(self.curve(age, traits), float)
 
     def _of_anyone(self) -> Callable[[Mapping[str, Values], Values, Array], Array]:
         """λ as a function of the constants, the age and an individual's two random words."""
 
-        def infectivity(params: Mapping[str, Values], age: Values, key: Array) -> Array:
+        def infectivity(params: Mapping[str, Array], age: Array, key: Array) -> Array:
             law = self.of(self.form, params)
             return law.at(age, law.traits(key))
 
         return infectivity
 
-    def allows(self, value: Values) -> Values:
+    def allows(self, value: EitherArray) -> Values:
         """Whether `value` lies between zero and the bound, give or take float32 rounding."""
         return (value >= 0) & (value <= (1 + 1e-5) * self.bound)
 
@@ -278,7 +279,7 @@ def _sample_of(form: CurveForm) -> np.ndarray:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _mean_and_range(
-    form: CurveForm, computes: str, params: Mapping[str, Values], ages: Array
+    form: CurveForm, computes: str, params: Mapping[str, Array], ages: Array
 ) -> tuple[Array, Array, Array]:
     """The mean, least and greatest λ at each age, over a sample of individuals."""
     law = Infectivity.of(form, params)

@@ -314,8 +314,8 @@ class Model(Flows):
         self,
         axis: str,
         groups: Sequence[Any],
-        contacts: Any = None,
-        ageing: Any = None,
+        contacts: object = None,
+        ageing: ArrayLike | None = None,
         *,
         params: Mapping[str, Rate] | None = None,
     ) -> "Model":

@@ -181,7 +181,7 @@ def formulas_of(
     return found
 
 
-def for_conditions(mu: Any, name: str = "mu") -> dict[str, Any]:
+def for_conditions(mu: object, name: str = "mu") -> dict[str, Any]:
     """Migration under names that no formula can use, so that a `Switch` in it is found."""
     rates = mu if isinstance(mu, Mapping) else {"": mu}
     return {internal(f"{name}.{key}"): rate for key, rate in rates.items()}

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
 from jaxgrid.model.history import History
@@ -54,7 +55,7 @@ class Start(eqx.Module):
         """The expected counts, checked against the model."""
 
 
-def _stacked(model: Model, fields: Mapping[str, Values]) -> Values:
+def _stacked(model: Model, fields: Mapping[str, Values]) -> EitherArray:
     """A row of cells for each compartment, with nobody in those left out or outside a mask."""
     for name in fields:
         checks.one_of("a compartment of start", name, model.compartments)
@@ -90,7 +91,7 @@ def _whole(name: str, value: object, *, rows: bool = False) -> Values:
     return values.astype(np.int32) if values.max(initial=0) <= SITE_LIMIT else values
 
 
-def _mean_population(model: Model, expected: Values) -> Values:
+def _mean_population(model: Model, expected: EitherArray) -> EitherArray:
     """N, the mean number at a site of the domain, or 1 if nobody is there."""
     mean = expected.astype(float).sum() / model.space.inside.sum()
     return checks.namespace(expected).where(mean > 0, mean, 1.0)
@@ -187,7 +188,7 @@ class Draws(Start):
     def history(self) -> History | None:
         return self._history
 
-    def _latent_for(self, model: Model) -> dict[str, Values]:
+    def _latent_for(self, model: Model) -> dict[str, EitherArray]:
         """Those that the model has. One that it lacks belongs to a rule that has been lifted."""
         laid = {}
         space = model.cells

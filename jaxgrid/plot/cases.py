@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
+from jaxgrid.ensemble.study import Study
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import COLOURS, axes, bands, brief, shades, time_axis
 from jaxgrid.space.labels import Directory
@@ -110,7 +111,7 @@ def curves(
     every: float | None = None,
     dates: Any = None,
     label: str | None = None,
-    color: Any = None,
+    color: object = None,
     ax: Axes | None = None,
 ) -> Axes:
     """New cases over time, or any other key. A transition is drawn as its events in each interval.
@@ -189,7 +190,7 @@ def curves(
 
 @marked("title", "capacity")
 def scenarios(
-    study: Any,
+    study: Study,
     key: str | None = None,
     *,
     every: float | None = None,

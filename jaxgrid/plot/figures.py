@@ -9,10 +9,13 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
+from jaxgrid.ensemble.result import Ensemble
+from jaxgrid.limits.gaussian import Fluctuations
 from jaxgrid.plot.lines import totals
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.spatial import describe, draw, frames, nearest
-from jaxgrid.plot.style import axes, row_of_axes
+from jaxgrid.plot.style import Panels, axes, row_of_axes
+from jaxgrid.results.solution import Solution
 
 if TYPE_CHECKING:
     from jaxgrid.ensemble.result import Ensemble
@@ -33,13 +36,13 @@ def _moments(
 
 @marked("title")
 def maps(
-    result: Any,
+    result: Ensemble | Solution,
     key: str | None = None,
     *,
     times: Sequence[float] | None = None,
     per_head: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: Panels | None = None,
+) -> np.ndarray:
     """A field at a few times, on one colour scale.
 
     Parameters
@@ -89,10 +92,10 @@ def maps(
 
 @marked("title", "capacity")
 def overview(
-    result: Any,
+    result: Ensemble | Solution,
     *,
-    limit: Any = None,
-    fluctuations: Any = None,
+    limit: Solution | None = None,
+    fluctuations: Fluctuations | None = None,
     keys: str | Sequence[str] | None = None,
     key: str | None = None,
     times: Sequence[float] | None = None,

@@ -9,8 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxgrid.core import checks
+from jaxgrid.inference.filters.filtering import Filtered
+from jaxgrid.inference.forecast.backtest import Backtest
+from jaxgrid.inference.hindsight.residuals import Residuals
 from jaxgrid.plot.marks import marked
-from jaxgrid.plot.style import COLOURS, axes, bands, brief, panels, row_of_axes, shades, time_axis
+from jaxgrid.plot.style import (
+    COLOURS,
+    Panels,
+    axes,
+    bands,
+    brief,
+    panels,
+    row_of_axes,
+    shades,
+    time_axis,
+)
 from jaxgrid.space.labels import Directory
 
 if TYPE_CHECKING:
@@ -223,7 +236,9 @@ def _stream(
 
 
 @marked("title")
-def filtered(result: Any, key: str | None = None, *, site: Any = None, ax: Any = None) -> Any:
+def filtered(
+    result: Any, key: str | None = None, *, site: Any = None, ax: Panels | None = None
+) -> np.ndarray:
     """Draw the reports beside the filter's true counts, and below the effective particles.
 
     Parameters
@@ -269,7 +284,7 @@ def filtered(result: Any, key: str | None = None, *, site: Any = None, ax: Any =
 
 
 @marked("title")
-def residuals(table: Any, *, ax: Any = None) -> Any:
+def residuals(table: Residuals, *, ax: Panels | None = None) -> Any:
     """Draw each key's quantile residuals over time. A right model keeps 95% within the band.
 
     Parameters
@@ -310,7 +325,9 @@ def residuals(table: Any, *, ax: Any = None) -> Any:
 
 
 @marked("title")
-def traces(result: Any, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+def traces(
+    result: Any, names: Sequence[str] | None = None, *, ax: Panels | None = None
+) -> np.ndarray:
     """Each start of `iterated_filter`, or each chain of a `Posterior` with its histogram.
 
     Parameters
@@ -378,7 +395,9 @@ def traces(result: Any, names: Sequence[str] | None = None, *, ax: Any = None) -
 
 
 @marked("title")
-def backtest(result: Any, key: str | None = None, *, site: Any = None, ax: Any = None) -> Any:
+def backtest(
+    result: Backtest, key: str | None = None, *, site: Any = None, ax: Panels | None = None
+) -> np.ndarray:
     """Forecasts over the data, and the score by horizon beside the baseline's. Two axes.
 
     Parameters

@@ -10,9 +10,13 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
 from jaxgrid.core import checks
+from jaxgrid.ensemble.result import Ensemble
+from jaxgrid.inference.fit import Fit
+from jaxgrid.limits.gaussian import Fluctuations
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import (
     COLOURS,
+    Panels,
     axes,
     bands,
     brief,
@@ -22,6 +26,8 @@ from jaxgrid.plot.style import (
     row_of_axes,
     time_axis,
 )
+from jaxgrid.results.solution import Solution
+from jaxgrid.theory.convergence import Convergence
 
 if TYPE_CHECKING:
     from jaxgrid.ensemble.result import Ensemble
@@ -32,14 +38,14 @@ NORMAL_95 = 1.6449
 
 @marked("title", "capacity")
 def totals(
-    result: Any,
+    result: Ensemble | Solution,
     *,
     keys: str | Sequence[str] | None = None,
-    limit: Any = None,
-    fluctuations: Any = None,
+    limit: Solution | None = None,
+    fluctuations: Fluctuations | None = None,
     label: str | None = None,
     color: Any = None,
-    dates: Any = None,
+    dates: object = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The totals against time: lines for one run, the median and bands for an ensemble.
@@ -178,7 +184,7 @@ def final_sizes(
 
 
 @marked("title")
-def fit(fitted: Any, *, replicas: int = 200, seed: int = 0, ax: Any = None) -> Any:
+def fit(fitted: Fit, *, replicas: int = 200, seed: int = 0, ax: Panels | None = None) -> Any:
     """The data against bands of data simulated from the fit, summed over the observed sites.
 
     Parameters
@@ -252,7 +258,7 @@ def _fitted_stream(
 
 
 @marked("title")
-def convergence(study: Any, *, ax: Any = None) -> Any:
+def convergence(study: Convergence, *, ax: Panels | None = None) -> np.ndarray:
     """A study's two errors, with the slopes that theory predicts.
 
     Parameters

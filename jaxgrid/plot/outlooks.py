@@ -1,7 +1,6 @@
 """The picture of an `Outlook`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from jaxgrid.core import checks
 from jaxgrid.inference.outlook.result import Outlook
-from jaxgrid.plot.style import COLOURS, bands, brief, literal, panels
+from jaxgrid.plot.style import COLOURS, Panels, bands, brief, literal, panels
 
 #: More panels than this cannot be read on one page.
 MOST_PANELS = 120
@@ -51,7 +50,7 @@ def outlook(
     places: Sequence[str] | None = None,
     names: Mapping[str, str] | None = None,
     title: str | None = None,
-    ax: Any = None,
+    ax: Panels | None = None,
 ) -> Figure:
     """A panel for each place, with its recent counts, the fitted past and the fan.
 

@@ -15,7 +15,7 @@ from jaxgrid.formula.tree import Kind, names
 from jaxgrid.model.model import Model
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.spatial import describe, draw
-from jaxgrid.plot.style import COLOURS, MAP, axes, bands, brief, panels, shades, time_axis
+from jaxgrid.plot.style import COLOURS, MAP, Panels, axes, bands, brief, panels, shades, time_axis
 
 if TYPE_CHECKING:
     import xarray
@@ -57,7 +57,9 @@ def _heat_map(ax: Axes, values: "xarray.DataArray", dims: list[Any]) -> None:
 
 
 @marked("title")
-def sweep(dataset: "xarray.Dataset", outcome: str | None = None, *, ax: Any = None) -> Any:
+def sweep(
+    dataset: "xarray.Dataset", outcome: str | None = None, *, ax: Panels | None = None
+) -> Any:
     """Draw a sweep over one unknown as lines, and one over two as a heat map or a few lines.
 
     Parameters
@@ -105,7 +107,7 @@ def sweep(dataset: "xarray.Dataset", outcome: str | None = None, *, ax: Any = No
 
 
 @marked("title")
-def indices(result: Sensitivity, outcome: str | None = None, *, ax: Any = None) -> Any:
+def indices(result: Sensitivity, outcome: str | None = None, *, ax: Panels | None = None) -> Any:
     """Draw Sobol indices as bars, with their 95% intervals.
 
     Parameters
@@ -193,7 +195,7 @@ def outbreak_chances(model: Model, chances: np.ndarray, *, ax: Axes | None = Non
 
 
 @marked("title")
-def rare(result: Probability, key: str | None = None, *, ax: Any = None) -> Any:
+def rare(result: Probability, key: str | None = None, *, ax: Panels | None = None) -> Any:
     """Draw the paths to a rare event over the usual ones.
 
     Parameters

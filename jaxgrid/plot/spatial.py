@@ -12,6 +12,7 @@ from jaxgrid.core import checks
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import MAP, axes, brief, colour, literal
 from jaxgrid.space.grid import Frame
+from jaxgrid.space.network import Network
 
 if TYPE_CHECKING:
     from jaxgrid.ensemble.result import Ensemble
@@ -55,7 +56,7 @@ def _regions(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) ->
     """Each site's outline, filled. Opposite turns of the rings leave a hole open."""
     import shapely
 
-    def outline(shape: Any) -> PathPatch:
+    def outline(shape: object) -> PathPatch:
         polygons = [
             shapely.geometry.polygon.orient(x)
             for x in shapely.get_parts(shape)
@@ -75,7 +76,7 @@ def _regions(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) ->
     return drawn
 
 
-def _network(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) -> Any:
+def _network(ax: Axes, space: Network, values: np.ndarray, scale: dict[str, Any]) -> Any:
     """A dot for each site, with lines for the links. Sites without positions lie on a circle."""
     if space.positions is None:
         angles = 2 * np.pi * np.arange(space.size) / space.size

@@ -1,7 +1,7 @@
 """Colours that colour-blind readers can tell apart, and text that stays text."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#F0E442")
 USUAL = {"S": 0, "I": 1, "R": 2, "E": 3}
 MAP = "viridis"
+#: Where a plot is drawn: one axes, or one for each of its panels.
+Panels: TypeAlias = Axes | Sequence[Axes] | np.ndarray
 
 
 def colour(key: str, keys: Sequence[str]) -> str:
@@ -36,20 +38,18 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 3.8)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def row_of_axes(ax: Any, count: int, size: tuple[float, float]) -> list[Axes]:
+def row_of_axes(ax: Panels | None, count: int, size: tuple[float, float]) -> list[Axes]:
     """The caller's axes, or a new figure with `count` side by side."""
     if ax is None:
         figsize = (size[0] * count, size[1])
         ax = plt.subplots(1, count, figsize=figsize, layout="constrained", squeeze=False)[1]
-    given = list(np.ravel(ax))
+    given = list(np.ravel(np.array(ax, object)))
     if len(given) != count:
         raise ValueError(f"ax must hold {count} axes for this plot, not {len(given)}.")
     return given
 
 
-def panels(
-    ax: Axes | Sequence[Axes] | np.ndarray, count: int, size: tuple[float, float], most: int = 3
-) -> list[Axes]:
+def panels(ax: Panels | None, count: int, size: tuple[float, float], most: int = 3) -> list[Axes]:
     """The caller's axes, or a new figure with `count` of them, in rows of at `most` so many."""
     if ax is not None or count <= most:
         return row_of_axes(ax, count, size)
@@ -78,7 +78,7 @@ def brief(text: object, most: int = 28) -> str:
     return literal(text if len(text) <= most else f"{text[: most - tail - 1]}…{text[-tail:]}")
 
 
-def time_axis(ax: Axes, ts: Any, dates: Any = None) -> np.ndarray:
+def time_axis(ax: Axes, ts: object, dates: object = None) -> np.ndarray:
     """Label the axis, and give what to plot along it.
 
     `dates` has one for each time, or is the date of time 0, from which time counts days.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, UInt32
 
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence
 
@@ -24,7 +25,7 @@ QUANTILE = (1.253498, 0.2263413, 9.275295e-3, -1.809373e-3, 1.158674e-4, -3.4451
 LOG = (0.43807325, -0.23669342, 0.0803073)
 
 
-def polynomial(x: Values, coefficients: Sequence[Values]) -> Values:
+def polynomial(x: Numbers, coefficients: Sequence[Values]) -> Numbers:
     """Σ coefficients[k] x^k by Estrin's scheme, whose products can run side by side."""
     terms = list(coefficients)
     while len(terms) > 1:
@@ -35,7 +36,7 @@ def polynomial(x: Values, coefficients: Sequence[Values]) -> Values:
 
 
 @jax.jit
-def threefry(key: Key, first: Values, second: Values) -> tuple[Array, Array]:
+def threefry(key: Key, first: Array, second: Array) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al., 2011), JAX's own generator, with its 20 rounds written out.
 
     JAX runs the rounds as a loop on the CPU, which cannot fuse.
@@ -62,12 +63,12 @@ def _both(pair: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
     return packed.real.view(jnp.uint32), packed.imag.view(jnp.uint32)
 
 
-def derive(key: Key, first: Values, second: Values = 0) -> Key:
+def derive(key: Key, first: Values, second: Numbers = 0) -> Key:
     """Two words, or an independent key, for each pair of numbers."""
     return _both(lambda: threefry(key, first, second))
 
 
-def words(key: Key, count: int, tick: Values) -> tuple[Array, Array]:
+def words(key: Key, count: int, tick: Numbers) -> tuple[Array, Array]:
     """Two arrays of `count` words for each tick. A column of ticks gives a row for each."""
     shape = (*np.shape(tick)[:-1], count)
     return _both(
@@ -75,7 +76,7 @@ def words(key: Key, count: int, tick: Values) -> tuple[Array, Array]:
     )
 
 
-def quick(key: Key, counter: Values) -> Array:
+def quick(key: Key, counter: EitherArray) -> Array:
     """A word for each counter, in a quarter of the operations that Threefry takes for one.
 
     It is Wellons's hash `triple32`. The key's halves enter different rounds, so that keys do not
@@ -89,14 +90,14 @@ def quick(key: Key, counter: Values) -> Array:
     return (x ^ (x >> 14)) + counter
 
 
-def turned(key: Key, tick: Values) -> Key:
+def turned(key: Key, tick: Array) -> Key:
     """Another key for `quick` for each tick. It costs nothing where the tick is a constant."""
     first, second = (half + quick(fixed, jnp.uint32(tick)) for half, fixed in zip(key, TURNS))
     return first, second
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def quick_words(key: Key, count: int, tick: Values) -> Array:
+def quick_words(key: Key, count: int, tick: Array) -> Array:
     """`count` words for each tick. A column of ticks gives a row for each."""
     shape = (*np.shape(tick)[:-1], count)
     own = fence(turned)(key, tick) if count > 1 else turned(key, tick)

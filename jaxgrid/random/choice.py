@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import for_accelerator, get
 
@@ -38,7 +39,7 @@ class Mark(NamedTuple):
         )
         return cls(coarse * 2.0**-14, (fine + 0.5) * 2.0**-32)
 
-    def scaled(self, length: Values, real: Values = True) -> "Mark":
+    def scaled(self, length: Numbers, real: Values = True) -> "Mark":
         """On the range from 0 to `length`, or past every rate where it is not `real`."""
         return Mark(jnp.where(real, self.coarse, jnp.inf), self.fine, length)
 
@@ -87,7 +88,7 @@ class _Guide(NamedTuple):
 class Choice:
     """Draws from a sparse table, whose row r has the weights from `first[r]` to `first[r + 1]`."""
 
-    def __init__(self, first: np.ndarray, weights: Values) -> None:
+    def __init__(self, first: np.ndarray, weights: EitherArray) -> None:
         xp = checks.namespace(weights)
         lengths = np.diff(first)
         self.first = first.astype(np.int32)

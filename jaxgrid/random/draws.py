@@ -18,6 +18,7 @@ from jax import lax
 from jaxtyping import Array, Int32, UInt32
 
 from jaxgrid.core.arithmetic import total
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence, if_any
 from jaxgrid.random.bits import normal, polynomial, uniform
@@ -52,7 +53,7 @@ def _nearest(x: Array) -> Array:
     return (x + shift).view(jnp.int32) - shift.view(np.int32)
 
 
-def _rarer(p: Values) -> Values:
+def _rarer(p: Array) -> Array:
     """The chance of the less likely of two outcomes."""
     return jnp.minimum(p, 1 - p)
 
@@ -66,13 +67,13 @@ def _expm1(y: Array, halvings: int) -> Array:
     return odds
 
 
-def chance(hazard: Values) -> Array:
+def chance(hazard: EitherArray) -> Array:
     """1 - e^-hazard, in fewer operations than `expm1`. From a hazard of 20 on it rounds to 1."""
     odds = _expm1(jnp.asarray(hazard, jnp.float32), 4)
     return odds / (1 + odds)
 
 
-def _excess(word: Array, mean: Array, p: Values) -> Array:
+def _excess(word: Array, mean: Array, p: Numbers) -> Array:
     """(P(X > 0) - uniform) / P(X = 0), which stays precise where P(X > 0) is tiny."""
     odds = _expm1(mean * polynomial(p, HAZARD), 2)
     # The factor outweighs rounding, so that the sum of the terms always passes the excess.
@@ -92,7 +93,7 @@ def _invert(excess: Array, mean: Array, p: Values) -> Array:
     return -total(gap.view(jnp.int32) >> 31 for gap in gaps)  # -1 for each negative gap
 
 
-def _quantile(z: Array, mean: Array, p: Values) -> Array:
+def _quantile(z: Array, mean: Array, p: Numbers) -> Array:
     """The Cornish-Fisher expansion, with Sheppard's corrections for the rounding that follows."""
     c = p * (1 - p)
     skew = 1 - 2 * p
@@ -116,7 +117,7 @@ def _quantile(z: Array, mean: Array, p: Values) -> Array:
 
 
 @jax.jit
-def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values) -> Int32[Array, "..."]:
+def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Array) -> Int32[Array, "..."]:
     """Successes in n trials of probability p."""
     p = jnp.asarray(p, jnp.float32)
 
@@ -139,7 +140,7 @@ def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Values) -> I
 
 
 @jax.jit
-def poisson(word: UInt32[Array, "..."], mean: Values) -> Int32[Array, "..."]:
+def poisson(word: UInt32[Array, "..."], mean: Array) -> Int32[Array, "..."]:
     """A Poisson count. One that would not fit in 32 bits comes out negative."""
     mean = fence(lambda: jnp.broadcast_to(jnp.asarray(mean, jnp.float32), word.shape))()
 
@@ -179,7 +180,7 @@ def coin(word: UInt32[Array, "..."], n: Int32[Array, "..."]) -> Int32[Array, "..
 def competing(
     words: Sequence[UInt32[Array, "..."]],
     n: Int32[Array, "..."],
-    hazards: Sequence[Values],
+    hazards: Sequence[Array],
 ) -> list[Int32[Array, "..."]]:
     """How many of n take each of several exits, whose rates integrate to `hazards`.
 

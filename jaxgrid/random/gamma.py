@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from jaxgrid.core.arithmetic import total
-from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence
 from jaxgrid.random.bits import exact_normal, polynomial, uniform
 
@@ -40,7 +39,7 @@ def _quantile_over_shape(z: Array, shape: Array) -> Array:
     return jnp.maximum(polynomial(1 / jnp.sqrt(shape), terms), 1e-3)
 
 
-def unit_gamma(words: Sequence[UInt32[Array, "..."]], variance: Values) -> Float[Array, "..."]:
+def unit_gamma(words: Sequence[UInt32[Array, "..."]], variance: Array) -> Float[Array, "..."]:
     """A gamma draw of mean 1 and this variance, whose shape is 1 / variance."""
     shape = 1 / jnp.clip(jnp.asarray(variance, jnp.float32), 1e-20, 1e20)
     z = fence(exact_normal)(words[0])

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from jaxgrid.core import checks
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.clock import Instant
 from jaxgrid.random.bits import Key, derive, quick_words
 
@@ -59,7 +59,9 @@ class Stream:
     those labels, which does not depend on the others.
     """
 
-    def __init__(self, key: Key, tick: Values = 0, rows: Sequence[np.uint32] | None = None) -> None:
+    def __init__(
+        self, key: Key, tick: Numbers = 0, rows: Sequence[np.uint32] | None = None
+    ) -> None:
         self.key = key
         self.tick = jnp.uint32(tick)
         self.rows = rows

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula import totals as of_totals
 from jaxgrid.formula.evaluate import apply
@@ -35,11 +36,11 @@ def _over_time(operation: str, course: Course, ts: Course) -> Course:
 
 
 def course_of(
-    tree: Formula, ts: Course, totals: Mapping[str, Course], parameters: Mapping[str, Values]
+    tree: Formula, ts: Course, totals: Mapping[str, Course], parameters: Mapping[str, Numbers]
 ) -> Course:
     """A formula's value at each output time."""
 
-    def as_floats(values: Values) -> Values:
+    def as_floats(values: Numbers) -> EitherArray:
         return checks.namespace(values).asarray(values, float)
 
     def value(node: Formula) -> Course:

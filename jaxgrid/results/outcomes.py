@@ -7,8 +7,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import dates_at
 from jaxgrid.model.captions import Captions
@@ -46,7 +48,7 @@ def by_name(outcomes: Named) -> dict[str, Outcome]:
     return named
 
 
-def _one_number(outcome: Callable[[Any], Values], run: object) -> Values:
+def _one_number(outcome: Callable[[Any], Values], run: object) -> Array:
     """A function of one run, checked to give one number."""
     value = outcome(run)
     if np.shape(value) != ():
@@ -62,7 +64,9 @@ def plain_numbers(model: Flows) -> dict[str, Values]:
     return {name: p.value for name, p in constants.items() if not p.is_field}
 
 
-def with_varied(params: Mapping[str, Values], varied: Mapping[str, Values]) -> dict[str, Values]:
+def with_varied(
+    params: Mapping[str, Numbers], varied: Mapping[str, np.ndarray]
+) -> dict[str, Numbers]:
     """The same where some are varied. One that is an array in each run is no longer among them."""
     own = {name: np.asarray(values) for name, values in varied.items() if np.ndim(values) == 1}
     return {name: value for name, value in params.items() if name not in varied} | own
@@ -75,7 +79,7 @@ class OnDemand(Mapping[str, Any]):
         self._keys = tuple(keys)
         self._fetch = fetch
 
-    def __getitem__(self, key: str) -> Any:
+    def __getitem__(self, key: str) -> EitherArray:
         if key not in self._keys:
             raise KeyError(f"{key!r} is not one of {', '.join(self._keys)}")
         return self._fetch(key)
@@ -174,7 +178,7 @@ class Layout:
         return self.keys[len(self.compartments) :][: len(self.growth)]
 
 
-def _as_floats(values: Values) -> Values:
+def _as_floats(values: EitherArray) -> EitherArray:
     return checks.namespace(values).asarray(values, float)
 
 
@@ -285,7 +289,7 @@ class Outcomes:
         totals = self._summed(self.totals, key, self.layout.infectious)
         return self._times_at(totals.argmax(axis=-1))
 
-    def _times_at(self, index: Values) -> Values:
+    def _times_at(self, index: EitherArray) -> Values:
         """`ts[index]`. Out of `vmap`, each run has its own row of times and its own indices."""
         xp = checks.namespace(self.ts, index)
         ts = xp.asarray(self.ts)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault
 from jaxgrid.model.model import Model
@@ -82,7 +83,7 @@ class SimulationError(RuntimeError):
     """
 
 
-def described_fault(fault: Fault | None, events: Sequence[str], t0: Values) -> str:
+def described_fault(fault: Fault | None, events: Sequence[str], t0: Numbers | None) -> str:
     """A sentence on the first broken formula among one or more runs, or "" if there is none."""
     if fault is None or not np.any(np.asarray(fault.event) >= 0):
         return ""
@@ -92,7 +93,7 @@ def described_fault(fault: Fault | None, events: Sequence[str], t0: Values) -> s
     return f"The rate of {name!r} came out negative, infinite or NaN at t = {time:.6g}. "
 
 
-def raise_on(status: Values, prefix: str = "", fault: str = "") -> None:
+def raise_on(status: Numbers, prefix: str = "", fault: str = "") -> None:
     """Raise the failures whose bits are set anywhere in `status`."""
     if bits := int(np.bitwise_or.reduce(np.ravel(status))):
         raise SimulationError(
@@ -100,7 +101,7 @@ def raise_on(status: Values, prefix: str = "", fault: str = "") -> None:
         )
 
 
-def on_the_clock(t0: Values, stopped_at: Values) -> Values:
+def on_the_clock(t0: Numbers, stopped_at: EitherArray | None) -> Values:
     """The time of a stop that was counted from `t0`, or None for a run without `until`."""
     if stopped_at is None:
         return None
@@ -174,7 +175,7 @@ class Solution(eqx.Module, Outcomes):
         fields: Mapping[str, Array],
         status: Array,
         fault: Fault | None = None,
-        t0: Values = None,
+        t0: Numbers | None = None,
         **extras: Any,
     ) -> "Solution":
         """Wrap an engine's output, and raise its failure where that is known already."""
@@ -196,7 +197,7 @@ class Solution(eqx.Module, Outcomes):
 
     @classmethod
     def of_rows(
-        cls, problem: Problem, layout: Layout, ts: Values, fields: Mapping[str, Array]
+        cls, problem: Problem, layout: Layout, ts: Array, fields: Mapping[str, Array]
     ) -> "Solution":
         """For an outcome inside a compiled program, from each key's flat field at each time."""
         shape = (len(ts), *layout.space.shape)
@@ -230,12 +231,12 @@ class Solution(eqx.Module, Outcomes):
             return np.shape(self.overall[first])[:-1]
         return np.shape(self.fields[first])[: -1 - len(self.layout.space.shape)]
 
-    def _for_each_run(self, function: Callable[["Solution"], Values]) -> Values:
+    def _for_each_run(self, function: Callable[["Solution"], Values]) -> Array:
         runs = self._runs
         if not runs:
             return function(self)
 
-        def by_run(values: Values, own_axes: int) -> Values:
+        def by_run(values: Numbers, own_axes: int) -> Array:
             own = np.shape(values)[np.ndim(values) - own_axes :]
             return jnp.broadcast_to(values, runs + own).reshape(-1, *own)
 
@@ -253,10 +254,10 @@ class Solution(eqx.Module, Outcomes):
         )
         return jax.vmap(function)(each).reshape(runs)
 
-    def _by_groups(self, key: str) -> Values:
+    def _by_groups(self, key: str) -> EitherArray:
         return self._summed_over(key, len(self.layout.space.strata))
 
-    def _summed_over(self, key: str, kept: int) -> Values:
+    def _summed_over(self, key: str, kept: int) -> EitherArray:
         """Over all the space's axes but the last few."""
         if key in self.overall and not kept:
             return self.overall[key]

@@ -137,7 +137,9 @@ class Sampler(eqx.Module):
         return 64 * len(problem.model.state_keys) * problem.model.cells.size
 
 
-def first_state(seeding: Seeding, problem: Problem, key: Key, replica: Values = None) -> State:
+def first_state(
+    seeding: Seeding, problem: Problem, key: Key, replica: Array | None = None
+) -> State:
     """One replica's start. `replica` is its number in an ensemble."""
     model = problem.model
     key = seeding.own_key(key)

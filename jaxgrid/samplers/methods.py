@@ -7,6 +7,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.dates import Times
@@ -38,7 +39,7 @@ MOST_CELLS_OF_A_BLOCK = 2**16
 MOST_RATES_AN_EVENT = 512
 
 
-def _checked_step(dt: Values) -> Values:
+def _checked_step(dt: Numbers) -> Numbers:
     """A `dt` above zero, as a float unless it is traced."""
     step = checks.positive("dt", dt)
     return step if checks.is_traced(step) else float(step)

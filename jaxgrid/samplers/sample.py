@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgrid.core import checks
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.compiler import opaque
 from jaxgrid.core.dates import Times
 from jaxgrid.core.derivatives import without_derivative
@@ -191,7 +191,7 @@ def init(model: Model, start: Start, key: Array, *, t0: Times = 0.0) -> State:
 
 
 def _history(
-    model: Model, problem: Problem, origin: Values, time: Values, has_acted: bool
+    model: Model, problem: Problem, origin: Numbers, time: Numbers, has_acted: bool
 ) -> History | None:
     """What a later `advance` must know of the run so far. None if it needs nothing."""
     if not model.has_instants and model.epoch is None:

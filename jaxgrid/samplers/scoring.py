@@ -81,7 +81,7 @@ def of_an_event(rates: Sequence[Array], kind: Array, site: Array) -> Array:
 
 
 def of_draws(
-    events: Mapping[str, Channel], counts: Counted, hazards: Mapping[str, Values], drawn: Counted
+    events: Mapping[str, Channel], counts: Counted, hazards: Mapping[str, Array], drawn: Counted
 ) -> Terms:
     """For what `draw_events` drew: a multinomial from each source, and Poisson births."""
     likelihood = jnp.zeros(())
@@ -124,7 +124,7 @@ class Tape:
         draw: Callable[..., Counted],
         events: Mapping[str, Channel],
         counts: Counted,
-        hazards: Mapping[str, Values],
+        hazards: Mapping[str, Array],
         *rest: Values,
     ) -> Counted:
         """The same for `draw_events`, whose likelihood it notes the second time."""

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Int32
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.model.starts import SITE_LIMIT
@@ -19,7 +20,7 @@ PART = 2**30
 MOST_PARTS = 2**12
 
 
-def _apportioned(shares: Values, total: Values) -> Values:
+def _apportioned(shares: EitherArray, total: Numbers) -> EitherArray:
     """Whole numbers near `shares` that sum to `total`: the largest remainders are rounded up."""
     xp = checks.namespace(shares, total)
     floors = xp.floor(shares)
@@ -78,11 +79,11 @@ class Seeding(eqx.Module):
             key if self.origin is None else derive(derive(key, 2), self.origin[0], self.origin[1])
         )
 
-    def number(self, key: Key, replica: Values = None) -> Array:
+    def number(self, key: Key, replica: Array | None = None) -> Array:
         """Which of the draws a replica starts from."""
         return (key[0] if replica is None else replica) % np.uint32(len(self.values))
 
-    def counts(self, key: Key, replica: Values = None) -> Int32[Array, "compartments sites"]:
+    def counts(self, key: Key, replica: Array | None = None) -> Int32[Array, "compartments sites"]:
         """One replica's first counts, with a row for each compartment."""
         if self.draw == "draws":
             return jnp.asarray(self.values)[self.number(key, replica)]

@@ -13,6 +13,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.samplers.state import State, fields_of
 from jaxgrid.system.problem import Problem
@@ -33,7 +34,7 @@ def has_stopped(state: Stoppable) -> Bool[Array, ""] | bool:
     return False if state.stopped_at is None else state.stopped_at < jnp.inf
 
 
-def time_reached(state: Stoppable, piece: Piece) -> Values:
+def time_reached(state: Stoppable, piece: Piece) -> EitherArray:
     """The piece's end, or an earlier stop."""
     return piece.end if state.stopped_at is None else jnp.minimum(state.stopped_at, piece.end)
 
@@ -45,7 +46,7 @@ def while_any_runs(goes_on: Array, state: State) -> Array:
     )
 
 
-def watched(problem: Problem, state: State, piece: Piece, time: Values) -> State:
+def watched(problem: Problem, state: State, piece: Piece, time: Numbers) -> State:
     """The state, stopped at this time if `until` holds for it and it has not stopped before."""
     if problem.until is None:
         return state
@@ -67,7 +68,7 @@ def unless_stopped(before: State, after: State) -> State:
 
 
 def until_all_stop(
-    first: Values, stop: Values, step: Callable[[Array, State], State], state: State
+    first: Numbers, stop: Array, step: Callable[[Array, State], State], state: State
 ) -> State:
     """`lax.fori_loop`, which ends early once all replicas have stopped."""
     if state.stopped_at is None:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int, PyTree
 
+from jaxgrid.core.arrays import Description
 from jaxgrid.space.coupling import Coupling
 from jaxgrid.space.semigroup import follow_derivative, series_flow
 from jaxgrid.space.static import Static
@@ -108,7 +109,7 @@ class Space(Static):
         """The pairs of sites at whose distance `support` is true."""
 
     @abc.abstractmethod
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         """The constructor's arguments as JSON values."""
 
     @functools.cached_property

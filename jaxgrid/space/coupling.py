@@ -7,6 +7,7 @@ depend on fitted parameters.
 import abc
 import functools
 import math
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 from jax import lax
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import namespace
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.space.sparse import Pattern
@@ -59,7 +62,7 @@ class Pairs(Coupling):
     """An explicit list of (source, target) pairs, sorted by source."""
 
     def __init__(
-        self, size: int, sources: np.ndarray, targets: np.ndarray, distances: Any = ()
+        self, size: int, sources: np.ndarray, targets: np.ndarray, distances: ArrayLike = ()
     ) -> None:
         self.size = size
         self.sources = sources.astype(np.int32)
@@ -92,7 +95,7 @@ class Pairs(Coupling):
     def sums(self, weights: np.ndarray, f: np.ndarray) -> np.ndarray:
         return np.bincount(self.targets, weights * f[self.sources], self.size)
 
-    def row(self, source: Any) -> Any:
+    def row(self, source: EitherArray) -> Any:
         return source
 
     def target(self, source: Array, entry: Array) -> Array:
@@ -167,7 +170,7 @@ class Stencil(Coupling):
         floor = 8 * jnp.finfo(sums.dtype).eps * jnp.abs(sums).max(axes, keepdims=True)
         return jnp.where(jnp.abs(sums) >= floor, sums, 0).sum(axis=0)
 
-    def _by_fft(self, xp: Any, stencil: Any, fields: Any) -> Any:
+    def _by_fft(self, xp: ModuleType, stencil: EitherArray, fields: Any) -> Any:
         """The stencil's sums by the convolution theorem, padded so that no closed edge wraps."""
         sizes = [
             n if self.periodic else scipy.fft.next_fast_len(n + hi, real=True)
@@ -183,7 +186,7 @@ class Stencil(Coupling):
     def sums(self, weights: np.ndarray, f: np.ndarray) -> np.ndarray:
         return self._by_fft(np, weights.reshape(self.box), f.reshape(self.shape) * 1.0).ravel()
 
-    def row(self, source: Any) -> Any:
+    def row(self, source: EitherArray) -> Any:
         return source * 0
 
     def target(self, source: Array, entry: Array) -> Array:

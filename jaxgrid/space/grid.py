@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description
 from jaxgrid.space.base import Space
 from jaxgrid.space.coupling import Stencil
 from jaxgrid.space.semigroup import (
@@ -152,7 +153,7 @@ class Grid(Space):
     def contents(self) -> tuple[Any, ...]:
         return self.shape, self.boundary, self.extent, self.mask
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         mask = None if self.mask is None else self.mask.astype(int).tolist()
         return {"shape": self.shape, "boundary": self.boundary, "extent": self.extent, "mask": mask}
 

@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.text import as_code, cleaned, loosely
 
@@ -83,10 +84,10 @@ class Labelled(eqx.Module):
     #: Whether its order means something even where the space has no names.
     is_ordered: bool = eqx.field(static=True, default=True)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: Any = None, copy: object = None) -> np.ndarray:
         return np.asarray(self.values, dtype)
 
-    def with_values(self, values: Values) -> "Labelled":
+    def with_values(self, values: EitherArray) -> "Labelled":
         """The same labels, with other values."""
         return eqx.tree_at(lambda labelled: labelled.values, self, values)
 
@@ -112,7 +113,7 @@ def rows_first(value: Any) -> Any:
 
 
 def _crosstab(
-    values: Values, axes: Sequence[Any], dims: Any = (), ordered: bool = True
+    values: EitherArray, axes: Sequence[Any], dims: Any = (), ordered: bool = True
 ) -> Crosstab:
     """Values with labels on several axes. An axis without any is matched by position."""
     *before, last = (tuple(axis or ()) for axis in axes)
@@ -243,7 +244,7 @@ def on_space(name: str, value: object, space: Any, *, rows: bool = False) -> Any
     return values
 
 
-def as_frame(matrix: Any) -> Any:
+def as_frame(matrix: object) -> Any:
     """A dict of dicts, `[row][column]`, as a square table in which what is left out is zero."""
     if not isinstance(matrix, Mapping):
         return matrix

@@ -11,6 +11,7 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxgrid.core import checks, numerals
+from jaxgrid.core.arrays import Description
 from jaxgrid.core.text import as_code, cleaned
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space, Split
@@ -54,7 +55,7 @@ def on_one_pattern(matrices: Sequence[Any]) -> tuple[scipy.sparse.csr_array, np.
     return union, np.stack([m[rows, columns] if len(rows) else np.zeros(0) for m in matrices])
 
 
-def is_scheduled(matrix: Any) -> bool:
+def is_scheduled(matrix: object) -> bool:
     """Whether it is a `Schedule` of matrices, a class that this layer cannot import."""
     return hasattr(matrix, "times") and hasattr(matrix, "period")
 
@@ -293,7 +294,7 @@ class Network(Space):
     def opened(self, shares: Array | None) -> Space:
         return self if shares is None else _Opened(self, jax.lax.stop_gradient(shares))
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {
             "rates": [part.tolist() for part in (self.rates.data, self.rates.indices)]
             + [self.rates.indptr.tolist()],

@@ -7,7 +7,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
 from jaxgrid.core.arithmetic import total
-from jaxgrid.core.checks import Values, is_traced, namespace
+from jaxgrid.core.arrays import EitherArray
+from jaxgrid.core.checks import is_traced, namespace
 from jaxgrid.core.compiler import fence, on_cpu_or_else, undifferentiated
 
 # The most entries that one kernel sums, and the cost in entries of adding a piece to its row.
@@ -15,7 +16,7 @@ WIDEST_PIECE = 16
 PIECE_COST = 4
 
 
-def sum_by_row(terms: Float[Array, "entries fields"], rows: Values, size: int) -> Array:
+def sum_by_row(terms: Float[Array, "entries fields"], rows: EitherArray, size: int) -> Array:
     """The sums of the entries that share a row. `rows` must be sorted.
 
     A GPU's scatter adds floats in an order that varies from run to run, and a draw must not. So
@@ -82,7 +83,7 @@ class Pattern:
             return pieces
         return pieces[: self.size] + sum_by_row(pieces[self.size :], self.owners, self.size)
 
-    def times(self, weights: Values, f: Float[Array, "... sites"]) -> Array:
+    def times(self, weights: EitherArray, f: Float[Array, "... sites"]) -> Array:
         """The product with each field, given a weight for each entry."""
 
         def plain(weights: Array, x: Array) -> Array:

@@ -14,6 +14,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, PyTree
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description
 from jaxgrid.core.checks import Values
 from jaxgrid.space.base import Route, Space
 from jaxgrid.space.coupling import Coupling
@@ -54,7 +55,7 @@ class Stratified(Space):
     def contents(self) -> tuple[Any, ...]:
         return self.base.digest, self.strata
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         base = {"kind": type(self.base).__name__, "arguments": self.base.describe()}
         return {"base": base, "strata": self.strata}
 

@@ -1,10 +1,10 @@
 """The continuous torus, with a mesh to count on."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxgrid.core.arrays import Description
 from jaxgrid.space.grid import Grid
 
 
@@ -32,7 +32,7 @@ class Torus(Grid):
     def __init__(self, shape: int | Sequence[int], extent: float | Sequence[float] = 1.0) -> None:
         super().__init__(shape, "periodic", extent)
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {"shape": self.shape, "extent": self.extent}
 
     def __repr__(self) -> str:

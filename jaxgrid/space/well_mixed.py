@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from jaxgrid.core.arrays import Description
 from jaxgrid.space.base import Route, Space
 from jaxgrid.space.coupling import Pairs
 
@@ -27,7 +28,7 @@ class WellMixed(Space):
     def contents(self) -> tuple[Any, ...]:
         return ()
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Description:
         return {}
 
     def __repr__(self) -> str:

@@ -68,7 +68,7 @@ class Cohorts(eqx.Module):
             pace = rough_pace(problem) * bound if known else 32 / span
             dt = fineness / max(pace, 8 / span)
 
-        def parts_needed(steps: Steps) -> Values:
+        def parts_needed(steps: Steps) -> np.ndarray:
             with jax.core.eval_context():
                 return np.asarray(_parts(problem, steps.padded(), chosen))[
                     : len(steps.pieces.length)
@@ -160,7 +160,7 @@ class Cohorts(eqx.Module):
         halves = [problem.mean_rates(step, step.begin + lag, half) for lag in (0.0, half)]
         return [{name: rates[name] * half for name in problem.model.movers} for rates in halves]
 
-    def carried(self, problem: Problem, z: Values, table: Array) -> Array:
+    def carried(self, problem: Problem, z: Array, table: Array) -> Array:
         """Rows of the table after the infected have migrated for ∫μ = z."""
         model = problem.model
         return (

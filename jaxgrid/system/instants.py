@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
 from jaxgrid.model.history import SAME, History, origin_of
@@ -14,7 +15,7 @@ from jaxgrid.model.transfers import MOST_INSTANTS, turns_behind
 from jaxgrid.system.reactions import ReactionSystem
 
 
-def _ticks(name: str, every: float, origin: Values, t0: Values, span: Values) -> np.ndarray:
+def _ticks(name: str, every: float, origin: Values, t0: EitherArray, span: Values) -> np.ndarray:
     """The times `origin + k × every` that span a run, at which a switch or a walk is renewed."""
     if checks.is_traced(origin, t0, span):
         raise TypeError(

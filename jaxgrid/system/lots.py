@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.random.bits import uniform
 from jaxgrid.random.draws import binomial
 from jaxgrid.random.streams import Named
@@ -16,7 +16,7 @@ from jaxgrid.random.streams import Named
 PLENTY = 2.1e9
 
 
-def least(a: Values, b: Values) -> Array:
+def least(a: Array, b: Numbers) -> Array:
     """Not `minimum`, whose derivative is a half where a count of zero meets an empty source."""
     return jnp.where(a < b, a, b)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.model.infectivity import Infectivity
@@ -43,17 +44,17 @@ class MeanCurve(NamedTuple):
     #: The curve at the ages that were asked for.
     heights: Float[Values, " ages"]
 
-    def area(self, young: Values, old: Values) -> Array:
+    def area(self, young: Numbers, old: Array) -> Array:
         """The area under the curve between two ages."""
 
-        def tail(age: Values) -> Array:
+        def tail(age: Numbers) -> Array:
             place = (len(self.tail) - 1) * jnp.sqrt(jnp.clip(age / self.span, 1e-20, 1))
             return jax.scipy.ndimage.map_coordinates(self.tail, [place], order=1, mode="nearest")
 
         return tail(young) - tail(old)
 
 
-def _tail_areas(means_at: Callable[[Values], Values], edges: Values) -> Values:
+def _tail_areas(means_at: Callable[[Values], Values], edges: EitherArray) -> Values:
     """By the midpoint rule, in NumPy or in JAX."""
     xp = jnp if isinstance(edges, jax.Array) else np
     widths = xp.diff(edges)
@@ -116,7 +117,7 @@ def _neighbours(value: Array, span: Array) -> tuple[Array, Array]:
     return value - step, value + jnp.where(value == 0, STEP * jnp.minimum(1, span / 100), step)
 
 
-def lifetime_of(law: Infectivity) -> Values:
+def lifetime_of(law: Infectivity) -> Numbers:
     """An age by which a mean curve has ended, or inf if it never does."""
     ages = np.geomspace(1e-6, 1e7, 600)
     xp = checks.namespace(law.params)

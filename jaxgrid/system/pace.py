@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import largest, ratio, total
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import upper
 from jaxgrid.model.channels import AtSites, Channel, RateInputs
@@ -145,11 +146,11 @@ class Neighbours:
         """Whether there is one value for each cell, and not one for all."""
         return jnp.size(values) > 1
 
-    def rise(self, field: Values) -> Values:
+    def rise(self, field: Values) -> EitherArray:
         """Σ_j hops[i, j] (field[j] - field[i])."""
         return self._cells.laplacian(field, adjoint=True)
 
-    def within(self, field: Values) -> Values:
+    def within(self, field: Values) -> Numbers:
         """With a value from inside the domain in each cell that lies outside."""
         inside = self._cells.inside.ravel()
         return jnp.where(inside, field, field[np.argmax(inside)])

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
 from jaxgrid.core.compiler import opaque
@@ -202,7 +203,7 @@ class Problem(eqx.Module):
         span = xp.where(ages[-1] > 0, ages[-1], 1.0)
         return tuple(mean_curve(law, span, ages) for law in self.model.laws)
 
-    def with_latent(self, latent: Mapping[str, Values]) -> "Problem":
+    def with_latent(self, latent: Mapping[str, Array]) -> "Problem":
         """The same problem, as one replica sees it."""
         return dataclasses.replace(self, latent=dict(latent)) if latent else self
 
@@ -214,7 +215,7 @@ class Problem(eqx.Module):
             for name, shape in (self.model.latent_sizes | self.model.memory_sizes).items()
         }
 
-    def piece(self, index: Values) -> Piece:
+    def piece(self, index: Numbers) -> Piece:
         """One piece of the timeline."""
         return self.timeline.pieces.at(index)
 
@@ -292,11 +293,11 @@ class Problem(eqx.Module):
         """The parameters alone."""
         return self._asked(piece, lambda parameter, place: parameter.at(place, time))
 
-    def rates(self, piece: Piece, time: Values) -> Rates:
+    def rates(self, piece: Piece, time: Numbers) -> Rates:
         """The parameters and the drivers, at a time in a piece."""
         return self._with_drivers(self.parameters_at(piece, time), time)
 
-    def open_links(self, piece: Piece) -> Values:
+    def open_links(self, piece: Piece) -> Array | None:
         """The share of each link that is open, or None where the links never change."""
         if LINKS not in self.model.values:
             return None
@@ -314,7 +315,7 @@ class Problem(eqx.Module):
         counts = self.model.folded(counts)
         scope = self.scope(self.parameters_at(piece, piece.end) | {TIME: self.t0 + piece.end})
 
-        def lookup(name: Name) -> Values:
+        def lookup(name: Name) -> EitherArray:
             if name.kind is Kind.TALLY:
                 return self.latent[so_far_of(name.name)].astype(float)
             return (
@@ -323,18 +324,18 @@ class Problem(eqx.Module):
 
         return evaluate(self.model.instant_formulas.trees[source], scope._replace(lookup=lookup))
 
-    def rates_at_site(self, piece: Piece, time: Values, site: Values) -> Rates:
+    def rates_at_site(self, piece: Piece, time: Array, site: Array) -> Rates:
         """At one site, without the work of the others where the formulas allow."""
         if not all(map(is_local, self.model.formulas.drivers.values())):
             return self.of_site(self.rates(piece, time), site)
         return self._with_drivers(self._asked(piece, lambda p, at: p.at_site(at, time, site)), time)
 
-    def of_site(self, rates: Rates, site: Values) -> Rates:
+    def of_site(self, rates: Rates, site: Array) -> Rates:
         """Its value, or with groups the values of its cells. A table stays whole."""
         model = self.model
         matrices = [name for name, p in model.parameters.items() if p.is_matrix]
 
-        def own(x: Values) -> Values:
+        def own(x: Array) -> Values:
             if not model.groups or np.shape(x) != (model.cells.size,):
                 return x if model.groups else value_at(x, site)
             return lax.dynamic_slice(
@@ -348,12 +349,12 @@ class Problem(eqx.Module):
             if name not in matrices
         }
 
-    def bounds(self, piece: Piece, begin: Values, end: Values) -> Rates:
+    def bounds(self, piece: Piece, begin: Numbers, end: EitherArray) -> Rates:
         """With an interval that is sure to hold each value that changes."""
         ranges = self._asked(piece, lambda p, place: p.bounds(place, begin, end))
         return self._with_drivers(ranges, Interval(begin, end))
 
-    def likely(self, piece: Piece, begin: Values, end: Values) -> Rates:
+    def likely(self, piece: Piece, begin: Numbers, end: EitherArray) -> Rates:
         """With an interval that seems to hold each value that changes."""
         ranges = self._asked(piece, lambda p, place: p.likely(place, begin, end))
         return self._with_drivers(ranges, Interval(begin, end))
@@ -377,7 +378,7 @@ class Problem(eqx.Module):
             }
         )
 
-    def mean_rates(self, piece: Piece, begin: Values, length: Values) -> Rates:
+    def mean_rates(self, piece: Piece, begin: Numbers, length: Numbers) -> Rates:
         """Averaged over a span, by Gauss's rule."""
         if not self.model.drifts:
             return self.rates(piece, begin)
@@ -390,7 +391,7 @@ class Problem(eqx.Module):
             for name in sorted(drifting)
         }
 
-    def is_calm(self, piece: Piece, begin: Values, end: Values) -> Bool[Array, ""]:
+    def is_calm(self, piece: Piece, begin: Numbers, end: EitherArray) -> Bool[Array, ""]:
         """Whether no rate does anything sudden between two times."""
         calm = jnp.bool_(True)
         for answer in self._answers(piece, lambda p, place: p.is_calm(place, begin, end)).values():
@@ -399,7 +400,7 @@ class Problem(eqx.Module):
             calm &= is_calm(tree, scope)
         return calm
 
-    def finest(self, time: Values) -> Array:
+    def finest(self, time: EitherArray) -> Array:
         """The shortest step worth taking at a time: a few of its floats."""
         return 2.0**-21 * (time + 2.0**-20 * self.timeline.span)
 
@@ -436,7 +437,7 @@ class Problem(eqx.Module):
         """What a run carries to report a broken formula in; nothing if it has no formulas."""
         return Fault.none() if self.model.can_break or self.model.instant_formulas.sources else None
 
-    def checked(self, fault: Fault | None, rate_inputs: RateInputs, time: Values) -> Fault | None:
+    def checked(self, fault: Fault | None, rate_inputs: RateInputs, time: Numbers) -> Fault | None:
         """The fault so far, or else the first broken rate at these inputs."""
         if fault is None:
             return None

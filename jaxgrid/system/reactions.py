@@ -13,6 +13,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import total
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import NO_EPOCH
 from jaxgrid.core.names import internal, is_usable
@@ -121,7 +122,7 @@ class ReactionSystem(Flows):
         """The rows that add up to one of the user's compartments or tallies."""
         return dict(self.folds).get(key, (key,))
 
-    def folded(self, rows: Mapping[str, Values]) -> dict[str, Values]:
+    def folded(self, rows: Mapping[str, EitherArray]) -> dict[str, Values]:
         """The rows that users know, each with its stages added up."""
         return {
             key: total(rows[part] for part in self.parts_of(key)) for key in filter(is_usable, rows)
@@ -157,7 +158,7 @@ class ReactionSystem(Flows):
         return (*spent, *self.memory_sizes)
 
     def remembering(
-        self, latent: Mapping[str, Array], happened: Mapping[str, Values]
+        self, latent: Mapping[str, Array], happened: Mapping[str, Array]
     ) -> dict[str, Array]:
         """The latent values, once the tallies that instants read have grown by what `happened`."""
         latent = dict(latent)

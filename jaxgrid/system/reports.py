@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgrid.core.arithmetic import total
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.tree import Kind, Name, terms_of
 from jaxgrid.model.channels import TIME
@@ -26,7 +26,7 @@ Fields = dict[str, Float[Array, "*times cells"]]
 
 
 def reported(
-    problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Values = None
+    problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Numbers | None = None
 ) -> Fields:
     """Each key's field, from the rows of `state_keys` at a time in a piece, by default its end."""
     time = piece.end if time is None else time
@@ -65,7 +65,7 @@ def totals_of(problem: Problem, fields: Mapping[str, Array]) -> dict[str, Array]
     }
 
 
-def readings(problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Values) -> Readings:
+def readings(problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Numbers) -> Readings:
     """What the problem's `until` reads, from the same rows."""
     assert problem.until is not None
     fields = reported(problem, rows, piece, time)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxgrid.core import checks
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.names import is_usable
 from jaxgrid.model.starts import Initial
 from jaxgrid.system.reactions import ReactionSystem
@@ -24,7 +24,9 @@ def _refuse_other_stages(system: ReactionSystem, initial: Initial) -> None:
             )
 
 
-def _in_stages(system: ReactionSystem, draws: Values, hidden: dict[str, Values]) -> Values:
+def _in_stages(
+    system: ReactionSystem, draws: EitherArray, hidden: dict[str, EitherArray]
+) -> EitherArray:
     """Each draw's counts, with those that an earlier run had in later stages put back there.
 
     Where a count has been lowered since, the earliest stages have lost those who are missing.
@@ -39,7 +41,7 @@ def _in_stages(system: ReactionSystem, draws: Values, hidden: dict[str, Values])
     return xp.stack([rows[name] for name in system.compartments], axis=1)
 
 
-def _resized(remembered: Values, shape: tuple[int, ...]) -> Values:
+def _resized(remembered: EitherArray, shape: tuple[int, ...]) -> EitherArray:
     """A queue of another length keeps its newest moves."""
     if len(shape) == 1:
         return remembered

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.names import internal
@@ -54,7 +55,7 @@ class Steps(NamedTuple):
     #: Output k is due after `stops[k]` steps.
     stops: Int[Values, " times"]
 
-    def split(self, parts: Values, most: int, remedy: str) -> "Steps":
+    def split(self, parts: np.ndarray, most: int, remedy: str) -> "Steps":
         """Each step cut into that many equal ones."""
         if not np.sum(parts) <= most:
             raise ValueError(f"This needs {np.sum(parts):,.0f} steps, over {most:,}. {remedy}")
@@ -190,7 +191,7 @@ class Timeline(eqx.Module):
         renews, acts = (np.pad(flags, (0, spare)) for flags in (self.renews, self.acts))
         return Timeline(pieces, jax.tree.map(repeated, self.edges), renews, stops, acts)
 
-    def in_steps_of(self, unit: Values) -> Instant:
+    def in_steps_of(self, unit: Numbers) -> Instant:
         """The edges in multiples of a step. One within rounding of a round multiple is moved there.
 
         So an output at 0.3 falls on the third step of 0.1, and adding it changes no step.

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
 from jaxgrid.model.disease import progressions, reachable
@@ -84,14 +85,14 @@ class Unknown(NamedTuple):
             np.broadcast_to(self.space.inside if self.space else True, self.shape)
         )
 
-    def among(self, old: Values, value: Values) -> Values:
+    def among(self, old: Values, value: Numbers) -> Numbers:
         """All the numbers of its target, with this value in place."""
         if self.segment is None:
             return widened(value, np.shape(old))
         chosen = (np.arange(len(old)) == self.segment).reshape(-1, *[1] * len(self.shape))
         return checks.namespace(value, old).where(chosen, widened(value, self.shape), old)
 
-    def put(self, parameter: Parameter, value: Values) -> Any:
+    def put(self, parameter: Parameter, value: Numbers) -> Any:
         """What the model or the noise keeps, with this value in place."""
         if self.role is Role.REPLACEMENT:
             return value

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
 from jaxgrid.core.names import internal
@@ -52,7 +53,7 @@ def is_distribution(given: object) -> bool:
     return hasattr(given, "ppf") or hasattr(given, "icdf")
 
 
-def quantiles_of(name: str, distribution: Any, levels: Values) -> np.ndarray:
+def quantiles_of(name: str, distribution: Any, levels: Numbers) -> np.ndarray:
     """A SciPy distribution's, at some levels. `name` is for a message."""
     inverse = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
     try:

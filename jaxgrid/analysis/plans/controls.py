@@ -96,7 +96,7 @@ class Controls:
         widths = np.where(self.high > self.low, self.high - self.low, 1)
         return np.clip((self.given - self.low) / widths, 0, 1)
 
-    def split(self, flat: Values) -> dict[str, Values]:
+    def split(self, flat: np.ndarray) -> dict[str, Values]:
         """A value for each entry, by name and in each control's own shape."""
         ends = np.cumsum(self._sizes).tolist()
         return {

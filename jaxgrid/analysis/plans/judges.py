@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxgrid.analysis.experiments import needs_fields
 from jaxgrid.analysis.plans.controls import Controls, Point
 from jaxgrid.analysis.plans.goals import Goal, Measures
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.simulate import simulate
@@ -55,7 +56,7 @@ class _Setting(eqx.Module):
             (unknown, values[unknown.name]) for unknown in self.unknowns if not unknown.is_time
         ]
 
-        def under(draw: dict[str, Values]) -> Measures:
+        def under(draw: dict[str, Array]) -> Measures:
             problem = problem_with(problem_with(self.problem, self.changes.values(draw)), chosen)
             path = self.limit.path(problem, adjoint or diffrax.ForwardMode(), adjoint is not None)
             fields = reported_throughout(problem, running_rows(problem, path))
@@ -140,13 +141,13 @@ class Judge:
             slopes[:, entry] = np.nansum(sides, axis=0) / np.maximum(np.isfinite(sides).sum(0), 1)
         return slopes
 
-    def limit_at(self, values: Mapping[str, Values]) -> Solution:
+    def limit_at(self, values: Mapping[str, Numbers]) -> Solution:
         """One run of the model's own limit, with a first axis of one."""
         vary = Estimates({name: np.asarray(value)[None] for name, value in values.items()})
         return Limits.of(self.controls.model, self.start, self.ts, self.t0, vary).solution()
 
     def of_replicas(
-        self, values: Mapping[str, Values], replicas: int, seed: int, method: Method
+        self, values: Mapping[str, np.ndarray], replicas: int, seed: int, method: Method
     ) -> Float[np.ndarray, "points replicas measures"]:
         """At values with a first axis of points. Replica k has one draw and one seed at all."""
         points = len(next(iter(values.values())))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxgrid.analysis.plans.judges import Judge
 from jaxgrid.analysis.plans.search import Best
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import dates_at
 from jaxgrid.core.text import Report
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _brief(value: Values) -> str:
+def _brief(value: Numbers) -> str:
     """A control's value in a few words: each number if they are few, and otherwise their range."""
     if np.size(value) > 6:
         return f"<{np.size(value):,} values from {np.min(value):.4g} to {np.max(value):.4g}>"

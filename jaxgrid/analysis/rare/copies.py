@@ -54,7 +54,7 @@ class Packed(NamedTuple):
         counts, tallies, latent = eqx.combine(*filled)
         return state._replace(counts=counts, tallies=tallies, latent=latent)
 
-    def rows(self, index: Values) -> "Packed":
+    def rows(self, index: np.ndarray) -> "Packed":
         """Some of the replicas. One that is named twice is copied."""
         return Packed(self.whole[index], self.real[index])
 

@@ -22,6 +22,7 @@ from jaxgrid.analysis.rare.result import Probability
 from jaxgrid.analysis.rare.scores import Forecasting, Score, scores_for
 from jaxgrid.analysis.rare.splitting import Estimate, Splitting, replayed
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
@@ -207,7 +208,7 @@ def _ensemble(
 
 
 def _prepared(
-    model: Model, start: Start, event: str, before: Values, t0: Values, method: Method
+    model: Model, start: Start, event: str, before: Numbers, t0: Numbers, method: Method
 ) -> tuple[Copies, np.ndarray]:
     """Check the arguments. Gives the replicas that can be copied, and their checkpoints."""
     Condition.of(model, event, "event")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxgrid.core import checks
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.ensemble.job import Job
 from jaxgrid.ensemble.records import one_time
 from jaxgrid.model.events import Event
@@ -21,12 +21,12 @@ from jaxgrid.samplers.methods import Method
 from jaxgrid.system.problem import Problem
 
 
-def _given(**entries: Any) -> dict[str, Any]:
+def _given(**entries: Any) -> Description:
     """Only those in use, so that a run without them has the identity that older stores hold."""
     return {name: value for name, value in entries.items() if value}
 
 
-def _event(event: Event) -> dict[str, Any]:
+def _event(event: Event) -> Description:
     """An event as JSON values. The user's own code in it is given by its hash."""
     entry: dict[str, Any] = {
         "kind": type(event).__name__,
@@ -46,21 +46,21 @@ def _event(event: Event) -> dict[str, Any]:
     return entry | _given(among=event.among, noise=event.noise, stages=event.stages)
 
 
-def _transfer(transfer: Transfer) -> dict[str, Any]:
+def _transfer(transfer: Transfer) -> Description:
     """A transfer as JSON values."""
     fields = dataclasses.asdict(transfer)
     optional = {key: fields.pop(key) for key in ("shared", "priority", "follows", "after", "dates")}
     return fields | _given(**optional)
 
 
-def _law(law: Infectivity) -> dict[str, Any]:
+def _law(law: Infectivity) -> Description:
     """A law of infectivity, by the hashes of its curve and its mean."""
     key = np.zeros(2, np.uint32)
     curve = program_hash(lambda age, key: law.at(age, law.traits(key)), 0.0, key)
     return curve | {"bound": law.bound, "mean": law.mean and program_hash(law.mean, 0.0)}
 
 
-def model_and_start(model: Model, problem: Problem) -> dict[str, Any]:
+def model_and_start(model: Model, problem: Problem) -> Description:
     """All that decides a model's law, as JSON values. Large arrays are given by their hash."""
     initial = problem.initial
     return {
@@ -94,7 +94,7 @@ def identity(
     model: Model,
     job: Job,
     method: Method,
-    ts: Values,
+    ts: Numbers,
     observe: Callable[..., Any] | None,
     varied: Collection[str],
     origin: float,

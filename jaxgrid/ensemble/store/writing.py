@@ -17,7 +17,7 @@ import numpy as np
 import zarr
 
 from jaxgrid.core import checks
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.ensemble.moments import NO_MOMENTS
 from jaxgrid.ensemble.records import Batch
 from jaxgrid.ensemble.result import Ensemble, variable
@@ -76,7 +76,7 @@ class Store:
     def __init__(
         self,
         path: str | os.PathLike[str],
-        ts: Values,
+        ts: Numbers,
         layout: Layout,
         replicas: int,
         identity: Json,

@@ -130,7 +130,7 @@ def _around_the_limit(
     if isinstance(priors, PooledPriors):
         centre, covariance = priors.begun(centre, covariance)
 
-    def point_at(theta: Any) -> Point:
+    def point_at(theta: np.ndarray) -> Point:
         there = objective.local(theta)
         is_pooled = isinstance(priors, PooledPriors)
         prior, slope = (

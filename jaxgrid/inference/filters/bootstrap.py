@@ -285,15 +285,14 @@ class Filter(eqx.Module):
 
     def mean(self, cloud: Particles, k: Array, weights: Array) -> dict[str, Array]:
         """Each key's field at observation k, averaged over the particles by their `weights`."""
-        own = (
-            weights[:, self.blocks_of(self.problem.model.cells.size)]
-            if self.blocks > 1
-            else weights
-        )
-        weighted = {key: own * values for key, values in self.fields_at(cloud, k).items()}
-        if self.problem.model.cells.size == 1:  # XLA is slow to sum before an axis of one
-            return {key: values.ravel().sum(keepdims=True) for key, values in weighted.items()}
-        return {key: values.sum(axis=0) for key, values in weighted.items()}
+        fields = self.fields_at(cloud, k)
+        cells = self.problem.model.cells.size
+        if cells == 1:  # XLA is slow to sum products before an axis of one
+            by_key = jnp.stack([values[:, 0] for values in fields.values()])
+            means = (by_key * weights[:, 0]).sum(axis=1, keepdims=True)
+            return dict(zip(fields, means))
+        own = weights[:, self.blocks_of(cells)] if self.blocks > 1 else weights
+        return {key: (own * values).sum(axis=0) for key, values in fields.items()}
 
     def sweep(
         self,

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.problem import InferenceProblem
@@ -154,13 +154,13 @@ def _copied_for_blocks(
 
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
-def iterate(swarm: Swarm, key: Array, thetas: Array, scale: Values) -> tuple[Array, Array, Any]:
+def iterate(swarm: Swarm, key: Array, thetas: Array, scale: Array) -> tuple[Array, Array, Any]:
     """One pass, with each entry's steps times `scale`. Gives θ, the log-likelihood, any trouble."""
     setup = swarm.setup
     own = (key[0], key[1])
     same = (swarm.originals[:, None] == swarm.originals).astype(float)
 
-    def stepped(thetas: Array, k: Any, steps: Any) -> Array:
+    def stepped(thetas: Array, k: Numbers, steps: EitherArray) -> Array:
         noise = normal(words(derive(own, 2), thetas.size, k)[0]).reshape(thetas.shape)
         return thetas + scale * steps * (noise[:, swarm.leaders] if setup.blocks > 1 else noise)
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, PyTree
 
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.gradient.kalman import Kalman
@@ -50,11 +51,11 @@ class Objective(eqx.Module):
     data: Data
     noise: dict[str, Noise]
     unknowns: Unknowns
-    smoothness: Values
+    smoothness: Numbers
     #: With one, the likelihood is the linear noise approximation's.
     kalman: Kalman | None = None
 
-    def with_values(self, values: Values) -> "Objective":
+    def with_values(self, values: EitherArray) -> "Objective":
         """The same for other counts, as a bootstrap draws them."""
         return eqx.tree_at(lambda objective: objective.data.values, self, values)
 
@@ -67,7 +68,7 @@ class Objective(eqx.Module):
         true = true_counts(self.data, problem, path.values)
         return *self.data.compare(noise, true, path.status), jnp.asarray(path.lost)
 
-    def penalty(self, theta: Values) -> Values:
+    def penalty(self, theta: EitherArray) -> Values:
         """The cost of a rough field."""
         first, second = self.unknowns.neighbours()
         return self.smoothness / 2 * ((theta[first] - theta[second]) ** 2).sum()
@@ -177,7 +178,7 @@ def _reverse(objective: Objective, theta: Values) -> PyTree:
 
 
 @eqx.filter_jit
-def _forward(objective: Objective, theta: Values, directions: Values) -> PyTree:
+def _forward(objective: Objective, theta: EitherArray, directions: Values) -> PyTree:
     """What `compare` gives, and its slopes along some directions in θ.
 
     The slopes are those of each time's log-density, the sum of every squared score, and each

@@ -164,7 +164,7 @@ def with_optax(
     few = len(theta) <= FORWARD
 
     @jax.jit
-    def update(gradient: Array, state: Any, theta: Array, loss: Array) -> Any:
+    def update(gradient: Array, state: object, theta: Array, loss: Array) -> Any:
         def mean_loss(theta: Array) -> Any:
             return objective.loss(theta)[0] / count
 

@@ -184,7 +184,7 @@ def read_observations(
     path: files.Source | pandas.DataFrame,
     columns: Mapping[str, str | None],
     time: str | None = None,
-    start: Any = None,
+    start: object = None,
     space: Space | None = None,
     *,
     site: str | None = None,

@@ -44,7 +44,7 @@ def _can_name(table: SideTable, column: int) -> bool:
     return len(set(cells)) == len(cells) and (is_text or is_for_names(table.header[column]))
 
 
-def naming_column(table: SideTable, asked: Any = None) -> int:
+def naming_column(table: SideTable, asked: str | None = None) -> int:
     """The one asked for, or called name, or the first that holds names or codes."""
     if asked is not None or table.has("name"):
         return table.position("name" if asked is None else asked)
@@ -53,7 +53,7 @@ def naming_column(table: SideTable, asked: Any = None) -> int:
     return next((k for k in range(len(table.header)) if _can_name(table, k)), 0)
 
 
-def site_names(table: SideTable, asked: Any = None) -> list[str]:
+def site_names(table: SideTable, asked: str | None = None) -> list[str]:
     """From a table with a row for each site."""
     column = naming_column(table, asked)
     name = table.header[column]
@@ -66,7 +66,7 @@ def site_names(table: SideTable, asked: Any = None) -> list[str]:
     return table.texts(column)
 
 
-def labelled_column(table: SideTable, name: Any) -> pandas.Series:
+def labelled_column(table: SideTable, name: str) -> pandas.Series:
     """One column's numbers, with the names of their rows if the table has any."""
     labels = naming_column(table)
     if labels == table.position(name):
@@ -157,7 +157,7 @@ def _times(table: SideTable, column: int, origin: float | None) -> np.ndarray:
 
 
 def over_time(
-    table: SideTable, time: Any, column: Any, origin: float | None
+    table: SideTable, time: object, column: object, origin: float | None
 ) -> tuple[np.ndarray, Any]:
     """The times, and for each a value or a row by site. Dates count days from the `origin`."""
     is_bare = time is None and column is None and all(map(is_value, table.rows[0].cells))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.core.dates import NO_EPOCH
 from jaxgrid.formula.plain import KernelFormula
 from jaxgrid.io.models.building import METHODS, NOISES
@@ -39,7 +40,7 @@ class NeedsCode(ValueError):
         super().__init__(f"A file cannot hold {what}, which is Python code.{remedy}")
 
 
-def _given(**entries: Any) -> dict[str, Any]:
+def _given(**entries: Any) -> Description:
     """Only the entries that are in use."""
     return {
         key: x
@@ -48,7 +49,7 @@ def _given(**entries: Any) -> dict[str, Any]:
     }
 
 
-def _sparse(matrix: object) -> dict[str, Any]:
+def _sparse(matrix: object) -> Description:
     """A sparse matrix as a model file writes it."""
     entries = scipy.sparse.coo_array(matrix)
     return {
@@ -59,7 +60,7 @@ def _sparse(matrix: object) -> dict[str, Any]:
     }
 
 
-def _scheduled(schedule: Schedule, values: object) -> dict[str, Any]:
+def _scheduled(schedule: Schedule, values: object) -> Description:
     """A `Schedule`'s times and period, with these values."""
     return _given(times=np.asarray(schedule.times), values=values, period=schedule.period)
 
@@ -103,7 +104,7 @@ def value_of(value: Any, name: str) -> Any:
     return np.asarray(value, float) if np.ndim(value) else float(value)
 
 
-def _space(space: Space, epoch: float | None) -> dict[str, Any]:
+def _space(space: Space, epoch: float | None) -> Description:
     """The table `[space]`."""
     if isinstance(space, Torus):
         return {"torus": space.shape, "extent": space.extent}
@@ -127,10 +128,10 @@ def _space(space: Space, epoch: float | None) -> dict[str, Any]:
     )
 
 
-def _contact(contact: Contact, space: Space, epoch: float | None) -> dict[str, Any]:
+def _contact(contact: Contact, space: Space, epoch: float | None) -> Description:
     """A transition's `contact`."""
 
-    def in_order(matrix: Any) -> dict[str, Any]:
+    def in_order(matrix: object) -> Description:
         return _sparse(labels.square_in_order("kernel", matrix, contact.axes, space.names))
 
     if not contact.is_built_in:
@@ -161,7 +162,7 @@ def _contact(contact: Contact, space: Space, epoch: float | None) -> dict[str, A
     )
 
 
-def _event(event: Event, model: Model) -> dict[str, Any]:
+def _event(event: Event, model: Model) -> Description:
     """One of `[transitions]`."""
     causes = {"per" if isinstance(event, Birth) else "by": event.causes}
     contact = event.contact and _contact(event.contact, model.space, model.epoch)
@@ -177,7 +178,7 @@ def _event(event: Event, model: Model) -> dict[str, Any]:
     )
 
 
-def _transfer(transfer: Transfer) -> dict[str, Any]:
+def _transfer(transfer: Transfer) -> Description:
     """One of `[transfers]`."""
     return _given(
         **{"from": transfer.source, "to": transfer.target},
@@ -190,7 +191,7 @@ def _transfer(transfer: Transfer) -> dict[str, Any]:
     )
 
 
-def _law(law: Infectivity) -> dict[str, Any]:
+def _law(law: Infectivity) -> Description:
     """The table of a ready-made law of infectivity."""
     if law.form.kind is None:
         raise NeedsCode("a curve of infectivity of your own")
@@ -198,7 +199,7 @@ def _law(law: Infectivity) -> dict[str, Any]:
     return {"law": law.form.kind, **law.params} | _given(fixed=is_fixed or None)
 
 
-def model_tables(model: Model) -> dict[str, Any]:
+def model_tables(model: Model) -> Description:
     """For a model whose dates, if it had any, have become times."""
     ReactionSystem.of(model)  # which refuses one that is not ready to run
     # A timetable is written with its space or its rule, and again here if it has been changed.
@@ -236,7 +237,7 @@ def model_tables(model: Model) -> dict[str, Any]:
     )
 
 
-def start_tables(model: Model, start: Start) -> dict[str, Any]:
+def start_tables(model: Model, start: Start) -> Description:
     """The table of a start, of whichever kind it is."""
     initial = start.laid_on(model)
     cells = model.cells
@@ -255,7 +256,7 @@ def start_tables(model: Model, start: Start) -> dict[str, Any]:
         else initial.expected / initial.per_site
     )
 
-    def shortest(row: np.ndarray) -> Any:
+    def shortest(row: np.ndarray) -> Numbers:
         inside = row[cells.inside.ravel()]
         return inside[0].item() if (inside == inside[0]).all() else row.reshape(cells.shape)
 
@@ -267,7 +268,7 @@ def start_tables(model: Model, start: Start) -> dict[str, Any]:
     )
 
 
-def noise_table(noise: Any) -> dict[str, Any]:
+def noise_table(noise: Any) -> Description:
     """An observation model as a file writes it, or a table of them by key."""
     if isinstance(noise, Mapping):
         return {key: noise_table(each) for key, each in noise.items()}
@@ -282,7 +283,7 @@ def noise_table(noise: Any) -> dict[str, Any]:
     )
 
 
-def method_table(method: Method) -> dict[str, Any]:
+def method_table(method: Method) -> Description:
     """A method as the keys of `[run]`."""
     names = [name for name, kind in METHODS.items() if type(method) is kind]
     if not names:

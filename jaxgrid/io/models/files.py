@@ -105,7 +105,7 @@ class StudyFile:
             )
         return routes[0] if routes else self.model.state_keys[-1]
 
-    def read(self, table: Any = None, **options: Any) -> Observations:
+    def read(self, table: str | None = None, **options: Any) -> Observations:
         """That table or another, read as [observed] says, with any `options` over its own.
 
         Any further streams are joined to it.

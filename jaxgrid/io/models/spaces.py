@@ -104,7 +104,7 @@ def _regions(given: Mapping[str, Any], context: Context) -> Network:
     return _linked(given, context, regions.names, regions.positions, regions.shapes)
 
 
-def space_of(table: Any, context: Context) -> Space:
+def space_of(table: object, context: Context) -> Space:
     """It also gives the context the columns that come with it."""
     table = checked(
         table, "[space]", (), dict.fromkeys([*KINDS, *(k for keys in KINDS.values() for k in keys)])

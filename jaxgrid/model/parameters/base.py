@@ -9,9 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import get
@@ -27,7 +28,7 @@ class Breaks(NamedTuple):
 
     times: Instant
     #: The segment that holds before the first of the times, and after each.
-    segments: Values
+    segments: EitherArray
 
 
 class Place(NamedTuple):
@@ -100,7 +101,7 @@ class Parameter(eqx.Module):
         """Where a plain number or field is needed, as in a start."""
         raise TypeError(f"{name} must be a number or an array, not a {type(self).__name__}.")
 
-    def prepared(self, name: str, t0: Values, span: Values) -> PyTree:
+    def prepared(self, name: str, t0: Numbers, span: Numbers) -> PyTree:
         """Arrays worked out once for a run of length `span`."""
         return None
 
@@ -112,27 +113,27 @@ class Parameter(eqx.Module):
         """Itself, less what `prepared` and `breaks` have used up, which need not key the code."""
         return self
 
-    def breaks(self, name: str, t0: Values, span: Values) -> Breaks | None:
+    def breaks(self, name: str, t0: Numbers, span: Numbers) -> Breaks | None:
         """The times in a run at which it jumps or bends, or None if it never does."""
         return None
 
-    def at_site(self, place: Place, time: Values, site: Values) -> Values:
+    def at_site(self, place: Place, time: Array, site: Array) -> Values:
         """Its value at one site, for a kind that can spare the work of the others."""
         return value_at(self.at(place, time), site)
 
-    def bounds(self, place: Place, begin: Values, end: Values) -> Values | Interval:
+    def bounds(self, place: Place, begin: Numbers, end: Numbers) -> Values | Interval:
         """A range that it is sure to keep to between two times, short of its next break."""
         return self.extent if self.drifts else self.at(place, begin)
 
-    def likely(self, place: Place, begin: Values, end: Values) -> Values | Interval:
+    def likely(self, place: Place, begin: Numbers, end: Numbers) -> Values | Interval:
         """The range that it seems to take there, which may be narrower: it sets steps."""
         return self.bounds(place, begin, end)
 
-    def is_calm(self, place: Place, begin: Values, end: Values) -> Values:
+    def is_calm(self, place: Place, begin: Numbers, end: Numbers) -> Values:
         """Whether a few looks between two times see all that it does."""
         return True
 
-    def keeps_its_word(self, value: Values) -> Values:
+    def keeps_its_word(self, value: Array) -> Values:
         """Whether a value lies within what the user promised of it."""
         return True
 
@@ -161,24 +162,24 @@ class Parameter(eqx.Module):
         return f"<{type(self).__name__}>"
 
 
-def flat(values: Values) -> Values:
+def flat(values: Numbers) -> Values:
     """One number as it is, and a field with its sites along one axis."""
     values = checks.namespace(values).asarray(values, float)
     return values.ravel() if values.ndim else values
 
 
-def value_at(values: Values | Interval, site: Values) -> Values:
+def value_at(values: Values | Interval, site: Array) -> Array:
     """A number, or a field's value at one site."""
     return jax.tree.map(lambda x: get(x, site) if jnp.ndim(x) else x, values)
 
 
-def extent_of(values: Values) -> Interval:
+def extent_of(values: Numbers) -> Interval:
     """The interval from the least of some values to the greatest."""
     xp = checks.namespace(values)
     return Interval(xp.min(values), xp.max(values))
 
 
-def described(values: Values) -> Any:
+def described(values: Numbers) -> Any:
     """A few numbers as they are, and many as their shape, sum and hash."""
     array = np.asarray(values, "<f8")
     if array.size <= 16:
@@ -189,7 +190,7 @@ def described(values: Values) -> Any:
 
 def as_field(
     name: str, value: object, space: Space, *, averaged: bool = False, signed: bool = False
-) -> Values:
+) -> EitherArray:
     """One number, or an array of the space's shape that is zero outside the domain.
 
     The last axes of groups may be left out, where it is the same in those groups.

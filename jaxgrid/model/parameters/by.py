@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import Interval, hull
 from jaxgrid.model.parameters.base import Parameter, Place, as_field, described, extent_of, widened
@@ -113,7 +114,7 @@ class By(Parameter):
         stride = math.prod(space.shape[space.dims.index(self.axis) + 1 :])
         return self.replacing(values=values, groups=groups, stride=stride, cells=space.size)
 
-    def as_array(self, name: str, space: Space, **options: bool) -> Values:
+    def as_array(self, name: str, space: Space, **options: bool) -> EitherArray:
         fields = [
             widened(as_field(name, value, space, **options), space.shape)
             for value in self.in_order(name, space)
@@ -132,14 +133,14 @@ class By(Parameter):
             return {name: self}
         return {k: v for label, p in self._labelled(name) for k, v in p.parts(label).items()}
 
-    def at(self, place: Place, time: Values) -> Values:
+    def at(self, place: Place, time: Numbers) -> Values:
         """Where it is plain. Otherwise its parts are asked."""
         values = self.values
         xp = checks.namespace(self.values)
         shape = self.cells // (self.stride * len(values)), len(values), self.stride
         return xp.broadcast_to(xp.asarray(values, float)[:, None], shape).ravel()
 
-    def _in_cells(self, *values: Values) -> Values:
+    def _in_cells(self, *values: Values) -> EitherArray:
         """One value for each cell, from one value or field for each group."""
         xp = checks.namespace(values)
         shape = -1, len(values), self.stride
@@ -170,7 +171,7 @@ class By(Parameter):
             kept = kept & member.keeps_its_word(own)
         return kept
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         values = (
             described(self.values) if self._is_plain else [p.described() for p in self._members]
         )
@@ -210,7 +211,7 @@ class By(Parameter):
     def is_indexed(self) -> bool:
         return True
 
-    def fitted(self, numbers: Values) -> "By":
+    def fitted(self, numbers: EitherArray) -> "By":
         own = numbers if self._is_plain else [p.fitted(x) for p, x in zip(self._members, numbers)]
         return self.replacing(values=own)
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import Interval
 from jaxgrid.model.parameters.base import (
@@ -26,10 +27,10 @@ class Constant(Parameter):
 
     value: Any
 
-    def laid_on(self, name: str, space: Space, signed: bool) -> Values:
+    def laid_on(self, name: str, space: Space, signed: bool) -> EitherArray:
         return as_field(name, self.value, space, signed=signed)
 
-    def at(self, place: Place, time: Values) -> Values:
+    def at(self, place: Place, time: Numbers) -> Values:
         return flat(self.value)
 
     def differs_along(self, axis: str, space: Space) -> bool:
@@ -53,7 +54,7 @@ class Constant(Parameter):
     def fittable(self) -> Values:
         return self.value
 
-    def fitted(self, numbers: Values) -> Values:
+    def fitted(self, numbers: EitherArray) -> Numbers:
         return numbers
 
     def brief(self) -> str:

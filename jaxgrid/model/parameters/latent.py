@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import Interval
 from jaxgrid.model.parameters.base import (
@@ -55,7 +56,7 @@ class Latent(Parameter):
         """The formulas that it follows, by their role."""
         return {}
 
-    def at(self, place: Place, time: Values) -> Values:
+    def at(self, place: Place, time: Numbers) -> Values:
         return self.first if place.prepared is None else place.prepared
 
     def for_compiling(self) -> "Latent":
@@ -105,7 +106,7 @@ class Switch(Latent):
     def conditions(self) -> dict[str, str]:
         return {"on": self.on, "off": self.off}
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         return self.conditions | {"every": self.every}
 
     @property
@@ -117,7 +118,7 @@ class Switch(Latent):
         return Interval(np.float64(0), np.float64(1))
 
 
-def _one_number(name: str, value: object) -> Values:
+def _one_number(name: str, value: object) -> EitherArray:
     """A constant of a walk, checked to be one number from zero up."""
     number = checks.non_negative(name, value)
     if number.shape:
@@ -125,7 +126,7 @@ def _one_number(name: str, value: object) -> Values:
     return number
 
 
-def _usual_spacing(volatility: Values, reversion: Values) -> float:
+def _usual_spacing(volatility: EitherArray, reversion: EitherArray) -> float:
     """The longest power of two, up to 1, in which a walk moves and reverts only a little."""
     variance = 0 if checks.is_traced(volatility) else volatility**2
     pull = 0 if checks.is_traced(reversion) else reversion
@@ -165,9 +166,9 @@ class RandomWalk(Latent):
     #: Its numbers beside the start, each of which can be fitted or varied.
     constants: ClassVar[tuple[str, ...]] = ("volatility", "reversion", "correlation")
     start: Values
-    volatility: Values
-    reversion: Values
-    correlation: Values
+    volatility: EitherArray
+    reversion: EitherArray
+    correlation: EitherArray
     #: Whether it was given a correlation, and so has a walk for each site whatever its start.
     is_correlated: bool = eqx.field(static=True)
     #: How many walks share one number as their start, or 0 where each has its own.
@@ -210,7 +211,7 @@ class RandomWalk(Latent):
         """Standard normal steps, from independent ones: one for each site, and one for all."""
         return jnp.sqrt(1 - self.correlation) * own + jnp.sqrt(self.correlation) * common
 
-    def half_step(self, normal: Array, length: Values, now: Values = None) -> Array:
+    def half_step(self, normal: Array, length: Numbers, now: Values = None) -> Array:
         """The factor by which it moves in each half of a span of time. The law is exact.
 
         Parameters
@@ -239,7 +240,7 @@ class RandomWalk(Latent):
     def differs_along(self, axis: str, space: Space) -> bool:
         return has_axis(np.ndim(self.start), axis, space)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         numbers = {"start": described(self.start), "volatility": described(self.volatility)}
         if self.has_extras:
             numbers["reversion"] = described(self.reversion)
@@ -259,7 +260,7 @@ class RandomWalk(Latent):
     def fittable(self) -> Values:
         return self.start
 
-    def fitted(self, numbers: Values) -> "RandomWalk":
+    def fitted(self, numbers: EitherArray) -> "RandomWalk":
         return self.replacing(start=numbers)
 
     def brief(self) -> str:

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import Interval
 from jaxgrid.model.parameters.base import Parameter, Place, described, extent_of
@@ -71,7 +73,7 @@ class Matrix(Parameter):
         values = labels.square_in_order(name, self.values, self.axes, space.names)
         return self.replacing(values=values, axes=(None, None))
 
-    def at(self, place: Place, time: Values) -> "Matrix":
+    def at(self, place: Place, time: Array) -> "Matrix":
         return self
 
     def at_site(self, place: Place, time: Values, site: Values) -> "Matrix":
@@ -87,7 +89,7 @@ class Matrix(Parameter):
             return scipy.sparse.csr_array(self.values)
         return scipy.sparse.csr_array((self.values, (self.rows, self.columns)), (self.sites,) * 2)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         parts = {"matrix": self.values, "rows": self.rows, "columns": self.columns}
         return {name: described(part) for name, part in parts.items() if part is not None}
 
@@ -99,7 +101,7 @@ class Matrix(Parameter):
     def extent(self) -> Interval:
         return extent_of(checks.namespace(self.values).append(self.values, 0.0))
 
-    def _product(self, weights: Values, x: Values) -> Values:
+    def _product(self, weights: Values, x: Values) -> EitherArray:
         """Within each group."""
         x = x if x.size == self.sites else x.reshape(self.sites, -1)
         if not checks.is_traced(self, x):

@@ -1,12 +1,13 @@
 """A parameter that jumps at given times."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.dates import Times
@@ -53,7 +54,7 @@ class Schedule(Timetable):
         if all(self.dated):
             self._check_period()
 
-    def with_times(self, times: Values) -> Self:
+    def with_times(self, times: EitherArray) -> Self:
         moved = super().with_times(times)
         moved._check_period()
         return moved
@@ -77,16 +78,16 @@ class Schedule(Timetable):
         timing = ("times", "rounding", "dated", "period")
         return matrices.replacing(**{field: getattr(self, field) for field in timing})
 
-    def at(self, place: Place, time: Values) -> Values:
+    def at(self, place: Place, time: Numbers) -> Values:
         return self.row(place.segment)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         return super().described() | ({"period": self.period} if self.period else {})
 
     def for_compiling(self) -> "Schedule":
         return self.replacing(period=None)
 
-    def breaks(self, name: str, t0: Values, span: Values) -> Breaks:
+    def breaks(self, name: str, t0: Values, span: Numbers) -> Breaks:
         times = self.times_since(t0)
         if self.period:
             return self._repeated(name, times, span, self.period)
@@ -97,7 +98,7 @@ class Schedule(Timetable):
             )
         return Breaks(times.at(slice(1, None)), np.arange(len(self.times)))
 
-    def _repeated(self, name: str, times: Instant, span: Values, period: float) -> Breaks:
+    def _repeated(self, name: str, times: Instant, span: Numbers, period: float) -> Breaks:
         """The breaks of every period that a run of this `span` passes through."""
         if checks.is_traced(span):
             raise TypeError(
@@ -136,13 +137,13 @@ class Matrices(Schedule):
     def laid_on(self, name: str, space: Space, signed: bool) -> "Matrices":
         return self.replacing(pattern=self.pattern.laid_on(name, space, signed))
 
-    def at(self, place: Place, time: Values) -> Matrix:
+    def at(self, place: Place, time: Numbers) -> Matrix:
         return self.pattern.replacing(values=self.row(place.segment))
 
     def at_site(self, place: Place, time: Values, site: Values) -> Matrix:
         return self.at(place, time)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         return super().described() | self.pattern.described()
 
     @property

@@ -1,10 +1,11 @@
 """A parameter given at points in time, such as the weather or a census."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import get
 from jaxgrid.core.dates import Times
@@ -33,17 +34,17 @@ class Series(Timetable):
     def __init__(self, times: Times, values: object) -> None:
         super().__init__(times, values)
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         return super().described() | {"kind": "Series"}
 
-    def prepared(self, name: str, t0: Values, span: Values) -> Values:
+    def prepared(self, name: str, t0: Numbers, span: Numbers) -> Values:
         times = self.times_since(t0)
         return times.high + times.low
 
-    def breaks(self, name: str, t0: Values, span: Values) -> Breaks:
+    def breaks(self, name: str, t0: Values, span: Numbers) -> Breaks:
         return Breaks(self.times_since(t0), np.arange(len(self.times) + 1))
 
-    def _between(self, place: Place, time: Values) -> tuple[Values, Values, Values]:
+    def _between(self, place: Place, time: Numbers) -> tuple[Values, Values, Values]:
         """The points before and after a time, and how far it lies from one to the other."""
         xp = checks.namespace(place, time)
         points = xp.asarray(place.prepared)
@@ -57,7 +58,7 @@ class Series(Timetable):
         # Not `clip`, whose derivative is a half at the points themselves.
         return before, after, xp.where(share < 0, 0, xp.where(share > 1, 1, share))
 
-    def at(self, place: Place, time: Values) -> Values:
+    def at(self, place: Place, time: Numbers) -> Values:
         before, after, share = self._between(place, time)
         return self.row(before) + share * (self.row(after) - self.row(before))
 
@@ -70,6 +71,6 @@ class Series(Timetable):
         first, last = (get(cells, row * sites + site.astype(row.dtype)) for row in (before, after))
         return first + share * (last - first)
 
-    def bounds(self, place: Place, begin: Values, end: Values) -> Interval:
+    def bounds(self, place: Place, begin: Numbers, end: Numbers) -> Interval:
         ends = self.at(place, begin), self.at(place, end)
         return hull(checks.namespace(ends), *ends)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
 from jaxgrid.core.dates import NO_EPOCH, Times, in_days
@@ -39,7 +40,7 @@ class Timetable(Parameter):
     times: Values
     values: Values
     #: What the times lose on becoming float32, as they do when the model is an argument of `jit`.
-    rounding: Values
+    rounding: EitherArray
     #: Which of the times are still dates, in days since 1970. Empty if none is.
     dated: tuple[bool, ...] = eqx.field(static=True)
 
@@ -90,7 +91,7 @@ class Timetable(Parameter):
     def differs_along(self, axis: str, space: Space) -> bool:
         return has_axis(np.ndim(self.values) - 1, axis, space)
 
-    def times_since(self, t0: Values) -> Instant:
+    def times_since(self, t0: Numbers) -> Instant:
         """Its times counted from `t0`, to the precision of two floats."""
         if self.dated:
             raise ValueError(NO_EPOCH.format(f"A {type(self).__name__}"))
@@ -106,7 +107,7 @@ class Timetable(Parameter):
         values = checks.namespace(self.values, index).asarray(self.values, float)
         return values.reshape(len(values), -1)[index] if self.is_field else values[index]
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         return {"times": described(self.times), "values": described(self.values)}
 
     @property
@@ -125,7 +126,7 @@ class Timetable(Parameter):
     def is_indexed(self) -> bool:
         return True
 
-    def fitted(self, numbers: Values) -> "Timetable":
+    def fitted(self, numbers: EitherArray) -> "Timetable":
         return self.replacing(values=numbers)
 
 

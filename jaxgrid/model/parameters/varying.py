@@ -19,6 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence, get
 from jaxgrid.core.functions import Frozen, traced_shape
@@ -114,7 +115,7 @@ class Varying(Parameter):
         self.shape = ()
         self.bound = checks.positive("Varying's bound", bound)
 
-    def _value(self, t: Values) -> Array:
+    def _value(self, t: Array) -> Array:
         """The user's function at a time."""
         return jnp.asarray(self.fn(t), float)
 
@@ -129,7 +130,7 @@ class Varying(Parameter):
     def for_compiling(self) -> "Varying":
         return self.replacing(fn=None)  # the survey has it, frozen
 
-    def described(self) -> dict[str, Any]:
+    def described(self) -> Description:
         return program_hash(self.fn, 0.0) | {"bound": described(self.bound)}
 
     @property
@@ -140,14 +141,14 @@ class Varying(Parameter):
     def extent(self) -> Interval:
         return Interval(self.bound * -float(self.signed), self.bound)
 
-    def allows(self, value: Values) -> Values:
+    def allows(self, value: Numbers) -> Values:
         """Whether `value` keeps to the bound, give or take float32 rounding."""
         return (value >= self.extent.low - 1e-6 * self.bound) & (value <= (1 + 1e-6) * self.bound)
 
-    def keeps_its_word(self, value: Values) -> Values:
+    def keeps_its_word(self, value: Array) -> Array:
         return jnp.all(self.allows(value))
 
-    def prepared(self, name: str, t0: Values, span: Values) -> Findings:
+    def prepared(self, name: str, t0: Values, span: Numbers) -> Findings:
         time = jax.ShapeDtypeStruct((), checks.real_type())
         function = Frozen(f"{name}'s fn", self._value, time)
         cells = int(
@@ -181,24 +182,24 @@ class Varying(Parameter):
         spacing = lax.stop_gradient(spacing) if traced else spacing
         return Findings(function, spacing, steps, kept.all())
 
-    def at(self, place: Place, time: Values) -> Values:
+    def at(self, place: Place, time: Numbers) -> Values:
         return flat(place.prepared.function(jnp.asarray(place.t0 + time, checks.real_type())))
 
-    def at_site(self, place: Place, time: Values, site: Values) -> Values:
+    def at_site(self, place: Place, time: Array, site: Array) -> Values:
         if not self.is_field:
             return self.at(place, time)
         return place.prepared.function.element(
             site, jnp.asarray(place.t0 + time, checks.real_type())
         )
 
-    def likely(self, place: Place, begin: Values, end: Values) -> Interval:
+    def likely(self, place: Place, begin: Numbers, end: Numbers) -> Interval:
         return hull(jnp, *(self.at(place, time) for time in (begin, (begin + end) / 2, end)))
 
-    def is_calm(self, place: Place, begin: Values, end: Values) -> Values:
+    def is_calm(self, place: Place, begin: Numbers, end: Numbers) -> Array:
         survey: Findings = place.prepared
         steps = jnp.asarray(survey.steps)
 
-        def needed_by(time: Values) -> tuple[Array, Array]:
+        def needed_by(time: Numbers) -> tuple[Array, Array]:
             cell = jnp.clip(jnp.floor(time / survey.spacing), 0, len(steps) - 2)
             before, after = (get(steps, cell.astype(jnp.int32) + k) for k in (0, 1))
             return before, (after - before) * jnp.minimum(time / survey.spacing - cell, 1)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio
-from jaxgrid.core.checks import Values
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.compiler import get
 from jaxgrid.model.channels import Channel, RateInputs
 from jaxgrid.model.parameters.base import value_at
@@ -68,7 +68,7 @@ class Reach:
             if not self.is_shared:
                 self.strength = self.strength * weights.scale(rates)
 
-    def crowd(self, rate_inputs: RateInputs) -> Values:
+    def crowd(self, rate_inputs: RateInputs) -> Array:
         """The count on which the bound depends."""
         return rate_inputs.sum_of(self.among) if self.is_shared else rate_inputs.counts[self.source]
 
@@ -88,7 +88,7 @@ class Reach:
         idle = (rate_inputs.counts[self.source] == 0) & (ceiling.rate == 0)
         return idle | (self.crowd(rate_inputs) <= ceiling.crowd)
 
-    def mass(self, site: Array | None = None) -> Values:
+    def mass(self, site: Array | None = None) -> Numbers:
         """The kernel's weight from a site, or from each."""
         if self.coupling is None or self.is_shared:
             return 1.0

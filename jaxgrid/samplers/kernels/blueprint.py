@@ -174,7 +174,7 @@ class Draft:
         self.function(signature, _one_of([routine.at_a_cell for routine in routines]))
         return routines
 
-    def choice(self, signature: str, members: Sequence[Values]) -> None:
+    def choice(self, signature: str, members: Sequence[Term]) -> None:
         """Writes a function that gives one of some terms, which read no other cell."""
         bodies = [self._routine([("result = {};", member)]).at_a_cell for member in members]
         kind = signature.partition(" ")[0]

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int32
 
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import Fault
@@ -39,7 +40,7 @@ def _two_floats(time: Instant) -> Array:
     return jnp.stack([high, low.astype(jnp.float32)], axis=-1)
 
 
-def _header_of(state: State, renews: Values) -> Int32[Array, " words"]:
+def _header_of(state: State, renews: Array) -> Int32[Array, " words"]:
     """The words that tell a kernel where a replica stands, in the order of `HEADER`."""
     fault = state.fault or Fault.none()
     stopped_at = jnp.asarray(jnp.inf if state.stopped_at is None else state.stopped_at)
@@ -111,7 +112,7 @@ class OnKernel(Sampler):
         piece: Piece,
         edges: Array,
         lines: Lines | None,
-        end_of_lines: Values = jnp.inf,
+        end_of_lines: Numbers = jnp.inf,
     ) -> tuple[State, Int32[Array, "legs rows cells"]]:
         """From the first to the last of some of the timeline's `edges`, at the piece's rates."""
         model = problem.model
@@ -156,7 +157,7 @@ class OnKernel(Sampler):
 class KernelExact(OnKernel):
     """`Exact` on a kernel."""
 
-    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
+    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Numbers) -> Blueprint:
         return exact.exact_blueprint(Draft(symbolic, state, exact.works_by_site(symbolic.problem)))
 
     def memory_words(self, problem: Problem) -> int:
@@ -206,7 +207,7 @@ class KernelLeap(_KernelStepping):
     chooses: bool = eqx.field(static=True)
     shared_speed: Values = None
 
-    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
+    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Numbers) -> Blueprint:
         speeds = self.shared_speed
         speed = None if speeds is None else jnp.asarray(speeds)[symbolic.piece.index]
         return stepping.leap_blueprint(Draft(symbolic, state), self.unit, self.chooses, speed)
@@ -225,7 +226,7 @@ class KernelLeap(_KernelStepping):
 class KernelEuler(_KernelStepping):
     """`Euler` on a kernel."""
 
-    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
+    def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Numbers) -> Blueprint:
         return stepping.euler_blueprint(Draft(symbolic, state), self.unit, end_of_lines)
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:

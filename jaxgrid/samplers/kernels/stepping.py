@@ -5,8 +5,10 @@ import operator
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import largest, ratio, total
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula import terms
 from jaxgrid.formula.terms import Term
@@ -134,7 +136,7 @@ def _write_steps(
     drawn: Sequence[Phase],
     remote: Sequence[bool],
     more: Mapping[str, Channel],
-    unit: Values,
+    unit: Array,
 ) -> None:
     """The tables of the phases' channels and of some `more`, and all that `steps.h` needs."""
     model = draft.model
@@ -232,7 +234,7 @@ def _is_busy(draft: Draft, phase: Phase) -> Term:
     return functools.reduce(operator.or_, map(is_exposed, phase.events.values()))
 
 
-def _write_speeds(draft: Draft, chooses: bool, shared_speed: Values) -> None:
+def _write_speeds(draft: Draft, chooses: bool, shared_speed: Array | None) -> None:
     """The functions from which the leap `chooses` its step; see `step_size.py`."""
     model = draft.model
     symbolic = draft.symbolic
@@ -258,7 +260,9 @@ def _write_speeds(draft: Draft, chooses: bool, shared_speed: Values) -> None:
     }
 
 
-def leap_blueprint(draft: Draft, unit: Values, chooses: bool, shared_speed: Values) -> Blueprint:
+def leap_blueprint(
+    draft: Draft, unit: Array, chooses: bool, shared_speed: Array | None
+) -> Blueprint:
     """The arguments are those of `Leap`, for one piece."""
     model = draft.model
     drawn = [phase._replace(events=_in_order(phase.events)) for phase in phases(model)]
@@ -283,7 +287,7 @@ def leap_blueprint(draft: Draft, unit: Values, chooses: bool, shared_speed: Valu
     return draft.finished(["steps.h", "migration.h", "leap.h"], MEMORY, MEMORY_WORDS)
 
 
-def euler_blueprint(draft: Draft, unit: Values, end_of_lines: Values) -> Blueprint:
+def euler_blueprint(draft: Draft, unit: Array, end_of_lines: Numbers) -> Blueprint:
     """A launch takes the steps that begin before `end_of_lines`."""
     model = draft.model
     phase = Phase(_in_order(model.ageings | dict(model.transitions)), feeds_back=False, lead=1.0)

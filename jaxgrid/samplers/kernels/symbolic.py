@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import total
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula import terms
 from jaxgrid.formula.bound import Interval, hull
@@ -43,7 +44,7 @@ class Lines(NamedTuple):
     end: Array
 
     @classmethod
-    def around(cls, problem: Problem, time: Values) -> "Lines | None":
+    def around(cls, problem: Problem, time: Numbers) -> "Lines | None":
         """None for a model without a `Series`."""
         names = [name for name, part in problem.model.parts.items() if part.drifts]
         if not names:
@@ -127,7 +128,7 @@ class SymbolicInputs:
         """A term that some C++ reads at the present cell."""
         return terms.read(code, varies=self.model.cells.size > 1)
 
-    def steady_term(self, array: Values) -> Term:
+    def steady_term(self, array: Numbers) -> Term:
         """For a number that JAX has worked out."""
         return self.inputs.term(jnp.asarray(array))
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import WIDEST, fence, for_accelerator, get
 from jaxgrid.model.disease import reachable
@@ -43,7 +44,7 @@ SHORT_JUMPS = 1.1
 def _deliver(route: Route, stream: Stream, opened: Values, movers: Array, spare: Array) -> Array:
     """Where some movers arrive along a route. `spare` has the words for a toss between two ways."""
 
-    def split(n: Array, p: Values) -> Array:
+    def split(n: Array, p: np.ndarray) -> Array:
         return coin(spare, n) if p is None else binomial(stream.take(n.shape), n, p)
 
     return route.deliver(movers, split, *(() if opened is None else (opened,)))
@@ -149,7 +150,7 @@ class _Rounds(NamedTuple):
             people = fence(lambda: people - movers + arrivals)()
             return people, people if is_few is False else lax.select(is_few, arrivals, people)
 
-        def jumps(first: int, end: Any, people: Array) -> Array:
+        def jumps(first: int, end: Numbers, people: Array) -> Array:
             return lax.fori_loop(first, end, jump, (people, people), unroll=for_accelerator())[0]
 
         # On an accelerator a loop of unknown length would wait for the host.
@@ -186,11 +187,11 @@ def hop_label(compartment: str, group: int) -> np.uint32:
 
 def migrate(
     model: ReactionSystem,
-    z: Mapping[str, Values],
+    z: Mapping[str, Array],
     counts: Counted,
     key: Key,
     turn: Array,
-    per_round: Values | None,
+    per_round: Array | None,
     opened: Values = None,
 ) -> tuple[Counted, Array]:
     """The counts after migration for ∫μ = z, and the number of sweeps over a route so far.

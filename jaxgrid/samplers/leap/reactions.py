@@ -19,7 +19,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio, total
-from jaxgrid.core.checks import Values
 from jaxgrid.model.channels import NO_GROUPS, AtSites, Channel, Mixing, RateInputs
 from jaxgrid.model.disease import reachable
 from jaxgrid.random import gamma
@@ -147,14 +146,14 @@ class Reactor(NamedTuple):
         """How often each of a phase's events happens. Each `index` has words of its own."""
         return self.tape.draws(draw_events, phase.events, state.counts, hazards, self.words, index)
 
-    def _hazards(self, phase: Phase, rate_inputs: RateInputs, length: Values) -> dict[str, AtSites]:
+    def _hazards(self, phase: Phase, rate_inputs: RateInputs, length: Array) -> dict[str, AtSites]:
         """Each event's rate for one individual, times its noise and a length of time."""
         return {
             name: event.hazard(rate_inputs) * (self.noise.get(name, 1.0) * length)
             for name, event in phase.events.items()
         }
 
-    def _lean(self, name: str, rate_inputs: RateInputs, length: Values) -> AtSites:
+    def _lean(self, name: str, rate_inputs: RateInputs, length: Array) -> AtSites:
         """How far a hazard's mean lies from its start, as a share of its whole change.
 
         The trapezoidal rule has a half. Where an event breeds more of itself, a little more stands
@@ -165,7 +164,7 @@ class Reactor(NamedTuple):
         growth = breeding(model, event, rate_inputs)
         return polynomial(jnp.clip(growth * (self.noise.get(name, 1.0) * length), 0, 2), LEAN)
 
-    def react(self, state: State, phase: Phase, rates: Rates, length: Values, half: int) -> State:
+    def react(self, state: State, phase: Phase, rates: Rates, length: Array, half: int) -> State:
         """The state after a phase's events alone have run for a time. `half` names the words."""
         problem = self.problem
         events = phase.events
@@ -187,7 +186,7 @@ class Reactor(NamedTuple):
         return applied(state, events, second)
 
     def _next_generation(
-        self, phase: Phase, rate_inputs: RateInputs, first: Counted, length: Values
+        self, phase: Phase, rate_inputs: RateInputs, first: Counted, length: Array
     ) -> dict[str, AtSites]:
         """The hazards that the first stage's arrivals cause in what was left of the time."""
         hazards: dict[str, AtSites] = dict.fromkeys(phase.events, 0.0)
@@ -203,7 +202,7 @@ class Reactor(NamedTuple):
         rate_inputs: RateInputs,
         midway: RateInputs,
         first: Counted,
-        length: Values,
+        length: Array,
     ) -> dict[str, AtSites]:
         """The hazards that bring the whole phase's to their mean over its time."""
         before, after = (self._hazards(phase, at, length / 2) for at in (rate_inputs, midway))

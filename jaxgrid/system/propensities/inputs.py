@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula import terms
 from jaxgrid.formula.terms import Term
@@ -49,7 +50,7 @@ class Inputs:
         self._tables: list[Values] = []
         self._table_words = 0
 
-    def table(self, numbers: Values) -> int:
+    def table(self, numbers: EitherArray) -> int:
         """Where some whole numbers, or the bits of some floats, begin in the tables."""
         xp = checks.namespace(numbers)
         flat = xp.ravel(xp.asarray(numbers))
@@ -58,7 +59,7 @@ class Inputs:
         self._table_words += flat.size
         return self._table_words - flat.size
 
-    def entries(self, array: Values) -> KernelArray:
+    def entries(self, array: Numbers) -> KernelArray:
         """An array of floats, which is passed to the kernel only if some code reads it."""
 
         @functools.cache
@@ -74,7 +75,7 @@ class Inputs:
         """For an array with one number, one for each site or one for each cell."""
         return entries.at("cell" if entries.size == self.cells.size else "cell / GROUPS")
 
-    def term(self, array: Values) -> Term:
+    def term(self, array: Numbers) -> Term:
         """The term that reads an array at the present cell."""
         return self.in_cells(self.entries(array))
 

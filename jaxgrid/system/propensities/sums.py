@@ -12,13 +12,15 @@ from collections.abc import Callable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import largest, ratio, total
+from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.formula import terms
 from jaxgrid.formula.bound import Interval, upper
 from jaxgrid.formula.cpp import Routine
-from jaxgrid.formula.terms import Term
+from jaxgrid.formula.terms import ArrayOrTerm, Term
 from jaxgrid.model.contact import Contact, Weights
 from jaxgrid.model.groups import Groups
 from jaxgrid.model.parameters.matrix import Matrix
@@ -41,7 +43,9 @@ def _summed(x: Values, call: Callable[[], str], weight: Term) -> Term:
     return terms.asarray(x).spread(code)
 
 
-def _sparse_call(inputs: Inputs, firsts: Values, columns: Values, order: Values) -> str:
+def _sparse_call(
+    inputs: Inputs, firsts: EitherArray, columns: EitherArray, order: np.ndarray
+) -> str:
     """The beginning of a call of `link` in `sums.h`, with its tables."""
     return f"link({{}}, {inputs.table(firsts)}, {inputs.table(columns)}, {inputs.table(order)}"
 
@@ -61,7 +65,7 @@ class KernelGroups(Groups):
         """The sum over one axis's groups, in each of them."""
         return terms.asarray(x).spread(lambda: f"pool({{}}, {self._line(axis)});")
 
-    def _mixed(self, axis: str, contacts: Term, x: Values) -> Term:
+    def _mixed(self, axis: str, contacts: Term, x: ArrayOrTerm) -> Term:
         """The same, weighted by a matrix of contacts."""
         return _summed(x, lambda: f"mix({{}}, {self._line(axis)}", contacts)
 
@@ -72,10 +76,10 @@ class KernelGroups(Groups):
     def by_site(self, x: Values) -> Values:
         return terms.asarray(x).spread(lambda: "pool({}, 1, GROUPS);") if self else x
 
-    def pooled(self, x: Values) -> Values:
+    def pooled(self, x: ArrayOrTerm) -> Values:
         return self.by_site(x)
 
-    def in_each_group(self, x: Values, like: Values) -> Values:
+    def in_each_group(self, x: Values, like: ArrayOrTerm) -> Values:
         return x
 
     def force_among_groups(
@@ -99,7 +103,7 @@ class KernelGroups(Groups):
             force = self._mixed(axis, contacts, force)
         return force
 
-    def contacts_made(self, rates: Mapping[str, Values], like: Values) -> Values:
+    def contacts_made(self, rates: Mapping[str, Values], like: ArrayOrTerm) -> Values:
         rows = [self._mixed(axis, entry, 1.0) for axis, entry in self._contacts(rates).items()]
         return math.prod(rows, start=1.0)  # type: ignore[arg-type]
 
@@ -109,7 +113,7 @@ class KernelGroups(Groups):
         failures = [self._mixed(a, ~test(entry), 1.0) for a, entry in self._contacts(rates).items()]
         return functools.reduce(operator.and_, (count == 0 for count in failures), True)
 
-    def ageing_rate(self, axis: str, rates: Values, like: Values) -> Values:
+    def ageing_rate(self, axis: str, rates: Values, like: ArrayOrTerm | None) -> Values:
         last = self.shape[self.index(axis)] - 1
         place = self._place(axis)
         if not last:
@@ -158,7 +162,7 @@ class KernelCoupling:
         firsts = np.searchsorted(written[order], np.arange(coupling.size + 1))
         return _sparse_call(self._inputs, firsts, read[order], order)
 
-    def apply(self, weights: KernelArray, f: Values, adjoint: bool = False) -> Term:
+    def apply(self, weights: KernelArray, f: ArrayOrTerm, adjoint: bool = False) -> Term:
         """The weighted sum over other sites."""
         return _summed(f, lambda: self._call(adjoint), weights.at("k"))
 
@@ -166,7 +170,7 @@ class KernelCoupling:
 class KernelWeights:
     """For a rule's `Weights`. A function of distance stays in JAX, which gives its values."""
 
-    def __init__(self, weights: Weights, rates: Mapping[str, Values], inputs: Inputs) -> None:
+    def __init__(self, weights: Weights, rates: Mapping[str, Array], inputs: Inputs) -> None:
         self.function = weights.function
         self.coupling = KernelCoupling(weights.coupling, inputs)
         self.rows = 1.0 if weights.function else inputs.term(weights.rows)
@@ -177,7 +181,7 @@ class KernelWeights:
         """The kernel's weights, which the launch is given."""
         return self._values
 
-    def scale(self, rates: Mapping[str, Values]) -> Term:
+    def scale(self, rates: Mapping[str, ArrayOrTerm]) -> Term:
         """What makes its rows sum to 1, likewise."""
         return self._scale
 
@@ -227,7 +231,7 @@ class KernelMatrix:
 class KernelNeighbours(Neighbours):
     """For `Neighbours`."""
 
-    def __init__(self, inputs: Inputs, inside: Values) -> None:
+    def __init__(self, inputs: Inputs, inside: ArrayOrTerm) -> None:
         space = inputs.cells.base
         self._inputs = inputs
         self._inside = inside
@@ -241,7 +245,7 @@ class KernelNeighbours(Neighbours):
         hops = self._hops
         return _sparse_call(self._inputs, hops.indptr, hops.indices, np.arange(hops.nnz))
 
-    def differs(self, values: Values) -> bool:
+    def differs(self, values: ArrayOrTerm) -> bool:
         return isinstance(values, Term) and values.varies
 
     def rise(self, field: Values) -> Values:
