@@ -32,6 +32,7 @@ def test_a_delay_in_units_of_time_means_the_same_at_any_spacing(ts):
     assert found == pytest.approx(best, abs=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [jg.noise.Poisson, jg.noise.Binomial])
 @pytest.mark.parametrize("delay", [[0.5, 0.5], WAIT], ids=["list", "law"])
 def test_weekly_data_with_a_delay_are_forecast_by_the_day(noise, delay):
@@ -75,6 +76,7 @@ def test_a_count_whose_first_days_are_cut_off_is_left_out():
     assert jg.log_likelihood(STEADY, NOBODY, later) == pytest.approx(right, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_filter_of_weekly_cases_and_a_midweek_level_is_saved_updated_and_forecast(tmp_path):
     weekly = jg.Observations(WEEKS, {"case": [30, 38, 36, 33]})
     joined = weekly | jg.Observations([10, 11, 12], {"X": [np.nan] * 3})
@@ -90,6 +92,7 @@ def test_a_filter_of_weekly_cases_and_a_midweek_level_is_saved_updated_and_forec
     assert updated.residuals()["expected"].to_numpy() == pytest.approx(35, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_weekly_key_among_daily_ones_is_forecast_with_a_weeks_noise():
     weekly, daily = weekly_and_daily()
     noise = jg.noise.NegativeBinomial(dispersion=5)
