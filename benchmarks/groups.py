@@ -7,12 +7,9 @@ import jax
 import numpy as np
 import scipy.sparse
 import scipy.spatial
-from workloads import race, timed
+from workloads import peak_gigabytes, race, timed
 
 import jaxgrid as jg
-from jaxgrid.ensemble import job
-from jaxgrid.ensemble.devices import own_device
-from jaxgrid.samplers.methods import prepare
 
 
 def _contacts(groups):
@@ -115,7 +112,7 @@ def age_peer():
 
 def country():
     """A year of SEIR by the default leap: 16 age groups, and commuting to ten near sites."""
-    runs, costs, ts = {}, {}, np.arange(7.0, 365, 7)
+    rows, ts = [], np.arange(7.0, 365, 7)
     for sites in (300, 3000):
         rng = np.random.default_rng(0)
         places = rng.random((sites, 2))
@@ -128,22 +125,8 @@ def country():
             np.round(rng.lognormal(6.5, 1, sites)) + 10,
         )
         model, start = _aged(space, 16, people, contact=jg.Commuting(shares))
-        runs[sites] = _runner(model, start, ts, 4)
-        sampler, problem, _ = prepare(jg.TauLeap(), model, start, ts, 0.0)
-        numbers = np.zeros(2, np.uint32), np.uint32(0), np.int32(1)
-        keep = job.Keep(False, False, None)
-        layout = job.Job(problem, sampler, keep, 0, 4, None, False)._layout(own_device())
-        arguments = sampler, problem, keep, *layout, *numbers, {}
-        compiling, program = timed(lambda given=arguments: job._batch.lower(*given).compile())
-        memory = program.memory_analysis()
-        costs[sites] = compiling, (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-    seconds = race(runs, 3)
-    return [
-        {
-            "sites": sites,
-            "replicas/s": 4 / seconds[sites],
-            "s to compile": compiling,
-            "MB, by XLA's account": megabytes,
-        }
-        for sites, (compiling, megabytes) in costs.items()
-    ]
+        run = _runner(model, start, ts, 16)
+        first, later = (timed(run)[0] for _ in range(2))
+        row = {"sites": sites, "replicas/s": 16 / later, "s to compile": first - later}
+        rows.append(row | {"peak GB": peak_gigabytes()})
+    return rows
