@@ -14,6 +14,10 @@ from jaxgrid.system.timeline import Timeline
 
 #: The most steps, or rounds of migration, between two outputs.
 MOST_STEPS = 2**24
+#: Migration is many small operations, whose overhead some replicas can share. They run side by side
+#: while their counts stay in a CPU's cache.
+CACHED_COUNTS = 4096
+MOST_MIGRATING_LANES = 32
 
 
 class Stepping(Sampler):
@@ -36,8 +40,11 @@ class Stepping(Sampler):
             or any(event.contact and event.contact.weights for event in model.events)
         ):
             return 1  # a matrix product rounds differently in batches of different shapes
-        rows = len(model.compartments) if model.movers else 1
-        return max(1, WIDEST // (model.cells.size * rows))
+        if not model.movers:
+            return max(1, WIDEST // model.cells.size)
+        counts = model.cells.size * len(model.compartments)
+        in_the_cache = min(CACHED_COUNTS // counts, MOST_MIGRATING_LANES)
+        return max(1, WIDEST // counts, in_the_cache)
 
     def seconds(self, problem: Problem) -> float:
         pace = max(2 * rough_pace(problem), 1 / self.unit) + fastest_hop(problem)
