@@ -520,7 +520,7 @@ class RoundedNormal(Noise):
         return self._unrounded(mean) + jnp.minimum(mean, 1 / 12)
 
     def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
-        width = self._unrounded(mean) ** -0.5
+        width = 1 / jnp.sqrt(self._unrounded(mean))
         # In the nearer tail, since the distribution function rounds to 1. Past 60 the floor rules.
         z = -jnp.abs(y - mean) * width
         top = jnp.clip(jnp.where(y > 0, z + width / 2, (0.5 - mean) * width), -60, 60)
