@@ -18,6 +18,8 @@ from jaxgrid.core.arrays import EitherArray, Numbers
 
 # A NumPy array where the value is known, a JAX tracer inside the user's `jit`, `vmap` or `grad`.
 Values = Any
+#: Asking what memory is free takes longer than filling so many bytes.
+TRIFLING_BYTES = 2**21
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -184,6 +186,8 @@ def instance(name: str, value: object, kind: Any, example: str) -> None:
 
 def fits_in_memory(what: str, size: float, remedy: str) -> None:
     """Refuse `size` bytes of results where this process has less to spare."""
+    if size < TRIFLING_BYTES:
+        return
     free = resources.free_memory()
     if size > free:
         raise ValueError(

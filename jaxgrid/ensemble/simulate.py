@@ -183,8 +183,9 @@ def simulate(
     ts = checks.increasing("ts", ts)
     origin = float(origin_of(start.history, problem.t0))
     warn_of_idle_links(variation.model, [unknown.target for unknown in variation.changes.unknowns])
-    for extreme in variation.extremes():
-        refuse_noise(method, problem_with(problem, extreme))
+    if not method.takes_noise:
+        for extreme in variation.extremes():
+            refuse_noise(method, problem_with(problem, extreme))
     layout = Layout.of(variation.model)
     if _numbers is not None:
         rows[REPLICA] = _numbers.astype(np.uint32)

@@ -39,6 +39,9 @@ from jaxgrid.system.variation import Changes
 #: The numbers in a chunk's fields, and in all that a stretch keeps, unless one output has more.
 CHUNK_NUMBERS = 2**20
 STRETCH_NUMBERS = 2**22
+#: A run with few outputs pays for a whole chunk. So a chunk also has at most this many numbers for
+#: each output that its sampler would take at once.
+NUMBERS_AN_OUTPUT = 2**14
 #: The most outputs in a stretch.
 LONGEST_STRETCH = 128
 #: The status of a lane that holds no replica, at which a kernel passes over it.
@@ -66,7 +69,8 @@ class Strides(NamedTuple):
     @classmethod
     def of(cls, lanes: int, field_numbers: int, kept_numbers: int, longest_chunk: int) -> "Strides":
         """From the numbers that one replica has at one output, and those that are kept of them."""
-        chunk = int(np.clip(CHUNK_NUMBERS // (lanes * field_numbers), 1, longest_chunk))
+        numbers = min(CHUNK_NUMBERS, NUMBERS_AN_OUTPUT * longest_chunk)
+        chunk = int(np.clip(numbers // (lanes * field_numbers), 1, longest_chunk))
         stretch = min(
             STRETCH_NUMBERS // (lanes * kept_numbers + 3 * field_numbers), LONGEST_STRETCH
         )

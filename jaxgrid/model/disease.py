@@ -64,6 +64,7 @@ def new_infections(
     events: Mapping[str, Event], infected: Collection[str], formulas: Formulas
 ) -> tuple[str, ...]:
     """Every `Infection`, and each `Transition` into the infected at a rate that reads them."""
+    infected = set(infected)
     return tuple(
         name
         for name, event in events.items()
@@ -71,7 +72,7 @@ def new_infections(
         or event.source is not None
         and event.source not in infected
         and event.target in infected
-        and formulas.counts_in(event.rate) & set(infected)
+        and formulas.counts_in(event.rate) & infected
     )
 
 

@@ -129,10 +129,10 @@ class Layout:
     def of(cls, model: Model) -> "Layout":
         """What a result must know of its model."""
         infections = model.infections
+        infected = model.infected
         causes = {name for key in infections for name in model.transitions[key].causes}
         read = {c for k in infections for c in model.formulas.counts_in(model.transitions[k].rate)}
-        causes = causes or read & set(model.infected) or set(model.infected)
-        infected = model.infected
+        causes = causes or read & set(infected) or set(infected)
         infectious = tuple(c for c in model.compartments if c in causes)
         if model.infectivity:
             infected = infectious = ("infectivity",)

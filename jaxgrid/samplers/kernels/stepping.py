@@ -11,6 +11,7 @@ from jaxgrid.core.arithmetic import largest, ratio, total
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula import terms
+from jaxgrid.formula.cpp import Routine
 from jaxgrid.formula.terms import Term
 from jaxgrid.model.channels import Channel
 from jaxgrid.random import bits
@@ -28,6 +29,8 @@ from jaxgrid.system.propensities.sums import KernelNeighbours
 #: The words that a replica keeps between launches. Its clock takes three.
 MEMORY = {"CLOCK": 0, "STEPS": 3, "TURN_OF_ROUTES": 4, "HOPS_SO_FAR": 5, "MIXING": 6}
 MEMORY_WORDS = 7
+#: The files that the leap and `Euler` share.
+HEADERS = "departures.h", "steps.h", "migration.h"
 # The notes on a larger phase would not be safe on a thread's stack.
 MOST_NOTES_ON_THE_STACK = 32
 # Following one traveller's hop costs as much as this many draws of a round.
@@ -135,10 +138,14 @@ def _write_steps(
     draft: Draft,
     drawn: Sequence[Phase],
     remote: Sequence[bool],
+    lone: Sequence[bool],
     more: Mapping[str, Channel],
     unit: Array,
 ) -> None:
-    """The tables of the phases' channels and of some `more`, and all that `steps.h` needs."""
+    """The tables of the phases' channels and of some `more`, and all that `steps.h` needs.
+
+    For each phase, `remote` says whether it reads other cells and `lone` whether it is one exit.
+    """
     model = draft.model
     symbolic = draft.symbolic
     events = {name: event for phase in drawn for name, event in phase.events.items()} | dict(more)
@@ -149,7 +156,10 @@ def _write_steps(
     draft.declare(
         "Phase",
         "PHASES",
-        [(firsts[k], sizes[k], p.lead, p.feeds_back, remote[k]) for k, p in enumerate(drawn)],
+        [
+            (firsts[k], sizes[k], phase.lead, phase.feeds_back, remote[k], lone[k])
+            for k, phase in enumerate(drawn)
+        ],
     )
 
     noisy = {name: event.noise for name, event in events.items() if event.noise is not None}
@@ -223,6 +233,16 @@ def _second_stage(draft: Draft, phase: Phase) -> Results:
     ]
 
 
+def _lone_rate(draft: Draft, phase: Phase) -> Term | None:
+    """The rate of a phase that is one exit, and reads no count and no other cell. Else None."""
+    event, *others = phase.events.values()
+    reads_counts = event.causes or draft.model.formulas.counts_in(event.rate)
+    if others or reads_counts or phase.feeds_back or event.source is None:
+        return None
+    rate = terms.asarray(event.hazard(draft.symbolic.present))
+    return None if Routine([("{}", rate)]).sums else rate
+
+
 def _is_busy(draft: Draft, phase: Phase) -> Term:
     """Whether anyone at a cell is exposed to a phase whose rates read that cell alone."""
     rate_inputs = draft.symbolic.present
@@ -266,10 +286,20 @@ def leap_blueprint(
     """The arguments are those of `Leap`, for one piece."""
     model = draft.model
     drawn = [phase._replace(events=_in_order(phase.events)) for phase in phases(model)]
-    stages = [stage(draft, phase) for phase in drawn for stage in (_first_stage, _second_stage)]
+    lone_rates = [_lone_rate(draft, phase) for phase in drawn]
+    lone = [rate is not None for rate in lone_rates]
+    draft.choice(
+        "Real lone_rate(int which, int cell)",
+        [terms.asarray(0.0) if rate is None else rate for rate in lone_rates],
+    )
+    stages = [
+        [] if is_lone else stage(draft, phase)
+        for phase, is_lone in zip(drawn, lone)
+        for stage in (_first_stage, _second_stage)
+    ]
     routines = draft.family("hazards", "int cell, Notes& notes", stages)
     remote = [bool(routines[2 * k].sums or routines[2 * k + 1].sums) for k in range(len(drawn))]
-    _write_steps(draft, drawn, remote, model.ageings, unit)
+    _write_steps(draft, drawn, remote, lone, model.ageings, unit)
     _write_speeds(draft, chooses, shared_speed)
 
     looks_first = model.cells.size > 1
@@ -281,10 +311,11 @@ def leap_blueprint(
     has_middle = bool(drawn) and not (model.movers or model.ageings or drawn[-1].feeds_back)
     draft.constants |= {
         "OUTER_PHASES": len(drawn) - has_middle,
+        "HAS_LONE_EXITS": any(lone),
         "LEAN_SERIES": LEAN,
         "SECOND_MOVES": SECOND_MOVES,
     }
-    return draft.finished(["steps.h", "migration.h", "leap.h"], MEMORY, MEMORY_WORDS)
+    return draft.finished([*HEADERS, "leap.h"], MEMORY, MEMORY_WORDS)
 
 
 def euler_blueprint(draft: Draft, unit: Array, end_of_lines: Numbers) -> Blueprint:
@@ -293,6 +324,6 @@ def euler_blueprint(draft: Draft, unit: Array, end_of_lines: Numbers) -> Bluepri
     phase = Phase(_in_order(model.ageings | dict(model.transitions)), feeds_back=False, lead=1.0)
     results = [*_first_stage(draft, phase), *draft.faults()]
     draft.family("hazards", "int cell, Notes& notes", [results])
-    _write_steps(draft, [phase], [bool(model.ageings)], {}, unit)
+    _write_steps(draft, [phase], [bool(model.ageings)], [False], {}, unit)
     draft.number("end_of_lines", draft.symbolic.steady_term(end_of_lines))
-    return draft.finished(["steps.h", "migration.h", "euler.h"], MEMORY, MEMORY_WORDS)
+    return draft.finished([*HEADERS, "euler.h"], MEMORY, MEMORY_WORDS)

@@ -38,6 +38,7 @@ class KernelError(RuntimeError):
     """A kernel could not be compiled or loaded."""
 
 
+@functools.cache
 def is_installed() -> bool:
     """Whether Warp is there, without importing it."""
     return importlib.util.find_spec("warp") is not None

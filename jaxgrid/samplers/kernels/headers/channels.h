@@ -17,6 +17,8 @@ struct Phase {
     // The share of the time that its first stage takes.
     float lead;
     bool feeds_back, reads_other_cells;
+    // Whether it is one exit from a compartment, with neither of those, as recovery mostly is.
+    bool is_lone_exit;
 };
 
 // A compartment that migrates.

@@ -27,24 +27,45 @@ static INLINE Real chance_of(Real hazard) {
     return odds / (1.f + odds);
 }
 
-// How many terms of the law it takes to pass a uniform number, in the lanes that have `few`.
-// A term is P(X = k) / P(X = 0), which stays precise where P(X > 0) is tiny.
+// P(X > 0) / P(X = 0), for a count X of a small mean whose trials have the chance p.
+static INLINE Real odds_of_any(Real mean, Real p) {
+    return odds_of<2>(mean * polynomial(p, HAZARD_SERIES));
+}
+
+// The terms P(X = k) / P(X = 0) in turn. They stay precise where P(X > 0) is tiny.
+struct Terms {
+    Real rising, falling, term = 1.f;
+
+    INLINE Terms(Real mean, Real p) {
+        Real inverse = 1.f / (1.f - p);
+        rising = (mean + p) * inverse;
+        falling = p * inverse;
+    }
+    INLINE Real next(int k) {
+        term *= rising * (1.f / k) - falling;
+        return greater(term, 0.f);
+    }
+};
+
+// How far a uniform number lies above P(X > 0), over P(X = 0). Under zero, X is at least one.
+static INLINE Real gap_of(Word word, Real odds) {
+    // The factor outweighs rounding, so that the sum of the terms always closes the gap.
+    return uniform(word) * (1.f + odds) - odds * (1 - 1.5e-6f);
+}
+
+// How many terms of the law it takes to close the gap, in the lanes that have `few`.
 static INLINE Whole by_inversion(Word word, Real mean, Real p, Mask few) {
     // P(X > 0) is under the mean. The margin outweighs rounding, so this changes no count.
     if (!any_of(few & (uniform(word) < 1.001f * mean))) return 0;
-    Real odds = odds_of<2>(mean * polynomial(p, HAZARD_SERIES));
-    // The factor outweighs rounding, so that the sum of the terms always closes the gap.
-    Real gap = choose(few, uniform(word) * (1.f + odds) - odds * (1 - 1.5e-6f), 1.f);
+    Real gap = choose(few, gap_of(word, odds_of_any(mean, p)), 1.f);
     if (!any_of(gap < 0.f)) return 0;
-    Real inverse = 1.f / (1.f - p);
-    Real rising = (mean + p) * inverse, falling = p * inverse, term = 1.f;
+    Terms law(mean, p);
     Whole count = 0;
     constexpr int BETWEEN_TESTS = LANES > 1 ? 3 : 1;
 #pragma unroll
     for (int k = 1; k <= MOST_TERMS; k++) {
         count += one_where(gap < 0.f);
-        term *= rising * (1.f / k) - falling;
-        gap += greater(term, 0.f);
+        gap += law.next(k);
         if (k % BETWEEN_TESTS == 0 && !any_of(gap < 0.f)) break;
     }
     return count;

@@ -61,8 +61,8 @@ struct Sampler : Migration {
         draw_events(phase, stage, cell, notes);
     }
 
-    // One phase's events alone, for a time. The two halves of a step have words of their own.
-    APART void react(int p, Real length, int half) {
+    // Any phase, in its one or two stages.
+    APART void in_stages(int p, Real length, int half) {
         const Phase& phase = PHASES[p];
         int stage = phase.feeds_back ? 2 * half : half;
         if (KEEPS_NOTES && phase.reads_other_cells) {
@@ -80,6 +80,32 @@ struct Sampler : Migration {
             if (first_stage(p, cell, length, stage, notes) && phase.feeds_back)
                 second_stage(p, cell, length, stage + 1, notes);
         });
+    }
+
+    // The same draw for a phase that is one exit, which needs no notes.
+    INLINE void lone_exit(int p, const Real& length, int half) {
+        int k = PHASES[p].first;
+        const Channel& channel = CHANNELS[k];
+        each_cell([&](int cell) {
+            Whole n = choose(goes, count(channel.source, cell), 0);
+            if (!any_of(n > 0)) return;
+            Real hazard = lone_rate(p, cell) * felt(channel, cell, length);
+            Word word = word_for(EVENT_LABELS + 8 * k + 2 * half, cell);
+            Whole leavers = departures.draw(word, n, hazard);
+            count(channel.source, cell) -= leavers;
+            if (channel.target >= 0) add(count(channel.target, cell), leavers);
+            add(count(channel.tally, cell), leavers);
+        });
+    }
+
+    // Some phases in turn, each alone for a time. The first half of a step takes them forwards and
+    // the second backwards, and each half has words of its own.
+    APART void react(int first, int phases, const Real& length, int half) {
+        for (int taken = 0; taken < phases; taken++) {
+            int p = first + (half ? phases - 1 - taken : taken);
+            if (HAS_LONE_EXITS && PHASES[p].is_lone_exit) lone_exit(p, length, half);
+            else in_stages(p, length, half);
+        }
     }
 
     // Everyone may move on one group, and those who did a second, with half of the time ahead.
@@ -129,14 +155,14 @@ struct Sampler : Migration {
         goes = goes & (broken < 0);
         if (NOISES) draw_noise(h);
 
-        for (int p = 0; p < OUTER_PHASES; p++) react(p, 0.5f * h, 0);
+        react(0, OUTER_PHASES, 0.5f * h, 0);
         if (MOVERS || AGEINGS || OUTER_PHASES < PHASES_IN_ALL) average_rates(begin, h);
         // With nothing between them, two exact half steps are one whole step.
-        if (OUTER_PHASES < PHASES_IN_ALL) react(OUTER_PHASES, h, 0);
+        if (OUTER_PHASES < PHASES_IN_ALL) react(OUTER_PHASES, 1, h, 0);
         if constexpr (MOVERS > 0) migrate(h, CHOOSES ? 0.f : MOST_HOPS);
         if (AGEINGS) age(h);
         average_rates(begin + 0.5f * h, 0.5f * h);
-        for (int p = OUTER_PHASES - 1; p >= 0; p--) react(p, 0.5f * h, 1);
+        react(0, OUTER_PHASES, 0.5f * h, 1);
         settle_overflow();
     }
 

@@ -10,8 +10,7 @@ struct Steps : Model {
     // The lanes that take this step, and their keys for it.
     Mask goes;
     Key step_key;
-    // The hazard of this thread's last single exit, and its chance.
-    Real last_hazard = 0.f, last_chance = 0.f;
+    Departures departures;
 
     INLINE Steps(const Launch& launch, Workspace& space, int first) : Model(launch, space, first) {
         now = header(PROGRESS) == PAUSED ? recalled_time(CLOCK) : edge(0);
@@ -63,17 +62,6 @@ struct Steps : Model {
         return NOISES && channel.noise >= 0 ? space.noise[channel.noise * CELLS + cell] * length : length;
     }
 
-    // Neighbouring cells, and the stages of a wait, are often left at one rate and share its chance.
-    INLINE Real chance_of_exit(Real hazard) {
-        constexpr bool RATES_REPEAT = LANES > 1 && (CELLS > 1 || PHASES_IN_ALL > 4);
-        if (!RATES_REPEAT) return chance_of(hazard);
-        if (any_of(hazard != last_hazard)) {
-            last_hazard = hazard;
-            last_chance = chance_of(hazard);
-        }
-        return last_chance;
-    }
-
     // One multinomial for the exits of a compartment, drawn exit by exit from those who are left.
     // Its weights stand against a weight of 1 for staying. Nothing is subtracted, so a rare exit is
     // precise.
@@ -118,7 +106,7 @@ struct Steps : Model {
             } else {
                 Word word = word_for(EVENT_LABELS + 8 * k + 2 * stage, cell);
                 notes.drawn[j] = is_birth ? poisson(word, choose(goes, hazard, 0.f))
-                                          : binomial(word, n, chance_of_exit(hazard));
+                                          : departures.draw(word, n, hazard);
                 could_happen = true;
             }
             j += exits;
