@@ -10,10 +10,14 @@ import time
 import jax
 import numpy as np
 import pytest
+import scipy.stats
+from generated import Case
+from generated_groups import GroupedCase
+from generated_plans import PlannedCase
 from reference import assert_mean
 
 import jaxgrid as jg
-from jaxgrid.samplers.kernels import launch, support, toolchain
+from jaxgrid.samplers.kernels import launch, source, support, toolchain
 from jaxgrid.samplers.leap.migration import jump_chances
 from jaxgrid.samplers.methods import prepare
 
@@ -52,6 +56,90 @@ def test_a_replica_depends_on_no_lanes_batch_threads_or_outputs(model, method):
 
     twelve = (x[:12].reshape(4, 3) for x in (np.arange(70), beta, mu))
     np.testing.assert_array_equal(jax.jit(jax.vmap(jax.vmap(one)))(*twelve).ravel(), whole[:12])
+
+
+def spread_out(name):
+    """Models on enough sites to be dealt out to the lanes. Each leaves some lanes spare."""
+    rng = np.random.default_rng(0)
+    grid = jg.Grid((5, 11), mask=rng.random((5, 11)) < 0.9)
+    if name == "grid":
+        return jg.sir(grid, 0.5 + rng.random(grid.shape), 0.25, {"S": 0.002, "I": 0.05})
+    if name == "kernel":
+        torus = jg.Grid((3, 7), boundary="periodic")
+        return jg.sir(torus, 0.9, 0.25, 0.01, jg.KernelContact("r < 0.4"))
+    if name == "network":
+        # The susceptible move in rounds, and the few infectious one by one.
+        roads = jg.Network(rng.random((19, 19)) * (rng.random((19, 19)) < 0.3) * (1 - np.eye(19)))
+        shares = rng.dirichlet(np.full(19, 0.2), 19)
+        return jg.sir(roads, 0.6, 0.25, {"S": 0.3, "I": 0.01}, jg.Commuting(shares))
+    events = {
+        "death": jg.Transition("I", None, "harm * (1 + sin(t)) + total(I) / 1e5", noise="0.2"),
+        "birth": jg.Birth("S", "births"),
+    }
+    params = {
+        "harm": 0.1 * rng.random(grid.shape),
+        "births": jg.Series([0.0, 9.0], rng.random((2, *grid.shape))),
+    }
+    model = jg.sir(grid, 0.1, 0.25, 0.01).extend(transitions=events, params=params)
+    return model.stratify("age", ["a", "b", "c"], 2 + np.eye(3), [0.05, 0.02])
+
+
+def assert_alone_as_in_a_batch(model, start, **options):
+    options |= {"replicas": 16, "seed": 1, "keep_fields": True}
+    batch = jg.simulate(model, start, [1.5, 12.0], **options)
+    alone = jg.simulate(model, start, [1.5, 12.0], batch_size=1, **options)
+    for key, field in batch.fields.items():
+        np.testing.assert_array_equal(alone.fields[key], field, err_msg=key)
+
+
+@pytest.mark.parametrize(
+    "name, options",
+    [
+        ("grid", {}),
+        pytest.param("grid", {"until": "R > 900"}, marks=slow),
+        pytest.param("kernel", {}, marks=slow),
+        pytest.param("network", {"vary": {"beta": np.linspace(0.3, 2, 16)}}, marks=slow),
+        pytest.param("groups", {}, marks=slow),
+        pytest.param("groups", {"method": jg.Euler(0.5)}, marks=slow),
+    ],
+)
+def test_a_replica_is_the_same_with_its_sites_in_the_lanes(monkeypatch, name, options):
+    teams, team_of = [], launch._team
+    monkeypatch.setattr(launch, "_team", lambda *x: teams.append(team_of(*x)) or teams[-1])
+    assert_alone_as_in_a_batch(spread_out(name), START, **options)
+    assert {team.deals_sites for team in teams} == {False, True}
+
+
+@slow
+@pytest.mark.parametrize(
+    "kind, shape", [(Case, 3), (Case, 16), (Case, 22), (GroupedCase, 22), (PlannedCase, 7)]
+)
+def test_so_is_a_generated_models(monkeypatch, kind, shape):
+    monkeypatch.setattr(source, "FEWEST_DEALT_SITES", 2)
+    case = kind(shape, formulas=True, people=1000)
+    assert_alone_as_in_a_batch(case.model(), case.start())
+
+
+@slow
+def test_a_fault_at_one_dealt_site_fails_the_replica():
+    limit = np.where(np.arange(20) == 18, 3.5, 1e3)
+    model = jg.Model(jg.Grid(20), "X", {"in": jg.Birth("X", "a - X")}, {"a": limit})
+    with pytest.raises(jg.SimulationError, match="'in' came out negative"):
+        jg.simulate(model, jg.Counts({}), [50.0], replicas=1, seed=0, method=jg.Euler(0.01))
+    model = jg.Model(jg.Grid(20), "X", {"in": jg.Birth("X", "a")}, {"a": 1e9 * (limit < 4)})
+    with pytest.raises(jg.SimulationError, match="limit of 2,147,483,647"):
+        jg.simulate(model, jg.Counts({}), [3.0], replicas=1, seed=0)
+
+
+def test_exits_drawn_from_a_table_are_those_drawn_term_by_term():
+    """Wide lanes table the law where stages share a rate. The counts cross the table's end."""
+    model = jg.Model(jg.WellMixed(), "AB", {"on": jg.Transition("A", "B", 0.1, stages=12)}, {})
+    options = {"replicas": 64, "seed": 0, "method": jg.TauLeap(0.25)}
+    start, ts = jg.Counts({"A": 90}), np.arange(5.0, 25.0)
+    tabled = jg.simulate(model, start, ts, **options).totals["B"]
+    plain = jg.simulate(model, start, ts, batch_size=1, **options).totals["B"]
+    np.testing.assert_array_equal(tabled, plain)
+    assert_mean(tabled[:, 5], 90 * scipy.stats.gamma.cdf(10, 12, scale=10 / 12))
 
 
 def test_new_numbers_outputs_and_draws_compile_nothing(compilations):

@@ -18,7 +18,7 @@ from jaxgrid.formula.terms import Term
 from jaxgrid.model.channels import Channel
 from jaxgrid.model.flows import LINKS
 from jaxgrid.random.choice import Choice
-from jaxgrid.samplers.kernels.symbolic import SymbolicInputs
+from jaxgrid.samplers.kernels.symbolic import Extent, SymbolicInputs
 from jaxgrid.samplers.state import State
 
 #: The words of a replica's header, by which JAX and the kernel speak. A time and a key take two.
@@ -44,9 +44,15 @@ class Storage(NamedTuple):
 
     kind: str
     name: str
-    length: int
+    #: Its entries: so many in any case, and so many more for each site.
+    fixed: int = 0
+    a_site: int = 0
     #: Of one entry in one lane.
     words: int = 1
+
+    def length(self, sites: int) -> int:
+        """For a lane that holds so many sites. C++ has no empty array."""
+        return max(self.fixed + self.a_site * sites, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +73,15 @@ class Blueprint:
         return value
 
     @property
-    def words(self) -> int:
-        """The workspace of one lane."""
-        apart = [array for array in self.workspace if array.name not in IN_TURNS]
-        in_turns = [array.length for array in self.workspace if array.name in IN_TURNS]
-        return sum(array.length * array.words for array in apart) + max(in_turns)
+    def takes_steps(self) -> bool:
+        """Whether it is the leap's or `Euler`'s."""
+        return "steps.h" in self.headers
+
+    def words(self, sites: int) -> int:
+        """The workspace of a lane that holds so many sites."""
+        words = {array.name: array.length(sites) * array.words for array in self.workspace}
+        in_turns = max(words.pop(name, 0) for name in IN_TURNS)
+        return sum(words.values()) + in_turns
 
 
 def _number(x: float) -> str:
@@ -121,11 +131,9 @@ class Draft:
             "CELLS": cells.size,
             "ROWS": len(symbolic.rows),
             "BY_SITE": by_site,
-            "CELLS_A_PASS": cells.groups if by_site else cells.size,
             "PARTS": min(-(-cells.size // 16), MOST_PARTS),
             "MOVERS": sum(map(len, model.movers.values())),
             "DRIFTS": bool(symbolic.drifts),
-            "DRIFTING": sum(drift.size for drift in symbolic.drifts.values()),
             "CAN_BREAK": bool(model.can_break),
             "WATCHES": symbolic.problem.until is not None,
             "LARGEST_PHASE": 1,
@@ -183,7 +191,7 @@ class Draft:
     def number(self, name: str, value: Values) -> Routine:
         """Writes a function that gives one number, or one truth, for all cells."""
         term = value if isinstance(value, Term) else terms.asarray(value)
-        routine = self._routine([("return {};", term)])
+        routine = self._routine([("return at_first_site({});", term)])
         body = [*routine.sums, "constexpr int cell = 0;", *routine.at_a_cell]
         self.function(f"{'Mask' if term.is_test else 'Real'} {name}()", body)
         return routine
@@ -228,7 +236,7 @@ class Draft:
     def _write_drifting_rates(self) -> None:
         """The functions for the rates that change with time: their values, and their ranges."""
 
-        def passes(results_by_size: Mapping[int, Results]) -> list[str]:
+        def passes(results_by_size: Mapping[Extent, Results]) -> list[str]:
             lines = []
             for size, results in results_by_size.items():
                 routine = self._routine(results)
@@ -236,8 +244,8 @@ class Draft:
                 lines += [f"each({size}, [&](int cell) {{", *indented(routine.at_a_cell), "});"]
             return lines
 
-        values: dict[int, list[tuple[str, Term]]] = {}
-        ranges: dict[int, list[tuple[str, Term]]] = {}
+        values: dict[Extent, list[tuple[str, Term]]] = {}
+        ranges: dict[Extent, list[tuple[str, Term]]] = {}
         for offset, size, value, (low, high), sudden in self.symbolic.drifts.values():
             place = f"[{offset} + cell] = {{}};"
             values.setdefault(size, []).append((f"into{place}", value))
@@ -246,7 +254,7 @@ class Draft:
             )
             for where in (where for where in sudden if isinstance(where, Term)):
                 # A formula of one number may hold a total, whose operand is sudden at some cell.
-                found = where.any() if size == 1 else where
+                found = where.any() if size == Extent(numbers=1) else where
                 ranges[size].append(("sudden = sudden | {};", found))
         self.function("void drifting_rates(Real* into)", passes(values))
         self.function("void ranges_of_rates()", passes(ranges))
@@ -280,20 +288,20 @@ class Draft:
         constants["MOST_SUMS"] = max(1, *(routine.totals for routine in self._routines))
         buffers = max(routine.buffers for routine in self._routines)
         cells = self.model.cells
-        drifting = sum(d.size for d in self.symbolic.drifts.values())
-        workspace = [
-            Storage("Whole", "rows", len(self.symbolic.rows) * cells.size),
+        numbers, fields = self.symbolic.drifting_extent
+        workspace = (
+            Storage("Whole", "rows", a_site=len(self.symbolic.rows) * cells.groups),
             *self.workspace,
-            Storage(
-                "Real", "buffers", buffers * (cells.groups if constants["BY_SITE"] else cells.size)
-            ),
+            Storage("Real", "buffers", buffers * cells.groups)
+            if constants["BY_SITE"]
+            else Storage("Real", "buffers", a_site=buffers * cells.groups),
             Storage("Real", "partials", MOST_PARTS if cells.size > 16 else 1),
-            *(Storage("Real", name, drifting) for name in ("rates", "low", "high")),
-        ]
+            *(Storage("Real", x, numbers, fields * cells.groups) for x in ("rates", "low", "high")),
+        )
         return Blueprint(
             tuple(headers),
             tuple(constants.items()),
             "\n".join(self._declarations),
             "\n".join(indented(self._functions)),
-            tuple(array._replace(length=max(array.length, 1)) for array in workspace),
+            workspace,
         )

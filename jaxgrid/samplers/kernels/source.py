@@ -18,6 +18,8 @@ from jaxgrid.samplers.kernels.toolchain import has_wide_vectors
 NARROW = 16
 WIDE = 32
 WIDEST = 64
+#: Fewer sites are faster one by one than dealt out to lanes that are mostly spare.
+FEWEST_DEALT_SITES = 8
 # The widest lanes must leave the workspace in the processor's cache, and any in a modest memory.
 CACHED_BYTES = 2**23
 MOST_BYTES = 2**30
@@ -62,25 +64,35 @@ class Team(NamedTuple):
     is_shuffled: bool = False
     #: The steps or candidates after which a launch pauses. Zero is never.
     budget: int = 0
+    #: Whether the lanes hold the sites of one replica; see `headers/places.h`.
+    deals_sites: bool = False
 
     @classmethod
     def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Team":
         """One thread, with as many lanes as the replicas fill and the memory allows."""
         # Exact replicas side by side wait for the busiest, so a few are faster one by one.
-        fewest = 3 if "steps.h" in blueprint.headers else 9
-        lane_bytes = 4 * blueprint.words
+        fewest = 3 if blueprint.takes_steps else 9
+        lane_bytes = 4 * cls().words(blueprint)
         if blueprint["BY_SITE"] or replicas < fewest or NARROW * lane_bytes > MOST_BYTES:
-            return cls()
+            return cls.for_one_replica(blueprint)
         if replicas <= NARROW or WIDE * lane_bytes > MOST_BYTES:
             return cls(NARROW)
         is_widest = replicas > WIDE and WIDEST * lane_bytes <= CACHED_BYTES and has_wide_vectors()
         return cls(WIDEST if is_widest else WIDE)
 
     @classmethod
+    def for_one_replica(cls, blueprint: Blueprint) -> "Team":
+        """One thread, whose lanes share the replica's sites where the method can deal them out."""
+        sites = blueprint["SITES"]
+        if not blueprint.takes_steps or blueprint["LINKS_CHANGE"] or sites < FEWEST_DEALT_SITES:
+            return cls()
+        return cls(WIDE if sites > WIDE + NARROW else NARROW, deals_sites=True)
+
+    @classmethod
     def of_a_card(cls, blueprint: Blueprint, replicas: int) -> "Team":
         """A block for a replica that has work for a warp or more, and otherwise one thread."""
         cells = blueprint["CELLS"]
-        shares_work = "steps.h" in blueprint.headers and cells >= WARP
+        shares_work = blueprint.takes_steps and cells >= WARP
         threads = min(-(-cells // WARP) * WARP, MOST_THREADS) if shares_work else 1
         if blueprint["BY_SITE"]:
             cells = blueprint["CANDIDATES_A_UNIT"] * blueprint["GROUPS"]
@@ -92,16 +104,29 @@ class Team(NamedTuple):
         """Those of one replica, or two warps of replicas with a thread each."""
         return self.threads if self.threads > 1 else 2 * WARP
 
+    def sites_a_lane(self, blueprint: Blueprint) -> int:
+        """All of the model's, or a lane's share of them."""
+        return -(-blueprint["SITES"] // self.lanes) if self.deals_sites else blueprint["SITES"]
+
+    def words(self, blueprint: Blueprint) -> int:
+        """The workspace of one lane, without a replica's own values."""
+        return blueprint.words(self.sites_a_lane(blueprint))
+
+    def copied(self, own: int) -> int:
+        """The words for a replica's `own` values, which are copied where lanes hold replicas."""
+        return max(own, 1) if self.lanes > 1 and not self.deals_sites else 1
+
     def workspace_is_near(self, blueprint: Blueprint) -> bool:
         """Whether a card keeps it in a block's shared memory, or in a thread's own."""
         room = SHARED_BYTES if self.threads > 1 else LOCAL_BYTES
-        return self.on_a_card and 4 * (blueprint.words + 1) <= room
+        return self.on_a_card and 4 * (self.words(blueprint) + 1) <= room
 
     def scratch_words(self, blueprint: Blueprint, replicas: int, own: int) -> int:
         """For workspaces in the device's memory. `own` counts a replica's own values."""
+        words = self.words(blueprint) + self.copied(own)
         if self.on_a_card:
-            return 1 if self.workspace_is_near(blueprint) else replicas * (blueprint.words + 1)
-        return self.lanes * (blueprint.words + own + 1) + 64
+            return 1 if self.workspace_is_near(blueprint) else replicas * words
+        return self.lanes * words + 64
 
 
 class Value(NamedTuple):
@@ -150,13 +175,14 @@ def prelude(team: Team, constants: Mapping[str, Constant] = {}) -> str:
     return "\n".join([_macros(settings), _constants(_DRAWS | dict(constants)), *parts])
 
 
-def _workspace(blueprint: Blueprint, own: int) -> str:
+def _workspace(blueprint: Blueprint, team: Team, own: int) -> str:
     """The struct that holds a team's arrays. `own` counts a replica's own values."""
-    arrays = [*blueprint.workspace, Storage("Whole", "own", max(own, 1))]
-    lines = {array.name: f"{array.kind} {array.name}[{array.length}];" for array in arrays}
+    arrays = [*blueprint.workspace, Storage("Whole", "own", team.copied(own))]
+    sites = team.sites_a_lane(blueprint)
+    lines = {array.name: f"{array.kind} {array.name}[{array.length(sites)}];" for array in arrays}
     in_turns = [lines.pop(name) for name in IN_TURNS if name in lines]
     members = [*lines.values(), "union {", *indented(in_turns), "};"]
-    words = blueprint.words + max(own, 1)
+    words = team.words(blueprint) + team.copied(own)
     check = f"static_assert(sizeof(Workspace) == {words}ull * sizeof(Whole));"
     return "\n".join(["struct Workspace {", *indented(members), "};", check, ""])
 
@@ -167,7 +193,7 @@ def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
     offsets = {True: 0, False: 0}
     for index, (size, is_own) in enumerate(values):
         read = f"{'own' if is_own else 'shared'}({offsets[is_own]} + k)"
-        readers.append(f"INLINE Real value_{index}(int k) {{ return {read}; }}")
+        readers.append(f"template <class K> INLINE Real value_{index}(K k) {{ return {read}; }}")
         offsets[is_own] += size
     members = indented(["using Sums::Sums;", "", *readers, ""])
     return "\n".join(["struct Rates : Sums {", *members, blueprint.functions, "};", ""])
@@ -188,12 +214,14 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], team: Team) -> str:
     own = sum(value.size for value in values if value.is_own)
     constants = dict(blueprint.constants) | {
         "OWN": own,
+        "SITES_A_LANE": team.sites_a_lane(blueprint),
         "SHUFFLED": team.is_shuffled,
         "WORK_A_LAUNCH": team.budget,
         "THREADS_A_BLOCK": team.threads_a_block,
     }
     is_near = team.workspace_is_near(blueprint)
     settings = {
+        "SITES_ARE_DEALT": team.deals_sites,
         "WORKSPACE_IS_SHARED": is_near and team.threads > 1,
         "WORKSPACE_IS_LOCAL": is_near and team.threads == 1,
     }
@@ -201,9 +229,10 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], team: Team) -> str:
         _macros(settings),
         prelude(team, constants),
         header("launch.h"),
+        header("places.h"),
         header("channels.h"),
         blueprint.declarations,
-        _workspace(blueprint, own * (team.lanes > 1)),
+        _workspace(blueprint, team, own),
         header("replicas.h"),
         header("sums.h"),
         _rates(blueprint, values),

@@ -128,10 +128,9 @@ def _write_migration(draft: Draft) -> None:
         "hop_rate", fastest * functools.reduce(terms.maximum, by_group, terms.asarray(0.0))
     )
 
-    sites = 3 * model.space.size * bool(movers)
-    draft.workspace.append(
-        Storage("Whole", "transit", max(sites, 2 * model.cells.size * bool(model.ageings)))
-    )
+    hopping = 3 * bool(movers)
+    ageing = 2 * model.cells.groups * bool(model.ageings)
+    draft.workspace.append(Storage("Whole", "transit", a_site=max(hopping, ageing)))
 
 
 def _write_steps(
@@ -185,8 +184,8 @@ def _write_steps(
         "MOST_STEPS": MOST_STEPS,
     }
     draft.workspace += [
-        Storage("Notes", "notes", model.cells.size * keeps_notes, 5 * largest_phase),
-        Storage("Real", "noise", len(noisy) * model.cells.size),
+        Storage("Notes", "notes", a_site=model.cells.groups * keeps_notes, words=5 * largest_phase),
+        Storage("Real", "noise", a_site=len(noisy) * model.cells.groups),
     ]
     _write_migration(draft)
 
@@ -266,7 +265,7 @@ def _write_speeds(draft: Draft, chooses: bool, shared_speed: Array | None) -> No
     if chooses and model.movers:
         expected = symbolic.inputs.entries(symbolic.problem.initial.expected)
         counts = {
-            name: expected.at(f"{row} * CELLS + cell")
+            name: expected.at(f"{row} * CELLS + cell_index(cell)")
             for row, name in enumerate(model.compartments)
         }
         neighbours = KernelNeighbours(symbolic.inputs, symbolic.inside)

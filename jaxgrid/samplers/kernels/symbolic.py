@@ -56,12 +56,25 @@ class Lines(NamedTuple):
         )
 
 
+class Extent(NamedTuple):
+    """A stretch of the workspace: some plain numbers, and some fields with one for each cell."""
+
+    numbers: int = 0
+    fields: int = 0
+
+    def __str__(self) -> str:
+        """Its length in C++."""
+        return (
+            f"{self.numbers} + {self.fields} * CELLS_A_LANE" if self.fields else f"{self.numbers}"
+        )
+
+
 class Drift(NamedTuple):
     """One rate that drifts."""
 
     #: Where it lies in the workspace's arrays of such rates, and its length.
-    offset: int
-    size: int
+    offset: Extent
+    size: Extent
     #: At `NOW`, and its range from then to `LATER`.
     value: Term
     range: Interval
@@ -160,6 +173,12 @@ class SymbolicInputs:
             if parameter.drifts
         }
 
+    @property
+    def drifting_extent(self) -> Extent:
+        """What the `drifts` take up together."""
+        sizes = [drift.size for drift in self.drifts.values()]
+        return Extent(sum(size.numbers for size in sizes), sum(size.fields for size in sizes))
+
     def _drift(self, name: str) -> Drift:
         """A rate that changes with time: its value, its range, and whether it is sudden."""
         model = self.model
@@ -168,7 +187,13 @@ class SymbolicInputs:
         tree = model.formulas.drivers.get(name, tree)
         axis = next((axis for axis in model.groups.axes if axis.contacts == name), None)
 
+        size = np.size(self._steady[name])
+        is_by_cell = axis is None and name not in model.tables
+        assert not is_by_cell or size in (1, model.cells.size)
+
         def index_of(read: str) -> str:
+            if is_by_cell:
+                return "cell_index(cell)"
             if axis is None or read in model.tables:
                 return "cell"
             # In a formula of contacts, a value by group scales that group's row.
@@ -192,8 +217,8 @@ class SymbolicInputs:
         inside = self.inside if axis is None else 1.0
         ranges = Scope(over_the_span, inside)
         return Drift(
-            offset=sum(drift.size for drift in self.drifts.values()),
-            size=np.size(self._steady[name]),
+            offset=self.drifting_extent,
+            size=Extent(fields=1) if is_by_cell and size > 1 else Extent(numbers=size),
             value=evaluate(tree, Scope(functools.partial(at, NOW), inside)),
             range=Interval.of(evaluate(tree, ranges)),
             sudden=sudden_changes(tree, ranges),
@@ -204,7 +229,8 @@ class SymbolicInputs:
     def entries(self, name: str, array: str = "rates") -> KernelArray:
         """A rate. One that drifts is read from the workspace's `array`."""
         if name in self.drifts:
-            offset, size, *_ = self.drifts[name]
+            offset = self.drifts[name].offset
+            size = np.size(self._steady[name])
             return KernelArray(lambda index: f"space.{array}[{offset} + {index}]", size)
         entries = self._entries[name]
         assert isinstance(entries, KernelArray)
@@ -217,7 +243,9 @@ class SymbolicInputs:
             return self._entries[name]
         if name in model.tables or any(axis.contacts == name for axis in model.groups.axes):
             return self.entries(name, array)
-        return self.inputs.in_cells(self.entries(name, array))
+        if name in self.drifts:
+            return self.entries(name, array).at("cell")
+        return self.inputs.in_cells(self.entries(name))
 
     def _rate_inputs(self, rates: Mapping[str, Values]) -> RateInputs:
         """The counts as terms, with these rates."""

@@ -73,7 +73,8 @@ class Inputs:
 
     def in_cells(self, entries: KernelArray) -> Term:
         """For an array with one number, one for each site or one for each cell."""
-        return entries.at("cell" if entries.size == self.cells.size else "cell / GROUPS")
+        is_by_cell = entries.size == self.cells.size
+        return entries.at("cell_index(cell)" if is_by_cell else "site_index(cell / GROUPS)")
 
     def term(self, array: Numbers) -> Term:
         """The term that reads an array at the present cell."""

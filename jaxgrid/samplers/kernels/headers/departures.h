@@ -32,8 +32,7 @@ struct TabledLaw {
 
     APART void fill(const Real& chances) {
         float p = __builtin_reduce_max(chances);
-        Whole n;
-        for (int lane = 0; lane < LANES; lane++) lane_of(n, lane) = lane;
+        Whole n = lane_numbers();
         Real mean = to_real(n) * p;
         int size = __builtin_reduce_add(one_where((n < 32) & (mean < SMALL_MEAN)));
         limit = choose(chances == p, Whole(p <= 0.5f ? size : 0), 1);

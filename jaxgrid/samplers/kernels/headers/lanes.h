@@ -2,7 +2,7 @@
 //
 // On a CPU a `Real` is a vector of LANES floats, and one instruction serves many replicas. With one
 // lane, as on a card, it is a plain float. All that follows this file is written once for both.
-// No lane ever reads another, so a replica does not depend on who runs beside it.
+// No replica ever reads another's lane, so it does not depend on who runs beside it.
 
 #if ON_A_CARD
 #define INLINE __device__ __forceinline__
@@ -68,6 +68,13 @@ template <class Work> INLINE void each_lane_where(Mask mask, Work work) {
 
 // One replica's number.
 template <class T> INLINE T& lane_of(Lanes<T>& x, int lane) { return ((T*)&x)[lane]; }
+
+static INLINE Whole lane_numbers() {
+    Whole numbers;
+#pragma unroll
+    for (int lane = 0; lane < LANES; lane++) numbers[lane] = lane;
+    return numbers;
+}
 
 #else
 

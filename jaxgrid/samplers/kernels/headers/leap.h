@@ -116,7 +116,7 @@ struct Sampler : Migration {
                 each_cell([&](int cell) {
                     Real hazard = choose(goes, ageing_rate(k, cell) * length, 0.f);
                     if (move) hazard = choose(hazard > SECOND_MOVES, 0.5f * hazard, 0.f);
-                    Whole able = move ? space.transit[CELLS + cell] : count(channel.source, cell);
+                    Whole able = move ? space.transit[CELLS_A_LANE + cell] : count(channel.source, cell);
                     Whole movers = 0;
                     if (any_of((able > 0) & (hazard > 0.f))) {
                         Word word = word_for(EVENT_LABELS + 8 * (FIRST_AGEING + k) + 2 * move, cell);
@@ -128,7 +128,7 @@ struct Sampler : Migration {
                 each_cell([&](int cell) {
                     Whole arrivals = cell >= channel.onward ? space.transit[cell - channel.onward] : Whole(0);
                     add(count(channel.source, cell), arrivals);
-                    space.transit[CELLS + cell] = arrivals;
+                    space.transit[CELLS_A_LANE + cell] = arrivals;
                 });
             }
         }

@@ -37,12 +37,17 @@ struct Migration : Steps {
     INLINE Whole& residents(const Travellers& who, int site) {
         return count(who.row, site * GROUPS + who.group);
     }
-    INLINE Whole& in_transit(int k, int site) { return space.transit[k * SITES + site]; }
+    INLINE Whole& in_transit(int k, int site) { return space.transit[k * SITES_A_LANE + site]; }
 
     // Of a first hop and then of a second, with the mean and the variance of a Poisson number.
     INLINE Real hop_chance(int k, Real hops) { return k ? hops / (2.f - hops) : hops * (1.f - 0.5f * hops); }
 
     // On a grid.
+
+    // An origin is a site for those who set out forwards, and SITES more for the others.
+    INLINE Whole coming_from(Index origin) {
+        return at_site(space.transit, choose(origin < SITES, origin, origin + SPARE_SITES));
+    }
 
     // With this chance, each jumps one way or the other. `origins` is the table of where those come
     // from who land at a site. With `is_again`, only those may jump who landed last.
@@ -51,22 +56,23 @@ struct Migration : Steps {
         if (!any_of(chance > 0.f)) return;
         Mask by_coin = chance == 0.5f;
         bool has_coins = any_of(by_coin), has_others = any_of((chance > 0.f) & !by_coin);
-        each(SITES, [&](int site) {
+        each_site([&](int site) {
             Whole able = is_again ? in_transit(2, site) : residents(who, site);
             Whole movers = 0, forward = 0;
             if (any_of(able > 0)) {
-                Word word = quick(for_leaving, Word(site));
+                Word counter = Word(site_index(site));
+                Word word = quick(for_leaving, counter);
                 if (has_others) movers = binomial(word, able, choose(by_coin, Real(0.f), chance));
                 if (has_coins) movers = choose(by_coin, coin(word, able), movers);
-                if (any_of(movers > 0)) forward = coin(quick(for_direction, Word(site)), movers);
+                if (any_of(movers > 0)) forward = coin(quick(for_direction, counter), movers);
                 residents(who, site) -= movers;
             }
             in_transit(0, site) = forward;
             in_transit(1, site) = movers - forward;
         });
-        each(SITES, [&](int site) {
-            Whole arrivals = space.transit[table(origins + site)];
-            add(arrivals, space.transit[table(origins + SITES + site)]);
+        each_site([&](int site) {
+            Whole arrivals = coming_from(table(origins + site_index(site)));
+            add(arrivals, coming_from(table(origins + SITES + site_index(site))));
             add(residents(who, site), arrivals);
             in_transit(2, site) = arrivals;
         });
@@ -98,23 +104,37 @@ struct Migration : Steps {
         jump_by(3, 0.f, three);
     }
 
-    // On a network.
+    // On a network. Those who reach a site wait there in transit until all have moved.
+
+    INLINE Whole arrived(int site) { return at_site(space.transit, site_index(site)); }
+
+    INLINE void arrive(Index target, Whole n) {
+#if SITES_ARE_DEALT
+        each_lane_where(n > 0, [&](int lane) {
+            signs |= at_site(space.transit, lane_of(target, lane), lane) += lane_of(n, lane);
+        });
+#else
+        add_from_afar(in_transit(0, target), n);
+#endif
+    }
 
     // Shares a site's movers among its ways out, the likeliest first. The table has the chance of
     // each way among those left, or where that is over a half, minus the chance of the others.
-    INLINE void deliver(int site, Whole movers, const Key& for_way, const Key& for_closure) {
-        for (int way = table(FIRST_WAY + site); any_of(movers > 0); way++) {
-            float chance = constant(WAY_CHANCE + way);
+    INLINE void deliver(Index site, Whole movers, const Key& for_way, const Key& for_closure) {
+        for (Index way = table(FIRST_WAY + site); any_of(movers > 0); way = lesser(way + 1, WAYS - 1)) {
+            auto chance = constant(WAY_CHANCE + way);
             Whole rarer = rare_binomial(quick(for_way, Word(way)), movers, Real(abs_of(chance)));
-            Whole taken = chance > 0.f ? rarer : movers - rarer;
+            Whole taken = choose(chance > 0.f, rarer, movers - rarer);
             movers -= taken;
+#if !SITES_ARE_DEALT  // they never are where links change
             if (LINKS_CHANGE && table(WAY_LINK + way) >= 0) {
                 Real open = open_share(table(WAY_LINK + way));
                 Whole passed = binomial(quick(for_closure, Word(way)), taken, open);
-                add_from_afar(in_transit(0, site), taken - passed);
+                arrive(site, taken - passed);
                 taken = passed;
             }
-            add_from_afar(in_transit(0, table(WAY_TARGET + way)), taken);
+#endif
+            arrive(table(WAY_TARGET + way), taken);
         }
     }
 
@@ -124,17 +144,18 @@ struct Migration : Steps {
             Key for_leaving = who.next_key(), for_way = who.next_key(), for_closure = who.next_key();
             Real chance = hop_chance(k, hops);
             if (!any_of(chance > 0.f)) continue;
-            each(SITES, [&](int site) {
-                in_transit(1, site) = k ? in_transit(0, site) : residents(who, site);
+            each_site([&](int site) {
+                in_transit(1, site) = k ? arrived(site) : residents(who, site);
                 in_transit(0, site) = 0;
             });
-            each(SITES, [&](int site) {
+            each_site([&](int site) {
                 if (!any_of(in_transit(1, site) > 0)) return;
-                Whole movers = binomial(quick(for_leaving, Word(site)), in_transit(1, site), chance);
+                Index index = site_index(site);
+                Whole movers = binomial(quick(for_leaving, Word(index)), in_transit(1, site), chance);
                 residents(who, site) -= movers;
-                deliver(site, movers, for_way, for_closure);
+                deliver(index, unless_spare(site, movers), for_way, for_closure);
             });
-            each(SITES, [&](int site) { add(residents(who, site), in_transit(0, site)); });
+            each_site([&](int site) { add(residents(who, site), arrived(site)); });
         }
     }
 
@@ -178,8 +199,7 @@ struct Migration : Steps {
         }
 
         for (int k = 0; k < party.size; k++) {
-            Whole& arrivals = in_transit(0, lane_of(party.site, k));
-            add_one_from_afar(lane_of(arrivals, lane_of(party.replica, k)));
+            add_one_from_afar(at_site(space.transit, lane_of(party.site, k), lane_of(party.replica, k)));
         }
         party.size = 0;
         party.exit_rate = 0.f;  // so that a lane without a traveller never hops
@@ -188,44 +208,46 @@ struct Migration : Steps {
     APART void one_by_one(Travellers& who, Real z) {
         Key for_leaving = who.next_key(), for_paths = who.next_key(), for_numbers = who.next_key();
         if (!any_of(z > 0.f)) return;
-        each(SITES, [&](int site) { in_transit(0, site) = 0; });
+        each_site([&](int site) { in_transit(0, site) = 0; });
         // Neighbouring sites are often left at one rate, and then share their chance.
-        float last_rate = 0.f;
-        Real leaves = 0.f;
+        Real last_rate = 0.f, leaves = 0.f;
         Party party;
-        each(SITES, [&](int site) {
+        each_site([&](int site) {
             if (!any_of(residents(who, site) > 0)) return;
-            if (constant(EXIT_RATE + site) != last_rate) {
-                last_rate = constant(EXIT_RATE + site);
-                leaves = chance_of(z * last_rate);
+            Real exit_rate = constant(EXIT_RATE + site_index(site));
+            if (any_of(exit_rate != last_rate)) {
+                last_rate = exit_rate;
+                leaves = chance_of(z * exit_rate);
             }
-            Whole leavers = binomial(quick(for_leaving, Word(site)), residents(who, site), leaves);
+            Word counter = Word(site_index(site));
+            Whole leavers = binomial(quick(for_leaving, counter), residents(who, site), leaves);
             if (!any_of(leavers > 0)) return;
             residents(who, site) -= leavers;
-            Key here = {quick(for_paths, Word(site)), quick(for_numbers, Word(site))};
-            each_lane_where(leavers > 0, [&](int lane) {
+            Key here = {quick(for_paths, counter), quick(for_numbers, counter)};
+            each_lane_where(unless_spare(site, leavers) > 0, [&](int lane) {
                 for (int number = 0; number < lane_of(leavers, lane); number++) {
                     int k = party.size++;
                     lane_of(party.replica, k) = lane;
-                    lane_of(party.site, k) = site;
+                    lane_of(party.site, k) = index_in(lane, site);
                     lane_of(party.key.first, k) = lane_of(here.first, lane);
                     lane_of(party.key.second, k) = lane_of(here.second, lane);
                     lane_of(party.number, k) = number;
                     lane_of(party.z, k) = lane_of(z, lane);
-                    lane_of(party.exit_rate, k) = last_rate;
+                    lane_of(party.exit_rate, k) = lane_of(exit_rate, lane);
                     lane_of(party.leaves, k) = lane_of(leaves, lane);
                     if (party.size == LANES) follow(party);
                 }
             });
         });
         if (party.size) follow(party);
-        each(SITES, [&](int site) { add(residents(who, site), in_transit(0, site)); });
+        each_site([&](int site) { add(residents(who, site), arrived(site)); });
     }
 
     // Whether following the travellers is cheaper than so many rounds.
     APART Mask are_few(Travellers& who, Real z, Real rounds) {
-        Real leaving = sum_over(SITES, [&](int site) {
-            return to_real(residents(who, site)) * constant(EXIT_RATE + site);
+        Real leaving = sum_over(SITES, [&](int index) {
+            auto there = at_cell(&count(who.row, 0), index * GROUPS + who.group);
+            return Real(to_real(there) * constant(EXIT_RATE + index));
         });
         Real busiest = z * route_rate(0);
         Real hops = leaving * z * (1.f + 0.5f * busiest);
@@ -268,7 +290,7 @@ struct Migration : Steps {
             for (int group = 0; group < GROUPS; group++) {
                 Real z = choose(goes, mobility(mover, group) * length, 0.f);
                 if (!any_of(z > 0.f)) continue;
-                Key own = {word_for(HOP_LABELS + 4 * mover, group), word_for(HOP_LABELS + 4 * mover + 2, group)};
+                Key own = {word_at(HOP_LABELS + 4 * mover, group), word_at(HOP_LABELS + 4 * mover + 2, group)};
                 move({MOVER[mover].row, group, own, 0}, z, rounds, MOVER[mover].carries_a_front);
             }
         }

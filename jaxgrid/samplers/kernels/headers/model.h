@@ -6,6 +6,9 @@
 struct Model : Rates {
     using Rates::Rates;
 
+    // The length of the arrays of rates that drift.
+    static constexpr int DRIFTING = sizeof(Workspace::rates) / sizeof(Real);
+
     // Fills an array with the value of every rate that drifts.
     APART void look_at_rates(Real when, Real* into) {
         time = when;

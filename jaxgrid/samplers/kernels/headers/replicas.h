@@ -13,7 +13,7 @@ static const volatile int* interrupted;
 struct Replicas {
     const Launch& launch;
     Workspace& space;
-    // The replica in the first lane, and how many lanes are in use.
+    // The replica in the first lane, and how many replicas there are in the lanes.
     int first, width;
 
     Key key;
@@ -42,13 +42,13 @@ struct Replicas {
 
     INLINE Replicas(const Launch& launch, Workspace& space, int first)
         : launch(launch), space(space), first(first),
-          width(lesser(launch.replicas - first, LANES)) {
+          width(lesser(launch.replicas - first, REPLICAS_A_TEAM)) {
         key = {(Word)gathered(&header(KEY), HEADER), (Word)gathered(&header(KEY + 1), HEADER)};
         status = gathered(&header(STATUS), HEADER);
         broken = gathered(&header(BROKEN), HEADER);
         broken_at = from_bits(gathered(&header(BROKEN_AT), HEADER));
         stopped_at = time_from(&header(STOPPED_AT), HEADER);
-        for (int lane = width; lane < LANES; lane++) lane_of(status, lane) = INTERRUPTED;
+        for (int lane = width; lane < REPLICAS_A_TEAM; lane++) lane_of(status, lane) = INTERRUPTED;
     }
 
     // The team.
@@ -73,7 +73,7 @@ struct Replicas {
             for (int k = 0; k < n; k++) work(k);
         }
     }
-    INLINE Mask in_any_thread(Mask holds) { return holds; }
+    INLINE Mask in_any_thread(Mask holds) { return SITES_ARE_DEALT ? everywhere(any_of(holds)) : holds; }
     INLINE void add_from_afar(Whole& count, Whole n) { add(count, n); }
     INLINE void add_one_from_afar(int& count) { count += 1; }
 #endif
@@ -81,6 +81,7 @@ struct Replicas {
     template <class Work> INLINE void each_cell(Work work) {
         each(CELLS_A_PASS, [&](int k) { work(first_cell + k); });
     }
+    template <class Work> INLINE void each_site(Work work) { each(SITES_A_LANE, work); }
     template <class Work> INLINE void once(Work work) {
         each(1, [&](int) { work(); });
     }
@@ -128,18 +129,19 @@ struct Replicas {
 
     // A row of counts or of tallies, at a cell.
     INLINE Whole& count(int row, int cell) {
-        return space.rows[BY_SITE ? cell * ROWS + row : row * CELLS + cell];
+        return space.rows[BY_SITE ? cell * ROWS + row : row * CELLS_A_LANE + cell];
     }
     INLINE void add(Whole& count, Whole n) {
         count = bits_of((Word)count + (Word)n);
         signs |= count | n;
     }
-    INLINE int table(int k) { return launch.tables[k]; }
-    INLINE float constant(int k) { return from_bits(launch.tables[k]); }
-    INLINE Real shared(int k) { return Real(launch.shared[k]); }
-    INLINE Real own(int k) {
-        if constexpr (LANES > 1) return from_bits(space.own[k]);
-        else return Real(launch.own[(long long)first * OWN + k]);
+    // Each takes an `int` or an `Index`.
+    template <class K> INLINE auto table(K k) { return entry_of(launch.tables, k); }
+    template <class K> INLINE auto constant(K k) { return from_bits(table(k)); }
+    template <class K> INLINE Real shared(K k) { return Real(entry_of(launch.shared, k)); }
+    template <class K> INLINE Real own(K k) {
+        if constexpr (REPLICAS_A_TEAM > 1) return from_bits(space.own[k]);
+        else return Real(entry_of(launch.own + (long long)first * OWN, k));
     }
 
     // How a run ends.

@@ -1,6 +1,6 @@
 // One launch for the replicas of one team: read their rows, and record them after each leg.
 
-#if LANES > 1
+#if LANES > 1 && !SITES_ARE_DEALT
 
 // JAX has a row of numbers for each replica, and the kernel a row of replicas for each number.
 // Squares of 16 by 16 are turned in registers, by interleaving their halves four times.
@@ -51,15 +51,21 @@ static INLINE void write_rows(Sampler& team, int* to, long long apart) {
 #else
 
 static INLINE void read_rows(Sampler& team, const int* from, long long) {
-    team.each(CELLS, [&](int cell) {
-        for (int row = 0; row < ROWS; row++) team.count(row, cell) = from[row * CELLS + cell];
+    team.each(CELLS_A_LANE, [&](int cell) {
+        for (int row = 0; row < ROWS; row++)
+            team.count(row, cell) = entry_of(from + row * CELLS, cell_index(cell));
     });
 }
 
 static INLINE void write_rows(Sampler& team, int* to, long long) {
+#if SITES_ARE_DEALT
+    for (int row = 0; row < ROWS; row++)
+        team.each(CELLS, [&](int index) { to[row * CELLS + index] = at_cell(&team.count(row, 0), index); });
+#else
     team.each(CELLS, [&](int cell) {
         for (int row = 0; row < ROWS; row++) to[row * CELLS + cell] = team.count(row, cell);
     });
+#endif
 }
 
 #endif
@@ -127,7 +133,8 @@ extern "C" __global__ void __launch_bounds__(THREADS_A_BLOCK, 1) jaxgrid_kernel(
 static void run_all(const Launch& launch) {
     // XLA aligns its buffers less strictly than the widest lanes need.
     unsigned long long address = ((unsigned long long)launch.scratch + 255) / 256 * 256;
-    for (int first = 0; first < launch.replicas; first += LANES) run(launch, *(Workspace*)address, first);
+    for (int first = 0; first < launch.replicas; first += REPLICAS_A_TEAM)
+        run(launch, *(Workspace*)address, first);
 }
 
 #endif

@@ -30,10 +30,13 @@ struct Steps : Model {
     }
 
     // `label` is where the tables hold the two words that stand for a name.
-    INLINE Word word_for(int label, int cell) {
+    INLINE Word word_at(int label, Index index) {
         Key own = {step_key.first + (unsigned)table(label), step_key.second + (unsigned)table(label + 1)};
-        return quick(own, Word(cell));
+        return quick(own, Word(index));
     }
+    INLINE Word word_for(int label, int cell) { return word_at(label, cell_index(cell)); }
+
+    INLINE Real& noise(int k, int cell) { return space.noise[k * CELLS_A_LANE + cell]; }
 
     // G / h for each event that has noise, over a step of this length.
     APART void draw_noise(Real length) {
@@ -49,7 +52,7 @@ struct Steps : Model {
                     for (int j = 0; j < 4; j++) words[j] = word_for(NOISE_LABELS + 8 * k + 2 * j, cell);
                     factor = choose(variance > 0.f, unit_gamma(words, variance), 1.f);
                 }
-                space.noise[k * CELLS + cell] = factor;
+                noise(k, cell) = factor;
             }
         });
     }
@@ -59,7 +62,7 @@ struct Steps : Model {
 
     // How much of its rate's time a channel feels in a span.
     INLINE Real felt(const Channel& channel, int cell, Real length) {
-        return NOISES && channel.noise >= 0 ? space.noise[channel.noise * CELLS + cell] * length : length;
+        return NOISES && channel.noise >= 0 ? noise(channel.noise, cell) * length : length;
     }
 
     // One multinomial for the exits of a compartment, drawn exit by exit from those who are left.

@@ -14,6 +14,23 @@ struct Sums : Replicas {
 
     INLINE Real& buffer(int k, int cell) { return space.buffers[k * CELLS_A_PASS + cell - first_cell]; }
 
+    // A buffer at any of the model's cells.
+    INLINE Real from_afar(int k, int index) { return at_cell(&buffer(k, 0), index); }
+
+    // Fills a buffer with `sum_at(site, group)`, which reads other sites.
+    template <class Sum> INLINE void across_sites(int to, Sum sum_at) {
+        each_cell([&](int cell) {
+#if SITES_ARE_DEALT
+            Index sites = site_index(cell / GROUPS);
+#pragma nounroll
+            for (int lane = 0; lane < LANES; lane++)
+                lane_of(buffer(to, cell), lane) = sum_at(lane_of(sites, lane), cell % GROUPS)[0];
+#else
+            buffer(to, cell) = sum_at(cell / GROUPS, cell % GROUPS);
+#endif
+        });
+    }
+
     // Joins n terms: first each of PARTS stretches of them, and then those.
     template <class Join, class Term> INLINE Real reduced(int n, float nothing, Join join, Term term) {
         int length = (n + PARTS - 1) / PARTS;
@@ -31,11 +48,11 @@ struct Sums : Replicas {
         return reduced(n, 0.f, [](Precise a, Precise b) { return a + b; }, term);
     }
     APART Real total_of(int from) {
-        return sum_over(CELLS, [&](int cell) { return buffer(from, cell); });
+        return sum_over(CELLS, [&](int index) { return from_afar(from, index); });
     }
     APART Real greatest_of(int from) {
         auto join = [](Precise a, Precise b) { return (a != a) | (a > b) ? a : b; };
-        return reduced(CELLS, -INFINITE, join, [&](int cell) { return buffer(from, cell); });
+        return reduced(CELLS, -INFINITE, join, [&](int index) { return from_afar(from, index); });
     }
 
     // Along one axis of groups, whose next group lies `stride` cells on: each gets their sum.
@@ -63,28 +80,25 @@ struct Sums : Replicas {
     // each entry's column and the index of its weight.
     template <class Weight>
     APART void link(int from, int to, int firsts, int columns, int weights, Weight weight) {
-        each_cell([&](int cell) {
-            int site = cell / GROUPS, group = cell % GROUPS;
+        across_sites(to, [&](int site, int group) {
             Real sum = 0.f;
             for (int k = table(firsts + site); k < table(firsts + site + 1); k++)
-                sum += weight(table(weights + k)) * buffer(from, table(columns + k) * GROUPS + group);
-            buffer(to, cell) = sum;
+                sum += weight(table(weights + k)) * from_afar(from, table(columns + k) * GROUPS + group);
+            return sum;
         });
     }
 
     template <class Weight> APART void multiply(int from, int to, Weight weight) {
-        each_cell([&](int cell) {
-            int site = cell / GROUPS, group = cell % GROUPS;
+        across_sites(to, [&](int site, int group) {
             Real sum = 0.f;
             for (int other = 0; other < SITES; other++)
-                sum += weight(site * SITES + other) * buffer(from, other * GROUPS + group);
-            buffer(to, cell) = sum;
+                sum += weight(site * SITES + other) * from_afar(from, other * GROUPS + group);
+            return sum;
         });
     }
 
     template <class Weight> APART void convolve(int from, int to, Stencil s, Weight weight) {
-        each_cell([&](int cell) {
-            int site = cell / GROUPS, group = cell % GROUPS;
+        across_sites(to, [&](int site, int group) {
             // Calls `visit` with each offset along an axis that stays inside, and where it leads.
             auto along = [&](int axis, int here, auto visit) {
                 int n = s.shape[axis], lowest = here + s.low[axis];
@@ -102,12 +116,12 @@ struct Sums : Replicas {
                     int line = (x * s.shape[1] + y) * s.shape[2];
                     Real of_line = 0.f;
                     along(2, site % s.shape[2], [&](int k, int z) {
-                        of_line += weight(entry + k) * buffer(from, (line + z) * GROUPS + group);
+                        of_line += weight(entry + k) * from_afar(from, (line + z) * GROUPS + group);
                     });
                     sum += of_line;
                 });
             });
-            buffer(to, cell) = sum;
+            return sum;
         });
     }
 
