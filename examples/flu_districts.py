@@ -66,6 +66,7 @@ def guess(network, people, past, coupled=True):
             "pressure": pressure if coupled else "ill",
         },
         infected="I",
+        labels={"infection": "cases"},
     )
     # Districts report unlike shares. Each gets its own from the past, drawn towards the mean.
     cases = past.values["infection"].sum(axis=0)

@@ -67,7 +67,10 @@ def measles(folder, towns, estimates="mle.csv"):
         "entry": jg.Birth("S", "births * ((1 - cohort) / 365.25 + cohort * school_entry)"),
     } | {f"death_{name}": jg.Transition(name, None, "death") for name in "SEI"}
     space = jg.WellMixed() if alone else jg.Network(np.zeros((len(names),) * 2), names)
-    model = jg.Model(space, "SEI", events, params, define=define, infected=("E", "I"))
+    labels = {"removal": "cases"}
+    model = jg.Model(
+        space, "SEI", events, params, define=define, infected=("E", "I"), labels=labels
+    )
     first = np.squeeze([np.interp(-2, days, census["pop"][name]) for name in names])
     start = jg.Counts({name: np.round(first * k[f"{name}_0"]) for name in "SEI"})
     return model, start, jg.noise.RoundedNormal(k.rho, k.psi)

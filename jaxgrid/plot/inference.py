@@ -139,7 +139,8 @@ def fan(
         )
     band = Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90%")
     ax.legend(handles=[*ax.get_legend_handles_labels()[0], band], frameon=False, fontsize="small")
-    ax.set(ylabel=label, ylim=(0, None))
+    top = ax.get_ylim()[1]
+    ax.set(ylabel=label, ylim=(-0.02 * top, top))  # so that a count of zero is a whole dot
     return ax
 
 
@@ -216,14 +217,16 @@ def _stream(
     noise = data.noise_throughout(inference.noises, stream)
     expected = np.array(true, float)
     expected[:, stream.columns] = noise.mean(true[:, stream.columns])
+    # A first row without a report may hold all the events of a long run-in.
+    shown = slice(int(data.counts_events[index] and np.isnan(observed[0])), None)
     if key in data.surveyed:
         true = expected
         meaning = "expected positives"
     elif site is None:
-        _quantile_bands(ax, x, result.quantiles(key, BAND_LEVELS), COLOURS[0])
+        _quantile_bands(ax, x[shown], result.quantiles(key, BAND_LEVELS)[:, shown], COLOURS[0])
         meaning += ", 50% and 90%"
     mean = _summed(data, true, key, site)[0]
-    ax.plot(x, mean, color=COLOURS[0], linewidth=1, label=meaning)
+    ax.plot(x[shown], mean[shown], color=COLOURS[0], linewidth=1, label=meaning)
     share = np.nansum(_summed(data, expected, key, site)[0]) / max(np.nansum(mean), 1e-9)
     if 0 < share < LEAST_VISIBLE_SHARE:
         _dots(ax, x, observed / share, "reported, on the right axis")

@@ -166,6 +166,28 @@ def test_r_by_site_and_histories_by_block():
 
 
 @slow
+def test_r_says_when_long_steps_make_the_filtered_epidemic_another(recwarn):
+    """A stay of half a week takes 1 / (1 - 1/e) steps of that length, so R is 58% larger."""
+    model, start = (
+        jg.sir(jg.WellMixed(), jg.RandomWalk(1.8, 1e-3), 2.0),
+        jg.Counts({"S": 9e7, "I": 1e4}),
+    )
+    data, noise = jg.Observations([1, 2], {"I": [1e4, 1e4]}), jg.noise.NegativeBinomial(1)
+
+    def filtered(dt):
+        return jg.particle_filter(
+            model, start, data, noise=noise, method=jg.Euler(dt), particles=64
+        )
+
+    fine, coarse = filtered(0.05), filtered(0.5)
+    assert fine.reproduction_number([0.5]) == pytest.approx(0.9, rel=0.01) and not recwarn
+    assert coarse.mean["I"][1] > coarse.mean["I"][0]  # it grows, though R is under 1
+    for result in (coarse, jg.smooth(coarse, paths=8, filters=2)):
+        with pytest.warns(UserWarning, match="steps of 0.5 lengthen .* by up to 58%"):
+            result.reproduction_number()
+
+
+@slow
 def test_a_saved_filter_updates_as_the_first_would(tmp_path):
     _, data = outbreak(DRIFTING, 0)
     noise = jg.noise.Poisson(0.3, delay=scipy.stats.expon(scale=0.3))

@@ -29,7 +29,12 @@ from jaxgrid.inference.filters.passes import (
     quantiles_of_r,
     quantiles_of_totals,
 )
-from jaxgrid.inference.filters.reproduction import checked_levels, part_for, shaped
+from jaxgrid.inference.filters.reproduction import (
+    checked_levels,
+    part_for,
+    shaped,
+    warn_of_long_steps,
+)
 from jaxgrid.inference.filters.updating import as_observations, with_news
 from jaxgrid.inference.inferred import Inferred
 from jaxgrid.inference.observations import Observations
@@ -210,6 +215,7 @@ class Filtered(Inferred):
         """
         wanted = checked_levels(levels)
         part = part_for(self.model, by)
+        warn_of_long_steps(self.inference)
         if by not in self._reproduction:
             self._reproduction[by] = self._filtered_again(quantiles_of_r, part)
         return shaped(_interpolated(wanted, self._reproduction[by]), self.ts, part)

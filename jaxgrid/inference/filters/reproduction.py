@@ -4,19 +4,24 @@ from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.inference.observations import Part, columns_of
+from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.limits.generations import effective_number, offspring_by_cell
 from jaxgrid.model.disease import UNTOLD
 from jaxgrid.model.model import Model
 from jaxgrid.results.solution import SimulationError
+from jaxgrid.samplers.methods import Euler
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import piece_ending_at
 
 #: The reproduction number is worked out for at most this many particles, evenly spaced.
 SURVEYED = 1000
+#: A user is told where `Euler`'s steps lengthen a stay by more than this share.
+NOTABLE_LENGTHENING = 0.1
 
 
 def checked_levels(levels: Sequence[float]) -> np.ndarray:
@@ -35,6 +40,31 @@ def part_for(model: Model, by: str | None) -> Part | None:
     axes = list(model.cells.strata)
     checks.one_of("by", by, ["total", "site", *axes])
     return Part(by, columns_of(model, by == "site", [by] if by in axes else []))
+
+
+def warn_of_long_steps(inference: InferenceProblem) -> None:
+    """R is that of continuous time. Say so where `Euler` simulates an epidemic with a larger one.
+
+    Everyone stays for whole steps, so a mean stay of 1 / h becomes dt / (1 - exp(-h dt)).
+    """
+    if not isinstance(inference.method, Euler):
+        return
+    problem = inference.problem()
+    piece = piece_ending_at(problem, jnp.asarray(len(inference.ts) - 1))
+    step = min(inference.method.dt, float(np.max(problem.timeline.pieces.length)))
+    rate_inputs = problem.rate_inputs(problem.initial.expected, problem.rates(piece, piece.begin))
+    hazards = [
+        sum(event.hazard(rate_inputs) for event in problem.model.events if event.source == name)
+        for name in problem.model.infected
+    ]
+    fastest = step * max(float(jnp.max(jnp.asarray(hazard))) for hazard in hazards)
+    lengthening = 1 / scipy.special.exprel(-fastest) - 1
+    if lengthening > NOTABLE_LENGTHENING:
+        checks.warn(
+            f"This R is that of the model in continuous time. Euler's steps of {step:g} lengthen "
+            f"a stay among the infected by up to {lengthening:.0%}. The epidemic that was filtered "
+            "can have an R that much larger. Shorter steps, or TauLeap, make the two agree."
+        )
 
 
 def numbers_of(

@@ -30,7 +30,13 @@ from jaxgrid.ensemble.result import Ensemble, Origin
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.filtering import Filtered
 from jaxgrid.inference.filters.passes import CollapseWarning, collapse_of, first_of
-from jaxgrid.inference.filters.reproduction import checked_levels, numbers_of, part_for, shaped
+from jaxgrid.inference.filters.reproduction import (
+    checked_levels,
+    numbers_of,
+    part_for,
+    shaped,
+    warn_of_long_steps,
+)
 from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
 from jaxgrid.inference.observations import Part
 from jaxgrid.model.model import Model
@@ -166,6 +172,7 @@ class Smoothed(Ensemble):
         """Quantiles of R in hindsight. The arguments are as in `Filtered.reproduction_number`."""
         wanted = checked_levels(levels)
         part = part_for(self.source.model, by)
+        warn_of_long_steps(self.source.inference)
         numbers = np.asarray(_along_the_paths(self._setup, self._thetas, self._rows, part), float)
         return shaped(np.quantile(numbers, wanted, axis=0, method="nearest"), self.ts, part)
 
