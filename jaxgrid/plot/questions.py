@@ -250,7 +250,7 @@ def rare(result: Probability, key: str | None = None, *, ax: Panels | None = Non
                 "alpha": 0.8,
             }
             panel.plot(times[: last + 1], path[: last + 1], "-o", markevery=[last], **style)
-        panel.set_ylabel(brief(name))
+        panel.set_ylabel(brief(layout.captions.with_unit(name), 44))
     handles = [Line2D([], [], color=shade) for shade in ("0.6", COLOURS[1])]
     own[0].legend(handles, ["usual runs", "runs that get there"], fontsize="small")
     chance = f"{result.value:.2g}" if result.value else f"below {result.interval()[1]:.2g}"
