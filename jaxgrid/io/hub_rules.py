@@ -34,6 +34,12 @@ def _listed(entry: Json, *kinds: str) -> list[Any]:
     return [value for kind in kinds for value in entry.get(kind) or ()]
 
 
+def _number(text: str) -> float:
+    """A number with a point. Some programs write the horizon 1 as 1.0."""
+    number = float(text)
+    return int(number) if number.is_integer() else number
+
+
 def _targets_of(task: Json) -> list[str]:
     """The names of the targets of one of a hub's model tasks."""
     described = [entry.get("target_id") for entry in task.get("target_metadata") or ()]
@@ -56,14 +62,14 @@ class Rules(NamedTuple):
     ) -> "Rules":
         """Those of a target in the round of a date."""
         try:
-            rounds = json.loads(files.decoded(files.contents(path)))["rounds"]
+            rounds = json.loads(files.decoded(files.contents(path)), parse_float=_number)["rounds"]
             tasks = [(task, _targets_of(task)) for each in rounds for task in each["model_tasks"]]
             found = [cls._of(task, name) for task, names in tasks for name in names]
+            served = [rules for rules in found if rules.is_of_counts]
         except (KeyError, TypeError, AttributeError, RecursionError, json.JSONDecodeError) as error:
             raise ValueError(
                 f"{path} is not a hub's tasks.json, or is damaged: {type(error).__name__}, {error}."
             ) from None
-        served = [rules for rules in found if rules.is_of_counts]
         names = list(dict.fromkeys(rules.target for rules in served))
         if target is None and len(names) != 1:
             raise ValueError(f"Say with target= which of the hub's targets is counted: {names}.")
@@ -75,7 +81,18 @@ class Rules(NamedTuple):
                 )
             checks.one_of("target", target, names)
         own = [rules for rules in served if target in (None, rules.target)]
-        return next((rules for rules in own if str(date) in rules.allowed("round")), own[-1])
+        chosen = next((rules for rules in own if str(date) in rules.allowed("round")), own[-1])
+        chosen._check_numbers(path)
+        return chosen
+
+    def _check_numbers(self, path: str | os.PathLike[str]) -> None:
+        """Raise unless the horizons and the levels are what a forecast can be made for."""
+        for horizon in self.allowed("horizon"):
+            if type(horizon) is not int:
+                raise ValueError(f"{path} is damaged: the horizon {horizon!r} is no whole number.")
+        for level in self._listed_levels:
+            if type(level) not in (int, float) or not 0 <= level <= 1:
+                raise ValueError(f"{path} is damaged: the level {level!r} is no number in [0, 1].")
 
     @classmethod
     def _of(cls, task: Json, target: str) -> "Rules":
@@ -106,10 +123,15 @@ class Rules(NamedTuple):
         return _listed(self.task_ids.get(self.column(role) or "", {}), "required")
 
     @property
+    def _listed_levels(self) -> list[Any]:
+        """Those of the hub's quantiles, as the file has them."""
+        ids = self.output_types.get("quantile", {}).get("output_type_id", {})
+        return _listed(ids, "required", "optional")
+
+    @property
     def levels(self) -> list[float]:
         """Those of the hub's quantiles, in order."""
-        ids = self.output_types.get("quantile", {}).get("output_type_id", {})
-        return sorted(_listed(ids, "required", "optional"))
+        return sorted(map(float, self._listed_levels))
 
     @property
     def sampling(self) -> Json:

@@ -121,6 +121,28 @@ def test_a_file_that_would_break_a_rule_is_not_written(ahead, tmp_path, name, ch
     assert not path.exists()
 
 
+@pytest.mark.parametrize(
+    "typed, cause",
+    [
+        (("0.15", '"0.15"'), "the level '0.15' is no number"),
+        (("0.15", "null"), "the level None is no number"),
+        (("0.15", "NaN"), "the level nan is no number"),
+        (("[-1, 0,", "[-1, 0.5,"), "the horizon 0.5 is no whole number"),
+    ],
+)
+def test_a_hub_with_a_bad_number_is_refused(ahead, tmp_path, typed, cause):
+    path = hub(tmp_path)
+    path.write_text(path.read_text().replace(*typed))
+    with pytest.raises(ValueError, match=cause):
+        ahead.to_hubverse(hub=path, reference_date="2025-01-11")
+
+
+def test_a_hubs_horizons_may_have_a_point(ahead, tmp_path):
+    plain = ahead.to_hubverse(hub=hub(tmp_path), reference_date="2025-01-11")
+    pointed = hub(tmp_path, horizon={"optional": [-1.0, 0.0, 1.0, 2.0]})
+    assert ahead.to_hubverse(hub=pointed, reference_date="2025-01-11").equals(plain)
+
+
 def test_the_state_spares_the_closed_weeks_and_learns_how_complete_a_count_is(
     tmp_path, monkeypatch
 ):
