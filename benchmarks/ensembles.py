@@ -23,7 +23,7 @@ def cores_and_store():
             with tempfile.TemporaryDirectory() as folder:
                 run(store=folder)
 
-        seconds = race({"one": lambda run=run: run(devices=1), "all": run}, 3, time.perf_counter)
+        seconds = race({"one": lambda run=run: run(devices=1), "all": run}, 20, time.perf_counter)
         stored()
         costs = []
         for order in [(run, stored), (stored, run)] * 8:
