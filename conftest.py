@@ -1,4 +1,7 @@
-"""Settings for the docstrings' examples. Those of the tests are in `tests/conftest.py`."""
+"""Which tests and examples run, and when. The tests' own settings are in `tests/conftest.py`."""
+
+import random
+import time
 
 import matplotlib
 import pytest
@@ -14,11 +17,37 @@ SLOW_EXAMPLES = (
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--until",
+        type=float,
+        metavar="UNIX_TIME",
+        help="skip the tests that have not begun by then",
+    )
+    parser.addoption("--shuffle", metavar="SEED", help="take the files in this seed's order")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW_EXAMPLES):
             item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("essential"):
+            item.add_marker(pytest.mark.slow)
+
+    seed = config.getoption("--shuffle")
+    if seed is not None:
+        # A file's tests stay together, since they share compiled code.
+        files = sorted({item.path for item in items})
+        random.Random(seed).shuffle(files)
+        items.sort(key=lambda item: files.index(item.path))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    deadline = item.config.getoption("--until")
+    if deadline is not None and time.time() > deadline:
+        pytest.skip("not run: the time given by --until had passed")
 
 
 @pytest.fixture(autouse=True)

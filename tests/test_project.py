@@ -164,7 +164,7 @@ def test_the_reference_lists_every_public_name():
             assert re.search(rf"`(noise\.)?{name}\b", PAGES["reference.md"]), name
 
 
-@pytest.mark.slow
+@pytest.mark.essential
 @pytest.mark.parametrize("code", blocks("python"))
 def test_an_example_runs(code, tmp_path, monkeypatch):
     (tmp_path / "example.py").write_text(code, "utf-8")

@@ -26,6 +26,7 @@ def outbreak(people, beta, size, **options):
     return jg.probability(model, start, f"R >= {size}", **{"before": 1000} | options)
 
 
+@pytest.mark.essential
 def test_a_far_tail_and_the_paths_that_get_there():
     found = outbreak(200, 0.2, 115, rtol=0.15)
     right = tail_of_the_final_size(200, 0.2, 115)
@@ -44,6 +45,7 @@ def test_a_common_event_takes_plain_replicas():
     assert found.standard_error <= 0.05 * found.value
 
 
+@pytest.mark.essential
 def test_an_event_that_no_path_reaches_gets_a_bound():
     with pytest.warns(UserWarning, match="No path reached 'R >= 201'.*below"):
         found = outbreak(200, 0.2, 201, budget=20_000)

@@ -24,6 +24,7 @@ def command(tmp_path, monkeypatch):
     return lambda name, *flags: main([name, "model.toml", *flags, "--output", "table.csv"])
 
 
+@pytest.mark.essential
 def test_a_sweep_from_flags(command):
     assert command("sweep", "--over", "beta=0.3:0.5:3", "--plot", "sweep.png") == 0
     table = pd.read_csv("table.csv")

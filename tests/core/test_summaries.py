@@ -1,6 +1,7 @@
 """Summaries fit 100 columns, and hide nothing."""
 
 import numpy as np
+import pytest
 
 import jaxgrid as jg
 from jaxgrid.core.summaries import SummaryTable
@@ -20,6 +21,7 @@ def test_a_study_prints_its_intervals():
     assert str(study.summary()).split()[:6] == ["mean", "averted", "from", "to", "5%", "95%"]
 
 
+@pytest.mark.essential
 def test_the_variances_of_a_dataset_are_binomial():
     ward = jg.sir(jg.WellMixed(), 0.0, np.log(2))
     dataset = jg.fluctuations(ward, jg.Counts({"I": 1000}), [1.0]).to_xarray()

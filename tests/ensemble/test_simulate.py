@@ -22,6 +22,7 @@ def simulate(replicas=40, model=MODEL, start=START, **options):
     )
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize(
     "model, start, method",
     [
@@ -63,6 +64,7 @@ def test_mean_variance_totals_and_observed_agree_with_the_fields():
     assert runs.observed["any"].tolist() == [[False] + [True] * 5] * 101
 
 
+@pytest.mark.essential
 def test_vary_gives_each_replica_its_own_value():
     betas = np.linspace(0, 3, 40)
     runs = simulate(vary={"beta": betas, "mu.I": np.full(40, 0.01)}, batch_size=16)
@@ -70,6 +72,7 @@ def test_vary_gives_each_replica_its_own_value():
     np.testing.assert_array_equal(runs.varied["beta"], betas)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Exact()], ids=str)
 def test_new_values_seeds_and_sizes_compile_nothing(method, compilations):
     def run(beta, people, replicas, seed):
@@ -158,6 +161,7 @@ def test_four_devices_give_the_same_replicas(tmp_path):
     np.testing.assert_allclose(four["var"], one.var["I"], rtol=1e-5)
 
 
+@pytest.mark.essential
 def test_the_usual_questions(capsys):
     grid = jg.Grid(3, mask=[True, False, True])
     start = jg.Counts({"S": [99, 0, 100], "I": [1, 0, 0]})

@@ -59,6 +59,7 @@ def test_any_optax_optimiser(optimizer):
     assert fit.converged and fit.params["beta"] == pytest.approx(1.669, abs=0.01)
 
 
+@pytest.mark.essential
 def test_the_summary_owns_up_to_trouble():
     assert "did not converge" in school(max_steps=1, starts=1).summary()
     bounded = school(bounds={"beta": (0.1, 1.2)})

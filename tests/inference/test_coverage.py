@@ -22,6 +22,7 @@ def growing_reported_by(t):
     return 500 * np.expm1(0.2 * t) - 100 * (np.exp(0.2 * t) - np.exp(-t / 3)) / (0.2 + 1 / 3)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("ts", [DAYS, WEEKS, np.array([3, 5, 10, 11, 17.5, 28])], ids=len)
 def test_a_delay_in_units_of_time_means_the_same_at_any_spacing(ts):
     right = np.diff(growing_reported_by(ts), prepend=0)
@@ -48,6 +49,7 @@ def weekly_and_daily():
     return weekly, daily
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize(
     "process",
     [{}, {"delay": [0.6, 0.4]}, {"complete": [0.8]}, {"weekday": [1.4] * 5 + [0, 0]}],

@@ -43,6 +43,7 @@ def test_observations_know_their_unit_and_interval(ts, dates, unit, interval, fo
         jg.Observations(ts, {"I": np.ones(len(ts))}, dates=dates, unit=3)
 
 
+@pytest.mark.essential
 def test_a_delay_is_counted_in_intervals_after_a_run_in_and_over_a_long_row():
     """Growth at the rate 0.1 a day; the row of day 33 covers three days."""
     model = jg.Model(jg.WellMixed(), "X", {"case": jg.Birth("X", "1e4 * exp(t / 10)")}, {})
@@ -132,6 +133,7 @@ def test_a_what_if_uses_every_change():
     assert next_week(walking, lower) == pytest.approx(14, rel=0.05)
 
 
+@pytest.mark.essential
 def test_blocks_inherit_a_switch_that_reads_totals():
     events = {
         "leave": jg.Transition("A", None, "a"),

@@ -79,6 +79,7 @@ def test_a_delay_in_units_of_time_is_one_more_wait(interval):
     assert jg.log_likelihood(model, start, data, noise) == pytest.approx(best, abs=1)
 
 
+@pytest.mark.essential
 def test_a_survey_counts_positives_among_the_tested():
     data = jg.Observations([1, 2, 3], {"R": [21, np.nan, 95]})
     survey = jg.noise.Survey([100, np.nan, 500], sensitivity=0.9, specificity=0.99)

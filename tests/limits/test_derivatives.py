@@ -32,6 +32,7 @@ def test_a_sampler_refuses_a_derivative_and_says_what_to_use():
     assert held(0.5) == recovered(SIR) > 0
 
 
+@pytest.mark.essential
 def test_outcomes_have_derivatives():
     """The final size solves log(990 / s) = R0 (1000 - s) / 1000, whose slope in β is 1,065."""
 
@@ -128,6 +129,7 @@ def test_a_spent_supply_leaves_no_variance():
         np.testing.assert_allclose(found.variance(key), [early, 0], rtol=1e-4, atol=0.01)
 
 
+@pytest.mark.essential
 def test_draws_that_disagree_on_a_switch_are_solved_apart_or_refused():
     events = {"c": jg.Birth("A", "where(on, 0, 100)")}
     model = jg.Model(jg.WellMixed(), "A", events, {"on": jg.Switch("0", "0")})

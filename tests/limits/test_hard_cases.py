@@ -15,6 +15,7 @@ import jaxgrid as jg
 ONE, slow = jg.WellMixed(), pytest.mark.slow
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("ts", [[63.0], np.arange(7.0, 64, 7)], ids=["end", "weekly"])
 def test_imports_into_an_empty_compartment(ts):
     model = jg.sir(ONE, 0.5, 0.25).extend(
@@ -67,6 +68,7 @@ def test_calibrate_follows_a_trough_and_takes_atol():
         assert fit.params["beta[1]"] == pytest.approx(0.6, rel=1e-3)
 
 
+@pytest.mark.essential
 def test_gradients_where_the_solution_stands_still():
     def ill(beta, first, susceptible, end):
         start = jg.Densities({"S": susceptible, "I": first})
@@ -115,6 +117,7 @@ def test_a_ward_that_stays_full():
     assert np.diff(limit["admit"])[0] == pytest.approx(0.1 * 200 * 20, rel=1e-3)
 
 
+@pytest.mark.essential
 def test_jit_does_not_round_a_schedules_times():
     for t0, at, width in ((2020.5, 0.25, 1 / 365), (738000.0, 30.3, 0.1), (45000.0, 300.0, 1e-3)):
         model = decay("r", r=jg.Schedule([t0, t0 + at, t0 + at + width], [0, 1 / width, 0]))

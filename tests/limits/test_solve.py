@@ -97,6 +97,7 @@ def test_one_way_migration_is_the_matrix_exponential():
     )
 
 
+@pytest.mark.essential
 def test_a_front_grows_from_one_infective_in_1e8():
     ts = np.array([60.0, 72.0, 90.0])
     true = patch_ode([[1e8], [1], [0]], sir_events(0.5, 0.25), np.zeros((1, 1)), MU, ts)
@@ -116,6 +117,7 @@ def test_rounding_seeds_no_outbreak_ahead_of_a_sharp_front():
     assert limit.fields["R"][0, -1, -1] < 1e-12
 
 
+@pytest.mark.essential
 def test_steps_do_not_grow_as_the_mesh_shrinks():
     def spark(x, y):
         return 0.01 * np.exp(-((x - 0.3) ** 2 + (y - 0.3) ** 2) / 0.005)

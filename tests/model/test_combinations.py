@@ -26,6 +26,7 @@ def infection(contact, rate="beta"):
     return jg.Infection("S", "I", by="I", rate=rate, contact=contact)
 
 
+@pytest.mark.essential
 def test_extend_stratify_and_with_params_in_any_order_give_the_model_built_afresh(tmp_path):
     commuters = jg.Commuting(jg.Schedule([0, 3], [HOME, FAR]))
     changes = {
@@ -80,6 +81,7 @@ def test_two_scheduled_commutings_keep_their_own_shares_when_the_first_is_replac
     assert alone.params["commuting.shares"].values.tolist() == [[1, 0, 0, 1]]
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("name", ["=N", "=instants", "=1 / 2"])
 def test_no_name_of_a_users_is_one_of_the_librarys(name):
     events = {"r": jg.Transition("I", "R", name), "s": jg.Transition("R", None, "0 * R * (1 / 2)")}
@@ -107,6 +109,7 @@ def test_a_birth_with_no_parents_keeps_its_rate_in_each_group_and_says_so():
     np.testing.assert_allclose(arrivals, [60, 20], rtol=1e-5)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("method", [None, jg.Euler(1.0), jg.Exact()], ids=str)
 def test_contacts_that_turn_negative_are_reported(method):
     params = {
@@ -160,6 +163,7 @@ def test_programs_are_dropped_when_memory_maps_run_short_and_not_again_at_once(
     assert dropped == [800, 900]
 
 
+@pytest.mark.essential
 def test_a_torus_moves_individuals_on_one_cell_and_reuses_the_places_of_the_dead():
     events = {"birth": jg.Birth("S", "20 * (1 + 0 * t)"), "death": jg.Transition("S", None, 1.0)}
     model = jg.Model(jg.Torus((1, 1)), ("S", "V", "W"), events, {}, {"V": 0.01})

@@ -49,6 +49,7 @@ def test_generated_models_with_commuters_match_scipy(shape, formulas):
     assert case.error({c: x.mean(axis=0) for c, x in runs.totals.items()}, true) < 0.015
 
 
+@pytest.mark.essential
 def test_exact_with_commuters_has_the_law_of_the_master_equation():
     case = Case(101, people=2, small=True, commuting=True)
     options = {"replicas": 30_000, "seed": 0, "method": jg.Exact(), "keep_fields": True}

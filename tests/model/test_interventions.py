@@ -28,6 +28,7 @@ TANGLE = moving(
 )
 
 
+@pytest.mark.essential
 def test_transfers_at_one_time_move_nobody_twice_and_never_too_many():
     start, ts = jg.Counts({"A": 1000, "B": 7}), [0, 0.5, 1, 2]
     totals = jg.simulate(TANGLE, start, ts, replicas=4000, seed=0, method=jg.Exact()).totals

@@ -31,6 +31,7 @@ def check(result):
     assert list(result.to_dataframe())[-6:] == list(OUTPUTS)
 
 
+@pytest.mark.essential
 def test_outputs_are_keys_of_the_limit_with_derivatives():
     check(jg.solve(MODEL, START, TS))
 
@@ -53,6 +54,7 @@ def test_outputs_are_keys_of_ensembles_and_their_stores(tmp_path):
         runs.arrival_time("prevalence")
 
 
+@pytest.mark.essential
 def test_an_output_has_a_value_in_each_group_and_follows_a_schedule():
     severe = jg.By("age", [0.0, jg.Schedule([0, 20], [0.2, 0.4])])
     model = MODEL.stratify("age", ["young", "old"]).with_params(severe=severe)

@@ -28,6 +28,7 @@ def ill(model):
     return jg.solve(model, jg.Counts({"S": 990, "I": 10}), [2.0]).totals["I"][0]
 
 
+@pytest.mark.essential
 def test_a_contact_rules_own_fields_count(tmp_path):
     for solved in (ill, jax.jit(ill)):
         for factor in (1.0, 2.0):
@@ -45,6 +46,7 @@ def test_a_contact_rules_own_fields_count(tmp_path):
         stored(2.0)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("kind", [float, np.atleast_1d], ids=["number", "array"])
 def test_a_variable_that_a_varying_reads_counts(kind):
     level = kind(0.5)

@@ -12,6 +12,7 @@ TOWNS = jg.Network(np.zeros((2, 2)), names=["a", "b"])
 START = jg.Counts({"S": [8400, 70_000], "I": [100, 0]})
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("start", [0.4, [0.4, 0.1]])
 def test_a_walk_has_the_moments_of_the_ornstein_uhlenbeck_process(start):
     walk = jg.RandomWalk(start, volatility=0.3, reversion=0.25, correlation=0.6)
@@ -57,6 +58,7 @@ def test_the_time_away_can_be_fitted():
     assert fit.params["away"] == pytest.approx(0.1, rel=0.02)
 
 
+@pytest.mark.essential
 def test_only_those_who_commute_carry_an_infection_abroad():
     model = commuting(jg.By("age", [0, 0.3]))
     with pytest.raises(ValueError, match="stratify"):

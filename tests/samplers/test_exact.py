@@ -37,10 +37,12 @@ def law(force=None):
     return master_equation(FIRST, sir_events(BETA, ALPHA, force), HOPS, MU, 1.5)
 
 
+@pytest.mark.essential
 def test_master_equation_with_uneven_rates_and_unequal_mu():
     assert chi_square(small_system(jg.LocalContact(), replicas=100_000), law()) > 1e-3
 
 
+@pytest.mark.essential
 def test_the_master_equation_notices_a_rate_five_percent_off():
     assert chi_square(small_system(jg.LocalContact(), 1.05 * BETA, 100_000), law()) < 1e-3
 
@@ -56,6 +58,7 @@ def test_master_equation_with_kernel_contact(kind, gamma):
     assert chi_square(small_system(jg.KernelContact(kernel, gamma)), expected) > 1e-3
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("kind", ["function", "matrix"])
 def test_master_equation_with_shared_contact(kind):
     weights = MATRIX if kind == "matrix" else np.exp(-3 * DISTANCES)
@@ -64,6 +67,7 @@ def test_master_equation_with_shared_contact(kind):
     assert chi_square(small_system(jg.SharedContact(kernel)), expected) > 1e-3
 
 
+@pytest.mark.essential
 def test_master_equation_with_density_dependent_contact_on_a_one_way_network():
     rates = np.array([[0, 5.0, 1], [0, 0, 7], [3, 0, 0]])
     model = jg.sir(jg.Network(rates), BETA, ALPHA, dict(zip("SI", MU)), jg.LocalContact(0.0))

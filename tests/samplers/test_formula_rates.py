@@ -190,6 +190,7 @@ def test_the_limit_ignores_noise_and_exact_takes_none(compilations):
     assert jg.solve(model, start, [1.0]).totals["X"][0] == pytest.approx(1000 / np.e, rel=1e-4)
 
 
+@pytest.mark.essential
 def test_euler_is_the_chain_binomial():
     """Two steps of 0.75 for a dt of 1. Rates are read at a step's start, and nobody moves twice."""
     events = {
@@ -258,6 +259,7 @@ def test_measles_in_one_town_matches_a_plain_numpy_version():
             assert scipy.stats.ks_2samp(runs.totals[key][:, week], theirs).pvalue > 1e-3
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.5), jg.Exact()], ids=str)
 def test_new_values_in_a_formula_compile_nothing(method, compilations):
     def run(x):

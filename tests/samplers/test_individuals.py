@@ -35,6 +35,7 @@ START = jg.Densities(
 )
 
 
+@pytest.mark.essential
 def test_a_constant_kernel_gives_well_mixed_sir():
     model = jg.sir(jg.Torus((2, 2)), 1.5, 0.5, 0.1, jg.SharedContact(lambda r: 1.0))
     start = jg.Counts({"S": 3, "I": [[2, 0], [0, 0]]})

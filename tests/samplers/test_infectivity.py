@@ -29,6 +29,7 @@ def test_a_sampled_mean_is_as_good_at_either_precision_in_one_process():
         np.testing.assert_allclose(mean, np.exp([-0.25, -1]), atol=3e-5)
 
 
+@pytest.mark.essential
 def test_exact_with_exponential_periods_has_the_law_of_sir():
     first, mu = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]]), (0.03, 0.08, 0.08)
     law = {}

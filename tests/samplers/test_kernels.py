@@ -131,6 +131,7 @@ def test_a_fault_at_one_dealt_site_fails_the_replica():
         jg.simulate(model, jg.Counts({}), [3.0], replicas=1, seed=0)
 
 
+@pytest.mark.essential
 def test_exits_drawn_from_a_table_are_those_drawn_term_by_term():
     """Wide lanes table the law where stages share a rate. The counts cross the table's end."""
     model = jg.Model(jg.WellMixed(), "AB", {"on": jg.Transition("A", "B", 0.1, stages=12)}, {})

@@ -102,6 +102,7 @@ def test_means_are_second_order_in_the_step():
     assert np.log2(errors[0] / errors[2]) / 2 == pytest.approx(2, abs=0.3)
 
 
+@pytest.mark.essential
 def test_a_handful_of_individuals_has_the_master_equations_means():
     first, mu = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]]), (0.03, 0.08, 0.0)
     law = master_equation(first, sir_events(1.5, 0.4), grid_hops((3,)), mu, 1.5)

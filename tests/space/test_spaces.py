@@ -57,6 +57,7 @@ def test_the_semigroup_has_two_right_derivatives(name):
         )
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 def test_a_fine_grid_spreads_as_the_matrix_exponential_does_at_any_width(boundary):
     shape, rng = (256, 270), np.random.default_rng(0)

@@ -95,7 +95,7 @@ def table_of_pairs():
             yield pytest.param(name, features, number, "xla", id=f"{number}-{name}", marks=marks)
 
 
-@pytest.mark.slow
+@pytest.mark.essential
 @pytest.mark.parametrize("name, features, number, backend", list(table_of_pairs()))
 def test_every_pair_that_an_engine_serves_is_right(name, features, number, backend):
     check(name, features, number, backend)
@@ -107,6 +107,7 @@ def test_commuters_with_varying_infectivity_are_right(name):
     check(name, {Feature.COMMUTING, Feature.INFECTIVITY}, number=1)
 
 
+@pytest.mark.essential
 def test_every_other_pair_is_refused_with_the_reason_that_engines_gives():
     refused = 0
     for number, features in enumerate(filter(can_be_written, PAIRS)):
