@@ -32,6 +32,7 @@ def test_a_sweep_from_flags(command):
     assert table["infections"].iloc[-1] == pytest.approx(790.2, abs=0.1)
 
 
+@pytest.mark.essential
 def test_a_sensitivity_from_the_file(command):
     assert command("sensitivity", "--plot", "bars.png") == 0
     assert pd.read_csv("table.csv").set_index("name")["total"]["initial.I"] < 0.01

@@ -14,6 +14,7 @@ def test_a_wide_and_long_table_prints_every_value():
     assert all(f"{value:,.0f}" in text for value in values.ravel())
 
 
+@pytest.mark.essential
 def test_a_study_prints_its_intervals():
     model = jg.sir(jg.WellMixed(), 0.5, 0.25)
     scenarios = {"nothing is done": model, "schools are closed": model.with_params(beta=0.3)}

@@ -43,6 +43,7 @@ def test_a_replica_depends_on_the_seed_and_its_number_alone(model, start, method
     )
 
 
+@pytest.mark.essential
 def test_replicas_too_large_to_share_a_batch_have_the_same_moments(monkeypatch):
     model, start = jg.sir(jg.Grid((12, 12)), 0.5, 0.25), jg.Counts({"S": 90, "I": 10})
     monkeypatch.setattr(job, "MOST_NUMBERS_IN_LANES", 0)
@@ -87,6 +88,7 @@ def test_new_values_seeds_and_sizes_compile_nothing(method, compilations):
     assert first and not later
 
 
+@pytest.mark.essential
 def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
     expected, real, refused = simulate(), job.Job._call, []
 
@@ -103,6 +105,7 @@ def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
     np.testing.assert_allclose(runs.var["I"], expected.var["I"], rtol=1e-5)
 
 
+@pytest.mark.essential
 def test_an_accelerator_runs_a_batch_abreast_sized_by_its_memory(monkeypatch):
     class Accelerator:
         platform = "gpu"
@@ -187,6 +190,7 @@ def test_the_usual_questions(capsys):
     assert "400/400" in capsys.readouterr().err
 
 
+@pytest.mark.essential
 def test_one_program_serves_xlas_leap_in_batches_of_any_size(compilations):
     """Programs of different shapes round differently, which would change a rare replica."""
     call = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 990, "I": 10}), [7.0, 9.0, 30.0]

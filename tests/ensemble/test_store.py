@@ -59,6 +59,7 @@ def snapshot(path):
     return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
 
 
+@pytest.mark.essential
 def test_a_store_resumes_extends_and_opens_in_xarray(tmp_path):
     betas = np.linspace(0.5, 1, 64)
     extra = {"observe": lambda fields: fields["I"][:2], "store": tmp_path}
@@ -251,6 +252,7 @@ def test_a_version_1_store_opens(tmp_path):
     )
 
 
+@pytest.mark.essential
 def test_a_store_of_an_earlier_stream_answers_its_call_and_is_extended(tmp_path):
     path = shutil.copytree(pathlib.Path(__file__).parent / "store-v1.zarr", tmp_path / "old")
     model = jg.sir(jg.Network([[0, 1], [1, 0]], names=["north", "south"]), 0.8, 0.25, 0.1)

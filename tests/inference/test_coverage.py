@@ -107,6 +107,7 @@ def test_a_weekly_key_among_daily_ones_is_forecast_with_a_weeks_noise():
         jg.forecast(filtered, [27, 28]).score(weekly | daily)
 
 
+@pytest.mark.essential
 @pytest.mark.filterwarnings("ignore:The counts are too small")
 def test_the_linear_noise_likelihood_knows_that_late_reports_share_their_cases():
     """Each day's cases are Poisson, and 60% of them are the mean of that day's report."""

@@ -85,6 +85,7 @@ def test_binomial_reports_with_a_delay_count_each_case_once(reporting, reports):
     assert in_all.max() == 7 and (reporting < 1 or in_all.min() == 7)
 
 
+@pytest.mark.essential
 def test_a_hub_gets_single_intervals_at_their_own_horizons():
     ahead = jg.forecast(filtered(), ["2025-03-15", "2025-03-22", "2025-04-05"])
     assert_mean(ahead.reported["case"], np.array([140, 70, 140]))
@@ -157,6 +158,7 @@ def test_the_crps_is_that_of_the_empirical_law():
     assert scores_of(values[:, None, None], np.array([[52.0]]))["crps"] == pytest.approx(right)
 
 
+@pytest.mark.essential
 def test_r_hat_sees_a_chain_that_is_too_narrow():
     chains = np.random.default_rng(0).normal(size=(4, 1000, 1))
     assert _diagnostics(chains)[0] < 1.01

@@ -11,6 +11,7 @@ slow = pytest.mark.slow
 LNA = {"approximation": "lna"}
 
 
+@pytest.mark.essential
 def test_a_decay_matches_a_kalman_filter_of_binomials():
     model = jg.sir(jg.WellMixed(), 0.0, 0.2).extend(
         transfers={"cure": jg.Transfer("I", "R", 1.5, 0.1)}

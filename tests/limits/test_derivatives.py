@@ -45,6 +45,7 @@ def test_outcomes_have_derivatives():
     assert peak == pytest.approx(float((outcomes(0.5) - outcomes(0.4995))[2]) / 0.0005, rel=0.01)
 
 
+@pytest.mark.essential
 def test_runs_out_of_vmap_each_have_their_own_outcomes():
     def run(beta):
         limit = jg.solve(SIR.with_params(beta=beta), START, TS)
@@ -120,6 +121,7 @@ def test_a_traced_constant_that_is_no_keyword_of_its_curve_is_refused():
         jax.jit(jax.grad(infected))(2.0)
 
 
+@pytest.mark.essential
 def test_a_spent_supply_leaves_no_variance():
     jab = jg.Transfer("S", "V", at=range(1, 21), share=0.1, supply=5000)
     model = jg.Model(jg.WellMixed(), "SV", {}, {}, transfers={"jab": jab})

@@ -106,6 +106,7 @@ def test_the_gradient_in_the_time_of_a_jump_that_is_also_an_output(kind):
         assert found == pytest.approx(0.1, rel=5e-3)
 
 
+@pytest.mark.essential
 def test_a_ward_that_stays_full():
     events = {
         "admit": jg.Transition("I", "H", "h * (H < beds)"),

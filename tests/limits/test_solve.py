@@ -80,6 +80,7 @@ def test_any_diffrax_solver(solver):
     np.testing.assert_allclose(stacked(limit.fields), true, atol=5)
 
 
+@pytest.mark.essential
 def test_the_heat_equation_on_a_thousand_sites():
     grid = jg.Grid(1000)
     wave = np.cos(np.pi * grid.coordinates[0])
@@ -90,6 +91,7 @@ def test_the_heat_equation_on_a_thousand_sites():
     assert limit.steps < 10
 
 
+@pytest.mark.essential
 def test_one_way_migration_is_the_matrix_exponential():
     limit = jg.solve(jg.si(jg.Network(ONE_WAY), 0.0, 0.5), jg.Counts({"S": np.eye(7)[0]}), [3.0])
     np.testing.assert_allclose(
@@ -161,6 +163,7 @@ def test_gradients_match_finite_differences_with_empty_sites(space):
     )
 
 
+@pytest.mark.essential
 def test_vmap_and_float64():
     with jax.enable_x64(True):
         model, start = jg.sir(jg.WellMixed(), 0.0, 1.0), jg.Counts({"I": 1})

@@ -99,6 +99,7 @@ def test_a_compartment_that_stays_put_does_not_move_at_the_rate_t0():
     assert jg.theory.reproduction_number(model, START, t0=365.0) == pytest.approx(2.0, rel=1e-4)
 
 
+@pytest.mark.essential
 def test_a_birth_with_no_parents_keeps_its_rate_in_each_group_and_says_so():
     model = jg.Model(TOWN, "I", {"imported": jg.Birth("I", "iota")}, {"iota": 2.0})
     with pytest.warns(UserWarning, match="'imported'.*3 times as many"):
@@ -185,6 +186,7 @@ def test_where_people_are_infected_again_extinction_is_nobody_left_and_the_leap_
     assert model.reinfections == ("infection",) and not SIR.reinfections
 
 
+@pytest.mark.essential
 def test_a_key_keeps_its_name_in_xarray():
     model = jg.Model(TOWN, ("I", "I_var", "I_total"), {"r": jg.Transition("I", "I_var", 0.1)}, {})
     start, options = jg.Counts({"I": 1000, "I_total": 7}), {"method": jg.Euler(1.0), "seed": 0}

@@ -21,6 +21,7 @@ START = jg.Counts({"S": PEOPLE - [0, 30, 0, 0], "I": [0, 30, 0, 0]})
 ATTACK = scipy.optimize.brentq(lambda z: 1 - z - np.exp(-2 * z), 0.1, 1)
 
 
+@pytest.mark.essential
 def test_every_town_has_the_attack_rate_and_the_r0_of_one_well_mixed():
     # The first cases add 0.2% to their own small town.
     recovered = jg.solve(MODEL, START, [300.0]).fields["R"][0]

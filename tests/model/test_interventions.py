@@ -105,6 +105,7 @@ def thermostat_by_hand(x):
     return np.array(path).T
 
 
+@pytest.mark.essential
 def test_a_switch_follows_its_closed_form_at_each_site_in_the_limit():
     limit = jg.solve(thermostat(jg.Grid(2)), jg.Counts({"X": [1000, 30000]}), np.arange(41.0))
     for site, first in enumerate((1000, 30000)):

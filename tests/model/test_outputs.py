@@ -41,6 +41,7 @@ def test_outputs_are_keys_of_the_limit_with_derivatives():
     assert jax.jacfwd(admitted)(0.1) == pytest.approx(float(admitted(0.1)) / 0.1, rel=1e-4)
 
 
+@pytest.mark.essential
 def test_outputs_are_keys_of_ensembles_and_their_stores(tmp_path):
     options = {"replicas": 8, "seed": 0, "method": jg.Euler(1.0), "keep_fields": True}
     jg.simulate(MODEL, START, TS, store=tmp_path / "runs", **options)

@@ -38,6 +38,7 @@ def commuting(away):
     return jg.sir(TOWNS, 0.5, 0.25, contact=jg.Commuting.from_flows(FLOWS, PEOPLE, away))
 
 
+@pytest.mark.essential
 def test_the_time_away_is_a_parameter(tmp_path):
     right = jg.solve(commuting(0.2), START, [20.0]).fields["R"]
     jg.write_model(tmp_path / "model.toml", commuting("away").with_params(away=0.2), START)

@@ -65,6 +65,7 @@ def test_individuals_from_a_store(tmp_path):
     }
 
 
+@pytest.mark.essential
 def test_curves_show_new_cases_by_site_and_group_with_dates_and_own_colours():
     towns = jg.Network(np.zeros((2, 2)), ["a", "$b"], [[0, 0], [1, 1]])
     model = jg.sir(towns, 0.0, np.log(2) / 7).stratify("age", ["young", "old"])

@@ -77,6 +77,7 @@ def test_master_equation_with_density_dependent_contact_on_a_one_way_network():
     assert chi_square(exact(model, dict(zip("SIR", FIRST)), [1.5], 30_000), expected) > 1e-3
 
 
+@pytest.mark.essential
 def test_master_equation_with_one_individual_a_site_still_or_moving(compilations):
     first = np.array([[1, 0, 1], [0, 1, 0], [0, 0, 0]])
     start = jg.Densities(dict(zip("SIR", first)), draw="one_per_site")
@@ -179,6 +180,7 @@ def test_work_stops_when_nothing_more_can_happen():
     assert (runs.totals["I"] == 60).all()
 
 
+@pytest.mark.essential
 def test_an_event_copies_no_array():
     """XLA copies an array that is read after it is written, which would cost O(sites) an event."""
     model = jg.sir(jg.Grid((40, 40)), 0.5, 0.25, 1e-4)

@@ -109,6 +109,7 @@ def test_no_engine_misses_a_brief_pulse_in_a_long_run(name):
     assert limit.totals["X"][0] == pytest.approx(2000 * np.exp(-area), rel=1e-3)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize(
     "space, method",
     [(ONE, jg.TauLeap()), (ONE, jg.Euler(0.1)), (ONE, jg.Exact()), (TWO, jg.Exact()), (ONE, None)],
@@ -175,6 +176,7 @@ def test_gamma_noise_has_its_closed_form_mean_and_variance(method):
     assert_mean(deviations.prod(axis=1), 0)
 
 
+@pytest.mark.essential
 def test_the_limit_ignores_noise_and_exact_takes_none(compilations):
     model, start = decay("r", {"r": 1.0, "s": 0.5}, noise="s"), jg.Counts({"X": 1000})
     with compilations() as compiled:

@@ -143,6 +143,7 @@ def test_exits_drawn_from_a_table_are_those_drawn_term_by_term():
     assert_mean(tabled[:, 5], 90 * scipy.stats.gamma.cdf(10, 12, scale=10 / 12))
 
 
+@pytest.mark.essential
 def test_new_numbers_outputs_and_draws_compile_nothing(compilations):
     def run(rate, dose, outputs, draws):
         model = MIXED.extend(

@@ -83,6 +83,7 @@ def test_the_default_step_follows_an_outbreak_at_a_busy_hub():
     assert runs.totals["I"][0, 0] == pytest.approx(true[0, 1].sum(), rel=0.01)
 
 
+@pytest.mark.essential
 def test_means_are_second_order_in_the_step():
     shape, mu = (6,), (0.004, 0.01, 0.002)
     first = np.stack([*corner_start(shape, 10**9, 10**8).values(), np.zeros(shape)])

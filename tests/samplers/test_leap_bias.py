@@ -35,6 +35,7 @@ def test_twin_strains_stay_level():
     assert_mean(totals["I"] / (totals["I"] + totals["J"]), 0.5)
 
 
+@pytest.mark.essential
 @pytest.mark.parametrize("method", [jg.TauLeap(1.0), jg.Euler(1.0)], ids=str)
 def test_competing_exits_take_their_shares_at_any_step(method):
     rates = {"a": 5.0, "b": 0.05, "c": 1e-8}

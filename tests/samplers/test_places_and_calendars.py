@@ -51,6 +51,7 @@ def test_immigration_and_death(method, arrivals):
     assert_dsmts(runs.totals["X"], mean, mean)
 
 
+@pytest.mark.essential
 def test_growth_past_the_limit_is_an_error(method):
     with pytest.raises(jg.SimulationError, match="limit of 2,147,483,647"):
         run(open_population(jg.Grid(2), "X", 0.1, 0.0), {"X": 2**31 - 1000}, [1.0], 1, method)
