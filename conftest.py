@@ -27,20 +27,28 @@ def pytest_addoption(parser):
     parser.addoption("--shuffle", metavar="SEED", help="take the files in this seed's order")
 
 
+def mark_if_slow(item):
+    """The slow examples are essential, and whatever is essential is one of the slow tests."""
+    if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW_EXAMPLES):
+        item.add_marker(pytest.mark.essential)
+    if item.get_closest_marker("essential"):
+        item.add_marker(pytest.mark.slow)
+
+
+def shuffle_files(items, seed):
+    """Reorder the files. A file's tests stay together, since they share compiled code."""
+    files = sorted({item.path for item in items})
+    random.Random(seed).shuffle(files)
+    items.sort(key=lambda item: files.index(item.path))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW_EXAMPLES):
-            item.add_marker(pytest.mark.slow)
-        if item.get_closest_marker("essential"):
-            item.add_marker(pytest.mark.slow)
-
+        mark_if_slow(item)
     seed = config.getoption("--shuffle")
     if seed is not None:
-        # A file's tests stay together, since they share compiled code.
-        files = sorted({item.path for item in items})
-        random.Random(seed).shuffle(files)
-        items.sort(key=lambda item: files.index(item.path))
+        shuffle_files(items, seed)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -172,7 +172,7 @@ def test_an_example_runs(code, tmp_path, monkeypatch):
     assert runpy.run_path(str(tmp_path / "example.py"))["jg"] is jg
 
 
-@pytest.mark.slow
+@pytest.mark.essential
 @pytest.mark.parametrize("code", blocks("console"))
 def test_a_command_runs(code, monkeypatch):
     monkeypatch.chdir(ROOT)

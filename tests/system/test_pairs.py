@@ -102,7 +102,7 @@ def test_every_pair_that_an_engine_serves_is_right(name, features, number, backe
 
 
 @pytest.mark.parametrize("name", ["Exact", "solve"])
-@pytest.mark.slow
+@pytest.mark.essential
 def test_commuters_with_varying_infectivity_are_right(name):
     check(name, {Feature.COMMUTING, Feature.INFECTIVITY}, number=1)
 
