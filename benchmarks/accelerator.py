@@ -1,24 +1,21 @@
 """What a GPU would be given, compiled for an A100 without one and counted. Nothing is timed.
 
-It needs `pip install jax-cuda12-plugin nvidia-cuda-nvcc-cu12`, at JAX's own version, and no driver.
+`absent_gpu.py` says what must be installed.
 """
 
 import math
-import pathlib
 import re
-import subprocess
-import tempfile
 import types
 from typing import NamedTuple
-from unittest import mock
 
+import absent_gpu
 import jax
 import numpy as np
 from workloads import WORKLOADS
 
 import jaxgrid as jg
 from jaxgrid.ensemble import job
-from jaxgrid.samplers.kernels import cards
+from jaxgrid.samplers.kernels import nvrtc
 from jaxgrid.samplers.methods import prepare
 from jaxgrid.system.variation import Changes
 
@@ -26,53 +23,17 @@ from jaxgrid.system.variation import Changes
 jax.config.update("jax_platforms", "cpu")
 
 REPLICAS = 1024
-# From NVIDIA's data sheet of the A100 SXM4 80 GB, in the fields of XLA's GpuTargetConfigProto.
-CARD = {
-    "threads_per_block_limit": 1024,
-    "threads_per_warp": 32,
-    "threads_per_core_limit": 2048,
-    "shared_memory_per_block": 48 * 1024,
-    "shared_memory_per_core": 164 * 1024,
-    "shared_memory_per_block_optin": 163 * 1024,
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-    "memory_bandwidth": 2039 * 10**9,
-    "l2_cache_size": 40 * 2**20,
-    "device_memory_size": 85 * 10**9,
-    "registers_per_core_limit": 2**16,
-    "registers_per_block_limit": 2**16,
-    "cuda_compute_capability": "{ major: 8 }",
-} | dict.fromkeys(("driver_version", "runtime_version", "compile_time_toolkit_version"), '"12.9.0"')
 NO_KERNEL = "parameter constant tuple get-tuple-element bitcast opt-barrier while conditional call"
 INSTRUCTION = re.compile(r" +(ROOT )?%(\S+) = (.+?) ([a-z][a-z-]*)\((.*?)\)(,.*)?")
 
 
 def compiled_text(workload, method):
     """The optimised program of one batch."""
-    from jax.experimental import topologies
-
-    fields = " ".join(f"{name}: {value}" for name, value in CARD.items())
-    target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" '
-    target += 'device_description_str: "NVIDIA A100-SXM4-80GB" dnn_version_info { major: 9 }'
-    device = topologies.get_topology_desc(
-        platform="cuda", target_config=target, topology="1x1x1"
-    ).devices[0]
-
-    def on_card(x):
-        kind, sharding = jax.typeof(x), jax.sharding.SingleDeviceSharding(device)
-        return jax.ShapeDtypeStruct(
-            kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type
-        )
-
     sampler, problem, _ = prepare(
         method, workload.model, jg.Counts(workload.counts), workload.ts, 0.0
     )
     numbers = np.zeros(2, np.uint32), np.uint32(0), np.int32(REPLICAS)
-    sampler, problem, numbers = jax.tree.map(on_card, (sampler, problem, numbers))
+    sampler, problem, numbers = absent_gpu.placed((sampler, problem, numbers), 80)
     keep = job.Keep(False, False, None)
     return (
         job._batch.lower(sampler, problem, keep, REPLICAS, REPLICAS, *numbers, Changes(), {})
@@ -206,39 +167,32 @@ def a100():
     return rows
 
 
-def _card_source(workload, method):
-    """The program of `vmap(sample)` as it is lowered for a card, and its kernel's source."""
+def _gpu_source(workload, method):
+    """The program of `vmap(sample)` as it is lowered for a GPU, and its kernel's source."""
     start = jg.Counts(workload.counts)
 
     def run(key):
         return jg.sample(workload.model, start, workload.ts, key, method=method).totals
 
     traced = jax.jit(jax.vmap(run)).trace(jax.random.split(jax.random.key(0), REPLICAS))
-    with mock.patch.object(cards, "target_of", wraps=cards.target_of) as target_of:
-        program = traced.lower(lowering_platforms=("cuda",)).as_text()
-    return program, target_of.call_args.args[0]
+    program, sources = absent_gpu.lowered_with_its_kernels(traced)
+    return program.as_text(), sources[0]
 
 
-def kernels_for_a_card():
-    """The generated kernels, as NVRTC compiles them and `ptxas` counts them. Nothing is run."""
+def kernels_for_a_gpu():
+    """The generated kernels, as NVRTC compiles and counts them. Nothing is run."""
+    cuda = absent_gpu.cuda_major()
+    if cuda is None:
+        return [{"skipped": __doc__.splitlines()[-1]}]
     rows = []
     cases = [("large", jg.TauLeap()), ("mixed", jg.TauLeap()), ("small", jg.Exact())]
     for name, method in cases:
-        program, source = _card_source(WORKLOADS[name], method)
+        program, source = _gpu_source(WORKLOADS[name], method)
         for architecture in (80, 90):
-            ptx = cards.compiled(source, architecture, as_ptx=True).decode().rstrip("\0")
-            with tempfile.TemporaryDirectory() as folder:
-                # An older ptxas refuses a newer header, though it knows every instruction.
-                text = re.sub(r"\.version \S+", ".version 8.0", ptx)
-                pathlib.Path(folder, "kernel.ptx").write_text(text)
-                command = ["ptxas", "-v", f"-arch=sm_{architecture}", "kernel.ptx"]
-                try:
-                    done = subprocess.run(command, cwd=folder, capture_output=True, check=True)
-                except FileNotFoundError:
-                    return [{"skipped": "put ptxas, from nvidia-cuda-nvcc-cu12, on the PATH"}]
+            log = nvrtc.compiled(source, architecture, cuda, "--ptxas-options=-v").log
 
-            def count(what, report=done.stderr):
-                return max(map(int, re.findall(rf"(\d+) {what}", report.decode())), default=0)
+            def count(what, log=log):
+                return max(map(int, re.findall(rf"(\d+) {what}", log)), default=0)
 
             rows.append(
                 {

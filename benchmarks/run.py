@@ -20,7 +20,7 @@ SECTIONS = {
     "shaped": "shaped",
     "tricks": "tricks",
     "generator": "generator",
-    "accelerator": "a100 kernels_for_a_card",
+    "accelerator": "a100 kernels_for_a_gpu",
     "models": "published awkward",
     "limits": "solve_precision solve_mesh gaussian joint_limit calibration",
     "groups": "group_cost age_peer country",
@@ -97,7 +97,7 @@ def main():
         "gillespy2",
         "strengths",
         "stochastix",
-        "warp-lang",
+        "ziglang",
     )
     results = {
         "versions": {name: packages.get(name) for name in wanted},

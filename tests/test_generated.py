@@ -23,7 +23,7 @@ def p_value(case, model, law, method, replicas=30_000):
 
 
 def backends(model):
-    return ["xla"] if jg.engines(model)['backend="warp"'] else ["xla", "warp"]
+    return ["xla"] if jg.engines(model)['backend="kernel"'] else ["xla", "kernel"]
 
 
 def assert_leaps_match(case, model, start, true, shape):

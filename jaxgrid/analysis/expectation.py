@@ -25,6 +25,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.core.failures import Fault, Status
+from jaxgrid.core.interrupts import interruptibly
 from jaxgrid.formula.features import JUMPS
 from jaxgrid.formula.tree import Call, Formula, Kind, names, nodes
 from jaxgrid.model.dating import without_dates
@@ -36,6 +37,7 @@ from jaxgrid.results.outcomes import Layout, Outcome, plain_numbers
 from jaxgrid.results.solution import Solution, described_fault, raise_on
 from jaxgrid.samplers.driver import Sampler, first_state, run
 from jaxgrid.samplers.exact.direct import Direct
+from jaxgrid.samplers.kernels.support import falls_back_on_xla
 from jaxgrid.samplers.methods import (
     Euler,
     Exact,
@@ -160,7 +162,8 @@ class _Question:
         seed = np.array(divmod(self.seed, 2**32), np.uint32)
         run = sampler, dataclasses.replace(problem, scored=scored), Layout.of(self.model)
         lanes = sampler.lanes_for(problem, self.count)
-        found = _replicas(*run, self.outcome, jnp.asarray(self.ts, float), seed, self.count, lanes)
+        ts = jnp.asarray(self.ts, float)
+        found = interruptibly(_replicas, *run, self.outcome, ts, seed, self.count, lanes)
         status |= found.status
         if not checks.is_traced(status):
             raise_on(status, fault=described_fault(found.fault, problem.model.flow_names, self.t0))
@@ -244,6 +247,7 @@ def _derivative(
     return found.outcomes, change
 
 
+@falls_back_on_xla
 def expectation(
     model: Model,
     start: Start,

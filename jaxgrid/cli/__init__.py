@@ -3,7 +3,6 @@
 import contextlib
 import importlib
 import io
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,7 +20,7 @@ def _set_up(uses_cache: bool) -> None:
         # Redirected on Windows, they have a code page that lacks β and most names of places.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    if uses_cache and os.environ.get("JAXGRID_CACHE") != "off":
+    if uses_cache:
         from jaxgrid.core import cache
 
         with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
@@ -41,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: say("warning", message)
             command = importlib.import_module(f"jaxgrid.cli.{arguments.command}")
             if argv is None:  # a caller's process is not ours to set up
-                _set_up(uses_cache=arguments.command != "new")
+                _set_up(uses_cache=arguments.command not in ("new", "doctor"))
             return command.run(arguments) or 0
     except BrokenPipeError:  # the reader of the output, such as `head`, has had enough
         return 141

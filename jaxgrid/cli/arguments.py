@@ -194,8 +194,8 @@ def _running(command: argparse.ArgumentParser) -> None:
     add("--method", choices=("leap", "exact", "euler"), help="default: leap")
     add(
         "--backend",
-        choices=("auto", "xla", "warp"),
-        help="a generated kernel, or plain JAX (default: auto)",
+        choices=("auto", "kernel", "xla", "warp"),
+        help="a generated kernel, or plain JAX; warp is another name for kernel (default: auto)",
     )
     add(
         "--dt",
@@ -488,6 +488,20 @@ def _new(command: argparse.ArgumentParser) -> None:
     command.add_argument("path", nargs="?", default="model.toml", help=help)
 
 
+def _doctor(command: argparse.ArgumentParser) -> None:
+    """Add the flags of `jaxgrid doctor`."""
+    command.add_argument(
+        "--full",
+        action="store_true",
+        help="check every sampler on every kind of model, a filter and a fit, in under 8 minutes",
+    )
+    command.add_argument(
+        "--report",
+        metavar="FILE",
+        help="write the results as Markdown, anew after each check",
+    )
+
+
 def parser() -> Parser:
     """The parser of the whole command."""
     top = Parser(prog="jaxgrid", description="Stochastic epidemics in space.")
@@ -504,7 +518,7 @@ def parser() -> Parser:
         ("forecast", _forecast, "forecast from a table of cases"),
         ("new", _new, "write an example of a model file, with its tables"),
         ("check", _check, "read a model file, and print its equations, R0 and sizes"),
-        ("doctor", lambda _: None, "check the answers and the speed of each backend here"),
+        ("doctor", _doctor, "check the answers and the speed of each backend here"),
     ):
         build(
             commands.add_parser(

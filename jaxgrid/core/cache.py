@@ -29,6 +29,11 @@ def _processor() -> str:
 _chosen: list[pathlib.Path] = []
 
 
+def is_cache_off() -> bool:
+    """Whether the environment asks that no compiled code be kept."""
+    return os.environ.get("JAXGRID_CACHE") == "off"
+
+
 def cache_folder(folder: str | os.PathLike[str] | None = None) -> pathlib.Path:
     """Where this processor's compiled code is kept. It may not exist yet."""
     if _chosen and not folder:
@@ -40,12 +45,13 @@ def cache_folder(folder: str | os.PathLike[str] | None = None) -> pathlib.Path:
 
 def use_cache(
     folder: str | os.PathLike[str] | None = None, *, most_bytes: int = 2**30
-) -> pathlib.Path:
+) -> pathlib.Path | None:
     """Keep compiled programs on disk, so that a later process need not compile them.
 
     It switches on JAX's own cache, for the whole process. A program is looked up by all of its
     text and by the compiler's version, so none can be stale. The folder is safe to delete.
-    Generated kernels are always kept, and from now on in this folder.
+    Generated kernels are always kept, and from now on in this folder. With `JAXGRID_CACHE=off` in
+    the environment nothing is kept, and this does nothing.
 
     Parameters
     ----------
@@ -56,8 +62,8 @@ def use_cache(
 
     Returns
     -------
-    Path
-        The folder.
+    Path or None
+        The folder, or None if nothing is kept.
 
     Examples
     --------
@@ -69,6 +75,8 @@ def use_cache(
     0
     """
     most_bytes = checks.whole("most_bytes", most_bytes)
+    if is_cache_off():
+        return None
     _chosen.clear()
     path = cache_folder(folder)
     path.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,17 +1,55 @@
-"""Where `backend="auto"` must mean XLA: in a store that XLA began, and where kernels fail."""
+"""Choosing a backend for the devices that a call names, and for a store that is under way."""
 
 import dataclasses
+import functools
 import os
 import pathlib
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
 
 from jaxgrid.ensemble.devices import Client, Devices, check_client, chosen_devices, own_device
-from jaxgrid.samplers.kernels.support import kernels_work
+from jaxgrid.samplers.kernels.support import AskDevices, falls_back_on_xla, running_on
 from jaxgrid.samplers.methods import Method
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-def _works_on_this_worker() -> bool:
-    """Asked of each of a cluster's workers: whether kernels work on its device."""
-    return kernels_work([own_device()], insists=False)
+
+def _asked_of_its_device(question: Callable[[jax.Device], Result]) -> Result:
+    """On a cluster's worker."""
+    return question(own_device())
+
+
+def _asking(devices: Devices, client: Client | None) -> AskDevices:
+    """The way to put a question to each of some devices, or to each of a cluster's."""
+
+    @functools.cache
+    def ask(question: Callable[[jax.Device], Result]) -> list[Result]:
+        if client is None:
+            return [question(device) for device in dict.fromkeys(chosen_devices(devices))]
+        check_client(client, devices)
+        return list(client.run(functools.partial(_asked_of_its_device, question)).values())
+
+    return ask
+
+
+def on_its_devices(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorates a public function that may take the keywords `devices` and `client`.
+
+    Its samplers get the backend that suits those devices, whichever one is JAX's default. If a
+    kernel then cannot be compiled or loaded, it falls back on XLA.
+    """
+    guarded = falls_back_on_xla(function)
+
+    @functools.wraps(function)
+    def placed(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        given: dict[str, Any] = keywords
+        with running_on(_asking(given.get("devices"), given.get("client"))):
+            return guarded(*arguments, **keywords)
+
+    return placed
 
 
 def _began_on_xla(store: str | os.PathLike[str]) -> bool:
@@ -25,17 +63,9 @@ def _began_on_xla(store: str | os.PathLike[str]) -> bool:
     return isinstance(method, dict) and method.get("backend", "xla") == "xla"
 
 
-def settled(
-    method: Method, devices: Devices, client: Client | None, store: str | os.PathLike[str] | None
-) -> Method:
-    """The method that a run uses. The other arguments are those of `simulate`."""
-    if getattr(method, "backend", None) != "auto":
-        return method
-    if store is not None and _began_on_xla(store):
-        has_kernels = False
-    elif client is None:
-        has_kernels = kernels_work(list(dict.fromkeys(chosen_devices(devices))), insists=False)
-    else:
-        check_client(client, devices)
-        has_kernels = all(client.run(_works_on_this_worker).values())
-    return method if has_kernels else dataclasses.replace(method, backend="xla")  # type: ignore[type-var]
+def settled(method: Method, store: str | os.PathLike[str] | None) -> Method:
+    """The method that a run uses: in a store that XLA began, `backend="auto"` means XLA."""
+    is_open = getattr(method, "backend", None) == "auto"
+    if is_open and store is not None and _began_on_xla(store):
+        return dataclasses.replace(method, backend="xla")  # type: ignore[type-var]
+    return method

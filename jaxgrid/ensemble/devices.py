@@ -18,7 +18,7 @@ class Client(Protocol):
     def submit(self, function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         """Start a call on some worker, and give its future."""
 
-    def run(self, function: Callable[[], bool]) -> Mapping[str, bool]:
+    def run(self, function: Callable[[], Any]) -> Mapping[str, Any]:
         """Call a function on every worker."""
 
     def nthreads(self) -> Mapping[str, int]:

@@ -1,4 +1,4 @@
-"""The one way to run work side by side: on threads, on cards, or on a Dask cluster.
+"""The one way to run work side by side: on threads, on GPUs, or on a Dask cluster.
 
 Batches of replicas, a filter's repeats, a posterior's chains and the runs of splitting all go
 through an `Executor`. A call runs with its worker's device as JAX's default, and at the caller's
@@ -10,7 +10,6 @@ import collections
 import concurrent.futures
 import contextlib
 import queue
-import sys
 import uuid
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
@@ -18,12 +17,8 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxgrid.core import checks
+from jaxgrid.core import checks, interrupts
 from jaxgrid.ensemble.devices import Client, Devices, check_client, chosen_devices, own_device
-from jaxgrid.samplers.kernels.launch import interrupting
-
-#: After Ctrl-C, threads are given this many seconds to leave their kernels.
-GRACE = 1.0
 
 Result = TypeVar("Result")
 Result_co = TypeVar("Result_co", covariant=True)
@@ -104,20 +99,8 @@ class Executor(abc.ABC):
                 while pending:
                     yield oldest()
             finally:
-                _abandon(pending)
-
-
-def _abandon(futures: Iterable[Pending[object]]) -> None:
-    """Cancel calls that have not begun. After Ctrl-C, also end the kernels that are running."""
-    for future in futures:
-        future.cancel()
-    error = sys.exception()
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__context__
-    if error is not None:
-        here = [x for x in futures if isinstance(x, concurrent.futures.Future) and x.running()]
-        with interrupting():
-            concurrent.futures.wait(here, GRACE)
+                for future in pending:
+                    future.cancel()
 
 
 def _is_x64() -> bool:
@@ -133,7 +116,10 @@ def _on(device: jax.Device, x64: bool, function: Callable[..., Result], argument
 
 
 class Threads(Executor):
-    """One thread for each entry of `devices`. Compiled code runs without the interpreter's lock."""
+    """One thread for each entry of `devices`. Compiled code runs without the interpreter's lock.
+
+    Where a `map` is given up, as after Ctrl-C, its kernels are ended.
+    """
 
     def __init__(self, devices: list[jax.Device]) -> None:
         self.devices = devices
@@ -164,13 +150,17 @@ class Threads(Executor):
         def on_an_idle_device(function: Callable[..., Result], arguments: Call) -> Result:
             device = idle.get()
             try:
-                return _on(device, x64, function, arguments)
+                return _on(device, x64, interrupts.call_with, [ticket, function, *arguments])
             finally:
                 idle.put(device)
 
+        def submit(_: int, function: Callable[..., Result], arguments: Call) -> Pending[Result]:
+            return pool.submit(on_an_idle_device, function, arguments)
+
         pool = concurrent.futures.ThreadPoolExecutor(self.width, "jaxgrid")
         try:
-            yield lambda _, function, arguments: pool.submit(on_an_idle_device, function, arguments)
+            with interrupts.new_ticket() as ticket:
+                yield submit
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 

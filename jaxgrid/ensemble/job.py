@@ -14,6 +14,7 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.compiler import ONE_CORE, is_accelerator
 from jaxgrid.core.failures import Fault, Status
+from jaxgrid.core.interrupts import stamped
 from jaxgrid.ensemble.devices import own_device
 from jaxgrid.ensemble.executor import Call, Executor
 from jaxgrid.ensemble.moments import Moments
@@ -250,7 +251,7 @@ class Job:
         """One batch on a kernel. What all batches share is sent to each device only once."""
         if (device, lanes) not in self._on_devices:
             times_vary = any(unknown.is_time for unknown in self.changes.unknowns)
-            shared = jax.device_put(without_draws(self._common, times_vary), device)
+            shared = jax.device_put(stamped(without_draws(self._common, times_vary)), device)
             kept = self.record_bytes // (4 * len(self.problem.timeline.stops))
             longest = self.sampler.outputs_at_once(self.problem)
             self._on_devices[device, lanes] = (

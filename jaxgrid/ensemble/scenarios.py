@@ -18,7 +18,7 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.dates import Times, counted_from
-from jaxgrid.ensemble.backends import settled
+from jaxgrid.ensemble.backends import on_its_devices, settled
 from jaxgrid.ensemble.simulate import ON_THE_HOST, Preparation, simulate
 from jaxgrid.ensemble.study import Study, folders_of, write_index
 from jaxgrid.model.dating import epoch_of
@@ -129,6 +129,7 @@ def _on_one_calendar(
     return counted, counted_from(epoch, "ts", ts), counted_from(epoch, "t0", t0)
 
 
+@on_its_devices
 def compare(
     models: Mapping[str, Model],
     start: Start | Mapping[str, Start],
@@ -206,7 +207,7 @@ def compare(
     folders = folders_of(models)
     path = None if store is None else pathlib.Path(store).expanduser()
     first_store = path and path / next(iter(folders.values()))
-    method = settled(method, options.get("devices"), options.get("client"), first_store)
+    method = settled(method, first_store)
     vary = _varied or dict.fromkeys(models, options.pop("vary", None))
     variations = {
         name: Variation.of(model, starts[name], t0, vary[name], replicas, seed)

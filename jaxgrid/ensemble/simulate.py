@@ -12,7 +12,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.core.functions import Frozen
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.backends import settled
+from jaxgrid.ensemble.backends import on_its_devices, settled
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.ensemble.job import Job, batches_of
@@ -81,6 +81,7 @@ def _warn_of_late_extinctions(runs: Ensemble) -> None:
         )
 
 
+@on_its_devices
 def simulate(
     model: Model,
     start: Start,
@@ -169,7 +170,7 @@ def simulate(
     batch_size = None if batch_size is None else checks.whole("batch_size", batch_size)
     checks.instance("observe", observe, Callable | None, "a function of the fields")
     checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
-    method = method if _plan else settled(method, devices, client, store)
+    method = method if _plan else settled(method, store)
     variation = _plan and _plan.variation or Variation.of(model, start, t0, vary, replicas, seed)
     varied = variation.values
     pairing = _plan and _plan.pairing

@@ -30,7 +30,7 @@ FORMS = {
     "max": "maximum({}, {})",
     "where": "choose({}, {}, {})",
 }
-#: A pass fills so many buffers, which the next uses again. Few, so that a card's memory holds them.
+#: A pass fills so many buffers, which the next uses again. Few, so that a GPU's memory holds them.
 OPERANDS_A_PASS = 2
 
 

@@ -20,7 +20,7 @@ from jaxgrid.samplers.exact.carriers import MOST_INDIVIDUALS, OnCarriers
 from jaxgrid.samplers.exact.direct import Direct
 from jaxgrid.samplers.exact.individuals import OnIndividuals
 from jaxgrid.samplers.exact.sites import OnSites, events_stay_local
-from jaxgrid.samplers.kernels import exact, support, toolchain
+from jaxgrid.samplers.kernels import exact, support
 from jaxgrid.samplers.kernels.sampler import KernelEuler, KernelExact, KernelLeap
 from jaxgrid.samplers.leap.cohorts import FINENESS, CohortLeap
 from jaxgrid.samplers.leap.euler import ChainBinomial
@@ -34,9 +34,11 @@ from jaxgrid.system.features import features_of
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reactions import ReactionSystem
 
-#: Past these, `backend="auto"` is XLA: on a card, and for `Exact` where the kernel costs O(sites).
+#: Past these, `backend="auto"` is XLA: on a GPU, and for `Exact` where the kernel costs O(sites).
 MOST_CELLS_OF_A_BLOCK = 2**16
 MOST_RATES_AN_EVENT = 512
+#: The values of `backend=` that ask for a kernel.
+KERNEL_NAMES = ("kernel", "warp")
 
 
 def _checked_step(dt: Numbers) -> Numbers:
@@ -46,29 +48,27 @@ def _checked_step(dt: Numbers) -> Numbers:
 
 
 def _check_backend(backend: str) -> None:
-    """Refuse an unknown backend, and Warp where it is not installed."""
-    checks.one_of("backend", backend, ("auto", "xla", "warp"))
-    if backend == "warp" and not toolchain.is_installed():
-        raise ValueError(support.MISSING)
+    """Refuse an unknown backend."""
+    if backend not in KERNEL_NAMES:
+        checks.one_of("backend", backend, ("auto", "kernel", "xla"))
 
 
 def _runs_on_a_kernel(backend: str, model: ReactionSystem, xla_is_faster: bool) -> bool:
-    """Settle `backend=`. `"warp"` raises where `"auto"` would fall back on XLA."""
-    if backend == "warp":
+    """Settle `backend=`. `"kernel"` raises where `"auto"` would fall back on XLA."""
+    if backend in KERNEL_NAMES:
         KERNEL.require(model)
-    elif backend == "xla" or xla_is_faster or KERNEL.obstacle(model, features_of(model)):
+        return support.kernels_work(insists=True)
+    if backend == "xla" or xla_is_faster or KERNEL.obstacle(model, features_of(model)):
         return False
-    if backend == "auto" and support.is_being_exported():
-        return False
-    return support.kernels_work([support.default_device()], insists=backend == "warp")
+    return not support.is_being_exported() and support.kernels_work(insists=False)
 
 
 def _xla_steps_faster(model: ReactionSystem) -> bool:
-    """XLA has the FFT for a wide kernel of distance, and spreads one replica over a whole card."""
+    """XLA has the FFT for a wide kernel of distance, and spreads one replica over a whole GPU."""
     sites = model.space.size
     is_wide = any(event.products(sites) > DIRECT_ENTRIES * sites for event in model.events)
-    on_a_card = support.default_device().platform != "cpu"
-    return is_wide or on_a_card and model.cells.size > MOST_CELLS_OF_A_BLOCK
+    is_large = model.cells.size > MOST_CELLS_OF_A_BLOCK
+    return is_wide or (is_large and support.runs_on_an_accelerator())
 
 
 def _xla_is_faster_at_events(problem: Problem) -> bool:
@@ -108,9 +108,9 @@ class TauLeap(Method):
         The longest step. Steps end at its multiples after `t0`, at each of `ts`, and where a rate
         jumps. By default it is chosen from the rates as the run goes, for means within about 1%.
     backend
-        `"warp"` is a kernel in C++, generated from the model. `"xla"` is plain JAX. `"auto"` is the
-        kernel wherever that serves the model and works on the device. The two have one law, and
-        may give other replicas.
+        `"kernel"` is C++ generated from the model, and `"warp"` is another name for it. `"xla"` is
+        plain JAX. `"auto"` is the kernel wherever that serves the model and works on the device.
+        The two have one law, and may give other replicas.
 
     Examples
     --------
@@ -245,9 +245,9 @@ class Exact(Method):
         model = problem.model
         seeding = Seeding.of(problem)
         EXACT.require(model)
-        if model.cells.continuous and self.backend == "warp":
+        if model.cells.continuous and self.backend in KERNEL_NAMES:
             raise ValueError(
-                'Exact(backend="warp") does not serve a Torus: a kernel knows sites, and no '
+                'Exact(backend="kernel") does not serve a Torus: a kernel knows sites, and no '
                 'positions. Use backend="xla".'
             )
         xla_is_better = (

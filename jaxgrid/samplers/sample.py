@@ -14,6 +14,7 @@ from jaxgrid.core.compiler import opaque
 from jaxgrid.core.dates import Times
 from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.core.failures import Status
+from jaxgrid.core.interrupts import interruptibly
 from jaxgrid.model.dating import without_dates
 from jaxgrid.model.history import History
 from jaxgrid.model.links import warn_of_idle_links
@@ -22,6 +23,7 @@ from jaxgrid.model.starts import Draws, Start
 from jaxgrid.random.bits import threefry
 from jaxgrid.results.solution import Solution, described_fault, on_the_clock, raise_on, spoiled
 from jaxgrid.samplers.driver import Replica, Sampler, first_state, run
+from jaxgrid.samplers.kernels.support import falls_back_on_xla
 from jaxgrid.samplers.methods import Method, TauLeap, prepare, refuse_noise
 from jaxgrid.samplers.seeding import Seeding
 from jaxgrid.samplers.state import State, fields_of, overflowed
@@ -71,6 +73,7 @@ def _replica(sampler: Sampler, problem: Problem, key: Array, status: Status) -> 
     )
 
 
+@falls_back_on_xla
 def sample(
     model: Model,
     start: Start,
@@ -116,7 +119,7 @@ def sample(
     )
     checks.fits_in_memory("One replica's fields", size, "Ask for fewer times.")
     with _on_the_mesh_of(key):
-        replica = _replica(sampler, problem, _key_words(key), status)
+        replica = interruptibly(_replica, sampler, problem, _key_words(key), status)
         extras = replica.individuals | {"stopped_at": on_the_clock(problem.t0, replica.stopped_at)}
         return Solution.of(
             model, ts, replica.fields, replica.status, replica.fault, problem.t0, **extras
@@ -200,6 +203,7 @@ def _history(
     return History(origin, time, settled, None if model.epoch is None else np.float64(model.epoch))
 
 
+@falls_back_on_xla
 def advance(model: Model, state: State, time: Times, *, method: Method = TauLeap()) -> State:
     """The `State` at a later time. The model and the counts may be changed between calls.
 
@@ -247,7 +251,8 @@ def advance(model: Model, state: State, time: Times, *, method: Method = TauLeap
     if sampler.remembers:
         raise ValueError(HIDDEN)
     status = state.status | refuse_noise(method, problem)
-    fields, status, fault, _, hidden, _ = _replica(sampler, problem, jnp.stack(state.key), status)
+    replica = interruptibly(_replica, sampler, problem, jnp.stack(state.key), status)
+    fields, status, fault, _, hidden, _ = replica
     tallies = {k: state.tallies.get(k, 0) + fields[k][0] for k in model.tally_names}
     status |= overflowed(*tallies.values()) * (status == 0) if tallies else 0
     if not checks.is_traced(status):

@@ -186,7 +186,7 @@ EXACT = Engine(
     too_large=_too_many_leaves,
 )
 KERNEL = Engine(
-    'backend="warp"',
+    'backend="kernel"',
     (IN_STEPS - {Feature.OWN_RULE},),
     _MESH,
     advice=lambda _: "Their default backend chooses XLA for it.",
@@ -230,7 +230,9 @@ def engines(model: Model) -> dict[str, str | None]:
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     system = ReactionSystem.of(model.counted_from(model.epoch or 0.0))  # any date will do
     features = features_of(system)
-    return {engine.name: engine.refusal(system, features) for engine in ENGINES}
+    refusals = {engine.name: engine.refusal(system, features) for engine in ENGINES}
+    refusals['backend="warp"'] = refusals[KERNEL.name]  # its other name
+    return refusals
 
 
 def _cell(engine: Engine, feature: Feature) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxgrid as jg
-from jaxgrid.cli import doctor, forecast, main
+from jaxgrid.cli import forecast, main
 from jaxgrid.cli.arguments import parser
 from jaxgrid.cli.running import options_of
 
@@ -92,14 +92,6 @@ def test_a_table_alone_is_forecast_and_the_assumptions_are_said(tmp_path, capsys
     assert first["date"] == "2023-12-31" and 500 < first["5.0%"] < cases[52] < first["95.0%"] < 2500
     assert "30% of infections are reported" in capsys.readouterr().out
     assert main(["forecast", str(tmp_path / "t.csv"), "--population", "1000"]) == 2
-
-
-@slow
-def test_the_doctor_passes_a_right_law_and_fails_a_wrong_one(monkeypatch, capsys):
-    monkeypatch.setattr(doctor, "_backends", lambda: {"right": (jg.Exact(), {"mixed": 4000})})
-    assert main(["doctor"]) == 0
-    monkeypatch.setattr(doctor, "_backends", lambda: {"coarse": (jg.Euler(1), {"mixed": 4000})})
-    assert main(["doctor"]) == 1 and "WRONG coarse" in capsys.readouterr().out
 
 
 CACHED = """

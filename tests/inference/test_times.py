@@ -36,7 +36,7 @@ def test_the_day_of_a_change_is_fitted_with_the_interval_of_its_one_count(tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["warp", "xla"])
+@pytest.mark.parametrize("backend", ["kernel", "xla"])
 def test_each_particle_has_its_own_day(backend):
     options = {"noise": jg.noise.Poisson(), "method": jg.TauLeap(backend=backend), "starts": 1}
     fit = jg.iterated_filter(falling_on(11.0), NOBODY, DATA, fit="r.times[1]", **options)

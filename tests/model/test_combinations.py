@@ -87,7 +87,7 @@ def test_no_name_of_a_users_is_one_of_the_librarys(name):
     events = {"r": jg.Transition("I", "R", name), "s": jg.Transition("R", None, "0 * R * (1 / 2)")}
     never = {"x": jg.Transfer("I", None, at=2, share=0)}
     model = jg.Model(TOWN, "IR", events, {name: jg.Schedule([0, 4], [0.1, 0.1])}, transfers=never)
-    method = jg.Exact(backend="warp") if name == "=N" else jg.Euler(1.0)
+    method = jg.Exact(backend="kernel") if name == "=N" else jg.Euler(1.0)
     runs = jg.simulate(model, jg.Counts({"I": 1000}), [5.0], replicas=50, seed=0, method=method)
     assert_mean(runs.totals["I"][:, 0], 1000 * np.exp(-0.5))
 

@@ -118,7 +118,7 @@ def test_migration_may_differ_by_group_and_a_road_may_close():
     noise = jg.fluctuations(model, start, [2.0])
     np.testing.assert_allclose(noise.limit.fields["X"][0, 1], 1000 * away, rtol=1e-3)
     assert noise.variance("X", [0, 1])[0] == pytest.approx(1000 * away @ (1 - away), rel=0.01)
-    for method in (jg.TauLeap(), jg.Exact(), jg.Exact(backend="warp")):
+    for method in (jg.TauLeap(), jg.Exact(), jg.Exact(backend="kernel")):
         runs = jg.simulate(
             model, start, [2.0], replicas=400, seed=0, method=method, keep_fields=True
         )

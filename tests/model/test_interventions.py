@@ -9,7 +9,7 @@ from reference import assert_mean
 import jaxgrid as jg
 
 slow, ONE = pytest.mark.slow, jg.WellMixed()
-METHODS = [jg.TauLeap(), jg.Exact(), jg.Euler(1), jg.Exact(backend="warp")]
+METHODS = [jg.TauLeap(), jg.Exact(), jg.Euler(1), jg.Exact(backend="kernel")]
 each_method = pytest.mark.parametrize(
     "method", [pytest.param(m, marks=slow) for m in METHODS], ids=repr
 )

@@ -70,7 +70,7 @@ def passes_dsmts(case, seed, ts, method, n):
 @pytest.mark.skipif(not DATA.exists(), reason="the suite's values are not here")
 @pytest.mark.parametrize(
     "method",
-    [method for x in ("warp", "xla") for method in (jg.Exact(backend=x), jg.TauLeap(1 / 16, x))],
+    [method for x in ("kernel", "xla") for method in (jg.Exact(backend=x), jg.TauLeap(1 / 16, x))],
     ids=repr,
 )
 def test_the_discrete_stochastic_model_test_suite(method):

@@ -1,6 +1,5 @@
 """The generated kernels on a CPU. Their laws are in test_generated.py and system/test_pairs.py."""
 
-import concurrent.futures
 import os
 import signal
 import subprocess
@@ -17,11 +16,11 @@ from generated_plans import PlannedCase
 from reference import assert_mean
 
 import jaxgrid as jg
-from jaxgrid.samplers.kernels import launch, source, support, toolchain
+from jaxgrid.samplers.kernels import clang, launch, source
 from jaxgrid.samplers.leap.migration import jump_chances
 from jaxgrid.samplers.methods import prepare
 
-slow, WARP = pytest.mark.slow, jg.Exact(backend="warp")
+slow, KERNEL = pytest.mark.slow, jg.Exact(backend="kernel")
 MASK = np.array([[1, 1, 0], [1, 1, 1]])
 SIR, START = jg.sir(jg.Grid((2, 3), mask=MASK), 0.5, 0.25, 0.05), jg.Counts({"S": 48, "I": 2})
 MIXED = jg.sir(jg.WellMixed(), 0.5, 0.25)
@@ -33,8 +32,8 @@ TOWNS = jg.sir(jg.Network([[0, 1, 3], [2, 0, 0], [1, 1, 0]]), 0.5, 0.25, 0.01)
     [
         (SIR, jg.TauLeap()),
         pytest.param(TOWNS, jg.TauLeap(), marks=slow),
-        pytest.param(SIR, WARP, marks=slow),
-        pytest.param(MIXED, WARP, marks=slow),
+        pytest.param(SIR, KERNEL, marks=slow),
+        pytest.param(MIXED, KERNEL, marks=slow),
     ],
     ids=["grid", "network", "by site", "direct"],
 )
@@ -156,10 +155,10 @@ def test_new_numbers_outputs_and_draws_compile_nothing(compilations):
         return jg.simulate(model, start, np.linspace(0, 3, outputs), replicas=50, seed=0).totals
 
     run(0.02, 3, 5, 4)
-    kernels = len(toolchain._loaded)
+    kernels = len(clang._loaded)
     with compilations() as seen:
         totals = run(0.5, 7, 700, 33)
-    assert not seen and len(toolchain._loaded) == kernels
+    assert not seen and len(clang._loaded) == kernels
     np.testing.assert_array_equal(totals["I"][:, 0], 1 + np.arange(50) % 33)
     np.testing.assert_array_equal(totals["jab"][:, -1], 28)
     np.testing.assert_allclose(totals["load"], 0.5 * totals["I"])
@@ -175,7 +174,7 @@ def test_on_one_site_both_backends_draw_the_same_replicas(method):
     model = MIXED.extend(transitions=events, params={"births": jg.Series([2.5, 7.2], [9, 1])})
     kernel, plain = (
         jg.simulate(model, START, [4.0, 10.0], replicas=200, seed=0, method=method(0.5, backend))
-        for backend in ("warp", "xla")
+        for backend in ("kernel", "xla")
     )
     same = np.all([kernel.totals[key] == plain.totals[key] for key in model.keys], axis=(0, 2))
     assert same.mean() > 0.97
@@ -209,7 +208,7 @@ def test_every_operation_of_a_formula_means_the_same_in_the_kernel():
     }
     events = {f"*/ #{k}": jg.Birth("X", rate) for k, rate in enumerate(rates)}
     model = jg.Model(jg.WellMixed(), ("K", "X"), events, {})
-    runs = jg.simulate(model, jg.Counts({"K": 7}), [1000.0], replicas=64, seed=0, method=WARP)
+    runs = jg.simulate(model, jg.Counts({"K": 7}), [1000.0], replicas=64, seed=0, method=KERNEL)
     for name, rate in zip(events, rates.values()):
         assert_mean(runs.totals[name][:, 0], 1000 * rate)
 
@@ -218,48 +217,20 @@ def test_every_operation_of_a_formula_means_the_same_in_the_kernel():
 def test_the_kernel_reports_a_broken_rate_and_an_overflow():
     model = jg.Model(jg.WellMixed(), "X", {"in": jg.Birth("X", "a - X")}, {"a": 3.5})
     with pytest.raises(jg.SimulationError, match="'in' came out negative"):
-        jg.simulate(model, jg.Counts({}), [1000.0], replicas=1, seed=0, method=WARP)
+        jg.simulate(model, jg.Counts({}), [1000.0], replicas=1, seed=0, method=KERNEL)
     with pytest.raises(jg.SimulationError, match="limit of 2,147,483,647"):
         full = jg.Counts({"X": 2**31 - 3})
-        jg.simulate(model.with_params(a=3e9), full, [1000.0], replicas=1, seed=0, method=WARP)
+        jg.simulate(model.with_params(a=3e9), full, [1000.0], replicas=1, seed=0, method=KERNEL)
 
 
 def test_what_the_kernel_does_not_serve_is_refused_by_name_and_left_to_xla():
     model = SIR.with_params(beta=jg.Varying(lambda t: 0.5 + 0 * t, bound=1))
     with pytest.raises(ValueError, match="a Varying, as beta is"):
-        prepare(jg.TauLeap(backend="warp"), model, START, [1.0], 0.0)
+        prepare(jg.TauLeap(backend="kernel"), model, START, [1.0], 0.0)
     assert not prepare(jg.TauLeap(), model, START, [1.0], 0.0)[0].is_native
     for method in (jg.Exact, jg.TauLeap, lambda backend: jg.Euler(1, backend)):
         with pytest.raises(ValueError, match="backend: 'cuda' is not one of"):
             method(backend="cuda")
-
-
-def test_without_warp_xla_runs_in_silence(monkeypatch, recwarn):
-    monkeypatch.setattr(toolchain, "is_installed", lambda: False)
-    assert not prepare(jg.TauLeap(), SIR, START, [1.0], 0.0)[0].is_native
-    assert not recwarn
-    with pytest.raises(ValueError, match="needs Warp"):
-        jg.TauLeap(backend="warp")
-
-
-def test_where_warp_fails_xla_runs_with_one_warning(monkeypatch, recwarn):
-    monkeypatch.setattr(support, "_trouble_on_a_cpu", lambda: "it is a mock")
-    for method in (jg.TauLeap(), jg.Exact()):
-        assert not prepare(method, SIR, START, [1.0], 0.0)[0].is_native
-    assert ["it is a mock" in str(warning.message) for warning in recwarn] == [True]
-
-
-def test_the_cache_survives_damage_many_writers_and_a_folder_that_is_a_file(monkeypatch, tmp_path):
-    monkeypatch.setattr(toolchain, "cache_folder", lambda: tmp_path)
-    code = os.urandom(10**6)
-    with concurrent.futures.ThreadPoolExecutor(8) as pool:
-        assert set(pool.map(lambda _: toolchain.cached("a", lambda: code), range(32))) == {code}
-    assert toolchain.cached("a", lambda: b"made again") == code
-    path = tmp_path / "kernels" / "a"
-    path.write_bytes(path.read_bytes()[:-1])
-    assert toolchain.cached("a", lambda: b"made again") == b"made again"
-    monkeypatch.setattr(toolchain, "cache_folder", lambda: path)
-    assert toolchain.cached("b", lambda: b"not kept") == b"not kept"
 
 
 @slow
@@ -272,9 +243,9 @@ def test_a_store_goes_on_with_the_backend_that_began_it(tmp_path):
     np.testing.assert_array_equal(
         run(20, tmp_path / "xla").totals["R"], run(20, backend="xla").totals["R"]
     )
-    run(8, tmp_path / "warp")
+    run(8, tmp_path / "kernel")
     with pytest.raises(ValueError, match="differs in method"):
-        run(20, tmp_path / "warp", backend="xla")
+        run(20, tmp_path / "kernel", backend="xla")
 
 
 ENDLESS = """

@@ -15,7 +15,7 @@ TS = [1.0, 2.0, 50.0]
 SPACES = {
     "one site": (jg.WellMixed(), jg.Exact()),
     "grid": (jg.Grid((2, 2)), jg.Exact()),
-    "kernel": (jg.Grid((2, 2)), jg.Exact(backend="warp")),
+    "kernel": (jg.Grid((2, 2)), jg.Exact(backend="kernel")),
     "torus": (jg.Torus(4), jg.Exact()),
 }
 

@@ -19,7 +19,7 @@ METHODS = {
     "TauLeap": lambda case, backend: jg.TauLeap(backend=backend),
     "Euler": lambda case, backend: jg.Euler(0.01 / case.unit, backend),
     "Exact": lambda case, backend: jg.Exact(backend=backend),
-    KERNEL.name: lambda case, backend: jg.TauLeap(backend="warp"),
+    KERNEL.name: lambda case, backend: jg.TauLeap(backend="kernel"),
 }
 PAIRS = [implied(pair) for pair in itertools.combinations(Feature, 2)]
 REPLICAS = 300
@@ -88,7 +88,7 @@ def table_of_pairs():
             has_positions = name == "Exact" and Feature.TORUS in features
             has_kernel = name in METHODS and KERNEL.serves(served) and not has_positions
             if has_kernel:
-                yield pytest.param(name, served, number, "warp", id=f"{number}-{name}-warp")
+                yield pytest.param(name, served, number, "kernel", id=f"{number}-{name}-kernel")
             is_repeated = has_kernel or name in ("particle_filter", "fluctuations")
             is_sampled = number >= 9 and number % 3 == 2 and name != "fluctuations" or number == 14
             marks = [pytest.mark.extra] * (is_repeated and not is_sampled)

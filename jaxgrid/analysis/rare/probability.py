@@ -27,6 +27,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.archive import Checkpoint
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.ensemble.records import one_time
@@ -227,6 +228,7 @@ def _prepared(
     return Copies(sampler, problem), ts
 
 
+@on_its_devices
 def probability(
     model: Model,
     start: Start,

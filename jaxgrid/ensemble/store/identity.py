@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgrid import __version__
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.ensemble.job import Job
@@ -104,6 +105,7 @@ def identity(
     both = model_and_start(model, job.problem)
     if model.latents and origin != job.problem.t0:
         both["start"]["origin"] = origin
+    # Every store calls the kernels by their other name.
     ran = "warp" if job.sampler.is_native else "xla"
     backend = {"backend": ran} if "backend" in vars(method) else {}
     own_rules = [code for rule, code in zip(contacts, job.problem.computes) if not rule.is_built_in]
@@ -126,7 +128,5 @@ def identity(
 
 def versions() -> dict[str, str]:
     """Those of the libraries that may change a replica."""
-    return {
-        name: importlib.metadata.version(name)
-        for name in ("jaxgrid", "jax", "jaxlib", "numpy", "zarr")
-    }
+    others = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy", "zarr")}
+    return {"jaxgrid": __version__} | others

@@ -50,10 +50,11 @@ def _joined(spans: Iterable[range]) -> list[range]:
 
 def _differences(identity: Json, found: Json) -> list[str]:
     """In what a call differs from the run that a store holds, allowing for older stores."""
-    if (
-        "backend" in identity["method"] and "method" in found
-    ):  # a store that names no backend is XLA's
-        found = found | {"method": {"backend": "xla"} | found["method"]}
+    if "backend" in identity["method"] and "method" in found:
+        method = {"backend": "xla"} | found["method"]  # a store that names no backend is XLA's
+        if not found["finished"]:  # and one with no replica is not bound to its own
+            method["backend"] = identity["method"]["backend"]
+        found = found | {"method": method}
     found = {"epoch": identity.get("epoch")} | found  # one that has no dates goes on without
     if "run_id" not in found:
         # The first release named a user's own contact rule by its address, and not by its code.

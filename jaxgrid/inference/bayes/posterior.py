@@ -10,6 +10,7 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.bayes.chains import (
@@ -203,6 +204,7 @@ def _warmed(run: dict[str, Any], accepted: float, target: float, share: float) -
             run["points"][k] = run["points"][np.argmax(heights)]  # it is lost far out in a tail
 
 
+@on_its_devices
 def posterior(
     model: Model,
     start: Start | Mapping[str, Start],

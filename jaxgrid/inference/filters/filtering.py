@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike, PyTree
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.data import Data, Noises, as_given
@@ -43,6 +44,7 @@ from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Draws, Start
 from jaxgrid.random.streams import key_of
+from jaxgrid.samplers.kernels.support import falls_back_on_xla
 from jaxgrid.samplers.methods import Method, TauLeap
 
 if TYPE_CHECKING:
@@ -246,6 +248,7 @@ class Filtered(Inferred):
             )
         return cls(legs, legs[-1].ends, kept["seed"], Executor.of())
 
+    @falls_back_on_xla
     def update(self, data: Observations) -> "Filtered":
         """Carry on through the observations after the last time, without starting over.
 
@@ -341,6 +344,7 @@ def filtered(
     return Filtered([*before, leg], dealt, seed, executor)
 
 
+@on_its_devices
 def particle_filter(
     model: Model,
     start: Start,

@@ -12,6 +12,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import tails_of
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.data import Noises
@@ -257,6 +258,7 @@ class StochasticFit(Fit):
         return traces(self, **options)
 
 
+@on_its_devices
 def iterated_filter(
     model: Model,
     start: Start,

@@ -16,6 +16,7 @@ from jaxtyping import Array, Int
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.coverage import Readings, steps_an_interval
@@ -176,6 +177,7 @@ def _carried(
     return Unknowns(entries, old.low[index], old.high[index], old.unit[index]), thetas[:, index]
 
 
+@on_its_devices
 def forecast(
     source: Inferred,
     ts: Any,

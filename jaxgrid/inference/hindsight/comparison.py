@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.filters.filtering import filtered
@@ -43,6 +44,7 @@ def _log_scores(fit: Inferred, particles: int | None, seed: int) -> np.ndarray:
     return by_time[~np.isnan(inference.data.values).all(axis=1)]
 
 
+@on_its_devices
 def compare_fits(
     fits: Mapping[str, Inferred], *, particles: int | None = None, seed: int = 0
 ) -> "pandas.DataFrame":

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.passes import first_of
@@ -115,6 +116,7 @@ def _places_of(part: Part) -> list[str]:
     return [" ".join(map(str, name)).strip() or "total" for name in names]
 
 
+@on_its_devices
 def residuals_of(inference: InferenceProblem, particles: int, seed: int) -> Residuals:
     """Of a subject with nothing left to fit; see `Inferred.residuals`."""
     setup = Filter.of(inference, particles)

@@ -24,6 +24,7 @@ from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.core.dates import in_days
 from jaxgrid.core.names import MARK
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.ensemble.backends import on_its_devices
 from jaxgrid.ensemble.devices import Client, Devices
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.ensemble.result import Ensemble, Origin
@@ -236,6 +237,7 @@ def _distinct(lines: Int[np.ndarray, "times paths blocks"]) -> Int[np.ndarray, "
     return 1 + np.count_nonzero(np.diff(np.sort(lines, axis=1), axis=1), axis=1)
 
 
+@on_its_devices
 def smooth(
     source: Inferred,
     *,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgrid.core import interrupts
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure
 from jaxgrid.formula import terms
@@ -22,8 +23,19 @@ from jaxgrid.samplers.kernels.symbolic import Extent, SymbolicInputs
 from jaxgrid.samplers.state import State
 
 #: The words of a replica's header, by which JAX and the kernel speak. A time and a key take two.
-HEADER = {"KEY": 0, "STATUS": 2, "BROKEN": 3, "BROKEN_AT": 4, "STOPPED_AT": 5, "RENEWS": 7}
-HEADER |= {"PROGRESS": 8, "LEG": 9}
+HEADER = {
+    "KEY": 0,
+    "STATUS": 2,
+    "BROKEN": 3,
+    "BROKEN_AT": 4,
+    "STOPPED_AT": 5,
+    "RENEWS": 7,
+    # The call that it belongs to, and the visits to cells after which a launch on a GPU pauses.
+    "TICKET": 8,
+    "VISITS": 9,
+    "PROGRESS": 10,
+    "LEG": 11,
+}
 #: What its PROGRESS can be.
 FRESH, PAUSED, FINISHED = range(3)
 #: The arrays of the workspace that are never in use together, and so share their memory.
@@ -141,6 +153,7 @@ class Draft:
             "OVERFLOWED": Failure.OVERFLOW.value,
             "TOO_MANY_STEPS": Failure.STEPS.value,
             "INTERRUPTED": Failure.INTERRUPTED.value,
+            "TICKET_SLOTS": interrupts.SLOTS,
         }
         self.workspace: list[Storage] = []
         self._declarations: list[str] = []

@@ -4,12 +4,11 @@ The kernel is written and compiled only when the program is lowered, for then th
 and the number of replicas, and which values they share.
 """
 
-import contextlib
 import ctypes
 import functools
 import logging
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,15 +18,13 @@ from jax import lax
 from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float32, Int32
 
+from jaxgrid.core import interrupts
 from jaxgrid.core.compiler import is_rehearsing
-from jaxgrid.samplers.kernels import cards
+from jaxgrid.samplers.kernels import clang, gpu
 from jaxgrid.samplers.kernels.blueprint import HEADER, PAUSED, Blueprint
 from jaxgrid.samplers.kernels.source import Team, Value, text_of
-from jaxgrid.samplers.kernels.toolchain import library_of
 from jaxgrid.system.propensities.inputs import Arrays
 
-#: Every kernel on a CPU reads this between its steps, and gives up while it is set.
-_interrupted = ctypes.c_int(0)
 _registered: set[str] = set()
 _registering = threading.Lock()
 
@@ -41,38 +38,28 @@ class Launched(NamedTuple):
     records: Int32[Array, "*replicas legs rows cells"]
 
 
-@contextlib.contextmanager
-def interrupting() -> Iterator[None]:
-    """Within it, every kernel on a CPU ends at once, and its replicas fail."""
-    _interrupted.value = 1
-    try:
-        yield
-    finally:
-        _interrupted.value = 0
-
-
 def _target_on_a_cpu(text: str) -> str:
     """Compile a kernel and register it with XLA, once. Gives the name to call it by."""
-    library = library_of(text)
+    library = clang.library_of(text)
     with _registering:
         if library.name not in _registered:
-            library.call("jaxgrid_set_up", ctypes.addressof(_interrupted))
-            handler = jax.ffi.pycapsule(ctypes.c_void_p(library.address("jaxgrid_handler")))
+            library.call("jaxgrid_set_up", ctypes.addressof(interrupts.cancelled))
+            handler = jax.ffi.pycapsule(library.address("jaxgrid_handler"))
             jax.ffi.register_ffi_target(library.name, handler, platform="cpu")
             _registered.add(library.name)
     return library.name
 
 
-def _team(blueprint: Blueprint, replicas: int, on_a_card: bool) -> Team:
-    """Who runs a batch: lanes on a CPU, threads on a card, or a CPU that stands in for a card."""
-    if on_a_card:
-        return Team.of_a_card(blueprint, replicas)
+def _team(blueprint: Blueprint, replicas: int, on_a_gpu: bool) -> Team:
+    """Who runs a batch: lanes on a CPU, threads on a GPU, or a CPU that stands in for a GPU."""
+    if on_a_gpu:
+        return Team.of_a_gpu(blueprint)
     if is_rehearsing():
-        return Team(is_shuffled=True, budget=Team.of_a_card(blueprint, replicas).budget)
+        return Team(is_shuffled=True, pauses=True)
     return Team.on_a_cpu(blueprint, replicas)
 
 
-def _lowered(*operands: Array, blueprint: Blueprint, on_a_card: bool) -> Sequence[Array]:
+def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence[Array]:
     """The operands are those of `launch`. Each has a row for every replica, or one for all."""
     header, memory, rows, edges, tables, *values = operands
     replicas = len(rows)
@@ -85,10 +72,10 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_card: bool) -> Sequenc
             (False, jnp.zeros((1, 1), jnp.float32)),
         )
     )
-    team = _team(blueprint, replicas, on_a_card)
+    team = _team(blueprint, replicas, on_a_gpu)
     text = text_of(blueprint, kinds, team)
     logging.getLogger("jaxgrid.kernels").debug(text)
-    target = cards.target_of(text, team) if team.on_a_card else _target_on_a_cpu(text)
+    target = gpu.target_of(text, team) if team.on_a_gpu else _target_on_a_cpu(text)
 
     records = jax.ShapeDtypeStruct((replicas, legs, *rows.shape[1:]), jnp.int32)
     scratch = jax.ShapeDtypeStruct(
@@ -101,8 +88,9 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_card: bool) -> Sequenc
         call = jax.ffi.ffi_call(target, shapes, input_output_aliases=in_place)
         return Launched(*call(rows, edges, own, shared, tables, *kept)[:3])
 
-    if not team.budget:
+    if not team.pauses:
         return once(header, memory)
+    header = header.at[:, HEADER["VISITS"]].set(team.visits_a_launch(replicas))
 
     def is_unfinished(launched: Launched) -> Array:
         return (launched.header[:, HEADER["PROGRESS"]] <= PAUSED).any()
@@ -154,7 +142,7 @@ _launch.def_abstract_eval(_shapes)
 _launch.def_impl(lambda *xs, **params: jax.jit(functools.partial(_launch.bind, **params))(*xs))
 batching.primitive_batchers[_launch] = _batched
 for _platform in ("cpu", "cuda"):
-    _rule = mlir.lower_fun(functools.partial(_lowered, on_a_card=_platform == "cuda"))
+    _rule = mlir.lower_fun(functools.partial(_lowered, on_a_gpu=_platform == "cuda"))
     mlir.register_lowering(_launch, _rule, platform=_platform)
 
 

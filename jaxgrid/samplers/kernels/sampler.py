@@ -14,6 +14,7 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import Fault
+from jaxgrid.core.interrupts import Ticket
 from jaxgrid.core.rows import stacked, unstacked
 from jaxgrid.samplers.driver import Sampler
 from jaxgrid.samplers.kernels import exact, stepping
@@ -40,7 +41,7 @@ def _two_floats(time: Instant) -> Array:
     return jnp.stack([high, low.astype(jnp.float32)], axis=-1)
 
 
-def _header_of(state: State, renews: Array) -> Int32[Array, " words"]:
+def _header_of(state: State, renews: Array, ticket: Ticket) -> Int32[Array, " words"]:
     """The words that tell a kernel where a replica stands, in the order of `HEADER`."""
     fault = state.fault or Fault.none()
     stopped_at = jnp.asarray(jnp.inf if state.stopped_at is None else state.stopped_at)
@@ -51,6 +52,8 @@ def _header_of(state: State, renews: Array) -> Int32[Array, " words"]:
         "BROKEN_AT": fault.time.astype(jnp.float32).view(jnp.int32),
         "STOPPED_AT": _two_floats(Instant.of(stopped_at)).view(jnp.int32),
         "RENEWS": renews,
+        "TICKET": ticket.number,
+        "VISITS": 0,
         "PROGRESS": FRESH,
         "LEG": 0,
     }
@@ -76,6 +79,7 @@ class OnKernel(Sampler):
     """Its memory is the words that the kernel keeps between launches."""
 
     is_native = True
+    ticket: Ticket = eqx.field(default=Ticket(), kw_only=True)
 
     @abc.abstractmethod
     def blueprint(self, symbolic: SymbolicInputs, state: State, end_of_lines: Values) -> Blueprint:
@@ -122,7 +126,7 @@ class OnKernel(Sampler):
         header, memory, records = launch(
             blueprint,
             symbolic.inputs.arrays(),
-            _header_of(state, problem.timeline.renews[piece.index]),
+            _header_of(state, problem.timeline.renews[piece.index], self.ticket),
             state.memory,
             stacked([named[name] for name in symbolic.rows]),
             _two_floats(Instant(*map(jnp.asarray, self.edges_of(problem))).at(edges)),

@@ -11,8 +11,8 @@ import jax
 
 from jaxgrid.formula.cpp import indented, literal
 from jaxgrid.random import bits, draws
+from jaxgrid.samplers.kernels import clang
 from jaxgrid.samplers.kernels.blueprint import IN_TURNS, Blueprint, Constant, Storage
-from jaxgrid.samplers.kernels.toolchain import has_wide_vectors
 
 #: The lanes on a CPU. A draw is one long chain of operations, so several vectors side by side pay.
 NARROW = 16
@@ -23,15 +23,16 @@ FEWEST_DEALT_SITES = 8
 # The widest lanes must leave the workspace in the processor's cache, and any in a modest memory.
 CACHED_BYTES = 2**23
 MOST_BYTES = 2**30
-#: What every card gives a block without being asked, and what a thread keeps to itself.
+#: What every GPU gives a block without being asked, and what a thread keeps to itself.
 SHARED_BYTES = 48 * 1024
 LOCAL_BYTES = 4096
 #: The threads of a block. Under a warp's worth of cells, a replica has one thread.
 MOST_THREADS = 256
 WARP = 32
-#: A launch on a card steps at most so many rows of cells, or fewer if it cannot fill the card.
-WORK_A_LAUNCH = 2**30
-BUSY_THREADS = 2**13
+#: A launch on a GPU makes about so many visits to cells, of some hundred instructions each. With
+#: fewer threads than keep a GPU busy it is no faster, and so each of them gets no more to do.
+VISITS_A_LAUNCH = 2**33
+BUSY_THREADS = 2**16
 
 _DRAWS: dict[str, Constant] = {
     "SMALL_MEAN": draws.SMALL,
@@ -41,7 +42,7 @@ _DRAWS: dict[str, Constant] = {
     "QUANTILE_SERIES": bits.QUANTILE,
     "LOG_SERIES": bits.LOG,
 }
-# XLA's header needs these from the C library, which Warp's compiler does not have.
+# XLA's header needs these from the C library, whose own headers a machine need not have.
 _C_TYPES = """\
 using size_t = decltype(sizeof 0);
 using int32_t = int;
@@ -59,11 +60,11 @@ class Team(NamedTuple):
     #: Replicas side by side in one thread, and threads for one replica.
     lanes: int = 1
     threads: int = 1
-    on_a_card: bool = False
-    #: Whether a CPU takes each pass in another order, as a card's threads may.
+    on_a_gpu: bool = False
+    #: Whether a CPU takes each pass in another order, as a GPU's threads may.
     is_shuffled: bool = False
-    #: The steps or candidates after which a launch pauses. Zero is never.
-    budget: int = 0
+    #: Whether a launch ends when its share of work is spent, for the next to go on.
+    pauses: bool = False
     #: Whether the lanes hold the sites of one replica; see `headers/places.h`.
     deals_sites: bool = False
 
@@ -89,15 +90,17 @@ class Team(NamedTuple):
         return cls(WIDE if sites > WIDE + NARROW else NARROW, deals_sites=True)
 
     @classmethod
-    def of_a_card(cls, blueprint: Blueprint, replicas: int) -> "Team":
+    def of_a_gpu(cls, blueprint: Blueprint) -> "Team":
         """A block for a replica that has work for a warp or more, and otherwise one thread."""
         cells = blueprint["CELLS"]
         shares_work = blueprint.takes_steps and cells >= WARP
         threads = min(-(-cells // WARP) * WARP, MOST_THREADS) if shares_work else 1
-        if blueprint["BY_SITE"]:
-            cells = blueprint["CANDIDATES_A_UNIT"] * blueprint["GROUPS"]
-        work = cells * blueprint["ROWS"] * max(replicas, BUSY_THREADS // threads)
-        return cls(1, threads, on_a_card=True, budget=max(WORK_A_LAUNCH // work, 1))
+        return cls(1, threads, on_a_gpu=True, pauses=True)
+
+    def visits_a_launch(self, replicas: int) -> int:
+        """Each replica's share of the work of a launch that pauses."""
+        sharers = max(replicas, BUSY_THREADS // self.threads)
+        return max(VISITS_A_LAUNCH // sharers, 1)
 
     @property
     def threads_a_block(self) -> int:
@@ -117,14 +120,14 @@ class Team(NamedTuple):
         return max(own, 1) if self.lanes > 1 and not self.deals_sites else 1
 
     def workspace_is_near(self, blueprint: Blueprint) -> bool:
-        """Whether a card keeps it in a block's shared memory, or in a thread's own."""
+        """Whether a GPU keeps it in a block's shared memory, or in a thread's own."""
         room = SHARED_BYTES if self.threads > 1 else LOCAL_BYTES
-        return self.on_a_card and 4 * (self.words(blueprint) + 1) <= room
+        return self.on_a_gpu and 4 * (self.words(blueprint) + 1) <= room
 
     def scratch_words(self, blueprint: Blueprint, replicas: int, own: int) -> int:
         """For workspaces in the device's memory. `own` counts a replica's own values."""
         words = self.words(blueprint) + self.copied(own)
-        if self.on_a_card:
+        if self.on_a_gpu:
             return 1 if self.workspace_is_near(blueprint) else replicas * words
         return self.lanes * words + 64
 
@@ -143,11 +146,17 @@ def header(name: str) -> str:
     return importlib.resources.files(__package__).joinpath("headers", name).read_text("utf-8")
 
 
+def all_headers() -> list[str]:
+    """The text of every hand-written file."""
+    folder = importlib.resources.files(__package__).joinpath("headers")
+    return [header(name) for name in sorted(file.name for file in folder.iterdir())]
+
+
 @functools.cache
 def _xla_header() -> str:
     """JAX's own declarations of a call, so that the handler agrees with whichever is installed."""
     text = pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
-    return _C_TYPES + re.sub(r"(?m)^\s*(#include|//).*\n", "", text)
+    return re.sub(r"(?m)^\s*(#include|//).*\n", "", text)
 
 
 def _macros(settings: Mapping[str, int]) -> str:
@@ -170,7 +179,7 @@ def _constants(constants: Mapping[str, Constant]) -> str:
 
 def prelude(team: Team, constants: Mapping[str, Constant] = {}) -> str:
     """The lanes, the functions and the draws, which need no model."""
-    settings = {"LANES": team.lanes, "THREADS": team.threads, "ON_A_CARD": team.on_a_card}
+    settings = {"LANES": team.lanes, "THREADS": team.threads, "ON_A_GPU": team.on_a_gpu}
     parts = map(header, ("lanes.h", "functions.h", "random.h", "draws.h"))
     return "\n".join([_macros(settings), _constants(_DRAWS | dict(constants)), *parts])
 
@@ -199,24 +208,36 @@ def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
     return "\n".join(["struct Rates : Sums {", *members, blueprint.functions, "};", ""])
 
 
-def handler_text(launches_on_a_card: bool) -> str:
-    """The function that XLA calls."""
-    return "\n".join([_macros({"LAUNCHES_ON_A_CARD": launches_on_a_card}), header("handler.h")])
+def _library_text(private: str, exported: str) -> str:
+    """The source of a library for a CPU, from what it keeps to itself and what it exports."""
+    # Nothing in an unnamed namespace is compiled unless it is used.
+    return "\n".join([_C_TYPES, header("windows.h"), "namespace {", private, "}", exported, ""])
 
 
-def launcher_text() -> str:
-    """The host's part of a kernel on a card. It is the same for every model."""
-    return "\n".join([_xla_header(), header("launch.h"), handler_text(launches_on_a_card=True)])
+@functools.cache
+def probe_text() -> str:
+    """The source of `probe`."""
+    return _library_text(prelude(Team(NARROW)), header("probe.h"))
+
+
+def probe() -> clang.Library:
+    """A small library that tries this CPU and its compiler; see `headers/probe.h`."""
+    return clang.library_of(probe_text())
+
+
+def has_wide_vectors() -> bool:
+    """Whether kernels are compiled for registers that hold 16 floats."""
+    return bool(probe().call("has_wide_vectors"))
 
 
 def text_of(blueprint: Blueprint, values: tuple[Value, ...], team: Team) -> str:
-    """All that is compiled: for a card the kernel, and for a CPU that and its handler."""
+    """All that is compiled: for a GPU the kernel, and for a CPU that and its handler."""
     own = sum(value.size for value in values if value.is_own)
     constants = dict(blueprint.constants) | {
         "OWN": own,
         "SITES_A_LANE": team.sites_a_lane(blueprint),
         "SHUFFLED": team.is_shuffled,
-        "WORK_A_LAUNCH": team.budget,
+        "PAUSES": team.pauses,
         "THREADS_A_BLOCK": team.threads_a_block,
     }
     is_near = team.workspace_is_near(blueprint)
@@ -240,9 +261,6 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], team: Team) -> str:
         *map(header, blueprint.headers),
         header("run.h"),
     ]
-    if not team.on_a_card:
-        parts.append(handler_text(launches_on_a_card=False))
-    if team.on_a_card:
+    if team.on_a_gpu:
         return "\n".join(["namespace jaxgrid {", *parts, "}", ""])
-    # Nothing in an unnamed namespace is compiled unless it is used.
-    return "\n".join([_xla_header(), "namespace {", *parts, "}", ""])
+    return _library_text("\n".join(parts), _xla_header() + header("handler.h"))

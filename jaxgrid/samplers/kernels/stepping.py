@@ -27,8 +27,18 @@ from jaxgrid.system.pace import breeding
 from jaxgrid.system.propensities.sums import KernelNeighbours
 
 #: The words that a replica keeps between launches. Its clock takes three.
-MEMORY = {"CLOCK": 0, "STEPS": 3, "TURN_OF_ROUTES": 4, "HOPS_SO_FAR": 5, "MIXING": 6}
-MEMORY_WORDS = 7
+MEMORY = {
+    "CLOCK": 0,
+    "STEPS": 3,
+    "TURN_OF_ROUTES": 4,
+    "HOPS_SO_FAR": 5,
+    "MIXING": 6,
+    # For a launch that pauses within a step.
+    "LONGEST_STEP": 7,
+    "NEXT_TRAVELLERS": 8,
+    "NEXT_SWEEP": 9,
+}
+MEMORY_WORDS = 10
 #: The files that the leap and `Euler` share.
 HEADERS = "departures.h", "steps.h", "migration.h"
 # The notes on a larger phase would not be safe on a thread's stack.
@@ -168,6 +178,8 @@ def _write_steps(
     draft.family("volatilities", "int cell, Real* sigma", [sigmas], is_switched=False)
     draft.number("unit", symbolic.steady_term(unit))
 
+    # A step that is resumed draws its noise again, and by then the counts have changed.
+    noise_reads_counts = any(map(model.formulas.counts_in, noisy.values()))
     largest_phase = max([1, *sizes])
     keeps_notes = any(remote) or largest_phase > MOST_NOTES_ON_THE_STACK
     draft.constants |= {
@@ -182,6 +194,7 @@ def _write_steps(
         "EVENT_LABELS": _labels(draft, [("event", name) for name in events], 4),
         "NOISE_LABELS": _labels(draft, [("noise", name) for name in noisy], 4),
         "MOST_STEPS": MOST_STEPS,
+        "CAN_RESUME_A_STEP": not noise_reads_counts,
     }
     draft.workspace += [
         Storage("Notes", "notes", a_site=model.cells.groups * keeps_notes, words=5 * largest_phase),

@@ -59,6 +59,7 @@ struct Sampler : Model {
 
     // Fills in every channel's rate at every cell, or its bound, and gives their sum.
     INLINE Real survey(int version) {
+        spend(TERMS_A_VISIT + 4ll * CELLS * CHANNELS_IN_ALL);
         propensities_sums(version);
         Real pace = 0.f;
         for (int cell = 0; cell < CELLS; cell++) {

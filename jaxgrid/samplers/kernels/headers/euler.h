@@ -11,8 +11,8 @@ struct Sampler : Migration {
 
     INLINE void begin() {}
 
-    INLINE void step(Real begin, Real h) {
-        if (DRIFTS) look_at_rates(begin, space.rates);
+    INLINE void react(Real begin, Real h) {
+        spend(TERMS_A_VISIT * CELLS * PHASES[0].size);
         if (NOISES) draw_noise(h);
         hazards_sums(0);
         each_cell([&](int cell) {
@@ -32,13 +32,20 @@ struct Sampler : Migration {
                 }
             });
         }
+    }
+
+    // Gives false if it must pause in the migration, where the next launch then goes on.
+    INLINE bool step(Real begin, Real h) {
+        if (DRIFTS) look_at_rates(begin, space.rates);
+        if (!is_within_a_step()) react(begin, h);
         if constexpr (MOVERS > 0) {
             Mask is_feasible = 4.f * hop_rate() * h * leg_steps <= (float)MOST_STEPS;
             fail(goes & !is_feasible, TOO_MANY_STEPS);
             goes = goes & is_feasible;
-            migrate(h, 0.f);
+            if (!migrate(h, 0.f)) return false;
         }
         settle_overflow();
+        return true;
     }
 
     // `now` stays at the leg's beginning until all its steps are taken. It gives way where the
@@ -56,7 +63,7 @@ struct Sampler : Migration {
             if (!any_of(goes)) break;
             if (must_pause()) return false;
             begin_step(begin);
-            step(time, h);
+            if (!step(time, h)) return false;
             steps += one_where(goes);
             watch(goes, (begin + each_step) * to_precise(unit()));
         }

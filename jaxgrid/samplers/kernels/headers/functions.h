@@ -14,7 +14,7 @@ static INLINE Real modulo(Real x, Real period) {
     return choose(abs_of(period) == INFINITE, of_no_period, rest);
 }
 
-#if ON_A_CARD
+#if ON_A_GPU
 
 static INLINE Real exp_of(Real x) { return expf(x); }
 static INLINE Real expm1_of(Real x) { return expm1f(x); }

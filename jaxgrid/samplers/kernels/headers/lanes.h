@@ -1,10 +1,10 @@
 // Numbers with one lane for each of several replicas.
 //
 // On a CPU a `Real` is a vector of LANES floats, and one instruction serves many replicas. With one
-// lane, as on a card, it is a plain float. All that follows this file is written once for both.
+// lane, as on a GPU, it is a plain float. All that follows this file is written once for both.
 // No replica ever reads another's lane, so it does not depend on who runs beside it.
 
-#if ON_A_CARD
+#if ON_A_GPU
 #define INLINE __device__ __forceinline__
 #define APART __device__ inline
 #define CONSTANT static __device__ const
@@ -94,7 +94,7 @@ static INLINE Mask everywhere(bool holds) { return holds; }
 static INLINE Mask is_before(Precise a, Precise b) { return a < b; }
 static INLINE bool any_of(Mask mask) { return mask; }
 static INLINE Whole one_where(Mask mask) { return mask; }
-#if ON_A_CARD
+#if ON_A_GPU
 static INLINE Whole count_of_bits(Word x) { return __popc(x); }
 #else
 static INLINE Whole count_of_bits(Word x) { return __builtin_popcount(x); }
@@ -107,7 +107,7 @@ template <class T> INLINE T& lane_of(T& x, int) { return x; }
 
 #endif
 
-#if ON_A_CARD
+#if ON_A_GPU
 static INLINE float floor_of(float x) { return floorf(x); }
 static INLINE double floor_of(double x) { return floor(x); }
 static INLINE float sqrt_of(float x) { return sqrtf(x); }

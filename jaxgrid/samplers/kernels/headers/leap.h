@@ -9,9 +9,12 @@ struct Sampler : Migration {
     Real mixing;
     // The longest step, where neither the counts nor the time change it.
     Real steady_step;
+    // That of the step which is being taken.
+    Real longest;
 
     INLINE Sampler(const Launch& launch, Workspace& space, int first) : Migration(launch, space, first) {
         mixing = KEEPS_MIXING ? from_bits(recalled(MIXING)) : Real(0.f);
+        longest = is_within_a_step() ? from_bits(recalled(LONGEST_STEP)) : Real(0.f);
     }
 
     INLINE void begin() {
@@ -22,6 +25,7 @@ struct Sampler : Migration {
     INLINE void save() {
         Migration::save();
         remember(MIXING, bits_of(mixing));
+        if (is_within_a_step()) remember(LONGEST_STEP, bits_of(longest));
     }
 
     // The events.
@@ -65,6 +69,7 @@ struct Sampler : Migration {
     APART void in_stages(int p, Real length, int half) {
         const Phase& phase = PHASES[p];
         int stage = phase.feeds_back ? 2 * half : half;
+        spend(TERMS_A_VISIT * CELLS * phase.size * (phase.feeds_back ? 2 : 1));
         if (KEEPS_NOTES && phase.reads_other_cells) {
             hazards_sums(2 * p);
             each_cell([&](int cell) { first_stage(p, cell, length, stage, space.notes[cell]); });
@@ -148,22 +153,28 @@ struct Sampler : Migration {
         });
     }
 
-    INLINE void step(Real begin, Real h) {
+    // Gives false if it must pause in the migration. The next launch then passes over the events
+    // before that, and works the rates and the noise out again, which come out the same.
+    INLINE bool step(Real begin, Real h) {
+        bool is_new = !is_within_a_step();
         begin_step(now);
         average_rates(begin, 0.5f * h);
-        check_rates(goes, begin);
+        if (is_new) check_rates(goes, begin);
         goes = goes & (broken < 0);
         if (NOISES) draw_noise(h);
 
-        react(0, OUTER_PHASES, 0.5f * h, 0);
+        if (is_new) react(0, OUTER_PHASES, 0.5f * h, 0);
         if (MOVERS || AGEINGS || OUTER_PHASES < PHASES_IN_ALL) average_rates(begin, h);
         // With nothing between them, two exact half steps are one whole step.
         if (OUTER_PHASES < PHASES_IN_ALL) react(OUTER_PHASES, 1, h, 0);
-        if constexpr (MOVERS > 0) migrate(h, CHOOSES ? 0.f : MOST_HOPS);
+        if constexpr (MOVERS > 0) {
+            if (!migrate(h, CHOOSES ? 0.f : MOST_HOPS)) return false;
+        }
         if (AGEINGS) age(h);
         average_rates(begin + 0.5f * h, 0.5f * h);
         react(0, OUTER_PHASES, 0.5f * h, 1);
         settle_overflow();
+        return true;
     }
 
     // The length of a step: a power of two, which ends at a multiple of itself. So the steps do not
@@ -201,26 +212,31 @@ struct Sampler : Migration {
         return step;
     }
 
+    // Sets `longest` for the next step, and fails the replicas that would need too many.
+    INLINE void choose_step(Real begin, Precise end) {
+        if (DRIFTS) {
+            bound_rates(begin, begin);
+            each(DRIFTING, [&](int k) { space.rates[k] = space.high[k]; });
+        }
+        longest = DRIFTS || SPEED_READS_COUNTS ? allowed_step() : steady_step;
+
+        // A pace that can change says nothing of the steps to come, so those are only counted.
+        Real work = (PACE_IS_STEADY ? 1.f / longest : Real(0.f)) + 4.f * hop_rate() * unit();
+        Mask is_feasible = (to_real(end - now) * work <= (float)MOST_STEPS) & (steps < MOST_STEPS);
+        fail(goes & !is_feasible, TOO_MANY_STEPS);
+        goes = goes & is_feasible;
+
+        if (DRIFTS) longest = smooth_step(longest, begin, end);
+    }
+
     // Gives false if it must pause before the end.
     INLINE bool advance(Precise end) {
         while (any_of(goes = is_live() & is_before(now, end))) {
             if (must_pause()) return false;
             Real begin = to_real(now) * unit();
-            if (DRIFTS) {
-                bound_rates(begin, begin);
-                each(DRIFTING, [&](int k) { space.rates[k] = space.high[k]; });
-            }
-            Real longest = DRIFTS || SPEED_READS_COUNTS ? allowed_step() : steady_step;
-
-            // A pace that can change says nothing of the steps to come, so those are only counted.
-            Real work = (PACE_IS_STEADY ? 1.f / longest : Real(0.f)) + 4.f * hop_rate() * unit();
-            Mask is_feasible = (to_real(end - now) * work <= (float)MOST_STEPS) & (steps < MOST_STEPS);
-            fail(goes & !is_feasible, TOO_MANY_STEPS);
-            goes = goes & is_feasible;
-
-            if (DRIFTS) longest = smooth_step(longest, begin, end);
+            if (!is_within_a_step()) choose_step(begin, end);
             Precise later = choose(goes, end_of_step(longest, end), now);
-            step(begin, to_real(later - now) * unit());
+            if (!step(begin, to_real(later - now) * unit())) return false;
             now = later;
             steps += one_where(goes);
             watch(goes, now * to_precise(unit()));

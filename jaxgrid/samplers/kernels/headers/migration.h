@@ -7,15 +7,23 @@
 // One compartment of one group moves at a time. Replicas may differ in their rounds and routes, so
 // each way of moving is taken with a chance of zero in the lanes that it is not for.
 
+constexpr bool PAUSES_IN_A_STEP = PAUSES && CAN_RESUME_A_STEP;
+
 struct Migration : Steps {
     // The sweeps so far, which take the routes in turn, and the hops that anyone has expected.
     Whole turn = 0;
     Real hops_so_far = 0.f;
+    // One step may have thousands of sweeps, so a launch can pause after any. These say where it
+    // goes on: with which group of which compartment, and with which sweep of theirs.
+    int next_travellers = 0, next_sweep = 0;
 
     INLINE Migration(const Launch& launch, Workspace& space, int first) : Steps(launch, space, first) {
         if (!MOVERS) return;
         turn = recalled(TURN_OF_ROUTES);
         hops_so_far = from_bits(recalled(HOPS_SO_FAR));
+        if (!PAUSES_IN_A_STEP) return;
+        next_travellers = memory(NEXT_TRAVELLERS);
+        next_sweep = memory(NEXT_SWEEP);
     }
 
     INLINE void save() {
@@ -23,7 +31,13 @@ struct Migration : Steps {
         if (!MOVERS) return;
         remember(TURN_OF_ROUTES, turn);
         remember(HOPS_SO_FAR, bits_of(hops_so_far));
+        if (!PAUSES_IN_A_STEP) return;
+        memory(NEXT_TRAVELLERS) = next_travellers;
+        memory(NEXT_SWEEP) = next_sweep;
     }
+
+    // Whether the last launch paused in the migration of the step that is now to be taken.
+    INLINE bool is_within_a_step() { return PAUSES_IN_A_STEP && next_sweep > 0; }
 
     // Those of one compartment in one group, and the keys of their draws.
     struct Travellers {
@@ -144,6 +158,7 @@ struct Migration : Steps {
             Key for_leaving = who.next_key(), for_way = who.next_key(), for_closure = who.next_key();
             Real chance = hop_chance(k, hops);
             if (!any_of(chance > 0.f)) continue;
+            spend(TERMS_A_VISIT * WAYS);
             each_site([&](int site) {
                 in_transit(1, site) = k ? arrived(site) : residents(who, site);
                 in_transit(0, site) = 0;
@@ -251,22 +266,28 @@ struct Migration : Steps {
         });
         Real busiest = z * route_rate(0);
         Real hops = leaving * z * (1.f + 0.5f * busiest);
-        return (DRAWS_A_HOP * hops < 2.f * rounds * (float)WAYS) & (busiest <= LONGEST_WALK);
+        Mask few = (DRAWS_A_HOP * hops < 2.f * rounds * (float)WAYS) & (busiest <= LONGEST_WALK);
+        if (PAUSES && any_of(few)) spend(TERMS_A_VISIT * (long long)(DRAWS_A_HOP * lane_of(hops, 0)));
+        return few;
     }
 
     // A step's migration, at the present rates.
 
     INLINE float route_rate(int route) { return constant(ROUTE_RATE + route); }
 
-    APART void move(Travellers who, Real z, Real rounds, bool carries_a_front) {
+    // Gives false if it must pause before the end.
+    APART bool move(Travellers who, Real z, Real rounds, bool carries_a_front) {
         if constexpr (!ON_A_GRID) {
-            Mask few = are_few(who, z, rounds);
-            one_by_one(who, choose(few, z, 0.f));
-            rounds = choose(few, Real(0.f), rounds);
+            if (!is_within_a_step()) {
+                Mask few = are_few(who, z, rounds);
+                one_by_one(who, choose(few, z, 0.f));
+                rounds = choose(few, Real(0.f), rounds);
+            }
         }
         Real each_round = z / greater(rounds, 1.f);
         Whole sweeps = to_whole(rounds) * ROUTES;
-        for (int sweep = 0; any_of(sweep < sweeps) && !is_interrupted(); sweep++) {
+        int first_sweep = PAUSES_IN_A_STEP ? next_sweep : 0;
+        for (int sweep = first_sweep; any_of(sweep < sweeps) && !is_interrupted(); sweep++) {
             // Back and forth over the routes, since next to a mask their order matters.
             Whole phase = (turn + sweep) % (2 * ROUTES);
             Whole which = lesser(phase, 2 * ROUTES - 1 - phase);
@@ -277,23 +298,35 @@ struct Migration : Steps {
                 if constexpr (ON_A_GRID) along_axis(who, route, hops, carries_a_front);
                 else along_links(who, hops);
             }
-        }
-    }
-
-    // A round has at most the hops that keep means within about 1%, or else `tolerated`.
-    APART void migrate(Real length, float tolerated) {
-        Real hops = choose(goes, hop_rate() * length, 0.f);
-        hops_so_far += hops;
-        Real accurate = lesser(greater(FIRST_HOPS * hops_so_far, FIRST_HOPS), LONGEST_ROUND);
-        Real rounds = lesser(ceiling_of(hops / greater(accurate, tolerated)), (float)MOST_STEPS);
-        for (int mover = 0; mover < MOVERS; mover++) {
-            for (int group = 0; group < GROUPS; group++) {
-                Real z = choose(goes, mobility(mover, group) * length, 0.f);
-                if (!any_of(z > 0.f)) continue;
-                Key own = {word_at(HOP_LABELS + 4 * mover, group), word_at(HOP_LABELS + 4 * mover + 2, group)};
-                move({MOVER[mover].row, group, own, 0}, z, rounds, MOVER[mover].carries_a_front);
+            if (PAUSES_IN_A_STEP && is_spent()) {
+                next_sweep = sweep + 1;
+                return false;
             }
         }
+        next_sweep = 0;
+        return true;
+    }
+
+    // A round has at most the hops that keep means within about 1%, or else `tolerated`. Gives false
+    // if it must pause before the end. The same call then goes on from there.
+    APART bool migrate(Real length, float tolerated) {
+        Real hops = choose(goes, hop_rate() * length, 0.f);
+        Real hops_by_the_end = hops_so_far + hops;
+        Real accurate = lesser(greater(FIRST_HOPS * hops_by_the_end, FIRST_HOPS), LONGEST_ROUND);
+        Real rounds = lesser(ceiling_of(hops / greater(accurate, tolerated)), (float)MOST_STEPS);
+        for (int k = is_within_a_step() ? next_travellers : 0; k < MOVERS * GROUPS; k++) {
+            int mover = k / GROUPS, group = k % GROUPS;
+            Real z = choose(goes, mobility(mover, group) * length, 0.f);
+            if (!any_of(z > 0.f)) continue;
+            Key own = {word_at(HOP_LABELS + 4 * mover, group), word_at(HOP_LABELS + 4 * mover + 2, group)};
+            if (!move({MOVER[mover].row, group, own, 0}, z, rounds, MOVER[mover].carries_a_front)) {
+                next_travellers = k;
+                settle_overflow();
+                return false;
+            }
+        }
+        hops_so_far = hops_by_the_end;
         turn = (turn + to_whole(rounds) * ROUTES) % (2 * ROUTES);
+        return true;
     }
 };

@@ -2,7 +2,7 @@
 //
 // Usually every lane holds all the sites of its own replica. Where replicas are too few to fill the
 // lanes, the sites of one are dealt out to them instead, each with all its groups. The lanes then
-// act as the threads of a card do: they agree on all that concerns the whole replica.
+// act as the threads of a GPU do: they agree on all that concerns the whole replica.
 //
 // The `site` or the `cell` of a pass counts within a lane. An `Index` counts within the model, as
 // the launch's arrays and the random words do. So a replica is the same either way.

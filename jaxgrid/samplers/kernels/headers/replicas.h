@@ -2,13 +2,16 @@
 //
 // All work on the cells is in *passes*: `each(n, work)` calls `work` once for every index, in any
 // order, and ends when all have ended. A pass writes only its own cell, or adds whole numbers to
-// another. On a CPU the team is one thread. On a card it is a block, or one thread for a tiny
+// another. On a CPU the team is one thread. On a GPU it is a block, or one thread for a tiny
 // model. Every thread of a team has its own copy of the members below, and makes the same choices.
 
-// Set while the user's Ctrl-C is being answered.
-#if !ON_A_CARD
-static const volatile int* interrupted;
+// The tickets of the calls that have been given up; see `jaxgrid/core/interrupts.py`.
+#if !ON_A_GPU
+static const volatile int* cancelled;
 #endif
+
+// Work is counted in terms of a sum. A visit to a cell, with a draw or two, is worth so many.
+constexpr long long TERMS_A_VISIT = 8;
 
 struct Replicas {
     const Launch& launch;
@@ -37,13 +40,17 @@ struct Replicas {
     int first_cell = 0;
     // For `until`, where a sampler keeps them: each row's sum over the cells.
     long long running_totals[BY_SITE && WATCHES ? ROWS : 1];
-    int work_left = WORK_A_LAUNCH;
+    // The call that these replicas belong to.
+    int ticket;
+    // Where launches are kept short: the terms after which this one pauses.
+    long long work_left = 0;
     unsigned passes = 0;
 
     INLINE Replicas(const Launch& launch, Workspace& space, int first)
         : launch(launch), space(space), first(first),
           width(lesser(launch.replicas - first, REPLICAS_A_TEAM)) {
         key = {(Word)gathered(&header(KEY), HEADER), (Word)gathered(&header(KEY + 1), HEADER)};
+        ticket = header(TICKET);
         status = gathered(&header(STATUS), HEADER);
         broken = gathered(&header(BROKEN), HEADER);
         broken_at = from_bits(gathered(&header(BROKEN_AT), HEADER));
@@ -53,8 +60,9 @@ struct Replicas {
 
     // The team.
 
-#if ON_A_CARD && THREADS > 1
+#if ON_A_GPU && THREADS > 1
     template <class Work> INLINE void each(int n, Work work) {
+        spend(TERMS_A_VISIT * greater(n, THREADS));
         __syncthreads();  // until all have read what the last pass left
         for (int k = threadIdx.x; k < n; k += THREADS) work(k);
         __syncthreads();
@@ -64,6 +72,7 @@ struct Replicas {
     INLINE void add_one_from_afar(int& count) { atomicAdd(&count, 1); }
 #else
     template <class Work> INLINE void each(int n, Work work) {
+        spend(TERMS_A_VISIT * n);
         if constexpr (SHUFFLED) {
             // Another order in every pass, so that a pass which reads what it writes shows.
             unsigned long long offset = ++passes * 0x9E3779B9u;
@@ -166,8 +175,8 @@ struct Replicas {
     }
 
     INLINE bool is_interrupted() {
-#if !ON_A_CARD
-        if (*interrupted) {
+#if !ON_A_GPU
+        if (cancelled[(unsigned)ticket % TICKET_SLOTS] == ticket) {
             status |= INTERRUPTED;
             return true;
         }
@@ -175,6 +184,12 @@ struct Replicas {
         return false;
     }
 
-    // Asked before each unit of work. A launch on a card is kept short, and the next goes on.
-    INLINE bool must_pause() { return is_interrupted() || (WORK_A_LAUNCH && work_left-- <= 0); }
+    // A launch on a GPU is kept short, and the next goes on. All of a team's threads count alike.
+    INLINE void spend(long long terms) {
+        if (PAUSES) work_left -= terms;
+    }
+    INLINE bool is_spent() { return PAUSES && work_left <= 0; }
+
+    // Asked before each step or candidate.
+    INLINE bool must_pause() { return is_interrupted() || is_spent(); }
 };

@@ -96,6 +96,8 @@ static INLINE void run(const Launch& launch, Workspace& space, int first) {
     int leg = goes_on ? team.header(LEG) : 0;
     read_rows(team, goes_on ? last_record : launch.rows + first * SIZE, goes_on ? apart : SIZE);
     team.begin();
+    // Counted from here, so that every launch gets on, however much it costs to begin.
+    team.work_left = TERMS_A_VISIT * team.header(VISITS);
 
     bool is_paused = false;
 #ifdef PASSES_LEGS_AT_OWN_PACE
@@ -113,7 +115,7 @@ static INLINE void run(const Launch& launch, Workspace& space, int first) {
     });
 }
 
-#if ON_A_CARD
+#if ON_A_GPU
 
 extern "C" __global__ void __launch_bounds__(THREADS_A_BLOCK, 1) jaxgrid_kernel(Launch launch) {
     int replica = THREADS > 1 ? blockIdx.x : blockIdx.x * THREADS_A_BLOCK + threadIdx.x;

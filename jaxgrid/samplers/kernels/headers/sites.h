@@ -104,6 +104,7 @@ struct Sampler : Model {
 
     // Shares the slots out anew, and waits for a candidate from this time on.
     APART void survey(double now) {
+        spend(TERMS_A_VISIT * SITES);
         double pace = 0;
         for (int site = 0; site < SITES; site++) pace += rates_at(site)[RATES_A_SITE];
         if (is_live() && (HAS_CONTACTS || !(pace < MOST_PACE))) {
@@ -182,6 +183,7 @@ struct Sampler : Model {
     INLINE bool advance(double end) {
         while (is_live() && next < end) {
             if (must_pause()) return false;
+            spend(CANDIDATES_A_UNIT * (2 * TERMS_A_VISIT + 4 * RATES_A_SITE));
             double now = next;
             if (!candidates(CANDIDATES_A_UNIT, end, now)) survey(now);
             settle_overflow();

@@ -33,6 +33,7 @@ struct Sums : Replicas {
 
     // Joins n terms: first each of PARTS stretches of them, and then those.
     template <class Join, class Term> INLINE Real reduced(int n, float nothing, Join join, Term term) {
+        spend(n);
         int length = (n + PARTS - 1) / PARTS;
         each(PARTS, [&](int part) {
             Precise partial = nothing;
@@ -67,6 +68,7 @@ struct Sums : Replicas {
 
     // The same with a matrix: group a gets Σ_b contacts[a, b] × group b's value.
     template <class Entry> APART void mix(int from, int to, int stride, int groups, Entry contacts) {
+        spend((long long)CELLS_A_PASS * groups);
         each_cell([&](int cell) {
             int a = cell / stride % groups;
             Real sum = 0.f;
@@ -80,6 +82,7 @@ struct Sums : Replicas {
     // each entry's column and the index of its weight.
     template <class Weight>
     APART void link(int from, int to, int firsts, int columns, int weights, Weight weight) {
+        spend((long long)table(firsts + SITES) * GROUPS);
         across_sites(to, [&](int site, int group) {
             Real sum = 0.f;
             for (int k = table(firsts + site); k < table(firsts + site + 1); k++)
@@ -89,6 +92,7 @@ struct Sums : Replicas {
     }
 
     template <class Weight> APART void multiply(int from, int to, Weight weight) {
+        spend((long long)CELLS * SITES);
         across_sites(to, [&](int site, int group) {
             Real sum = 0.f;
             for (int other = 0; other < SITES; other++)
@@ -98,6 +102,7 @@ struct Sums : Replicas {
     }
 
     template <class Weight> APART void convolve(int from, int to, Stencil s, Weight weight) {
+        spend((long long)CELLS * s.box[0] * s.box[1] * s.box[2]);
         across_sites(to, [&](int site, int group) {
             // Calls `visit` with each offset along an axis that stays inside, and where it leads.
             auto along = [&](int axis, int here, auto visit) {

@@ -1,10 +1,12 @@
-// Runs a kernel that was written for a card on a CPU. Each thread of a block is a fibre, and between
-// two barriers the fibres run in a shuffled order. KERNEL names the file with the card's source.
+// Runs a kernel that was written for a GPU on a CPU. Each thread of a block is a fibre, and between
+// two barriers the fibres run in a shuffled order. KERNEL names the file with the GPU's source.
 
 #include <math.h>
 #include <ucontext.h>
 
 #include <algorithm>
+#include <memory>
+#include <mutex>
 #include <numeric>
 #include <random>
 #include <vector>
@@ -34,23 +36,23 @@ using namespace jaxgrid;
 
 static Launch arguments;
 static std::vector<bool> has_ended;
-extern "C" int launches = 0;
 
 static void one_thread() {
     jaxgrid_kernel(arguments);
     has_ended[threadIdx.x] = true;
 }
 
-// As the driver's cuLaunchKernel. It fails if some threads wait at a barrier that others never reach.
-extern "C" int launch_kernel(void*, unsigned blocks, unsigned, unsigned, unsigned threads, unsigned,
-                             unsigned, unsigned, void*, void** given, void**) {
+// One launch, for `stand_in_driver.cpp`. It fails if some threads wait at a barrier that others never
+// reach.
+extern "C" int run_blocks(unsigned blocks, unsigned threads, const Launch* given) {
+    static std::mutex one_at_a_time;
+    std::lock_guard<std::mutex> held(one_at_a_time);
     constexpr int STACK = 1 << 18;
     static std::mt19937 shuffler;
-    std::vector<char> stacks(threads * STACK);
+    std::unique_ptr<char[]> stacks(new char[threads * STACK]);
     std::vector<int> order(threads);
     std::iota(order.begin(), order.end(), 0);
-    arguments = *(Launch*)given[0];
-    launches++;
+    arguments = *given;
     for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
         fibres.assign(threads, {});
         has_ended.assign(threads, false);
