@@ -13,6 +13,7 @@ from jaxgrid.samplers.methods import Method
 from jaxgrid.samplers.seeding import Seeding
 from jaxgrid.samplers.state import State
 from jaxgrid.space.base import Space
+from jaxgrid.system.features import Feature
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reactions import ReactionSystem
 from jaxgrid.system.timeline import Piece
@@ -20,6 +21,7 @@ from jaxgrid.system.timeline import Piece
 __all__ = [
     "Breaks",
     "Contact",
+    "Feature",
     "Interval",
     "Method",
     "Named",

@@ -21,9 +21,9 @@ from jaxgrid.core.names import MARK, internal
 from jaxgrid.core.rows import stacked
 from jaxgrid.ensemble.moments import Moments
 from jaxgrid.formula.tree import terms_of
-from jaxgrid.model.flows import Flows
 from jaxgrid.results.solution import described_fault, raise_on
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.reactions import ReactionSystem
 
 #: Among the rows of `vary`: the replica whose random numbers each run takes, if not its own.
 REPLICA = internal("replica")
@@ -73,10 +73,10 @@ class Spread(NamedTuple):
     squares: dict[str, Values]
 
 
-def keys_by_type(model: Flows) -> dict[str, list[str]]:
+def keys_by_type(model: ReactionSystem) -> dict[str, list[str]]:
     """The keys that count individuals, under WHOLE, and the others under REAL."""
     sums = [name for name, tree in model.output_trees.items() if terms_of(tree)]
-    counted = {*model.compartments, *model.tally_names, *sums}
+    counted = {*model.compartments, *model.tally_names, *sums, *model.whole_outputs}
     kinds = {
         WHOLE: [key for key in model.keys if key in counted],
         REAL: [key for key in model.keys if key not in counted],
@@ -84,7 +84,7 @@ def keys_by_type(model: Flows) -> dict[str, list[str]]:
     return {kind: keys for kind, keys in kinds.items() if keys}
 
 
-def one_time(model: Flows) -> dict[str, jax.ShapeDtypeStruct]:
+def one_time(model: ReactionSystem) -> dict[str, jax.ShapeDtypeStruct]:
     """What `observe` is given."""
     counted = keys_by_type(model)[WHOLE]
     return {
@@ -94,7 +94,7 @@ def one_time(model: Flows) -> dict[str, jax.ShapeDtypeStruct]:
     }
 
 
-def _observed(model: Flows, observe: Frozen, fields: Mapping[str, Array]) -> Records:
+def _observed(model: ReactionSystem, observe: Frozen, fields: Mapping[str, Array]) -> Records:
     """What the user's `observe` makes of one replica's fields at each time."""
     given = {key: fields[key].reshape(-1, *model.cells.shape) for key in one_time(model)}
     seen = jax.vmap(observe)(given)
@@ -105,7 +105,7 @@ def _observed(model: Flows, observe: Frozen, fields: Mapping[str, Array]) -> Rec
     return records
 
 
-def _over_sites(model: Flows, fields: Array) -> Array:
+def _over_sites(model: ReactionSystem, fields: Array) -> Array:
     """Sums of shape (times, keys, groups)."""
     if not model.groups:  # XLA is slow to sum before an axis of one
         return fields.sum(axis=2, dtype=fields.dtype, keepdims=True)
@@ -113,7 +113,7 @@ def _over_sites(model: Flows, fields: Array) -> Array:
 
 
 def records_of(
-    model: Flows, keep: Keep, fields: Mapping[str, Array], hidden: Mapping[str, Array]
+    model: ReactionSystem, keep: Keep, fields: Mapping[str, Array], hidden: Mapping[str, Array]
 ) -> tuple[Records, Records]:
     """One replica's records, and its fields by WHOLE and REAL."""
     stacks = {}
@@ -160,7 +160,7 @@ def raise_on_a_failure(
 class Unpacker:
     """Names the device's arrays by key, on the host. It asks the model once for all batches."""
 
-    def __init__(self, model: Flows) -> None:
+    def __init__(self, model: ReactionSystem) -> None:
         self.keys = model.keys
         self.by_type = keys_by_type(model)
         self.latent = set(model.latent_sizes)
@@ -173,7 +173,7 @@ class Unpacker:
         """Takes the sums over the sites out of the records: (keys, groups, replicas, times)."""
         sums = records.pop(f"totals/{kind}")
         rough = records.pop(ROUGH, None) if kind == WHOLE else None
-        if rough is not None and rough.max() > 2**30:
+        if rough is not None and np.abs(rough).max() > 2**30:
             sums = sums + (np.rint((rough - sums) / 2**32).astype(np.int64) << 32)
         by_key = np.moveaxis(sums, (2, 3), (0, 1))
         return by_key if by_key.strides[-1] == by_key.itemsize else np.ascontiguousarray(by_key)

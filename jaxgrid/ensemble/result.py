@@ -414,7 +414,7 @@ class InMemory:
             shape = (self.replicas, *values.shape[1:])
             dtype = values.dtype
             if name.startswith("totals/") and dtype.kind == "i":
-                most = values.max()
+                most = max(int(values.max()), -int(values.min()))
                 fitting = (t for t in (np.int16, np.int32, np.int64) if most <= np.iinfo(t).max)
                 dtype = np.dtype(next(fitting))
             kept = self.records.get(name)

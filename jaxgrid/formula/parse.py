@@ -50,6 +50,20 @@ ADVICE: dict[type, str] = {
 }
 
 
+#: Such as 2020-10-15, 15/10/2020 or 10-15-2020, which Python would take for arithmetic.
+DATE = re.compile(
+    r"""(?<![\w.])
+    (?: [12]\d{3} ([-/]) [01]?\d \1 [0-3]?\d
+      | [0-3]?\d ([-/]) [0-3]?\d \2 (?:19|20)\d\d
+    )(?![\d.])""",
+    re.VERBOSE,
+)
+NO_DATES = (
+    "{} looks like a date, and a formula's t is the number of days since t0. Write that number, or "
+    "give the date to a jg.Schedule and name that here. If it is arithmetic, put spaces in it."
+)
+
+
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that suggests the known name most like this one."""
     choices = sorted(filter(is_usable, known))
@@ -91,6 +105,8 @@ class _Reader:
 
     def syntax(self) -> ast.expr:
         """Python's tree of the text, of which nothing is run."""
+        if date := DATE.search(self.source):
+            self.fail(date.start(), NO_DATES.format(date[0]))
         if stray := re.search(r"[#\\'\"\x00\ud800-\udfff]", self.source):
             self.fail(stray.start(), f"{stray[0]!r} cannot be part of a formula.")
         try:

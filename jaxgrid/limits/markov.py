@@ -24,6 +24,7 @@ from jaxgrid.limits.exponential import Exponential
 from jaxgrid.limits.stopping import Stop, after_a_piece, arrived, shortened
 from jaxgrid.limits.switches import has_traced_mixture
 from jaxgrid.space.stratified import spread
+from jaxgrid.system import waiting
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece
 
@@ -158,6 +159,7 @@ class Markov(eqx.Module):
                 piece, stop = shortened(seen, piece, y, stop, functools.partial(search, control))
             equation = Equation(seen, piece, self.floor, for_derivative)
             solution = solved(control, equation, y, adjoint)
+            before = y
             y = solution.ys[0]
             control = lax.stop_gradient(solution.controller_state)
             spent = solution.result == diffrax.RESULTS.max_steps_reached
@@ -175,6 +177,8 @@ class Markov(eqx.Module):
                 y, stop = arrived(equation, y, stop)
             if model.has_instants:
                 latent = remembering(problem, latent, y)
+                earlier, rows = (dict(zip(model.state_keys, x)) for x in (before, y))
+                latent = waiting.after_a_piece(seen, piece, latent, earlier, rows, rows)
                 acts = (status == 0) & (True if stop is None else stop.time == jnp.inf)
                 y, latent, fault = acted(problem, piece, y, latent, control.fault, acts=acts)
                 control = control._replace(fault=fault)

@@ -24,7 +24,7 @@ def _propensity(model: Flows, event: Event) -> str:
     factors += [event.source] if event.source else []
     if event.contact:
         ill = _sum(event.causes)
-        among = _sum(tuple(event.among or model.compartments))
+        among = _sum(tuple(model.among_of(event)))
         is_plain = (
             event.contact.gamma == 1 and not event.contact.weights and event.contact.is_built_in
         )

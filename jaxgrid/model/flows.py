@@ -57,6 +57,8 @@ class Flows(eqx.Module):
     cells: Space = eqx.field(static=True)
     #: As the user named them, if they did.
     named_infected: tuple[str, ...] | None = eqx.field(static=True)
+    #: The compartments that are the population, if the user named them.
+    named_hosts: tuple[str, ...] | None = eqx.field(static=True)
     #: With varying infectivity, the form of the law of later cases, and that of the first cases if
     #: it is another. Their constants are among the `values`.
     curves: tuple[CurveForm, ...] = eqx.field(static=True)
@@ -309,6 +311,10 @@ class Flows(eqx.Module):
         return self.named_infected or disease.infected_compartments(
             self.compartments, self.events, self.formulas
         )
+
+    def among_of(self, event: Event) -> Sequence[str]:
+        """The compartments that make up the population in an infection's force."""
+        return event.among or self.named_hosts or self.compartments
 
     @property
     def infections(self) -> tuple[str, ...]:

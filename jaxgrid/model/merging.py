@@ -5,16 +5,30 @@ from typing import Any
 
 from jaxgrid.core import checks
 from jaxgrid.model.contact_parameters import inherited_values, share_names
-from jaxgrid.model.events import compartment_names
+from jaxgrid.model.disease import reachable
+from jaxgrid.model.events import Event, compartment_names
 from jaxgrid.model.flows import Flows
 from jaxgrid.model.groups import Groups
 from jaxgrid.model.references import check_event, check_transfer, for_conditions, formulas_of
+from jaxgrid.model.transfers import Transfer
 
 
 def _mapping(name: str, given: Any) -> dict[str, Any]:
     """An optional argument by name, as a dict."""
     checks.instance(name, given, Mapping | None, "a mapping by name")
     return dict(given or {})
+
+
+def _hosts_among(
+    compartments: Sequence[str], model: Flows, flows: Sequence[Event | Transfer]
+) -> list[str] | None:
+    """A model's named hosts, and each new compartment that some flows join to those."""
+    if model.named_hosts is None:
+        return None
+    allowed = {*model.named_hosts, *compartments[len(model.compartments) :]}
+    links = [(f.source, f.target) for f in flows if {f.source, f.target} <= allowed]
+    hosts = reachable(model.named_hosts, links + [(target, source) for source, target in links])
+    return [name for name in compartments if name in hosts]
 
 
 def merged(
@@ -68,6 +82,7 @@ def merged(
         "mu": mu,
         "define": define,
         "infected": model.named_infected if infected is None else infected,
+        "hosts": _hosts_among(names, model, [*events.values(), *transfers.values()]),
         "transfers": transfers,
         "outputs": outputs,
         "_groups": groups,

@@ -81,6 +81,11 @@ class Model(Flows):
     infected
         The compartments that count as infected for R0 and extinction, where the events do not
         show it.
+    hosts
+        The compartments that are the population, where others hold vectors, a reservoir or the
+        dead. They are the default `among` of each `Infection`, and those whom `attack_rate`,
+        `final_size`, `peak_size` and extinction count. Without it those outcomes take the
+        population of the first infection.
     transfers
         Each `Transfer` by name.
     outputs
@@ -122,6 +127,7 @@ class Model(Flows):
         *,
         define: Mapping[str, str] | None = None,
         infected: str | Sequence[str] | None = None,
+        hosts: str | Sequence[str] | None = None,
         transfers: Mapping[str, Transfer] | None = None,
         outputs: Mapping[str, str] | None = None,
         labels: Mapping[str, str] | None = None,
@@ -168,9 +174,10 @@ class Model(Flows):
             times_of(name, transfers)
         stage_counts(self.transitions)
 
-        self.named_infected = None if infected is None else compartment_names("infected", infected)
-        for name in self.named_infected or ():
-            checks.one_of("infected", name, self.compartments)
+        self.named_infected = self._some_compartments("infected", infected)
+        self.named_hosts = self._some_compartments("hosts", hosts)
+        if self.named_hosts == ():
+            raise ValueError("hosts must name at least one compartment, or be left out.")
 
         params = dict(params)
         mu = params.pop("mu", mu)
@@ -190,6 +197,17 @@ class Model(Flows):
         self.values = self._checked(ready | {"mu": mu})
         self._settle()
         self.captions = _captions.updated(self.keys, labels, units)
+
+    def _some_compartments(
+        self, argument: str, given: str | Sequence[str] | None
+    ) -> tuple[str, ...] | None:
+        """An optional argument that names compartments, checked."""
+        if given is None:
+            return None
+        names = compartment_names(argument, given)
+        for name in names:
+            checks.one_of(argument, name, self.compartments)
+        return names
 
     def _read_formulas(
         self, params: Mapping[str, Any], define: Mapping[str, str], outputs: Mapping[str, str]
@@ -285,6 +303,7 @@ class Model(Flows):
         define: Mapping[str, str] | None = None,
         *,
         infected: str | Sequence[str] | None = None,
+        hosts: str | Sequence[str] | None = None,
         outputs: Mapping[str, str] | None = None,
         labels: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
@@ -295,6 +314,9 @@ class Model(Flows):
         ----------
         compartments, transitions, transfers, params, define, infected, outputs, labels, units
             What is added, as in `Model`.
+        hosts
+            As in `Model`. If it is left out, the model's own hosts are joined by each new
+            compartment that individuals can reach from those or leave for those.
 
         Examples
         --------
@@ -308,6 +330,8 @@ class Model(Flows):
             "labels": labels,
             "units": units,
         }
+        if hosts is not None:
+            arguments["hosts"] = hosts
         return Model(**arguments, _epoch=self.epoch, _captions=self.captions)
 
     def stratify(

@@ -91,16 +91,34 @@ def _whole(name: str, value: object, *, rows: bool = False) -> Values:
     return values.astype(np.int32) if values.max(initial=0) <= SITE_LIMIT else values
 
 
+def _counted_in_n(model: Model) -> list[int]:
+    """The compartments that N counts: those among whom any infection that reads it spreads."""
+    populations = {
+        frozenset(model.among_of(event))
+        for event in model.events
+        if event.contact and (event.contact.gamma != 1 or not event.contact.is_built_in)
+    }
+    if len(populations) > 1:
+        checks.warn(
+            "The density-dependent infections are among different compartments, and a model has "
+            "one N, so it counts them all. For an N of its own, write an infection as a Transition "
+            'with a formula such as "beta * I / n".'
+        )
+    counted = frozenset[str]().union(*populations) or model.compartments
+    return [index for index, name in enumerate(model.compartments) if name in counted]
+
+
 def _mean_population(model: Model, expected: EitherArray) -> EitherArray:
     """N, the mean number at a site of the domain, or 1 if nobody is there."""
-    mean = expected.astype(float).sum() / model.space.inside.sum()
+    people = expected[np.array(_counted_in_n(model))]
+    mean = people.astype(float).sum() / model.space.inside.sum()
     return checks.namespace(expected).where(mean > 0, mean, 1.0)
 
 
 class Counts(Start):
     """These counts exactly: for each compartment an array, or one number for every site.
 
-    N is their mean over the sites.
+    N is their mean over the sites, without those that `among` or `hosts` leaves out.
 
     Parameters
     ----------

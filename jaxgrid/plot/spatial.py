@@ -86,10 +86,12 @@ def _network(ax: Axes, space: Network, values: np.ndarray, scale: dict[str, Any]
     links = np.stack(space.hops.nonzero(), axis=1)
     ax.add_collection(LineCollection(list(points[links]), colors="0.75", linewidths=0.6, zorder=1))
     size = np.clip(3000 / space.size, 6, 140)
+    # Where dots overlap, the largest in size lie on top.
+    order = np.argsort(np.nan_to_num(np.abs(values), nan=-1), kind="stable")
     dots = ax.scatter(
-        points[:, 0],
-        points[:, 1],
-        c=values,
+        points[order, 0],
+        points[order, 1],
+        c=values[order],
         s=size,
         zorder=2,
         edgecolors="0.3",

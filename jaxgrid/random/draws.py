@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Int32, UInt32
 
 from jaxgrid.core.arithmetic import total
-from jaxgrid.core.arrays import EitherArray, Numbers
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import fence, if_any
 from jaxgrid.random.bits import normal, polynomial, uniform
@@ -26,6 +26,8 @@ from jaxgrid.random.bits import normal, polynomial, uniform
 SMALL = 3.5
 # A Poisson count of mean SMALL passes this with probability 2e-7.
 TERMS = 16
+#: The odds of leaving grow up to a hazard of 1.25 × 2^HALVINGS, at which 2^31 leave none behind.
+HALVINGS = 5
 
 
 def _interpolated(function: Callable[[Values], Values], degree: int, end: float) -> list[Values]:
@@ -65,12 +67,6 @@ def _expm1(y: Array, halvings: int) -> Array:
     for _ in range(halvings):
         odds = odds * (2 + odds)
     return odds
-
-
-def chance(hazard: EitherArray) -> Array:
-    """1 - e^-hazard, in fewer operations than `expm1`. From a hazard of 20 on it rounds to 1."""
-    odds = _expm1(jnp.asarray(hazard, jnp.float32), 4)
-    return odds / (1 + odds)
 
 
 def _excess(word: Array, mean: Array, p: Numbers) -> Array:
@@ -116,19 +112,22 @@ def _quantile(z: Array, mean: Array, p: Numbers) -> Array:
     return whole.astype(jnp.int32) + _nearest(rest)
 
 
-@jax.jit
-def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Array) -> Int32[Array, "..."]:
-    """Successes in n trials of probability p."""
-    p = jnp.asarray(p, jnp.float32)
+def _binomial(
+    word: Array, n: Array, rarer_chance: Callable[[], Array], is_likely: Callable[[], Array]
+) -> Array:
+    """Successes in n trials, from the chance of the rarer outcome and whether success is the other.
+
+    Both are functions, so that each fenced part works them out for itself.
+    """
 
     def law() -> tuple[Array, Array]:
-        return n.astype(jnp.float32) * _rarer(p), _rarer(p)
+        return n.astype(jnp.float32) * rarer_chance(), rarer_chance()
 
     def many() -> Array:
         return law()[0] >= SMALL
 
     def successes(rarer: Array) -> Array:
-        return jnp.maximum(jnp.minimum(jnp.where(p > 0.5, n - rarer, rarer), n), 0)
+        return jnp.maximum(jnp.minimum(jnp.where(is_likely(), n - rarer, rarer), n), 0)
 
     def large(few: Array) -> Array:
         z = fence(normal)(word)
@@ -137,6 +136,29 @@ def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Array) -> In
     excess = fence(lambda: _excess(word, *law()))()
     few = fence(lambda: successes(_invert(excess, *law())))()
     return if_any(many(), large, few)
+
+
+@jax.jit
+def binomial(word: UInt32[Array, "..."], n: Int32[Array, "..."], p: Array) -> Int32[Array, "..."]:
+    """Successes in n trials of probability p."""
+    p = jnp.asarray(p, jnp.float32)
+    return _binomial(word, n, lambda: _rarer(p), lambda: p > 0.5)
+
+
+def _signed_chance(hazard: Array) -> Array:
+    """The chance of leaving, or where that is over a half, minus the chance of staying."""
+    odds = _expm1(jnp.asarray(hazard, jnp.float32), HALVINGS)
+    return jnp.where(odds > 1, -1, jnp.maximum(odds, 0)) / (1 + odds)
+
+
+@jax.jit
+def leavers(word: UInt32[Array, "..."], n: Int32[Array, "..."], hazard: Array) -> Array:
+    """How many of n leave, whose rate of leaving integrates to `hazard`.
+
+    No chance is taken from 1, so the few who stay of very many are as precise as the few who go.
+    """
+    signed = fence(_signed_chance)(hazard)
+    return _binomial(word, n, lambda: jnp.abs(signed), lambda: signed < 0)
 
 
 @jax.jit
@@ -187,11 +209,11 @@ def competing(
     This is one multinomial, drawn exit by exit from those who are left.
     """
     if len(hazards) == 1:
-        return [binomial(words[0], n, fence(chance)(hazards[0]))]
+        return [leavers(words[0], n, hazards[0])]
     # Capped, so that their sum is finite.
     hazards = [jnp.minimum(jnp.asarray(hazard, jnp.float32), 1e30) for hazard in hazards]
     whole = total(hazards)
-    odds = fence(lambda: _expm1(whole, 4) / jnp.maximum(whole, 1e-30))()
+    odds = fence(lambda: _expm1(whole, HALVINGS) / jnp.maximum(whole, 1e-30))()
     # Weights against a weight of 1 for staying. Nothing is subtracted, so a rare exit is precise.
     weights = [odds * hazard for hazard in hazards]
     taken = []

@@ -18,6 +18,7 @@ from jaxgrid.model.disease import UNTOLD
 from jaxgrid.model.flows import Flows
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.constant import Constant
+from jaxgrid.model.populations import hosts_in
 from jaxgrid.results.formulas import course_of, read_outcome
 from jaxgrid.space.base import Space
 from jaxgrid.system.reactions import ReactionSystem
@@ -104,12 +105,12 @@ class Layout:
     space: Space
     keys: tuple[str, ...]
     compartments: tuple[str, ...]
-    #: The transitions that are infections.
+    #: The transitions that are infections of the hosts.
     infections: tuple[str, ...]
-    #: The keys that count those who may yet infect others, and those who do so now.
+    #: The keys that count the hosts who may yet infect others, and those who do so now.
     infected: tuple[str, ...]
     infectious: tuple[str, ...]
-    #: Net arrivals for each event of a transition: 1 for a birth, -1 for a death.
+    #: Net arrivals among the hosts for each event of a transition: 1 for a birth, -1 for a death.
     growth: tuple[int, ...]
     #: The keys that are latent values. Their "total" is their mean over the sites.
     latent: tuple[str, ...] = ()
@@ -124,20 +125,37 @@ class Layout:
     #: The date of time 0, in days since 1970, if the run had dates.
     epoch: float | None = None
     captions: Captions = Captions()
+    #: The compartments that outcomes count, or none for all. See `model/populations.py`.
+    hosts: tuple[str, ...] = ()
+    hosts_are_a_guess: bool = False
+    #: The tallies of hosts who enter or leave the infected, which show that some were at a site.
+    traces: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: Model) -> "Layout":
         """What a result must know of its model."""
-        infections = model.infections
-        infected = model.infected
-        causes = {name for key in infections for name in model.transitions[key].causes}
-        read = {c for k in infections for c in model.formulas.counts_in(model.transitions[k].rate)}
-        causes = causes or read & set(infected) or set(infected)
-        infectious = tuple(c for c in model.compartments if c in causes)
+        hosts = hosts_in(model)
+        flows: dict[str, Any] = dict(model.transitions) | dict(model.transfers)
+
+        def of_hosts(compartments: Iterable[str]) -> tuple[str, ...]:
+            return tuple(name for name in hosts.compartments if name in compartments)
+
+        infections = tuple(x for x in model.infections if flows[x].source in hosts.compartments)
+        infected = of_hosts(model.infected) or model.infected
+        causes = {name for key in model.infections for name in flows[key].causes}
+        read = {c for key in model.infections for c in model.formulas.counts_in(flows[key].rate)}
+        infectious = of_hosts(causes) or of_hosts(read & set(infected)) or infected
+        traces = [
+            name
+            for name, flow in flows.items()
+            if flow.source in infected or flow.target in infected
+        ]
         if model.infectivity:
             infected = infectious = ("infectivity",)
-        flows: tuple[Any, ...] = (*model.events, *model.moves)
-        growth = tuple((flow.source is None) - (flow.target is None) for flow in flows)
+        growth = tuple(
+            (flow.target in hosts.compartments) - (flow.source in hosts.compartments)
+            for flow in flows.values()
+        )
         return cls(
             model.cells,
             model.keys,
@@ -147,12 +165,15 @@ class Layout:
             infectious,
             growth,
             tuple(model.latent_sizes),
-            model.reinfections,
+            tuple(name for name in model.reinfections if name in infections),
             without_field=model.keys_without_field,
             event_outputs=tuple(key for key in model.event_keys if key in model.outputs),
             hidden=tuple(ReactionSystem.of(model).hidden_sizes),
             epoch=model.epoch,
             captions=model.captions,
+            hosts=hosts.compartments,
+            hosts_are_a_guess=hosts.is_a_guess,
+            traces=tuple(traces),
         )
 
     def derived_name(self, key: str, suffix: str) -> str:
@@ -237,6 +258,11 @@ class Outcomes:
                 f"The model has no infection that it can tell. {UNTOLD} Or pass a key, one of "
                 f"{self.layout.keys}."
             )
+        if key is None and self.layout.hosts_are_a_guess:
+            checks.warn(
+                f"The model has several populations, and this counts {', '.join(self.layout.hosts)}"
+                ", the first infection's. Say which are meant, as in jg.Model(..., hosts=...)."
+            )
         if key is not None:
             checks.one_of("key", key, self.layout.keys)
         if key is not None and key not in arrays:
@@ -269,15 +295,17 @@ class Outcomes:
         return checks.namespace(last).broadcast_to(last, self._runs)[()] + 0.0
 
     def final_size(self, key: str | None = None) -> np.ndarray:
-        """The number of infections by the last time; those infected at the start do not count."""
+        """The hosts' infections by the last time; those infected at the start do not count."""
         return self._summed(self.totals, key, self.layout.infections)[..., -1]
 
     def attack_rate(self) -> np.ndarray:
-        """`final_size` as a share of the population at the start. Reinfections count."""
+        """`final_size` as a share of the hosts at the start. Reinfections count."""
         layout = self.layout
         totals = self.totals
-        signs = (1,) * len(layout.compartments) + tuple(-change for change in layout.growth)
-        people = sum(s * _as_floats(totals[k][..., 0]) for s, k in zip(signs, layout.keys))
+        people = sum(_as_floats(totals[key][..., 0]) for key in layout.hosts or layout.compartments)
+        # The first output may come after the start.
+        for tally, change in zip(layout.tallies, layout.growth):
+            people -= change * _as_floats(totals[tally][..., 0])
         return self.final_size() / checks.namespace(people).maximum(people, 1e-30)
 
     def peak_size(self, key: str | None = None) -> np.ndarray:
@@ -315,10 +343,19 @@ class Outcomes:
         return (left == 0) & (self.attack_rate() < threshold)
 
     def arrival_time(self, key: str | None = None, threshold: float = 1.0) -> np.ndarray:
-        """The first reported time at which each site holds `threshold` infected; NaN if never."""
-        fields = self._summed(self._fields_for("arrival_time"), key, self.layout.infected)
-        fields = fields.sum(axis=tuple(range(-len(self.layout.space.strata), 0)))
-        reached = fields >= threshold
+        """The first reported time at which each site holds `threshold` infected; NaN if never.
+
+        In a sampler's run, a site that has had one infected since the last output counts too,
+        unless a key or a higher threshold is given.
+        """
+        layout = self.layout
+        fields = self._fields_for("arrival_time")
+        groups = tuple(range(-len(layout.space.strata), 0))
+        reached = self._summed(fields, key, layout.infected).sum(axis=groups) >= threshold
+        if key is None and threshold <= 1:
+            for tally in layout.traces or layout.infections:
+                if np.issubdtype(fields[tally].dtype, np.integer):
+                    reached |= fields[tally].sum(axis=groups) > 0
         axis = -1 - len(self.layout.space.base.shape)
         first = self._times_at(reached.argmax(axis))
         return checks.namespace(first).where(reached.any(axis), first, np.nan)

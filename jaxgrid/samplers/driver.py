@@ -29,12 +29,12 @@ from jaxgrid.samplers.stopping import unless_stopped, watched
 from jaxgrid.system.pace import fastest_hop, rough_pace
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reactions import ReactionSystem
-from jaxgrid.system.reports import reported_throughout
+from jaxgrid.system.reports import TOO_LARGE, reported_throughout
 from jaxgrid.system.timeline import Piece, Timeline
 from jaxgrid.system.unknowns import Gain, Unknown, gains_of, problem_with
 
 #: Rises whenever a change makes a seed give other replicas. A store records which made which.
-STREAM_VERSION = 4
+STREAM_VERSION = 5
 
 
 class Replica(NamedTuple):
@@ -198,7 +198,6 @@ def _across(sampler: Sampler, problem: Problem, index: Array, state: State) -> S
     model = problem.model
     piece = problem.piece(index)
     seen = problem
-    earlier = state.tallies
     if problem.until is not None:  # an empty piece may end in a transfer, which comes first
         start = watched(problem, state, piece, piece.begin).stopped_at
         state = state._replace(stopped_at=jnp.where(piece.length > 0, start, state.stopped_at))
@@ -219,7 +218,7 @@ def _across(sampler: Sampler, problem: Problem, index: Array, state: State) -> S
     if not sampler.is_native or model.has_instants:
         state = unless_stopped(before, state)
     if model.has_instants:
-        state = unless_stopped(state, acted(problem, state, piece, earlier))
+        state = unless_stopped(state, acted(problem, state, piece, before))
     return watched(problem, state, piece, piece.end)
 
 
@@ -307,7 +306,9 @@ def reported_fields(
     status = jnp.int32(0)
     fields = reported_throughout(problem, {name: rows[name] for name in model.state_keys}, outputs)
     for name in (*dict(model.folds), *model.outputs):
-        if jnp.issubdtype(fields[name].dtype, jnp.integer):
+        if name in model.whole_outputs:  # which may be negative
+            status |= Failure.OVERFLOW.where((fields[name] == TOO_LARGE).any())
+        elif jnp.issubdtype(fields[name].dtype, jnp.integer):
             status |= overflowed(fields[name])
     return {name: fields[name] for name in model.keys}, status
 

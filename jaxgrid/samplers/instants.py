@@ -5,7 +5,8 @@ from jaxtyping import Array
 from jaxgrid.model.parameters.latent import RandomWalk
 from jaxgrid.random.bits import exact_normal
 from jaxgrid.random.streams import Named, key_at
-from jaxgrid.samplers.state import Counted, State, overflowed
+from jaxgrid.samplers.state import State, overflowed
+from jaxgrid.system import waiting
 from jaxgrid.system.lots import Drawn
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece
@@ -30,10 +31,11 @@ def wandered(problem: Problem, state: State, piece: Piece) -> tuple[dict[str, Ar
     return held, state._replace(latent=final)
 
 
-def acted(problem: Problem, state: State, piece: Piece, earlier: Counted) -> State:
-    """The state after whatever is due at a piece's end. `earlier` are its beginning's tallies."""
-    happened = {name: state.tallies[name] - earlier[name] for name in earlier}
+def acted(problem: Problem, state: State, piece: Piece, before: State) -> State:
+    """The state after whatever is due at a piece's end. `before` is the one at its beginning."""
+    happened = {name: state.tallies[name] - earlier for name, earlier in before.tallies.items()}
     latent = problem.model.remembering(state.latent, happened)
+    latent = waiting.after_a_piece(problem, piece, latent, before.counts, state.counts, happened)
     key = key_at(state.key, problem.timeline.edges.at(piece.index + 1))
     lots = Drawn(Named(key, problem.model.cells.size))
     counts, moved, latent, fault = act(problem, piece, state.counts, latent, state.fault, lots)

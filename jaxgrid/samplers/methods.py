@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Collection
 from typing import ClassVar, cast
 
 import numpy as np
@@ -29,8 +30,15 @@ from jaxgrid.samplers.seeding import Seeding
 from jaxgrid.space.coupling import DIRECT_ENTRIES
 from jaxgrid.system.cohorts import Cohorts
 from jaxgrid.system.constants import with_numbers_as_parameters
-from jaxgrid.system.engines import EULER, EXACT, KERNEL, MOST_LEAVES, TAU_LEAP
-from jaxgrid.system.features import features_of
+from jaxgrid.system.engines import (
+    EULER,
+    EXACT,
+    KERNEL,
+    MOST_LEAVES,
+    NEED_A_SAMPLERS_OWN_CODE,
+    TAU_LEAP,
+)
+from jaxgrid.system.features import Feature, features_of
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reactions import ReactionSystem
 
@@ -90,6 +98,11 @@ class Method(abc.ABC):
     stops_at_bends: ClassVar[bool] = True
     #: Whether it takes events with `noise`.
     takes_noise: ClassVar[bool] = True
+    #: Whether it looks at `until` after every single event.
+    goes_event_by_event: ClassVar[bool] = False
+    #: For a method of your own: which of `NEED_A_SAMPLERS_OWN_CODE` its sampler carries out, as
+    #: `{Feature.MIGRATION}`. A model with any other of those is refused.
+    serves: ClassVar[Collection[Feature]] = ()
 
     @abc.abstractmethod
     def sampler(self, problem: Problem) -> Sampler:
@@ -213,6 +226,7 @@ class Exact(Method):
     """
 
     takes_noise: ClassVar[bool] = False
+    goes_event_by_event: ClassVar[bool] = True
     capacity: int | None = None
     backend: str = "auto"
 
@@ -270,6 +284,25 @@ class Exact(Method):
         )
 
 
+def _check_what_it_serves(method: Method, model: ReactionSystem) -> None:
+    """Hold a sampler of the user's own to its method's `serves`."""
+    needed = features_of(model) & NEED_A_SAMPLERS_OWN_CODE
+    lacking = [feature for feature in Feature if feature in needed - set(method.serves)]
+    if not lacking:
+        return
+    listed = ", ".join(f"Feature.{feature.name}" for feature in Feature if feature in needed)
+    message = (
+        f"{type(method).__name__} has not said that it serves "
+        f"{' or '.join(feature.value for feature in lacking)}. If its sampler does, give its class "
+        f"serves = {{{listed}}}, from jaxgrid.extend. Otherwise use TauLeap, Euler or Exact."
+    )
+    # A method from before `serves` may well carry them out, and must keep running.
+    if method.serves is Method.serves:
+        checks.warn(f"{message} Until then the results may leave that out.")
+    else:
+        raise ValueError(message)
+
+
 def prepare(
     method: Method,
     model: Model,
@@ -282,9 +315,18 @@ def prepare(
     """Check a sampler's arguments. Gives the sampler, the problem, and `ts` as an array."""
     checks.instance("method", method, Method, "jg.TauLeap(), jg.Exact() or jg.Euler(dt)")
     problem, times = Problem.of(
-        model, start, ts, t0, bends=method.stops_at_bends, cuts=cuts, until=until
+        model,
+        start,
+        ts,
+        t0,
+        bends=method.stops_at_bends,
+        cuts=cuts,
+        until=until,
+        event_by_event=method.goes_event_by_event,
     )
     sampler = method.sampler(problem)
+    if not type(sampler).__module__.startswith("jaxgrid."):
+        _check_what_it_serves(method, problem.model)
     if sampler.is_native:
         problem = dataclasses.replace(problem, model=with_numbers_as_parameters(problem.model))
     return sampler, problem, times

@@ -52,9 +52,8 @@ def watched(problem: Problem, state: State, piece: Piece, time: Numbers) -> Stat
         return state
     rows = fields_of(problem, state)
     rows = {key: rows[key] for key in problem.model.state_keys if key in rows}
-    stops = problem.until.holds(readings(problem, rows, piece, time)) & (
-        state.stopped_at == jnp.inf
-    )
+    seen = readings(problem, rows, piece, time, exactly=problem.until.needs_exact_counts)
+    stops = problem.until.holds(seen) & (state.stopped_at == jnp.inf)
     return state._replace(stopped_at=jnp.where(stops, time, state.stopped_at))
 
 

@@ -9,12 +9,31 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.names import internal
 from jaxgrid.formula import totals
 from jaxgrid.formula.evaluate import Scope, evaluate
-from jaxgrid.formula.tree import Call, Formula, Kind, Name, Number, names
+from jaxgrid.formula.exact import FIRST_SKIP, Split, evaluate_exactly, in_two_parts
+from jaxgrid.formula.tree import COMPARISONS, Call, Formula, Kind, Name, Number, names, terms_of
 from jaxgrid.model.channels import TIME
 from jaxgrid.model.flows import Flows
+from jaxgrid.system.reaching import Reaching
 
 #: By name: the total of each key that a condition reads, each parameter, and the time.
 Readings = dict[str, Values]
+
+
+def _needs_exact_counts(formula: Formula, model: Flows) -> bool:
+    """It does not if it only holds sums of counts, or the time, against small numbers."""
+    if isinstance(formula, Call) and formula.operation in ("and", "or", "not"):
+        return any(_needs_exact_counts(part, model) for part in formula.operands)
+    keys = names(formula, Kind.COUNT)
+    if not keys:
+        return False
+    if not all(terms_of(tree) for key, tree in model.output_trees.items() if key in keys):
+        return True
+    if not isinstance(formula, Call) or formula.operation not in COMPARISONS:
+        return not terms_of(formula)
+    for side, other in (formula.operands, formula.operands[::-1]):
+        if terms_of(side) and isinstance(other, Number) and other.value < FIRST_SKIP / 2:
+            return False
+    return True
 
 
 class Condition(eqx.Module):
@@ -22,10 +41,14 @@ class Condition(eqx.Module):
 
     tree: Formula = eqx.field(static=True)
     numbers: dict[str, Values]
+    #: Whether rounding large counts to float32 could change where it holds.
+    needs_exact_counts: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Flows, source: str, what: str) -> "Condition":
-        """`what` is the argument that holds the formula."""
+    def of(
+        cls, model: Flows, source: str, what: str, reaching: Reaching | None = None
+    ) -> "Condition":
+        """`what` is the argument that holds the formula. `reaching` gives `==` its meaning."""
         keys = [key for key in model.keys if key != "infectivity" or not model.infectivity]
         uniform = [
             name
@@ -35,16 +58,26 @@ class Condition(eqx.Module):
         ]
         numbers: dict[str, Values] = {}
 
+        def named(number: Formula) -> Name:
+            assert isinstance(number, Number)
+            name = internal(f"number {len(numbers)}")
+            numbers[name] = np.float64(number.value)
+            return Name(name, Kind.PARAMETER)
+
         def with_numbers_named(node: Formula) -> Formula:
             if isinstance(node, Call):
                 return Call(node.operation, tuple(map(with_numbers_named, node.operands)))
             if not isinstance(node, Number):
                 return node
-            name = internal(f"number {len(numbers)}")
-            numbers[name] = np.float64(node.value)
-            return Name(name, Kind.PARAMETER)
+            parts = in_two_parts(node)
+            if isinstance(parts, Call):
+                return Call("+", tuple(map(named, parts.operands)))
+            return named(node)
 
-        return cls(with_numbers_named(totals.read(source, what, keys, uniform)), numbers)
+        tree = totals.read(source, what, keys, uniform)
+        if reaching is not None:
+            tree = reaching.rewritten(tree, source, what)
+        return cls(with_numbers_named(tree), numbers, _needs_exact_counts(tree, model))
 
     @property
     def keys(self) -> set[str]:
@@ -63,7 +96,10 @@ class Condition(eqx.Module):
 
     def holds(self, readings: Readings) -> Bool[Array, ""]:
         """NaN, as from 0 / 0, does not."""
-        return jnp.abs(evaluate(self.tree, self.scope(readings))) > 0
+        scope = self.scope(readings)
+        if any(isinstance(reading, Split) for reading in readings.values()):
+            return jnp.abs(evaluate_exactly(self.tree, scope.lookup).value) > 0
+        return jnp.abs(evaluate(self.tree, scope)) > 0
 
     def margin(self, readings: Readings, gap: totals.Gap = jnp.subtract) -> Array:
         """A number that rises as it comes nearer to holding."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import internal
+from jaxgrid.formula.exact import in_two_parts
 from jaxgrid.formula.tree import Call, Formula, Kind, Name, Number
 from jaxgrid.model.events import Event
 from jaxgrid.model.formulas import Formulas
@@ -28,14 +29,24 @@ class _Namer:
         #: By the node's identity, so that a definition which is used twice stays one formula.
         self._trees: dict[int, Formula] = {}
 
+    def _parameter(self, number: Formula) -> Name:
+        """A new parameter with a number's value."""
+        assert isinstance(number, Number)
+        name = internal(f"constant {len(self.values)}")
+        self.values[name] = np.float64(number.value)
+        return Name(name, Kind.PARAMETER)
+
     def tree(self, formula: Formula) -> Formula:
         """A formula with a new parameter in the place of each number."""
         if id(formula) in self._trees or isinstance(formula, Name):
             return self._trees.get(id(formula), formula)
+        named: Formula
         if isinstance(formula, Number):
-            name = internal(f"constant {len(self.values)}")
-            self.values[name] = np.float64(formula.value)
-            named: Formula = Name(name, Kind.PARAMETER)
+            parts = in_two_parts(formula)
+            if isinstance(parts, Call):
+                named = Call("+", tuple(map(self._parameter, parts.operands)))
+            else:
+                named = self._parameter(formula)
         else:
             named = Call(formula.operation, tuple(map(self.tree, formula.operands)))
         self._trees[id(formula)] = named

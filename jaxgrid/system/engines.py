@@ -82,6 +82,11 @@ BY_INDIVIDUALS = frozenset(
         Feature.OUTPUTS,
     }
 )
+#: A sampler of the user's own leaves these out unless it has code for them. All the others are in
+#: the channels' hazards, or are carried out by the driver between two pieces.
+NEED_A_SAMPLERS_OWN_CODE = frozenset(
+    {Feature.MIGRATION, Feature.AGEING, Feature.NOISE, Feature.INFECTIVITY, Feature.DRIFT}
+)
 
 
 def _in_words(names: Collection[str], conjunction: str) -> str:

@@ -12,7 +12,7 @@ from jaxgrid.core.clock import Instant, since
 from jaxgrid.model.history import SAME, History, origin_of
 from jaxgrid.model.parameters.base import Breaks
 from jaxgrid.model.transfers import MOST_INSTANTS, turns_behind
-from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.reactions import ReactionSystem, takes_the_same_people
 
 
 def _ticks(name: str, every: float, origin: Values, t0: EitherArray, span: Values) -> np.ndarray:
@@ -37,7 +37,10 @@ def warn_of_past_transfers(model: ReactionSystem, t0: Values, history: History |
         return
     settled = history.settled if history and history.goes_on_at(t0) else {}
     for name, transfer in model.transfers.items():
-        if name not in settled and transfer.at and transfer.at[-1] < t0 - SAME * abs(t0):
+        is_followed_up = _under_way(model, t0).get(name, 0) > 0
+        if name in settled or is_followed_up:
+            continue
+        if transfer.at and transfer.at[-1] < t0 - SAME * abs(t0):
             checks.warn(
                 f"The transfer {name!r} never happens: its last time, {transfer.at[-1]:g}, lies "
                 f"before the start at t0 = {t0:g}."
@@ -52,6 +55,57 @@ class Agenda(NamedTuple):
     #: For each transfer that follows another, how often that one has acted since the time that is
     #: now followed up.
     lag: dict[str, Int[Values, " instants"]]
+    #: For each transfer whose cohorts wait, how many from before `t0` are yet to be followed up.
+    under_way: dict[str, Int[Values, ""]] = {}
+
+
+def _pending_turns(model: ReactionSystem, follower: str, t0: Values) -> Values:
+    """How often a transfer's leader acted before `t0`, and is to be followed up from `t0` on."""
+    transfer = model.transfers[follower]
+    assert transfer.follows is not None
+    before = t0 - SAME * abs(t0)
+    has_led = np.array(model.transfers[transfer.follows].at) < before
+    return (has_led & (np.array(transfer.at) >= before)).sum(dtype=np.int32)
+
+
+def _under_way(model: ReactionSystem, t0: Values) -> dict[str, Values]:
+    """`Agenda.under_way`."""
+    pending: dict[str, Values] = {}
+    for name, transfer in model.transfers.items():
+        if transfer.follows is not None and takes_the_same_people(model, name):
+            turns = _pending_turns(model, name, t0)
+            xp = checks.namespace(turns)
+            pending[transfer.follows] = xp.maximum(turns, pending.get(transfer.follows, 0))
+    return pending
+
+
+def warn_of_loose_followers(model: ReactionSystem, t0: Values, history: History | None) -> None:
+    """Of each transfer that follows another, and cannot tell whose own wait is over."""
+    for name, transfer in model.transfers.items():
+        if transfer.follows is None:
+            continue
+        stages = model.parts_of(str(transfer.source))
+        others = [flow for key, flow in model.transfers.items() if key != name]
+        can_leave = any(flow.source in stages for flow in (*model.events, *others))
+        if takes_the_same_people(model, name):
+            if len(stages) > 1:
+                checks.warn(
+                    f"The transfer {name!r} takes from {transfer.source!r}, which has stages. Who "
+                    "leaves while waiting is worked out as if the stages did not depend on the wait."
+                )
+            continue
+        if can_leave:
+            checks.warn(
+                f"The transfer {name!r} does not take from where {transfer.follows!r} puts people. "
+                f"So it moves as many as that one did, also where some have left "
+                f"{transfer.source!r}, and others then go early."
+            )
+        is_new = not checks.is_traced(t0) and not (history and history.goes_on_at(t0))
+        if is_new and _pending_turns(model, name, t0):
+            checks.warn(
+                f"The transfer {name!r} does not follow up what {transfer.follows!r} moved before "
+                "t0, since it does not take from where that one puts people."
+            )
 
 
 def _lags(model: ReactionSystem, instants: np.ndarray) -> dict[str, np.ndarray]:
@@ -103,4 +157,5 @@ def instants_of(
     due = {
         name: own & ~((counted.high == 0) & settled.get(name, False)) for name, own in due.items()
     }
-    return Breaks(counted, np.arange(len(absolute) + 1)), Agenda(due, _lags(model, absolute))
+    agenda = Agenda(due, _lags(model, absolute), _under_way(model, t0))
+    return Breaks(counted, np.arange(len(absolute) + 1)), agenda

@@ -21,6 +21,54 @@ def least(a: Array, b: Numbers) -> Array:
     return jnp.where(a < b, a, b)
 
 
+class Total(NamedTuple):
+    """A number of individuals in many cells together, which may be too large for 32 bits.
+
+    In a limit both parts are the same float.
+    """
+
+    #: The nearest float, or nearly.
+    rough: Array
+    #: The exact number, less any multiple of 2^32.
+    wrapped: Array
+
+    @classmethod
+    def of_counts(cls, counts: Array) -> "Total":
+        """The sum over the cells."""
+        return cls(counts.astype(float).sum(), counts.sum(dtype=counts.dtype))
+
+    @classmethod
+    def running(cls, counts: Array) -> "Total":
+        """The sum up to each cell."""
+        return cls(*(lax.associative_scan(jnp.add, x) for x in (counts.astype(float), counts)))
+
+    @classmethod
+    def of_amount(cls, amount: Array, dtype: np.dtype) -> "Total":
+        """From a float, which must be whole if counts have a `dtype` of integers."""
+        if not jnp.issubdtype(dtype, jnp.integer):
+            return cls(amount, amount)
+        return cls(amount, (amount % 2.0**32).astype(jnp.uint32).view(jnp.int32))
+
+    @property
+    def value(self) -> Array:
+        """As a float, whose sign is exact."""
+        return jnp.where(abs(self.rough) < 2**30, self.wrapped.astype(float), self.rough)
+
+    def minus(self, other: "Total") -> "Total":
+        """The difference."""
+        return Total(self.rough - other.rough, self.wrapped - other.wrapped)
+
+    def or_less(self, other: "Total") -> "Total":
+        """The lesser of the two, and at a tie this one."""
+        is_less = other.minus(self).value < 0
+        return Total(*(jnp.where(is_less, a, b) for a, b in zip(other, self)))
+
+    def unless_negative(self) -> "Total":
+        """Itself, or zero."""
+        is_negative = self.value < 0
+        return Total(*(jnp.where(is_negative, 0, part) for part in self))
+
+
 class Lots(Protocol):
     """Each `name` is that of one draw, which gets random numbers of its own."""
 
@@ -33,10 +81,7 @@ class Lots(Protocol):
     def within(self, amount: Array) -> Array:
         """The most individuals that an amount allows."""
 
-    def running(self, counts: Array) -> Array:
-        """The running sum over the cells."""
-
-    def evened(self, name: str, amounts: Array, budget: Array, most: Array) -> Array:
+    def evened(self, name: str, amounts: Array, budget: Total, most: Array) -> Array:
         """Numbers near the amounts, none above its `most`, that add up to the budget."""
 
 
@@ -55,11 +100,7 @@ class Means:
         """The most individuals that an amount allows."""
         return amount
 
-    def running(self, counts: Array) -> Array:
-        """The running sum of some counts."""
-        return lax.associative_scan(jnp.add, counts)
-
-    def evened(self, name: str, amounts: Array, budget: Array, most: Array) -> Array:
+    def evened(self, name: str, amounts: Array, budget: Total, most: Array) -> Array:
         """A budget's amounts, which in a limit add up to it already."""
         return amounts
 
@@ -87,7 +128,7 @@ class Drawn(NamedTuple):
         slack = jnp.minimum(2e-7 * amount, 0.25)
         return jnp.floor(least(amount + slack, PLENTY)).astype(jnp.int32)
 
-    def running(self, counts: Array) -> Array:
+    def _running(self, counts: Array) -> Array:
         """The running sum, which stops at the largest count and does not wrap."""
 
         def add(a: Array, b: Array) -> Array:  # which stops at the largest int32, and never wraps
@@ -97,16 +138,17 @@ class Drawn(NamedTuple):
 
     def _first(self, wanted: Array, room: Array) -> Array:
         """So many, from the first cells that have room."""
-        reached = jnp.minimum(self.running(room), jnp.maximum(wanted, 0))
+        reached = jnp.minimum(self._running(room), jnp.maximum(wanted, 0))
         return jnp.diff(reached, prepend=np.int32(0))
 
-    def evened(self, name: str, amounts: Array, budget: Array, most: Array) -> Array:
+    def evened(self, name: str, amounts: Array, budget: Total, most: Array) -> Array:
         """Systematic sampling rounds each amount up with the chance of its fraction."""
+        amounts = least(amounts, PLENTY)
         floors = jnp.floor(amounts)
         offset = 1 - uniform(self.words.word("budget", name)).ravel()[0]
         marks = jnp.floor(lax.associative_scan(jnp.add, amounts - floors) + offset)
         rounded = floors.astype(jnp.int32) + jnp.diff(marks, prepend=0).astype(jnp.int32)
         rounded = jnp.clip(rounded, 0, most)
         # What the floats' rounding has lost or made up.
-        short = budget - rounded.sum(dtype=jnp.int32)
+        short = budget.minus(Total.of_counts(rounded)).wrapped
         return rounded + self._first(short, most - rounded) - self._first(-short, rounded)

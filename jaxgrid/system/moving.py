@@ -16,8 +16,8 @@ from jaxgrid.core.arithmetic import ratio, total
 from jaxgrid.core.checks import Values
 from jaxgrid.model.transfers import Transfer, given_of
 from jaxgrid.system.budgets import shared_out
-from jaxgrid.system.lots import PLENTY, Lots, least
-from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.lots import PLENTY, Lots, Total, least
+from jaxgrid.system.reactions import ReactionSystem, waiting_of
 
 
 class Order(NamedTuple):
@@ -27,8 +27,10 @@ class Order(NamedTuple):
     transfer: Transfer
     #: In each cell, whether it is due there.
     acts: Array
-    #: Its formulas' values by their role. For one that follows another, "count" is that one's.
+    #: Its formulas' values by their role. For one that follows another's numbers, "count" is those.
     values: Mapping[str, Values]
+    #: For one that takes the very people whom another moved, which of their cohorts is due.
+    cohort: Array | None = None
 
     @property
     def is_sound(self) -> Array:
@@ -52,6 +54,8 @@ class Moved(NamedTuple):
     #: By transfer: how many it moved, and where its formulas gave nonsense.
     tallies: dict[str, Array]
     broken: dict[str, Array]
+    #: By the transfer that brought them, the cohorts that still wait, without this instant's own.
+    waiting: dict[str, Array]
 
 
 def draws_of(system: ReactionSystem) -> list[str]:
@@ -77,12 +81,17 @@ def _from_a_budget(order: Order, source: Array, spent: Array | None, lots: Lots)
     """How many a shared transfer moves in each cell, given what it has `spent` so far."""
     works = order.acts & order.is_sound
     any_cell = jnp.argmax(works)  # a total is the same in all
-    budget = lots.within(jnp.asarray(np.inf))
+    budget = Total.of_counts(source)
     if "count" in order.values:
-        budget = _counted(order, lots, PLENTY)[any_cell]
+        count = order.amount("count")
+        # Past 2^24 a float has no fraction to round.
+        rounded = jnp.where(count < 2**24, _counted(order, lots, 2**24), count)
+        budget = budget.or_less(Total.of_amount(rounded[any_cell], source.dtype))
     if spent is not None:
-        stock = lots.within(order.amount("supply")[any_cell]) - lots.running(spent)[-1]
-        budget = least(budget, jnp.where(stock < 0, 0, stock))
+        supply = order.amount("supply")[any_cell]
+        supply = jnp.where(supply < 2**24, lots.within(supply), supply)
+        stock = Total.of_amount(supply, source.dtype).minus(Total.of_counts(spent))
+        budget = budget.or_less(stock.unless_negative())
     share = order.amount("share") if order.transfer.share not in (None, "1.0") else None
     priority = order.amount("priority") if "priority" in order.values else None
     return shared_out(order.name, budget, jnp.where(works, source, 0), share, priority, lots)
@@ -108,6 +117,54 @@ def _apportioned(name: str, moving: Array, willing: Sequence[Array], lots: Lots)
     return [*taken, moving]
 
 
+class _Waiting:
+    """The cohorts of `waiting.py`, as the transfers of one instant take from them in turn."""
+
+    def __init__(self, system: ReactionSystem, latent: Mapping[str, Array]) -> None:
+        self.system = system
+        self.cohorts = {leader: latent[waiting_of(leader)] for leader, _ in system.waits}
+        #: Those who have gone on to the next group of their compartment, and may not move again.
+        self.aged = {leader: jnp.zeros_like(rows) for leader, rows in self.cohorts.items()}
+
+    def _leaders_to(self, compartment: str | None) -> list[str]:
+        """The transfers whose cohorts wait in a compartment."""
+        return self.system.waiting_rooms.get(str(compartment), [])
+
+    def call_up(self, order: Order, there: Array, lots: Lots) -> Array:
+        """How many of those who are `there` belong to an order's cohort, which is then that many."""
+        leader = str(order.transfer.follows)
+        rows = self.cohorts[leader]
+        expected = jnp.where(order.acts, rows[order.cohort], 0)
+        due = least(there, lots.rounded(order.name, least(expected, PLENTY)))
+        # What rounding has given this cohort, it has taken from all the others.
+        others = there.astype(float) - expected
+        scale = jnp.where(others > 0, ratio((there - due).astype(float), others), 1)
+        for each in self._leaders_to(order.transfer.source):
+            self.cohorts[each] *= scale
+        own = jnp.where(order.acts, due, rows[order.cohort])
+        self.cohorts[leader] = self.cohorts[leader].at[order.cohort].set(own)
+        return due
+
+    def remove(self, order: Order, moving: Array, there: Array) -> None:
+        """Take those who move from an order's own cohort, or else from all cohorts alike."""
+        transfer = order.transfer
+        for leader in self._leaders_to(transfer.source):
+            rows = self.cohorts[leader]
+            if order.cohort is None:
+                gone = rows * ratio(moving.astype(float), there.astype(float))
+            elif leader == transfer.follows:
+                gone = jnp.zeros_like(rows).at[order.cohort].set(moving)
+            else:
+                continue
+            self.cohorts[leader] = rows - gone
+            if transfer.target == transfer.source:
+                self.aged[leader] += self.system.groups.onward(str(transfer.along), gone)
+
+    def afterwards(self) -> dict[str, Array]:
+        """The cohorts once all have moved."""
+        return {leader: rows + self.aged[leader] for leader, rows in self.cohorts.items()}
+
+
 def carry_out(
     system: ReactionSystem,
     orders: Sequence[Order],
@@ -121,6 +178,7 @@ def carry_out(
     tallies = {}
     broken = {}
     arrivals = []
+    waiting = _Waiting(system, latent)
     for order in orders:
         name = order.name
         transfer = order.transfer
@@ -141,6 +199,8 @@ def carry_out(
             draws = zip(_by_stage(name, stages), willing)
             willing = [lots.binomial(draw, people, chance) for draw, people in draws]
             moving = total(willing)
+        elif order.cohort is not None:
+            moving = waiting.call_up(order, total(willing), lots)
         elif transfer.follows is not None:  # at a tie, the derivative is that of its leader
             moving = least(total(willing), order.amount("count"))
         else:
@@ -154,6 +214,7 @@ def carry_out(
             arrivals.append((transfer, transfer.target, moving))
             continue
 
+        waiting.remove(order, moving, total(left[stage] for stage in stages))
         there = total(counts[stage] for stage in stages)
         broken[name] &= there > 0
         all_willing_go = by_chance and spent is None
@@ -171,4 +232,4 @@ def carry_out(
             left[target] += (
                 system.groups.onward(transfer.along, people) if transfer.along else people
             )
-    return Moved(left, tallies, broken)
+    return Moved(left, tallies, broken, waiting.afterwards())

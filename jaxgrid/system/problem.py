@@ -20,6 +20,7 @@ from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.core.programs import make_room_for_a_program
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.exact import are_whole, evaluate_exactly
 from jaxgrid.formula.features import is_calm
 from jaxgrid.formula.tree import Formula, Kind, Name, is_local, names
 from jaxgrid.model.channels import TIME, RateInputs
@@ -31,9 +32,16 @@ from jaxgrid.model.parameters.base import Breaks, Parameter, Place, value_at
 from jaxgrid.model.starts import Initial, Start
 from jaxgrid.system import restarts
 from jaxgrid.system.conditions import Condition
-from jaxgrid.system.instants import Agenda, instants_of, warn_of_past_transfers
+from jaxgrid.system.instants import (
+    Agenda,
+    instants_of,
+    warn_of_loose_followers,
+    warn_of_past_transfers,
+)
+from jaxgrid.system.lots import PLENTY
 from jaxgrid.system.mean_curves import MeanCurve, mean_curve
-from jaxgrid.system.reactions import ReactionSystem, so_far_of
+from jaxgrid.system.reaching import Reaching
+from jaxgrid.system.reactions import ReactionSystem, so_far_of, waiting_of
 from jaxgrid.system.timeline import CUTS, INSTANTS, Piece, Timeline
 
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -103,18 +111,22 @@ class Problem(eqx.Module):
         bends: bool = True,
         cuts: Instant | None = None,
         until: str | None = None,
+        event_by_event: bool = False,
         warns: bool = True,
     ) -> tuple["Problem", Values]:
         """Check an engine's arguments. Gives the problem, and `ts` as an array.
 
         Without `bends` the timeline is cut only where a parameter jumps. It is also cut at `cuts`,
-        which count from `t0`. Without `warns` it leaves doubts to a later call.
+        which count from `t0`. `event_by_event` says that the engine looks at `until` after each
+        single event. Without `warns` it leaves doubts to a later call.
         """
         model, ts, t0 = without_dates(model, start, ts, t0)
         times, origin = _checked_times(ts, t0)
         make_room_for_a_program()
         system = ReactionSystem.of(model)
-        initial = restarts.laid_on(system, start.laid_on(model))
+        laid = start.laid_on(model)
+        reaching = Reaching(model, laid, origin, event_by_event)
+        initial = restarts.laid_on(system, laid)
         outputs = since(origin, Instant.of(times))
         outputs = Instant(0.0, 0.0).where(outputs.high < 0, outputs)
         span = outputs.high[-1]
@@ -144,11 +156,12 @@ class Problem(eqx.Module):
                 for name, parameter in parameters.items()
             },
             agenda=agenda,
-            until=None if until is None else Condition.of(model, until, "until"),
+            until=None if until is None else Condition.of(model, until, "until", reaching),
             latent={name: values.mean(axis=0) for name, values in initial.latent.items()},
         )
         if warns:
             warn_of_past_transfers(system, origin, start.history)
+            warn_of_loose_followers(system, origin, start.history)
             problem._check_contacts()
         return dataclasses.replace(problem, computes=problem._users_code()), times
 
@@ -207,9 +220,29 @@ class Problem(eqx.Module):
         """The same problem, as one replica sees it."""
         return dataclasses.replace(self, latent=dict(latent)) if latent else self
 
+    def _waiting_at_the_start(self) -> dict[str, Array]:
+        """For each campaign that began before `t0`, the most that each of its cohorts can hold.
+
+        `waiting.after_a_piece` then scales them down to those who are really there.
+        """
+        model = self.model
+        cohorts = {}
+        for leader, pending in self.agenda.under_way.items():
+            transfer = model.transfers[leader]
+            size = jnp.asarray(PLENTY)
+            if transfer.count is not None and not transfer.shared and transfer.along is None:
+                count = model.instant_formulas.trees[transfer.count]
+                if not names(count, Kind.COUNT) | names(count, Kind.TALLY):
+                    given = self.instant_value(transfer.count, {}, self.piece(0))
+                    size = jnp.where(given > 0, given, size)
+            turns = jnp.arange(dict(model.waits)[leader])
+            cohorts[waiting_of(leader)] = (turns < pending)[:, None] * size
+        return cohorts
+
     def first_latent(self) -> dict[str, Array]:
         """Each latent value at the start, flat."""
         firsts = {name: parameter.first for name, parameter in self.model.latents.items()}
+        firsts |= self._waiting_at_the_start()
         return {
             name: jnp.broadcast_to(jnp.asarray((firsts | self.latent).get(name, 0.0), float), shape)
             for name, shape in (self.model.latent_sizes | self.model.memory_sizes).items()
@@ -317,12 +350,19 @@ class Problem(eqx.Module):
 
         def lookup(name: Name) -> EitherArray:
             if name.kind is Kind.TALLY:
-                return self.latent[so_far_of(name.name)].astype(float)
-            return (
-                counts[name.name].astype(float) if name.kind is Kind.COUNT else scope.lookup(name)
-            )
+                return self.latent[so_far_of(name.name)]
+            return counts[name.name] if name.kind is Kind.COUNT else scope.lookup(name)
 
-        return evaluate(self.model.instant_formulas.trees[source], scope._replace(lookup=lookup))
+        return self.value_of(self.model.instant_formulas.trees[source], lookup, counts)
+
+    def value_of(
+        self, formula: Formula, lookup: Callable[[Name], Values], counts: Mapping[str, Values]
+    ) -> Values:
+        """A formula in floats. Where the `counts` are whole numbers, they are not rounded first."""
+        reads_counts = names(formula, Kind.COUNT) or names(formula, Kind.TALLY)
+        if reads_counts and are_whole(counts):
+            return evaluate_exactly(formula, lookup, self.inside).value
+        return evaluate(formula, Scope(lookup, self.inside))
 
     def rates_at_site(self, piece: Piece, time: Array, site: Array) -> Rates:
         """At one site, without the work of the others where the formulas allow."""

@@ -17,6 +17,8 @@ from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import NO_EPOCH
 from jaxgrid.core.names import internal, is_usable
+from jaxgrid.formula.exact import is_whole
+from jaxgrid.formula.tree import terms_of
 from jaxgrid.model.channels import Channel
 from jaxgrid.model.flows import Flows
 from jaxgrid.model.transfers import given_of, times_of, turns_behind
@@ -36,11 +38,24 @@ def queue_of(transfer: str) -> str:
     return internal(f"latest moves of {transfer}")
 
 
-def _queue_lengths(model: Flows) -> dict[str, int]:
-    """For each transfer that another follows, how many of its moves a replica must keep."""
+def waiting_of(transfer: str) -> str:
+    """The latent value that holds how many of each of those moves are still where they went."""
+    return internal(f"waiting since {transfer}")
+
+
+def takes_the_same_people(model: Flows, follower: str) -> bool:
+    """Whether a transfer takes from where the one that it follows puts people."""
+    transfer = model.transfers[follower]
+    if transfer.follows is None or transfer.source is None:
+        return False
+    return transfer.source == model.transfers[transfer.follows].target
+
+
+def _queue_lengths(model: Flows, of_the_same_people: bool) -> dict[str, int]:
+    """For each transfer that is followed in one of the two ways, how many moves must be kept."""
     lengths: dict[str, int] = {}
     for name, transfer in model.transfers.items():
-        if transfer.follows is None:
+        if transfer.follows is None or takes_the_same_people(model, name) != of_the_same_people:
             continue
         leader, own = (times_of(each, model.transfers) for each in (transfer.follows, name))
         most = int(turns_behind(leader, own).max(initial=0))
@@ -81,8 +96,12 @@ class ReactionSystem(Flows):
     folds: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
     #: For each tally, the name that the user knows it by.
     flow_names: tuple[str, ...] = eqx.field(static=True)
-    #: For each transfer that another follows, how many of its moves are remembered.
+    #: For each transfer that another follows with as many others, how many moves are remembered.
     queues: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    #: For each that another follows with the same people, how many cohorts; see `waiting.py`.
+    waits: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    #: The outputs that are whole numbers in a sampler, though they are no plain sums.
+    whole_outputs: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Flows) -> "ReactionSystem":
@@ -105,7 +124,14 @@ class ReactionSystem(Flows):
             named_infected=infected and with_all_stages(infected, parts),
             folds=tuple(parts.items()),
             flow_names=tuple(origins.get(name, name) for name in (*events, *model.transfer_names)),
-            queues=tuple(_queue_lengths(model).items()),
+            queues=tuple(_queue_lengths(model, of_the_same_people=False).items()),
+            waits=tuple(_queue_lengths(model, of_the_same_people=True).items()),
+            named_hosts=model.named_hosts and with_all_stages(model.named_hosts, parts),
+            whole_outputs=tuple(
+                key
+                for key, tree in model.output_trees.items()
+                if is_whole(tree) and not terms_of(tree)
+            ),
         )
         return cls(**fields)
 
@@ -143,7 +169,17 @@ class ReactionSystem(Flows):
             sizes[so_far_of(tally)] = (cells,)
         for transfer, length in self.queues:
             sizes[queue_of(transfer)] = (length, cells)
+        for transfer, length in self.waits:
+            sizes[waiting_of(transfer)] = (length, cells)
         return sizes
+
+    @property
+    def waiting_rooms(self) -> dict[str, list[str]]:
+        """For each compartment in which cohorts wait, the transfers that bring them there."""
+        rooms: dict[str, list[str]] = {}
+        for leader, _ in self.waits:
+            rooms.setdefault(str(self.transfers[leader].target), []).append(leader)
+        return rooms
 
     @property
     def hidden_sizes(self) -> dict[str, tuple[int, ...]]:
@@ -155,7 +191,8 @@ class ReactionSystem(Flows):
     def counted_latents(self) -> tuple[str, ...]:
         """The latent values that count individuals, which samplers keep as whole numbers."""
         spent = [given_of(name) for name, move in self.transfers.items() if move.supply]
-        return (*spent, *self.memory_sizes)
+        expected = {waiting_of(leader) for leader, _ in self.waits}
+        return (*spent, *(name for name in self.memory_sizes if name not in expected))
 
     def remembering(
         self, latent: Mapping[str, Array], happened: Mapping[str, Array]

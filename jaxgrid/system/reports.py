@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.arrays import Numbers
-from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.exact import Split, are_whole, evaluate_exactly
 from jaxgrid.formula.tree import Kind, Name, terms_of
 from jaxgrid.model.channels import TIME
 from jaxgrid.system.conditions import Readings
@@ -23,6 +23,20 @@ from jaxgrid.system.timeline import Piece
 
 #: One value for each cell, by key.
 Fields = dict[str, Float[Array, "*times cells"]]
+
+
+#: What a whole output is where it does not fit in 32 bits.
+TOO_LARGE = np.iinfo(np.int32).min
+
+
+def _as_integers(number: Split) -> Array:
+    """A whole number as int32, or else `TOO_LARGE`."""
+    number = Split(number.high, 0.0).plus(Split.of(number.low))
+    # Each half fits, and a sum that wraps on the way still comes out right.
+    half = (jnp.asarray(number.high) / 2).astype(jnp.int32)
+    whole = half + half + jnp.asarray(number.low).astype(jnp.int32)
+    fits = (number.above(Split(2.0**31, 0.0)) < 0) & (number.above(Split(-(2.0**31), 0.0)) > 0)
+    return jnp.where(fits, whole, TOO_LARGE)
 
 
 def reported(
@@ -39,7 +53,7 @@ def reported(
 
     def lookup(name: Name) -> Array:
         if name.kind in (Kind.COUNT, Kind.TALLY):
-            return fields[name.name].astype(float)
+            return fields[name.name]
         return values[TIME if name.kind is Kind.TIME else name.name]
 
     inside = problem.inside > 0
@@ -48,7 +62,10 @@ def reported(
         if terms := terms_of(tree):  # a plain sum of whole numbers stays one
             fields[key] = total(fields[term.name] for term in terms)
             continue
-        value = jnp.asarray(evaluate(tree, Scope(lookup, problem.inside)), float)
+        if key in system.whole_outputs and are_whole(rows):
+            fields[key] = jnp.where(inside, _as_integers(evaluate_exactly(tree, lookup)), 0)
+            continue
+        value = jnp.asarray(problem.value_of(tree, lookup, rows), float)
         fields[key] = jnp.where(
             first_cell if key in system.keys_without_field else inside, value, 0
         )
@@ -65,11 +82,19 @@ def totals_of(problem: Problem, fields: Mapping[str, Array]) -> dict[str, Array]
     }
 
 
-def readings(problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Numbers) -> Readings:
-    """What the problem's `until` reads, from the same rows."""
+def readings(
+    problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Numbers, exactly: bool = False
+) -> Readings:
+    """What the problem's `until` reads, from the same rows.
+
+    `exactly` gives the total of whole numbers as a `Split`, and not as the nearest float.
+    """
     assert problem.until is not None
     fields = reported(problem, rows, piece, time)
     found: Readings = totals_of(problem, {key: fields[key] for key in problem.until.keys})
+    if exactly:
+        for key in problem.until.keys - set(problem.model.latent_sizes):
+            found[key] = Split.of(fields[key]).total(problem.inside)
     values = problem.parameters_at(piece, time) if problem.until.parameters else {}
     for name in problem.until.parameters:
         found[name] = jnp.ravel(jnp.asarray(values[name]))[0]

@@ -8,7 +8,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.names import is_usable
 from jaxgrid.model.starts import Initial
-from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.reactions import ReactionSystem, queue_of, waiting_of
 from jaxgrid.system.stages import later_stages_prefix
 
 
@@ -62,9 +62,13 @@ def laid_on(system: ReactionSystem, initial: Initial) -> Initial:
         if np.shape(values)[-1] != system.cells.size or len(values) != len(initial.draws):
             raise ValueError("start comes from a run with other sites, groups or draws.")
     draws = _in_stages(system, initial.draws, initial.hidden)
+    hidden = dict(initial.hidden)
+    for leader, _ in system.waits:
+        if queue_of(leader) in hidden:  # release 0.3 kept only how many each move had been
+            hidden.setdefault(waiting_of(leader), hidden[queue_of(leader)])
     memory = {
-        name: _resized(initial.hidden[name], shape)
+        name: _resized(hidden[name], shape)
         for name, shape in system.memory_sizes.items()
-        if name in initial.hidden
+        if name in hidden
     }
     return Initial(draws.mean(axis=0), initial.per_site, "draws", draws, initial.latent | memory)

@@ -52,14 +52,24 @@ def _reading_all_stages(event: Event, stages: Mapping[str, tuple[str, ...]]) -> 
     return dataclasses.replace(event, stages=None)
 
 
+def _among_the_hosts(model: Flows) -> dict[str, Event]:
+    """A model's events, in which each infection says whom it is among, unless that is everyone."""
+    events = dict(model.transitions)
+    for name, event in events.items():
+        if isinstance(event, Infection) and set(model.among_of(event)) != set(model.compartments):
+            events[name] = dataclasses.replace(event, among=model.among_of(event))
+    return events
+
+
 def staged(model: Flows) -> Staged:
     """Write out a model's stages. One that has none comes back as it is."""
+    events = _among_the_hosts(model)
     stages = {
         name: (name, *(f"{later_stages_prefix(name)}{k} of {count}" for k in range(2, count + 1)))
         for name, count in stage_counts(model.transitions).items()
     }
     if not stages:
-        return Staged(dict(model.transitions), model.formulas, {}, {}, ())
+        return Staged(events, model.formulas, {}, {}, ())
 
     def over_all_stages(name: Name) -> Formula:
         if name.kind is not Kind.COUNT or name.name not in stages:
@@ -74,7 +84,7 @@ def staged(model: Flows) -> Staged:
         trees[source] = tree
         return source
 
-    events = {name: _reading_all_stages(e, stages) for name, e in model.transitions.items()}
+    events = {name: _reading_all_stages(e, stages) for name, e in events.items()}
     parts = dict(stages)
     origins = {}
     for source, row in stages.items():

@@ -12,7 +12,7 @@ from jaxgrid.model.transfers import given_of
 from jaxgrid.system.lots import Lots
 from jaxgrid.system.moving import Order, carry_out
 from jaxgrid.system.problem import Problem
-from jaxgrid.system.reactions import queue_of
+from jaxgrid.system.reactions import queue_of, takes_the_same_people, waiting_of
 from jaxgrid.system.timeline import INSTANTS, Piece
 
 
@@ -58,11 +58,20 @@ def _orders(
             role: problem.instant_value(source, counts, piece)
             for role, source in transfer.formulas.items()
         }
+        cohort = None
         if transfer.follows is not None:
             lag = jnp.asarray(problem.agenda.lag[name])[piece.segment[INSTANTS]]
-            values["count"] = problem.latent[queue_of(transfer.follows)][lag]
-        orders.append(Order(name, transfer, acts, values))
+            if takes_the_same_people(model, name):
+                cohort = lag
+            else:
+                values["count"] = problem.latent[queue_of(transfer.follows)][lag]
+        orders.append(Order(name, transfer, acts, values, cohort))
     return orders
+
+
+def _joined(newest: Array, queue: Array, is_due: Array) -> Array:
+    """A queue with a new first row if its transfer is due, and then without its last."""
+    return jnp.where(is_due, jnp.concatenate([newest[None], queue[:-1]]), queue)
 
 
 def act(
@@ -89,8 +98,11 @@ def act(
         if transfer.supply is not None:
             latent[given_of(name)] += moved.tallies[name]
     for name, _ in model.queues:
-        queue = latent[queue_of(name)]
-        longer = jnp.concatenate([moved.tallies[name][None], queue[:-1]])
-        latent[queue_of(name)] = jnp.where(due[name], longer, queue)
+        latent[queue_of(name)] = _joined(moved.tallies[name], latent[queue_of(name)], due[name])
+    for name, _ in model.waits:
+        along = model.transfers[name].along
+        newest = moved.tallies[name].astype(float)
+        newest = model.groups.onward(along, newest) if along else newest
+        latent[waiting_of(name)] = _joined(newest, moved.waiting[name], due[name])
     broken = dict(enumerate(moved.broken.values(), start=len(model.events)))
     return Acted(moved.counts, moved.tallies, latent, fault and fault.noting(broken, piece.end))

@@ -42,6 +42,10 @@ DENSE = 64
 MOST_NEWTON_STEPS = 80
 #: With varying infectivity, the ages at which each curve's area is taken.
 AGES = 2**11
+#: A site is too small where each of its susceptible gets this share of the cases that arise there.
+CROWDED = 1 / 50
+FEW_SUSCEPTIBLE = 1 / CROWDED
+SITES_LOOKED_AT = 16
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
@@ -162,6 +166,31 @@ def _survival_by_age(problem: Problem) -> Types:
     raise RuntimeError("outbreak_probability did not converge: the model is too close to critical.")
 
 
+def _warn_of_small_sites(process: Branching, lasting: Float[np.ndarray, "infected cells"]) -> None:
+    """The branching process never runs out of susceptibles, but a household does."""
+    problem = process.problem
+    model = problem.model
+    counts = without_infection(problem)[0]
+    sources = {str(model.transitions[name].source) for name in model.infections}
+    susceptible = sum(counts[name] for name in sources).reshape(model.space.size, -1).sum(axis=1)
+    is_small = (susceptible > 0) & (susceptible < FEW_SUSCEPTIBLE)
+    cases = process.times("cases", process.inside * 1.0).reshape(len(lasting), len(is_small), -1)
+    small = np.flatnonzero(is_small & (cases.sum(axis=(0, 2)) > 0))
+    # Where cases are spread thinly over many small sites, as over farms, each is met only once.
+    for site in small[:: -(-len(small) // SITES_LOOKED_AT) or 1]:
+        at_home = np.zeros_like(cases)
+        at_home[:, site] = 1
+        caused = process.times("cases", at_home * process.inside.reshape(cases.shape))
+        caused = caused.reshape(cases.shape)
+        if caused[:, site].sum() > CROWDED * susceptible[site] * caused.sum() > 0:
+            checks.warn(
+                f"Some sites have only {susceptible[site]:,.3g} susceptible, and their own cases "
+                "would soon use those up. outbreak_probability takes them for endless, and so is "
+                'too high. Use jg.simulate with until="infection >= 200" and count the replicas.'
+            )
+            return
+
+
 @_in_float64
 def outbreak_probability(
     model: Model, start: Start, *, compartment: str | None = None, t0: Times = 0.0
@@ -196,6 +225,7 @@ def outbreak_probability(
         checks.one_of("compartment", compartment, model.infected)
     lasting = _survival_by_age(problem) if model.infectivity else process.survival()
     lasting = lasting.reshape(len(infected), -1)
+    _warn_of_small_sites(process, lasting)
     if compartment is not None:
         return lasting[infected.index(compartment)].reshape(model.cells.shape)
     cases = np.maximum(process.times("cases", process.inside * 1.0), 0).reshape(lasting.shape)

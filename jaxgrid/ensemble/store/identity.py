@@ -79,6 +79,7 @@ def model_and_start(model: Model, problem: Problem) -> Description:
         | _given(
             define=dict(model.define), infected=model.named_infected, outputs=dict(model.outputs)
         )
+        | _given(hosts=model.named_hosts)
         | _given(transfers={k: _transfer(v) for k, v in model.transfers.items()})
         | _given(groups=[dataclasses.asdict(axis) for axis in model.groups.axes]),
         "start": {

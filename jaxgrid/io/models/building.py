@@ -33,6 +33,7 @@ CHANGES: tuple[str, ...] = (
     "params",
     "define",
     "infected",
+    "hosts",
     "outputs",
 )
 CHANGES += ("labels", "units")
@@ -191,6 +192,7 @@ def changes_of(tables: Mapping[str, Any], context: Context) -> dict[str, Any]:
         "params": params,
         "define": define,
         "infected": tables.get("infected"),
+        "hosts": tables.get("hosts"),
         "outputs": dict(_table(tables, "outputs")),
         "labels": dict(_table(tables, "labels")),
         "units": dict(_table(tables, "units")),

@@ -224,6 +224,7 @@ def model_tables(model: Model) -> Description:
     return _given(
         compartments=model.compartments,
         infected=model.named_infected,
+        hosts=model.named_hosts,
         space=_space(model.space, model.epoch),
         groups=groups,
         params=params,

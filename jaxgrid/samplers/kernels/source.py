@@ -37,6 +37,7 @@ BUSY_THREADS = 2**16
 _DRAWS: dict[str, Constant] = {
     "SMALL_MEAN": draws.SMALL,
     "MOST_TERMS": draws.TERMS,
+    "EXIT_HALVINGS": draws.HALVINGS,
     "EXPM1_SERIES": tuple(draws.EXPM1),
     "HAZARD_SERIES": tuple(draws.HAZARD),
     "QUANTILE_SERIES": bits.QUANTILE,

@@ -21,6 +21,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.formula import terms
 from jaxgrid.formula.bound import Interval, hull
 from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.exact import UNIT, Split, evaluate_exactly
 from jaxgrid.formula.features import sudden_changes
 from jaxgrid.formula.terms import Term
 from jaxgrid.formula.tree import Formula, Kind, Name, terms_of
@@ -35,6 +36,8 @@ from jaxgrid.system.timeline import Piece
 #: The kernel's members that hold the time, and the end of a span of time.
 NOW = terms.read("time")
 LATER = terms.read("time_after")
+#: The bits of a count that make the two parts of a `Split`.
+SPLIT_MASKS = -UNIT, UNIT - 1
 
 
 class Lines(NamedTuple):
@@ -267,43 +270,72 @@ class SymbolicInputs:
         }
         return self._rate_inputs({**self.present.rates, **ranges})
 
+    def _split_row(self, name: str) -> Split:
+        """`in_row`, without rounding."""
+        count = f"count({self.rows[name]}, cell)"
+        return Split(*(self.at_a_cell(f"to_real({count} & {mask})") for mask in SPLIT_MASKS))
+
+    def _field(self, name: Name, held: Mapping[str, Array], exactly: bool) -> Values:
+        """A name in an output, at the time `NOW`. `held` has the rows that no event changes."""
+        if name.kind is Kind.TIME:
+            return self._t0 + NOW
+        if name.kind is Kind.PARAMETER:
+            return self.present.rates[name.name]
+        if name.name not in self.rows and exactly:
+            return Split(*map(self.steady_term, Split.of(held[name.name])))
+        if name.name not in self.rows:
+            return self.steady_term(held[name.name])
+        parts = self.model.parts_of(name.name)
+        if exactly:
+            return functools.reduce(Split.plus, map(self._split_row, parts))
+        return total(map(self.in_row, parts))
+
+    def _total(self, key: str, held: Mapping[str, Array], has_running_totals: bool) -> Term:
+        """The total of a compartment, a tally, a latent value or a plain sum of those."""
+        tree = self.model.output_trees.get(key)
+        if tree is not None:
+            return total(self._total(x.name, held, has_running_totals) for x in terms_of(tree))
+        if key not in self.rows:  # no event changes it
+            return self.steady_term(totals_of(self.problem, {key: held[key]})[key])
+        if has_running_totals:
+            rows = [self.rows[part] for part in self.model.parts_of(key)]
+            return total(terms.read(f"(float)running_totals[{row}]") for row in rows)
+        return self._field(Name(key, Kind.COUNT), held, exactly=False).sum()
+
+    def _exact_total(self, key: str, held: Mapping[str, Array], has_running_totals: bool) -> Split:
+        """The total of any key, without rounding the counts."""
+        model = self.model
+        tree = model.output_trees.get(key)
+        if tree is not None and terms_of(tree):
+            parts = (self._exact_total(x.name, held, has_running_totals) for x in terms_of(tree))
+            return functools.reduce(Split.plus, parts)
+        if tree is not None:
+            lookup = functools.partial(self._field, held=held, exactly=True)
+            field = evaluate_exactly(tree, lookup, self.inside)
+            return field if key in model.keys_without_field else field.total(self.inside)
+        if key in model.latent_sizes:
+            return Split.of(self._total(key, held, has_running_totals))
+        if key not in self.rows:
+            return Split(*map(self.steady_term, Split.of(held[key]).total(self.problem.inside)))
+        if not has_running_totals:
+            return self._field(Name(key, Kind.COUNT), held, exactly=True).total(self.inside)
+        running = " + ".join(f"running_totals[{self.rows[part]}]" for part in model.parts_of(key))
+        return Split(*(terms.read(f"(float)(({running}) & {mask})") for mask in SPLIT_MASKS))
+
     def until(self, state: State, has_running_totals: bool) -> Term:
         """Whether the problem's condition holds, at the time `NOW`."""
-        problem = self.problem
-        model = self.model
         condition = self.problem.until
         assert condition is not None
-        held = fields_of(problem, state)
-
-        def field(name: Name) -> Values:
-            if name.kind is Kind.TIME:
-                return self._t0 + NOW
-            if name.kind is Kind.PARAMETER:
-                return self.present.rates[name.name]
-            if name.name not in self.rows:
-                return self.steady_term(held[name.name])
-            return total(map(self.in_row, model.parts_of(name.name)))
-
-        def total_of(key: str) -> Term:
-            tree = model.output_trees.get(key)
-            if tree is not None and terms_of(tree):
-                return total(total_of(term.name) for term in terms_of(tree))
-            if tree is not None:
-                value = terms.asarray(evaluate(tree, Scope(field, self.inside)))
-                has_field = key not in model.keys_without_field
-                return terms.where(self.inside, value, 0).sum() if has_field else value
-            if key not in self.rows:  # no event changes it
-                return self.steady_term(totals_of(problem, {key: held[key]})[key])
-            if has_running_totals:
-                rows = [self.rows[part] for part in model.parts_of(key)]
-                return total(terms.read(f"(float)running_totals[{row}]") for row in rows)
-            return field(Name(key, Kind.COUNT)).sum()
-
-        readings: dict[str, Values] = {key: total_of(key) for key in sorted(condition.keys)}
-        readings |= {name: self.entries(name).at("0") for name in condition.parameters}
+        held = fields_of(self.problem, state)
+        total_of = self._exact_total if condition.needs_exact_counts else self._total
+        readings: dict[str, Values] = {TIME: self._t0 + NOW}
+        readings |= {key: total_of(key, held, has_running_totals) for key in sorted(condition.keys)}
+        readings |= {name: self.entries(name).at("0") for name in sorted(condition.parameters)}
         readings |= {name: self.steady_term(x) for name, x in condition.numbers.items()}
 
         def lookup(name: Name) -> Values:
-            return self._t0 + NOW if name.kind is Kind.TIME else readings[name.name]
+            return readings[TIME if name.kind is Kind.TIME else name.name]
 
+        if condition.needs_exact_counts:
+            return abs(evaluate_exactly(condition.tree, lookup).value) > 0
         return abs(evaluate(condition.tree, Scope(lookup))) > 0

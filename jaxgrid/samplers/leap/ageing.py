@@ -6,7 +6,7 @@ from jaxtyping import Array
 from jaxgrid.core.compiler import if_any
 from jaxgrid.model.channels import RateInputs
 from jaxgrid.random.bits import Key
-from jaxgrid.random.draws import binomial, chance
+from jaxgrid.random.draws import leavers
 from jaxgrid.random.streams import Stream, number_of
 from jaxgrid.samplers.state import Counted
 from jaxgrid.system.reactions import ReactionSystem
@@ -29,14 +29,14 @@ def aged(
 
 def _along(model: ReactionSystem, axis: str, people: Array, hazard: Array, stream: Stream) -> Array:
     """One axis's moves. Those who have moved may do so again, with half of the time ahead."""
-    movers = binomial(stream.take(people.shape), people, chance(hazard))
+    movers = leavers(stream.take(people.shape), people, hazard)
     arrivals = model.groups.onward(axis, movers)
     words = stream.take(people.shape)
     matters = hazard > SECOND_MOVES
     # On average they arrive with half of the time ahead of them.
     again = if_any(
         matters,
-        lambda _: binomial(words, arrivals, jnp.where(matters, chance(hazard / 2), 0)),
+        lambda _: leavers(words, arrivals, jnp.where(matters, hazard / 2, 0)),
         jnp.zeros_like(people),
     )
     return people - movers + arrivals - again + model.groups.onward(axis, again)

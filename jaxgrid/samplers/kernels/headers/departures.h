@@ -2,7 +2,7 @@
 //
 // Neighbouring cells, and the stages of a wait, are often left at one hazard. They then share its
 // chance, and where few are there to leave, a table of the binomial law for each number of them.
-// Neither changes a count: each is `binomial(word, n, chance_of(hazard))` to the bit.
+// Neither changes a count: each is `leavers_of(word, n, signed_chance_of(hazard))` to the bit.
 
 #if LANES >= 32 && defined(__AVX512F__)
 #define HAS_TABLES 1
@@ -30,12 +30,13 @@ struct TabledLaw {
     // The table serves a lane with fewer than this. That is 1 where the lane has another chance.
     Whole limit;
 
+    // From signed chances. A negative one, at which most leave, gets no table.
     APART void fill(const Real& chances) {
         float p = __builtin_reduce_max(chances);
         Whole n = lane_numbers();
         Real mean = to_real(n) * p;
         int size = __builtin_reduce_add(one_where((n < 32) & (mean < SMALL_MEAN)));
-        limit = choose(chances == p, Whole(p <= 0.5f ? size : 0), 1);
+        limit = choose(chances == p, Whole(p >= 0.f ? size : 0), 1);
 
         odds.keep(odds_of_any(mean, p));
         Terms law(mean, p);
@@ -76,16 +77,16 @@ struct Departures {
 #endif
 
     INLINE Whole draw(Word word, Whole n, Real at_hazard) {
-        if (!RATES_REPEAT) return binomial(word, n, chance_of(at_hazard));
+        if (!RATES_REPEAT) return leavers_of(word, n, signed_chance_of(at_hazard));
         if (any_of(at_hazard != hazard)) {
             hazard = at_hazard;
-            chance = chance_of(hazard);
+            chance = signed_chance_of(hazard);
             repeats = 0;
         }
 #ifdef HAS_TABLES
         if (++repeats == WORTH_A_TABLE) table.fill(chance);
         if (repeats >= WORTH_A_TABLE && !any_of(n >= table.limit)) return table.draw(word, n);
 #endif
-        return binomial(word, n, chance);
+        return leavers_of(word, n, chance);
     }
 };

@@ -27,6 +27,13 @@ static INLINE Real chance_of(Real hazard) {
     return odds / (1.f + odds);
 }
 
+// The same, or where that is over a half, minus the chance of staying. No chance is taken from 1,
+// so the few who stay of very many are as precise as the few who go.
+static INLINE Real signed_chance_of(Real hazard) {
+    Real odds = odds_of<EXIT_HALVINGS>(hazard);
+    return choose(odds > 1.f, Real(-1.f), greater(odds, 0.f)) / (1.f + odds);
+}
+
 // P(X > 0) / P(X = 0), for a count X of a small mean whose trials have the chance p.
 static INLINE Real odds_of_any(Real mean, Real p) {
     return odds_of<2>(mean * polynomial(p, HAZARD_SERIES));
@@ -107,6 +114,12 @@ static INLINE Whole rare_binomial(Word word, Whole n, Real chance) {
 static INLINE Whole binomial(Word word, Whole n, Real chance) {
     Whole rarer = rare_binomial(word, n, lesser(chance, 1.f - chance));
     return choose(chance > 0.5f, n - rarer, rarer);
+}
+
+// How many of n leave, from `signed_chance_of` their hazard.
+static INLINE Whole leavers_of(Word word, Whole n, Real signed_chance) {
+    Whole rarer = rare_binomial(word, n, abs_of(signed_chance));
+    return choose(signed_chance < 0.f, n - rarer, rarer);
 }
 
 // One that would not fit in 32 bits comes out negative.

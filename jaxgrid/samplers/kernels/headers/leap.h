@@ -125,7 +125,7 @@ struct Sampler : Migration {
                     Whole movers = 0;
                     if (any_of((able > 0) & (hazard > 0.f))) {
                         Word word = word_for(EVENT_LABELS + 8 * (FIRST_AGEING + k) + 2 * move, cell);
-                        movers = binomial(word, able, chance_of(hazard));
+                        movers = leavers_of(word, able, signed_chance_of(hazard));
                     }
                     count(channel.source, cell) -= movers;
                     space.transit[cell] = movers;

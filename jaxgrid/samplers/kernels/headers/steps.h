@@ -72,7 +72,7 @@ struct Steps : Model {
         int exits = CHANNELS[k].rivals;
         Real whole = 0.f;
         for (int j = 0; j < exits; j++) whole += hazard[j] = lesser(hazard[j], 1e30f);
-        Real weight_of_one = odds_of<4>(whole) / greater(whole, 1e-30f);
+        Real weight_of_one = odds_of<EXIT_HALVINGS>(whole) / greater(whole, 1e-30f);
         // Until an exit is drawn, `drawn` holds the weight of all that come after it.
         Real later = 1.f;
         for (int j = exits - 1; j >= 0; j--) {

@@ -1,0 +1,135 @@
+"""`==` in a condition, which means reaching a value.
+
+The limit passes through `I == 100` in no time, and a step may jump over it. So the comparison
+becomes `I >= 100` for a run that starts below 100, and `I <= 100` for one that starts above.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxgrid.core import checks
+from jaxgrid.core.checks import Values
+from jaxgrid.formula.evaluate import Scope, evaluate
+from jaxgrid.formula.exact import is_whole
+from jaxgrid.formula.parse import refuse
+from jaxgrid.formula.tree import Call, Formula, Kind, Name, Number, names, nodes, terms_of
+from jaxgrid.model.flows import Flows
+from jaxgrid.model.parameters.constant import Constant
+from jaxgrid.model.starts import Initial
+
+REMEDY = "Write >= for reaching it from below, or <= from above."
+
+
+class _Unknowable(Exception):
+    """The host cannot tell a value at the start."""
+
+
+class Reaching:
+    """Rewrites the conditions of one run.
+
+    Parameters
+    ----------
+    model, initial, t0
+        The user's model, its start, and the time of that.
+    event_by_event
+        Whether the engine looks at the condition after every single event.
+    """
+
+    def __init__(self, model: Flows, initial: Initial, t0: Values, event_by_event: bool) -> None:
+        self.model = model
+        self.initial = initial
+        self.t0 = t0
+        self.event_by_event = event_by_event
+
+    def _is_sum_of_counts(self, formula: Formula) -> bool:
+        """Whether it adds up compartments and tallies, also through outputs."""
+        outputs = self.model.output_trees
+        counted = {*self.model.compartments, *self.model.tally_names}
+        counted |= {key for key, tree in outputs.items() if terms_of(tree)}
+        return bool(terms_of(formula)) and names(formula, Kind.COUNT) <= counted
+
+    def _is_met_exactly(self, equality: Call) -> bool:
+        """Whether the two sides cannot pass each other without being equal when looked at."""
+        for side, other in (equality.operands, equality.operands[::-1]):
+            is_switch = isinstance(side, Name) and side.name in self.model.latents
+            if is_switch and self.model.latents[side.name].conditions:
+                return True
+            if not (isinstance(other, Number) and self._is_sum_of_counts(side)):
+                continue
+            goes_by_ones = self.event_by_event and not self.model.moves and isinstance(side, Name)
+            if other.value == 0 or (goes_by_ones and other.value.is_integer()):
+                return True
+        return False
+
+    def _value_at_the_start(self, name: Name, rows: Mapping[str, np.ndarray]) -> Values:
+        """A name's value in each cell, where the compartments have some `rows`."""
+        model = self.model
+        if name.kind is Kind.TIME:
+            value = self.t0
+        elif name.kind is Kind.PARAMETER:
+            is_constant = isinstance(model.parameters[name.name], Constant)
+            value = np.ravel(model.values[name.name]) if is_constant else None
+        elif name.name in model.tally_names:
+            value = np.zeros(model.cells.size)
+        else:
+            value = rows.get(name.name)
+        if value is None or checks.is_traced(value):
+            raise _Unknowable
+        return value
+
+    def _total_at_the_start(self, name: Name, rows: Mapping[str, np.ndarray]) -> float:
+        """The same as a condition reads it."""
+        model = self.model
+        if name.kind is not Kind.COUNT:
+            return float(np.ravel(self._value_at_the_start(name, rows))[0])
+        inside = model.cells.inside.ravel()
+        scope = Scope(lambda read: self._value_at_the_start(read, rows), inside)
+        field = evaluate(model.output_trees.get(name.name, name), scope)
+        if name.name in model.keys_without_field:
+            return float(np.ravel(field)[0])
+        return float(np.sum(field * inside))
+
+    def _gaps_at_the_start(self, equality: Call) -> list[float]:
+        """How far the left side lies above the right, for each of the start's draws."""
+        initial = self.initial
+        starts = initial.expected[None] if initial.draws is None else initial.draws
+        if checks.is_traced(starts):
+            starts = [()]  # a condition that reads no compartment can still be settled
+        gaps = []
+        for start in starts:
+            rows = dict(zip(self.model.compartments, np.asarray(start, float)))
+            scope = Scope(lambda name, rows=rows: self._total_at_the_start(name, rows))
+            gaps.append(float(evaluate(Call("-", equality.operands), scope)))
+        return gaps
+
+    def _one_sided(self, equality: Call, source: str, what: str) -> Call:
+        """`>=` or `<=`, by the side on which the run starts."""
+        try:
+            gaps = self._gaps_at_the_start(equality)
+        except _Unknowable:
+            gaps = [np.nan]
+        if all(gap <= 0 for gap in gaps):
+            return Call(">=", equality.operands)
+        if all(gap >= 0 for gap in gaps):
+            return Call("<=", equality.operands)
+        problem = "== means reaching a value, and the run has no one known side to start from."
+        refuse(what, source, equality.place, f"{problem} {REMEDY}")
+
+    def rewritten(self, formula: Formula, source: str, what: str) -> Formula:
+        """A condition without any `==` that a run could pass unseen.
+
+        `source` is its text and `what` the argument that holds it, for a refusal.
+        """
+        if isinstance(formula, Call) and formula.operation == "or":
+            parts = tuple(self.rewritten(part, source, what) for part in formula.operands)
+            return Call("or", parts, formula.place)
+        for node in nodes(formula):
+            if not isinstance(node, Call) or node.operation != "==" or self._is_met_exactly(node):
+                continue
+            if node is formula:
+                return self._one_sided(node, source, what)
+            if not (self.event_by_event and is_whole(Call("-", node.operands))):
+                problem = "the run can pass this value without being seen at it."
+                refuse(what, source, node.place, f"{problem} == does not serve here. {REMEDY}")
+        return formula

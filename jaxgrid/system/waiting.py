@@ -1,0 +1,114 @@
+"""Who in a compartment is waiting for a transfer that follows another, such as a second dose.
+
+Those whom the leading transfer moves at one time are a cohort. Engines count a compartment as a
+whole, so each cohort's expected size in each cell is kept beside it. Everyone in a cell falls ill,
+moves and ages alike, whatever their cohort. So after each piece of the timeline the cohorts are
+carried along as the means would be, and then scaled to fit the count that is really there.
+
+That gives every cohort the right mean, and nobody a dose before their own wait is over. It leaves
+out the chance variation of how those who left were spread over the cohorts.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxgrid.core.arithmetic import ratio, total
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.reactions import waiting_of
+from jaxgrid.system.timeline import Piece
+
+Cells = Float[Array, " cells"]
+#: A row for each cohort.
+Rows = Float[Array, "cohorts cells"]
+
+
+def _aged(problem: Problem, rates: Mapping[str, Array], length: Array, rows: Rows) -> Rows:
+    """Where people are expected to be after ageing alone for some time."""
+    groups = problem.model.groups
+    for index, axis in enumerate(groups.axes):
+        if not axis.ageing:
+            continue
+        onward = jnp.broadcast_to(rates[axis.ageing], len(axis.groups) - 1)
+        generator = jnp.diag(onward, 1) - jnp.diag(jnp.append(onward, 0))
+        chances = jax.scipy.linalg.expm(length * generator)
+        by_group = jnp.moveaxis(rows.reshape(len(rows), -1, *groups.shape), 2 + index, -1)
+        aged = jnp.matmul(by_group, chances, precision="highest")
+        rows = jnp.moveaxis(aged, -1, 2 + index).reshape(rows.shape)
+    return rows
+
+
+def _carried(problem: Problem, piece: Piece, compartment: str, rows: Rows) -> Rows:
+    """Where those of a compartment are expected to be after a piece, by ageing and migration."""
+    model = problem.model
+    mu = model.mu_name(compartment)
+    if mu is None and not model.ageings:
+        return rows
+    rates = problem.mean_rates(piece, piece.begin, piece.length)
+    rows = _aged(problem, rates, piece.length, rows)
+    if mu is not None:
+        space = model.cells.opened(problem.open_links(piece))
+        hops = jnp.asarray(rates[mu] * piece.length)
+        rows = jax.vmap(functools.partial(space.flow, hops))(rows)
+    return jnp.maximum(rows, 0)
+
+
+def _survivors(earlier: Cells, arrivals: Cells, now: Cells) -> Cells:
+    """How many of those who are there `now` were there `earlier`, and are not among the arrivals.
+
+    If a share s of the earlier ones is left, then about √s of the arrivals is, who came half-way on
+    average. So now = earlier × s + arrivals × √s.
+    """
+    squared = arrivals**2 + 4 * earlier * now
+    is_positive = squared > 0
+    root = jnp.where(is_positive, jnp.sqrt(jnp.where(is_positive, squared, 1)), 0)
+    share_of_arrivals = jnp.minimum(ratio(2 * now, arrivals + root), 1)
+    return jnp.maximum(now - arrivals * share_of_arrivals, 0)
+
+
+def after_a_piece(
+    problem: Problem,
+    piece: Piece,
+    latent: Mapping[str, Array],
+    before: Mapping[str, Array],
+    after: Mapping[str, Array],
+    happened: Mapping[str, Array],
+) -> dict[str, Array]:
+    """The latent values, with each cohort as a piece of the timeline has left it.
+
+    Parameters
+    ----------
+    before, after
+        The counts at the piece's beginning and at its end.
+    happened
+        How often each event happened in it.
+    """
+    model = problem.model
+    latent = dict(latent)
+    for compartment, leaders in model.waiting_rooms.items():
+        stages = model.parts_of(compartment)
+        earlier = total(before[stage] for stage in stages).astype(float)
+        now = total(after[stage] for stage in stages).astype(float)
+        cohorts = jnp.concatenate([latent[waiting_of(leader)] for leader in leaders])
+        # A start may hold fewer than were thought to be waiting.
+        waiting = cohorts.sum(axis=0)
+        cohorts *= jnp.where(waiting > earlier, ratio(earlier, waiting), 1)
+
+        carried = _carried(problem, piece, compartment, jnp.vstack([earlier, cohorts]))
+        entries = [
+            happened[name]
+            for name, event in model.transitions.items()
+            if event.target == compartment and event.source not in stages
+        ]
+        if entries:
+            now = _survivors(carried[0], total(entries).astype(float), now)
+        cohorts = carried[1:] * ratio(now, carried[0])
+
+        ends = np.cumsum([len(latent[waiting_of(leader)]) for leader in leaders])
+        latent |= zip(map(waiting_of, leaders), jnp.split(cohorts, ends[:-1]))
+    return latent
