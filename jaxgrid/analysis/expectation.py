@@ -19,6 +19,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from jaxgrid.analysis import nudges
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
@@ -51,9 +52,8 @@ from jaxgrid.samplers.scoring import SCORE, scored_values
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import reported_throughout
 
-#: A difference moves a value by this share of itself each way, and a time by this share of the run.
-STEP = 0.05
-TIME_STEP = 0.01
+#: The most replicas, each of which is kept until the mean is taken.
+MOST_REPLICAS = 2**29
 #: The most numbers that get a difference, since each takes two ensembles.
 MOST_DIFFERENCES = 32
 ONLY_IN_THE_MODEL = (
@@ -201,18 +201,39 @@ class _Question:
             found.append((name, {"times": "time", "rounding": "none"}.get(field, role)))
         return found
 
-    def differences(self, at: dict[int, Array], index: int, is_time: bool) -> Array:
-        """Each replica's slope in each entry of a leaf. It is NaN at a value of zero."""
+    def steps(self, at: dict[int, Array], index: int) -> Array:
+        """How far each entry of a leaf is moved for its difference."""
+        name, role = self.roles()[index]
         leaf = jnp.asarray(at[index], float)
-        span = jnp.asarray(self.ts)[-1] - self.t0
-        steps = jnp.ravel(TIME_STEP * span * jnp.ones_like(leaf) if is_time else STEP * abs(leaf))
+        end = jnp.asarray(self.ts, float)[-1]
+        if role == "time":
+            return nudges.for_times(leaf, leaf, self.t0, end)
+        model = self.model_at(at)
+        problem, _ = Problem.of(model, self.start, self.ts, self.t0, warns=False)
+        trees = [
+            *model.formulas.trees.values(),
+            *model.instant_formulas.trees.values(),
+            *model.output_trees.values(),
+        ]
+        by_itself = nudges.for_a_value(leaf, is_share=name in model.shares)
+        if name not in _feeding_jumps(trees):
+            return by_itself
+        by_a_jump = nudges.for_a_jump(name, problem, trees, end)
+        return jnp.where(jnp.isfinite(by_a_jump), by_a_jump, by_itself)
+
+    def differences(self, at: dict[int, Array], index: int, here: Array) -> Array:
+        """Each replica's slope in each entry of a leaf, where its outcome is `here`."""
+        leaf = jnp.asarray(at[index], float)
+        steps = self.steps(at, index).ravel()
 
         def outcomes(change: Array) -> Array:
             return self.replicas(at | {index: leaf + change.reshape(leaf.shape)}).outcomes
 
         changes = jnp.diag(steps)
         above, below = jnp.split(lax.map(outcomes, jnp.concatenate([changes, -changes])), 2)
-        return ((above - below) / (2 * steps[:, None])).T
+        # A side on which the model is not valid has NaN, and is left out.
+        rises = jnp.nanmean(jnp.stack([above - here, here - below]), axis=0)
+        return (rises / steps[:, None]).T
 
 
 def _derivative(
@@ -242,7 +263,7 @@ def _derivative(
         slopes = excess[:, None] * found.scores + found.slopes
         change += (slopes * jnp.concatenate([changes[k].ravel() for k in scored])).sum(axis=1)
     for index in differenced:
-        slopes = question.differences(at, index, is_time=roles[index][1] == "time")
+        slopes = question.differences(at, index, found.outcomes)
         change += (slopes * changes[index].ravel()).sum(axis=1)
     return found.outcomes, change
 
@@ -264,8 +285,10 @@ def expectation(
 
     The slope in a rate is unbiased for the method, and comes from one ensemble however many rates
     there are. A threshold, a time, an amount of a transfer, a walk's constants, and in a leap μ and
-    ageing, are moved by 5% each way on the same random numbers, or a time by 1% of the run. At a
-    value of zero the slope is NaN.
+    ageing, are moved each way on the same random numbers. An amount moves by 5%, and at zero its
+    slope is NaN. A threshold moves by 5% of its distance from the start. A time, also one inside a
+    formula, moves by 1% of the run, or less where another jump or the run's end is near. Where the
+    model is valid on one side only, as at a share of 1, that side alone is used.
 
     Parameters
     ----------
@@ -298,6 +321,9 @@ def expectation(
         read_outcome(outcome, model.keys, plain_numbers(model))
     start, ts, t0 = without_derivative((start, checks.increasing("ts", ts), t0), ONLY_IN_THE_MODEL)
     count = checks.whole("replicas", replicas, least=2)
+    if count > MOST_REPLICAS:
+        raise ValueError(f"expectation takes at most {MOST_REPLICAS:,} replicas, not {count:,}.")
+    checks.fits_in_memory("The replicas' outcomes", 48 * count, "Use fewer replicas.")
     seed = checks.whole("seed", seed, least=0)
     leaves = jax.tree.leaves(model.values)
     traced = [index for index, leaf in enumerate(leaves) if checks.is_traced(leaf)]

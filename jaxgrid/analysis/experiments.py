@@ -14,11 +14,12 @@ from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.ensemble.executor import Executor
 from jaxgrid.ensemble.simulate import simulate
+from jaxgrid.formula.tree import Kind, names
 from jaxgrid.limits.varied import Limits
 from jaxgrid.model.dating import without_dates
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
-from jaxgrid.results.formulas import read_outcome
+from jaxgrid.results.formulas import course_of, read_outcome
 from jaxgrid.results.outcomes import Layout, Named, Outcome, by_name, plain_numbers
 from jaxgrid.results.solution import Solution
 from jaxgrid.samplers.methods import Method
@@ -26,6 +27,8 @@ from jaxgrid.samplers.methods import Method
 #: The options of `simulate` that an experiment passes on.
 OF_ENSEMBLES = ("until", "batch_size", "devices", "client", "store", "progress")
 OF_LIMITS = ("until", "devices", "client", "progress")
+#: The share of a total that the rounding of a solver's many steps may add up to.
+ROUNDING = 5e-6
 
 
 def needs_fields(model: Model, times: int, outcome: Outcome) -> bool:
@@ -54,6 +57,19 @@ def needs_fields(model: Model, times: int, outcome: Outcome) -> bool:
     except KeyError:
         return True
     return False
+
+
+def _rounding(outcome: Outcome, runs: Solution, values: np.ndarray) -> float:
+    """How far an outcome with these `values` typically moves when each total is rounded."""
+    if callable(outcome):
+        return ROUNDING * float(np.median(abs(values)))
+    tree = read_outcome(outcome, runs.layout.keys, runs.params)
+    totals = {key: np.asarray(runs.totals[key], float) for key in names(tree, Kind.COUNT)}
+    moves = np.zeros(len(values))
+    for key, total in totals.items():
+        rounded = totals | {key: total * (1 + ROUNDING)}
+        moves += abs(course_of(tree, runs.ts, rounded, runs.params)[..., -1] - values)
+    return float(np.median(moves))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,21 +114,34 @@ class Experiment:
             checks.one_of("an option", option, OF_ENSEMBLES)
         return cls(model, start, checks.increasing("ts", times), origin, named, argument, options)
 
-    def of_limits(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Each outcome of the limit at each row of the values."""
+    def _limits(self, values: Mapping[str, np.ndarray]) -> Limits:
+        """The limit at each row of the values, still to be solved."""
         for option, value in self.options.items():
             if value is not None:
                 checks.one_of("an option, without replicas", option, OF_LIMITS)
         run = self.model, self.start, self.ts, self.t0
-        limits = Limits.of(*run, values, until=self.options.get("until"), argument=self.argument)
+        return Limits.of(*run, values, until=self.options.get("until"), argument=self.argument)
+
+    def of_limits(self, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Each outcome of the limit at each row of the values."""
+        return self.of_limits_with_rounding(values)[0]
+
+    def of_limits_with_rounding(
+        self, values: Mapping[str, np.ndarray]
+    ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+        """The same, and by how much the solver's rounding alone may move each outcome."""
+        limits = self._limits(values)
         found: dict[str, list[np.ndarray]] = {name: [] for name in self.outcomes}
+        rounding: dict[str, float] = {}
         executor = Executor.of(self.options.get("devices"), self.options.get("client"))
         with progress_bar(self.options.get("progress"), total=limits.runs, unit=" limits") as bar:
             for batch in limits.batches(executor.map):
                 for name, outcome in self.outcomes.items():
                     found[name].append(np.asarray(batch.outcome(outcome), float))
+                    if name not in rounding:
+                        rounding[name] = _rounding(outcome, batch, found[name][0])
                 bar.update(len(batch.status))
-        return {name: np.concatenate(parts) for name, parts in found.items()}
+        return {name: np.concatenate(parts) for name, parts in found.items()}, rounding
 
     def of_replicas(
         self, values: Mapping[str, np.ndarray], numbers: np.ndarray, seed: int, method: Method

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxgrid.analysis.experiments import Experiment
 from jaxgrid.core import checks
-from jaxgrid.core.dates import Times
+from jaxgrid.core.dates import Times, counted_from
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
 from jaxgrid.results.outcomes import Named
@@ -105,16 +105,28 @@ class Sensitivity:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def _prior(name: str, given: object) -> Any:
+def _prior(name: str, given: object, epoch: float | None) -> Any:
     """A distribution of one number. A pair `(low, high)` stands for the uniform one."""
     if is_distribution(given):
         if quantiles_of(f"priors[{name!r}]", given, 0.5).shape != ():
             raise ValueError(f"priors[{name!r}] must be a distribution of one number.")
         return given
-    ends = checks.finite(f"priors[{name!r}], unless a SciPy distribution,", given)
+    counted = counted_from(epoch, f"priors[{name!r}]", given)
+    ends = checks.finite(f"priors[{name!r}], unless a SciPy distribution,", counted)
     if ends.shape != (2,) or not ends[0] < ends[1]:
         raise ValueError(f"priors[{name!r}] must be a distribution or a range (low, high).")
     return scipy.stats.uniform(ends[0], ends[1] - ends[0])
+
+
+def _beyond_rounding(name: str, values: np.ndarray, rounding: float) -> np.ndarray:
+    """An outcome's values, made equal if they differ by no more than rounding."""
+    if not 0 < values.std() <= rounding:
+        return values
+    checks.warn(
+        f"The outcome {name!r} varies by no more than the solver's rounding, so it does not depend "
+        "on these unknowns, and its indices are 0."
+    )
+    return np.full_like(values, values.mean())
 
 
 def sensitivity(
@@ -138,7 +150,7 @@ def sensitivity(
         As in `simulate`.
     priors
         For each unknown, named as in `vary`, a frozen SciPy distribution or a range `(low, high)`.
-        They are taken to be independent.
+        A time's range may be two dates. They are taken to be independent.
     outcomes
         A list of formulas, or a mapping of outcomes by name; see `Ensemble.outcome`.
     samples
@@ -167,7 +179,8 @@ def sensitivity(
     from jaxgrid.core.summaries import SummaryTable
 
     experiment = Experiment.of(model, start, ts, t0, outcomes, "priors", priors, options)
-    laws = {name: _prior(name, given) for name, given in priors.items()}
+    epoch = experiment.model.epoch
+    laws = {name: _prior(name, given, epoch) for name, given in priors.items()}
     if method is not None and CHANCE in laws:
         raise ValueError(f"priors: {CHANCE!r} names the epidemic's own randomness; rename it.")
     inputs = [*laws, CHANCE] if method is not None else list(laws)
@@ -186,7 +199,8 @@ def sensitivity(
         for k, (name, law) in enumerate(laws.items())
     }
     if method is None:
-        found = experiment.of_limits(rows)
+        found, rounding = experiment.of_limits_with_rounding(rows)
+        found = {name: _beyond_rounding(name, found[name], rounding[name]) for name in found}
     else:
         numbers = in_the_design(CHANCE, *np.arange(2 << power).reshape(2, -1))
         found = experiment.of_replicas(rows, numbers, seed, method)

@@ -17,6 +17,9 @@ from jaxgrid.samplers.methods import Method, TauLeap
 if TYPE_CHECKING:
     import xarray
 
+#: The default method, which can be told from one that was asked for.
+USUAL_METHOD = TauLeap()
+
 
 def _axis(name: str, given: object, epoch: float | None) -> tuple[np.ndarray, np.ndarray]:
     """One unknown's values, and their labels: themselves, their dates, or for arrays a count."""
@@ -39,7 +42,7 @@ def sweep(
     outcomes: Named,
     replicas: int | None = None,
     seed: int = 0,
-    method: Method = TauLeap(),
+    method: Method = USUAL_METHOD,
     t0: Times = 0.0,
     **options: Any,
 ) -> "xarray.Dataset":
@@ -91,6 +94,11 @@ def sweep(
     indices = dict(zip(labels, np.indices(shape).reshape(len(shape), -1)))
     rows = {name: values[indices[name]] for name, (values, _) in axes.items()}
     if replicas is None:
+        if method is not USUAL_METHOD:
+            checks.warn(
+                f"Without replicas= these are the outcomes of the limit, and {method!r} is not "
+                "used. Say how many replicas to run at each point."
+            )
         found = experiment.of_limits(rows)
     else:
         found = experiment.of_replicas(rows, indices["replica"], seed, method)

@@ -1,6 +1,7 @@
 """Formulas of a run's totals: outcomes, and conditions such as `I == 0 or infection >= 200`."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 
 import jax.numpy as jnp
@@ -10,6 +11,20 @@ from jaxgrid.core import checks
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.parse import nearest, parse, refuse
 from jaxgrid.formula.tree import COMPARISONS, FUNCTIONS, Call, Formula, Kind, Name, Number
+
+
+def _with_plain_names(source: str, parameters: Collection[str]) -> tuple[str, dict[str, str]]:
+    """The text with a plain name for each one such as `beta.times[1]`, and what those stand for.
+
+    Each is as long as the name that it replaces, so that a message points at the right place.
+    """
+    meanings = {}
+    for name in sorted(parameters, key=len, reverse=True):
+        plain = re.sub(r"\W", "_", name)
+        if re.fullmatch(r"\w+(\.\w+)*(\[[^\]]+\])?", name) and plain not in parameters:
+            source = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.\[])", plain, source)
+            meanings[plain] = name
+    return source, meanings
 
 
 def read(
@@ -33,6 +48,7 @@ def read(
     checks.instance(what, source, str, "a formula, as text")
     if source in keys:
         return Name(source, Kind.COUNT)
+    plain_source, meanings = _with_plain_names(source, parameters)
 
     def resolved(node: Formula) -> Formula:
         if isinstance(node, Number):
@@ -47,12 +63,14 @@ def read(
             return Call(node.operation, tuple(map(resolved, node.operands)))
         if node.name in keys or node.name in parameters:
             return Name(node.name, Kind.COUNT if node.name in keys else Kind.PARAMETER)
+        if node.name in meanings:
+            return Name(meanings[node.name], Kind.PARAMETER)
         if node.name in ("t", "pi"):
             return Name("t", Kind.TIME) if node.name == "t" else Number(math.pi)
         problem = f"{node.name!r} is not a key of the results, nor a parameter that is one number. "
         refuse(what, source, node.place, problem + nearest(node.name, {*keys, *parameters}))
 
-    return resolved(parse(source, what, functions))
+    return resolved(parse(plain_source, what, functions))
 
 
 #: How far a comparison's greater side lies above its lesser.

@@ -295,7 +295,13 @@ def plan(result: Plan, key: str | None = None, *, ax: Axes | None = None) -> Axe
     if key is not None:
         checks.one_of("key", key, layout.keys)
     keys = [key] if key else layout.infectious or layout.keys[:1]
-    for (name, limit), shade, style in zip(limits.items(), ("0.5", *COLOURS), (":", "--", "-")):
+    looks = {
+        "doing nothing": ("0.5", ":"),
+        "as given": (COLOURS[0], "--"),
+        "the plan": (COLOURS[1], "-"),
+    }
+    for name, limit in limits.items():
+        shade, style = looks[name]
         values = sum(limit.totals[each][0] for each in keys)
         ax.plot(time_axis(ax, limit.ts, layout.first_date), values, style, color=shade, label=name)
     ax.set_ylabel(brief(" + ".join(map(layout.captions.with_unit, keys)), 44))

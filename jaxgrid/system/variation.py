@@ -5,6 +5,7 @@ stops. So for each distinct set of times the run is prepared anew on the host, a
 which those preparations differ go along with each run, as further values.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -37,6 +38,8 @@ from jaxgrid.system.unknowns import (
 )
 
 Prepared = TypeVar("Prepared")
+#: The most numbers that are drawn for one name, all before the first run.
+MOST_DRAWN = 2**29
 
 
 class Estimates(dict[str, np.ndarray]):
@@ -64,10 +67,17 @@ def quantiles_of(name: str, distribution: Any, levels: Numbers) -> np.ndarray:
 
 def _drawn(name: str, distribution: object, runs: int, seed: int) -> np.ndarray:
     """Run k's value depends on the seed, the name and k alone."""
-    shape = quantiles_of(f"vary[{name!r}]", distribution, 0.5).shape
+    what = f"vary[{name!r}]"
+    shape = quantiles_of(what, distribution, 0.5).shape
+    count = runs * math.prod(shape)
+    remedy = "Use fewer replicas, or several calls with other seeds."
+    if count > MOST_DRAWN:
+        raise ValueError(f"{what} would draw {count:,} numbers, over {MOST_DRAWN:,}. {remedy}")
+    # SciPy's quantiles hold several arrays of that size at once.
+    checks.fits_in_memory(f"The draws of {what}", 64 * count, remedy)
     rng = np.random.default_rng([seed, int(number_of("vary", name))])
     levels = np.maximum(rng.random((runs, *shape)), 2.0**-54)
-    return quantiles_of(f"vary[{name!r}]", distribution, levels)
+    return quantiles_of(what, distribution, levels)
 
 
 def runs_in(vary: Mapping[str, Any]) -> int | None:

@@ -10,10 +10,8 @@ from jaxtyping import Bool, Float
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
-from jaxgrid.formula.tree import Kind, names
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import Parameter, widened
-from jaxgrid.model.parameters.table import Timetable
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.unknowns import Role, Standing, Unknown, find, with_unknowns
 
@@ -81,6 +79,11 @@ class Controls:
         return len(self.low)
 
     @property
+    def plain_numbers(self) -> list[str]:
+        """The controls that are one number, which an outcome's formula may name."""
+        return [unknown.name for unknown in self.unknowns if not unknown.shape]
+
+    @property
     def is_time(self) -> Bool[np.ndarray, " entries"]:
         """Which entries move a schedule or a transfer, and so need a timeline of their own."""
         return np.repeat([u.is_time for u in self.unknowns], self._sizes)
@@ -122,41 +125,3 @@ class Controls:
         except ValueError:
             return False
         return True
-
-    def nothing(self, end: float) -> dict[str, Values]:
-        """Values that stand for doing nothing in a run that ends at this time.
-
-        A measure that has a time never comes. A schedule keeps its first value. An amount of a
-        transfer is zero, and so is anything else whose range begins there.
-        """
-        model = self.model
-        found = dict[str, Values]()
-        trees = model.formulas.trees
-        timed = {
-            name
-            for source in trees
-            if names(trees[source], Kind.TIME)
-            for name in model.formulas.feeding_jumps(source)
-        }
-        lows = self.split(self.low)
-        givens = self.split(self.given)
-        for unknown in self.unknowns:
-            name = unknown.name
-            parameter = model.parameters.get(unknown.target)
-            if unknown.role is Role.AT:
-                found[f"{unknown.target}.at"] = np.float64(end + 1)
-            elif unknown.role is Role.TIMES and isinstance(parameter, Timetable):
-                moves = np.arange(len(parameter.times)) >= (unknown.segment or 1)
-                later = parameter.times + moves * (end + 1 - parameter.times.min())
-                found[f"{unknown.target}.times"] = np.maximum(
-                    later, found.get(f"{unknown.target}.times", later)
-                )
-            elif isinstance(parameter, Timetable):
-                found[name] = np.broadcast_to(parameter.values[0], unknown.shape)
-            elif name in timed:
-                found[name] = np.full(unknown.shape, end + 1)
-            elif unknown.target in model.instant_formulas.parameters or not lows[name].any():
-                found[name] = np.zeros(unknown.shape)
-            else:
-                found[name] = givens[name]
-        return found

@@ -55,12 +55,14 @@ class _Setting(eqx.Module):
         chosen = [
             (unknown, values[unknown.name]) for unknown in self.unknowns if not unknown.is_time
         ]
+        numbers = {name: value for name, value in values.items() if not value.ndim}
 
         def under(draw: dict[str, Array]) -> Measures:
             problem = problem_with(problem_with(self.problem, self.changes.values(draw)), chosen)
             path = self.limit.path(problem, adjoint or diffrax.ForwardMode(), adjoint is not None)
             fields = reported_throughout(problem, running_rows(problem, path))
-            measures = self.goal.measures(Solution.of_rows(problem, self.layout, self.ts, fields))
+            run = Solution.of_rows(problem, self.layout, self.ts, fields)
+            measures = self.goal.measures(dataclasses.replace(run, params=run.params | numbers))
             return jnp.where(path.status == 0, measures, jnp.nan)
 
         return jax.vmap(under)(self.draws).mean(axis=0) if self.draws else under({})

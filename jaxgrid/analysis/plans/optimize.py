@@ -126,7 +126,8 @@ def optimize(
     model, start, ts, seed, method, progress, t0
         As in `simulate`.
     minimize
-        A formula or a function; see `Ensemble.outcome`.
+        A formula or a function; see `Ensemble.outcome`. A formula may also name any control that
+        is one number, as in `"beta.times[2] - beta.times[1]"`.
     controls
         For each unknown, named as in `vary`, its range `(low, high)`. One that is a field, a `By`
         or a `Schedule` in the model has each of its numbers chosen, and may have arrays as ends.
@@ -172,8 +173,9 @@ def optimize(
     model = variation.model
     problem, times = Problem.of(model, start, times, origin)
     warn_of_idle_links(model, controls)
-    goal = Goal.of(minimize, subject_to, model.keys, plain_numbers(model))
     chosen = Controls.of(model, problem, controls)
+    numbers = {*plain_numbers(model), *chosen.plain_numbers}
+    goal = Goal.of(minimize, subject_to, model.keys, numbers)
     Executor.of(devices, client)  # checks them, before the search and not after it
     judge = Judge(chosen, start, times, origin, goal, draws, variation.changes, devices, client)
 

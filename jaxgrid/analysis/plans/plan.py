@@ -1,11 +1,13 @@
 """The result of `optimize`."""
 
+import functools
 import html
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxgrid.analysis.plans.judges import Judge
+from jaxgrid.analysis.plans.nothing import doing_nothing
 from jaxgrid.analysis.plans.search import Best
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import Numbers
@@ -14,6 +16,7 @@ from jaxgrid.core.dates import dates_at
 from jaxgrid.core.text import Report
 from jaxgrid.ensemble.study import paired_columns
 from jaxgrid.samplers.methods import Method
+from jaxgrid.system.unknowns import Role
 
 if TYPE_CHECKING:
     import pandas
@@ -82,18 +85,28 @@ class Plan:
         outcome = self._judge.goal.minimize
         return outcome if isinstance(outcome, str) else "the outcome"
 
+    @functools.cached_property
     def _scenarios(self) -> dict[str, dict[str, Values]]:
-        """The controls' values in each of the three scenarios that a check compares."""
+        """The controls' values in each of the scenarios that a check compares."""
         controls = self._judge.controls
-        return {
-            "doing nothing": controls.nothing(float(self._judge.ts[-1])),
-            "as given": controls.split(controls.given),
-            "the plan": self.params,
-        }
+        scenarios = {"as given": controls.split(controls.given), "the plan": self.params}
+        nothing = doing_nothing(self._judge, self.params)
+        return scenarios if nothing is None else {"doing nothing": nothing} | scenarios
+
+    def _as_varied(self, values: dict[str, Values]) -> dict[str, np.ndarray]:
+        """One scenario as `vary=` takes it, with every control that an outcome may name."""
+        controls = self._judge.controls
+        rows = {name: np.asarray(value)[None] for name, value in values.items()}
+        for unknown in controls.unknowns:
+            whole = unknown.name.partition("[")[0]
+            if unknown.role is Role.TIMES and unknown.name not in values:
+                rows[unknown.name] = rows[whole][:, unknown.segment]
+        return rows
 
     def check(self, replicas: int = 200) -> "pandas.DataFrame":
-        """The outcome in the stochastic model, under the plan and two others, on paired replicas.
+        """The outcome in the stochastic model, under the plan and others, on paired replicas.
 
+        The others are the model as given, and doing nothing where the model says what that is.
         The columns are those of `Study.summary`, with what the plan averts beside each row, and the
         share of the replicas that meet every constraint.
         """
@@ -103,8 +116,8 @@ class Plan:
         count = checks.whole("replicas", replicas, least=2)
         run = count, self._seed + 1, self._method  # other numbers than it was chosen on
         measures = {
-            name: judge.of_replicas({k: np.asarray(x)[None] for k, x in values.items()}, *run)[0]
-            for name, values in self._scenarios().items()
+            name: judge.of_replicas(self._as_varied(values), *run)[0]
+            for name, values in self._scenarios.items()
         }
         rows = {
             name: paired_columns(measures["the plan"][:, 0], own[:, 0], 0.95)
@@ -130,7 +143,7 @@ class Plan:
 
     def summary(self, replicas: int = 200) -> Report:
         """The plan, and its `check` on so many replicas of the stochastic model."""
-        scenarios = self._scenarios()
+        scenarios = self._scenarios
         parts = [f"The least {self._outcome} that was found is {self.value:,.6g}."]
         parts += [f"WARNING: {sentence}" for sentence in self.unmet]
         if not self.converged and not self.unmet:
@@ -161,11 +174,11 @@ class Plan:
         return xarray.Dataset(variables, labels, {"value": self.value})
 
     def limits(self) -> dict[str, Any]:
-        """The limit of doing nothing, of the model as given and of the plan, as `Solution`s."""
-        return {name: self._judge.limit_at(values) for name, values in self._scenarios().items()}
+        """The limit under each row of `check`, as a `Solution`."""
+        return {name: self._judge.limit_at(values) for name, values in self._scenarios.items()}
 
     def plot(self, **options: Any) -> "Axes":
-        """Draw the limit under the plan and the two others; see `jaxgrid.plot.plan`."""
+        """Draw the limit under the plan and the others; see `jaxgrid.plot.plan`."""
         from jaxgrid.plot import plan
 
         return plan(self, **options)

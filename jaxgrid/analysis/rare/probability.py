@@ -40,7 +40,14 @@ from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import key_of
 from jaxgrid.results.outcomes import plain_numbers
 from jaxgrid.results.solution import on_the_clock
-from jaxgrid.samplers.methods import Exact, Method, prepare_for_copying, refuse_noise
+from jaxgrid.samplers.methods import (
+    Euler,
+    Exact,
+    Method,
+    TauLeap,
+    prepare_for_copying,
+    refuse_noise,
+)
 from jaxgrid.system.conditions import Condition
 from jaxgrid.system.engines import FILTER
 from jaxgrid.system.pace import rough_pace
@@ -71,6 +78,27 @@ def _checkpoints(t0: float, before: float, pace: float) -> np.ndarray:
         return np.linspace(t0, before, 32 * math.ceil(span / spacing / 32) + 1)
     later = np.geomspace(EVEN * spacing, span, WIDENING + 1)
     return t0 + np.append(spacing * np.arange(EVEN), later)
+
+
+def _on_the_steps(checkpoints: np.ndarray, method: Method, problem: Problem) -> np.ndarray:
+    """Each moved to the end of a step of a plain run, since a stop inside one would shorten it.
+
+    `problem` is that plain run, whose one output is the last of the checkpoints.
+    """
+    if not isinstance(method, Euler | TauLeap) or method.dt is None:
+        return checkpoints
+    begin, end = checkpoints[0], checkpoints[-1]
+    elapsed = checkpoints[1:-1] - begin
+    if isinstance(method, TauLeap):
+        moved = np.round(elapsed / method.dt) * method.dt
+    else:  # which cuts the span between two stops into equal steps
+        stops = np.unique(np.cumsum(np.append(0, problem.timeline.pieces.length)))
+        spans = np.diff(stops)
+        lengths = spans / np.ceil(spans / method.dt - 1e-6)
+        own = np.searchsorted(stops, elapsed, side="right") - 1
+        moved = stops[own] + np.round((elapsed - stops[own]) / lengths[own]) * lengths[own]
+    between = np.unique(moved[(moved > 0) & (moved < (end - begin) * (1 - 1e-9))])
+    return np.concatenate([[begin], begin + between, [end]])
 
 
 def _estimate(copies: Copies, score: Score, key: np.ndarray, paths: int, most: float) -> Estimate:
@@ -217,8 +245,10 @@ def _prepared(
     end = checks.finite("before", before)
     if end.shape != () or not end > checks.finite("t0", t0):
         raise ValueError(f"before must be one time after t0, not {checks.brief(before)}.")
-    pace = rough_pace(Problem.of(model, start, [end], t0, warns=False)[0])
-    ts = _checkpoints(float(t0), float(end), pace)
+    checks.instance("method", method, Method, "jg.TauLeap(), jg.Exact() or jg.Euler(dt)")
+    plain, _ = Problem.of(model, start, [end], t0, bends=method.stops_at_bends, warns=False)
+    ts = _checkpoints(float(t0), float(end), rough_pace(plain))
+    ts = _on_the_steps(ts, method, plain)
     sampler, problem = prepare_for_copying(method, model, start, ts, t0, event)
     refuse_noise(method, problem)
     if sampler.remembers:

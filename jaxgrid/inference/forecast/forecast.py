@@ -37,7 +37,12 @@ from jaxgrid.inference.observations import Part
 from jaxgrid.inference.past import Past
 from jaxgrid.inference.problem import InferenceProblem, with_switches_by_cell
 from jaxgrid.inference.unknowns import Unknowns
-from jaxgrid.inference.what_if import check_same_cells, is_kept, restarting_walks
+from jaxgrid.inference.what_if import (
+    check_same_cells,
+    is_kept,
+    restarting_walks,
+    within_changed_parameters,
+)
 from jaxgrid.model.model import Model
 from jaxgrid.random.streams import key_of
 from jaxgrid.results.solution import SimulationError
@@ -174,7 +179,16 @@ def _carried(
     index = np.array(
         [k for entry in entries for k in range(len(old.low))[old.slices[entry.name]]], int
     )
-    return Unknowns(entries, old.low[index], old.high[index], old.unit[index]), thetas[:, index]
+    scales = np.stack([old.low, old.high, old.unit])[:, index]
+    columns = [thetas[:, index]]
+
+    # These go on as they are, on a scale with no bounds and a unit of 1.
+    within = within_changed_parameters(before, model, old.entries, old.values(thetas))
+    for rows in within.values():
+        columns.append(rows.reshape(len(rows), -1))
+        own = np.repeat([[-np.inf], [np.inf], [1.0]], columns[-1].shape[1], axis=1)
+        scales = np.hstack([scales, own])
+    return Unknowns((*entries, *within), *scales), np.hstack(columns)
 
 
 @on_its_devices
@@ -205,8 +219,8 @@ def forecast(
     seed
         A whole number that decides every random number.
     model
-        What if this model held from the last observation on? A fitted parameter that it leaves as
-        in `source.model` keeps its uncertainty. A `RandomWalk` with another start goes on
+        What if this model held from the last observation on? Each fitted number that it leaves
+        as in `source.model` keeps its uncertainty. A `RandomWalk` with another start goes on
         from that.
     particles
         For a `Fit` or a `Posterior`, in the filters that find the state. By default its own, or

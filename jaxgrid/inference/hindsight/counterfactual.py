@@ -13,7 +13,13 @@ from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.ensemble.study import Study
 from jaxgrid.inference.hindsight.smooth import Smoothed, dated_model
 from jaxgrid.inference.problem import with_switches_by_cell
-from jaxgrid.inference.what_if import check_same_cells, is_kept, restarting_walks
+from jaxgrid.inference.what_if import (
+    check_same_cells,
+    is_kept,
+    restarting_walks,
+    warn_of_first_guesses,
+    within_changed_parameters,
+)
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.schedule import Schedule
 from jaxgrid.model.starts import Draws, Start
@@ -66,11 +72,7 @@ def _walk_as_it_went(
 def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Model, Estimates]:
     """The model, and each path's values of the walks and unknowns that it leaves as they were."""
     fitted = smoothed.source.model
-    given = smoothed.source.inference.model
-
-    def is_left(name: str) -> bool:
-        return is_kept(name, fitted, model) or is_kept(name, given, model)
-
+    entries = smoothed.source.inference.unknowns.entries
     vary = Estimates()
     replayed = {}
     for name, walk in fitted.latents.items():
@@ -81,13 +83,15 @@ def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Mo
                 f"counterfactual cannot replay {name}, a walk inside another parameter. Give it a "
                 "name of its own, and use that in a formula."
             )
-        if is_left(name):
+        if is_kept(name, fitted, model):
             begins, vary[name] = _walk_as_it_went(smoothed, name, row)
             replayed[name] = Schedule(begins, list(vary[name].max(axis=0)))
-    for entry in smoothed.source.inference.unknowns.entries:
+    for entry in entries:
         goes_on = entry.role not in (Role.NOISE, Role.INITIAL) and entry.target not in replayed
-        if goes_on and is_left(entry.target):
+        if goes_on and is_kept(entry.target, fitted, model):
             vary[entry.name] = smoothed.varied[entry.name]
+    within = within_changed_parameters(fitted, model, entries, smoothed.varied)
+    vary.update({unknown.name: rows for unknown, rows in within.items()})
     return model.with_params(**replayed), vary
 
 
@@ -144,8 +148,9 @@ def counterfactual(
     smoothed
         From `smooth`.
     model
-        What might have held from `since` on. A fitted parameter that it leaves at its estimate, or
-        at its first guess, takes each path's value. A walk that it changes wanders anew.
+        What might have held from `since` on. Build it from the fit's own `model`. Each fitted
+        number that it leaves at its estimate takes each path's value, also inside a parameter that
+        it changes otherwise. Every other number is as it says. A walk that it changes wanders anew.
     since
         A time or a date, from the start on. A history is known at the data's times, so between
         two of them it is run on from the earlier, under the fitted model.
@@ -178,6 +183,8 @@ def counterfactual(
     inference = smoothed.source.inference
     model = model.counted_from(fitted.epoch)
     check_same_cells(fitted, model)
+    targets = [entry.target for entry in inference.unknowns.entries]
+    warn_of_first_guesses(inference.model, fitted, model, targets)
     if inference.blocks is not None:
         model = with_switches_by_cell(model)
     time = _time_of(smoothed, since)
