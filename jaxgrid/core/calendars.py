@@ -15,7 +15,7 @@ from jaxgrid.core import checks
 
 #: The units that have a name, in days and in calendar months.
 DAYS_IN = {"day": 1.0, "week": 7.0}
-MONTHS_IN = {"month": 1.0, "year": 12.0}
+MONTHS_IN = {"month": 1.0, "quarter": 3.0, "half-year": 6.0, "year": 12.0}
 DAY = np.timedelta64(1, "D")
 #: A span within this share of an interval of a whole number of them is that number. It lets
 #: months of 28 to 31 days pass as equal.

@@ -216,8 +216,9 @@ class Observations(eqx.Module):
     notes
         Lines for the `repr`, in which a reader says what it read.
     unit
-        With dates, the unit of time: `"day"`, `"week"`, `"month"`, `"year"` or a number of days. By
-        default it is read off the times and their dates, and for a single row it is the day.
+        With dates, the unit of time: `"day"`, `"week"`, `"month"`, `"quarter"`, `"half-year"`,
+        `"year"` or a number of days. By default it is read off the times and their dates, and for
+        a single row it is the day.
     interval
         The time that one count covers, in which delays and forecasts' horizons are counted: a
         number, or with dates `"month"`. By default the usual gap between the rows.
@@ -286,6 +287,11 @@ class Observations(eqx.Module):
         return self._remarks.dates
 
     @property
+    def has_only_dates(self) -> bool:
+        """Whether the times were given as dates, and so mean nothing until `t0` is one."""
+        return self._remarks.has_only_dates
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What a reader said that it read."""
         return self._remarks.notes
@@ -343,6 +349,18 @@ class Observations(eqx.Module):
             key: own.of_rows(rows) for key, own in self._remarks.own_rows.items()
         }
         return part
+
+    def with_missing(self, examples: Mapping[str, Any]) -> "Observations":
+        """With NaN throughout for each key of some other data that these lack."""
+        whole = self._rows(slice(None), self.ts)
+
+        def unseen(example: Values) -> np.ndarray:
+            return np.full((len(self.ts), *np.shape(example)[1:]), np.nan)
+
+        for key, example in examples.items():
+            if key not in whole.values:
+                whole.values[key] = jax.tree.map(unseen, example)
+        return whole
 
     def on_calendar(self, calendar: Calendar | None) -> "Observations":
         """The same rows, at the times that their dates have on another calendar."""

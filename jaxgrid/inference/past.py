@@ -35,10 +35,22 @@ class Past(NamedTuple):
             )
         return checks.increasing("ts", self.cadence.calendar.times_of(ts))
 
+    def _shares_its_clock(self, data: Observations) -> bool:
+        """Whether other data have two or more of these rows, and each at the same time.
+
+        Where the unit is an average, as for dates two months apart, a calendar would shift them.
+        """
+        if self.dates is None or data.dates is None or data.has_only_dates:
+            return False
+        _, own, theirs = np.intersect1d(self.dates, data.dates, return_indices=True)
+        return len(own) > 1 and np.array_equal(self.ts[own], data.ts[theirs])
+
     def on_its_clock(self, data: Observations) -> Observations:
         """Other data, whose dates decide their times where both have dates."""
         calendar = self.cadence.calendar
         if self.dates is None or calendar is None:
+            return data
+        if self._shares_its_clock(data):
             return data
         if len(self.ts) == 1 and calendar.unit == "day":  # one row cannot show its unit
             calendar = dataclasses.replace(calendar, unit=data.unit or "day")

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.special
+from jaxtyping import Float, Int
 
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
@@ -39,6 +40,9 @@ from jaxgrid.system.unknowns import (
     with_unknowns,
 )
 from jaxgrid.system.variation import Estimates
+
+#: A link is faint if its rate is below this share of a well linked site's strongest.
+FAINT = 1e-3
 
 
 def _fields_of(noise: Noise) -> tuple[str, ...]:
@@ -182,6 +186,22 @@ def _inside(name: str, guess: np.ndarray, low: float, high: float) -> np.ndarray
     return np.where(guess <= low, raised, np.where(guess >= high, high - margin, guess))
 
 
+def _weighed_links(hops: Any) -> tuple[Int[np.ndarray, "2 links"], Float[np.ndarray, " links"]]:
+    """The two sites of each link, and its rate as a share of the strongest link at either.
+
+    A site whose links are all faint beside those of the others has no link of full weight.
+    """
+    rates = scipy.sparse.triu(hops + hops.T, k=1, format="coo")
+    rates.eliminate_zeros()
+    ends = np.array([rates.row, rates.col], int)
+    if not rates.nnz:
+        return ends, rates.data
+    strongest = np.zeros(hops.shape[0])
+    np.maximum.at(strongest, ends.ravel(), np.tile(rates.data, 2))
+    strongest = np.maximum(strongest, FAINT * np.quantile(strongest[strongest > 0], 0.9))
+    return ends, rates.data / strongest[ends].min(axis=0)
+
+
 class Unknowns(eqx.Module):
     """The unknowns of a fit, with the bounds of each entry of θ."""
 
@@ -233,6 +253,11 @@ class Unknowns(eqx.Module):
         ends = np.cumsum([len(entry.free) for entry in self.entries]).tolist()
         return {e.name: slice(a, b) for e, a, b in zip(self.entries, [0, *ends], ends)}
 
+    @property
+    def is_free(self) -> np.ndarray:
+        """Which entries of θ have no bound, and so are multiples of their `unit`."""
+        return np.isinf(self.low) & np.isinf(self.high)
+
     def of_entry(self, k: int) -> "Unknowns":
         """The scale of one entry of θ."""
         return Unknowns((), self.low[k], self.high[k], self.unit[k])
@@ -242,8 +267,7 @@ class Unknowns(eqx.Module):
         above, below = (
             np.where(gap < np.inf, gap, 1) for gap in (flat - self.low, self.high - flat)
         )
-        is_free = np.isinf(self.low) & np.isinf(self.high)
-        return np.where(is_free, flat / self.unit, np.log(above) - np.log(below))
+        return np.where(self.is_free, flat / self.unit, np.log(above) - np.log(below))
 
     def log_slope(self, theta: np.ndarray) -> np.ndarray:
         """Of one entry's value against θ, up to a constant."""
@@ -287,13 +311,36 @@ class Unknowns(eqx.Module):
         """Whether each of an unknown's numbers depends on all of its entries of θ."""
         return any(entry.averages_one for entry in self.entries if entry.name == name)
 
+    def roots_of_factors(
+        self, name: str, theta: np.ndarray
+    ) -> tuple[Float[np.ndarray, " factors"], Float[np.ndarray, "factors entries"]]:
+        """The square roots of some factors that average 1, and their slopes in θ.
+
+        A count's root has the same error however small the count is, where its logarithm has not.
+        """
+        factors = self.values(theta)[name]
+        roots = np.sqrt(factors)
+        of_logarithms = np.eye(len(factors)) - factors / len(factors)
+        slopes = np.zeros((len(factors), len(theta)))
+        slopes[:, self.slices[name]] = (roots[:, None] / 2 * of_logarithms)[:, :-1]
+        return roots, slopes
+
+    def drawn(
+        self, theta: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "count entries"]:
+        """Normal draws of θ. Of factors that average 1 it is the square roots that are normal."""
+        thetas = rng.multivariate_normal(theta, covariance, count, method="eigh")
+        for name in filter(self.are_tied, self.slices):
+            roots, slopes = self.roots_of_factors(name, theta)
+            own = np.maximum(roots + (thetas - theta) @ slopes.T, 1e-4)
+            thetas[:, self.slices[name]] = 2 * np.log(own[:, :-1] / own[:, -1:])
+        return thetas
+
     def spread_of(
         self, name: str, theta: np.ndarray, covariance: np.ndarray, tails: np.ndarray
     ) -> np.ndarray:
-        """Quantiles of an unknown, where θ is normal."""
-        thetas = np.random.default_rng(0).multivariate_normal(
-            theta, covariance, 4000, method="eigh"
-        )
+        """Quantiles of an unknown, among draws of θ."""
+        thetas = self.drawn(theta, covariance, 4000, np.random.default_rng(0))
         return np.quantile(self.values(thetas)[name], tails, axis=0)
 
     def estimates(self, thetas: np.ndarray) -> Estimates:
@@ -328,15 +375,17 @@ class Unknowns(eqx.Module):
         """The problem and the noise with θ's values in place."""
         return problem_with(problem, self.with_values(theta)), self.noises(theta, noises)
 
-    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pairs of entries of θ that are one field's values at linked sites."""
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pairs of entries of θ that are one field's values at linked sites, with weights."""
         pairs = [np.zeros((2, 0), int)]
+        weights = [np.zeros(0)]
         for entry, part in zip(self.entries, self.slices.values()):
             if entry.space is not None:
                 inside = entry.space.inside.ravel()
-                hops = entry.space.hops
-                links = scipy.sparse.triu(hops + hops.T).nonzero()
-                ranks = (np.cumsum(inside) - 1)[np.array(links)]
-                pairs += [first + ranks for first in range(part.start, part.stop, inside.sum())]
+                ends, own_weights = _weighed_links(entry.space.hops)
+                ranks = (np.cumsum(inside) - 1)[ends]
+                for first in range(part.start, part.stop, inside.sum()):
+                    pairs.append(first + ranks)
+                    weights.append(own_weights)
         first, second = np.concatenate(pairs, axis=1)
-        return first, second
+        return first, second, np.concatenate(weights)

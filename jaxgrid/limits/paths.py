@@ -123,10 +123,14 @@ def fields_of_limit(problem: Problem, limit: Limit) -> tuple[dict[str, Array], P
 
 
 @eqx.filter_jit
-def rows_for_reports(problem: Problem) -> Fields:
-    """Rows at which to take the slopes of the keys. Only an output makes those depend on them."""
+def rows_for_reports(problem: Problem, as_shares: bool = False) -> Fields:
+    """Rows at which to take the slopes of the keys.
+
+    The slopes depend on the rows only for an output that is no sum, and for keys that are read
+    `as_shares` of the population.
+    """
     model = problem.model
-    if all(terms_of(tree) for tree in model.output_trees.values()):
+    if not as_shares and all(terms_of(tree) for tree in model.output_trees.values()):
         return dict.fromkeys(
             model.state_keys, jnp.ones((len(problem.timeline.stops), model.cells.size))
         )

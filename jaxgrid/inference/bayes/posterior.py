@@ -32,7 +32,12 @@ from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.gradient.kalman import uses_lna, warn_of_small_counts
 from jaxgrid.inference.gradient.objective import Local, Objective
 from jaxgrid.inference.gradient.optimise import drive, gauss_newton
-from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks, are_several
+from jaxgrid.inference.gradient.outbreaks import (
+    JointObjective,
+    Outbreaks,
+    are_several,
+    with_every_key,
+)
 from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
 from jaxgrid.inference.observations import Observations
@@ -315,7 +320,9 @@ def posterior(
         )
 
     if is_joint:
-        outbreaks, guess = Outbreaks.of(inference_of, start, cast(Mapping, data), t0, each)
+        tables = cast(Mapping, data)
+        tables = with_every_key(tables) if isinstance(noise, Mapping) else tables
+        outbreaks, guess = Outbreaks.of(inference_of, start, tables, t0, each)
         outbreaks, guess, every_law = with_centres(outbreaks, guess, every_law, pooled)
         inference, *others = outbreaks.inferences.values()
         unknowns = outbreaks.unknowns

@@ -27,8 +27,18 @@ from jaxgrid.inference.gradient.optimise import (
     lbfgs,
     with_optax,
 )
-from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks, are_several
-from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
+from jaxgrid.inference.gradient.outbreaks import (
+    JointObjective,
+    Outbreaks,
+    are_several,
+    with_every_key,
+)
+from jaxgrid.inference.gradient.setup import (
+    UNSOLVED,
+    objective_of,
+    sensitivities_at,
+    with_natural_units,
+)
 from jaxgrid.inference.noise import Poisson
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.problem import InferenceProblem
@@ -43,6 +53,8 @@ from jaxgrid.samplers.methods import TauLeap
 # Further starts are the best of so many points each, within this factor of the guess.
 CANDIDATES = 6
 SPREAD = 6.0
+#: Units are chosen for unbounded unknowns, at a solve for each, if there are at most so many.
+MOST_RESCALED = 240
 
 
 def _starts(
@@ -167,7 +179,8 @@ def calibrate(
         bound is negative, `-inf` included, which it may be if it occurs only inside formulas.
     smoothness
         For a field, the loss gains `smoothness / 2` times the squared difference in its logarithm
-        for each pair of neighbours. The default expects neighbours to differ by about 20%.
+        for each pair of neighbours. The default expects neighbours to differ by about 20%. A link
+        weighs by its rate, as a share of the strongest link at either end.
     starts
         How many starting points to descend from, the guess among them.
     max_steps
@@ -221,13 +234,27 @@ def calibrate(
     if are_several(data, each):
         if optimizer is not None:
             raise ValueError("Several outbreaks are fitted by Gauss-Newton steps; drop optimizer.")
-        outbreaks, theta = Outbreaks.of(inference_of, start, cast(Mapping, data), t0, each)
+        tables = cast(Mapping, data)
+        tables = with_every_key(tables) if isinstance(noise, Mapping) else tables
+        outbreaks, theta = Outbreaks.of(inference_of, start, tables, t0, each)
+        if outbreaks.unknowns.is_free.any():
+            sensitivities = np.zeros(len(theta))
+            for inference, own in zip(outbreaks.inferences.values(), outbreaks.places):
+                found = sensitivities_at(objective_for(inference), theta[own])
+                sensitivities[own] = np.fmax(sensitivities[own], found)
+            unknowns, theta = with_natural_units(outbreaks.unknowns, theta, sensitivities)
+            outbreaks = outbreaks.on_scale(unknowns)
         parts = tuple(map(objective_for, outbreaks.inferences.values()))
         joint = JointObjective(parts, outbreaks.places, outbreaks.unknowns)
         return _fitted_together(outbreaks, joint, theta, starts, max_steps)
 
     inference, theta = inference_of(start, data, t0)
     objective = objective_for(inference)
+    if inference.unknowns.is_free.any() and len(theta) <= MOST_RESCALED:
+        sensitivities = sensitivities_at(objective, theta)
+        unknowns, theta = with_natural_units(inference.unknowns, theta, sensitivities)
+        inference = inference._replace(unknowns=unknowns)
+        objective = dataclasses.replace(objective, unknowns=unknowns)
     noises = inference.noises
     unknowns = inference.unknowns
     problem = objective.problem

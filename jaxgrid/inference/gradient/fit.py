@@ -12,13 +12,14 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import tails_of
 from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.inference.fit import Fit, Report, plain
+from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.kalman import Kalman
 from jaxgrid.inference.gradient.likelihood import MAX_STEPS
 from jaxgrid.inference.gradient.misfits import misfits
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import Optimum, drive, gauss_newton
 from jaxgrid.inference.gradient.report import summarise
-from jaxgrid.inference.gradient.uncertainty import Curvature, has_gaussian_limit, process_covariance
+from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
 from jaxgrid.inference.observations import Part
 from jaxgrid.inference.patterns import patterns_around_the_limit
 from jaxgrid.inference.problem import InferenceProblem
@@ -70,6 +71,7 @@ class LimitFit(Fit):
             },
             "tolerances": {k: float(getattr(limit, k, np.nan)) for k in ("rtol", "atol")},
             "smoothness": float(self._objective.smoothness),
+            "weighs_links": self._objective.weighs_links,
             "resampled": self._resampled,
             "joint": self._joint,
             "lna": self._objective.kalman is not None,
@@ -86,14 +88,11 @@ class LimitFit(Fit):
         limit = limit_for(there, max_steps=MAX_STEPS, **given)
         smoothness = np.float64(kept["smoothness"])
         kalman = Kalman(limit.rtol) if kept.get("lna") and isinstance(limit, Markov) else None
-        fit = cls(
-            inference,
-            Objective(
-                problem, limit, inference.data, inference.noises, unknowns, smoothness, kalman
-            ),
-            optimum,
-            kept.get("joint"),
-        )
+        # A file that does not say comes from a release in which every link counted in full.
+        weighs_links = bool(kept.get("weighs_links", False))
+        subject = problem, limit, inference.data, inference.noises, unknowns
+        objective = Objective(*subject, smoothness, kalman, weighs_links)
+        fit = cls(inference, objective, optimum, kept.get("joint"))
         fit._resampled = kept["resampled"]
         return fit
 
@@ -111,7 +110,8 @@ class LimitFit(Fit):
         """At the estimates. For one of several outbreaks, it is the joint fit's."""
         if self._joint is not None:
             return Curvature(self._joint["inverse"], self._joint["identified"])
-        return Curvature.of(self._local)
+        loss_at = self._objective.loss_at
+        return Curvature.of(self._local, self.theta, self._unknowns, self.model, loss_at)
 
     @property
     def _has_gaussian_limit(self) -> bool:
@@ -170,7 +170,7 @@ class LimitFit(Fit):
 
     def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
         covariance = self._covariance(self._method(None))
-        thetas = rng.multivariate_normal(self.theta, covariance, count, method="eigh")
+        thetas = self._unknowns.drawn(self.theta, covariance, count, rng)
         vague = self._unidentified()
         unknowns = self._unknowns
         nuisances = [entry.name for entry in unknowns.entries if entry.role is Role.NOISE]

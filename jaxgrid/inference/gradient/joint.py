@@ -12,9 +12,10 @@ from jaxgrid.core import checks
 from jaxgrid.core.text import Report
 from jaxgrid.inference.fit import Fit, plain
 from jaxgrid.inference.gradient.fit import LimitFit
+from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.optimise import Optimum
 from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks
-from jaxgrid.inference.gradient.uncertainty import Curvature, has_gaussian_limit, process_covariance
+from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
 from jaxgrid.inference.inferred import refuse_for_several
 
 
@@ -35,7 +36,10 @@ class JointFit(Fit):
         self._objective = objective
         self.params = {name: plain(x) for name, x in self._unknowns.values(self.theta).items()}
         self._locals = objective.by_outbreak(self.theta)
-        self._curvature = Curvature.of(objective.local(self.theta))
+        model = next(iter(outbreaks.inferences.values())).model
+        self._curvature = Curvature.of(
+            objective.local(self.theta), self.theta, self._unknowns, model, objective.loss_at
+        )
         self._inferences = outbreaks.inferences
         self._optimum = optimum
         penalties = [x.penalty(self.theta[k]) for x, k in zip(objective.parts, objective.places)]
@@ -106,7 +110,7 @@ class JointFit(Fit):
     def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
         if not self._curvature.identified.all():
             raise ValueError("The data cannot identify every unknown; see summary().")
-        return rng.multivariate_normal(self.theta, self._covariance(None), count, method="eigh")
+        return self._unknowns.drawn(self.theta, self._covariance(None), count, rng)
 
     @property
     def misfits(self) -> list[str]:

@@ -44,7 +44,7 @@ class Local(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """Minus the log-likelihood, plus ½ smoothness × Σ (θ_x - θ_y)² over a field's neighbours."""
+    """Minus the log-likelihood, plus ½ smoothness × Σ weight (θ_x - θ_y)² over a field's links."""
 
     problem: Problem
     limit: Limit
@@ -54,6 +54,8 @@ class Objective(eqx.Module):
     smoothness: Numbers
     #: With one, the likelihood is the linear noise approximation's.
     kalman: Kalman | None = None
+    #: Whether a link weighs by its strength. Otherwise each has the weight 1.
+    weighs_links: bool = eqx.field(static=True, default=True)
 
     def with_values(self, values: EitherArray) -> "Objective":
         """The same for other counts, as a bootstrap draws them."""
@@ -68,17 +70,23 @@ class Objective(eqx.Module):
         true = true_counts(self.data, problem, path.values)
         return *self.data.compare(noise, true, path.status), jnp.asarray(path.lost)
 
+    def _links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The entries of θ at the two ends of each link, and its weight."""
+        first, second, weights = self.unknowns.neighbours()
+        return first, second, weights if self.weighs_links else np.ones_like(weights)
+
     def penalty(self, theta: EitherArray) -> Values:
         """The cost of a rough field."""
-        first, second = self.unknowns.neighbours()
-        return self.smoothness / 2 * ((theta[first] - theta[second]) ** 2).sum()
+        first, second, weights = self._links()
+        return self.smoothness / 2 * (weights * (theta[first] - theta[second]) ** 2).sum()
 
     def roughness(self) -> PyTree:
         """The penalty's second derivative, a sparse matrix."""
-        first, second = self.unknowns.neighbours()
+        first, second, weights = self._links()
         identity = scipy.sparse.eye_array(len(self.unknowns.low), format="csr")
         differences = identity[first] - identity[second]
-        return float(self.smoothness) * (differences.T @ differences)
+        weighted = scipy.sparse.diags_array(weights) @ differences
+        return float(self.smoothness) * (differences.T @ weighted)
 
     def loss(self, theta: Array) -> tuple[Array, tuple[Array, ...]]:
         """For reverse-mode derivatives. Also gives what `compare` does."""
@@ -95,6 +103,10 @@ class Objective(eqx.Module):
             mean,
             variance,
         )
+
+    def loss_at(self, theta: np.ndarray) -> float:
+        """The loss alone, through the program that the fit has compiled already."""
+        return self.slope(theta)[0] if len(theta) > FORWARD else self.local(theta).loss
 
     def loses_a_compartment(self, theta: np.ndarray) -> bool:
         """Through the program that the fit has compiled already."""

@@ -39,6 +39,17 @@ def _by_outbreak(argument: str, given: object, names: Sequence[str]) -> list[Any
     return [given[name] for name in names]
 
 
+def with_every_key(data: Mapping[str, Observations]) -> dict[str, Observations]:
+    """Each outbreak's data, with the keys that only others have as missing throughout.
+
+    One mapping of noises by key then serves them all.
+    """
+    if not all(isinstance(own, Observations) for own in data.values()):
+        return dict(data)
+    examples = {key: values for own in data.values() for key, values in own.values.items()}
+    return {name: own.with_missing(examples) for name, own in data.items()}
+
+
 class Outbreaks(NamedTuple):
     """The arguments of a call, checked for each outbreak."""
 
@@ -136,6 +147,10 @@ class JointObjective(eqx.Module):
         losses, gradients, curvatures, cautious, *_ = zip(*self.by_outbreak(theta))
         sums = [self._summed(values) for values in (gradients, curvatures, cautious)]
         return Local(sum(losses), sums[0], sums[1], sums[2], np.zeros(0), np.zeros(0), np.zeros(0))
+
+    def loss_at(self, theta: np.ndarray) -> float:
+        """The loss alone."""
+        return sum(part.loss_at(theta[own]) for part, own in zip(self.parts, self.places))
 
     def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array]:
         """The log-likelihood, as the one term."""

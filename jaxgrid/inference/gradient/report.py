@@ -6,13 +6,16 @@ import numpy as np
 import pandas
 
 from jaxgrid.inference.fit import Report
+from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.objective import FORWARD, Objective
-from jaxgrid.inference.gradient.uncertainty import Curvature
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.limits.reproduction import spectral_radius
 from jaxgrid.model.model import Model
 from jaxgrid.system.problem import Problem
+
+#: A summary looks for unknowns that are not identified if there are at most so many numbers.
+MOST_CHECKED = 240
 
 
 class Summarised(Protocol):
@@ -158,6 +161,12 @@ def summarise(fit: Summarised, method: str | None) -> Report:
             )
             + "observation noise.",
         ]
+    elif len(fit.theta) <= MOST_CHECKED:
+        parts += [table, _warnings(fit), _reproduction(fit, None)]
     else:
-        parts += [table, _reproduction(fit, None)]
+        unchecked = (
+            f"Note: with over {MOST_CHECKED} numbers fitted, whether the data identify each was "
+            "not checked. interval(name) does check, and spans the whole range where they do not."
+        )
+        parts += [table, unchecked, _reproduction(fit, None)]
     return Report("\n\n".join(filter(None, parts)))

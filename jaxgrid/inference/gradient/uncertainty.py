@@ -1,7 +1,5 @@
 """The covariance of an estimate, with the epidemic's own randomness counted in."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,29 +16,6 @@ from jaxgrid.system.engines import FLUCTUATIONS
 from jaxgrid.system.features import Feature, features_of
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import Fields
-
-# A parameter is not identified once observation noise alone leaves its logarithm this uncertain.
-VAGUE = 1.5
-
-
-class Curvature(NamedTuple):
-    """What Fisher's information says of an estimate."""
-
-    #: The covariance of θ if the only noise were that of observation.
-    inverse: np.ndarray
-    #: False for entries of θ that the data cannot pin down.
-    identified: np.ndarray
-
-    @classmethod
-    def of(cls, local: Local) -> "Curvature":
-        """Invert the information at an estimate, along all directions that are not flat."""
-        scale = np.sqrt(np.diag(local.curvature) + 1e-4)
-        sizes, axes = np.linalg.eigh(local.curvature / np.outer(scale, scale))
-        # Derivatives are good to about 1e-4, so a direction this flat is flat.
-        flat = sizes < 1e-7
-        inverse = (axes[:, ~flat] / sizes[~flat]) @ axes[:, ~flat].T / np.outer(scale, scale)
-        tangled = (axes[:, flat] ** 2).sum(axis=1) > 1e-3
-        return cls(inverse, ~tangled & (np.diag(inverse) < VAGUE**2))
 
 
 def has_gaussian_limit(problem: Problem) -> bool:
@@ -91,5 +66,6 @@ def process_covariance(
     data = objective.data
     influence = np.tensordot(inverse, local.jacobian, 1) / local.variance
     influence = np.where(np.isnan(data.values), 0, influence)
-    weights = _weights(problem, rows_for_reports(problem), data, noise, influence)
+    rows = rows_for_reports(problem, as_shares=bool(data.surveyed))
+    weights = _weights(problem, rows, data, noise, influence)
     return np.asarray(_over_all_times(LinearNoise.of(problem), weights), float)
