@@ -9,6 +9,7 @@ import hypothesis
 import jax
 import matplotlib
 import matplotlib.pyplot as plt
+import programs
 import pytest
 
 matplotlib.use("agg")
@@ -25,6 +26,18 @@ def pytest_configure():
     if "JAXGRID_CACHE" not in os.environ:
         os.environ["JAXGRID_CACHE"] = folder = tempfile.mkdtemp(prefix="jaxgrid-")
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    programs.start_recording()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Hold a test to the programs that it says it runs."""
+    programs.record.clear()
+    result = yield
+    meant = {name for mark in item.iter_markers("runs") for name in mark.args}
+    if complaint := programs.record.complaint(meant):
+        pytest.fail(complaint, pytrace=False)
+    return result
 
 
 def pytest_collection_finish():

@@ -7,6 +7,7 @@ import scipy.integrate
 import scipy.sparse
 import scipy.sparse.linalg
 import scipy.stats
+from programs import record
 
 
 def grid_hops(shape, periodic=False, extent=1.0, mask=None):
@@ -68,6 +69,7 @@ def master_equation(first, events, hops, mu, time):
 
 def chi_square(runs, law, compartments="SIR"):
     """The p-value of the last fields of an ensemble under `law`."""
+    record.has_checked_a_law = True
     fields = [runs.fields[c][:, -1].reshape(runs.replicas, -1) for c in compartments]
     seen = collections.Counter(map(tuple, np.concatenate(fields, axis=1).tolist()))
     assert set(seen) <= set(law), "a state that cannot be reached"
@@ -103,6 +105,7 @@ def stacked(fields, compartments="SIR"):
 
 def assert_mean(values, expected, sigmas=4.0, bias=0.0):
     """The mean over the first axis is within sampling error, and a relative bias, of `expected`."""
+    record.has_checked_a_law = True
     values = np.asarray(values, float)
     allowed = sigmas * values.std(axis=0, ddof=1) / np.sqrt(len(values)) + bias * np.abs(expected)
     np.testing.assert_array_less(np.abs(values.mean(axis=0) - expected), allowed + 1e-9)

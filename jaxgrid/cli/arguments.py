@@ -98,7 +98,7 @@ def _setting(text: str) -> tuple[str, Any]:
 
 def _settings(command: argparse.ArgumentParser) -> None:
     """Add `--set`."""
-    help = "give a parameter another value; may be repeated"
+    help = "another value for a parameter, or for beta[1], initial.I or jab.at; may be repeated"
     command.add_argument(
         "--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help=help
     )

@@ -14,6 +14,7 @@ from jaxgrid.cli.running import save_picture, save_table
 from jaxgrid.core import checks
 from jaxgrid.io.models.building import NOISES, method_of
 from jaxgrid.io.models.files import StudyFile
+from jaxgrid.io.models.settings import with_settings
 from jaxgrid.model.starts import Start
 
 #: What each kind of fit takes from [fit] and the flags, beside its bounds and starts.
@@ -23,23 +24,20 @@ OPTIONS = {
 }
 
 
-def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, jg.Counts, Any, dict[str, Any]]:
+def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Start, Any, dict[str, Any]]:
     """The well-mixed model, start, noise and unknowns that the flags describe."""
     first = arguments.infected or 1
     guess = rates(arguments)
     if first >= arguments.population:
         raise ValueError(f"--infected must be under --population, not {first}.")
-    model = getattr(jg, arguments.preset)(jg.WellMixed(), **guess).with_params(
-        **dict(arguments.set)
+    model, start = with_settings(
+        getattr(jg, arguments.preset)(jg.WellMixed(), **guess),
+        jg.Counts({"S": arguments.population - first, "I": first}),
+        dict(arguments.set),
     )
     noise = NOISES[arguments.noise or "poisson"](reporting=arguments.reporting or 1.0)
     names = [*guess, *(name for name in noise.names if name != "reporting")]
-    return (
-        model,
-        jg.Counts({"S": arguments.population - first, "I": first}),
-        noise,
-        {"names": names},
-    )
+    return model, start, noise, {"names": names}
 
 
 def fitted(

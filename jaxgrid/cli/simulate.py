@@ -8,6 +8,7 @@ import numpy as np
 import jaxgrid as jg
 from jaxgrid.cli.arguments import RATES, rates, refuse_beside_a_file
 from jaxgrid.cli.running import client_of, options_of, save_picture, save_table
+from jaxgrid.io.models.settings import with_settings
 from jaxgrid.model.starts import Counts, Densities
 
 
@@ -62,9 +63,8 @@ def _preset(arguments: argparse.Namespace) -> tuple[jg.Model, Any]:
     start = jg.Densities(counts, draw="round") if (people % 1).any() else jg.Counts(counts)
     mu = 1e-3 * max(grid.extent) ** 2 if arguments.mu is None else arguments.mu
     values = rates(arguments)
-    return getattr(jg, arguments.preset)(grid, mu=mu, **values).with_params(
-        **dict(arguments.set)
-    ), start
+    model = getattr(jg, arguments.preset)(grid, mu=mu, **values)
+    return with_settings(model, start, dict(arguments.set))
 
 
 def _table(runs: jg.Ensemble, by_site: bool, study: Any) -> Any:

@@ -1,8 +1,22 @@
-"""Starting one of jaxgrid's own modules as a process."""
+"""Starting one of jaxgrid's own modules as a process, and refusing a process that was forked."""
 
 import os
 import pathlib
 import sys
+
+#: The processes that have run a model: none yet, this one, or the one that this was forked from.
+_has_run: set[int] = set()
+
+
+def refuse_if_forked() -> None:
+    """A fork copies none of JAX's threads, so a child that waited for them would wait for ever."""
+    if _has_run - {os.getpid()}:
+        raise RuntimeError(
+            "This process was forked from one that had already run a model, and JAX cannot go on "
+            'in it. Start the workers with multiprocessing.get_context("spawn"). For ensembles, '
+            "simulate already uses every core."
+        )
+    _has_run.add(os.getpid())
 
 
 def command_for(module: str, *arguments: str) -> list[str]:

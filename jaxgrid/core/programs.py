@@ -1,17 +1,22 @@
-"""Drops compiled programs before they use up the process's memory maps.
+"""Drops compiled programs before they use up the process's memory, or its memory maps.
 
-JAX keeps every program that it has compiled, and each holds a hundred memory maps or more. Linux
-allows a process 65,530 by default, and past that the compiler aborts. So a process that runs one
-new model after another lets go of the old programs when few maps are left. One that is needed
-again is compiled again.
+JAX keeps every program that it has compiled, and each holds some 10 MB and a hundred memory maps or
+more. So a process that runs one new model after another lets go of jaxgrid's programs once most are
+for models that no longer exist. Linux allows a process 65,530 maps by default, and past that the
+compiler aborts, so when few are left all programs go. One that is needed again is compiled again.
 """
 
 import dataclasses
 import gc
 import pathlib
+import sys
+import threading
 import time
+import weakref
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 MAPS = pathlib.Path("/proc/self/maps")
 MOST_MAPS = pathlib.Path("/proc/sys/vm/max_map_count")
@@ -19,6 +24,8 @@ MOST_MAPS = pathlib.Path("/proc/sys/vm/max_map_count")
 RESERVE = 0.25
 #: While there are plenty, counting the maps takes at most one part in so many of the time.
 PATIENCE = 200
+#: So many finished kinds of model are kept, and so many more for each that is still in use.
+SPARE_KINDS = 6
 
 
 @dataclasses.dataclass
@@ -32,6 +39,55 @@ class _Watch:
 
 
 _watch = _Watch()
+
+
+@dataclasses.dataclass
+class _Kinds:
+    """The kinds of model that programs were compiled for, each by a hash of its structure."""
+
+    #: The latest model of each kind, for as long as anyone else holds it.
+    models: dict[int, weakref.ref[object]] = dataclasses.field(default_factory=dict)
+    #: The kinds whose programs were dropped.
+    dropped: set[int] = dataclasses.field(default_factory=set)
+    #: How many of those have come back, as in a loop. Room is left for twice as many.
+    returned: int = 0
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+
+_kinds = _Kinds()
+
+
+def _drop_own_programs() -> None:
+    """Those of every compiled function in jaxgrid's modules. The user's own are left alone."""
+    modules = [x for name, x in list(sys.modules.items()) if name.startswith("jaxgrid.")]
+    for module in modules:
+        for member in list(vars(module).values()):
+            if isinstance(member, jax.stages.Wrapped) and hasattr(member, "clear_cache"):
+                member.clear_cache()
+            elif hasattr(member, "lower") and hasattr(member, "_cached"):  # equinox.filter_jit
+                member._cached.clear_cache()
+    gc.collect()
+
+
+def note_a_model(model: object, compiled_form: PyTree) -> None:
+    """Before a model runs: if its kind is new and many others are finished with, drop programs.
+
+    Two models are of a kind if their `compiled_form` has one structure, and so one program.
+    """
+    leaves, structure = jax.tree.flatten(compiled_form)
+    kind = hash((structure, *map(np.shape, leaves)))
+    with _kinds.lock:
+        if kind not in _kinds.models:
+            if kind in _kinds.dropped:
+                _kinds.dropped.remove(kind)
+                _kinds.returned += 1
+            in_use = sum(latest() is not None for latest in _kinds.models.values())
+            finished = len(_kinds.models) - in_use
+            if finished >= SPARE_KINDS * (1 + in_use) + 2 * _kinds.returned:
+                _drop_own_programs()
+                _kinds.dropped.update(_kinds.models)
+                _kinds.models.clear()
+        _kinds.models[kind] = weakref.ref(model)
 
 
 def _maps_in_use() -> int:

@@ -153,7 +153,7 @@ def in_two_parts(number: Number) -> Formula:
 
 
 def is_whole(formula: Formula) -> bool:
-    """Whether it only adds, subtracts and bounds counts, tallies and whole numbers of their size."""
+    """Whether it only adds, subtracts and bounds counts, tallies and whole numbers."""
     reads_a_count = False
     for node in nodes(formula):
         if isinstance(node, Call):

@@ -215,6 +215,24 @@ def _distance_error(outlines: Any) -> float:
     return float(np.abs(on_map[true > 0] / true[true > 0] - 1).max(initial=0))
 
 
+def _with_a_system(outlines: Any, file: pathlib.Path) -> Any:
+    """The outlines of a file that names no coordinate system, where they could be in degrees.
+
+    TopoJSON has no place to name one, and like GeoJSON it is in longitude and latitude.
+    """
+    west, south, east, north = outlines.total_bounds
+    could_be_degrees = max(abs(west), abs(east)) <= 360 and max(abs(south), abs(north)) <= 90
+    if outlines.crs is not None or not could_be_degrees:
+        return outlines
+    if file.suffix.lower() in (".json", ".topojson"):
+        return outlines.set_crs(4326)
+    checks.warn(
+        f"{file.name} names no coordinate system, so its numbers are taken as km. If they are "
+        "degrees of longitude and latitude, save it with its system, as in a shapefile's .prj."
+    )
+    return outlines
+
+
 def _true_to_scale(outlines: Any) -> tuple[Any, float]:
     """The outlines on a map that keeps their lengths, and the km in its unit."""
     crs = outlines.crs
@@ -350,7 +368,7 @@ def read_regions(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
-    outlines, km = _true_to_scale(outlines)
+    outlines, km = _true_to_scale(_with_a_system(outlines, file))
     joined = geopandas.GeoDataFrame({"site": names}, geometry=outlines.to_numpy()).dissolve(
         "site", sort=False
     )

@@ -70,6 +70,7 @@ def _stacked(model: Model, fields: Mapping[str, Values]) -> EitherArray:
 
 def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
     """A table has a column for each compartment."""
+    given = labels.as_pandas(given)
     given = dict(given.items()) if labels.is_frame(given) else given
     checks.instance(name, given, Mapping, f"a mapping such as {example}")
     return {key: checks.unmasked(value) for key, value in given.items()}

@@ -66,14 +66,29 @@ class Directory:
         return np.argsort(np.array(sites))
 
 
+def is_default_index(index: Any) -> bool:
+    """Whether a pandas index is the one that a table gets when it is given none.
+
+    pandas also keeps codes such as 1, 2, 3 as a range, and those are labels.
+    """
+    is_range = type(index).__name__ == "RangeIndex"
+    return is_range and (index.start, index.step) == (0, 1) and index.name is None
+
+
 def _labels(index: Any) -> tuple[Any, ...] | None:
     """Those of a pandas index, or None for the default one, which names nothing."""
-    return None if type(index).__name__ == "RangeIndex" else tuple(index.tolist())
+    return None if is_default_index(index) else tuple(index.tolist())
 
 
 def is_frame(value: object) -> bool:
     """Whether it is a pandas `DataFrame`, without importing pandas."""
     return hasattr(value, "columns") and hasattr(value, "index")
+
+
+def as_pandas(table: Any) -> Any:
+    """A table of Arrow, Polars or their like as a pandas `DataFrame`, and all else as it is."""
+    is_foreign = hasattr(table, "columns") and not is_frame(table) and hasattr(table, "to_pandas")
+    return table.to_pandas() if is_foreign else table
 
 
 class Labelled(eqx.Module):
@@ -156,6 +171,7 @@ def kept(name: str, value: Any, *, rows: bool = False) -> Any:
 
     With `rows` its first axis is times or draws, so only a table's columns or a dict's keys count.
     """
+    value = as_pandas(value)
     if isinstance(value, Mapping):
         return _of_mapping(name, value, rows)
     if is_xarray(value) and value.ndim > rows:
@@ -247,7 +263,7 @@ def on_space(name: str, value: object, space: Any, *, rows: bool = False) -> Any
 def as_frame(matrix: object) -> Any:
     """A dict of dicts, `[row][column]`, as a square table in which what is left out is zero."""
     if not isinstance(matrix, Mapping):
-        return matrix
+        return as_pandas(matrix)
     import pandas
 
     table = pandas.DataFrame.from_dict(dict(matrix), orient="index")

@@ -253,6 +253,7 @@ class Network(Space):
         >>> Network.from_edges(roads, two_way=True).names
         ('a', 'b', 'c')
         """
+        edges = labels.as_pandas(edges)
         if not labels.is_frame(edges):
             raise TypeError(
                 f"edges must be a pandas DataFrame, not {checks.brief(edges)}. For a file, pass "

@@ -91,7 +91,7 @@ def warn_of_loose_followers(model: ReactionSystem, t0: Values, history: History 
             if len(stages) > 1:
                 checks.warn(
                     f"The transfer {name!r} takes from {transfer.source!r}, which has stages. Who "
-                    "leaves while waiting is worked out as if the stages did not depend on the wait."
+                    "leaves while waiting is worked out as if stages did not depend on the wait."
                 )
             continue
         if can_leave:

@@ -131,7 +131,7 @@ class _Waiting:
         return self.system.waiting_rooms.get(str(compartment), [])
 
     def call_up(self, order: Order, there: Array, lots: Lots) -> Array:
-        """How many of those who are `there` belong to an order's cohort, which is then that many."""
+        """How many of those `there` belong to an order's cohort, which is then that many."""
         leader = str(order.transfer.follows)
         rows = self.cohorts[leader]
         expected = jnp.where(order.acts, rows[order.cohort], 0)

@@ -17,7 +17,8 @@ from jaxgrid.core.clock import Instant, since
 from jaxgrid.core.compiler import opaque
 from jaxgrid.core.dates import Times
 from jaxgrid.core.failures import Failure, Fault, Status
-from jaxgrid.core.programs import make_room_for_a_program
+from jaxgrid.core.processes import refuse_if_forked
+from jaxgrid.core.programs import make_room_for_a_program, note_a_model
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.exact import are_whole, evaluate_exactly
@@ -120,6 +121,8 @@ class Problem(eqx.Module):
         which count from `t0`. `event_by_event` says that the engine looks at `until` after each
         single event. Without `warns` it leaves doubts to a later call.
         """
+        refuse_if_forked()
+        given = model
         model, ts, t0 = without_dates(model, start, ts, t0)
         times, origin = _checked_times(ts, t0)
         make_room_for_a_program()
@@ -159,6 +162,7 @@ class Problem(eqx.Module):
             until=None if until is None else Condition.of(model, until, "until", reaching),
             latent={name: values.mean(axis=0) for name, values in initial.latent.items()},
         )
+        note_a_model(given, problem.model)
         if warns:
             warn_of_past_transfers(system, origin, start.history)
             warn_of_loose_followers(system, origin, start.history)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jaxgrid.random import gamma
 from jaxgrid.random.bits import normal
 from jaxgrid.random.choice import Mark
-from jaxgrid.random.draws import binomial, chance, coin, poisson
+from jaxgrid.random.draws import _signed_chance, binomial, coin, poisson
 
 # Evenly spaced words give a draw's law to 1e-6, with no sampling error.
 SIZE = 2**20
@@ -76,8 +76,11 @@ def test_the_normal_and_the_chance_are_as_close_as_they_say():
     ends = normal(jnp.uint32([2**31, 2**31 - 1]))
     np.testing.assert_allclose(ends, [-5.42, 5.42], atol=0.02)
     hazards = np.geomspace(1e-20, 1e3, 500).astype(np.float32)
-    np.testing.assert_allclose(chance(hazards), -np.expm1(-hazards.astype(float)), rtol=1e-6)
-    assert chance(np.float32([0, 20, np.inf])).tolist() == [0, 1, 1]
+    leaving, staying = -np.expm1(-hazards.astype(float)), np.exp(-hazards.astype(float))
+    expected = np.where(leaving <= 0.5, leaving, -staying)
+    np.testing.assert_allclose(_signed_chance(hazards)[hazards < 1], expected[hazards < 1], 2e-6)
+    np.testing.assert_allclose(_signed_chance(hazards), expected, rtol=1e-3, atol=1e-12)
+    assert _signed_chance(np.float32(0)) == 0
 
 
 @pytest.mark.parametrize("axis", [0, 1])

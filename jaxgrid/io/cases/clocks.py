@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas
 
+from jaxgrid.core import checks
 from jaxgrid.core.numerals import Cell, is_missing
 from jaxgrid.core.text import as_code
 from jaxgrid.io.cases import words
@@ -125,6 +126,19 @@ def _in_step(a: np.ndarray, b: np.ndarray) -> bool:
     )
 
 
+def _warn_of_another_unit(column: str, numbers: Clock, dates: Clock, is_of_a_year: bool) -> None:
+    """Say so if the weeks or months of one year become the unit of time, in place of the day.
+
+    A later table of the same kind, which passes New Year, is counted in days.
+    """
+    if is_of_a_year and np.ptp(dates.times.values) > 1.5 * np.ptp(numbers.times.values):
+        checks.warn(
+            f"The unit of time is that of the column {column!r}, and not the day, since all rows "
+            "lie in one year. A table that passes New Year is counted in days, so rates would "
+            "change their meaning. Give start=, the date of time 0, to count in days always."
+        )
+
+
 def weighed(sheet: Sheet, first: int, taken: Collection[int], options: Options) -> Clock:
     """The table's clock. The likeliest column is held against the others that tell the time.
 
@@ -170,6 +184,7 @@ def weighed(sheet: Sheet, first: int, taken: Collection[int], options: Options) 
             )
         return clock
     if options.start is None and _in_step(clock.times.values, rivals[0].times.values):
+        _warn_of_another_unit(sheet.header[first], clock, rivals[0], len(rivals[0].columns) > 1)
         times = clock.times._replace(is_doubtful=rivals[0].times.is_doubtful)
         return clock._replace(times=times, dates=rivals[0].times.values)
     if (

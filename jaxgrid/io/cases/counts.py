@@ -238,6 +238,10 @@ def warn_if_never_falling(key: str, counts: np.ndarray) -> None:
         )
 
 
+#: The first of some running totals is compared with so many of the rises after it.
+NEXT_RISES = 4
+
+
 def increments(key: str, totals: np.ndarray) -> tuple[np.ndarray, str]:
     """New cases from running totals, with a row for each time, and a note on any revisions.
 
@@ -266,7 +270,10 @@ def increments(key: str, totals: np.ndarray) -> tuple[np.ndarray, str]:
             'or where whole rows are blank pass interval="since_previous".'
         )
     # A series that begins in mid-outbreak begins with all that came before.
-    later = np.fmax.reduce(np.where(is_first, np.nan, new), axis=0)
+    # It is held against the next rises, as those of a growing outbreak may come to exceed it.
+    rises = ~is_first & (new > 0)
+    is_soon = ~is_first & (np.cumsum(rises, axis=0) <= NEXT_RISES)
+    later = np.fmax.reduce(np.where(is_soon, new, np.nan), axis=0)
     if (backlog := is_first & (new > 5 * later + 20)).any():
         checks.warn(
             f"The first running total of {key!r} holds all earlier cases, so it is left out."

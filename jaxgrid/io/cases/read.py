@@ -24,6 +24,7 @@ from jaxgrid.io.cases.sheet import Sheet, find_sheet
 from jaxgrid.io.cases.spacing import NeedsDates, Spacing, spacing_of
 from jaxgrid.model.model import Model
 from jaxgrid.space.base import Space
+from jaxgrid.space.labels import as_pandas
 from jaxgrid.space.network import Network
 from jaxgrid.space.well_mixed import WellMixed
 
@@ -41,6 +42,7 @@ def _sheet(path: Any, sites: Sites, options: Options, encoding: str | None) -> S
         )
         if x is not None
     ]
+    path = as_pandas(path)
     if isinstance(path, pandas.Series | pandas.DataFrame):
         readings: list[tables.Table] = [tables.FrameTable(pandas.DataFrame(path))]
     else:

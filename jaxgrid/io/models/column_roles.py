@@ -176,6 +176,16 @@ def over_time(
     return times, pandas.DataFrame(values, None, labels)
 
 
+def _is_a_numbered_list(values: np.ndarray) -> bool:
+    """Whether the first of two columns only counts the rows, from 0 or from 1.
+
+    Two rows could as well be a matrix.
+    """
+    rows, columns = values.shape
+    counts = (np.array_equal(values[:, 0], first + np.arange(rows)) for first in (0, 1))
+    return columns == 2 and rows > 2 and any(counts)
+
+
 def _array(table: SideTable) -> Any:
     """Numbers alone as an array, and with labels above or beside them as a DataFrame."""
     if len(table.rows) > 1 and (labels := naming_column(table)):
@@ -189,6 +199,8 @@ def _array(table: SideTable) -> Any:
     index: Any = None
     if has_rows:
         index = _row_labels(table, 0) if has_header else [str(row.cells[0]) for row in table.rows]
+    if not has_rows and _is_a_numbered_list(values):
+        values = values[:, 1:]
     if values.shape[1] == 1:
         return pandas.Series(values[:, 0], index)
     first_column = 1 if has_rows else 0

@@ -27,6 +27,7 @@ from jaxgrid.io.cases.spacing import NeedsDates, as_dates
 from jaxgrid.io.cases.times import days_of, start_of
 from jaxgrid.io.models import building
 from jaxgrid.io.models.describing import model_tables, start_tables
+from jaxgrid.io.models.settings import with_settings
 from jaxgrid.io.models.side_tables import path_of
 from jaxgrid.io.models.values import Context, checked
 from jaxgrid.model.dating import without_dates
@@ -253,7 +254,8 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
     path
         The model file.
     changes
-        Other values of parameters, written as in the file. A scenario's own come after them.
+        Other values of parameters, written as in the file, or of any unknown as `vary` names it,
+        such as `"beta[1]"` or `"initial.I"`. A scenario's own come after them.
 
     Returns
     -------
@@ -290,9 +292,8 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         start = building.start_of(tables, model, context)
         start.laid_on(model)
         if changes:
-            model = model.with_params(
-                **{name: context.value(_in_days(x, origin), name) for name, x in changes.items()}
-            )
+            values = {name: context.value(_in_days(x, origin), name) for name, x in changes.items()}
+            model, start = with_settings(model, start, values, run.get("t0", 0.0))
         scenarios = tables.get("scenarios", {})
         checks.instance("[scenarios]", scenarios, Mapping, "tables such as [scenarios.lockdown]")
         building.method_of(run)

@@ -56,7 +56,7 @@ class By(Parameter):
             values = values.transpose(dim, ...)
             values = dict(zip(values.indexes[dim], values)) if dim in values.indexes else values
         if hasattr(values, "items"):
-            is_numbered = type(getattr(values, "index", None)).__name__ == "RangeIndex"
+            is_numbered = labels.is_default_index(getattr(values, "index", None))
             names, members = zip(*values.items()) if len(values) else ((), ())
             self.groups = None if is_numbered and not labels.is_frame(values) else names
             values = members
