@@ -50,6 +50,7 @@ class Case:
         self.pick, self.draw = np.random.default_rng(shape), np.random.default_rng([shape, values])
         self.people, self.small, self.horizon = people, small, 2.0 if small else HORIZON
         self.flows, self.params, self.at_time, self.breaks, self.define = {}, {}, {}, set(), {}
+        self.hosts = None
         self._space(shape % 3)
         self._disease()
         self._demography()
@@ -203,12 +204,14 @@ class Case:
         self.flows["visit"] = Flow("S", target, "G @ (I / size)", lambda v: links @ (v.I / v.size))
 
     def _by_hand(self):
-        """An infection written as a plain formula, and one among the living alone."""
+        """An infection written as a plain formula, and one among the living, said in two ways."""
         flow, living = self.flows["catch_I"], self.living
         self.define["alive"] = " + ".join(living)
         self._multiply("catch_I", "I / alive", lambda v: share(v.I, sum(v[c] for c in living)))
         flow.by = ()
-        if "J" in self.infectious:
+        if self.sites > 1:
+            self.hosts = living
+        elif "J" in self.infectious:
             self.flows["catch_J"].among = living
 
     def _campaign(self):
@@ -245,9 +248,8 @@ class Case:
     def model(self, reverse=False):
         step = -1 if reverse else 1
         events = {name: flow.event(self.contact) for name, flow in list(self.flows.items())[::step]}
-        return jg.Model(
-            self.space, self.compartments[::step], events, self.params, self.mu, define=self.define
-        )
+        names, options = self.compartments[::step], {"define": self.define, "hosts": self.hosts}
+        return jg.Model(self.space, names, events, self.params, self.mu, **options)
 
     def start(self):
         rows = self.first.reshape(-1, *self.space.shape)
@@ -261,7 +263,7 @@ class Case:
             rate = flow.rate(v) if flow.rate else v[flow.text]
             causes = sum(v[name] for name in flow.by) if flow.by else np.ones(self.sites)
             if flow.source and flow.by:
-                among = sum(v[name] for name in flow.among or self.compartments)
+                among = sum(v[name] for name in flow.among or self.hosts or self.compartments)
                 causes = self.shares @ share(causes @ self.shares, among @ self.shares)
             yield flow, rate * causes * (v[flow.source] if flow.source else 1)
 

@@ -67,7 +67,8 @@ class GroupedCase(Case):
             rate = rate * (self.recovery if name == "recover_I" else 1)
             causes = sum(v[c] for c in flow.by) if flow.by else np.ones(self.sites)
             if flow.source and flow.by:
-                among = sum(v[c] for c in flow.among or self.compartments).reshape(-1, n)
+                counted = flow.among or self.hosts or self.compartments
+                among = sum(v[c] for c in counted).reshape(-1, n)
                 ill = causes.reshape(-1, n)
                 if self.contacts is None:
                     causes = share(ill.sum(1), among.sum(1)).repeat(n)

@@ -110,6 +110,7 @@ class Pairs:
         self.has, self.fine = frozenset(features).__contains__, fine
         self.unit, self.t0 = CLOCKS[number % len(CLOCKS)]
         self.is_dated = number % (2 * len(CLOCKS)) == len(CLOCKS)
+        self.names_hosts = number % 2 == 1
         self.ts = self.time(DAYS)
         self.groups, self.sites = 2 if self.has(F.GROUPS) else 1, 3 * fine
         self.rules = [(rule, 0) for rule in RULES if self.has(rule)] or [(None, 0)]
@@ -206,7 +207,8 @@ class Pairs:
         rate = " * ".join(["beta", *(text for f, (text, _) in factors.items() if has(f))])
         names = {F.SCHEDULE: "open", F.SWITCH: "shut", F.WALK: "mood", F.TALLIES_READ: "alarm"}
         params = {name: factors[f][1] for f, name in names.items() if has(f)}
-        among = ("S", "I", "R") if has(F.AMONG) else None
+        counted = ("S", "I", "R") if has(F.AMONG) else None
+        among, hosts = (None, counted) if self.names_hosts else (counted, None)
         noises = [0.25 / unit**0.5 if has(F.NOISE) else None] + [None] * len(self.rules)
         events = {
             f"infection{k}": jg.Infection("S", "I", "I", rate, self._rule(*rule), among, noises[k])
@@ -225,6 +227,7 @@ class Pairs:
             events,
             params,
             self._mu(),
+            hosts=hosts,
             transfers=self._transfers(),
             outputs={"half": "S / 2", "ill": "total(I)"} if has(F.OUTPUTS) else {},
         )
@@ -280,7 +283,9 @@ class Pairs:
             cell = np.kron(np.eye(3), np.ones((self.fine, self.fine)))
             return share(cell @ ill, cell @ people)
         if rule is F.DENSITY:
-            crowding = people.sum(axis=-1, keepdims=True) / (self.first().sum() / 3)
+            first = self.first()
+            everyone = first.sum() - self.has(F.AMONG) * first[3].sum()
+            crowding = people.sum(axis=-1, keepdims=True) / (everyone / 3)
             return share(ill, people) * crowding**0.75
         if rule is F.KERNEL:
             weights = self.kernels[2.0 if second else 0.8]

@@ -41,20 +41,48 @@ class _Watch:
 _watch = _Watch()
 
 
+#: A compiled form's structure, and the shapes of its arrays. Models of one kind share programs.
+Kind = tuple[object, ...]
+
+
 @dataclasses.dataclass
 class _Kinds:
-    """The kinds of model that programs were compiled for, each by a hash of its structure."""
+    """The kinds of model that programs were compiled for."""
 
     #: The latest model of each kind, for as long as anyone else holds it.
-    models: dict[int, weakref.ref[object]] = dataclasses.field(default_factory=dict)
-    #: The kinds whose programs were dropped.
+    models: dict[Kind, weakref.ref[object]] = dataclasses.field(default_factory=dict)
+    #: The last kind to be added, unless something has been compiled since.
+    unproven: Kind | None = None
+    #: A hash of each kind whose programs were dropped.
     dropped: set[int] = dataclasses.field(default_factory=set)
     #: How many of those have come back, as in a loop. Room is left for twice as many.
     returned: int = 0
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
+    def hear(self, event: str, *_: object, **__: object) -> None:
+        """JAX calls this with each step of a compilation."""
+        if event.endswith("backend_compile_duration"):
+            self.unproven = None
+
+    def make_room_for(self, kind: Kind) -> None:
+        """Drop the programs if many kinds are finished with."""
+        # One that differs only in a formula's numbers has used another's program.
+        if self.unproven is not None:
+            self.models.pop(self.unproven, None)
+        self.unproven = kind
+        if hash(repr(kind)) in self.dropped:
+            self.dropped.remove(hash(repr(kind)))
+            self.returned += 1
+        in_use = sum(latest() is not None for latest in self.models.values())
+        finished = len(self.models) - in_use
+        if finished >= SPARE_KINDS * (1 + in_use) + 2 * self.returned:
+            self.dropped.update(hash(repr(old)) for old in self.models)
+            self.models.clear()
+            _drop_own_programs()
+
 
 _kinds = _Kinds()
+jax.monitoring.register_event_duration_secs_listener(_kinds.hear)
 
 
 def _drop_own_programs() -> None:
@@ -70,23 +98,12 @@ def _drop_own_programs() -> None:
 
 
 def note_a_model(model: object, compiled_form: PyTree) -> None:
-    """Before a model runs: if its kind is new and many others are finished with, drop programs.
-
-    Two models are of a kind if their `compiled_form` has one structure, and so one program.
-    """
+    """Before a model runs: if its kind is new and many others are finished with, drop programs."""
     leaves, structure = jax.tree.flatten(compiled_form)
-    kind = hash((structure, *map(np.shape, leaves)))
+    kind = (structure, *map(np.shape, leaves))
     with _kinds.lock:
         if kind not in _kinds.models:
-            if kind in _kinds.dropped:
-                _kinds.dropped.remove(kind)
-                _kinds.returned += 1
-            in_use = sum(latest() is not None for latest in _kinds.models.values())
-            finished = len(_kinds.models) - in_use
-            if finished >= SPARE_KINDS * (1 + in_use) + 2 * _kinds.returned:
-                _drop_own_programs()
-                _kinds.dropped.update(_kinds.models)
-                _kinds.models.clear()
+            _kinds.make_room_for(kind)
         _kinds.models[kind] = weakref.ref(model)
 
 

@@ -8,6 +8,7 @@ the others would. None of that changes a scenario's law.
 
 import collections
 import dataclasses
+import inspect
 import os
 import pathlib
 from collections.abc import Mapping
@@ -30,6 +31,13 @@ from jaxgrid.samplers.leap.splitting import speeds_by_piece
 from jaxgrid.samplers.methods import Method, TauLeap, prepare
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.variation import Variation
+
+#: The keywords of `simulate`, which `compare` passes on.
+OPTIONS = [
+    parameter.name
+    for parameter in inspect.signature(simulate).parameters.values()
+    if parameter.kind is parameter.KEYWORD_ONLY and parameter.default is not parameter.empty
+]
 
 
 def _idle(model: Model, event: Event) -> Event:
@@ -201,7 +209,7 @@ def compare(
     checks.whole("seed", seed, least=0)
     checks.instance("store", store, str | os.PathLike | None, "the path of a folder")
     for name in options:
-        checks.one_of("an option of compare", name, simulate.__kwdefaults__ or ())
+        checks.one_of("an option of compare", name, OPTIONS)
     models, ts, t0 = _on_one_calendar(models, starts, ts, t0)
     models = _with_all_events(models)
     folders = folders_of(models)

@@ -129,7 +129,7 @@ class Problem(eqx.Module):
         system = ReactionSystem.of(model)
         laid = start.laid_on(model)
         reaching = Reaching(model, laid, origin, event_by_event)
-        initial = restarts.laid_on(system, laid)
+        initial = restarts.laid_on(system, laid, origin)
         outputs = since(origin, Instant.of(times))
         outputs = Instant(0.0, 0.0).where(outputs.high < 0, outputs)
         span = outputs.high[-1]

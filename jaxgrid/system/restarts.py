@@ -1,14 +1,17 @@
 """A start, laid on the compartments and the memory of a compiled model."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
+from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
+from jaxgrid.model.history import SAME
 from jaxgrid.model.starts import Initial
-from jaxgrid.system.reactions import ReactionSystem, queue_of, waiting_of
+from jaxgrid.system.reactions import ReactionSystem, queue_of, takes_the_same_people, waiting_of
 from jaxgrid.system.stages import later_stages_prefix
 
 
@@ -49,7 +52,36 @@ def _resized(remembered: EitherArray, shape: tuple[int, ...]) -> EitherArray:
     return padded[:, : shape[0]]
 
 
-def laid_on(system: ReactionSystem, initial: Initial) -> Initial:
+def _still_waiting(system: ReactionSystem, leader: str, moves: EitherArray, time: Values) -> Values:
+    """Of a transfer's latest moves, the newest first, those that are not followed up by a time."""
+    just_after = time + SAME * abs(time)
+    has_led = np.array(system.transfers[leader].at) <= just_after
+    turns = np.arange(moves.shape[1])
+    is_waiting = np.zeros(len(turns), bool)
+    for name, transfer in system.transfers.items():
+        if transfer.follows == leader and takes_the_same_people(system, name):
+            pending = (has_led & (np.array(transfer.at) > just_after)).sum()
+            is_waiting = is_waiting | (turns < pending)
+    return moves.astype(float) * is_waiting[:, None]
+
+
+def memory_in(
+    system: ReactionSystem, kept: Mapping[str, EitherArray], time: Values
+) -> dict[str, EitherArray]:
+    """What a model's transfers and switches remember, from what a run had `kept` at a time."""
+    kept = dict(kept)
+    for leader, _ in system.waits:
+        # Release 0.3 kept only how many each move had been.
+        if queue_of(leader) in kept and waiting_of(leader) not in kept:
+            kept[waiting_of(leader)] = _still_waiting(system, leader, kept[queue_of(leader)], time)
+    return {
+        name: _resized(kept[name], shape)
+        for name, shape in system.memory_sizes.items()
+        if name in kept
+    }
+
+
+def laid_on(system: ReactionSystem, initial: Initial, t0: Values) -> Initial:
     """`initial` has the user's compartments. Everyone is in a first stage, unless it says more."""
     if not system.hidden_sizes:
         return dataclasses.replace(initial, hidden={})
@@ -62,13 +94,5 @@ def laid_on(system: ReactionSystem, initial: Initial) -> Initial:
         if np.shape(values)[-1] != system.cells.size or len(values) != len(initial.draws):
             raise ValueError("start comes from a run with other sites, groups or draws.")
     draws = _in_stages(system, initial.draws, initial.hidden)
-    hidden = dict(initial.hidden)
-    for leader, _ in system.waits:
-        if queue_of(leader) in hidden:  # release 0.3 kept only how many each move had been
-            hidden.setdefault(waiting_of(leader), hidden[queue_of(leader)])
-    memory = {
-        name: _resized(hidden[name], shape)
-        for name, shape in system.memory_sizes.items()
-        if name in hidden
-    }
+    memory = memory_in(system, initial.hidden, t0)
     return Initial(draws.mean(axis=0), initial.per_site, "draws", draws, initial.latent | memory)

@@ -61,14 +61,19 @@ def _carried(problem: Problem, piece: Piece, compartment: str, rows: Rows) -> Ro
 def _survivors(earlier: Cells, arrivals: Cells, now: Cells) -> Cells:
     """How many of those who are there `now` were there `earlier`, and are not among the arrivals.
 
-    If a share s of the earlier ones is left, then about √s of the arrivals is, who came half-way on
-    average. So now = earlier × s + arrivals × √s.
+    If a share r² of the earlier ones is left, then r of those who came half-way is. Arrivals that
+    are spread evenly fare better, by the factor sinh(log r) / log r. So r solves a quadratic.
     """
-    squared = arrivals**2 + 4 * earlier * now
-    is_positive = squared > 0
-    root = jnp.where(is_positive, jnp.sqrt(jnp.where(is_positive, squared, 1)), 0)
-    share_of_arrivals = jnp.minimum(ratio(2 * now, arrivals + root), 1)
-    return jnp.maximum(now - arrivals * share_of_arrivals, 0)
+    factor = jnp.ones_like(now)
+    for _ in range(3):
+        staying = arrivals * factor
+        squared = staying**2 + 4 * earlier * now
+        is_positive = squared > 0
+        root = jnp.where(is_positive, jnp.sqrt(jnp.where(is_positive, squared, 1)), 0)
+        r = jnp.minimum(ratio(2 * now, staying + root), 1)
+        log_squared = jnp.log(jnp.maximum(r, 0.01)) ** 2
+        factor = 1 + log_squared / 6 + log_squared**2 / 120
+    return jnp.maximum(now - staying * r, 0)
 
 
 def after_a_piece(

@@ -62,5 +62,6 @@ def test_a_question_that_lacks_its_subject(command, capsys, words, message):
 @pytest.mark.slow
 def test_the_best_value_of_a_control(command, capsys):
     assert command("optimize", "--plot", "plan.png") == 0
-    assert "doing nothing" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "as given" in printed and "doing nothing" not in printed  # no rate of recovery is that
     assert 0.5 < pd.read_csv("table.csv").set_index("control")["value"]["alpha"] < 0.6

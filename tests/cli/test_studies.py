@@ -115,3 +115,50 @@ def test_the_cache_serves_a_second_process_and_no_other_formula(tmp_path):
         ).stdout.split()
 
     assert [run("1"), run("1"), run("2")[0]] == [["368", "False"], ["368", "True"], "135"]
+
+
+LOCKDOWN = """
+compartments = ["S", "I", "R"]
+
+[params]
+beta = { times = [0, 20], values = [0.5, 0.2] }
+
+[transitions]
+infection = { from = "S", to = "I", by = "I", rate = "beta" }
+recovery = { from = "I", to = "R", rate = 0.25 }
+
+[transfers]
+jab = { from = "S", to = "R", at = 10, share = 0.1 }
+
+[start]
+S = 9900
+I = 100
+"""
+
+
+@pytest.mark.parametrize(
+    "settings, edits",
+    [
+        ({"beta[1]": 0.4}, {"0.5, 0.2": "0.5, 0.4"}),
+        ({"beta.times[1]": 12, "beta[0]": 0.6}, {"0, 20": "0, 12", "0.5, 0.2": "0.6, 0.2"}),
+        ({"jab.at": 3}, {"at = 10": "at = 3"}),
+        ({"initial.I": 400}, {"9900": "9600", "I = 100": "I = 400"}),
+    ],
+    ids=lambda given: " ".join(given),
+)
+def test_a_setting_of_any_unknown_is_the_same_as_editing_the_file(tmp_path, settings, edits):
+    edited = LOCKDOWN
+    for old, new in edits.items():
+        edited = edited.replace(old, new)
+    (tmp_path / "given.toml").write_text(LOCKDOWN)
+    (tmp_path / "edited.toml").write_text(edited)
+
+    def table(name, *flags):
+        output = tmp_path / "runs.csv"
+        options = ["--horizon", "30", "--replicas", "4", "--output", str(output), *flags]
+        assert main(["simulate", str(tmp_path / name), *options]) == 0
+        return pd.read_csv(output)
+
+    flags = [f"--set={name}={value}" for name, value in settings.items()]
+    pd.testing.assert_frame_equal(table("given.toml", *flags), table("edited.toml"))
+    assert not table("given.toml").equals(table("edited.toml"))

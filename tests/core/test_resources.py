@@ -1,12 +1,13 @@
-"""Limits that SLURM, containers and the shell put on a job."""
+"""Limits that SLURM, containers and the shell put on a job, and the programs that it keeps."""
 
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import jaxgrid as jg
-from jaxgrid.core import resources
+from jaxgrid.core import programs, resources
 
 VERSIONS = {
     2: (
@@ -54,3 +55,33 @@ def test_ulimit_limits_memory():
         "resource.setrlimit(resource.RLIMIT_AS, (most, most)); print(resources.free_memory())"
     )
     assert 5e7 < float(subprocess.check_output([sys.executable, "-c", script])) <= 1e8
+
+
+def run_a_new_model(recovered="R", rate=0.25):
+    events = {"recovery": jg.Transition("I", recovered, f"{rate} * alpha")}
+    model = jg.Model(jg.WellMixed(), ("I", recovered), events, {"alpha": 1.0})
+    jg.simulate(model, jg.Counts({"I": 10}), [1.0], replicas=2, seed=0)
+    return model
+
+
+@pytest.mark.essential
+def test_the_programs_of_finished_models_are_dropped_and_no_others(compilations):
+    def programs_alive():
+        return len(jax.devices()[0].client.live_executables())
+
+    run_a_new_model()
+    with compilations() as seen:
+        for rate in range(4 * programs.SPARE_KINDS):
+            run_a_new_model(rate=rate + 0.5)
+    assert not seen
+
+    users_own = jax.jit(lambda x: 2 * x)
+    users_own(1.0)
+    counts = []
+    for index in range(3 * programs.SPARE_KINDS):
+        run_a_new_model(f"R{index}")
+        counts.append(programs_alive())
+    assert counts[-1] - counts[0] <= 2 * programs.SPARE_KINDS
+    with compilations() as seen:
+        users_own(1.0)
+    assert not seen

@@ -164,3 +164,17 @@ def test_r_hat_sees_a_chain_that_is_too_narrow():
     assert _diagnostics(chains)[0] < 1.01
     chains[0] *= 0.1
     assert _diagnostics(chains)[0] > 1.2
+
+
+@pytest.mark.essential
+def test_a_surveys_interval_counts_the_epidemics_own_randomness_once():
+    """A binomial number of 1,000 recovers, and 1,000 tests find a binomial number of those."""
+    model = jg.sir(jg.WellMixed(), 0.0, 0.5)
+    data = jg.Observations([1.0], {"R": [400]})
+    fit = jg.calibrate(
+        model, jg.Counts({"I": 1000}), data, fit="alpha", noise=jg.noise.Survey(1000)
+    )
+    survey_alone, both = (
+        np.ptp(np.log(fit.interval("alpha", method=x))) for x in ("curvature", "sandwich")
+    )
+    assert both / survey_alone == pytest.approx(2**0.5, rel=0.02)

@@ -86,3 +86,19 @@ def test_a_date_needs_a_date_for_t0(call):
 def test_a_date_that_does_not_exist_is_named():
     with pytest.raises(ValueError, match="'2021-02-29', which is no date"):
         jg.solve(PLAIN, START, DAYS, t0="2021-02-29")
+
+
+@pytest.mark.parametrize(
+    "date", ["2020-10-15", "2020/10/15", "15/10/2020", "10-15-2020", "2020-1-5"]
+)
+def test_a_date_in_a_formula_is_refused_and_not_taken_for_arithmetic(date):
+    with pytest.raises(ValueError, match=f"{date} looks like a date"):
+        PLAIN.extend(outputs={"early": f"where(t < {date}, I, 0)"})
+    with pytest.raises(ValueError, match=f"{date} looks like a date"):
+        jg.solve(PLAIN, START, DATES, t0=T0, until=f"t >= {date}")
+
+
+def test_arithmetic_with_spaces_is_no_date():
+    assert jg.solve(PLAIN, START, DAYS, until="t >= 2020 - 2000 - 5").stopped_at == pytest.approx(
+        15
+    )

@@ -1,4 +1,6 @@
-"""Compiled code is not reused once what a user's function computes has changed."""
+"""A user's own code: it is compiled again when it changes, and a sampler says what it serves."""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import pytest
 
 import jaxgrid as jg
 from jaxgrid.core.functions import Frozen
+from jaxgrid.extend import Feature, Method, Named, Sampler, Seeding, applied, draw_events, key_at
 from jaxgrid.model.contact import Contact
 
 ONE = jg.WellMixed()
@@ -113,3 +116,36 @@ def test_one_element_of_a_function_is_that_of_its_whole_result(function):
     each = jax.jit(jax.vmap(frozen.element, (0, None)))
     for t in (0.3, 1.7, 5.0):
         np.testing.assert_allclose(each(np.arange(12), t), np.ravel(function(t)), rtol=1e-5)
+
+
+class OneStep(Sampler):
+    def advance(self, problem, state, piece):
+        events, begin = problem.model.transitions, problem.timeline.edges.at(piece.index)
+        inputs = problem.rate_inputs(state.counts, problem.rates(piece, piece.begin))
+        hazards = {name: event.hazard(inputs) * piece.length for name, event in events.items()}
+        words = Named(key_at(state.key, begin), problem.model.space.size)
+        return applied(state, events, draw_events(events, state.counts, hazards, words, 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class ReedFrost(Method):
+    def sampler(self, problem):
+        return OneStep(Seeding.of(problem))
+
+
+class Declared(ReedFrost):
+    serves = {Feature.DRIFT}
+
+
+@pytest.mark.slow
+def test_a_sampler_of_your_own_is_held_to_what_it_says_that_it_serves(recwarn):
+    def run(method, mu):
+        model = jg.sir(jg.Network([[0, 1], [0, 0]]), 0.0, 1.0, mu=mu)
+        return jg.simulate(model, jg.Counts({"I": 10**6}), [1.0], replicas=2, seed=0, method=method)
+
+    assert run(Declared(), {}).mean["I"][0, 0] == pytest.approx(10**6 / np.e, rel=0.01)
+    assert not [each for each in recwarn if "serves" in str(each.message)]
+    with pytest.raises(ValueError, match="Declared has not said that it serves migration"):
+        run(Declared(), 1.0)
+    with pytest.warns(UserWarning, match="ReedFrost has not said that it serves migration"):
+        run(ReedFrost(), 1.0)

@@ -90,3 +90,11 @@ def test_curves_show_new_cases_by_site_and_group_with_dates_and_own_colours():
         1,
         7,
     ]
+
+
+def test_the_sites_with_the_epidemic_are_drawn_over_the_empty_ones():
+    crowded = jg.Network(np.zeros((4, 4)), positions=[[0, 0], [0, 0.01], [0.01, 0], [1, 1]])
+    limit = jg.solve(jg.sir(crowded, 0.0, 0.0), jg.Counts({"S": 10, "I": [500, 0, 20, 0]}), [1])
+    dots = jg.plot.field(limit, "I", time=1).collections[1]
+    assert dots.get_array().tolist() == [0, 0, 20, 500]
+    assert dots.get_offsets()[2:].tolist() == [[0.01, 0], [0, 0]]

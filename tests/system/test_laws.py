@@ -26,8 +26,7 @@ COMMUTING = ["distance, by commuters"]
 MIGRATION = ["migration, on a network", "migration, on a grid"]
 GROUPS = ["groups"]
 FORMULA, SERIES = ["drift, by a formula"], ["drift, by a series"]
-WITHOUT_GROUPS = LOCAL + DISTANCE + COMMUTING + MIGRATION + FORMULA + SERIES
-ALL = WITHOUT_GROUPS + GROUPS
+ALL = LOCAL + DISTANCE + COMMUTING + MIGRATION + GROUPS + FORMULA + SERIES
 ONE_OF_EACH = LOCAL + DISTANCE[:1] + MIGRATION[:1] + GROUPS + FORMULA
 
 KERNEL_EXACT, XLA_EXACT = jg.Exact(backend="kernel"), jg.Exact(backend="xla")
@@ -59,7 +58,7 @@ ROWS = [
     Row("XLA Euler", jg.Euler(0.005, "xla"), ONE_OF_EACH + MIGRATION[1:]),
     Row("XLA direct", XLA_EXACT, ONE_OF_EACH + SERIES, TIED),
     Row("XLA direct", XLA_EXACT, LOCAL + FORMULA, ONE_SITE, "at one site"),
-    Row("XLA by site", XLA_EXACT, WITHOUT_GROUPS),
+    Row("XLA by site", XLA_EXACT, LOCAL + DISTANCE + MIGRATION + FORMULA + SERIES),
     Row(
         "XLA by site",
         XLA_EXACT,
@@ -69,7 +68,7 @@ ROWS = [
     ),
     Row("XLA by site", XLA_EXACT, ONE_OF_EACH, is_for_a_gpu=True),
     Row("cohorts", jg.TauLeap(), LOCAL + DISTANCE[:1] + MIGRATION + SERIES, BY_AGE),
-    Row("carriers", jg.Exact(), LOCAL + DISTANCE + MIGRATION[:1] + SERIES, BY_AGE),
+    Row("carriers", jg.Exact(), LOCAL + DISTANCE + COMMUTING + MIGRATION[:1] + SERIES, BY_AGE),
     Row(
         "individuals",
         jg.Exact(),

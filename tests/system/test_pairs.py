@@ -10,9 +10,17 @@ import numpy as np
 import pytest
 import scipy.stats
 from pairs import Pairs, can_be_written, covering, implied
+from programs import PROGRAMS
 
 import jaxgrid as jg
-from jaxgrid.system.engines import ENGINES, KERNEL, table_of_engines
+from jaxgrid.system.engines import (
+    DRIFTING,
+    ENGINES,
+    KERNEL,
+    WITHIN_A_SITE,
+    Engine,
+    table_of_engines,
+)
 from jaxgrid.system.features import Feature, features_of
 
 METHODS = {
@@ -76,10 +84,46 @@ def check(name, features, number, backend="auto"):
         np.testing.assert_allclose(result.totals["S"].var(axis=0), variance, rtol=0.45)
 
 
+#: `Exact` keeps these two for the models in which an event changes the rates of few sites.
+OF_GROUPS = {Feature.GROUPS, Feature.AGEING, Feature.CONTACTS_BY_GROUP}
+FROM_AFAR = {Feature.KERNEL, Feature.SHARED_BY_DISTANCE, Feature.SHARED_OTHERWISE}
+BESIDE_DISTANCE = WITHIN_A_SITE - OF_GROUPS - {Feature.LOCAL_FORMULA}
+BY_SITE = {
+    "kernel": Engine("kernel by site", (WITHIN_A_SITE,)),
+    "xla": Engine(
+        "XLA by site", (WITHIN_A_SITE | DRIFTING, BESIDE_DISTANCE | DRIFTING | FROM_AFAR)
+    ),
+}
+
+
+def program_of(name, features, backend):
+    """The one that a sampler or the filter should run."""
+    if Feature.INFECTIVITY in features:
+        return "carriers" if name == "Exact" else "cohorts"
+    if name == "particle_filter":
+        return "kernel leap" if KERNEL.serves(features) else "XLA leap"
+    prefix = "kernel" if backend == "kernel" else "XLA"
+    if name != "Exact":
+        return f"{prefix} {'leap' if name == 'TauLeap' else 'Euler'}"
+    if Feature.TORUS in features:
+        return "individuals"
+    return BY_SITE[backend].name if BY_SITE[backend].serves(features) else f"{prefix} direct"
+
+
+def entry(name, features, number, backend, is_extra=False):
+    marks = [pytest.mark.extra] if is_extra else []
+    label = name
+    if name not in ("solve", "fluctuations"):
+        program = program_of(name, features, backend)
+        marks.append(pytest.mark.runs(program))
+        label = program if name in METHODS else name
+    return pytest.param(name, features, number, backend, id=f"{number}-{label}", marks=marks)
+
+
 def table_of_pairs():
     """Each sampler in XLA, and on its kernel with all the features that that serves.
 
-    XLA takes minutes to compile these, so CI leaves most of its cases to `pytest -m extra`.
+    XLA takes minutes to compile these, so where there is a kernel CI runs a third of its cases.
     """
     engines = [engine for engine in ENGINES if engine is not KERNEL]
     for number, (features, names) in enumerate(covering(engines, size=18)):
@@ -88,20 +132,32 @@ def table_of_pairs():
             has_positions = name == "Exact" and Feature.TORUS in features
             has_kernel = name in METHODS and KERNEL.serves(served) and not has_positions
             if has_kernel:
-                yield pytest.param(name, served, number, "kernel", id=f"{number}-{name}-kernel")
-            is_repeated = has_kernel or name in ("particle_filter", "fluctuations")
-            is_sampled = number >= 9 and number % 3 == 2 and name != "fluctuations" or number == 14
-            marks = [pytest.mark.extra] * (is_repeated and not is_sampled)
-            yield pytest.param(name, features, number, "xla", id=f"{number}-{name}", marks=marks)
+                yield entry(name, served, number, "kernel")
+            is_extra = has_kernel and number % 3 != list(METHODS).index(name)
+            yield entry(name, features, number, "xla", is_extra)
+    for backend, program in BY_SITE.items():
+        for number, (features, _) in enumerate(covering([program], size=18), start=100):
+            yield entry("Exact", features, number, backend)
+
+
+TABLE = list(table_of_pairs())
+
+
+def test_what_ci_runs_of_the_table_reaches_every_program_and_engine():
+    always = [case for case in TABLE if pytest.mark.extra not in case.marks]
+    labels = {case.id.partition("-")[2] for case in always}
+    assert labels == PROGRAMS | {"solve", "fluctuations", "particle_filter"}
 
 
 @pytest.mark.essential
-@pytest.mark.parametrize("name, features, number, backend", list(table_of_pairs()))
+@pytest.mark.parametrize("name, features, number, backend", TABLE)
 def test_every_pair_that_an_engine_serves_is_right(name, features, number, backend):
     check(name, features, number, backend)
 
 
-@pytest.mark.parametrize("name", ["Exact", "solve"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("Exact", marks=pytest.mark.runs("carriers")), "solve"]
+)
 @pytest.mark.essential
 def test_commuters_with_varying_infectivity_are_right(name):
     check(name, {Feature.COMMUTING, Feature.INFECTIVITY}, number=1)

@@ -18,6 +18,7 @@ import zarr
 
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import Numbers
+from jaxgrid.core.names import MARK
 from jaxgrid.ensemble.moments import NO_MOMENTS
 from jaxgrid.ensemble.records import Batch
 from jaxgrid.ensemble.result import Ensemble, variable
@@ -28,6 +29,7 @@ from jaxgrid.ensemble.store.identity import versions
 from jaxgrid.ensemble.store.reading import Snapshot, open_store, read_moments
 from jaxgrid.results.outcomes import Layout
 from jaxgrid.samplers.driver import STREAM_VERSION
+from jaxgrid.system.reactions import queue_of, waiting_of
 
 CHUNK_BYTES = 2**20
 #: What a run's identity holds only if it is used.
@@ -63,6 +65,21 @@ def _differences(identity: Json, found: Json) -> list[str]:
     return [
         name for name in dict.fromkeys(OPTIONAL) | identity if found.get(name) != identity.get(name)
     ]
+
+
+def _rows_for(record: str, array: zarr.Array, batch: Batch) -> np.ndarray:
+    """A batch's rows of one record, as the store's array holds it.
+
+    Release 0.3 kept how many each first dose had moved. Those of them who still wait go there.
+    """
+    moved, waiting = (f"hidden/{name('').removeprefix(MARK)}" for name in (queue_of, waiting_of))
+    if not record.startswith(moved):
+        return batch.records[record]
+    successor = record if record in batch.records else record.replace(moved, waiting, 1)
+    cohorts = np.rint(batch.records[successor].astype(float))
+    rows = np.zeros((len(cohorts), *array.shape[1:]), array.dtype)
+    rows[:, :, : cohorts.shape[2]] = cohorts
+    return rows
 
 
 class Store:
@@ -317,7 +334,7 @@ class Store:
         began = time.monotonic()
         moments = batches[-1].moments
         for record, array in self.arrays.items():
-            rows = np.concatenate([batch.records[record] for batch in batches])
+            rows = np.concatenate([_rows_for(record, array, batch) for batch in batches])
             files.write(array, slice(self.finished, moments.count), rows)
         # The moments that the root refers to stay whole while the other slot is written.
         slot = "moments_b" if self.attributes["moments"] == "moments_a" else "moments_a"
@@ -339,7 +356,7 @@ class Store:
         """The moments have counted these replicas already."""
         stop = batch.first + batch.moments.count
         for record, array in self.arrays.items():
-            files.write(array, slice(batch.first, stop), batch.records[record])
+            files.write(array, slice(batch.first, stop), _rows_for(record, array, batch))
         left = [[max(first, stop), end] for first, end in self.attributes["mending"] if end > stop]
         self._publish(self.attributes | {"mending": left})
 
