@@ -108,7 +108,11 @@ def features_of(model: Flows) -> frozenset[Feature]:
         Feature.CHANGING_LINKS: bool(model.timetables),
         Feature.LOCAL_FORMULA: any(map(reads_own_cell, formulas_of_counts)),
         Feature.REMOTE_FORMULA: not all(is_local(tree) for tree in formulas_of_counts),
-        Feature.AMONG: any(event.among for event in model.events),
+        Feature.AMONG: any(
+            event.among or len(model.among_of(event)) < len(model.compartments)
+            for event in model.events
+            if event.contact
+        ),
         Feature.GROUPS: bool(model.groups),
         Feature.AGEING: bool(model.ageings),
         Feature.TRANSFERS: bool(model.moves),
