@@ -89,5 +89,6 @@ from .space.network import Network as Network
 from .space.torus import Torus as Torus
 from .space.well_mixed import WellMixed as WellMixed
 from .system.engines import engines as engines
+from .table.system import System as System
 
 __version__: str

@@ -201,7 +201,11 @@ class Case:
         self.params["G"] = jg.Matrix(scipy.sparse.csr_array(links) if sparse else links)
         self.constant("size", self.people)
         target = self.flows["catch_I"].target
-        self.flows["visit"] = Flow("S", target, "G @ (I / size)", lambda v: links @ (v.I / v.size))
+
+        def within_each_group(v):
+            return (links @ (v.I / v.size).reshape(len(links), -1)).ravel()
+
+        self.flows["visit"] = Flow("S", target, "G @ (I / size)", within_each_group)
 
     def _by_hand(self):
         """An infection written as a plain formula, and one among the living, said in two ways."""

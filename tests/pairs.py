@@ -118,6 +118,8 @@ class Pairs:
             self.rules += [(rule, 1) for rule in (F.KERNEL, F.COMMUTING) if self.has(rule)]
         self.beta = 0.6 / len(self.rules)
         self.mu = self.has(F.MIGRATION) * (0.05 if self.has(F.TORUS) else 0.15)
+        self.kernels = {width: self._kernel(width) for width in (0.8, 1.2, 2.0)}
+        self.links = self._hops(0) + self._hops(4)
 
     def time(self, days):
         if self.is_dated:
@@ -355,10 +357,14 @@ class Pairs:
             columns.append(block)
         return np.concatenate(columns)
 
+    def drift_and_diffusion(self, day, counts):
+        """The sums over the channels of rate × jump and of rate × jump², for one day."""
+        jumps = self._stoichiometry()
+        rates = np.concatenate([r.ravel() for r, *_ in self._channels(day, counts[None], 1.0, 1.0)])
+        return rates @ jumps, (jumps.T * rates) @ jumps
+
     def answer(self, by_chance):
         """The mean fields at `DAYS`, the variance of the total of S, and the mean's own error."""
-        self.kernels = {width: self._kernel(width) for width in (0.8, 1.2, 2.0)}
-        self.links = self._hops(0) + self._hops(4)
         has, first, rng = self.has, self.first(), np.random.default_rng(0)
         worlds = WORLDS if by_chance and (has(F.WALK) or has(F.NOISE)) else 1
         jumps, size = self._stoichiometry(), first.size

@@ -22,8 +22,9 @@ from jaxgrid.cli import main
 from jaxgrid.cli.arguments import parser
 
 ROOT = pathlib.Path(__file__).parents[1]
-LAYERS = ["core", "random", "space", "formula", "model", "system", "results", "samplers", "limits"]
-LAYERS += ["ensemble", "analysis", "inference", "io", "theory", "plot", "cli", "extend", "__main__"]
+LAYERS = ["core", "random", "space", "formula", "table", "model", "system", "results", "samplers"]
+LAYERS += ["limits", "ensemble", "analysis", "inference", "io", "theory", "plot", "cli", "extend"]
+LAYERS += ["__main__"]
 PAGES = {
     page.name: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

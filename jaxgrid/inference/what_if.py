@@ -99,7 +99,7 @@ def within_changed_parameters(
         drawn = np.repeat(estimates[None], len(draws[own[0].name]), axis=0)
         is_fitted = np.zeros(estimates.shape, bool)
         for entry in own:
-            is_fitted = entry.among(is_fitted, np.True_)
+            is_fitted = np.asarray(entry.among(is_fitted, np.array(True)))
             drawn = np.stack([entry.among(*pair) for pair in zip(drawn, draws[entry.name])])
         drawn = drawn.reshape(len(drawn), -1)
 

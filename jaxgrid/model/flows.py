@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import internal, is_usable
 from jaxgrid.formula.tree import Call, Formula, Kind, Name, is_linear_in, names, reads_own_cell
@@ -69,6 +70,12 @@ class Flows(eqx.Module):
     def rule_parameters(self) -> dict[str, Values]:
         """Those that the contact rules bring, such as a kernel's keywords."""
         return {k: v for e in self.events if e.contact for k, v in e.contact.params.items()}
+
+    def refuse_a_by_without_its_axis(self) -> None:
+        """A contact rule's `By` may wait for `stratify`, but not for a run."""
+        for name, value in self.rule_parameters.items():
+            if name not in self.values:
+                value.in_order(name, self.cells)  # which says what axis it lacks
 
     @property
     def curve_constants(self) -> list[str]:
@@ -315,6 +322,23 @@ class Flows(eqx.Module):
     def among_of(self, event: Event) -> Sequence[str]:
         """The compartments that make up the population in an infection's force."""
         return event.among or self.named_hosts or self.compartments
+
+    @property
+    def in_mean_population(self) -> tuple[str, ...]:
+        """The compartments that N counts: those among whom any infection that reads it spreads."""
+        populations = {
+            frozenset(self.among_of(event))
+            for event in self.events
+            if event.contact and (event.contact.gamma != 1 or not event.contact.is_built_in)
+        }
+        if len(populations) > 1:
+            checks.warn(
+                "The density-dependent infections are among different compartments, and a model "
+                "has one N, so it counts them all. For an N of its own, write an infection as a "
+                'Transition with a formula such as "beta * I / n".'
+            )
+        counted = frozenset[str]().union(*populations) or self.compartments
+        return tuple(name for name in self.compartments if name in counted)
 
     @property
     def infections(self) -> tuple[str, ...]:

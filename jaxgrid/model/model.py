@@ -11,9 +11,11 @@ import equinox as eqx
 from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import Times, in_days
 from jaxgrid.core.names import is_usable
 from jaxgrid.model import display, kinds
 from jaxgrid.model.captions import NO_CAPTIONS, Captions
+from jaxgrid.model.compiling.channels import compiled
 from jaxgrid.model.contact_parameters import awaits_groups, kernel_parameters, with_named_shares
 from jaxgrid.model.events import Event, Infection, compartment_names
 from jaxgrid.model.flows import Flows, is_migration
@@ -34,6 +36,7 @@ from jaxgrid.model.transfers import Transfer, times_of
 from jaxgrid.space.base import Space
 from jaxgrid.space.labels import as_frame
 from jaxgrid.space.stratified import Stratified
+from jaxgrid.table.system import System
 
 #: Anything that a parameter may be.
 Rate = ArrayLike | list[Any] | Callable[..., Any] | Parameter
@@ -285,6 +288,13 @@ class Model(Flows):
         changed._settle()
         return changed
 
+    def epoch_from(self, t0: Times) -> float | None:
+        """The date of time 0, in days since 1970: the model's own, or else `t0` if that is one."""
+        days, is_date = in_days("t0", t0)
+        if self.epoch is None and is_date.shape == () and is_date:
+            return float(checks.finite("t0", days))
+        return self.epoch
+
     def counted_from(self, epoch: float | None) -> "Model":
         """A copy whose time 0 is the `epoch`, in days since 1970, and whose dates are times."""
         if epoch is None:
@@ -382,6 +392,22 @@ class Model(Flows):
         )
         kinds.warn_of_multiplied_births(stratified, new)
         return stratified
+
+    def compile(self, t0: Times = 0.0) -> System:
+        """The model's variables and channels as plain data, which `System.flatten` writes out.
+
+        Parameters
+        ----------
+        t0
+            For a model with dates, the date from which its time counts days.
+
+        Examples
+        --------
+        >>> import jaxgrid as jg
+        >>> jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25).compile()
+        System(5 variables and 2 kinds of channel, on WellMixed())
+        """
+        return compiled(self.counted_from(self.epoch_from(t0)))
 
     def equations(self) -> str:
         """The rates, and the limit that they make, as text."""

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from jaxgrid.model.disease import reachable
+from jaxgrid.model.events import Event
 from jaxgrid.model.flows import Flows
+from jaxgrid.model.transfers import Transfer
 
 
 class Hosts(NamedTuple):
@@ -16,7 +18,7 @@ class Hosts(NamedTuple):
 
 def population_of(model: Flows, compartments: set[str | None]) -> set[str]:
     """All that an individual in some compartments could have come from or could go to."""
-    flows = (*model.events, *model.moves)
+    flows: list[Event | Transfer] = [*model.events, *model.moves]
     links = [(flow.source, flow.target) for flow in flows if flow.source and flow.target]
     both_ways = links + [(target, source) for source, target in links]
     return set(model.compartments) & reachable(compartments, both_ways)

@@ -13,29 +13,12 @@ from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
 from jaxgrid.model.history import History
-from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import Parameter, as_field, widened
 from jaxgrid.space import labels
+from jaxgrid.table.initial import Initial, Population
 
 #: The most individuals that a sampler can hold at one site: counts are 32-bit integers.
 SITE_LIMIT = 2**31 - 1
-
-
-class Initial(eqx.Module):
-    """A start laid on a model's compartments and sites."""
-
-    #: Of shape (compartments, sites).
-    expected: Values
-    #: N, the mean population of a site.
-    per_site: Values
-    #: "fixed", "round", "multinomial", "one_per_site" or "draws".
-    draw: str = eqx.field(static=True)
-    #: For "draws", of shape (draws, compartments, sites).
-    draws: Values | None = None
-    #: For "draws", the latent values that come with them, each with a first axis of draws.
-    latent: dict[str, Values] = eqx.field(default_factory=dict)
-    #: Likewise, what a run kept that its results do not show, such as the counts in each stage.
-    hidden: dict[str, Values] = eqx.field(default_factory=dict)
 
 
 class Start(eqx.Module):
@@ -51,11 +34,11 @@ class Start(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def laid_on(self, model: Model) -> Initial:
+    def laid_on(self, model: Population) -> Initial:
         """The expected counts, checked against the model."""
 
 
-def _stacked(model: Model, fields: Mapping[str, Values]) -> EitherArray:
+def _stacked(model: Population, fields: Mapping[str, Values]) -> EitherArray:
     """A row of cells for each compartment, with nobody in those left out or outside a mask."""
     for name in fields:
         checks.one_of("a compartment of start", name, model.compartments)
@@ -92,27 +75,10 @@ def _whole(name: str, value: object, *, rows: bool = False) -> Values:
     return values.astype(np.int32) if values.max(initial=0) <= SITE_LIMIT else values
 
 
-def _counted_in_n(model: Model) -> list[int]:
-    """The compartments that N counts: those among whom any infection that reads it spreads."""
-    populations = {
-        frozenset(model.among_of(event))
-        for event in model.events
-        if event.contact and (event.contact.gamma != 1 or not event.contact.is_built_in)
-    }
-    if len(populations) > 1:
-        checks.warn(
-            "The density-dependent infections are among different compartments, and a model has "
-            "one N, so it counts them all. For an N of its own, write an infection as a Transition "
-            'with a formula such as "beta * I / n".'
-        )
-    counted = frozenset[str]().union(*populations) or model.compartments
-    return [index for index, name in enumerate(model.compartments) if name in counted]
-
-
-def _mean_population(model: Model, expected: EitherArray) -> EitherArray:
+def _mean_population(model: Population, expected: EitherArray) -> EitherArray:
     """N, the mean number at a site of the domain, or 1 if nobody is there."""
-    people = expected[np.array(_counted_in_n(model))]
-    mean = people.astype(float).sum() / model.space.inside.sum()
+    people = expected[np.flatnonzero(np.isin(model.compartments, model.in_mean_population))]
+    mean = people.astype(float).sum() / model.cells.base.inside.sum()
     return checks.namespace(expected).where(mean > 0, mean, 1.0)
 
 
@@ -137,7 +103,7 @@ class Counts(Start):
         counts = _by_compartment("counts", counts, '{"S": 990, "I": 10}')
         self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
 
-    def laid_on(self, model: Model) -> Initial:
+    def laid_on(self, model: Population) -> Initial:
         space = model.cells
         fields = {}
         for key, values in self.counts.items():
@@ -207,7 +173,7 @@ class Draws(Start):
     def history(self) -> History | None:
         return self._history
 
-    def _latent_for(self, model: Model) -> dict[str, EitherArray]:
+    def _latent_for(self, model: Population) -> dict[str, EitherArray]:
         """Those that the model has. One that it lacks belongs to a rule that has been lifted."""
         laid = {}
         space = model.cells
@@ -226,7 +192,7 @@ class Draws(Start):
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.counts)[0])
 
-    def laid_on(self, model: Model) -> Initial:
+    def laid_on(self, model: Population) -> Initial:
         space = model.cells
         xp = checks.namespace(self.counts)
         rows = dict.fromkeys(model.compartments, np.zeros((len(self), space.size), np.int32))
@@ -296,13 +262,13 @@ class Densities(Start):
         if draw == "one_per_site" and not checks.is_traced(per_site) and per_site != 1:
             raise ValueError(f'per_site must be 1 with draw="one_per_site", not {per_site}.')
 
-    def laid_on(self, model: Model) -> Initial:
+    def laid_on(self, model: Population) -> Initial:
         fields = {
             key: as_field(f"densities[{key!r}]", value, model.cells, averaged=True)
             for key, value in (*self.arrays.items(), *self.functions)
         }
         densities = _stacked(model, fields)
-        if self.draw == "one_per_site" and model.groups:
+        if self.draw == "one_per_site" and model.cells.strata:
             raise ValueError('draw="one_per_site" takes no groups; use draw="multinomial".')
         if self.draw == "one_per_site" and not checks.is_traced(densities):
             sums = densities.sum(axis=0).reshape(model.cells.shape)

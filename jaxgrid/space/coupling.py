@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from jaxgrid.core.arrays import EitherArray
-from jaxgrid.core.checks import namespace
+from jaxgrid.core.checks import fits_in_memory, namespace
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.space.sparse import Pattern
 from jaxgrid.space.static import Static
@@ -48,6 +48,11 @@ class Coupling(Static):
     @abc.abstractmethod
     def sums(self, weights: np.ndarray, f: np.ndarray) -> np.ndarray:
         """`apply` for one field on the host, in float64."""
+
+    @property
+    def written_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every pair on the host: its source, its target, and the entry that holds its weight."""
+        raise ValueError(f"A {type(self).__name__} of your own cannot be written out as pairs.")
 
     @abc.abstractmethod
     def row(self, source: Any) -> Any:
@@ -94,6 +99,10 @@ class Pairs(Coupling):
 
     def sums(self, weights: np.ndarray, f: np.ndarray) -> np.ndarray:
         return np.bincount(self.targets, weights * f[self.sources], self.size)
+
+    @property
+    def written_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.sources, self.targets, np.arange(len(self.sources))
 
     def row(self, source: EitherArray) -> Any:
         return source
@@ -185,6 +194,19 @@ class Stencil(Coupling):
 
     def sums(self, weights: np.ndarray, f: np.ndarray) -> np.ndarray:
         return self._by_fft(np, weights.reshape(self.box), f.reshape(self.shape) * 1.0).ravel()
+
+    @functools.cached_property
+    def written_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        pairs = math.prod(self.shape) * math.prod(self.box)
+        fits_in_memory(f"A kernel of {pairs:,} pairs", 100 * pairs, "Give it a shorter reach.")
+        axes = len(self.shape)
+        sites = np.indices(self.shape).reshape(axes, -1, 1)
+        offsets = np.indices(self.box).reshape(axes, 1, -1) + np.reshape(self.low, (axes, 1, 1))
+        reached = sites + offsets
+        is_within = ((reached >= 0) & (reached < np.reshape(self.shape, (axes, 1, 1)))).all(axis=0)
+        sources, entries = np.nonzero(is_within | self.periodic)
+        targets = np.ravel_multi_index(tuple(reached[:, sources, entries]), self.shape, mode="wrap")
+        return sources, targets, entries
 
     def row(self, source: EitherArray) -> Any:
         return source * 0

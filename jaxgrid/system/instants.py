@@ -85,8 +85,9 @@ def warn_of_loose_followers(model: ReactionSystem, t0: Values, history: History 
         if transfer.follows is None:
             continue
         stages = model.parts_of(str(transfer.source))
-        others = [flow for key, flow in model.transfers.items() if key != name]
-        can_leave = any(flow.source in stages for flow in (*model.events, *others))
+        exits = [event.source for event in model.events]
+        exits += [other.source for key, other in model.transfers.items() if key != name]
+        can_leave = any(source in stages for source in exits)
         if takes_the_same_people(model, name):
             if len(stages) > 1:
                 checks.warn(

@@ -30,7 +30,7 @@ from jaxgrid.model.flows import LINKS, Flows
 from jaxgrid.model.groups import warn_unless_reciprocal
 from jaxgrid.model.model import Model
 from jaxgrid.model.parameters.base import Breaks, Parameter, Place, value_at
-from jaxgrid.model.starts import Initial, Start
+from jaxgrid.model.starts import Start
 from jaxgrid.system import restarts
 from jaxgrid.system.conditions import Condition
 from jaxgrid.system.instants import (
@@ -44,6 +44,7 @@ from jaxgrid.system.mean_curves import MeanCurve, mean_curve
 from jaxgrid.system.reaching import Reaching
 from jaxgrid.system.reactions import ReactionSystem, so_far_of, waiting_of
 from jaxgrid.system.timeline import CUTS, INSTANTS, Piece, Timeline
+from jaxgrid.table.initial import Initial
 
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 

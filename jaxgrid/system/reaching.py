@@ -4,6 +4,7 @@ The limit passes through `I == 100` in no time, and a step may jump over it. So 
 becomes `I >= 100` for a run that starts below 100, and `I <= 100` for one that starts above.
 """
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxgrid.formula.parse import refuse
 from jaxgrid.formula.tree import Call, Formula, Kind, Name, Number, names, nodes, terms_of
 from jaxgrid.model.flows import Flows
 from jaxgrid.model.parameters.constant import Constant
-from jaxgrid.model.starts import Initial
+from jaxgrid.table.initial import Initial
 
 REMEDY = "Write >= for reaching it from below, or <= from above."
 
@@ -52,8 +53,8 @@ class Reaching:
     def _is_met_exactly(self, equality: Call) -> bool:
         """Whether the two sides cannot pass each other without being equal when looked at."""
         for side, other in (equality.operands, equality.operands[::-1]):
-            is_switch = isinstance(side, Name) and side.name in self.model.latents
-            if is_switch and self.model.latents[side.name].conditions:
+            latent = self.model.latents.get(side.name) if isinstance(side, Name) else None
+            if latent is not None and latent.conditions:  # a switch, which is 0 or 1
                 return True
             if not (isinstance(other, Number) and self._is_sum_of_counts(side)):
                 continue
@@ -99,7 +100,7 @@ class Reaching:
         gaps = []
         for start in starts:
             rows = dict(zip(self.model.compartments, np.asarray(start, float)))
-            scope = Scope(lambda name, rows=rows: self._total_at_the_start(name, rows))
+            scope = Scope(functools.partial(self._total_at_the_start, rows=rows))
             gaps.append(float(evaluate(Call("-", equality.operands), scope)))
         return gaps
 

@@ -21,8 +21,8 @@ from jaxgrid.formula.exact import is_whole
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.model.channels import Channel
 from jaxgrid.model.flows import Flows
+from jaxgrid.model.stages import staged, with_all_stages
 from jaxgrid.model.transfers import given_of, times_of, turns_behind
-from jaxgrid.system.stages import staged, with_all_stages
 
 #: The most times that a transfer may act before one that follows it has caught up.
 LONGEST_QUEUE = 4096
@@ -72,9 +72,7 @@ def _queue_lengths(model: Flows, of_the_same_people: bool) -> dict[str, int]:
 
 def _refuse_unfinished(model: Flows) -> None:
     """Raise for a `By` whose axis the model lacks, and for a date that is no time yet."""
-    for name, value in model.rule_parameters.items():
-        if name not in model.values:
-            value.in_order(name, model.cells)  # a By, which says what axis it lacks
+    model.refuse_a_by_without_its_axis()
     for name, transfer in model.transfers.items():
         if transfer.dates:
             raise ValueError(NO_EPOCH.format(f"The transfer {name!r}"))

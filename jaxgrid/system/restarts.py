@@ -10,9 +10,9 @@ from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
 from jaxgrid.model.history import SAME
-from jaxgrid.model.starts import Initial
+from jaxgrid.model.stages import later_stages_prefix
 from jaxgrid.system.reactions import ReactionSystem, queue_of, takes_the_same_people, waiting_of
-from jaxgrid.system.stages import later_stages_prefix
+from jaxgrid.table.initial import Initial
 
 
 def _refuse_other_stages(system: ReactionSystem, initial: Initial) -> None:
@@ -25,23 +25,6 @@ def _refuse_other_stages(system: ReactionSystem, initial: Initial) -> None:
                 f"start has {name!r} in {len(earlier) + 1} stages, and the model gives it "
                 f"{len(now) + 1}. A run goes on with the stages that it had."
             )
-
-
-def _in_stages(
-    system: ReactionSystem, draws: EitherArray, hidden: dict[str, EitherArray]
-) -> EitherArray:
-    """Each draw's counts, with those that an earlier run had in later stages put back there.
-
-    Where a count has been lowered since, the earliest stages have lost those who are missing.
-    """
-    xp = checks.namespace(draws, hidden)
-    rows = dict(zip(system.compartments, xp.moveaxis(draws, 1, 0)))
-    for name in filter(is_usable, system.compartments):
-        for stage in reversed(system.parts_of(name)[1:]):
-            earlier = xp.asarray(hidden.get(stage, 0)).astype(draws.dtype)
-            rows[stage] = xp.minimum(rows[name], earlier)
-            rows[name] = rows[name] - rows[stage]
-    return xp.stack([rows[name] for name in system.compartments], axis=1)
 
 
 def _resized(remembered: EitherArray, shape: tuple[int, ...]) -> EitherArray:
@@ -93,6 +76,8 @@ def laid_on(system: ReactionSystem, initial: Initial, t0: Values) -> Initial:
     for values in initial.hidden.values():
         if np.shape(values)[-1] != system.cells.size or len(values) != len(initial.draws):
             raise ValueError("start comes from a run with other sites, groups or draws.")
-    draws = _in_stages(system, initial.draws, initial.hidden)
+    stages = {name: system.parts_of(name) for name in filter(is_usable, system.compartments)}
+    counts = initial.in_stages(stages)
+    draws = checks.namespace(counts).stack([counts[name] for name in system.compartments], axis=1)
     memory = memory_in(system, initial.hidden, t0)
     return Initial(draws.mean(axis=0), initial.per_site, "draws", draws, initial.latent | memory)

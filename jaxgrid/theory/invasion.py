@@ -172,7 +172,8 @@ def _warn_of_small_sites(process: Branching, lasting: Float[np.ndarray, "infecte
     model = problem.model
     counts = without_infection(problem)[0]
     sources = {str(model.transitions[name].source) for name in model.infections}
-    susceptible = sum(counts[name] for name in sources).reshape(model.space.size, -1).sum(axis=1)
+    in_each_cell = np.sum([counts[name] for name in sources], axis=0)
+    susceptible = in_each_cell.reshape(model.space.size, -1).sum(axis=1)
     is_small = (susceptible > 0) & (susceptible < FEW_SUSCEPTIBLE)
     cases = process.times("cases", process.inside * 1.0).reshape(len(lasting), len(is_small), -1)
     small = np.flatnonzero(is_small & (cases.sum(axis=(0, 2)) > 0))

@@ -48,7 +48,8 @@ class Row:
 
 
 ROWS = [
-    Row("kernel leap", jg.TauLeap(backend="kernel"), [*ALL, "migration, of a few"]),
+    Row("kernel leap", jg.TauLeap(backend="kernel"), ALL),
+    Row("kernel leap", jg.TauLeap(0.125, "kernel"), ["migration, of a few"]),
     Row("kernel Euler", jg.Euler(0.005, "kernel"), ALL),
     Row("kernel by site", KERNEL_EXACT, LOCAL + MIGRATION + GROUPS),
     Row("kernel direct", KERNEL_EXACT, ALL, TIED),

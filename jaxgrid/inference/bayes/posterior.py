@@ -36,7 +36,7 @@ from jaxgrid.inference.gradient.outbreaks import (
     JointObjective,
     Outbreaks,
     are_several,
-    with_every_key,
+    for_noise,
 )
 from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
@@ -320,9 +320,8 @@ def posterior(
         )
 
     if is_joint:
-        tables = cast(Mapping, data)
-        tables = with_every_key(tables) if isinstance(noise, Mapping) else tables
-        outbreaks, guess = Outbreaks.of(inference_of, start, tables, t0, each)
+        by_outbreak = for_noise(cast(Mapping, data), noise)
+        outbreaks, guess = Outbreaks.of(inference_of, start, by_outbreak, t0, each)
         outbreaks, guess, every_law = with_centres(outbreaks, guess, every_law, pooled)
         inference, *others = outbreaks.inferences.values()
         unknowns = outbreaks.unknowns

@@ -31,7 +31,7 @@ from jaxgrid.inference.gradient.outbreaks import (
     JointObjective,
     Outbreaks,
     are_several,
-    with_every_key,
+    for_noise,
 )
 from jaxgrid.inference.gradient.setup import (
     UNSOLVED,
@@ -234,9 +234,8 @@ def calibrate(
     if are_several(data, each):
         if optimizer is not None:
             raise ValueError("Several outbreaks are fitted by Gauss-Newton steps; drop optimizer.")
-        tables = cast(Mapping, data)
-        tables = with_every_key(tables) if isinstance(noise, Mapping) else tables
-        outbreaks, theta = Outbreaks.of(inference_of, start, tables, t0, each)
+        by_outbreak = for_noise(cast(Mapping, data), noise)
+        outbreaks, theta = Outbreaks.of(inference_of, start, by_outbreak, t0, each)
         if outbreaks.unknowns.is_free.any():
             sensitivities = np.zeros(len(theta))
             for inference, own in zip(outbreaks.inferences.values(), outbreaks.places):

@@ -39,12 +39,13 @@ def _by_outbreak(argument: str, given: object, names: Sequence[str]) -> list[Any
     return [given[name] for name in names]
 
 
-def with_every_key(data: Mapping[str, Observations]) -> dict[str, Observations]:
-    """Each outbreak's data, with the keys that only others have as missing throughout.
+def for_noise(data: Mapping[str, Observations], noise: object) -> dict[str, Observations]:
+    """Each outbreak's data, such that one mapping of noises by key can serve them all.
 
-    One mapping of noises by key then serves them all.
+    With such a mapping, each gets the keys that only others have, as missing throughout.
     """
-    if not all(isinstance(own, Observations) for own in data.values()):
+    are_observations = all(isinstance(own, Observations) for own in data.values())
+    if not (isinstance(noise, Mapping) and are_observations):
         return dict(data)
     examples = {key: values for own in data.values() for key, values in own.values.items()}
     return {name: own.with_missing(examples) for name, own in data.items()}

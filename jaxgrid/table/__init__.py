@@ -1,0 +1,1 @@
+"""A model as plain data: its variables, and a table of channels whose rates are trees."""
