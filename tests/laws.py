@@ -43,12 +43,12 @@ class Epidemic:
     space: str = "towns"
     #: "local", "kernel", "shared" or "commuting".
     contact: str = "local"
+    infects: bool = True
     moves: bool = False
     has_groups: bool = False
     #: None, "formula" for a β that rises with t, or "series" for a μ that does too.
     drift: str | None = None
-    #: The counts are divided by this, so that few travel in a step. Nobody is then infected, since
-    #: the mean of so small an epidemic is not its limit.
+    #: The counts are divided by this, so that few travel in a step.
     thinned_by: int = 1
     #: Whether β reads every site's counts, through a factor that is always 1.
     ties_sites: bool = False
@@ -62,7 +62,7 @@ class Epidemic:
     @property
     def beta(self):
         """At each site. Where it drifts, this is its value at time 1."""
-        if self.thinned_by > 1:
+        if not self.infects:
             return np.zeros(self.sites)
         beta = LOCAL_BETA if self.tests == ("beta",) else np.full(SITES, 0.6)
         return beta[: self.sites] * (0.5 if self.drift else 1)
@@ -241,7 +241,8 @@ EPIDEMICS = {
     "distance, by commuters": Epidemic(("beta",), contact="commuting"),
     "migration, on a network": Epidemic(("mu",), moves=True),
     "migration, on a grid": Epidemic(("mu",), "grid", moves=True),
-    "migration, of a few": Epidemic(("mu",), moves=True, thinned_by=100),
+    "migration, of a few": Epidemic(("mu",), infects=False, moves=True, thinned_by=100),
+    "migration, of the first cases": Epidemic(("mu",), infects=False, moves=True),
     "groups": Epidemic(("contacts", "ageing"), has_groups=True),
     "drift, by a formula": Epidemic(("drift",), drift="formula"),
     "drift, by a series": Epidemic(("drift", "mu"), moves=True, drift="series"),

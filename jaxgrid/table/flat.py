@@ -4,7 +4,7 @@ Each row of the table becomes many channels: one for each cell, or for a hop one
 group.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -106,10 +106,10 @@ class ReactionNetwork:
         self._held = {key: self._mean_of(draws) for key, draws in initial.latent.items()}
 
         places = np.arange(len(variables) * cells.size).reshape(len(variables), *cells.shape)
-        stages = _stages_by_key(variables)
-        self.index: Mapping[str, np.ndarray] = {
-            key: places[own] if len(own) > 1 else places[own[0], ...] for key, own in stages.items()
-        }
+        self.index: dict[str, np.ndarray] = {}
+        for key, stages in _stages_by_key(variables).items():
+            own = places[stages]
+            self.index[key] = own if len(stages) > 1 else own.reshape(cells.shape)
         self.state = self._expected_start(variables, initial)
 
         self._journeys = [_journeys_of(row, self._shape) for row in rows]

@@ -70,6 +70,7 @@ ROWS = [
     Row("XLA by site", XLA_EXACT, ONE_OF_EACH, is_for_a_gpu=True),
     Row("cohorts", jg.TauLeap(), LOCAL + DISTANCE[:1] + MIGRATION + SERIES, BY_AGE),
     Row("carriers", jg.Exact(), LOCAL + DISTANCE + COMMUTING + MIGRATION[:1] + SERIES, BY_AGE),
+    Row("carriers", jg.Exact(), ["migration, of the first cases"], BY_AGE),
     Row(
         "individuals",
         jg.Exact(),
