@@ -374,6 +374,7 @@ class Pairs:
             return np.concatenate([r.reshape(len(x), -1) for r, *_ in channels], axis=1)
 
         x, covariance, walk, found = np.tile(first.ravel(), (worlds, 1)), 0 * np.eye(size), 0, []
+        jabbed = np.zeros((worlds, size // 5))
         for step in range(round(DAYS[-1] / STEP)):
             middle, mood, shock = (step + 0.5) * STEP, 1.0, 1.0
             if worlds > 1 and has(F.WALK):
@@ -396,6 +397,9 @@ class Pairs:
             k4 = rates(middle, x + STEP * k3, mood, shock) @ jumps
             x, day = x + STEP / 6 * (k1 + 2 * k2 + 2 * k3 + k4), round((step + 1) * STEP, 9)
             cells, s = size // 5, x[:, : size // 5]
+            # Those who wait for a second dose move and age as all in V do.
+            in_v = slice(3 * cells, 4 * cells)
+            jabbed = jabbed @ scipy.linalg.expm(slopes[in_v, in_v] / 1e-3 * STEP)
             moves = np.kron([[-1, 0, 0, 1, 0]], np.eye(cells))
             if has(F.TRANSFERS) and day in (0.5, 3):
                 after = np.eye(size) + 0.1 * moves.T @ np.eye(cells, size)
@@ -409,8 +413,7 @@ class Pairs:
                 x = x + BUDGET * s / s.sum(axis=1, keepdims=True) @ moves
                 covariance = after @ covariance @ after.T
             if has(F.FOLLOW_UP) and day in (1.25, 3.75):
-                boosted = np.minimum(jabbed, x[:, 3 * cells : 4 * cells])
-                x = x + boosted @ np.kron([[0, 0, 1, -1, 0]], np.eye(cells))
+                x = x + jabbed @ np.kron([[0, 0, 1, -1, 0]], np.eye(cells))
             if day in DAYS:
                 fields = x.reshape(worlds, 5, 3, self.fine, self.groups).sum(axis=3)
                 fields[:, 1] += fields[:, 4]

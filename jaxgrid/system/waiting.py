@@ -55,7 +55,7 @@ def _carried(problem: Problem, piece: Piece, compartment: str, rows: Rows) -> Ro
         space = model.cells.opened(problem.open_links(piece))
         hops = jnp.asarray(rates[mu] * piece.length)
         rows = jax.vmap(functools.partial(space.flow, hops))(rows)
-    return jnp.maximum(rows, 0)
+    return jnp.where(rows < 0, 0, rows)  # `maximum` would halve the slope of an empty cohort
 
 
 def _survivors(earlier: Cells, arrivals: Cells, now: Cells) -> Cells:
@@ -112,7 +112,9 @@ def after_a_piece(
         ]
         if entries:
             now = _survivors(carried[0], total(entries).astype(float), now)
-        cohorts = carried[1:] * ratio(now, carried[0])
+        # An empty cohort is kept as it is, and so keeps its slope in a budget that is zero.
+        still_there = jnp.where(carried[0] > 0, ratio(now, carried[0]), 1)
+        cohorts = carried[1:] * still_there
 
         ends = np.cumsum([len(latent[waiting_of(leader)]) for leader in leaders])
         latent |= zip(map(waiting_of, leaders), jnp.split(cohorts, ends[:-1]))

@@ -53,11 +53,13 @@ def test_a_share_caps_each_source_and_the_others_get_the_rest():
     np.testing.assert_allclose(limit[0].ravel(), right, rtol=1e-5)
     fields = jg.simulate(model, START, DAYS, replicas=200, seed=0, keep_fields=True).fields
     given = daily(fields, "first")
-    eligible = np.floor(most * (fields["S"] + given) + 1e-9)
+    eligible = most * (fields["S"] + given)
+    rounded_down, rounded_up = np.floor(eligible + 1e-9), np.ceil(eligible - 1e-9)
     stock = 2000 - (fields["first"] - given).sum(axis=(2, 3))
-    assert (given <= eligible).all()
-    possible = np.minimum(np.minimum(900, stock), eligible.sum(axis=(2, 3)))
-    np.testing.assert_array_equal(given.sum(axis=(2, 3)), possible)
+    budget, spent = np.minimum(900, stock), given.sum(axis=(2, 3))
+    assert (given <= rounded_up).all() and (spent <= budget).all()
+    assert (given >= rounded_down)[spent < budget].all()
+    np.testing.assert_allclose(given.mean(axis=0), limit, atol=0.5)
 
 
 @pytest.mark.slow

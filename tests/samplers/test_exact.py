@@ -28,9 +28,19 @@ def exact(model, counts, ts, replicas, **options):
     return jg.simulate(model, jg.Counts(counts), ts, replicas=replicas, **options)
 
 
-def small_system(contact, beta=BETA, replicas=20_000):
+def in_each_backend(of_the_kernel):
+    """XLA goes by site for all these models, and the kernel only where infection is local."""
+    programs = {"kernel": of_the_kernel, "xla": "XLA by site"}
+    cases = [
+        pytest.param(jg.Exact(backend=backend), marks=pytest.mark.runs(program), id=program)
+        for backend, program in programs.items()
+    ]
+    return pytest.mark.parametrize("method", cases)
+
+
+def small_system(contact, method, beta=BETA, replicas=20_000):
     model = jg.sir(GRID, beta, ALPHA, dict(zip("SI", MU)), contact)
-    return exact(model, dict(zip("SIR", FIRST)), [0.4, 1.5], replicas)
+    return exact(model, dict(zip("SIR", FIRST)), [0.4, 1.5], replicas, method=method)
 
 
 def law(force=None):
@@ -38,47 +48,54 @@ def law(force=None):
 
 
 @pytest.mark.essential
-def test_master_equation_with_uneven_rates_and_unequal_mu():
-    assert chi_square(small_system(jg.LocalContact(), replicas=100_000), law()) > 1e-3
+@in_each_backend("kernel by site")
+def test_master_equation_with_uneven_rates_and_unequal_mu(method):
+    assert chi_square(small_system(jg.LocalContact(), method, replicas=100_000), law()) > 1e-3
 
 
 @pytest.mark.essential
-def test_the_master_equation_notices_a_rate_five_percent_off():
-    assert chi_square(small_system(jg.LocalContact(), 1.05 * BETA, 100_000), law()) < 1e-3
+@in_each_backend("kernel by site")
+def test_the_master_equation_notices_a_rate_five_percent_off(method):
+    assert chi_square(small_system(jg.LocalContact(), method, 1.05 * BETA, 100_000), law()) < 1e-3
 
 
 @pytest.mark.parametrize("gamma", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("kind", ["function", "matrix"])
-@pytest.mark.slow
-def test_master_equation_with_kernel_contact(kind, gamma):
+@pytest.mark.essential
+@in_each_backend("kernel direct")
+def test_master_equation_with_kernel_contact(kind, gamma, method):
     weights = np.exp(-3 * DISTANCES)
     weights = MATRIX if kind == "matrix" else weights / weights.sum(axis=1, keepdims=True)
     kernel = MATRIX if kind == "matrix" else lambda r: np.exp(-3 * r)
     expected = law(lambda i, b: share(weights @ i, (b > 0) * (4 / 3) ** (1 - gamma) * b**gamma))
-    assert chi_square(small_system(jg.KernelContact(kernel, gamma)), expected) > 1e-3
+    assert chi_square(small_system(jg.KernelContact(kernel, gamma), method), expected) > 1e-3
 
 
 @pytest.mark.essential
 @pytest.mark.parametrize("kind", ["function", "matrix"])
-def test_master_equation_with_shared_contact(kind):
+@in_each_backend("kernel direct")
+def test_master_equation_with_shared_contact(kind, method):
     weights = MATRIX if kind == "matrix" else np.exp(-3 * DISTANCES)
     kernel = MATRIX if kind == "matrix" else lambda r: np.exp(-3 * r)
     expected = law(lambda i, b: weights @ share(i, weights.T @ b))
-    assert chi_square(small_system(jg.SharedContact(kernel)), expected) > 1e-3
+    assert chi_square(small_system(jg.SharedContact(kernel), method), expected) > 1e-3
 
 
 @pytest.mark.essential
-def test_master_equation_with_density_dependent_contact_on_a_one_way_network():
+@in_each_backend("kernel by site")
+def test_master_equation_with_density_dependent_contact_on_a_one_way_network(method):
     rates = np.array([[0, 5.0, 1], [0, 0, 7], [3, 0, 0]])
     model = jg.sir(jg.Network(rates), BETA, ALPHA, dict(zip("SI", MU)), jg.LocalContact(0.0))
     expected = master_equation(
         FIRST, sir_events(BETA, ALPHA, lambda i, b: i * 0.75), rates, MU, 1.5
     )
-    assert chi_square(exact(model, dict(zip("SIR", FIRST)), [1.5], 30_000), expected) > 1e-3
+    runs = exact(model, dict(zip("SIR", FIRST)), [1.5], 30_000, method=method)
+    assert chi_square(runs, expected) > 1e-3
 
 
 @pytest.mark.essential
-def test_master_equation_with_one_individual_a_site_still_or_moving(compilations):
+@in_each_backend("kernel direct")
+def test_master_equation_with_one_individual_a_site_still_or_moving(compilations, method):
     first = np.array([[1, 0, 1], [0, 1, 0], [0, 0, 0]])
     start = jg.Densities(dict(zip("SIR", first)), draw="one_per_site")
     events = sir_events(BETA, ALPHA, lambda i, b: (b > 0) * (MATRIX @ i))
@@ -86,7 +103,7 @@ def test_master_equation_with_one_individual_a_site_still_or_moving(compilations
         model = jg.sir(GRID, BETA, ALPHA, mu, jg.KernelContact(MATRIX, 0.0))
         with compilations() as seen:
             runs = jg.simulate(
-                model, start, [1.5], replicas=20_000, seed=1, method=jg.Exact(), keep_fields=True
+                model, start, [1.5], replicas=20_000, seed=1, method=method, keep_fields=True
             )
         assert chi_square(runs, master_equation(first, events, HOPS, [mu] * 3, 1.5)) > 1e-3
     assert not seen

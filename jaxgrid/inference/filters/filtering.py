@@ -46,6 +46,7 @@ from jaxgrid.model.starts import Draws, Start
 from jaxgrid.random.streams import key_of
 from jaxgrid.samplers.kernels.support import falls_back_on_xla
 from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.system.reactions import ReactionSystem
 from jaxgrid.system.restarts import memory_in
 
 if TYPE_CHECKING:
@@ -244,7 +245,7 @@ class Filtered(Inferred):
             data = data.until(data.ts[len(own["ess"]) - 1])
             setup, part = _going_on(inference, legs, data, kept["particles"])
             counts, latent, recent = own.pop("ends")
-            latent |= memory_in(setup.problem.model, latent, part.ts[-1])
+            latent |= memory_in(ReactionSystem.of(part.model), latent, part.ts[-1])
             legs.append(
                 Leg(part, setup, **own, ends=FinalParticles(counts, latent, Recent(*recent)))
             )
