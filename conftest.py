@@ -1,7 +1,4 @@
-"""Which tests and examples run, and when. The tests' own settings are in `tests/conftest.py`."""
-
-import random
-import time
+"""Which tests and examples run where. The tests' own settings are in `tests/conftest.py`."""
 
 import matplotlib
 import pytest
@@ -17,16 +14,6 @@ SLOW_EXAMPLES = (
 )
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--until",
-        type=float,
-        metavar="UNIX_TIME",
-        help="skip the tests that have not begun by then",
-    )
-    parser.addoption("--shuffle", metavar="SEED", help="take the files in this seed's order")
-
-
 def mark_if_slow(item):
     """The slow examples are essential, and whatever is essential is one of the slow tests."""
     if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW_EXAMPLES):
@@ -35,27 +22,10 @@ def mark_if_slow(item):
         item.add_marker(pytest.mark.slow)
 
 
-def shuffle_files(items, seed):
-    """Reorder the files. A file's tests stay together, since they share compiled code."""
-    files = sorted({item.path for item in items})
-    random.Random(seed).shuffle(files)
-    items.sort(key=lambda item: files.index(item.path))
-
-
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
+def pytest_collection_modifyitems(items):
     for item in items:
         mark_if_slow(item)
-    seed = config.getoption("--shuffle")
-    if seed is not None:
-        shuffle_files(items, seed)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    deadline = item.config.getoption("--until")
-    if deadline is not None and time.time() > deadline:
-        pytest.skip("not run: the time given by --until had passed")
 
 
 @pytest.fixture(autouse=True)

@@ -48,6 +48,7 @@ REPEATS = (2, 6, 8, 14, 20, 26, 103, 105, 107, 108, 109, 110, 111)
 
 
 @cases(range(100, 112), range(0, 27, 2), quick=[100], extra=REPEATS)
+@pytest.mark.runs("XLA leap", "kernel leap")
 def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
     for values in range(4):
         case = Case(shape, values, formulas=formulas)
@@ -57,6 +58,7 @@ def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
 
 
 @cases(range(100, 106), range(0, 27, 2), quick=[0], extra=[2, 12, 20])
+@pytest.mark.runs("XLA by site", "XLA direct", "kernel by site", "kernel direct")
 def test_exact_has_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
     model, law = case.model(reverse=shape % 4 == 0), case.law(2.0)
@@ -65,6 +67,7 @@ def test_exact_has_the_law_of_the_master_equation(shape, formulas):
 
 
 @cases([100, 102, 104], [3, 22], quick=[], extra=[100, 102, 104, 22])
+@pytest.mark.runs("XLA leap", "kernel leap")
 def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
     for values in range(2):
         case = GroupedCase(shape, values, formulas=formulas)
@@ -74,6 +77,7 @@ def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
 
 
 @cases([100, 102, 104], [3, 7], quick=[], extra=[102, 104, 3])
+@pytest.mark.runs("XLA leap", "kernel leap")
 def test_stages_budgets_and_outputs_match_scipy_at_huge_counts(shape, formulas):
     for values in range(2):
         case = PlannedCase(shape, values, formulas=formulas)
@@ -86,6 +90,16 @@ def test_stages_budgets_and_outputs_match_scipy_at_huge_counts(shape, formulas):
 
 
 @cases([101, 105, 111], [0], quick=[], extra=[101, 105])
+@pytest.mark.runs(
+    "XLA by site",
+    "XLA direct",
+    "kernel by site",
+    "kernel direct",
+    "XLA leap",
+    "kernel leap",
+    "XLA Euler",
+    "kernel Euler",
+)
 def test_groups_and_transfers_have_the_law_of_the_master_equation(shape, formulas):
     case = GroupedCase(shape, formulas=formulas, people=2, small=True)
     if case.towns > 1:
@@ -100,6 +114,7 @@ def test_groups_and_transfers_have_the_law_of_the_master_equation(shape, formula
 
 @slow
 @pytest.mark.parametrize("shape, formulas", [(101, False), (0, True), (10, True)])
+@pytest.mark.runs("XLA by site", "XLA direct", "kernel by site", "kernel direct")
 def test_the_programs_of_a_gpu_have_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
     model, law = case.model(), case.law(2.0)
@@ -118,6 +133,7 @@ def test_the_leap_of_a_gpu_matches_scipy_at_huge_counts(shape, formulas):
 
 
 @slow
+@pytest.mark.runs("kernel direct")
 def test_the_master_equation_notices_a_formula_five_percent_off():
     case = Case(0, formulas=True, people=6, small=True)
     wrong = case.model().with_params(alpha_I=1.05 * case.params["alpha_I"])

@@ -73,3 +73,11 @@ def calendar_from(epoch: float) -> Calendar:
 def dates_at(epoch: float | None, ts: Float[Values, "..."]) -> np.ndarray | None:
     """The dates of some times, or None for a run that has no dates."""
     return None if epoch is None else calendar_from(epoch).dates_of(ts)
+
+
+def epoch_for(own: float | None, t0: Times) -> float | None:
+    """The date of time 0, in days since 1970: a model's `own`, or else `t0` if that is a date."""
+    days, is_date = in_days("t0", t0)
+    if own is None and is_date.shape == () and is_date:
+        return float(checks.finite("t0", days))
+    return own

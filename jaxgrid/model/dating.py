@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxgrid.core import checks
-from jaxgrid.core.dates import Times, counted_from
+from jaxgrid.core.dates import Times, counted_from, epoch_for
 from jaxgrid.model.model import Model
 from jaxgrid.model.starts import Start
 
@@ -13,7 +13,7 @@ def epoch_of(model: Model, start: Start, t0: Times) -> float | None:
     history = start.history
     if history and history.epoch is not None and not checks.is_traced(history.epoch):
         return float(history.epoch) if model.epoch is None else model.epoch
-    return model.epoch_from(t0)
+    return epoch_for(model.epoch, t0)
 
 
 def without_dates(model: Model, start: Start, ts: Times, t0: Times) -> tuple[Model, Any, Any]:

@@ -71,12 +71,6 @@ class Flows(eqx.Module):
         """Those that the contact rules bring, such as a kernel's keywords."""
         return {k: v for e in self.events if e.contact for k, v in e.contact.params.items()}
 
-    def refuse_a_by_without_its_axis(self) -> None:
-        """A contact rule's `By` may wait for `stratify`, but not for a run."""
-        for name, value in self.rule_parameters.items():
-            if name not in self.values:
-                value.in_order(name, self.cells)  # which says what axis it lacks
-
     @property
     def curve_constants(self) -> list[str]:
         """The parameters that are constants of a curve of infectivity."""
@@ -406,3 +400,10 @@ class Flows(eqx.Module):
             return jnp.stack(rows)
 
         return [functools.partial(migrate, k) for k in range(len(zs))]
+
+
+def refuse_a_by_without_its_axis(model: Flows) -> None:
+    """A contact rule's `By` may wait for `stratify`, but not for a run."""
+    for name, value in model.rule_parameters.items():
+        if name not in model.values:
+            value.in_order(name, model.cells)  # which says what axis it lacks

@@ -11,7 +11,7 @@ import equinox as eqx
 from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
-from jaxgrid.core.dates import Times, in_days
+from jaxgrid.core.dates import Times, epoch_for
 from jaxgrid.core.names import is_usable
 from jaxgrid.model import display, kinds
 from jaxgrid.model.captions import NO_CAPTIONS, Captions
@@ -288,13 +288,6 @@ class Model(Flows):
         changed._settle()
         return changed
 
-    def epoch_from(self, t0: Times) -> float | None:
-        """The date of time 0, in days since 1970: the model's own, or else `t0` if that is one."""
-        days, is_date = in_days("t0", t0)
-        if self.epoch is None and is_date.shape == () and is_date:
-            return float(checks.finite("t0", days))
-        return self.epoch
-
     def counted_from(self, epoch: float | None) -> "Model":
         """A copy whose time 0 is the `epoch`, in days since 1970, and whose dates are times."""
         if epoch is None:
@@ -407,7 +400,7 @@ class Model(Flows):
         >>> jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25).compile()
         System(5 variables and 2 kinds of channel, on WellMixed())
         """
-        return compiled(self.counted_from(self.epoch_from(t0)))
+        return compiled(self.counted_from(epoch_for(self.epoch, t0)))
 
     def equations(self) -> str:
         """The rates, and the limit that they make, as text."""

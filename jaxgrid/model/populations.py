@@ -39,10 +39,11 @@ def hosts_in(model: Flows) -> Hosts:
     """
     if model.named_hosts is not None:
         return Hosts(model.named_hosts)
-    if not model.infections:
+    infections = model.infections
+    if not infections:
         return Hosts(model.compartments)
-    first = model.transitions[model.infections[0]]
-    sources = {model.transitions[name].source for name in model.infections}
+    first = model.transitions[infections[0]]
+    sources = {model.transitions[name].source for name in infections}
     can_be_infected = population_of(model, sources)
     if first.among:
         hosts = population_of(model, set(first.among))
@@ -52,6 +53,6 @@ def hosts_in(model: Flows) -> Hosts:
         hosts |= set(model.compartments) - can_be_infected - reservoirs
     # Those who infect each other, beside others who can be infected, may be one of several groups.
     is_a_guess = bool(can_be_infected - hosts) and _is_spread_within(
-        model, model.infections[0], population_of(model, {first.source})
+        model, infections[0], population_of(model, {first.source})
     )
     return Hosts(tuple(name for name in model.compartments if name in hosts), is_a_guess)

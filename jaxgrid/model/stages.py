@@ -52,18 +52,20 @@ def _reading_all_stages(event: Event, stages: Mapping[str, tuple[str, ...]]) -> 
     return dataclasses.replace(event, stages=None)
 
 
-def _among_the_hosts(model: Flows) -> dict[str, Event]:
+def among_the_hosts(model: Flows) -> dict[str, Event]:
     """A model's events, in which each infection says whom it is among, unless that is everyone."""
     events = dict(model.transitions)
+    if model.named_hosts is None or set(model.named_hosts) == set(model.compartments):
+        return events
     for name, event in events.items():
-        if isinstance(event, Infection) and set(model.among_of(event)) != set(model.compartments):
-            events[name] = dataclasses.replace(event, among=model.among_of(event))
+        if isinstance(event, Infection) and event.among is None:
+            events[name] = dataclasses.replace(event, among=model.named_hosts)
     return events
 
 
 def staged(model: Flows) -> Staged:
     """Write out a model's stages. One that has none comes back as it is."""
-    events = _among_the_hosts(model)
+    events = among_the_hosts(model)
     stages = {
         name: (name, *(f"{later_stages_prefix(name)}{k} of {count}" for k in range(2, count + 1)))
         for name, count in stage_counts(model.transitions).items()

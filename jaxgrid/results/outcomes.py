@@ -140,10 +140,11 @@ class Layout:
         def of_hosts(compartments: Iterable[str]) -> tuple[str, ...]:
             return tuple(name for name in hosts.compartments if name in compartments)
 
-        infections = tuple(x for x in model.infections if flows[x].source in hosts.compartments)
+        of_anyone = model.infections
+        infections = tuple(x for x in of_anyone if flows[x].source in hosts.compartments)
         infected = of_hosts(model.infected) or model.infected
-        causes = {name for key in model.infections for name in flows[key].causes}
-        read = {c for key in model.infections for c in model.formulas.counts_in(flows[key].rate)}
+        causes = {name for key in of_anyone for name in flows[key].causes}
+        read = {c for key in of_anyone for c in model.formulas.counts_in(flows[key].rate)}
         infectious = of_hosts(causes) or of_hosts(read & set(infected)) or infected
         traces = [
             name

@@ -181,6 +181,7 @@ class Solution(eqx.Module, Outcomes):
         """Wrap an engine's output, and raise its failure where that is known already."""
         layout = Layout.of(model)
         every_axis = tuple(range(-len(model.cells.shape), 0))
+        flow_names = () if fault is None else ReactionSystem.of(model).flow_names
         solution = cls(
             ts,
             {key: fields[key] for key in layout.field_keys},
@@ -188,7 +189,7 @@ class Solution(eqx.Module, Outcomes):
             layout,
             fault=fault,
             t0=None if fault is None else t0,
-            flow_names=ReactionSystem.of(model).flow_names,
+            flow_names=flow_names,
             overall={key: fields[key].sum(every_axis) for key in layout.without_field},
             params=plain_numbers(model),
             **extras,

@@ -18,6 +18,7 @@ from jaxgrid.model.commuting import Commuting
 from jaxgrid.model.contact import Contact, Weights
 from jaxgrid.model.flows import Flows
 from jaxgrid.model.parameters.latent import RandomWalk
+from jaxgrid.model.stages import among_the_hosts
 from jaxgrid.system.problem import has_noise
 
 
@@ -108,11 +109,7 @@ def features_of(model: Flows) -> frozenset[Feature]:
         Feature.CHANGING_LINKS: bool(model.timetables),
         Feature.LOCAL_FORMULA: any(map(reads_own_cell, formulas_of_counts)),
         Feature.REMOTE_FORMULA: not all(is_local(tree) for tree in formulas_of_counts),
-        Feature.AMONG: any(
-            event.among or len(model.among_of(event)) < len(model.compartments)
-            for event in model.events
-            if event.contact
-        ),
+        Feature.AMONG: any(event.among for event in among_the_hosts(model).values()),
         Feature.GROUPS: bool(model.groups),
         Feature.AGEING: bool(model.ageings),
         Feature.TRANSFERS: bool(model.moves),

@@ -20,7 +20,7 @@ from jaxgrid.core.names import internal, is_usable
 from jaxgrid.formula.exact import is_whole
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.model.channels import Channel
-from jaxgrid.model.flows import Flows
+from jaxgrid.model.flows import Flows, refuse_a_by_without_its_axis
 from jaxgrid.model.stages import staged, with_all_stages
 from jaxgrid.model.transfers import given_of, times_of, turns_behind
 
@@ -72,7 +72,7 @@ def _queue_lengths(model: Flows, of_the_same_people: bool) -> dict[str, int]:
 
 def _refuse_unfinished(model: Flows) -> None:
     """Raise for a `By` whose axis the model lacks, and for a date that is no time yet."""
-    model.refuse_a_by_without_its_axis()
+    refuse_a_by_without_its_axis(model)
     for name, transfer in model.transfers.items():
         if transfer.dates:
             raise ValueError(NO_EPOCH.format(f"The transfer {name!r}"))

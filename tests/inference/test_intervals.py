@@ -86,6 +86,7 @@ def test_binomial_reports_with_a_delay_count_each_case_once(reporting, reports):
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel Euler")
 def test_a_hub_gets_single_intervals_at_their_own_horizons():
     ahead = jg.forecast(filtered(), ["2025-03-15", "2025-03-22", "2025-04-05"])
     assert_mean(ahead.reported["case"], np.array([140, 70, 140]))

@@ -41,6 +41,7 @@ def assert_second_moments(fields, gaussian):
 
 @pytest.mark.parametrize("name", some_extra(CASES, "sir fixed", "seir fixed", "seir multinomial"))
 @pytest.mark.slow
+@pytest.mark.runs("kernel by site", "kernel direct")
 def test_variances_match_exact_ensembles(name):
     model, draw = CASES[name]
     start = jg.Densities(DENSITIES, 1000, draw)

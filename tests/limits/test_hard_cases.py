@@ -169,6 +169,7 @@ def test_fluctuations_between_unlike_sites_solve_the_lyapunov_equation(mu):
 
 @slow
 @pytest.mark.parametrize("rate", ["beta / (1 + I / 500)", "beta * where(R > 2000, 0.3, 1)"])
+@pytest.mark.runs("kernel direct")
 def test_fluctuations_differentiate_a_formula(rate):
     model = jg.sir(ONE, 0.8, 0.25).extend(
         transitions={"infection": jg.Infection("S", "I", "I", rate)}

@@ -83,6 +83,7 @@ def test_two_scheduled_commutings_keep_their_own_shares_when_the_first_is_replac
 
 @pytest.mark.essential
 @pytest.mark.parametrize("name", ["=N", "=instants", "=1 / 2"])
+@pytest.mark.runs("kernel Euler", "kernel direct")
 def test_no_name_of_a_users_is_one_of_the_librarys(name):
     events = {"r": jg.Transition("I", "R", name), "s": jg.Transition("R", None, "0 * R * (1 / 2)")}
     never = {"x": jg.Transfer("I", None, at=2, share=0)}
@@ -165,6 +166,7 @@ def test_programs_are_dropped_when_memory_maps_run_short_and_not_again_at_once(
 
 
 @pytest.mark.essential
+@pytest.mark.runs("individuals")
 def test_a_torus_moves_individuals_on_one_cell_and_reuses_the_places_of_the_dead():
     events = {"birth": jg.Birth("S", "20 * (1 + 0 * t)"), "death": jg.Transition("S", None, 1.0)}
     model = jg.Model(jg.Torus((1, 1)), ("S", "V", "W"), events, {}, {"V": 0.01})

@@ -51,6 +51,7 @@ def test_generated_models_with_commuters_match_scipy(shape, formulas):
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel direct")
 def test_exact_with_commuters_has_the_law_of_the_master_equation():
     case = Case(101, people=2, small=True, commuting=True)
     options = {"replicas": 30_000, "seed": 0, "method": jg.Exact(), "keep_fields": True}
@@ -60,6 +61,7 @@ def test_exact_with_commuters_has_the_law_of_the_master_equation():
 
 @slow
 @pytest.mark.extra
+@pytest.mark.runs("kernel direct")
 def test_fluctuations_match_an_exact_ensemble():
     start = jg.Counts({"S": [4000, 2000, 3000, 0], "I": [0, 300, 0, 0]})
     runs = jg.simulate(MODEL, start, [8.0], replicas=4000, seed=0, method=jg.Exact())

@@ -44,6 +44,7 @@ def test_the_limit_has_the_multi_type_final_sizes_and_r0():
 
 @slow
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.02), jg.Exact()], ids=repr)
+@pytest.mark.runs("kernel Euler", "kernel direct", "kernel leap")
 def test_each_sampler_has_the_multi_type_final_sizes(method):
     runs = jg.simulate(aged(), START, [400.0], replicas=4, seed=0, method=method)
     np.testing.assert_allclose(runs.by("age")["R"][:, 0].mean(axis=0), final_sizes(), rtol=0.01)
@@ -69,6 +70,7 @@ def test_a_table_of_towns_by_ages_is_matched_by_label():
 
 
 @slow
+@pytest.mark.runs("kernel direct", "kernel leap")
 def test_ageing_and_births_follow_their_linear_equation_and_variance():
     rates, birth = [0.3, 0.1], jg.Birth("X", "fertility", per="X")
     model = jg.Model(jg.WellMixed(), "X", {"birth": birth}, {"fertility": 0.0})
@@ -109,6 +111,7 @@ def test_schools_close_by_a_schedule_or_a_switch():
 
 
 @slow
+@pytest.mark.runs("kernel by site", "kernel leap")
 def test_migration_may_differ_by_group_and_a_road_may_close():
     road = jg.Schedule([0, 1], [[[0, 1], [0, 0]], [[0, 0], [2, 0]]])
     model = jg.Model(jg.Network(road), "X", {}, {}).stratify("age", AGES[:2])

@@ -29,6 +29,7 @@ TANGLE = moving(
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel direct")
 def test_transfers_at_one_time_move_nobody_twice_and_never_too_many():
     start, ts = jg.Counts({"A": 1000, "B": 7}), [0, 0.5, 1, 2]
     totals = jg.simulate(TANGLE, start, ts, replicas=4000, seed=0, method=jg.Exact()).totals
@@ -114,6 +115,7 @@ def test_a_switch_follows_its_closed_form_at_each_site_in_the_limit():
 
 
 @each_method
+@pytest.mark.runs("kernel Euler", "kernel direct", "kernel leap")
 def test_a_switch_follows_its_closed_form_in_the_samplers(method):
     method = jg.Euler(0.01) if isinstance(method, jg.Euler) else method
     options = {"replicas": 8, "seed": 0, "method": method}
@@ -137,6 +139,7 @@ def test_advance_carries_switches_and_applies_a_transfer_once():
 
 
 @each_method
+@pytest.mark.runs("kernel Euler", "kernel direct", "kernel leap")
 def test_a_walks_logarithm_is_a_brownian_motion_that_the_rates_follow(method):
     model = jg.Model(ONE, "X", {"in": jg.Birth("X", "flow")}, {"flow": jg.RandomWalk(30.0, 0.2)})
     runs = jg.simulate(model, jg.Counts({}), [2.5, 9.0], replicas=4000, seed=0, method=method)

@@ -46,6 +46,7 @@ def test_the_limit_of_a_staged_wait_is_erlang_beside_a_plain_exit():
 
 
 @pytest.mark.parametrize("method", some_slow([jg.Exact(), jg.TauLeap()], jg.TauLeap()))
+@pytest.mark.runs("kernel direct", "kernel leap")
 def test_a_staged_wait_is_erlang_in_the_samplers(method):
     runs = jg.simulate(WARD, FULL, TS, replicas=2000, seed=0, method=method)
     for key, shares in shares_of_the_ward().items():
@@ -74,6 +75,7 @@ def test_the_reproduction_number_counts_the_whole_wait():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap()])
+@pytest.mark.runs("kernel direct", "kernel leap")
 def test_early_extinction_follows_the_branching_process(method):
     right = scipy.optimize.brentq(lambda q: (1 + 2 * (1 - q) / 4) ** -4 - q, 0, 0.99)
     start = jg.Counts({"S": 2999, "I": 1})
@@ -97,6 +99,7 @@ def test_prevalence_of_a_staged_compartment_is_fitted():
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel direct")
 def test_a_restart_keeps_everyone_in_their_stage(tmp_path):
     options = {"replicas": 500, "seed": 0, "method": jg.Exact()}
     with pytest.raises(ValueError, match="keep_fields=True"):
@@ -111,6 +114,7 @@ def test_a_restart_keeps_everyone_in_their_stage(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel direct")
 def test_a_state_keeps_everyone_in_their_stage():
     def ward_at_six(key):
         state = jg.advance(WARD, jg.init(WARD, FULL, key), 3.0, method=jg.Exact())
@@ -122,6 +126,7 @@ def test_a_state_keeps_everyone_in_their_stage():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("amount", [{"share": 0.5}, {"count": "H / 2"}])
+@pytest.mark.runs("kernel direct")
 def test_a_transfer_takes_from_every_stage_alike(amount):
     model = WARD.extend(transfers={"evacuate": jg.Transfer("H", "X", at=4, **amount)})
     right = 1000 * shares_of_the_ward()["H"] * np.where(TS > 4, 0.5, 1)

@@ -14,6 +14,7 @@ START = jg.Counts({"S": [8400, 70_000], "I": [100, 0]})
 
 @pytest.mark.essential
 @pytest.mark.parametrize("start", [0.4, [0.4, 0.1]])
+@pytest.mark.runs("kernel Euler")
 def test_a_walk_has_the_moments_of_the_ornstein_uhlenbeck_process(start):
     walk = jg.RandomWalk(start, volatility=0.3, reversion=0.25, correlation=0.6)
     model = jg.Model(TOWNS, "X", {"birth": jg.Birth("X", "rate")}, {"rate": walk})

@@ -110,6 +110,7 @@ def test_master_equation_with_one_individual_a_site_still_or_moving(compilations
 
 
 @pytest.mark.slow
+@pytest.mark.runs("XLA by site", "kernel by site")
 def test_one_individual_a_site_outgrows_a_byte_by_moving_or_by_returning():
     funnel = np.zeros((300, 300))
     funnel[1:, 0] = 1
@@ -126,6 +127,7 @@ def test_one_individual_a_site_outgrows_a_byte_by_moving_or_by_returning():
     )
 
 
+@pytest.mark.runs("kernel direct")
 def test_master_equation_at_one_site():
     expected = master_equation([[12], [2], [0]], sir_events(1.5, 0.5), np.zeros((1, 1)), MU, 2.0)
     runs = exact(jg.sir(jg.WellMixed(), 1.5, 0.5), {"S": 12, "I": 2}, [2.0], 100_000)
@@ -140,6 +142,7 @@ def test_master_equation_at_one_site():
         pytest.param((8, 8), 100, 0.002, 60, 500, 4604.8, 2.6, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.runs("kernel by site", "kernel direct")
 def test_final_size_matches_the_c_baseline(shape, per_site, mu, horizon, replicas, mean, error):
     model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), 0.5, 0.25, mu)
     runs = exact(model, corner_start(shape, per_site), [horizon], replicas)
@@ -157,6 +160,7 @@ def test_the_clock_counts_waits_far_under_its_spacing():
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("kernel by site", "kernel direct")
 def test_the_clock_is_right_after_1e8_events(space):
     people, rate = 4 * 10**8 // space.size, -np.log(0.75)
     run = jg.sample(
@@ -222,6 +226,7 @@ def test_an_event_copies_no_array():
 @pytest.mark.slow
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
 @pytest.mark.extra
+@pytest.mark.runs("kernel by site", "kernel direct")
 def test_a_very_rare_event_that_is_listed_last_happens(space):
     events = {"ab": jg.Transition("A", "B", "fast"), "ba": jg.Transition("B", "A", "fast")}
     model = jg.Model(

@@ -73,6 +73,7 @@ def passes_dsmts(case, seed, ts, method, n):
     [method for x in ("kernel", "xla") for method in (jg.Exact(backend=x), jg.TauLeap(1 / 16, x))],
     ids=repr,
 )
+@pytest.mark.runs("XLA direct", "XLA leap", "kernel direct", "kernel leap")
 def test_the_discrete_stochastic_model_test_suite(method):
     """Of some hundred means, a right sampler has one past 3 standard errors for one seed in five.
 
@@ -100,6 +101,7 @@ PULSES = {
 
 @pytest.mark.parametrize("name", some_extra(PULSES, "bell", "tent", "ramp", "box"))
 @pytest.mark.slow
+@pytest.mark.runs("kernel direct", "kernel leap")
 def test_no_engine_misses_a_brief_pulse_in_a_long_run(name):
     rate, area = PULSES[name]
     for space, method in ((ONE, jg.TauLeap()), (ONE, jg.Exact()), (TWO, jg.Exact())):
@@ -142,6 +144,7 @@ def ross_macdonald():
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel direct", "kernel leap")
 def test_ross_macdonald_matches_scipy_and_the_textbook():
     model, ts = ross_macdonald(), np.arange(10.0, 101, 10)
 
@@ -162,6 +165,7 @@ def test_ross_macdonald_matches_scipy_and_the_textbook():
 
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.25)], ids=["leap", "euler"])
 @pytest.mark.slow
+@pytest.mark.runs("kernel Euler", "kernel leap")
 def test_gamma_noise_has_its_closed_form_mean_and_variance(method):
     """The integrated noise G is gamma, so E exp(-k r G) = (1 + k r σ²)^(-t / σ²)."""
     n, r, sigma, t = 1000, 0.3, 0.7, 3.0
@@ -177,6 +181,7 @@ def test_gamma_noise_has_its_closed_form_mean_and_variance(method):
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel direct")
 def test_the_limit_ignores_noise_and_exact_takes_none(compilations):
     model, start = decay("r", {"r": 1.0, "s": 0.5}, noise="s"), jg.Counts({"X": 1000})
     with compilations() as compiled:
@@ -193,6 +198,7 @@ def test_the_limit_ignores_noise_and_exact_takes_none(compilations):
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel Euler")
 def test_euler_is_the_chain_binomial():
     """Two steps of 0.75 for a dt of 1. Rates are read at a step's start, and nobody moves twice."""
     events = {
@@ -217,6 +223,7 @@ def test_euler_is_the_chain_binomial():
 
 @pytest.mark.skipif(not DATA.exists(), reason="the measles data are not here")
 @pytest.mark.slow
+@pytest.mark.runs("kernel Euler")
 def test_measles_in_one_town_matches_a_plain_numpy_version():
     example = runpy.run_path(str(ROOT / "examples" / "measles.py"))
     model, start, _ = example["measles"](DATA / "measles", "London")

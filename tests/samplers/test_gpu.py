@@ -315,6 +315,7 @@ def test_a_gpu_that_fails_its_trial_gets_xla_and_one_warning(driver, monkeypatch
 
 
 @essential
+@pytest.mark.runs("kernel leap")
 def test_a_run_on_the_cpu_does_not_ask_the_gpu(driver, monkeypatch):
     monkeypatch.setattr(support, "default_device", lambda: a_gpu("a K80", "3.7"))
     ward, full = jg.sir(jg.WellMixed(), 0.0, 1.0), jg.Counts({"I": 100})
@@ -340,6 +341,7 @@ def test_the_trial_passes_on_the_gpus_own_source_and_fails_where_infection_is_wr
 
 
 @slow
+@pytest.mark.runs("XLA leap")
 def test_the_leap_of_a_gpu_spreads_a_point_as_the_walk_does():
     model, start = jg.Model(jg.Grid(121, extent=121), "X", {}, {}, 10.0), 10**6 * np.eye(121)[60]
     with as_on_an_accelerator():
@@ -349,6 +351,7 @@ def test_the_leap_of_a_gpu_spreads_a_point_as_the_walk_does():
 
 
 @slow
+@pytest.mark.runs("XLA by site", "XLA leap")
 def test_on_a_gpu_no_float_is_scattered_and_a_long_exact_run_keeps_its_law():
     ring = np.roll(np.eye(200), 1, axis=1)
     model = jg.sir(jg.Network(ring), 0.5, 0.25, 0.1, jg.Commuting((ring + np.eye(200)) / 2))

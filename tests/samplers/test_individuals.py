@@ -36,6 +36,7 @@ START = jg.Densities(
 
 
 @pytest.mark.essential
+@pytest.mark.runs("individuals")
 def test_a_constant_kernel_gives_well_mixed_sir():
     model = jg.sir(jg.Torus((2, 2)), 1.5, 0.5, 0.1, jg.SharedContact(lambda r: 1.0))
     start = jg.Counts({"S": 3, "I": [[2, 0], [0, 0]]})
@@ -51,6 +52,7 @@ def test_a_constant_kernel_gives_well_mixed_sir():
 @pytest.mark.parametrize("mu", [0.0, 0.005])
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("individuals")
 def test_ensembles_follow_the_pde_and_its_gaussian_limit(mu):
     model, ts = jg.sir(TORUS, 1.0, 0.4, mu, jg.SharedContact(bump)), [0.0, 2.0, 4.0]
     weights = np.asarray(TORUS.average(wave))
@@ -78,6 +80,7 @@ def test_ensembles_follow_the_pde_and_its_gaussian_limit(mu):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("individuals")
 def test_positions_are_brownian_and_agree_with_the_fields():
     torus = jg.Torus((4, 2), extent=(8.0, 4.0))
     model = jg.sir(torus, 0.5, 0.2, {"S": 0.02, "I": 0.02, "R": 0.02}, jg.SharedContact(bump))
@@ -97,6 +100,7 @@ def test_positions_are_brownian_and_agree_with_the_fields():
 
 
 @pytest.mark.slow
+@pytest.mark.runs("individuals")
 def test_births_and_deaths_and_the_capacity():
     events = {
         "birth": jg.Birth("X", "nu", "X"),

@@ -30,6 +30,7 @@ def test_a_sampled_mean_is_as_good_at_either_precision_in_one_process():
 
 
 @pytest.mark.essential
+@pytest.mark.runs("carriers")
 def test_exact_with_exponential_periods_has_the_law_of_sir():
     first, mu = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]]), (0.03, 0.08, 0.08)
     law = {}
@@ -45,6 +46,7 @@ def test_exact_with_exponential_periods_has_the_law_of_sir():
 
 
 @pytest.mark.slow
+@pytest.mark.runs("cohorts")
 def test_the_leap_keeps_the_chance_of_extinction():
     start = jg.Counts({"S": 9999, "I": 1})
     for law, chance in ((EXPONENTIAL, 0.5), (CURVES["fixed"], 0.2032)):
@@ -71,6 +73,7 @@ def test_the_renewal_limit_reproduces_sir_to_second_order():
 
 @pytest.mark.parametrize("name", some_extra(CURVES, "latent", "hump"))
 @pytest.mark.slow
+@pytest.mark.runs("carriers", "cohorts")
 def test_curves_of_equal_area_have_the_same_final_size(name):
     model, start = (
         jg.varying_infectivity(jg.WellMixed(), 0.5, CURVES[name]),
@@ -100,6 +103,7 @@ def test_early_growth_solves_the_euler_lotka_equation():
 @pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap()], ids=str)
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("carriers", "cohorts")
 def test_ensembles_approach_the_renewal_limit(method):
     contact = jg.KernelContact(lambda r: np.exp(-8 * r), gamma=0.5)
     model = jg.varying_infectivity(

@@ -131,6 +131,7 @@ def test_a_fault_at_one_dealt_site_fails_the_replica():
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel leap")
 def test_exits_drawn_from_a_table_are_those_drawn_term_by_term():
     """Wide lanes table the law where stages share a rate. The counts cross the table's end."""
     model = jg.Model(jg.WellMixed(), "AB", {"on": jg.Transition("A", "B", 0.1, stages=12)}, {})
@@ -180,6 +181,7 @@ def test_on_one_site_both_backends_draw_the_same_replicas(method):
     assert same.mean() > 0.97
 
 
+@pytest.mark.runs("kernel leap")
 def test_no_name_of_a_user_enters_the_source(monkeypatch):
     texts, target = [], launch._target_on_a_cpu
     monkeypatch.setattr(launch, "_target_on_a_cpu", lambda x: texts.append(x) or target(x))
@@ -193,6 +195,7 @@ def test_no_name_of_a_user_enters_the_source(monkeypatch):
 
 
 @slow
+@pytest.mark.runs("kernel direct")
 def test_every_operation_of_a_formula_means_the_same_in_the_kernel():
     rates = {
         "expm1(K / 9) + log1p(K) + log(K) + sqrt(K) + exp(-K)": np.expm1(7 / 9)

@@ -26,6 +26,7 @@ import jaxgrid as jg
         pytest.param((8, 8), 100, 0.002, 60, 12_000, 4604.8, (4264, 4871), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.runs("kernel leap")
 def test_default_step_matches_exact_runs(shape, per_site, mu, horizon, replicas, mean, quantiles):
     model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), 0.5, 0.25, mu)
     start = jg.Counts(corner_start(shape, per_site))
@@ -35,6 +36,7 @@ def test_default_step_matches_exact_runs(shape, per_site, mu, horizon, replicas,
 
 
 @pytest.mark.parametrize("beta", [0.35, 0.5, 1.0])
+@pytest.mark.runs("kernel leap")
 def test_early_extinction_is_one_over_r0(beta):
     model, start = jg.sir(jg.WellMixed(), beta, 0.25), jg.Counts({"S": 99_999, "I": 1})
     runs = jg.simulate(model, start, [100.0], replicas=100_000, seed=0)
@@ -49,6 +51,7 @@ def test_early_extinction_is_one_over_r0(beta):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.runs("kernel leap")
 def test_early_extinction_feels_a_small_population(shape, per_site, mu, replicas, exact):
     """`exact` is from long exact runs. Contacts wasted on the infected put it above 1/R0."""
     model = jg.sir(jg.Grid(shape) if shape else jg.WellMixed(), 0.5, 0.25, mu)
@@ -58,6 +61,7 @@ def test_early_extinction_feels_a_small_population(shape, per_site, mu, replicas
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel leap")
 def test_huge_counts_follow_the_limit_and_totals_pass_2_to_the_31():
     model = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.001)
     start, ts = jg.Counts(corner_start((32, 32), 10**7, 10**5)), [10.0, 30.0, 60.0]
@@ -69,6 +73,7 @@ def test_huge_counts_follow_the_limit_and_totals_pass_2_to_the_31():
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel leap")
 def test_the_default_step_follows_an_outbreak_at_a_busy_hub():
     star = np.zeros((41, 41))
     star[0, 1:] = star[1:, 0] = 1
@@ -84,6 +89,7 @@ def test_the_default_step_follows_an_outbreak_at_a_busy_hub():
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel leap")
 def test_means_are_second_order_in_the_step():
     shape, mu = (6,), (0.004, 0.01, 0.002)
     first = np.stack([*corner_start(shape, 10**9, 10**8).values(), np.zeros(shape)])
@@ -104,6 +110,7 @@ def test_means_are_second_order_in_the_step():
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel leap")
 def test_a_handful_of_individuals_has_the_master_equations_means():
     first, mu = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]]), (0.03, 0.08, 0.0)
     law = master_equation(first, sir_events(1.5, 0.4), grid_hops((3,)), mu, 1.5)
@@ -121,6 +128,7 @@ def test_a_handful_of_individuals_has_the_master_equations_means():
     mu=st.floats(0, 2),
     dt=st.floats(0.05, 100),
 )
+@pytest.mark.runs("kernel leap")
 def test_counts_stay_whole_non_negative_and_conserved_at_any_step(counts, rates, mu, dt):
     model = jg.seirs(jg.Grid((2, 3), "periodic"), *rates, mu=mu)
     first = dict(zip("SEIR", np.reshape(counts, (4, 2, 3))))
@@ -137,6 +145,7 @@ def test_counts_stay_whole_non_negative_and_conserved_at_any_step(counts, rates,
     ids=repr,
 )
 @pytest.mark.slow
+@pytest.mark.runs("kernel leap")
 def test_contact_at_a_distance_follows_the_limit(contact):
     model = jg.seir(jg.Grid((4, 5)), 0.8, 0.25, 0.5, 0.002, contact)
     start = jg.Counts(corner_start((4, 5), 10**6 * np.arange(1, 21).reshape(4, 5), 10**5))
@@ -147,6 +156,7 @@ def test_contact_at_a_distance_follows_the_limit(contact):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel leap")
 def test_few_travellers_on_a_large_network_have_the_law_of_the_walk():
     """A hub, a one-way ring, a dead end, and roads that half close. Rounds are not this exact."""
     rates, rng = np.zeros((130, 130)), np.random.default_rng(0)
@@ -171,6 +181,7 @@ def test_few_travellers_on_a_large_network_have_the_law_of_the_walk():
 
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("kernel leap")
 def test_a_fast_front_follows_the_limit_at_every_site_of_a_large_grid():
     """There S and R leave out the longest jump."""
     model = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.0011)

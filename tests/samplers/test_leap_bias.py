@@ -12,6 +12,7 @@ TOWNS = np.array([[0.0, 1], [1, 0]])
 
 
 @pytest.mark.parametrize("varying", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.runs("XLA leap", "kernel leap")
 def test_mixing_towns_of_unlike_growth(varying):
     for beta, mu, immune in (((0.5, 0.2), 1, 0), ((0.6, 0.1), 20, 0), ((0.6, 0.6), 2, 0.8)):
         first = np.array([[1e9, 1e9 * (1 - immune)], [1e5, 1e5], [0, 1e9 * immune]]).round()
@@ -26,6 +27,7 @@ def test_mixing_towns_of_unlike_growth(varying):
         assert runs.totals["I"].mean() == pytest.approx(true[0, 1].sum(), rel=0.01)
 
 
+@pytest.mark.runs("kernel leap")
 def test_twin_strains_stay_level():
     events = {f"catch_{c}": jg.Infection("S", c, c, "beta") for c in "IJ"}
     events |= {f"cure_{c}": jg.Transition(c, "S", "alpha") for c in "IJ"}
@@ -37,6 +39,7 @@ def test_twin_strains_stay_level():
 
 @pytest.mark.essential
 @pytest.mark.parametrize("method", [jg.TauLeap(1.0), jg.Euler(1.0)], ids=str)
+@pytest.mark.runs("kernel Euler", "kernel leap")
 def test_competing_exits_take_their_shares_at_any_step(method):
     rates = {"a": 5.0, "b": 0.05, "c": 1e-8}
     events = {name: jg.Transition("I", None, name) for name in rates}
@@ -48,6 +51,7 @@ def test_competing_exits_take_their_shares_at_any_step(method):
         assert_mean(totals[name], 1e9 * rate / sum(rates.values()), bias=1e-6)
 
 
+@pytest.mark.runs("kernel leap")
 def test_a_cycle_of_compartments_is_second_order():
     rates = {"AB": 0.5, "BC": 0.3, "CA": 0.2, "BA": 0.4}
     events = {name: jg.Transition(*name, name) for name in rates}
@@ -66,6 +70,7 @@ def test_a_cycle_of_compartments_is_second_order():
 
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("kernel by site", "kernel leap")
 def test_a_front_through_sites_of_ten_people():
     ill = np.zeros((10, 10), int)
     ill[0, 0] = 5

@@ -34,6 +34,7 @@ def assert_dsmts(counts, mean, variance):
 
 @pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
 @pytest.mark.slow
+@pytest.mark.runs("kernel by site", "kernel direct", "kernel leap")
 def test_linear_birth_and_death(method, space):
     ts = np.array([10.0, 50.0])
     runs = run(open_population(space, "X", 0.1, 0.11), {"X": 100 // space.size}, ts, 10_000, method)
@@ -44,6 +45,7 @@ def test_linear_birth_and_death(method, space):
 
 
 @pytest.mark.parametrize("arrivals", [1.0, 300.0])
+@pytest.mark.runs("kernel direct", "kernel leap")
 def test_immigration_and_death(method, arrivals):
     ts = np.array([10.0, 50.0])
     runs = run(open_population(jg.WellMixed(), (), arrivals, 0.1), {}, ts, 10_000, method)
@@ -72,6 +74,7 @@ RATES = {
 
 @pytest.mark.parametrize("name", some_extra(RATES, "fields", "season"))
 @pytest.mark.slow
+@pytest.mark.runs("XLA by site", "XLA leap", "kernel by site", "kernel leap")
 def test_survival_is_the_exponential_of_the_integrated_rate(method, name):
     rate, integral = RATES[name]
     model = jg.sir(jg.Grid(2), 0.0, rate)
@@ -85,6 +88,7 @@ def test_survival_is_the_exponential_of_the_integrated_rate(method, name):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("XLA by site", "XLA leap")
 def test_migration_can_change_in_time(method):
     mu = {"S": jg.Schedule([0, 1], [0.0, 0.1]), "I": jg.Varying(lambda t: 0.05 * t, 0.2)}
     model, counts = jg.si(jg.Grid(2), 0.0, mu), {"S": [100, 0], "I": [100, 0]}
@@ -108,6 +112,7 @@ def test_a_varying_that_passes_its_bound_is_an_error(method):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel by site", "kernel leap")
 def test_nobody_enters_a_masked_cell_or_crosses_a_strait(method):
     mask = np.ones((5, 4), bool)
     mask[2], mask[0, 1] = False, False
@@ -123,6 +128,7 @@ def test_nobody_enters_a_masked_cell_or_crosses_a_strait(method):
 
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("kernel by site", "kernel leap")
 def test_a_grid_written_as_a_network_has_the_same_law(method):
     first = np.eye(1, 6)[0] * 3
     sizes = []
@@ -133,6 +139,7 @@ def test_a_grid_written_as_a_network_has_the_same_law(method):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel by site", "kernel leap")
 def test_one_way_migration_matches_the_matrix_exponential(method):
     rates = np.array([[0, 1.0, 0.2, 0], [0, 0, 0.5, 0], [0, 0, 0, 0.1], [0, 0, 0, 0]])
     model = jg.si(jg.Network(rates), 0.0, 0.3)
@@ -142,6 +149,7 @@ def test_one_way_migration_matches_the_matrix_exponential(method):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel by site", "kernel direct", "kernel leap")
 def test_small_sites_beside_a_huge_one_keep_their_law(method):
     counts = {"S": np.array([10**6] + [9] * 40), "I": np.array([10**3] + [1] * 40)}
     runs = run(jg.sir(jg.Grid(41), 1.0, 0.5), counts, [6.0], 300, method, keep_fields=True)
@@ -150,6 +158,7 @@ def test_small_sites_beside_a_huge_one_keep_their_law(method):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel by site", "kernel leap")
 def test_a_hub_with_a_thousand_links(method):
     outward = np.linspace(0.5, 1.5, 1000) / 1000
     rates = scipy.sparse.lil_array((1001, 1001))

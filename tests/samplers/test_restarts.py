@@ -22,6 +22,7 @@ START = jg.Counts({"S": 100, "I": [3, 0]})
     [jg.Exact(), *(pytest.param(m, marks=slow) for m in (jg.TauLeap(), jg.Euler(0.5)))],
     ids=str,
 )
+@pytest.mark.runs("kernel Euler", "kernel by site", "kernel leap")
 def test_a_restarted_run_has_the_law_of_an_unbroken_one(method):
     options = {"replicas": 20_000, "seed": 0, "method": method, "keep_fields": True}
     first = jg.simulate(DYING, START, [4.0, 8.0], **options)
@@ -61,6 +62,7 @@ def test_a_state_that_the_counts_do_not_hold_is_refused():
 
 
 @pytest.mark.essential
+@pytest.mark.runs("kernel Euler")
 def test_init_and_advance_under_jit_and_vmap():
     model = jg.sir(jg.Grid(2), 0.0, 0.5)
 

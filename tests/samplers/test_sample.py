@@ -36,6 +36,7 @@ def test_jit_vmap_and_simulate_give_the_same_replicas(method):
 
 @pytest.mark.essential
 @METHODS
+@pytest.mark.runs("kernel by site", "kernel leap")
 def test_float64_works_and_empty_sites_give_no_nan(method):
     with jax.enable_x64(True):
         start = jg.Counts({"I": np.eye(3, 4) * 1000})
@@ -58,6 +59,7 @@ def first_counts(start, replicas, space=jg.Grid(5)):  # noqa: B008
 
 @pytest.mark.essential
 @pytest.mark.parametrize("per_site", [7, 1e9])
+@pytest.mark.runs("kernel leap")
 def test_the_multinomial_start_has_its_mean_and_covariance(per_site):
     counts = first_counts(jg.Densities({"S": lambda x: 1.8 * x, "I": 0.1}, per_site), 20_000)
     chances, total = np.append(1.8 * np.arange(0.1, 1, 0.2), [0.1] * 5) / 5, 5 * per_site
@@ -72,6 +74,7 @@ def test_the_multinomial_start_has_its_mean_and_covariance(per_site):
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel leap")
 def test_round_keeps_the_total_and_one_per_site_fills_each_site():
     rounded = first_counts(jg.Densities({"S": 0.93, "I": 0.07}, 6, "round"), 3)
     assert (rounded == rounded[0]).all()

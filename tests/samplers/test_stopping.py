@@ -34,6 +34,7 @@ def check_recoveries(space, method, replicas=2000):
 @pytest.mark.parametrize(
     "name", ["one site", *(pytest.param(k, marks=slow) for k in list(SPACES)[1:])]
 )
+@pytest.mark.runs("individuals", "kernel by site", "kernel direct")
 def test_an_exact_replica_stops_at_the_event_itself(name):
     check_recoveries(*SPACES[name])
 
@@ -46,6 +47,7 @@ def test_so_does_the_program_of_a_gpu():
 
 @slow
 @pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap(0.05)])
+@pytest.mark.runs("carriers", "cohorts")
 def test_varying_infectivity_stops_too(method):
     model = jg.varying_infectivity(jg.WellMixed(), 1.0, jg.Infectivity.constant(100.0))
     start = jg.Counts({"S": 99_999, "I": 1})
@@ -85,6 +87,7 @@ def mean_time_to_extinction(people, first, beta, alpha):
 
 
 @slow
+@pytest.mark.runs("kernel direct")
 def test_the_time_to_extinction_of_an_endemic_infection(tmp_path):
     right = mean_time_to_extinction(50, 25, 0.5, 0.25)
     assert right == pytest.approx(48_886, abs=1)

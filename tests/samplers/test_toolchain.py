@@ -106,6 +106,7 @@ def test_where_the_trial_fails_xla_runs_with_one_warning(
 
 
 @pytest.mark.essential
+@pytest.mark.runs("XLA leap", "kernel leap")
 def test_where_the_disk_fills_after_the_trial_xla_runs_with_one_warning(
     untried, monkeypatch, recwarn, tmp_path
 ):

@@ -120,11 +120,19 @@ def entry(name, features, number, backend, is_extra=False):
     return pytest.param(name, features, number, backend, id=f"{number}-{label}", marks=marks)
 
 
-def table_of_pairs():
-    """Each sampler in XLA, and on its kernel with all the features that that serves.
+#: XLA takes a minute or more to compile each of these models. So of the programs that have a kernel
+#: beside them, and of the two slowest engines, CI runs the models with these numbers.
+SAMPLED = {
+    "TauLeap": {0},
+    "Euler": {1, 4},
+    "Exact": {2},
+    "particle_filter": {0, 4, 5, 6},
+    "fluctuations": {0, 10},
+}
 
-    XLA takes minutes to compile these, so where there is a kernel CI runs a third of its cases.
-    """
+
+def table_of_pairs():
+    """Each sampler in XLA, and on its kernel with all the features that that serves."""
     engines = [engine for engine in ENGINES if engine is not KERNEL]
     for number, (features, names) in enumerate(covering(engines, size=18)):
         for name in names:
@@ -133,7 +141,8 @@ def table_of_pairs():
             has_kernel = name in METHODS and KERNEL.serves(served) and not has_positions
             if has_kernel:
                 yield entry(name, served, number, "kernel")
-            is_extra = has_kernel and number % 3 != list(METHODS).index(name)
+            is_repeated = has_kernel or name in ("particle_filter", "fluctuations")
+            is_extra = is_repeated and number not in SAMPLED[name]
             yield entry(name, features, number, "xla", is_extra)
     for backend, program in BY_SITE.items():
         for number, (features, _) in enumerate(covering([program], size=18), start=100):

@@ -52,6 +52,7 @@ def test_a_fixed_infectious_period():
 
 
 @pytest.mark.slow
+@pytest.mark.runs("kernel direct")
 def test_groups_that_commute_and_shed_take_off_as_often_as_replicas_do():
     towns = jg.Network(np.zeros((2, 2)))
     rule = jg.Commuting([[0.8, 0.2], [0.1, 0.9]])

@@ -66,6 +66,7 @@ SPARK = jg.Densities({"S": lambda x, y: 1 - spark(x, y), "I": spark}, draw="one_
 
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("XLA by site")
 def test_the_final_size_equation_agrees_with_solve_and_with_ensembles():
     survivors = jg.theory.final_survivors(LATTICE, SPARK)
     np.testing.assert_allclose(
@@ -94,6 +95,7 @@ def test_the_first_infectives_and_beta_come_back_from_the_survivors():
 
 @pytest.mark.slow
 @pytest.mark.extra
+@pytest.mark.runs("XLA by site")
 def test_the_mean_field_lattice_has_its_threshold_and_its_logarithmic_delay():
     grid, ts = jg.Grid((128, 128), "periodic"), np.append(np.arange(2, 9, 0.5), 40)
     model = jg.sir(grid, 2.0, 1.0, contact=jg.KernelContact(lambda r: 1.0, 0.0))

@@ -6,7 +6,7 @@ from jaxgrid.core import checks
 from jaxgrid.model.compiling.forces import force_of_infection
 from jaxgrid.model.compiling.names import Vocabulary
 from jaxgrid.model.events import Birth, Event
-from jaxgrid.model.flows import LINKS, Flows
+from jaxgrid.model.flows import LINKS, Flows, refuse_a_by_without_its_axis
 from jaxgrid.model.stages import Staged, staged
 from jaxgrid.space.coupling import Pairs
 from jaxgrid.table import expressions as node
@@ -142,7 +142,7 @@ def compiled(model: Flows) -> System:
         )
     if checks.is_traced(model):
         raise TypeError("compile runs on the host, and the model's values cannot be traced.")
-    model.refuse_a_by_without_its_axis()
+    refuse_a_by_without_its_axis(model)
     writer = TableWriter(model)
     channels = (*writer.events(), *writer.ageing(), *writer.hops())
     return System(
