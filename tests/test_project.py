@@ -129,7 +129,7 @@ def test_the_addresses_in_the_released_examples_hold():
 
 #: Classes that jaxgrid makes, and whose constructors are not for users.
 RESULTS = "Backtest Convergence Ensemble Filtered Fit Fluctuations Forecast Outlook Plan Posterior"
-RESULTS += " Probability Sensitivity SimulationError Smoothed Solution State Study"
+RESULTS += " Probability Sensitivity SimulationError Smoothed Solution State Study System"
 
 
 def public():

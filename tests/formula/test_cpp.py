@@ -10,8 +10,8 @@ from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.cpp import Routine
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.tree import BINDING, FUNCTIONS, Call, Kind, Name, Number, text
+from jaxgrid.samplers.kernels.clang import library_of
 from jaxgrid.samplers.kernels.source import Team, prelude
-from jaxgrid.samplers.kernels.toolchain import library_of
 
 OPERANDS = dict.fromkeys(BINDING, 2) | {"not": 1, "negative": 1} | FUNCTIONS
 del OPERANDS["total"], OPERANDS["@"]

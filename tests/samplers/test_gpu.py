@@ -19,6 +19,7 @@ from reference import assert_mean
 
 import jaxgrid as jg
 from jaxgrid.core.compiler import as_on_an_accelerator
+from jaxgrid.ensemble import trial
 from jaxgrid.samplers.kernels import (
     clang,
     cuda_driver,
@@ -27,7 +28,6 @@ from jaxgrid.samplers.kernels import (
     nvrtc,
     source,
     support,
-    trial,
     xla_calls,
 )
 from jaxgrid.samplers.methods import prepare

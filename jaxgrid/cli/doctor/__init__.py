@@ -12,7 +12,7 @@ import pathlib
 import time
 
 from jaxgrid.cli.doctor.examiner import Examiner, WorkerLost
-from jaxgrid.cli.doctor.plan import SURVEY, Check, Finding, Place, Verdict, checks_of
+from jaxgrid.cli.doctor.plan import SURVEY, Check, Finding, Hardware, Verdict, checks_of
 from jaxgrid.cli.doctor.report import DoctorsReport
 
 #: No check goes on past this many seconds from the start, or past the second from its own.
@@ -20,12 +20,12 @@ SECONDS_IN_ALL = 460
 SECONDS_A_CHECK = 120
 #: More workers would slow each other through the caches that their cores share.
 MOST_CORES = 4
-ONE_CORE = Place("cpu", 0, "one core")
+ONE_CORE = Hardware("cpu", 0, "one core")
 
 
 def _work_through(
     queue: collections.deque[Check],
-    place: Place,
+    place: Hardware,
     examiner: Examiner,
     report: DoctorsReport,
     deadline: float,
@@ -46,13 +46,13 @@ def _work_through(
             report.add(check, place, finding)
 
 
-def _surveyed() -> tuple[list[str], list[Place], int]:
+def _surveyed() -> tuple[list[str], list[Hardware], int]:
     """Some lines on this machine, one of each kind of its accelerators, and its cores."""
     with contextlib.closing(Examiner()) as examiner:
         survey = examiner.ask(SURVEY, SECONDS_A_CHECK)
     if not isinstance(survey, dict):
         raise RuntimeError(f"JAX cannot list its devices: {Finding(*survey).remark}.")
-    return survey["lines"], [Place(*place) for place in survey["accelerators"]], survey["cores"]
+    return survey["lines"], [Hardware(*place) for place in survey["accelerators"]], survey["cores"]
 
 
 def run(arguments: argparse.Namespace) -> int:

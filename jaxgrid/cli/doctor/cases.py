@@ -34,7 +34,7 @@ class Epidemic(NamedTuple):
     until: str | None = None
 
 
-class Estimate(NamedTuple):
+class Measured(NamedTuple):
     """Some means over the replicas, their standard errors, and what they should be."""
 
     name: str
@@ -48,28 +48,28 @@ class Case(NamedTuple):
 
     known: Epidemic
     #: What the replicas of `known` are held to.
-    estimates: Callable[[jg.Ensemble], list[Estimate]]
+    estimates: Callable[[jg.Ensemble], list[Measured]]
     timed: Epidemic
     #: For one core.
     replicas: int
 
 
-def _mean_of(name: str, values: np.ndarray, expected: float) -> Estimate:
+def _mean_of(name: str, values: np.ndarray, expected: float) -> Measured:
     """From one value for each replica."""
     error = values.std() / np.sqrt(len(values))
-    return Estimate(name, np.asarray(values.mean()), error, np.asarray(expected))
+    return Measured(name, np.asarray(values.mean()), error, np.asarray(expected))
 
 
-def _infectious(expected: np.ndarray) -> Callable[[jg.Ensemble], list[Estimate]]:
+def _infectious(expected: np.ndarray) -> Callable[[jg.Ensemble], list[Measured]]:
     """Holds the infectious at the last time to their means: in all, and at each site."""
 
-    def estimates(runs: jg.Ensemble) -> list[Estimate]:
+    def estimates(runs: jg.Ensemble) -> list[Measured]:
         mean = np.ravel(runs.mean["I"][-1])
         # A site that few reach may show no spread. Its count has at least Poisson's.
         variance = np.maximum(np.ravel(runs.var["I"][-1]), expected + 1 / runs.replicas)
         return [
             _mean_of("the infectious", runs.totals["I"][:, -1], expected.sum()),
-            Estimate("those at a site", mean, np.sqrt(variance / runs.replicas), expected),
+            Measured("those at a site", mean, np.sqrt(variance / runs.replicas), expected),
         ]
 
     return estimates
@@ -149,7 +149,7 @@ def _until() -> Case:
     model = jg.sir(jg.WellMixed(), BETA, ALPHA)
     epidemic = Epidemic(model, _seeded((), PLENTY, 1), 2 * WEEKS, "I == 0 or infection >= 100")
 
-    def estimates(runs: jg.Ensemble) -> list[Estimate]:
+    def estimates(runs: jg.Ensemble) -> list[Measured]:
         has_ended = runs.totals["I"][:, -1] == 0
         # Left to itself it would reach millions.
         is_stopped = np.isfinite(np.asarray(runs.stopped_at)) & (
@@ -182,7 +182,7 @@ def _one_town() -> Case:
     """A whole epidemic among 1,000 people."""
     epidemic = Epidemic(jg.sir(jg.WellMixed(), BETA, ALPHA), _seeded((), 1000, 10), 2 * WEEKS)
 
-    def estimates(runs: jg.Ensemble) -> list[Estimate]:
+    def estimates(runs: jg.Ensemble) -> list[Measured]:
         return [_mean_of("the final size", runs.totals["R"][:, -1], _mean_final_size(990, 10))]
 
     return Case(epidemic, estimates, epidemic, replicas=8192)

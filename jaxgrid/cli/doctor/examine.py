@@ -12,9 +12,9 @@ import scipy.stats
 
 import jaxgrid as jg
 from jaxgrid.cli.doctor import plan
-from jaxgrid.cli.doctor.cases import ALPHA, BETA, CASES, Epidemic, Estimate
+from jaxgrid.cli.doctor.cases import ALPHA, BETA, CASES, Epidemic, Measured
 from jaxgrid.cli.doctor.plan import Check, Finding, Verdict
-from jaxgrid.samplers.kernels import trial
+from jaxgrid.ensemble import trial
 from jaxgrid.samplers.methods import Method
 
 Result = TypeVar("Result")
@@ -47,10 +47,10 @@ def _calls_a_second(call: Callable[[], object]) -> float:
     return 1 / min(laps)
 
 
-def _judged(estimates: list[Estimate], bias: float) -> tuple[Verdict, str]:
+def _judged(estimates: list[Measured], bias: float) -> tuple[Verdict, str]:
     """Whether all the means are right, with the first one's figures or else the worst's."""
 
-    def figures(estimate: Estimate, index: int) -> str:
+    def figures(estimate: Measured, index: int) -> str:
         mean, error, expected = (np.ravel(part)[index] for part in estimate[1:])
         return f"{estimate.name}: {mean:,.5g} ± {error:.2g} for {expected:,.5g}"
 
@@ -132,7 +132,7 @@ def _filter(check: Check, device: jax.Device) -> Finding:
     # Each report adds a variance of about 1 / particles to the logarithm.
     error = np.sqrt(len(reports) / particles)
     expected = np.asarray(_ward_log_likelihood(patients, reports))
-    estimate = Estimate("log-likelihood", np.asarray(filtered.log_likelihood), error, expected)
+    estimate = Measured("log-likelihood", np.asarray(filtered.log_likelihood), error, expected)
     return Finding(*_judged([estimate], 0.0), first_seconds, _calls_a_second(run))
 
 
@@ -158,7 +158,7 @@ def _fit() -> Finding:
     )
     first_seconds, fit = _timed(run)
     found = np.array([fit.params["beta"], fit.params["alpha"]])
-    estimate = Estimate("β or α", found, np.zeros(2), np.array([BETA, ALPHA]))
+    estimate = Measured("β or α", found, np.zeros(2), np.array([BETA, ALPHA]))
     return Finding(*_judged([estimate], 0.005), first_seconds, _calls_a_second(run))
 
 

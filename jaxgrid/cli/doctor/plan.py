@@ -12,7 +12,7 @@ LARGE_CASES = "grid 32 x 32", "grid 48 x 48"
 TRIAL = "first trial"
 FILTER = "filter"
 FIT = "fit"
-#: Asks a worker to describe the machine. Any other request is a `Check` and a `Place`.
+#: Asks a worker to describe the machine. Any other request is a `Check` and a `Hardware`.
 SURVEY = "survey"
 #: Each of a worker's answers begins with this, which tells it from whatever a library prints.
 ANSWER = "answer "
@@ -27,7 +27,7 @@ class Check(NamedTuple):
     backend: str
 
 
-class Place(NamedTuple):
+class Hardware(NamedTuple):
     """A device on which checks run."""
 
     #: As JAX has it: "cpu" or "gpu".

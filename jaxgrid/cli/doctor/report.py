@@ -5,7 +5,7 @@ import os
 import pathlib
 import threading
 
-from jaxgrid.cli.doctor.plan import BACKENDS, Check, Finding, Place, Verdict
+from jaxgrid.cli.doctor.plan import BACKENDS, Check, Finding, Hardware, Verdict
 
 NOT_YET = Finding(Verdict.NOT_REACHED, "the time ran out, or the doctor was stopped")
 LEGEND = (
@@ -31,7 +31,7 @@ def _cell(finding: Finding | None) -> str:
     return f"{speed} ({finding.first_seconds:.1f} s)"
 
 
-def _title(check: Check, place: Place) -> str:
+def _title(check: Check, place: Hardware) -> str:
     """What was checked, how and where."""
     return f"{check.case}, {check.method}, {check.backend} on {place.title}"
 
@@ -48,17 +48,17 @@ class DoctorsReport:
     def __init__(self, path: pathlib.Path | None) -> None:
         self.path = path
         self.machine: list[str] = []
-        self.findings: dict[tuple[Check, Place], Finding] = {}
+        self.findings: dict[tuple[Check, Hardware], Finding] = {}
         self._adding = threading.Lock()
         self._write()
 
-    def begin(self, machine: list[str], checks: list[Check], places: list[Place]) -> None:
+    def begin(self, machine: list[str], checks: list[Check], places: list[Hardware]) -> None:
         """Note some lines on the machine, and that each check is to be made in each place."""
         self.machine = machine
         self.findings = {(check, place): NOT_YET for place in places for check in checks}
         self._write()
 
-    def add(self, check: Check, place: Place, finding: Finding) -> None:
+    def add(self, check: Check, place: Hardware, finding: Finding) -> None:
         """Print a finding, and keep it."""
         with self._adding:
             self.findings[check, place] = finding

@@ -14,7 +14,7 @@ import warnings
 from typing import Any
 
 from jaxgrid import __version__
-from jaxgrid.cli.doctor.plan import ANSWER, SURVEY, Check, Finding, Place, Verdict
+from jaxgrid.cli.doctor.plan import ANSWER, SURVEY, Check, Finding, Hardware, Verdict
 
 PACKAGES = "jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "ziglang", "diffrax", "numpy"
 
@@ -44,18 +44,18 @@ def _survey() -> dict[str, Any]:
         ", ".join(versions),
         f"{_processor()}, {resources.cores()} cores: {support.tools_for(jax.devices('cpu')[0])}",
     ]
-    accelerators: dict[str, Place] = {}
+    accelerators: dict[str, Hardware] = {}
     for device in jax.local_devices():
         if device.platform == "cpu":
             continue
         kind = device.device_kind
         gigabytes = (device.memory_stats() or {}).get("bytes_limit", 0) / 1e9
         lines.append(f"{kind}, {gigabytes:.0f} GB for JAX: {support.tools_for(device)}")
-        accelerators.setdefault(kind, Place(device.platform, device.local_hardware_id, kind))
+        accelerators.setdefault(kind, Hardware(device.platform, device.local_hardware_id, kind))
     return {"lines": lines, "accelerators": list(accelerators.values()), "cores": resources.cores()}
 
 
-def _finding(check: Check, place: Place) -> Finding:
+def _finding(check: Check, place: Hardware) -> Finding:
     """Make a check, unless something that it needs is not installed."""
     import jax
 
@@ -77,7 +77,7 @@ def _answer(request: Any) -> Any:
     try:
         if request == SURVEY:
             return _survey()
-        return _finding(Check(*request[0]), Place(*request[1]))
+        return _finding(Check(*request[0]), Hardware(*request[1]))
     except ModuleNotFoundError as error:
         package = str(error.name).partition(".")[0]
         return Finding(Verdict.SKIPPED, f"the package {package} is not installed")

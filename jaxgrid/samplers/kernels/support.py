@@ -1,7 +1,7 @@
 """Whether kernels work where a call will run, and the way back to XLA where they do not.
 
 Each kind of device is tried once in a process. A CPU is tried here, with a draw whose answer is
-known. A GPU is tried in another process, by `trial.py`, since a kernel that fails there can spoil
+known. `ensemble/trial.py` tries a GPU in another process, since a kernel that fails there can spoil
 the driver's context for good.
 """
 
@@ -109,8 +109,8 @@ def _obstacle_on_a_cpu(compiler: tuple[str, ...]) -> Obstacle | None:
 
 
 def _run_the_trial(device: jax.Device) -> bytes:
-    """Run `trial.py` in another process, on the same GPU. Raises `KernelError` if it fails."""
-    command = command_for(f"{__package__}.trial", str(device.local_hardware_id))
+    """Run the trial in another process, on the same GPU. Raises `KernelError` if it fails."""
+    command = command_for("jaxgrid.ensemble.trial", str(device.local_hardware_id))
     environment = environment_of_a_child()
     way_out = f"If a second process cannot have this GPU, set {TRIAL}=off"
     try:

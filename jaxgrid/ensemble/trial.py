@@ -1,6 +1,7 @@
 """The first trial of a GPU: each kind of kernel, against answers that are known in closed form.
 
-`support.py` runs it as a process of its own, with the driver's number for the GPU as its argument.
+`samplers/kernels/support.py` runs it as a process of its own, with the driver's number for the GPU
+as its argument.
 """
 
 import os
