@@ -3,6 +3,7 @@ import re
 import jax
 import numpy as np
 import pytest
+from marks import some_extra
 from reference import (
     assert_mean,
     chi_square,
@@ -59,7 +60,7 @@ def test_the_master_equation_notices_a_rate_five_percent_off(method):
     assert chi_square(small_system(jg.LocalContact(), method, 1.05 * BETA, 100_000), law()) < 1e-3
 
 
-@pytest.mark.parametrize("gamma", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("gamma", some_extra([0.0, 0.5, 1.0], 0.0, 1.0))
 @pytest.mark.parametrize("kind", ["function", "matrix"])
 @pytest.mark.essential
 @in_each_backend("kernel direct")

@@ -28,6 +28,7 @@ METHODS = {
     "Euler": lambda case, backend: jg.Euler(0.01 / case.unit, backend),
     "Exact": lambda case, backend: jg.Exact(backend=backend),
     KERNEL.name: lambda case, backend: jg.TauLeap(backend="kernel"),
+    'backend="warp"': lambda case, backend: jg.TauLeap(backend="warp"),
 }
 PAIRS = [implied(pair) for pair in itertools.combinations(Feature, 2)]
 REPLICAS = 300
@@ -124,10 +125,10 @@ def entry(name, features, number, backend, is_extra=False):
 #: beside them, and of the two slowest engines, CI runs the models with these numbers.
 SAMPLED = {
     "TauLeap": {0},
-    "Euler": {1, 4},
+    "Euler": {4},
     "Exact": {2},
-    "particle_filter": {0, 4, 5, 6},
-    "fluctuations": {0, 10},
+    "particle_filter": {0, 4, 6},
+    "fluctuations": {10},
 }
 
 
