@@ -70,8 +70,9 @@ class _Kinds:
         if self.unproven is not None:
             self.models.pop(self.unproven, None)
         self.unproven = kind
-        if hash(repr(kind)) in self.dropped:
-            self.dropped.remove(hash(repr(kind)))
+        fingerprint = hash(repr(kind))
+        if fingerprint in self.dropped:
+            self.dropped.remove(fingerprint)
             self.returned += 1
         in_use = sum(latest() is not None for latest in self.models.values())
         finished = len(self.models) - in_use

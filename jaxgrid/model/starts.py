@@ -77,7 +77,8 @@ def _whole(name: str, value: object, *, rows: bool = False) -> Values:
 
 def _mean_population(model: Population, expected: EitherArray) -> EitherArray:
     """N, the mean number at a site of the domain, or 1 if nobody is there."""
-    people = expected[np.flatnonzero(np.isin(model.compartments, model.in_mean_population))]
+    is_counted = np.isin(model.compartments, model.in_mean_population)
+    people = expected[np.flatnonzero(is_counted)]
     mean = people.astype(float).sum() / model.cells.base.inside.sum()
     return checks.namespace(expected).where(mean > 0, mean, 1.0)
 

@@ -268,7 +268,8 @@ class Outcomes:
             checks.one_of("key", key, self.layout.keys)
         if key is not None and key not in arrays:
             raise ValueError(f"{key!r} is made of totals, so it has no value at each site.")
-        return sum(_as_floats(arrays[k]) for k in (default if key is None else (key,)))
+        keys = default if key is None else (key,)
+        return sum(_as_floats(arrays[name]) for name in keys)
 
     def outcome(self, outcome: Outcome) -> Values:
         """One number from each run.

@@ -72,7 +72,9 @@ def _rows_for(record: str, array: zarr.Array, batch: Batch) -> np.ndarray:
 
     Release 0.3 kept how many each first dose had moved. Those of them who still wait go there.
     """
-    moved, waiting = (f"hidden/{name('').removeprefix(MARK)}" for name in (queue_of, waiting_of))
+    # What the names of the two kinds of record begin with, whatever the transfer.
+    moved = "hidden/" + queue_of("").removeprefix(MARK)
+    waiting = "hidden/" + waiting_of("").removeprefix(MARK)
     if not record.startswith(moved):
         return batch.records[record]
     successor = record if record in batch.records else record.replace(moved, waiting, 1)

@@ -197,9 +197,11 @@ def _array(table: SideTable) -> Any:
         raise ValueError(f"{table.path} has no column of numbers.")
     values = table.numbers(range(has_rows, width), has_header)
     index: Any = None
-    if has_rows:
-        index = _row_labels(table, 0) if has_header else [str(row.cells[0]) for row in table.rows]
-    if not has_rows and _is_a_numbered_list(values):
+    if has_rows and has_header:
+        index = _row_labels(table, 0)
+    elif has_rows:
+        index = [str(row.cells[0]) for row in table.rows]
+    elif _is_a_numbered_list(values):
         values = values[:, 1:]
     if values.shape[1] == 1:
         return pandas.Series(values[:, 0], index)

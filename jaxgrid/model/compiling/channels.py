@@ -51,7 +51,8 @@ class TableWriter:
         for index, axis in enumerate(self.model.groups.axes):
             if not axis.ageing:
                 continue
-            # All join the youngest. Unless each group has births of its own, the site has.
+            # All join the youngest group. Births that each group has of its own add up, and
+            # those of the whole site count once.
             groups = len(axis.groups)
             to_the_youngest = np.zeros((groups, groups))
             to_the_youngest[0] = 1 if axis.name in event.by_group else 1 / groups

@@ -3,7 +3,6 @@
 I is the infectious, B the population among whom they are met, and N the mean population of a site.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -107,19 +106,29 @@ def _by_your_own(rule: Contact, meeting: Meeting, names: Vocabulary) -> Expressi
     tables = set(names.model.tables)
     own_force: Callable[..., ArrayLike] = rule.force
 
-    def force(*values: np.ndarray) -> np.ndarray:
+    def by_group(value: np.ndarray) -> np.ndarray:
+        """With a row of sites for each group."""
+        return np.broadcast_to(value, shape).reshape(shape[0], -1).T
+
+    def force(
+        infectious: np.ndarray,
+        population: np.ndarray,
+        mean_population: np.ndarray,
+        *parameter_values: np.ndarray,
+    ) -> np.ndarray:
         rates = {}
-        for name, value in zip(parameters, values[3:]):
-            is_field = value.ndim and name not in tables
-            rates[name] = np.broadcast_to(value, shape).ravel() if is_field else value
-        infectious, population, mean_population = (
-            np.broadcast_to(value, shape).reshape(shape[0], -1).T for value in values[:3]
-        )
-        by_group = []
-        for ill, people, mean in zip(infectious, population, mean_population):
-            mean = mean if values[2].ndim else values[2]
-            by_group.append(np.broadcast_to(own_force(ill, people, mean, rates), ill.shape))
-        return np.transpose(by_group).reshape(shape)
+        for name, value in zip(parameters, parameter_values):
+            if value.ndim > 0 and name not in tables:
+                value = np.broadcast_to(value, shape).ravel()
+            rates[name] = value
+        forces = []
+        for group, ill in enumerate(by_group(infectious)):
+            people = by_group(population)[group]
+            per_site = mean_population
+            if mean_population.ndim > 0:
+                per_site = by_group(mean_population)[group]
+            forces.append(np.broadcast_to(own_force(ill, people, per_site, rates), ill.shape))
+        return np.transpose(forces).reshape(shape)
 
     return opaque(force, *meeting, *map(names.parameter, parameters))
 
@@ -135,7 +144,9 @@ BUILDERS = {
 
 def _pooled(values: Expression, axes: list[int]) -> Expression:
     """The sum over some axes of groups."""
-    return functools.reduce(lambda tree, axis: node.SumOverGroups(axis, None, tree), axes, values)
+    for axis in axes:
+        values = node.SumOverGroups(axis, None, values)
+    return values
 
 
 def _among_groups(
