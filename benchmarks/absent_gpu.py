@@ -10,7 +10,7 @@ from unittest import mock
 
 import jax
 
-from jaxgrid.samplers.kernels import gpu
+from jaxgrid.engines.kernels import gpu
 
 # The fields of XLA's GpuTargetConfigProto, from NVIDIA's data sheets.
 IN_COMMON = {

@@ -14,9 +14,9 @@ import numpy as np
 from workloads import WORKLOADS
 
 import jaxgrid as jg
-from jaxgrid.ensemble import job
-from jaxgrid.samplers.kernels import nvrtc
-from jaxgrid.samplers.methods import prepare
+from jaxgrid.engines.kernels import nvrtc
+from jaxgrid.engines.methods import prepare
+from jaxgrid.run import job
 from jaxgrid.system.variation import Changes
 
 # Otherwise the plugin looks for a driver, and gives up without one.

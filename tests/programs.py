@@ -9,7 +9,7 @@ import dataclasses
 import functools
 
 import jaxgrid as jg
-from jaxgrid.samplers.kernels.exact import works_by_site
+from jaxgrid.engines.kernels.exact import works_by_site
 
 #: By the class of the sampler.
 NAMES = {

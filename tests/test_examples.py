@@ -16,7 +16,8 @@ def test_the_file_of_the_variants_is_the_model_in_python():
     assert written.equations() == model.equations() and written.transfers == model.transfers
     for name, parameter in model.parameters.items():
         assert written.parameters[name].described() == parameter.described()
-    assert (written_start.laid_on(written).expected == start.laid_on(model).expected).all()
+    expected = start.laid_on(model.compile()).expected
+    assert (written_start.laid_on(written.compile()).expected == expected).all()
 
 
 @pytest.mark.essential

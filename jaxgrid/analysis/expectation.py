@@ -1,7 +1,7 @@
 """`expectation`: an ensemble's mean, with a derivative.
 
 In a rate the derivative is the outcome's covariance with the score of the path, which is unbiased
-and comes from the same replicas; see `samplers/scoring.py`. A value that the score cannot see, such
+and comes from the same replicas; see `engines/scoring.py`. A value that the score cannot see, such
 as a threshold, a time or a number of doses, gets a central difference of two more ensembles on the
 same random numbers.
 """
@@ -25,21 +25,11 @@ from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.derivatives import without_derivative
-from jaxgrid.core.failures import Fault, Status
+from jaxgrid.core.failures import Fault, Status, described_fault, raise_on
 from jaxgrid.core.interrupts import interruptibly
-from jaxgrid.formula.features import JUMPS
-from jaxgrid.formula.tree import Call, Formula, Kind, names, nodes
-from jaxgrid.model.dating import without_dates
-from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
-from jaxgrid.random.bits import derive
-from jaxgrid.results.formulas import read_outcome
-from jaxgrid.results.outcomes import Layout, Outcome, plain_numbers
-from jaxgrid.results.solution import Solution, described_fault, raise_on
-from jaxgrid.samplers.driver import Sampler, first_state, run
-from jaxgrid.samplers.exact.direct import Direct
-from jaxgrid.samplers.kernels.support import falls_back_on_xla
-from jaxgrid.samplers.methods import (
+from jaxgrid.engines.driver import Sampler, first_state, run
+from jaxgrid.engines.kernels.support import falls_back_on_xla
+from jaxgrid.engines.methods import (
     Euler,
     Exact,
     Method,
@@ -48,9 +38,20 @@ from jaxgrid.samplers.methods import (
     prepare_for_copying,
     refuse_noise,
 )
-from jaxgrid.samplers.scoring import SCORE, scored_values
+from jaxgrid.engines.reference.exact.direct import Direct
+from jaxgrid.engines.scoring import SCORE, scored_values
+from jaxgrid.formula.features import feeding_jumps
+from jaxgrid.formula.tree import Kind, names
+from jaxgrid.model.model import Model
+from jaxgrid.random.bits import derive
+from jaxgrid.run.results.formulas import read_outcome
+from jaxgrid.run.results.layout import Layout
+from jaxgrid.run.results.outcomes import Outcome, plain_numbers
+from jaxgrid.run.results.solution import Solution
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import reported_throughout
+from jaxgrid.system.runnable import without_dates
+from jaxgrid.system.starts import Start
 
 #: The most replicas, each of which is kept until the mean is taken.
 MOST_REPLICAS = 2**29
@@ -86,7 +87,7 @@ def _replicas(
 ) -> Replicas:
     """Run `count` replicas, `lanes` at a time, with the score in the problem's scored values."""
     problem = jax.tree.map(jnp.asarray, problem)
-    model = problem.model
+    model = problem.system
     (values, problem_at) = scored_values(problem)
 
     def one(number: Array) -> Replicas:
@@ -116,14 +117,6 @@ def _replicas(
     )
     skipped = 1 + (lanes > 1)
     return jax.tree.map(lambda x: x.reshape(len(numbers), *x.shape[skipped:])[:count], found)
-
-
-def _feeding_jumps(trees: Sequence[Formula]) -> set[str]:
-    """The parameters that some formulas read inside a comparison or another jump."""
-    jumps = (
-        x for tree in trees for x in nodes(tree) if isinstance(x, Call) and x.operation in JUMPS
-    )
-    return {name for jump in jumps for name in names(jump, Kind.PARAMETER)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -160,13 +153,13 @@ class _Question:
             sampler, problem, _ = prepare(method, model, self.start, self.ts, self.t0)
         status = refuse_noise(method, problem)
         seed = np.array(divmod(self.seed, 2**32), np.uint32)
-        run = sampler, dataclasses.replace(problem, scored=scored), Layout.of(self.model)
+        run = sampler, dataclasses.replace(problem, scored=scored), Layout.of(self.model.system)
         lanes = sampler.lanes_for(problem, self.count)
         ts = jnp.asarray(self.ts, float)
         found = interruptibly(_replicas, *run, self.outcome, ts, seed, self.count, lanes)
         status |= found.status
         if not checks.is_traced(status):
-            raise_on(status, fault=described_fault(found.fault, problem.model.flow_names, self.t0))
+            raise_on(status, fault=described_fault(found.fault, problem.system.flow_names, self.t0))
         return found._replace(outcomes=jnp.where((status == 0).all(), found.outcomes, jnp.nan))
 
     @functools.cached_property
@@ -177,10 +170,10 @@ class _Question:
         has_positions = model.space.continuous and isinstance(method, Exact)
         if model.infectivity or has_positions or type(method) not in (Exact, TauLeap, Euler):
             return set(model.values)
-        trees = [*model.formulas.trees.values(), *model.output_trees.values()]
+        trees = [*model.formulas.trees.values(), *model.system.outputs.values()]
         if isinstance(self.outcome, str):
-            trees.append(read_outcome(self.outcome, model.keys, plain_numbers(model)))
-        unseen = _feeding_jumps(trees) | set(model.timetables)
+            trees.append(read_outcome(self.outcome, model.keys, plain_numbers(model.system)))
+        unseen = feeding_jumps(*trees) | set(model.timetables)
         at_instants = list(model.instant_formulas.trees.values())
         noises = [model.formulas.trees[event.noise] for event in model.events if event.noise]
         unseen |= {name for tree in at_instants + noises for name in names(tree, Kind.PARAMETER)}
@@ -188,7 +181,10 @@ class _Question:
             if any(part.is_latent for part in parameter.parts(name).values()):
                 unseen.add(name)
         if not isinstance(method, Exact):
-            unseen |= {*model.movers, *(axis.ageing for axis in model.groups.axes if axis.ageing)}
+            unseen |= {
+                *model.system.movers,
+                *(axis.ageing for axis in model.groups.axes if axis.ageing),
+            }
         return unseen
 
     def roles(self) -> list[tuple[str, str]]:
@@ -213,10 +209,10 @@ class _Question:
         trees = [
             *model.formulas.trees.values(),
             *model.instant_formulas.trees.values(),
-            *model.output_trees.values(),
+            *model.system.outputs.values(),
         ]
-        by_itself = nudges.for_a_value(leaf, is_share=name in model.shares)
-        if name not in _feeding_jumps(trees):
+        by_itself = nudges.for_a_value(leaf, is_share=bool(model.system.slot(name).share_of))
+        if name not in feeding_jumps(*trees):
             return by_itself
         by_a_jump = nudges.for_a_jump(name, problem, trees, end)
         return jnp.where(jnp.isfinite(by_a_jump), by_a_jump, by_itself)
@@ -318,7 +314,7 @@ def expectation(
     model, ts, t0 = without_dates(model, start, ts, t0)
     checks.instance("method", method, Method, "jg.TauLeap(), jg.Exact() or jg.Euler(dt)")
     if not callable(outcome):
-        read_outcome(outcome, model.keys, plain_numbers(model))
+        read_outcome(outcome, model.keys, plain_numbers(model.system))
     start, ts, t0 = without_derivative((start, checks.increasing("ts", ts), t0), ONLY_IN_THE_MODEL)
     count = checks.whole("replicas", replicas, least=2)
     if count > MOST_REPLICAS:

@@ -12,17 +12,18 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.executor import Executor
-from jaxgrid.ensemble.simulate import simulate
+from jaxgrid.engines.methods import Method
 from jaxgrid.formula.tree import Kind, names
-from jaxgrid.limits.varied import Limits
-from jaxgrid.model.dating import without_dates
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
-from jaxgrid.results.formulas import course_of, read_outcome
-from jaxgrid.results.outcomes import Layout, Named, Outcome, by_name, plain_numbers
-from jaxgrid.results.solution import Solution
-from jaxgrid.samplers.methods import Method
+from jaxgrid.run.executor import Executor
+from jaxgrid.run.results.formulas import course_of, read_outcome
+from jaxgrid.run.results.layout import Layout
+from jaxgrid.run.results.outcomes import Named, Outcome, by_name, plain_numbers
+from jaxgrid.run.results.solution import Solution
+from jaxgrid.run.simulate import simulate
+from jaxgrid.run.varied_limits import Limits
+from jaxgrid.system.runnable import without_dates
+from jaxgrid.system.starts import Start
 
 #: The options of `simulate` that an experiment passes on.
 OF_ENSEMBLES = ("until", "batch_size", "devices", "client", "store", "progress")
@@ -35,11 +36,11 @@ def needs_fields(model: Model, times: int, outcome: Outcome) -> bool:
     """Whether a function looks at more than the totals."""
     if not callable(outcome):
         return False
-    layout = Layout.of(model)
+    layout = Layout.of(model.system)
 
     def from_totals() -> Values:
         totals = dict.fromkeys(layout.keys, jnp.ones(times))
-        params = plain_numbers(model)
+        params = plain_numbers(model.system)
         stop = jnp.ones(())
         run = Solution(
             jnp.ones(times),
@@ -108,7 +109,7 @@ class Experiment:
         named = by_name(outcomes)
         for name, outcome in named.items():
             if not callable(outcome):
-                parameters = {*plain_numbers(model), *unknowns}
+                parameters = {*plain_numbers(model.system), *unknowns}
                 read_outcome(outcome, model.keys, parameters, f"The outcome {name!r}")
         for option in options:
             checks.one_of("an option", option, OF_ENSEMBLES)

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.features import JUMPS
-from jaxgrid.formula.tree import COMPARISONS, Call, Formula, Kind, Name, Number, names, nodes
-from jaxgrid.model.parameters.constant import Constant
+from jaxgrid.formula.tree import COMPARISONS, Call, Expression, Kind, Name, Number, names, nodes
+from jaxgrid.system.parameters.constant import Constant
 from jaxgrid.system.problem import Problem
 
 #: A value moves by this share of itself, and a threshold by this share of its distance.
@@ -51,7 +51,7 @@ def for_times(times: Array, others: Array, begin: Values, end: Values) -> Array:
     return jnp.clip(ROOM * jnp.minimum(since, until), LEAST_TIME_STEP * span, TIME_STEP * span)
 
 
-def _gap_of(jump: Call) -> Formula:
+def _gap_of(jump: Call) -> Expression:
     """A smooth formula that passes zero wherever a comparison, a `floor` or a `%` jumps."""
     if jump.operation in COMPARISONS:
         return Call("-", jump.operands)
@@ -59,7 +59,7 @@ def _gap_of(jump: Call) -> Formula:
     return Call("sin", (Call("*", (Number(jnp.pi), turns)),))
 
 
-def _gaps(trees: Sequence[Formula], numbers: Mapping[str, Array]) -> Iterator[Formula]:
+def _gaps(trees: Sequence[Expression], numbers: Mapping[str, Array]) -> Iterator[Expression]:
     """The gap of each jump that reads no parameter but these."""
     parts = dict.fromkeys(node for tree in trees for node in nodes(tree))
     for part in parts:
@@ -96,13 +96,13 @@ def _course(gap: Callable[[Array, Array], Array], looks: Array) -> _Course:
     return jax.vmap(at)(looks)
 
 
-def for_a_jump(name: str, problem: Problem, trees: Sequence[Formula], end: Values) -> Array:
+def for_a_jump(name: str, problem: Problem, trees: Sequence[Expression], end: Values) -> Array:
     """The step in a parameter that the jumps in these formulas read, or infinity if none does.
 
     A jump that the run passes in time is moved as a time would be. For any other, such as a
     threshold of a count, the step is a share of what would bring it about at the start.
     """
-    model = problem.model
+    model = problem.system
     numbers = {
         key: jnp.asarray(parameter.value, float).ravel()
         for key, parameter in model.parameters.items()
@@ -110,7 +110,7 @@ def for_a_jump(name: str, problem: Problem, trees: Sequence[Formula], end: Value
     }
     counts = dict(zip(model.compartments, jnp.asarray(problem.initial.expected, float)))
 
-    def as_function(gap: Formula) -> Callable[[Array, Array], Array]:
+    def as_function(gap: Expression) -> Callable[[Array, Array], Array]:
         def value(time: Array, shift: Array) -> Array:
             def lookup(leaf: Name) -> Values:
                 if leaf.kind is Kind.PARAMETER:

@@ -16,10 +16,10 @@ from jaxtyping import Float
 from jaxgrid.analysis.experiments import Experiment
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times, counted_from
+from jaxgrid.engines.methods import Method
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
-from jaxgrid.results.outcomes import Named
-from jaxgrid.samplers.methods import Method
+from jaxgrid.run.results.outcomes import Named
+from jaxgrid.system.starts import Start
 from jaxgrid.system.variation import is_distribution, quantiles_of
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import numpy as np
 from jaxgrid.analysis.experiments import Experiment
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times, counted_from
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
-from jaxgrid.results.outcomes import Named
-from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.run.results.outcomes import Named
+from jaxgrid.system.starts import Start
 
 if TYPE_CHECKING:
     import xarray

@@ -24,7 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
     study = jg.read_study(arguments.file, dict(arguments.set))
     model = study.model
     data = study.data
-    first = np.sum(study.start.laid_on(model).expected, axis=1)
+    first = np.sum(study.start.laid_on(model.system).expected, axis=1)
     print(f"{model}\n\n{model.equations()}\n")
     print(
         f"sites: {model.space.inside.sum():,}; groups at each: {model.cells.groups:,}; people: "

@@ -15,7 +15,7 @@ from jaxgrid.core import checks
 from jaxgrid.io.models.building import NOISES, method_of
 from jaxgrid.io.models.files import StudyFile
 from jaxgrid.io.models.settings import with_settings
-from jaxgrid.model.starts import Start
+from jaxgrid.system.starts import Start
 
 #: What each kind of fit takes from [fit] and the flags, beside its bounds and starts.
 OPTIONS = {

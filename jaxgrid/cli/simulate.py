@@ -9,7 +9,7 @@ import jaxgrid as jg
 from jaxgrid.cli.arguments import RATES, rates, refuse_beside_a_file
 from jaxgrid.cli.running import client_of, options_of, save_picture, save_table
 from jaxgrid.io.models.settings import with_settings
-from jaxgrid.model.starts import Counts, Densities
+from jaxgrid.system.starts import Counts, Densities
 
 
 def _population(arguments: argparse.Namespace) -> tuple[jg.Grid, np.ndarray, tuple[Any, ...]]:
@@ -122,7 +122,7 @@ def run(arguments: argparse.Namespace) -> None:
     options = options_of(arguments, model, settings)
     with client_of(arguments.scheduler) as client:
         runs = jg.simulate(model, start, client=client, **options)
-    people = np.sum(start.laid_on(model).expected)
+    people = np.sum(start.laid_on(model.system).expected)
     method = arguments.method or settings.get("method", "leap")
     print(f"{model}\n{runs.replicas:,} replicas of {people:,.0f} individuals, by {method}\n")
     print(

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxgrid.core.checks import Values, compiled_namespace
+from jaxgrid.core.checks import Values, namespace
 
 
 def total(terms: Iterable[Values]) -> Values:
@@ -17,10 +17,6 @@ def total(terms: Iterable[Values]) -> Values:
 
 def largest(terms: Iterable[Values]) -> Array:
     """The greatest of several numbers or fields, over all their sites. Zero if there are none."""
-    terms = list(terms)
-    xp = compiled_namespace(terms)
-    if xp is not jnp:  # a kernel passes over its cells once
-        return functools.reduce(xp.maximum, terms, xp.asarray(0.0)).max()
     return functools.reduce(jnp.maximum, map(jnp.max, terms), jnp.zeros(()))
 
 
@@ -28,5 +24,5 @@ def ratio(top: Values, bottom: Values) -> Array:
     """top / bottom, and zero where bottom is empty, with finite gradients there too."""
     # Under 1e-15 the square in the quotient's derivative would leave float32's range.
     occupied = bottom > 1e-15
-    xp = compiled_namespace(top, bottom)
+    xp = namespace(top, bottom)
     return xp.where(occupied, top / xp.where(occupied, bottom, 1), 0)

@@ -5,7 +5,6 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Collection
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -28,22 +27,8 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def namespace(*trees: PyTree) -> Any:
-    """NumPy, with its float64, where every value is known; `jax.numpy` otherwise.
-
-    Values that stand for a kernel's bring `functions` of their own; see `formula/terms.py`.
-    """
-    for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.core.Tracer):
-            return jnp
-        if hasattr(type(leaf), "functions"):
-            return leaf.functions
-    return np
-
-
-def compiled_namespace(*trees: PyTree) -> ModuleType:
-    """The same, but `jax.numpy` also where every value is known."""
-    found = namespace(*trees)
-    return jnp if found is np else found
+    """NumPy, with its float64, where every value is known; `jax.numpy` otherwise."""
+    return jnp if is_traced(*trees) else np
 
 
 def real_type() -> Any:

@@ -1,6 +1,7 @@
-"""What can go wrong inside compiled code, which cannot raise."""
+"""What can go wrong inside compiled code, which cannot raise, and what the host says of it."""
 
 import enum
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,10 @@ from jaxgrid.core.checks import Values
 
 #: The bits of every `Failure` met so far. Zero is a sound run.
 Status = Int32[Array, ""]
+
+
+#: The most individuals that a sampler can hold at one site: counts are 32-bit integers.
+SITE_LIMIT = 2**31 - 1
 
 
 class Failure(enum.IntFlag):
@@ -57,3 +62,87 @@ class Fault(NamedTuple):
     def status(self) -> Status:
         """The bit for a broken rate, if one has."""
         return Failure.RATE.where(self.event >= 0)
+
+
+REMEDIES = {
+    Failure.INPUT: (
+        "A traced rate, count or time is negative, not finite or out of order, or a limit began "
+        "from traced Draws that disagree on a Switch."
+    ),
+    Failure.BOUND: (
+        "A Varying, an Infectivity or a kernel on a Torus left the range that its bound sets. "
+        "Raise the bound, or mend the function."
+    ),
+    Failure.OVERFLOW: (
+        f"A site's population or its count of events passed the samplers' limit of {SITE_LIMIT:,}. "
+        "Use a finer grid or a shorter horizon, or jg.solve, which has no such limit."
+    ),
+    Failure.CAPACITY: (
+        "There were more individuals than the sampler had room for. Raise Exact(capacity=...)."
+    ),
+    Failure.STEPS: (
+        "The steps between two of the times ran out. For solve, raise max_steps, loosen rtol or "
+        "leave solver= at its default; for TauLeap, pass a longer dt or lower the rates."
+    ),
+    Failure.INTERRUPTED: "Ctrl-C stopped the run.",
+    Failure.COARSE: (
+        "The step is too long for this rate of infection. "
+        "Pass a shorter one, as TauLeap(dt=...) or solve(..., dt=...)."
+    ),
+    Failure.SOLVER: (
+        "The solution stopped being finite, or the solver could not take a step. Check the "
+        "rates' sizes, shorten ts, leave solver= at its default, or enable float64."
+    ),
+    Failure.RATE: (
+        "A formula must give a rate that is finite and not negative wherever its event has a "
+        "source. Guard it, as in max(0, ...) or where(I > 0, ..., 0). The same goes for "
+        "its noise=, for a formula of contacts, and for the amount of a Transfer, whose share must "
+        "also be at most 1."
+    ),
+    Failure.NOISE: (
+        "Exact and fluctuations take noise= only where σ is 0, since the noise is drawn for each "
+        "step. Simulate with jg.TauLeap() or jg.Euler(dt)."
+    ),
+}
+
+
+class SimulationError(RuntimeError):
+    """A run could not give a right answer. The message says what to change.
+
+    Examples
+    --------
+    >>> import jaxgrid as jg
+    >>> negative = {"recovery": jg.Transition("I", "R", "1 - t")}
+    >>> model = jg.sir(jg.WellMixed(), 0.5, 0.25).extend([], negative)
+    >>> try:
+    ...     jg.solve(model, jg.Counts({"I": 10}), [2.0])
+    ... except SimulationError as error:
+    ...     print("recovery" in str(error))
+    True
+    """
+
+
+def described_fault(fault: Fault | None, events: Sequence[str], t0: Numbers | None) -> str:
+    """A sentence on the first broken formula among one or more runs, or "" if there is none."""
+    if fault is None or not np.any(np.asarray(fault.event) >= 0):
+        return ""
+    k = np.argmax(np.ravel(fault.event) >= 0)
+    name = events[np.ravel(fault.event)[k]]
+    time = np.ravel(np.asarray(t0, float) + fault.time)[k]
+    return f"The rate of {name!r} came out negative, infinite or NaN at t = {time:.6g}. "
+
+
+def raise_on(status: Numbers, prefix: str = "", fault: str = "") -> None:
+    """Raise the failures whose bits are set anywhere in `status`."""
+    if bits := int(np.bitwise_or.reduce(np.ravel(status))):
+        raise SimulationError(
+            prefix + fault + " ".join(REMEDIES[failure] for failure in Failure(bits))
+        )
+
+
+def spoiled(values: Array, status: Array) -> Array:
+    """`values`, or after a failure NaN (-1 for counts), so that none passes for a result."""
+    if jnp.issubdtype(values.dtype, jnp.integer):
+        return jnp.where(status == 0, values, -1)
+    # A product, so that gradients are spoiled too.
+    return values * jnp.where(status == 0, 1, jnp.nan).astype(values.dtype)

@@ -5,6 +5,7 @@ An interval may be wider than it need be, and never narrower.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -36,8 +37,8 @@ class Interval(NamedTuple):
 
     @property
     def is_zero(self) -> Values:
-        """Whether it must be."""
-        return (self.low == 0) & (self.high == 0)
+        """Whether the value must be zero."""
+        return (self.low >= 0) & (self.high <= 0)
 
 
 def upper(value: Values | Interval) -> Values:
@@ -69,7 +70,11 @@ def _magnitude(xp: ModuleType, x: Interval) -> Interval:
 def _product(xp: ModuleType, a: Interval, b: Interval) -> Interval:
     """The range of a × b, in which zero times infinity is zero."""
     # Zero times an end at infinity is zero, since the values short of that end are finite.
-    return hull(xp, *(xp.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b))
+    corners = []
+    for x, y in itertools.product(a, b):
+        has_a_zero = xp.equal(x, 0) | xp.equal(y, 0)
+        corners.append(xp.where(has_a_zero, 0.0, x * y))
+    return hull(xp, *corners)
 
 
 def _quotient(xp: ModuleType, a: Interval, b: Interval) -> Interval:
@@ -83,9 +88,10 @@ def _power(xp: ModuleType, base: Interval, exponent: Interval) -> Interval:
     """The range of a power, also of a negative base with a whole exponent."""
     size = hull(xp, *(xp.power(x, y) for x in _magnitude(xp, base) for y in exponent))
     # A negative base gives a negative power only for an odd exponent.
-    fixed = exponent.width == 0
-    odd = xp.mod(exponent.low, 2) == 1
-    never_negative = (base.low > 0) | (base.low == 0) & (exponent.low >= 0) | fixed & ~odd
+    fixed = xp.equal(exponent.width, 0)
+    odd = xp.equal(xp.mod(exponent.low, 2), 1)
+    has_no_pole = xp.equal(base.low, 0) & (exponent.low >= 0)
+    never_negative = (base.low > 0) | has_no_pole | (fixed & ~odd)
     rising = hull(xp, *(xp.power(x, exponent.low) for x in base))
     signed = _either(xp, fixed & (exponent.low > 0), rising, Interval(-size.high, size.high))
     return _either(xp, never_negative, size, signed)
@@ -95,7 +101,7 @@ def wraps(xp: ModuleType, x: Interval, period: Interval) -> Values:
     """Whether x % period may jump."""
     in_order = xp.mod(x.low, period.low) <= xp.mod(x.high, period.low)
     # With a margin, since a width a rounding error short of the period wraps too.
-    return ~((period.width == 0) & (x.width < 0.99 * abs(period.low)) & in_order)
+    return ~(xp.equal(period.width, 0) & (x.width < 0.99 * abs(period.low)) & in_order)
 
 
 def _remainder(xp: ModuleType, x: Interval, period: Interval) -> Interval:
@@ -127,7 +133,9 @@ def _rising(name: str, least: float = -math.inf) -> Callable[[ModuleType, Interv
 
 def _equal(xp: ModuleType, a: Interval, b: Interval) -> Interval:
     """The range of a == b."""
-    return _truth(xp, (a.low == b.high) & (a.high == b.low), (a.low <= b.high) & (b.low <= a.high))
+    surely = xp.equal(a.low, b.high) & xp.equal(a.high, b.low)
+    possibly = (a.low <= b.high) & (b.low <= a.high)
+    return _truth(xp, surely, possibly)
 
 
 def _negated(xp: ModuleType, x: Interval) -> Interval:
@@ -172,7 +180,7 @@ RULES: dict[str, Callable[..., Interval]] = {
 
 
 def known_ends(xp: ModuleType, x: Interval) -> Interval:
-    """The same, with an end that came out NaN moved to infinity."""
+    """An interval in floats, with any end that came out NaN moved to infinity."""
     low, high = (xp.asarray(end, float) for end in x)
     return Interval(
         xp.where(xp.isnan(low), -math.inf, low), xp.where(xp.isnan(high), math.inf, high)

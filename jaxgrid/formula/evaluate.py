@@ -1,12 +1,15 @@
-"""A formula's value, from the values of its names.
+"""A tree's value, from the values of its names.
 
-Where a name stands for an `Interval`, the result is an interval that holds every value the formula
-can take. Where nothing is traced the arithmetic is NumPy's, so that nothing compiles.
+Where a name stands for an `Interval`, a formula gives an interval that holds every value that it
+can take. Where nothing is traced the arithmetic is NumPy's, so that nothing compiles. And where the
+names stand for trees, the result is a tree of plain arithmetic, with each formula and each range
+written out. The derivative and the C++ begin from that.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+import types
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -17,10 +20,25 @@ from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.formula.bound import RULES, Interval, known_ends
-from jaxgrid.formula.terms import STEEP
-from jaxgrid.formula.tree import Formula, Name, Number
+from jaxgrid.formula import build
+from jaxgrid.formula.arrays import InJax
+from jaxgrid.formula.bound import RULES, Interval, known_ends, upper
+from jaxgrid.formula.sums import ByRow, MatrixProduct
+from jaxgrid.formula.tree import (
+    Between,
+    Call,
+    Expression,
+    Keyed,
+    Lowest,
+    Name,
+    Number,
+    as_number,
+    in_order,
+    with_operands,
+)
 
+#: These have no finite derivative somewhere.
+STEEP = {"*", "/", "**", "%", "exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh"}
 #: The operations that NumPy and JAX both have, by their names there.
 ARITHMETIC = {"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "**": "power"}
 ARITHMETIC |= {"%": "mod", "min": "minimum", "max": "maximum", "abs": "absolute"}
@@ -28,13 +46,32 @@ TESTS = {"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"}
 TESTS |= {"==": "equal", "!=": "not_equal"}
 
 
-class Scope(NamedTuple):
-    """What a formula is evaluated in."""
+#: Gives the value of a node that is no part of a formula, from those of its operands.
+Plain = Callable[[Expression, Sequence[Values]], Values]
 
-    #: Gives each name's value: one number, one for each site, or an interval of either.
+
+def as_a_tree(node: Expression, operands: Sequence[Values]) -> Expression:
+    """The `Plain` for names that stand for trees: the node itself, on those operands."""
+    return with_operands(node, [x if isinstance(x, Expression) else as_number(x) for x in operands])
+
+
+class Scope(NamedTuple):
+    """What a tree is evaluated in."""
+
+    #: Gives each name's value: one number, one for each cell, or an interval of either.
     lookup: Callable[[Name], Values]
     #: 1 at the sites of the domain and 0 elsewhere, for `total` and `@`.
     inside: Values = 1.0
+    #: By key, the values that take the place of `Keyed` parts.
+    known: Mapping[str, Values] = types.MappingProxyType({})
+    plain: Plain = InJax()
+
+
+def functions_for(*values: Values) -> ModuleType:
+    """The module whose functions take some values: `build` for trees, or else NumPy or JAX."""
+    if any(isinstance(leaf, Expression) for leaf in jax.tree.leaves(values)):
+        return build
+    return checks.namespace(values)
 
 
 def _with_finite_slopes(function: Callable[..., Values]) -> Callable[..., Values]:
@@ -65,7 +102,7 @@ def _with_finite_slopes(function: Callable[..., Values]) -> Callable[..., Values
 def _choose(xp: ModuleType, condition: Values, a: Values, b: Values) -> Values:
     """`where`, which gives NaN if its condition is NaN."""
     # A NaN is neither true nor false. It is passed on, so that the run reports it.
-    return xp.where(xp.isnan(condition), math.nan, xp.where(condition != 0, a, b))
+    return xp.where(xp.isnan(condition), math.nan, xp.where(xp.not_equal(condition, 0), a, b))
 
 
 def _exact(xp: ModuleType, operation: str, *operands: Values) -> Values:
@@ -95,32 +132,73 @@ def _exact(xp: ModuleType, operation: str, *operands: Values) -> Values:
     )
 
 
-def apply(operation: str, operands: Sequence[Values], inside: Values) -> Values:
-    """One operation on values or intervals."""
-    xp = checks.namespace(operands, inside)
-    ranged = any(isinstance(operand, Interval) for operand in operands)
+def _total(field: Values) -> Values:
+    """The sum over the cells of an array or a tree."""
+    if isinstance(field, Expression):
+        return build.total_over_cells(field)
+    return field.sum()
 
-    def at_sites(x: Values) -> Values:
-        return xp.where(inside > 0, x, 0.0)
+
+def _matrix_product(matrix: Values, field: Values | Interval) -> Values | Interval:
+    """A `Matrix` times a field, or the range of that over a range of fields."""
+
+    def times(values: Values, sign: int) -> Values:
+        if isinstance(matrix, Expression):
+            return MatrixProduct((matrix, values), sign)
+        return matrix.times(values, sign)
+
+    if not isinstance(field, Interval):
+        return times(field, 0)
+    low = times(field.low, 1) + times(field.high, -1)
+    high = times(field.high, 1) + times(field.low, -1)
+    return Interval(low, high)
+
+
+def apply(operation: str, operands: Sequence[Values], inside: Values) -> Values:
+    """One operation of the formula language, on values or intervals."""
+    xp = functions_for(operands, inside)
+
+    def in_the_domain(values: Values) -> Values:
+        return xp.where(inside > 0, values, 0.0)
 
     with np.errstate(all="ignore"):
         if operation == "total":
-            return jax.tree.map(lambda x: at_sites(x).sum(), operands[0])
+            return jax.tree.map(_total, jax.tree.map(in_the_domain, operands[0]))
         if operation == "@":
-            return operands[0].times(jax.tree.map(at_sites, operands[1]))
-        if ranged:
-            return known_ends(
-                xp, RULES[operation](xp, *(known_ends(xp, Interval.of(x)) for x in operands))
-            )
+            matrix, field = operands
+            return _matrix_product(matrix, jax.tree.map(in_the_domain, field))
+        if any(isinstance(operand, Interval) for operand in operands):
+            ranges = [known_ends(xp, Interval.of(operand)) for operand in operands]
+            return known_ends(xp, RULES[operation](xp, *ranges))
         return _exact(xp, operation, *operands)
 
 
+def _value_of(node: Expression, operands: Sequence[Values], scope: Scope) -> Values:
+    """One node's value, from those of its operands."""
+    match node:
+        case Number():
+            return node.value
+        case Name():
+            return scope.lookup(node)
+        case Call():
+            return apply(node.operation, operands, scope.inside)
+        case Keyed():
+            return operands[0]
+        case Between():
+            return Interval(*operands)
+        case Lowest():
+            return Interval.of(operands[0]).low
+        case ByRow():  # which lies within a formula, and so keeps a range
+            return jax.tree.map(lambda end: scope.plain(node, [end]), operands[0])
+    return scope.plain(node, [upper(operand) for operand in operands])
+
+
 def evaluate(
-    formula: Formula,
+    tree: Expression,
     scope: Scope,
     watch: Callable[[str, Sequence[Values]], None] | None = None,
 ) -> Values:
-    """The formula's value or interval. `watch` is shown each operation with its operands.
+    """A tree's value or interval. `watch` is shown each operation of a formula, with its operands.
 
     Examples
     --------
@@ -131,11 +209,18 @@ def evaluate(
     >>> [float(end) for end in evaluate(season, Scope(lambda name: Interval(-1.0, 4.0)))]
     [0.5, 1.5]
     """
-    if isinstance(formula, Number):
-        return formula.value
-    if isinstance(formula, Name):
-        return scope.lookup(formula)
-    operands = [evaluate(operand, scope, watch) for operand in formula.operands]
-    if watch is not None:
-        watch(formula.operation, operands)
-    return apply(formula.operation, operands, scope.inside)
+
+    def is_known(node: Expression) -> bool:
+        return isinstance(node, Keyed) and node.key in scope.known
+
+    # By a node's identity, since trees share their parts.
+    values: dict[int, Values] = {}
+    for node in in_order([tree], is_known):
+        if isinstance(node, Keyed) and is_known(node):
+            values[id(node)] = scope.known[node.key]
+            continue
+        operands = [values[id(operand)] for operand in node.operands]
+        if watch is not None and isinstance(node, Call):
+            watch(node.operation, operands)
+        values[id(node)] = _value_of(node, operands, scope)
+    return values[id(tree)]

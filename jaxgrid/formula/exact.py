@@ -3,7 +3,7 @@
 A float32 holds whole numbers only up to 2^24, and a site may hold 2^31 - 1 people. So each value is
 kept as two floats: a multiple of 4,096, and the rest. Both stay exact under sums and differences up
 to 2^36, and so do comparisons, `min`, `max`, `abs` and `where`. Any other operation takes the
-nearest float. It works alike on arrays and on a kernel's terms.
+nearest float. It works alike on arrays and on trees.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.formula.evaluate import apply
-from jaxgrid.formula.tree import COMPARISONS, Call, Formula, Kind, Name, Number, nodes
+from jaxgrid.formula.evaluate import apply, functions_for
+from jaxgrid.formula.tree import COMPARISONS, Call, Expression, Kind, Name, Number, nodes
 
 UNIT = 4096
 #: From here on, float32 skips whole numbers.
@@ -25,7 +24,7 @@ KEEP_WHOLE = ("+", "-", "negative", "min", "max", "abs")
 
 def _multiple_of(unit: int, x: Values) -> Values:
     """The multiple of a power of two that is nearest to x on the side of zero."""
-    xp = checks.namespace(x)
+    xp = functions_for(x)
     size = xp.floor(abs(x) / unit) * unit
     return xp.where(x < 0, -size, size)
 
@@ -44,7 +43,7 @@ class Split(NamedTuple):
         if np.issubdtype(getattr(x, "dtype", float), np.integer):
             low = x & (UNIT - 1)
             return cls((x - low).astype(float), low.astype(float))
-        xp = checks.namespace(x)
+        xp = functions_for(x)
         high = xp.where(xp.isfinite(x), _multiple_of(UNIT, x), 0.0)
         return cls(high, x - high)
 
@@ -80,9 +79,9 @@ def _chosen(condition: Values, first: Split, second: Split) -> Split:
 
 def _compared(comparison: str, left: Split, right: Split) -> Values:
     """1 where a comparison holds and 0 where it does not, or NaN if a side is."""
-    xp = checks.namespace(left, right)
+    xp = functions_for(left, right)
     # The difference of two infinities is no number.
-    both_are_infinite = (abs(left.low) == np.inf) & (left.low == right.low)
+    both_are_infinite = xp.equal(abs(left.low), np.inf) & xp.equal(left.low, right.low)
     with np.errstate(invalid="ignore"):
         gap = xp.where(both_are_infinite, 0.0, left.above(right))
     return apply(comparison, [gap, 0.0], 1.0)
@@ -90,8 +89,8 @@ def _compared(comparison: str, left: Split, right: Split) -> Values:
 
 def _product(left: Split, right: Split) -> Split:
     """Exact where one factor is a small whole number."""
-    xp = checks.namespace(left, right)
-    is_left_small = left.high == 0
+    xp = functions_for(left, right)
+    is_left_small = xp.equal(left.high, 0)
     factor = xp.where(is_left_small, left.low, right.value)
     other = _chosen(xp.where(is_left_small, 1.0, 0.0), right, left)
     is_finite = xp.isfinite(factor) & xp.isfinite(other.low)
@@ -128,13 +127,14 @@ def _applied(operation: str, operands: list[Split], inside: Values) -> Split:
 
 
 def evaluate_exactly(
-    formula: Formula, lookup: Callable[[Name], Values], inside: Values = 1.0
+    formula: Expression, lookup: Callable[[Name], Values], inside: Values = 1.0
 ) -> Split:
     """As `evaluate`, for a `lookup` that gives each count as integers or as a `Split`."""
     if isinstance(formula, Number):
         return Split.of(formula.value)
     if isinstance(formula, Name):
         return Split.of(lookup(formula))
+    assert isinstance(formula, Call)
     if formula.operation == "@":
         matrix, field = formula.operands
         assert isinstance(matrix, Name)
@@ -144,7 +144,7 @@ def evaluate_exactly(
     return _applied(formula.operation, operands, inside)
 
 
-def in_two_parts(number: Number) -> Formula:
+def in_two_parts(number: Number) -> Expression:
     """A number, or if it is a whole one that float32 may skip, the sum of two that it holds."""
     if not (FIRST_SKIP <= number.value < FIRST_SKIP * UNIT and number.value.is_integer()):
         return number
@@ -152,7 +152,7 @@ def in_two_parts(number: Number) -> Formula:
     return Call("+", (Number(number.value - low), Number(low)))
 
 
-def is_whole(formula: Formula) -> bool:
+def is_whole(formula: Expression) -> bool:
     """Whether it only adds, subtracts and bounds counts, tallies and whole numbers."""
     reads_a_count = False
     for node in nodes(formula):
@@ -161,6 +161,7 @@ def is_whole(formula: Formula) -> bool:
         elif isinstance(node, Number):
             keeps_whole = node.value.is_integer() and node.value < 2**31
         else:
+            assert isinstance(node, Name)
             keeps_whole = reads_a_count = node.kind in (Kind.COUNT, Kind.TALLY)
         if not keeps_whole:
             return False

@@ -12,20 +12,44 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.formula.bound import Interval, wraps
-from jaxgrid.formula.evaluate import Scope, apply, evaluate
-from jaxgrid.formula.tree import COMPARISONS, Formula, Name, Number
+from jaxgrid.formula.evaluate import Scope, apply, evaluate, functions_for
+from jaxgrid.formula.tree import (
+    COMPARISONS,
+    Call,
+    Expression,
+    Keyed,
+    Kind,
+    Name,
+    Number,
+    names,
+    nodes,
+)
 
 JUMPS = (*COMPARISONS, "floor", "%")
 # Beyond these arguments exp is nothing beside its peak, and tanh is ±1 in float32.
 EXP_VANISHES = -25.0
 TANH_SATURATES = 10.0
+
+
+def jumps_in(formula: Expression) -> list[Call]:
+    """The operations in a formula whose value can jump, such as its comparisons."""
+    return [node for node in nodes(formula) if isinstance(node, Call) and node.operation in JUMPS]
+
+
+def feeding_jumps(*formulas: Expression) -> set[str]:
+    """The parameters that some formulas read inside a comparison or another jump."""
+    parameters: set[str] = set()
+    for formula in formulas:
+        for jump in jumps_in(formula):
+            parameters |= names(jump, Kind.PARAMETER)
+    return parameters
 
 
 def _is_sudden(xp: ModuleType, operation: str, operands: Sequence[Interval]) -> Values:
@@ -41,7 +65,7 @@ def _is_sudden(xp: ModuleType, operation: str, operands: Sequence[Interval]) -> 
         case "floor":
             return xp.floor(first.low) < xp.floor(first.high)
         case "%":
-            return wraps(xp, first, last) & (last.width == 0)
+            return wraps(xp, first, last) & xp.equal(last.width, 0)
         case "sin" | "cos":
             return first.width > 1
         case "exp" | "expm1":
@@ -58,21 +82,22 @@ def _is_sudden(xp: ModuleType, operation: str, operands: Sequence[Interval]) -> 
     return False
 
 
-def sudden_changes(formula: Formula, scope: Scope) -> list[Values]:
+def sudden_changes(formula: Expression, scope: Scope) -> list[Values]:
     """For each operation, where it may jump or turn over the intervals of the formula's names."""
     found = []
 
     def watch(operation: str, operands: Sequence[Values]) -> None:
         if operation != "@" and any(isinstance(operand, Interval) for operand in operands):
-            xp = checks.compiled_namespace(operands)
+            xp = functions_for(operands)
             ranges = [Interval(*map(xp.asarray, Interval.of(operand))) for operand in operands]
-            found.append(_is_sudden(xp, operation, ranges) & (scope.inside > 0))
+            with np.errstate(all="ignore"):
+                found.append(_is_sudden(xp, operation, ranges) & (scope.inside > 0))
 
     evaluate(formula, scope, watch)
     return found
 
 
-def is_calm(formula: Formula, scope: Scope) -> Bool[Array, ""]:
+def is_calm(formula: Expression, scope: Scope) -> Bool[Array, ""]:
     """Whether the formula changes smoothly and gently over the intervals of its names."""
     sudden = jnp.bool_(False)
     for where in sudden_changes(formula, scope):
@@ -103,7 +128,7 @@ class Ramped:
         self.for_derivative = for_derivative
         self.progress: list[Array] = []
 
-    def value(self, formula: Formula) -> Values:
+    def value(self, formula: Expression) -> Values:
         """A formula's value, with each jump turned into a short ramp."""
         return self._both(formula)[0]
 
@@ -128,12 +153,14 @@ class Ramped:
         nearest = jnp.round(x)
         return self._step(x - nearest, blurred, jnp.where(x >= nearest, 1.0, 0.0), nearest - 1)
 
-    def _both(self, formula: Formula) -> tuple[Values, Values]:
+    def _both(self, formula: Expression) -> tuple[Values, Values]:
         """The ramped value, and the formula's range over the blur."""
         if isinstance(formula, Number):
             return formula.value, formula.value
         if isinstance(formula, Name):
             return self.scope.lookup(formula), self.blur(formula)
+        if not isinstance(formula, Call):  # a part with a key
+            return self._both(formula.operands[0])
         operation = formula.operation
         inside = self.scope.inside
         values, ranges = zip(*map(self._both, formula.operands))
@@ -156,12 +183,15 @@ class Ramped:
         return value, blurred
 
     def _blended(
-        self, operation: str, operands: Sequence[Formula], values: Sequence[Numbers]
+        self, operation: str, operands: Sequence[Expression], values: Sequence[Numbers]
     ) -> Numbers:
         """Logic on conditions that are part of the way up their ramps."""
 
         def truth(k: int) -> Numbers:
-            is_test = getattr(operands[k], "operation", "") in (*COMPARISONS, "and", "or", "not")
+            operand = operands[k]
+            if isinstance(operand, Keyed):
+                (operand,) = operand.operands
+            is_test = getattr(operand, "operation", "") in (*COMPARISONS, "and", "or", "not")
             return values[k] if is_test else apply("!=", (values[k], 0.0), 1.0)
 
         first = truth(0)

@@ -12,7 +12,7 @@ from typing import NoReturn
 import numpy as np
 
 from jaxgrid.core.names import is_usable
-from jaxgrid.formula.tree import FUNCTIONS, Call, Formula, Name, Number
+from jaxgrid.formula.tree import FUNCTIONS, Call, Expression, Name, Number
 
 MOST_CHARACTERS = 4096
 MOST_DEPTH = 100
@@ -140,17 +140,17 @@ class _Reader:
             self.fail(place, ADVICE.get(type(operator), "a formula has no such operator") + ".")
         return OPERATORS[type(operator)]
 
-    def read(self, node: ast.expr, depth: int) -> Formula:
+    def read(self, node: ast.expr, depth: int) -> Expression:
         """One node of Python's tree as a formula. Anything that a formula lacks is refused."""
         place = self.place(node.col_offset)
         if depth > MOST_DEPTH:
             self.too_deep(place)
 
-        def operands(parts: list[ast.expr]) -> list[Formula]:
+        def operands(parts: list[ast.expr]) -> list[Expression]:
             # A chain of n operands becomes n - 1 levels.
             return [self.read(part, depth + max(len(parts) - 1, 1)) for part in parts]
 
-        def chained(operation: str, parts: Iterable[Formula]) -> Formula:
+        def chained(operation: str, parts: Iterable[Expression]) -> Expression:
             return functools.reduce(lambda a, b: Call(operation, (a, b), place), parts)
 
         match node:
@@ -200,7 +200,7 @@ class _Reader:
 
 def parse(
     source: str, what: str = "The formula", functions: Mapping[str, int] = FUNCTIONS
-) -> Formula:
+) -> Expression:
     """The tree of a formula, with its names unresolved. Any slip is a `ValueError`.
 
     `what` names it in messages, and `functions` gives the operands of each function it may call.

@@ -5,17 +5,17 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from jaxgrid.formula.parse import MOST_DEPTH, nearest, parse, refuse
-from jaxgrid.formula.tree import FUNCTIONS, Call, Formula, Kind, Name, Number
+from jaxgrid.formula.tree import FUNCTIONS, Call, Expression, Kind, Name, Number
 
 #: The most numbers, names and operations in one formula, with its definitions written out.
 MOST_PARTS = 10_000
-BUILT_IN: dict[str, Formula] = {"t": Name("t", Kind.TIME), "pi": Number(math.pi)}
+BUILT_IN: dict[str, Expression] = {"t": Name("t", Kind.TIME), "pi": Number(math.pi)}
 
 
 class _Resolved(NamedTuple):
     """A formula with its definitions written out, and how large that has made it."""
 
-    formula: Formula
+    formula: Expression
     parts: int = 1
     depth: int = 1
 
@@ -38,11 +38,11 @@ class Resolver:
         self._definitions: dict[str, _Resolved] = {}
         self._open: list[str] = []
 
-    def formula(self, source: str, what: str) -> Formula:
+    def formula(self, source: str, what: str) -> Expression:
         """The tree of a formula. `what` names it in messages."""
         return self._text(source, what, 0).formula
 
-    def definition(self, name: str) -> Formula:
+    def definition(self, name: str) -> Expression:
         """The formula that a name is defined as."""
         return self._definition(name, 0).formula
 
@@ -70,13 +70,14 @@ class Resolver:
                 f"{MOST_PARTS:,} parts and {MOST_DEPTH} levels deep."
             )
 
-        def resolved(node: Formula, depth: int) -> _Resolved:
+        def resolved(node: Expression, depth: int) -> _Resolved:
             if depth > MOST_DEPTH:
                 raise too_large()
             if isinstance(node, Number):
                 return _Resolved(node)
             if isinstance(node, Name):
                 return self._name(node, source, what, depth)
+            assert isinstance(node, Call)
             if node.operation in FUNCTIONS and node.operation in self.own:
                 problem = f"the model's own {node.operation!r} hides that function; rename it."
                 refuse(what, source, node.place, problem)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxgrid.core import checks
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.parse import nearest, parse, refuse
-from jaxgrid.formula.tree import COMPARISONS, FUNCTIONS, Call, Formula, Kind, Name, Number
+from jaxgrid.formula.tree import COMPARISONS, FUNCTIONS, Call, Expression, Kind, Name, Number
 
 
 def _with_plain_names(source: str, parameters: Collection[str]) -> tuple[str, dict[str, str]]:
@@ -33,7 +33,7 @@ def read(
     keys: Collection[str],
     parameters: Collection[str],
     functions: Mapping[str, int] = FUNCTIONS,
-) -> Formula:
+) -> Expression:
     """The tree of a formula in which each key is its total, with the kind `COUNT`.
 
     Parameters
@@ -50,7 +50,7 @@ def read(
         return Name(source, Kind.COUNT)
     plain_source, meanings = _with_plain_names(source, parameters)
 
-    def resolved(node: Formula) -> Formula:
+    def resolved(node: Expression) -> Expression:
         if isinstance(node, Number):
             return node
         if isinstance(node, Call):
@@ -61,6 +61,7 @@ def read(
                 problem = "each name here is a total already. Make a sum over the sites an output."
                 refuse(what, source, node.place, problem)
             return Call(node.operation, tuple(map(resolved, node.operands)))
+        assert isinstance(node, Name)
         if node.name in keys or node.name in parameters:
             return Name(node.name, Kind.COUNT if node.name in keys else Kind.PARAMETER)
         if node.name in meanings:
@@ -77,10 +78,10 @@ def read(
 Gap = Callable[[Array, Array], Array]
 
 
-def margin(formula: Formula, scope: Scope, gap: Gap, negated: bool = False) -> Array:
+def margin(formula: Expression, scope: Scope, gap: Gap, negated: bool = False) -> Array:
     """A number that rises as a condition comes nearer to holding, and passes zero where it does."""
 
-    def value(part: Formula) -> Array:
+    def value(part: Expression) -> Array:
         return jnp.asarray(evaluate(part, scope), float)
 
     operation = formula.operation if isinstance(formula, Call) else ""

@@ -35,12 +35,12 @@ from jaxgrid.inference.noise_layout import (
 )
 from jaxgrid.inference.observations import Observations, Part
 from jaxgrid.inference.reporting import NO_DATES, completeness_of, weekdays_of
-from jaxgrid.model.captions import Captions
-from jaxgrid.model.flows import Flows
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import Place
-from jaxgrid.model.parameters.constant import as_parameter
-from jaxgrid.model.parameters.table import with_dates_counted_from
+from jaxgrid.system.captions import Captions
+from jaxgrid.system.parameters.base import Place
+from jaxgrid.system.parameters.constant import as_parameter
+from jaxgrid.system.parameters.table import with_dates_counted_from
+from jaxgrid.system.system import System
 
 #: One observation model for all keys, or one for each.
 Noises = Noise | Mapping[str, Noise]
@@ -71,7 +71,7 @@ def has_a_delay(noise: Noise) -> bool:
 def _own_rows(data: Observations, key: str, rows: int, model: Model, noise: Noise) -> OwnRows:
     """A key's among the last so many rows, as far as they matter to its noise."""
     own = data.own_rows(key)
-    if not (key in model.event_keys or has_a_delay(noise) or noise.complete is not None):
+    if not (key in model.system.event_keys or has_a_delay(noise) or noise.complete is not None):
         return OwnRows.of_all(rows)
     if not own.is_plain and checks.is_traced(data.ts):
         raise ValueError(
@@ -287,7 +287,7 @@ class Data(eqx.Module):
         is_observed = np.ones(len(ts), bool)
         if not checks.is_traced(values):
             is_observed = ~np.isnan(values).all(axis=1)
-        counts_events = tuple(part.key in model.event_keys for part in parts)
+        counts_events = tuple(part.key in model.system.event_keys for part in parts)
 
         interval = 1.0 if cadence is None else interval_of(cadence, ts[-1])
         waits = [Wait.of(noise_for(part.key, noises), own, interval) for part, own in parts.items()]
@@ -421,7 +421,7 @@ class Data(eqx.Module):
 
         return noises[stream.name].replacing(**jax.vmap(values)(jnp.arange(len(self.times))))
 
-    def select(self, model: Flows, fields: Mapping[str, Values]) -> Values:
+    def select(self, model: System, fields: Mapping[str, Values]) -> Values:
         """The true counts that the observations are of, from flat fields."""
         columns = []
         for part in self.parts:

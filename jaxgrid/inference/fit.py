@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgrid.core.text import Report
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.inference.data import as_given
 from jaxgrid.inference.inferred import Inferred
 from jaxgrid.inference.problem import InferenceProblem
-from jaxgrid.model.starts import Start
-from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.system.starts import Start
 from jaxgrid.system.variation import Estimates
 
 if TYPE_CHECKING:

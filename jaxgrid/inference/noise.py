@@ -28,8 +28,8 @@ from jaxgrid.inference.reporting import (
     waits_of,
 )
 from jaxgrid.model.model import Rate
-from jaxgrid.model.parameters.base import Parameter
 from jaxgrid.space import labels
+from jaxgrid.system.parameters.base import Parameter
 
 __all__ = ["Binomial", "Gaussian", "NegativeBinomial", "Poisson", "RoundedNormal", "Survey"]
 

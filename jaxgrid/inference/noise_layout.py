@@ -8,10 +8,10 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.inference.noise import FRACTIONS, Binomial, Noise, Survey
-from jaxgrid.model.parameters.base import Place
-from jaxgrid.model.parameters.constant import as_parameter
-from jaxgrid.model.parameters.schedule import Schedule
 from jaxgrid.space.base import Space
+from jaxgrid.system.parameters.base import Place
+from jaxgrid.system.parameters.constant import as_parameter
+from jaxgrid.system.parameters.schedule import Schedule
 
 
 def checked_noise(noise: Noise, spaces: list[Space]) -> Noise:

@@ -26,11 +26,11 @@ from jaxgrid.formula.tree import Kind, names
 from jaxgrid.inference.coverage import rounded_if_near
 from jaxgrid.inference.joining import OwnRows, joined_rows, on_rows
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.by import By
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.stratified import Stratified
 from jaxgrid.space.well_mixed import WellMixed
+from jaxgrid.system.parameters.by import By
 
 
 def _warn_of_a_long_first_interval(
@@ -49,8 +49,8 @@ def _warn_of_a_long_first_interval(
 
 def _check_output(key: str, model: Model) -> None:
     """Refuse an output of which it cannot be said what an observation counts."""
-    tree = model.output_trees.get(key)
-    if tree is None or key in model.event_keys or not names(tree, Kind.TALLY):
+    tree = model.system.outputs.get(key)
+    if tree is None or key in model.system.event_keys or not names(tree, Kind.TALLY):
         return
     if names(tree, Kind.COUNT):
         raise ValueError(
@@ -506,7 +506,7 @@ class Observations(eqx.Module):
     def _check_guess(self, key: str, model: Model) -> None:
         """Object if a reader took a key for events that is a level in this model."""
         guesses = self._remarks.guessed_events
-        if key not in guesses or key in model.event_keys:
+        if key not in guesses or key in model.system.event_keys:
             return
         remedy = "Pass model= to read_observations, so that it knows."
         if guesses[key]:
@@ -528,10 +528,10 @@ class Observations(eqx.Module):
             _check_output(key, model)
             values, space = _laid(f"data[{key!r}]", values, self.groups, model)
             own = self.own_rows(key)
-            if key in model.event_keys and own.begins_earlier:
+            if key in model.system.event_keys and own.begins_earlier:
                 is_cut = (own.first_rows() == 0).reshape(-1, *[1] * (values.ndim - 1))
                 values = checks.namespace(values).where(is_cut, np.nan, values)
-            if values.ndim > 1 and key in model.keys_without_field:
+            if values.ndim > 1 and key in model.system.keys_without_field:
                 raise ValueError(f"{key!r} is made of totals, so data[{key!r}] has shape (times,).")
             if values.ndim > 1:
                 values = checks.namespace(values).where(space.inside, values, np.nan)
@@ -556,7 +556,7 @@ class Observations(eqx.Module):
                 ts = np.asarray(ts)
                 rule = "zero or more (only noise.Gaussian takes negative values)"
                 checks.require(name, values, (key in signed) | ~(values < 0), rule)
-                if key in model.event_keys and (values[ts <= t0] > 0).any():
+                if key in model.system.event_keys and (values[ts <= t0] > 0).any():
                     raise ValueError(
                         f"{name} has events by t = {ts[0]:g}, but the start is at t0 = {t0:g}. "
                         "They count from the time before, so pass an earlier t0 or start date."
@@ -570,7 +570,7 @@ class Observations(eqx.Module):
         first = int(np.argmax((ts >= t0) | (present > 0)))  # empty rows before t0 say nothing
         ts = ts[first:]
         laid = {key: values[first:] for key, values in laid.items()}
-        for part in (part for part in laid if part.key in model.event_keys):
+        for part in (part for part in laid if part.key in model.system.event_keys):
             own = self.own_rows(part.key)
             is_an_end = ~own.is_inside[first:]
             usual = self.interval if own.is_plain else None

@@ -11,22 +11,22 @@ from jaxtyping import ArrayLike, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
-from jaxgrid.ensemble.archive import Checkpoint
-from jaxgrid.ensemble.store.identity import model_and_start
+from jaxgrid.engines.methods import Method
 from jaxgrid.formula.tree import Kind, names
 from jaxgrid.inference.data import Data, Noises
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.past import Past
 from jaxgrid.inference.unknowns import Unknowns, names_for
-from jaxgrid.model.dating import without_dates
-from jaxgrid.model.links import warn_of_idle_links
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.latent import Switch
-from jaxgrid.model.starts import Counts, Densities, Start
-from jaxgrid.samplers.methods import Method
+from jaxgrid.run.checkpoint import Checkpoint
+from jaxgrid.run.store.identity import model_and_start
 from jaxgrid.space import labels
+from jaxgrid.system.idle_links import warn_of_idle_links
+from jaxgrid.system.parameters.latent import Switch
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.runnable import without_dates
+from jaxgrid.system.starts import Counts, Densities, Start
 from jaxgrid.system.unknowns import Role
 
 
@@ -51,7 +51,7 @@ def _blocks(model: Model, data: Data, blocks: str | ArrayLike | Sequence[int]) -
     for part in data.parts:
         if not part.space.base.shape:
             raise ValueError(f"blocks need counts by site, and data[{part.key!r}] are totals.")
-    for name, latent in model.latents.items():
+    for name, latent in model.system.latents.items():
         if latent.wanders and not latent.is_field:
             raise ValueError(
                 f"{name} is one walk for all sites, which blocks cannot draw apart. Give it a "
@@ -62,9 +62,13 @@ def _blocks(model: Model, data: Data, blocks: str | ArrayLike | Sequence[int]) -
 
 def with_switches_by_cell(model: Model) -> Model:
     """With a copy of each switch in each cell, so that a block inherits the one that it had."""
-    if all(model.latent_sizes[name] for name, part in model.latents.items() if part.conditions):
+    if all(
+        model.system.latent_sizes[name]
+        for name, part in model.system.latents.items()
+        if part.conditions
+    ):
         return model
-    for_all_sites = set(model.movers)
+    for_all_sites = set(model.system.movers)
     for axis in model.groups.axes:
         if axis.contacts:
             for_all_sites |= names(model.formulas.trees[axis.contacts], Kind.PARAMETER)
@@ -130,7 +134,7 @@ class InferenceProblem(NamedTuple):
         if site_blocks is not None:
             model = with_switches_by_cell(model)
         problem, _ = Problem.of(model, start, laid.steps, t0)
-        warn_of_idle_links(model)
+        warn_of_idle_links(model.system)
         unknowns, theta = Unknowns.of(
             model, problem, noises, laid, fitted, bounds or {}, fallbacks or {}
         )

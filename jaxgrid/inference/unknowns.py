@@ -23,11 +23,11 @@ from jaxgrid.inference.data import SHARED, Data
 from jaxgrid.inference.noise import FRACTIONS, Noise
 from jaxgrid.inference.reporting import NO_DATES
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.constant import as_parameter
-from jaxgrid.model.parameters.table import Timetable
+from jaxgrid.system.parameters.constant import as_parameter
+from jaxgrid.system.parameters.table import Timetable
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.runnable import AnyRunnable
 from jaxgrid.system.unknowns import (
-    AnyFlows,
     Role,
     Standing,
     Unknown,
@@ -110,12 +110,12 @@ def _found(
     name: str, model: Model, problem: Problem, noises: Mapping[str, Noise], data: Data
 ) -> Standing:
     """What a name refers to, in the model, its start or a noise."""
-    of_model = names_in(model)
+    of_model = names_in(model.system)
     of_noise = _of_a_noise(noises)
     target, index = split_index(name, {*of_model, *of_noise})
     checks.one_of("fit", target, [*of_model, *of_noise])
     if target in of_model:
-        found = find(name, model, problem, "fit")
+        found = find(name, model.system, problem, "fit")
         return _time_to_fit(found, model, problem) if found.unknown.is_time else found
     unknown = of_noise[target]._replace(name=name)
     noise = noises[unknown.key]
@@ -353,7 +353,7 @@ class Unknowns(eqx.Module):
         """Each unknown beside its value."""
         return list(zip(self.entries, self.values(theta).values()))
 
-    def applied_to(self, model: AnyFlows, theta: np.ndarray) -> AnyFlows:
+    def applied_to(self, model: AnyRunnable, theta: np.ndarray) -> AnyRunnable:
         """The model with θ's values in place."""
         return with_unknowns(model, self.with_values(theta))
 

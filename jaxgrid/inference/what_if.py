@@ -7,9 +7,9 @@ from jaxtyping import Float, Int
 
 from jaxgrid.core import checks
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.latent import RandomWalk
-from jaxgrid.model.parameters.table import Timetable
-from jaxgrid.model.starts import Draws
+from jaxgrid.system.parameters.latent import RandomWalk
+from jaxgrid.system.parameters.table import Timetable
+from jaxgrid.system.starts import Draws
 from jaxgrid.system.unknowns import Role, Unknown
 
 
@@ -105,7 +105,7 @@ def within_changed_parameters(
 
         # One rate of migration may have become one for each compartment.
         is_split = whole.target == "mu" and "mu" not in after.values
-        for target in after.movers if is_split else [whole.target]:
+        for target in after.system.movers if is_split else [whole.target]:
             heir = _whole_of(whole, target)
             numbers = _numbers(after, heir)
             if numbers is None:
@@ -141,8 +141,8 @@ def warn_of_first_guesses(guess: Model, fitted: Model, after: Model, names: Iter
 def restarting_walks(start: Draws, before: Model, after: Model) -> Draws:
     """Without the present values of the walks to which a what-if model gives another start."""
     latent = dict(start.latent)
-    for name, walk in after.latents.items():
-        old = before.latents.get(name)
+    for name, walk in after.system.latents.items():
+        old = before.system.latents.get(name)
         if old is None:
             continue
         has_moved = walk.wanders and not np.array_equal(walk.first, old.first)

@@ -4,9 +4,9 @@ import os
 import pathlib
 from typing import Any
 
-from jaxgrid.ensemble.store.reading import open_store
-from jaxgrid.ensemble.study import INDEX, Study, read_index
 from jaxgrid.model.model import Model
+from jaxgrid.run.store.reading import open_store
+from jaxgrid.run.study import INDEX, Study, read_index
 
 
 def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:

@@ -5,8 +5,7 @@ import pathlib
 import warnings
 from typing import Any
 
-from jaxgrid.core import checks
-from jaxgrid.ensemble import archive
+from jaxgrid.core import archive, checks
 from jaxgrid.inference.bayes.result import Posterior
 from jaxgrid.inference.data import as_given
 from jaxgrid.inference.filters.filtering import Filtered
@@ -18,9 +17,9 @@ from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.io.models import building, describing
 from jaxgrid.io.models.values import Context
-from jaxgrid.model.history import History
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Draws
+from jaxgrid.system.history import History
+from jaxgrid.system.starts import Draws
 
 KINDS: dict[str, Any] = {
     "LimitFit": LimitFit.restored,
@@ -64,12 +63,12 @@ def save(
         "scales": [unknowns.low, unknowns.high, unknowns.unit],
         "kept": kept,
     }
-    archive.write(path, contents)
+    archive.FIT.write(path, contents)
 
 
 def restore(path: pathlib.Path, model: Model | None) -> Any:
     """The inverse of `save`. `model` stands in for one that had Python code in it."""
-    contents = archive.read(path)
+    contents = archive.FIT.read(path)
     context = Context(path.parent)
     if contents["kind"] not in KINDS:
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas
 
 from jaxgrid.core import checks
-from jaxgrid.results.outcomes import Outcomes
+from jaxgrid.run.results.outcomes import Outcomes
 
 # A spreadsheet runs a cell that begins so as a formula, unless an apostrophe comes first.
 FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r']")

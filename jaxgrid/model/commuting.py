@@ -1,25 +1,21 @@
 """Contact between people who spend part of their time away from home."""
 
 import copy
-from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array
 
 from jaxgrid.core import checks
-from jaxgrid.core.arithmetic import ratio
-from jaxgrid.core.checks import Values
 from jaxgrid.core.text import folded
-from jaxgrid.formula.terms import ArrayOrTerm
-from jaxgrid.model.contact import Contact
-from jaxgrid.model.parameters.base import Parameter
+from jaxgrid.formula import build
+from jaxgrid.formula.tree import Expression
+from jaxgrid.model.contact import Contact, Meeting
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.network import Network, as_matrix, is_scheduled, on_one_pattern
+from jaxgrid.system.parameters.base import Parameter
+from jaxgrid.system.transmission import Mixing
 
 #: What tables call the two ends of a link or a journey.
 ENDS = (
@@ -55,7 +51,6 @@ class Commuting(Contact):
     >>> suburb_and_city = Commuting([[0.7, 0.3], [0.05, 0.95]])
     """
 
-    meets_in_between = True
     timetable: Any = None
 
     def __init__(self, shares: Any) -> None:
@@ -188,19 +183,14 @@ class Commuting(Contact):
     def __repr__(self) -> str:
         return "Commuting(<shares>)"
 
-    def force(
-        self,
-        infectious: Values,
-        population: Values,
-        per_site: ArrayOrTerm,
-        rates: Mapping[str, Values],
-    ) -> Array:
-        assert self.weights is not None
-        coupling = self.weights.coupling
-        shares = rates[next(iter(self.tables))] if self.tables else self.weights.values(rates)
-        infectious_there = coupling.apply(shares, infectious, adjoint=True)
-        people_there = coupling.apply(shares, population, adjoint=True)
-        return coupling.apply(shares, ratio(infectious_there, people_there))
+    @property
+    def mixing(self) -> Mixing:
+        return Mixing.COMMUTING
+
+    def force_tree(self, meeting: Meeting) -> Expression:
+        infectious_there = self.scattered(meeting.infectious)
+        people_there = self.scattered(meeting.population)
+        return self.gathered(build.ratio(infectious_there, people_there))
 
 
 class Commuters(Commuting):
@@ -226,44 +216,29 @@ class Commuters(Commuting):
     def __repr__(self) -> str:
         return f"Commuting(<flows>, away={self.away!r})"
 
-    def _along_flows(
-        self, values: Values, rates: Mapping[str, ArrayOrTerm], adjoint: bool
-    ) -> Array:
-        """F or its transpose, times each group's values."""
-        assert self.weights is not None
-        coupling = self.weights.coupling
-        fractions = self.weights.values(rates)
-        if checks.namespace(values) not in (np, jnp):  # a kernel's products keep the groups apart
-            return coupling.apply(fractions, values, adjoint=adjoint)
-        by_group = jnp.reshape(values, (self.kernel.shape[0], -1))
-        product = jax.vmap(lambda group: coupling.apply(fractions, group, adjoint=adjoint), 1, 1)
-        return product(by_group).ravel()
+    @property
+    def mixing(self) -> Mixing:
+        return Mixing.TIME_AWAY
 
-    def _time_at_home(self, like: ArrayOrTerm, rates: Mapping[str, Values]) -> Array:
+    @property
+    def _time_at_home(self) -> Expression:
         """The share of each cell's time that is not spent at another site."""
-        xp = checks.compiled_namespace(like)
-        commuters = self._along_flows(xp.full_like(like, 1.0), rates, adjoint=False)
-        return xp.maximum(1 - rates[str(self.away)] * commuters, 0)
+        commuters = self.gathered(build.ONE)
+        return build.maximum(1 - build.parameter(str(self.away)) * commuters, 0)
 
-    def present(self, residents: Values, rates: Mapping[str, Values]) -> Array:
+    def present(self, residents: Expression) -> Expression:
         """How many are at each site and in each group, on average over a day."""
-        visitors = self._along_flows(rates[str(self.away)] * residents, rates, adjoint=True)
-        return residents * self._time_at_home(residents, rates) + visitors
+        visitors = self.scattered(build.parameter(str(self.away)) * residents)
+        return residents * self._time_at_home + visitors
 
-    def felt(self, force: Values, rates: Mapping[str, Values]) -> Array:
+    def felt(self, force: Expression) -> Expression:
         """The force on each site's residents, from the force on those who are present there."""
-        abroad = rates[str(self.away)] * self._along_flows(force, rates, adjoint=False)
-        return force * self._time_at_home(force, rates) + abroad
+        abroad = build.parameter(str(self.away)) * self.gathered(force)
+        return force * self._time_at_home + abroad
 
-    def force(
-        self,
-        infectious: Values,
-        population: Values,
-        per_site: ArrayOrTerm,
-        rates: Mapping[str, Values],
-    ) -> Array:
-        prevalence = ratio(self.present(infectious, rates), self.present(population, rates))
-        return self.felt(prevalence, rates)
+    def force_tree(self, meeting: Meeting) -> Expression:
+        prevalence = build.ratio(self.present(meeting.infectious), self.present(meeting.population))
+        return self.felt(prevalence)
 
 
 def _time_away(away: object) -> float:

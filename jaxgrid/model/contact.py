@@ -1,28 +1,43 @@
-"""Who meets whom: the rules that turn infectious counts into a force of infection."""
+"""Who meets whom: the rules that turn infectious counts into a force of infection.
 
-import abc
+Each rule is one function that builds the force's tree. In those, I is the infectious, B the
+population among whom they are met, and N the mean population of a site.
+"""
+
 import copy
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import ratio as ratio
-from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint
+from jaxgrid.formula import build
+from jaxgrid.formula.arrays import InJax
 from jaxgrid.formula.plain import KernelFormula
-from jaxgrid.formula.terms import ArrayOrTerm
+from jaxgrid.formula.sums import BySite, SumOverSites
+from jaxgrid.formula.tree import Expression, Fixed, Kind, Name, Opaque
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
+from jaxgrid.space.coupling import Coupling
 from jaxgrid.space.network import as_matrix, pairs_of
 from jaxgrid.space.static import Static
+from jaxgrid.system.inputs import RateInputs
+from jaxgrid.system.transmission import Mixing, OfDistance, WeightOfEachPair, dilution
+
+
+class Meeting(NamedTuple):
+    """Those who meet under one rule, as trees with a value in each cell: I, B and N."""
+
+    infectious: Expression
+    population: Expression
+    mean_population: Expression
 
 
 class Kernel:
@@ -54,31 +69,44 @@ class Kernel:
 
 
 class Weights:
-    """A kernel laid on a space: a pattern of pairs, and a weight for each."""
+    """A kernel laid on a space: a pattern of pairs, and a weight for each.
+
+    Attributes
+    ----------
+    coupling
+        The pairs.
+    of_distance
+        The kernel's function, or None for a matrix.
+    fixed
+        The weights, unless they depend on the kernel's keywords.
+    """
 
     def __init__(self, kernel: Any, space: Space) -> None:
         self.inside = space.inside.ravel()
+        self.coupling: Coupling
+        self.of_distance: OfDistance | None = None
         self.fixed: np.ndarray | None = None
-        self.names: tuple[str, ...] = ()
-        self.function: Callable[..., Any] | None = None
-        self.reach = np.inf
         if scipy.sparse.issparse(kernel):
-            if kernel.shape != (space.size, space.size):
-                raise ValueError(
-                    f"kernel must have shape ({space.size}, {space.size}), one row and one column "
-                    f"for each site, not {kernel.shape}."
-                )
-            by_source = kernel.T.tocsr().sorted_indices()
-            self.coupling: Any = pairs_of(by_source)
-            self.fixed = by_source.data
-            self.matrix = scipy.sparse.csr_array(kernel)
-            self.rows = np.asarray(kernel.sum(axis=1)).ravel()
-            return
-        self.function = kernel.fn
-        self.reach = kernel.reach
-        self.names = tuple(kernel.params)
-        if self.names:
-            self.coupling = space.coupling(lambda distance: distance <= self.reach)
+            self._take_a_matrix(kernel, space.size)
+        else:
+            self._take_a_function(kernel, space)
+
+    def _take_a_matrix(self, matrix: scipy.sparse.csr_array, sites: int) -> None:
+        """Its entries are the pairs, and their values the weights."""
+        if matrix.shape != (sites, sites):
+            raise ValueError(
+                f"kernel must have shape ({sites}, {sites}), one row and one column "
+                f"for each site, not {matrix.shape}."
+            )
+        by_source = matrix.T.tocsr().sorted_indices()
+        self.coupling = pairs_of(by_source)
+        self.fixed = by_source.data
+
+    def _take_a_function(self, kernel: Kernel, space: Space) -> None:
+        """The pairs are those within its reach, or without keywords those where it is not zero."""
+        self.of_distance = OfDistance(kernel.fn, kernel.reach, tuple(kernel.params))
+        if kernel.params:
+            self.coupling = space.coupling(lambda distance: distance <= kernel.reach)
             if not checks.is_traced(kernel.params):
                 self._on_host(self.coupling.distances, kernel.params)
             return
@@ -90,8 +118,9 @@ class Weights:
 
     def _on_host(self, distance: np.ndarray, params: Mapping[str, Any]) -> np.ndarray:
         """The kernel's values at some distances, checked to be finite and not negative."""
+        assert self.of_distance is not None
         with jax.ensure_compile_time_eval():
-            values = checks.as_numbers("kernel", self.at(distance, params))
+            values = checks.as_numbers("kernel", self.of_distance.at(distance, params))
         if checks.is_traced(values):
             raise TypeError(
                 "kernel depends on a traced value; make that a parameter, "
@@ -103,56 +132,57 @@ class Weights:
             checks.non_negative(f"kernel({distance.flat[k]:g})", values.flat[k])
         return values
 
-    def at(self, distance: EitherArray, rates: Mapping[str, Values]) -> Values:
-        """The kernel at any distance."""
-        assert self.function is not None
-        values = self.function(distance, **{name: rates[name] for name in self.names})
-        return checks.namespace(values, distance).where(distance <= self.reach, values, 0.0)
-
-    def values(self, rates: Mapping[str, Values]) -> Values:
-        """One weight for each entry of the coupling."""
-        if self.fixed is not None:
-            return self.fixed.copy()  # JAX remembers an array's precision, also across modes
-        return self.at(jnp.asarray(self.coupling.distances.astype(checks.real_type())), rates).mean(
-            axis=-1
-        )
-
-    def scale(self, rates: Mapping[str, Values]) -> Values:
-        """What makes each site's weights sum to 1. A matrix is used as given."""
-        if self.function is None:
-            return 1.0
-        if self.fixed is None:
-            inside = jnp.asarray(self.inside, float)
-            return ratio(inside, self.coupling.apply(self.values(rates), inside))
-        return np.array(self._fixed_scale, checks.real_type())
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """The parameters that the weights depend on."""
+        return () if self.of_distance is None else self.of_distance.keywords
 
     @functools.cached_property
-    def _fixed_scale(self) -> Numbers:
-        """What makes each row of a kernel without keywords sum to 1."""
+    def tree(self) -> Expression:
+        """One weight for each pair."""
+        if self.fixed is not None:
+            return Fixed(self.fixed)
+        assert self.of_distance is not None
+        weigh = WeightOfEachPair(self.of_distance, self.coupling)
+        return Opaque(weigh, tuple(map(build.parameter, self.keywords)))
+
+    @functools.cached_property
+    def scale(self) -> Expression:
+        """What makes each site's weights sum to 1. A matrix is used as it is given."""
+        if self.of_distance is None:
+            return build.ONE
+        if self.fixed is None:
+            return build.ratio(build.INSIDE, SumOverSites(self.coupling, (self.tree, build.INSIDE)))
         sums = self.coupling.sums(self.fixed, self.inside)
         scale = np.divide(self.inside, sums, out=np.zeros(len(sums)), where=sums > 1e-12)
-        return float(scale[0]) if np.allclose(scale, scale[0], rtol=1e-12, atol=0) else scale
+        if np.allclose(scale, scale[0], rtol=1e-12, atol=0):
+            return Fixed(float(scale[0]))
+        return BySite(scale)
+
+    @property
+    def row_sums(self) -> Expression:
+        """The sum of each site's weights, once they are scaled."""
+        if self.fixed is None or self.of_distance is not None:
+            return build.ONE
+        return BySite(self.coupling.sums(self.fixed, np.ones(len(self.inside))))
 
 
 class Contact(Static):
     """A contact rule. `laid_on` ties it to a space, which `Model` does.
 
-    A rule of your own subclasses this and writes `force`. It may keep fields of its own.
+    A rule of your own subclasses this, and may keep fields of its own. It writes `force_tree`, and
+    then runs in a kernel too, or else `force`, in `jax.numpy`.
     """
 
     #: The exponent of the site's population in the force of infection.
     gamma = 1.0
     #: None where contact stays within the site.
     weights: Weights | None = None
-    #: Whether each infective shares a fixed rate of contacts among those around it.
-    shared = False
-    #: Whether two people may meet at a third site, so that no one weight links a pair of sites.
-    meets_in_between = False
     kernel: Any = None
     #: The labels of a kernel that was a table.
     axes: tuple[Any, Any] = (None, None)
     #: The kernel's function, where compiled code calls it and so depends on more than `contents`.
-    live: Callable[..., Any] | None = None
+    live: OfDistance | None = None
     #: Parameters that it brings, with an entry for each of its weights.
     tables: Mapping[str, Any] = {}
     #: The parameter that holds the commuters' time away, if one does.
@@ -160,33 +190,33 @@ class Contact(Static):
 
     def laid_on(self, space: Space) -> "Contact":
         """A copy for one space, whose kernel has a weight for each pair of its sites."""
+        rule = type(self)
+        if rule.force is Contact.force and rule.force_tree is Contact.force_tree:
+            raise TypeError(f"{rule.__name__} must write force or force_tree.")
         laid = copy.copy(self)
         laid.__dict__.pop("digest", None)
         if self.kernel is not None:
             kernel = labels.square_in_order("kernel", self.kernel, self.axes, space.names)
             laid.weights = Weights(kernel, space)
-            laid.live = laid.weights.function if laid.weights.names or space.continuous else None
+            is_called = laid.weights.keywords or space.continuous
+            laid.live = laid.weights.of_distance if is_called else None
         return laid
 
     def contents(self) -> tuple[Any, ...]:
-        if self.weights is None:
+        weights = self.weights
+        if weights is None:
             return (self.gamma,)
-        w = self.weights
-        return self.gamma, w.coupling.digest, w.fixed, w.names, w.reach, w.function is None
+        is_a_matrix = weights.of_distance is None
+        reach = np.inf if weights.of_distance is None else weights.of_distance.reach
+        pairs = weights.coupling.digest
+        return self.gamma, pairs, weights.fixed, weights.keywords, reach, is_a_matrix
 
     def __eq__(self, other: Any) -> bool:
-        return (
-            super().__eq__(other)
-            and self.live == other.live
-            and self._own_fields() == other._own_fields()
-        )
+        if type(other) is not type(self) or not super().__eq__(other):
+            return False
+        return self.live == other.live and self._own_fields() == other._own_fields()
 
     __hash__ = Static.__hash__
-
-    @property
-    def links_sites(self) -> bool:
-        """Whether the force at one site may depend on another. A user's rule is taken to."""
-        return self.weights is not None or not self.is_built_in
 
     @property
     def is_built_in(self) -> bool:
@@ -196,34 +226,24 @@ class Contact(Static):
     def _own_fields(self) -> list[Any]:
         """A subclass's fields: numbers and text by value, and anything else by identity."""
         elsewhere = "digest", "weights", "kernel", "axes", "timetable", "tables", "live", "brings"
-        own = {k: v for k, v in vars(self).items() if k not in elsewhere} | dict.fromkeys(
-            self.tables
-        )
-        leaves, structure = jax.tree.flatten(own)
-        plain = np.ndarray | np.generic | int | float | str
-        return [structure] + [
-            (np.shape(x), np.asarray(x).tobytes()) if isinstance(x, plain) else id(x)
-            for x in leaves
-        ]
+        own = {name: value for name, value in vars(self).items() if name not in elsewhere}
+        leaves, structure = jax.tree.flatten(own | dict.fromkeys(self.tables))
+        fields: list[Any] = [structure]
+        for leaf in leaves:
+            if isinstance(leaf, np.ndarray | np.generic | int | float | str):
+                fields.append((np.shape(leaf), np.asarray(leaf).tobytes()))
+            else:
+                fields.append(id(leaf))
+        return fields
 
     def computes(self, sites: int, rates: Mapping[str, Values]) -> str:
-        """A hash of what the user's own code in this rule computes now; "" if there is none."""
-        number = jax.ShapeDtypeStruct((), checks.real_type())
-        if self.is_built_in:
-            if not (self.live and self.weights):
-                return ""
-            own = dict.fromkeys(self.weights.names, number)
-            try:
-                return fingerprint("kernel", self.weights.at, number, own)
-            except TypeError:
-                if own:
-                    raise
-                return ""  # written with NumPy, so only ever called on the host
+        """A hash of what its `force` and its `intensity` compute now."""
 
         def both(infectious: Array, population: Array, per_site: Array, rates: Any) -> Any:
             force = self.force(infectious, population, per_site, rates)
             return force, self.intensity(population, per_site)
 
+        number = jax.ShapeDtypeStruct((), checks.real_type())
         field = jax.ShapeDtypeStruct((sites,), checks.real_type())
         return fingerprint(f"{type(self).__name__}.force", both, field, field, number, rates)
 
@@ -232,22 +252,52 @@ class Contact(Static):
         """The kernel's own parameters, with their first values."""
         return self.kernel.params if isinstance(self.kernel, Kernel) else {}
 
-    def dilution(self, population: ArrayOrTerm, per_site: ArrayOrTerm) -> ArrayOrTerm:
+    @property
+    def mixing(self) -> Mixing:
+        """Which of the rules that the engines know it is."""
+        return Mixing.OWN
+
+    # As trees.
+
+    @property
+    def pair_weights(self) -> Expression:
+        """K(x, y), for each pair of an exposed site x and an infectious site y."""
+        if self.tables:
+            (schedule,) = self.tables
+            return build.parameter(schedule)
+        return build.ONE if self.weights is None else self.weights.tree
+
+    @property
+    def scale(self) -> Expression:
+        """What makes the weights of a function of distance sum to 1 at each exposed site."""
+        return build.ONE if self.weights is None else self.weights.scale
+
+    def gathered(self, values: Expression) -> Expression:
+        """At each site x, Σ_y K(x, y) × values(y). For a rule with a `kernel`."""
+        assert self.weights is not None
+        return SumOverSites(self.weights.coupling, (self.pair_weights, values))
+
+    def scattered(self, values: Expression) -> Expression:
+        """At each site y, Σ_x K(x, y) × values(x). For a rule with a `kernel`."""
+        assert self.weights is not None
+        return SumOverSites(self.weights.coupling, (self.pair_weights, values), is_transposed=True)
+
+    def diluted(self, meeting: Meeting) -> Expression:
         """1 / (N^(1 - γ) B^γ), and zero at an empty site."""
-        if self.gamma == 0:
-            return 1 / per_site
+        return dilution(self.gamma, meeting.population, meeting.mean_population)
+
+    def force_tree(self, meeting: Meeting) -> Expression:
+        """The rate at which one susceptible is infected, for each unit of β."""
+        raise NotImplementedError
+
+    def intensity_tree(self, meeting: Meeting) -> Expression:
+        """New cases for each infective and unit of β where everyone is susceptible: sets steps."""
         if self.gamma == 1:
-            return ratio(1.0, population)
-        occupied = population > 1e-15
-        xp = checks.compiled_namespace(population)
-        crowding = xp.where(occupied, population, 1) / per_site
-        return xp.where(occupied, crowding**-self.gamma / per_site, 0)
+            return build.ONE
+        return meeting.population * self.diluted(meeting)
 
-    def intensity(self, population: Values, per_site: Values) -> ArrayOrTerm:
-        """New cases per infective and unit of β where everyone is susceptible: sets time steps."""
-        return 1.0 if self.gamma == 1 else population * self.dilution(population, per_site)
+    # On arrays, for a rule of the user's own to replace or to build on.
 
-    @abc.abstractmethod
     def force(
         self,
         infectious: Float[Array, "*sites"],
@@ -255,7 +305,35 @@ class Contact(Static):
         per_site: Values,
         rates: Mapping[str, Values],
     ) -> Float[Array, "*sites"]:
-        """The rate at which one susceptible is infected, per unit of β."""
+        """The rate at which one susceptible is infected, for each unit of β.
+
+        Parameters
+        ----------
+        infectious, population
+            I and B at each site.
+        per_site
+            N.
+        rates
+            The model's parameters, by name.
+        """
+        return self._value(self.force_tree, {"I": infectious, "B": population}, per_site, rates)
+
+    def intensity(self, population: Values, per_site: Values) -> Values:
+        """New cases for each infective and unit of β where everyone is susceptible: sets steps."""
+        return self._value(self.intensity_tree, {"B": population}, per_site, {})
+
+    def _value(
+        self,
+        tree_of: Callable[[Meeting], Expression],
+        counts: Mapping[str, Values],
+        per_site: Values,
+        rates: Mapping[str, Values],
+    ) -> Values:
+        """That of one of its trees, for one group's `counts` of I and B."""
+        meeting = Meeting(Name("I", Kind.COUNT), Name("B", Kind.COUNT), build.MEAN_POPULATION)
+        inside = 1.0 if self.weights is None else self.weights.inside.astype(float)
+        plain = InJax(sites=np.size(counts["B"]))
+        return tree_of(meeting)(RateInputs(counts, rates, per_site, inside, plain=plain))
 
 
 def _exponent(gamma: float) -> float:
@@ -295,10 +373,12 @@ class LocalContact(Contact):
     def __repr__(self) -> str:
         return f"LocalContact(gamma={self.gamma})"
 
-    def force(
-        self, infectious: Values, population: Values, per_site: Values, rates: Mapping[str, Values]
-    ) -> Array:
-        return infectious * self.dilution(population, per_site)
+    @property
+    def mixing(self) -> Mixing:
+        return Mixing.LOCAL
+
+    def force_tree(self, meeting: Meeting) -> Expression:
+        return meeting.infectious * self.diluted(meeting)
 
 
 class KernelContact(Contact):
@@ -324,21 +404,16 @@ class KernelContact(Contact):
     def __repr__(self) -> str:
         return f"KernelContact(<kernel>, gamma={self.gamma})"
 
-    def force(
-        self,
-        infectious: Values,
-        population: Values,
-        per_site: ArrayOrTerm,
-        rates: Mapping[str, Values],
-    ) -> Array:
-        assert self.weights is not None
-        nearby = self.weights.coupling.apply(self.weights.values(rates), infectious)
-        return nearby * self.weights.scale(rates) * self.dilution(population, per_site)
+    @property
+    def mixing(self) -> Mixing:
+        return Mixing.KERNEL
 
-    def intensity(self, population: ArrayOrTerm, per_site: ArrayOrTerm) -> ArrayOrTerm:
+    def force_tree(self, meeting: Meeting) -> Expression:
+        return self.gathered(meeting.infectious) * self.scale * self.diluted(meeting)
+
+    def intensity_tree(self, meeting: Meeting) -> Expression:
         assert self.weights is not None
-        rows = 1.0 if self.weights.function else self.weights.rows
-        return rows * super().intensity(population, per_site)
+        return self.weights.row_sums * super().intensity_tree(meeting)
 
 
 class SharedContact(Contact):
@@ -356,23 +431,20 @@ class SharedContact(Contact):
     >>> within_reach = SharedContact(lambda r: r < 0.1)
     """
 
-    shared = True
-
     def __init__(self, kernel: object) -> None:
         self.kernel, self.axes = _as_kernel(kernel)
 
     def __repr__(self) -> str:
         return "SharedContact(<kernel>)"
 
-    def force(
-        self,
-        infectious: Values,
-        population: Values,
-        per_site: ArrayOrTerm,
-        rates: Mapping[str, Values],
-    ) -> Array:
+    @property
+    def mixing(self) -> Mixing:
         assert self.weights is not None
-        coupling = self.weights.coupling
-        values = self.weights.values(rates)
-        company = coupling.apply(values, population, adjoint=True)
-        return coupling.apply(values, ratio(infectious, company))
+        kernel = self.weights.of_distance
+        if kernel is not None and kernel.is_above_zero_at_zero(self.params):
+            return Mixing.SHARED_BY_DISTANCE
+        return Mixing.SHARED_OTHERWISE
+
+    def force_tree(self, meeting: Meeting) -> Expression:
+        company = self.scattered(meeting.population)
+        return self.gathered(build.ratio(meeting.infectious, company))

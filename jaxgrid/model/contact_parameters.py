@@ -16,9 +16,9 @@ from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.model.commuting import AWAY, SHARES, Commuting
 from jaxgrid.model.events import Event, Infection
-from jaxgrid.model.parameters.base import Parameter
-from jaxgrid.model.parameters.by import By
 from jaxgrid.space.base import Space
+from jaxgrid.system.parameters.base import Parameter
+from jaxgrid.system.parameters.by import By
 
 
 def _differ(first: EitherArray, second: EitherArray) -> bool:

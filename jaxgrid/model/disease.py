@@ -1,36 +1,10 @@
-"""Which compartments are infected, and which events are new infections, read off the events."""
+"""Which compartments are infected, read off the events that the user wrote."""
 
-import collections
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 from jaxgrid.model.events import Event
 from jaxgrid.model.formulas import Formulas
-
-Link = tuple[str | None, str | None]
-
-UNTOLD = (
-    "The model does not show which compartments are infected. "
-    'Name them, as in jg.Model(..., infected=("E", "I")).'
-)
-
-
-def reachable(first: Iterable[str | None], links: Collection[Link]) -> set[str | None]:
-    """Those given, and all to which a chain of links leads from them."""
-    onward = collections.defaultdict(list)
-    for begin, end in links:
-        onward[begin].append(end)
-    reached = set(first)
-    waiting = list(reached)
-    while waiting:
-        new = set(onward[waiting.pop()]) - reached
-        reached |= new
-        waiting += new
-    return reached
-
-
-def progressions(events: Iterable[Event]) -> list[Link]:
-    """The moves between compartments that need no contact."""
-    return [(e.source, e.target) for e in events if e.source and e.target and not e.contact]
+from jaxgrid.system.disease import Link, reachable
 
 
 def infected_compartments(
@@ -45,9 +19,12 @@ def infected_compartments(
     infectious = {name for event in infections for name in event.causes}
     caught = {event.target for event in infections}
     susceptible = {event.source for event in infections} - infectious - caught
-    links = progressions(events)
-    for birth in (e for e in events if e.source is None and not susceptible & set(e.causes)):
-        links += [(parent, birth.target) for parent in birth.causes]
+    links: list[Link] = []
+    for event in events:
+        if event.source and event.target and not event.contact:
+            links.append((event.source, event.target))
+        if event.source is None and susceptible.isdisjoint(event.causes):
+            links += [(parent, event.target) for parent in event.causes]
     links = [link for link in links if not susceptible & set(link)]
     infected = reachable(caught, links) & reachable(infectious, [link[::-1] for link in links])
     infected |= infectious
@@ -58,46 +35,3 @@ def infected_compartments(
             if others and not formulas.counts_in(event.rate) & infected:
                 return ()
     return tuple(name for name in compartments if name in infected)
-
-
-def new_infections(
-    events: Mapping[str, Event], infected: Collection[str], formulas: Formulas
-) -> tuple[str, ...]:
-    """Every `Infection`, and each `Transition` into the infected at a rate that reads them."""
-    infected = set(infected)
-    return tuple(
-        name
-        for name, event in events.items()
-        if event.contact
-        or event.source is not None
-        and event.source not in infected
-        and event.target in infected
-        and formulas.counts_in(event.rate) & infected
-    )
-
-
-def hosts_of(
-    events: Mapping[str, Event], infected: Sequence[str], infections: Sequence[str]
-) -> dict[str, list[str]]:
-    """For each infected compartment, those from which its members were infected.
-
-    A reservoir, such as bacteria in water, has none.
-    """
-    links = [link for link in progressions(events.values()) if set(link) <= set(infected)]
-    links += [(e.source, e.target) for e in events.values() if e.contact and e.source in infected]
-    hosts: dict[str, set[str]] = {name: set() for name in infected}
-    for entry in (events[name] for name in infections):
-        if entry.source not in infected:
-            for name in reachable([entry.target], links) & set(infected):
-                hosts[str(name)].add(str(entry.source))
-    return {name: sorted(sources) for name, sources in hosts.items()}
-
-
-def reinfections(flows: Mapping[str, Link], infections: Sequence[str]) -> tuple[str, ...]:
-    """The infections whose source can be reached by someone who has been infected.
-
-    `flows` gives the source and the target of every event and transfer, by name.
-    """
-    links = [link for link in flows.values() if None not in link]
-    after_infection = reachable((flows[name][1] for name in infections), links)
-    return tuple(name for name in infections if flows[name][0] in after_infection)

@@ -8,7 +8,7 @@ from jaxgrid.core.dates import dates_at
 from jaxgrid.formula.parse import parse
 from jaxgrid.formula.tree import BINDING, text
 from jaxgrid.model.events import Event
-from jaxgrid.model.flows import Flows
+from jaxgrid.model.specification import Specification
 from jaxgrid.model.transfers import Transfer
 
 
@@ -17,7 +17,7 @@ def _sum(names: tuple[str, ...]) -> str:
     return names[0] if len(names) == 1 else f"({' + '.join(names)})"
 
 
-def _propensity(model: Flows, event: Event) -> str:
+def _propensity(model: Specification, event: Event) -> str:
     """An event's rate at a site, as a formula."""
     is_name = event.rate in model.values
     factors = [event.rate if is_name else text(parse(event.rate), BINDING["*"])]
@@ -61,24 +61,26 @@ def _transfer(name: str, transfer: Transfer) -> str:
     return f"{name}: {ends} {_when(transfer)}; {', '.join(details)}".removesuffix("; ")
 
 
-def equations(model: Flows) -> str:
+def equations(model: Specification) -> str:
     """The rates, the mean-field equations, and the transfers, switches and outputs."""
     lines = [f"{name} = {_propensity(model, event)}" for name, event in model.transitions.items()]
     lines += [f"{name} = {source}" for name, source in model.define.items()] + [""]
-    for name, signs in zip(model.compartments, model.stoichiometry.T):
-        terms = [
-            f"{'+' if sign > 0 else '-'} {event}"
-            for event, sign in zip(model.event_names, signs)
-            if sign
-        ]
-        mu = model.mu_name(name)
-        terms += (
-            [f"+ {mu} * migration({name})"] if mu and model.parameters[mu].extent.high > 0 else []
-        )
-        terms += [f"+ ageing({name})"] if model.ageings else []
+    system = model.system
+    for name in model.compartments:
+        terms = []
+        for label, event in model.transitions.items():
+            if event.target == name:
+                terms.append(f"+ {label}")
+            elif event.source == name:
+                terms.append(f"- {label}")
+        mu = system.mu_name(name)
+        if mu and model.parameters[mu].extent.high > 0:
+            terms.append(f"+ {mu} * migration({name})")
+        if system.ageings:
+            terms.append(f"+ ageing({name})")
         lines.append(f"d{name}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
     lines += [_transfer(name, transfer) for name, transfer in model.transfers.items()]
-    for name, switch in model.latents.items():
+    for name, switch in system.latents.items():
         lines += [
             f"{name} turns {role} where {source}" for role, source in switch.conditions.items()
         ]
@@ -86,7 +88,7 @@ def equations(model: Flows) -> str:
     return "\n".join(lines)
 
 
-def diagram(model: Flows) -> str:
+def diagram(model: Specification) -> str:
     """As SVG: the compartments in a row, with an arrow for each flow. A transfer's is dashed."""
     flows = [(k, e.source, e.target, "0") for k, e in model.transitions.items()]
     flows += [

@@ -1,21 +1,31 @@
-"""The kinds of event that a user writes. Each is a channel, and says what its exposure is."""
+"""The kinds of event that a user writes."""
 
 import dataclasses
 import numbers
 from collections.abc import Sequence
 
 from jaxgrid.core import checks
-from jaxgrid.core.arithmetic import ratio
-from jaxgrid.formula.bound import upper
-from jaxgrid.model.channels import AtSites, Channel, RateInputs
 from jaxgrid.model.contact import Contact, LocalContact
 
 #: Each stage of a wait is a compartment to the engines.
 MOST_STAGES = 100
 
 
-class Event(Channel):
-    """A channel that a user gives a model, and whose jumps are tallied under its name."""
+class Event:
+    """A jump of one individual, which is tallied under the name that a model gives it."""
+
+    #: The compartments that lose one and gain one. None is outside the population.
+    source: str | None
+    target: str | None
+    #: The formulas of its rate and of its noise.
+    rate: str
+    noise: str | None
+    #: The compartments whose members cause the event in others.
+    causes: tuple[str, ...] = ()
+    contact: Contact | None = None
+    among: Sequence[str] | None = None
+    #: The stages of the wait that it ends, if it has any.
+    stages: int | None = None
 
     def __post_init__(self) -> None:
         for field in ("rate", "noise"):
@@ -72,9 +82,6 @@ class Transition(Event):
             raise ValueError(f"stages must be at most {MOST_STAGES}, not {stages:,}.")
         object.__setattr__(self, "stages", stages)
 
-    def exposure(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
-        return 1.0
-
 
 @dataclasses.dataclass(frozen=True)
 class Infection(Event):
@@ -118,38 +125,6 @@ class Infection(Event):
             raise ValueError(f"{'among' if self.by else 'by'} must name at least one compartment.")
         checks.instance("contact", self.contact, Contact, "a rule such as jg.KernelContact(kernel)")
 
-    def exposure(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
-        infectious = scene.sum_of(self.causes) if causes is None else causes
-        rates = {name: upper(rate) for name, rate in scene.rates.items()}
-        population = scene.sum_of(self.among)
-        return scene.groups.force(self.contact, infectious, population, scene.per_site, rates)
-
-    def contacts(self, scene: RateInputs) -> AtSites:
-        """Those of one infective in unit time, for each unit of the rate."""
-        population = scene.sum_of(self.among)
-        if not scene.groups:
-            return self.contact.intensity(population, scene.per_site)
-        of_site = self.contact.intensity(scene.groups.by_site(population), scene.per_site)
-        contacts_made = scene.groups.contacts_made(scene.rates, population)
-        return scene.groups.in_each_group(of_site, population) * contacts_made
-
-    def _susceptible_share(self, scene: RateInputs) -> AtSites:
-        """The share of those whom an infective meets that it can infect."""
-        return ratio(scene.counts[self.source], scene.sum_of(self.among))
-
-    def intensity(self, scene: RateInputs) -> AtSites:
-        population = scene.sum_of(self.among)
-        intensity = self.contacts(scene)
-        if self.among is None or {self.source, *self.causes} <= set(self.among):
-            return intensity
-        # Mosquitoes, say, can outnumber the people among whom their bites are shared.
-        xp = checks.compiled_namespace(population)
-        most = xp.maximum(scene.counts[self.source], scene.sum_of(self.causes))
-        return intensity * xp.maximum(ratio(most, population), 1)
-
-    def growth(self, scene: RateInputs) -> AtSites:
-        return scene.rate(self.rate) * self.contacts(scene) * self._susceptible_share(scene)
-
 
 @dataclasses.dataclass(frozen=True)
 class Birth(Event):
@@ -190,21 +165,3 @@ class Birth(Event):
         object.__setattr__(self, "source", None)
         object.__setattr__(self, "per", compartment_names("per", self.per))
         object.__setattr__(self, "causes", self.per)
-
-    def exposure(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
-        if causes is not None:
-            return causes
-        return scene.sum_of(self.causes) if self.causes else scene.inside
-
-    def hazard(self, scene: RateInputs, causes: AtSites | None = None) -> AtSites:
-        rates = super().hazard(scene, causes)
-        if not scene.groups:
-            return rates
-        like = next(iter(scene.counts.values()))
-        return scene.groups.newborn(scene.groups.in_each_group(rates, like), self.by_group)
-
-    def intensity(self, scene: RateInputs) -> AtSites:
-        return 1.0 if self.causes else 0.0
-
-    def growth(self, scene: RateInputs) -> AtSites:
-        return self.pace(scene)

@@ -3,61 +3,57 @@
 import dataclasses
 
 from jaxgrid.core import checks
-from jaxgrid.formula.tree import Kind, Name, names, reads_own_cell
+from jaxgrid.formula.tree import Expression, Kind, Name, names, reads_own_cell
 from jaxgrid.model.events import Birth, Event
-from jaxgrid.model.flows import Flows
 from jaxgrid.model.groups import Axis
-from jaxgrid.model.parameters.latent import Latent
+from jaxgrid.model.specification import Specification
+from jaxgrid.system.parameters.latent import Latent
+from jaxgrid.system.system import System
 
 
-def check_kinds(model: Flows) -> None:
-    """Refuse a parameter whose kind does not suit its place."""
+def check_kinds(model: Specification, system: System) -> None:
+    """Refuse a parameter whose kind does not suit its place. `system` is the model's own."""
     parameters = model.parameters
+    matrices = [name for name, parameter in parameters.items() if parameter.is_matrix]
     for formulas in (model.formulas, model.instant_formulas, model.output_formulas):
-        formulas.check_matrices([k for k, p in parameters.items() if p.is_matrix])
-    at_fault = sorted(
-        set(model.latent_sizes) & {*model.compartments, *model.tally_names, *model.outputs}
-    )
-    if at_fault:
-        name = at_fault[0]
-        raise ValueError(f"params: {name!r} is also a key of the results; rename one.")
-    if len(model.parts) < sum(len(p.parts(name)) for name, p in parameters.items()):
+        formulas.check_matrices(matrices)
+    parts = sum(len(parameter.parts(name)) for name, parameter in parameters.items())
+    if len(system.parts) < parts:
         raise ValueError(
             'params: a name such as "beta[child]" is also one group of a By; rename it.'
         )
-    for name in model.movers:
-        if not model.is_uniform(Name(name, Kind.PARAMETER), by_site=True):
+    other_keys = {*model.compartments, *model.tally_names, *model.outputs}
+    at_fault = other_keys.intersection(system.latent_sizes)
+    if at_fault:
+        raise ValueError(f"params: {min(at_fault)!r} is also a key of the results; rename one.")
+    for name in system.movers:
+        if not system.is_uniform(Name(name, Kind.PARAMETER), by_site=True):
             raise ValueError(f"{name} must be the same at every site; let its Switch read total().")
     for axis in model.groups.axes:
         if axis.contacts:
-            _check_contacts(model, axis.name, axis.contacts)
-    for name, what in model.shares.items():
-        high = parameters[name].extent.high
-        if not checks.is_traced(high) and high > 1:
-            raise ValueError(f"{name} is {what}, so at most 1, not {high:g}.")
+            _check_contacts(system, axis.name, model.formulas.trees[axis.contacts])
     _check_time_away(model)
-    _check_budgets(model)
+    _check_budgets(model, system)
 
 
-def _check_contacts(model: Flows, axis: str, contacts: str) -> None:
+def _check_contacts(system: System, axis: str, contacts: Expression) -> None:
     """Refuse a formula of contacts that is not one matrix for all sites."""
-    tree = model.formulas.trees[contacts]
-    if not model.is_uniform(tree, by_site=True) or model.formulas.counts_in(contacts):
+    if not system.is_uniform(contacts, by_site=True) or names(contacts, Kind.COUNT):
         raise ValueError(
             f"The contacts of {axis!r} must be one matrix for all sites, and read no "
             "count. To follow the counts, use a Switch on total(...)."
         )
-    for name in sorted(names(tree, Kind.PARAMETER) - set(model.tables)):
-        parameter = model.parameters[name]
-        for other in model.cells.strata.keys() - {axis}:
-            if parameter.differs_along(other, model.cells):
+    for name in sorted(names(contacts, Kind.PARAMETER) - set(system.tables)):
+        parameter = system.parameters[name]
+        for other in system.cells.strata.keys() - {axis}:
+            if parameter.differs_along(other, system.cells):
                 raise ValueError(
                     f"The contacts of {axis!r} read {name}, which is by {other!r}. Only a value by "
                     f"{axis!r} can scale that matrix's rows; put {name} in the infection's rate."
                 )
 
 
-def _check_time_away(model: Flows) -> None:
+def _check_time_away(model: Specification) -> None:
     """The force may rise or fall with it, so no engine could bound it while it changes."""
     away = {event.contact.away for event in model.events if event.contact}
     for name in away & set(model.values):
@@ -69,21 +65,21 @@ def _check_time_away(model: Flows) -> None:
                 )
 
 
-def _check_budgets(model: Flows) -> None:
+def _check_budgets(model: Specification, system: System) -> None:
     """Refuse a shared transfer whose count or supply differs from cell to cell."""
     for name, transfer in model.transfers.items():
         totals = {role: text for role, text in transfer.amounts.items() if role != "share"}
         if not transfer.shared:
             continue
         for role, source in totals.items():
-            if not model.is_uniform(model.instant_formulas.trees[source]):
+            if not system.is_uniform(model.instant_formulas.trees[source]):
                 raise ValueError(
                     f"{name!r} is shared, so its {role} is one total for all sites and groups, and "
                     f"{source!r} differs between them. Write total(...), or leave shared out."
                 )
 
 
-def warn_of_multiplied_births(model: Flows, axis: Axis) -> None:
+def warn_of_multiplied_births(model: Specification, axis: Axis) -> None:
     """Say so where a site's arrivals now come once for each group of an axis."""
     if axis.ageing or len(axis.groups) == 1:
         return
@@ -96,7 +92,7 @@ def warn_of_multiplied_births(model: Flows, axis: Axis) -> None:
             )
 
 
-def with_axes(model: Flows, event: Event) -> Event:
+def with_axes(model: Specification, event: Event) -> Event:
     """A birth that knows along which axes its rate is given by group; any other event as it is."""
     if not (isinstance(event, Birth) and model.groups):
         return event

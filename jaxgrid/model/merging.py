@@ -5,12 +5,12 @@ from typing import Any
 
 from jaxgrid.core import checks
 from jaxgrid.model.contact_parameters import inherited_values, share_names
-from jaxgrid.model.disease import reachable
 from jaxgrid.model.events import Event, compartment_names
-from jaxgrid.model.flows import Flows
 from jaxgrid.model.groups import Groups
 from jaxgrid.model.references import check_event, check_transfer, for_conditions, formulas_of
+from jaxgrid.model.specification import Specification
 from jaxgrid.model.transfers import Transfer
+from jaxgrid.system.disease import reachable
 
 
 def _mapping(name: str, given: Any) -> dict[str, Any]:
@@ -20,7 +20,7 @@ def _mapping(name: str, given: Any) -> dict[str, Any]:
 
 
 def _hosts_among(
-    compartments: Sequence[str], model: Flows, flows: Sequence[Event | Transfer]
+    compartments: Sequence[str], model: Specification, flows: Sequence[Event | Transfer]
 ) -> list[str] | None:
     """A model's named hosts, and each new compartment that some flows join to those."""
     if model.named_hosts is None:
@@ -32,7 +32,7 @@ def _hosts_among(
 
 
 def merged(
-    model: Flows,
+    model: Specification,
     groups: Groups,
     compartments: str | Sequence[str] = (),
     transitions: Mapping[str, object] | None = None,

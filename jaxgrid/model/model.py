@@ -5,26 +5,21 @@ import html
 import math
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
-import equinox as eqx
 from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description
+from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times, epoch_for
 from jaxgrid.core.names import is_usable
 from jaxgrid.model import display, kinds
-from jaxgrid.model.captions import NO_CAPTIONS, Captions
-from jaxgrid.model.compiling.channels import compiled
 from jaxgrid.model.contact_parameters import awaits_groups, kernel_parameters, with_named_shares
 from jaxgrid.model.events import Event, Infection, compartment_names
-from jaxgrid.model.flows import Flows, is_migration
 from jaxgrid.model.groups import MOST_GROUPS, Axis, Groups
-from jaxgrid.model.infectivity import ROLES, Infectivity
+from jaxgrid.model.identity import identity_of
 from jaxgrid.model.merging import merged
-from jaxgrid.model.parameters.base import Parameter
-from jaxgrid.model.parameters.constant import Constant, as_parameter
-from jaxgrid.model.parameters.table import with_dates_counted_from
 from jaxgrid.model.references import (
     check_event,
     check_transfer,
@@ -32,11 +27,17 @@ from jaxgrid.model.references import (
     formulas_of,
     stage_counts,
 )
-from jaxgrid.model.transfers import Transfer, times_of
+from jaxgrid.model.specification import Specification, is_migration
+from jaxgrid.model.transfers import Transfer
 from jaxgrid.space.base import Space
-from jaxgrid.space.labels import as_frame
 from jaxgrid.space.stratified import Stratified
-from jaxgrid.table.system import System
+from jaxgrid.system.captions import NO_CAPTIONS, Captions
+from jaxgrid.system.infectivity import ROLES, Infectivity
+from jaxgrid.system.parameters.base import Parameter
+from jaxgrid.system.parameters.constant import Constant
+from jaxgrid.system.parameters.table import with_dates_counted_from
+from jaxgrid.system.system import System
+from jaxgrid.system.transfers import times_of
 
 #: Anything that a parameter may be.
 Rate = ArrayLike | list[Any] | Callable[..., Any] | Parameter
@@ -59,7 +60,7 @@ def _refuse_too_many_cells(cells: Space, keys: int) -> None:
     checks.fits_in_memory(f"One state of {what}", 16 * keys * cells.size, remedy)
 
 
-class Model(Flows):
+class Model(Specification):
     """A stochastic epidemic in space.
 
     The parameters are the model's only array leaves, so new values compile nothing, and
@@ -116,10 +117,6 @@ class Model(Flows):
     0.6
     """
 
-    #: The date of time 0, in days since 1970, once a run or a file has given it one.
-    epoch: float | None = eqx.field(static=True)
-    captions: Captions = eqx.field(static=True)
-
     def __init__(
         self,
         space: Space,
@@ -151,6 +148,7 @@ class Model(Flows):
         laws = _infectivity or ()
         self.curves = tuple(law.form for law in laws)
         self.epoch = _epoch
+        self.captions = _captions
         self.cells = (
             Stratified(space, {a.name: a.groups for a in _groups.axes}) if _groups else space
         )
@@ -185,15 +183,17 @@ class Model(Flows):
         params = dict(params)
         mu = params.pop("mu", mu)
         params = kernel_parameters(self.transitions, params) | self.timetables | params
+        of_curves = {}
         for role, law in zip(ROLES, laws):
-            for name, value in law.params.items():
-                params.setdefault(f"{role}.{name}", value)
+            of_curves.update({f"{role}.{name}": value for name, value in law.params.items()})
+        for name, value in of_curves.items():
+            params.setdefault(name, value)
         for name in params:
             if not is_usable(name) or is_migration(name):
                 raise ValueError(f"params: {name!r} cannot be a parameter's name; use another.")
         checks.instance("define", define, Mapping | None, "a mapping from names to formulas")
         named = self._read_formulas(params | for_conditions(mu), define or {}, outputs or {})
-        used = sorted({*named, *self.rule_parameters, *self.timetables, *self.curve_constants})
+        used = sorted({*named, *self.rule_parameters, *self.timetables, *of_curves})
         for name in params:
             checks.one_of("a key of params, which a transition must use", name, used)
         ready = {k: v for k, v in params.items() if not awaits_groups(k, v, self.cells)}
@@ -237,37 +237,24 @@ class Model(Flows):
             for compartment, rate in params.pop("mu").items():
                 checks.one_of("a key of mu", compartment, self.compartments)
                 params[f"mu.{compartment}"] = rate
-        values = {}
-        tables = self.tables
-        rules = [event.contact for event in self.events if event.contact]
-        keywords = {name for rule in rules for name in rule.params if name != rule.away}
-        for name, given in params.items():
-            space = tables.get(name, self.cells)
-            given = as_frame(given) if len(space.shape) == 2 and name in tables else given
-            values[name] = as_parameter(given).laid_on(name, space, self.is_signed(name))
-            if is_migration(name) and as_parameter(values[name]).is_field:
-                raise ValueError(
-                    f"{name} must be the same at every site; "
-                    "for migration that differs from place to place use a jg.Network."
-                )
-            if name in keywords and all(name != e.rate for e in self.events):
-                checks.positive(f"the kernel's parameter {name}", values[name])
-        return values
+        slots = self.slots(params)
+        return {slot.name: slot.laid(params[slot.name], self.cells) for slot in slots}
 
     def _settle(self) -> None:
         """Check, and tell the births, what follows from the kinds of the parameters."""
-        for name in self.curve_constants:
+        system = self.system
+        for name in system.curve_constants:
             parameter = self.parameters[name]
             if not isinstance(parameter, Constant) or parameter.is_field:
                 raise ValueError(f"{name} must be one number, for all sites and all times.")
-        for law in self.laws:
+        for law in system.laws:
             law.form.require(law.params)
-        if self.curves and (self.latents or self.timetables):
+        if self.curves and (system.latents or self.timetables):
             raise ValueError("Varying infectivity takes no Switch, RandomWalk or changing links.")
-        kinds.check_kinds(self)
+        kinds.check_kinds(self, system)
         vars(self)["events"] = tuple(kinds.with_axes(self, event) for event in self.events)
 
-    def with_params(self, **changes: Any) -> "Model":
+    def with_params(self, **changes: Any) -> Self:
         """A copy with new values. `**{"mu.I": 0.01}` changes one compartment's migration."""
         by_compartment = [f"mu.{name}" for name in self.compartments]
         for name in changes:
@@ -276,7 +263,8 @@ class Model(Flows):
         if "mu" in changes:
             values = {k: v for k, v in values.items() if k not in ("mu", *by_compartment)}
         changed = self.with_values(values)
-        if self.latents or any(isinstance(value, Parameter) for value in changes.values()):
+        may_bring_a_switch = any(isinstance(value, Parameter) for value in changes.values())
+        if may_bring_a_switch or self.instant_formulas.sources:
             every = values | changes
             named = {k: v for k, v in every.items() if not is_migration(k)}
             moving = [for_conditions(v, k) for k, v in every.items() if is_migration(k)]
@@ -288,14 +276,13 @@ class Model(Flows):
         changed._settle()
         return changed
 
-    def counted_from(self, epoch: float | None) -> "Model":
+    def counted_from(self, epoch: float | None) -> Self:
         """A copy whose time 0 is the `epoch`, in days since 1970, and whose dates are times."""
         if epoch is None:
             return self
-        copy = self.with_values(with_dates_counted_from(epoch, self.values))
+        values = with_dates_counted_from(epoch, self.values)
         moves = tuple(transfer.counted_from(epoch) for transfer in self.moves)
-        vars(copy).update(epoch=epoch, moves=moves)
-        return copy
+        return self.replacing(values=values, moves=moves, epoch=epoch)
 
     def extend(
         self,
@@ -386,13 +373,20 @@ class Model(Flows):
         kinds.warn_of_multiplied_births(stratified, new)
         return stratified
 
+    def with_transfer_times(self, name: str, times: Values) -> Self:
+        """A copy in which one transfer has other times."""
+        transfers = dict(self.transfers)
+        transfers[name] = dataclasses.replace(transfers[name], at=times)
+        return self.replacing(moves=tuple(transfers.values()))
+
     def compile(self, t0: Times = 0.0) -> System:
-        """The model's variables and channels as plain data, which `System.flatten` writes out.
+        """The model as plain data, which can be saved, flattened, and run in the model's place.
 
         Parameters
         ----------
         t0
-            For a model with dates, the date from which its time counts days.
+            For a model with dates, the date from which its time counts days. It can also wait for
+            the `t0` of a run.
 
         Examples
         --------
@@ -400,7 +394,15 @@ class Model(Flows):
         >>> jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25).compile()
         System(5 variables and 2 kinds of channel, on WellMixed())
         """
-        return compiled(self.counted_from(epoch_for(self.epoch, t0)))
+        # A contact rule's `By` may wait for `stratify`, but not for a run.
+        for name, value in self.rule_parameters.items():
+            if name not in self.values:
+                value.in_order(name, self.cells)  # which says what axis it lacks
+        return self.counted_from(epoch_for(self.epoch, t0)).system
+
+    def identity(self) -> Description:
+        """All that decides its law, as JSON values, for a store to tell it from another."""
+        return identity_of(self)
 
     def equations(self) -> str:
         """The rates, and the limit that they make, as text."""

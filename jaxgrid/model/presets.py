@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from jaxgrid.core import checks
 from jaxgrid.model.contact import Contact, LocalContact
 from jaxgrid.model.events import Event, Infection, Transition
-from jaxgrid.model.infectivity import ROLES, Infectivity
 from jaxgrid.model.model import Model, Rate
 from jaxgrid.space.base import Space
+from jaxgrid.system.infectivity import ROLES, Infectivity
 
 Mu = Rate | Mapping[str, Rate]
 

@@ -7,13 +7,13 @@ from jaxgrid.core import checks
 from jaxgrid.core.names import internal, is_usable
 from jaxgrid.formula.parse import parse
 from jaxgrid.formula.resolve import Resolver
-from jaxgrid.formula.tree import Call, Formula, Kind, names, nodes
+from jaxgrid.formula.tree import Call, Expression, Kind, names, nodes
 from jaxgrid.model.events import Birth, Event, Transition
 from jaxgrid.model.formulas import Formulas
 from jaxgrid.model.groups import Groups
-from jaxgrid.model.parameters.base import Parameter
-from jaxgrid.model.parameters.latent import Latent
 from jaxgrid.model.transfers import Transfer
+from jaxgrid.system.parameters.base import Parameter
+from jaxgrid.system.parameters.latent import Latent
 
 
 def check_event(name: str, event: Event, compartments: Sequence[str]) -> None:
@@ -106,7 +106,7 @@ def _check_definitions(argument: str, formulas: Mapping[str, str], taken: Collec
             )
 
 
-def _refuse_ambiguous(what: str, tree: Formula, ambiguous: Collection[str]) -> None:
+def _refuse_ambiguous(what: str, tree: Expression, ambiguous: Collection[str]) -> None:
     """Raise if a formula reads a name that has two meanings."""
     read = names(tree, Kind.UNRESOLVED) & set(ambiguous)
     if read:

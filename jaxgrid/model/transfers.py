@@ -1,18 +1,15 @@
 """Moves of many individuals at one instant, as the user writes them."""
 
-import copy
 import dataclasses
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times, in_days
-
-#: The most times at which transfers, switches and walks may act in one run.
-MOST_INSTANTS = 2**22
+from jaxgrid.system.transfers import MOST_INSTANTS
 
 
 def _how_many(times: Times) -> int:
@@ -171,35 +168,3 @@ class Transfer:
             return self
         times = [*self.at, *(date - epoch for date in self.dates)]
         return dataclasses.replace(self, at=times, dates=())
-
-    def replacing(self, **fields: Any) -> "Transfer":
-        """A copy with other fields, which are not checked again."""
-        changed = copy.copy(self)
-        vars(changed).update(fields)
-        return changed
-
-
-def times_of(name: str, transfers: Mapping[str, Transfer]) -> tuple[float, ...]:
-    """When a transfer acts, also if it follows others."""
-    chain = [name]
-    delay = 0.0
-    while (transfer := transfers[chain[-1]]).follows is not None:
-        checks.one_of(f"The transfer that {chain[-1]!r} follows", transfer.follows, transfers)
-        if transfer.follows in chain:
-            circle = " -> ".join([*chain, transfer.follows])
-            raise ValueError(f"The transfer {name!r} never begins, since they follow as {circle}.")
-        chain.append(transfer.follows)
-        delay += transfer.after or 0.0
-    return tuple(time + delay for time in transfer.at) if delay else transfer.at
-
-
-def turns_behind(leader: Sequence[float], follower: Sequence[float]) -> np.ndarray:
-    """At each time of a follower, how often its leader has acted since the time that it follows."""
-    times = np.array(follower)
-    earlier = np.searchsorted(leader, times - 1e-9 * np.abs(times))
-    return np.maximum(earlier - 1 - np.arange(len(times)), 0)
-
-
-def given_of(name: str) -> str:
-    """The latent value that holds how much of a transfer's supply is spent."""
-    return f"{name}.given"

@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
-from jaxgrid.ensemble.study import Study
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import COLOURS, axes, bands, brief, shades, time_axis
+from jaxgrid.run.study import Study
 from jaxgrid.space.labels import Directory
 
 if TYPE_CHECKING:
-    from jaxgrid.ensemble.result import Ensemble
-    from jaxgrid.results.outcomes import Layout
-    from jaxgrid.results.solution import Solution
+    from jaxgrid.run.ensemble import Ensemble
+    from jaxgrid.run.results.layout import Layout
+    from jaxgrid.run.results.solution import Solution
 
 # Past this many sites, the largest are named and the rest are grey.
 NAMED = 6

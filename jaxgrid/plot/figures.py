@@ -9,17 +9,17 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
-from jaxgrid.ensemble.result import Ensemble
-from jaxgrid.limits.gaussian import Fluctuations
 from jaxgrid.plot.lines import totals
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.spatial import describe, draw, frames, nearest
 from jaxgrid.plot.style import Panels, axes, row_of_axes
-from jaxgrid.results.solution import Solution
+from jaxgrid.run.ensemble import Ensemble
+from jaxgrid.run.fluctuations import Fluctuations
+from jaxgrid.run.results.solution import Solution
 
 if TYPE_CHECKING:
-    from jaxgrid.ensemble.result import Ensemble
-    from jaxgrid.results.solution import Solution
+    from jaxgrid.run.ensemble import Ensemble
+    from jaxgrid.run.results.solution import Solution
 
 
 def _moments(

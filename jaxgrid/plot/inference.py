@@ -211,7 +211,9 @@ def _stream(
         rows_covered = 1 + np.arange(len(x)) - data.own_rows[index].first_rows()
         observed = observed / rows_covered
         label += ", by row" if rows_covered.max() > 1 else ""
-    true = data.select(result.model, {k: x.reshape(len(x), -1) for k, x in result.mean.items()})
+    true = data.select(
+        result.model.system, {k: x.reshape(len(x), -1) for k, x in result.mean.items()}
+    )
     meaning = "true count, the filter's mean"
     (stream,) = (own for own in data.streams if key in [part.key for part in own.parts])
     noise = data.noise_throughout(inference.noises, stream)

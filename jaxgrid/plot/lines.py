@@ -10,9 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
 from jaxgrid.core import checks
-from jaxgrid.ensemble.result import Ensemble
 from jaxgrid.inference.fit import Fit
-from jaxgrid.limits.gaussian import Fluctuations
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import (
     COLOURS,
@@ -26,12 +24,14 @@ from jaxgrid.plot.style import (
     row_of_axes,
     time_axis,
 )
-from jaxgrid.results.solution import Solution
+from jaxgrid.run.ensemble import Ensemble
+from jaxgrid.run.fluctuations import Fluctuations
+from jaxgrid.run.results.solution import Solution
 from jaxgrid.theory.convergence import Convergence
 
 if TYPE_CHECKING:
-    from jaxgrid.ensemble.result import Ensemble
     from jaxgrid.inference.fit import Fit
+    from jaxgrid.run.ensemble import Ensemble
 
 NORMAL_95 = 1.6449
 
@@ -252,7 +252,7 @@ def _fitted_stream(
 
     captions = fitted.model.captions
     label = literal(captions.with_unit(key))
-    if key in fitted.model.event_keys:
+    if key in fitted.model.system.event_keys:
         label += " events in each interval" if captions.label(key) == key else ", per interval"
     panel.set(ylabel=label)
 

@@ -15,8 +15,8 @@ from jaxgrid.space.grid import Frame
 from jaxgrid.space.network import Network
 
 if TYPE_CHECKING:
-    from jaxgrid.ensemble.result import Ensemble
-    from jaxgrid.results.solution import Solution
+    from jaxgrid.run.ensemble import Ensemble
+    from jaxgrid.run.results.solution import Solution
 
 # A network's sites are named in the picture up to this many.
 LABELLED = 20

@@ -7,20 +7,24 @@ import abc
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxgrid.core.arrays import Description
+from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description, EitherArray
 from jaxgrid.space.coupling import Coupling
 from jaxgrid.space.semigroup import follow_derivative, series_flow
 from jaxgrid.space.static import Static
 
 # split(n, p) draws how many of n individuals take a branch of probability p (None: one half).
 Split = Callable[[Array, Any], Array]
+
+
+AnyArray = TypeVar("AnyArray", bound=EitherArray)
 
 
 class Route(Protocol):
@@ -39,6 +43,24 @@ class Route(Protocol):
         `opened` is the present row of the space's `timetable`.
         """
         ...
+
+
+class GroupAxis(NamedTuple):
+    """Where the groups of one axis lie among the cells, in a flat array of those."""
+
+    name: str
+    #: How many groups it has.
+    length: int
+    #: How many cells further on the next group lies.
+    stride: int
+
+    def onward(self, values: AnyArray, steps: int = 1) -> AnyArray:
+        """Each value in the next group, along the last axis. Those of the last group must be 0."""
+        return checks.namespace(values).roll(values, steps * self.stride, axis=-1)
+
+    def has_next(self, cells: int) -> np.ndarray:
+        """For each of so many cells, whether there is a group after its own."""
+        return np.arange(cells) // self.stride % self.length < self.length - 1
 
 
 class Space(Static):
@@ -65,6 +87,20 @@ class Space(Static):
     def groups(self) -> int:
         """How many groups there are at a site."""
         return self.size // self.base.size
+
+    @property
+    def group_shape(self) -> tuple[int, ...]:
+        """The number of groups along each axis."""
+        return tuple(map(len, self.strata.values()))
+
+    @property
+    def group_axes(self) -> dict[str, GroupAxis]:
+        """Each axis of groups, by its name."""
+        shape = self.group_shape
+        axes = {}
+        for index, name in enumerate(self.strata):
+            axes[name] = GroupAxis(name, shape[index], math.prod(shape[index + 1 :]))
+        return axes
 
     def opened(self, shares: Array | None) -> "Space":
         """The space while these shares of its links are open, for `laplacian` and `flow`."""

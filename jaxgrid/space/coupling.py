@@ -54,6 +54,16 @@ class Coupling(Static):
         """Every pair on the host: its source, its target, and the entry that holds its weight."""
         raise ValueError(f"A {type(self).__name__} of your own cannot be written out as pairs.")
 
+    def products(self, sites: int) -> int:
+        """The multiplications in one sum, for one field on so many sites."""
+        return int(self.first[-1])
+
+    def as_matrix(self, weights: np.ndarray, sites: int) -> "scipy.sparse.csr_array":
+        """With a row for each target and a column for each source, on the host."""
+        sources, targets, entries = self.written_out
+        weights = np.broadcast_to(weights, self.first[-1])
+        return scipy.sparse.csr_array((weights[entries], (targets, sources)), (sites, sites))
+
     @abc.abstractmethod
     def row(self, source: Any) -> Any:
         """The row of `first` that holds a source's entries."""
@@ -140,6 +150,9 @@ class Stencil(Coupling):
         direct = len(self.distances) <= DIRECT_ENTRIES
         convolve = self._direct if direct else self._transformed
         return convolve(weights.astype(f.dtype).reshape(self.box), fields).reshape(f.shape)
+
+    def products(self, sites: int) -> int:
+        return min(len(self.distances), sites) * sites
 
     def _direct(self, stencil: Array, fields: Array) -> Array:
         """Sums of products of non-negative numbers: right to rounding at every site."""

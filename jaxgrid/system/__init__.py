@@ -1,1 +1,1 @@
-"""What engines are told of a model: its features, and which engine serves which."""
+"""What a model compiles to: variables, channels, parameters, starts and the timeline."""

@@ -33,7 +33,7 @@ def _parts(problem: Problem, steps: Piece, chosen: bool) -> Array:
         )
         # The cost grows as the square of the steps, so they stop at 1/2000 of the run.
         speed = jnp.minimum(
-            speed_for_unlike_sites(problem.model, rate_inputs), 2000 / problem.timeline.span
+            speed_for_unlike_sites(problem.system)(rate_inputs), 2000 / problem.timeline.span
         )
         sudden = ~problem.is_calm(step, step.begin, step.end)
         sudden &= step.length > 64 * problem.finest(step.end)
@@ -58,7 +58,7 @@ class Cohorts(eqx.Module):
                 "With varying infectivity, ts, t0 and a Schedule's times must be known, not "
                 "traced; make them outside jit and close over them."
             )
-        bound = max(form.bound for form in problem.model.curves)
+        bound = max(form.bound for form in problem.system.curves)
         span = float(problem.timeline.span) or 1.0
         known = not checks.is_traced(problem)
         remedy = f"Shorten ts, or pass a longer step as {argument}."
@@ -75,10 +75,10 @@ class Cohorts(eqx.Module):
                 ]
 
         cut = problem.timeline.steps(dt, MOST_STEPS, remedy)
-        if known and (problem.model.drifts or chosen and problem.model.movers):
+        if known and (problem.system.drifts or chosen and problem.system.movers):
             cut = cut.refined(parts_needed, MOST_STEPS, remedy)
         steps, stops = cut
-        size = (len(steps.length) + len(stops)) * problem.model.space.size
+        size = (len(steps.length) + len(stops)) * problem.system.space.size
         checks.fits_in_memory("The history of infectivity", 16 * size, remedy)
         return cls(steps, stops, problem.mean_curves or problem.tabulated())
 
@@ -128,7 +128,7 @@ class Cohorts(eqx.Module):
         first generation infects a second within the step. What the second would do in the rest
         of the step is done in the next one, so that every curve keeps its whole area.
         """
-        infection = problem.model.infection_by_age.channel
+        infection = problem.system.infection_by_age.channel
         rates = problem.mean_rates(step, step.begin, step.length)
         rate_inputs = problem.rate_inputs(counts, rates)
         early = self._area(jnp.zeros(()), step.length / 2)
@@ -136,12 +136,12 @@ class Cohorts(eqx.Module):
         def hazard(exposure: Array) -> Array:
             """Over the step, from the integral of the infectivity at each site."""
             length = jnp.maximum(step.length, 1e-30)
-            return infection.hazard(rate_inputs, exposure / length) * length
+            return infection.hazard(rate_inputs.with_causes(exposure / length)) * length
 
-        if infection.contact and infection.contact.is_built_in:
-            from_earlier = infection.hazard(rate_inputs, table[index])
+        if infection.is_linear_in_causes:
+            from_earlier = infection.hazard(rate_inputs.with_causes(table[index]))
             first = caught(0, counts[0], from_earlier)
-            from_first = infection.hazard(rate_inputs, first * early)
+            from_first = infection.hazard(rate_inputs.with_causes(first * early))
         else:  # a user's force need not be in proportion to the infectivity
             from_earlier = hazard(table[index])
             first = caught(0, counts[0], from_earlier)
@@ -158,11 +158,13 @@ class Cohorts(eqx.Module):
         """The integral of each μ over the first half of a step, and over the second."""
         half = step.length / 2
         halves = [problem.mean_rates(step, step.begin + lag, half) for lag in (0.0, half)]
-        return [{name: rates[name] * half for name in problem.model.movers} for rates in halves]
+        return [{name: rates[name] * half for name in problem.system.movers} for rates in halves]
 
     def carried(self, problem: Problem, z: Array, table: Array) -> Array:
         """Rows of the table after the infected have migrated for ∫μ = z."""
-        model = problem.model
+        system = problem.system
         return (
-            model.space.flow(z, table) if model.mu_name(model.infection_by_age.infected) else table
+            system.space.flow(z, table)
+            if system.mu_name(system.infection_by_age.infected)
+            else table
         )

@@ -10,23 +10,23 @@ from jaxgrid.core.names import internal
 from jaxgrid.formula import totals
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.exact import FIRST_SKIP, Split, evaluate_exactly, in_two_parts
-from jaxgrid.formula.tree import COMPARISONS, Call, Formula, Kind, Name, Number, names, terms_of
-from jaxgrid.model.channels import TIME
-from jaxgrid.model.flows import Flows
+from jaxgrid.formula.tree import COMPARISONS, Call, Expression, Kind, Name, Number, names, terms_of
+from jaxgrid.system.inputs import TIME
 from jaxgrid.system.reaching import Reaching
+from jaxgrid.system.system import System
 
 #: By name: the total of each key that a condition reads, each parameter, and the time.
 Readings = dict[str, Values]
 
 
-def _needs_exact_counts(formula: Formula, model: Flows) -> bool:
+def _needs_exact_counts(formula: Expression, system: System) -> bool:
     """It does not if it only holds sums of counts, or the time, against small numbers."""
     if isinstance(formula, Call) and formula.operation in ("and", "or", "not"):
-        return any(_needs_exact_counts(part, model) for part in formula.operands)
+        return any(_needs_exact_counts(part, system) for part in formula.operands)
     keys = names(formula, Kind.COUNT)
     if not keys:
         return False
-    if not all(terms_of(tree) for key, tree in model.output_trees.items() if key in keys):
+    if not all(terms_of(tree) for key, tree in system.outputs.items() if key in keys):
         return True
     if not isinstance(formula, Call) or formula.operation not in COMPARISONS:
         return not terms_of(formula)
@@ -39,32 +39,32 @@ def _needs_exact_counts(formula: Formula, model: Flows) -> bool:
 class Condition(eqx.Module):
     """Its numbers are leaves, so that another threshold compiles nothing."""
 
-    tree: Formula = eqx.field(static=True)
+    tree: Expression = eqx.field(static=True)
     numbers: dict[str, Values]
     #: Whether rounding large counts to float32 could change where it holds.
     needs_exact_counts: bool = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, model: Flows, source: str, what: str, reaching: Reaching | None = None
+        cls, system: System, source: str, what: str, reaching: Reaching | None = None
     ) -> "Condition":
         """`what` is the argument that holds the formula. `reaching` gives `==` its meaning."""
-        keys = [key for key in model.keys if key != "infectivity" or not model.infectivity]
+        keys = [key for key in system.keys if key != "infectivity" or not system.infectivity]
         uniform = [
             name
-            for name, parameter in model.parameters.items()
-            if name not in model.tables and not parameter.is_matrix
-            if model.is_uniform(Name(name, Kind.PARAMETER))
+            for name, parameter in system.parameters.items()
+            if name not in system.tables and not parameter.is_matrix
+            if system.is_uniform(Name(name, Kind.PARAMETER))
         ]
         numbers: dict[str, Values] = {}
 
-        def named(number: Formula) -> Name:
+        def named(number: Expression) -> Name:
             assert isinstance(number, Number)
             name = internal(f"number {len(numbers)}")
             numbers[name] = np.float64(number.value)
             return Name(name, Kind.PARAMETER)
 
-        def with_numbers_named(node: Formula) -> Formula:
+        def with_numbers_named(node: Expression) -> Expression:
             if isinstance(node, Call):
                 return Call(node.operation, tuple(map(with_numbers_named, node.operands)))
             if not isinstance(node, Number):
@@ -77,7 +77,7 @@ class Condition(eqx.Module):
         tree = totals.read(source, what, keys, uniform)
         if reaching is not None:
             tree = reaching.rewritten(tree, source, what)
-        return cls(with_numbers_named(tree), numbers, _needs_exact_counts(tree, model))
+        return cls(with_numbers_named(tree), numbers, _needs_exact_counts(tree, system))
 
     @property
     def keys(self) -> set[str]:

@@ -12,12 +12,13 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 
 from jaxgrid.core import checks
-from jaxgrid.model.flows import Flows
-from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.series import Series
+from jaxgrid.formula.sums import SumOverSites
+from jaxgrid.formula.tree import Expression, Keyed, Kind, Opaque, in_order, names
 from jaxgrid.space.coupling import Pairs, Stencil
 from jaxgrid.system.features import Feature, features_of
-from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.parameters.series import Series
+from jaxgrid.system.runnable import Runnable, require_a_model
+from jaxgrid.system.system import System
 
 #: The most leaves of the exact sampler's tree: sites times groups, or individuals on a torus.
 MOST_LEAVES = 2**22
@@ -107,16 +108,16 @@ class Engine:
     #: More to say to those whom it refuses, given their model's features.
     advice: Callable[[Collection[Feature]], str] = lambda features: ""
     #: Says what in a model is too large for it, if anything.
-    too_large: Callable[[Flows], str | None] = lambda model: None
+    too_large: Callable[[System], str | None] = lambda system: None
 
     def serves(self, features: Collection[Feature]) -> bool:
         """Whether one of its programs lists all these features."""
         return any(program.issuperset(features) for program in self.programs)
 
-    def obstacle(self, model: Flows, features: Collection[Feature]) -> str | None:
+    def obstacle(self, system: System, features: Collection[Feature]) -> str | None:
         """What keeps it from a model with these features, in words, or None if nothing does."""
         if self.serves(features):
-            return self.too_large(model)
+            return self.too_large(system)
         # Leave out every feature that is not to blame.
         blamed = [feature for feature in Feature if feature in features]
         for feature in list(blamed):
@@ -125,53 +126,61 @@ class Engine:
                 blamed = others
         return " together with ".join(feature.value for feature in blamed)
 
-    def refusal(self, model: Flows, features: Collection[Feature]) -> str | None:
+    def refusal(self, system: System, features: Collection[Feature]) -> str | None:
         """The same as a sentence, which also names the engines that can run the model."""
-        obstacle = self.obstacle(model, features)
+        obstacle = self.obstacle(system, features)
         if obstacle is None:
             return None
         able = [
             other.name
             for other in ENGINES
-            if other is not KERNEL and not other.obstacle(model, features)
+            if other is not KERNEL and not other.obstacle(system, features)
         ]
         remedy = f"Use {_in_words(able, 'or')}." if able else "No engine does."
         return f"{self.name} does not serve {obstacle}. {remedy} {self.advice(features)}".strip()
 
-    def require(self, model: Flows) -> None:
+    def require(self, system: System) -> None:
         """Raise `ValueError` unless it serves a model.
 
         Noise is passed over. Whether σ is zero may be known only once the run has its values, so
         an engine without noise asks about that separately.
         """
-        if refusal := self.refusal(model, features_of(model) - {Feature.NOISE}):
+        if refusal := self.refusal(system, features_of(system) - {Feature.NOISE}):
             raise ValueError(refusal)
 
 
-def _too_many_leaves(model: Flows) -> str | None:
+def _too_many_leaves(system: System) -> str | None:
     """Says so if a model has more cells than the exact sampler's tree has leaves."""
-    if model.cells.size <= MOST_LEAVES:
+    if system.cells.size <= MOST_LEAVES:
         return None
-    return f"{model.cells.size:,} sites and groups: it takes at most {MOST_LEAVES:,}"
+    return f"{system.cells.size:,} sites and groups: it takes at most {MOST_LEAVES:,}"
 
 
-def _beyond_a_kernel(model: Flows) -> str | None:
+def _beyond_a_kernel(system: System) -> str | None:
     """A kernel is C++, and so cannot call a function of time that is written in Python."""
-    for name, part in model.parts.items():
+    for name, part in system.parts.items():
         if part.drifts and not isinstance(part, Series):
             return f"a {type(part).__name__}, as {name} is; it serves formulas of t"
-    for rule in (event.contact for event in model.events if event.contact):
-        if rule.weights and any(model.parameters[name].drifts for name in rule.weights.names):
-            return "a Kernel whose keyword drifts"
-        if rule.weights and not isinstance(rule.weights.coupling, Pairs | Stencil):
+    table = system.table
+    drifting = {name for name, parameter in system.parameters.items() if parameter.drifts}
+    if any(names(tree, Kind.PARAMETER) & drifting for tree in table.in_python.values()):
+        return "a Kernel whose keyword drifts"
+
+    def is_given_by_jax(node: Expression) -> bool:
+        return isinstance(node, Keyed) and node.key in table.in_python
+
+    for node in in_order(table.trees, is_given_by_jax):
+        if isinstance(node, Opaque):
+            return "a Contact of your own that is written on arrays, and not as a tree"
+        if isinstance(node, SumOverSites) and not isinstance(node.pairs, Pairs | Stencil):
             return "a Coupling of your own"
-    if model.formulas.reads_time and checks.real_type() == np.float64:
+    if table.reads_time and checks.real_type() == np.float64:
         return "formulas of t in float64"
-    channels = len(model.events) + len(model.ageings) + len(model.compartments)
+    channels = len(system.events) + len(system.ageings) + len(system.compartments)
     if channels > MOST_KERNEL_CHANNELS:
         return "so many compartments and events"
     words = KERNEL_WORDS_A_CHANNEL * channels + KERNEL_WORDS_A_CELL
-    return "so many sites" if model.cells.size * words > MOST_KERNEL_WORDS else None
+    return "so many sites" if system.cells.size * words > MOST_KERNEL_WORDS else None
 
 
 def _advice_on_a_torus(features: Collection[Feature]) -> str:
@@ -192,8 +201,8 @@ EXACT = Engine(
 )
 KERNEL = Engine(
     'backend="kernel"',
-    (IN_STEPS - {Feature.OWN_RULE},),
-    _MESH,
+    (IN_STEPS,),
+    _MESH | {Feature.OWN_RULE: "as a tree"},
     advice=lambda _: "Their default backend chooses XLA for it.",
     too_large=_beyond_a_kernel,
 )
@@ -208,7 +217,7 @@ FILTER = Engine("particle_filter", (IN_STEPS,), _MESH)
 ENGINES = (TAU_LEAP, EULER, EXACT, KERNEL, SOLVE, FLUCTUATIONS, FILTER)
 
 
-def engines(model: Model) -> dict[str, str | None]:
+def engines(model: Runnable) -> dict[str, str | None]:
     """Which engines can run a model, and why the others cannot.
 
     Parameters
@@ -232,8 +241,8 @@ def engines(model: Model) -> dict[str, str | None]:
     >>> engines(by_age)["Euler"]
     'Euler does not serve varying infectivity. Use TauLeap, Exact or solve.'
     """
-    checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
-    system = ReactionSystem.of(model.counted_from(model.epoch or 0.0))  # any date will do
+    require_a_model(model)
+    system = model.counted_from(model.epoch or 0.0).compile()  # any date will do
     features = features_of(system)
     refusals = {engine.name: engine.refusal(system, features) for engine in ENGINES}
     refusals['backend="warp"'] = refusals[KERNEL.name]  # its other name

@@ -7,19 +7,15 @@ it has not declared; see `engines.py`.
 
 import enum
 
-import jax
 import numpy as np
 
 from jaxgrid.core import checks
-from jaxgrid.core.names import is_usable
 from jaxgrid.formula.bound import Interval
-from jaxgrid.formula.tree import is_local, reads_own_cell
-from jaxgrid.model.commuting import Commuting
-from jaxgrid.model.contact import Contact, Weights
-from jaxgrid.model.flows import Flows
-from jaxgrid.model.parameters.latent import RandomWalk
-from jaxgrid.model.stages import among_the_hosts
+from jaxgrid.formula.tree import Kind, Name, is_local, names, reads_own_cell
+from jaxgrid.system.parameters.latent import RandomWalk
 from jaxgrid.system.problem import has_noise
+from jaxgrid.system.system import System
+from jaxgrid.system.transmission import Mixing, Transmission
 
 
 class Feature(enum.Enum):
@@ -58,29 +54,32 @@ class Feature(enum.Enum):
     INFECTIVITY = "varying infectivity"
 
 
-def _reaches_its_own_place(weights: Weights, model: Flows) -> bool:
-    """Whether a kernel is a function of distance that is above zero at 0."""
-    if weights.function is None:
-        return False
-    keywords = {name: model.values[name] for name in weights.names}
-    with jax.ensure_compile_time_eval():
-        nearest = weights.at(np.zeros(()), keywords)
-    return checks.is_traced(nearest) or bool(nearest > 0)
+#: The feature that each way of mixing is. Contact within a site is none.
+OF_MIXING = {
+    Mixing.KERNEL: Feature.KERNEL,
+    Mixing.SHARED_BY_DISTANCE: Feature.SHARED_BY_DISTANCE,
+    Mixing.SHARED_OTHERWISE: Feature.SHARED_OTHERWISE,
+    Mixing.COMMUTING: Feature.COMMUTING,
+    Mixing.TIME_AWAY: Feature.TIME_AWAY,
+    Mixing.OWN: Feature.OWN_RULE,
+}
 
 
-def _of_rule(rule: Contact, model: Flows) -> set[Feature]:
-    """The features that one contact rule brings."""
-    if not rule.is_built_in:
-        return {Feature.OWN_RULE}
-    found = {Feature.DENSITY} if rule.gamma != 1 else set()
-    if isinstance(rule, Commuting):
-        found.add(Feature.TIME_AWAY if rule.away else Feature.COMMUTING)
-    elif rule.weights is not None and not rule.shared:
-        found.add(Feature.KERNEL)
-    elif rule.weights is not None and _reaches_its_own_place(rule.weights, model):
-        found.add(Feature.SHARED_BY_DISTANCE)
-    elif rule.weights is not None:
-        found.add(Feature.SHARED_OTHERWISE)
+def _of_an_infection(transmission: Transmission, system: System) -> set[Feature]:
+    """The features that one infection's contacts bring."""
+    mixing = transmission.mixing
+    kernel = transmission.of_distance
+    if transmission.is_shared and kernel is not None:  # its keywords may have changed
+        is_by_distance = kernel.is_above_zero_at_zero(system.values)
+        mixing = Mixing.SHARED_BY_DISTANCE if is_by_distance else Mixing.SHARED_OTHERWISE
+
+    found = set()
+    if mixing in OF_MIXING:
+        found.add(OF_MIXING[mixing])
+    if transmission.gamma != 1 and not transmission.is_own:
+        found.add(Feature.DENSITY)
+    if transmission.among is not None:
+        found.add(Feature.AMONG)
     return found
 
 
@@ -89,45 +88,54 @@ def _may_hold(condition: checks.Values) -> bool:
     return checks.is_traced(condition) or bool(condition)
 
 
-def features_of(model: Flows) -> frozenset[Feature]:
-    """Every feature that a model has."""
-    parts = model.parts.values()
-    formulas_of_counts = model.formulas.of_counts.values()
-    moves = bool(model.space.continuous or model.space.routes)
-    mu_names = {model.diffusion_name(name) for name in model.compartments if moves}
-    migrations = [model.parameters[name] for name in mu_names if name is not None]
-    contacts = [model.formulas.trees[axis.contacts] for axis in model.groups.axes if axis.contacts]
-    # In a compiled model the stages have become compartments.
-    has_stages = any((event.stages or 1) > 1 for event in model.events)
-    has_stages |= not all(map(is_usable, model.compartments))
+def _has_changing_links(system: System) -> bool:
+    """Whether a timetable opens and closes the links of migration, or those of commuting."""
+    if system.space.timetable is not None:
+        return True
+    for event in system.events:
+        if event.transmission and isinstance(event.transmission.weights, Name):
+            return True
+    return False
+
+
+def features_of(system: System) -> frozenset[Feature]:
+    """Every feature that a system has, read off its tables."""
+    table = system.table
+    parts = system.parts.values()
+    formulas_of_counts = table.of_counts.values()
+    mu_names: set[str] = set()
+    for hop in table.hops.values():
+        mu_names |= names(hop.rate, Kind.PARAMETER)
+    migrations = [system.parameters[name] for name in mu_names]
+    walks = [part for part in parts if isinstance(part, RandomWalk)]
+
     present = {
         Feature.MIGRATION: any(_may_hold(mu.extent.high > 0) for mu in migrations),
-        Feature.BIRTHS: any(event.source is None for event in model.events),
+        Feature.BIRTHS: any(event.source is None for event in system.events),
         Feature.SCHEDULE: any(part.jumps and not part.is_latent for part in parts),
-        Feature.DRIFT: model.drifts,
+        Feature.DRIFT: system.drifts,
         Feature.DRIFTING_MIGRATION: any(mu.drifts for mu in migrations),
-        Feature.CHANGING_LINKS: bool(model.timetables),
+        Feature.CHANGING_LINKS: _has_changing_links(system),
         Feature.LOCAL_FORMULA: any(map(reads_own_cell, formulas_of_counts)),
-        Feature.REMOTE_FORMULA: not all(is_local(tree) for tree in formulas_of_counts),
-        Feature.AMONG: any(event.among for event in among_the_hosts(model).values()),
-        Feature.GROUPS: bool(model.groups),
-        Feature.AGEING: bool(model.ageings),
-        Feature.TRANSFERS: bool(model.moves),
-        Feature.SWITCH: any(latent.conditions for latent in model.latents.values()),
-        Feature.WALK: any(latent.wanders for latent in model.latents.values()),
-        Feature.REVERTING_WALK: any(isinstance(p, RandomWalk) and p.has_extras for p in parts),
-        Feature.CONTACTS_BY_GROUP: not all(map(model.is_uniform, contacts)),
-        Feature.SHARED_BUDGET: any(transfer.shared for transfer in model.moves),
-        Feature.FOLLOW_UP: any(transfer.follows for transfer in model.moves),
-        Feature.TALLIES_READ: bool(model.instant_formulas.tallies),
-        Feature.STAGES: has_stages,
-        Feature.OUTPUTS: bool(model.outputs),
-        Feature.NOISE: _may_hold(has_noise(model, Interval(-np.inf, np.inf))),
-        Feature.TORUS: model.space.continuous,
-        Feature.INFECTIVITY: model.infectivity is not None,
+        Feature.REMOTE_FORMULA: not all(map(is_local, formulas_of_counts)),
+        Feature.GROUPS: bool(system.cells.strata),
+        Feature.AGEING: bool(table.ageings),
+        Feature.TRANSFERS: bool(system.moves),
+        Feature.SWITCH: bool(system.switches),
+        Feature.WALK: bool(walks),
+        Feature.REVERTING_WALK: any(walk.has_extras for walk in walks),
+        Feature.CONTACTS_BY_GROUP: not all(map(system.is_uniform, table.contact_matrices.values())),
+        Feature.SHARED_BUDGET: any(transfer.shared for transfer in system.moves),
+        Feature.FOLLOW_UP: any(transfer.follows for transfer in system.moves),
+        Feature.TALLIES_READ: bool(system.tallies_read),
+        Feature.STAGES: system.compartments != system.named_compartments,
+        Feature.OUTPUTS: bool(system.reports),
+        Feature.NOISE: _may_hold(has_noise(system, Interval(-np.inf, np.inf))),
+        Feature.TORUS: system.space.continuous,
+        Feature.INFECTIVITY: bool(system.curves),
     }
     found = {feature for feature, is_present in present.items() if is_present}
-    for event in model.events:
-        if event.contact is not None:
-            found |= _of_rule(event.contact, model)
+    for event in system.events:
+        if event.transmission is not None:
+            found |= _of_an_infection(event.transmission, system)
     return frozenset(found)

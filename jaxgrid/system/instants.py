@@ -9,10 +9,10 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
-from jaxgrid.model.history import SAME, History, origin_of
-from jaxgrid.model.parameters.base import Breaks
-from jaxgrid.model.transfers import MOST_INSTANTS, turns_behind
-from jaxgrid.system.reactions import ReactionSystem, takes_the_same_people
+from jaxgrid.system.history import SAME, History, origin_of
+from jaxgrid.system.parameters.base import Breaks
+from jaxgrid.system.system import System
+from jaxgrid.system.transfers import MOST_INSTANTS, turns_behind
 
 
 def _ticks(name: str, every: float, origin: Values, t0: EitherArray, span: Values) -> np.ndarray:
@@ -31,13 +31,13 @@ def _ticks(name: str, every: float, origin: Values, t0: EitherArray, span: Value
     return origin + every * (first + np.arange(np.ceil(span / every) + 2))
 
 
-def warn_of_past_transfers(model: ReactionSystem, t0: Values, history: History | None) -> None:
+def warn_of_past_transfers(system: System, t0: Values, history: History | None) -> None:
     """One that an earlier part of the same run has settled is no slip."""
     if checks.is_traced(t0):
         return
     settled = history.settled if history and history.goes_on_at(t0) else {}
-    for name, transfer in model.transfers.items():
-        is_followed_up = _under_way(model, t0).get(name, 0) > 0
+    for name, transfer in system.transfers.items():
+        is_followed_up = _under_way(system, t0).get(name, 0) > 0
         if name in settled or is_followed_up:
             continue
         if transfer.at and transfer.at[-1] < t0 - SAME * abs(t0):
@@ -59,36 +59,36 @@ class Agenda(NamedTuple):
     under_way: dict[str, Int[Values, ""]] = {}
 
 
-def _pending_turns(model: ReactionSystem, follower: str, t0: Values) -> Values:
+def _pending_turns(system: System, follower: str, t0: Values) -> Values:
     """How often a transfer's leader acted before `t0`, and is to be followed up from `t0` on."""
-    transfer = model.transfers[follower]
+    transfer = system.transfers[follower]
     assert transfer.follows is not None
     before = t0 - SAME * abs(t0)
-    has_led = np.array(model.transfers[transfer.follows].at) < before
+    has_led = np.array(system.transfers[transfer.follows].at) < before
     return (has_led & (np.array(transfer.at) >= before)).sum(dtype=np.int32)
 
 
-def _under_way(model: ReactionSystem, t0: Values) -> dict[str, Values]:
+def _under_way(system: System, t0: Values) -> dict[str, Values]:
     """`Agenda.under_way`."""
     pending: dict[str, Values] = {}
-    for name, transfer in model.transfers.items():
-        if transfer.follows is not None and takes_the_same_people(model, name):
-            turns = _pending_turns(model, name, t0)
+    for name, transfer in system.transfers.items():
+        if transfer.follows is not None and transfer.takes_the_same_people:
+            turns = _pending_turns(system, name, t0)
             xp = checks.namespace(turns)
             pending[transfer.follows] = xp.maximum(turns, pending.get(transfer.follows, 0))
     return pending
 
 
-def warn_of_loose_followers(model: ReactionSystem, t0: Values, history: History | None) -> None:
+def warn_of_loose_followers(system: System, t0: Values, history: History | None) -> None:
     """Of each transfer that follows another, and cannot tell whose own wait is over."""
-    for name, transfer in model.transfers.items():
+    for name, transfer in system.transfers.items():
         if transfer.follows is None:
             continue
-        stages = model.parts_of(str(transfer.source))
-        exits = [event.source for event in model.events]
-        exits += [other.source for key, other in model.transfers.items() if key != name]
+        stages = system.parts_of(str(transfer.source))
+        exits = [event.source for event in system.events]
+        exits += [other.source for key, other in system.transfers.items() if key != name]
         can_leave = any(source in stages for source in exits)
-        if takes_the_same_people(model, name):
+        if transfer.takes_the_same_people:
             if len(stages) > 1:
                 checks.warn(
                     f"The transfer {name!r} takes from {transfer.source!r}, which has stages. Who "
@@ -102,36 +102,36 @@ def warn_of_loose_followers(model: ReactionSystem, t0: Values, history: History 
                 f"{transfer.source!r}, and others then go early."
             )
         is_new = not checks.is_traced(t0) and not (history and history.goes_on_at(t0))
-        if is_new and _pending_turns(model, name, t0):
+        if is_new and _pending_turns(system, name, t0):
             checks.warn(
                 f"The transfer {name!r} does not follow up what {transfer.follows!r} moved before "
                 "t0, since it does not take from where that one puts people."
             )
 
 
-def _lags(model: ReactionSystem, instants: np.ndarray) -> dict[str, np.ndarray]:
+def _lags(system: System, instants: np.ndarray) -> dict[str, np.ndarray]:
     """For each transfer that follows another, its `Agenda.lag` at each of the instants."""
     lags = {}
-    for name, transfer in model.transfers.items():
+    for name, transfer in system.transfers.items():
         if transfer.follows is not None:
             own = np.array(transfer.at)
             turn = np.searchsorted(own, instants + 1e-9 * np.abs(instants), "right") - 1
-            behind = turns_behind(model.transfers[transfer.follows].at, transfer.at)
+            behind = turns_behind(system.transfers[transfer.follows].at, transfer.at)
             lags[name] = np.append(behind, 0)[turn]
     return lags
 
 
 def instants_of(
-    model: ReactionSystem, t0: Values, outputs: Instant, history: History | None
+    system: System, t0: Values, outputs: Instant, history: History | None
 ) -> tuple[Breaks, Agenda]:
     """The times at which anything is due, counted from `t0`, and what is due at each."""
     origin = origin_of(history, t0)
     settled = history.settled if history and history.goes_on_at(t0) else {}
-    times = {name: np.array(transfer.at) for name, transfer in model.transfers.items()}
-    for name, parameter in model.latents.items():
+    times = {name: np.array(transfer.at) for name, transfer in system.transfers.items()}
+    for name, parameter in system.latents.items():
         times[name] = _ticks(name, parameter.every, origin, t0, outputs.high[-1])
     every = np.unique(np.concatenate(list(times.values())))
-    if len(every) > MOST_INSTANTS + 2 * len(model.latents):
+    if len(every) > MOST_INSTANTS + 2 * len(system.latents):
         raise ValueError(
             f"The transfers, switches and walks act at {len(every):,} times together, past the "
             f"limit of {MOST_INSTANTS:,}. Give them times in common, or shorten ts."
@@ -158,5 +158,5 @@ def instants_of(
     due = {
         name: own & ~((counted.high == 0) & settled.get(name, False)) for name, own in due.items()
     }
-    agenda = Agenda(due, _lags(model, absolute), _under_way(model, t0))
+    agenda = Agenda(due, _lags(system, absolute), _under_way(system, t0))
     return Breaks(counted, np.arange(len(absolute) + 1)), agenda

@@ -17,7 +17,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.derivatives import without_derivative
-from jaxgrid.model.infectivity import Infectivity
+from jaxgrid.system.infectivity import Infectivity
 
 #: The cells of a table, which are narrower at young ages; fewer where the mean is sampled.
 CELLS = 2**16

@@ -14,17 +14,17 @@ from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio, total
 from jaxgrid.core.checks import Values
-from jaxgrid.model.transfers import Transfer, given_of
 from jaxgrid.system.budgets import shared_out
 from jaxgrid.system.lots import PLENTY, Lots, Total, least
-from jaxgrid.system.reactions import ReactionSystem, waiting_of
+from jaxgrid.system.system import System
+from jaxgrid.system.transfers import TransferRow, given_of, waiting_of
 
 
 class Order(NamedTuple):
     """What one transfer is to do now."""
 
     name: str
-    transfer: Transfer
+    transfer: TransferRow
     #: In each cell, whether it is due there.
     acts: Array
     #: Its formulas' values by their role. For one that follows another's numbers, "count" is those.
@@ -58,7 +58,7 @@ class Moved(NamedTuple):
     waiting: dict[str, Array]
 
 
-def draws_of(system: ReactionSystem) -> list[str]:
+def draws_of(system: System) -> list[str]:
     """The names of the draws that give the transfers their variance: one for each source stage."""
     return [
         draw
@@ -92,7 +92,7 @@ def _from_a_budget(order: Order, source: Array, spent: Array | None, lots: Lots)
         supply = jnp.where(supply < 2**24, lots.within(supply), supply)
         stock = Total.of_amount(supply, source.dtype).minus(Total.of_counts(spent))
         budget = budget.or_less(stock.unless_negative())
-    share = order.amount("share") if order.transfer.share not in (None, "1.0") else None
+    share = order.amount("share") if "share" in order.values else None
     priority = order.amount("priority") if "priority" in order.values else None
     return shared_out(order.name, budget, jnp.where(works, source, 0), share, priority, lots)
 
@@ -120,9 +120,9 @@ def _apportioned(name: str, moving: Array, willing: Sequence[Array], lots: Lots)
 class _Waiting:
     """The cohorts of `waiting.py`, as the transfers of one instant take from them in turn."""
 
-    def __init__(self, system: ReactionSystem, latent: Mapping[str, Array]) -> None:
+    def __init__(self, system: System, latent: Mapping[str, Array]) -> None:
         self.system = system
-        self.cohorts = {leader: latent[waiting_of(leader)] for leader, _ in system.waits}
+        self.cohorts = {leader: latent[waiting_of(leader)] for leader in system.leaders}
         #: Those who have gone on to the next group of their compartment, and may not move again.
         self.aged = {leader: jnp.zeros_like(rows) for leader, rows in self.cohorts.items()}
 
@@ -157,8 +157,8 @@ class _Waiting:
             else:
                 continue
             self.cohorts[leader] = rows - gone
-            if transfer.target == transfer.source:
-                self.aged[leader] += self.system.groups.onward(str(transfer.along), gone)
+            if transfer.target == transfer.source and transfer.along is not None:
+                self.aged[leader] += transfer.along.onward(gone)
 
     def afterwards(self) -> dict[str, Array]:
         """The cohorts once all have moved."""
@@ -166,7 +166,7 @@ class _Waiting:
 
 
 def carry_out(
-    system: ReactionSystem,
+    system: System,
     orders: Sequence[Order],
     counts: Mapping[str, Array],
     latent: Mapping[str, Array],
@@ -184,9 +184,9 @@ def carry_out(
         transfer = order.transfer
         source = order.transfer.source
         stages = () if source is None else system.parts_of(source)
-        spent = None if transfer.supply is None else latent[given_of(name)]
+        spent = latent[given_of(name)] if transfer.has_a_supply else None
         willing = [left[stage] for stage in stages]
-        by_chance = transfer.share is not None and not transfer.shared
+        by_chance = "share" in order.values and not transfer.shared
 
         if source is None and transfer.follows is not None:
             moving = order.amount("count")
@@ -229,7 +229,5 @@ def carry_out(
 
     for transfer, target, people in arrivals:
         if target is not None:
-            left[target] += (
-                system.groups.onward(transfer.along, people) if transfer.along else people
-            )
+            left[target] += transfer.along.onward(people) if transfer.along else people
     return Moved(left, tallies, broken, waiting.afterwards())

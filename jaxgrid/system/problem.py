@@ -1,7 +1,7 @@
 """A model, a start and the times to report, checked and made ready for an engine."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
@@ -15,24 +15,20 @@ from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
 from jaxgrid.core.compiler import opaque
-from jaxgrid.core.dates import Times
+from jaxgrid.core.dates import NO_EPOCH, Times
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.core.processes import refuse_if_forked
 from jaxgrid.core.programs import make_room_for_a_program, note_a_model
+from jaxgrid.formula.arrays import InJax
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.exact import are_whole, evaluate_exactly
 from jaxgrid.formula.features import is_calm
-from jaxgrid.formula.tree import Formula, Kind, Name, is_local, names
-from jaxgrid.model.channels import TIME, RateInputs
-from jaxgrid.model.dating import without_dates
-from jaxgrid.model.flows import LINKS, Flows
-from jaxgrid.model.groups import warn_unless_reciprocal
-from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import Breaks, Parameter, Place, value_at
-from jaxgrid.model.starts import Start
+from jaxgrid.formula.tree import Expression, Kind, Name, is_local, names
 from jaxgrid.system import restarts
 from jaxgrid.system.conditions import Condition
+from jaxgrid.system.initial import Initial
+from jaxgrid.system.inputs import TIME, RateInputs
 from jaxgrid.system.instants import (
     Agenda,
     instants_of,
@@ -41,10 +37,14 @@ from jaxgrid.system.instants import (
 )
 from jaxgrid.system.lots import PLENTY
 from jaxgrid.system.mean_curves import MeanCurve, mean_curve
+from jaxgrid.system.parameters.base import Breaks, Parameter, Place, in_cells, value_at
 from jaxgrid.system.reaching import Reaching
-from jaxgrid.system.reactions import ReactionSystem, so_far_of, waiting_of
+from jaxgrid.system.reciprocity import warn_unless_reciprocal
+from jaxgrid.system.runnable import Runnable, without_dates
+from jaxgrid.system.starts import Start
+from jaxgrid.system.system import System
 from jaxgrid.system.timeline import CUTS, INSTANTS, Piece, Timeline
-from jaxgrid.table.initial import Initial
+from jaxgrid.system.transfers import so_far_of, waiting_of
 
 GAUSS_NODES, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -76,13 +76,18 @@ def _warn_of_a_coarse_clock(t0: Values, span: Values) -> None:
         )
 
 
+def reads_counts(formula: Expression) -> bool:
+    """Whether a formula reads a count or a tally."""
+    return bool(names(formula, Kind.COUNT) or names(formula, Kind.TALLY))
+
+
 class Problem(eqx.Module):
     """What an engine runs. Every leaf is an array, so one compilation serves all values.
 
     Its times are counted from `t0`.
     """
 
-    model: ReactionSystem
+    system: System
     initial: Initial
     t0: Values
     timeline: Timeline
@@ -105,7 +110,7 @@ class Problem(eqx.Module):
     @classmethod
     def of(
         cls,
-        model: Model,
+        model: Runnable,
         start: Start,
         ts: Times,
         t0: Times,
@@ -127,15 +132,18 @@ class Problem(eqx.Module):
         model, ts, t0 = without_dates(model, start, ts, t0)
         times, origin = _checked_times(ts, t0)
         make_room_for_a_program()
-        system = ReactionSystem.of(model)
-        laid = start.laid_on(model)
-        reaching = Reaching(model, laid, origin, event_by_event)
+        system = model.compile()
+        for transfer in system.moves:
+            if transfer.dates:
+                raise ValueError(NO_EPOCH.format(f"The transfer {transfer.name!r}"))
+        laid = start.laid_on(system)
+        reaching = Reaching(system, laid, origin, event_by_event)
         initial = restarts.laid_on(system, laid, origin)
         outputs = since(origin, Instant.of(times))
         outputs = Instant(0.0, 0.0).where(outputs.high < 0, outputs)
         span = outputs.high[-1]
         parameters = system.parts
-        if system.formulas.reads_time and not checks.is_traced(origin, span):
+        if system.table.reads_time and not checks.is_traced(origin, span):
             _warn_of_a_coarse_clock(origin, span)
         breaks = {
             name: found
@@ -160,10 +168,10 @@ class Problem(eqx.Module):
                 for name, parameter in parameters.items()
             },
             agenda=agenda,
-            until=None if until is None else Condition.of(model, until, "until", reaching),
+            until=None if until is None else Condition.of(system, until, "until", reaching),
             latent={name: values.mean(axis=0) for name, values in initial.latent.items()},
         )
-        note_a_model(given, problem.model)
+        note_a_model(given, problem.system)
         if warns:
             warn_of_past_transfers(system, origin, start.history)
             warn_of_loose_followers(system, origin, start.history)
@@ -172,40 +180,46 @@ class Problem(eqx.Module):
 
     def _check_contacts(self) -> None:
         """Refuse negative contacts between groups, and warn of ones that are not mutual."""
-        groups = self.model.groups
-        if not any(axis.contacts for axis in groups.axes) or checks.is_traced(self):
+        system = self.system
+        matrices = system.table.contact_matrices
+        if not matrices or checks.is_traced(self):
             return
         with jax.core.eval_context():
-            rates = jax.device_get(self.first_rates())
-        people = np.sum(self.initial.expected, axis=0).reshape(-1, *groups.shape)
-        for k, axis in enumerate(groups.axes, start=1):
-            if axis.contacts:
-                size = len(axis.groups)
-                matrix = np.broadcast_to(rates[axis.contacts], size * size).reshape(size, size)
-                checks.non_negative(f"The contacts of {axis.name!r}", matrix)
-                if self.model.is_uniform(self.model.formulas.trees[axis.contacts]):
-                    by_group = np.moveaxis(people, k, 0).reshape(size, -1).sum(axis=1)
-                    warn_unless_reciprocal(axis, matrix, by_group)
+            inputs = self.rate_inputs(self.initial.expected, jax.device_get(self.first_rates()))
+        people = np.sum(self.initial.expected, axis=0)
+        for axis, tree in matrices.items():
+            entries = np.broadcast_to(tree(inputs), axis.length**2)
+            matrix = entries.reshape(axis.length, axis.length)
+            checks.non_negative(f"The contacts of {axis.name!r}", matrix)
+            if system.is_uniform(tree):  # a row that is scaled on purpose is no slip
+                by_group = people.reshape(-1, axis.length, axis.stride).sum(axis=(0, 2))
+                warn_unless_reciprocal(axis.name, system.cells.strata[axis.name], matrix, by_group)
 
     def _users_code(self) -> tuple[str, ...]:
-        """A hash of what each contact rule and each law of infectivity computes."""
-        model = self.model
+        """A hash of what each contact rule and each law of infectivity computes, or else ""."""
+        system = self.system
+        transmissions = [event.transmission for event in system.events if event.transmission]
         rates = {}
-        contacts = [event.contact for event in model.events if event.contact]
-        if not all(contact.is_built_in for contact in contacts):
+        if any(transmission.own_rule for transmission in transmissions):
             rates = jax.eval_shape(lambda problem: problem.first_rates(), self)
-        return (
-            *(c.computes(model.space.size, rates) for c in contacts),
-            *(law.computes() for law in model.laws),
-        )
+        hashes = []
+        for transmission in transmissions:
+            code = transmission.users_code
+            hashes.append("" if code is None else code.computes(system.space.size, rates))
+        return (*hashes, *(law.computes() for law in system.laws))
 
-    def with_model(self, model: ReactionSystem) -> "Problem":
-        """The same problem with other values of the parameters."""
-        return dataclasses.replace(self, model=model)
+    @property
+    def model(self) -> System:
+        """Its `system`, by the name that the manual gives a sampler of your own."""
+        return self.system
+
+    def with_system(self, system: System) -> "Problem":
+        """The problem with other values of the parameters."""
+        return dataclasses.replace(self, system=system)
 
     def retimed(self, name: str) -> "Problem":
         """The same problem, once the times of one of its model's parameters have been moved."""
-        parameter = self.model.parts[name]
+        parameter = self.system.parts[name]
         span = self.timeline.span
         timeline = self.timeline
         if name in timeline.pieces.segment and (breaks := parameter.breaks(name, self.t0, span)):
@@ -219,7 +233,7 @@ class Problem(eqx.Module):
         outputs = jax.tree.map(xp.asarray, self.timeline.edges).at(self.timeline.stops)
         ages = outputs.high + outputs.low
         span = xp.where(ages[-1] > 0, ages[-1], 1.0)
-        return tuple(mean_curve(law, span, ages) for law in self.model.laws)
+        return tuple(mean_curve(law, span, ages) for law in self.system.laws)
 
     def with_latent(self, latent: Mapping[str, Array]) -> "Problem":
         """The same problem, as one replica sees it."""
@@ -230,27 +244,27 @@ class Problem(eqx.Module):
 
         `waiting.after_a_piece` then scales them down to those who are really there.
         """
-        model = self.model
+        system = self.system
         cohorts = {}
         for leader, pending in self.agenda.under_way.items():
-            transfer = model.transfers[leader]
+            transfer = system.transfers[leader]
             size = jnp.asarray(PLENTY)
-            if transfer.count is not None and not transfer.shared and transfer.along is None:
-                count = model.instant_formulas.trees[transfer.count]
-                if not names(count, Kind.COUNT) | names(count, Kind.TALLY):
-                    given = self.instant_value(transfer.count, {}, self.piece(0))
-                    size = jnp.where(given > 0, given, size)
-            turns = jnp.arange(dict(model.waits)[leader])
+            count = transfer.formulas.get("count")
+            is_at_each_site = not transfer.shared and transfer.along is None
+            if count is not None and is_at_each_site and not reads_counts(count):
+                given = self.instant_value(count, {}, self.piece(0))
+                size = jnp.where(given > 0, given, size)
+            turns = jnp.arange(transfer.cohorts)
             cohorts[waiting_of(leader)] = (turns < pending)[:, None] * size
         return cohorts
 
     def first_latent(self) -> dict[str, Array]:
         """Each latent value at the start, flat."""
-        firsts = {name: parameter.first for name, parameter in self.model.latents.items()}
+        firsts = {name: parameter.first for name, parameter in self.system.latents.items()}
         firsts |= self._waiting_at_the_start()
         return {
             name: jnp.broadcast_to(jnp.asarray((firsts | self.latent).get(name, 0.0), float), shape)
-            for name, shape in (self.model.latent_sizes | self.model.memory_sizes).items()
+            for name, shape in (self.system.latent_sizes | self.system.memory_sizes).items()
         }
 
     def piece(self, index: Numbers) -> Piece:
@@ -262,12 +276,12 @@ class Problem(eqx.Module):
         amounts = [self.initial.expected, self.timeline.pieces.length]
         sound = [jnp.isfinite(x).all() & (x >= 0).all() for x in amounts]
         sound.append((jnp.diff(self.timeline.stops) > 0).all())
-        sound += [law.form.is_sound(law.params) for law in self.model.laws]
+        sound += [law.form.is_sound(law.params) for law in self.system.laws]
         kept = jnp.bool_(True)
-        for name, parameter in self.model.parameters.items():
+        for name, parameter in self.system.parameters.items():
             low, high = parameter.extent
-            sound.append(jnp.isfinite(high - low) & (self.model.is_signed(name) | (low >= 0)))
-        for name, parameter in self.model.parts.items():
+            sound.append(jnp.isfinite(high - low) & (self.system.slot(name).is_signed | (low >= 0)))
+        for name, parameter in self.system.parts.items():
             kept &= parameter.was_sound(self.prepared.get(name))
         return opaque(Failure.INPUT.where(~jnp.stack(sound).all()) | Failure.BOUND.where(~kept))
 
@@ -278,54 +292,26 @@ class Problem(eqx.Module):
         own = self.prepared | self.latent
         return {
             name: question(part, Place(self.t0, piece.segment.get(name), own.get(name)))
-            for name, part in self.model.parts.items()
+            for name, part in self.system.parts.items()
         }
 
     def _asked(self, piece: Piece, question: Callable[[Parameter, Place], Values]) -> Rates:
-        """The same by parameter, with the parts of a `By` joined into one value for each cell."""
+        """Each parameter's answer, with the parts of a `By` joined into one value for each cell."""
+        system = self.system
         answers = self._answers(piece, question)
-        model = self.model
-        if not model.groups:
-            return answers
-        tables = model.tables
-        return {
-            name: p.joined(name, answers, tables.get(name, model.cells).size)
-            for name, p in model.parameters.items()
-        }
+        return in_cells(system.parameters, answers, system.cells, system.tables)
 
     def scope(self, rates: Rates) -> Scope:
         """For formulas that read no count."""
-
-        def lookup(name: Name) -> Values:
-            return rates[TIME if name.kind is Kind.TIME else name.name]
-
-        return Scope(lookup, self.inside)
+        return RateInputs({}, rates, inside=self.inside, plain=self.at_all_sites).scope
 
     def _with_drivers(self, rates: Rates, time: Values | Interval) -> Rates:
         """The parameters' values, with the time and each formula that reads no count."""
-        if self.model.formulas.reads_time:
+        table = self.system.table
+        if table.reads_time:
             rates[TIME] = jax.tree.map(lambda t: self.t0 + t, time)
-        return rates | {
-            source: evaluate(tree, scope) for source, tree, scope in self._drivers(rates)
-        }
-
-    def _drivers(self, rates: Rates) -> Iterator[tuple[str, Formula, Scope]]:
-        """Each formula that reads no count: its source, its tree, and the values of its names."""
         scope = self.scope(rates)
-        axes = {axis.contacts: axis.name for axis in self.model.groups.axes}
-        for source, tree in self.model.formulas.drivers.items():
-            yield source, tree, self._by_row(scope, axes[source]) if source in axes else scope
-
-    def _by_row(self, scope: Scope, axis: str) -> Scope:
-        """For a formula of contacts, in which a value by group scales that group's row."""
-
-        def lookup(name: Name) -> Values:
-            value = scope.lookup(name)
-            if name.name in self.model.tables:
-                return value
-            return jax.tree.map(lambda end: self.model.groups.by_row(axis, end), value)
-
-        return Scope(lookup)
+        return rates | {key: evaluate(tree, scope) for key, tree in table.drivers.items()}
 
     def parameters_at(self, piece: Piece, time: Values) -> Rates:
         """The parameters alone."""
@@ -337,62 +323,67 @@ class Problem(eqx.Module):
 
     def open_links(self, piece: Piece) -> Array | None:
         """The share of each link that is open, or None where the links never change."""
-        if LINKS not in self.model.values:
+        name = self.system.table.open_shares
+        if name is None:
             return None
-        shares = self.model.parameters[LINKS].at(
-            Place(self.t0, piece.segment.get(LINKS), None), 0.0
-        )
-        return checks.namespace(shares).broadcast_to(shares, self.model.tables[LINKS].shape)
+        place = Place(self.t0, piece.segment.get(name), None)
+        shares = self.system.parameters[name].at(place, 0.0)
+        return checks.namespace(shares).broadcast_to(shares, self.system.tables[name].shape)
 
     def first_rates(self) -> Rates:
-        """The same at the start."""
+        """The parameters and the drivers at the start."""
         return self.rates(self.piece(0), 0.0)
 
-    def instant_value(self, source: str, counts: Mapping[str, Values], piece: Piece) -> Values:
+    def instant_value(
+        self, formula: Expression, counts: Mapping[str, Values], piece: Piece
+    ) -> Values:
         """A formula of a transfer or a switch, at the end of a piece."""
-        counts = self.model.folded(counts)
-        scope = self.scope(self.parameters_at(piece, piece.end) | {TIME: self.t0 + piece.end})
+        counts = self.system.folded(counts)
+        rates = self.parameters_at(piece, piece.end) | {TIME: self.t0 + piece.end}
+        inputs = RateInputs(counts, rates)
 
         def lookup(name: Name) -> EitherArray:
             if name.kind is Kind.TALLY:
                 return self.latent[so_far_of(name.name)]
-            return counts[name.name] if name.kind is Kind.COUNT else scope.lookup(name)
+            return inputs.lookup(name)
 
-        return self.value_of(self.model.instant_formulas.trees[source], lookup, counts)
+        return self.value_of(formula, lookup, counts)
 
     def value_of(
-        self, formula: Formula, lookup: Callable[[Name], Values], counts: Mapping[str, Values]
+        self, formula: Expression, lookup: Callable[[Name], Values], counts: Mapping[str, Values]
     ) -> Values:
         """A formula in floats. Where the `counts` are whole numbers, they are not rounded first."""
-        reads_counts = names(formula, Kind.COUNT) or names(formula, Kind.TALLY)
-        if reads_counts and are_whole(counts):
+        if reads_counts(formula) and are_whole(counts):
             return evaluate_exactly(formula, lookup, self.inside).value
         return evaluate(formula, Scope(lookup, self.inside))
 
     def rates_at_site(self, piece: Piece, time: Array, site: Array) -> Rates:
         """At one site, without the work of the others where the formulas allow."""
-        if not all(map(is_local, self.model.formulas.drivers.values())):
+        if not all(map(is_local, self.system.table.drivers.values())):
             return self.of_site(self.rates(piece, time), site)
         return self._with_drivers(self._asked(piece, lambda p, at: p.at_site(at, time, site)), time)
 
     def of_site(self, rates: Rates, site: Array) -> Rates:
-        """Its value, or with groups the values of its cells. A table stays whole."""
-        model = self.model
-        matrices = [name for name, p in model.parameters.items() if p.is_matrix]
+        """Each rate at one site: its value, or with groups those of its cells."""
+        system = self.system
+        cells = system.cells
 
-        def own(x: Array) -> Values:
-            if not model.groups or np.shape(x) != (model.cells.size,):
-                return x if model.groups else value_at(x, site)
-            return lax.dynamic_slice(
-                jnp.asarray(x), [site * model.cells.groups], [model.cells.groups]
-            )
+        def at_the_site(values: Array) -> Values:
+            if not cells.strata:
+                return value_at(values, site)
+            if np.shape(values) != (cells.size,):
+                return values
+            return lax.dynamic_slice(jnp.asarray(values), [site * cells.groups], [cells.groups])
 
-        whole = {*model.tables, *(axis.contacts for axis in model.groups.axes)}
-        return {
-            name: rate if name in whole else jax.tree.map(own, rate)
-            for name, rate in rates.items()
-            if name not in matrices
-        }
+        matrices = {name for name, each in system.parameters.items() if each.is_matrix}
+        stay_whole = system.tables.keys() | system.table.drivers_of_contacts
+        own = {}
+        for name, rate in rates.items():
+            if name in stay_whole:
+                own[name] = rate
+            elif name not in matrices:
+                own[name] = jax.tree.map(at_the_site, rate)
+        return own
 
     def bounds(self, piece: Piece, begin: Numbers, end: EitherArray) -> Rates:
         """With an interval that is sure to hold each value that changes."""
@@ -406,26 +397,23 @@ class Problem(eqx.Module):
 
     def extents(self) -> Rates:
         """With an interval for each value that holds throughout the run."""
-        ranges = {k: p.throughout for k, p in self.model.parameters.items()}
+        ranges = {k: p.throughout for k, p in self.system.parameters.items()}
         return self._with_drivers(ranges, Interval(0.0, self.timeline.span))
 
     @property
     def drifting(self) -> set[str]:
         """The names among the rates that change within a piece."""
-        own = {name for name, parameter in self.model.parameters.items() if parameter.drifts}
-        return (
-            own
-            | {TIME}
-            | {
-                name
-                for name, tree in self.model.formulas.drivers.items()
-                if names(tree, Kind.TIME) or names(tree, Kind.PARAMETER) & own
-            }
-        )
+        system = self.system
+        parameters = {name for name, each in system.parameters.items() if each.drifts}
+        drifting = parameters | {TIME}
+        for key, tree in system.table.drivers.items():
+            if names(tree, Kind.TIME) or names(tree, Kind.PARAMETER) & parameters:
+                drifting.add(key)
+        return drifting
 
     def mean_rates(self, piece: Piece, begin: Numbers, length: Numbers) -> Rates:
         """Averaged over a span, by Gauss's rule."""
-        if not self.model.drifts:
+        if not self.system.drifts:
             return self.rates(piece, begin)
         looks = [self.rates(piece, begin + length * (x + 1) / 2) for x in GAUSS_NODES]
         drifting = self.drifting & set(looks[0])
@@ -441,8 +429,11 @@ class Problem(eqx.Module):
         calm = jnp.bool_(True)
         for answer in self._answers(piece, lambda p, place: p.is_calm(place, begin, end)).values():
             calm &= answer
-        for _, tree, scope in self._drivers(self.likely(piece, begin, end)):
-            calm &= is_calm(tree, scope)
+        table = self.system.table
+        scope = self.scope(self.likely(piece, begin, end))
+        for key, tree in table.drivers.items():
+            is_by_cell = key not in table.drivers_of_contacts
+            calm &= is_calm(tree, scope if is_by_cell else scope._replace(inside=1.0))
         return calm
 
     def finest(self, time: EitherArray) -> Array:
@@ -452,7 +443,7 @@ class Problem(eqx.Module):
     def broken_bounds(self, rates: Mapping[str, Values]) -> Status:
         """A status that tells whether a parameter has left its promised range."""
         status = jnp.int32(0)
-        for name, parameter in self.model.parameters.items():
+        for name, parameter in self.system.parameters.items():
             if parameter.drifts:
                 status |= Failure.BOUND.where(
                     jnp.logical_not(parameter.keeps_its_word(rates[name]))
@@ -464,49 +455,55 @@ class Problem(eqx.Module):
     @property
     def inside(self) -> np.ndarray:
         """For each cell, 1 inside the domain and 0 outside."""
-        return self.model.cells.inside.ravel().astype(float)
+        return self.system.cells.inside.ravel().astype(float)
+
+    @property
+    def at_all_sites(self) -> InJax:
+        """What works out the sums in a tree, for values at all sites at once."""
+        cells = self.system.cells
+        return InJax(cells.base.size, tuple(cells.group_axes.values()))
 
     def rate_inputs(self, counts: Values, rates: Rates) -> RateInputs:
         """All sites at once. `counts` is by name, or has one row for each compartment."""
-        model = self.model
-        rows = counts if isinstance(counts, Mapping) else dict(zip(model.compartments, counts))
-        named = {name: rows[name].astype(float) for name in model.compartments}
-        return RateInputs(
-            named, rates, model.formulas, self.initial.per_site, self.inside, groups=model.groups
-        )
+        compartments = self.system.compartments
+        rows = counts if isinstance(counts, Mapping) else dict(zip(compartments, counts))
+        named = {name: rows[name].astype(float) for name in compartments}
+        per_site = self.initial.per_site
+        return RateInputs(named, rates, per_site, self.inside, plain=self.at_all_sites)
 
     #: The name that release 0.2 documented for a sampler of your own.
     scene = rate_inputs
 
     def no_fault(self) -> Fault | None:
         """What a run carries to report a broken formula in; nothing if it has no formulas."""
-        return Fault.none() if self.model.can_break or self.model.instant_formulas.sources else None
+        if self.system.table.can_break or self.system.instant_formulas:
+            return Fault.none()
+        return None
 
     def checked(self, fault: Fault | None, rate_inputs: RateInputs, time: Numbers) -> Fault | None:
         """The fault so far, or else the first broken rate at these inputs."""
         if fault is None:
             return None
-        return fault.noting(
-            {k: self.model.events[k].is_broken(rate_inputs) for k in self.model.can_break}, time
-        )
+        events = self.system.events
+        broken = {k: events[k].is_broken(rate_inputs) for k in self.system.table.can_break}
+        return fault.noting(broken, time)
 
     def is_noisy(self) -> Values:
         """Whether any event's `noise` can be other than zero during this run."""
-        if all(event.noise is None for event in self.model.events):
+        if all(event.noise is None for event in self.system.events):
             return False
-        return has_noise(self.model, Interval(self.t0, self.t0 + self.timeline.span))
+        return has_noise(self.system, Interval(self.t0, self.t0 + self.timeline.span))
 
 
-def has_noise(model: Flows, times: Interval) -> Values:
+def has_noise(system: System, times: Interval) -> Values:
     """Whether any event's `noise` can be other than zero at some counts, within these times."""
-    noises = sorted({event.noise for event in model.events if event.noise is not None})
+    noises = [event.noise for event in system.events if event.noise is not None]
     if not noises:
         return False
-    inside = model.cells.inside.ravel().astype(float)
-    any_counts = dict.fromkeys(model.compartments, Interval(0.0, np.inf))
-    ranges = {name: parameter.throughout for name, parameter in model.parameters.items()}
-    rate_inputs = RateInputs(any_counts, ranges | {TIME: times}, model.formulas, 1.0, inside)
-    scope = Scope(rate_inputs.lookup, inside)
-    sizes = [Interval.of(evaluate(model.formulas.trees[source], scope)) for source in noises]
+    any_counts = dict.fromkeys(system.compartments, Interval(0.0, np.inf))
+    ranges = {name: parameter.throughout for name, parameter in system.parameters.items()}
+    inside = system.cells.inside.ravel().astype(float)
+    scope = RateInputs(any_counts, ranges | {TIME: times}, inside=inside).scope
+    sizes = [Interval.of(evaluate(noise, scope)) for noise in noises]
     xp = checks.namespace(sizes)
     return ~xp.stack([xp.all(size.is_zero) for size in sizes]).all()

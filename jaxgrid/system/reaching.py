@@ -14,10 +14,10 @@ from jaxgrid.core.checks import Values
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.exact import is_whole
 from jaxgrid.formula.parse import refuse
-from jaxgrid.formula.tree import Call, Formula, Kind, Name, Number, names, nodes, terms_of
-from jaxgrid.model.flows import Flows
-from jaxgrid.model.parameters.constant import Constant
-from jaxgrid.table.initial import Initial
+from jaxgrid.formula.tree import Call, Expression, Kind, Name, Number, names, nodes, terms_of
+from jaxgrid.system.initial import Initial
+from jaxgrid.system.parameters.constant import Constant
+from jaxgrid.system.system import System
 
 REMEDY = "Write >= for reaching it from below, or <= from above."
 
@@ -32,47 +32,47 @@ class Reaching:
     Parameters
     ----------
     model, initial, t0
-        The user's model, its start, and the time of that.
+        What is run, its start, and the time of that.
     event_by_event
         Whether the engine looks at the condition after every single event.
     """
 
-    def __init__(self, model: Flows, initial: Initial, t0: Values, event_by_event: bool) -> None:
-        self.model = model
+    def __init__(self, system: System, initial: Initial, t0: Values, event_by_event: bool) -> None:
+        self.system = system
         self.initial = initial
         self.t0 = t0
         self.event_by_event = event_by_event
 
-    def _is_sum_of_counts(self, formula: Formula) -> bool:
+    def _is_sum_of_counts(self, formula: Expression) -> bool:
         """Whether it adds up compartments and tallies, also through outputs."""
-        outputs = self.model.output_trees
-        counted = {*self.model.compartments, *self.model.tally_names}
+        outputs = self.system.outputs
+        counted = {*self.system.compartments, *self.system.tally_names}
         counted |= {key for key, tree in outputs.items() if terms_of(tree)}
         return bool(terms_of(formula)) and names(formula, Kind.COUNT) <= counted
 
     def _is_met_exactly(self, equality: Call) -> bool:
         """Whether the two sides cannot pass each other without being equal when looked at."""
         for side, other in (equality.operands, equality.operands[::-1]):
-            latent = self.model.latents.get(side.name) if isinstance(side, Name) else None
+            latent = self.system.latents.get(side.name) if isinstance(side, Name) else None
             if latent is not None and latent.conditions:  # a switch, which is 0 or 1
                 return True
             if not (isinstance(other, Number) and self._is_sum_of_counts(side)):
                 continue
-            goes_by_ones = self.event_by_event and not self.model.moves and isinstance(side, Name)
+            goes_by_ones = self.event_by_event and not self.system.moves and isinstance(side, Name)
             if other.value == 0 or (goes_by_ones and other.value.is_integer()):
                 return True
         return False
 
     def _value_at_the_start(self, name: Name, rows: Mapping[str, np.ndarray]) -> Values:
         """A name's value in each cell, where the compartments have some `rows`."""
-        model = self.model
+        system = self.system
         if name.kind is Kind.TIME:
             value = self.t0
         elif name.kind is Kind.PARAMETER:
-            is_constant = isinstance(model.parameters[name.name], Constant)
-            value = np.ravel(model.values[name.name]) if is_constant else None
-        elif name.name in model.tally_names:
-            value = np.zeros(model.cells.size)
+            is_constant = isinstance(system.parameters[name.name], Constant)
+            value = np.ravel(system.values[name.name]) if is_constant else None
+        elif name.name in system.tally_names:
+            value = np.zeros(system.cells.size)
         else:
             value = rows.get(name.name)
         if value is None or checks.is_traced(value):
@@ -81,13 +81,13 @@ class Reaching:
 
     def _total_at_the_start(self, name: Name, rows: Mapping[str, np.ndarray]) -> float:
         """The same as a condition reads it."""
-        model = self.model
+        system = self.system
         if name.kind is not Kind.COUNT:
             return float(np.ravel(self._value_at_the_start(name, rows))[0])
-        inside = model.cells.inside.ravel()
+        inside = system.cells.inside.ravel()
         scope = Scope(lambda read: self._value_at_the_start(read, rows), inside)
-        field = evaluate(model.output_trees.get(name.name, name), scope)
-        if name.name in model.keys_without_field:
+        field = evaluate(system.outputs.get(name.name, name), scope)
+        if name.name in system.keys_without_field:
             return float(np.ravel(field)[0])
         return float(np.sum(field * inside))
 
@@ -99,7 +99,7 @@ class Reaching:
             starts = [()]  # a condition that reads no compartment can still be settled
         gaps = []
         for start in starts:
-            rows = dict(zip(self.model.compartments, np.asarray(start, float)))
+            rows = dict(zip(self.system.named_compartments, np.asarray(start, float)))
             scope = Scope(functools.partial(self._total_at_the_start, rows=rows))
             gaps.append(float(evaluate(Call("-", equality.operands), scope)))
         return gaps
@@ -117,7 +117,7 @@ class Reaching:
         problem = "== means reaching a value, and the run has no one known side to start from."
         refuse(what, source, equality.place, f"{problem} {REMEDY}")
 
-    def rewritten(self, formula: Formula, source: str, what: str) -> Formula:
+    def rewritten(self, formula: Expression, source: str, what: str) -> Expression:
         """A condition without any `==` that a run could pass unseen.
 
         `source` is its text and `what` the argument that holds it, for a refusal.

@@ -16,8 +16,8 @@ from jaxgrid.core.arithmetic import total
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.formula.exact import Split, are_whole, evaluate_exactly
 from jaxgrid.formula.tree import Kind, Name, terms_of
-from jaxgrid.model.channels import TIME
 from jaxgrid.system.conditions import Readings
+from jaxgrid.system.inputs import TIME
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece
 
@@ -44,9 +44,9 @@ def reported(
 ) -> Fields:
     """Each key's field, from the rows of `state_keys` at a time in a piece, by default its end."""
     time = piece.end if time is None else time
-    system = problem.model
+    system = problem.system
     fields = system.folded(rows)
-    if not system.outputs:
+    if not system.reports:
         return fields
     seen = problem.with_latent({name: rows[name] for name in system.latents})
     values = seen.parameters_at(piece, time) | {TIME: problem.t0 + time}
@@ -58,7 +58,7 @@ def reported(
 
     inside = problem.inside > 0
     first_cell = np.arange(len(inside)) == np.argmax(inside)
-    for key, tree in system.output_trees.items():
+    for key, tree in system.outputs.items():
         if terms := terms_of(tree):  # a plain sum of whole numbers stays one
             fields[key] = total(fields[term.name] for term in terms)
             continue
@@ -74,7 +74,7 @@ def reported(
 
 def totals_of(problem: Problem, fields: Mapping[str, Array]) -> dict[str, Array]:
     """Each key's sum over the cells, and for a latent value its mean, in floats."""
-    latent = problem.model.latent_sizes
+    latent = problem.system.latent_sizes
     inside = problem.inside > 0
     return {
         key: field.mean(-1, where=inside) if key in latent else field.astype(float).sum(-1)
@@ -93,7 +93,7 @@ def readings(
     fields = reported(problem, rows, piece, time)
     found: Readings = totals_of(problem, {key: fields[key] for key in problem.until.keys})
     if exactly:
-        for key in problem.until.keys - set(problem.model.latent_sizes):
+        for key in problem.until.keys - set(problem.system.latent_sizes):
             found[key] = Split.of(fields[key]).total(problem.inside)
     values = problem.parameters_at(piece, time) if problem.until.parameters else {}
     for name in problem.until.parameters:
@@ -111,8 +111,8 @@ def reported_throughout(
     problem: Problem, rows: Mapping[str, Array], outputs: Array | None = None
 ) -> Fields:
     """The same for rows with a first axis of some `outputs`, by default all of the problem's."""
-    if not problem.model.outputs:
-        return problem.model.folded(rows)
+    if not problem.system.outputs:
+        return problem.system.folded(rows)
     problem = jax.tree.map(jnp.asarray, problem)
 
     def at(output: Array, rows: Mapping[str, Array]) -> Fields:
@@ -124,4 +124,4 @@ def reported_throughout(
 
 def rows_of(problem: Problem, path: Float[Array, "times keys cells"]) -> Fields:
     """A limit's path, by its `state_keys`."""
-    return dict(zip(problem.model.state_keys, jnp.moveaxis(path, 1, 0)))
+    return dict(zip(problem.system.state_keys, jnp.moveaxis(path, 1, 0)))

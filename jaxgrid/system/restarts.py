@@ -8,16 +8,21 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
-from jaxgrid.core.names import is_usable
-from jaxgrid.model.history import SAME
-from jaxgrid.model.stages import later_stages_prefix
-from jaxgrid.system.reactions import ReactionSystem, queue_of, takes_the_same_people, waiting_of
-from jaxgrid.table.initial import Initial
+from jaxgrid.core.names import internal
+from jaxgrid.system.history import SAME
+from jaxgrid.system.initial import Initial
+from jaxgrid.system.system import System
+from jaxgrid.system.transfers import queue_of, waiting_of
 
 
-def _refuse_other_stages(system: ReactionSystem, initial: Initial) -> None:
+def later_stages_prefix(compartment: str) -> str:
+    """What the names of a compartment's later stages begin with, however many there are."""
+    return internal(f"stage of {compartment!r}: ")
+
+
+def _refuse_other_stages(system: System, initial: Initial) -> None:
     """A run cannot go on with another number of stages than it had."""
-    for name in filter(is_usable, system.compartments):
+    for name in system.named_compartments:
         earlier = {key for key in initial.hidden if key.startswith(later_stages_prefix(name))}
         now = set(system.parts_of(name)[1:])
         if earlier and now and earlier != now:
@@ -35,25 +40,25 @@ def _resized(remembered: EitherArray, shape: tuple[int, ...]) -> EitherArray:
     return padded[:, : shape[0]]
 
 
-def _still_waiting(system: ReactionSystem, leader: str, moves: EitherArray, time: Values) -> Values:
+def _still_waiting(system: System, leader: str, moves: EitherArray, time: Values) -> Values:
     """Of a transfer's latest moves, the newest first, those that are not followed up by a time."""
     just_after = time + SAME * abs(time)
     has_led = np.array(system.transfers[leader].at) <= just_after
     turns = np.arange(moves.shape[1])
     is_waiting = np.zeros(len(turns), bool)
-    for name, transfer in system.transfers.items():
-        if transfer.follows == leader and takes_the_same_people(system, name):
+    for transfer in system.moves:
+        if transfer.follows == leader and transfer.takes_the_same_people:
             pending = (has_led & (np.array(transfer.at) > just_after)).sum()
             is_waiting = is_waiting | (turns < pending)
     return moves.astype(float) * is_waiting[:, None]
 
 
 def memory_in(
-    system: ReactionSystem, kept: Mapping[str, EitherArray], time: Values
+    system: System, kept: Mapping[str, EitherArray], time: Values
 ) -> dict[str, EitherArray]:
     """What a model's transfers and switches remember, from what a run had `kept` at a time."""
     kept = dict(kept)
-    for leader, _ in system.waits:
+    for leader in system.leaders:
         # Release 0.3 kept only how many each move had been.
         if queue_of(leader) in kept and waiting_of(leader) not in kept:
             kept[waiting_of(leader)] = _still_waiting(system, leader, kept[queue_of(leader)], time)
@@ -64,7 +69,7 @@ def memory_in(
     }
 
 
-def laid_on(system: ReactionSystem, initial: Initial, t0: Values) -> Initial:
+def laid_on(system: System, initial: Initial, t0: Values) -> Initial:
     """`initial` has the user's compartments. Everyone is in a first stage, unless it says more."""
     if not system.hidden_sizes:
         return dataclasses.replace(initial, hidden={})
@@ -76,7 +81,7 @@ def laid_on(system: ReactionSystem, initial: Initial, t0: Values) -> Initial:
     for values in initial.hidden.values():
         if np.shape(values)[-1] != system.cells.size or len(values) != len(initial.draws):
             raise ValueError("start comes from a run with other sites, groups or draws.")
-    stages = {name: system.parts_of(name) for name in filter(is_usable, system.compartments)}
+    stages = {name: system.parts_of(name) for name in system.named_compartments}
     counts = initial.in_stages(stages)
     draws = checks.namespace(counts).stack([counts[name] for name in system.compartments], axis=1)
     memory = memory_in(system, initial.hidden, t0)

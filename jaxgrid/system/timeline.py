@@ -16,7 +16,7 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.names import internal
-from jaxgrid.model.parameters.base import Breaks
+from jaxgrid.system.parameters.base import Breaks
 
 #: Among the names of the parameters with breaks: the instants, and breaks that change nothing.
 INSTANTS = internal("instants")

@@ -14,7 +14,7 @@ import dataclasses
 import enum
 import re
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,17 +22,16 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
-from jaxgrid.model.disease import progressions, reachable
-from jaxgrid.model.flows import Flows
-from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import Parameter, widened
-from jaxgrid.model.parameters.constant import as_parameter
-from jaxgrid.model.parameters.latent import RandomWalk
-from jaxgrid.model.parameters.table import Timetable
 from jaxgrid.space.base import Space
+from jaxgrid.system.channels import Channel
+from jaxgrid.system.disease import progressions, reachable
+from jaxgrid.system.parameters.base import Parameter, widened
+from jaxgrid.system.parameters.constant import as_parameter
+from jaxgrid.system.parameters.latent import RandomWalk
+from jaxgrid.system.parameters.table import Timetable
 from jaxgrid.system.problem import Problem
-
-AnyFlows = TypeVar("AnyFlows", bound=Flows)
+from jaxgrid.system.runnable import AnyRunnable
+from jaxgrid.system.system import System
 
 
 class Role(enum.Enum):
@@ -117,16 +116,23 @@ class Standing(NamedTuple):
     floor: float | None = None
 
 
-def donor_of(model: Flows, compartment: str) -> int | None:
+def donor_of(system: System, compartment: str) -> int | None:
     """The compartment that gives up individuals when the first infected are more."""
-    entries = [model.transitions[name] for name in sorted(filter(is_usable, model.infections))]
-    # The infection that leads there, and failing that any.
-    links = progressions(model.events)
-    entries.sort(
-        key=lambda e: (e.target != compartment, compartment not in reachable([e.target], links))
-    )
-    source = next((event.source for event in entries), None)
-    return None if source in (None, compartment) else model.compartments.index(source)
+    entries = [system.transitions[name] for name in sorted(filter(is_usable, system.infections))]
+    links = progressions(system.events)
+
+    def remoteness(entry: Channel) -> int:
+        """First the infection that leads straight there, then one that leads there in the end."""
+        if entry.target == compartment:
+            return 0
+        return 1 if compartment in reachable([entry.target], links) else 2
+
+    if not entries:
+        return None
+    source = min(entries, key=remoteness).source
+    if source is None or source == compartment:
+        return None
+    return system.compartments.index(source)
 
 
 def _first_count(name: str, compartment: str, problem: Problem, argument: str) -> Standing:
@@ -135,8 +141,8 @@ def _first_count(name: str, compartment: str, problem: Problem, argument: str) -
         raise ValueError(f"{argument}: {name} needs a jg.Counts or a jg.Densities as the start.")
     unknown = Unknown(name, Role.INITIAL, compartment)
     expected = problem.initial.expected
-    row = expected[problem.model.compartments.index(compartment)]
-    donor = donor_of(problem.model, compartment)
+    row = expected[problem.system.compartments.index(compartment)]
+    donor = donor_of(problem.system, compartment)
     if donor is None or not row.any():
         return Standing(unknown, row.sum())
     room = np.min(expected[donor][row > 0] / row[row > 0])
@@ -190,28 +196,38 @@ def split_index(name: str, known: Collection[str]) -> tuple[str, str | None]:
     return (indexed[1], indexed[2]) if indexed else (name, None)
 
 
-def names_in(model: Model) -> dict[str, Unknown]:
-    """Every unknown that a model has, but for those with an index."""
-    found = [Unknown(f"initial.{c}", Role.INITIAL, c) for c in model.compartments]
-    for name, parameter in model.parameters.items():
+def names_in(system: System) -> dict[str, Unknown]:
+    """Every unknown that a system has, but for those with an index."""
+    found = []
+    for compartment in system.named_compartments:
+        found.append(Unknown(f"initial.{compartment}", Role.INITIAL, compartment))
+    for name, parameter in system.parameters.items():
         if isinstance(parameter, RandomWalk):
-            found += [Unknown(f"{name}.{k}", Role.WALK, name, key=k) for k in parameter.constants]
+            for constant in parameter.constants:
+                found.append(Unknown(f"{name}.{constant}", Role.WALK, name, key=constant))
         if isinstance(parameter, Timetable):
             found.append(Unknown(f"{name}.times", Role.TIMES, name))
-    found += [Unknown(f"{k}.at", Role.AT, k) for k, move in model.transfers.items() if move.at]
-    rates = [*model.params, *(f"mu.{name}" for name in model.compartments)]
-    return {u.name: u for u in found} | {name: Unknown(name, Role.RATE, name) for name in rates}
+    for transfer in system.moves:
+        if transfer.at and transfer.follows is None:
+            found.append(Unknown(f"{transfer.name}.at", Role.AT, transfer.name))
+    migrations = [f"mu.{compartment}" for compartment in system.named_compartments]
+    for name in dict.fromkeys(["mu", *system.values, *migrations]):
+        found.append(Unknown(name, Role.RATE, name))
+    return {unknown.name: unknown for unknown in found}
 
 
-def find(name: str, model: Model, problem: Problem, argument: str) -> Standing:
-    """What a name refers to. `argument` is what the user called it in."""
-    known = names_in(model)
+def find(name: str, system: System, problem: Problem, argument: str) -> Standing:
+    """What a name refers to. `argument` is what the user called it in.
+
+    The `problem` gives the start. Its own system has lost the times of its transfers.
+    """
+    known = names_in(system)
     target, index = split_index(name, known)
     checks.one_of(argument, target, known)
     unknown = known[target]._replace(name=name)
     if index is not None and unknown.role in (Role.INITIAL, Role.WALK):
         raise ValueError(f"{argument}: {target} is one number, and takes no index.")
-    parameter = model.values.get(unknown.target, 0.0)
+    parameter = system.values.get(unknown.target, 0.0)
     match unknown.role:
         case Role.INITIAL:
             return _first_count(name, unknown.target, problem, argument)
@@ -226,45 +242,42 @@ def find(name: str, model: Model, problem: Problem, argument: str) -> Standing:
         case Role.TIMES:
             return _times(unknown, parameter.times, index, argument)
         case Role.AT:
-            return _times(unknown, model.transfers[unknown.target].at, index, argument)
-    cells = None if target in model.tables else model.cells
-    return numbers_of(unknown, parameter, index, cells, argument)._replace(
-        ceiling=1.0 if target in model.shares else np.inf, is_signed=model.is_signed(target)
-    )
+            return _times(unknown, system.transfers[unknown.target].at, index, argument)
+    slot = system.slot(target)
+    cells = system.cells if slot.entries is None else None
+    found = numbers_of(unknown, parameter, index, cells, argument)
+    return found._replace(ceiling=1.0 if slot.share_of else np.inf, is_signed=slot.is_signed)
 
 
-def with_own_migrations(model: Model, names: Collection[str], argument: str) -> Model:
+def with_own_migrations(model: AnyRunnable, names: Collection[str], argument: str) -> AnyRunnable:
     """The model with μ split by compartment, if a name is that of one compartment's."""
+    compartments = model.compile().named_compartments
     bases = {name.partition("[")[0] for name in names}
-    own = sorted(bases & {f"mu.{name}" for name in model.compartments})
+    own = sorted(bases & {f"mu.{name}" for name in compartments})
     if own and "mu" in bases:
         raise ValueError(f'{argument}: name "mu" or single compartments such as "mu.I", not both.')
     if own and "mu" in model.values:
-        return model.with_params(mu=dict.fromkeys(model.compartments, model.values["mu"]))
+        return model.with_params(mu=dict.fromkeys(compartments, model.values["mu"]))
     missing = [name for name in own if name not in model.values]
     return model.with_params(**dict.fromkeys(missing, 0.0)) if missing else model
 
 
-def with_unknowns(model: AnyFlows, values: Iterable[tuple[Unknown, Values]]) -> AnyFlows:
+def with_unknowns(model: AnyRunnable, values: Iterable[tuple[Unknown, Values]]) -> AnyRunnable:
     """The model with these values in place. Those of the start and of a noise are passed over."""
     parameters = dict(model.values)
-    transfers = dict(model.transfers)
     for unknown, value in values:
         if unknown.role is Role.AT:
-            transfer = transfers[unknown.target]
-            times = np.array(transfer.at)
+            times = np.array(model.compile().transfers[unknown.target].at)
             if unknown.segment is None and not np.ndim(value):  # the whole campaign is moved
                 value = times - times[0] + value
-            transfers[unknown.target] = dataclasses.replace(
-                transfer, at=unknown.among(times, value)
-            )
+            model = model.with_transfer_times(unknown.target, unknown.among(times, value))
         elif unknown.role not in (Role.INITIAL, Role.NOISE):
-            names = list(model.movers) if unknown.target not in parameters else [unknown.target]
-            for name in names:  # "mu" stands for each compartment's own
+            names = [unknown.target]
+            if unknown.target not in parameters:  # "mu" stands for each compartment's own
+                names = list(model.compile().movers)
+            for name in names:
                 parameters[name] = unknown.put(as_parameter(parameters[name]), value)
-    changed = model.with_values(parameters)
-    vars(changed)["moves"] = tuple(transfers.values())
-    return changed
+    return model.with_values(parameters)
 
 
 class Gain(NamedTuple):
@@ -278,22 +291,22 @@ class Gain(NamedTuple):
 
 def gains_of(problem: Problem, values: Iterable[tuple[Unknown, Values]]) -> list[Gain]:
     """A number is a compartment's total, to which its pattern is scaled. A field replaces it."""
-    model = problem.model
+    system = problem.system
     expected = problem.initial.expected
     gains = []
     rows = np.arange(len(expected))
     for unknown, value in values:
         if unknown.role is not Role.INITIAL:
             continue
-        index = model.compartments.index(unknown.target)
+        index = system.compartments.index(unknown.target)
         if unknown.spatial:  # a block filter keeps a copy of the total at each site
-            totals = widened(value, model.cells.shape).ravel()
+            totals = widened(value, system.cells.shape).ravel()
             wanted = totals * (expected[index] / expected[index].sum())
-        elif np.ndim(value) or model.cells.size == 1:
-            wanted = widened(value, model.cells.shape).ravel() * problem.inside
+        elif np.ndim(value) or system.cells.size == 1:
+            wanted = widened(value, system.cells.shape).ravel() * problem.inside
         else:
             wanted = value * (expected[index] / expected[index].sum())
-        signs = 1 * (rows == index) - (rows == donor_of(model, unknown.target))
+        signs = 1 * (rows == index) - (rows == donor_of(system, unknown.target))
         gains.append(Gain(signs, wanted - expected[index]))
     return gains
 
@@ -305,10 +318,10 @@ def problem_with(problem: Problem, values: Iterable[tuple[Unknown, Values]]) -> 
     for gain in gains_of(problem, values):
         expected = expected + gain.signs[:, None] * gain.people
     initial = dataclasses.replace(problem.initial, expected=expected)
-    model = with_unknowns(problem.model, values)
-    problem = dataclasses.replace(problem, model=model, initial=initial)
+    system = with_unknowns(problem.system, values)
+    problem = dataclasses.replace(problem, system=system, initial=initial)
     for name in sorted({unknown.target for unknown, _ in values if unknown.role is Role.TIMES}):
         problem = problem.retimed(name)
-    if any(unknown.target in model.curve_constants for unknown, _ in values):
+    if any(unknown.target in system.curve_constants for unknown, _ in values):
         return dataclasses.replace(problem, mean_curves=problem.tabulated())
     return problem

@@ -7,7 +7,7 @@ which those preparations differ go along with each run, as further values.
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,14 +18,15 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
 from jaxgrid.core.names import internal
-from jaxgrid.model.infectivity import ROLES
-from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import Parameter, widened
-from jaxgrid.model.parameters.constant import Constant
-from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import number_of
 from jaxgrid.space import labels
+from jaxgrid.system.infectivity import ROLES
+from jaxgrid.system.parameters.base import Parameter, widened
+from jaxgrid.system.parameters.constant import Constant
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.runnable import AnyRunnable
+from jaxgrid.system.starts import Start
+from jaxgrid.system.system import System
 from jaxgrid.system.unknowns import (
     Role,
     Unknown,
@@ -86,29 +87,29 @@ def runs_in(vary: Mapping[str, Any]) -> int | None:
     return len(arrays[0]) if arrays else None
 
 
-def _replaced(model: Model, name: str) -> list[Parameter]:
+def _replaced(system: System, name: str) -> list[Parameter]:
     """The parameters that a value under this name takes the place of."""
-    own = [key for key in model.values if name in (key, key.partition(".")[0])]
-    return [model.parameters[key] for key in (own if name == "mu" else [name])]
+    own = [key for key in system.values if name in (key, key.partition(".")[0])]
+    return [system.parameters[key] for key in (own if name == "mu" else [name])]
 
 
-def _is_replacement(model: Model, name: str, shape: tuple[int, ...], is_fitted: bool) -> bool:
+def _is_replacement(system: System, name: str, shape: tuple[int, ...], is_fitted: bool) -> bool:
     """Whether each run's value is a number or a field for a whole parameter, whatever its kind."""
-    if name not in (*model.values, "mu") or name in model.tables:
+    if name not in (*system.values, "mu") or name in system.tables:
         return False
-    if name not in model.values:
+    if name not in system.values:
         return True
-    parameter = model.parameters[name]
+    parameter = system.parameters[name]
     has_own_shape = parameter.fittable is not None and np.shape(parameter.fittable) == shape
     if has_own_shape and (is_fitted or isinstance(parameter, Constant)):
         return False
-    is_plain = shape in ((), model.space.shape, model.cells.shape)
+    is_plain = shape in ((), system.space.shape, system.cells.shape)
     return is_plain and not any(part.is_latent for part in parameter.parts(name).values())
 
 
-def _warn_of_a_lost_shape(model: Model, name: str, shape: tuple[int, ...], argument: str) -> None:
+def _warn_of_a_lost_shape(system: System, name: str, shape: tuple[int, ...], argument: str) -> None:
     """A plain value in the place of a `Schedule` or a `By` is seldom what was meant."""
-    lost = [p for p in _replaced(model, name) if p.drifts or p.jumps or p.is_indexed and not shape]
+    lost = [p for p in _replaced(system, name) if p.drifts or p.jumps or p.is_indexed and not shape]
     for kind in sorted({type(parameter).__name__ for parameter in lost}):
         checks.warn(
             f"{argument}[{name!r}] replaces the whole {kind} with one value for all times and "
@@ -119,33 +120,35 @@ def _warn_of_a_lost_shape(model: Model, name: str, shape: tuple[int, ...], argum
 
 def _check_start(problem: Problem, unknown: Unknown, values: np.ndarray, what: str) -> None:
     """Refuse first counts that have no pattern to follow, or too few susceptible to take."""
-    model = problem.model
+    system = problem.system
     expected = problem.initial.expected
-    row = expected[model.compartments.index(unknown.target)]
-    donor = donor_of(model, unknown.target)
-    is_total = values.ndim == 1 and model.cells.size > 1
+    row = expected[system.compartments.index(unknown.target)]
+    donor = donor_of(system, unknown.target)
+    is_total = values.ndim == 1 and system.cells.size > 1
     if is_total and not row.any():
         raise ValueError(
             f"{what} gives totals, and the start has no {unknown.target} whose pattern they could "
             "follow. Put some in the start, or give a field for each run."
         )
     if donor is not None and not is_total:
-        most = widened(values.max(axis=0), model.cells.shape).ravel() * problem.inside
-        rule = f"no more than the start's {unknown.target} and {model.compartments[donor]} together"
+        most = widened(values.max(axis=0), system.cells.shape).ravel() * problem.inside
+        rule = (
+            f"no more than the start's {unknown.target} and {system.compartments[donor]} together"
+        )
         checks.require(what, most, most <= row + expected[donor], rule)
 
 
 def _checked(
-    name: str, values: np.ndarray, model: Model, problem: Problem, argument: str
+    name: str, values: np.ndarray, system: System, problem: Problem, argument: str
 ) -> Unknown:
     """The unknown that holds these values, which are in its own shape or one number a run."""
     what = f"{argument}[{name!r}]"
-    found = find(name, model, problem, argument)
+    found = find(name, system, problem, argument)
     unknown = found.unknown
     ceiling = found.ceiling
     shapes = [(), unknown.shape]
     if unknown.role is Role.INITIAL:
-        shapes += [model.space.shape, model.cells.shape]
+        shapes += [system.space.shape, system.cells.shape]
     if unknown.role is Role.TIMES:
         shapes = [unknown.shape]
     if values.shape[1:] not in shapes:
@@ -158,7 +161,7 @@ def _checked(
         _check_start(problem, unknown, values, what)
     if unknown.role is not Role.INITIAL or values.ndim == 1:
         checks.require(what, values, values <= ceiling * (1 + 1e-9), f"at most {ceiling:g}")
-    if unknown.role is Role.RATE and name in model.rule_parameters and name not in model.shares:
+    if unknown.role is Role.RATE and system.slot(name).is_positive:
         checks.require(what, values, values > 0, "above zero")
     return unknown
 
@@ -184,11 +187,11 @@ class Changes(eqx.Module):
         return [(unknown, row[unknown.name]) for unknown in self.unknowns if not unknown.is_time]
 
 
-class Variation(NamedTuple):
+class Variation(NamedTuple, Generic[AnyRunnable]):
     """A checked `vary`."""
 
     #: The model, with each parameter of the kind that its values need.
-    model: Model
+    model: AnyRunnable
     changes: Changes
     #: By name, each run's value.
     values: dict[str, np.ndarray]
@@ -196,14 +199,14 @@ class Variation(NamedTuple):
     @classmethod
     def of(
         cls,
-        model: Model,
+        model: AnyRunnable,
         start: Start,
         t0: Values,
         vary: Mapping[str, Any] | None,
         runs: int,
         seed: int,
         argument: str = "vary",
-    ) -> "Variation":
+    ) -> "Variation[AnyRunnable]":
         """The model and `t0` have no dates left. `seed` serves the distributions."""
         checks.instance(argument, vary, Mapping | None, 'a mapping such as {"beta": array}')
         if not vary:
@@ -216,18 +219,19 @@ class Variation(NamedTuple):
         unknowns = []
         arrays = {}
         for name in names:
-            values = arrays[name] = _array(name, vary[name], model, runs, seed, argument)
+            system = model.compile()
+            values = arrays[name] = _array(name, vary[name], system, runs, seed, argument)
             shape = values.shape[1:]
-            if not _is_replacement(model, name, shape, isinstance(vary, Estimates)):
-                unknowns.append(_checked(name, values, model, problem, argument))
+            if not _is_replacement(system, name, shape, isinstance(vary, Estimates)):
+                unknowns.append(_checked(name, values, system, problem, argument))
                 continue
-            checks.of_sign(f"{argument}[{name!r}]", values, model.is_signed(name))
-            _warn_of_a_lost_shape(model, name, shape, argument)
+            checks.of_sign(f"{argument}[{name!r}]", values, system.slot(name).is_signed)
+            _warn_of_a_lost_shape(system, name, shape, argument)
             extremes = [model.with_params(**{name: x}) for x in (values.min(0), values.max(0))]
             # A field changes what follows from the kinds of the parameters.
             model = extremes[-1] if shape or name not in model.values else model
             unknowns.append(Unknown(name, Role.REPLACEMENT, name))
-        for role, law in zip(ROLES, model.laws):
+        for role, law in zip(ROLES, problem.system.laws):
             law.form.require({k: arrays.get(f"{role}.{k}", x) for k, x in law.params.items()})
         return cls(model, Changes(tuple(unknowns)), arrays)
 
@@ -242,7 +246,7 @@ class Variation(NamedTuple):
         return [self.changes.values(row) for row in rows]
 
     def prepared(
-        self, prepare: Callable[[Model], Prepared]
+        self, prepare: Callable[[AnyRunnable], Prepared]
     ) -> tuple[Prepared, dict[str, np.ndarray]]:
         """What `prepare` makes of the model, and every array that has a row for each run."""
         times = [unknown for unknown in self.changes.unknowns if unknown.is_time]
@@ -282,18 +286,18 @@ def _stacked(versions: tuple[Values, ...]) -> np.ndarray:
 
 
 def _array(
-    name: str, given: object, model: Model, runs: int, seed: int, argument: str
+    name: str, given: object, system: System, runs: int, seed: int, argument: str
 ) -> np.ndarray:
     """One name's values, with a first axis of runs."""
     what = f"{argument}[{name!r}]"
-    known = names_in(model)
+    known = names_in(system)
     target, _ = split_index(name, known)
     checks.one_of(f"a parameter in {argument}", target, known)
     if is_distribution(given):
         return _drawn(name, given, runs, seed)
     if known[target].is_time:
-        given = counted_from(model.epoch, what, given)
-    values = checks.as_numbers(what, labels.on_space(what, given, model.cells, rows=True))
+        given = counted_from(system.epoch, what, given)
+    values = checks.as_numbers(what, labels.on_space(what, given, system.cells, rows=True))
     if values.shape[:1] != (runs,):
         raise ValueError(
             f"{what} must hold one value for each of the {runs} replicas, "

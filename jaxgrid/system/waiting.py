@@ -19,40 +19,45 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxgrid.core.arithmetic import ratio, total
+from jaxgrid.system.inputs import RateInputs
 from jaxgrid.system.problem import Problem
-from jaxgrid.system.reactions import waiting_of
 from jaxgrid.system.timeline import Piece
+from jaxgrid.system.transfers import waiting_of
 
 Cells = Float[Array, " cells"]
 #: A row for each cohort.
 Rows = Float[Array, "cohorts cells"]
 
 
-def _aged(problem: Problem, rates: Mapping[str, Array], length: Array, rows: Rows) -> Rows:
-    """Where people are expected to be after ageing alone for some time."""
-    groups = problem.model.groups
-    for index, axis in enumerate(groups.axes):
-        if not axis.ageing:
+def _aged(
+    problem: Problem, compartment: str, rates: Mapping[str, Array], length: Array, rows: Rows
+) -> Rows:
+    """Where those of a compartment are expected to be after ageing alone for some time."""
+    inputs = RateInputs({}, rates, plain=problem.at_all_sites)
+    for channel in problem.system.ageings.values():
+        axis = channel.along
+        if channel.source != compartment or axis is None:
             continue
-        onward = jnp.broadcast_to(rates[axis.ageing], len(axis.groups) - 1)
-        generator = jnp.diag(onward, 1) - jnp.diag(jnp.append(onward, 0))
+        by_group = (-1, axis.length, axis.stride)
+        leaving = jnp.reshape(channel.hazard(inputs), by_group)[0, :, 0]
+        generator = jnp.diag(leaving[:-1], 1) - jnp.diag(leaving)
         chances = jax.scipy.linalg.expm(length * generator)
-        by_group = jnp.moveaxis(rows.reshape(len(rows), -1, *groups.shape), 2 + index, -1)
-        aged = jnp.matmul(by_group, chances, precision="highest")
-        rows = jnp.moveaxis(aged, -1, 2 + index).reshape(rows.shape)
+        groups_last = jnp.swapaxes(rows.reshape(by_group), 1, 2)
+        aged = jnp.matmul(groups_last, chances, precision="highest")
+        rows = jnp.swapaxes(aged, 1, 2).reshape(rows.shape)
     return rows
 
 
 def _carried(problem: Problem, piece: Piece, compartment: str, rows: Rows) -> Rows:
     """Where those of a compartment are expected to be after a piece, by ageing and migration."""
-    model = problem.model
-    mu = model.mu_name(compartment)
-    if mu is None and not model.ageings:
+    system = problem.system
+    mu = system.mu_name(compartment)
+    if mu is None and not system.ageings:
         return rows
     rates = problem.mean_rates(piece, piece.begin, piece.length)
-    rows = _aged(problem, rates, piece.length, rows)
+    rows = _aged(problem, compartment, rates, piece.length, rows)
     if mu is not None:
-        space = model.cells.opened(problem.open_links(piece))
+        space = system.cells.opened(problem.open_links(piece))
         hops = jnp.asarray(rates[mu] * piece.length)
         rows = jax.vmap(functools.partial(space.flow, hops))(rows)
     return jnp.where(rows < 0, 0, rows)  # `maximum` would halve the slope of an empty cohort
@@ -93,10 +98,10 @@ def after_a_piece(
     happened
         How often each event happened in it.
     """
-    model = problem.model
+    system = problem.system
     latent = dict(latent)
-    for compartment, leaders in model.waiting_rooms.items():
-        stages = model.parts_of(compartment)
+    for compartment, leaders in system.waiting_rooms.items():
+        stages = system.parts_of(compartment)
         earlier = total(before[stage] for stage in stages).astype(float)
         now = total(after[stage] for stage in stages).astype(float)
         cohorts = jnp.concatenate([latent[waiting_of(leader)] for leader in leaders])
@@ -107,7 +112,7 @@ def after_a_piece(
         carried = _carried(problem, piece, compartment, jnp.vstack([earlier, cohorts]))
         entries = [
             happened[name]
-            for name, event in model.transitions.items()
+            for name, event in system.transitions.items()
             if event.target == compartment and event.source not in stages
         ]
         if entries:

@@ -1,6 +1,6 @@
 """What the papers prove, as numbers."""
 
-from jaxgrid.limits.reproduction import reproduction_number
+from jaxgrid.engines.limits.reproduction import reproduction_number
 from jaxgrid.theory.convergence import Convergence, convergence_study
 from jaxgrid.theory.final_size import final_survivors, infection_strength, initial_infectives
 from jaxgrid.theory.invasion import front_speed, growth_rate, outbreak_probability

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxgrid.core import checks
-from jaxgrid.ensemble.simulate import simulate
-from jaxgrid.limits.solve import solve
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Densities
-from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.run.simulate import simulate
+from jaxgrid.run.solve import solve
+from jaxgrid.system.starts import Densities
 
 if TYPE_CHECKING:
     import pandas

@@ -16,12 +16,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jaxgrid.core import checks
-from jaxgrid.limits.reproduction import infectious_area
+from jaxgrid.engines.limits.reproduction import infectious_area
 from jaxgrid.model.events import Transition
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import as_field
-from jaxgrid.model.starts import Counts, Start
+from jaxgrid.system.parameters.base import as_field
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.starts import Counts, Start
 
 MOST_ITERATIONS = 1_000_000
 
@@ -31,17 +31,18 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     steps = [(event.source, event.target) for event in model.events]
     lasting = ([("S", "I"), ("I", "R")], [("S", "E"), ("E", "I"), ("I", "R")])
+    system = model.system
     changes = (
-        model.drifts
+        system.drifts
         or model.groups
         or model.moves
         or any(parameter.jumps for parameter in model.parameters.values())
     )
-    steady = not (changes or model.formulas.of_counts or any(e.among for e in model.events))
+    steady = not (changes or system.table.of_counts or any(e.among for e in model.events))
     fits = model.infectivity or any(
         set(steps) == set(chain) and len(steps) == len(chain) for chain in lasting
     )
-    if not (fits and steady) or any(model.values[name] > 0 for name in model.movers):
+    if not (fits and steady) or any(model.values[name] > 0 for name in system.movers):
         raise ValueError(
             "model: the final-size equation holds for sir, seir and varying_infectivity with "
             "constant rates, no groups and mu=0. For others, take the end of a long jg.solve."
@@ -68,9 +69,9 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
 @jax.jit
 def _pressure(problem: Problem, time_infectious: Array) -> Array:
     """The integral of the force of infection, from each site's total time infectious."""
-    (infection,) = (event for event in problem.model.events if event.contact)
+    (infection,) = (event for event in problem.system.events if event.transmission)
     rate_inputs = problem.rate_inputs(problem.initial.expected, problem.first_rates())
-    return infection.hazard(rate_inputs, time_infectious)
+    return infection.hazard(rate_inputs.with_causes(time_infectious))
 
 
 @jax.jit

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
-from jaxgrid.limits.generations import Linearised
-from jaxgrid.limits.reproduction import (
+from jaxgrid.engines.limits.generations import Linearised
+from jaxgrid.engines.limits.reproduction import (
     FEW,
     ages_of,
     at_the_start,
@@ -27,11 +27,11 @@ from jaxgrid.limits.reproduction import (
     spectral_radius,
     without_infection,
 )
-from jaxgrid.model.infectivity import stratified_keys
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
 from jaxgrid.space.grid import Grid
+from jaxgrid.system.infectivity import stratified_keys
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.starts import Start
 
 #: A value for each infected compartment in each cell, flat.
 Types = Float[np.ndarray, " types"]
@@ -55,7 +55,7 @@ def _product(problem: Problem, part: str, transposed: bool, x: Array) -> Array:
     flows = Linearised(problem, problem.piece(0), rate_inputs)
 
     def new_cases(x: Array) -> Array:
-        return new_cases_from(problem, counts, rates, FEW * bool(problem.model.can_break), x)
+        return new_cases_from(problem, counts, rates, FEW * bool(problem.system.table.can_break), x)
 
     operator = {
         "cases": new_cases,
@@ -74,7 +74,7 @@ class Branching(NamedTuple):
     @property
     def inside(self) -> np.ndarray:
         """Which entries of a vector lie inside the domain."""
-        return np.tile(self.problem.inside > 0, len(self.problem.model.infected))
+        return np.tile(self.problem.inside > 0, len(self.problem.system.infected))
 
     def times(self, part: str, x: Types, transposed: bool = False) -> Types:
         """`part` is "births", the "cases" among those, "moves", or their diagonal, "exits"."""
@@ -130,8 +130,8 @@ def _in_float64(question: Callable[..., Any]) -> Callable[..., Any]:
 
 def _areas_of_curves(problem: Problem) -> np.ndarray:
     """For a sample of individuals, the area under each one's curve of infectivity."""
-    assert problem.model.infectivity is not None
-    law = problem.model.infectivity[0]
+    assert problem.system.infectivity is not None
+    law = problem.system.infectivity[0]
     span = ages_of(law)
     if span is None:
         raise ValueError("model: the curve of infectivity never ends, so every case goes on.")
@@ -145,7 +145,7 @@ def _areas_of_curves(problem: Problem) -> np.ndarray:
 
 def _survival_by_age(problem: Problem) -> Types:
     """One whose curve has the area A begets a Poisson number of lasting lines, of mean A Bᵀu."""
-    model = problem.model
+    model = problem.system
     mu = model.mu_name("I")
     if mu is not None and model.parameters[mu].extent.high > 0:
         raise ValueError(
@@ -169,7 +169,7 @@ def _survival_by_age(problem: Problem) -> Types:
 def _warn_of_small_sites(process: Branching, lasting: Float[np.ndarray, "infected cells"]) -> None:
     """The branching process never runs out of susceptibles, but a household does."""
     problem = process.problem
-    model = problem.model
+    model = problem.system
     counts = without_infection(problem)[0]
     sources = {str(model.transitions[name].source) for name in model.infections}
     in_each_cell = np.sum([counts[name] for name in sources], axis=0)
@@ -221,7 +221,7 @@ def outbreak_probability(
     """
     problem = at_the_start(model, start, t0, "outbreaks")
     process = Branching(problem)
-    infected = problem.model.infected
+    infected = problem.system.infected
     if compartment is not None:
         checks.one_of("compartment", compartment, model.infected)
     lasting = _survival_by_age(problem) if model.infectivity else process.survival()
@@ -254,8 +254,8 @@ def _rightmost_eigenvalue(operator: Operator, inside: np.ndarray) -> float:
 
 def _growth_by_age(problem: Problem) -> float:
     """Euler and Lotka: the rate at which the discounted reproduction number is one."""
-    assert problem.model.infectivity is not None
-    ages = ages_of(problem.model.infectivity[0])
+    assert problem.system.infectivity is not None
+    ages = ages_of(problem.system.infectivity[0])
     number = spectral_radius(problem)
     if ages is None or not number > 0:
         raise ValueError("model: a growth rate needs a curve of infectivity that ends, and β > 0.")
@@ -301,7 +301,7 @@ def growth_rate(model: Model, start: Start, *, t0: Times = 0.0) -> float:
 
 def _responses(process: Branching, along: int) -> Float[np.ndarray, "places types types"]:
     """How one of each type, at a place on the first axis, changes each type at every place."""
-    model = process.problem.model
+    model = process.problem.system
     space = model.space
     groups = model.cells.groups
     shape = (len(model.infected), *space.shape, groups)

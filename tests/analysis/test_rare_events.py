@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 import jaxgrid as jg
-from jaxgrid.ensemble.archive import Checkpoint
+from jaxgrid.run.checkpoint import Checkpoint
 
 slow = pytest.mark.slow
 

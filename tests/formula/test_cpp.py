@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxgrid.formula import terms
+from jaxgrid.engines.kernels.clang import library_of
+from jaxgrid.engines.kernels.source import Team, prelude
+from jaxgrid.formula import build
 from jaxgrid.formula.bound import Interval
-from jaxgrid.formula.cpp import Routine
-from jaxgrid.formula.evaluate import Scope, evaluate
-from jaxgrid.formula.tree import BINDING, FUNCTIONS, Call, Kind, Name, Number, text
-from jaxgrid.samplers.kernels.clang import library_of
-from jaxgrid.samplers.kernels.source import Team, prelude
+from jaxgrid.formula.cpp import Read, Routine
+from jaxgrid.formula.derivative import slope_along
+from jaxgrid.formula.evaluate import Scope, as_a_tree, evaluate
+from jaxgrid.formula.tree import BINDING, FUNCTIONS, Call, Kind, Name, Number, rewritten, text
 
 OPERANDS = dict.fromkeys(BINDING, 2) | {"not": 1, "negative": 1} | FUNCTIONS
 del OPERANDS["total"], OPERANDS["@"]
@@ -28,8 +29,11 @@ def random_formula(rng, depth):
 
 
 def in_cpp(results, points, lanes):
-    """Some terms of `x` and `y`, at each of the points."""
-    routine = Routine([(f"store({k}, {{}});", terms.asarray(x)) for k, x in enumerate(results)])
+    """Some trees of plain arithmetic in `x` and `y`, at each of the points."""
+    trees = [
+        rewritten(build.asarray(tree), lambda name: Read.of(name.name, True)) for tree in results
+    ]
+    routine = Routine([(f"store({k}, {{}});", tree) for k, tree in enumerate(trees)])
     body = "\n".join(routine.at_a_cell)
     source = f"""namespace {{\n{prelude(Team(lanes))}
     extern "C" void evaluate(const float* points, float* found) {{
@@ -48,13 +52,22 @@ def in_cpp(results, points, lanes):
     return found
 
 
-def answers(formula, x, y, jvp):
+def written_out(formula):
+    """Its value, the ends of its range and its slope in `x`, as trees."""
+    x, y = Name("x", Kind.COUNT), Name("y", Kind.COUNT)
+    ranges = {"x": Interval(x, x + 0.25), "y": y}
+    low, high = Interval.of(evaluate(formula, Scope(lambda n: ranges[n.name], plain=as_a_tree)))
+    value = evaluate(formula, Scope(lambda name: name, plain=as_a_tree))
+    return value, low, high, slope_along(formula, {"x": 1.0})
+
+
+def answers(formula, x, y):
     def at(values):
         return 1.0 * evaluate(formula, Scope(lambda name: values[name.name])) + 0 * values["y"]
 
     ranges = {"x": Interval(x, x + 0.25), "y": y}
     low, high = Interval.of(evaluate(formula, Scope(lambda name: ranges[name.name])))
-    value, slope = jvp(at, ({"x": x, "y": y},), ({"x": 0 * x + 1, "y": 0 * y},))
+    value, slope = jax.jvp(at, ({"x": x, "y": y},), ({"x": 0 * x + 1, "y": 0 * y},))
     return value, low, high, slope
 
 
@@ -67,15 +80,12 @@ def test_random_formulas_agree_with_jax(seed):
     rng = np.random.default_rng(seed)
     formulas = [random_formula(rng, 3) for _ in range(40)]
     points = rng.uniform(-4, 6, (2, POINTS)).astype(np.float32)
-    x, y = terms.read("x", varies=True), terms.read("y", varies=True)
-    results = [term for formula in formulas for term in answers(formula, x, y, terms.jvp)]
+    results = [tree for formula in formulas for tree in written_out(formula)]
     found = in_cpp(results, points, lanes=1).reshape(len(formulas), 4, POINTS)
 
     @jax.jit
     def in_jax(x, y):
-        return jnp.array(
-            [jnp.broadcast_arrays(*answers(f, x, y, jax.jvp), x)[:4] for f in formulas]
-        )
+        return jnp.array([jnp.broadcast_arrays(*answers(f, x, y), x)[:4] for f in formulas])
 
     for formula, ours, theirs in zip(formulas, found, np.asarray(in_jax(*points))):
         matches = agree(ours, theirs)
@@ -89,7 +99,7 @@ def test_each_operation_agrees_at_special_values_in_any_lanes():
     points = np.reshape(np.meshgrid(special, special), (2, POINTS)).astype(np.float32)
     x, y = Name("x", Kind.COUNT), Name("y", Kind.COUNT)
     formulas = [Call(operation, (x, y, x)[:count]) for operation, count in OPERANDS.items()]
-    results = [evaluate(f, Scope(lambda name: terms.read(name.name, True))) for f in formulas]
+    results = [evaluate(f, Scope(lambda name: name, plain=as_a_tree)) for f in formulas]
     found = in_cpp(results, points, lanes=1)
     np.testing.assert_array_equal(in_cpp(results, points, lanes=16), found)
     for formula, ours in zip(formulas, found):

@@ -11,8 +11,8 @@ import scipy.linalg
 import scipy.stats
 
 import jaxgrid as jg
-from jaxgrid.ensemble import archive
 from jaxgrid.inference.filters.profile import adjusted_interval
+from jaxgrid.run import checkpoint
 
 slow, ONE, ROOT = pytest.mark.slow, jg.WellMixed(), pathlib.Path(__file__).parents[2]
 MEASLES = ROOT.parent / "shared" / "data" / "measles"
@@ -145,7 +145,7 @@ def test_iterated_filtering_finds_the_maximum_and_its_profile_and_resumes(tmp_pa
     assert jg.load(tmp_path / "fit").interval("beta") == whole.interval("beta")
     assert whole.trace["beta"].shape == (2, 30) and whole.plot().shape == (2, 1)
 
-    keep = archive.Checkpoint.keep
+    keep = checkpoint.Checkpoint.keep
 
     def killed(self, progress, is_last):
         keep(self, progress, True)
@@ -153,7 +153,7 @@ def test_iterated_filtering_finds_the_maximum_and_its_profile_and_resumes(tmp_pa
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(archive.Checkpoint, "keep", killed)
+        patch.setattr(checkpoint.Checkpoint, "keep", killed)
         fit(store=tmp_path / "progress")
     assert fit(store=tmp_path / "progress").params == whole.params
     with pytest.raises(ValueError, match="a different fit"):

@@ -121,7 +121,7 @@ def test_a_step_in_the_reproduction_number_is_recovered_from_late_reports():
 
 
 def test_the_effective_number_of_an_untouched_population_is_r0():
-    from jaxgrid.limits.generations import effective_number
+    from jaxgrid.engines.limits.generations import effective_number
     from jaxgrid.system.problem import Problem
 
     model = jg.seir(jg.Grid(3), np.array([0.02, 0.05, 0.1]), 0.25, 0.5, 0.02)

@@ -25,7 +25,7 @@ S = { by = "age", values = { file = "ages.csv" } }
 
 
 def first_counts(model, start):
-    return np.asarray(start.laid_on(model).expected[0]).tolist()
+    return np.asarray(start.laid_on(model.compile()).expected[0]).tolist()
 
 
 @pytest.mark.parametrize("first", [0, 1])

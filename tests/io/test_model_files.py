@@ -13,7 +13,7 @@ from generated_groups import GroupedCase
 
 import jaxgrid as jg
 from jaxgrid.cli import main
-from jaxgrid.samplers.methods import prepare
+from jaxgrid.engines.methods import prepare
 
 ROOT = pathlib.Path(__file__).parents[2]
 EXAMPLE, MEASLES = ROOT / "jaxgrid" / "cli" / "example", ROOT.parent / "shared" / "data" / "measles"

@@ -11,6 +11,7 @@ from reference import assert_mean
 import jaxgrid as jg
 from jaxgrid.core import programs
 from jaxgrid.io.models.describing import model_tables
+from jaxgrid.run.results.layout import Layout
 
 TOWN, START = jg.WellMixed(), jg.Counts({"S": 990, "I": 10})
 SIR = jg.sir(TOWN, 0.5, 0.25)
@@ -185,7 +186,8 @@ def test_where_people_are_infected_again_extinction_is_nobody_left_and_the_leap_
     with pytest.warns(UserWarning, match="after it had become endemic.*Exact"):
         runs = jg.simulate(model, start, [100.0], replicas=200, seed=0)
     assert 0.3 < runs.extinction_probability() == np.mean(runs.totals["I"][:, -1] == 0) < 1
-    assert model.reinfections == ("infection",) and not SIR.reinfections
+    assert Layout.of(model.compile()).reinfections == ("infection",)
+    assert not Layout.of(SIR.compile()).reinfections
 
 
 @pytest.mark.essential

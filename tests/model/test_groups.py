@@ -65,7 +65,7 @@ def test_two_axes_multiply_their_matrices_and_labels_are_matched():
 def test_a_table_of_towns_by_ages_is_matched_by_label():
     model = aged(jg.Network(np.zeros((2, 2)), ["a", "b"]), contacts=None)
     table = pd.DataFrame([[6, 5, 4], [3, 2, 1]], ["b", "a"], AGES[::-1])
-    first = jg.Counts({"S": table}).laid_on(model)
+    first = jg.Counts({"S": table}).laid_on(model.compile())
     assert first.expected[0].tolist() == [1, 2, 3, 4, 5, 6] and first.per_site == 10.5
 
 

@@ -17,7 +17,7 @@ TABLE = pd.DataFrame(MATRIX, NAMES, NAMES).iloc[[2, 0, 1], [1, 2, 0]]
 
 
 def first(start, model=jg.si(TOWNS, 0.0)):  # noqa: B008
-    return start.laid_on(model).expected[0].tolist()
+    return start.laid_on(model.compile()).expected[0].tolist()
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,9 @@ def test_tables_with_a_row_for_each_time_or_draw():
     assert first(jg.Draws({"S": rows})) == first(jg.Counts(SHUFFLED.to_frame("S"))) == [1, 2, 3]
     data = jg.Observations(rows.index, {"I": rows}).until(5)
     assert data.laid_on(model, 0.0, False)[1]["I"].tolist() == [[1, 2, 3]]
-    traced = jax.jit(lambda start: start.laid_on(model).expected[0])(jg.Counts({"S": SHUFFLED}))
+    traced = jax.jit(lambda start: start.laid_on(model.compile()).expected[0])(
+        jg.Counts({"S": SHUFFLED})
+    )
     assert traced.tolist() == [1, 2, 3]
 
 
@@ -116,7 +118,10 @@ def test_an_xarray_over_time_or_draws():
     array, right = xr.concat([ARRAY, 2 * ARRAY], "time").T, np.outer([1, 2], range(1, 7)).tolist()
     laid = AGED.with_params(beta=jg.Schedule([0, 1], array)).params["beta"]
     assert laid.values.reshape(2, -1).tolist() == right
-    assert jg.Draws({"S": array.rename(time="replica")}).laid_on(AGED).draws[:, 0].tolist() == right
+    assert (
+        jg.Draws({"S": array.rename(time="replica")}).laid_on(AGED.compile()).draws[:, 0].tolist()
+        == right
+    )
     for given, values in (
         (array, right),
         (array.sum("site"), [[9, 12], [18, 24]]),

@@ -105,9 +105,7 @@ def test_a_kernel_reaches_exactly_as_far_as_it_should(shape, boundary, reach):
         gaps = [np.minimum(gap, 1 - gap) if boundary == "periodic" else gap for gap in gaps]
         expected += count * kernel(np.sqrt(sum(gap**2 for gap in gaps))) / 2
     weights = jg.SharedContact(kernel).laid_on(grid).weights
-    found = np.asarray(weights.coupling.apply(weights.values({}), jax.numpy.ravel(field))).reshape(
-        shape
-    )
+    found = weights.coupling.apply(weights.fixed, jax.numpy.ravel(field)).reshape(shape)
     np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 

@@ -11,7 +11,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import Parameter, widened
+from jaxgrid.system.parameters.base import Parameter, widened
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.unknowns import Role, Standing, Unknown, find, with_unknowns
 
@@ -35,7 +35,7 @@ def _as_array(what: str, bound: object, model: Model, standing: Standing) -> np.
 
 def _standing(name: str, model: Model, problem: Problem) -> Standing:
     """The unknown that a control names, with its value in the model as given."""
-    standing = find(name, model, problem, "controls")
+    standing = find(name, model.system, problem, "controls")
     if standing.unknown.role is Role.AT and standing.unknown.segment is None:
         # A campaign moves as a whole, by its first time.
         return standing._replace(

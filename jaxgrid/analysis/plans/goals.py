@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.formula.tree import Call, Formula
-from jaxgrid.results.formulas import course_of, read_outcome
-from jaxgrid.results.outcomes import Outcome, Outcomes
+from jaxgrid.formula.tree import Call, Expression
+from jaxgrid.run.results.formulas import course_of, read_outcome
+from jaxgrid.run.results.outcomes import Outcome, Outcomes
 
 #: The outcome, and then the two sides of each constraint, the one that should be the lesser first.
 Measures = Float[Values, "*points measures"]
@@ -24,12 +24,12 @@ class Constraint:
     """One comparison: `lesser` must be at most `greater`, or equal to it."""
 
     text: str
-    lesser: Formula
-    greater: Formula
+    lesser: Expression
+    greater: Expression
     is_equality: bool
 
 
-def _constraints(text: str, tree: Formula) -> list[Constraint]:
+def _constraints(text: str, tree: Expression) -> list[Constraint]:
     """The comparisons in one formula, which may join several with `and`."""
     operation = tree.operation if isinstance(tree, Call) else ""
     if not isinstance(tree, Call) or operation not in ("and", "<", "<=", ">", ">=", "=="):

@@ -15,16 +15,16 @@ from jaxgrid.analysis.plans.controls import Controls, Point
 from jaxgrid.analysis.plans.goals import Goal, Measures
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.simulate import simulate
-from jaxgrid.limits.paths import Limit, bytes_of, limit_for, running_rows
-from jaxgrid.limits.varied import BATCH_BYTES, Limits
-from jaxgrid.model.starts import Start
-from jaxgrid.results.outcomes import Layout
-from jaxgrid.results.solution import Solution
-from jaxgrid.samplers.methods import Method
+from jaxgrid.engines.limits.paths import Limit, bytes_of, limit_for, running_rows
+from jaxgrid.engines.methods import Method
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.results.layout import Layout
+from jaxgrid.run.results.solution import Solution
+from jaxgrid.run.simulate import simulate
+from jaxgrid.run.varied_limits import BATCH_BYTES, Limits
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import reported_throughout
+from jaxgrid.system.starts import Start
 from jaxgrid.system.unknowns import Unknown, problem_with
 from jaxgrid.system.variation import Changes, Estimates
 
@@ -105,7 +105,7 @@ class Judge:
         draws = {unknown.name: self.draws[unknown.name] for unknown in self.changes.unknowns}
         highest = zip(self.controls.unknowns, self.controls.split(self.controls.high).values())
         limit = limit_for(problem_with(problem, [x for x in highest if not x[0].is_time]), RTOL)
-        statics = self.controls.unknowns, Layout.of(model), self.goal
+        statics = self.controls.unknowns, Layout.of(model.system), self.goal
         return _Setting(problem, limit, self.ts, draws, self.changes, *statics)
 
     def of_limits(self, points: Point) -> Measures:

@@ -10,9 +10,10 @@ import numpy as np
 from jaxgrid.analysis.plans.controls import Controls
 from jaxgrid.analysis.plans.judges import Judge
 from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import SimulationError
+from jaxgrid.formula.features import feeding_jumps
 from jaxgrid.formula.tree import Kind, names
-from jaxgrid.model.parameters.table import Timetable
-from jaxgrid.results.solution import SimulationError
+from jaxgrid.system.parameters.table import Timetable
 from jaxgrid.system.unknowns import Role
 
 #: Two limits have as many infections if they differ by this share.
@@ -45,8 +46,8 @@ def _without_measures(controls: Controls, never: float) -> tuple[dict[str, Value
 def _readings(controls: Controls, name: str, never: float) -> list[float]:
     """The values of a plain number that might take its measure away, the likeliest first."""
     formulas = controls.model.formulas
-    of_time = [source for source, tree in formulas.trees.items() if names(tree, Kind.TIME)]
-    if any(name in formulas.feeding_jumps(source) for source in of_time):
+    of_time = [tree for tree in formulas.trees.values() if names(tree, Kind.TIME)]
+    if name in feeding_jumps(*of_time):
         return [never, 0.0]
     return [] if controls.split(controls.low)[name].any() else [0.0]
 

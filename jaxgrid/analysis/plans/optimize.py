@@ -20,17 +20,17 @@ from jaxgrid.analysis.plans.search import (
 )
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
+from jaxgrid.core.failures import SimulationError
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.executor import Executor
-from jaxgrid.model.dating import without_dates
-from jaxgrid.model.links import warn_of_idle_links
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
-from jaxgrid.results.outcomes import Outcome, plain_numbers
-from jaxgrid.results.solution import SimulationError
-from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.executor import Executor
+from jaxgrid.run.results.outcomes import Outcome, plain_numbers
+from jaxgrid.system.idle_links import warn_of_idle_links
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.runnable import without_dates
+from jaxgrid.system.starts import Start
 from jaxgrid.system.unknowns import with_own_migrations
 from jaxgrid.system.variation import Estimates, Variation
 
@@ -172,9 +172,9 @@ def optimize(
     variation = Variation.of(model, start, origin, draws, DRAWS, seed, "under")
     model = variation.model
     problem, times = Problem.of(model, start, times, origin)
-    warn_of_idle_links(model, controls)
+    warn_of_idle_links(model.system, controls)
     chosen = Controls.of(model, problem, controls)
-    numbers = {*plain_numbers(model), *chosen.plain_numbers}
+    numbers = {*plain_numbers(model.system), *chosen.plain_numbers}
     goal = Goal.of(minimize, subject_to, model.keys, numbers)
     Executor.of(devices, client)  # checks them, before the search and not after it
     judge = Judge(chosen, start, times, origin, goal, draws, variation.changes, devices, client)

@@ -14,8 +14,8 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import dates_at
 from jaxgrid.core.text import Report
-from jaxgrid.ensemble.study import paired_columns
-from jaxgrid.samplers.methods import Method
+from jaxgrid.engines.methods import Method
+from jaxgrid.run.study import paired_columns
 from jaxgrid.system.unknowns import Role
 
 if TYPE_CHECKING:

@@ -19,11 +19,11 @@ from jaxgrid.analysis.rare.scores import Score
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import ONE_CORE, WIDEST, per_platform
 from jaxgrid.core.failures import Fault, Status
+from jaxgrid.engines.driver import Sampler, first_state
+from jaxgrid.engines.state import State, fields_of
 from jaxgrid.formula.tree import Kind, names, terms_of
 from jaxgrid.random.bits import derive
-from jaxgrid.samplers.driver import Sampler, first_state
-from jaxgrid.samplers.particles import Trouble, advanced_to, for_vmap
-from jaxgrid.samplers.state import State, fields_of
+from jaxgrid.run.particles import Trouble, advanced_to, for_vmap
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import piece_ending_at, reported
 
@@ -76,10 +76,10 @@ class Step(NamedTuple):
 
 def _is_over(problem: Problem, state: State) -> Bool[Array, ""]:
     """Whether nothing that the event reads can change any more. In doubt it can."""
-    model = problem.model
+    model = problem.system
     until = problem.until
     assert until is not None
-    outputs = [tree for key, tree in model.output_trees.items() if key in until.keys]
+    outputs = [tree for key, tree in model.outputs.items() if key in until.keys]
     trees = [until.tree, *outputs]
     read = {name for tree in trees for name in names(tree, Kind.PARAMETER)} - set(until.numbers)
     changes = any(model.parameters[name].jumps or model.parameters[name].drifts for name in read)
@@ -95,8 +95,8 @@ def _is_over(problem: Problem, state: State) -> Bool[Array, ""]:
     goes_on = jnp.bool_(False)
     for event in model.events:
         has_source = True if event.source is None else occupied[event.source]
-        is_built_in = event.contact is None or event.contact.is_built_in
-        goes_on |= has_source & (anyone(event.causes) if event.causes and is_built_in else True)
+        needs_a_cause = event.causes and event.is_linear_in_causes
+        goes_on |= has_source & (anyone(event.causes) if needs_a_cause else True)
     # Moving about changes no total, but may change an output that weighs the cells.
     if model.movers or model.ageings:
         weighted = [tree for tree in outputs if not terms_of(tree)]
@@ -120,7 +120,7 @@ class Copies(eqx.Module):
     @property
     def _lanes(self) -> int:
         """How many replicas advance side by side: a power of two from 8 to 128."""
-        return 1 << (max(min(WIDEST // self.problem.model.cells.size, 128), 8).bit_length() - 1)
+        return 1 << (max(min(WIDEST // self.problem.system.cells.size, 128), 8).bit_length() - 1)
 
     def blank(self, replicas: int) -> Packed:
         """What stands for the states before the first checkpoint."""
@@ -149,7 +149,7 @@ class Copies(eqx.Module):
 
         state = for_vmap(self.sampler, problem, advance)(state)
         rows = fields_of(problem, state)
-        rows = {name: rows[name].astype(float) for name in problem.model.state_keys}
+        rows = {name: rows[name].astype(float) for name in problem.system.state_keys}
         value = score.of(
             problem.with_latent(state.latent), rows, piece_ending_at(problem, checkpoint)
         )
@@ -183,7 +183,7 @@ class Copies(eqx.Module):
 
         def of(packed: Packed, checkpoint: Array) -> dict[str, Array]:
             rows = fields_of(problem, packed.into(template))
-            rows = {name: rows[name] for name in problem.model.state_keys}
+            rows = {name: rows[name] for name in problem.system.state_keys}
             return reported(problem, rows, piece_ending_at(problem, checkpoint))
 
         return jax.vmap(jax.vmap(of), (0, None))(states, jnp.arange(self.checkpoints))

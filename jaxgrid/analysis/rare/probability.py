@@ -26,21 +26,7 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.archive import Checkpoint
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.executor import Executor
-from jaxgrid.ensemble.records import one_time
-from jaxgrid.ensemble.result import Ensemble, Origin
-from jaxgrid.ensemble.store.identity import model_and_start
-from jaxgrid.model.dating import without_dates
-from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.varying import program_hash
-from jaxgrid.model.starts import Start
-from jaxgrid.random.streams import key_of
-from jaxgrid.results.outcomes import plain_numbers
-from jaxgrid.results.solution import on_the_clock
-from jaxgrid.samplers.methods import (
+from jaxgrid.engines.methods import (
     Euler,
     Exact,
     Method,
@@ -48,10 +34,24 @@ from jaxgrid.samplers.methods import (
     prepare_for_copying,
     refuse_noise,
 )
+from jaxgrid.model.model import Model
+from jaxgrid.random.streams import key_of
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.checkpoint import Checkpoint
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.ensemble import Ensemble, Origin
+from jaxgrid.run.executor import Executor
+from jaxgrid.run.records import one_time
+from jaxgrid.run.results.outcomes import plain_numbers
+from jaxgrid.run.results.solution import on_the_clock
+from jaxgrid.run.store.identity import model_and_start
 from jaxgrid.system.conditions import Condition
 from jaxgrid.system.engines import FILTER
 from jaxgrid.system.pace import rough_pace
+from jaxgrid.system.parameters.varying import program_hash
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.runnable import without_dates
+from jaxgrid.system.starts import Start
 
 #: The time between checkpoints, times the sum of the rates for each individual.
 SPACING = 1.5
@@ -231,17 +231,19 @@ def _ensemble(
     )
     states, stops = zip(*(replayed(copies, score, key, lineages) for key, lineages in sources))
     fields = copies.fields(type(states[0])(*map(np.concatenate, zip(*states))))
-    origin = Origin(float(problem.initial.per_site), can_restart=False, params=plain_numbers(model))
+    origin = Origin(
+        float(problem.initial.per_site), can_restart=False, params=plain_numbers(model.system)
+    )
     stopped_at = on_the_clock(problem.t0, np.concatenate(stops))
-    return Ensemble.of_fields(ts, model, fields, origin, {"stopped_at": stopped_at})
+    return Ensemble.of_fields(ts, model.system, fields, origin, {"stopped_at": stopped_at})
 
 
 def _prepared(
     model: Model, start: Start, event: str, before: Numbers, t0: Numbers, method: Method
 ) -> tuple[Copies, np.ndarray]:
     """Check the arguments. Gives the replicas that can be copied, and their checkpoints."""
-    Condition.of(model, event, "event")
-    FILTER.require(model)
+    Condition.of(model.system, event, "event")
+    FILTER.require(model.system)
     end = checks.finite("before", before)
     if end.shape != () or not end > checks.finite("t0", t0):
         raise ValueError(f"before must be one time after t0, not {checks.brief(before)}.")
@@ -327,7 +329,7 @@ def probability(
 
     def call() -> tuple[object, PyTree]:
         own_score = (
-            program_hash(score, one_time(copies.problem.model)) if callable(score) else score
+            program_hash(score, one_time(copies.problem.system)) if callable(score) else score
         )
         return (model_and_start(model, copies.problem), event, method, own_score, rtol, seed), (
             ts,

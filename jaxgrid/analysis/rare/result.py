@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 
 from jaxgrid.core import checks
-from jaxgrid.ensemble.result import Ensemble
+from jaxgrid.run.ensemble import Ensemble
 
 if TYPE_CHECKING:
     import xarray

@@ -14,9 +14,9 @@ from jaxgrid.core.arithmetic import total
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import one_kernel
 from jaxgrid.core.functions import Frozen
-from jaxgrid.ensemble.records import one_time
+from jaxgrid.engines.limits.equation import Equation
 from jaxgrid.formula.evaluate import evaluate
-from jaxgrid.limits.equation import Equation
+from jaxgrid.run.records import one_time
 from jaxgrid.system.conditions import Condition
 from jaxgrid.system.pace import fastest_hop, rough_pace
 from jaxgrid.system.problem import Problem
@@ -73,7 +73,7 @@ class Forecasting(Score):
         return jnp.where(self.by_ratio & (greater >= 0) & (lesser > 0), ratio, greater - lesser)
 
     def of(self, problem: Problem, rows: Mapping[str, Array], piece: Piece) -> Array:
-        model = problem.model
+        model = problem.system
         timeline = problem.timeline
         people = len(model.compartments)
         flows = model.compartments + model.tally_names
@@ -133,7 +133,7 @@ class OfFields(Score):
 
     def of(self, problem: Problem, rows: Mapping[str, Array], piece: Piece) -> Array:
         fields = reported(problem, rows, piece)
-        wanted = one_time(problem.model)
+        wanted = one_time(problem.system)
         shaped = {key: fields[key].reshape(x.shape).astype(x.dtype) for key, x in wanted.items()}
         return jnp.asarray(self.function(shaped), float)
 
@@ -147,8 +147,8 @@ def scores_for(problem: Problem, given: str | Callable[..., Values] | None) -> l
     if given is None:
         return list(Forecasting.candidates(problem))
     if not callable(given):
-        return [OfTotals(Condition.of(problem.model, given, "score"))]
-    function = Frozen("score", given, one_time(problem.model))
+        return [OfTotals(Condition.of(problem.system, given, "score"))]
+    function = Frozen("score", given, one_time(problem.system))
     if getattr(function.shapes, "shape", None) != ():
         raise ValueError("score must give one number for the fields of one time.")
     return [OfFields(function)]

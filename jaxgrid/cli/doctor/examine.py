@@ -11,11 +11,11 @@ import scipy.integrate
 import scipy.stats
 
 import jaxgrid as jg
+from jaxgrid.cli import trial
 from jaxgrid.cli.doctor import plan
 from jaxgrid.cli.doctor.cases import ALPHA, BETA, CASES, Epidemic, Measured
 from jaxgrid.cli.doctor.plan import Check, Finding, Verdict
-from jaxgrid.ensemble import trial
-from jaxgrid.samplers.methods import Method
+from jaxgrid.engines.methods import Method
 
 Result = TypeVar("Result")
 

@@ -33,7 +33,7 @@ def _survey() -> dict[str, Any]:
     import jax
 
     from jaxgrid.core import resources
-    from jaxgrid.samplers.kernels import support
+    from jaxgrid.engines.kernels import support
 
     versions = [f"jaxgrid {__version__}"]
     for package in PACKAGES:
@@ -60,7 +60,7 @@ def _finding(check: Check, place: Hardware) -> Finding:
     import jax
 
     from jaxgrid.cli.doctor.examine import examined
-    from jaxgrid.samplers.kernels import support
+    from jaxgrid.engines.kernels import support
 
     devices = jax.local_devices(backend=place.platform)
     device = next((x for x in devices if x.local_hardware_id == place.ordinal), devices[0])

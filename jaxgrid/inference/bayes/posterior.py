@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
+from jaxgrid.core.failures import SimulationError
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.executor import Executor
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.inference.bayes.chains import (
     FEW,
     STRETCH,
@@ -43,10 +42,11 @@ from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_c
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import key_of
-from jaxgrid.results.solution import SimulationError
-from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.executor import Executor
+from jaxgrid.system.starts import Start
 
 # Past this standard deviation of the log-likelihood, particle MCMC sticks.
 NOISIEST = 2.0
@@ -304,7 +304,7 @@ def posterior(
     pooled = pooled_among(priors, each)
     every_law = {name: Law.of(name, prior) for name, prior in priors.items()}
     laws = {name: law for name, law in every_law.items() if not str(name).endswith(".spread")}
-    signed = {name for name in model.values if model.is_signed(name)}
+    signed = {slot.name for slot in model.system.slots if slot.is_signed}
     lows = {
         k: law.low if str(k).partition("[")[0] in signed else max(law.low, 0)
         for k, law in laws.items()

@@ -27,16 +27,16 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import for_accelerator, per_platform
 from jaxgrid.core.failures import Fault
+from jaxgrid.engines.driver import Sampler, first_state_at
+from jaxgrid.engines.methods import prepare_for_copying, refuse_noise
+from jaxgrid.engines.state import State, fields_of
 from jaxgrid.inference.data import Data, ReportStream
 from jaxgrid.inference.delays import Recent, shared_out
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.random.bits import Key, derive, uniform, words
-from jaxgrid.samplers.driver import Sampler, first_state_at
-from jaxgrid.samplers.methods import prepare_for_copying, refuse_noise
-from jaxgrid.samplers.particles import Trouble, advanced_to, for_vmap, systematic_parents
-from jaxgrid.samplers.state import State, fields_of
+from jaxgrid.run.particles import Trouble, advanced_to, for_vmap, systematic_parents
 from jaxgrid.space.sparse import sum_by_row
 from jaxgrid.system.engines import FILTER
 from jaxgrid.system.problem import Problem
@@ -87,7 +87,7 @@ class Filter(eqx.Module):
         particles = checks.whole("particles", particles)
         if particles > MOST_PARTICLES:
             raise ValueError(f"particles must be at most {MOST_PARTICLES:,}, not {particles:,}.")
-        FILTER.require(model)
+        FILTER.require(model.system)
         run = model, inference.start, inference.data.steps, inference.t0
         sampler, problem = prepare_for_copying(inference.method, *run)
         refuse_noise(inference.method, problem)
@@ -108,7 +108,7 @@ class Filter(eqx.Module):
         columns = inference.data.values.shape[1]
         if earlier is None:
             earlier = Recent.empty(columns, any(x.keeps_waiting for x in inference.noises.values()))
-        hidden = sum(map(math.prod, problem.model.hidden_sizes.values()))
+        hidden = sum(map(math.prod, problem.system.hidden_sizes.values()))
         each = 16 * (
             hidden
             + len(model.keys) * model.cells.size
@@ -162,7 +162,7 @@ class Filter(eqx.Module):
         tallies = jax.tree.map(jnp.zeros_like, cloud.state.tallies)
         move = _all_moved if self.sampler.is_native else per_platform(_all_moved)
         state = move(self, cloud.theta, cloud.state._replace(tallies=tallies), step)
-        true = self.data.select(self.problem.model, self.fields(state, cloud.theta, step)).astype(
+        true = self.data.select(self.problem.system, self.fields(state, cloud.theta, step)).astype(
             float
         )
         return cloud._replace(state=state, recent=cloud.recent.pushed(true))
@@ -190,7 +190,7 @@ class Filter(eqx.Module):
         def of_particle(theta: Array, state: State) -> dict[str, Array]:
             problem = self.problem_at(theta)
             rows = fields_of(problem, state)
-            rows = {key: rows[key].astype(float) for key in problem.model.state_keys}
+            rows = {key: rows[key].astype(float) for key in problem.system.state_keys}
             return reported(problem, rows, piece_ending_at(problem, step))
 
         return self.each(of_particle, theta, state)
@@ -286,7 +286,7 @@ class Filter(eqx.Module):
     def mean(self, cloud: Particles, k: Array, weights: Array) -> dict[str, Array]:
         """Each key's field at observation k, averaged over the particles by their `weights`."""
         fields = self.fields_at(cloud, k)
-        cells = self.problem.model.cells.size
+        cells = self.problem.system.cells.size
         if cells == 1:  # XLA is slow to sum products before an axis of one
             by_key = jnp.stack([values[:, 0] for values in fields.values()])
             means = (by_key * weights[:, 0]).sum(axis=1, keepdims=True)
@@ -335,7 +335,7 @@ class Filter(eqx.Module):
 
 def _group_size(setup: Filter) -> int:
     """How many particles XLA should move at once on a CPU, so that they stay in its cache."""
-    wanted = max(CACHED_CELLS // setup.problem.model.cells.size, 16)
+    wanted = max(CACHED_CELLS // setup.problem.system.cells.size, 16)
     if setup.sampler.is_native or for_accelerator() or setup.particles <= 2 * wanted:
         return setup.particles
     size = max(n for n in range(1, wanted + 1) if setup.particles % n == 0)

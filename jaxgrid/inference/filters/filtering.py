@@ -13,9 +13,8 @@ from jaxtyping import ArrayLike, PyTree
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.executor import Executor
+from jaxgrid.engines.kernels.support import falls_back_on_xla
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.inference.data import Data, Noises, as_given
 from jaxgrid.inference.delays import Recent
 from jaxgrid.inference.filters.bootstrap import Filter
@@ -42,12 +41,12 @@ from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.past import Past
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Draws, Start
 from jaxgrid.random.streams import key_of
-from jaxgrid.samplers.kernels.support import falls_back_on_xla
-from jaxgrid.samplers.methods import Method, TauLeap
-from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.executor import Executor
 from jaxgrid.system.restarts import memory_in
+from jaxgrid.system.starts import Draws, Start
 
 if TYPE_CHECKING:
     import xarray
@@ -145,7 +144,7 @@ class Filtered(Inferred):
         self.mean = {
             key: np.concatenate([leg.mean[key] for leg in legs]) for key in self.model.keys
         }
-        for key in self.model.keys_without_field:
+        for key in self.model.system.keys_without_field:
             self.mean[key] = self.mean[key].reshape(len(self.ts), -1).sum(axis=1)
 
     @functools.cached_property
@@ -245,7 +244,7 @@ class Filtered(Inferred):
             data = data.until(data.ts[len(own["ess"]) - 1])
             setup, part = _going_on(inference, legs, data, kept["particles"])
             counts, latent, recent = own.pop("ends")
-            latent |= memory_in(ReactionSystem.of(part.model), latent, part.ts[-1])
+            latent |= memory_in(part.model.compile(), latent, part.ts[-1])
             legs.append(
                 Leg(part, setup, **own, ends=FinalParticles(counts, latent, Recent(*recent)))
             )

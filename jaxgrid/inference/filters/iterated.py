@@ -12,9 +12,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.checks import tails_of
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.executor import Executor
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.inference.data import Noises
 from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.filters.passes import collapse_of, filtered_once, log_mean
@@ -24,9 +22,11 @@ from jaxgrid.inference.fit import Fit, Report, plain
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import key_of
-from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.executor import Executor
+from jaxgrid.system.starts import Start
 
 if TYPE_CHECKING:
     import xarray

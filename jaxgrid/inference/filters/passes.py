@@ -10,15 +10,14 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.engines.state import State
 from jaxgrid.inference.delays import Recent
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.reproduction import SURVEYED, numbers_of
 from jaxgrid.inference.observations import Part
 from jaxgrid.inference.problem import InferenceProblem
-from jaxgrid.model.history import History, origin_of
-from jaxgrid.model.starts import Draws
-from jaxgrid.samplers.state import State
-from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.history import History, origin_of
+from jaxgrid.system.starts import Draws
 
 #: Quantiles are kept at these levels, and interpolated.
 LEVELS = np.concatenate([[0, 0.001], np.arange(1, 200) / 200, [0.999, 1]])
@@ -57,9 +56,9 @@ class FinalParticles(NamedTuple):
             return flat.repeat(model.cells.size // flat.shape[1], axis=1).reshape(shape)
 
         origin = origin_of(inference.start.history, np.float64(inference.t0))
-        settled = dict.fromkeys((*model.transfer_names, *model.latents), np.True_)
+        settled = dict.fromkeys((*model.transfer_names, *model.system.latents), np.True_)
         history = History(origin, inference.ts[-1], settled, model.epoch)
-        system = ReactionSystem.of(model)
+        system = model.compile()
         counts = {name: in_cells(values) for name, values in system.folded(self.counts).items()}
         latent = {name: in_cells(self.latent[name]) for name in system.latent_sizes}
         hidden = {name: (self.counts | self.latent)[name] for name in system.hidden_sizes}

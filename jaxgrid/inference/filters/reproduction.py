@@ -8,13 +8,13 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
+from jaxgrid.core.failures import SimulationError
+from jaxgrid.engines.limits.generations import effective_number, offspring_by_cell
+from jaxgrid.engines.methods import Euler
 from jaxgrid.inference.observations import Part, columns_of
 from jaxgrid.inference.problem import InferenceProblem
-from jaxgrid.limits.generations import effective_number, offspring_by_cell
-from jaxgrid.model.disease import UNTOLD
 from jaxgrid.model.model import Model
-from jaxgrid.results.solution import SimulationError
-from jaxgrid.samplers.methods import Euler
+from jaxgrid.system.disease import UNTOLD
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import piece_ending_at
 
@@ -54,8 +54,8 @@ def warn_of_long_steps(inference: InferenceProblem) -> None:
     step = min(inference.method.dt, float(np.max(problem.timeline.pieces.length)))
     rate_inputs = problem.rate_inputs(problem.initial.expected, problem.rates(piece, piece.begin))
     hazards = [
-        sum(event.hazard(rate_inputs) for event in problem.model.events if event.source == name)
-        for name in problem.model.infected
+        sum(event.hazard(rate_inputs) for event in problem.system.events if event.source == name)
+        for name in problem.system.infected
     ]
     fastest = step * max(float(jnp.max(jnp.asarray(hazard))) for hazard in hazards)
     lengthening = 1 / scipy.special.exprel(-fastest) - 1
@@ -74,7 +74,7 @@ def numbers_of(
     piece = piece_ending_at(problem, step)
     if part is None:
         return effective_number(problem, piece, counts)[None]
-    cells = problem.model.cells
+    cells = problem.system.cells
     caused, arising = (part.summed(cells, x) for x in offspring_by_cell(problem, piece, counts))
     return jnp.where(arising > 0, caused / arising, 0)
 

@@ -21,12 +21,12 @@ from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknown, Unknowns
-from jaxgrid.model.parameters.base import widened
-from jaxgrid.model.parameters.by import By
-from jaxgrid.model.parameters.constant import as_parameter
 from jaxgrid.random.bits import derive, normal, words
 from jaxgrid.space.base import Space
 from jaxgrid.space.semigroup import matmul
+from jaxgrid.system.parameters.base import widened
+from jaxgrid.system.parameters.by import By
+from jaxgrid.system.parameters.constant import as_parameter
 from jaxgrid.system.unknowns import Role
 
 # θ's step before each observation, where there are 200 or more; and at t0, for a value that only
@@ -78,7 +78,7 @@ class Swarm(NamedTuple):
                     len(e.free),
                     e.role is Role.INITIAL
                     or e.role is Role.RATE
-                    and e.target in inference.model.latents,
+                    and e.target in inference.model.system.latents,
                 )
                 for e in unknowns.entries
             ]

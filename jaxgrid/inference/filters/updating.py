@@ -21,7 +21,7 @@ def _in_columns(inference: InferenceProblem, data: Observations) -> np.ndarray:
 
 def _has_unlike_intervals(inference: InferenceProblem, data: Observations) -> bool:
     """Whether any key's intervals may reach from the old table into the new one."""
-    events = [key for key in data.values if key in inference.model.event_keys]
+    events = [key for key in data.values if key in inference.model.system.event_keys]
     own_rows = [*inference.data.own_rows, *map(data.own_rows, events)]
     return not all(own.is_plain for own in own_rows)
 

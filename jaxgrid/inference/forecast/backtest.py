@@ -16,8 +16,8 @@ from jaxgrid.inference.forecast.result import Forecast
 from jaxgrid.inference.forecast.scores import NAMES, flat_baseline, scores_of
 from jaxgrid.inference.observations import Observations
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
 from jaxgrid.random.streams import key_of
+from jaxgrid.system.starts import Start
 
 if TYPE_CHECKING:
     import pandas

@@ -15,10 +15,8 @@ from jaxtyping import Array, Int
 
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.core.failures import SimulationError
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.coverage import Readings, steps_an_interval
 from jaxgrid.inference.data import Data, has_a_delay
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
@@ -45,8 +43,10 @@ from jaxgrid.inference.what_if import (
 )
 from jaxgrid.model.model import Model
 from jaxgrid.random.streams import key_of
-from jaxgrid.results.solution import SimulationError
-from jaxgrid.samplers.particles import Trouble
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.executor import Executor
+from jaxgrid.run.particles import Trouble
 from jaxgrid.system.unknowns import Role
 
 # Values of θ that are each filtered: as many as an estimated time on a CPU allows.
@@ -317,7 +317,8 @@ def forecast(
     nowcast = inference.ts[unfinished], finished
     reports *= np.concatenate([part.space.inside.ravel() for part in data.parts])
     totals = {
-        key: _gathered(totals[key].T, rows.asked, key in model.event_keys) for key in model.keys
+        key: _gathered(totals[key].T, rows.asked, key in model.system.event_keys)
+        for key in model.keys
     }
     gathered = _gathered(reports, rows.asked, data.is_event)
     latest = reports[:, rows.asked] if rows.are_whole else None

@@ -108,7 +108,7 @@ class Forecast:
         observed = np.where(matches[:, None], values[rows], np.nan)
         our_begins = np.append(past.ts[-1], self.ts[:-1])
         for part in laid:
-            if part.key not in self.model.event_keys:
+            if part.key not in self.model.system.event_keys:
                 continue
             own = whole.own_rows(part.key)
             begins = own.begins(whole.ts, past.ts[-1])[-len(ts) :]

@@ -11,7 +11,11 @@ import scipy.stats
 
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
+from jaxgrid.core.failures import SimulationError
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.engines.limits.paths import limit_for
+from jaxgrid.engines.limits.renewal import Renewal
+from jaxgrid.engines.methods import TauLeap
 from jaxgrid.inference.data import Noises
 from jaxgrid.inference.fit import Fit
 from jaxgrid.inference.gradient.fit import LimitFit
@@ -42,13 +46,9 @@ from jaxgrid.inference.gradient.setup import (
 from jaxgrid.inference.noise import Poisson
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.problem import InferenceProblem
-from jaxgrid.limits.paths import limit_for
-from jaxgrid.limits.renewal import Renewal
-from jaxgrid.limits.solve import checked_fields
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
-from jaxgrid.results.solution import SimulationError
-from jaxgrid.samplers.methods import TauLeap
+from jaxgrid.run.solve import checked_fields
+from jaxgrid.system.starts import Start
 
 # Further starts are the best of so many points each, within this factor of the guess.
 CANDIDATES = 6

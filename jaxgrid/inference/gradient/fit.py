@@ -10,7 +10,9 @@ import scipy.special
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import tails_of
-from jaxgrid.ensemble.simulate import simulate
+from jaxgrid.engines.limits.markov import Markov
+from jaxgrid.engines.limits.paths import limit_for
+from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.inference.fit import Fit, Report, plain
 from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.kalman import Kalman
@@ -23,10 +25,8 @@ from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_c
 from jaxgrid.inference.observations import Part
 from jaxgrid.inference.patterns import patterns_around_the_limit
 from jaxgrid.inference.problem import InferenceProblem
-from jaxgrid.limits.markov import Markov
-from jaxgrid.limits.paths import limit_for
-from jaxgrid.model.parameters.constant import as_parameter
-from jaxgrid.samplers.methods import Method, TauLeap
+from jaxgrid.run.simulate import simulate
+from jaxgrid.system.parameters.constant import as_parameter
 from jaxgrid.system.unknowns import Role
 
 METHODS = ("sandwich", "bootstrap", "curvature")
@@ -218,7 +218,7 @@ class LimitFit(Fit):
             counts = counted(part, part.key)
             if part.key in data.surveyed:
                 counts /= np.maximum(sum(counted(part, c) for c in self.model.compartments), 1)
-            is_tally = part.key in self.model.event_keys
+            is_tally = part.key in self.model.system.event_keys
             columns.append(np.diff(counts, axis=1, prepend=0) if is_tally else counts)
         noises = self._unknowns.noises(self.theta, self.inference.noises)
         seen = data.reported(noises, np.concatenate(columns, axis=2), np.random.default_rng(seed))

@@ -21,11 +21,11 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.engines.limits import covariances
+from jaxgrid.engines.limits.covariances import MOST_WHOLE, Blocks, MeanAndCovariance, contracted
+from jaxgrid.engines.limits.equation import Equation, remembering
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.noise import Noise
-from jaxgrid.limits import covariances
-from jaxgrid.limits.covariances import MOST_WHOLE, Blocks, MeanAndCovariance, contracted
-from jaxgrid.limits.equation import Equation, remembering
 from jaxgrid.space.stratified import spread
 from jaxgrid.system.engines import FLUCTUATIONS
 from jaxgrid.system.problem import Problem
@@ -53,7 +53,7 @@ def uses_lna(approximation: str | None) -> bool:
 
 def _refuse_unserved(problem: Problem, data: Data, noises: dict[str, Noise]) -> None:
     """Raise for a model or a noise that has no such likelihood here."""
-    model = problem.model
+    model = problem.system
     FLUCTUATIONS.require(model)
     has_noise = problem.is_noisy()
     if checks.is_traced(has_noise) or has_noise or any(x.wanders for x in model.latents.values()):
@@ -69,7 +69,7 @@ def _refuse_unserved(problem: Problem, data: Data, noises: dict[str, Noise]) -> 
             f"up to {MOST_WHOLE} compartments and tallies in all cells, and up to {MOST_EARLIER} "
             "earlier counts that a report may be of. Use a filter."
         )
-    if Blocks.of(model).count > 1 and model.timetables and model.movers:
+    if Blocks.of(model).count > 1 and model.table.open_shares and model.movers:
         raise ValueError('At this size, approximation="lna" does not serve links that change.')
 
 
@@ -77,7 +77,7 @@ def warn_of_small_counts(problem: Problem, data: Data, means: np.ndarray | None 
     """`means` are the counts that a fit expects. Without them, the data themselves are judged."""
     if checks.is_traced(problem.initial, data.values):
         return
-    model = problem.model
+    model = problem.system
     first = sum(problem.initial.expected[model.compartments.index(c)].sum() for c in model.infected)
     seen = ~np.isnan(data.values)
     share = np.mean((data.values if means is None else means)[seen] < ENOUGH)
@@ -99,7 +99,7 @@ class Kalman(eqx.Module):
     def of(cls, problem: Problem, data: Data, noises: dict[str, Noise], rtol: float) -> "Kalman":
         """Check that it serves a problem, and warn if it will keep only each site's covariance."""
         _refuse_unserved(problem, data, noises)
-        blocks = Blocks.of(problem.model)
+        blocks = Blocks.of(problem.system)
         size = blocks.count * blocks.width * (8 * blocks.width + data.values.shape[1])
         checks.fits_in_memory("The covariances", 64 * size, "Use fewer sites or groups.")
         if blocks.count > 1:
@@ -146,7 +146,7 @@ class Kalman(eqx.Module):
         adjoint: diffrax.AbstractAdjoint,
     ) -> Compared:
         """What `Data.compare` gives around the limit."""
-        model = problem.model
+        model = problem.system
         problem = jax.tree.map(jnp.asarray, problem)
         timeline = problem.timeline
         nothing_compared = (jnp.zeros(data.values.shape[1]),) * 3
@@ -298,7 +298,7 @@ def _observed(
     belief: Belief,
 ) -> tuple[Belief, Compared]:
     """The state given any reports at the end of a step, with its tallies set back to zero."""
-    model = problem.model
+    model = problem.system
     blocks = Blocks.of(model)
     row = jnp.searchsorted(jnp.cumsum(data.widths), step, side="right")
     reports = jnp.where(step == data.last_step(row), jnp.asarray(data.values, float)[row], jnp.nan)

@@ -6,23 +6,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgrid.core.dates import Times
+from jaxgrid.engines.limits.paths import Limit, either_way, limit_for
 from jaxgrid.inference.data import Data, Noises
 from jaxgrid.inference.gradient.kalman import Kalman, uses_lna, warn_of_small_counts
 from jaxgrid.inference.noise import Noise, Poisson
 from jaxgrid.inference.observations import Observations
-from jaxgrid.limits.paths import Limit, either_way, limit_for
-from jaxgrid.model.dating import without_dates
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import reported_throughout, rows_of
+from jaxgrid.system.runnable import without_dates
+from jaxgrid.system.starts import Start
 
 MAX_STEPS = 4096
 
 
 def true_counts(data: Data, problem: Problem, path: Float[Array, "times keys sites"]) -> Array:
     """What the data observe, from a path whose tallies count the events since the time before."""
-    return data.select(problem.model, reported_throughout(problem, rows_of(problem, path)))
+    return data.select(problem.system, reported_throughout(problem, rows_of(problem, path)))
 
 
 @eqx.filter_jit

@@ -5,15 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxgrid.inference.data import Data
-from jaxgrid.model.disease import progressions, reachable
+from jaxgrid.system.disease import progressions, reachable
 from jaxgrid.system.problem import Problem
 
 
 def _most_possible(problem: Problem, key: str) -> float:
     """The most that a compartment can hold or an event can count, where there is such a limit."""
-    model = problem.model
-    event = problem.model.transitions.get(key)
-    links = progressions(model.events) + [(e.source, e.target) for e in model.events if e.contact]
+    model = problem.system
+    event = problem.system.transitions.get(key)
+    infections = [(each.source, each.target) for each in model.events if each.transmission]
+    links = progressions(model.events) + infections
     can_repeat = event is not None and event.source in reachable([event.target], links)
     if (
         can_repeat
@@ -41,7 +42,7 @@ def misfits(
     parts = (data.split(np.asarray(x, float)) for x in (data.values, mean, variance))
     for (key, y), fitted, spread in zip(next(parts).items(), *(part.values() for part in parts)):
         seen = ~np.isnan(y)
-        is_event = key in problem.model.event_keys
+        is_event = key in problem.system.event_keys
         totals = np.nansum(y, axis=1)[seen.any(axis=1)]
         if not len(totals):
             continue

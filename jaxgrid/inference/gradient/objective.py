@@ -12,12 +12,12 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
+from jaxgrid.engines.limits.paths import Limit
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.gradient.kalman import Kalman
 from jaxgrid.inference.gradient.likelihood import true_counts
 from jaxgrid.inference.noise import FRACTIONS, Noise
 from jaxgrid.inference.unknowns import Unknowns
-from jaxgrid.limits.paths import Limit
 from jaxgrid.system import mean_curves
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.unknowns import Role
@@ -139,7 +139,7 @@ class Objective(eqx.Module):
         The slope in a constant of an infectivity curve is a difference over a step. So just after
         a latent period a mean can be zero though its slope is not, and the information endless.
         """
-        constants = self.problem.model.curve_constants
+        constants = self.problem.system.curve_constants
         own = [self.unknowns.slices[e.name] for e in self.unknowns.entries if e.target in constants]
         slopes = sum(np.abs(jacobian[part]).sum(axis=0) for part in own)
         return mean_curves.STEP * np.asarray(slopes)

@@ -5,12 +5,12 @@ from typing import Any, Protocol
 import numpy as np
 import pandas
 
+from jaxgrid.engines.limits.reproduction import spectral_radius
 from jaxgrid.inference.fit import Report
 from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.objective import FORWARD, Objective
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.unknowns import Unknowns
-from jaxgrid.limits.reproduction import spectral_radius
 from jaxgrid.model.model import Model
 from jaxgrid.system.problem import Problem
 
@@ -82,7 +82,7 @@ def _warnings(fit: Summarised) -> str:
                 f"WARNING: the data cannot identify {name}: its value is not an estimate. "
                 "Fix it, or add observations that depend on it."
             )
-    system = fit._problem.model
+    system = fit._problem.system
     first = fit._problem.initial.expected[[c in system.infected for c in system.compartments]].sum()
     if 0 < first < 10:
         lines.append(

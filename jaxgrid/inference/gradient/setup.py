@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxgrid.engines.limits.paths import limit_for
 from jaxgrid.inference.gradient.kalman import Kalman
 from jaxgrid.inference.gradient.likelihood import MAX_STEPS
 from jaxgrid.inference.gradient.objective import Objective
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
-from jaxgrid.limits.paths import limit_for
 
 UNSOLVED = "The limit could not be solved at the first guess. Call jg.solve on it to see why."
 #: A step of 1 in the logarithm of a rate moves the means by a share of about this,

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgrid.engines.limits.linear_noise import LinearNoise
+from jaxgrid.engines.limits.paths import rows_for_reports
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.gradient.likelihood import true_counts
 from jaxgrid.inference.gradient.objective import Local, Objective
 from jaxgrid.inference.noise import Noise
-from jaxgrid.limits.linear_noise import LinearNoise
-from jaxgrid.limits.paths import rows_for_reports
 from jaxgrid.system.engines import FLUCTUATIONS
 from jaxgrid.system.features import Feature, features_of
 from jaxgrid.system.problem import Problem
@@ -20,8 +20,8 @@ from jaxgrid.system.reports import Fields
 
 def has_gaussian_limit(problem: Problem) -> bool:
     """Whether `process_covariance` counts all of a model's randomness."""
-    is_served = FLUCTUATIONS.serves(features_of(problem.model) - {Feature.NOISE})
-    return is_served and not (problem.model.latents or problem.is_noisy())
+    is_served = FLUCTUATIONS.serves(features_of(problem.system) - {Feature.NOISE})
+    return is_served and not (problem.system.latents or problem.is_noisy())
 
 
 @jax.jit
@@ -40,7 +40,7 @@ def _weights(
     problem: Problem, rows: Fields, data: Data, noise: dict[str, Noise], influence: np.ndarray
 ) -> Array:
     """From weights on the observations' means to weights on the model's running counts."""
-    model = problem.model
+    model = problem.system
 
     def means(fields: Float[Array, "times keys sites"]) -> Array:
         is_tally = np.array([[key in model.tally_names] for key in model.state_keys])

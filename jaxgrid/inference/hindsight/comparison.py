@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxgrid.core import checks
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.filters.filtering import filtered
 from jaxgrid.inference.gradient.fit import LimitFit
 from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.executor import Executor
 
 if TYPE_CHECKING:
     import pandas

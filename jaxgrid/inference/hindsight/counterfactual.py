@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxgrid.analysis.scenarios import compare
 from jaxgrid.core import checks
 from jaxgrid.core.dates import Times, counted_from
-from jaxgrid.ensemble.scenarios import compare
-from jaxgrid.ensemble.simulate import simulate
-from jaxgrid.ensemble.study import Study
 from jaxgrid.inference.hindsight.smooth import Smoothed, dated_model
 from jaxgrid.inference.problem import with_switches_by_cell
 from jaxgrid.inference.what_if import (
@@ -21,9 +19,11 @@ from jaxgrid.inference.what_if import (
     within_changed_parameters,
 )
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.schedule import Schedule
-from jaxgrid.model.starts import Draws, Start
 from jaxgrid.random.streams import key_of
+from jaxgrid.run.simulate import simulate
+from jaxgrid.run.study import Study
+from jaxgrid.system.parameters.schedule import Schedule
+from jaxgrid.system.starts import Draws, Start
 from jaxgrid.system.unknowns import Role
 from jaxgrid.system.variation import Estimates
 
@@ -56,7 +56,7 @@ def _walk_as_it_went(
     Between two observations its logarithm runs straight. From row -1, the start, to the first
     observation it holds the value that it has there.
     """
-    walk = smoothed.source.model.latents[name]
+    walk = smoothed.source.model.system.latents[name]
     values = (smoothed.fields or {})[name] if walk.is_field else smoothed.totals[name]
     values = np.asarray(values, float)
     ts = np.append(smoothed.source.inference.t0, smoothed.ts)[row + 1 :]
@@ -75,7 +75,7 @@ def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Mo
     entries = smoothed.source.inference.unknowns.entries
     vary = Estimates()
     replayed = {}
-    for name, walk in fitted.latents.items():
+    for name, walk in fitted.system.latents.items():
         if not walk.wanders:
             continue
         if name not in fitted.values:
@@ -110,7 +110,7 @@ def _state_at(smoothed: Smoothed, since: float, row: int, seed: int) -> Draws:
     model, vary = _with_each_paths_own(smoothed, fitted, row)
     walks = {}
     if isinstance(start, Draws):
-        walks = {name: x for name, x in start.latent.items() if name not in model.latents}
+        walks = {name: x for name, x in start.latent.items() if name not in model.system.latents}
         start = restarting_walks(start, fitted, model)
     if row < 0:
         first_counts = [x.name for x in inference.unknowns.entries if x.role is Role.INITIAL]
@@ -129,7 +129,7 @@ def _state_at(smoothed: Smoothed, since: float, row: int, seed: int) -> Draws:
     )
     then = runs.state(since)
     # The walks were replayed as schedules, and one that wanders anew goes on from its last value.
-    walks = {name: x for name, x in walks.items() if name in fitted.latents}
+    walks = {name: x for name, x in walks.items() if name in fitted.system.latents}
     return Draws(then.counts, then.per_site, latent=walks | then.latent, _history=then.history)
 
 

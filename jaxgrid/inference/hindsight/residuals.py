@@ -18,8 +18,6 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.executor import Executor
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.passes import first_of
 from jaxgrid.inference.noise import Noise
@@ -27,7 +25,9 @@ from jaxgrid.inference.observations import Part
 from jaxgrid.inference.patterns import patterns_in
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.random.streams import key_of
-from jaxgrid.samplers.particles import Trouble
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.executor import Executor
+from jaxgrid.run.particles import Trouble
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -22,12 +22,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.core.dates import in_days
+from jaxgrid.core.failures import SimulationError
 from jaxgrid.core.names import MARK
 from jaxgrid.core.progress import progress_bar
-from jaxgrid.ensemble.backends import on_its_devices
-from jaxgrid.ensemble.devices import Client, Devices
-from jaxgrid.ensemble.executor import Executor
-from jaxgrid.ensemble.result import Ensemble, Origin
+from jaxgrid.engines.state import fields_of
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.filtering import Filtered
 from jaxgrid.inference.filters.passes import CollapseWarning, collapse_of, first_of
@@ -42,10 +40,12 @@ from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
 from jaxgrid.inference.observations import Part
 from jaxgrid.model.model import Model
 from jaxgrid.random.streams import key_of
-from jaxgrid.results.outcomes import plain_numbers
-from jaxgrid.results.solution import SimulationError
-from jaxgrid.samplers.particles import Trouble
-from jaxgrid.samplers.state import fields_of
+from jaxgrid.run.backends import on_its_devices
+from jaxgrid.run.devices import Client, Devices
+from jaxgrid.run.ensemble import Ensemble, Origin
+from jaxgrid.run.executor import Executor
+from jaxgrid.run.particles import Trouble
+from jaxgrid.run.results.outcomes import plain_numbers
 from jaxgrid.system.reports import piece_ending_at, reported
 
 #: As many filters are run as take about this long on one core, and at least this many.
@@ -100,7 +100,7 @@ def _histories(
 @functools.partial(jax.jit, static_argnums=3, compiler_options=ONE_CORE)
 def _along_the_paths(setup: Filter, thetas: Array, rows: Rows, part: Part | None | str) -> PyTree:
     """At each time of each path: every key's field for `"fields"`, and otherwise R by that part."""
-    system = setup.problem.model
+    system = setup.problem.system
 
     def at(theta: Array, k: Array, rows: Rows) -> PyTree:
         problem = setup.problem_at(theta)
@@ -121,7 +121,7 @@ def _along_the_paths(setup: Filter, thetas: Array, rows: Rows, part: Part | None
 
 def _repeats(setup: Filter, name: str) -> int:
     """In how many cells in a row each value of a latent parameter stands."""
-    system = setup.problem.model
+    system = setup.problem.system
     return system.cells.size // math.prod(system.latent_sizes[name])
 
 
@@ -189,7 +189,7 @@ def _particles_for(source: Inferred) -> int:
 
 def _check_memory(setup: Filter, paths: int, filters_at_once: int) -> None:
     """Refuse histories that cannot fit, of the running filters and of the result."""
-    system = setup.problem.model
+    system = setup.problem.system
     hidden = sum(map(math.prod, system.hidden_sizes.values()))
     history = 4 * len(setup.data.times) * (len(system.keys) * system.cells.size + hidden)
     size = history * (filters_at_once * setup.particles + 6 * paths)
@@ -207,7 +207,7 @@ def dated_model(source: Inferred) -> Model:
 
 def _as_ensemble(source: Inferred, setup: Filter, thetas: np.ndarray, rows: Rows) -> Smoothed:
     """The paths' rows as an `Ensemble`, with its outputs worked out."""
-    system = setup.problem.model
+    system = setup.problem.system
     inference = source.inference
     fields = jax.device_get(_along_the_paths(setup, thetas, rows, "fields"))
     for key in system.event_keys:
@@ -221,9 +221,10 @@ def _as_ensemble(source: Inferred, setup: Filter, thetas: np.ndarray, rows: Rows
         float(setup.problem.initial.per_site),
         can_restart=True,
         t0=inference.t0,
-        params=plain_numbers(source.model),
+        params=plain_numbers(source.model.system),
     )
-    smoothed = Smoothed.of_fields(source.ts, dated_model(source), fields, origin, records)
+    system = dated_model(source).system
+    smoothed = Smoothed.of_fields(source.ts, system, fields, origin, records)
     assert isinstance(smoothed, Smoothed)
     smoothed.source = source
     smoothed._setup = setup
@@ -290,7 +291,7 @@ def smooth(
     executor = Executor.of(devices, client)
     setup = Filter.of(inference, particles or _particles_for(source))
     _check_memory(setup, paths, executor.local_width)
-    if setup.blocks > 1 and inference.model.movers:
+    if setup.blocks > 1 and inference.model.system.movers:
         checks.warn(
             "Each block has a history of its own, so those who migrate between blocks are "
             "conserved only on average."

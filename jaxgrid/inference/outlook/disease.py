@@ -13,12 +13,12 @@ import scipy.sparse
 from jaxtyping import Float
 
 from jaxgrid.core.checks import Values
+from jaxgrid.engines.methods import Euler
 from jaxgrid.inference.outlook.series import YEAR, PastCounts
 from jaxgrid.model.events import Transition
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.latent import RandomWalk
-from jaxgrid.samplers.methods import Euler
 from jaxgrid.space.network import Network
+from jaxgrid.system.parameters.latent import RandomWalk
 
 #: The standard deviation of a day's step in log β, and what each setting multiplies it by.
 VOLATILITY = 0.075

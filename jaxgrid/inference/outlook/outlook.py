@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.failures import SITE_LIMIT
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.outlook import disease as defaults
@@ -15,7 +16,6 @@ from jaxgrid.inference.outlook.result import Outlook
 from jaxgrid.inference.outlook.series import PastCounts, total_among
 from jaxgrid.inference.outlook.state import MOST_FIRST_REPORTS, OPEN_INTERVALS, Carried, setting_of
 from jaxgrid.inference.outlook.tracking import PlaceParticles, Tracker
-from jaxgrid.model.starts import SITE_LIMIT
 from jaxgrid.space import labels
 
 #: The filter sees the latest rows: at least so many, and at least so many days.

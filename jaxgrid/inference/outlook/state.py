@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxgrid.ensemble import archive
+from jaxgrid.core import archive
 from jaxgrid.inference.outlook.disease import Settings
 from jaxgrid.inference.outlook.series import PastCounts
 from jaxgrid.inference.outlook.tracking import PlaceParticles
@@ -47,7 +47,7 @@ class Carried(NamedTuple):
         """None where there is no file yet."""
         if path is None or not pathlib.Path(path).expanduser().exists():
             return None
-        contents = archive.read(path)
+        contents = archive.FIT.read(path)
         if contents.get("kind") != KIND:
             raise ValueError(f"{path} holds no state of a forecast. Name another file.")
         if contents["version"] > VERSION:
@@ -57,7 +57,7 @@ class Carried(NamedTuple):
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Replace the file, all at once."""
-        archive.write(path, {"kind": KIND, "version": VERSION} | self._asdict())
+        archive.FIT.write(path, {"kind": KIND, "version": VERSION} | self._asdict())
 
     def still_holds(
         self, setting: dict[str, object], history: PastCounts, settings: Settings

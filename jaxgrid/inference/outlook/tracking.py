@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxgrid.ensemble.simulate import simulate
 from jaxgrid.inference.filters.filtering import particle_filter
 from jaxgrid.inference.filters.passes import COLLAPSED, CollapseWarning
 from jaxgrid.inference.noise import NegativeBinomial
@@ -18,8 +17,9 @@ from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.outlook import disease
 from jaxgrid.inference.outlook.disease import REPORTED, Epidemics
 from jaxgrid.inference.outlook.series import TELLING_COUNT
-from jaxgrid.model.starts import Draws
 from jaxgrid.random.streams import key_of
+from jaxgrid.run.simulate import simulate
+from jaxgrid.system.starts import Draws
 
 #: The spread of the first number infected, in logarithms: with a count to go by, and with none.
 KNOWN_SPREAD = 0.4

@@ -277,7 +277,7 @@ def read_observations(
     wide = [] if group is None or isinstance(group, str) else listed(group)
     levels = USUAL_LEVELS
     if model is not None:
-        levels = frozenset(model.keys) - set(model.event_keys)
+        levels = frozenset(model.keys) - set(model.system.event_keys)
         space = space or (None if wide else model.space)
     options = Options(
         columns=columns,
@@ -301,7 +301,9 @@ def read_observations(
     )
     if model is not None:
         for key in columns:
-            checks.one_of("a key of columns", key, model.event_keys if line_list else model.keys)
+            checks.one_of(
+                "a key of columns", key, model.system.event_keys if line_list else model.keys
+            )
     if wide and space is not None and space.shape:
         raise ValueError("group: with counts by site, name the one column that holds the groups.")
     sites = Network(np.zeros((len(wide),) * 2), wide) if wide else (space or WellMixed()).base

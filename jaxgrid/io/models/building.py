@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from jaxgrid.core import checks
+from jaxgrid.engines.methods import Euler, Exact, Method, TauLeap
 from jaxgrid.inference import noise
 from jaxgrid.inference.reporting import Waits
 from jaxgrid.io.models import column_roles
@@ -17,13 +18,12 @@ from jaxgrid.model.commuting import USUAL_TIME_AWAY, Commuting
 from jaxgrid.model.contact import Contact, Kernel, KernelContact, LocalContact, SharedContact
 from jaxgrid.model.events import Birth, Event, Infection, Transition
 from jaxgrid.model.groups import Axis, Groups
-from jaxgrid.model.infectivity import ROLES, Infectivity
 from jaxgrid.model.kinds import warn_of_multiplied_births
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import as_field, widened
-from jaxgrid.model.starts import Counts, Densities, Draws, Start
 from jaxgrid.model.transfers import Transfer
-from jaxgrid.samplers.methods import Euler, Exact, Method, TauLeap
+from jaxgrid.system.infectivity import ROLES, Infectivity
+from jaxgrid.system.parameters.base import as_field, widened
+from jaxgrid.system.starts import Counts, Densities, Draws, Start
 
 #: The top-level keys that say what the model is, and those that a scenario may change.
 CHANGES: tuple[str, ...] = (

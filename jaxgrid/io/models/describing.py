@@ -8,29 +8,28 @@ import scipy.sparse
 
 from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.core.dates import NO_EPOCH
+from jaxgrid.engines.methods import Method
 from jaxgrid.formula.plain import KernelFormula
 from jaxgrid.io.models.building import METHODS, NOISES
 from jaxgrid.model.commuting import Commuting
-from jaxgrid.model.contact import Contact, Kernel
+from jaxgrid.model.contact import Contact, Kernel, SharedContact
 from jaxgrid.model.events import Birth, Event
-from jaxgrid.model.infectivity import ROLES, Infectivity
 from jaxgrid.model.model import Model
-from jaxgrid.model.parameters.base import Parameter
-from jaxgrid.model.parameters.by import By
-from jaxgrid.model.parameters.latent import RandomWalk, Switch
-from jaxgrid.model.parameters.matrix import Matrix
-from jaxgrid.model.parameters.schedule import Matrices, Schedule
-from jaxgrid.model.parameters.series import Series
-from jaxgrid.model.parameters.table import Timetable
-from jaxgrid.model.starts import Start
 from jaxgrid.model.transfers import Transfer
-from jaxgrid.samplers.methods import Method
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.network import Network
 from jaxgrid.space.torus import Torus
-from jaxgrid.system.reactions import ReactionSystem
+from jaxgrid.system.infectivity import ROLES, Infectivity
+from jaxgrid.system.parameters.base import Parameter
+from jaxgrid.system.parameters.by import By
+from jaxgrid.system.parameters.latent import RandomWalk, Switch
+from jaxgrid.system.parameters.matrix import Matrix
+from jaxgrid.system.parameters.schedule import Matrices, Schedule
+from jaxgrid.system.parameters.series import Series
+from jaxgrid.system.parameters.table import Timetable
+from jaxgrid.system.starts import Start
 
 
 class NeedsCode(ValueError):
@@ -147,7 +146,7 @@ def _contact(contact: Contact, space: Space, epoch: float | None) -> Description
         }
     gamma = {} if contact.gamma == 1 else {"gamma": contact.gamma}
     kernel = contact.kernel
-    kind = "shared" if contact.shared else "kernel"
+    kind = "shared" if isinstance(contact, SharedContact) else "kernel"
     if not isinstance(kernel, Kernel):
         return gamma if kernel is None else {kind: in_order(kernel)} | gamma
     if not isinstance(kernel.fn, KernelFormula):
@@ -201,7 +200,7 @@ def _law(law: Infectivity) -> Description:
 
 def model_tables(model: Model) -> Description:
     """For a model whose dates, if it had any, have become times."""
-    ReactionSystem.of(model)  # which refuses one that is not ready to run
+    model.compile()  # which refuses one that is not ready to run
     # A timetable is written with its space or its rule, and again here if it has been changed.
     unchanged = {
         name
@@ -209,8 +208,8 @@ def model_tables(model: Model) -> Description:
         if schedule.counted_from(model.epoch).described() == model.parameters[name].described()
     }
     params = {k: value_of(x, k) for k, x in model.params.items() if k not in unchanged}
-    laws = {role: _law(law) for role, law in zip(ROLES, model.laws)}
-    for name in model.curve_constants:
+    laws = {role: _law(law) for role, law in zip(ROLES, model.system.laws)}
+    for name in model.system.curve_constants:
         del params[name]
     groups = {}
     for axis in model.groups.axes:
@@ -240,7 +239,7 @@ def model_tables(model: Model) -> Description:
 
 def start_tables(model: Model, start: Start) -> Description:
     """The table of a start, of whichever kind it is."""
-    initial = start.laid_on(model)
+    initial = start.laid_on(model.system)
     cells = model.cells
     if initial.draws is not None:
         draws = np.moveaxis(initial.draws, 1, 0).reshape(len(model.compartments), -1, *cells.shape)

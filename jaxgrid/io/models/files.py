@@ -30,9 +30,9 @@ from jaxgrid.io.models.describing import model_tables, start_tables
 from jaxgrid.io.models.settings import with_settings
 from jaxgrid.io.models.side_tables import path_of
 from jaxgrid.io.models.values import Context, checked
-from jaxgrid.model.dating import without_dates
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Start
+from jaxgrid.system.runnable import without_dates
+from jaxgrid.system.starts import Start
 
 MOST_BYTES = 2**24
 #: A larger array goes into a file of its own.
@@ -104,7 +104,7 @@ class StudyFile:
                 f"The model has several routes of infection, {', '.join(routes)}. Say what the "
                 f'table counts, as in columns = {{ {routes[0]} = "cases" }} under [observed].'
             )
-        return routes[0] if routes else self.model.state_keys[-1]
+        return routes[0] if routes else self.model.system.state_keys[-1]
 
     def read(self, table: str | None = None, **options: Any) -> Observations:
         """That table or another, read as [observed] says, with any `options` over its own.
@@ -290,7 +290,7 @@ def read_study(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         run |= {key: _in_days(run[key], origin) for key in ("times", "t0") if key in run}
         model = building.model_of(tables, context)
         start = building.start_of(tables, model, context)
-        start.laid_on(model)
+        start.laid_on(model.system)
         if changes:
             values = {name: context.value(_in_days(x, origin), name) for name, x in changes.items()}
             model, start = with_settings(model, start, values, run.get("t0", 0.0))

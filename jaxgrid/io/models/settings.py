@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxgrid.model.model import Model
-from jaxgrid.model.starts import Counts, Densities, Start
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.starts import Counts, Densities, Start
 from jaxgrid.system.unknowns import Role, Unknown, gains_of, names_in, split_index, with_unknowns
 from jaxgrid.system.variation import Variation
 
 
 def _is_a_part(name: str, model: Model) -> bool:
     """Whether a name is that of a time, a first count or one of a parameter's several numbers."""
-    known = names_in(model)
+    known = names_in(model.system)
     target, index = split_index(name, known)
     return target in known and (index is not None or known[target].role is not Role.RATE)
 

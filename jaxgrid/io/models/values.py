@@ -12,14 +12,14 @@ from jaxgrid.core import checks
 from jaxgrid.formula.plain import computed
 from jaxgrid.io.models import column_roles
 from jaxgrid.io.models.side_tables import SideTable, path_of
-from jaxgrid.model.parameters.base import widened
-from jaxgrid.model.parameters.by import By
-from jaxgrid.model.parameters.latent import RandomWalk, Switch
-from jaxgrid.model.parameters.matrix import Matrix
-from jaxgrid.model.parameters.schedule import Schedule
-from jaxgrid.model.parameters.series import Series
 from jaxgrid.space.base import Space
 from jaxgrid.space.labels import Directory
+from jaxgrid.system.parameters.base import widened
+from jaxgrid.system.parameters.by import By
+from jaxgrid.system.parameters.latent import RandomWalk, Switch
+from jaxgrid.system.parameters.matrix import Matrix
+from jaxgrid.system.parameters.schedule import Schedule
+from jaxgrid.system.parameters.series import Series
 
 #: Each kind of table by the key that tells it: its other keys, and those that it may leave out.
 KINDS = {

@@ -1,0 +1,1 @@
+"""What runs a system: the samplers in JAX and as kernels, and the limits."""

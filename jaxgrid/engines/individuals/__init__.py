@@ -1,0 +1,1 @@
+"""The samplers that know more than counts: positions on a torus, and ages of infection."""

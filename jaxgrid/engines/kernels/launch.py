@@ -1,0 +1,160 @@
+"""A kernel as a JAX primitive. All the replicas of any `vmap` go to one launch.
+
+The kernel is written and compiled only when the program is lowered, for then the device is known,
+and the number of replicas, and which values they share.
+"""
+
+import ctypes
+import functools
+import logging
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax import lax
+from jax.interpreters import batching, mlir
+from jaxtyping import Array, Float32, Int32
+
+from jaxgrid.core import interrupts
+from jaxgrid.core.compiler import is_rehearsing
+from jaxgrid.engines.kernels import clang, gpu
+from jaxgrid.engines.kernels.arrays import Arrays
+from jaxgrid.engines.kernels.blueprint import HEADER, PAUSED, Blueprint
+from jaxgrid.engines.kernels.source import Team, Value, text_of
+
+_registered: set[str] = set()
+_registering = threading.Lock()
+
+
+class Launched(NamedTuple):
+    """What a launch leaves behind."""
+
+    header: Int32[Array, "*replicas words"]
+    memory: Int32[Array, "*replicas words"]
+    #: The rows at the end of each leg.
+    records: Int32[Array, "*replicas legs rows cells"]
+
+
+def _target_on_a_cpu(text: str) -> str:
+    """Compile a kernel and register it with XLA, once. Gives the name to call it by."""
+    library = clang.library_of(text)
+    with _registering:
+        if library.name not in _registered:
+            library.call("jaxgrid_set_up", ctypes.addressof(interrupts.cancelled))
+            handler = jax.ffi.pycapsule(library.address("jaxgrid_handler"))
+            jax.ffi.register_ffi_target(library.name, handler, platform="cpu")
+            _registered.add(library.name)
+    return library.name
+
+
+def _team(blueprint: Blueprint, replicas: int, on_a_gpu: bool) -> Team:
+    """Who runs a batch: lanes on a CPU, threads on a GPU, or a CPU that stands in for a GPU."""
+    if on_a_gpu:
+        return Team.of_a_gpu(blueprint)
+    if is_rehearsing():
+        return Team(is_shuffled=True, pauses=True)
+    return Team.on_a_cpu(blueprint, replicas)
+
+
+def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence[Array]:
+    """The operands are those of `launch`. Each has a row for every replica, or one for all."""
+    header, memory, rows, edges, tables, *values = operands
+    replicas = len(rows)
+    legs = edges.shape[1] - 1
+    kinds = tuple(Value(value.shape[1], is_own=len(value) > 1) for value in values)
+    own, shared = (
+        jnp.concatenate([*(x for x in values if (len(x) > 1) == is_own), spare], axis=1)
+        for is_own, spare in (
+            (True, jnp.zeros((replicas, 0), jnp.float32)),
+            (False, jnp.zeros((1, 1), jnp.float32)),
+        )
+    )
+    team = _team(blueprint, replicas, on_a_gpu)
+    text = text_of(blueprint, kinds, team)
+    logging.getLogger("jaxgrid.kernels").debug(text)
+    target = gpu.target_of(text, team) if team.on_a_gpu else _target_on_a_cpu(text)
+
+    records = jax.ShapeDtypeStruct((replicas, legs, *rows.shape[1:]), jnp.int32)
+    scratch = jax.ShapeDtypeStruct(
+        (team.scratch_words(blueprint, replicas, own.shape[1]),), jnp.int32
+    )
+    shapes = [*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (header, memory)), records, scratch]
+
+    def once(*kept: Array) -> Launched:
+        in_place = {5 + k: k for k in range(len(kept))}
+        call = jax.ffi.ffi_call(target, shapes, input_output_aliases=in_place)
+        return Launched(*call(rows, edges, own, shared, tables, *kept)[:3])
+
+    if not team.pauses:
+        return once(header, memory)
+    header = header.at[:, HEADER["VISITS"]].set(team.visits_a_launch(replicas))
+
+    def is_unfinished(launched: Launched) -> Array:
+        return (launched.header[:, HEADER["PROGRESS"]] <= PAUSED).any()
+
+    first = Launched(header, memory, jnp.zeros(records.shape, records.dtype))
+    return lax.while_loop(is_unfinished, lambda launched: once(*launched), first)
+
+
+def _shapes(*operands: jax.core.ShapedArray, blueprint: Blueprint) -> list[jax.core.ShapedArray]:
+    """Those of a launch's results, from its operands'."""
+    header, memory, rows, edges, *_ = operands
+    shape = (rows.shape[0], edges.shape[1] - 1, *rows.shape[1:])
+    by_replica = jax.sharding.PartitionSpec(rows.sharding.spec[0], None, None, None)
+    return [
+        header,
+        memory,
+        rows.update(shape=shape, sharding=rows.sharding.update(spec=by_replica)),
+    ]
+
+
+def _batched(
+    operands: Sequence[Array], axes: Sequence[int | None], *, blueprint: Blueprint
+) -> tuple[list[Array], list[int]]:
+    """The new axis joins that of the replicas. What all of them share stays one row."""
+    size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
+    header = operands[0] if axes[0] is None else jnp.moveaxis(operands[0], axes[0], 0)[0]
+    replicas = len(header)
+    if axes[4] is not None:
+        raise ValueError(
+            "A kernel cannot run replicas that each have a sparse Matrix of their own. "
+            'Pass backend="xla" to the method.'
+        )
+
+    def joined(index: int, x: Array, axis: int | None) -> Array:
+        is_state = index < 3
+        if axis is None and len(x) == 1 and not is_state:
+            return x
+        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        whole = jnp.broadcast_to(x, (size, replicas, *x.shape[2:]))
+        return whole.reshape(size * replicas, *x.shape[2:])
+
+    results = _launch.bind(*map(joined, range(len(operands)), operands, axes), blueprint=blueprint)
+    return [x.reshape(size, replicas, *x.shape[1:]) for x in results], [0] * len(results)
+
+
+_launch = jax.extend.core.Primitive("jaxgrid_ffi_launch")
+_launch.multiple_results = True
+_launch.def_abstract_eval(_shapes)
+_launch.def_impl(lambda *xs, **params: jax.jit(functools.partial(_launch.bind, **params))(*xs))
+batching.primitive_batchers[_launch] = _batched
+for _platform in ("cpu", "cuda"):
+    _rule = mlir.lower_fun(functools.partial(_lowered, on_a_gpu=_platform == "cuda"))
+    mlir.register_lowering(_launch, _rule, platform=_platform)
+
+
+def launch(
+    blueprint: Blueprint,
+    arrays: Arrays,
+    header: Int32[Array, " words"],
+    memory: Int32[Array, " words"],
+    rows: Int32[Array, "rows cells"],
+    edges: Float32[Array, "edges 2"],
+) -> Launched:
+    """One replica, from the first of the `edges` through each of the others."""
+    operands = header, memory, rows, edges, arrays.tables, *arrays.values
+    results = _launch.bind(*(jnp.asarray(x)[None] for x in operands), blueprint=blueprint)
+    return Launched(*(x[0] for x in results))

@@ -1,0 +1,267 @@
+"""A kernel's whole text: a blueprint and the header files, fitted to a device and a batch."""
+
+import functools
+import importlib.resources
+import pathlib
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+
+from jaxgrid.engines.kernels import clang
+from jaxgrid.engines.kernels.blueprint import IN_TURNS, Blueprint, Constant, Storage
+from jaxgrid.formula.cpp import indented, literal
+from jaxgrid.random import bits, draws
+
+#: The lanes on a CPU. A draw is one long chain of operations, so several vectors side by side pay.
+NARROW = 16
+WIDE = 32
+WIDEST = 64
+#: Fewer sites are faster one by one than dealt out to lanes that are mostly spare.
+FEWEST_DEALT_SITES = 8
+# The widest lanes must leave the workspace in the processor's cache, and any in a modest memory.
+CACHED_BYTES = 2**23
+MOST_BYTES = 2**30
+#: What every GPU gives a block without being asked, and what a thread keeps to itself.
+SHARED_BYTES = 48 * 1024
+LOCAL_BYTES = 4096
+#: The threads of a block. Under a warp's worth of cells, a replica has one thread.
+MOST_THREADS = 256
+WARP = 32
+#: A launch on a GPU makes about so many visits to cells, of some hundred instructions each. With
+#: fewer threads than keep a GPU busy it is no faster, and so each of them gets no more to do.
+VISITS_A_LAUNCH = 2**33
+BUSY_THREADS = 2**16
+
+_DRAWS: dict[str, Constant] = {
+    "SMALL_MEAN": draws.SMALL,
+    "MOST_TERMS": draws.TERMS,
+    "EXIT_HALVINGS": draws.HALVINGS,
+    "EXPM1_SERIES": tuple(draws.EXPM1),
+    "HAZARD_SERIES": tuple(draws.HAZARD),
+    "QUANTILE_SERIES": bits.QUANTILE,
+    "LOG_SERIES": bits.LOG,
+}
+# XLA's header needs these from the C library, whose own headers a machine need not have.
+_C_TYPES = """\
+using size_t = decltype(sizeof 0);
+using int32_t = int;
+using uint32_t = unsigned;
+using int64_t = long long;
+using uint64_t = unsigned long long;
+using uint8_t = unsigned char;
+#define offsetof __builtin_offsetof
+"""
+
+
+class Team(NamedTuple):
+    """Who runs a batch."""
+
+    #: Replicas side by side in one thread, and threads for one replica.
+    lanes: int = 1
+    threads: int = 1
+    on_a_gpu: bool = False
+    #: Whether a CPU takes each pass in another order, as a GPU's threads may.
+    is_shuffled: bool = False
+    #: Whether a launch ends when its share of work is spent, for the next to go on.
+    pauses: bool = False
+    #: Whether the lanes hold the sites of one replica; see `headers/places.h`.
+    deals_sites: bool = False
+
+    @classmethod
+    def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Team":
+        """One thread, with as many lanes as the replicas fill and the memory allows."""
+        # Exact replicas side by side wait for the busiest, so a few are faster one by one.
+        fewest = 3 if blueprint.takes_steps else 9
+        lane_bytes = 4 * cls().words(blueprint)
+        if blueprint["BY_SITE"] or replicas < fewest or NARROW * lane_bytes > MOST_BYTES:
+            return cls.for_one_replica(blueprint)
+        if replicas <= NARROW or WIDE * lane_bytes > MOST_BYTES:
+            return cls(NARROW)
+        is_widest = replicas > WIDE and WIDEST * lane_bytes <= CACHED_BYTES and has_wide_vectors()
+        return cls(WIDEST if is_widest else WIDE)
+
+    @classmethod
+    def for_one_replica(cls, blueprint: Blueprint) -> "Team":
+        """One thread, whose lanes share the replica's sites where the method can deal them out."""
+        sites = blueprint["SITES"]
+        if not blueprint.takes_steps or blueprint["LINKS_CHANGE"] or sites < FEWEST_DEALT_SITES:
+            return cls()
+        return cls(WIDE if sites > WIDE + NARROW else NARROW, deals_sites=True)
+
+    @classmethod
+    def of_a_gpu(cls, blueprint: Blueprint) -> "Team":
+        """A block for a replica that has work for a warp or more, and otherwise one thread."""
+        cells = blueprint["CELLS"]
+        shares_work = blueprint.takes_steps and cells >= WARP
+        threads = min(-(-cells // WARP) * WARP, MOST_THREADS) if shares_work else 1
+        return cls(1, threads, on_a_gpu=True, pauses=True)
+
+    def visits_a_launch(self, replicas: int) -> int:
+        """Each replica's share of the work of a launch that pauses."""
+        sharers = max(replicas, BUSY_THREADS // self.threads)
+        return max(VISITS_A_LAUNCH // sharers, 1)
+
+    @property
+    def threads_a_block(self) -> int:
+        """Those of one replica, or two warps of replicas with a thread each."""
+        return self.threads if self.threads > 1 else 2 * WARP
+
+    def sites_a_lane(self, blueprint: Blueprint) -> int:
+        """All of the model's, or a lane's share of them."""
+        return -(-blueprint["SITES"] // self.lanes) if self.deals_sites else blueprint["SITES"]
+
+    def words(self, blueprint: Blueprint) -> int:
+        """The workspace of one lane, without a replica's own values."""
+        return blueprint.words(self.sites_a_lane(blueprint))
+
+    def copied(self, own: int) -> int:
+        """The words for a replica's `own` values, which are copied where lanes hold replicas."""
+        return max(own, 1) if self.lanes > 1 and not self.deals_sites else 1
+
+    def workspace_is_near(self, blueprint: Blueprint) -> bool:
+        """Whether a GPU keeps it in a block's shared memory, or in a thread's own."""
+        room = SHARED_BYTES if self.threads > 1 else LOCAL_BYTES
+        return self.on_a_gpu and 4 * (self.words(blueprint) + 1) <= room
+
+    def scratch_words(self, blueprint: Blueprint, replicas: int, own: int) -> int:
+        """For workspaces in the device's memory. `own` counts a replica's own values."""
+        words = self.words(blueprint) + self.copied(own)
+        if self.on_a_gpu:
+            return 1 if self.workspace_is_near(blueprint) else replicas * words
+        return self.lanes * words + 64
+
+
+class Value(NamedTuple):
+    """One array of a launch's values."""
+
+    size: int
+    #: Whether each replica has its own.
+    is_own: bool
+
+
+@functools.cache
+def header(name: str) -> str:
+    """The text of one of the hand-written files."""
+    return importlib.resources.files(__package__).joinpath("headers", name).read_text("utf-8")
+
+
+def all_headers() -> list[str]:
+    """The text of every hand-written file."""
+    folder = importlib.resources.files(__package__).joinpath("headers")
+    return [header(name) for name in sorted(file.name for file in folder.iterdir())]
+
+
+@functools.cache
+def _xla_header() -> str:
+    """JAX's own declarations of a call, so that the handler agrees with whichever is installed."""
+    text = pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
+    return re.sub(r"(?m)^\s*(#include|//).*\n", "", text)
+
+
+def _macros(settings: Mapping[str, int]) -> str:
+    """A `#define` for each setting."""
+    return "".join(f"#define {name} {int(value)}\n" for name, value in settings.items())
+
+
+def _constants(constants: Mapping[str, Constant]) -> str:
+    """A declaration for each constant. A tuple becomes a list of arguments."""
+    lines = []
+    for name, value in constants.items():
+        if isinstance(value, tuple):
+            lines.append(f"#define {name} {', '.join(map(literal, value))}")
+        elif isinstance(value, float):
+            lines.append(f"constexpr float {name} = {literal(value)};")
+        else:
+            lines.append(f"constexpr int {name} = {int(value)};")
+    return "\n".join(lines) + "\n"
+
+
+def prelude(team: Team, constants: Mapping[str, Constant] = {}) -> str:
+    """The lanes, the functions and the draws, which need no model."""
+    settings = {"LANES": team.lanes, "THREADS": team.threads, "ON_A_GPU": team.on_a_gpu}
+    parts = map(header, ("lanes.h", "functions.h", "random.h", "draws.h"))
+    return "\n".join([_macros(settings), _constants(_DRAWS | dict(constants)), *parts])
+
+
+def _workspace(blueprint: Blueprint, team: Team, own: int) -> str:
+    """The struct that holds a team's arrays. `own` counts a replica's own values."""
+    arrays = [*blueprint.workspace, Storage("Whole", "own", team.copied(own))]
+    sites = team.sites_a_lane(blueprint)
+    lines = {array.name: f"{array.kind} {array.name}[{array.length(sites)}];" for array in arrays}
+    in_turns = [lines.pop(name) for name in IN_TURNS if name in lines]
+    members = [*lines.values(), "union {", *indented(in_turns), "};"]
+    words = team.words(blueprint) + team.copied(own)
+    check = f"static_assert(sizeof(Workspace) == {words}ull * sizeof(Whole));"
+    return "\n".join(["struct Workspace {", *indented(members), "};", check, ""])
+
+
+def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
+    """The struct of the model's generated functions, with a reader for each array of values."""
+    readers = []
+    offsets = {True: 0, False: 0}
+    for index, (size, is_own) in enumerate(values):
+        read = f"{'own' if is_own else 'shared'}({offsets[is_own]} + k)"
+        readers.append(f"template <class K> INLINE Real value_{index}(K k) {{ return {read}; }}")
+        offsets[is_own] += size
+    members = indented(["using Sums::Sums;", "", *readers, ""])
+    return "\n".join(["struct Rates : Sums {", *members, blueprint.functions, "};", ""])
+
+
+def _library_text(private: str, exported: str) -> str:
+    """The source of a library for a CPU, from what it keeps to itself and what it exports."""
+    # Nothing in an unnamed namespace is compiled unless it is used.
+    return "\n".join([_C_TYPES, header("windows.h"), "namespace {", private, "}", exported, ""])
+
+
+@functools.cache
+def probe_text() -> str:
+    """The source of `probe`."""
+    return _library_text(prelude(Team(NARROW)), header("probe.h"))
+
+
+def probe() -> clang.Library:
+    """A small library that tries this CPU and its compiler; see `headers/probe.h`."""
+    return clang.library_of(probe_text())
+
+
+def has_wide_vectors() -> bool:
+    """Whether kernels are compiled for registers that hold 16 floats."""
+    return bool(probe().call("has_wide_vectors"))
+
+
+def text_of(blueprint: Blueprint, values: tuple[Value, ...], team: Team) -> str:
+    """All that is compiled: for a GPU the kernel, and for a CPU that and its handler."""
+    own = sum(value.size for value in values if value.is_own)
+    constants = dict(blueprint.constants) | {
+        "OWN": own,
+        "SITES_A_LANE": team.sites_a_lane(blueprint),
+        "SHUFFLED": team.is_shuffled,
+        "PAUSES": team.pauses,
+        "THREADS_A_BLOCK": team.threads_a_block,
+    }
+    is_near = team.workspace_is_near(blueprint)
+    settings = {
+        "SITES_ARE_DEALT": team.deals_sites,
+        "WORKSPACE_IS_SHARED": is_near and team.threads > 1,
+        "WORKSPACE_IS_LOCAL": is_near and team.threads == 1,
+    }
+    parts = [
+        _macros(settings),
+        prelude(team, constants),
+        header("launch.h"),
+        header("places.h"),
+        header("channels.h"),
+        blueprint.declarations,
+        _workspace(blueprint, team, own),
+        header("replicas.h"),
+        header("sums.h"),
+        _rates(blueprint, values),
+        header("model.h"),
+        *map(header, blueprint.headers),
+        header("run.h"),
+    ]
+    if team.on_a_gpu:
+        return "\n".join(["namespace jaxgrid {", *parts, "}", ""])
+    return _library_text("\n".join(parts), _xla_header() + header("handler.h"))

@@ -1,0 +1,1 @@
+"""The samplers of counts in JAX, which the kernels are checked against."""

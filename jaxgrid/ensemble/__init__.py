@@ -1,1 +1,0 @@
-"""Many replicas: batches, running statistics, devices, a cluster and the store."""

@@ -1,1 +1,0 @@
-"""Where released programs look for `Interval`. New code takes it from `jaxgrid.extend`."""

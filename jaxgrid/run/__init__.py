@@ -1,0 +1,1 @@
+"""Running a system: one replica, batches of them, their results, and the store."""

@@ -1,0 +1,256 @@
+"""Channels: the rows of the table that engines run.
+
+A channel is one kind of jump of one individual. In each cell it fires at the rate
+
+    propensity = rate × exposure × those at risk,
+
+where the rate is the user's formula, the exposure is the force of infection, the parents or a
+site's rate of leaving, and those at risk are the count in the source, or 1 for a birth. Events,
+the steps between stages, ageing and hops are all such rows.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxgrid.formula import build
+from jaxgrid.formula.features import jumps_in
+from jaxgrid.formula.sums import (
+    AlongAxis,
+    MatrixProduct,
+    OverAllCells,
+    Pooled,
+    Rise,
+    SumOverGroups,
+    SumOverSites,
+)
+from jaxgrid.formula.tree import (
+    Expression,
+    Fixed,
+    Keyed,
+    Kind,
+    Name,
+    Opaque,
+    names,
+    nodes,
+)
+from jaxgrid.space.base import GroupAxis
+from jaxgrid.system.inputs import ABSURD
+from jaxgrid.system.transmission import Transmission
+
+NO_RATE = Name("no rate", Kind.NO_RATE)
+#: Makes a tree of a tree.
+Rewrite = Callable[[Expression], Expression]
+
+
+@dataclasses.dataclass(frozen=True)
+class ToTheNextGroup:
+    """Whoever jumps arrives in the next group of an axis."""
+
+    axis: GroupAxis
+
+
+@dataclasses.dataclass(frozen=True)
+class AlongLinks:
+    """Whoever jumps takes one of the space's links, chosen in proportion to its rate."""
+
+    #: The parameter that holds the share of each link that is open, where links open and close.
+    open_shares: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class ToTheYoungest:
+    """The newborn join the first group of each of some axes."""
+
+    axes: tuple[GroupAxis, ...]
+    #: Along these each group has births of its own, which add up. Along others the site has them.
+    by_group: tuple[str, ...]
+
+    def gathered(self, births: Expression) -> Expression:
+        """Births by the cell that they join, from births by the cell that they come from."""
+        for axis in self.axes:
+            of_the_site: Expression = Pooled(axis, (births,))
+            if axis.name not in self.by_group:
+                of_the_site /= axis.length
+            is_youngest = AlongAxis(axis, (Fixed(np.eye(1, axis.length - 1).ravel()),))
+            births = build.where(is_youngest, of_the_site, 0)
+        return births
+
+
+def _is_a_rate(value: Expression) -> Expression:
+    """The test that a formula's value is neither negative, absurd nor NaN."""
+    return (value >= 0) & (value < ABSURD)
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    """One row of the table. Each of its trees gives its value when it is called with inputs."""
+
+    #: No two rows have the same. It names the row's random numbers, and an event's tally.
+    name: str
+    #: What messages call it: the user's event that it is all or a part of.
+    label: str
+    #: The compartments that lose one and gain one. None is outside the population.
+    source: str | None
+    target: str | None
+    #: A parameter, a number, or a formula under a key. Only a formula can fail to be a rate.
+    rate: Expression
+    exposure: Expression = build.ONE
+    #: The compartments whose members cause it in others. The exposure counts them under `CAUSES`.
+    causes: tuple[str, ...] = ()
+    #: σ, where the rate is multiplied by a gamma noise.
+    noise: Expression | None = None
+    #: Where the target lies, unless it is in the same cell.
+    displacement: ToTheNextGroup | AlongLinks | ToTheYoungest | None = None
+    #: For an infection by contact.
+    transmission: Transmission | None = None
+
+    def rewritten(self, rewrite: Rewrite) -> "Channel":
+        """The row with each of its trees rewritten."""
+        transmission = self.transmission
+        if transmission is not None:
+            contacts = rewrite(transmission.contacts)
+            transmission = dataclasses.replace(transmission, contacts=contacts)
+        return dataclasses.replace(
+            self,
+            rate=rewrite(self.rate),
+            exposure=rewrite(self.exposure),
+            noise=None if self.noise is None else rewrite(self.noise),
+            transmission=transmission,
+        )
+
+    # What kind of row it is.
+
+    @property
+    def is_a_hop(self) -> bool:
+        """Whether it leads to another site."""
+        return isinstance(self.displacement, AlongLinks)
+
+    @property
+    def along(self) -> GroupAxis | None:
+        """The axis along which it leads to the next group, if it does."""
+        if isinstance(self.displacement, ToTheNextGroup):
+            return self.displacement.axis
+        return None
+
+    @property
+    def is_tallied(self) -> bool:
+        """Whether its jumps are counted, as all are but hops and ageing."""
+        return not self.is_a_hop and self.along is None
+
+    @property
+    def among(self) -> tuple[str, ...] | None:
+        """For an infection that is not among everyone, the compartments that it is among."""
+        return self.transmission.among if self.transmission else None
+
+    # What its trees read.
+
+    @functools.cached_property
+    def counts_in_rate(self) -> frozenset[str]:
+        """The compartments that its formula reads."""
+        return frozenset(names(self.rate, Kind.COUNT))
+
+    @property
+    def is_caused(self) -> bool:
+        """Whether its rate depends on others than the one who undergoes it."""
+        return bool(self.causes or self.counts_in_rate - {self.source})
+
+    @functools.cached_property
+    def jumps_with_counts(self) -> bool:
+        """Whether its formula has a threshold in the counts."""
+        return any(names(jump, Kind.COUNT) for jump in jumps_in(self.rate))
+
+    @functools.cached_property
+    def contact_matrices(self) -> dict[GroupAxis, Expression]:
+        """By axis of groups, the entries of the matrix of contacts in its force."""
+        sums = [node for node in nodes(self.exposure) if isinstance(node, SumOverGroups)]
+        return {node.axis: node.operands[0] for node in sums}
+
+    @functools.cached_property
+    def links_sites(self) -> bool:
+        """Whether its exposure at one site may depend on another. The user's Python may."""
+        across_sites = SumOverSites | MatrixProduct | Rise | OverAllCells | Opaque
+        return any(isinstance(node, across_sites) for node in nodes(self.exposure))
+
+    @property
+    def is_linear_in_causes(self) -> bool:
+        """Whether its hazard is known to be in proportion to those who cause it."""
+        return self.transmission is None or not self.transmission.is_own
+
+    @property
+    def can_break(self) -> bool:
+        """Whether it reads a formula, which may come out negative or as no number."""
+        trees = self.rate, self.noise, *self.contact_matrices.values()
+        return any(isinstance(tree, Keyed) for tree in trees)
+
+    def products(self, sites: int) -> int:
+        """The multiplications in one sum over other sites, for one group at each of `sites`."""
+        sums = [node for node in nodes(self.exposure) if isinstance(node, SumOverSites)]
+        return max((node.pairs.products(sites) for node in sums), default=0)
+
+    # Its rates, as trees.
+
+    @functools.cached_property
+    def valid_rate(self) -> Expression:
+        """The rate, but never negative, infinite or NaN: at an empty site those are no fault."""
+        if not isinstance(self.rate, Keyed):
+            return build.highest(self.rate)
+        return build.where(_is_a_rate(self.rate), self.rate, NO_RATE)
+
+    @functools.cached_property
+    def hazard(self) -> Expression:
+        """The rate for each individual in the source, or for the cell where there is no source."""
+        hazard = self.valid_rate
+        if self.exposure != build.ONE:
+            hazard = hazard * self.exposure
+        if isinstance(self.displacement, ToTheYoungest):
+            return self.displacement.gathered(hazard)
+        return hazard
+
+    @property
+    def at_risk(self) -> Expression:
+        """How many the hazard acts on: those in the source, or 1 for a birth."""
+        return build.ONE if self.source is None else Name(self.source, Kind.COUNT)
+
+    @functools.cached_property
+    def propensity(self) -> Expression:
+        """The jumps in unit time from each cell."""
+        return self.hazard * self.at_risk
+
+    @functools.cached_property
+    def pace(self) -> Expression:
+        """The most jumps in unit time for each individual that causes or undergoes them."""
+        transmission = self.transmission
+        if transmission is None:
+            is_an_arrival = self.source is None and not self.causes
+            return build.ZERO if is_an_arrival else self.valid_rate
+        contacts = transmission.contacts
+        among = transmission.among
+        if among is not None and not {self.source, *self.causes} <= set(among):
+            # Mosquitoes, say, can outnumber the people among whom their bites are shared.
+            most = build.maximum(self.at_risk, build.count_in(self.causes))
+            contacts *= build.maximum(build.ratio(most, transmission.population), 1)
+        return self.valid_rate * contacts
+
+    @functools.cached_property
+    def growth(self) -> Expression:
+        """The jumps in unit time that one member of its `causes` causes now."""
+        if self.transmission is None:
+            return self.pace if self.source is None else build.ZERO
+        susceptible_share = build.ratio(self.at_risk, self.transmission.population)
+        return self.valid_rate * self.transmission.contacts * susceptible_share
+
+    @functools.cached_property
+    def is_broken(self) -> Expression:
+        """Where a formula gives no rate, no noise or no contacts, though someone is exposed."""
+        is_sound = _is_a_rate(self.rate)
+        if self.noise is not None:
+            is_sound &= build.isfinite(self.noise)
+        for axis, entries in self.contact_matrices.items():
+            if isinstance(entries, Keyed):
+                is_faulty = build.asarray(~_is_a_rate(entries))
+                is_sound &= build.equal(SumOverGroups(axis, (is_faulty, build.ONE)), 0)
+        exposed = self.exposure if self.source is None else self.at_risk
+        return (exposed > 0) & ~is_sound

@@ -1,1 +1,0 @@
-"""Propensities as trees of terms, with their sums over sites and groups, for a kernel."""
