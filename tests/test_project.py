@@ -25,7 +25,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = ["core", "random", "space", "formula", "system", "engines", "run", "model", "analysis"]
 LAYERS += ["inference", "io", "theory", "plot", "cli", "extend", "compat", "__main__"]
 #: The methods that may import from a later layer when they are called.
-LATE = ("plot", "save", "load", "to_hubverse")
+LATE = ("plot", "save", "load", "model", "description", "to_hubverse")
 PAGES = {
     page.name: page.read_text("utf-8")
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

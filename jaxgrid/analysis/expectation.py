@@ -27,7 +27,7 @@ from jaxgrid.core.dates import Times
 from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.core.failures import Fault, Status, described_fault, raise_on
 from jaxgrid.core.interrupts import interruptibly
-from jaxgrid.engines.driver import Sampler, first_state, run
+from jaxgrid.engines.driver import Sampler, run
 from jaxgrid.engines.kernels.support import falls_back_on_xla
 from jaxgrid.engines.methods import (
     Euler,
@@ -44,6 +44,7 @@ from jaxgrid.formula.features import feeding_jumps
 from jaxgrid.formula.tree import Kind, names
 from jaxgrid.model.model import Model
 from jaxgrid.random.bits import derive
+from jaxgrid.run.batch import Batch, map_in_groups, side_by_side
 from jaxgrid.run.results.formulas import read_outcome
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.results.outcomes import Outcome, plain_numbers
@@ -88,10 +89,11 @@ def _replicas(
     """Run `count` replicas, `lanes` at a time, with the score in the problem's scored values."""
     problem = jax.tree.map(jnp.asarray, problem)
     model = problem.system
-    (values, problem_at) = scored_values(problem)
+    batch = Batch(sampler, problem)
+    values, problem_at = scored_values(problem)
 
     def one(number: Array) -> Replicas:
-        state = first_state(sampler.seeding, problem, derive((seed[0], seed[1]), 0, number), number)
+        state = batch.first_state(derive((seed[0], seed[1]), 0, number), number, None)
         if problem.scored:
             state = state._replace(latent=state.latent | {SCORE: jnp.zeros_like(values)})
         replica = run(sampler, problem, state)
@@ -112,11 +114,8 @@ def _replicas(
         return Replicas(value, replica.hidden[SCORE][-1], slopes, replica.status, replica.fault)
 
     numbers = jnp.arange(-(-count // lanes) * lanes, dtype=jnp.uint32)
-    found = (
-        lax.map(one, numbers) if lanes == 1 else lax.map(jax.vmap(one), numbers.reshape(-1, lanes))
-    )
-    skipped = 1 + (lanes > 1)
-    return jax.tree.map(lambda x: x.reshape(len(numbers), *x.shape[skipped:])[:count], found)
+    found = map_in_groups(side_by_side(one, lanes), (numbers,), lanes, count)
+    return jax.tree.map(lambda rows: rows[:count], found)
 
 
 @dataclasses.dataclass(frozen=True)

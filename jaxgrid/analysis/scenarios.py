@@ -95,7 +95,7 @@ def _plans(
         k: Preparation(*prepare(method, model, starts[k], ts, t0, until=until))
         for k, model in models.items()
     }
-    if len({plan.sampler.is_native for plan in plans.values()}) > 1:
+    if len({plan.sampler.backend for plan in plans.values()}) > 1:
         # Two backends draw other numbers, which would not pair.
         on_xla = dataclasses.replace(method, backend="xla")  # type: ignore[type-var]
         return _plans(models, starts, ts, t0, on_xla, until)

@@ -5,7 +5,7 @@ import os
 import pathlib
 import zipfile
 import zlib
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -18,17 +18,17 @@ MOST_BYTES = 2**33
 DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError)
 
 
-def _unpacked(path: pathlib.Path) -> dict[str, Any]:
+def _unpacked(file: pathlib.Path | IO[bytes]) -> dict[str, Any]:
     """The index of an archive, with its arrays in their places."""
-    with zipfile.ZipFile(path) as archive:
+    with zipfile.ZipFile(file) as archive:
         if sum(member.file_size for member in archive.infolist()) > MOST_BYTES:
             raise ValueError(f"it unpacks to over {MOST_BYTES:,} bytes")
 
         def restored(value: dict[str, Any]) -> Any:
             if set(value) != {"=array"}:
                 return value
-            with archive.open(f"{value['=array']}.npy") as file:
-                return np.lib.format.read_array(file, allow_pickle=False)
+            with archive.open(f"{value['=array']}.npy") as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
 
         return json.loads(archive.read(INDEX), object_hook=restored)
 
@@ -42,11 +42,8 @@ class Format(NamedTuple):
     #: What a message calls such a file.
     called: str
 
-    def write(self, path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
-        """Write JSON values, among which may be arrays, all at once or not at all."""
-        path = pathlib.Path(path).expanduser()
-        if path.is_dir():
-            raise ValueError(f"{path} is a folder; name a file.")
+    def pack(self, file: pathlib.Path | IO[bytes], contents: dict[str, Any]) -> None:
+        """Write JSON values, among which may be arrays, into a file that may be open already."""
         arrays: list[np.ndarray] = []
 
         def stored(value: object) -> Any:
@@ -57,22 +54,32 @@ class Format(NamedTuple):
 
         heading = {"format": self.name, "format_version": self.version}
         index = json.dumps(heading | contents, default=stored)
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr(INDEX, index)
+            for number, array in enumerate(arrays):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+
+    def write(self, path: str | os.PathLike[str], contents: dict[str, Any]) -> None:
+        """Write a file of this kind, all at once or not at all."""
+        path = pathlib.Path(path).expanduser()
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder; name a file.")
         draft = path.with_name(f".{path.name}.{os.getpid()}")
         try:
-            with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(INDEX, index)
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
-                        np.lib.format.write_array(file, array, allow_pickle=False)
+            self.pack(draft, contents)
             patiently(lambda: os.replace(draft, path))
         finally:
             draft.unlink(missing_ok=True)
 
-    def read(self, path: str | os.PathLike[str]) -> dict[str, Any]:
-        """What `write` was given. A damaged file, or one of another format, raises `ValueError`."""
+    def read(self, path: str | os.PathLike[str], file: IO[bytes] | None = None) -> dict[str, Any]:
+        """What was written at a path, or into an open `file` that a message should call so.
+
+        A damaged file, or one of another format, raises `ValueError`.
+        """
         path = pathlib.Path(path).expanduser()
         try:
-            contents = _unpacked(path)
+            contents = _unpacked(file or path)
             name = contents["format"]
             version = int(contents["format_version"])
         except DAMAGE as error:
@@ -91,3 +98,5 @@ class Format(NamedTuple):
 #: Saved fits, posteriors, filters and forecasts' states, and the progress of a long call.
 FIT = Format("jaxgrid-fit", 1, "a store or a fit")
 SYSTEM = Format("jaxgrid-system", 1, "a saved system")
+#: The description of a model or of a system, inside a store.
+MODEL = Format("jaxgrid-model", 1, "a model")

@@ -7,23 +7,23 @@ the rates change there: then adding an output leaves a replica alone.
 
 import abc
 import functools
-from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import in_turn, one_kernel, per_platform
+from jaxgrid.core.compiler import for_accelerator, in_turn, one_kernel, per_platform
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.core.rows import unstacked
 from jaxgrid.engines.instants import acted, wandered
 from jaxgrid.engines.scoring import SCORE
 from jaxgrid.engines.seeding import Seeding
-from jaxgrid.engines.state import Counted, InOneArray, State, fields_of, overflowed
+from jaxgrid.engines.state import Counted, State, fields_of, overflowed
 from jaxgrid.engines.stopping import unless_stopped, watched
 from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.system.pace import fastest_hop, rough_pace
@@ -35,6 +35,8 @@ from jaxgrid.system.unknowns import Gain, Unknown, gains_of, problem_with
 
 #: Rises whenever a change makes a seed give other replicas. A store records which made which.
 STREAM_VERSION = 6
+#: XLA moves particles in groups of about this many cells, which stay in a CPU's cache.
+CACHED_CELLS = 4096
 
 
 class Replica(NamedTuple):
@@ -52,16 +54,30 @@ class Replica(NamedTuple):
     stopped_at: Array | None
 
 
+class Reports(NamedTuple):
+    """What a run has at some outputs. Each array has a first axis of times."""
+
+    #: As `fields_of` gives them.
+    rows: dict[str, Array]
+    individuals: dict[str, Array]
+
+
+#: The first of some pieces of the timeline, and the one after the last.
+Span = tuple[Array, Array]
+Result = TypeVar("Result")
+
+
 class Sampler(eqx.Module):
     """A method fitted to one problem. Its leaves are arrays, as the problem's are.
 
     In its states each count is flat, with one entry for each site.
     """
 
-    #: Whether it is one call of native code, which needs none of the tricks played on XLA. Such a
-    #: sampler also looks for broken rates by itself.
-    is_native: ClassVar[bool] = False
+    #: What a store records of it. Two backends give other replicas for one seed.
+    backend: ClassVar[str] = "xla"
     seeding: Seeding
+
+    # What a sampler of your own writes.
 
     def init(self, problem: Problem, state: State) -> State:
         """The first state, with whatever this sampler keeps in its `memory`."""
@@ -71,22 +87,63 @@ class Sampler(eqx.Module):
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         """The state at the end of a piece of the timeline."""
 
+    # How the driver uses it. A kernel does these for itself.
+
+    def adapted(self, problem: Problem) -> Problem:
+        """The problem in the form that it runs."""
+        return problem
+
+    def checked_advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        """`advance`, with a look for broken rates that the sampler itself might never meet."""
+        system = problem.system
+        before = state
+        if system.table.drivers_of_contacts:
+            # Negative contacts may hide in a force of infection that is positive on the whole.
+            state = _with_any_fault(problem, state, piece, piece.begin)
+        state = self.advance(problem, state, piece)
+        if system.drifts:
+            # A rate that has turned negative makes no events.
+            state = _with_any_fault(problem, state, piece, piece.end)
+        return unless_stopped(before, state)
+
+    def through(self, problem: Problem, state: State, outputs: Array) -> tuple[State, Reports]:
+        """The state at the last of some outputs in a row, and what it reports at each.
+
+        It goes on from the output before the first. An overflow is in the state's status.
+        """
+
+        def report(state: State, span: Span) -> tuple[State, Reports]:
+            state = until_output(self, problem, state, span)
+            return state, Reports(fields_of(problem, state), self.individuals_of(problem, state))
+
+        state, reports = one_kernel(lax.scan)(report, state, spans_of(problem, outputs))
+        return state.checked_for_overflow(), reports
+
+    def for_the_device(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """A function that runs the sampler, made to suit whichever device it is compiled for.
+
+        It must close over no traced value.
+        """
+        return per_platform(function)
+
+    def outputs_at_once(self, problem: Problem) -> int | None:
+        """How many outputs an ensemble should give `through` in one call, or None for all.
+
+        With a number, `through` must take a last output that is repeated.
+        """
+        return None
+
     def crosses_outputs(self, problem: Problem) -> bool:
-        """Whether it has `through_outputs` for this problem."""
+        """Whether `through` needs nothing of the driver between two outputs."""
         return False
 
-    def through_outputs(
-        self, problem: Problem, state: State, outputs: Array
-    ) -> tuple[State, dict[str, Array]]:
-        """The state at the last of some outputs in a row, and `fields_of` each, in one call.
-
-        The last of the `outputs` may be repeated.
-        """
-        raise NotImplementedError
-
-    def outputs_at_once(self, problem: Problem) -> int:
-        """The most that an ensemble should give `through`. A run with fewer pays for them all."""
-        return 16
+    def particles_at_once(self, problem: Problem, particles: int) -> int:
+        """How many of some particles should advance together. It divides their number."""
+        cached = max(CACHED_CELLS // problem.system.cells.size, 16)
+        if for_accelerator() or particles <= 2 * cached:
+            return particles
+        size = max(n for n in range(1, cached + 1) if particles % n == 0)
+        return size if 4 * size >= cached else particles
 
     def on_a_longer(self, timeline: Timeline) -> Self:
         """Itself, for its problem's timeline once that is `padded`."""
@@ -118,8 +175,12 @@ class Sampler(eqx.Module):
         """Whether a CPU should vectorise a `vmap` of it, and not take the replicas in turn."""
         return self.lanes(problem) > 1
 
+    def vectorises_particles(self, problem: Problem) -> bool:
+        """Whether it should do so for particles, which all stop at every observation."""
+        return self.is_vectorised(problem)
+
     def lanes_for(self, problem: Problem, replicas: int) -> int:
-        """The same, for batches of so many replicas.
+        """How many of a batch of so many replicas a CPU should run side by side.
 
         It ignores them unless a sampler says otherwise. XLA orders a product by the shapes in it,
         and a last bit changes about one leap's replica in 10^5.
@@ -182,7 +243,7 @@ def first_state_at(
     key: Key,
     replica: Values = None,
 ) -> State:
-    """The same, for a replica with its own values of some unknowns."""
+    """The start of a replica that has its own values of some unknowns."""
     own = problem_with(problem, values)
     gains = gains_of(problem, values)
     if gains and seeding.draw != "fixed":
@@ -193,39 +254,42 @@ def first_state_at(
     return state
 
 
-def _across(sampler: Sampler, problem: Problem, index: Array, state: State) -> State:
+def _with_any_fault(problem: Problem, state: State, piece: Piece, time: Values) -> State:
+    """The state, with a note of the first formula that gives no rate at a time."""
+    if state.fault is None:
+        return state
+    rate_inputs = problem.rate_inputs(state.counts, problem.rates(piece, time))
+    return state._replace(fault=problem.checked(state.fault, rate_inputs, time))
+
+
+def across(sampler: Sampler, problem: Problem, index: Array, state: State) -> State:
     """The state after one piece, and after whatever is due at its end."""
-    system = problem.system
     piece = problem.piece(index)
-    seen = problem
     if problem.until is not None:  # an empty piece may end in a transfer, which comes first
         start = watched(problem, state, piece, piece.begin).stopped_at
         state = state._replace(stopped_at=jnp.where(piece.length > 0, start, state.stopped_at))
-    before = state
-    if system.has_instants:
+
+    if problem.system.has_instants:
+        before = state
         held, state = wandered(problem, state, piece)
-        seen = problem.with_latent(held)
-    if system.table.drivers_of_contacts and state.fault is not None and not sampler.is_native:
-        # Negative contacts may hide in a force of infection that is positive on the whole.
-        rate_inputs = seen.rate_inputs(state.counts, seen.rates(piece, piece.begin))
-        state = state._replace(fault=seen.checked(state.fault, rate_inputs, piece.begin))
-    state = sampler.advance(seen, state, piece)
-    if state.fault is not None and system.drifts and not sampler.is_native:
-        # A rate that has turned negative makes no events, so a sampler may never look at it.
-        rate_inputs = seen.rate_inputs(state.counts, seen.rates(piece, piece.end))
-        state = state._replace(fault=seen.checked(state.fault, rate_inputs, piece.end))
-    if not sampler.is_native or system.has_instants:
+        state = sampler.checked_advance(problem.with_latent(held), state, piece)
         state = unless_stopped(before, state)
-    if system.has_instants:
         state = unless_stopped(state, acted(problem, state, piece, before))
+    else:
+        state = sampler.checked_advance(problem, state, piece)
     return watched(problem, state, piece, piece.end)
 
 
-def until_output(
-    sampler: Sampler, problem: Problem, state: State, span: tuple[Array, Array]
-) -> State:
-    """The state after the pieces from the first of `span` up to its second."""
-    cross = functools.partial(_across, sampler, problem)
+def spans_of(problem: Problem, outputs: Array) -> Span:
+    """The pieces that lead up to each of some outputs in a row. A repeated output has none."""
+    first_pieces = jnp.append(0, problem.timeline.stops)
+    edges = first_pieces[jnp.append(outputs[0], outputs + 1)]
+    return edges[:-1], edges[1:]
+
+
+def until_output(sampler: Sampler, problem: Problem, state: State, span: Span) -> State:
+    """The state after the pieces that lead up to one output."""
+    cross = functools.partial(across, sampler, problem)
     if problem.timeline.has_breaks:
         return lax.fori_loop(*span, cross, state)
     return cross(span[0], state)
@@ -238,63 +302,27 @@ def _as_the_user_named_them(system: System, states: Array) -> Array:
     return jnp.asarray([*indices, -1], states.dtype)[states]
 
 
-#: `fields_of` some outputs, and what the sampler reports of individuals, with an axis of times.
-Reports = tuple[dict[str, Array], dict[str, Array]]
+class _Walked(NamedTuple):
+    """What is left of a run when its last state is dropped."""
+
+    status: Status
+    fault: Fault | None
+    stopped_at: Array | None
+    reports: Reports
 
 
-def _piece_by_piece(
-    sampler: Sampler, problem: Problem, state: State, spans: tuple[Array, Array]
-) -> tuple[State, Reports]:
-    """`through` for a kernel, which takes and gives all its rows as one array."""
-    system = problem.system
+def _walk(sampler: Sampler, problem: Problem, state: State) -> _Walked:
+    """Through every output, with the replicas of a `vmap` side by side or in turn, as suits."""
 
-    def cross(index: Array, carried: InOneArray) -> InOneArray:
-        return InOneArray.of(system, _across(sampler, problem, index, carried.state(system)))
+    def walk(state: State) -> _Walked:
+        arrays = jax.tree.map(jnp.asarray, problem)
+        outputs = jnp.arange(len(problem.timeline.stops))
+        state, reports = sampler.through(arrays, sampler.init(arrays, state), outputs)
+        return _Walked(state.status, state.fault, state.stopped_at, reports)
 
-    def report(carried: InOneArray, span: tuple[Array, Array]) -> tuple[InOneArray, tuple]:
-        carried = lax.fori_loop(*span, cross, carried)
-        return carried, (carried.rows, fields_of(problem, carried.rest))
-
-    carried, (rows, latent) = lax.scan(report, InOneArray.of(system, state), spans)
-    fields = dict(zip(system.compartments + system.tally_names, unstacked(rows, axis=1)))
-    return carried.state(system), (fields | latent, {})
-
-
-def through(
-    sampler: Sampler, problem: Problem, state: State, outputs: Array
-) -> tuple[State, Reports]:
-    """On from the output before the first of some in a row. The last of them may be repeated."""
-    if sampler.crosses_outputs(problem):
-        state, fields = sampler.through_outputs(problem, state, outputs)
-        return state, (fields, {})
-
-    stops = jnp.append(0, problem.timeline.stops)[jnp.append(outputs[0], outputs + 1)]
-    spans = stops[:-1], stops[1:]
-    if sampler.is_native:
-        return _piece_by_piece(sampler, problem, state, spans)
-
-    def report(state: State, span: tuple[Array, Array]) -> tuple[State, Reports]:
-        state = until_output(sampler, problem, state, span)
-        return state, (fields_of(problem, state), sampler.individuals_of(problem, state))
-
-    return one_kernel(lax.scan)(report, state, spans)
-
-
-def _walk(
-    sampler: Sampler, problem: Problem, state: State
-) -> tuple[Status, Fault | None, Array | None, Reports]:
-    """Through every output. Gives the status, any fault, the time of a stop, and the reports."""
-    problem = jax.tree.map(jnp.asarray, problem)
-    outputs = jnp.arange(len(problem.timeline.stops))
-    state, reports = through(sampler, problem, sampler.init(problem, state), outputs)
-    status = state.status if sampler.is_native else state.checked_for_overflow().status
-    return status, state.fault, state.stopped_at, reports
-
-
-def _walk_anywhere(sampler: Sampler, problem: Problem, state: State) -> PyTree:
-    """The same in XLA, with the replicas of a `vmap` side by side or in turn, as suits."""
-    walk = functools.partial(_walk, sampler, problem)
-    return walk(state) if sampler.is_vectorised(problem) else in_turn(walk)(state)
+    if sampler.is_vectorised(problem):
+        return walk(state)
+    return in_turn(walk)(state)
 
 
 def reported_fields(
@@ -315,7 +343,7 @@ def reported_fields(
 def run(sampler: Sampler, problem: Problem, state: State) -> Replica:
     """From a state at `t0` through every output."""
     system = problem.system
-    walk = _walk if sampler.is_native else per_platform(_walk_anywhere)
+    walk = sampler.for_the_device(_walk)
     status, fault, stopped_at, (rows, individuals) = walk(sampler, problem, state)
     status |= problem.status() | (0 if fault is None else fault.status)
     fields, wrapped = reported_fields(problem, rows)

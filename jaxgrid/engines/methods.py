@@ -17,8 +17,8 @@ from jaxgrid.engines.driver import Sampler
 from jaxgrid.engines.individuals.carriers import MOST_INDIVIDUALS, OnCarriers
 from jaxgrid.engines.individuals.cohorts import FINENESS, CohortLeap
 from jaxgrid.engines.individuals.torus import OnIndividuals
-from jaxgrid.engines.jumps import every_channel
 from jaxgrid.engines.kernels import exact, support
+from jaxgrid.engines.kernels.reach import reaching_channels
 from jaxgrid.engines.kernels.sampler import KernelEuler, KernelExact, KernelLeap
 from jaxgrid.engines.reference.exact.direct import Direct
 from jaxgrid.engines.reference.exact.sites import OnSites, events_stay_local
@@ -27,7 +27,6 @@ from jaxgrid.engines.reference.leap.splitting import Leap
 from jaxgrid.engines.seeding import Seeding
 from jaxgrid.space.coupling import DIRECT_ENTRIES
 from jaxgrid.system.cohorts import Cohorts
-from jaxgrid.system.constants import with_numbers_as_parameters
 from jaxgrid.system.engines import (
     EULER,
     EXACT,
@@ -42,9 +41,9 @@ from jaxgrid.system.runnable import Runnable
 from jaxgrid.system.starts import Start
 from jaxgrid.system.system import System
 
-#: Past these, `backend="auto"` is XLA: on a GPU, and for `Exact` where the kernel costs O(sites).
+#: Past these, `backend="auto"` is XLA: for a replica on a GPU, and for `Exact` at a distance.
 MOST_CELLS_OF_A_BLOCK = 2**16
-MOST_RATES_AN_EVENT = 512
+MOST_SITES_AT_A_DISTANCE = 2**13
 #: The values of `backend=` that ask for a kernel.
 KERNEL_NAMES = ("kernel", "warp")
 
@@ -80,15 +79,14 @@ def _xla_steps_faster(system: System) -> bool:
 
 
 def _xla_is_faster_at_events(problem: Problem) -> bool:
-    """Where rates drift or sites infect each other, the kernel's event costs O(sites)."""
+    """Whether XLA's sampler by site serves a problem, and beats the kernel on it."""
     system = problem.system
-    if system.space.size == 1 or exact.works_by_site(problem) or not events_stay_local(system):
+    if system.space.size == 1 or not events_stay_local(system):
         return False
-    links = sum(event.products(system.space.size) for event in system.events)
-    return (
-        system.cells.size * len(every_channel(system)) + links * system.cells.groups
-        > MOST_RATES_AN_EVENT
-    )
+    if not exact.works_by_site(problem):  # as where rates drift, so that an event costs O(sites)
+        return not exact.is_small(system)
+    # XLA's tree takes less memory than the kernel's slots, and an attempt does little but read it.
+    return bool(reaching_channels(system)) and system.space.size > MOST_SITES_AT_A_DISTANCE
 
 
 class Method(abc.ABC):
@@ -327,15 +325,13 @@ def prepare(
     sampler = method.sampler(problem)
     if not type(sampler).__module__.startswith("jaxgrid."):
         _check_what_it_serves(method, problem.system)
-    if sampler.is_native:
-        problem = problem.with_system(with_numbers_as_parameters(problem.system))
-    return sampler, problem, times
+    return sampler, sampler.adapted(problem), times
 
 
 def prepare_for_copying(
     method: Method, model: Runnable, start: Start, ts: Times, t0: Times, until: str | None = None
 ) -> tuple[Sampler, Problem]:
-    """The same, for a run whose exact sampler starts its clock anew at every piece.
+    """A sampler and a problem in which an exact sampler starts its clock anew at every piece.
 
     A state can then be copied or changed between two outputs.
     """

@@ -104,7 +104,7 @@ def of_draws(
     return likelihood, _dormant(rates)
 
 
-class Tape:
+class RecordedMoves:
     """Records a step's random moves, and then gives them back while the step is run again."""
 
     def __init__(self) -> None:
@@ -134,18 +134,18 @@ class Tape:
         return drawn
 
 
-def stepped(problem: Problem, step: Callable[[Problem, Tape], State]) -> State:
+def stepped(problem: Problem, step: Callable[[Problem, RecordedMoves], State]) -> State:
     """A step's result, with its score if the problem has one."""
-    tape = Tape()
-    state = step(problem, tape)
+    recorded = RecordedMoves()
+    state = step(problem, recorded)
     if not problem.scored:
         return state
 
     def terms(problem: Problem) -> Terms:
-        tape.replayed = 0
-        tape.terms = [(jnp.zeros(()), jnp.zeros(()))]
-        step(problem, tape)
-        likelihoods, dormant = zip(*tape.terms)
+        recorded.replayed = 0
+        recorded.terms = [(jnp.zeros(()), jnp.zeros(()))]
+        step(problem, recorded)
+        likelihoods, dormant = zip(*recorded.terms)
         return total(likelihoods), total(dormant)
 
     return with_score(state, lax.stop_gradient(score_of(problem, terms)))

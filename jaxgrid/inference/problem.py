@@ -160,7 +160,7 @@ class InferenceProblem(NamedTuple):
 
         def call() -> tuple[object, PyTree]:
             plain = (
-                model_and_start(self.model, self.problem()),
+                model_and_start(self.model.description(), self.problem()),
                 self.method,
                 {key: type(noise).__name__ for key, noise in self.noises.items()},
                 [(entry.name, entry.shape) for entry in self.unknowns.entries],

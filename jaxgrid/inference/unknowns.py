@@ -29,8 +29,8 @@ from jaxgrid.system.problem import Problem
 from jaxgrid.system.runnable import AnyRunnable
 from jaxgrid.system.unknowns import (
     Role,
-    Standing,
     Unknown,
+    UnknownInModel,
     find,
     names_in,
     numbers_of,
@@ -52,7 +52,7 @@ def _fields_of(noise: Noise) -> tuple[str, ...]:
     return (*noise.names, "weekday")
 
 
-def _weekday(unknown: Unknown, noise: Noise, data: Data) -> Standing:
+def _weekday(unknown: Unknown, noise: Noise, data: Data) -> UnknownInModel:
     """The weekdays' factors as an unknown: the first six, as multiples of Sunday's."""
     if data.weekdays is None:
         raise ValueError(f"fit: {NO_DATES}")
@@ -64,7 +64,7 @@ def _weekday(unknown: Unknown, noise: Noise, data: Data) -> Standing:
     if unknown.name.endswith("]"):
         raise ValueError("fit: the weekdays' factors average 1, so fit them all together.")
     guess = np.ones(7) if noise.weekday is None else np.maximum(noise.weekday, 0.01)
-    return Standing(unknown._replace(shape=(7,), averages_one=True), guess / guess[-1])
+    return UnknownInModel(unknown._replace(shape=(7,), averages_one=True), guess / guess[-1])
 
 
 def _of_a_noise(noises: Mapping[str, Noise]) -> dict[str, Unknown]:
@@ -76,7 +76,7 @@ def _of_a_noise(noises: Mapping[str, Noise]) -> dict[str, Unknown]:
     return {name: Unknown(name, Role.NOISE, field, key=key) for name, (key, field) in named.items()}
 
 
-def _time_to_fit(found: Standing, model: Model, problem: Problem) -> Standing:
+def _time_to_fit(found: UnknownInModel, model: Model, problem: Problem) -> UnknownInModel:
     """One time of a `Schedule` or a `Series`, which stays between its neighbours and in the run."""
     unknown = found.unknown
     if unknown.role is Role.AT:
@@ -108,7 +108,7 @@ def _time_to_fit(found: Standing, model: Model, problem: Problem) -> Standing:
 
 def _found(
     name: str, model: Model, problem: Problem, noises: Mapping[str, Noise], data: Data
-) -> Standing:
+) -> UnknownInModel:
     """What a name refers to, in the model, its start or a noise."""
     of_model = names_in(model.system)
     of_noise = _of_a_noise(noises)
@@ -152,7 +152,7 @@ def names_for(model: Model, fit: str | Sequence[str]) -> tuple[Model, list[str]]
     return model, names
 
 
-def _range(found: Standing, pair: Any, model: Model) -> tuple[float, float]:
+def _range(found: UnknownInModel, pair: Any, model: Model) -> tuple[float, float]:
     """The user's bounds, where None is no bound, within those that the unknown has anyway."""
     name = found.unknown.name
     ceiling = found.ceiling

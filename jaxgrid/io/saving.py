@@ -18,6 +18,7 @@ from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.io.models import building, describing
 from jaxgrid.io.models.values import Context
 from jaxgrid.model.model import Model
+from jaxgrid.system.description import NeedsCode
 from jaxgrid.system.history import History
 from jaxgrid.system.starts import Draws
 
@@ -36,7 +37,7 @@ def save(
     tables = describing.start_tables(inference.model, inference.start)
     try:
         tables |= describing.model_tables(inference.model)
-    except describing.NeedsCode as error:
+    except NeedsCode as error:
         checks.warn(f"{error} The rest is saved; open it with jg.load(path, model=...).")
     data = inference.data
     unknowns = inference.unknowns

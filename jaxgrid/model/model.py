@@ -16,9 +16,10 @@ from jaxgrid.core.dates import Times, epoch_for
 from jaxgrid.core.names import is_usable
 from jaxgrid.model import display, kinds
 from jaxgrid.model.contact_parameters import awaits_groups, kernel_parameters, with_named_shares
+from jaxgrid.model.description import description_of_model
+from jaxgrid.model.earlier_stores import described_in_version_1
 from jaxgrid.model.events import Event, Infection, compartment_names
 from jaxgrid.model.groups import MOST_GROUPS, Axis, Groups
-from jaxgrid.model.identity import identity_of
 from jaxgrid.model.merging import merged
 from jaxgrid.model.references import (
     check_event,
@@ -400,9 +401,13 @@ class Model(Specification):
                 value.in_order(name, self.cells)  # which says what axis it lacks
         return self.counted_from(epoch_for(self.epoch, t0)).system
 
-    def identity(self) -> Description:
-        """All that decides its law, as JSON values, for a store to tell it from another."""
-        return identity_of(self)
+    def description(self) -> Description:
+        """The model as the tables of a model file, with any Python code marked as such."""
+        return description_of_model(self)
+
+    def earlier_description(self) -> Description:
+        """What a store of version 1 would hold of it."""
+        return described_in_version_1(self)
 
     def equations(self) -> str:
         """The rates, and the limit that they make, as text."""

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import pathlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times, counted_from
 from jaxgrid.core.names import internal
 from jaxgrid.run.moments import NO_MOMENTS, Moments
-from jaxgrid.run.records import Batch
+from jaxgrid.run.records import BatchResults
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.results.outcomes import OnDemand, Outcomes, with_varied
 from jaxgrid.run.results.solution import Solution
 from jaxgrid.system.history import History
+from jaxgrid.system.saving import system_from
 from jaxgrid.system.starts import Draws
 from jaxgrid.system.system import System
 
@@ -72,6 +75,8 @@ class Origin(NamedTuple):
     t0: float = 0.0
     #: The model's parameters that are one number throughout.
     params: Mapping[str, Values] = {}
+    #: In a store that holds the model: reads its description and its epoch.
+    described: Callable[[], Description] | None = None
 
 
 class Ensemble(Outcomes):
@@ -147,6 +152,24 @@ class Ensemble(Outcomes):
         runs = cls(ts, layout, records, NO_MOMENTS, 0, origin)
         runs.replicas = len(fields[layout.keys[0]])
         return runs[:]
+
+    @functools.cached_property
+    def model(self) -> Any:
+        """From a store, the `Model` or the `System` that was run.
+
+        It is None without a store, for a model with Python code in it, and for a store of version
+        1. In a study it also has the other scenarios' events, at a rate of zero.
+        """
+        if self._origin.described is None:
+            return None
+        contents = self._origin.described()
+        if "system" in contents["model"]:
+            return system_from(contents["model"]["system"])
+        from jaxgrid.io.models.building import model_of
+        from jaxgrid.io.models.values import Context
+
+        model = model_of(contents["model"], Context(pathlib.Path()))
+        return model.counted_from(contents["epoch"])
 
     @property
     def complete(self) -> bool:
@@ -409,7 +432,7 @@ class InMemory:
         self.records: dict[str, np.ndarray] = {}
         self.moments = NO_MOMENTS
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: BatchResults) -> None:
         """Keep a batch. Totals take the narrowest integers that hold them so far."""
         for name, values in batch.records.items():
             shape = (self.replicas, *values.shape[1:])

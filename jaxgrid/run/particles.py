@@ -1,10 +1,5 @@
-"""Replicas that advance from one output to the next, and may be copied in between.
+"""What filters, forecasts and splitting share beside a `Batch`: failures, and resampling."""
 
-A filter's particles, a forecast's paths and the copies in splitting are all such states. Their
-problem comes from `prepare_for_copying`, so that a sampler's clock begins anew at every output.
-"""
-
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,31 +7,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxgrid.core.compiler import in_turn
 from jaxgrid.core.failures import Fault, Status, described_fault, raise_on
-from jaxgrid.engines.driver import Sampler, until_output
-from jaxgrid.engines.reference.leap.stepping import Stepping
 from jaxgrid.engines.state import State
 from jaxgrid.system.problem import Problem
 
 
-def advanced_to(sampler: Sampler, problem: Problem, state: State, output: Array) -> State:
-    """One particle at an output, from its state at the one before. Any failure is in its status."""
-    stops = jnp.append(0, problem.timeline.stops)
-    state = until_output(sampler, problem, state, (stops[output], stops[output + 1]))
-    state = state.checked_for_overflow()
-    return state if state.fault is None else state.flagged(state.fault.status)
-
-
-def for_vmap(
-    sampler: Sampler, problem: Problem, advance: Callable[..., State]
-) -> Callable[..., State]:
-    """A function that advances one particle, in the form that is fastest for many on a CPU."""
-    is_vectorised = isinstance(sampler, Stepping) or sampler.is_vectorised(problem)
-    return advance if is_vectorised else in_turn(advance)
-
-
-class Trouble(NamedTuple):
+class Failures(NamedTuple):
     """The failures of any particle so far."""
 
     status: Status
@@ -44,20 +20,20 @@ class Trouble(NamedTuple):
     fault: Fault | None
 
     @classmethod
-    def none(cls, problem: Problem) -> "Trouble":
+    def none(cls, problem: Problem) -> "Failures":
         """Before any particle has moved."""
         return cls(jnp.int32(0), problem.no_fault())
 
-    def noting(self, states: State) -> "Trouble":
+    def noting(self, states: State) -> "Failures":
         """With the failures of some states, which have a first axis of particles."""
         status = self.status | lax.reduce(states.status, np.int32(0), lax.bitwise_or, [0])
         if self.fault is None or states.fault is None:
-            return Trouble(status, None)
+            return Failures(status, None)
         first = jnp.argmax(states.fault.event >= 0)
         is_new = self.fault.event < 0
         event = jnp.where(is_new, states.fault.event[first], self.fault.event)
         time = jnp.where(is_new, states.fault.time[first], self.fault.time)
-        return Trouble(status, Fault(event, time))
+        return Failures(status, Fault(event, time))
 
     def raise_if_any(self, problem: Problem, who: str) -> None:
         """On the host. `who` is what the user knows a particle as, such as "A replica"."""

@@ -44,7 +44,7 @@ class Keep(eqx.Module):
     observe: Frozen | None
 
 
-class Batch(NamedTuple):
+class BatchResults(NamedTuple):
     """The results of some replicas in a row, of which `first` is the first one's number."""
 
     first: int
@@ -53,7 +53,7 @@ class Batch(NamedTuple):
     #: Of shape (keys, times, *space.shape).
     moments: Moments
 
-    def widened(self) -> "Batch":
+    def widened(self) -> "BatchResults":
         """With every sum of whole numbers in 64 bits. Those that fit may come in 32."""
         wide = {
             name: values.astype(np.int64)
@@ -189,7 +189,7 @@ class Unpacker:
             named[f"groups/{key}"] = last.reshape(*last.shape[:2], *self.groups)
         return named
 
-    def batch(self, first: int, records: dict[str, np.ndarray], spread: Spread) -> Batch:
+    def batch(self, first: int, records: dict[str, np.ndarray], spread: Spread) -> BatchResults:
         """From the records of replicas `first` and on."""
         count, times = records[f"totals/{WHOLE}"].shape[:2]
         records = dict(records)
@@ -208,4 +208,4 @@ class Unpacker:
         in_order = {f"totals/{key}": named[f"totals/{key}"] for key in self.keys}
         shape = len(self.keys), times, *self.shape
         moments = Moments(count, mean.reshape(shape), squares.reshape(shape))
-        return Batch(first, in_order | named | records, moments)
+        return BatchResults(first, in_order | named | records, moments)

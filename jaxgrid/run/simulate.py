@@ -14,11 +14,12 @@ from jaxgrid.core.functions import Frozen
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.engines.driver import Sampler
 from jaxgrid.engines.methods import Method, TauLeap, prepare, refuse_noise
+from jaxgrid.run.arrangement import Arrangement
 from jaxgrid.run.backends import on_its_devices, settled
 from jaxgrid.run.devices import Client, Devices
 from jaxgrid.run.ensemble import Ensemble, InMemory, Origin
 from jaxgrid.run.executor import Executor
-from jaxgrid.run.job import Job, batches_of
+from jaxgrid.run.job import Job, arrangement_for, batches_of
 from jaxgrid.run.records import REPLICA, Keep, one_time
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.results.outcomes import plain_numbers
@@ -50,7 +51,7 @@ class Preparation(NamedTuple):
     variation: Variation[Any] | None = None
 
 
-def _refuse_too_large(job: Job, workers: int, stored: bool) -> None:
+def _refuse_too_large(job: Arrangement, workers: int, stored: bool) -> None:
     """Raise before the run if its results, or the work on them, cannot fit in memory."""
     model = job.problem.system
     cells = len(job.problem.timeline.stops) * len(model.keys) * model.cells.size
@@ -199,23 +200,20 @@ def simulate(
         observe and Frozen("observe", observe, one_time(problem.system)),
     )
     x64 = checks.real_type() == np.float64
-    job = Job(problem, sampler, keep, variation.changes, seed, replicas, batch_size, x64)
+    arranged = arrangement_for(sampler, problem)
+    job = arranged(problem, sampler, keep, variation.changes, seed, replicas, batch_size, x64)
 
     executor = Executor.of(devices, client)
     _refuse_too_large(job, min(executor.local_width, replicas), store is not None)
 
+    known = Origin(
+        per_site=float(problem.initial.per_site),
+        can_restart=not sampler.remembers and until is None,
+        t0=origin,
+        params=plain_numbers(system),
+    )
     if store is None:
-        sink: Any = InMemory(
-            ts,
-            layout,
-            replicas,
-            Origin(
-                float(problem.initial.per_site),
-                not sampler.remembers and until is None,
-                t0=origin,
-                params=plain_numbers(system),
-            ),
-        )
+        sink: Any = InMemory(ts, layout, replicas, known)
     else:
         # Imported here, since Zarr and xarray take a second to load.
         from jaxgrid.run.store.identity import identity
@@ -225,11 +223,11 @@ def simulate(
         numbers = None if _numbers is None else described(_numbers)
         optional = {"paired": pairing, "until": until, "numbers": numbers}
         run |= {name: value for name, value in optional.items() if value}
-        sink = Store(store, ts, layout, replicas, run, varied)
+        sink = Store(store, ts, layout, replicas, run, varied, model, known)
 
     with (
         contextlib.closing(sink),
-        contextlib.closing(batches_of(job, executor, sink.wanted, rows)) as batches,
+        contextlib.closing(batches_of(Job(job), executor, sink.wanted, rows)) as batches,
         progress_bar(
             progress,
             total=replicas,

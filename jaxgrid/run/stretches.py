@@ -1,4 +1,4 @@
-"""A batch on a kernel: all its replicas side by side, through a stretch of the outputs at a time.
+"""An ensemble's batch with all its replicas side by side, through a stretch of outputs at a time.
 
 No shape in its two programs depends on the number of outputs or of `Draws`, so new ones compile
 nothing. A stretch is crossed in chunks of a few outputs, whose fields stay in the processor's cache
@@ -7,10 +7,10 @@ while their totals and moments are taken.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +19,12 @@ from jaxtyping import Array
 
 from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.core.failures import Failure
-from jaxgrid.engines.driver import Sampler, first_state_at, reported_fields, through
-from jaxgrid.engines.state import InOneArray
+from jaxgrid.core.interrupts import stamped
+from jaxgrid.engines.driver import reported_fields
+from jaxgrid.engines.state import InOneArray, State
 from jaxgrid.random.bits import derive
+from jaxgrid.run.arrangement import Arrangement, CallShape, padded_rows
+from jaxgrid.run.batch import Batch
 from jaxgrid.run.records import (
     REPLICA,
     Keep,
@@ -31,10 +34,6 @@ from jaxgrid.run.records import (
     raise_on_a_failure,
     records_of,
 )
-from jaxgrid.run.results.solution import on_the_clock
-from jaxgrid.system.problem import Problem
-from jaxgrid.system.unknowns import problem_with
-from jaxgrid.system.variation import Changes
 
 #: The numbers in a chunk's fields, and in all that a stretch keeps, unless one output has more.
 CHUNK_NUMBERS = 2**20
@@ -46,17 +45,15 @@ NUMBERS_AN_OUTPUT = 2**14
 LONGEST_STRETCH = 128
 #: The status of a lane that holds no replica, at which a kernel passes over it.
 IDLE = -1
+#: On a CPU a batch has about this many numbers in its state, and at most so many replicas.
+STATE_NUMBERS = 2**17
+MOST_LANES = 2048
+LANES_BETWEEN_LAUNCHES = 256
+REPLICAS_ONE_BY_ONE = 32
+#: Lanes of replicas are given up where one state has more numbers than this.
+MOST_NUMBERS_IN_LANES = 2**21
 
 Rows = dict[str, Array]
-
-
-class Common(eqx.Module):
-    """What all the replicas of a batch share."""
-
-    sampler: Sampler
-    problem: Problem
-    keep: Keep
-    changes: Changes
 
 
 class Strides(NamedTuple):
@@ -79,34 +76,31 @@ class Strides(NamedTuple):
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def _first_states(
-    common: Common, seed: Array, numbers: Array, count: Array, varied: Rows
+    batch: Batch, seed: Array, numbers: Array, count: Array, varied: Rows
 ) -> InOneArray:
-    """Lane k has the replica `numbers[k]`, and starts from draw k of the common problem's."""
+    """Lane k has the replica `numbers[k]`, and starts from draw k of the batch's problem."""
 
-    def first(lane: Array, number: Array, row: Rows) -> InOneArray:
-        sampler, problem = common.changes.retimed((common.sampler, common.problem), row)
-        values = common.changes.values(row)
-        key = derive((seed[0], seed[1]), 0, number)
-        state = first_state_at(sampler.seeding, problem, values, key, lane)
-        own = problem_with(problem, values)
-        status = jnp.where(lane < count, state.status | own.status(), IDLE)
-        return InOneArray.of(own.system, sampler.init(own, state._replace(status=status)))
+    def checked(lane: Array, state: State, row: Rows) -> InOneArray:
+        _, problem = batch.own(row)
+        status = jnp.where(lane < count, state.status | problem.status(), IDLE)
+        return InOneArray.of(problem.system, state._replace(status=status))
 
-    return jax.vmap(first)(jnp.arange(len(numbers), dtype=jnp.uint32), numbers, varied)
+    lanes = jnp.arange(len(numbers), dtype=jnp.uint32)
+    keys = jax.vmap(functools.partial(derive, (seed[0], seed[1]), 0))(numbers)
+    return jax.vmap(checked)(lanes, batch.init(keys, lanes, varied), varied)
 
 
 def _chunk(
-    common: Common, outputs: Array, carried: InOneArray, row: Rows
+    batch: Batch, keep: Keep, outputs: Array, carried: InOneArray, row: Rows
 ) -> tuple[InOneArray, Records, Records]:
     """One replica through some outputs: its state, its records and its fields."""
-    sampler, problem = common.changes.retimed((common.sampler, common.problem), row)
-    problem = problem_with(problem, common.changes.values(row))
-    model = problem.system
-    state, (rows, _) = through(sampler, problem, carried.state(model), outputs)
-    fields, wrapped = reported_fields(problem, rows, outputs)
+    sampler, problem = batch.own(row)
+    system = problem.system
+    state, reports = sampler.through(problem, carried.state(system), outputs)
+    fields, wrapped = reported_fields(problem, reports.rows, outputs)
     state = state.flagged(wrapped * (state.status == 0))
-    hidden = {name: rows[name] for name in model.hidden_sizes}
-    return InOneArray.of(model, state), *records_of(model, common.keep, fields, hidden)
+    hidden = {name: reports.rows[name] for name in system.hidden_sizes}
+    return InOneArray.of(system, state), *records_of(system, keep, fields, hidden)
 
 
 def _is_by_key(record: str) -> bool:
@@ -130,16 +124,22 @@ def _by_replica(record: str, values: Array) -> np.ndarray:
     return np.moveaxis(on_the_host, (2, 3), (0, 1)) if _is_by_key(record) else on_the_host
 
 
-@functools.partial(jax.jit, static_argnums=1, compiler_options=ONE_CORE)
+@functools.partial(jax.jit, static_argnums=2, compiler_options=ONE_CORE)
 def _stretch(
-    common: Common, strides: Strides, carried: InOneArray, varied: Rows, count: Array, span: Array
+    batch: Batch,
+    keep: Keep,
+    strides: Strides,
+    carried: InOneArray,
+    varied: Rows,
+    count: Array,
+    span: Array,
 ) -> tuple[InOneArray, Records, Spread]:
     """On through the outputs from the first of `span` up to its second."""
 
     @jax.jit
     def vectorised(offset: Array, carried: InOneArray) -> tuple[InOneArray, Records, Spread]:
         outputs = jnp.minimum(span[0] + offset + jnp.arange(strides.chunk), span[1] - 1)
-        own = jax.vmap(functools.partial(_chunk, common, outputs))
+        own = jax.vmap(functools.partial(_chunk, batch, keep, outputs))
         carried, records, fields = own(carried, varied)
         origin = {kind: stack[0] for kind, stack in fields.items()}
         moments = {kind: moments_about(origin[kind], fields[kind], count) for kind in fields}
@@ -167,33 +167,29 @@ def _stretch(
     return lax.fori_loop(0, chunks, add_a_chunk, (carried, records, spread))
 
 
-def without_draws(common: Common, times_vary: bool) -> Common:
-    """What every batch is given: one draw at most, and a timeline of a usual length."""
-    sampler = common.sampler
-    problem = common.problem
+def _without_draws(whole: Batch, times_vary: bool) -> Batch:
+    """What every call is given: one draw at most, and a timeline of a usual length."""
+    batch = whole
     if not times_vary:
-        problem = dataclasses.replace(problem, timeline=problem.timeline.padded())
-        sampler = sampler.on_a_longer(problem.timeline)
-    return _with_draws(dataclasses.replace(common, sampler=sampler, problem=problem), common, [0])
+        problem = dataclasses.replace(whole.problem, timeline=whole.problem.timeline.padded())
+        batch = Batch(whole.sampler.on_a_longer(problem.timeline), problem, whole.unknowns)
+    return _with_draws(batch, whole, [0])
 
 
-def _with_draws(common: Common, source: Common, numbers: np.ndarray | list[int]) -> Common:
-    """With the draws of the `source` that some replicas start from, if it has any."""
-    initial = source.problem.initial
-    seeding = source.sampler.seeding
+def _with_draws(batch: Batch, whole: Batch, numbers: np.ndarray | list[int]) -> Batch:
+    """With the draws of the `whole` that some replicas start from, if it has any."""
+    initial = whole.problem.initial
     if initial.draws is None:
-        return common
+        return batch
     taken = np.asarray(numbers) % len(initial.draws)
-    counts = np.asarray(seeding.values)[taken]
+    counts = np.asarray(whole.sampler.seeding.values)[taken]
     latent = {name: np.asarray(values)[taken] for name, values in initial.latent.items()}
-    own = dataclasses.replace(common.problem.initial, draws=counts, latent=latent, hidden={})
-    return dataclasses.replace(
-        common,
-        sampler=dataclasses.replace(
-            common.sampler, seeding=dataclasses.replace(seeding, values=counts)
-        ),
-        problem=dataclasses.replace(common.problem, initial=own),
-    )
+
+    own = dataclasses.replace(batch.problem.initial, draws=counts, latent=latent, hidden={})
+    problem = dataclasses.replace(batch.problem, initial=own)
+    seeding = dataclasses.replace(whole.sampler.seeding, values=counts)
+    sampler = dataclasses.replace(batch.sampler, seeding=seeding)
+    return Batch(sampler, problem, batch.unknowns)
 
 
 def _joined(parts: list[np.ndarray], axis: int) -> np.ndarray:
@@ -201,41 +197,89 @@ def _joined(parts: list[np.ndarray], axis: int) -> np.ndarray:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
 
 
-def in_stretches(
-    whole: Common,
-    shared: Common,
-    strides: Strides,
-    seed: np.ndarray,
-    replicas: range,
-    varied: Mapping[str, np.ndarray],
-) -> tuple[dict[str, np.ndarray], Spread]:
-    """The records and the moments of at most `strides.lanes` replicas.
+class InStretches(Arrangement):
+    """For a sampler that says how many outputs it takes at once, as a kernel does."""
 
-    `shared` is `without_draws` of the `whole`, and may lie on the device already.
-    """
-    problem = whole.problem
-    count = len(replicas)
-    rows = {name: np.resize(x, (strides.lanes, *x.shape[1:])) for name, x in varied.items()}
-    numbers = rows.pop(REPLICA, np.resize(np.array(replicas, np.uint32), strides.lanes))
-    starting = _with_draws(shared, whole, numbers)
-    carried = _first_states(starting, seed, numbers, np.int32(count), rows)
+    @functools.cached_property
+    def _numbers(self) -> int:
+        """Those of one replica's fields at one time."""
+        system = self.problem.system
+        return (len(system.state_keys) + len(system.outputs)) * system.cells.size
 
-    records = []
-    spreads = []
-    outputs = len(problem.timeline.stops)
-    for begin in range(0, outputs, strides.stretch):
-        length = min(strides.stretch, outputs - begin)
-        span = np.array([begin, begin + length], np.int32)
-        carried, kept, spread = _stretch(shared, strides, carried, rows, np.int32(count), span)
-        status, fault = jax.device_get((carried.rest.status, carried.rest.fault))
-        if fault is not None:
-            status = status | Failure.RATE.value * (fault.event >= 0)
-        raise_on_a_failure(problem, replicas.start, status[:count], fault)
-        records.append({name: _by_replica(name, x)[:count, :length] for name, x in kept.items()})
-        spreads.append(jax.tree.map(lambda x, length=length: np.asarray(x)[:length], spread))
+    @functools.cached_property
+    def _lanes(self) -> int:
+        """It hardly depends on the replicas, so that another number of them compiles nothing."""
+        if self._numbers > MOST_NUMBERS_IN_LANES:
+            return 1
+        vector = self.sampler.lanes_for(self.problem, self.wanted)
+        if vector < self.sampler.lanes(self.problem):
+            return vector
+        fitting = 1 << (max(STATE_NUMBERS // self._numbers, vector).bit_length() - 1)
+        if vector == 1:
+            return min(fitting, REPLICAS_ONE_BY_ONE)
+        # Between two launches XLA works on every lane, whether or not it holds a replica.
+        is_one_launch = self.sampler.crosses_outputs(self.problem)
+        return min(fitting, MOST_LANES if is_one_launch else LANES_BETWEEN_LAUNCHES)
 
-    joined = {name: _joined([part[name] for part in records], 1) for name in records[0]}
-    if carried.rest.stopped_at is not None:
-        joined["stopped_at"] = on_the_clock(problem.t0, np.asarray(carried.rest.stopped_at)[:count])
-    spread = jax.tree.map(lambda *parts: _joined(list(parts), 0), *spreads)
-    return joined, spread
+    def shape_on_a_cpu(self, most: int) -> CallShape:
+        lanes = min(self._lanes, most)
+        return CallShape(lanes, capacity=lanes)
+
+    def size_on_a_cpu(self, workers: int, shape: CallShape) -> int:
+        """The same number of equal batches for each worker, in whole vectors."""
+        vector = min(self.sampler.lanes(self.problem), shape.lanes)
+        turns = math.ceil(self.replicas / (workers * shape.lanes))
+        return math.ceil(self.replicas / (workers * turns * vector)) * vector
+
+    @functools.cached_property
+    def _on_devices(self) -> dict[jax.Device, tuple[Batch, Keep]]:
+        """What all calls share, by the device that it has been sent to."""
+        return {}
+
+    def _shared(self, device: jax.Device) -> tuple[Batch, Keep]:
+        """What all calls share. It is sent to each device only once."""
+        if device not in self._on_devices:
+            times_vary = any(unknown.is_time for unknown in self.changes.unknowns)
+            shared = stamped(_without_draws(self.batch, times_vary)), self.keep
+            self._on_devices[device] = jax.device_put(shared, device)
+        return self._on_devices[device]
+
+    def _strides(self, lanes: int) -> Strides:
+        """How the outputs are taken, with so many replicas side by side."""
+        kept_numbers = self.record_bytes // (4 * len(self.problem.timeline.stops))
+        longest_chunk = self.sampler.outputs_at_once(self.problem)
+        assert longest_chunk is not None
+        return Strides.of(lanes, self._numbers, kept_numbers, longest_chunk)
+
+    def call(
+        self, replicas: range, varied: Mapping[str, np.ndarray], shape: CallShape
+    ) -> tuple[dict[str, np.ndarray], Spread]:
+        problem = self.problem
+        shared, keep = self._shared(jax.default_device.value)
+        strides = self._strides(shape.lanes)
+        count = np.int32(len(replicas))
+        rows = padded_rows(varied, shape.lanes)
+        numbers = rows.pop(REPLICA, np.resize(np.array(replicas, np.uint32), shape.lanes))
+        starting = _with_draws(shared, self.batch, numbers)
+        carried = _first_states(starting, self.seed_words, numbers, count, rows)
+
+        records = []
+        spreads = []
+        outputs = len(problem.timeline.stops)
+        for begin in range(0, outputs, strides.stretch):
+            length = min(strides.stretch, outputs - begin)
+            span = np.array([begin, begin + length], np.int32)
+            carried, kept, spread = _stretch(shared, keep, strides, carried, rows, count, span)
+            status, fault = jax.device_get((carried.rest.status, carried.rest.fault))
+            if fault is not None:
+                status = status | Failure.RATE.value * (fault.event >= 0)
+            raise_on_a_failure(problem, replicas.start, status[:count], fault)
+            records.append(
+                {name: _by_replica(name, x)[:count, :length] for name, x in kept.items()}
+            )
+            spreads.append(jax.tree.map(lambda x, length=length: np.asarray(x)[:length], spread))
+
+        joined = {name: _joined([part[name] for part in records], 1) for name in records[0]}
+        if carried.rest.stopped_at is not None:
+            joined["stopped_at"] = np.asarray(carried.rest.stopped_at)[:count]
+        return joined, jax.tree.map(lambda *parts: _joined(list(parts), 0), *spreads)

@@ -19,10 +19,11 @@ def description_of(space: Space) -> Description:
     return {"kind": type(space).__name__, "arguments": space.describe()}
 
 
-def _derived_from(kind: type[Space]) -> dict[str, type[Space]]:
+def _derived_from(kind: type) -> dict[str, type]:
     """By name, every class that derives from one and has been imported."""
     derived = {}
-    for subclass in kind.__subclasses__():
+    subclasses: list[type] = kind.__subclasses__()
+    for subclass in subclasses:
         derived[subclass.__name__] = subclass
         derived.update(_derived_from(subclass))
     return derived

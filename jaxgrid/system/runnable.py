@@ -3,6 +3,7 @@
 from typing import Any, Protocol, Self, TypeVar
 
 from jaxgrid.core import checks
+from jaxgrid.core.arrays import Description
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times, counted_from, epoch_for
 from jaxgrid.system.starts import Start
@@ -22,6 +23,12 @@ class Runnable(Protocol):
 
     def compile(self, t0: Times = 0.0) -> System:
         """What engines read."""
+
+    def description(self) -> Description:
+        """All that it is, as tables of plain values and arrays; see `description.py`."""
+
+    def earlier_description(self) -> Description:
+        """What a store of version 1 would hold of it."""
 
     def counted_from(self, epoch: float | None) -> Self:
         """A copy whose time 0 is the `epoch`, and whose dates are times."""

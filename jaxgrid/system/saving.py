@@ -7,8 +7,6 @@ part that several trees share is written once, and is shared again when it is re
 
 import dataclasses
 import enum
-import hashlib
-import json
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -28,7 +26,8 @@ from jaxgrid.space.stratified import Stratified
 from jaxgrid.space.well_mixed import Entries
 from jaxgrid.system import channels, curves, transmission
 from jaxgrid.system.captions import Captions
-from jaxgrid.system.parameters.base import Parameter, described
+from jaxgrid.system.description import PythonCode, without_code
+from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.by import By
 from jaxgrid.system.parameters.constant import Constant
 from jaxgrid.system.parameters.latent import RandomWalk, Switch
@@ -96,18 +95,19 @@ CURVES = {
 }
 
 
-def _needs_code(part: object) -> ValueError:
-    """The error for a part of a system that is the user's Python."""
+def _as_code(part: object) -> PythonCode:
+    """What stands for a part of a system that is the user's Python.
+
+    What a rule or a curve computes is hashed by the `Problem`, which knows the shapes.
+    """
+    kind = type(part).__name__
     if isinstance(part, Parameter):
-        what = f"a {type(part).__name__}. Write it as a formula in t, or as a Series"
-    elif isinstance(part, curves.CurveForm):
-        what = "a curve of infectivity of your own"
-    else:
-        what = (
-            "a kernel's function or a contact rule of your own. Give a kernel as a formula of the "
-            'distance, such as "exp(-r / scale)"'
-        )
-    return ValueError(f"A file holds no Python code, and this system has {what}.")
+        remedy = "Write it as a formula in t, or as a Series."
+        return PythonCode(f"a {kind}", part.described, remedy)
+    if isinstance(part, curves.CurveForm):
+        return PythonCode("a curve of infectivity of your own", lambda: [kind, part.bound])
+    remedy = 'A kernel can be a formula of the distance, such as "exp(-r / scale)".'
+    return PythonCode("a kernel's function or a contact rule of your own", lambda: kind, remedy)
 
 
 def _kind_and_fields(part: Any) -> tuple[str, Mapping[str, Any]]:
@@ -138,7 +138,7 @@ def _kind_and_fields(part: Any) -> tuple[str, Mapping[str, Any]]:
     for name, form in CURVES.items():
         if part is form:
             return "Curve", {"name": name}
-    raise _needs_code(part)
+    return "Python", {"code": _as_code(part)}
 
 
 def _part_from(kind: str, fields: dict[str, Any]) -> object:
@@ -177,7 +177,7 @@ class _Recorder:
         if isinstance(value, np.generic | np.ndarray | jax.Array):
             return {"scalar" if isinstance(value, np.generic) else "array": np.asarray(value)}
         is_plain = isinstance(value, str | int | float) and not isinstance(value, enum.Enum)
-        if value is None or is_plain:
+        if value is None or is_plain or isinstance(value, PythonCode):
             return value
         if type(value) in (tuple, list):
             return [self.written(entry) for entry in value]
@@ -216,7 +216,7 @@ def _restored(written: Any, parts: list[object]) -> Any:
 
 
 def records_of(system: System) -> list[Description]:
-    """The records of a system. One that holds the user's Python raises `ValueError`."""
+    """The records of a system, among whose fields may be `PythonCode`."""
     if checks.is_traced(system):
         raise TypeError("A system is saved on the host, and its values cannot be traced.")
     recorder = _Recorder()
@@ -235,21 +235,15 @@ def system_from(records: list[Description]) -> System:
     return parts[-1]
 
 
-def digest_of(system: System) -> str:
-    """A hash of all that a system's file would hold."""
-    text = json.dumps(records_of(system), default=described)
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
 def write_system(path: str | os.PathLike[str], system: System) -> None:
-    """Write a system's file."""
-    archive.SYSTEM.write(path, {"records": records_of(system)})
+    """Write a system's file. One that holds the user's Python raises `ValueError`."""
+    archive.SYSTEM.write(path, without_code(system.description()))
 
 
 def read_system(path: str | os.PathLike[str]) -> System:
     """Read one. A damaged file raises `ValueError`."""
     contents = archive.SYSTEM.read(path)
     try:
-        return system_from(contents["records"])
+        return system_from(contents["system"])
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise archive.SYSTEM.damaged(path, error) from None

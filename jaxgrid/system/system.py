@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import total
-from jaxgrid.core.arrays import EitherArray
+from jaxgrid.core.arrays import Description, EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import NO_EPOCH, Times, epoch_for
 from jaxgrid.core.names import is_usable
@@ -240,6 +240,16 @@ class System(eqx.Module):
     def compile(self, t0: Times = 0.0) -> "System":
         """The system itself, with any dates counted from `t0`."""
         return self.counted_from(epoch_for(self.epoch, t0))
+
+    def description(self) -> Description:
+        """The records of its file, with any Python code marked as such."""
+        from jaxgrid.system.saving import records_of
+
+        return {"system": records_of(self)}
+
+    def earlier_description(self) -> Description:
+        """Nothing, since no store of version 1 was made from a system."""
+        return {}
 
     def counted_from(self, epoch: float | None) -> Self:
         """A copy whose time 0 is the `epoch`, in days since 1970, and whose dates are times."""

@@ -103,7 +103,7 @@ class Unknown(NamedTuple):
         return parameter.fitted(self.among(parameter.fittable, value))
 
 
-class Standing(NamedTuple):
+class UnknownInModel(NamedTuple):
     """An unknown as it stands in a model."""
 
     unknown: Unknown
@@ -135,7 +135,7 @@ def donor_of(system: System, compartment: str) -> int | None:
     return system.compartments.index(source)
 
 
-def _first_count(name: str, compartment: str, problem: Problem, argument: str) -> Standing:
+def _first_count(name: str, compartment: str, problem: Problem, argument: str) -> UnknownInModel:
     """How many start in a compartment, and the most that its donor could make up."""
     if problem.initial.draws is not None:
         raise ValueError(f"{argument}: {name} needs a jg.Counts or a jg.Densities as the start.")
@@ -144,14 +144,14 @@ def _first_count(name: str, compartment: str, problem: Problem, argument: str) -
     row = expected[problem.system.compartments.index(compartment)]
     donor = donor_of(problem.system, compartment)
     if donor is None or not row.any():
-        return Standing(unknown, row.sum())
+        return UnknownInModel(unknown, row.sum())
     room = np.min(expected[donor][row > 0] / row[row > 0])
-    return Standing(unknown, row.sum(), row.sum() * (1 + room))
+    return UnknownInModel(unknown, row.sum(), row.sum() * (1 + room))
 
 
 def numbers_of(
     unknown: Unknown, given: object, index: str | None, space: Space | None, argument: str
-) -> Standing:
+) -> UnknownInModel:
     """The part of a parameter that a name picks."""
     parameter = as_parameter(given)
     name = unknown.name
@@ -175,19 +175,23 @@ def numbers_of(
     shape = np.shape(value)
     candidates = (space, space.base) if space and parameter.is_field else ()
     spaces = [x for x in candidates if x.shape and shape[-len(x.shape) :] == x.shape]
-    return Standing(
+    return UnknownInModel(
         unknown._replace(segment=segment, shape=shape, space=next(iter(spaces), None)), value
     )
 
 
-def _times(unknown: Unknown, times: Sequence[float], index: str | None, argument: str) -> Standing:
+def _times(
+    unknown: Unknown, times: Sequence[float], index: str | None, argument: str
+) -> UnknownInModel:
     """One of some times by its index, or without an index all of them."""
     if index is None:
-        return Standing(unknown._replace(shape=(len(times),)), np.array(times), is_signed=True)
+        return UnknownInModel(
+            unknown._replace(shape=(len(times),)), np.array(times), is_signed=True
+        )
     checks.one_of(
         f"{argument}: the index in {unknown.name!r}", index, [*map(str, range(len(times)))]
     )
-    return Standing(unknown._replace(segment=int(index)), times[int(index)], is_signed=True)
+    return UnknownInModel(unknown._replace(segment=int(index)), times[int(index)], is_signed=True)
 
 
 def split_index(name: str, known: Collection[str]) -> tuple[str, str | None]:
@@ -216,7 +220,7 @@ def names_in(system: System) -> dict[str, Unknown]:
     return {unknown.name: unknown for unknown in found}
 
 
-def find(name: str, system: System, problem: Problem, argument: str) -> Standing:
+def find(name: str, system: System, problem: Problem, argument: str) -> UnknownInModel:
     """What a name refers to. `argument` is what the user called it in.
 
     The `problem` gives the start. Its own system has lost the times of its transfers.
@@ -238,7 +242,7 @@ def find(name: str, system: System, problem: Problem, argument: str) -> Standing
                     "its start, or a first correlation above zero."
                 )
             ceiling = 1.0 if unknown.key == "correlation" else np.inf
-            return Standing(unknown, getattr(parameter, unknown.key), ceiling)
+            return UnknownInModel(unknown, getattr(parameter, unknown.key), ceiling)
         case Role.TIMES:
             return _times(unknown, parameter.times, index, argument)
         case Role.AT:

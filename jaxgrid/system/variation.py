@@ -33,12 +33,14 @@ from jaxgrid.system.unknowns import (
     donor_of,
     find,
     names_in,
+    problem_with,
     split_index,
     with_own_migrations,
     with_unknowns,
 )
 
 Prepared = TypeVar("Prepared")
+Engine = TypeVar("Engine")
 #: The most numbers that are drawn for one name, all before the first run.
 MOST_DRAWN = 2**29
 
@@ -181,6 +183,13 @@ class Changes(eqx.Module):
         leaves, structure = jax.tree.flatten(prepared)
         own = [row.get(_leaf_name(index), leaf) for index, leaf in enumerate(leaves)]
         return jax.tree.unflatten(structure, own)
+
+    def applied(
+        self, prepared: tuple[Engine, Problem], row: Mapping[str, Values]
+    ) -> tuple[Engine, Problem]:
+        """A sampler or an integrator and its problem, with all of this run's values."""
+        engine, problem = self.retimed(prepared, row)
+        return engine, problem_with(problem, self.values(row))
 
     def values(self, row: Mapping[str, Values]) -> list[tuple[Unknown, Values]]:
         """Each unknown that is no time, beside this run's value."""

@@ -101,7 +101,7 @@ def as_on_a_gpu(driver, monkeypatch, tmp_path):
         monkeypatch.setattr(gpu, "local_gpus", lambda: [a_gpu()])
         monkeypatch.setattr(nvrtc, "code_for", code_for)
         monkeypatch.setattr(xla_calls.CallFrame, "stream", lambda call: 1 << 42)
-        monkeypatch.setattr(launch, "_team", lambda plan, *_: source.Team.of_a_gpu(plan))
+        monkeypatch.setattr(launch, "_team", lambda plan, *_: source.Parallelism.of_a_gpu(plan))
         jax.clear_caches()
         return texts
 
@@ -185,7 +185,7 @@ def test_a_launch_ends_by_its_real_work_even_within_a_step(as_on_a_gpu, driver, 
         return driver("launches").value
 
     as_on_a_gpu()
-    monkeypatch.setattr(source.Team, "visits_a_launch", lambda team, replicas: 20_000)
+    monkeypatch.setattr(source.Parallelism, "visits_a_launch", lambda team, replicas: 20_000)
     grid, even = jg.Grid((8, 8)), np.full((400, 400), 1 / 400)
     assert launches(jg.sir(grid, 0.5, 0.25, 0.001)) == 1
     assert launches(jg.sir(grid, 0.5, 0.25, 1.0)) > 4  # for two steps of 256 hops each
@@ -308,7 +308,7 @@ def test_a_gpu_that_fails_its_trial_gets_xla_and_one_warning(driver, monkeypatch
     crash = [sys.executable, "-c", "import os; os.abort()"]
     monkeypatch.setattr(support, "command_for", lambda *_: crash)
     samplers = [prepare(m, SIR, START, [1.0], 0.0)[0] for m in (jg.Exact(), jg.TauLeap())]
-    assert not any(sampler.is_native for sampler in samplers)
+    assert all(sampler.backend == "xla" for sampler in samplers)
     assert ["a trial ended with code" in str(warning.message) for warning in recwarn] == [True]
     with pytest.raises(ValueError, match='do not work on this GPU.*backend="xla"'):
         prepare(jg.Exact(backend="kernel"), SIR, START, [1.0], 0.0)
@@ -380,9 +380,9 @@ from jaxgrid.core.compiler import as_on_an_accelerator
 from jaxgrid.run.job import Job
 import jax, time
 calls, call = [], Job._call
-def counted(job, first, count, varied, lanes, capacity):
-    calls.append((jax.config.jax_default_device.id, lanes))
-    return call(job, first, count, varied, lanes, capacity)
+def counted(job, first, count, varied, shape):
+    calls.append((jax.config.jax_default_device.id, shape.lanes))
+    return call(job, first, count, varied, shape)
 Job._call = counted
 model = jg.Model(jg.WellMixed(), "X", {}, {})
 with as_on_an_accelerator():

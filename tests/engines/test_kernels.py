@@ -230,7 +230,7 @@ def test_what_the_kernel_does_not_serve_is_refused_by_name_and_left_to_xla():
     model = SIR.with_params(beta=jg.Varying(lambda t: 0.5 + 0 * t, bound=1))
     with pytest.raises(ValueError, match="a Varying, as beta is"):
         prepare(jg.TauLeap(backend="kernel"), model, START, [1.0], 0.0)
-    assert not prepare(jg.TauLeap(), model, START, [1.0], 0.0)[0].is_native
+    assert prepare(jg.TauLeap(), model, START, [1.0], 0.0)[0].backend == "xla"
     for method in (jg.Exact, jg.TauLeap, lambda backend: jg.Euler(1, backend)):
         with pytest.raises(ValueError, match="backend: 'cuda' is not one of"):
             method(backend="cuda")

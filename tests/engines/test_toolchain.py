@@ -77,7 +77,7 @@ def test_the_compiler_that_the_environment_names_is_used(untried, monkeypatch):
 
 def test_without_a_compiler_xla_runs_in_silence(untried, monkeypatch, recwarn):
     monkeypatch.setattr(clang, "_zig", tuple)
-    assert not prepare(jg.TauLeap(), WARD, FULL, [1.0], 0.0)[0].is_native
+    assert prepare(jg.TauLeap(), WARD, FULL, [1.0], 0.0)[0].backend == "xla"
     assert not recwarn
     with pytest.raises(ValueError, match="ziglang is not installed"):
         assert_the_ward_empties(method=jg.TauLeap(backend="kernel"))
@@ -101,7 +101,7 @@ def test_where_the_trial_fails_xla_runs_with_one_warning(
 ):
     trouble(monkeypatch)
     for method in (jg.TauLeap(), jg.Exact()):
-        assert not prepare(method, WARD, FULL, [1.0], 0.0)[0].is_native
+        assert prepare(method, WARD, FULL, [1.0], 0.0)[0].backend == "xla"
     assert [reason in str(warning.message) for warning in recwarn] == [True]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxgrid.engines.kernels.clang import library_of
-from jaxgrid.engines.kernels.source import Team, prelude
+from jaxgrid.engines.kernels.source import prelude
 from jaxgrid.formula import build
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.cpp import Read, Routine

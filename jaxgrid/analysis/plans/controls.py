@@ -13,12 +13,12 @@ from jaxgrid.core.dates import counted_from
 from jaxgrid.model.model import Model
 from jaxgrid.system.parameters.base import Parameter, widened
 from jaxgrid.system.problem import Problem
-from jaxgrid.system.unknowns import Role, Standing, Unknown, find, with_unknowns
+from jaxgrid.system.unknowns import Role, Unknown, UnknownInModel, find, with_unknowns
 
 Point = Float[Values, "*points entries"]
 
 
-def _as_array(what: str, bound: object, model: Model, standing: Standing) -> np.ndarray:
+def _as_array(what: str, bound: object, model: Model, standing: UnknownInModel) -> np.ndarray:
     """One end of a control's range, which may differ from entry to entry."""
     if isinstance(bound, Parameter):
         bound = bound.as_array(what, model.cells, signed=True)
@@ -33,7 +33,7 @@ def _as_array(what: str, bound: object, model: Model, standing: Standing) -> np.
     return widened(ends, np.shape(standing.value)).ravel()
 
 
-def _standing(name: str, model: Model, problem: Problem) -> Standing:
+def _standing(name: str, model: Model, problem: Problem) -> UnknownInModel:
     """The unknown that a control names, with its value in the model as given."""
     standing = find(name, model.system, problem, "controls")
     if standing.unknown.role is Role.AT and standing.unknown.segment is None:

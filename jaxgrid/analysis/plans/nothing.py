@@ -8,7 +8,7 @@ when its length is zero. So the limit decides between such readings, and checks 
 import numpy as np
 
 from jaxgrid.analysis.plans.controls import Controls
-from jaxgrid.analysis.plans.judges import Judge
+from jaxgrid.analysis.plans.evaluators import PlanEvaluator
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import SimulationError
 from jaxgrid.formula.features import feeding_jumps
@@ -52,10 +52,10 @@ def _readings(controls: Controls, name: str, never: float) -> list[float]:
     return [] if controls.split(controls.low)[name].any() else [0.0]
 
 
-def doing_nothing(judge: Judge, plan: dict[str, Values]) -> dict[str, Values] | None:
+def doing_nothing(evaluator: PlanEvaluator, plan: dict[str, Values]) -> dict[str, Values] | None:
     """The controls' values with no measure at all, or None if the model does not say."""
-    controls = judge.controls
-    never = float(judge.ts[-1]) + 1
+    controls = evaluator.controls
+    never = float(evaluator.ts[-1]) + 1
     given, low, high = map(controls.split, (controls.given, controls.low, controls.high))
     values, others = _without_measures(controls, never)
     values |= {name: given[name] for name in others}
@@ -64,7 +64,7 @@ def doing_nothing(judge: Judge, plan: dict[str, Values]) -> dict[str, Values] | 
 
     def infections(values: dict[str, Values]) -> float:
         try:
-            return float(judge.limit_at(values).final_size()[0])
+            return float(evaluator.limit_at(values).final_size()[0])
         except (ValueError, SimulationError):  # such as a schedule whose times are out of order
             return -np.inf
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from jaxgrid.analysis.plans.controls import Controls, Point
+from jaxgrid.analysis.plans.evaluators import FEW, PlanEvaluator
 from jaxgrid.analysis.plans.goals import Goal, Measures
-from jaxgrid.analysis.plans.judges import FEW, Judge
 from jaxgrid.analysis.plans.plan import Plan
 from jaxgrid.analysis.plans.search import (
     Best,
@@ -49,27 +49,29 @@ class Uncertain(Protocol):
         """So many draws of the unknowns, in a form that `vary=` takes."""
 
 
-def _for_the_limit(judge: Judge, rng: np.random.Generator, progress: bool | None) -> list[Best]:
+def _for_the_limit(
+    evaluator: PlanEvaluator, rng: np.random.Generator, progress: bool | None
+) -> list[Best]:
     """The ends of the descents, the best first."""
-    goal = judge.goal
-    points = wide_points(judge.controls.first_guess, rng)
+    goal = evaluator.goal
+    points = wide_points(evaluator.controls.first_guess, rng)
     with progress_bar(progress, desc="optimize", unit=" limits") as bar:
-        starts = starts_among(goal, points, judge.of_limits(points))
+        starts = starts_among(goal, points, evaluator.of_limits(points))
         bar.update(len(points))
         if not starts:
             raise SimulationError(
                 "The limit could not be solved anywhere in the ranges of the controls, or the "
                 "outcome was no number. Call jg.solve on the model to see why."
             )
-        ends = [descended(judge, start, bar.update) for start in starts]
+        ends = [descended(evaluator, start, bar.update) for start in starts]
     best = best_of(goal, ends)
-    if judge.controls.size <= FEW:
-        best = polished(goal, judge.of_limits, best, BOXES, rng)
+    if evaluator.controls.size <= FEW:
+        best = polished(goal, evaluator.of_limits, best, BOXES, rng)
     return [best, *ends]
 
 
 def _for_replicas(
-    judge: Judge,
+    evaluator: PlanEvaluator,
     ends: list[Best],
     replicas: int,
     seed: int,
@@ -77,15 +79,15 @@ def _for_replicas(
     rng: np.random.Generator,
 ) -> Best:
     """The best on one set of random numbers, with its outcome measured on another."""
-    controls = judge.controls
-    goal = judge.goal
+    controls = evaluator.controls
+    goal = evaluator.goal
 
     def means(points: Point, seed: int = seed) -> Measures:
         found = np.full((len(points), len(ends[0].measures)), np.nan)
         rows = [k for k, point in enumerate(points) if controls.is_in_order(point)]
         if rows:
             values = controls.values(points[rows])
-            found[rows] = judge.of_replicas(values, replicas, seed, method).mean(axis=1)
+            found[rows] = evaluator.of_replicas(values, replicas, seed, method).mean(axis=1)
         return found
 
     points = np.array([end.point for end in ends])
@@ -177,12 +179,16 @@ def optimize(
     numbers = {*plain_numbers(model.system), *chosen.plain_numbers}
     goal = Goal.of(minimize, subject_to, model.keys, numbers)
     Executor.of(devices, client)  # checks them, before the search and not after it
-    judge = Judge(chosen, start, times, origin, goal, draws, variation.changes, devices, client)
+    evaluator = PlanEvaluator(
+        chosen, start, times, origin, goal, draws, variation.changes, devices, client
+    )
 
     rng = np.random.default_rng(seed)
-    ends = _for_the_limit(judge, rng, progress)
-    best = ends[0] if replicas is None else _for_replicas(judge, ends, replicas, seed, method, rng)
-    plan = Plan(judge, best, seed, method)
+    ends = _for_the_limit(evaluator, rng, progress)
+    best = (
+        ends[0] if replicas is None else _for_replicas(evaluator, ends, replicas, seed, method, rng)
+    )
+    plan = Plan(evaluator, best, seed, method)
     for sentence in plan.unmet:
         checks.warn(f"The constraint {sentence}")
     if not plan.converged and not plan.unmet:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgrid.analysis.plans.judges import Judge
+from jaxgrid.analysis.plans.evaluators import PlanEvaluator
 from jaxgrid.analysis.plans.nothing import doing_nothing
 from jaxgrid.analysis.plans.search import Best
 from jaxgrid.core import checks
@@ -59,21 +59,21 @@ class Plan:
     (0.2, True)
     """
 
-    def __init__(self, judge: Judge, best: Best, seed: int, method: Method) -> None:
-        self._judge = judge
+    def __init__(self, evaluator: PlanEvaluator, best: Best, seed: int, method: Method) -> None:
+        self._judge = evaluator
         self._point = best.point
         self._seed = seed
         self._method = method
-        values = judge.controls.values(best.point)
+        values = evaluator.controls.values(best.point)
         self.params = {name: x if np.ndim(x) else float(x) for name, x in values.items()}
-        self.model = judge.controls.model_at(best.point)
+        self.model = evaluator.controls.model_at(best.point)
         self.value = float(best.measures[0])
         sides = best.measures[1:].reshape(-1, 2)
         self.unmet = [
             f"{constraint.text!r} cannot be met: at best, {lesser:,.6g} stands against "
             f"{greater:,.6g}."
             for constraint, (lesser, greater), excess in zip(
-                judge.goal.constraints, sides, judge.goal.excesses(best.measures)
+                evaluator.goal.constraints, sides, evaluator.goal.excesses(best.measures)
             )
             if excess
         ]
@@ -112,23 +112,23 @@ class Plan:
         """
         from jaxgrid.core.summaries import SummaryTable
 
-        judge = self._judge
+        evaluator = self._judge
         count = checks.whole("replicas", replicas, least=2)
         run = count, self._seed + 1, self._method  # other numbers than it was chosen on
         measures = {
-            name: judge.of_replicas(self._as_varied(values), *run)[0]
+            name: evaluator.of_replicas(self._as_varied(values), *run)[0]
             for name, values in self._scenarios.items()
         }
         rows = {
             name: paired_columns(measures["the plan"][:, 0], own[:, 0], 0.95)
             | {
                 "mean": own[:, 0].mean(),
-                "constraints met": np.mean(~judge.goal.excesses(own).any(axis=1)),
+                "constraints met": np.mean(~evaluator.goal.excesses(own).any(axis=1)),
             }
             for name, own in measures.items()
         }
         table = SummaryTable(rows).T
-        return table if judge.goal.constraints else table.drop(columns="constraints met")
+        return table if evaluator.goal.constraints else table.drop(columns="constraints met")
 
     def _in_words(self, values: dict[str, Values]) -> str:
         """Some controls' values, with the date of each that is a time."""

@@ -15,8 +15,8 @@ import numpy as np
 import scipy  # which loads its parts when they are first used
 
 from jaxgrid.analysis.plans.controls import Point
+from jaxgrid.analysis.plans.evaluators import FEW, PlanEvaluator
 from jaxgrid.analysis.plans.goals import SLACK, Goal, Measures
-from jaxgrid.analysis.plans.judges import FEW, Judge
 
 #: Starts lie at least this far apart in some entry.
 APART = 0.2
@@ -69,15 +69,15 @@ def starts_among(goal: Goal, points: Point, measures: Measures) -> list[Best]:
     return starts
 
 
-def descended(judge: Judge, start: Best, report: Callable[[], object]) -> Best:
+def descended(evaluator: PlanEvaluator, start: Best, report: Callable[[], object]) -> Best:
     """The best point on the way down from a start, by the limit's slopes."""
-    goal = judge.goal
+    goal = evaluator.goal
     seen = [start]
 
     @functools.lru_cache(4)
     def measures_at(packed: bytes) -> Measures:
         point = np.clip(np.frombuffer(packed), 0, 1)
-        (found,) = judge.of_limits(point[None])
+        (found,) = evaluator.of_limits(point[None])
         seen.append(Best(point, found))
         report()
         if np.isfinite(found).all():
@@ -87,9 +87,13 @@ def descended(judge: Judge, start: Best, report: Callable[[], object]) -> Best:
     @functools.lru_cache(2)
     def slopes_at(packed: bytes) -> np.ndarray:
         point = np.clip(np.frombuffer(packed), 0, 1)
-        return np.nan_to_num(judge.slopes(point)) if judge.controls.is_in_order(point) else first
+        return (
+            np.nan_to_num(evaluator.slopes(point))
+            if evaluator.controls.is_in_order(point)
+            else first
+        )
 
-    first = np.nan_to_num(judge.slopes(start.point))
+    first = np.nan_to_num(evaluator.slopes(start.point))
     # The first step then crosses about a quarter of the steepest entry's range.
     scale = 4 * abs(first[0]).max()
     if not scale:

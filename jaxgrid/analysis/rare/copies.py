@@ -11,19 +11,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxgrid.analysis.rare.scores import Score
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import ONE_CORE, WIDEST, per_platform
+from jaxgrid.core.compiler import ONE_CORE, WIDEST
 from jaxgrid.core.failures import Fault, Status
 from jaxgrid.engines.driver import Sampler, first_state
 from jaxgrid.engines.state import State, fields_of
 from jaxgrid.formula.tree import Kind, names, terms_of
 from jaxgrid.random.bits import derive
-from jaxgrid.run.particles import Trouble, advanced_to, for_vmap
+from jaxgrid.run.batch import Batch, map_in_groups
+from jaxgrid.run.particles import Failures
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import piece_ending_at, reported
 
@@ -131,23 +131,24 @@ class Copies(eqx.Module):
 
         return Packed(*(np.zeros((replicas, *x.shape), x.dtype) for x in jax.eval_shape(packed)))
 
-    def _one(
-        self, score: Score, key: Array, checkpoint: Array, packed: Packed, number: Array
+    def _one_group(
+        self, score: Score, key: Array, checkpoint: Array, packed: Packed, numbers: Array
     ) -> Step:
-        """One replica at a checkpoint, with its score. `number` decides its random numbers."""
+        """Some replicas at a checkpoint. Their `numbers` decide their random numbers."""
+
+        def resumed(first: State, packed: Packed) -> State:
+            at_the_start = functools.partial(jnp.where, checkpoint == 0)
+            return jax.tree.map(at_the_start, Packed.of(first), packed).into(first)
+
+        batch = Batch(self.sampler, self.problem)
+        keys = jax.vmap(functools.partial(derive, (key[0], key[1]), checkpoint))(numbers)
+        states = jax.vmap(resumed)(batch.init(keys, None, None), packed)
+        states = batch.advance(states, checkpoint)
+        return jax.vmap(functools.partial(self._scored, score, checkpoint))(states)
+
+    def _scored(self, score: Score, checkpoint: Array, state: State) -> Step:
+        """One replica's state at a checkpoint, with its score."""
         problem = self.problem
-        state = first_state(
-            self.sampler.seeding, problem, derive((key[0], key[1]), checkpoint, number)
-        )
-        packed = jax.tree.map(
-            functools.partial(jnp.where, checkpoint == 0), Packed.of(state), packed
-        )
-        state = self.sampler.init(problem, packed.into(state))
-
-        def advance(state: State) -> State:
-            return advanced_to(self.sampler, problem, state, checkpoint)
-
-        state = for_vmap(self.sampler, problem, advance)(state)
         rows = fields_of(problem, state)
         rows = {name: rows[name].astype(float) for name in problem.system.state_keys}
         value = score.of(
@@ -172,7 +173,7 @@ class Copies(eqx.Module):
             parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], step))
         step = parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
         if step.status.any():
-            Trouble(step.status, step.fault).raise_if_any(self.problem, "A replica")
+            Failures(step.status, step.fault).raise_if_any(self.problem, "A replica")
         return step
 
     @jax.jit
@@ -189,7 +190,8 @@ class Copies(eqx.Module):
         return jax.vmap(jax.vmap(of), (0, None))(states, jnp.arange(self.checkpoints))
 
 
-def _in_lanes(
+@functools.partial(jax.jit, compiler_options=ONE_CORE)
+def _advanced(
     copies: Copies,
     score: Score,
     key: Array,
@@ -199,24 +201,5 @@ def _in_lanes(
     numbers: Array,
 ) -> Step:
     """The first `count` replicas. That is not static, so the few that are left cost little."""
-    lanes = copies._lanes
-    vectorised = jax.jit(jax.vmap(functools.partial(copies._one, score, key, checkpoint)))
-
-    def group(index: Array) -> Step:
-        own = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, index * lanes, lanes), (states, numbers)
-        )
-        return vectorised(*own)
-
-    def add_a_group(index: Array, done: Step) -> Step:
-        write = functools.partial(
-            lax.dynamic_update_slice_in_dim, start_index=index * lanes, axis=0
-        )
-        return jax.tree.map(write, done, group(index))
-
-    shapes = jax.eval_shape(group, count)
-    empty = jax.tree.map(lambda x: jnp.zeros((CAPACITY, *x.shape[1:]), x.dtype), shapes)
-    return lax.fori_loop(0, -(-count // lanes), add_a_group, empty)
-
-
-_advanced = jax.jit(per_platform(_in_lanes), compiler_options=ONE_CORE)
+    one_group = functools.partial(copies._one_group, score, key, checkpoint)
+    return map_in_groups(one_group, (states, numbers), copies._lanes, count)

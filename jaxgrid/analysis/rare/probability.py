@@ -331,7 +331,14 @@ def probability(
         own_score = (
             program_hash(score, one_time(copies.problem.system)) if callable(score) else score
         )
-        return (model_and_start(model, copies.problem), event, method, own_score, rtol, seed), (
+        return (
+            model_and_start(model.description(), copies.problem),
+            event,
+            method,
+            own_score,
+            rtol,
+            seed,
+        ), (
             ts,
             budget,
         )

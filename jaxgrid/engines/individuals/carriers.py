@@ -13,7 +13,7 @@ from jaxgrid.core.compiler import fence, get, put
 from jaxgrid.core.failures import Failure
 from jaxgrid.engines.driver import Sampler
 from jaxgrid.engines.reference.exact.flat import event_loop
-from jaxgrid.engines.reference.exact.lattice import Board, Lattice
+from jaxgrid.engines.reference.exact.lattice import Lattice, LatticeState
 from jaxgrid.engines.reference.exact.reach import Ceiling, Proposal
 from jaxgrid.engines.reference.exact.thinning import Cursor, Pick
 from jaxgrid.engines.state import State
@@ -83,35 +83,35 @@ class Carriers(Lattice):
         self.bound = max(law.bound for law in curves.laws)
         self.heaviest = jnp.max(self.reach.mass())
 
-    def _pool_rate(self, board: Board) -> Array:
+    def _pool_rate(self, lattice: LatticeState) -> Array:
         """A bound on the contacts and the hops of all the infected together."""
-        contacts = self.bound * self.heaviest * board.ceilings[0].rate
-        return board.individuals.number * (contacts + self.mu_i * self.exit_rates.max())
+        contacts = self.bound * self.heaviest * lattice.ceilings[0].rate
+        return lattice.individuals.number * (contacts + self.mu_i * self.exit_rates.max())
 
-    def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+    def survey(self, lattice: LatticeState, time: Array) -> tuple[LatticeState, Array]:
         """The rate of each site's susceptible hopping, and last that of the infected."""
-        board, rate_inputs = self.surveyed(board, time)
+        lattice, rate_inputs = self.surveyed(lattice, time)
         hops = rate_inputs.counts[self.susceptible] * (self.mu_s * self.exit_rates)
-        return board, jnp.append(hops, self._pool_rate(board))
+        return lattice, jnp.append(hops, self._pool_rate(lattice))
 
-    def rate(self, board: Board, leaf: Array) -> Array:
+    def rate(self, lattice: LatticeState, leaf: Array) -> Array:
         """The rate of one site's hops, or for the last leaf that of all the infected."""
         site = jnp.minimum(leaf, self.pool - 1)
-        rate_inputs = self.rate_inputs_at(board.cells, site)
+        rate_inputs = self.rate_inputs_at(lattice.cells, site)
         hops = self.checked(
-            board,
+            lattice,
             rate_inputs,
             rate_inputs.counts[self.susceptible] * self.mu_s * get(self.exit_rates, site),
         )
-        return jnp.where(leaf == self.pool, self._pool_rate(board), hops)
+        return jnp.where(leaf == self.pool, self._pool_rate(lattice), hops)
 
     def fire(
-        self, board: Board, leaf: Array, pick: Pick, now: Array, words: list[Array]
-    ) -> tuple[Board, list[Array]]:
+        self, lattice: LatticeState, leaf: Array, pick: Pick, now: Array, words: list[Array]
+    ) -> tuple[LatticeState, list[Array]]:
         """A hop of a susceptible, or a candidate contact or hop of one infected individual."""
-        infected = board.individuals
-        ceiling = board.ceilings[0]
-        rate_inputs_at = functools.partial(self.rate_inputs_at, board.cells)
+        infected = lattice.individuals
+        ceiling = lattice.ceilings[0]
+        rate_inputs_at = functools.partial(self.rate_inputs_at, lattice.cells)
 
         @fence
         def choose() -> tuple[Array, ...]:
@@ -133,7 +133,7 @@ class Carriers(Lattice):
             attempt = functools.partial(self.reach.attempt, home, ceiling, rate_inputs_at)
             at_home = Proposal(home, jnp.ones(())).unchanged
             site, chance = lax.cond(channel == CONTACT, attempt, at_home, (words[0], words[1]))
-            kept, status, _ = self.thinned(board, self.rates, channel, site, now)
+            kept, status, _ = self.thinned(lattice, self.rates, channel, site, now)
             channel = jnp.where(uniform(words[2]) <= chance * kept, channel, NOTHING)
             caught = channel == CONTACT
             carried = channel == CARRIER_HOP
@@ -151,9 +151,9 @@ class Carriers(Lattice):
 
         leave, join, tally, n, site, to, slot, count, status, since = choose()
         infected = Infected(count, put(infected.sites, slot, to), put(infected.since, slot, since))
-        cells = self.moved(board.cells, leave, join, tally, n)
-        board = board._replace(cells=cells, status=status, individuals=infected)
-        return board, [site, to, jnp.int32(self.pool)]
+        cells = self.moved(lattice.cells, leave, join, tally, n)
+        lattice = lattice._replace(cells=cells, status=status, individuals=infected)
+        return lattice, [site, to, jnp.int32(self.pool)]
 
 
 class CarrierMemory(NamedTuple):
@@ -198,19 +198,21 @@ class OnCarriers(Sampler):
         system = problem.system
         memory = state.memory
         curves = Curves(problem.system.laws, memory.traits, memory.founders)
-        board = Board.of(system, state, memory.ceilings)._replace(individuals=memory.infected)
+        lattice = LatticeState.of(system, state, memory.ceilings)._replace(
+            individuals=memory.infected
+        )
         process_for = functools.partial(Carriers, problem, piece, curves)
-        as_state = functools.partial(Board.put_into, system=system, state=state)
+        as_state = functools.partial(LatticeState.put_into, system=system, state=state)
         loop = event_loop()(problem, piece, process_for, state.key, as_state)
-        board, cursor = loop.advance(board, memory.cursor)
+        lattice, cursor = loop.advance(lattice, memory.cursor)
 
-        count, sites, since = board.individuals
+        count, sites, since = lattice.individuals
         everyone = jnp.arange(self.capacity + 1)
-        ages = time_reached(board, piece) - since
+        ages = time_reached(lattice, piece) - since
         values = jnp.where(everyone < count, jax.vmap(curves.at)(everyone, ages)[0], 0)
-        return board.put_into(system, state)._replace(
+        return lattice.put_into(system, state)._replace(
             latent={"infectivity": jnp.zeros(system.space.size).at[sites].add(values)},
             memory=memory._replace(
-                cursor=cursor, ceilings=board.ceilings, infected=board.individuals
+                cursor=cursor, ceilings=lattice.ceilings, infected=lattice.individuals
             ),
         )

@@ -109,8 +109,8 @@ def _block(head: str, body: Sequence[str]) -> list[str]:
 
 def _one_of(bodies: Sequence[Sequence[str]]) -> list[str]:
     """Runs the body whose index is `which`."""
-    if len(bodies) == 1:
-        return list(bodies[0])
+    if len(bodies) <= 1:
+        return [line for body in bodies for line in body]
     cases: dict[tuple[str, ...], list[str]] = {}
     for index, body in enumerate(bodies):
         if body:
@@ -203,6 +203,10 @@ class Draft:
     def choice(self, signature: str, members: Sequence[Expression]) -> None:
         """Writes a function that gives one of some trees, which read no other cell."""
         bodies = [self._routine([("result = {};", member)]).at_a_cell for member in members]
+        self.one_of(signature, bodies)
+
+    def one_of(self, signature: str, bodies: Sequence[Sequence[str]]) -> None:
+        """Writes a function of which each body sets the `result`. It chooses one by `which`."""
         kind = signature.partition(" ")[0]
         self.function(signature, [f"{kind} result = {{}};", *_one_of(bodies), "return result;"])
 

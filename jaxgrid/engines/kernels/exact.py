@@ -1,11 +1,13 @@
 """The blueprints of `Exact`: the direct method for any model, and slots for many sites."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from jaxgrid.engines.jumps import every_channel
 from jaxgrid.engines.kernels.blueprint import Blueprint, Draft, Results, Storage
+from jaxgrid.engines.kernels.reach import can_be_thinned, reaching_channels, write_reaches
 from jaxgrid.engines.reference.exact.direct import MOST_PACE
-from jaxgrid.formula.tree import is_local, terms_of
+from jaxgrid.formula import build
+from jaxgrid.formula.tree import Expression, is_local, terms_of
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.inputs import ABSURD, RateInputs
 from jaxgrid.system.problem import Problem
@@ -14,21 +16,44 @@ from jaxgrid.system.system import System
 #: The words that a replica keeps between launches. Its clock takes three.
 DIRECT_MEMORY = {"CLOCK": 0, "CANDIDATE": 3, "WINDOW": 5}
 DIRECT_WORDS = 6
-#: The same by site. After OWNED comes a word for each site, and then one for each slot.
-SITES_MEMORY = {"CLOCK": 0, "GENERATOR": 3, "SLOTS_IN_USE": 7, "QUANTUM": 8, "OWNED": 9}
+#: The first words that it keeps by site. Each infection at a distance has two from CEILINGS on.
+SITES_MEMORY = {
+    "CLOCK": 0,
+    "GENERATOR": 3,
+    "SLOTS_IN_USE": 7,
+    "QUANTUM": 8,
+    "HEADROOM": 9,
+    "VAIN_ATTEMPTS": 10,
+    "UPCOMING": 11,
+    "CEILINGS": 13,
+}
 #: A survey shares out this many slots a site, and the table has room for four times as many.
 SLOTS_A_SITE = 8
 # A site is given slots for this multiple of its rate, and loses one past the second.
 SLACK = 1.05
 LOOSE = 1.1
+#: Up to so many rates and terms of their sums, many replicas side by side beat one by site.
+MOST_RATES_AN_EVENT = 512
+#: From so many sites on, their tables outgrow a CPU's nearest caches.
+FETCHES_AHEAD_FROM = 4096
+
+
+def is_small(system: System) -> bool:
+    """Whether the direct method, which works out every rate at every event, is still the faster."""
+    links = sum(event.products(system.space.size) for event in system.events)
+    rates = system.cells.size * len(every_channel(system)) + links * system.cells.groups
+    return rates <= MOST_RATES_AN_EVENT
 
 
 def works_by_site(problem: Problem) -> bool:
-    """Whether there are several sites, and an event changes rates only where it happens."""
+    """Whether there are several sites, and an event changes the rates of two at most."""
     system = problem.system
     if system.space.size == 1 or system.drifts:
         return False
-    if any(event.links_sites for event in system.events):
+    reaching = reaching_channels(system)
+    if reaching and is_small(system):
+        return False
+    if not all(can_be_thinned(channel, system) for channel in reaching):
         return False
     watched = problem.until.keys if problem.until else set()
     # Only a plain sum can be kept up to date event by event.
@@ -41,28 +66,42 @@ def _usual_slots(system: System) -> int:
     return max(SLOTS_A_SITE * system.space.size, 64)
 
 
+def _sites_memory(system: System) -> dict[str, int]:
+    """The places in a replica's memory. From OWNED on is a word for each site, then each slot."""
+    return SITES_MEMORY | {"OWNED": SITES_MEMORY["CEILINGS"] + 2 * len(reaching_channels(system))}
+
+
 def memory_words(problem: Problem) -> int:
     """How many words a replica keeps between launches."""
     if not works_by_site(problem):
         return DIRECT_WORDS
-    return SITES_MEMORY["OWNED"] + problem.system.space.size + 4 * _usual_slots(problem.system)
+    system = problem.system
+    return _sites_memory(system)["OWNED"] + system.space.size + 4 * _usual_slots(system)
 
 
-def _propensities(channels: Sequence[Channel], rate_inputs: RateInputs) -> Results:
-    """Statements that store the rate of each channel at a cell."""
+def _propensities(
+    channels: Sequence[Channel], rate_inputs: RateInputs, attempts: Mapping[str, Expression]
+) -> Results:
+    """Statements that store the rate of each channel at a cell, or that of its `attempts`."""
     rate_inputs = rate_inputs._replace(invalid=ABSURD)
-    rates = [channel.propensity(rate_inputs) for channel in channels]
-    return [(f"rates[{k}] = {{}};", rate) for k, rate in enumerate(rates or [0.0])]
+    rates = []
+    for channel in channels:
+        if channel.name in attempts:
+            rates.append(attempts[channel.name])
+        else:
+            rates.append(channel.propensity(rate_inputs))
+    return [(f"rates[{k}] = {{}};", rate) for k, rate in enumerate(rates or [build.ZERO])]
 
 
 def exact_blueprint(draft: Draft) -> Blueprint:
-    """By site where an event changes only its own site's rates, and otherwise direct."""
+    """By site where an event changes the rates of two sites at most, and otherwise direct."""
     system = draft.system
     leaves = draft.leaves
     channels = every_channel(system)
     draft.declare_channels(channels, {})
     versions = [leaves.present, leaves.ranged] if leaves.drifts else [leaves.present]
-    members = [_propensities(channels, rate_inputs) for rate_inputs in versions]
+    attempts = write_reaches(draft, channels) if draft.constants["BY_SITE"] else {}
+    members = [_propensities(channels, rate_inputs, attempts) for rate_inputs in versions]
     draft.family("propensities", "int cell, Real* rates", members)
     draft.constants |= {
         "AS_THEY_ARE": 0,
@@ -85,5 +124,6 @@ def exact_blueprint(draft: Draft) -> Blueprint:
         "SLACK": SLACK,
         "LOOSE": LOOSE,
         "CANDIDATES_A_UNIT": 256,
+        "FETCHES_AHEAD_FROM": FETCHES_AHEAD_FROM,
     }
-    return draft.finished(["sites.h"], SITES_MEMORY, words)
+    return draft.finished(["reach.h", "sites.h"], _sites_memory(system), words)

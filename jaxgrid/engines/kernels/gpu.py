@@ -15,7 +15,7 @@ from jaxgrid.core import interrupts
 from jaxgrid.engines.kernels import cuda_driver, nvrtc, xla_calls
 from jaxgrid.engines.kernels.blueprint import HEADER
 from jaxgrid.engines.kernels.cuda_driver import DriverError, LoadedKernel
-from jaxgrid.engines.kernels.source import Team
+from jaxgrid.engines.kernels.source import Parallelism
 from jaxgrid.engines.kernels.toolchain import KernelError, digest_of
 from jaxgrid.engines.kernels.xla_calls import CallError, CallFrame, ErrorCode
 
@@ -136,7 +136,7 @@ _targets: set[str] = set()
 _registering = threading.Lock()
 
 
-def target_of(text: str, team: Team) -> str:
+def target_of(text: str, parallelism: Parallelism) -> str:
     """Compile a kernel and register it with XLA, once. Gives the name to call it by.
 
     Without a GPU nothing is loaded, and the program can be compiled and counted but not run.
@@ -144,7 +144,9 @@ def target_of(text: str, team: Team) -> str:
     name = f"jaxgrid_{digest_of(text)}"
     with _registering:
         if name not in _targets:
-            launcher = Launcher(_loaded_on_each_gpu(text), team.threads, team.threads_a_block)
+            launcher = Launcher(
+                _loaded_on_each_gpu(text), parallelism.threads, parallelism.threads_a_block
+            )
             xla_calls.register(name, launcher, PLATFORM)
             _targets.add(name)
     return name

@@ -23,7 +23,7 @@ from jaxgrid.core.compiler import is_rehearsing
 from jaxgrid.engines.kernels import clang, gpu
 from jaxgrid.engines.kernels.arrays import Arrays
 from jaxgrid.engines.kernels.blueprint import HEADER, PAUSED, Blueprint
-from jaxgrid.engines.kernels.source import Team, Value, text_of
+from jaxgrid.engines.kernels.source import Parallelism, Value, text_of
 
 _registered: set[str] = set()
 _registering = threading.Lock()
@@ -50,13 +50,13 @@ def _target_on_a_cpu(text: str) -> str:
     return library.name
 
 
-def _team(blueprint: Blueprint, replicas: int, on_a_gpu: bool) -> Team:
+def _parallelism(blueprint: Blueprint, replicas: int, on_a_gpu: bool) -> Parallelism:
     """Who runs a batch: lanes on a CPU, threads on a GPU, or a CPU that stands in for a GPU."""
     if on_a_gpu:
-        return Team.of_a_gpu(blueprint)
+        return Parallelism.of_a_gpu(blueprint)
     if is_rehearsing():
-        return Team(is_shuffled=True, pauses=True)
-    return Team.on_a_cpu(blueprint, replicas)
+        return Parallelism(is_shuffled=True, pauses=True)
+    return Parallelism.on_a_cpu(blueprint, replicas)
 
 
 def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence[Array]:
@@ -72,14 +72,14 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence
             (False, jnp.zeros((1, 1), jnp.float32)),
         )
     )
-    team = _team(blueprint, replicas, on_a_gpu)
-    text = text_of(blueprint, kinds, team)
+    parallelism = _parallelism(blueprint, replicas, on_a_gpu)
+    text = text_of(blueprint, kinds, parallelism)
     logging.getLogger("jaxgrid.kernels").debug(text)
-    target = gpu.target_of(text, team) if team.on_a_gpu else _target_on_a_cpu(text)
+    target = gpu.target_of(text, parallelism) if parallelism.on_a_gpu else _target_on_a_cpu(text)
 
     records = jax.ShapeDtypeStruct((replicas, legs, *rows.shape[1:]), jnp.int32)
     scratch = jax.ShapeDtypeStruct(
-        (team.scratch_words(blueprint, replicas, own.shape[1]),), jnp.int32
+        (parallelism.scratch_words(blueprint, replicas, own.shape[1]),), jnp.int32
     )
     shapes = [*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (header, memory)), records, scratch]
 
@@ -88,9 +88,9 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence
         call = jax.ffi.ffi_call(target, shapes, input_output_aliases=in_place)
         return Launched(*call(rows, edges, own, shared, tables, *kept)[:3])
 
-    if not team.pauses:
+    if not parallelism.pauses:
         return once(header, memory)
-    header = header.at[:, HEADER["VISITS"]].set(team.visits_a_launch(replicas))
+    header = header.at[:, HEADER["VISITS"]].set(parallelism.visits_a_launch(replicas))
 
     def is_unfinished(launched: Launched) -> Array:
         return (launched.header[:, HEADER["PROGRESS"]] <= PAUSED).any()

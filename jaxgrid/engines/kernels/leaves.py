@@ -136,6 +136,10 @@ class Leaves:
         """A number or a field that JAX has worked out."""
         return self.inputs.read(jnp.asarray(array))
 
+    def in_jax(self, tree: Expression) -> Numbers:
+        """The value in this piece of a tree that reads no count and does not drift."""
+        return tree(self.problem.rate_inputs(self.problem.initial.expected, self._steady))
+
     def on_the_clock(self, time: Expression) -> Expression:
         """A time that is counted from `t0`, as a formula's `t`."""
         return self._t0 + time

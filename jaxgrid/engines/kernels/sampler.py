@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -16,15 +17,16 @@ from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import Fault
 from jaxgrid.core.interrupts import Ticket
 from jaxgrid.core.rows import stacked, unstacked
-from jaxgrid.engines.driver import Sampler
+from jaxgrid.engines.driver import Reports, Result, Sampler, Span, across, spans_of
 from jaxgrid.engines.kernels import exact, stepping
 from jaxgrid.engines.kernels.blueprint import FRESH, HEADER, Blueprint, Draft
 from jaxgrid.engines.kernels.launch import launch
 from jaxgrid.engines.kernels.leaves import Leaves, Lines
 from jaxgrid.engines.kernels.source import NARROW, WIDE, WIDEST
 from jaxgrid.engines.reference.leap.stepping import Stepping
-from jaxgrid.engines.state import State
+from jaxgrid.engines.state import InOneArray, State, fields_of
 from jaxgrid.engines.stopping import watched
+from jaxgrid.system.constants import with_numbers_as_parameters
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece, Timeline
 
@@ -32,6 +34,8 @@ from jaxgrid.system.timeline import Piece, Timeline
 MOST_CELLS_AT_THE_WIDEST = 2048
 #: With more cells, lanes that hold no replica cost more than compiling a narrower kernel.
 MOST_CELLS_WITH_IDLE_LANES = 256
+#: A run with fewer outputs pays for so many.
+USUAL_OUTPUTS_AT_ONCE = 16
 
 
 def _two_floats(time: Instant) -> Array:
@@ -78,7 +82,7 @@ def _with_header(state: State, header: Int32[Array, " words"]) -> State:
 class OnKernel(Sampler):
     """Its memory is the words that the kernel keeps between launches."""
 
-    is_native = True
+    backend = "kernel"
     ticket: Ticket = eqx.field(default=Ticket(), kw_only=True)
 
     @abc.abstractmethod
@@ -92,6 +96,20 @@ class OnKernel(Sampler):
     def edges_of(self, problem: Problem) -> Instant:
         """The timeline's edges, on the kernel's clock."""
         return problem.timeline.edges
+
+    def adapted(self, problem: Problem) -> Problem:
+        """With the numbers in its formulas as inputs, so that other numbers compile nothing."""
+        return problem.with_system(with_numbers_as_parameters(problem.system))
+
+    def for_the_device(self, function: Callable[..., Result]) -> Callable[..., Result]:
+        """As it is. A launch learns its device when it is lowered."""
+        return function
+
+    def outputs_at_once(self, problem: Problem) -> int | None:
+        return USUAL_OUTPUTS_AT_ONCE
+
+    def particles_at_once(self, problem: Problem, particles: int) -> int:
+        return particles
 
     def lanes(self, problem: Problem) -> int:
         return WIDEST if problem.system.cells.size <= MOST_CELLS_AT_THE_WIDEST else WIDE
@@ -143,19 +161,48 @@ class OnKernel(Sampler):
         lines = Lines.around(problem, piece.begin + piece.length / 2)
         return self._launched(problem, state, piece, piece.index + jnp.arange(2), lines)[0]
 
+    def checked_advance(self, problem: Problem, state: State, piece: Piece) -> State:
+        """The kernel looks for broken rates, and leaves a replica alone that has stopped."""
+        return self.advance(problem, state, piece)
+
     def crosses_outputs(self, problem: Problem) -> bool:
         system = problem.system
         has_series = any(part.drifts for part in system.parts.values())
         return not (problem.timeline.has_breaks or system.has_instants or has_series)
 
-    def through_outputs(
+    def through(self, problem: Problem, state: State, outputs: Array) -> tuple[State, Reports]:
+        if self.crosses_outputs(problem):
+            return self._in_one_launch(problem, state, outputs)
+        return self._piece_by_piece(problem, state, outputs)
+
+    def _in_one_launch(
         self, problem: Problem, state: State, outputs: Array
-    ) -> tuple[State, dict[str, Array]]:
+    ) -> tuple[State, Reports]:
+        """`through`, where nothing happens between two outputs."""
         piece = problem.piece(outputs[0])
         state = watched(problem, state, piece, piece.begin)
         edges = jnp.append(outputs[0], outputs + 1)
         state, records = self._launched(problem, state, piece, edges, None)
-        return state, dict(zip(problem.system.state_keys, unstacked(records, axis=1)))
+        rows = dict(zip(problem.system.state_keys, unstacked(records, axis=1)))
+        return state, Reports(rows, {})
+
+    def _piece_by_piece(
+        self, problem: Problem, state: State, outputs: Array
+    ) -> tuple[State, Reports]:
+        """`through`, with a launch for each piece. The counts stay in one array meanwhile."""
+        system = problem.system
+
+        def cross(index: Array, carried: InOneArray) -> InOneArray:
+            return InOneArray.of(system, across(self, problem, index, carried.state(system)))
+
+        def report(carried: InOneArray, span: Span) -> tuple[InOneArray, tuple]:
+            carried = lax.fori_loop(*span, cross, carried)
+            return carried, (carried.rows, fields_of(problem, carried.rest))
+
+        first = InOneArray.of(system, state)
+        last, (counted, latent) = lax.scan(report, first, spans_of(problem, outputs))
+        rows = dict(zip(system.compartments + system.tally_names, unstacked(counted, axis=1)))
+        return last.state(system), Reports(rows | latent, {})
 
 
 class KernelExact(OnKernel):
@@ -170,7 +217,7 @@ class KernelExact(OnKernel):
     def lanes(self, problem: Problem) -> int:
         return 1 if exact.works_by_site(problem) else super().lanes(problem)
 
-    def outputs_at_once(self, problem: Problem) -> int:
+    def outputs_at_once(self, problem: Problem) -> int | None:
         # Replicas side by side wait for each other only at the end of a launch.
         is_vectorised = self.crosses_outputs(problem) and not exact.works_by_site(problem)
         return 128 if is_vectorised else super().outputs_at_once(problem)

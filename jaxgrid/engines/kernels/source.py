@@ -55,8 +55,8 @@ using uint8_t = unsigned char;
 """
 
 
-class Team(NamedTuple):
-    """Who runs a batch."""
+class Parallelism(NamedTuple):
+    """How a batch is spread over the lanes of a CPU or the threads of a GPU."""
 
     #: Replicas side by side in one thread, and threads for one replica.
     lanes: int = 1
@@ -70,7 +70,7 @@ class Team(NamedTuple):
     deals_sites: bool = False
 
     @classmethod
-    def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Team":
+    def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Parallelism":
         """One thread, with as many lanes as the replicas fill and the memory allows."""
         # Exact replicas side by side wait for the busiest, so a few are faster one by one.
         fewest = 3 if blueprint.takes_steps else 9
@@ -83,7 +83,7 @@ class Team(NamedTuple):
         return cls(WIDEST if is_widest else WIDE)
 
     @classmethod
-    def for_one_replica(cls, blueprint: Blueprint) -> "Team":
+    def for_one_replica(cls, blueprint: Blueprint) -> "Parallelism":
         """One thread, whose lanes share the replica's sites where the method can deal them out."""
         sites = blueprint["SITES"]
         if not blueprint.takes_steps or blueprint["LINKS_CHANGE"] or sites < FEWEST_DEALT_SITES:
@@ -91,7 +91,7 @@ class Team(NamedTuple):
         return cls(WIDE if sites > WIDE + NARROW else NARROW, deals_sites=True)
 
     @classmethod
-    def of_a_gpu(cls, blueprint: Blueprint) -> "Team":
+    def of_a_gpu(cls, blueprint: Blueprint) -> "Parallelism":
         """A block for a replica that has work for a warp or more, and otherwise one thread."""
         cells = blueprint["CELLS"]
         shares_work = blueprint.takes_steps and cells >= WARP
@@ -178,21 +178,25 @@ def _constants(constants: Mapping[str, Constant]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def prelude(team: Team, constants: Mapping[str, Constant] = {}) -> str:
+def prelude(parallelism: Parallelism, constants: Mapping[str, Constant] = {}) -> str:
     """The lanes, the functions and the draws, which need no model."""
-    settings = {"LANES": team.lanes, "THREADS": team.threads, "ON_A_GPU": team.on_a_gpu}
+    settings = {
+        "LANES": parallelism.lanes,
+        "THREADS": parallelism.threads,
+        "ON_A_GPU": parallelism.on_a_gpu,
+    }
     parts = map(header, ("lanes.h", "functions.h", "random.h", "draws.h"))
     return "\n".join([_macros(settings), _constants(_DRAWS | dict(constants)), *parts])
 
 
-def _workspace(blueprint: Blueprint, team: Team, own: int) -> str:
+def _workspace(blueprint: Blueprint, parallelism: Parallelism, own: int) -> str:
     """The struct that holds a team's arrays. `own` counts a replica's own values."""
-    arrays = [*blueprint.workspace, Storage("Whole", "own", team.copied(own))]
-    sites = team.sites_a_lane(blueprint)
+    arrays = [*blueprint.workspace, Storage("Whole", "own", parallelism.copied(own))]
+    sites = parallelism.sites_a_lane(blueprint)
     lines = {array.name: f"{array.kind} {array.name}[{array.length(sites)}];" for array in arrays}
     in_turns = [lines.pop(name) for name in IN_TURNS if name in lines]
     members = [*lines.values(), "union {", *indented(in_turns), "};"]
-    words = team.words(blueprint) + team.copied(own)
+    words = parallelism.words(blueprint) + parallelism.copied(own)
     check = f"static_assert(sizeof(Workspace) == {words}ull * sizeof(Whole));"
     return "\n".join(["struct Workspace {", *indented(members), "};", check, ""])
 
@@ -218,7 +222,7 @@ def _library_text(private: str, exported: str) -> str:
 @functools.cache
 def probe_text() -> str:
     """The source of `probe`."""
-    return _library_text(prelude(Team(NARROW)), header("probe.h"))
+    return _library_text(prelude(Parallelism(NARROW)), header("probe.h"))
 
 
 def probe() -> clang.Library:
@@ -231,30 +235,30 @@ def has_wide_vectors() -> bool:
     return bool(probe().call("has_wide_vectors"))
 
 
-def text_of(blueprint: Blueprint, values: tuple[Value, ...], team: Team) -> str:
+def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parallelism) -> str:
     """All that is compiled: for a GPU the kernel, and for a CPU that and its handler."""
     own = sum(value.size for value in values if value.is_own)
     constants = dict(blueprint.constants) | {
         "OWN": own,
-        "SITES_A_LANE": team.sites_a_lane(blueprint),
-        "SHUFFLED": team.is_shuffled,
-        "PAUSES": team.pauses,
-        "THREADS_A_BLOCK": team.threads_a_block,
+        "SITES_A_LANE": parallelism.sites_a_lane(blueprint),
+        "SHUFFLED": parallelism.is_shuffled,
+        "PAUSES": parallelism.pauses,
+        "THREADS_A_BLOCK": parallelism.threads_a_block,
     }
-    is_near = team.workspace_is_near(blueprint)
+    is_near = parallelism.workspace_is_near(blueprint)
     settings = {
-        "SITES_ARE_DEALT": team.deals_sites,
-        "WORKSPACE_IS_SHARED": is_near and team.threads > 1,
-        "WORKSPACE_IS_LOCAL": is_near and team.threads == 1,
+        "SITES_ARE_DEALT": parallelism.deals_sites,
+        "WORKSPACE_IS_SHARED": is_near and parallelism.threads > 1,
+        "WORKSPACE_IS_LOCAL": is_near and parallelism.threads == 1,
     }
     parts = [
         _macros(settings),
-        prelude(team, constants),
+        prelude(parallelism, constants),
         header("launch.h"),
         header("places.h"),
         header("channels.h"),
         blueprint.declarations,
-        _workspace(blueprint, team, own),
+        _workspace(blueprint, parallelism, own),
         header("replicas.h"),
         header("sums.h"),
         _rates(blueprint, values),
@@ -262,6 +266,6 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], team: Team) -> str:
         *map(header, blueprint.headers),
         header("run.h"),
     ]
-    if team.on_a_gpu:
+    if parallelism.on_a_gpu:
         return "\n".join(["namespace jaxgrid {", *parts, "}", ""])
     return _library_text("\n".join(parts), _xla_header() + header("handler.h"))

@@ -72,13 +72,18 @@ def _line_of(axis: GroupAxis) -> list[str]:
     return [str(axis.stride), str(axis.length)]
 
 
-def _box_of(stencil: Stencil) -> list[str]:
-    """The argument that is a `Stencil` in C++."""
+def stencil_numbers(stencil: Stencil) -> list[int]:
+    """The members of a `Stencil` in C++, in order."""
     spare = STENCIL_AXES - len(stencil.shape)
     shape = [1] * spare + list(stencil.shape)
     low = [0] * spare + list(stencil.low)
     box = [1] * spare + list(stencil.box)
-    numbers = [str(int(number)) for number in (*shape, *low, *box, stencil.periodic)]
+    return [int(number) for number in (*shape, *low, *box, stencil.periodic)]
+
+
+def _box_of(stencil: Stencil) -> list[str]:
+    """The argument that is a `Stencil` in C++."""
+    numbers = map(str, stencil_numbers(stencil))
     return [f"{{{', '.join(numbers)}}}"]
 
 

@@ -150,10 +150,10 @@ class PseudoMarginal(ChainKernel):
 
         def log_density(theta: Array) -> Array:
             draws = jax.random.bits(for_filter, (self.setup.particles + 2,), jnp.uint32)[2:]
-            cloud = self.setup.first_cloud((first, second), theta, draws)
-            value = self.setup.sweep((first, second), cloud)[2].sum() + self.priors.log_density(
-                theta
-            )
+            particles = self.setup.first_particles((first, second), theta, draws)
+            value = self.setup.sweep(
+                (first, second), particles
+            ).log_likelihoods.sum() + self.priors.log_density(theta)
             return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
         def proposal(key: Array, theta: Array) -> Array:

@@ -6,9 +6,6 @@ Salmond and Smith, 1993). The mean weights multiply to an unbiased estimate of t
 
 With blocks, each block of sites is weighed by its own reports and drawn apart from the others
 (Rebeschini and van Handel, 2015). That has a bias, and an error that does not grow with the sites.
-
-A particle's counts, latent values and parameters are inherited. Its random key and its sampler's
-memory stay in their place, so that two copies part at once.
 """
 
 import functools
@@ -25,9 +22,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
-from jaxgrid.core.compiler import for_accelerator, per_platform
-from jaxgrid.core.failures import Fault
-from jaxgrid.engines.driver import Sampler, first_state_at
+from jaxgrid.engines.driver import Sampler
 from jaxgrid.engines.methods import prepare_for_copying, refuse_noise
 from jaxgrid.engines.state import State, fields_of
 from jaxgrid.inference.data import Data, ReportStream
@@ -36,16 +31,28 @@ from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.random.bits import Key, derive, uniform, words
-from jaxgrid.run.particles import Trouble, advanced_to, for_vmap, systematic_parents
+from jaxgrid.run.batch import Batch, Prepared
+from jaxgrid.run.particles import Failures, systematic_parents
 from jaxgrid.space.sparse import sum_by_row
 from jaxgrid.system.engines import FILTER
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.reports import piece_ending_at, reported, totals_of
-from jaxgrid.system.unknowns import Role, problem_with
+from jaxgrid.system.unknowns import Role, Unknown, problem_with
 
-# A CPU moves particles in groups of about this many cells, which stay in its cache.
-CACHED_CELLS = 4096
 MOST_PARTICLES = 2**22
+
+
+class Sweep(NamedTuple):
+    """What one pass over the data finds."""
+
+    #: After the last observation.
+    last: "Particles"
+    failures: Failures
+    log_likelihoods: Float[Array, "times blocks"]
+    #: How many particles of equal weight would do as well.
+    effective_sizes: Float[Array, "times blocks"]
+    #: What the caller's `watch` made of each time.
+    watched: PyTree
 
 
 class Particles(NamedTuple):
@@ -57,6 +64,29 @@ class Particles(NamedTuple):
     theta: Float[Array, "*particles unknowns"]
     #: For a smoother: the particle that each was last copied from, in each block.
     parents: Int[Array, "particles blocks"] | None = None
+
+
+class FromTheta(eqx.Module):
+    """Tells a `Batch` what a particle's θ means."""
+
+    unknowns: Unknowns
+
+    def values(self, theta: Array) -> list[tuple[Unknown, Values]]:
+        """Each unknown beside its value."""
+        return self.unknowns.with_values(theta)
+
+    def retimed(self, prepared: Prepared, theta: Array) -> Prepared:
+        """As they are. No time is worked out for a θ beforehand."""
+        return prepared
+
+    def applied(self, prepared: Prepared, theta: Array) -> Prepared:
+        """The sampler and the problem at θ. The problem's start stays as it is."""
+        sampler, problem = prepared
+        values = [pair for pair in self.values(theta) if pair[0].role is not Role.INITIAL]
+        problem = problem_with(problem, values)
+        if any(entry.is_time for entry in self.unknowns.entries):
+            sampler = sampler.retimed(problem.timeline)
+        return sampler, problem
 
 
 class Filter(eqx.Module):
@@ -132,10 +162,15 @@ class Filter(eqx.Module):
             int(sites.max()) + 1,
         )
 
+    @property
+    def batch(self) -> Batch:
+        """What moves the particles."""
+        return Batch(self.sampler, self.problem, FromTheta(self.unknowns))
+
     def problem_at(self, theta: Array) -> Problem:
         """The problem with one particle's values of the unknowns. Its start stays as it is."""
-        values = self.unknowns.with_values(theta)
-        return problem_with(self.problem, [x for x in values if x[0].role is not Role.INITIAL])
+        _, problem = self.batch.own(theta)
+        return problem
 
     def each(self, function: Callable[..., Any], theta: Array, *arguments: Any) -> PyTree:
         """A function of θ and more, for every particle."""
@@ -143,44 +178,42 @@ class Filter(eqx.Module):
             theta, *arguments
         )
 
-    def first_cloud(self, key: Key, theta: Array, draws: Array | None = None) -> Particles:
+    def first_particles(self, key: Key, theta: Array, draws: Array | None = None) -> Particles:
         """`draws` numbers the particles, for a start with several."""
         numbers = jnp.arange(self.particles, dtype=jnp.uint32)
         draws = numbers if draws is None else draws.astype(jnp.uint32)
 
-        def first(theta: Array, number: Array, draw: Array) -> State:
-            own = derive(key, 0, number)
-            values = self.unknowns.with_values(theta)
-            state = first_state_at(self.sampler.seeding, self.problem, values, own, draw)
-            return self.sampler.init(self.problem_at(theta), state)
-
+        keys = jax.vmap(functools.partial(derive, key, 0))(numbers)
+        states = self.batch.init(keys, draws, theta, are_shared=theta.ndim == 1)
         earlier = jax.tree.map(lambda x: jnp.asarray(x, float)[draws % len(x)], self.earlier)
-        return Particles(self.each(first, theta, numbers, draws), earlier, theta)
+        return Particles(states, earlier, theta)
 
-    def _stepped(self, cloud: Particles, step: Array) -> Particles:
+    def _stepped(self, particles: Particles, step: Array) -> Particles:
         """On through one of the data's steps. The tallies then count its events alone."""
-        tallies = jax.tree.map(jnp.zeros_like, cloud.state.tallies)
-        move = _all_moved if self.sampler.is_native else per_platform(_all_moved)
-        state = move(self, cloud.theta, cloud.state._replace(tallies=tallies), step)
-        true = self.data.select(self.problem.system, self.fields(state, cloud.theta, step)).astype(
-            float
-        )
-        return cloud._replace(state=state, recent=cloud.recent.pushed(true))
+        tallies = jax.tree.map(jnp.zeros_like, particles.state.tallies)
+        state = particles.state._replace(tallies=tallies)
+        if particles.theta.ndim == 1:
+            state = self.batch.at(particles.theta).advance(state, step)
+        else:
+            state = self.batch.advance(state, step, particles.theta)
+        fields = self.fields(state, particles.theta, step)
+        true = self.data.select(self.problem.system, fields).astype(float)
+        return particles._replace(state=state, recent=particles.recent.pushed(true))
 
-    def moved(self, cloud: Particles, k: Array) -> Particles:
+    def moved(self, particles: Particles, k: Array) -> Particles:
         """On to observation k. The tallies then count the events since the one before."""
         if not self.data.has_hidden_steps:
-            return self._stepped(cloud, k)
+            return self._stepped(particles, k)
 
-        def add_a_step(step: Array, cloud: Particles) -> Particles:
-            later = self._stepped(cloud, step)
-            tallies = jax.tree.map(jnp.add, cloud.state.tallies, later.state.tallies)
+        def add_a_step(step: Array, particles: Particles) -> Particles:
+            later = self._stepped(particles, step)
+            tallies = jax.tree.map(jnp.add, particles.state.tallies, later.state.tallies)
             return later._replace(state=later.state._replace(tallies=tallies))
 
-        nothing = jax.tree.map(jnp.zeros_like, cloud.state.tallies)
-        cloud = cloud._replace(state=cloud.state._replace(tallies=nothing))
+        nothing = jax.tree.map(jnp.zeros_like, particles.state.tallies)
+        particles = particles._replace(state=particles.state._replace(tallies=nothing))
         end = self.data.last_step(k) + 1
-        return lax.fori_loop(end - jnp.asarray(self.data.widths)[k], end, add_a_step, cloud)
+        return lax.fori_loop(end - jnp.asarray(self.data.widths)[k], end, add_a_step, particles)
 
     def fields(
         self, state: State, theta: Array, step: Array
@@ -195,13 +228,15 @@ class Filter(eqx.Module):
 
         return self.each(of_particle, theta, state)
 
-    def fields_at(self, cloud: Particles, k: Array) -> dict[str, Float[Array, "particles cells"]]:
-        """The same at observation k."""
-        return self.fields(cloud.state, cloud.theta, self.data.last_step(k))
+    def fields_at(
+        self, particles: Particles, k: Array
+    ) -> dict[str, Float[Array, "particles cells"]]:
+        """Each key at observation k."""
+        return self.fields(particles.state, particles.theta, self.data.last_step(k))
 
-    def totals_at(self, cloud: Particles, k: Array) -> dict[str, Float[Array, " particles"]]:
-        """Their sums over the cells, and for a latent value its mean."""
-        return totals_of(self.problem, self.fields_at(cloud, k))
+    def totals_at(self, particles: Particles, k: Array) -> dict[str, Float[Array, " particles"]]:
+        """Each key's sum over the cells at observation k, and for a latent value its mean."""
+        return totals_of(self.problem, self.fields_at(particles, k))
 
     def blocks_of(self, size: int) -> Array:
         """Of flat values by site or by cell."""
@@ -227,9 +262,9 @@ class Filter(eqx.Module):
         return jnp.where(jnp.isnan(report), 0, terms), recent
 
     def weighed(
-        self, cloud: Particles, k: Array, key: Key
+        self, particles: Particles, k: Array, key: Key
     ) -> tuple[Particles, Float[Array, "particles blocks"]]:
-        """The cloud once observation k has been made, and each particle's log-chance of it."""
+        """The particles once observation k has been made, and each particle's log-chance of it."""
 
         def of_particle(theta: Array, recent: Recent, number: Array) -> tuple[Array, Recent]:
             noises = self.unknowns.noises(theta, self.noises)
@@ -241,17 +276,17 @@ class Filter(eqx.Module):
             return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *found)
 
         numbers = jnp.arange(self.particles, dtype=jnp.uint32)
-        terms, recent = self.each(of_particle, cloud.theta, cloud.recent, numbers)
+        terms, recent = self.each(of_particle, particles.theta, particles.recent, numbers)
         if self.blocks == 1:
             weights = terms.sum(axis=1, keepdims=True)
         else:
             order = jnp.argsort(self._column_blocks)
             weights = sum_by_row(terms.T[order], self._column_blocks[order], self.blocks).T
-        has_failed = (cloud.state.status != 0)[:, None] | jnp.isnan(weights)
-        return cloud._replace(recent=recent), jnp.where(has_failed, -jnp.inf, weights)
+        has_failed = (particles.state.status != 0)[:, None] | jnp.isnan(weights)
+        return particles._replace(recent=recent), jnp.where(has_failed, -jnp.inf, weights)
 
     def resampled(
-        self, cloud: Particles, weights: Float[Array, "particles blocks"], key: Key
+        self, particles: Particles, weights: Float[Array, "particles blocks"], key: Key
     ) -> Particles:
         """The particles drawn again by their `weights`, each block apart from the others."""
         offsets = 1 - uniform(words(key, self.blocks, 0)[0])
@@ -265,27 +300,18 @@ class Filter(eqx.Module):
                 values, own.reshape(len(own), *[1] * (values.ndim - 2), -1), 0
             )
 
-        state = cloud.state
-        counts, tallies, latent = jax.tree.map(
-            inherited, (state.counts, state.tallies, state.latent)
-        )
-        fault = state.fault and Fault(jnp.full_like(state.fault.event, -1), state.fault.time)
-        state = state._replace(
-            counts=counts, tallies=tallies, latent=latent, status=0 * state.status, fault=fault
-        )
-        theta = (
-            cloud.theta
-            if cloud.theta.ndim == 1
-            else inherited(cloud.theta, lambda: self.theta_blocks)
-        )
-        recent = cloud.recent
+        state = Batch.take(particles.state, inherited)
+        theta = particles.theta
+        if theta.ndim > 1:
+            theta = inherited(theta, lambda: self.theta_blocks)
+        recent = particles.recent
         if self.data.depth > 1:
             recent = jax.tree.map(lambda x: inherited(x, lambda: self._column_blocks), recent)
-        return Particles(state, recent, theta, None if cloud.parents is None else parents)
+        return Particles(state, recent, theta, None if particles.parents is None else parents)
 
-    def mean(self, cloud: Particles, k: Array, weights: Array) -> dict[str, Array]:
+    def mean(self, particles: Particles, k: Array, weights: Array) -> dict[str, Array]:
         """Each key's field at observation k, averaged over the particles by their `weights`."""
-        fields = self.fields_at(cloud, k)
+        fields = self.fields_at(particles, k)
         cells = self.problem.system.cells.size
         if cells == 1:  # XLA is slow to sum products before an axis of one
             by_key = jnp.stack([values[:, 0] for values in fields.values()])
@@ -297,68 +323,46 @@ class Filter(eqx.Module):
     def sweep(
         self,
         key: Key,
-        cloud: Particles,
+        particles: Particles,
         watch: Callable[[Array, Particles, Array, Particles], Any] = lambda *_: None,
         perturbed: Callable[[Array, Array], Array] = lambda theta, _: theta,
-    ) -> tuple[Particles, Trouble, Float[Array, "times blocks"], Float[Array, "times blocks"], Any]:
-        """Gives the last cloud, any trouble, the log-likelihoods, the effective sizes, and what
-        `watch` made of each time's index, its cloud before the reports, the weights, and the cloud
-        after resampling.
+    ) -> Sweep:
+        """One pass over the data: move, weigh and resample at each observation.
+
+        Parameters
+        ----------
+        key
+            Decides the resampling, and how delayed reports are shared out.
+        particles
+            At the start.
+        watch
+            Is given each time's index, the particles before its reports, their weights, and the
+            particles after resampling. What it gives is kept.
+        perturbed
+            Gives the particles' θ for the way to an observation, from their θ and its index.
         """
 
         def observe(
-            carry: tuple[Particles, Trouble], k: Array
-        ) -> tuple[tuple[Particles, Trouble], Any]:
-            cloud, trouble = carry
-            before = self.moved(cloud._replace(theta=perturbed(cloud.theta, k)), k)
-            cloud, log_weights = self.weighed(before, k, derive(key, 3, k))
+            carry: tuple[Particles, Failures], k: Array
+        ) -> tuple[tuple[Particles, Failures], Any]:
+            particles, failures = carry
+            before = self.moved(particles._replace(theta=perturbed(particles.theta, k)), k)
+            particles, log_weights = self.weighed(before, k, derive(key, 3, k))
             peak = log_weights.max(axis=0)
             # Where no particle explains a report, all that are sound go on.
-            lost = jnp.where((cloud.state.status == 0)[:, None], 1.0, 1e-20)
+            lost = jnp.where((particles.state.status == 0)[:, None], 1.0, 1e-20)
             weights = jnp.where(peak > -jnp.inf, jnp.exp(log_weights - peak), lost)
             whole = weights.sum(axis=0)
             weights /= whole
-            after = self.resampled(cloud, weights, derive(key, 1, k))
+            after = self.resampled(particles, weights, derive(key, 1, k))
             size = jnp.where(peak > -jnp.inf, 1 / (weights**2).sum(axis=0), 0)
             seen = peak + jnp.log(whole / self.particles), size, watch(k, before, weights, after)
-            return (after, trouble.noting(cloud.state)), seen
+            return (after, failures.noting(particles.state)), seen
 
-        first = cloud, Trouble.none(self.problem)
-        (cloud, trouble), seen = lax.scan(observe, first, jnp.arange(len(self.data.times)))
-        terms, sizes, kept = seen
-        return cloud, trouble, terms, sizes, kept
+        first = particles, Failures.none(self.problem)
+        (particles, failures), seen = lax.scan(observe, first, jnp.arange(len(self.data.times)))
+        return Sweep(particles, failures, *seen)
 
-    def raise_on(self, trouble: Trouble) -> None:
+    def raise_on(self, failures: Failures) -> None:
         """Raise `SimulationError` if any particle has failed."""
-        trouble.raise_if_any(self.problem, "A particle")
-
-
-def _group_size(setup: Filter) -> int:
-    """How many particles XLA should move at once on a CPU, so that they stay in its cache."""
-    wanted = max(CACHED_CELLS // setup.problem.system.cells.size, 16)
-    if setup.sampler.is_native or for_accelerator() or setup.particles <= 2 * wanted:
-        return setup.particles
-    size = max(n for n in range(1, wanted + 1) if setup.particles % n == 0)
-    return size if 4 * size >= wanted else setup.particles
-
-
-def _all_moved(setup: Filter, theta: Array, state: State, step: Array) -> State:
-    """Every particle's state at the end of a step, from that at its beginning."""
-
-    def advance(theta: Array, state: State) -> State:
-        problem = setup.problem_at(theta)
-        sampler = setup.sampler
-        if any(entry.is_time for entry in setup.unknowns.entries):
-            sampler = sampler.retimed(problem.timeline)
-        return advanced_to(sampler, problem, state, step)
-
-    move = for_vmap(setup.sampler, setup.problem, advance)
-    size = _group_size(setup)
-    if size == setup.particles:
-        return setup.each(move, theta, state)
-    grouped = functools.partial(jax.tree.map, lambda x: x.reshape(-1, size, *x.shape[1:]))
-    if theta.ndim > 1:
-        moved = lax.map(lambda pair: setup.each(move, *pair), grouped((theta, state)))
-    else:
-        moved = lax.map(functools.partial(setup.each, move, theta), grouped(state))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), moved)
+        failures.raise_if_any(self.problem, "A particle")

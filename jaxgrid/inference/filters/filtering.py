@@ -329,10 +329,10 @@ def filtered(
     results = []
     rng = np.random.default_rng(key_of(seed, 1, len(before)))
     with progress_bar(progress, total=repeats, desc="particle_filter", unit=" repeats") as bar:
-        for ends, trouble, *rest in executor.map(
+        for ends, failures, *rest in executor.map(
             filtered_once, [(setup, key, np.zeros(0), draws) for key, draws in own]
         ):
-            setup.raise_on(trouble)
+            setup.raise_on(failures)
             results.append((ends.shuffled(rng), *rest))
             bar.update()
     ends, by_time, ess, means = jax.tree.map(lambda *x: np.stack(x), *results)

@@ -352,11 +352,11 @@ def iterated_filter(
         progress, total=iterations, initial=first, desc="iterated_filter", unit=" passes"
     ) as bar:
         for n in range(first, iterations):
-            swarms, terms, troubles = zip(
+            swarms, terms, failures_by_pass = zip(
                 *search.advanced(done["swarms"], COOLED ** (n / max(iterations - 1, 1)), 2, n)
             )
             if n == 0 and not np.isfinite(terms[0][-1]).any():
-                search.setup.raise_on(troubles[0])
+                search.setup.raise_on(failures_by_pass[0])
             done = {
                 "swarms": list(swarms),
                 "path": np.hstack([done["path"], [[search.swarm.centre(x)] for x in swarms]]),

@@ -37,9 +37,9 @@ class FinalParticles(NamedTuple):
     recent: Recent
 
     @classmethod
-    def of(cls, cloud: Particles) -> "FinalParticles":
+    def of(cls, particles: Particles) -> "FinalParticles":
         """From the particles at the end of a pass."""
-        return cls(cloud.state.counts, cloud.state.latent, cloud.recent)
+        return cls(particles.state.counts, particles.state.latent, particles.recent)
 
     def shuffled(self, rng: np.random.Generator) -> "FinalParticles":
         """Resampling leaves kin side by side, and so the first few are no fair sample."""
@@ -66,20 +66,20 @@ class FinalParticles(NamedTuple):
 
 
 def first_of(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple[Any, Particles]:
-    """The key and the cloud that a pass begins with."""
+    """The key and the particles that a pass begins with."""
     words = key[0], key[1]
-    return words, setup.first_cloud(words, theta, draws)
+    return words, setup.first_particles(words, theta, draws)
 
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def filtered_once(setup: Filter, key: Array, theta: Array, draws: Array) -> tuple:
     """The last particles, any trouble, the log-likelihoods, the effective sizes and the means."""
 
-    def mean(k: Array, cloud: Particles, weights: Array, __: Particles) -> dict[str, Array]:
-        return setup.mean(cloud, k, weights)
+    def mean(k: Array, particles: Particles, weights: Array, __: Particles) -> dict[str, Array]:
+        return setup.mean(particles, k, weights)
 
-    cloud, *rest = setup.sweep(*first_of(setup, key, theta, draws), mean)
-    return FinalParticles.of(cloud), *rest
+    particles, *rest = setup.sweep(*first_of(setup, key, theta, draws), mean)
+    return FinalParticles.of(particles), *rest
 
 
 def _at_levels(values: Float[Array, "particles ..."]) -> Float[Array, "levels ..."]:
@@ -92,10 +92,10 @@ def _at_levels(values: Float[Array, "particles ..."]) -> Float[Array, "levels ..
 def quantiles_of_totals(setup: Filter, key: Array, draws: Array) -> dict[str, Array]:
     """The same pass again, for the quantiles of every key's total."""
 
-    def watch(k: Array, _: Particles, __: Array, cloud: Particles) -> dict[str, Array]:
-        return jax.tree.map(_at_levels, setup.totals_at(cloud, k))
+    def watch(k: Array, _: Particles, __: Array, particles: Particles) -> dict[str, Array]:
+        return jax.tree.map(_at_levels, setup.totals_at(particles, k))
 
-    return setup.sweep(*first_of(setup, key, jnp.zeros(0), draws), watch)[-1]
+    return setup.sweep(*first_of(setup, key, jnp.zeros(0), draws), watch).watched
 
 
 @functools.partial(jax.jit, static_argnums=3, compiler_options=ONE_CORE)
@@ -106,11 +106,11 @@ def quantiles_of_r(setup: Filter, key: Array, draws: Array, part: Part | None) -
         problem = setup.problem.with_latent(state.latent)
         return numbers_of(problem, setup.data.last_step(k), state.counts, part)
 
-    def watch(k: Array, _: Particles, __: Array, cloud: Particles) -> Array:
-        few = jax.tree.map(lambda x: x[:: -(-setup.particles // SURVEYED)], cloud.state)
+    def watch(k: Array, _: Particles, __: Array, particles: Particles) -> Array:
+        few = jax.tree.map(lambda x: x[:: -(-setup.particles // SURVEYED)], particles.state)
         return _at_levels(jax.vmap(functools.partial(numbers, k))(few))
 
-    return setup.sweep(*first_of(setup, key, jnp.zeros(0), draws), watch)[-1]
+    return setup.sweep(*first_of(setup, key, jnp.zeros(0), draws), watch).watched
 
 
 class Leg(NamedTuple):

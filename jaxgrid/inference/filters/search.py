@@ -170,9 +170,9 @@ def iterate(swarm: Swarm, key: Array, thetas: Array, scale: Array) -> tuple[Arra
             thetas += PULL * (swarm.steps > 0) * (matmul(same, means) / same.sum(axis=1) - means)
         return stepped(thetas, k + 1, swarm.steps)
 
-    cloud = setup.first_cloud(own, stepped(thetas, 0, swarm.first_steps))
-    cloud, trouble, terms, _, _ = setup.sweep(own, cloud, perturbed=perturbed)
-    thetas = cloud.theta
+    particles = setup.first_particles(own, stepped(thetas, 0, swarm.first_steps))
+    particles, failures, terms, _, _ = setup.sweep(own, particles, perturbed=perturbed)
+    thetas = particles.theta
     if setup.blocks > 1:  # the next pass begins with all copies agreed
         thetas += matmul(same, thetas.mean(axis=0)) / same.sum(axis=1) - thetas.mean(axis=0)
-    return thetas, terms, trouble
+    return thetas, terms, failures

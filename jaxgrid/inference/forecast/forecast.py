@@ -46,7 +46,7 @@ from jaxgrid.random.streams import key_of
 from jaxgrid.run.backends import on_its_devices
 from jaxgrid.run.devices import Client, Devices
 from jaxgrid.run.executor import Executor
-from jaxgrid.run.particles import Trouble
+from jaxgrid.run.particles import Failures
 from jaxgrid.system.unknowns import Role
 
 # Values of θ that are each filtered: as many as an estimated time on a CPU allows.
@@ -59,16 +59,19 @@ SECONDS = 8.0
 def _ahead(setup: Filter, key: Array, theta: Array) -> tuple:
     """Any trouble, and at each time each replica's true counts and totals."""
 
-    def advance(carry: tuple[Particles, Trouble], row: Array) -> tuple:
-        cloud, trouble = carry
-        cloud = setup.moved(cloud, row)
-        newest_cohort = cloud.recent.true[:, -1]
-        return (cloud, trouble.noting(cloud.state)), (newest_cohort, setup.totals_at(cloud, row))
+    def advance(carry: tuple[Particles, Failures], row: Array) -> tuple:
+        particles, failures = carry
+        particles = setup.moved(particles, row)
+        newest_cohort = particles.recent.true[:, -1]
+        return (particles, failures.noting(particles.state)), (
+            newest_cohort,
+            setup.totals_at(particles, row),
+        )
 
-    first = setup.first_cloud((key[0], key[1]), theta), Trouble.none(setup.problem)
+    first = setup.first_particles((key[0], key[1]), theta), Failures.none(setup.problem)
     seen: tuple[Any, ...]
-    (_, trouble), seen = lax.scan(advance, first, jnp.arange(len(setup.data.times)))
-    return trouble, *seen
+    (_, failures), seen = lax.scan(advance, first, jnp.arange(len(setup.data.times)))
+    return failures, *seen
 
 
 def _given_the_data(
@@ -92,19 +95,19 @@ def _given_the_data(
     ]
     kept = {}
     sizes = []
-    troubles = []
+    failures_by_pass = []
     each = -(-replicas // max(len(thetas) // 4, 1))
     with progress_bar(progress, total=len(calls), desc="forecast", unit=" filters") as bar:
-        for k, (ends, trouble, terms, ess, _) in enumerate(executor.map(filtered_once, calls)):
+        for k, (ends, failures, terms, ess, _) in enumerate(executor.map(filtered_once, calls)):
             if np.isfinite(terms).all():
                 chosen = np.resize(rng.permutation(setup.particles), each)
                 kept[k] = jax.tree.map(lambda x, chosen=chosen: x[chosen], ends)
             sizes.append(ess)
-            troubles.append(trouble)
+            failures_by_pass.append(failures)
             bar.update()
     said = collapse_of(inference, np.median(sizes, axis=0), setup.particles)
     if not kept:
-        setup.raise_on(troubles[0])
+        setup.raise_on(failures_by_pass[0])
         raise SimulationError(collapse_of(inference, sizes[0], setup.particles))
     if said:
         checks.warn(said, CollapseWarning)
@@ -298,8 +301,8 @@ def forecast(
     )
     setup = Filter.of(future, replicas, earlier)
     call = setup, key_of(seed, 12), thetas[which] if thetas.size else np.zeros(0)
-    ((trouble, true, totals),) = Executor.of(devices, client).map(_ahead, [call])
-    setup.raise_on(trouble)
+    ((failures, true, totals),) = Executor.of(devices, client).map(_ahead, [call])
+    setup.raise_on(failures)
 
     true = true.swapaxes(0, 1).astype(float)
     reports = np.zeros(true.shape)

@@ -27,7 +27,7 @@ from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.random.streams import key_of
 from jaxgrid.run.backends import on_its_devices
 from jaxgrid.run.executor import Executor
-from jaxgrid.run.particles import Trouble
+from jaxgrid.run.particles import Failures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,7 +74,7 @@ class Residuals(pandas.DataFrame):
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def _predictions(
     setup: Filter, key: Array, draws: Array
-) -> tuple[Trouble, Float[Array, "times 2 particles columns"]]:
+) -> tuple[Failures, Float[Array, "times 2 particles columns"]]:
     """Before each report, how many fall due in some particles, and how many could."""
 
     def watch(k: Array, before: Particles, _: Array, __: Particles) -> Array:
@@ -93,8 +93,8 @@ def _predictions(
             found.append(jnp.stack([due, pool]))
         return jnp.concatenate(found, axis=-1)
 
-    _, trouble, _, _, predicted = setup.sweep(*first_of(setup, key, jnp.zeros(0), draws), watch)
-    return trouble, predicted
+    _, failures, _, _, predicted = setup.sweep(*first_of(setup, key, jnp.zeros(0), draws), watch)
+    return failures, predicted
 
 
 def _quantile_residuals(
@@ -125,8 +125,8 @@ def residuals_of(inference: InferenceProblem, particles: int, seed: int) -> Resi
     checks.fits_in_memory("The particles' predictions", size, "Use fewer particles.")
     rng = np.random.default_rng(key_of(seed, 22))
     call = setup, key_of(seed, 23), rng.integers(2**31, size=setup.particles)
-    ((trouble, predicted),) = Executor.of().map(_predictions, [call])
-    setup.raise_on(trouble)
+    ((failures, predicted),) = Executor.of().map(_predictions, [call])
+    setup.raise_on(failures)
 
     due, pool = np.moveaxis(predicted.astype(float), 0, 2)
     observed = np.asarray(data.values, float)

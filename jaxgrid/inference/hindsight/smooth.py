@@ -44,7 +44,7 @@ from jaxgrid.run.backends import on_its_devices
 from jaxgrid.run.devices import Client, Devices
 from jaxgrid.run.ensemble import Ensemble, Origin
 from jaxgrid.run.executor import Executor
-from jaxgrid.run.particles import Trouble
+from jaxgrid.run.particles import Failures
 from jaxgrid.run.results.outcomes import plain_numbers
 from jaxgrid.system.reports import piece_ending_at, reported
 
@@ -83,18 +83,18 @@ def _traced_back(
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def _histories(
     setup: Filter, key: Array, theta: Array, draws: Array, last: Array
-) -> tuple[Rows, Array, Trouble, Bool[Array, ""], Array]:
+) -> tuple[Rows, Array, Failures, Bool[Array, ""], Array]:
     """One filter's histories and their lines; any trouble; if it got through; and its health."""
-    words, cloud = first_of(setup, key, theta, draws)
-    cloud = cloud._replace(parents=jnp.zeros((setup.particles, setup.blocks), jnp.int32))
+    words, particles = first_of(setup, key, theta, draws)
+    particles = particles._replace(parents=jnp.zeros((setup.particles, setup.blocks), jnp.int32))
 
     def watch(k: Array, _: Particles, __: Array, after: Particles) -> tuple[Rows, Array | None]:
         return jax.vmap(functools.partial(fields_of, setup.problem))(after.state), after.parents
 
-    _, trouble, terms, ess, (rows, parents) = setup.sweep(words, cloud, watch)
+    _, failures, terms, ess, (rows, parents) = setup.sweep(words, particles, watch)
     rows, lines = _traced_back(setup, rows, parents, last)
-    rows |= {name: jnp.cumsum(rows[name], axis=1) for name in cloud.state.tallies}
-    return rows, lines, trouble, jnp.isfinite(terms).all(), ess
+    rows |= {name: jnp.cumsum(rows[name], axis=1) for name in particles.state.tallies}
+    return rows, lines, failures, jnp.isfinite(terms).all(), ess
 
 
 @functools.partial(jax.jit, static_argnums=3, compiler_options=ONE_CORE)
@@ -311,18 +311,18 @@ def smooth(
         calls.append((setup, key_of(seed, 21, number), theta, draws, last))
     kept = {}
     sizes = []
-    troubles = []
+    failures_by_pass = []
     with progress_bar(progress, total=filters, desc="smooth", unit=" filters") as bar:
         for number, found in enumerate(executor.map(_histories, calls)):
-            rows, lines, trouble, got_through, ess = found
+            rows, lines, failures, got_through, ess = found
             if got_through:
                 kept[number] = rows, lines
             sizes.append(ess)
-            troubles.append(trouble)
+            failures_by_pass.append(failures)
             bar.update()
     if not kept or not len(source.theta):
-        for trouble in troubles:
-            setup.raise_on(trouble)
+        for failures in failures_by_pass:
+            setup.raise_on(failures)
     if not kept:
         raise SimulationError(collapse_of(inference, sizes[0], setup.particles))
     if said := collapse_of(inference, np.median(sizes, axis=0), setup.particles):

@@ -223,23 +223,25 @@ def outlook(
     first = len(history.days) - window
     fitted = np.full(history.counts.shape, np.nan)
     if carried is not None and carried.still_holds(setting, history, settings):
-        cloud = carried.particles
+        by_place = carried.particles
         row = int(np.searchsorted(history.days, carried.days[-1])) + 1
         fitted[np.isin(history.days, carried.days)] = carried.fitted
     else:
-        cloud = tracker.first(first, particles)
+        by_place = tracker.first(first, particles)
         row = first
-    kept: tuple[PlaceParticles, int] = cloud, row
+    kept: tuple[PlaceParticles, int] = by_place, row
     for k in progress_bar(progress, iterable=range(row, len(history.days)), desc="outlook"):
         if k == len(history.days) - OPEN_INTERVALS + 1:
-            kept = cloud, k
-        cloud, expected = tracker.filtered(cloud, history.days[k], history.counts[k], factors[k])
-        fitted[k] = (tracker.weights(cloud) * expected).sum(axis=0)
+            kept = by_place, k
+        by_place, expected = tracker.filtered(
+            by_place, history.days[k], history.counts[k], factors[k]
+        )
+        fitted[k] = (tracker.weights(by_place) * expected).sum(axis=0)
 
     rng = np.random.default_rng([seed, 1])
     # How complete the last counts are is known roughly, and it moves all places' paths together.
     doubt = rng.lognormal(0, DOUBT_OF_COMPLETENESS * (1 - complete), (replicas, 1, 1))
-    paths = np.round(doubt * tracker.future(cloud, future, later_factors, replicas)).astype(
+    paths = np.round(doubt * tracker.future(by_place, future, later_factors, replicas)).astype(
         np.int64
     )
     last = np.where(np.isnan(history.counts[-1]), fitted[-1], history.counts[-1])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import google_crc32c
 import numcodecs.blosc
 
-from jaxgrid.run.store.files import ROOT, Json, read_json, run_attributes
+from jaxgrid.run.store.files import MODEL, ROOT, Json, read_json, run_attributes
 
 # A Blosc frame begins with this many bytes, of which the last four are the frame's length.
 HEADER = 16
@@ -110,6 +110,9 @@ def damage_in(path: pathlib.Path, root: Json, *, thorough: bool) -> list[Damage]
     found = []
     if "layout" not in run_attributes(path):
         found.append(Damage(path / "run" / ROOT, "is missing or cut short", "run"))
+    if run_attributes(path).get("has_model"):
+        for damage in _in_array(path, MODEL, None, thorough):
+            found.append(Damage(damage.file, damage.problem, "run"))
     for name, metadata in arrays_of(root).items():
         found += _in_array(path, name, metadata, thorough)
     if attributes["finished"]:

@@ -15,10 +15,12 @@ from numpy.typing import DTypeLike
 from jaxgrid.core.retries import patiently
 
 FORMAT = "jaxgrid-ensemble"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ROOT = "zarr.json"
 DRAFT = ".zarr.json.draft"
 LOCK = ".lock"
+#: The array of bytes that holds the description of the model.
+MODEL = "run/model"
 #: What file managers leave in any folder that they show.
 LITTER = {".ds_store", "thumbs.db", "desktop.ini", ".directory"}
 

@@ -10,14 +10,13 @@ from jaxgrid import __version__
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.engines.methods import Method
-from jaxgrid.run.job import Job
+from jaxgrid.run.arrangement import Arrangement
 from jaxgrid.run.records import one_time
+from jaxgrid.system.description import summarised
 from jaxgrid.system.parameters.base import described
 from jaxgrid.system.parameters.varying import program_hash
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.runnable import Runnable
-from jaxgrid.system.saving import digest_of
-from jaxgrid.system.system import System
 
 
 def _given(**entries: Any) -> Description:
@@ -25,30 +24,35 @@ def _given(**entries: Any) -> Description:
     return {name: value for name, value in entries.items() if value}
 
 
-def _of_a_system(system: System) -> Description:
-    """A system by its hash, with its parameters."""
-    params = {name: parameter.described() for name, parameter in system.parameters.items()}
-    return {"system": digest_of(system), "params": params, "infectivity": len(system.curves)}
+def _summary_of(description: Description, problem: Problem) -> Description:
+    """What a description says of a model's law, as JSON values."""
+    law = {key: part for key, part in description.items() if key not in ("labels", "units")}
+    # Two tables are equal in any order of their entries, and a result's layout is not.
+    order = [*problem.system.keys, *problem.system.cells.dims]
+    summary = summarised(law | {"order": order})
+    if "system" in description:  # whose records do not say what the user's code computes
+        summary["code"] = problem.computes
+    return summary
 
 
-def model_and_start(model: Runnable, problem: Problem) -> Description:
-    """All that decides a model's law, as JSON values. Large arrays are given by their hash."""
+def model_and_start(description: Description, problem: Problem) -> Description:
+    """All that decides a run's law, from the description of its model and from its problem."""
     initial = problem.initial
-    return {
-        "model": _of_a_system(model) if isinstance(model, System) else model.identity(),  # type: ignore[attr-defined]
-        "start": {
-            "draw": initial.draw,
-            "per_site": float(initial.per_site),
-            "expected": dict(zip(problem.system.compartments, map(described, initial.expected))),
-        }
-        | _given(draws=initial.draws is not None and described(initial.draws))
-        | _given(latent={name: described(values) for name, values in initial.latent.items()}),
+    start = {
+        "draw": initial.draw,
+        "per_site": float(initial.per_site),
+        "expected": dict(zip(problem.system.compartments, map(described, initial.expected))),
     }
+    if initial.draws is not None:
+        start["draws"] = described(initial.draws)
+    if initial.latent:
+        start["latent"] = {name: described(values) for name, values in initial.latent.items()}
+    return {"model": _summary_of(description, problem), "start": start}
 
 
 def identity(
     model: Runnable,
-    job: Job,
+    job: Arrangement,
     method: Method,
     ts: Numbers,
     observe: Callable[..., Any] | None,
@@ -58,11 +62,11 @@ def identity(
     """Everything that decides the law of the numbers in a store, as JSON values."""
     system = job.problem.system
     rules = [event.transmission for event in system.events if event.transmission]
-    both = model_and_start(model, job.problem)
+    both = model_and_start(model.description(), job.problem)
     if system.latents and origin != job.problem.t0:
         both["start"]["origin"] = origin
     # Every store calls the kernels by their other name.
-    ran = "warp" if job.sampler.is_native else "xla"
+    ran = "warp" if job.sampler.backend == "kernel" else "xla"
     backend = {"backend": ran} if "backend" in vars(method) else {}
     own_rules = [code for rule, code in zip(rules, job.problem.computes) if rule.is_own]
     return (

@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import functools
+import io
 import json
 import os
 import pathlib
@@ -14,11 +16,13 @@ from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import LocalStore
 
+from jaxgrid.core import archive
 from jaxgrid.run.ensemble import Ensemble, Origin
 from jaxgrid.run.moments import NO_MOMENTS, Moments
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.store.damage import Damage, arrays_of, content_problem, damage_in
 from jaxgrid.run.store.files import (
+    MODEL,
     ROOT,
     Json,
     read_json,
@@ -130,6 +134,22 @@ def _reinfections(model: Json, layout: Layout) -> tuple[str, ...]:
     return reinfections(ends, layout.infections)
 
 
+def _origin_in_version_1(attributes: Json, layout: Layout) -> Json:
+    """Whether a run can be restarted, and its plain numbers, from its description of the model."""
+    model = attributes["model"]
+    has_positions = layout.space.continuous and attributes["method"]["name"] == "Exact"
+    return {
+        "can_restart": not (model["infectivity"] or has_positions or "until" in attributes),
+        "params": {name: x for name, x in model["params"].items() if isinstance(x, float)},
+    }
+
+
+def _described(path: pathlib.Path, root: Json) -> Json:
+    """The description of a store's model, and its epoch."""
+    data = np.asarray(zarr.open_array(Snapshot(path, root), path=MODEL, mode="r"))
+    return archive.MODEL.read(path / MODEL, io.BytesIO(data.tobytes()))
+
+
 def _opened(path: pathlib.Path, root: Json) -> Ensemble:
     """The ensemble in a store, after a quick check for damage."""
     attributes = root["attributes"]
@@ -155,15 +175,16 @@ def _opened(path: pathlib.Path, root: Json) -> Ensemble:
     ts = dataset["time"].values
     records: dict[str, Any] = {f"totals/{key}": np.zeros((0, len(ts)), int) for key in layout.keys}
     records |= {record: dataset[name].variable for record, name in attributes["records"].items()}
-    has_positions = layout.space.continuous and attributes["method"]["name"] == "Exact"
-    can_restart = not (attributes["model"]["infectivity"] or has_positions or "until" in attributes)
+    known = run.get("origin") or _origin_in_version_1(attributes, layout)
     origin = Origin(
-        attributes["start"]["per_site"],
-        can_restart,
-        streams_of(attributes),
-        attributes["start"].get("origin", attributes["t0"]),
-        {k: x for k, x in attributes["model"]["params"].items() if isinstance(x, float)},
+        per_site=attributes["start"]["per_site"],
+        can_restart=known["can_restart"],
+        streams=streams_of(attributes),
+        t0=attributes["start"].get("origin", attributes["t0"]),
+        params=known["params"],
     )
+    if run.get("has_model"):
+        origin = origin._replace(described=functools.partial(_described, path, root))
     return Ensemble(ts, layout, records, moments, attributes["requested"], origin)
 
 

@@ -1,6 +1,7 @@
 """Appends batches to a store, and repairs one that is damaged."""
 
 import dataclasses
+import io
 import json
 import math
 import os
@@ -16,13 +17,13 @@ import filelock
 import numpy as np
 import zarr
 
-from jaxgrid.core import checks
+from jaxgrid.core import archive, checks
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.names import MARK
 from jaxgrid.engines.driver import STREAM_VERSION
-from jaxgrid.run.ensemble import Ensemble, variable
+from jaxgrid.run.ensemble import Ensemble, Origin, variable
 from jaxgrid.run.moments import NO_MOMENTS
-from jaxgrid.run.records import Batch
+from jaxgrid.run.records import BatchResults
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.store import files
 from jaxgrid.run.store.damage import Damage, arrays_of, chunk_shape, damage_in
@@ -30,6 +31,8 @@ from jaxgrid.run.store.files import ROOT, Json, create_array, streams_of, write_
 from jaxgrid.run.store.identity import versions
 from jaxgrid.run.store.reading import Snapshot, open_store, read_moments
 from jaxgrid.space.description import description_of
+from jaxgrid.system.description import code_in
+from jaxgrid.system.runnable import Runnable
 from jaxgrid.system.transfers import queue_of, waiting_of
 
 CHUNK_BYTES = 2**20
@@ -68,7 +71,7 @@ def _differences(identity: Json, found: Json) -> list[str]:
     ]
 
 
-def _rows_for(record: str, array: zarr.Array, batch: Batch) -> np.ndarray:
+def _rows_for(record: str, array: zarr.Array, batch: BatchResults) -> np.ndarray:
     """A batch's rows of one record, as the store's array holds it.
 
     Release 0.3 kept how many each first dose had moved. Those of them who still wait go there.
@@ -102,13 +105,17 @@ class Store:
         replicas: int,
         identity: Json,
         varied: Mapping[str, np.ndarray],
+        model: Runnable,
+        origin: Origin,
     ) -> None:
         self.path = pathlib.Path(path).expanduser()
         self.layout = layout
         self.identity = json.loads(json.dumps(identity))
+        self.model = model
+        self.origin = origin
         self.coordinates = {"time": np.asarray(ts), **layout.space.labels}
         self.wanted: list[range] = []
-        self.waiting: list[Batch] = []
+        self.waiting: list[BatchResults] = []
         self.due = 0.0
         self.lock = filelock.FileLock(self.path / files.LOCK, timeout=0)
 
@@ -136,18 +143,25 @@ class Store:
             self.lock.release()
             raise
 
+    def _identity_in(self, version: int) -> Json:
+        """This run's identity, as a store of some version of the format has it."""
+        if version > 1:
+            return self.identity
+        return self.identity | {"model": json.loads(json.dumps(self.model.earlier_description()))}
+
     def _matching(self, replicas: int, varied: Mapping[str, np.ndarray]) -> Json | None:
         """The root of this run's store, or None where it must begin. Refuses anything else."""
         path = self.path
         if not path.exists() or path.is_dir() and files.is_empty(path):
             return None
-        if (
-            not files.read_json(path / ROOT)
-            and files.run_attributes(path).get("identity") == self.identity
-        ):
-            return None
+        if not files.read_json(path / ROOT):
+            run = files.run_attributes(path)
+            version = files.FORMAT_VERSION if "origin" in run else 1
+            if run.get("identity") == self._identity_in(version):
+                return None
         root = files.read_root(path)
-        different = _differences(self.identity, root["attributes"])
+        ours = self._identity_in(root["attributes"]["format_version"])
+        different = _differences(ours, root["attributes"])
         finished = root["attributes"]["finished"]
         if not different and finished > replicas:
             raise ValueError(
@@ -198,15 +212,31 @@ class Store:
         """Write what follows from the call alone."""
         layout = {f.name: getattr(self.layout, f.name) for f in dataclasses.fields(Layout)[1:]}
         described = description_of(self.layout.space)
-        write_group(
-            self.path / "run", {"space": described, "layout": layout, "identity": self.identity}
-        )
+        version = self.attributes["format_version"]
+        run: Json = {"space": described, "layout": layout, "identity": self._identity_in(version)}
+        if version > 1:
+            params = {name: float(value) for name, value in self.origin.params.items()}
+            run["origin"] = {"can_restart": self.origin.can_restart, "params": params}
+            run["has_model"] = self._write_the_model()
+        write_group(self.path / "run", run)
         for name, values in self.coordinates.items():
             files.write(
                 create_array(self.path / name, values.shape, values.dtype, [name]),
                 slice(None),
                 values,
             )
+
+    def _write_the_model(self) -> bool:
+        """Write its description, unless it has Python code in it. Gives whether it did."""
+        description = self.model.description()
+        if any(code_in(description)):
+            return False
+        packed = io.BytesIO()
+        archive.MODEL.pack(packed, {"model": description, "epoch": self.model.epoch})
+        data = np.frombuffer(packed.getvalue(), np.uint8)
+        array = create_array(self.path / files.MODEL, data.shape, data.dtype, ["byte"], data.shape)
+        files.write(array, slice(None), data)
+        return True
 
     def _lost_replicas(self, damage: list[Damage]) -> list[range] | None:
         """Those to run again, or None if the run must begin afresh."""
@@ -306,7 +336,7 @@ class Store:
         write_group(self.path, attributes, consolidated_metadata=consolidated)
         self.attributes = attributes
 
-    def _create_records(self, batch: Batch) -> dict[str, str]:
+    def _create_records(self, batch: BatchResults) -> dict[str, str]:
         """An array for each of a batch's records. Gives the arrays' names."""
         names: dict[str, str] = {}
         for record, values in batch.records.items():
@@ -354,7 +384,7 @@ class Store:
         )
         self.due = time.monotonic() + PATIENCE * (time.monotonic() - began)
 
-    def _mend(self, batch: Batch) -> None:
+    def _mend(self, batch: BatchResults) -> None:
         """The moments have counted these replicas already."""
         stop = batch.first + batch.moments.count
         for record, array in self.arrays.items():
@@ -362,7 +392,7 @@ class Store:
         left = [[max(first, stop), end] for first, end in self.attributes["mending"] if end > stop]
         self._publish(self.attributes | {"mending": left})
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: BatchResults) -> None:
         """Take a batch: a new one waits for the next commit, and a repeated one repairs."""
         batch = batch.widened()
         if batch.first < self.finished:

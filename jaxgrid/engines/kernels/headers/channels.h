@@ -11,6 +11,24 @@ struct Channel {
     int rivals;
 };
 
+// A box of offsets on a grid of up to three axes.
+struct Stencil {
+    int shape[3], low[3], box[3];
+    bool is_periodic;
+};
+
+// An infection whose infectives make attempts on other sites; see reach.h.
+struct Reach {
+    int channel;
+    // Whether each infective shares its contacts out among those around it.
+    bool is_shared;
+    // The kernel's pairs are a stencil, or else two tables: each site's first pair, and each pair's
+    // target.
+    bool is_stencil;
+    int first_pairs, targets;
+    Stencil stencil;
+};
+
 // Channels that are drawn together.
 struct Phase {
     int first, size;

@@ -8,11 +8,13 @@
 #define INLINE __device__ __forceinline__
 #define APART __device__ inline
 #define CONSTANT static __device__ const
+#define PREFETCH(address)
 #else
 #define INLINE inline __attribute__((always_inline))
 // One copy of a long function keeps the compile short, and the loop in the instruction cache.
 #define APART __attribute__((noinline))
 #define CONSTANT static constexpr
+#define PREFETCH(address) __builtin_prefetch(address)
 #endif
 
 // The type T, for an argument that may also be a plain number.

@@ -1,4 +1,5 @@
 // The exact sampler for many sites whose rates read their own counts alone. It has one lane.
+// An infection at a distance counts as the attempts of a site's own infectives; see reach.h.
 //
 // Each site owns some slots of a table, and a slot stands for one quantum of rate. The invariant:
 // no site's rate is above its slots' worth. A candidate takes a slot at random, and is an event with
@@ -21,13 +22,22 @@ struct Generator {
         d = (d << 11) | (d >> 21);
         return result;
     }
-    INLINE int below(int n) { return (int)(((unsigned long long)word() * n) >> 32); }
 };
 
-struct Sampler : Model {
+// A whole number under n, from a random word.
+INLINE int below(unsigned word, int n) { return (int)(((unsigned long long)word * n) >> 32); }
+
+// The words that will pick the next two candidates' slots. They are drawn early, so that a CPU can
+// fetch those sites from memory meanwhile. Nothing that happens depends on them before their turn.
+struct Upcoming {
+    unsigned first, second;
+};
+
+struct Sampler : Reaching {
     static constexpr int RATES_A_SITE = GROUPS * CHANNELS_IN_ALL;
 
     Generator generator;
+    Upcoming upcoming;
     // The time of the next candidate. It is kept over an output, which therefore changes nothing.
     double next;
     // The slots in use, and the rate that each stands for.
@@ -36,9 +46,10 @@ struct Sampler : Model {
     // How many slots each site owns, and the site of each slot.
     int *owned, *owners;
 
-    INLINE Sampler(const Launch& launch, Workspace& space, int first) : Model(launch, space, first) {
+    INLINE Sampler(const Launch& launch, Workspace& space, int first) : Reaching(launch, space, first) {
         unsigned* words = (unsigned*)&memory(GENERATOR);
         generator = {words[0], words[1], words[2], words[3]};
+        upcoming = {(unsigned)memory(UPCOMING), (unsigned)memory(UPCOMING + 1)};
         next = recalled_time(CLOCK);
         slots = memory(SLOTS_IN_USE);
         quantum = from_bits(memory(QUANTUM));
@@ -57,6 +68,7 @@ struct Sampler : Model {
         if (is_new) {
             Key one = derive(key, 0u, 2u), other = derive(key, 1u, 2u);
             generator = {one.first, one.second, other.first, other.second};
+            upcoming = {generator.word(), generator.word()};
         }
         if (is_new || header(RENEWS)) survey(edge(0));
     }
@@ -64,9 +76,11 @@ struct Sampler : Model {
     INLINE void save() {
         unsigned* words = (unsigned*)&memory(GENERATOR);
         words[0] = generator.a, words[1] = generator.b, words[2] = generator.c, words[3] = generator.d;
+        memory(UPCOMING) = upcoming.first, memory(UPCOMING + 1) = upcoming.second;
         remember_time(CLOCK, next);
         memory(SLOTS_IN_USE) = slots;
         memory(QUANTUM) = bits_of(quantum);
+        if (REACHES) save_ceilings();
     }
 
     // Each group's rate in each channel, and after them their sum.
@@ -80,6 +94,7 @@ struct Sampler : Model {
         for (int group = 0; group < GROUPS; group++) {
             float* rates = rates_at(site) + group * CHANNELS_IN_ALL;
             propensities(AS_THEY_ARE, site * GROUPS + group, rates);
+            for (int which = 0; which < REACHES; which++) rates[REACH[which].channel] *= highest_success[which];
             for (int k = 0; k < CHANNELS_IN_ALL; k++) sum += rates[k];
         }
         return rates_at(site)[RATES_A_SITE] = sum;
@@ -95,6 +110,7 @@ struct Sampler : Model {
 
     INLINE bool is_covered(int site) {
         float rate = refresh(site);
+        if (!is_under_the_ceilings(site)) return false;
         return rate * 1.0001f <= owned[site] * quantum || grant(site, rate);
     }
 
@@ -105,6 +121,10 @@ struct Sampler : Model {
     // Shares the slots out anew, and waits for a candidate from this time on.
     APART void survey(double now) {
         spend(TERMS_A_VISIT * SITES);
+        if (REACHES) {
+            find_ceilings();
+            for (int site = 0; site < SITES; site++) refresh(site);
+        }
         double pace = 0;
         for (int site = 0; site < SITES; site++) pace += rates_at(site)[RATES_A_SITE];
         if (is_live() && (HAS_CONTACTS || !(pace < MOST_PACE))) {
@@ -130,7 +150,7 @@ struct Sampler : Model {
         if (WATCHES) running_totals[row] += by;
     }
 
-    // Gives the site whose rates have changed as well, which may be the same.
+    // Gives the site whose rates have changed as well, which may be the same; or -1 for no change.
     INLINE int fire(int site, int index, Generator& generator) {
         int group = index / CHANNELS_IN_ALL, k = index % CHANNELS_IN_ALL;
         int cell = site * GROUPS + group;
@@ -143,19 +163,38 @@ struct Sampler : Model {
             change(channel.source, to * GROUPS + group, 1);
             return to;
         }
+        for (int which = 0; which < REACHES; which++) {
+            if (k != REACH[which].channel) continue;
+            site = cell = attempt(which, site, generator);
+            if (site < 0) return -1;
+        }
         if (channel.source >= 0) change(channel.source, cell, -1);
         if (channel.target >= 0) change(channel.target, cell + channel.onward, 1);
         if (channel.tally >= 0) change(channel.tally, cell, 1);
         return site;
     }
 
+    // Asks for what the next two candidates will read, unless the slots change first.
+    INLINE void fetch_ahead(Upcoming upcoming) {
+        if (SITES < FETCHES_AHEAD_FROM) return;
+        PREFETCH(owners + below(upcoming.second, slots));
+        int site = owners[below(upcoming.first, slots)];
+        PREFETCH(rates_at(site));
+        PREFETCH(owned + site);
+        PREFETCH(&count(0, site * GROUPS));
+        PREFETCH(&count(ROWS - 1, site * GROUPS));
+    }
+
     // Candidates before a time. Gives false if the slots must be shared out anew.
     INLINE bool candidates(int most, double end, double& now) {
         Generator generator = this->generator;  // a copy stays in the processor's registers
+        Upcoming upcoming = this->upcoming;
         double next = this->next;
         bool is_sound = true;
         for (; most > 0 && is_sound && next < end; most--) {
-            int slot = generator.below(slots), site = owners[slot];
+            int slot = below(upcoming.first, slots), site = owners[slot];
+            upcoming = {upcoming.second, generator.word()};
+            fetch_ahead(upcoming);
             const float* rates = rates_at(site);
             Mark mark(generator.word(), owned[site] * quantum);
             int index = 0;
@@ -163,7 +202,9 @@ struct Sampler : Model {
 
             if (index < RATES_A_SITE) {
                 int other = fire(site, index, generator);
-                is_sound = is_covered(site) & (other == site || is_covered(other));
+                // Many vain attempts pay for lower ceilings, where the susceptible have run out.
+                if (REACHES && other < 0) is_sound = vain_attempts < MOST_VAIN_ATTEMPTS;
+                else is_sound = is_covered(site) & (other == site || is_covered(other));
                 watch(true, next);
                 if (WATCHES && !is_live()) most = 0;
             } else if ((owned[site] - 1) * quantum >= rates[RATES_A_SITE] * LOOSE) {
@@ -175,6 +216,7 @@ struct Sampler : Model {
             next += wait(generator);
         }
         this->generator = generator;
+        this->upcoming = upcoming;
         this->next = next;
         return is_sound;
     }

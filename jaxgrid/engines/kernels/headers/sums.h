@@ -3,12 +3,6 @@
 // Each reads one buffer and writes another, and adds in one order whatever the team. A cell is a
 // site's group, and the groups of a site lie side by side.
 
-// A box of offsets on a grid of up to three axes.
-struct Stencil {
-    int shape[3], low[3], box[3];
-    bool is_periodic;
-};
-
 struct Sums : Replicas {
     using Replicas::Replicas;
 

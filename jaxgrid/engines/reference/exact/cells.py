@@ -20,7 +20,7 @@ from jaxgrid.system.problem import Problem
 HEADROOM = 1 + 2.0**-16
 
 
-class Holding(abc.ABC):
+class CountLayout(abc.ABC):
     """How the counts are held during a piece, and how an event changes them."""
 
     def __init__(self, problem: Problem, state: State) -> None:
@@ -68,7 +68,7 @@ class Holding(abc.ABC):
         """
 
 
-class OneSite(Holding):
+class OneSite(CountLayout):
     """The cells are the tallies alone, from which the counts follow."""
 
     def first(self) -> list[Array]:
@@ -105,7 +105,7 @@ class OneSite(Holding):
         return [n + (kind == k) for k, n in enumerate(cells)], kind, jnp.int32(0)
 
 
-class AllSites(Holding):
+class AllSites(CountLayout):
     """The cells are every count and tally in one array, and a last row that takes idle writes."""
 
     def __init__(self, problem: Problem, state: State, opened: Array | None) -> None:

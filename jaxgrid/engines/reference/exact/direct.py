@@ -101,13 +101,13 @@ class _Chain:
         ]
         opened = problem.open_links(piece)
         alone = problem.system.cells.size == 1
-        self.board = OneSite(problem, state) if alone else AllSites(problem, state, opened)
+        self.lattice = OneSite(problem, state) if alone else AllSites(problem, state, opened)
         self.steady = None if problem.system.drifts else problem.rates(piece, piece.begin)
 
     def _channels(self, cells: PyTree, rates: Rates) -> list[Array]:
         """The rate of every channel, with an absurd one where a formula gives none."""
-        rate_inputs = self.problem.rate_inputs(self.board.rows(cells), rates)
-        return self.board.channels(rate_inputs._replace(invalid=ABSURD))
+        rate_inputs = self.problem.rate_inputs(self.lattice.rows(cells), rates)
+        return self.lattice.channels(rate_inputs._replace(invalid=ABSURD))
 
     def _shortest(self, now: Array) -> Array:
         """The shortest window worth bounding the rates over."""
@@ -123,7 +123,7 @@ class _Chain:
         if timeline.has_breaks:  # the rates are new, and a wait has no memory
             clock = clock.ticked(timeline.renews[index], timeline.edges.at(index))
         return Loop(
-            self.board.first(),
+            self.lattice.first(),
             clock,
             state.status,
             fault,
@@ -136,7 +136,7 @@ class _Chain:
         """Wait for one candidate, and carry it out if it comes before the `end` and is kept."""
         problem = self.problem
         piece = self.piece
-        board = self.board
+        lattice = self.lattice
         steady = self.steady
         system = problem.system
         channels = self._channels
@@ -145,8 +145,8 @@ class _Chain:
         now = clock.time.high
         ceilings = steady or problem.bounds(piece, now, clock.time.after(clock.window).high)
         rates = bounds = fence(channels)(cells, ceilings)
-        pace = board.pace(bounds)
-        wait = fence(lambda: -jnp.log(uniform(for_time)) / board.pace(bounds))()
+        pace = lattice.pace(bounds)
+        wait = fence(lambda: -jnp.log(uniform(for_time)) / lattice.pace(bounds))()
         if system.drifts:
             real = pace < MOST_PACE
             # A shorter window may repair an absurd bound, unless the rate itself is invalid.
@@ -159,7 +159,7 @@ class _Chain:
         @fence
         def in_time() -> Array:
             # A 32-bit word like all around it: a loop over mixed widths vectorises badly.
-            valid = goes_on if system.drifts else board.pace(bounds) < MOST_PACE
+            valid = goes_on if system.drifts else lattice.pace(bounds) < MOST_PACE
             if stopped_at is not None:
                 valid &= stopped_at == jnp.inf
             return ((wait < end.since(clock.time)) & valid).astype(jnp.int32)
@@ -173,9 +173,9 @@ class _Chain:
             fires = flag * real
             status |= problem.broken_bounds(actual)
             fault = problem.checked(
-                fault, problem.rate_inputs(board.rows(cells), actual), time.high
+                fault, problem.rate_inputs(lattice.rows(cells), actual), time.high
             )
-        cells, kind, site = board.fired(cells, bounds, rates, (for_time, for_kind), fires)
+        cells, kind, site = lattice.fired(cells, bounds, rates, (for_time, for_kind), fires)
         if score is not None:
             length = jnp.where(running, wait, 0)
             score += self._score(loop, length, for_kind, (kind, site, time.high))
@@ -184,7 +184,7 @@ class _Chain:
             window = _next_window(clock.window, pace, was_empty, kind >= len(rates))
             clock = clock._replace(window=jnp.where(running, window, clock.window))
         if stopped_at is not None:
-            now_held = board.held(cells)._replace(stopped_at=stopped_at)
+            now_held = lattice.held(cells)._replace(stopped_at=stopped_at)
             seen = watched(problem, now_held, piece, time.high + time.low).stopped_at
             stopped_at = jnp.where(running, seen, stopped_at)
         return Loop(cells, clock, status, fault, flag, stopped_at, score)
@@ -199,9 +199,9 @@ class _Chain:
         def terms(problem: Problem) -> Terms:
             def channels(time: Array) -> list[Array]:
                 rate_inputs = problem.rate_inputs(
-                    self.board.rows(loop.cells), problem.rates(self.piece, time)
+                    self.lattice.rows(loop.cells), problem.rates(self.piece, time)
                 )
-                return self.board.channels(rate_inputs)
+                return self.lattice.channels(rate_inputs)
 
             waited, dormant = of_a_wait(channels(between), length)
             if event is None:
@@ -212,24 +212,26 @@ class _Chain:
 
     def checked(self, loop: Loop) -> Loop:
         """With any overflow noted, at which the loop stops."""
-        status = loop.status | overflowed(*self.board.rows(loop.cells))
+        status = loop.status | overflowed(*self.lattice.rows(loop.cells))
         return loop._replace(status=status, running=loop.running * (status == 0))
 
     def last(self, loop: Loop) -> State:
         """The state, with a fault if it was not the end that stopped the loop."""
         problem = self.problem
-        board = self.board
+        lattice = self.lattice
         now = loop.clock.time.high
         soon = loop.clock.time.after(self._shortest(now)).high
         rates = self.steady or problem.bounds(self.piece, now, soon)
-        stalled = ~(board.pace(self._channels(loop.cells, rates)) < MOST_PACE)
+        stalled = ~(lattice.pace(self._channels(loop.cells, rates)) < MOST_PACE)
         fault = self.state.fault if self.steady else loop.fault
         if fault is not None:
-            found = problem.checked(fault, problem.rate_inputs(board.rows(loop.cells), rates), now)
+            found = problem.checked(
+                fault, problem.rate_inputs(lattice.rows(loop.cells), rates), now
+            )
             fault = jax.tree.map(functools.partial(jnp.where, stalled), found, fault)
             stalled &= fault.event < 0
         status = loop.status | Failure.INPUT.where(stalled)
-        state = board.held(loop.cells)._replace(stopped_at=loop.stopped_at)
+        state = lattice.held(loop.cells)._replace(stopped_at=loop.stopped_at)
         if loop.score is not None:  # each piece then has a clock of its own, so this ends a wait
             rest = problem.timeline.edges.at(self.piece.index + 1).since(loop.clock.time)
             score = loop.score + self._score(loop, rest, loop.clock.low, None)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core.compiler import fence, get
 from jaxgrid.engines.jumps import Jumps, every_channel
-from jaxgrid.engines.reference.exact.lattice import Board, Lattice
+from jaxgrid.engines.reference.exact.lattice import Lattice, LatticeState
 from jaxgrid.engines.reference.exact.thinning import Pick
 from jaxgrid.random.choice import Mark
 from jaxgrid.system.inputs import ABSURD, RateInputs
@@ -37,12 +37,12 @@ class GroupedSites(Lattice):
         self.channels = every_channel(system)
         self.jumps = Jumps.of(system, self.channels, no_row=self.width - 1)
 
-    def _rate_inputs(self, board: Board, site: Array, rates: Rates) -> RateInputs:
+    def _rate_inputs(self, lattice: LatticeState, site: Array, rates: Rates) -> RateInputs:
         """The inputs of the rates in one site's groups."""
         problem = self.problem
         site = site.astype(jnp.int32)
         size = self.groups * self.width
-        block = lax.dynamic_slice(board.cells, [site * size], [size]).reshape(self.groups, -1)
+        block = lax.dynamic_slice(lattice.cells, [site * size], [size]).reshape(self.groups, -1)
         rate_inputs = problem.rate_inputs(block.T, problem.of_site(rates, site))
         return rate_inputs._replace(
             inside=get(self.system.space.inside.ravel() * 1.0, site),
@@ -56,30 +56,30 @@ class GroupedSites(Lattice):
         rates = [channel.propensity(rate_inputs) for channel in self.channels]
         return [jnp.broadcast_to(rate, like.shape) for rate in rates or [0.0]]
 
-    def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+    def survey(self, lattice: LatticeState, time: Array) -> tuple[LatticeState, Array]:
         """The rate of every site."""
-        board, rate_inputs = self.surveyed(board, time)
+        lattice, rate_inputs = self.surveyed(lattice, time)
         rates = functools.reduce(jnp.add, self._propensities(rate_inputs))
-        return board, rates.reshape(self.leaves, -1).sum(axis=1)
+        return lattice, rates.reshape(self.leaves, -1).sum(axis=1)
 
-    def rate(self, board: Board, leaf: Array) -> Array:
+    def rate(self, lattice: LatticeState, leaf: Array) -> Array:
         """The rate of one site."""
-        return jnp.sum(sum(self._propensities(self._rate_inputs(board, leaf, self.bounds))))
+        return jnp.sum(sum(self._propensities(self._rate_inputs(lattice, leaf, self.bounds))))
 
     def fire(
-        self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
-    ) -> tuple[Board, list[Array]]:
+        self, lattice: LatticeState, leaf: Array, pick: Pick, time: Array, words: list[Array]
+    ) -> tuple[LatticeState, list[Array]]:
         """Pick a group and a channel at a site, and carry that event out."""
 
         @fence
         def choose() -> tuple:
             rates = self.bounds
-            status = board.status
-            fault = board.fault
+            status = lattice.status
+            fault = lattice.fault
             if self.system.drifts:
                 rates = self.problem.rates(self.piece, time)
                 status |= self.problem.broken_bounds(rates)
-            rate_inputs = self._rate_inputs(board, leaf, rates)
+            rate_inputs = self._rate_inputs(lattice, leaf, rates)
             if self.system.drifts:
                 fault = self.problem.checked(fault, rate_inputs, time)
             channels = self._propensities(rate_inputs)
@@ -105,6 +105,6 @@ class GroupedSites(Lattice):
             return to, leave, join, tally, status, fault
 
         to, leave, join, tally, status, fault = choose()
-        cells = self.moved(board.cells, leave, join, tally, np.int32(1))
+        cells = self.moved(lattice.cells, leave, join, tally, np.int32(1))
         touched = [leaf, to // self.groups][: self.touches]
-        return board._replace(cells=cells, status=status, fault=fault), touched
+        return lattice._replace(cells=cells, status=status, fault=fault), touched

@@ -21,7 +21,7 @@ from jaxgrid.system.system import System
 from jaxgrid.system.timeline import Piece
 
 
-class Board(NamedTuple):
+class LatticeState(NamedTuple):
     """A `State` laid out so that an event touches one line of the processor's cache."""
 
     #: For each site in turn its counts, its tallies of events, and one cell that takes the
@@ -41,7 +41,7 @@ class Board(NamedTuple):
         state: State,
         ceilings: dict[int, Ceiling],
         dtype: DTypeLike = jnp.int32,
-    ) -> "Board":
+    ) -> "LatticeState":
         """From a state. The last row of each site is spare, for what a channel does not have."""
         rows = [state.counts[name] for name in system.compartments]
         rows += [state.tallies[name] for name in system.event_names] + [jnp.zeros_like(rows[0])]
@@ -92,38 +92,43 @@ class Lattice:
         per_site = self.problem.initial.per_site
         return RateInputs(counts, rates, per_site, within, ABSURD, InJax(inside.size, site=site))
 
-    def surveyed(self, board: Board, time: Array) -> tuple[Board, RateInputs]:
+    def surveyed(self, lattice: LatticeState, time: Array) -> tuple[LatticeState, RateInputs]:
         """With new ceilings, and any overflow or broken rate noted. Also gives the inputs."""
-        rows = board.rows(self.system)
+        rows = lattice.rows(self.system)
         rate_inputs = self.problem.rate_inputs(rows, self.bounds)._replace(invalid=ABSURD)
-        return board._replace(
+        return lattice._replace(
             ceilings={k: reach.ceiling(rate_inputs) for k, reach in self.reaches.items()},
-            status=board.status | overflowed(rows),
-            fault=self.problem.checked(board.fault, rate_inputs, time),
+            status=lattice.status | overflowed(rows),
+            fault=self.problem.checked(lattice.fault, rate_inputs, time),
         ), rate_inputs
 
-    def checked(self, board: Board, rate_inputs: RateInputs, rate: Array) -> Array:
+    def checked(self, lattice: LatticeState, rate_inputs: RateInputs, rate: Array) -> Array:
         """A site's rate, or infinity once the site has outgrown a ceiling."""
         for k, reach in self.reaches.items():
-            rate = jnp.where(reach.holds(board.ceilings[k], rate_inputs), rate, jnp.inf)
+            rate = jnp.where(reach.holds(lattice.ceilings[k], rate_inputs), rate, jnp.inf)
         return rate
 
     def thinned(
-        self, board: Board, rates: Sequence[Expression], channel: Array, site: Array, time: Array
+        self,
+        lattice: LatticeState,
+        rates: Sequence[Expression],
+        channel: Array,
+        site: Array,
+        time: Array,
     ) -> tuple[Values, Status, Fault | None]:
         """The chance to keep an event that was drawn at its rate's bound, and any failure.
 
         `rates` has each channel's: an event's formula, or a parameter of migration.
         """
         if not self.system.drifts:
-            return 1.0, board.status, board.fault
-        bounded = self.rate_inputs_at(board.cells, site)
+            return 1.0, lattice.status, lattice.fault
+        bounded = self.rate_inputs_at(lattice.cells, site)
         actual = bounded._replace(rates=self.problem.rates_at_site(self.piece, time, site))
         chance: Values = 1.0
         for k, rate in enumerate(rates):
             chance = jnp.where(channel == k, rate(actual) / rate(bounded), chance)
-        status = board.status | self.problem.broken_bounds(actual.rates)
-        return chance, status, self.problem.checked(board.fault, actual, time)
+        status = lattice.status | self.problem.broken_bounds(actual.rates)
+        return chance, status, self.problem.checked(lattice.fault, actual, time)
 
     def moved(self, cells: Array, leave: Array, join: Array, tally: Array, n: Values) -> Array:
         """With n taken from one entry, and added to another and to a tally."""

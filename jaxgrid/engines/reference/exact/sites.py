@@ -16,7 +16,7 @@ from jaxgrid.engines.driver import Sampler
 from jaxgrid.engines.jumps import Jumps, every_channel
 from jaxgrid.engines.reference.exact.flat import event_loop
 from jaxgrid.engines.reference.exact.grouped import GroupedSites
-from jaxgrid.engines.reference.exact.lattice import Board, Lattice
+from jaxgrid.engines.reference.exact.lattice import Lattice, LatticeState
 from jaxgrid.engines.reference.exact.reach import Ceiling, Proposal
 from jaxgrid.engines.reference.exact.thinning import Cursor, Pick, Process
 from jaxgrid.engines.state import State
@@ -62,7 +62,9 @@ class SiteLeaves(Lattice):
         self.channels = every_channel(system) if self.has_hops else list(system.events)
         self.jumps = Jumps.of(system, self.channels, no_row=self.width - 1)
 
-    def _channels(self, board: Board, rate_inputs: RateInputs, site: Array | None) -> list[AtSites]:
+    def _channels(
+        self, lattice: LatticeState, rate_inputs: RateInputs, site: Array | None
+    ) -> list[AtSites]:
         """The rate of each event and hop, at one site or for None at all.
 
         An infection that reaches other sites counts the attempts of this site's infectives.
@@ -71,43 +73,45 @@ class SiteLeaves(Lattice):
         for k, channel in enumerate(self.channels):
             if k in self.reaches:
                 infectives = build.count_in(channel.causes)(rate_inputs)
-                attempts = self.reaches[k].mass(site) * board.ceilings[k].rate
+                attempts = self.reaches[k].mass(site) * lattice.ceilings[k].rate
                 rates.append(infectives * attempts)
             else:
                 rates.append(channel.propensity(rate_inputs))
         return rates
 
-    def survey(self, board: Board, time: Array) -> tuple[Board, Array]:
+    def survey(self, lattice: LatticeState, time: Array) -> tuple[LatticeState, Array]:
         """The rate of every site."""
-        board, rate_inputs = self.surveyed(board, time)
-        return board, total([jnp.zeros(self.leaves), *self._channels(board, rate_inputs, None)])
+        lattice, rate_inputs = self.surveyed(lattice, time)
+        return lattice, total([jnp.zeros(self.leaves), *self._channels(lattice, rate_inputs, None)])
 
-    def rate(self, board: Board, leaf: Array) -> Array:
+    def rate(self, lattice: LatticeState, leaf: Array) -> Array:
         """The rate of one site."""
-        rate_inputs = self.rate_inputs_at(board.cells, leaf)
+        rate_inputs = self.rate_inputs_at(lattice.cells, leaf)
         return self.checked(
-            board, rate_inputs, total(self._channels(board, rate_inputs, leaf) or [0.0])
+            lattice, rate_inputs, total(self._channels(lattice, rate_inputs, leaf) or [0.0])
         )
 
     def fire(
-        self, board: Board, leaf: Array, pick: Pick, time: Array, words: list[Array]
-    ) -> tuple[Board, list[Array]]:
+        self, lattice: LatticeState, leaf: Array, pick: Pick, time: Array, words: list[Array]
+    ) -> tuple[LatticeState, list[Array]]:
         """Pick a channel at a site, and carry it out unless it is thinned away."""
-        rate_inputs_at = functools.partial(self.rate_inputs_at, board.cells)
+        rate_inputs_at = functools.partial(self.rate_inputs_at, lattice.cells)
 
         @fence
         def choose() -> tuple:
-            channel = fence(lambda: pick(self._channels(board, rate_inputs_at(leaf), leaf)))()
+            channel = fence(lambda: pick(self._channels(lattice, rate_inputs_at(leaf), leaf)))()
             proposal = Proposal(leaf, jnp.ones(()))
-            status = board.status
-            fault = board.fault
+            status = lattice.status
+            fault = lattice.fault
             for k, reach in self.reaches.items():
-                attempt = functools.partial(reach.attempt, leaf, board.ceilings[k], rate_inputs_at)
+                attempt = functools.partial(
+                    reach.attempt, leaf, lattice.ceilings[k], rate_inputs_at
+                )
                 proposal = lax.cond(channel == k, attempt, proposal.unchanged, (words[0], words[1]))
             site, chance = proposal
             if self.system.drifts:
                 rates = [each.rate for each in self.channels]
-                kept, status, fault = self.thinned(board, rates, channel, site, time)
+                kept, status, fault = self.thinned(lattice, rates, channel, site, time)
                 chance *= kept
             if self.words > 1:
                 channel = jnp.where(uniform(words[2]) <= chance, channel, len(self.channels))
@@ -124,8 +128,8 @@ class SiteLeaves(Lattice):
             return to, leave, join, tally, status, fault
 
         to, leave, join, tally, status, fault = choose()
-        cells = self.moved(board.cells, leave, join, tally, np.int32(1))
-        return board._replace(cells=cells, status=status, fault=fault), [leaf, to][: self.touches]
+        cells = self.moved(lattice.cells, leave, join, tally, np.int32(1))
+        return lattice._replace(cells=cells, status=status, fault=fault), [leaf, to][: self.touches]
 
 
 def _one_way(problem: Problem) -> bool:
@@ -158,16 +162,20 @@ class OnSites(Sampler):
         system = problem.system
 
         def run(still: bool) -> State:
-            board = Board.of(system, state, state.memory.ceilings, jnp.int8 if still else jnp.int32)
+            lattice = LatticeState.of(
+                system, state, state.memory.ceilings, jnp.int8 if still else jnp.int32
+            )
             process_for: Callable[[Rates], Process]
             if system.cells.strata:
                 process_for = functools.partial(GroupedSites, problem, piece)
             else:
                 process_for = functools.partial(SiteLeaves, problem, piece, still)
-            as_state = functools.partial(Board.put_into, system=system, state=state)
+            as_state = functools.partial(LatticeState.put_into, system=system, state=state)
             loop = event_loop()(problem, piece, process_for, state.key, as_state)
-            board, cursor = loop.advance(board, state.memory.cursor)
-            return board.put_into(system, state)._replace(memory=SiteMemory(cursor, board.ceilings))
+            lattice, cursor = loop.advance(lattice, state.memory.cursor)
+            return lattice.put_into(system, state)._replace(
+                memory=SiteMemory(cursor, lattice.ceilings)
+            )
 
         if problem.initial.draw != "one_per_site" or system.moves or not _one_way(problem):
             return run(still=False)

@@ -16,7 +16,7 @@ from jaxgrid.core.failures import Failure
 from jaxgrid.engines.reference.leap.migration import accurate_round, migrate
 from jaxgrid.engines.reference.leap.reactions import applied, draw_events, noise_factors
 from jaxgrid.engines.reference.leap.stepping import MOST_STEPS, Stepping
-from jaxgrid.engines.scoring import Tape, stepped
+from jaxgrid.engines.scoring import RecordedMoves, stepped
 from jaxgrid.engines.state import State
 from jaxgrid.engines.stopping import unless_stopped, until_all_stop, watched
 from jaxgrid.random.streams import Named, key_at
@@ -32,7 +32,13 @@ class ChainBinomial(Stepping):
         return state._replace(memory=(jnp.int32(0), jnp.zeros(())))
 
     def _step(
-        self, piece: Piece, state: State, now: Instant, h: Array, problem: Problem, tape: Tape
+        self,
+        piece: Piece,
+        state: State,
+        now: Instant,
+        h: Array,
+        problem: Problem,
+        recorded: RecordedMoves,
     ) -> State:
         """One step of length h from `now`: every event at the rates there, and then migration."""
         system = problem.system
@@ -48,17 +54,17 @@ class ChainBinomial(Stepping):
             lambda: {key: tree(rate_inputs) for key, tree in system.table.of_counts.items()}
         )()
         rate_inputs = rate_inputs.with_parts(values)
-        noise = tape(noise_factors, system, rate_inputs, h, words)
+        noise = recorded(noise_factors, system, rate_inputs, h, words)
         hazards = {
             name: e.hazard(rate_inputs) * (noise.get(name, 1.0) * h) for name, e in events.items()
         }
-        drawn = tape.draws(draw_events, events, state.counts, hazards, words, 0)
+        drawn = recorded.draws(draw_events, events, state.counts, hazards, words, 0)
         state = applied(state, events, drawn)
 
         turn, hops = state.memory
         z = {name: rates[name] * h for name in system.movers}
         hops += hops_in(system, z)
-        counts, turn = tape(
+        counts, turn = recorded(
             migrate,
             system,
             z,

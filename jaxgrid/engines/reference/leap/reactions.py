@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio, total
-from jaxgrid.engines.scoring import Tape
+from jaxgrid.engines.scoring import RecordedMoves
 from jaxgrid.engines.state import Counted, State
 from jaxgrid.random import gamma
 from jaxgrid.random.bits import polynomial
@@ -141,13 +141,15 @@ class Reactor(NamedTuple):
     problem: Problem
     words: Named
     noise: dict[str, Array]
-    tape: Tape
+    recorded: RecordedMoves
 
     def _drawn(
         self, phase: Phase, state: State, hazards: Mapping[str, AtSites], index: int
     ) -> Counted:
         """How often each of a phase's events happens. Each `index` has words of its own."""
-        return self.tape.draws(draw_events, phase.events, state.counts, hazards, self.words, index)
+        return self.recorded.draws(
+            draw_events, phase.events, state.counts, hazards, self.words, index
+        )
 
     def _hazards(self, phase: Phase, rate_inputs: RateInputs, length: Array) -> dict[str, AtSites]:
         """Each event's rate for one individual, times its noise and a length of time."""

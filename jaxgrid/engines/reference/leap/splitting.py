@@ -23,7 +23,7 @@ from jaxgrid.engines.reference.leap.migration import MOST_HOPS, accurate_round, 
 from jaxgrid.engines.reference.leap.reactions import Reactor, noise_factors, phases
 from jaxgrid.engines.reference.leap.step_size import event_speed, mixing_speed, power_of_two_under
 from jaxgrid.engines.reference.leap.stepping import MOST_STEPS, Stepping
-from jaxgrid.engines.scoring import Tape, stepped
+from jaxgrid.engines.scoring import RecordedMoves, stepped
 from jaxgrid.engines.state import State
 from jaxgrid.engines.stopping import unless_stopped, watched, while_any_runs
 from jaxgrid.random.streams import Named, key_at
@@ -133,7 +133,13 @@ class Leap(Stepping):
         return until(longest), feasible
 
     def _step(
-        self, piece: Piece, state: State, now: Instant, h: Array, problem: Problem, tape: Tape
+        self,
+        piece: Piece,
+        state: State,
+        now: Instant,
+        h: Array,
+        problem: Problem,
+        recorded: RecordedMoves,
     ) -> State:
         """One step of length h from `now`: half of the events, migration, and the other half."""
         system = problem.system
@@ -145,7 +151,7 @@ class Leap(Stepping):
         rate_inputs = problem.rate_inputs(state.counts, early)
         state = state._replace(fault=problem.checked(state.fault, rate_inputs, time))
         react = Reactor(
-            problem, words, tape(noise_factors, system, rate_inputs, h, words), tape
+            problem, words, recorded(noise_factors, system, rate_inputs, h, words), recorded
         ).react
 
         outer = phases(system)
@@ -160,7 +166,7 @@ class Leap(Stepping):
             z = {name: (early[name] + late[name]) * h / 2 for name in system.movers}
             hops = memory.hops + hops_in(system, z)
             per_round = None if for_accelerator() else self._round(problem, hops)
-            counts, turn = tape(
+            counts, turn = recorded(
                 migrate,
                 system,
                 z,
@@ -173,7 +179,7 @@ class Leap(Stepping):
             state = state._replace(counts=counts, memory=memory._replace(turn=turn, hops=hops))
         if system.ageings:
             midway = problem.rate_inputs(state.counts, problem.mean_rates(piece, time, h))
-            state = state._replace(counts=tape(aged, system, midway, state.counts, h, key))
+            state = state._replace(counts=recorded(aged, system, midway, state.counts, h, key))
         for phase in reversed(outer):
             state = react(state, phase, late, h / 2, 1)
 

@@ -29,6 +29,9 @@ class Stepping(Sampler):
     #: The timeline's edges, in that unit.
     edges: Instant
 
+    def vectorises_particles(self, problem: Problem) -> bool:
+        return True
+
     def retimed(self, timeline: Timeline) -> Self:
         return dataclasses.replace(self, edges=timeline.in_steps_of(self.unit))
 

@@ -84,7 +84,7 @@ def _slopes(setting: _Setting, values: dict[str, Array], forwards: bool) -> dict
 
 
 @dataclasses.dataclass(frozen=True)
-class Judge:
+class PlanEvaluator:
     """A run with no dates left in it, its controls and its goal."""
 
     controls: Controls

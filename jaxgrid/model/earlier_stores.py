@@ -1,4 +1,4 @@
-"""What a store records of a model, and compares before it resumes a run."""
+"""How a store of version 1 describes its model. A run that resumes one is compared with this."""
 
 import dataclasses
 from typing import Any
@@ -52,7 +52,7 @@ def _law(law: Infectivity) -> Description:
     return curve | {"bound": law.bound, "mean": law.mean and program_hash(law.mean, 0.0)}
 
 
-def identity_of(model: Specification) -> Description:
+def described_in_version_1(model: Specification) -> Description:
     """All that decides a model's law, as JSON values. Large arrays are given by their hash."""
     in_the_laws = model.system.curve_constants
     params = {name: parameter.described() for name, parameter in model.parameters.items()}
