@@ -130,7 +130,7 @@ class Experiment:
     def of_limits_with_rounding(
         self, values: Mapping[str, np.ndarray]
     ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-        """The same, and by how much the solver's rounding alone may move each outcome."""
+        """Each outcome of the limits, and by how much the solver's rounding alone may move it."""
         limits = self._limits(values)
         found: dict[str, list[np.ndarray]] = {name: [] for name in self.outcomes}
         rounding: dict[str, float] = {}

@@ -192,7 +192,10 @@ def sensitivity(
     points = scipy.stats.qmc.Sobol(2 * len(laws), seed=rng).random_base2(power) + 2.0**-31
 
     def in_the_design(name: str, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.concatenate([first, second, *(second if x == name else first for x in inputs)])
+        blocks = [first, second]
+        for swapped in inputs:
+            blocks.append(second if swapped == name else first)
+        return np.concatenate(blocks)
 
     rows = {
         name: quantiles_of(name, law, in_the_design(name, points[:, 2 * k], points[:, 2 * k + 1]))

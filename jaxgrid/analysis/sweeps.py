@@ -88,7 +88,8 @@ def sweep(
         name = at_fault[0]
         raise ValueError(f"outcomes: {name!r} also names a dimension; give it another name.")
     shape = tuple(map(len, labels.values()))
-    size = 8 * math.prod(shape) * sum(1 + values[0].size for values, _ in axes.values())
+    numbers_a_point = sum(1 + values[0].size for values, _ in axes.values())
+    size = 8 * math.prod(shape) * numbers_a_point
     checks.fits_in_memory("The sweep", size, "Try fewer values.")
 
     indices = dict(zip(labels, np.indices(shape).reshape(len(shape), -1)))

@@ -29,7 +29,8 @@ def _population(arguments: argparse.Namespace) -> tuple[jg.Grid, np.ndarray, tup
 
 def _report(runs: jg.Ensemble) -> str:
     """The summary, without pandas, whose import would delay it."""
-    lines = [f"{'':12}" + "".join(f"{title:>12}" for title in ("mean", "5%", "50%", "95%"))]
+    titles = [title.rjust(12) for title in ("", "mean", "5%", "50%", "95%")]
+    lines = ["".join(titles)]
     for name, values, form in (
         ("attack rate", runs.attack_rate(), ">12.1%"),
         ("peak size", runs.peak_size(), ">12,.0f"),

@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 #: A NumPy array where the value is known, a JAX array inside `jit`, `vmap` or `grad`.
 EitherArray: TypeAlias = Array | np.ndarray
-#: The same, or one plain number.
+#: An array of either kind, or one plain number.
 Numbers: TypeAlias = Array | np.ndarray | float
 #: A part of a model or of a run as plain data, such as JSON holds.
 Description: TypeAlias = dict[str, Any]

@@ -7,6 +7,7 @@ import pathlib
 import platform
 
 import jax
+import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxgrid.core import checks
@@ -38,8 +39,8 @@ def cache_folder(folder: str | os.PathLike[str] | None = None) -> pathlib.Path:
     """Where this processor's compiled code is kept. It may not exist yet."""
     if _chosen and not folder:
         return _chosen[-1]
-    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
-    root = folder or os.environ.get("JAXGRID_CACHE") or pathlib.Path(caches, "jaxgrid")
+    usual = platformdirs.user_cache_path("jaxgrid", appauthor=False)
+    root = folder or os.environ.get("JAXGRID_CACHE") or usual
     return pathlib.Path(os.path.expanduser(root)) / _processor()
 
 

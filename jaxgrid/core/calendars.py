@@ -170,7 +170,7 @@ class Cadence(NamedTuple):
         return self._position(end) - self._position(begin)
 
     def whole_intervals(self, begin: ArrayLike, end: ArrayLike) -> np.ndarray:
-        """The same as integers, and zero where it is no whole number."""
+        """How many intervals lie between two times, or zero where that is no whole number."""
         count = self.intervals(begin, end)
         return np.where(abs(count - np.round(count)) <= NEARLY_WHOLE, np.round(count), 0).astype(
             int

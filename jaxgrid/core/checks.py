@@ -68,7 +68,11 @@ def require(name: str, values: Values, good: Numbers, rule: str) -> None:
     if np.all(good):
         return
     index = tuple(int(i) for i in np.argwhere(~np.asarray(good))[0])
-    place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+    place = ""
+    if len(index) == 1:
+        place = f" at index {index[0]}"
+    elif index:
+        place = f" at index {index}"
     raise ValueError(f"{name} must be {rule}, but is {values[index]:.10g}{place}.")
 
 

@@ -110,10 +110,11 @@ def _is_ragged(shape: tuple[int, ...]) -> bool:
 
 
 def _flattened(*args: Array, cpu: Any, kind: str, shapes: Sequence[Any]) -> list[Array]:
-    """The same call on flat arrays, so that each kernel is one long loop."""
+    """A call on flat arrays, so that each kernel is one long loop."""
 
     def flat(*vectors: Array) -> list[Array]:
-        return [y.ravel() for y in cpu(*(x.reshape(a.shape) for x, a in zip(vectors, args)))]
+        shaped = [vector.reshape(arg.shape) for vector, arg in zip(vectors, args)]
+        return [result.ravel() for result in cpu(*shaped)]
 
     results = _on_cpu(*(x.ravel() for x in args), cpu=flat, plain=flat, kind=kind, shapes=())
     return [y.reshape(s.shape) for y, s in zip(results, shapes)]
@@ -143,7 +144,8 @@ def _on_cpu(
     if kind == "fence":
         return _marked(cpu, APART, *args)
     if kind == "if_any":
-        return lax.cond(_any(args[0]), lambda: cpu(*args), lambda: [args[1]])
+        needed = _any(args[0])
+        return lax.cond(needed, lambda: cpu(*args), lambda: [args[1]])
     if kind == "one_kernel" and _is_narrow(cpu, *args):
         # XLA aborts if an argument is unused. An inner call uses them all, and the barrier keeps
         # constants from being folded in, which would leave theirs unused.
@@ -157,7 +159,10 @@ def _looped(function: Callable[..., Any], axes: Sequence[int | None], *args: Arr
 
     def one(mapped: list[Array]) -> PyTree:
         rest = iter(mapped)
-        return function(*(arg if axis is None else next(rest) for arg, axis in zip(args, axes)))
+        own = []
+        for arg, axis in zip(args, axes):
+            own.append(arg if axis is None else next(rest))
+        return function(*own)
 
     return lax.map(
         one, [jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes) if axis is not None]
@@ -202,7 +207,8 @@ def _staged(kind: str, function: Callable[..., PyTree]) -> Any:
 
         def flat(*operands: Array) -> PyTree:
             rest = iter(operands[len(leading) :])
-            return jax.core.eval_jaxpr(jaxpr, [next(rest) if k is None else k for k in known])
+            constants = [next(rest) if value is None else value for value in known]
+            return jax.core.eval_jaxpr(jaxpr, constants)
 
         results = _call.bind(
             *leading,
@@ -328,7 +334,7 @@ def is_accelerator(device: jax.Device) -> bool:
 
 
 def opaque(values: object) -> PyTree:
-    """The same values, hidden from the CPU compiler's constant folding.
+    """Some values, hidden from the CPU compiler's constant folding.
 
     Where a user's `jit` leaves the inputs constant, XLA would run a whole solve in its
     interpreter, for minutes, while it compiles.

@@ -81,3 +81,10 @@ def epoch_for(own: float | None, t0: Times) -> float | None:
     if own is None and is_date.shape == () and is_date:
         return float(checks.finite("t0", days))
     return own
+
+
+def moment_in_words(ts: np.ndarray, dates: np.ndarray | None, index: int) -> str:
+    """One of some times, by its date if they have dates."""
+    if dates is None:
+        return f"t = {ts[index]:g}"
+    return str(dates[index])

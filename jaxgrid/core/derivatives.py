@@ -9,7 +9,7 @@ Tree = TypeVar("Tree")
 
 
 def without_derivative(values: Tree, message: str) -> Tree:
-    """The same values, which raise a `TypeError` if a derivative is taken through them.
+    """Some values, made to raise a `TypeError` if a derivative is taken through them.
 
     `jax.lax.stop_gradient` would give zero in silence. Values that do not depend on what is being
     differentiated pass, also under `jit` and `vmap`.

@@ -45,7 +45,10 @@ def _in_memory(value: Any) -> Known:
 
 def _within(shape: Sequence[int], index: Index) -> Index:
     """The index that broadcasting reads."""
-    return tuple(0 if n == 1 else i for n, i in zip(shape, index))
+    read = []
+    for length, place in zip(shape, index):
+        read.append(0 if length == 1 else place)
+    return tuple(read)
 
 
 def unravelled(flat: Numbers, shape: Sequence[int]) -> Index:

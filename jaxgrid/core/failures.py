@@ -52,7 +52,7 @@ class Fault(NamedTuple):
         return cls(jnp.int32(-1), jnp.zeros(()))
 
     def noting(self, broken: dict[int, Values], time: Numbers) -> "Fault":
-        """The same, or if there was none the first event whose rate is `broken` at some site."""
+        """This fault, or if there was none the first event whose rate is `broken` at some site."""
         event = self.event
         for index, at_sites in broken.items():
             event = jnp.where((event < 0) & jnp.any(at_sites), np.int32(index), event)

@@ -106,7 +106,10 @@ class Frozen(eqx.Module):
         self.program = _Program(name, function, arguments)
         taken = self.program.constants
         self.program.constants = []
-        self.constants = [c if isinstance(c, jax.Array) else np.array(c) for c in taken]
+        self.constants = []
+        for constant in taken:  # a NumPy array is copied, since its owner may change it
+            is_immutable = isinstance(constant, jax.Array)
+            self.constants.append(constant if is_immutable else np.array(constant))
 
     @property
     def shapes(self) -> Any:

@@ -21,7 +21,7 @@ class Links:
         self.targets = hops.indices.astype(np.int32)
 
     def neighbour(self, cell: Array, word: Array, for_closure: Array) -> Array:
-        """The same group at a linked site, or the cell itself where the link is found closed."""
+        """A cell's group at a linked site, or the cell itself where the link is found closed."""
         if not len(self.targets):
             return cell
         site = cell if self.groups == 1 else cell // self.groups

@@ -127,7 +127,7 @@ class RecordedMoves:
         hazards: Mapping[str, Array],
         *rest: Values,
     ) -> Counted:
-        """The same for `draw_events`, whose likelihood it notes the second time."""
+        """Records a call of `draw_events`. The second time it notes those draws' likelihood."""
         drawn = self(draw, events, counts, hazards, *rest)
         if self.replayed is not None:
             self.terms.append(of_draws(events, counts, hazards, drawn))

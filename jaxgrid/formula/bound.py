@@ -128,7 +128,14 @@ def _wave(name: str, crest: float) -> Callable[[ModuleType, Interval], Interval]
 
 def _rising(name: str, least: float = -math.inf) -> Callable[[ModuleType, Interval], Interval]:
     """The rule of a function that never falls, and is defined from `least` on."""
-    return lambda xp, x: Interval(*(getattr(xp, name)(xp.maximum(end, least)) for end in x))
+
+    def rule(xp: ModuleType, operand: Interval) -> Interval:
+        function = getattr(xp, name)
+        low = function(xp.maximum(operand.low, least))
+        high = function(xp.maximum(operand.high, least))
+        return Interval(low, high)
+
+    return rule
 
 
 def _equal(xp: ModuleType, a: Interval, b: Interval) -> Interval:

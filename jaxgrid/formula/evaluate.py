@@ -52,7 +52,10 @@ Plain = Callable[[Expression, Sequence[Values]], Values]
 
 def as_a_tree(node: Expression, operands: Sequence[Values]) -> Expression:
     """The `Plain` for names that stand for trees: the node itself, on those operands."""
-    return with_operands(node, [x if isinstance(x, Expression) else as_number(x) for x in operands])
+    trees = []
+    for operand in operands:
+        trees.append(operand if isinstance(operand, Expression) else as_number(operand))
+    return with_operands(node, trees)
 
 
 class Scope(NamedTuple):
@@ -75,7 +78,7 @@ def functions_for(*values: Values) -> ModuleType:
 
 
 def _with_finite_slopes(function: Callable[..., Values]) -> Callable[..., Values]:
-    """The same function, with derivative zero where it has no finite one.
+    """A function whose derivative is taken as zero where it has no finite one.
 
     An empty site gives 0 / 0 or √0. Its rate is never used, but a plain derivative there is NaN,
     and would spoil the gradient of every other site.

@@ -47,7 +47,7 @@ class Resolver:
         return self._definition(name, 0).formula
 
     def _definition(self, name: str, depth: int) -> _Resolved:
-        """The same, worked out once. A definition in terms of itself is refused."""
+        """A definition's tree, worked out once. One in terms of itself is refused."""
         if name in self._open:
             circle = " -> ".join([*self._open[self._open.index(name) :], name])
             raise ValueError(f"define: {name!r} is defined in terms of itself ({circle}).")

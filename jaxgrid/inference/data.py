@@ -302,7 +302,9 @@ class Data(eqx.Module):
 
         weekdays = None
         if calendar is not None:
-            begins = [own.begins(ts, t0) if is_event else ts for _, own, is_event in streams]
+            begins = []
+            for _, rows_of_part, are_events in streams:
+                begins.append(rows_of_part.begins(ts, t0) if are_events else ts)
             weekdays = np.stack([weekdays_of(begin, ts, calendar) for begin in begins])
         times = since(checks.as_numbers("t0", t0), Instant.of(ts)).high
         return cls(
@@ -375,7 +377,7 @@ class Data(eqx.Module):
         return (shares * cohorts).sum(axis=1)
 
     def with_values(self, values: Values) -> "Data":
-        """The same rows and columns, with other counts."""
+        """Data with these rows and columns, and other counts."""
         return dataclasses.replace(self, values=values)
 
     @property
@@ -413,7 +415,7 @@ class Data(eqx.Module):
         return noise.replacing(**values)
 
     def noise_throughout(self, noises: Mapping[str, Noise], stream: ReportStream) -> Noise:
-        """The same with a row for each time."""
+        """One stream's noise, with a row of its values for each time."""
 
         def values(k: Array) -> dict[str, Array]:
             noise = self.noise_at(noises, stream, k)
@@ -440,7 +442,7 @@ class Data(eqx.Module):
         return dict(zip((part.key for part in self.parts), np.split(columns, edges, axis=-1)))
 
     def shaped(self, columns: np.ndarray) -> dict[str, np.ndarray]:
-        """The same, each in the shape of its data."""
+        """Some columns by key, each in the shape of its data."""
         arrays = zip(self.parts, self.split(columns).values())
         return {part.key: x.reshape(x.shape[:-1] + part.space.shape) for part, x in arrays}
 

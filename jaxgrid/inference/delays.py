@@ -41,7 +41,12 @@ class Recent(NamedTuple):
 
     def at_depth(self, depth: int) -> "Recent":
         """With so many cohorts. Any that must be made up are empty."""
-        return jax.tree.map(lambda x: np.pad(x, [(0, 0), (depth, 0), (0, 0)])[:, -depth:], self)
+
+        def newest(cohorts: np.ndarray) -> np.ndarray:
+            padded = np.pad(cohorts, [(0, 0), (depth, 0), (0, 0)])
+            return padded[:, -depth:]
+
+        return jax.tree.map(newest, self)
 
     def pushed(self, true: Float[Values, "... columns"]) -> "Recent":
         """With a new cohort, and without the oldest."""

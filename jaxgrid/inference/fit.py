@@ -111,7 +111,7 @@ class Fit(Inferred):
         return self._unknowns.estimates(self.thetas(count, np.random.default_rng(seed)))
 
     def draws(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
-        """The same as `sample`, which a `Posterior` has too."""
+        """Another name for `sample`, which a `Posterior` has too."""
         return self.sample(count, seed)
 
     def _needs_the_limit(self, name: str) -> Any:
@@ -142,10 +142,11 @@ class Fit(Inferred):
         """The estimates."""
         import xarray
 
-        return xarray.Dataset(
-            {k: ([f"{k}_axis{n}" for n in range(np.ndim(v))], v) for k, v in self.params.items()},
-            attrs={"log_likelihood": self.log_likelihood},
-        )
+        variables = {}
+        for name, values in self.params.items():
+            axes = [f"{name}_axis{axis}" for axis in range(np.ndim(values))]
+            variables[name] = axes, values
+        return xarray.Dataset(variables, attrs={"log_likelihood": self.log_likelihood})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `jg.load` opens."""
@@ -160,10 +161,12 @@ class Fit(Inferred):
         return fit(self, **options)
 
     def __repr__(self) -> str:
-        shown = [
-            f"{k}={v:.4g}" if np.ndim(v) == 0 else f"{k}=<{v.size} values>"
-            for k, v in self.params.items()
-        ]
+        shown = []
+        for name, values in self.params.items():
+            if np.ndim(values):
+                shown.append(f"{name}=<{values.size} values>")
+            else:
+                shown.append(f"{name}={values:.4g}")
         return f"Fit({', '.join(shown)}; {'converged' if self.converged else 'NOT converged'})"
 
     def _repr_html_(self) -> str:

@@ -529,9 +529,8 @@ class RoundedNormal(Noise):
         between = upper + jnp.log(-jnp.expm1(jnp.minimum(lower - upper, -1e-6)))
         # A narrow strip is the density at its middle, with the curvature's terms.
         x = jnp.clip(-z * width / 2, 1e-4, 10)
-        strip = (
-            jnp.log(width * jnp.sinh(x) / x) - (z * z + math.log(2 * math.pi)) / 2 - width**2 / 24
-        )
+        at_the_middle = -(z * z + math.log(2 * math.pi)) / 2
+        strip = jnp.log(width * jnp.sinh(x) / x) + at_the_middle - width**2 / 24
         inner = jnp.where(y > 0, jnp.where(width < 0.03, strip, between), upper)
         return jnp.logaddexp(inner, -300 * math.log(10))
 

@@ -83,7 +83,9 @@ class Part(NamedTuple):
 def columns_of(model: Model, by_site: bool, axes: Sequence[str]) -> Space:
     """The space of counts that are by site or not, and by these axes of groups."""
     base = model.space if by_site else WellMixed()
-    return Stratified(base, {axis: model.cells.strata[axis] for axis in axes}) if axes else base
+    if not axes:
+        return base
+    return Stratified(base, {axis: model.cells.strata[axis] for axis in axes})
 
 
 def _axis_of(name: str, groups: Sequence[Any], model: Model) -> tuple[str, np.ndarray]:
@@ -92,7 +94,11 @@ def _axis_of(name: str, groups: Sequence[Any], model: Model) -> tuple[str, np.nd
     if not strata:
         raise ValueError(f"{name} is by group, and the model has no groups; see Model.stratify.")
     found = {axis: labels.Directory(own, "group") for axis, own in strata.items()}
-    axis = max(found, key=lambda axis: sum(found[axis].find(g) is not None for g in groups))
+
+    def groups_known_to(axis: str) -> int:
+        return sum(found[axis].find(group) is not None for group in groups)
+
+    axis = max(found, key=groups_known_to)
     return axis, found[axis].order(name, groups)
 
 
@@ -122,10 +128,16 @@ def _laid(name: str, values: Any, groups: Any, model: Model) -> tuple[Values, Sp
         axis, order = _axis_of(name, groups, model)
         values = values[..., order]
         axes = [axis]
-    subsets = [list(strata)[:k] for k in range(len(strata) + 1)] + [[axis] for axis in strata]
-    for by_site, kept in ((s, k) for s in (True, False) for k in ([axes] if axes else subsets)):
-        if (space := columns_of(model, by_site, kept)).shape == values.shape[1:]:
-            return values, space
+    if axes:
+        choices_of_axes = [axes]
+    else:  # the first few, or any one alone
+        choices_of_axes = [list(strata)[:count] for count in range(len(strata) + 1)]
+        choices_of_axes += [[alone] for alone in strata]
+    for by_site in (True, False):
+        for kept in choices_of_axes:
+            space = columns_of(model, by_site, kept)
+            if space.shape == values.shape[1:]:
+                return values, space
     grouped = f", with or without the groups' axes {model.groups.shape} last" if strata else ""
     raise ValueError(
         f"{name} must have shape (times,) or (times, *{model.space.shape}){grouped}, "
@@ -363,7 +375,7 @@ class Observations(eqx.Module):
         return whole
 
     def on_calendar(self, calendar: Calendar | None) -> "Observations":
-        """The same rows, at the times that their dates have on another calendar."""
+        """These rows, at the times that their dates have on another calendar."""
         if calendar is None or self.dates is None:
             return self
         ts = calendar.times_of(self.dates)
@@ -377,7 +389,7 @@ class Observations(eqx.Module):
         return moved
 
     def counted_from(self, epoch: float | None) -> "Observations":
-        """The same rows for a run whose time 0 is the `epoch`, if it has dates."""
+        """These rows for a run whose time 0 is the `epoch`, if it has dates."""
         if epoch is None and self._remarks.has_only_dates:
             raise ValueError(NO_EPOCH.format("data"))
         if epoch is None or checks.is_traced(self.ts):
@@ -427,7 +439,7 @@ class Observations(eqx.Module):
         return later
 
     def shifted(self, origin: float, notes: Sequence[str] = ()) -> "Observations":
-        """The same rows and dates, with time counted from `origin`, and with these notes."""
+        """These rows and dates, with time counted from `origin`, and with some notes."""
         moved = self._rows(slice(None), self.ts - origin)
         moved._remarks.notes = tuple(notes)
         return moved
@@ -546,7 +558,7 @@ class Observations(eqx.Module):
     def in_parts(
         self, model: Model, t0: Any, signed: Collection[str]
     ) -> tuple[Values, dict[Part, Values]]:
-        """The same, with what each key's columns are. Only the `signed` keys may be negative."""
+        """The counts on a model, and each key's columns. Only `signed` keys may be negative."""
         laid = {}
         ts = self.ts
         for (key, space), values in self.by_part(model).items():

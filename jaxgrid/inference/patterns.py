@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy  # which loads its parts when they are first used
 
+from jaxgrid.core.dates import moment_in_words
 from jaxgrid.inference.problem import InferenceProblem
 
 #: A pattern is reported where a right model would show it less often than this.
@@ -52,7 +53,8 @@ def patterns_in(
     found = []
     run = next(filter(matters, _long_runs(residuals)), None)
     if run is not None:
-        first, last = (f"t = {ts[k]:g}" if dates is None else dates[k] for k in run[[0, -1]])
+        first = moment_in_words(ts, dates, run[0])
+        last = moment_in_words(ts, dates, run[-1])
         side = "above" if residuals[run[0]] > 0 else "below"
         found.append(
             f"the reports of {key!r} lie {side} the model {len(run)} times in a row, from {first} "
@@ -70,7 +72,7 @@ def patterns_in(
 def patterns_around_the_limit(
     inference: InferenceProblem, mean: np.ndarray, variance: np.ndarray
 ) -> list[str]:
-    """The same for each key's totals about a fit's `mean`, which is in the shape of the data."""
+    """Patterns in each key's totals about a fit's `mean`, which is in the shape of the data."""
     data = inference.data
     found = []
     is_seen = ~np.isnan(data.values)

@@ -161,7 +161,10 @@ def _range(found: UnknownInModel, pair: Any, model: Model) -> tuple[float, float
         raise ValueError(f"bounds[{name!r}] must be a pair (low, high), not {pair!r}.")
     if found.unknown.is_time:
         what = f"bounds[{name!r}]"
-        pair = [end if end is None else float(counted_from(model.epoch, what, end)) for end in pair]
+        as_times = []
+        for end in pair:
+            as_times.append(None if end is None else float(counted_from(model.epoch, what, end)))
+        pair = as_times
     low = pair[0] or 0.0
     if found.floor is not None:
         low = found.floor if pair[0] is None else max(low, found.floor)
@@ -181,7 +184,10 @@ def _inside(name: str, guess: np.ndarray, low: float, high: float) -> np.ndarray
         rule = f"above zero (unless bounds= gives it a negative lower bound), and {rule}"
     good = ((guess > 0) | (low < 0)) & (guess >= low) & (guess <= high)
     checks.require(f"the first guess of {name}", guess.squeeze(), good.squeeze(), rule)
-    margin = 0.05 * (high - low if high - low < np.inf else min(abs(low), abs(high)) or 1.0)
+    width = high - low
+    if not width < np.inf:
+        width = min(abs(low), abs(high)) or 1.0
+    margin = 0.05 * width
     raised = low + min(margin, abs(low)) if low > -np.inf else low
     return np.where(guess <= low, raised, np.where(guess >= high, high - margin, guess))
 
@@ -344,7 +350,7 @@ class Unknowns(eqx.Module):
         return np.quantile(self.values(thetas)[name], tails, axis=0)
 
     def estimates(self, thetas: np.ndarray) -> Estimates:
-        """The same for rows of θ, in a form that `vary=` takes whole."""
+        """The unknowns' values for rows of θ, in a form that `vary=` takes whole."""
         estimates = Estimates(self.values(thetas))
         estimates.of_noise = tuple(e.name for e in self.entries if e.role is Role.NOISE)
         return estimates

@@ -84,7 +84,9 @@ def frame_of(
     corner: tuple[float, float], steps: tuple[float, float], cells: np.ndarray, labels: Any
 ) -> Frame:
     """Of rows of cells that begin at a corner, and go on by these steps along x and y."""
-    x, y = ((a, a + step * n) for a, step, n in zip(corner, steps, cells.shape[::-1]))
+    rows, columns = cells.shape
+    x = corner[0], corner[0] + steps[0] * columns
+    y = corner[1], corner[1] + steps[1] * rows
     return Frame((min(x), max(x)), (min(y), max(y)), labels)
 
 
@@ -266,7 +268,10 @@ def _names(table: Any, column: str | None) -> list[str]:
         raise ValueError(
             f"Region {int(np.argmax(values.isna())) + 1} has nothing in column {column!r}."
         )
-    return [folded(x) if isinstance(x, float) else cleaned(str(x)) for x in values]
+    names = []
+    for value in values:  # a code that was read as a float loses its ".0"
+        names.append(folded(value) if isinstance(value, float) else cleaned(str(value)))
+    return names
 
 
 def _refuse_if_any_is_lost(file: pathlib.Path, features_read: int) -> None:

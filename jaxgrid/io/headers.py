@@ -164,7 +164,8 @@ def _with_a_corner(rows: list[Row], delimiter: str | None) -> list[Row]:
     A comma in each number, or a space in each name, would do that too, so those need more signs.
     """
     body = [row.cells for row in rows[1:]]
-    if not body or any(len(x) != len(rows[0].cells) + 1 or x[-1] == "" for x in body):
+    with_a_label = len(rows[0].cells) + 1
+    if not body or any(len(cells) != with_a_label or cells[-1] == "" for cells in body):
         return rows
     labels = [cells[0] for cells in body]
     are_numbers = labels == [str(k + 1) for k in range(len(body))]
@@ -254,7 +255,8 @@ def numbers_the_columns(cells: Sequence[Cell]) -> bool:
 def counts_up(cells: Sequence[Cell]) -> bool:
     """Whether they are 0, 1, 2 or 1, 2, 3, perhaps after the V or X that R makes up."""
     codes = [as_code(folded(cell).lstrip("vx")) for cell in cells]
-    return any(codes == [str(k + first) for k in range(len(cells))] for first in (0, 1))
+    from_zero = [str(number) for number in range(len(cells) + 1)]
+    return codes in (from_zero[:-1], from_zero[1:])
 
 
 def is_for_names(header: Cell) -> bool:

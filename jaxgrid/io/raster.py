@@ -180,7 +180,8 @@ def _from_points(header: list[Any], values: np.ndarray) -> Picture | None:
     if len(at_fault):
         point, axis = at_fault[0]
         raise ValueError(f"Point {point + 1} of the table has no {header[(x, y)[axis]]!r}.")
-    (east, dx), (north, dy) = (_steps_along(repr(header[k]), values[:, k]) for k in (x, y))
+    east, dx = _steps_along(repr(header[x]), values[:, x])
+    north, dy = _steps_along(repr(header[y]), values[:, y])
     shape = north.max() + 1, east.max() + 1
     if shape[0] * shape[1] > 8 * MOST_SITES or len(np.unique(north * shape[1] + east)) < len(east):
         raise ValueError("The points repeat a cell, or span too many; they are no raster.")
@@ -204,11 +205,17 @@ def _delimited(data: bytes, decimal: str | None) -> Picture:
         rows = [row for row in rows if not all(map(numerals.is_missing, row.cells))] or rows
         header = [""] * (len(rows[0].cells) - len(header)) + header
         named = _columns_of_points(header, rows)
-        rows = [tables.Row(r.number, [r.cells[k] for k in named if k < len(r.cells)]) for r in rows]
+        narrowed = []
+        for row in rows:
+            kept = [row.cells[column] for column in named if column < len(row.cells)]
+            narrowed.append(tables.Row(row.number, kept))
+        rows = narrowed
         header = [header[k] for k in named]
     else:
         rows = _without_labels(rows)
-    width = max(len(row.cells) for row in rows) if delimiter is None else len(rows[0].cells)
+    width = len(rows[0].cells)
+    if delimiter is None:
+        width = max(len(row.cells) for row in rows)
     for row in rows:
         if delimiter is not None and len(row.cells) != width:
             raise ValueError(
@@ -339,7 +346,9 @@ def read_raster(
         raise ValueError(f"{files.name_of(path)}: {error}") from None
     population = np.nan_to_num(values)[::-1].T
     inside = ~np.isnan(values)[::-1].T
-    extent = [n * factor * (side if cell is None else cell) for n, side in zip(inside.shape, sides)]
+    extent = []
+    for length, side in zip(inside.shape, sides):
+        extent.append(length * factor * (side if cell is None else cell))
     grid = Grid(inside.shape, extent=extent, mask=None if inside.all() else inside)
     grid.frame = frame if cell is None else None
     return grid, population

@@ -146,7 +146,9 @@ class FrameTable(Table):
                 allow_duplicates=True
             )
         self.frame = frame
-        self.header = [self._cell(x[-1] if isinstance(x, tuple) else x) for x in frame.columns]
+        self.header = []
+        for label in frame.columns:  # of several levels, the last
+            self.header.append(self._cell(label[-1] if isinstance(label, tuple) else label))
         super().__init__(self._each_row, None)
 
     @staticmethod
@@ -277,7 +279,7 @@ class Text(Table):
         return suits_arrow and self._by_arrow() or super().body()
 
     def _by_arrow(self) -> Body | None:
-        """The same but faster, where most rows are of one length and each is one line."""
+        """The rows, read faster by Arrow, where most are of one length and each is one line."""
         widths = collections.Counter(len(cells) for _, cells in itertools.islice(self._lines(), 40))
         names = list(map(str, range(max(widths.most_common(1)[0][0], 1))))
         odd: dict[int, list[Cell]] = {}

@@ -269,7 +269,9 @@ def _flows(
 ) -> scipy.sparse.csr_array:
     """The commuters between distinct sites, with a row for each home."""
     columns = list(table.columns) if labels.is_frame(table) else []
-    homes, places = ([c for c in columns if folded(c) in words] for words in zip(*ENDS))
+    words_for_home, words_for_place = zip(*ENDS)
+    homes = [column for column in columns if folded(column) in words_for_home]
+    places = [column for column in columns if folded(column) in words_for_place]
     has_text = bool(columns) and any(kind.kind not in "iuf" for kind in table.dtypes)
     is_matrix = not (columns and (homes and places or has_text or source or target or count))
     if names is None and (has_text or is_matrix and labels.axis_labels(table)[0] is not None):

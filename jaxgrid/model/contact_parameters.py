@@ -88,7 +88,7 @@ def share_names(events: Mapping[str, Event]) -> dict[str, str]:
 
 
 def with_named_shares(events: Mapping[str, Event]) -> dict[str, Event]:
-    """The same events, with each laid `Commuting` reading its own parameter."""
+    """Some events, with each laid `Commuting` reading its own parameter."""
     named = dict(events)
     rules = _scheduled_rules(events)
     for name, parameter in share_names(events).items():
@@ -122,7 +122,9 @@ def inherited_values(
             continue
         keywords = event.contact.params
         is_old = any(event.contact.kernel is kernel for kernel in old_kernels)
-        wanted[name] = {k: values.get(k, v) for k, v in keywords.items()} if is_old else keywords
+        wanted[name] = keywords
+        if is_old:
+            wanted[name] = {key: values.get(key, first) for key, first in keywords.items()}
     inherited = _one_value_each(wanted, given)
 
     old_names = share_names(before)

@@ -32,9 +32,10 @@ def _propensity(model: Specification, event: Event) -> str:
             f"{ill} / {among}" if is_plain else f"{type(event.contact).__name__}({ill}, {among})"
         )
         axes = [axis for axis in model.groups.axes if axis.contacts]
-        factors.append(
-            " @ ".join([*(f"[{axis.contacts}]" for axis in axes), f"({force})" if axes else force])
-        )
+        matrices = [f"[{axis.contacts}]" for axis in axes]
+        if matrices:
+            force = " @ ".join([*matrices, f"({force})"])
+        factors.append(force)
     elif event.causes:
         factors.append(_sum(event.causes))
     noise = f", with noise {event.noise}" if event.noise else ""
@@ -49,7 +50,9 @@ def _when(transfer: Transfer) -> str:
     dates = dates_at(0.0, np.array(transfer.dates))
     assert dates is not None
     times = [*(f"{time:g}" for time in transfer.at), *map(str, dates)]
-    return "at t = " + ", ".join(times if len(times) <= 4 else [*times[:4], f"... {times[-1]}"])
+    if len(times) > 4:
+        times = [*times[:4], f"... {times[-1]}"]
+    return "at t = " + ", ".join(times)
 
 
 def _transfer(name: str, transfer: Transfer) -> str:
@@ -111,7 +114,8 @@ def diagram(model: Specification) -> str:
             at = (begin or end) + 10 * rank
             side = 1 if source else -1
             y = side * (44 + 14 * rank)
-            path = f"M{at},{side * 16} V{y}" if source else f"M{at},{y} V{side * 16}"
+            tail, head = (side * 16, y) if source else (y, side * 16)
+            path = f"M{at},{tail} V{head}"
             label = at, y + (14 if source else -5)
         elif 0 < end - begin < 1.5 * pitch and not rank:
             path = f"M{begin + half},0 H{end - half}"

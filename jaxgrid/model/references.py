@@ -33,7 +33,7 @@ def check_event(name: str, event: Event, compartments: Sequence[str]) -> None:
 
 
 def check_transfer(name: str, transfer: Transfer, compartments: Sequence[str]) -> None:
-    """The same for a transfer."""
+    """Refuse a transfer that is of the wrong type, or names a compartment that is not there."""
     what = f"transfers[{name!r}]"
     checks.instance(what, transfer, Transfer, "a jg.Transfer")
     for compartment in (transfer.source, transfer.target):

@@ -127,7 +127,7 @@ class Transfer:
             raise ValueError("A Transfer with no source needs count: there is nothing to share.")
 
     def _check_follower(self) -> None:
-        """The same for a transfer that follows another."""
+        """Check the arguments of a transfer that follows another."""
         if self.follows is None or self.after is None:
             raise ValueError('A Transfer takes both or neither of follows="dose1" and after=21.')
         checks.instance("Transfer's follows", self.follows, str, "another transfer's name")

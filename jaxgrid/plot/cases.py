@@ -160,7 +160,9 @@ def curves(
     named: Mapping[str, Any] = {label or "": _summed(result.totals, keys)}
     if by == "site" or sites is not None:
         named = _by_site(result, keys)
-        wanted = [",".join(map(str, x)) if isinstance(x, tuple) else x for x in sites or ()]
+        wanted = []
+        for site in sites or ():
+            wanted.append(",".join(map(str, site)) if isinstance(site, tuple) else site)
         names = list(named)
         directory = Directory(list(named))
         for site in (site for site in wanted if directory.find(site) is None):

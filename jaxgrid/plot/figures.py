@@ -30,7 +30,9 @@ def _moments(
         return [nearest(result, time) for time in np.ravel(times)]
     peaks = np.nan_to_num(values).reshape(len(values), -1).max(axis=1)
     visible = np.flatnonzero(~(peaks < 0.25 * peaks.max()))
-    first, last = (visible[0], visible[-1]) if len(visible) >= 4 else (0, len(values) - 1)
+    if len(visible) < 4:
+        visible = np.arange(len(values))
+    first, last = visible[0], visible[-1]
     return np.unique(np.linspace(first, last, 4).round().astype(int)).tolist()
 
 

@@ -215,7 +215,8 @@ def _stream(
         result.model.system, {k: x.reshape(len(x), -1) for k, x in result.mean.items()}
     )
     meaning = "true count, the filter's mean"
-    (stream,) = (own for own in data.streams if key in [part.key for part in own.parts])
+    stream_by_key = {part.key: own for own in data.streams for part in own.parts}
+    stream = stream_by_key[key]
     noise = data.noise_throughout(inference.noises, stream)
     expected = np.array(true, float)
     expected[:, stream.columns] = noise.mean(true[:, stream.columns])
@@ -369,11 +370,13 @@ def traces(
         checks.one_of("names", name, every)
         flat = every[name].reshape(*every[name].shape[:2], -1)
         size = flat.shape[2]
-        rows |= (
-            {f"{name}, mean of {size}": flat.mean(axis=2)}
-            if size > 4
-            else {name + (f"[{k}]" if size > 1 else ""): flat[..., k] for k in range(size)}
-        )
+        if size > 4:
+            rows[f"{name}, mean of {size}"] = flat.mean(axis=2)
+        elif size == 1:
+            rows[name] = flat[..., 0]
+        else:
+            for entry in range(size):
+                rows[f"{name}[{entry}]"] = flat[..., entry]
     rows = dict(list(rows.items())[-MOST_TRACES:])
     if ax is None:
         layout: dict[str, Any] = {"width_ratios": (4, 1), "sharey": "row"} if is_posterior else {}

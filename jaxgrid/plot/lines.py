@@ -87,7 +87,10 @@ def totals(
     >>> ax = totals(runs, keys=["I"], capacity=100)
     """
     layout = result.layout
-    keys = layout.compartments if keys is None else [keys] if isinstance(keys, str) else keys
+    if keys is None:
+        keys = layout.compartments
+    elif isinstance(keys, str):
+        keys = [keys]
     for key in keys:
         checks.one_of("keys", key, layout.keys)
     dates = result.layout.first_date if dates is None else dates

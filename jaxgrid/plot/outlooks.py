@@ -86,9 +86,11 @@ def outlook(
     if len(places) > MOST_PANELS:
         raise ValueError(f"A figure holds {MOST_PANELS} places, not {len(places):,}. Pass places=.")
     is_alone = len(places) == 1
-    size, columns = (
-        ((7.0, 4.0), 1) if is_alone else ((3.0, 2.1), max(3, round(len(places) ** 0.5) - 1))
-    )
+    size = (7.0, 4.0)
+    columns = 1
+    if not is_alone:
+        size = (3.0, 2.1)
+        columns = max(3, round(len(places) ** 0.5) - 1)
     axes = panels(ax, len(places), size, columns)
     for panel, place in zip(axes, places):
         _panel(panel, result, result.places.index(place))

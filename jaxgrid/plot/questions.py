@@ -232,7 +232,10 @@ def rare(result: Probability, key: str | None = None, *, ax: Panels | None = Non
         if result.event in layout.keys
         else names(parse(result.event), Kind.UNRESOLVED)
     )
-    shown = [key] if key else [k for k in layout.keys if k in read or k in layout.infectious[:1]]
+    of_interest = {*read, *layout.infectious[:1]}
+    shown = [name for name in layout.keys if name in of_interest]
+    if key:
+        shown = [key]
     own = panels(ax, len(shown), (4.8, 3.6))
     # Until the last path has arrived, and a little more.
     end = usual.ts[-1] if special is None else np.max(np.asarray(special.stopped_at))

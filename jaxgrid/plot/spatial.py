@@ -47,9 +47,9 @@ def frames(
 
 def nearest(result: "Solution | Ensemble", time: float | None) -> int:
     """The index of the output nearest to a time, or for None of the last."""
-    return (
-        len(result.ts) - 1 if time is None else int(np.abs(np.asarray(result.ts) - time).argmin())
-    )
+    if time is None:
+        return len(result.ts) - 1
+    return int(np.abs(np.asarray(result.ts) - time).argmin())
 
 
 def _regions(ax: Axes, space: Any, values: np.ndarray, scale: dict[str, Any]) -> Any:
@@ -266,10 +266,8 @@ def arrivals(
     space = result.layout.space.base
     ts = np.asarray(result.ts)
     if result.fields is None:
-        reached = (
-            sum(frames(result, name)[0] for name in ([key] if key else result.layout.infected))
-            >= threshold
-        )
+        counted = [key] if key else result.layout.infected
+        reached = sum(frames(result, name)[0] for name in counted) >= threshold
         times = np.where(np.any(reached, axis=0), ts[np.argmax(reached, axis=0)], np.nan)
     else:
         each = np.nan_to_num(result.arrival_time(key, threshold), nan=np.inf).reshape(

@@ -23,7 +23,8 @@ def colour(key: str, keys: Sequence[str]) -> str:
     """S, E, I and R keep their colours from one model to the next."""
     if key in USUAL:
         return COLOURS[USUAL[key]]
-    free = [c for k, c in enumerate(COLOURS) if k not in {USUAL.get(name) for name in keys}]
+    taken = {USUAL.get(name) for name in keys}
+    free = [each for index, each in enumerate(COLOURS) if index not in taken]
     return free[[name for name in keys if name not in USUAL].index(key) % len(free)]
 
 
@@ -75,7 +76,9 @@ def brief(text: object, most: int = 28) -> str:
     """A user's name, short enough for a legend."""
     text = str(text)
     tail = 8 if most > 12 else 3
-    return literal(text if len(text) <= most else f"{text[: most - tail - 1]}…{text[-tail:]}")
+    if len(text) > most:
+        text = f"{text[: most - tail - 1]}…{text[-tail:]}"
+    return literal(text)
 
 
 def time_axis(ax: Axes, ts: object, dates: object = None) -> np.ndarray:

@@ -59,7 +59,13 @@ def _both(pair: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
     A CPU kernel has one output, so XLA would run the rounds once for each word. Packed as one
     complex number they leave together.
     """
-    packed = fence(lambda: lax.complex(*(word.view(jnp.float32) for word in pair())))()
+
+    @fence
+    def as_one_number() -> Array:
+        first, second = pair()
+        return lax.complex(first.view(jnp.float32), second.view(jnp.float32))
+
+    packed = as_one_number()
     return packed.real.view(jnp.uint32), packed.imag.view(jnp.uint32)
 
 

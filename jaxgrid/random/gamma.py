@@ -44,7 +44,8 @@ def unit_gamma(words: Sequence[UInt32[Array, "..."]], variance: Array) -> Float[
     shape = 1 / jnp.clip(jnp.asarray(variance, jnp.float32), 1e-20, 1e20)
     z = fence(exact_normal)(words[0])
     logs = [fence(_log_uniform)(words[1])]
-    logs += [fence(lambda word: jnp.log(uniform(word)))(word) for word in words[2:WORDS]]
+    for word in words[2:WORDS]:
+        logs.append(fence(lambda word: jnp.log(uniform(word)))(word))
 
     @fence
     def draw() -> Array:

@@ -252,13 +252,17 @@ class Ensemble(Outcomes):
         batch = max(BATCH_BYTES // size, 1)
         found = []
         for rows in (slice(first, first + batch) for first in range(0, self.replicas, batch)):
+            own_params = dict(params)
+            for name, values in params.items():
+                if np.ndim(values):
+                    own_params[name] = values[rows]
             runs = Solution(
                 self.ts,
                 {key: jnp.asarray(field[rows]) for key, field in (fields or {}).items()},
                 jnp.int32(0),
                 layout,
                 overall={key: jnp.asarray(values[rows], float) for key, values in totals.items()},
-                params={name: x[rows] if np.ndim(x) else x for name, x in params.items()},
+                params=own_params,
                 stopped_at=None if stopped_at is None else stopped_at[rows],
             )
             try:

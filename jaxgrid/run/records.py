@@ -119,7 +119,7 @@ def records_of(
     records = {}
     for kind, keys in keys_by_type(model).items():
         own = [fields[key] for key in keys]
-        own = [x if x.ndim == 2 else x.reshape(len(x), -1) for x in own]
+        own = [field.reshape(len(field), -1) for field in own]
         stacks[kind] = stacked(own, axis=1).astype(jnp.int32 if kind == WHOLE else real_type())
         if kind == REAL:  # a latent value is also set outside the domain
             inside = jnp.where(model.cells.inside.ravel(), stacks[kind], 0)

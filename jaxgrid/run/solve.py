@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxgrid.core import checks
+from jaxgrid.core.arithmetic import total
 from jaxgrid.core.dates import Times
 from jaxgrid.core.names import is_usable
 from jaxgrid.engines.limits.controller import SMALLEST
@@ -54,7 +55,11 @@ def _averaged_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], 
         return fields[0], paths[0]
     if problem.until is not None:
         refuse_mixed_switches(problem)
-    mean = jax.tree.map(lambda *each: sum(share * x for share, x in zip(shares, each)), *fields)
+
+    def weighted(*each: Array) -> Array:
+        return total(share * field for share, field in zip(shares, each))
+
+    mean = jax.tree.map(weighted, *fields)
     stacked = jax.tree.map(lambda *each: jnp.stack(each), *paths)
     worst = jnp.argmax(stacked.status)
     return mean, jax.tree.map(lambda leaf: leaf[worst], stacked)

@@ -226,7 +226,7 @@ class InStretches(Arrangement):
         return CallShape(lanes, capacity=lanes)
 
     def size_on_a_cpu(self, workers: int, shape: CallShape) -> int:
-        """The same number of equal batches for each worker, in whole vectors."""
+        """Such that each worker has equally many batches of one size, in whole vectors."""
         vector = min(self.sampler.lanes(self.problem), shape.lanes)
         turns = math.ceil(self.replicas / (workers * shape.lanes))
         return math.ceil(self.replicas / (workers * turns * vector)) * vector
@@ -279,7 +279,9 @@ class InStretches(Arrangement):
             )
             spreads.append(jax.tree.map(lambda x, length=length: np.asarray(x)[:length], spread))
 
-        joined = {name: _joined([part[name] for part in records], 1) for name in records[0]}
+        joined = {}
+        for name in records[0]:
+            joined[name] = _joined([part[name] for part in records], axis=1)
         if carried.rest.stopped_at is not None:
             joined["stopped_at"] = np.asarray(carried.rest.stopped_at)[:count]
         return joined, jax.tree.map(lambda *parts: _joined(list(parts), 0), *spreads)

@@ -132,7 +132,9 @@ class Study(Mapping[str, Ensemble]):
             return runs.outcome(outcome)
         keys = {key: None for other in self.values() for key in other.layout.keys}
         totals = OnDemand(keys, functools.partial(self._totals, name))
-        params = {k: x[: self.replicas] if np.ndim(x) else x for k, x in runs.params.items()}
+        params = {}
+        for parameter, values in runs.params.items():
+            params[parameter] = values[: self.replicas] if np.ndim(values) else values
         last = course_of(read_outcome(outcome, keys, params), self.ts, totals, params)[..., -1]
         return np.broadcast_to(last, self.replicas)
 

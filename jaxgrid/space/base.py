@@ -80,7 +80,7 @@ class Space(Static):
 
     @property
     def base(self) -> "Space":
-        """The same sites, without groups."""
+        """The sites alone, without groups."""
         return self
 
     @property
@@ -134,7 +134,7 @@ class Space(Static):
     @property
     @abc.abstractmethod
     def routes(self) -> Sequence[Route]:
-        """The same hops, in the form that the leap draws them."""
+        """The `hops`, in the form that the leap draws them."""
 
     @abc.abstractmethod
     def laplacian(self, u: Float[Array, "... sites"], adjoint: bool = False) -> Array:

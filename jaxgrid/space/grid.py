@@ -76,7 +76,7 @@ class _Axis:
         return jnp.where(self.linked, self._moved(u, -1) - u, 0)
 
     def second_difference(self, u: Array) -> Array:
-        """The same summed over both neighbours: this axis's part of the Laplacian."""
+        """This axis's part of the Laplacian: the differences to both neighbours, summed."""
         return self.rise(u) + jnp.where(self.linked_back, self._moved(u, 1) - u, 0)
 
 
@@ -286,10 +286,12 @@ class Grid(Space):
         return np.zeros(1)
 
     def coupling(self, support: Callable[[np.ndarray], np.ndarray]) -> Stencil:
-        offsets = [
-            np.arange(-((n - 1) // 2), n // 2 + 1) if self.periodic else np.arange(1 - n, n)
-            for n in self.shape
-        ]
+        offsets = []
+        for length in self.shape:
+            if self.periodic:
+                offsets.append(np.arange(-((length - 1) // 2), length // 2 + 1))
+            else:
+                offsets.append(np.arange(1 - length, length))
         axes = len(self.shape)
         squares = np.zeros((1,) * 2 * axes)
         for axis, offset in enumerate(offsets):
@@ -300,6 +302,9 @@ class Grid(Space):
             squares = squares + np.expand_dims((gap * self.mesh[axis]) ** 2, others)
         distances = np.sqrt(squares).reshape(*squares.shape[:axes], -1)
         reached = np.nonzero(support(distances).any(axis=-1))
-        kept = [np.abs(o) <= np.abs(o[r]).max(initial=0) for o, r in zip(offsets, reached)]
+        kept = []
+        for along_axis, within_reach in zip(offsets, reached):
+            farthest = np.abs(along_axis[within_reach]).max(initial=0)
+            kept.append(np.abs(along_axis) <= farthest)
         low = tuple(int(o[k][0]) for o, k in zip(offsets, kept))
         return Stencil(self.shape, self.periodic, low, distances[np.ix_(*kept)])

@@ -48,15 +48,12 @@ class Directory:
         missing = [name for k, name in enumerate(self.names) if k not in known]
         counts = np.bincount([site for site in sites if site is not None], minlength=1)
         twice = [self.names[k] for k in np.flatnonzero(counts > 1).tolist()]
-        problems = [
-            f"{problem} {', '.join(map(repr, names[:8]))}{', ...' if len(names) > 8 else ''}"
-            for problem, names in (
-                ("it lacks", missing),
-                (f"no {self.kind} is called", extra),
-                ("it repeats", twice),
-            )
-            if names
-        ]
+        at_fault = {"it lacks": missing, f"no {self.kind} is called": extra, "it repeats": twice}
+        problems = []
+        for problem, names in at_fault.items():
+            if names:
+                more = ", ..." if len(names) > 8 else ""
+                problems.append(f"{problem} {', '.join(map(repr, names[:8]))}{more}")
         if problems:
             near = difflib.get_close_matches(extra[0], missing, n=1) if extra else []
             hint = f" Is {extra[0]!r} meant for {near[0]!r}?" if near else ""
@@ -103,7 +100,7 @@ class Labelled(eqx.Module):
         return np.asarray(self.values, dtype)
 
     def with_values(self, values: EitherArray) -> "Labelled":
-        """The same labels, with other values."""
+        """A table with these labels, and other values."""
         return eqx.tree_at(lambda labelled: labelled.values, self, values)
 
 
@@ -176,7 +173,9 @@ def kept(name: str, value: Any, *, rows: bool = False) -> Any:
         return _of_mapping(name, value, rows)
     if is_xarray(value) and value.ndim > rows:
         value = rows_first(value) if rows else value
-        axes = [value.indexes[dim].tolist() if dim in value.indexes else () for dim in value.dims]
+        axes = []
+        for dim in value.dims:
+            axes.append(value.indexes[dim].tolist() if dim in value.indexes else ())
         return _crosstab(checks.as_numbers(name, value), [()] * rows + axes[rows:], value.dims)
     if is_frame(value) and rows:
         labels = _labels(value.columns)

@@ -52,7 +52,9 @@ def on_one_pattern(matrices: Sequence[Any]) -> tuple[scipy.sparse.csr_array, np.
         raise ValueError("The matrices of a Schedule must all have the same shape.")
     union = functools.reduce(lambda a, b: a.maximum(b), map(abs, matrices)).tocsr().sorted_indices()
     rows, columns = union.tocoo().coords
-    return union, np.stack([m[rows, columns] if len(rows) else np.zeros(0) for m in matrices])
+    if not len(rows):
+        return union, np.zeros((len(matrices), 0))
+    return union, np.stack([matrix[rows, columns] for matrix in matrices])
 
 
 def is_scheduled(matrix: object) -> bool:

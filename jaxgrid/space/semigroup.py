@@ -142,7 +142,8 @@ def _chebyshev(change: Operator, x: Array, u: Array) -> Array:
         offset = offset + difference
         return weight, offset, difference + 2 * change(u + offset), total + weight * offset
 
-    terms = (9 * jnp.sqrt(x) + 16 if _double(x) else 6 * jnp.sqrt(x) + 8).astype(int)
+    deviations, spare = (9, 16) if _double(x) else (6, 8)
+    terms = (deviations * jnp.sqrt(x) + spare).astype(int)
     zero = jnp.zeros_like(u)
     return u + lax.fori_loop(1, terms, term, (2 * i0e(x), zero, change(u), zero))[-1]
 
@@ -151,7 +152,8 @@ def _uniformised(change: Operator, x: Array, u: Array) -> Array:
     """exp(x C) u as a Poisson mixture of powers of the stochastic matrix 1 + C."""
     parts = jnp.ceil(x / 32)
     y = x / jnp.maximum(parts, 1)
-    terms = (y + 9 * jnp.sqrt(y) + 14 if _double(x) else y + 6 * jnp.sqrt(y) + 6).astype(int)
+    deviations, spare = (9, 14) if _double(x) else (6, 6)
+    terms = (y + deviations * jnp.sqrt(y) + spare).astype(int)
 
     def part(_: Array, v: Array) -> Array:
         def term(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -63,7 +63,8 @@ class CurveForm:
         columns = dict(zip(constants, np.broadcast_arrays(*constants.values())))
         unsound = np.flatnonzero(np.logical_not(self.is_sound(columns)))
         if len(unsound):
-            given = ", ".join(f"{name}={x.flat[unsound[0]]:g}" for name, x in columns.items())
+            first = unsound[0]
+            given = ", ".join(f"{name}={values.flat[first]:g}" for name, values in columns.items())
             raise ValueError(f"Infectivity.{self.kind} needs {self.rule}, not {given}.")
 
 

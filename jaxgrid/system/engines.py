@@ -127,7 +127,7 @@ class Engine:
         return " together with ".join(feature.value for feature in blamed)
 
     def refusal(self, system: System, features: Collection[Feature]) -> str | None:
-        """The same as a sentence, which also names the engines that can run the model."""
+        """Why it cannot run a model, as a sentence that names the engines which can."""
         obstacle = self.obstacle(system, features)
         if obstacle is None:
             return None

@@ -116,7 +116,9 @@ class Infectivity:
 
     def _take(self, form: CurveForm, params: Mapping[str, Numbers]) -> None:
         """Become the law of a form with these constants."""
-        known = {name: x if checks.is_traced(x) else float(x) for name, x in params.items()}
+        known = {}
+        for name, value in params.items():
+            known[name] = value if checks.is_traced(value) else float(value)
 
         def with_constants(function: Callable[..., Any] | None) -> Callable[..., Any] | None:
             if function is None or not known:
@@ -156,7 +158,10 @@ class Infectivity:
     def _key(self) -> tuple[object, ...]:
         """What two laws must share to be equal."""
         values = [self.params[name] for name in self.form.names]
-        return self.form, *(id(x) if checks.is_traced(x) else x for x in values)
+        key: list[object] = [self.form]
+        for value in values:
+            key.append(id(value) if checks.is_traced(value) else value)
+        return tuple(key)
 
     @property
     def sampled(self) -> bool:
@@ -295,7 +300,7 @@ def _mean_and_range(
 
 @functools.lru_cache(maxsize=32)
 def _looked_at(law: Infectivity, computes: str, packed_ages: bytes) -> tuple[np.ndarray, ...]:
-    """The same on the host, remembered."""
+    """A law's curves at some ages, worked out on the host and remembered."""
     ages = np.frombuffer(packed_ages).astype(checks.real_type())
     if law.form.kind is not None and law.mean is not None:  # which is known to keep its bound
         return (np.zeros(len(ages)),) * 3

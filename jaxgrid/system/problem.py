@@ -218,7 +218,7 @@ class Problem(eqx.Module):
         return dataclasses.replace(self, system=system)
 
     def retimed(self, name: str) -> "Problem":
-        """The same problem, once the times of one of its model's parameters have been moved."""
+        """The problem, once the times of one of its parameters have been moved."""
         parameter = self.system.parts[name]
         span = self.timeline.span
         timeline = self.timeline
@@ -236,7 +236,7 @@ class Problem(eqx.Module):
         return tuple(mean_curve(law, span, ages) for law in self.system.laws)
 
     def with_latent(self, latent: Mapping[str, Array]) -> "Problem":
-        """The same problem, as one replica sees it."""
+        """The problem as one replica sees it, with that replica's latent values."""
         return dataclasses.replace(self, latent=dict(latent)) if latent else self
 
     def _waiting_at_the_start(self) -> dict[str, Array]:
@@ -415,14 +415,13 @@ class Problem(eqx.Module):
         """Averaged over a span, by Gauss's rule."""
         if not self.system.drifts:
             return self.rates(piece, begin)
-        looks = [self.rates(piece, begin + length * (x + 1) / 2) for x in GAUSS_NODES]
-        drifting = self.drifting & set(looks[0])
-        return looks[0] | {
+        early, middle, late = [self.rates(piece, begin + length * (x + 1) / 2) for x in GAUSS_NODES]
+        means = dict(early)
+        for name in sorted(self.drifting & set(early)):
             # From the middle look, so that a rate which holds still keeps its every bit.
-            name: looks[1][name]
-            + GAUSS_WEIGHTS[0] / 2 * sum(looks[k][name] - looks[1][name] for k in (0, 2))
-            for name in sorted(drifting)
-        }
+            deviations = (early[name] - middle[name]) + (late[name] - middle[name])
+            means[name] = middle[name] + GAUSS_WEIGHTS[0] / 2 * deviations
+        return means
 
     def is_calm(self, piece: Piece, begin: Numbers, end: EitherArray) -> Bool[Array, ""]:
         """Whether no rate does anything sudden between two times."""

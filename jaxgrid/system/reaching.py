@@ -80,7 +80,7 @@ class Reaching:
         return value
 
     def _total_at_the_start(self, name: Name, rows: Mapping[str, np.ndarray]) -> float:
-        """The same as a condition reads it."""
+        """A name's total at the start, as a condition reads it."""
         system = self.system
         if name.kind is not Kind.COUNT:
             return float(np.ravel(self._value_at_the_start(name, rows))[0])

@@ -110,7 +110,7 @@ def piece_ending_at(problem: Problem, output: Array) -> Piece:
 def reported_throughout(
     problem: Problem, rows: Mapping[str, Array], outputs: Array | None = None
 ) -> Fields:
-    """The same for rows with a first axis of some `outputs`, by default all of the problem's."""
+    """Each key of the results, from rows with a first axis of some `outputs`, by default all."""
     if not problem.system.outputs:
         return problem.system.folded(rows)
     problem = jax.tree.map(jnp.asarray, problem)

@@ -241,7 +241,10 @@ class Variation(NamedTuple, Generic[AnyRunnable]):
             model = extremes[-1] if shape or name not in model.values else model
             unknowns.append(Unknown(name, Role.REPLACEMENT, name))
         for role, law in zip(ROLES, problem.system.laws):
-            law.form.require({k: arrays.get(f"{role}.{k}", x) for k, x in law.params.items()})
+            constants = {}
+            for constant, value in law.params.items():
+                constants[constant] = arrays.get(f"{role}.{constant}", value)
+            law.form.require(constants)
         return cls(model, Changes(tuple(unknowns)), arrays)
 
     @property
@@ -251,7 +254,9 @@ class Variation(NamedTuple, Generic[AnyRunnable]):
 
     def extremes(self) -> list[list[tuple[Unknown, Values]]]:
         """The least values and the greatest, of the unknowns that are no times."""
-        rows = [{k: end(x, axis=0) for k, x in self.values.items()} for end in (np.min, np.max)]
+        least = {name: values.min(axis=0) for name, values in self.values.items()}
+        greatest = {name: values.max(axis=0) for name, values in self.values.items()}
+        rows = least, greatest
         return [self.changes.values(row) for row in rows]
 
     def prepared(

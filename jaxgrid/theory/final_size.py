@@ -76,7 +76,7 @@ def _pressure(problem: Problem, time_infectious: Array) -> Array:
 
 @jax.jit
 def _final_pressure(problem: Problem, susceptible: Array, first: Array, periods: Any) -> Any:
-    """The same at the end, found generation by generation."""
+    """The integral of the force of infection to the very end, found generation by generation."""
 
     def generation(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pressure, _, count = carry

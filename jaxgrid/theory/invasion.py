@@ -370,7 +370,11 @@ def front_speed(model: Model, start: Start, *, t0: Times = 0.0) -> float:
 
     if not len(reached) or steps.max() <= 0 or growth(0.0) <= 0:
         return 0.0
-    least = scipy.optimize.minimize_scalar(
-        lambda x: growth(np.exp(x)) / np.exp(x), bounds=(-14, np.log(60 / steps.max()))
-    )
+
+    def speed_of_a_front(log_steepness: float) -> float:
+        steepness = np.exp(log_steepness)
+        return growth(steepness) / steepness
+
+    bounds = -14, np.log(60 / steps.max())
+    least = scipy.optimize.minimize_scalar(speed_of_a_front, bounds=bounds)
     return float(least.fun * space.mesh[0])

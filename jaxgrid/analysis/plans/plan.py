@@ -65,7 +65,9 @@ class Plan:
         self._seed = seed
         self._method = method
         values = evaluator.controls.values(best.point)
-        self.params = {name: x if np.ndim(x) else float(x) for name, x in values.items()}
+        self.params: dict[str, Any] = {}
+        for name, value in values.items():
+            self.params[name] = value if np.ndim(value) else float(value)
         self.model = evaluator.controls.model_at(best.point)
         self.value = float(best.measures[0])
         sides = best.measures[1:].reshape(-1, 2)

@@ -171,7 +171,9 @@ class Copies(eqx.Module):
             own = np.int32(checkpoint), states.rows(padded), numbers[padded].astype(np.uint32)
             step = _advanced(self, score, key, np.int32(count), *own)
             parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], step))
-        step = parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        step = parts[0]
+        if len(parts) > 1:
+            step = jax.tree.map(lambda *rows: np.concatenate(rows), *parts)
         if step.status.any():
             Failures(step.status, step.fault).raise_if_any(self.problem, "A replica")
         return step

@@ -93,7 +93,9 @@ class Individuals:
         # Individuals move within a cell too, so also on a mesh with no hops.
         inputs = RateInputs({}, bounds)
         hops = system.table.hops
-        mu = [hops[name].rate(inputs) if name in hops else 0.0 for name in names]
+        mu = []
+        for name in names:
+            mu.append(hops[name].rate(inputs) if name in hops else 0.0)
         self.mu = jnp.array([*mu, 0.0, 0.0])
         self.most = [jnp.max(event.valid_rate(inputs)) for event in system.events]
         # For each event, its bounding rate for an individual of each kind.
@@ -202,7 +204,13 @@ class Individuals:
         """One individual's candidate: a change of its own, a birth, or a contact."""
         events = self.system.events
         key = (words[3], words[4])
-        channel = fence(lambda: pick([get(r, get(crowd.kinds, leaf)) for r in self.rates]))()
+
+        @fence
+        def pick_a_channel() -> Array:
+            kind = get(crowd.kinds, leaf)
+            return pick([get(by_kind, kind) for by_kind in self.rates])
+
+        channel = pick_a_channel()
         crowd, here = self._caught_up(crowd, leaf, time, words[:3])
         subject = leaf
         for k, event in enumerate(events):

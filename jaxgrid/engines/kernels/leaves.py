@@ -183,7 +183,9 @@ class Leaves:
     def drifting_extent(self) -> Extent:
         """What the `drifts` take up together."""
         sizes = [drift.size for drift in self.drifts.values()]
-        return Extent(sum(size.numbers for size in sizes), sum(size.fields for size in sizes))
+        numbers = sum(size.numbers for size in sizes)
+        fields = sum(size.fields for size in sizes)
+        return Extent(numbers, fields)
 
     def _at_a_time(self, time: Expression, name: Name) -> Expression:
         """A name in a formula that reads no count. In a table's entries `cell` is the entry."""

@@ -310,12 +310,16 @@ def leap_blueprint(
         for stage in (_first_stage, _second_stage)
     ]
     routines = draft.family("hazards", "int cell, Notes& notes", stages)
-    remote = [bool(routines[2 * k].sums or routines[2 * k + 1].sums) for k in range(len(drawn))]
+    remote = []
+    for first, second in zip(routines[::2], routines[1::2]):
+        remote.append(bool(first.sums or second.sums))
     _write_steps(draft, drawn, remote, lone, system.ageings, unit)
     _write_speeds(draft, chooses, shared_speed)
 
     looks_first = system.cells.size > 1
-    busy = [_is_busy(draft, phase) for phase in drawn] if looks_first else [build.asarray(1.0) > 0]
+    busy = [build.asarray(1.0) > 0]
+    if looks_first:
+        busy = [_is_busy(draft, phase) for phase in drawn]
     draft.choice("Mask is_busy(int which, int cell)", busy)
     ageing = [event.hazard(draft.leaves.present) for event in system.ageings.values()]
     draft.choice("Real ageing_rate(int which, int cell)", ageing)

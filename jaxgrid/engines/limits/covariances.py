@@ -8,6 +8,7 @@ to act on itself as a deviation of all sites together would.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -181,7 +182,8 @@ def slopes(t: Array, moments: MeanAndCovariance, equation: Equation) -> MeanAndC
                 rows[row] -= equation.piece.length * rates[name] * system.cells.exit_rates * y[row]
         return jnp.stack(rows)
 
-    jacobian = blocks.jacobian(own_site if blocks.count > 1 else lambda y: equation(t, y), y)
+    slope = own_site if blocks.count > 1 else functools.partial(equation, t)
+    jacobian = blocks.jacobian(slope, y)
     pushed = contracted("bij,bjk->bik", jacobian, moments.covariance)
     growth = pushed + pushed.swapaxes(1, 2) + _noise(equation, t, y)
     return MeanAndCovariance(equation(t, y), growth, moments.carried_by(jacobian))

@@ -202,7 +202,7 @@ class Equation(eqx.Module):
 
     @jax.jit
     def reaction(self, t: Array, y: Rows) -> Rows:
-        """The same for a stacked state."""
+        """The change that the reactions make in unit time, for a stacked state."""
         if not self.problem.system.events or self.problem.system.ageings:
             return jnp.stack(self.changes(t, list(y)))
         # As a product, a stage is computed once. As sums, XLA repeats it in all that follow, and

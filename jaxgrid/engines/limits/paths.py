@@ -66,7 +66,7 @@ def integrator(
 
 
 def _once_across_jumps(problem: Problem) -> Problem:
-    """The same problem, refusing a further derivative in whatever moves a formula's jump.
+    """A problem that refuses a further derivative in whatever moves a formula's jump.
 
     A jump is crossed on a short ramp. That gives the first derivative in its place, but the second
     is a difference of terms so large that rounding and the steps decide it.

@@ -62,9 +62,10 @@ def ages_of(law: Infectivity) -> np.ndarray | None:
 def infectious_area(law: Infectivity) -> float:
     """The area under the mean curve: the mean infectious period, in effect."""
     ages = ages_of(law)
-    return (
-        np.inf if ages is None else float(law.mean_at((ages[1:] + ages[:-1]) / 2).sum() * ages[1])
-    )
+    if ages is None:
+        return np.inf
+    midpoints = (ages[1:] + ages[:-1]) / 2
+    return float(law.mean_at(midpoints).sum() * ages[1])
 
 
 def _disease_free(problem: Problem) -> dict[str, np.ndarray]:
@@ -168,7 +169,7 @@ def _time_infectious(problem: Problem, rate_inputs: RateInputs) -> Operator | No
 def weighted_by_age(
     problem: Problem, rate_inputs: RateInputs, growth: float = 0.0
 ) -> Operator | None:
-    """The same for varying infectivity: ∫ mean λ(a) T(a) exp(-growth a) da."""
+    """With varying infectivity, ∫ mean λ(a) T(a) exp(-growth a) da, over the ages a."""
     system = problem.system
     law = system.laws[0]
     infected = system.infection_by_age.infected

@@ -110,7 +110,7 @@ def shortened(
 
 
 def arrived(equation: Equation, y: Rows, stop: Stop) -> tuple[Rows, Stop]:
-    """The same state and time, with the derivatives that they have at a crossing."""
+    """A stop's state and time, with the derivatives that they have at a crossing."""
     problem = equation.problem
     piece = equation.piece
     unit = dataclasses.replace(piece, begin=piece.end, length=jnp.ones(()))

@@ -102,7 +102,7 @@ def _too_narrow(
 
 
 def _too_narrow_together(objective: JointObjective, theta: np.ndarray) -> list[str]:
-    """The same, judged on the first outbreak by itself."""
+    """Whether the limit's intervals are too narrow, judged on the first outbreak by itself."""
     part = objective.parts[0]
     own = theta[objective.places[0]]
     local = part.local(own)

@@ -99,7 +99,7 @@ class Priors(eqx.Module):
         return self.logs_at(theta).sum()
 
     def near(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The same on the host, with its gradient."""
+        """The log-density at θ, worked out on the host, with its gradient."""
         step = 1e-3 * self.spreads
         below, here, above = np.transpose(
             [

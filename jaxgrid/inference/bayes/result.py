@@ -98,11 +98,16 @@ class Posterior(Inferred):
         self.r_hat = {name: float(r_hat[part].max()) for name, part in unknowns.slices.items()}
         self.ess = {name: float(ess[part].min()) for name, part in unknowns.slices.items()}
         self.warnings: list[str] = list(kept["warnings"])
-        if apart := [f"{k} ({x:.2f})" for k, x in self.r_hat.items() if not x <= WORST_R_HAT]:
+        apart = []
+        for name, value in self.r_hat.items():
+            if not value <= WORST_R_HAT:
+                apart.append(f"{name} ({value:.2f})")
+        few = [name for name, size in self.ess.items() if size < FEWEST_EFFECTIVE]
+        if apart:
             self.warnings.append(
                 f"The chains disagree: R-hat is high for {', '.join(apart)}. Use more draws."
             )
-        elif few := [name for name, x in self.ess.items() if x < FEWEST_EFFECTIVE]:
+        elif few:
             self.warnings.append(
                 f"Under {FEWEST_EFFECTIVE} draws of {', '.join(few)} are effective. Use more draws."
             )

@@ -135,7 +135,8 @@ class Filtered(Inferred):
         self.noise = as_given(self._inference.noises)
         self.ts = np.concatenate([leg.inference.ts for leg in legs])
         dates: list[Any] = [leg.inference.dates for leg in legs]
-        self.dates = None if any(x is None for x in dates) else np.concatenate(dates)
+        has_dates = all(of_leg is not None for of_leg in dates)
+        self.dates = np.concatenate(dates) if has_dates else None
         by_time = np.concatenate([leg.by_time for leg in legs], axis=1)
         self.log_likelihoods = by_time.sum(axis=(1, 2))
         self.by_time = by_time.mean(axis=0)

@@ -37,6 +37,10 @@ SPREAD = 0.3
 #: The most unknowns whose covariance is estimated.
 MOST_COVARIED = 12
 
+#: A search that has converged may still gain so much log-likelihood, and this share of it.
+GAIN_ALLOWED = 5.0
+RELATIVE_GAIN_ALLOWED = 5e-4
+
 
 class Search:
     """The filters of one fit, and where they run."""
@@ -73,6 +77,24 @@ class Search:
         return list(self.executor.map(iterate, calls))
 
 
+def has_converged(climb: np.ndarray, log_likelihood: float) -> bool:
+    """Whether a search has stopped rising, by the two halves of the last third of its `climb`.
+
+    Parameters
+    ----------
+    climb
+        The log-likelihood at each iteration.
+    log_likelihood
+        That at the search's end, which sets how much a filter's own error may move it.
+    """
+    last_third = climb[-max(len(climb) // 3, 2) :]
+    early, late = np.array_split(last_third, 2)
+    if not len(late) or not np.isfinite(log_likelihood):
+        return False
+    allowed = GAIN_ALLOWED + 2 * late.std() + RELATIVE_GAIN_ALLOWED * abs(log_likelihood)
+    return bool(late.mean() - early.mean() < allowed)
+
+
 class StochasticFit(Fit):
     """A fit of the stochastic model.
 
@@ -91,14 +113,7 @@ class StochasticFit(Fit):
         self.particles = search.particles
         ends = [log_mean(values) for values in kept["log_likelihoods"]]
         best = int(np.argmax([value for value, _ in ends]))
-        # The search has ended if the last two sixths of it gained nothing that shows.
-        early, late = np.array_split(
-            kept["climb"][best][-max(len(kept["climb"][best]) // 3, 2) :], 2
-        )
-        gain = late.mean() - early.mean() if len(late) and np.isfinite(ends[best][0]) else np.inf
-        converged = (
-            bool(gain < 5 + 2 * late.std() + 5e-4 * abs(ends[best][0])) if len(late) else False
-        )
+        converged = has_converged(kept["climb"][best], ends[best][0])
         super().__init__(search.inference, kept["thetas"][best], ends[best][0], converged)
         self.standard_error = ends[best][1]
         self._ends = [value for value, _ in ends]

@@ -90,7 +90,7 @@ def _at_levels(values: Float[Array, "particles ..."]) -> Float[Array, "levels ..
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def quantiles_of_totals(setup: Filter, key: Array, draws: Array) -> dict[str, Array]:
-    """The same pass again, for the quantiles of every key's total."""
+    """Repeats a pass, for the quantiles of every key's total."""
 
     def watch(k: Array, _: Particles, __: Array, particles: Particles) -> dict[str, Array]:
         return jax.tree.map(_at_levels, setup.totals_at(particles, k))
@@ -100,7 +100,7 @@ def quantiles_of_totals(setup: Filter, key: Array, draws: Array) -> dict[str, Ar
 
 @functools.partial(jax.jit, static_argnums=3, compiler_options=ONE_CORE)
 def quantiles_of_r(setup: Filter, key: Array, draws: Array, part: Part | None) -> Array:
-    """The same pass again, for the quantiles of the reproduction number."""
+    """Repeats a pass, for the quantiles of the reproduction number."""
 
     def numbers(k: Array, state: State) -> Array:
         problem = setup.problem.with_latent(state.latent)
@@ -144,7 +144,8 @@ def collapse_of(inference: InferenceProblem, ess: np.ndarray, particles: int) ->
     few = ess < min(COLLAPSED, particles / 10)
     if not few.any():
         return ""
-    k, block = np.argwhere(ess == 0)[0] if (ess == 0).any() else np.argwhere(few)[0]
+    worst = ess == 0 if (ess == 0).any() else few
+    k, block = np.argwhere(worst)[0]
     space = inference.model.space
     place = ""
     if inference.blocks is not None:

@@ -30,7 +30,10 @@ def adjusted_interval(x: np.ndarray, y: np.ndarray, level: float) -> tuple[float
     grid = np.linspace(x.min(), x.max(), 400)
     smooth = np.array([_quadratic(x, y, centre, 0.75)[0][2] for centre in grid])
     (a, b, _), covariance = _quadratic(x, y, grid[np.argmax(smooth)], 0.75)
-    slopes = np.array([b / (2 * a * a), -1 / (2 * a), 0]) if a < 0 else np.zeros(3)
+    # Those of the peak's place, -b / 2a, in each of the three coefficients.
+    slopes = np.zeros(3)
+    if a < 0:
+        slopes = np.array([b / (2 * a * a), -1 / (2 * a), 0])
     cutoff = scipy.special.ndtri((1 + level) / 2) ** 2 * (0.5 - a * slopes @ covariance @ slopes)
     within = np.flatnonzero(smooth >= smooth.max() - cutoff)
     return (
@@ -43,9 +46,8 @@ def curvature_of(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Minus the Hessian of a quadratic through log-likelihoods. The lowest count least."""
     size = points.shape[1]
     pairs = list(itertools.combinations_with_replacement(range(points.shape[1]), 2))
-    design = np.column_stack(
-        [*(points[:, i] * points[:, j] for i, j in pairs), points, np.ones(len(points))]
-    )
+    products = [points[:, i] * points[:, j] for i, j in pairs]
+    design = np.column_stack([*products, points, np.ones(len(points))])
     drop = np.minimum(values.max() - values, 1e4)
     weights = 1 / (1 + drop / (2 * size))
     coefficients = np.linalg.lstsq(design * weights[:, None], drop * weights, rcond=None)[0]

@@ -39,7 +39,7 @@ PULL = 0.1
 
 
 def _by_site(given: object, space: Space) -> PyTree:
-    """The same parameter, with a value of its own at each site."""
+    """A parameter, given a value of its own at each site."""
     parameter = as_parameter(given)
     if isinstance(parameter, By):
         return parameter.replacing(values=[_by_site(member, space) for member in parameter.values])

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.dates import moment_in_words
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.forecast.scores import HUB_LEVELS, scores_of
 from jaxgrid.inference.observations import Observations
@@ -199,9 +200,7 @@ class Forecast:
         return fan(self, **options)
 
     def __repr__(self) -> str:
-        ends = (
-            [f"t = {t:g}" for t in self.ts[[0, -1]]] if self.dates is None else self.dates[[0, -1]]
-        )
+        ends = [moment_in_words(self.ts, self.dates, index) for index in (0, -1)]
         lines = [f"Forecast({self.replicas:,} replicas, {ends[0]} to {ends[1]})"]
         for key in self.reported:
             low, median, high = self.quantiles(key)[:, 0]

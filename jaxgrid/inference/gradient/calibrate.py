@@ -107,7 +107,9 @@ def _descended(
     optima = [drive([gauss_newton(theta, max_steps or 100)], evaluate)[0] for theta in points]
     # Among equally good ends take the first, so that what the data leave open stays at its guess.
     least = min(optimum.loss for optimum in optima)
-    return min((o for o in optima if o.loss <= least + 0.01), key=lambda o: not o.converged)
+    best = [optimum for optimum in optima if optimum.loss <= least + 0.01]
+    converged = [optimum for optimum in best if optimum.converged]
+    return (converged or best)[0]
 
 
 def _fitted_together(

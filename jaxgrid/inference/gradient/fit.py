@@ -249,7 +249,7 @@ class LimitFit(Fit):
         return misfits(self._problem, data, *self._moments, reporting, len(self.theta))
 
     def _outbreaks(self, replicas: int, seed: int, method: Method) -> np.ndarray:
-        """The same, less those that died out early where the real outbreak did not."""
+        """Simulated outbreaks, less those that died out early where the real one did not."""
         datasets = self._replicated(replicas, seed, method)
         y = self._objective.data.values
         took_off = np.nansum(datasets, axis=(1, 2)) >= 0.2 * min(

@@ -196,7 +196,7 @@ class Belief(NamedTuple):
         return cls(moments, jnp.zeros(counts), jnp.zeros((counts, counts)))
 
     def joint(self, blocks: Blocks) -> "JointLaw":
-        """The same law, with the cohorts after the rows of the one block."""
+        """This law as one block, with the cohorts after its rows."""
         mean = blocks.gathered(self.moments.mean)
         if self.cohorts is None or self.of_cohorts is None or self.moments.with_earlier is None:
             return JointLaw(mean, self.moments.covariance)

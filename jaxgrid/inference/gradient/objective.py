@@ -58,7 +58,7 @@ class Objective(eqx.Module):
     weighs_links: bool = eqx.field(static=True, default=True)
 
     def with_values(self, values: EitherArray) -> "Objective":
-        """The same for other counts, as a bootstrap draws them."""
+        """The objective for other counts, as a bootstrap draws them."""
         return eqx.tree_at(lambda objective: objective.data.values, self, values)
 
     def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, ...]:
@@ -122,11 +122,12 @@ class Objective(eqx.Module):
             jax.device_get(_forward(self, theta, directions[k : k + FORWARD]))
             for k in range(0, size, FORWARD)
         ]
-        slopes = [np.concatenate(x)[:size] for x in zip(*(part[1] for part in parts))]
+        slopes_by_part = [part[1] for part in parts]
+        slopes = [np.concatenate(pieces)[:size] for pieces in zip(*slopes_by_part)]
         return self._assembled(theta, self.data.values, parts[0][0], slopes)
 
     def locals(self, thetas: np.ndarray, datasets: np.ndarray) -> list[Local]:
-        """The same for several data sets, in one compiled call."""
+        """What `local` gives, for several data sets in one compiled call."""
         outputs = jax.device_get(_forward_many(self, thetas, datasets))
         return [
             self._assembled(thetas[k], datasets[k], *jax.tree.map(lambda x, k=k: x[k], outputs))
@@ -208,7 +209,7 @@ def _forward(objective: Objective, theta: EitherArray, directions: Values) -> Py
 
 @eqx.filter_jit
 def _forward_many(objective: Objective, thetas: Values, datasets: Values) -> PyTree:
-    """The same along every axis of θ, for several pairs of a θ and a data set."""
+    """Forward derivatives along every axis of θ, for several pairs of a θ and a data set."""
 
     def one(theta: Array, values: Array) -> PyTree:
         return _forward(objective.with_values(values), theta, jnp.eye(len(theta)))

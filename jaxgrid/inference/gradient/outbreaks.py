@@ -88,7 +88,10 @@ class Outbreaks(NamedTuple):
             raise ValueError("The outbreaks' data must have the same keys and shapes.")
 
         # For each outbreak and entry of its θ: the bounds, the unit, and the first guess.
-        table = np.array([[s.low, s.high, s.unit, s.flat(x)] for s, x in zip(scales, thetas)])
+        by_outbreak = []
+        for scale, first in zip(scales, thetas):
+            by_outbreak.append([scale.low, scale.high, scale.unit, scale.flat(first)])
+        table = np.array(by_outbreak)
         entries = []
         columns = []
         places = []

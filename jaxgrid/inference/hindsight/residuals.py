@@ -139,7 +139,8 @@ def residuals_of(inference: InferenceProblem, particles: int, seed: int) -> Resi
         residuals[:, own] = _quantile_residuals(noise, y, due[..., own], pool[..., own], rng)
 
     rows, columns = np.nonzero(~np.isnan(observed))
-    keys = np.repeat([part.key for part in data.parts], [part.space.size for part in data.parts])
+    widths = [part.space.size for part in data.parts]
+    keys = np.repeat([part.key for part in data.parts], widths)
     places = np.concatenate([_places_of(part) for part in data.parts])
     table = {"time": inference.ts[rows]}
     if inference.dates is not None:

@@ -57,7 +57,9 @@ def _by_place(data: Observations, population: Values) -> tuple[list[str], np.nda
         "population", sizes, (sizes >= 1) & (sizes <= SITE_LIMIT), f"from 1 to {SITE_LIMIT:,}"
     )
     checks.require("the counts", table, ~(table < 0), "zero or more")
-    usual = ["total"] if len(sizes) == 1 else [str(k) for k in range(len(sizes))]
+    usual = [str(number) for number in range(len(sizes))]
+    if len(sizes) == 1:
+        usual = ["total"]
     return names or usual, table, np.asarray(sizes).round()
 
 

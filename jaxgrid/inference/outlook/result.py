@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxgrid.core import checks
 from jaxgrid.core.calendars import Cadence
+from jaxgrid.core.dates import moment_in_words
 from jaxgrid.inference.forecast.scores import HUB_LEVELS
 
 if TYPE_CHECKING:
@@ -110,9 +111,7 @@ class Outlook:
         return outlook(self, names=names, **options)
 
     def __repr__(self) -> str:
-        ends = (
-            [f"t = {t:g}" for t in self.ts[[0, -1]]] if self.dates is None else self.dates[[0, -1]]
-        )
+        ends = [moment_in_words(self.ts, self.dates, index) for index in (0, -1)]
         whole = self.paths[:, 0, [place != self.total for place in self.places]].sum(axis=1)
         low, median, high = np.quantile(whole, (0.05, 0.5, 0.95))
         places = f"{len(self.places):,} place{'s' if len(self.places) > 1 else ''}"

@@ -79,7 +79,8 @@ class PastCounts(NamedTuple):
         around = np.exp(np.convolve(np.log(totals + 1), np.ones(7) / 7, "valid"))
         weekdays = np.round(days[3:-3]).astype(int) % 7
         # A few cases are added to each day, so that small counts show no pattern.
-        seen, usual = (np.bincount(weekdays, x, 7) + 10 for x in (totals[3:-3] + 1, around))
+        seen = np.bincount(weekdays, totals[3:-3] + 1, 7) + 10
+        usual = np.bincount(weekdays, around, 7) + 10
         return seen / usual / np.mean(seen / usual)
 
     def dispersion(self, rows: int, factors: np.ndarray) -> float:
@@ -97,7 +98,8 @@ class PastCounts(NamedTuple):
         """The daily growth of all places together between each two rows, and a weight for each."""
         rates = (self.counts + 0.5) / self.spans[:, None]
         both = ~np.isnan(rates[1:] + rates[:-1])
-        before, after = (np.where(both, x, 0).sum(axis=1) for x in (rates[:-1], rates[1:]))
+        before = np.where(both, rates[:-1], 0).sum(axis=1)
+        after = np.where(both, rates[1:], 0).sum(axis=1)
         seen = both.any(axis=1)
         growth = np.log(np.where(seen, after, 1) / np.where(seen, before, 1)) / np.diff(self.days)
         counts = np.minimum(before, after) * self.spacing

@@ -45,7 +45,9 @@ def _named(sheet: Sheet, free: Collection[int], kind: frozenset[str]) -> int | N
 def _part(cell: Cell, is_month: bool = False) -> int | None:
     """A year's, a month's or a week's number in a cell, or None."""
     code = as_code(as_ordinal(cell))
-    return int(code) if code else words.MONTHS.get(words.plain(cell)) if is_month else None
+    if code:
+        return int(code)
+    return words.months().get(words.plain(cell)) if is_month else None
 
 
 def calendar_columns(sheet: Sheet, free: Collection[int]) -> list[int]:

@@ -44,7 +44,7 @@ class Counter(NamedTuple):
         return row, self.block.columns[column]
 
     def _place(self, at: int) -> str:
-        """The same in words, for a message."""
+        """Where a count stands in the table, in words for a message."""
         return self.sheet.place(*self._position(at))
 
     def _numbers(self, at: np.ndarray) -> np.ndarray:

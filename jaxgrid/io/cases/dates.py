@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas
 
 from jaxgrid.core.numerals import Cell, looks_numeric, without_footnote
-from jaxgrid.io.cases.words import MONTHS, plain
+from jaxgrid.io.cases.words import months, plain
 
 CLOCK = r"(?:[ T,]+(\d{1,2}:\d\d.*))?"
 YEAR_FIRST = re.compile(r"(\d{4})[-/.年] ?(\d\d?)[-/.月] ?(\d\d?)[.日]?" + CLOCK)
@@ -87,9 +87,11 @@ def _with_a_name(text: str) -> Day | Period | Yearless | None:
     tokens = re.findall(
         r"[^\W\d]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b", "", plain(written + " "))
     )
-    names = [k for k, token in enumerate(tokens) if token in MONTHS]
+    names = [k for k, token in enumerate(tokens) if token in months()]
     others = [
-        token for token in tokens if len(token) > 2 and not token.isdigit() and token not in MONTHS
+        token
+        for token in tokens
+        if len(token) > 2 and not token.isdigit() and token not in months()
     ]
     numbers = [token for token in tokens if token.isdigit()]
     # A weekday beside it at most, so that a title which names a month is not taken for a date.
@@ -101,7 +103,7 @@ def _with_a_name(text: str) -> Day | Period | Yearless | None:
         or max(map(len, numbers)) > 4
     ):
         return None
-    month = MONTHS[tokens[names[-1]]]
+    month = months()[tokens[names[-1]]]
     years = [n for n in numbers if len(n) == 4]
     days = [int(n) for n in numbers if len(n) <= 2]
     if years and not days:
@@ -143,7 +145,7 @@ def _in_text(text: str) -> Day | Period | Yearless | None:
 
 
 def time_in(cell: Cell) -> Day | Period | Yearless | None:
-    """The same for any cell."""
+    """The time that a cell of any type holds, if it holds one."""
     if isinstance(cell, Day | Period):
         return cell
     if isinstance(cell, datetime.date):
@@ -169,5 +171,5 @@ def as_ordinal(cell: Cell) -> Cell:
 
 
 def is_time(cell: Cell) -> bool:
-    """The same, or an ordinal such as "week 3"."""
+    """Whether a cell holds a time, or an ordinal such as "week 3"."""
     return is_value(as_ordinal(cell))

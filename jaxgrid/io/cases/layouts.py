@@ -95,7 +95,7 @@ def _trim(sheet: Sheet, when: int, counts: list[int], options: Options) -> None:
     """Drop the rows that are no data: units under the header, and totals and notes."""
 
     def is_timely(cell: object) -> bool:
-        return is_time(cell) or words.plain(cell) in words.MONTHS
+        return is_time(cell) or words.plain(cell) in words.months()
 
     timeless = np.flatnonzero(~sheet.column(when).map(is_timely))
     rows = Sheet(
@@ -204,7 +204,8 @@ def _column_of_counts(sheet: Sheet, numeric: list[int]) -> int:
         except ValueError:
             own = np.zeros(1)
             total = np.ones(1)
-        if any(np.array_equal(x, total) for x in (own, own.cumsum(), own[::-1].cumsum()[::-1])):
+        newest_first = own[::-1].cumsum()[::-1]
+        if any(np.array_equal(form, total) for form in (own, own.cumsum(), newest_first)):
             counts = plain
     if len(counts) == 1:
         return counts[0]

@@ -35,11 +35,10 @@ class Sheet:
         """The index of the column with this name. An exact match beats a loose one."""
         for form in (lambda x: x, folded, loosely):
             wanted = form(name)
-            if found := [k for k, cell in enumerate(self.header) if form(cell) == wanted]:
-                if len(found) > 1:
-                    raise ValueError(
-                        f"Column {name!r} appears {len(found)} times; rename all but one."
-                    )
+            found = [index for index, cell in enumerate(self.header) if form(cell) == wanted]
+            if len(found) > 1:
+                raise ValueError(f"Column {name!r} appears {len(found)} times; rename all but one.")
+            if found:
                 return found[0]
         return None
 
@@ -118,7 +117,9 @@ def find_sheet(
     table, top, _ = reading
 
     (codes, distinct), numbers, lengths = table.body()
-    header = [cell.lstrip("# ") if isinstance(cell, str) else cell for cell in top.cells]
+    header = []
+    for cell in top.cells:  # a header may be written as a comment
+        header.append(cell.lstrip("# ") if isinstance(cell, str) else cell)
     # pandas gives this name to a column that has none.
     header = ["" if str(cell).startswith("Unnamed: ") else cell for cell in header]
     repeats = (codes == codes[np.argmax(numbers == top.number)]).all(axis=1)

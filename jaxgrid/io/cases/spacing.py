@@ -75,9 +75,10 @@ def _filled(ts: np.ndarray, step: float, longest: float) -> np.ndarray:
         count = (b - a) / step
         if count > 1.001:
             is_whole = abs(count - round(count)) < 2e-3 and count < longest
-            lost.append(
-                np.linspace(a, b, round(count) + 1)[1:-1] if is_whole else np.array([b - step])
-            )
+            if is_whole:
+                lost.append(np.linspace(a, b, round(count) + 1)[1:-1])
+            else:
+                lost.append(np.array([b - step]))
     return np.sort(np.concatenate([ts, *lost]))
 
 
@@ -90,7 +91,14 @@ def _for_events(
     if span and len(gaps) and gaps.min() < 0.999 * span:
         raise ValueError(f"interval is {span:g}, but two rows are only {gaps.min():g} apart.")
     step = span or _usual_step(gaps)
-    shift = (span or (gaps.min() if len(gaps) else 7 if weekly else 1)) if floats else 0.0
+    if not floats:
+        shift = 0.0
+    elif span:
+        shift = span
+    elif len(gaps):
+        shift = gaps.min()
+    else:
+        shift = 7 if weekly else 1
     # A running total's rise covers the time since the row before, whatever that is.
     if options.interval == "since_previous" or options.has_only_running_totals and not span:
         return ts + shift, shift

@@ -211,11 +211,21 @@ def _months_of_short_years(column: Column, found: Sequence[Yearless]) -> list[Pe
     raise ValueError(f"{column.said(0)} has no year; write dates as YYYY-MM-DD.")
 
 
+def _day_in_digits(text: str) -> Day:
+    """The day of 20240131, or of 202401311830 with its hour and any minutes and seconds."""
+    year, month, day = int(text[:4]), int(text[4:6]), int(text[6:8])
+    if len(text) == 8:
+        return Day(year, month, day)
+    minutes = text[10:12] or "00"
+    seconds = text[12:] or "00"
+    return Day(year, month, day, f"{text[8:10]}:{minutes}:{seconds}")
+
+
 def _from_numbers(column: Column, options: Options) -> Times:
     """Times that are all digits, which may still spell dates, weeks or seconds."""
     texts = [folded(cell) for cell in column.cells]
     if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", text) for text in texts):
-        return _dates(column, [Day(int(x[:4]), int(x[4:6]), int(x[6:])) for x in texts], None)
+        return _dates(column, list(map(_day_in_digits, texts)), None)
     pairs = [pair for text in texts if (pair := period_in(text, NUMERIC_PAIRS))]
     if len(pairs) == len(texts) and all(1 <= pair.part <= 53 for pair in pairs):
         # 2020.25 is a number, unless the column's name says otherwise.
@@ -231,9 +241,7 @@ def _from_numbers(column: Column, options: Options) -> Times:
         remedy="Write times as numbers, as YYYY-MM-DD or as YYYY-Www.",
     )
     if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d([0-2]\d)([0-5]\d){0,2}", x) for x in texts):
-        clocks = [f"{x[8:10]}:{x[10:12] or '00'}:{x[12:] or '00'}" for x in texts]
-        days = [Day(int(x[:4]), int(x[4:6]), int(x[6:8]), c) for x, c in zip(texts, clocks)]
-        return _dates(column, days, None)
+        return _dates(column, list(map(_day_in_digits, texts)), None)
     for ticks_a_second in (1, 1e3, 1e6, 1e9):
         seconds = values / ticks_a_second
         if UNIX_SECONDS[0] <= seconds.min() and seconds.max() < UNIX_SECONDS[1]:

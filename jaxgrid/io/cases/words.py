@@ -1,5 +1,6 @@
 """What columns and months are called, in the main European languages."""
 
+import functools
 import re
 import unicodedata
 
@@ -50,21 +51,22 @@ NOT_COUNTS = YEAR | _set(
     "lat latitude lon long longitude fips zip code index unnamed"
 )
 
-_MONTHS = (
-    "january januar janner janvier janv enero ene gennaio gen januari janeiro jan",
-    "february februar fevrier fevr fev febrero febbraio februari fevereiro feb",
-    "march marz maerz mrz mars marzo maart mrt marco marts mar",
-    "april avril avr abril abr aprile apr",
-    "may mai mayo maggio mag mei maio maj",
-    "june juni juin junio giugno giu junho jun",
-    "july juli juillet juil julio luglio lug julho jul",
-    "august aout agosto ago augustus augusti aug",
-    "september septembre septiembre settembre set setembro sept sep",
-    "october oktober okt octobre octubre ottobre ott outubro out oct",
-    "november novembre noviembre novembro nov",
-    "december dezember dez decembre diciembre dic dicembre dezembro des dec",
-)
-MONTHS = {name: k for k, names in enumerate(_MONTHS, start=1) for name in names.split()}
+#: Those whose names for the months are read.
+LANGUAGES = ("en", "en_GB", "de", "de_AT", "fr", "es", "it", "nl", "pt", "sv", "da", "nb")
+
+
+@functools.cache
+def months() -> dict[str, int]:
+    """Each month's number, by its `plain` names and their short forms."""
+    from babel.dates import get_month_names  # it takes a tenth of a second
+
+    numbers = {"maerz": 3, "mrz": 3}  # as typewriters and Excel spell März
+    for language in LANGUAGES:
+        for width in ("wide", "abbreviated"):
+            for context in ("format", "stand-alone"):
+                for number, name in get_month_names(width, context, language).items():
+                    numbers[plain(name)] = number
+    return numbers
 
 
 def says(name: Cell, words: frozenset[str]) -> bool:

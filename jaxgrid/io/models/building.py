@@ -184,7 +184,9 @@ def changes_of(tables: Mapping[str, Any], context: Context) -> dict[str, Any]:
             params[name] = {key: context.value(x, f"params.mu.{key}") for key, x in given.items()}
         else:
             params[name] = context.value(given, f"params.{name}")
-    define = {k: x if isinstance(x, str) else repr(x) for k, x in _table(tables, "define").items()}
+    define = {}
+    for name, given in _table(tables, "define").items():
+        define[name] = given if isinstance(given, str) else repr(given)
     return {
         "compartments": tables.get("compartments", ()),
         "transitions": {k: _event(k, x, context) for k, x in _table(tables, "transitions").items()},

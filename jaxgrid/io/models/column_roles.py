@@ -106,7 +106,9 @@ def links(
         table = _with_numbered_header(table)
     ends = named[0] if named else [0, 1]
     others = [k for k in range(len(table.header)) if k not in ends]
-    weighing = others if len(others) < 2 else [k for k in table.numeric_columns() if k in others]
+    weighing = others
+    if len(others) > 1:
+        weighing = [column for column in table.numeric_columns() if column in others]
     if len(table.header) < 2 or (others or counted) and len(weighing) != 1:
         raise ValueError(
             f"{table.path} must have the columns from and to, and one of numbers, not "

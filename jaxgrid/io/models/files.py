@@ -194,7 +194,7 @@ def _origin(date: object) -> float | None:
 
 
 def _in_days(value: object, origin: float | None) -> Any:
-    """The same, with each date as a time."""
+    """A value of a file, with each date in it as a time."""
     if isinstance(value, Mapping):
         return {key: _in_days(each, origin) for key, each in value.items()}
     if isinstance(value, list):

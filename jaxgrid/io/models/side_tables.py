@@ -26,7 +26,9 @@ def path_of(folder: pathlib.Path, name: Any, what: str) -> pathlib.Path:
     checks.instance(what, name, str, "a file's name, in quotes")
     path = folder / pathlib.Path(name.replace("\\", "/")).expanduser()
     if not path.is_file():
-        there = [x.name for x in path.parent.iterdir()] if path.parent.is_dir() else []
+        there = []
+        if path.parent.is_dir():
+            there = [file.name for file in path.parent.iterdir()]
         hint = "".join(
             f" Did you mean {x!r}?" for x in difflib.get_close_matches(path.name, there, 1)
         )
@@ -53,7 +55,10 @@ class SideTable(NamedTuple):
         if found is None:
             raise ValueError(f"{path} is empty.")
         table = cls(path, rows_of(found), found.table.delimiter, decimal)
-        width = max(max(k for k, x in enumerate(row.cells) if x != "") for row in table.rows) + 1
+        width = 0
+        for row in table.rows:
+            filled = [index for index, cell in enumerate(row.cells) if cell != ""]
+            width = max(width, filled[-1] + 1)
         if width > len(table.rows[0].cells):
             k = next(row.number for row in table.rows if any(row.cells[len(table.rows[0].cells) :]))
             raise ValueError(f"{path}: row {k} has more cells than the first row.")
@@ -120,7 +125,9 @@ class SideTable(NamedTuple):
 
     def only(self, columns: Sequence[int]) -> "SideTable":
         """The table of some of its columns."""
-        rows = [row._replace(cells=[row.cells[k] for k in columns]) for row in self.rows]
+        rows = []
+        for row in self.rows:
+            rows.append(row._replace(cells=[row.cells[column] for column in columns]))
         return self._replace(rows=rows)
 
     def cells(self, column: int) -> list[Any]:

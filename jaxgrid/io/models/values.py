@@ -74,7 +74,8 @@ class Context:
         for site, value in given["at"].items():
             index: Any = Directory(space.names).find(site) if space.names else None
             if space.names is None:
-                index = tuple(int(x) if x.strip().isdigit() else -1 for x in site.split(","))
+                along_axes = [part.strip() for part in site.split(",")]
+                index = tuple(int(part) if part.isdigit() else -1 for part in along_axes)
                 if len(index) != len(space.shape) or not all(
                     0 <= k < n for k, n in zip(index, space.shape)
                 ):

@@ -38,7 +38,12 @@ def by_name(outcomes: Named) -> dict[str, Outcome]:
     if isinstance(listed, Mapping):
         named = dict(listed)
     else:
-        named = {x if isinstance(x, str) else getattr(x, "__name__", "outcome"): x for x in listed}
+        named = {}
+        for outcome in listed:
+            if isinstance(outcome, str):
+                named[outcome] = outcome
+            else:
+                named[getattr(outcome, "__name__", "outcome")] = outcome
     if not named or len(named) < len(listed):
         raise ValueError("outcomes must hold at least one, each with a name of its own.")
     return named
@@ -63,7 +68,7 @@ def plain_numbers(system: System) -> dict[str, Values]:
 def with_varied(
     params: Mapping[str, Numbers], varied: Mapping[str, np.ndarray]
 ) -> dict[str, Numbers]:
-    """The same where some are varied. One that is an array in each run is no longer among them."""
+    """Plain parameters, with each run's own where they are varied. A varied array is left out."""
     own = {name: np.asarray(values) for name, values in varied.items() if np.ndim(values) == 1}
     return {name: value for name, value in params.items() if name not in varied} | own
 

@@ -51,7 +51,7 @@ def write_json(folder: pathlib.Path, metadata: Json) -> None:
 
 
 def write_group(folder: pathlib.Path, attributes: Mapping[str, Any], **more: Json) -> None:
-    """The same for a group, with its attributes."""
+    """Replace a group's `zarr.json`, with its attributes, all at once."""
     write_json(folder, {"zarr_format": 3, "node_type": "group", "attributes": attributes, **more})
 
 

@@ -164,7 +164,9 @@ def _opened(path: pathlib.Path, root: Json) -> Ensemble:
     dataset = xarray.open_zarr(
         Snapshot(path, root), chunks=None, consolidated=True, decode_cf=False
     )
-    names: Json = {k: tuple(v) if isinstance(v, list) else v for k, v in run["layout"].items()}
+    names: Json = {}
+    for field, value in run["layout"].items():
+        names[field] = tuple(value) if isinstance(value, list) else value
     texts = (tuple(map(tuple, pairs)) for pairs in names.get("captions", ()))
     names["captions"] = Captions(*texts)
     layout = Layout(space_from(run["space"]), **names)
@@ -173,7 +175,8 @@ def _opened(path: pathlib.Path, root: Json) -> Ensemble:
             layout, reinfections=_reinfections(attributes["model"], layout)
         )
     ts = dataset["time"].values
-    records: dict[str, Any] = {f"totals/{key}": np.zeros((0, len(ts)), int) for key in layout.keys}
+    no_replicas = np.zeros((0, len(ts)), int)
+    records: dict[str, Any] = {f"totals/{key}": no_replicas for key in layout.keys}
     records |= {record: dataset[name].variable for record, name in attributes["records"].items()}
     known = run.get("origin") or _origin_in_version_1(attributes, layout)
     origin = Origin(

@@ -45,7 +45,7 @@ PATIENCE = 40
 
 
 def _joined(spans: Iterable[range]) -> list[range]:
-    """The same replicas, in as few ranges as can be."""
+    """Some ranges of replicas, joined into as few as can be."""
     joined: list[range] = []
     for span in sorted(filter(None, spans), key=lambda span: span.start):
         if joined and span.start <= joined[-1].stop:

@@ -199,7 +199,11 @@ def flat(values: Numbers) -> Values:
 
 def value_at(values: Values | Interval, site: Array) -> Array:
     """A number, or a field's value at one site."""
-    return jax.tree.map(lambda x: get(x, site) if jnp.ndim(x) else x, values)
+
+    def at_the_site(end: Array) -> Array:
+        return get(end, site) if jnp.ndim(end) else end
+
+    return jax.tree.map(at_the_site, values)
 
 
 def extent_of(values: Numbers) -> Interval:

@@ -212,8 +212,10 @@ class By(Parameter):
         return True
 
     def fitted(self, numbers: EitherArray) -> "By":
-        own = numbers if self._is_plain else [p.fitted(x) for p, x in zip(self._members, numbers)]
-        return self.replacing(values=own)
+        if self._is_plain:
+            return self.replacing(values=numbers)
+        members = [member.fitted(own) for member, own in zip(self._members, numbers)]
+        return self.replacing(values=members)
 
     def brief(self) -> str:
         if self._is_plain and len(self.values) <= 4 and not checks.is_traced(self.values):

@@ -84,7 +84,7 @@ class Matrix(Parameter):
         return self
 
     def sparse(self) -> scipy.sparse.csr_array:
-        """The same matrix as SciPy's."""
+        """The matrix as one of SciPy's."""
         if self.rows is None:
             return scipy.sparse.csr_array(self.values)
         return scipy.sparse.csr_array((self.values, (self.rows, self.columns)), (self.sites,) * 2)

@@ -168,10 +168,11 @@ class Varying(Parameter):
         kept = self.allows(low) & self.allows(high) | ~during
         if not checks.is_traced(kept) and not kept.all():
             k = np.argmin(kept)
+            outside = high[k] if self.allows(low[k]) else low[k]
             raise ValueError(
-                f"{name} is {high[k] if self.allows(low[k]) else low[k]:g} at t = "
-                f"{t0 + spacing * k:g}, outside {self.extent.low + 0:g} to its bound "
-                f"{self.bound:g}. Raise the Varying's bound, or repair its function."
+                f"{name} is {outside:g} at t = {t0 + spacing * k:g}, outside "
+                f"{self.extent.low + 0:g} to its bound {self.bound:g}. Raise the Varying's bound, "
+                "or repair its function."
             )
         peak = xp.max(xp.where(during, xp.maximum(high, -low), 0))
         # Rounding of the time itself looks like kinks, where the looks are as close as its floats.

@@ -27,7 +27,7 @@ static INLINE Real chance_of(Real hazard) {
     return odds / (1.f + odds);
 }
 
-// The same, or where that is over a half, minus the chance of staying. No chance is taken from 1,
+// The chance of leaving, or where that is over a half, minus the chance of staying. No chance is taken from 1,
 // so the few who stay of very many are as precise as the few who go.
 static INLINE Real signed_chance_of(Real hazard) {
     Real odds = odds_of<EXIT_HALVINGS>(hazard);

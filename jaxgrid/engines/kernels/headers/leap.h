@@ -87,7 +87,7 @@ struct Sampler : Migration {
         });
     }
 
-    // The same draw for a phase that is one exit, which needs no notes.
+    // The draw for a phase that is one exit, which needs no notes.
     INLINE void lone_exit(int p, const Real& length, int half) {
         int k = PHASES[p].first;
         const Channel& channel = CHANNELS[k];

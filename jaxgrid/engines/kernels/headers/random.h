@@ -72,7 +72,7 @@ static INLINE Real normal(Word word) {
     return x * polynomial(127.f - to_real(bits) * 0x1p-23f - bend, QUANTILE_SERIES);
 }
 
-// The same to a float's precision, with the fitted coefficients of Giles (2011).
+// The normal quantile to a float's precision, with the fitted coefficients of Giles (2011).
 static INLINE Real exact_normal(Word word) {
     Real x = (to_real(bits_of(word) >> 8) + 0.5f) * 0x1p-23f;
     Real w = -quick_log((1.f - x) * (1.f + x));

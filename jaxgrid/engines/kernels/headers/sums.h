@@ -60,7 +60,7 @@ struct Sums : Replicas {
         });
     }
 
-    // The same with a matrix: group a gets Σ_b contacts[a, b] × group b's value.
+    // Along one axis of groups, by a matrix: group a gets Σ_b contacts[a, b] × group b's value.
     template <class Entry> APART void mix(int from, int to, int stride, int groups, Entry contacts) {
         spend((long long)CELLS_A_PASS * groups);
         each_cell([&](int cell) {

@@ -77,12 +77,20 @@ class OneSite(CountLayout):
     def _changes(self, tallies: list[Array]) -> list[Array | int]:
         """What some numbers of each event do to each compartment."""
         columns = self.system.stoichiometry.T.tolist()
-        return [sum(sign * n for sign, n in zip(signs, tallies) if sign) for signs in columns]
+        changes: list[Array | int] = []
+        for signs in columns:
+            changes.append(sum(sign * events for sign, events in zip(signs, tallies) if sign))
+        return changes
 
     def __init__(self, problem: Problem, state: State) -> None:
         super().__init__(problem, state)
         changes = zip(self.system.compartments, self._changes(self.first()))
-        self.before_any = fence(lambda: [state.counts[name] - change for name, change in changes])()
+
+        @fence
+        def undone() -> list[Array]:
+            return [state.counts[name] - change for name, change in changes]
+
+        self.before_any = undone()
 
     def rows(self, cells: list[Array]) -> list[Array]:
         return [n + change for n, change in zip(self.before_any, self._changes(cells))] + cells
@@ -101,7 +109,12 @@ class OneSite(CountLayout):
         words: Key,
         real: Array,
     ) -> tuple[PyTree, Array, Array]:
-        kind = fence(lambda: Mark.of(words[1]).scaled(self.pace(bounds), real > 0).among(rates))()
+        @fence
+        def pick_a_kind() -> Array:
+            mark = Mark.of(words[1]).scaled(self.pace(bounds), real > 0)
+            return mark.among(rates)
+
+        kind = pick_a_kind()
         return [n + (kind == k) for k, n in enumerate(cells)], kind, jnp.int32(0)
 
 

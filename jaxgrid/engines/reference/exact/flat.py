@@ -47,9 +47,15 @@ class FlatLoop(EventLoop):
         state, cursor, at_stop = carry
         bounds = cursor.bounds
         key = derive(self.key, cursor.low, cursor.high)
-        for_time, for_kind, for_leaf, *spare = fence(
-            lambda: [w for k in range((process.words + 4) // 2) for w in threefry(key, k, 0)]
-        )()
+
+        @fence
+        def draw_words() -> list[Array]:
+            words: list[Array] = []
+            for pair in range((process.words + 4) // 2):
+                words += threefry(key, pair, 0)
+            return words
+
+        for_time, for_kind, for_leaf, *spare = draw_words()
         wait = (
             -jnp.log(uniform(for_time)) * (2.0**-32 / cursor.quantum) * bounds.share.astype(float)
         )

@@ -159,9 +159,11 @@ class Reach:
             keep = (weight > 0) & (uniform(derive(key, entry, 1)[0]) * seen <= weight)
             return seen, jnp.where(keep, target, carry[1])
 
-        _, target = lax.while_loop(
-            lambda c: (c[0] < TRIES) & (c[1] < 0), reject, (jnp.int32(0), jnp.int32(-1))
-        )
+        def tries_again(carry: tuple[Array, Array]) -> Array:
+            tries, target = carry
+            return (tries < TRIES) & (target < 0)
+
+        _, target = lax.while_loop(tries_again, reject, (jnp.int32(0), jnp.int32(-1)))
         return lax.fori_loop(
             first, jnp.where(target < 0, end, first), sweep, (jnp.zeros(()), target)
         )[1]

@@ -242,9 +242,12 @@ def _candidates(
             return run
 
         run = lax.while_loop(lambda run: run.bounds_hold & in_time(run), step, run)
-        wanted = fence(
-            lambda: [jnp.ceil(process.rate(run.state, k) * scale) for k in run.touched]
-        )()
+
+        @fence
+        def quanta_wanted() -> list[Array]:
+            return [jnp.ceil(process.rate(run.state, leaf) * scale) for leaf in run.touched]
+
+        wanted = quanta_wanted()
         return run, repaired(bounds, run.touched, wanted, ~run.bounds_hold & (run.elapsed < limit))
 
     zero = jnp.uint32(0)
@@ -354,9 +357,15 @@ class EventLoop(NamedTuple):
 
     def _epoch(self, carry: tuple[PyTree, Cursor, Array]) -> tuple[PyTree, Cursor, Array]:
         """Until a survey is due, or the piece has ended."""
-        state, cursor = lax.while_loop(  # at most once; a `cond` would copy every array
-            lambda pair: pair[1].is_stale, lambda pair: self._surveyed(*pair), carry[:2]
-        )
+
+        def is_stale(pair: tuple[PyTree, Cursor]) -> Array:
+            return pair[1].is_stale
+
+        def survey(pair: tuple[PyTree, Cursor]) -> tuple[PyTree, Cursor]:
+            return self._surveyed(*pair)
+
+        # It runs at most once. A `cond` would copy every array.
+        state, cursor = lax.while_loop(is_stale, survey, carry[:2])
         process = self._process(cursor.opened, cursor.window)
         end = self.problem.timeline.edges.at(self.piece.index + 1)
         # A survey costs O(leaves). Spaced like this it adds O(1) to an event.

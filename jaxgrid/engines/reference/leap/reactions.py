@@ -196,11 +196,13 @@ class Reactor(NamedTuple):
         """The hazards that the first stage's arrivals cause in what was left of the time."""
         hazards: dict[str, AtSites] = dict.fromkeys(phase.events, 0.0)
         for name, event in phase.events.items():
-            if bred := [first[k] for k, e in phase.events.items() if e.target in event.causes]:
+            bred = [
+                first[key] for key, other in phase.events.items() if other.target in event.causes
+            ]
+            if bred:
                 time = self._lean(name, rate_inputs, length) * (self.noise.get(name, 1.0) * length)
-                hazards[name] = (
-                    event.hazard(rate_inputs.with_causes(total(bred).astype(float))) * time
-                )
+                newcomers = rate_inputs.with_causes(total(bred).astype(float))
+                hazards[name] = event.hazard(newcomers) * time
         return hazards
 
     def _second_half(
