@@ -14,18 +14,11 @@ SLOW_EXAMPLES = (
 )
 
 
-def mark_if_slow(item):
-    """The slow examples are essential, and whatever is essential is one of the slow tests."""
-    if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW_EXAMPLES):
-        item.add_marker(pytest.mark.essential)
-    if item.get_closest_marker("essential"):
-        item.add_marker(pytest.mark.slow)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        mark_if_slow(item)
+        if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW_EXAMPLES):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)

@@ -46,11 +46,9 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def release_compiled_code():
-    """Thousands of live kernels would exhaust the process's memory maps."""
+def close_figures():
     yield
     plt.close("all")
-    jax.clear_caches()
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ def test_the_file_of_the_variants_is_the_model_in_python():
     assert (written_start.laid_on(written.compile()).expected == expected).all()
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_admissions_of_the_variants_are_fitted():
     example = runpy.run_path(EXAMPLES / "variants.py")
     fit = example["fitted_to_its_own_admissions"](*example["model_and_start"]())
@@ -28,7 +28,7 @@ def test_the_admissions_of_the_variants_are_fitted():
     assert fit.params == pytest.approx({"beta": 0.027, "advantage": 1.5}, rel=0.03)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_summaries_of_the_school_lead_to_its_rates():
     """Least squares gives 1.67 and 0.44 (Keeling and Rohani, 2008, have 1.66 and 0.45)."""
     nearest = runpy.run_path(EXAMPLES / "summaries.py")["nearest"]()

@@ -34,20 +34,30 @@ def assert_leaps_match(case, model, start, true, shape):
         assert case.error(means, true) < 0.015, backend
 
 
-def cases(plain, formulas, quick, extra=()):
-    """The seeds of shapes without and with formulas. Most are slow, since each compiles."""
+def cases(plain, formulas, quick, studied=()):
+    """The seeds of shapes without and with formulas. Most are slow, since each compiles.
+
+    The `studied` ones are left to `benchmarks/studies`. Their tables are checked in NumPy.
+    """
     shapes = [(k, False) for k in plain] + [(k, True) for k in formulas]
-    marks = dict.fromkeys(quick, ()) | dict.fromkeys(extra, (slow, pytest.mark.extra))
-    return pytest.mark.parametrize(
-        "shape, formulas", [pytest.param(*s, marks=marks.get(s[0], slow)) for s in shapes]
-    )
+    own = [
+        pytest.param(*shape, marks=() if shape[0] in quick else slow)
+        for shape in shapes
+        if shape[0] not in studied
+    ]
+
+    def parametrized(test):
+        test.studied = [shape for shape in shapes if shape[0] in studied]
+        return pytest.mark.parametrize("shape, formulas", own)(test)
+
+    return parametrized
 
 
 # Other seeds have the same features.
 REPEATS = (2, 6, 8, 14, 20, 26, 103, 105, 107, 108, 109, 110, 111)
 
 
-@cases(range(100, 112), range(0, 27, 2), quick=[100], extra=REPEATS)
+@cases(range(100, 112), range(0, 27, 2), quick=[100], studied=REPEATS)
 @pytest.mark.runs("XLA leap", "kernel leap")
 def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
     for values in range(4):
@@ -57,7 +67,7 @@ def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
         assert_leaps_match(case, model, start, true, shape)
 
 
-@cases(range(100, 106), range(0, 27, 2), quick=[0], extra=[2, 12, 20])
+@cases(range(100, 106), range(0, 27, 2), quick=[0], studied=[2, 12, 20])
 @pytest.mark.runs("XLA by site", "XLA direct", "kernel by site", "kernel direct")
 def test_exact_has_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)
@@ -66,7 +76,7 @@ def test_exact_has_the_law_of_the_master_equation(shape, formulas):
         assert p_value(case, model, law, jg.Exact(backend=backend)) > 1e-3, backend
 
 
-@cases([100, 102, 104], [3, 22], quick=[], extra=[100, 102, 104, 22])
+@cases([100, 102, 104], [3, 22], quick=[], studied=[100, 102, 104, 22])
 @pytest.mark.runs("XLA leap", "kernel leap")
 def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
     for values in range(2):
@@ -76,7 +86,7 @@ def test_groups_and_transfers_match_scipy_at_huge_counts(shape, formulas):
         assert_leaps_match(case, model, start, true, shape)
 
 
-@cases([100, 102, 104], [3, 7], quick=[], extra=[102, 104, 3])
+@cases([100, 102, 104], [3, 7], quick=[], studied=[102, 104, 3])
 @pytest.mark.runs("XLA leap", "kernel leap")
 def test_stages_budgets_and_outputs_match_scipy_at_huge_counts(shape, formulas):
     for values in range(2):
@@ -89,7 +99,7 @@ def test_stages_budgets_and_outputs_match_scipy_at_huge_counts(shape, formulas):
         np.testing.assert_allclose(limit["protected"], limit["W"] + limit["V"] / 2, rtol=1e-5)
 
 
-@cases([101, 105, 111], [0], quick=[], extra=[101, 105])
+@cases([101, 105, 111], [0], quick=[], studied=[101, 105])
 @pytest.mark.runs(
     "XLA by site",
     "XLA direct",
@@ -142,7 +152,7 @@ def test_the_master_equation_notices_a_formula_five_percent_off():
     assert chi_square(runs, case.law(2.0), case.compartments) < 1e-3
 
 
-@cases([103], [9], quick=[], extra=[103])
+@cases([103], [9], quick=[])
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.5)], ids=["leap", "euler"])
 def test_the_order_of_events_and_compartments_changes_no_replica(shape, formulas, method):
     case = Case(shape, formulas=formulas, people=1000)
@@ -155,7 +165,7 @@ def test_the_order_of_events_and_compartments_changes_no_replica(shape, formulas
     assert same.mean() > 0.97  # a sum in another order may round otherwise
 
 
-@cases([100, 104], [0, 6, 10, 15, 21], quick=[], extra=[104, 6, 10, 21])
+@cases([100, 104], [0, 6, 10, 15, 21], quick=[], studied=[104, 6, 10, 21])
 def test_gradients_match_finite_differences(shape, formulas):
     """Of the total time spent infectious, in a random direction through every parameter."""
     case = Case(shape, formulas=formulas, people=1e5)
@@ -175,7 +185,7 @@ def test_gradients_match_finite_differences(shape, formulas):
         assert jax.jacfwd(outcome)(0.0) == pytest.approx(float(difference), rel=5e-3)
 
 
-@cases([102], [3], quick=[], extra=[3])
+@cases([102], [3], quick=[], studied=[3])
 def test_float64_follows_a_real_outbreak(shape, formulas):
     case = Case(shape, formulas=formulas)
     model, start, true = case.model(), case.start(), case.limit(TS)

@@ -158,7 +158,7 @@ def test_the_reference_lists_every_public_name():
             assert re.search(rf"`(noise\.)?{name}\b", PAGES["reference.md"]), name
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("python"))
 def test_an_example_runs(code, tmp_path, monkeypatch):
     (tmp_path / "example.py").write_text(code, "utf-8")
@@ -166,7 +166,7 @@ def test_an_example_runs(code, tmp_path, monkeypatch):
     assert runpy.run_path(str(tmp_path / "example.py"))["jg"] is jg
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("code", blocks("console"))
 def test_a_command_runs(code, monkeypatch):
     monkeypatch.chdir(ROOT)

@@ -85,7 +85,7 @@ def still_ill(alpha, count=10):
     )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_mean_is_that_of_simulate_and_no_slope_is_a_false_zero():
     model, options = jg.sir(jg.WellMixed(), 0.0, 0.5), {"seed": 0, "method": jg.Euler(1)}
     runs = jg.simulate(model, jg.Counts({"I": 10}), [1.0], replicas=99, **options)

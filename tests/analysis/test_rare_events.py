@@ -26,7 +26,7 @@ def outbreak(people, beta, size, **options):
     return jg.probability(model, start, f"R >= {size}", **{"before": 1000} | options)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_far_tail_and_the_paths_that_get_there():
     found = outbreak(200, 0.2, 115, rtol=0.15)
     right = tail_of_the_final_size(200, 0.2, 115)
@@ -45,7 +45,7 @@ def test_a_common_event_takes_plain_replicas():
     assert found.standard_error <= 0.05 * found.value
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_an_event_that_no_path_reaches_gets_a_bound():
     with pytest.warns(UserWarning, match="No path reached 'R >= 201'.*below"):
         found = outbreak(200, 0.2, 201, budget=20_000)
@@ -56,9 +56,9 @@ def test_an_event_that_no_path_reaches_gets_a_bound():
 @pytest.mark.parametrize(
     "beta, size, right",
     [
-        pytest.param(0.5, 900, 9.9002e-7, marks=pytest.mark.extra),
+        (0.5, 900, 9.9002e-7),
         (0.5, 930, 1.2201e-11),
-        pytest.param(0.2, 300, 5.0935e-8, marks=pytest.mark.extra),
+        (0.2, 300, 5.0935e-8),
     ],
 )
 def test_the_tails_of_a_thousand_people(beta, size, right):
@@ -71,7 +71,7 @@ def test_the_tails_of_a_thousand_people(beta, size, right):
 @slow
 @pytest.mark.parametrize(
     "score",
-    ["-I * exp(0.4 * t)", pytest.param(lambda fields: -fields["I"].sum(), marks=pytest.mark.extra)],
+    ["-I * exp(0.4 * t)", lambda fields: -fields["I"].sum()],
 )
 def test_a_score_of_ones_own_with_a_schedule_and_a_transfer(score):
     model = jg.sir(jg.Grid(2), 0.0, jg.Schedule([0, 1], [0.5, 0.2]), mu=1.0)
@@ -79,14 +79,6 @@ def test_a_score_of_ones_own_with_a_schedule_and_a_transfer(score):
     found = jg.probability(model, jg.Counts({"I": 20}), "I <= 7", before=2, score=score, rtol=0.2)
     right = scipy.stats.binom(40, 0.9 * np.exp(-0.7)).cdf(7)
     assert found.value == pytest.approx(right, abs=4 * found.standard_error) and found.converged
-
-
-@slow
-@pytest.mark.extra
-def test_the_intervals_hold_the_truth():
-    right = tail_of_the_final_size(100, 0.2, 75)
-    intervals = [outbreak(100, 0.2, 75, seed=seed, rtol=0.2).interval() for seed in range(100)]
-    assert right < 1e-3 and sum(low < right < high for low, high in intervals) >= 88
 
 
 @slow

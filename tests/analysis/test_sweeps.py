@@ -24,7 +24,7 @@ def test_a_sweep_of_the_limit():
     assert jg.plot.sweep(grid.sel(a=2), "last").get_xlabel() == "b"
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_points_of_a_sweep_share_random_numbers():
     options = {"replicas": 400, "seed": 3, "method": jg.Euler(1.0)}
     outcomes = {"last": "X", "first": lambda run: jnp.min(run.fields["X"])}

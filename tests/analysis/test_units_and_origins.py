@@ -8,11 +8,11 @@ import scipy.stats
 
 import jaxgrid as jg
 
-essential = pytest.mark.essential
+slow = pytest.mark.slow
 SIR, START = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 99_990, "I": 10})
 
 
-@essential
+@slow
 def test_the_slope_in_a_share_near_one_is_the_population():
     def vaccinated(cover):
         jab = {"jab": jg.Transfer("S", "V", at=1, share="cover")}
@@ -24,7 +24,7 @@ def test_the_slope_in_a_share_near_one_is_the_population():
     np.testing.assert_allclose(slopes, 1000, rtol=0.05)
 
 
-@essential
+@slow
 def test_the_slope_in_a_day_is_the_same_wherever_the_clock_began():
     leaving = {"recovery": jg.Transition("I", "R", "where(t > day, 0.5, 0)")}
 
@@ -46,7 +46,7 @@ def test_a_billion_replicas_are_refused_before_anything_compiles(compilations):
     assert not seen
 
 
-@essential
+@slow
 def test_an_outcome_may_name_the_times_of_a_schedule():
     """By SciPy the shortest lockdown that keeps the peak under 8,000 lasts 10.2 days."""
     model = SIR.with_params(beta=jg.Schedule([0, 28, 40], [0.5, 0.3, 0.5]))
@@ -72,7 +72,7 @@ def infections_without_measures():
     return 9900 - scipy.integrate.solve_ivp(slope, (0, 120), [9900, 100], rtol=1e-8).y[0, -1]
 
 
-@essential
+@slow
 @pytest.mark.parametrize(
     "controls, is_clear",
     [({"length": (0, 20)}, True), ({"day": (5, 30)}, True), ({"during": (0.1, 0.3)}, False)],
@@ -91,7 +91,7 @@ def test_doing_nothing_is_the_epidemic_with_no_measure_or_is_left_out(controls, 
         assert found == pytest.approx(infections_without_measures(), rel=1e-3)
 
 
-@essential
+@slow
 @pytest.mark.runs("kernel Euler")
 def test_a_probability_by_euler_is_that_of_the_chain_with_that_step():
     rng, chains = np.random.default_rng(0), 400_000
@@ -105,7 +105,7 @@ def test_a_probability_by_euler_is_that_of_the_chain_with_that_step():
     assert low < np.mean(9990 - susceptible >= 2800) < high < 2 * low
 
 
-@essential
+@slow
 def test_a_range_of_dates_has_the_indices_of_the_same_days():
     model = SIR.with_params(beta=jg.Schedule(["2020-03-01", "2020-03-23"], [0.5, 0.2]))
     options = {"outcomes": ["infection"], "samples": 32, "t0": "2020-03-01"}
@@ -119,7 +119,7 @@ def test_a_range_of_dates_has_the_indices_of_the_same_days():
     assert by_days["beta.times[1]"] > 0.1
 
 
-@essential
+@slow
 def test_a_conserved_total_has_no_sensitivity_and_a_small_effect_keeps_its_own():
     ranges = {"beta": (0.4, 0.6), "alpha": (0.2, 0.3)}
     outcomes = {"everyone": "S + I + R", "slight": "S + I + R + R / 1000"}
@@ -129,7 +129,7 @@ def test_a_conserved_total_has_no_sensitivity_and_a_small_effect_keeps_its_own()
     assert min(found.total["slight"].values()) > 0.3
 
 
-@essential
+@slow
 def test_a_sweep_says_that_its_method_needs_replicas():
     with pytest.warns(UserWarning, match="Without replicas=.*Exact.*is not used"):
         jg.sweep(SIR, START, [300], {"beta": [0.5]}, outcomes=["R"], method=jg.Exact())

@@ -31,7 +31,7 @@ def test_simulate_on_a_raster_with_a_store_a_cluster_and_a_plot(tmp_path, capsys
     assert not runs.mean["S"][:, 1, 1].any() and (tmp_path / "run.png").exists()
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_fit(tmp_path, capsys):
     flags = ["--population", "763", "--observed", "prevalence", "--noise", "gaussian"]
     assert main(["fit", SCHOOL, *flags, "--plot", str(tmp_path / "fit.png")]) == 0

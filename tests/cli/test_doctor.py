@@ -30,7 +30,7 @@ def test_the_known_final_size_is_that_of_the_simulator_in_c():
     )  # benchmarks/exact_sir.c
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("case", plan.SMALL_CASES)
 def test_a_right_law_passes_and_infection_that_is_a_tenth_too_fast_fails(monkeypatch, case):
     monkeypatch.setattr(examine, "LEAST_SECONDS", 0)
@@ -90,7 +90,7 @@ importlib.metadata.version = lambda name: version("no-such" if name == "jaxgrid"
 """
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_bare_checkout_says_what_it_skips_and_a_kill_keeps_the_report(tmp_path):
     package = pathlib.Path(jg.__file__).parent
     shutil.copytree(package, tmp_path / "jaxgrid")
@@ -106,7 +106,7 @@ def test_a_bare_checkout_says_what_it_skips_and_a_kill_keeps_the_report(tmp_path
     assert " ok" in text and "not reached" in text and "FAILED" not in text
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_its_filter_and_its_fit_need_none_of_those_packages():
     script = f"""{WITHOUT_THEM}
 from jaxgrid.cli.doctor import ONE_CORE, worker

@@ -24,7 +24,7 @@ def command(tmp_path, monkeypatch):
     return lambda name, *flags: main([name, "model.toml", *flags, "--output", "table.csv"])
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_sweep_from_flags(command):
     assert command("sweep", "--over", "beta=0.3:0.5:3", "--plot", "sweep.png") == 0
     table = pd.read_csv("table.csv")
@@ -32,7 +32,7 @@ def test_a_sweep_from_flags(command):
     assert table["infections"].iloc[-1] == pytest.approx(790.2, abs=0.1)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_sensitivity_from_the_file(command):
     assert command("sensitivity", "--plot", "bars.png") == 0
     assert pd.read_csv("table.csv").set_index("name")["total"]["initial.I"] < 0.01

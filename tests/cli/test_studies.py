@@ -18,7 +18,7 @@ from jaxgrid.cli.running import options_of
 slow = pytest.mark.slow
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_example_is_simulated_compared_and_forecast(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     page = (pathlib.Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")

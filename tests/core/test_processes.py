@@ -7,7 +7,7 @@ import sys
 import pytest
 
 pytestmark = [
-    pytest.mark.essential,
+    pytest.mark.slow,
     pytest.mark.skipif(sys.platform != "linux", reason="It sends signals, and forks."),
 ]
 

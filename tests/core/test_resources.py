@@ -64,7 +64,7 @@ def run_a_new_model(recovered="R", rate=0.25):
     return model
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_programs_of_finished_models_are_dropped_and_no_others(compilations):
     def programs_alive():
         return len(jax.devices()[0].client.live_executables())

@@ -14,7 +14,7 @@ def test_a_wide_and_long_table_prints_every_value():
     assert all(f"{value:,.0f}" in text for value in values.ravel())
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_study_prints_its_intervals():
     model = jg.sir(jg.WellMixed(), 0.5, 0.25)
     scenarios = {"nothing is done": model, "schools are closed": model.with_params(beta=0.3)}
@@ -22,7 +22,7 @@ def test_a_study_prints_its_intervals():
     assert str(study.summary()).split()[:6] == ["mean", "averted", "from", "to", "5%", "95%"]
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_variances_of_a_dataset_are_binomial():
     ward = jg.sir(jg.WellMixed(), 0.0, np.log(2))
     dataset = jg.fluctuations(ward, jg.Counts({"I": 1000}), [1.0]).to_xarray()

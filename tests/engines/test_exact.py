@@ -3,7 +3,6 @@ import re
 import jax
 import numpy as np
 import pytest
-from marks import some_extra
 from reference import (
     assert_mean,
     chi_square,
@@ -48,21 +47,21 @@ def law(force=None):
     return master_equation(FIRST, sir_events(BETA, ALPHA, force), HOPS, MU, 1.5)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @in_each_backend("kernel by site")
 def test_master_equation_with_uneven_rates_and_unequal_mu(method):
     assert chi_square(small_system(jg.LocalContact(), method, replicas=100_000), law()) > 1e-3
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @in_each_backend("kernel by site")
 def test_the_master_equation_notices_a_rate_five_percent_off(method):
     assert chi_square(small_system(jg.LocalContact(), method, 1.05 * BETA, 100_000), law()) < 1e-3
 
 
-@pytest.mark.parametrize("gamma", some_extra([0.0, 0.5, 1.0], 0.0, 1.0))
+@pytest.mark.parametrize("gamma", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("kind", ["function", "matrix"])
-@pytest.mark.essential
+@pytest.mark.slow
 @in_each_backend("kernel direct")
 def test_master_equation_with_kernel_contact(kind, gamma, method):
     weights = np.exp(-3 * DISTANCES)
@@ -72,7 +71,7 @@ def test_master_equation_with_kernel_contact(kind, gamma, method):
     assert chi_square(small_system(jg.KernelContact(kernel, gamma), method), expected) > 1e-3
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["function", "matrix"])
 @in_each_backend("kernel direct")
 def test_master_equation_with_shared_contact(kind, method):
@@ -82,7 +81,7 @@ def test_master_equation_with_shared_contact(kind, method):
     assert chi_square(small_system(jg.SharedContact(kernel), method), expected) > 1e-3
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @in_each_backend("kernel by site")
 def test_master_equation_with_density_dependent_contact_on_a_one_way_network(method):
     rates = np.array([[0, 5.0, 1], [0, 0, 7], [3, 0, 0]])
@@ -94,7 +93,7 @@ def test_master_equation_with_density_dependent_contact_on_a_one_way_network(met
     assert chi_square(runs, expected) > 1e-3
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @in_each_backend("kernel direct")
 def test_master_equation_with_one_individual_a_site_still_or_moving(compilations, method):
     first = np.array([[1, 0, 1], [0, 1, 0], [0, 0, 0]])
@@ -158,22 +157,6 @@ def test_the_clock_counts_waits_far_under_its_spacing():
     assert float(clock.high) == pytest.approx(1.5, abs=1e-5)
 
 
-@pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
-@pytest.mark.slow
-@pytest.mark.extra
-@pytest.mark.runs("kernel by site", "kernel direct")
-def test_the_clock_is_right_after_1e8_events(space):
-    people, rate = 4 * 10**8 // space.size, -np.log(0.75)
-    run = jg.sample(
-        jg.sir(space, 0.0, rate),
-        jg.Counts({"I": people}),
-        [1.0],
-        jax.random.key(0),
-        method=jg.Exact(),
-    )
-    assert abs(int(run.totals["R"][0]) - 1e8) < 4 * np.sqrt(1e8 * 0.75)
-
-
 @pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap()], ids=str)
 def test_a_late_start_changes_nothing(method):
     model = jg.sir(jg.WellMixed(), 1.5, 0.5)
@@ -202,7 +185,7 @@ def test_work_stops_when_nothing_more_can_happen():
     assert (runs.totals["I"] == 60).all()
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_an_event_copies_no_array():
     """XLA copies an array that is read after it is written, which would cost O(sites) an event."""
     model = jg.sir(jg.Grid((40, 40)), 0.5, 0.25, 1e-4)
@@ -222,16 +205,3 @@ def test_an_event_copies_no_array():
     loops = "".join(map(within, re.findall(r"body=(%[\w.-]+)", "".join(map(within, natives)))))
     assert re.search(r"s32\[9600\]\S* dynamic-update-slice", loops)
     assert not re.search(r"\[(9600|1600)\]\S* copy\(", loops)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("space", [jg.WellMixed(), jg.Grid(2)], ids=["one site", "two"])
-@pytest.mark.extra
-@pytest.mark.runs("kernel by site", "kernel direct")
-def test_a_very_rare_event_that_is_listed_last_happens(space):
-    events = {"ab": jg.Transition("A", "B", "fast"), "ba": jg.Transition("B", "A", "fast")}
-    model = jg.Model(
-        space, "ABC", events | {"rare": jg.Birth("C", "slow")}, {"fast": 20, "slow": 0.9}
-    )
-    runs = exact(model, {"A": 500_000, "B": 500_000}, [0.25 / space.size], 64)
-    assert 4 <= runs.totals["rare"].sum() <= 28  # Poisson of mean 14.4, from 0.1% to 99.9%

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.stats
-from marks import some_extra
 from reference import assert_mean
 
 import jaxgrid as jg
@@ -99,7 +98,7 @@ PULSES = {
 }
 
 
-@pytest.mark.parametrize("name", some_extra(PULSES, "bell", "tent", "ramp", "box"))
+@pytest.mark.parametrize("name", PULSES)
 @pytest.mark.slow
 @pytest.mark.runs("kernel direct", "kernel leap")
 def test_no_engine_misses_a_brief_pulse_in_a_long_run(name):
@@ -111,7 +110,7 @@ def test_no_engine_misses_a_brief_pulse_in_a_long_run(name):
     assert limit.totals["X"][0] == pytest.approx(2000 * np.exp(-area), rel=1e-3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space, method",
     [(ONE, jg.TauLeap()), (ONE, jg.Euler(0.1)), (ONE, jg.Exact()), (TWO, jg.Exact()), (ONE, None)],
@@ -180,7 +179,7 @@ def test_gamma_noise_has_its_closed_form_mean_and_variance(method):
     assert_mean(deviations.prod(axis=1), 0)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel direct")
 def test_the_limit_ignores_noise_and_exact_takes_none(compilations):
     model, start = decay("r", {"r": 1.0, "s": 0.5}, noise="s"), jg.Counts({"X": 1000})
@@ -197,7 +196,7 @@ def test_the_limit_ignores_noise_and_exact_takes_none(compilations):
     assert jg.solve(model, start, [1.0]).totals["X"][0] == pytest.approx(1000 / np.e, rel=1e-4)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel Euler")
 def test_euler_is_the_chain_binomial():
     """Two steps of 0.75 for a dt of 1. Rates are read at a step's start, and nobody moves twice."""
@@ -268,7 +267,7 @@ def test_measles_in_one_town_matches_a_plain_numpy_version():
             assert scipy.stats.ks_2samp(runs.totals[key][:, week], theirs).pvalue > 1e-3
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.5), jg.Exact()], ids=str)
 def test_new_values_in_a_formula_compile_nothing(method, compilations):
     def run(x):

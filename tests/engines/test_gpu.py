@@ -33,7 +33,7 @@ from jaxgrid.engines.kernels import (
 from jaxgrid.engines.methods import prepare
 
 HERE = pathlib.Path(__file__).parent
-slow, essential, XLA = pytest.mark.slow, pytest.mark.essential, jg.TauLeap(backend="xla")
+slow, XLA = pytest.mark.slow, jg.TauLeap(backend="xla")
 MASK = np.array([[1, 1, 0], [1, 1, 1]])
 SIR, START = jg.sir(jg.Grid((2, 3), mask=MASK), 0.5, 0.25, 0.05), jg.Counts({"S": 48, "I": 2})
 LARGE = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.001)
@@ -148,7 +148,7 @@ def final_sizes(model, method, ts=(3.0, 8.0), replicas=6):
     return np.asarray(run(jax.random.split(jax.random.key(0), replicas)))
 
 
-@essential
+@slow
 @pytest.mark.parametrize(
     "model, method",
     [
@@ -177,7 +177,7 @@ def test_the_gpus_own_source_gives_the_replicas_of_a_cpu_however_it_pauses(
     assert len(texts) == 1  # for both sizes of batch
 
 
-@essential
+@slow
 def test_a_launch_ends_by_its_real_work_even_within_a_step(as_on_a_gpu, driver, monkeypatch):
     def launches(model):
         driver("launches").value = 0
@@ -193,7 +193,7 @@ def test_a_launch_ends_by_its_real_work_even_within_a_step(as_on_a_gpu, driver, 
     assert launches(jg.sir(jg.Network(even), 0.5, 0.25, 0.0, jg.Commuting(even))) == 2
 
 
-@essential
+@slow
 def test_a_refused_launch_names_its_error_and_one_without_memory_says_so(as_on_a_gpu, driver):
     as_on_a_gpu()
     for code, message in (
@@ -205,7 +205,7 @@ def test_a_refused_launch_names_its_error_and_one_without_memory_says_so(as_on_a
             final_sizes(SIR, jg.Exact())
 
 
-@essential
+@slow
 def test_ctrl_c_ends_the_launches_of_a_call_and_of_the_users_own_jit(as_on_a_gpu, driver):
     swing = {"on": jg.Transition("A", "B", 1), "off": jg.Transition("B", "A", 1)}
     call = jg.Model(jg.WellMixed(), "AB", swing, {}), jg.Counts({"A": 1})
@@ -314,7 +314,7 @@ def test_a_gpu_that_fails_its_trial_gets_xla_and_one_warning(driver, monkeypatch
         prepare(jg.Exact(backend="kernel"), SIR, START, [1.0], 0.0)
 
 
-@essential
+@slow
 @pytest.mark.runs("kernel leap")
 def test_a_run_on_the_cpu_does_not_ask_the_gpu(driver, monkeypatch):
     monkeypatch.setattr(support, "default_device", lambda: a_gpu("a K80", "3.7"))
@@ -327,7 +327,7 @@ def test_a_run_on_the_cpu_does_not_ask_the_gpu(driver, monkeypatch):
     assert filtered.log_likelihood == pytest.approx(-2.98, abs=0.1)  # a sum over the binomial
 
 
-@essential
+@slow
 def test_the_trial_passes_on_the_gpus_own_source_and_fails_where_infection_is_wrong(
     as_on_a_gpu, monkeypatch
 ):

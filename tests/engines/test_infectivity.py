@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from marks import some_extra
 from reference import assert_mean, chi_square, corner_start, grid_hops, master_equation, sir_events
 
 import jaxgrid as jg
@@ -29,7 +28,7 @@ def test_a_sampled_mean_is_as_good_at_either_precision_in_one_process():
         np.testing.assert_allclose(mean, np.exp([-0.25, -1]), atol=3e-5)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("carriers")
 def test_exact_with_exponential_periods_has_the_law_of_sir():
     first, mu = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]]), (0.03, 0.08, 0.08)
@@ -71,7 +70,7 @@ def test_the_renewal_limit_reproduces_sir_to_second_order():
         np.testing.assert_allclose(limit[key], sir[same], atol=1.0)
 
 
-@pytest.mark.parametrize("name", some_extra(CURVES, "latent", "hump"))
+@pytest.mark.parametrize("name", CURVES)
 @pytest.mark.slow
 @pytest.mark.runs("carriers", "cohorts")
 def test_curves_of_equal_area_have_the_same_final_size(name):
@@ -100,38 +99,7 @@ def test_early_growth_solves_the_euler_lotka_equation():
     assert np.log(cases[1] / cases[0]) / 10 == pytest.approx(rate, rel=2e-3)
 
 
-@pytest.mark.parametrize("method", [jg.Exact(), jg.TauLeap()], ids=str)
 @pytest.mark.slow
-@pytest.mark.extra
-@pytest.mark.runs("carriers", "cohorts")
-def test_ensembles_approach_the_renewal_limit(method):
-    contact = jg.KernelContact(lambda r: np.exp(-8 * r), gamma=0.5)
-    model = jg.varying_infectivity(
-        jg.Grid(6), 0.6, CURVES["hump"], EXPONENTIAL, {"S": 0.002, "I": 0.01}, contact
-    )
-    densities, ts, errors = (
-        {"S": lambda x: 0.5 + x, "I": lambda x: 0.1 * (x < 0.3)},
-        [4.0, 10.0],
-        [],
-    )
-    limit = jg.solve(model, jg.Densities(densities), ts).fields
-    for people in (100, 10_000):
-        runs = jg.simulate(
-            model,
-            jg.Densities(densities, people),
-            ts,
-            replicas=40,
-            seed=0,
-            method=method,
-            keep_fields=True,
-        )
-        gaps = [runs.fields[key] / people - limit[key] for key in ("S", "I", "infectivity")]
-        errors.append(np.sqrt(np.mean(np.square(gaps), axis=(1, 2, 3))))
-    np.testing.assert_array_less(errors[1], errors[0] / 7)
-
-
-@pytest.mark.slow
-@pytest.mark.extra
 def test_the_renewal_limit_is_differentiable():
     model = jg.varying_infectivity(jg.Grid(4), 0.5, CURVES["hump"], mu=0.01)
     start = jg.Counts(corner_start((4,), 100))

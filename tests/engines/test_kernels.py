@@ -130,7 +130,7 @@ def test_a_fault_at_one_dealt_site_fails_the_replica():
         jg.simulate(model, jg.Counts({}), [3.0], replicas=1, seed=0)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel leap")
 def test_exits_drawn_from_a_table_are_those_drawn_term_by_term():
     """Wide lanes table the law where stages share a rate. The counts cross the table's end."""
@@ -143,7 +143,7 @@ def test_exits_drawn_from_a_table_are_those_drawn_term_by_term():
     assert_mean(tabled[:, 5], 90 * scipy.stats.gamma.cdf(10, 12, scale=10 / 12))
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_new_numbers_outputs_and_draws_compile_nothing(compilations):
     def run(rate, dose, outputs, draws):
         model = MIXED.extend(

@@ -47,7 +47,7 @@ def test_early_extinction_is_one_over_r0(beta):
     "shape, per_site, mu, replicas, exact",
     [
         ((), 1000, 0.0, 400_000, 0.502),
-        pytest.param((8, 8), 100, 0.002, 100_000, 0.510, marks=pytest.mark.extra),
+        ((8, 8), 100, 0.002, 100_000, 0.510),
     ],
 )
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_the_default_step_follows_an_outbreak_at_a_busy_hub():
     assert runs.totals["I"][0, 0] == pytest.approx(true[0, 1].sum(), rel=0.01)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel leap")
 def test_means_are_second_order_in_the_step():
     shape, mu = (6,), (0.004, 0.01, 0.002)
@@ -109,7 +109,7 @@ def test_means_are_second_order_in_the_step():
     assert np.log2(errors[0] / errors[2]) / 2 == pytest.approx(2, abs=0.3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel leap")
 def test_a_handful_of_individuals_has_the_master_equations_means():
     first, mu = np.array([[2, 1, 0], [1, 0, 0], [0, 0, 0]]), (0.03, 0.08, 0.0)
@@ -177,17 +177,3 @@ def test_few_travellers_on_a_large_network_have_the_law_of_the_walk():
         assert np.sum((ends.sum(axis=0) - expected) ** 2 / expected) < scipy.stats.chi2.isf(
             1e-3, 129
         )
-
-
-@pytest.mark.slow
-@pytest.mark.extra
-@pytest.mark.runs("kernel leap")
-def test_a_fast_front_follows_the_limit_at_every_site_of_a_large_grid():
-    """There S and R leave out the longest jump."""
-    model = jg.sir(jg.Grid((32, 32)), 0.5, 0.25, 0.0011)
-    start, ts = jg.Counts(corner_start((32, 32), 10**8, 10**6)), [10.0, 20.0, 40.0, 60.0]
-    true = jg.solve(model, start, ts, rtol=1e-6).fields
-    runs = jg.simulate(model, start, ts, replicas=8, seed=0, keep_fields=True)
-    for name in "SIR":
-        errors = np.abs(runs.fields[name].mean(axis=0) - true[name]).max(axis=(1, 2))
-        assert (errors < 0.015 * true[name].max(axis=(1, 2))).all(), name

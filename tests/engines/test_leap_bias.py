@@ -37,7 +37,7 @@ def test_twin_strains_stay_level():
     assert_mean(totals["I"] / (totals["I"] + totals["J"]), 0.5)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jg.TauLeap(1.0), jg.Euler(1.0)], ids=str)
 @pytest.mark.runs("kernel Euler", "kernel leap")
 def test_competing_exits_take_their_shares_at_any_step(method):
@@ -66,19 +66,3 @@ def test_a_cycle_of_compartments_is_second_order():
         for dt in (0.5, 0.25)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.3)
-
-
-@pytest.mark.slow
-@pytest.mark.extra
-@pytest.mark.runs("kernel by site", "kernel leap")
-def test_a_front_through_sites_of_ten_people():
-    ill = np.zeros((10, 10), int)
-    ill[0, 0] = 5
-    model = jg.sir(jg.Grid((10, 10)), 1.0, 0.3, {"S": 0.001, "I": 0.004})
-    leap, exact = (
-        jg.simulate(
-            model, jg.Counts({"S": 10 - ill, "I": ill}), [14.0], replicas=20_000, seed=0, method=m
-        )
-        for m in (jg.TauLeap(), jg.Exact())
-    )
-    assert leap.totals["R"].mean() == pytest.approx(exact.totals["R"].mean(), rel=0.015)

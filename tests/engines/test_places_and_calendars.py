@@ -6,7 +6,6 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import scipy.stats
-from marks import some_extra
 from reference import assert_mean, generator, grid_hops
 
 import jaxgrid as jg
@@ -53,7 +52,7 @@ def test_immigration_and_death(method, arrivals):
     assert_dsmts(runs.totals["X"], mean, mean)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_growth_past_the_limit_is_an_error(method):
     with pytest.raises(jg.SimulationError, match="limit of 2,147,483,647"):
         run(open_population(jg.Grid(2), "X", 0.1, 0.0), {"X": 2**31 - 1000}, [1.0], 1, method)
@@ -72,7 +71,7 @@ RATES = {
 }
 
 
-@pytest.mark.parametrize("name", some_extra(RATES, "fields", "season"))
+@pytest.mark.parametrize("name", RATES)
 @pytest.mark.slow
 @pytest.mark.runs("XLA by site", "XLA leap", "kernel by site", "kernel leap")
 def test_survival_is_the_exponential_of_the_integrated_rate(method, name):
@@ -127,7 +126,6 @@ def test_nobody_enters_a_masked_cell_or_crosses_a_strait(method):
 
 
 @pytest.mark.slow
-@pytest.mark.extra
 @pytest.mark.runs("kernel by site", "kernel leap")
 def test_a_grid_written_as_a_network_has_the_same_law(method):
     first = np.eye(1, 6)[0] * 3

@@ -48,7 +48,7 @@ def test_replica_k_takes_draw_k_and_the_limits_take_their_moments():
     assert gaussian.variance("I")[0] == pytest.approx(75 + np.var([100, 200, 600]) / 4, rel=1e-3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_state_that_the_counts_do_not_hold_is_refused():
     runs = jg.simulate(DYING, START, [4.0], replicas=2, seed=0, method=jg.Euler(1))
     with pytest.raises(ValueError, match="keep_fields=True"):
@@ -61,7 +61,7 @@ def test_a_state_that_the_counts_do_not_hold_is_refused():
         jg.Draws({"S": [1, 2], "I": [1]})
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel Euler")
 def test_init_and_advance_under_jit_and_vmap():
     model = jg.sir(jg.Grid(2), 0.0, 0.5)

@@ -16,7 +16,7 @@ START, TS = jg.Counts({"S": 50, "I": 2}), np.array([0.0, 2.0, 5.0])
 METHODS = pytest.mark.parametrize("method", [jg.TauLeap(), jg.Exact()], ids=str)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @METHODS
 def test_jit_vmap_and_simulate_give_the_same_replicas(method):
     keys = jax.vmap(lambda k: jax.random.fold_in(KEY, k))(jnp.arange(5))
@@ -34,7 +34,7 @@ def test_jit_vmap_and_simulate_give_the_same_replicas(method):
     np.testing.assert_array_equal(one(keys[3], 1.6, START, TS).fields["I"], runs.fields["I"][3])
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @METHODS
 @pytest.mark.runs("kernel by site", "kernel leap")
 def test_float64_works_and_empty_sites_give_no_nan(method):
@@ -57,7 +57,7 @@ def first_counts(start, replicas, space=jg.Grid(5)):  # noqa: B008
     return np.concatenate([runs.fields[c][:, 0] for c in "SI"], axis=1).astype(float)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("per_site", [7, 1e9])
 @pytest.mark.runs("kernel leap")
 def test_the_multinomial_start_has_its_mean_and_covariance(per_site):
@@ -130,7 +130,7 @@ def test_every_engine_exports_for_cuda(name):
     assert exported(lambda mu: jg.solve(model.with_params(mu=mu), start, TS).fields, 0.01)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_calibration_gradient_exports_for_cuda():
     data = jg.Observations(TS[1:], {"infection": [5.0, 20.0]})
 

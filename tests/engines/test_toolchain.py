@@ -105,7 +105,7 @@ def test_where_the_trial_fails_xla_runs_with_one_warning(
     assert [reason in str(warning.message) for warning in recwarn] == [True]
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("XLA leap", "kernel leap")
 def test_where_the_disk_fills_after_the_trial_xla_runs_with_one_warning(
     untried, monkeypatch, recwarn, tmp_path
@@ -133,7 +133,7 @@ print(jg.simulate(ward, full, [1.0], replicas=400, seed=0).mean["I"][0])
 """
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It has no limit on the size of a file.")
 def test_a_real_quota_does_not_end_the_interpreter():
     command = [sys.executable, "-B", "-c", NO_FILE_OVER_8_KB]

@@ -22,7 +22,7 @@ def growing_reported_by(t):
     return 500 * np.expm1(0.2 * t) - 100 * (np.exp(0.2 * t) - np.exp(-t / 3)) / (0.2 + 1 / 3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("ts", [DAYS, WEEKS, np.array([3, 5, 10, 11, 17.5, 28])], ids=len)
 def test_a_delay_in_units_of_time_means_the_same_at_any_spacing(ts):
     right = np.diff(growing_reported_by(ts), prepend=0)
@@ -49,7 +49,7 @@ def weekly_and_daily():
     return weekly, daily
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "process",
     [{}, {"delay": [0.6, 0.4]}, {"complete": [0.8]}, {"weekday": [1.4] * 5 + [0, 0]}],
@@ -107,7 +107,7 @@ def test_a_weekly_key_among_daily_ones_is_forecast_with_a_weeks_noise():
         jg.forecast(filtered, [27, 28]).score(weekly | daily)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The counts are too small")
 def test_the_linear_noise_likelihood_knows_that_late_reports_share_their_cases():
     """Each day's cases are Poisson, and 60% of them are the mean of that day's report."""

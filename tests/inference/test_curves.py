@@ -89,7 +89,7 @@ def test_a_second_derivative_in_a_constant_is_refused():
     "name, values, areas",
     [
         ("period", [1.0, 3.0], [1.0, 3.0]),
-        pytest.param("shape", [3.0, 2.5], [2.0, 2.0], marks=pytest.mark.extra),
+        ("shape", [3.0, 2.5], [2.0, 2.0]),
     ],
 )
 def test_each_replica_has_its_own_constant(method, name, values, areas):

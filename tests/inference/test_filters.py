@@ -199,7 +199,7 @@ def test_the_likelihood_of_measles_in_london_is_the_published_one():
     assert abs(found.log_likelihood + 3804.9) < 4
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_reports_have_scipys_chances_far_into_the_tails():
     n = np.array([0, 1, 25, 25, 1000, 10**6, 10**6, 10**6, 7])
     y = np.array([0, 1, 0, 25, 480, 300_000, 310_000, 1000, 8])
@@ -219,7 +219,7 @@ def test_reports_have_scipys_chances_far_into_the_tails():
     np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_delay_and_a_schedule_of_reporting_shift_the_means_for_each_key():
     model, ts = jg.sir(ONE, 0.0, np.log(2)), [1.0, 2, 3]
     data = jg.Observations(ts, {"recovery": [40, 70, 190], "I": [410, np.nan, 90]})

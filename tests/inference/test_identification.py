@@ -6,7 +6,7 @@ import pytest
 
 import jaxgrid as jg
 
-pytestmark = pytest.mark.essential
+pytestmark = pytest.mark.slow
 
 ANY_SIGN = (-np.inf, None)
 BIRTHS = jg.Model(jg.WellMixed(), ("X",), {"case": jg.Birth("X", "r", per=())}, {"r": 80.0})

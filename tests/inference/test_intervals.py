@@ -43,7 +43,7 @@ def test_observations_know_their_unit_and_interval(ts, dates, unit, interval, fo
         jg.Observations(ts, {"I": np.ones(len(ts))}, dates=dates, unit=3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_delay_is_counted_in_intervals_after_a_run_in_and_over_a_long_row():
     """Growth at the rate 0.1 a day; the row of day 33 covers three days."""
     model = jg.Model(jg.WellMixed(), "X", {"case": jg.Birth("X", "1e4 * exp(t / 10)")}, {})
@@ -85,7 +85,7 @@ def test_binomial_reports_with_a_delay_count_each_case_once(reporting, reports):
     assert in_all.max() == 7 and (reporting < 1 or in_all.min() == 7)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel Euler")
 def test_a_hub_gets_single_intervals_at_their_own_horizons():
     ahead = jg.forecast(filtered(), ["2025-03-15", "2025-03-22", "2025-04-05"])
@@ -135,7 +135,7 @@ def test_a_what_if_uses_every_change():
     assert next_week(walking, lower) == pytest.approx(14, rel=0.05)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_blocks_inherit_a_switch_that_reads_totals():
     events = {
         "leave": jg.Transition("A", None, "a"),
@@ -159,7 +159,7 @@ def test_the_crps_is_that_of_the_empirical_law():
     assert scores_of(values[:, None, None], np.array([[52.0]]))["crps"] == pytest.approx(right)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_r_hat_sees_a_chain_that_is_too_narrow():
     chains = np.random.default_rng(0).normal(size=(4, 1000, 1))
     assert _diagnostics(chains)[0] < 1.01
@@ -167,7 +167,7 @@ def test_r_hat_sees_a_chain_that_is_too_narrow():
     assert _diagnostics(chains)[0] > 1.2
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_surveys_interval_counts_the_epidemics_own_randomness_once():
     """A binomial number of 1,000 recovers, and 1,000 tests find a binomial number of those."""
     model = jg.sir(jg.WellMixed(), 0.0, 0.5)

@@ -11,7 +11,7 @@ slow = pytest.mark.slow
 LNA = {"approximation": "lna"}
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_decay_matches_a_kalman_filter_of_binomials():
     model = jg.sir(jg.WellMixed(), 0.0, 0.2).extend(
         transfers={"cure": jg.Transfer("I", "R", 1.5, 0.1)}
@@ -89,19 +89,6 @@ def test_it_is_within_one_of_a_particle_filter_and_has_a_gradient():
 
 
 @slow
-@pytest.mark.extra
-def test_its_intervals_cover(tmp_path):
-    options = {"fit": ["beta", "alpha"], "noise": NOISE, "starts": 1, **LNA}
-    fits = [jg.calibrate(SIR, START, data, **options) for data in outbreaks(200)]
-    for name in ("beta", "alpha"):
-        lows, highs = np.transpose([fit.interval(name) for fit in fits])
-        assert 0.90 <= np.mean((lows < SIR.params[name]) & (SIR.params[name] < highs)) <= 0.98
-    fits[0].save(tmp_path / "fit")
-    assert jg.load(tmp_path / "fit").interval("beta") == pytest.approx(fits[0].interval("beta"))
-    assert "own randomness" in fits[0].summary()
-
-
-@slow
 def test_its_posterior_is_the_normalised_product_of_likelihood_and_prior():
     ward, start = jg.sir(jg.WellMixed(), 0.0, 0.2), jg.Counts({"I": 200})
     data, noise = jg.Observations([2.0, 4.0], {"I": [70, 41]}), jg.noise.Poisson(0.5)
@@ -117,17 +104,6 @@ def test_its_posterior_is_the_normalised_product_of_likelihood_and_prior():
     error = spread / found.ess["alpha"] ** 0.5
     assert abs(found.draws["alpha"].mean() - mean) < 4 * error < 0.05 * spread
     assert abs(found.draws["alpha"].std() - spread) < 4 * error
-
-
-@slow
-@pytest.mark.extra
-def test_its_posterior_agrees_with_its_fit():
-    (data,) = outbreaks(1)
-    fit = jg.calibrate(SIR, START, data, fit="beta", noise=NOISE, **LNA)
-    options = {"priors": {"beta": scipy.stats.lognorm(1, scale=0.4)}, "draws": 400, "chains": 2}
-    draws = jg.posterior(SIR, START, data, noise=NOISE, **options, **LNA)
-    width = np.diff(fit.interval("beta"))[0]
-    assert draws.interval("beta") == pytest.approx(fit.interval("beta"), abs=0.12 * width)
 
 
 def test_what_it_cannot_serve_is_refused_and_small_counts_are_warned_of():

@@ -66,7 +66,7 @@ def hub(folder, **changes):
     return path
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_growth_goes_on_the_total_is_a_sum_and_a_place_without_data_is_wide(ahead):
     low, median, high = ahead.quantiles()[:, 0]
     came = 1.2**10 * np.array([600, 200, 100])

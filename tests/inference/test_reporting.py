@@ -40,7 +40,7 @@ def test_weekdays_and_unfinished_days_in_the_limit_the_filter_and_the_forecast()
         filtered.update(later.after(10))
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_whole_week_of_events_has_no_weekday():
     model, start = jg.sir(jg.WellMixed(), 0.0, 0.1), jg.Counts({"I": 1000})
     weeks = jg.Observations([7, 14], {"recovery": [500, 250]}, dates=MONDAY + np.array([0, 7]))
@@ -67,7 +67,7 @@ def test_weekdays_are_noticed_and_fitted(tmp_path):
     assert jg.load(tmp_path / "fit").noise.weekday == pytest.approx(fit.params["weekday"])
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", [0.5, 2.0])
 def test_a_delay_in_units_of_time_is_one_more_wait(interval):
     """Recovery at the rate 0.05, and then a report at the rate 0.25: a hypoexponential law."""
@@ -81,7 +81,7 @@ def test_a_delay_in_units_of_time_is_one_more_wait(interval):
     assert jg.log_likelihood(model, start, data, noise) == pytest.approx(best, abs=1)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_survey_counts_positives_among_the_tested():
     data = jg.Observations([1, 2, 3], {"R": [21, np.nan, 95]})
     survey = jg.noise.Survey([100, np.nan, 500], sensitivity=0.9, specificity=0.99)

@@ -23,7 +23,7 @@ def falling_on(day):
 DATA = jg.Observations(DAYS, {"case": [1000] * 12 + [400] + [200] * 7})
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_day_of_a_change_is_fitted_with_the_interval_of_its_one_count(tmp_path):
     fit = jg.calibrate(falling_on(7.0), NOBODY, DATA, fit="r.times[1]")
     assert fit.params["r.times[1]"] == pytest.approx(12.25, abs=1e-3)

@@ -5,7 +5,7 @@ import pytest
 
 import jaxgrid as jg
 
-pytestmark = pytest.mark.essential
+pytestmark = pytest.mark.slow
 
 START, WEEKS = jg.Counts({"S": 99_950, "I": 50}), np.arange(7, 43, 7)
 NOISE = jg.noise.NegativeBinomial(20, 0.1)

@@ -268,7 +268,7 @@ SPELLINGS = [
 NAMES = ["Århus", "St. Mary's", "0042", "Aix, en ville", "=1+1"]
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     seed=st.integers(0, 10**6),

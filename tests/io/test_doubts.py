@@ -197,7 +197,7 @@ def test_a_region_with_a_spike_keeps_its_neighbours(tmp_path):
     ]
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_command_prints_where_the_code_page_lacks_a_letter(tmp_path):
     (tmp_path / "m.toml").write_text('compartments = ["Ş"]\n[start]\n"Ş" = 1', "utf-8")
     command = [sys.executable, "-m", "jaxgrid", "check", tmp_path / "m.toml"]

@@ -15,7 +15,7 @@ FOLDER = pathlib.Path(__file__).parent / "54452a7"
 VALUES = json.loads((FOLDER / "values.json").read_text("utf-8"))
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_saved_filter_takes_a_new_week_and_gives_the_doses_that_were_due():
     filtered = jg.load(FOLDER / "filtered.fit")
     assert filtered.log_likelihood == pytest.approx(VALUES["log_likelihood"])
@@ -25,7 +25,7 @@ def test_a_saved_filter_takes_a_new_week_and_gives_the_doses_that_were_due():
     assert later.mean["V"][-1] == pytest.approx(21 * 20)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_forecasts_state_spares_the_closed_weeks(tmp_path, monkeypatch):
     writer = runpy.run_path(FOLDER / "write.py")
     days, filtered = [], Tracker.filtered
@@ -36,7 +36,7 @@ def test_a_forecasts_state_spares_the_closed_weeks(tmp_path, monkeypatch):
     assert ahead.quantiles([0.5])[0, 0, 0] == pytest.approx(600 * 1.2**9, rel=0.25)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_store_with_second_doses_is_extended_and_its_replicas_go_on(tmp_path):
     town, start = runpy.run_path(FOLDER / "write.py")["vaccinating"]()
     store = shutil.copytree(FOLDER / "runs", tmp_path / "runs")

@@ -27,7 +27,7 @@ def daily(fields, key):
     return np.diff(np.asarray(fields[key]), axis=-3, prepend=0)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_budget_is_spent_to_the_dose_in_order_of_priority():
     model = campaign({"rank": jg.By("age", [2, 1, 0])}, count=401, priority="rank")
     fields = jg.simulate(model, START, DAYS, replicas=400, seed=0, keep_fields=True).fields
@@ -70,7 +70,7 @@ def test_a_budget_is_exact_where_floats_are_not():
     assert (given == np.minimum(15_000_001 * DAYS, 100_000_008)).all()
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_limit_has_a_slope_in_a_budget():
     model = campaign(
         {"doses": 100.0, "rank": jg.By("age", [2, 1, 0])}, count="doses", priority="rank"
@@ -104,7 +104,7 @@ def triggered():
     return jg.Model(jg.WellMixed(), "XQ", events, {"shut": trigger}, transfers=traced)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_switches_and_transfers_read_the_cases_so_far():
     model, nobody, days = triggered(), jg.Counts({}), np.arange(1.0, 21)
     limit = jg.solve(model, nobody, days).totals

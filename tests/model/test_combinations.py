@@ -27,7 +27,7 @@ def infection(contact, rate="beta"):
     return jg.Infection("S", "I", by="I", rate=rate, contact=contact)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_extend_stratify_and_with_params_in_any_order_give_the_model_built_afresh(tmp_path):
     commuters = jg.Commuting(jg.Schedule([0, 3], [HOME, FAR]))
     changes = {
@@ -82,7 +82,7 @@ def test_two_scheduled_commutings_keep_their_own_shares_when_the_first_is_replac
     assert alone.params["commuting.shares"].values.tolist() == [[1, 0, 0, 1]]
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["=N", "=instants", "=1 / 2"])
 @pytest.mark.runs("kernel Euler", "kernel direct")
 def test_no_name_of_a_users_is_one_of_the_librarys(name):
@@ -101,7 +101,7 @@ def test_a_compartment_that_stays_put_does_not_move_at_the_rate_t0():
     assert jg.theory.reproduction_number(model, START, t0=365.0) == pytest.approx(2.0, rel=1e-4)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_birth_with_no_parents_keeps_its_rate_in_each_group_and_says_so():
     model = jg.Model(TOWN, "I", {"imported": jg.Birth("I", "iota")}, {"iota": 2.0})
     with pytest.warns(UserWarning, match="'imported'.*3 times as many"):
@@ -112,7 +112,7 @@ def test_a_birth_with_no_parents_keeps_its_rate_in_each_group_and_says_so():
     np.testing.assert_allclose(arrivals, [60, 20], rtol=1e-5)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, jg.Euler(1.0), jg.Exact()], ids=str)
 def test_contacts_that_turn_negative_are_reported(method):
     params = {
@@ -166,7 +166,7 @@ def test_programs_are_dropped_when_memory_maps_run_short_and_not_again_at_once(
     assert dropped == [800, 900]
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("individuals")
 def test_a_torus_moves_individuals_on_one_cell_and_reuses_the_places_of_the_dead():
     events = {"birth": jg.Birth("S", "20 * (1 + 0 * t)"), "death": jg.Transition("S", None, 1.0)}
@@ -190,7 +190,7 @@ def test_where_people_are_infected_again_extinction_is_nobody_left_and_the_leap_
     assert not Layout.of(SIR.compile()).reinfections
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_key_keeps_its_name_in_xarray():
     model = jg.Model(TOWN, ("I", "I_var", "I_total"), {"r": jg.Transition("I", "I_var", 0.1)}, {})
     start, options = jg.Counts({"I": 1000, "I_total": 7}), {"method": jg.Euler(1.0), "seed": 0}

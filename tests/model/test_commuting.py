@@ -21,7 +21,7 @@ START = jg.Counts({"S": PEOPLE - [0, 30, 0, 0], "I": [0, 30, 0, 0]})
 ATTACK = scipy.optimize.brentq(lambda z: 1 - z - np.exp(-2 * z), 0.1, 1)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_every_town_has_the_attack_rate_and_the_r0_of_one_well_mixed():
     # The first cases add 0.2% to their own small town.
     recovered = jg.solve(MODEL, START, [300.0]).fields["R"][0]
@@ -39,9 +39,7 @@ def test_the_samplers_give_that_attack_rate(method):
 
 
 @slow
-@pytest.mark.parametrize(
-    "shape, formulas", [(106, False), pytest.param(107, False, marks=pytest.mark.extra), (4, True)]
-)
+@pytest.mark.parametrize("shape, formulas", [(106, False), (107, False), (4, True)])
 def test_generated_models_with_commuters_match_scipy(shape, formulas):
     case, ts = Case(shape, formulas=formulas, commuting=True), np.linspace(0, HORIZON, 13)
     model, start, true = case.model(), case.start(), case.limit(ts)
@@ -50,23 +48,13 @@ def test_generated_models_with_commuters_match_scipy(shape, formulas):
     assert case.error({c: x.mean(axis=0) for c, x in runs.totals.items()}, true) < 0.015
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel direct")
 def test_exact_with_commuters_has_the_law_of_the_master_equation():
     case = Case(101, people=2, small=True, commuting=True)
     options = {"replicas": 30_000, "seed": 0, "method": jg.Exact(), "keep_fields": True}
     runs = jg.simulate(case.model(), case.start(), [2.0], **options)
     assert chi_square(runs, case.law(2.0), case.compartments) > 1e-3
-
-
-@slow
-@pytest.mark.extra
-@pytest.mark.runs("kernel direct")
-def test_fluctuations_match_an_exact_ensemble():
-    start = jg.Counts({"S": [4000, 2000, 3000, 0], "I": [0, 300, 0, 0]})
-    runs = jg.simulate(MODEL, start, [8.0], replicas=4000, seed=0, method=jg.Exact())
-    predicted = jg.fluctuations(MODEL, start, [8.0]).variance("I")[0]
-    assert runs.totals["I"][:, 0].var() == pytest.approx(float(predicted), rel=0.08)
 
 
 @slow

@@ -35,7 +35,7 @@ def test_dates_are_days_since_the_date_of_t0(t0, ts):
     np.testing.assert_array_equal(limit.totals["I"], jg.solve(PLAIN, START, DAYS).totals["I"])
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_an_ensemble_keeps_its_dates_in_a_store_and_over_a_restart(tmp_path):
     options = {"replicas": 4, "seed": 0, "method": jg.Euler(1.0)}
     jg.simulate(DATED, START, DATES, t0=T0, store=tmp_path / "runs", **options)

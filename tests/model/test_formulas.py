@@ -62,7 +62,7 @@ def assert_bound_holds(formula, rng):
             assert not np.any((found > high + slack) | (found < low - slack)), text(formula)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(FORMULAS, st.integers(0, 1000))
 def test_a_bound_is_never_under_the_value(formula, seed):
@@ -155,7 +155,7 @@ def test_a_slip_is_shown_with_its_place(message, compilations):
     assert not compiled
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_users_names_come_first():
     start = jg.Counts({"I": 1000})
     for rate, params in (("a-b c", {"a-b c": 0.5}), ("t * pi", {"t": 0.25, "pi": 2.0})):
@@ -203,7 +203,7 @@ def test_extend_adds_and_replaces():
     assert sir.compartments == ("S", "I", "R") and sir.params["alpha"] == 0.25
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_an_empty_site_spoils_no_gradient():
     model = decay("beta * sqrt(I) * I / (S + I)")
 

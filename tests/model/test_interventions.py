@@ -28,7 +28,7 @@ TANGLE = moving(
 )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel direct")
 def test_transfers_at_one_time_move_nobody_twice_and_never_too_many():
     start, ts = jg.Counts({"A": 1000, "B": 7}), [0, 0.5, 1, 2]
@@ -106,7 +106,7 @@ def thermostat_by_hand(x):
     return np.array(path).T
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_switch_follows_its_closed_form_at_each_site_in_the_limit():
     limit = jg.solve(thermostat(jg.Grid(2)), jg.Counts({"X": [1000, 30000]}), np.arange(41.0))
     for site, first in enumerate((1000, 30000)):

@@ -31,7 +31,7 @@ def check(result):
     assert list(result.to_dataframe())[-6:] == list(OUTPUTS)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_outputs_are_keys_of_the_limit_with_derivatives():
     check(jg.solve(MODEL, START, TS))
 
@@ -41,7 +41,7 @@ def test_outputs_are_keys_of_the_limit_with_derivatives():
     assert jax.jacfwd(admitted)(0.1) == pytest.approx(float(admitted(0.1)) / 0.1, rel=1e-4)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_outputs_are_keys_of_ensembles_and_their_stores(tmp_path):
     options = {"replicas": 8, "seed": 0, "method": jg.Euler(1.0), "keep_fields": True}
     jg.simulate(MODEL, START, TS, store=tmp_path / "runs", **options)
@@ -55,7 +55,7 @@ def test_outputs_are_keys_of_ensembles_and_their_stores(tmp_path):
         runs.arrival_time("prevalence")
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_an_output_has_a_value_in_each_group_and_follows_a_schedule():
     severe = jg.By("age", [0.0, jg.Schedule([0, 20], [0.2, 0.4])])
     model = MODEL.stratify("age", ["young", "old"]).with_params(severe=severe)

@@ -37,7 +37,7 @@ def shares_of_the_ward():
     }
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_limit_of_a_staged_wait_is_erlang_beside_a_plain_exit():
     limit = jg.solve(WARD, FULL, TS)
     assert set(limit.fields) == set(WARD.keys) == {*"HRDX", "discharge", "death", "transfer"}
@@ -98,7 +98,7 @@ def test_prevalence_of_a_staged_compartment_is_fitted():
     assert ahead.totals["H"].mean() == pytest.approx(1000 * shares_of_the_ward()["H"][-1], rel=0.05)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.runs("kernel direct")
 def test_a_restart_keeps_everyone_in_their_stage(tmp_path):
     options = {"replicas": 500, "seed": 0, "method": jg.Exact()}

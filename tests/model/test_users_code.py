@@ -6,10 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.sparse
 
 import jaxgrid as jg
 from jaxgrid.core.functions import Frozen
-from jaxgrid.extend import Feature, Method, Named, Sampler, Seeding, applied, draw_events, key_at
+from jaxgrid.extend import (
+    Feature,
+    Method,
+    Named,
+    Sampler,
+    Seeding,
+    applied,
+    build,
+    draw_events,
+    key_at,
+)
 from jaxgrid.model.contact import Contact
 
 ONE = jg.WellMixed()
@@ -23,6 +35,18 @@ class Scaled(Contact):
         return self.factor * infectious / population
 
 
+class Saturating(Contact):
+    """A new rule is one function. Here the force is x / (1 + k x), for the prevalence x nearby."""
+
+    def __init__(self, kernel, k):
+        self.kernel = scipy.sparse.csr_array(kernel)
+        self.k = k
+
+    def force_tree(self, meeting):
+        prevalence = self.gathered(build.ratio(meeting.infectious, meeting.population))
+        return prevalence / (1 + self.k * prevalence)
+
+
 def logistic(rate, t=2.0):
     return 1000 / (1 + 99 * np.exp(-rate * t))
 
@@ -31,7 +55,46 @@ def ill(model):
     return jg.solve(model, jg.Counts({"S": 990, "I": 10}), [2.0]).totals["I"][0]
 
 
-@pytest.mark.essential
+NEARBY = np.array([[0.6, 0.4], [0.1, 0.9]])
+TWO_TOWNS = jg.Network(NEARBY)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(jg.TauLeap(backend="kernel"), marks=pytest.mark.runs("kernel leap")),
+        pytest.param(jg.Euler(0.005, "kernel"), marks=pytest.mark.runs("kernel Euler")),
+        pytest.param(jg.Exact(backend="kernel"), marks=pytest.mark.runs("kernel direct")),
+    ],
+    ids=str,
+)
+def test_a_rule_that_builds_a_tree_runs_in_the_kernel(method):
+    def slope(time, ill):
+        prevalence = NEARBY @ ill / 10_000
+        return (10_000 - ill) * prevalence / (1 + 8 * prevalence)
+
+    expected = scipy.integrate.solve_ivp(slope, (0, 3), [500, 0], rtol=1e-8).y[:, -1]
+    model = jg.si(TWO_TOWNS, 1.0, contact=Saturating(NEARBY, 8.0))
+    start = jg.Counts({"S": [9500, 10_000], "I": [500, 0]})
+    runs = jg.simulate(model, start, [3.0], replicas=400, seed=0, method=method)
+    np.testing.assert_allclose(runs.mean["I"][0], expected, rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("compiled", [False, True], ids=["model", "system"])
+def test_a_store_tells_one_such_rule_from_another(compiled, tmp_path):
+    def stored(k):
+        model = jg.si(TWO_TOWNS, 1.0, contact=Saturating(NEARBY, k))
+        options = {"replicas": 2, "seed": 0, "method": jg.Euler(1), "store": tmp_path}
+        start = jg.Counts({"S": 9, "I": 1})
+        return jg.simulate(model.compile() if compiled else model, start, [1.0], **options)
+
+    assert stored(1.0).complete and stored(1.0).complete
+    with pytest.raises(ValueError, match="different run"):
+        stored(2.0)
+
+
+@pytest.mark.slow
 def test_a_contact_rules_own_fields_count(tmp_path):
     for solved in (ill, jax.jit(ill)):
         for factor in (1.0, 2.0):
@@ -49,7 +112,7 @@ def test_a_contact_rules_own_fields_count(tmp_path):
         stored(2.0)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [float, np.atleast_1d], ids=["number", "array"])
 def test_a_variable_that_a_varying_reads_counts(kind):
     level = kind(0.5)

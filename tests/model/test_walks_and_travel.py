@@ -12,7 +12,7 @@ TOWNS = jg.Network(np.zeros((2, 2)), names=["a", "b"])
 START = jg.Counts({"S": [8400, 70_000], "I": [100, 0]})
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.4, [0.4, 0.1]])
 @pytest.mark.runs("kernel Euler")
 def test_a_walk_has_the_moments_of_the_ornstein_uhlenbeck_process(start):
@@ -39,7 +39,7 @@ def commuting(away):
     return jg.sir(TOWNS, 0.5, 0.25, contact=jg.Commuting.from_flows(FLOWS, PEOPLE, away))
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_time_away_is_a_parameter(tmp_path):
     right = jg.solve(commuting(0.2), START, [20.0]).fields["R"]
     jg.write_model(tmp_path / "model.toml", commuting("away").with_params(away=0.2), START)
@@ -60,7 +60,7 @@ def test_the_time_away_can_be_fitted():
     assert fit.params["away"] == pytest.approx(0.1, rel=0.02)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_only_those_who_commute_carry_an_infection_abroad():
     model = commuting(jg.By("age", [0, 0.3]))
     with pytest.raises(ValueError, match="stratify"):

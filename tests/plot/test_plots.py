@@ -34,7 +34,7 @@ def test_every_space_is_drawn_and_animated(name, tmp_path):
     assert (tmp_path / "run.gif").stat().st_size > 1000
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_bands_limit_and_final_sizes_and_names_stay_text(tmp_path):
     names = ("_$S^$", "<i>")
     model = jg.Model(
@@ -54,7 +54,7 @@ def test_bands_limit_and_final_sizes_and_names_stay_text(tmp_path):
     assert "<i>" not in runs._repr_html_() + gaussian.limit._repr_html_()
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_individuals_from_a_store(tmp_path):
     model = jg.sir(jg.Torus((2, 2)), 0.8, 0.25, 0.01)
     options = {"method": jg.Exact(), "keep_individuals": True, "store": tmp_path}
@@ -65,7 +65,7 @@ def test_individuals_from_a_store(tmp_path):
     }
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_curves_show_new_cases_by_site_and_group_with_dates_and_own_colours():
     towns = jg.Network(np.zeros((2, 2)), ["a", "$b"], [[0, 0], [1, 1]])
     model = jg.sir(towns, 0.0, np.log(2) / 7).stratify("age", ["young", "old"])

@@ -27,7 +27,7 @@ def drawn(n, p, words=WORDS):
     return np.asarray(binomial(words, np.full(len(words), n, np.int32), np.float32(p)))
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 2, 5, 7, 8, 10, 13, 20, 45, 100, 1000, 10**4, 10**6])
 def test_binomial_is_within_1e_3_in_total_variation(n):
     means = np.array([1e-3, 0.3, 1, 2.5, 3.49, 3.5, 3.7, 4.2, 6, 10, 30, 1000])

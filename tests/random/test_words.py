@@ -75,7 +75,7 @@ def test_one_bit_of_a_counter_flips_each_bit_of_a_quick_word_half_of_the_time(bi
     assert np.abs(shares - 0.5).max() < 5 * 0.5 / np.sqrt(SIZE)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_quick_words_repeat_as_often_as_random_ones():
     """A permutation's never would, and a sum over a long run would then vary too little."""
     count = 2**22

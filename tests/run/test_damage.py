@@ -145,7 +145,7 @@ def test_a_stored_run_restarts(simulate):
     np.testing.assert_array_equal(draws.counts["I"], simulate(store=None).fields["I"][:, 1])
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_an_unfinished_store_of_the_first_release_opens_and_is_finished(tmp_path):
     """Commit 41e6043 wrote 4 of these 6 replicas, and printed `ill`."""
     ill = [[5, 56], [5, 20], [5, 18], [5, 16]]

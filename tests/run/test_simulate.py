@@ -23,7 +23,7 @@ def simulate(replicas=40, model=MODEL, start=START, **options):
     )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model, start, method",
     [
@@ -44,7 +44,7 @@ def test_a_replica_depends_on_the_seed_and_its_number_alone(model, start, method
     )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_replicas_too_large_to_share_a_batch_have_the_same_moments(monkeypatch):
     model, start = jg.sir(jg.Grid((12, 12)), 0.5, 0.25), jg.Counts({"S": 90, "I": 10})
     monkeypatch.setattr(job, "MOST_NUMBERS_IN_LANES", 0)
@@ -66,7 +66,7 @@ def test_mean_variance_totals_and_observed_agree_with_the_fields():
     assert runs.observed["any"].tolist() == [[False] + [True] * 5] * 101
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_vary_gives_each_replica_its_own_value():
     betas = np.linspace(0, 3, 40)
     runs = simulate(vary={"beta": betas, "mu.I": np.full(40, 0.01)}, batch_size=16)
@@ -74,7 +74,7 @@ def test_vary_gives_each_replica_its_own_value():
     np.testing.assert_array_equal(runs.varied["beta"], betas)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jg.TauLeap(), jg.Exact()], ids=str)
 def test_new_values_seeds_and_sizes_compile_nothing(method, compilations):
     def run(beta, people, replicas, seed):
@@ -89,7 +89,7 @@ def test_new_values_seeds_and_sizes_compile_nothing(method, compilations):
     assert first and not later
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
     expected, real, refused = simulate(), job.Job._call, []
 
@@ -106,7 +106,7 @@ def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
     np.testing.assert_allclose(runs.var["I"], expected.var["I"], rtol=1e-5)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_an_accelerator_runs_a_batch_abreast_sized_by_its_memory(monkeypatch):
     class Accelerator:
         platform = "gpu"
@@ -165,7 +165,7 @@ def test_four_devices_give_the_same_replicas(tmp_path):
     np.testing.assert_allclose(four["var"], one.var["I"], rtol=1e-5)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_usual_questions(capsys):
     grid = jg.Grid(3, mask=[True, False, True])
     start = jg.Counts({"S": [99, 0, 100], "I": [1, 0, 0]})
@@ -191,7 +191,7 @@ def test_the_usual_questions(capsys):
     assert "400/400" in capsys.readouterr().err
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_one_program_serves_xlas_leap_in_batches_of_any_size(compilations):
     """Programs of different shapes round differently, which would change a rare replica."""
     call = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 990, "I": 10}), [7.0, 9.0, 30.0]

@@ -59,7 +59,7 @@ def snapshot(path):
     return {file: file.read_bytes() for file in path.rglob("*") if file.is_file()}
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_store_resumes_extends_and_opens_in_xarray(tmp_path):
     betas = np.linspace(0.5, 1, 64)
     extra = {"observe": lambda fields: fields["I"][:2], "store": tmp_path}
@@ -252,7 +252,7 @@ def test_a_version_1_store_opens(tmp_path):
     )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_store_of_an_earlier_stream_answers_its_call_and_is_extended(tmp_path):
     path = shutil.copytree(pathlib.Path(__file__).parent / "store-v1.zarr", tmp_path / "old")
     model = jg.sir(jg.Network([[0, 1], [1, 0]], names=["north", "south"]), 0.8, 0.25, 0.1)
@@ -261,3 +261,48 @@ def test_a_store_of_an_earlier_stream_answers_its_call_and_is_extended(tmp_path)
     assert simulate(3, store=path, **call).totals["I"].tolist() == ill
     with pytest.warns(UserWarning, match="seeds give other replicas"):
         assert simulate(4, store=path, **call).totals["I"].tolist()[:3] == ill
+
+
+def test_a_store_gives_back_its_model_which_resumes_it(tmp_path):
+    simulate(3, store=tmp_path)
+    model = jg.load(tmp_path).model
+    assert model.space.names == ("Köln", "a/b", "=1+1") and model.params["beta"] == 0.8
+    assert_same(simulate(10, model=model, store=tmp_path))
+
+
+def test_a_store_of_a_system_gives_that_back(tmp_path):
+    simulate(3, model=CALL["model"].compile(), store=tmp_path)
+    system = jg.load(tmp_path).model
+    assert isinstance(system, jg.System)
+    assert_same(simulate(10, model=system, store=tmp_path))
+    with pytest.raises(ValueError, match="differs in model"):
+        simulate(10, model=system.with_params(beta=0.7), store=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_model_with_dates_and_groups_comes_back_and_one_with_code_does_not(tmp_path):
+    beta = jg.Schedule(["2020-03-01", "2020-03-04"], [0.5, 0.1])
+    model = jg.sir(jg.WellMixed(), beta, 0.25).stratify("age", ["a", "b"], [[2, 1], [1, 2]])
+    call = {"start": jg.Counts({"S": 99, "I": 1}), "ts": ["2020-03-09"], "t0": "2020-03-01"}
+    runs = simulate(2, model=model, store=tmp_path / "dated", **call)
+    assert simulate(3, model=runs.model, store=tmp_path / "dated", **call).replicas == 3
+
+    coded = jg.sir(jg.Grid(2), 0.5, 0.25, contact=jg.KernelContact(lambda r: 1 - r))
+    assert simulate(2, model=coded, store=tmp_path / "coded", **call).model is None
+
+
+def test_the_order_of_the_events_is_part_of_a_run_and_their_labels_are_not(tmp_path):
+    model = CALL["model"]
+    simulate(2, store=tmp_path)
+    assert simulate(2, model=model.extend(labels={"I": "ill"}), store=tmp_path).complete
+    backwards = dict(reversed(model.transitions.items()))
+    with pytest.raises(ValueError, match="differs in model"):
+        simulate(2, model=jg.Model(NETWORK, "SIR", backwards, model.params), store=tmp_path)
+
+
+def test_a_version_2_store_opens_with_its_model():
+    """It is `simulate(3, store=...)` of this file, by the first version with that format."""
+    runs = jg.load(pathlib.Path(__file__).parent / "store-v2.zarr")
+    np.testing.assert_array_equal(np.sum(runs.fields["I"], axis=2), runs.totals["I"])
+    assert runs.totals["I"][:, 0].tolist() == [5, 5, 5]
+    assert runs.model.compile().channels == CALL["model"].compile().channels

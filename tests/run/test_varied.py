@@ -83,7 +83,7 @@ def decays(replicas=50):
     return jg.simulate(DECAY, FULL, TS, replicas=replicas, seed=1, method=jg.Exact(), vary=vary)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_distribution_gives_each_replica_its_own_value_for_good():
     few, many = decays(), decays(400)
     np.testing.assert_array_equal(few.varied["alpha"], many.varied["alpha"][:50])

@@ -8,7 +8,6 @@ import scipy.sparse
 import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
-from marks import some_extra
 from reference import generator, grid_hops
 
 import jaxgrid as jg
@@ -40,7 +39,7 @@ def test_the_semigroup_and_its_transpose_match_the_matrix_exponential(name, x64,
             np.testing.assert_allclose(space.flow(z, u, True), u @ exact, atol=tolerance)
 
 
-@pytest.mark.parametrize("name", some_extra(["closed", "masked", "one-way"], "closed"))
+@pytest.mark.parametrize("name", ["closed", "masked", "one-way"])
 @pytest.mark.slow
 def test_the_semigroup_has_two_right_derivatives(name):
     space, hops = SPACES[name]
@@ -57,7 +56,7 @@ def test_the_semigroup_has_two_right_derivatives(name):
         )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["neumann", "periodic"])
 def test_a_fine_grid_spreads_as_the_matrix_exponential_does_at_any_width(boundary):
     shape, rng = (256, 270), np.random.default_rng(0)

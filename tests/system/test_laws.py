@@ -14,7 +14,7 @@ from laws import EPIDEMICS, TIMES
 import jaxgrid as jg
 from jaxgrid.core.compiler import as_on_an_accelerator
 
-pytestmark = pytest.mark.essential
+pytestmark = pytest.mark.slow
 
 REPLICAS = 800
 #: What is allowed beyond sampling error: the steps' bias, and that of a finite population.

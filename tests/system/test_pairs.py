@@ -111,8 +111,8 @@ def program_of(name, features, backend):
     return BY_SITE[backend].name if BY_SITE[backend].serves(features) else f"{prefix} direct"
 
 
-def entry(name, features, number, backend, is_extra=False):
-    marks = [pytest.mark.extra] if is_extra else []
+def entry(name, features, number, backend):
+    marks = []
     label = name
     if name not in ("solve", "fluctuations"):
         program = program_of(name, features, backend)
@@ -122,7 +122,8 @@ def entry(name, features, number, backend, is_extra=False):
 
 
 #: XLA takes a minute or more to compile each of these models. So of the programs that have a kernel
-#: beside them, and of the two slowest engines, CI runs the models with these numbers.
+#: beside them, and of the two slowest engines, the tests run the models with these numbers.
+#: The others are in `benchmarks/studies`.
 SAMPLED = {
     "TauLeap": {0},
     "Euler": {4},
@@ -133,7 +134,7 @@ SAMPLED = {
 
 
 def table_of_pairs():
-    """Each sampler in XLA, and on its kernel with all the features that that serves."""
+    """Each sampler in XLA and on its kernel, and whether that case is left to a long study."""
     engines = [engine for engine in ENGINES if engine is not KERNEL]
     for number, (features, names) in enumerate(covering(engines, size=18)):
         for name in names:
@@ -141,25 +142,25 @@ def table_of_pairs():
             has_positions = name == "Exact" and Feature.TORUS in features
             has_kernel = name in METHODS and KERNEL.serves(served) and not has_positions
             if has_kernel:
-                yield entry(name, served, number, "kernel")
+                yield entry(name, served, number, "kernel"), False
             is_repeated = has_kernel or name in ("particle_filter", "fluctuations")
-            is_extra = is_repeated and number not in SAMPLED[name]
-            yield entry(name, features, number, "xla", is_extra)
+            is_studied = is_repeated and number not in SAMPLED[name]
+            yield entry(name, features, number, "xla"), is_studied
     for backend, program in BY_SITE.items():
         for number, (features, _) in enumerate(covering([program], size=18), start=100):
-            yield entry("Exact", features, number, backend)
+            yield entry("Exact", features, number, backend), False
 
 
-TABLE = list(table_of_pairs())
+WHOLE_TABLE = list(table_of_pairs())
+TABLE = [case for case, is_studied in WHOLE_TABLE if not is_studied]
 
 
-def test_what_ci_runs_of_the_table_reaches_every_program_and_engine():
-    always = [case for case in TABLE if pytest.mark.extra not in case.marks]
-    labels = {case.id.partition("-")[2] for case in always}
+def test_the_table_reaches_every_program_and_engine():
+    labels = {case.id.partition("-")[2] for case in TABLE}
     assert labels == PROGRAMS | {"solve", "fluctuations", "particle_filter"}
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("name, features, number, backend", TABLE)
 def test_every_pair_that_an_engine_serves_is_right(name, features, number, backend):
     check(name, features, number, backend)
@@ -168,12 +169,12 @@ def test_every_pair_that_an_engine_serves_is_right(name, features, number, backe
 @pytest.mark.parametrize(
     "name", [pytest.param("Exact", marks=pytest.mark.runs("carriers")), "solve"]
 )
-@pytest.mark.essential
+@pytest.mark.slow
 def test_commuters_with_varying_infectivity_are_right(name):
     check(name, {Feature.COMMUTING, Feature.INFECTIVITY}, number=1)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_every_other_pair_is_refused_with_the_reason_that_engines_gives():
     refused = 0
     for number, features in enumerate(filter(can_be_written, PAIRS)):
@@ -204,19 +205,6 @@ def test_what_varying_infectivity_has_no_argument_for_cannot_be_added():
     ):
         with pytest.raises(ValueError, match="arying infectivity"):
             attempt()
-
-
-@pytest.mark.slow
-@pytest.mark.extra
-@pytest.mark.parametrize(
-    "feature", [f for f in Feature if f not in (Feature.INFECTIVITY, Feature.OUTPUTS)]
-)
-def test_the_independent_answer_would_notice_a_feature_that_was_ignored(feature):
-    others = implied({feature, Feature.MIGRATION} if feature is Feature.TORUS else {feature})
-    mean, variance, _ = Pairs(others).answer(by_chance=True)
-    without, plain_variance, _ = Pairs(others - {feature}).answer(by_chance=True)
-    shifted = np.abs(mean.mean(axis=-1) - without.mean(axis=-1)) > 0.04 * mean.mean(axis=-1) + 5
-    assert shifted.any() or (abs(np.log(variance / plain_variance)) > np.log(2)).any()
 
 
 def test_the_readme_has_the_table_that_the_lists_give():

@@ -89,8 +89,8 @@ class Outbreaks(NamedTuple):
 
         # For each outbreak and entry of its θ: the bounds, the unit, and the first guess.
         by_outbreak = []
-        for scale, first in zip(scales, thetas):
-            by_outbreak.append([scale.low, scale.high, scale.unit, scale.flat(first)])
+        for scale, own_guess in zip(scales, thetas):
+            by_outbreak.append([scale.low, scale.high, scale.unit, scale.flat(own_guess)])
         table = np.array(by_outbreak)
         entries = []
         columns = []

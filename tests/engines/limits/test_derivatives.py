@@ -32,7 +32,7 @@ def test_a_sampler_refuses_a_derivative_and_says_what_to_use():
     assert held(0.5) == recovered(SIR) > 0
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_outcomes_have_derivatives():
     """The final size solves log(990 / s) = R0 (1000 - s) / 1000, whose slope in β is 1,065."""
 
@@ -45,7 +45,7 @@ def test_outcomes_have_derivatives():
     assert peak == pytest.approx(float((outcomes(0.5) - outcomes(0.4995))[2]) / 0.0005, rel=0.01)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_runs_out_of_vmap_each_have_their_own_outcomes():
     def run(beta):
         limit = jg.solve(SIR.with_params(beta=beta), START, TS)
@@ -121,7 +121,7 @@ def test_a_traced_constant_that_is_no_keyword_of_its_curve_is_refused():
         jax.jit(jax.grad(infected))(2.0)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_spent_supply_leaves_no_variance():
     jab = jg.Transfer("S", "V", at=range(1, 21), share=0.1, supply=5000)
     model = jg.Model(jg.WellMixed(), "SV", {}, {}, transfers={"jab": jab})
@@ -131,7 +131,7 @@ def test_a_spent_supply_leaves_no_variance():
         np.testing.assert_allclose(found.variance(key), [early, 0], rtol=1e-4, atol=0.01)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_draws_that_disagree_on_a_switch_are_solved_apart_or_refused():
     events = {"c": jg.Birth("A", "where(on, 0, 100)")}
     model = jg.Model(jg.WellMixed(), "A", events, {"on": jg.Switch("0", "0")})

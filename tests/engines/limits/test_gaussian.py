@@ -1,8 +1,6 @@
-import jax
 import numpy as np
 import pytest
 import scipy.linalg
-from marks import some_extra
 from reference import assert_mean, generator, grid_hops
 
 import jaxgrid as jg
@@ -39,7 +37,7 @@ def assert_second_moments(fields, gaussian):
     assert_mean(a * b, gaussian.covariance("I", "infection", WEIGHTS), bias=0.005)
 
 
-@pytest.mark.parametrize("name", some_extra(CASES, "sir fixed", "seir fixed", "seir multinomial"))
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
 @pytest.mark.runs("kernel by site", "kernel direct")
 def test_variances_match_exact_ensembles(name):
@@ -47,15 +45,6 @@ def test_variances_match_exact_ensembles(name):
     start = jg.Densities(DENSITIES, 1000, draw)
     runs = jg.simulate(model, start, TS, replicas=4000, seed=0, method=jg.Exact(), keep_fields=True)
     assert_second_moments(runs.fields, jg.fluctuations(model, start, TS))
-
-
-@pytest.mark.slow
-@pytest.mark.extra
-def test_sampled_paths_have_the_predicted_moments():
-    gaussian = jg.fluctuations(CASES["sir multinomial"][0], jg.Densities(DENSITIES, 1000), TS)
-    paths = gaussian.sample(jax.random.key(0), 10_000)
-    assert_mean(paths.totals["R"], gaussian.limit.totals["R"])
-    assert_second_moments(paths.fields, gaussian)
 
 
 @pytest.mark.slow

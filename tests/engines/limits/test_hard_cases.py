@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from marks import some_extra
 from scipy.integrate import solve_ivp
 
 import jaxgrid as jg
@@ -15,7 +14,7 @@ import jaxgrid as jg
 ONE, slow = jg.WellMixed(), pytest.mark.slow
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 @pytest.mark.parametrize("ts", [[63.0], np.arange(7.0, 64, 7)], ids=["end", "weekly"])
 def test_imports_into_an_empty_compartment(ts):
     model = jg.sir(ONE, 0.5, 0.25).extend(
@@ -68,7 +67,7 @@ def test_calibrate_follows_a_trough_and_takes_atol():
         assert fit.params["beta[1]"] == pytest.approx(0.6, rel=1e-3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_gradients_where_the_solution_stands_still():
     def ill(beta, first, susceptible, end):
         start = jg.Densities({"S": susceptible, "I": first})
@@ -106,7 +105,7 @@ def test_the_gradient_in_the_time_of_a_jump_that_is_also_an_output(kind):
         assert found == pytest.approx(0.1, rel=5e-3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_ward_that_stays_full():
     events = {
         "admit": jg.Transition("I", "H", "h * (H < beds)"),
@@ -118,7 +117,7 @@ def test_a_ward_that_stays_full():
     assert np.diff(limit["admit"])[0] == pytest.approx(0.1 * 200 * 20, rel=1e-3)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_jit_does_not_round_a_schedules_times():
     for t0, at, width in ((2020.5, 0.25, 1 / 365), (738000.0, 30.3, 0.1), (45000.0, 300.0, 1e-3)):
         model = decay("r", r=jg.Schedule([t0, t0 + at, t0 + at + width], [0, 1 / width, 0]))
@@ -149,7 +148,7 @@ def test_a_jump_inside_a_varying_is_found():
 
 
 @slow
-@pytest.mark.parametrize("mu", some_extra([1.0, 50.0], 1.0))
+@pytest.mark.parametrize("mu", [1.0, 50.0])
 def test_fluctuations_between_unlike_sites_solve_the_lyapunov_equation(mu):
     beta, flow = np.array([0.6, 0.1]), np.array([[-1, 1], [1, -1]])
     drift = np.diag(beta - 0.25) + mu * flow

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from marks import some_extra
+from marks import some_slow
 from reference import corner_start, generator, grid_hops, patch_ode, share, sir_events, stacked
 
 import jaxgrid as jg
@@ -37,7 +37,7 @@ SPACES = {
 REPEATS = "(40,) periodic", "(12, 9) neumann", "(4, 5, 3) periodic", "grid as network"
 
 
-@pytest.mark.parametrize("name", some_extra(SPACES, *REPEATS))
+@pytest.mark.parametrize("name", some_slow(SPACES, *REPEATS))
 def test_solve_agrees_with_scipy(name):
     space, hops = SPACES[name]
     beta, start, rows = uneven(space)
@@ -80,7 +80,7 @@ def test_any_diffrax_solver(solver):
     np.testing.assert_allclose(stacked(limit.fields), true, atol=5)
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_the_heat_equation_on_a_thousand_sites():
     grid = jg.Grid(1000)
     wave = np.cos(np.pi * grid.coordinates[0])
@@ -91,7 +91,7 @@ def test_the_heat_equation_on_a_thousand_sites():
     assert limit.steps < 10
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_one_way_migration_is_the_matrix_exponential():
     limit = jg.solve(jg.si(jg.Network(ONE_WAY), 0.0, 0.5), jg.Counts({"S": np.eye(7)[0]}), [3.0])
     np.testing.assert_allclose(
@@ -99,7 +99,7 @@ def test_one_way_migration_is_the_matrix_exponential():
     )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_a_front_grows_from_one_infective_in_1e8():
     ts = np.array([60.0, 72.0, 90.0])
     true = patch_ode([[1e8], [1], [0]], sir_events(0.5, 0.25), np.zeros((1, 1)), MU, ts)
@@ -119,7 +119,7 @@ def test_rounding_seeds_no_outbreak_ahead_of_a_sharp_front():
     assert limit.fields["R"][0, -1, -1] < 1e-12
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_steps_do_not_grow_as_the_mesh_shrinks():
     def spark(x, y):
         return 0.01 * np.exp(-((x - 0.3) ** 2 + (y - 0.3) ** 2) / 0.005)
@@ -134,11 +134,10 @@ def test_steps_do_not_grow_as_the_mesh_shrinks():
 
 @pytest.mark.parametrize(
     "space",
-    [jg.Grid((6, 5)), pytest.param(jg.Grid((6, 5), mask=MASK), marks=pytest.mark.extra)],
+    [jg.Grid((6, 5)), jg.Grid((6, 5), mask=MASK)],
     ids=["grid", "mask"],
 )
 @pytest.mark.slow
-@pytest.mark.extra
 def test_gradients_match_finite_differences_with_empty_sites(space):
     people = np.where(np.arange(6)[:, None] < 4, 100, 0) * space.inside
     start = jg.Counts(corner_start((6, 5), people))
@@ -163,7 +162,7 @@ def test_gradients_match_finite_differences_with_empty_sites(space):
     )
 
 
-@pytest.mark.essential
+@pytest.mark.slow
 def test_vmap_and_float64():
     with jax.enable_x64(True):
         model, start = jg.sir(jg.WellMixed(), 0.0, 1.0), jg.Counts({"I": 1})
