@@ -85,9 +85,14 @@ class _Intensity:
         return jnp.broadcast_to(intensity, of_sites.shape).repeat(groups)
 
 
+def is_written_on_arrays(rule: Contact) -> bool:
+    """Whether its author wrote `force` or `intensity`, and not the methods that give trees."""
+    kind = type(rule)
+    return kind.force is not Contact.force or kind.intensity is not Contact.intensity
+
+
 def as_trees(rule: Contact, form: Form) -> Contact | OnArrays:
     """The rule itself if it gives trees, and otherwise one that gives them for it."""
-    kind = type(rule)
-    if kind.force is Contact.force and kind.intensity is Contact.intensity:
-        return rule
-    return OnArrays(rule, form.parameters, form.cells.groups)
+    if is_written_on_arrays(rule):
+        return OnArrays(rule, form.parameters, form.cells.groups)
+    return rule

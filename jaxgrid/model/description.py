@@ -13,6 +13,7 @@ import scipy.sparse
 from jaxgrid.core.arrays import Description
 from jaxgrid.core.dates import NO_EPOCH
 from jaxgrid.formula.plain import KernelFormula
+from jaxgrid.model.adapters import is_written_on_arrays
 from jaxgrid.model.commuting import Commuting
 from jaxgrid.model.contact import Contact, Kernel, SharedContact
 from jaxgrid.model.events import Birth, Event
@@ -23,7 +24,7 @@ from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.network import Network
 from jaxgrid.space.torus import Torus
-from jaxgrid.system.description import PythonCode, in_use
+from jaxgrid.system.description import PythonCode, in_use, summarised
 from jaxgrid.system.infectivity import ROLES, Infectivity
 from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.by import By
@@ -124,14 +125,24 @@ def _laid_rule(contact: Contact) -> Description:
     return described
 
 
-def _contact(contact: Contact, space: Space, epoch: float | None) -> Description | PythonCode:
+def _own_rule(contact: Contact, model: Specification) -> Description:
+    """What tells a contact rule of the user's own from another."""
+    if is_written_on_arrays(contact):
+        return _laid_rule(contact)  # the `Problem` adds a hash of what it computes
+    # Its constants are in the trees that it built.
+    return _laid_rule(contact) | summarised(model.system.description())
+
+
+def _contact(contact: Contact, model: Specification) -> Description | PythonCode:
     """A transition's `contact`."""
+    space, epoch = model.space, model.epoch
 
     def in_order(matrix: object) -> Description:
         return _sparse(labels.square_in_order("kernel", matrix, contact.axes, space.names))
 
     if not contact.is_built_in:
-        return PythonCode(f"the contact rule {type(contact).__name__}", lambda: _laid_rule(contact))
+        what = f"the contact rule {type(contact).__name__}"
+        return PythonCode(what, lambda: _own_rule(contact, model))
     if contact.away is not None:
         return {"commuters": in_order(contact.kernel), "away": contact.away}
     if isinstance(contact, Commuting):
@@ -160,7 +171,7 @@ def _contact(contact: Contact, space: Space, epoch: float | None) -> Description
 def _event(event: Event, model: Specification) -> Description:
     """One of `[transitions]`."""
     causes = {"per" if isinstance(event, Birth) else "by": event.causes}
-    contact = event.contact and _contact(event.contact, model.space, model.epoch)
+    contact = event.contact and _contact(event.contact, model)
     ends = {"from": event.source, "to": event.target}
     return in_use(
         **ends,

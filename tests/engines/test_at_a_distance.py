@@ -131,4 +131,6 @@ def test_a_broken_rate_is_named():
     events = {"infection": jg.Infection("S", "I", "I", "5 - I", jg.KernelContact(MATRIX))}
     model = jg.Model(jg.Grid(3), "SI", events, {})
     with pytest.raises(jg.SimulationError, match="infection"):
-        jg.simulate(model, jg.Counts({"S": 50, "I": [6, 0, 0]}), [9], replicas=2, seed=0)
+        jg.simulate(
+            model, jg.Counts({"S": 50, "I": [6, 0, 0]}), [9], replicas=2, seed=0, method=KERNEL
+        )

@@ -75,7 +75,7 @@ def test_a_store_resumes_extends_and_opens_in_xarray(tmp_path):
     dataset = xr.open_zarr(tmp_path)
     assert dataset["I"].dims == ("replica", "time", "site")
     np.testing.assert_array_equal(dataset["I"].sel(site="Köln"), runs.observed[:, :, 0])
-    assert (dataset.attrs["seed"], dataset.attrs["format_version"]) == (7, 1)
+    assert (dataset.attrs["seed"], dataset.attrs["format_version"]) == (7, 2)
     assert jg.load(tmp_path).to_xarray()["I_mean"].sel(site="a/b").shape == (5,)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from jaxgrid.formula import build
 from jaxgrid.formula.sums import Pooled, SumOverGroups
 from jaxgrid.formula.tree import Expression
-from jaxgrid.model.adapters import as_trees
+from jaxgrid.model.adapters import as_trees, is_written_on_arrays
 from jaxgrid.model.commuting import Commuters
 from jaxgrid.model.compiling.form import Form
 from jaxgrid.model.compiling.keys import Keys
@@ -98,7 +98,7 @@ class Forces:
 
         mixing = rule.mixing if rule.is_built_in else Mixing.OWN
         transmission = Transmission(mixing, among, population, rule.gamma, contacts)
-        if as_trees(rule, self._form) is not rule:
+        if is_written_on_arrays(rule):
             transmission = dataclasses.replace(transmission, own_rule=rule)
         if rule.weights is None:
             return transmission
