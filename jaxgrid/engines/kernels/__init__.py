@@ -1,1 +1,1 @@
-"""Samplers as C++, generated from a compiled model and compiled by Warp for a CPU or a GPU."""
+"""Samplers as C++, generated from a compiled model and compiled for a CPU or a GPU."""
