@@ -101,7 +101,7 @@ def as_on_a_gpu(driver, monkeypatch, tmp_path):
         monkeypatch.setattr(gpu, "local_gpus", lambda: [a_gpu()])
         monkeypatch.setattr(nvrtc, "code_for", code_for)
         monkeypatch.setattr(xla_calls.CallFrame, "stream", lambda call: 1 << 42)
-        monkeypatch.setattr(launch, "_team", lambda plan, *_: source.Parallelism.of_a_gpu(plan))
+        monkeypatch.setattr(launch, "_parallelism", lambda plan, *_: source.Parallelism.of_a_gpu(plan))
         jax.clear_caches()
         return texts
 

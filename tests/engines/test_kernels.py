@@ -103,8 +103,8 @@ def assert_alone_as_in_a_batch(model, start, **options):
     ],
 )
 def test_a_replica_is_the_same_with_its_sites_in_the_lanes(monkeypatch, name, options):
-    teams, team_of = [], launch._team
-    monkeypatch.setattr(launch, "_team", lambda *x: teams.append(team_of(*x)) or teams[-1])
+    teams, team_of = [], launch._parallelism
+    monkeypatch.setattr(launch, "_parallelism", lambda *x: teams.append(team_of(*x)) or teams[-1])
     assert_alone_as_in_a_batch(spread_out(name), START, **options)
     assert {team.deals_sites for team in teams} == {False, True}
 

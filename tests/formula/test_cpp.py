@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxgrid.engines.kernels.clang import library_of
-from jaxgrid.engines.kernels.source import prelude
+from jaxgrid.engines.kernels.source import Parallelism, prelude
 from jaxgrid.formula import build
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.cpp import Read, Routine
@@ -35,7 +35,7 @@ def in_cpp(results, points, lanes):
     ]
     routine = Routine([(f"store({k}, {{}});", tree) for k, tree in enumerate(trees)])
     body = "\n".join(routine.at_a_cell)
-    source = f"""namespace {{\n{prelude(Team(lanes))}
+    source = f"""namespace {{\n{prelude(Parallelism(lanes))}
     extern "C" void evaluate(const float* points, float* found) {{
         for (int at = 0; at < {POINTS}; at += LANES) {{
             Real x, y;

@@ -122,7 +122,7 @@ def test_mistakes_are_refused():
     for mistake, error, said in [
         (lambda: dated.compile().flatten(START), ValueError, "date"),
         (lambda: by_age.compile().flatten(START), ValueError, "makes no reaction network"),
-        (lambda: jax.jit(SIR.compile().flatten)(START), TypeError, "traced"),
+        (lambda: jax.jit(lambda x: SIR.compile().flatten(x))(START), TypeError, "traced"),
         (lambda: SIR.compile().flatten({"S": 5}), TypeError, "start must be a jg.Counts"),
         (lambda: SIR.compile().flatten(jg.Counts({"X": 5})), ValueError, "'X' is not one of"),
         (lambda: network.slope([1, 2], 0), ValueError, r"state must have shape \(5,\)"),
