@@ -13,6 +13,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.dates import Times
 from jaxgrid.core.failures import REMEDIES, Failure, Status
+from jaxgrid.engines.backends import KERNEL_NAMES, check_backend, runs_on_a_kernel
 from jaxgrid.engines.driver import Sampler
 from jaxgrid.engines.individuals.carriers import MOST_INDIVIDUALS, OnCarriers
 from jaxgrid.engines.individuals.cohorts import FINENESS, CohortLeap
@@ -30,7 +31,6 @@ from jaxgrid.system.cohorts import Cohorts
 from jaxgrid.system.engines import (
     EULER,
     EXACT,
-    KERNEL,
     MOST_LEAVES,
     NEED_A_SAMPLERS_OWN_CODE,
     TAU_LEAP,
@@ -44,30 +44,12 @@ from jaxgrid.system.system import System
 #: Past these, `backend="auto"` is XLA: for a replica on a GPU, and for `Exact` at a distance.
 MOST_CELLS_OF_A_BLOCK = 2**16
 MOST_SITES_AT_A_DISTANCE = 2**13
-#: The values of `backend=` that ask for a kernel.
-KERNEL_NAMES = ("kernel", "warp")
 
 
 def _checked_step(dt: Numbers) -> Numbers:
     """A `dt` above zero, as a float unless it is traced."""
     step = checks.positive("dt", dt)
     return step if checks.is_traced(step) else float(step)
-
-
-def _check_backend(backend: str) -> None:
-    """Refuse an unknown backend."""
-    if backend not in KERNEL_NAMES:
-        checks.one_of("backend", backend, ("auto", "kernel", "xla"))
-
-
-def _runs_on_a_kernel(backend: str, system: System, xla_is_faster: bool) -> bool:
-    """Settle `backend=`. `"kernel"` raises where `"auto"` would fall back on XLA."""
-    if backend in KERNEL_NAMES:
-        KERNEL.require(system)
-        return support.kernels_work(insists=True)
-    if backend == "xla" or xla_is_faster or KERNEL.obstacle(system, features_of(system)):
-        return False
-    return not support.is_being_exported() and support.kernels_work(insists=False)
 
 
 def _xla_steps_faster(system: System) -> bool:
@@ -137,7 +119,7 @@ class TauLeap(Method):
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        _check_backend(self.backend)
+        check_backend(self.backend)
         if self.dt is not None:
             object.__setattr__(self, "dt", _checked_step(self.dt))
 
@@ -145,7 +127,7 @@ class TauLeap(Method):
         system = problem.system
         seeding = Seeding.of(problem)
         TAU_LEAP.require(system)
-        on_a_kernel = _runs_on_a_kernel(self.backend, system, _xla_steps_faster(system))
+        on_a_kernel = runs_on_a_kernel(self.backend, system, _xla_steps_faster(system))
         if system.infectivity:
             return CohortLeap(seeding, Cohorts.of(problem, self.dt, FINENESS, "TauLeap(dt=...)"))
         unit = np.float64(1) * (1.0 if self.dt is None else self.dt)
@@ -185,13 +167,13 @@ class Euler(Method):
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        _check_backend(self.backend)
+        check_backend(self.backend)
         object.__setattr__(self, "dt", _checked_step(self.dt))
 
     def sampler(self, problem: Problem) -> Sampler:
         EULER.require(problem.system)
         unit = np.float64(1) * self.dt
-        on_a_kernel = _runs_on_a_kernel(
+        on_a_kernel = runs_on_a_kernel(
             self.backend, problem.system, _xla_steps_faster(problem.system)
         )
         kind = KernelEuler if on_a_kernel else ChainBinomial
@@ -229,7 +211,7 @@ class Exact(Method):
     backend: str = "auto"
 
     def __post_init__(self) -> None:
-        _check_backend(self.backend)
+        check_backend(self.backend)
         if self.capacity is not None:
             object.__setattr__(self, "capacity", checks.whole("capacity", self.capacity))
 
@@ -265,7 +247,7 @@ class Exact(Method):
         xla_is_better = (
             system.cells.continuous or bool(system.infectivity) or _xla_is_faster_at_events(problem)
         )
-        if _runs_on_a_kernel(self.backend, system, xla_is_better):
+        if runs_on_a_kernel(self.backend, system, xla_is_better):
             return KernelExact(seeding)
         if system.infectivity:
             if not checks.is_traced(problem.timeline):

@@ -53,6 +53,8 @@ where = functools.partial(arithmetic, "where")
 ratio = functools.partial(arithmetic, "ratio")
 #: A plain value as it is, and of a range its top.
 highest = functools.partial(arithmetic, "positive")
+#: A value as it is, which has no derivative. Only C++ is written from a tree that has one.
+held = functools.partial(arithmetic, "held")
 
 
 def asarray(value: Operand, dtype: object = float) -> Expression:

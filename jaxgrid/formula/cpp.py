@@ -25,6 +25,7 @@ FORMS = {
     "power": "power({}, {})",
     "mod": "modulo({}, {})",
     "positive": "{}",
+    "held": "{}",
     "negative": "-{}",
     "absolute": "abs_of({})",
     "minimum": "minimum({}, {})",

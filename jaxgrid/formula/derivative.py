@@ -24,6 +24,7 @@ SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "add": lambda y, a, b: (1.0, 1.0),
     "subtract": lambda y, a, b: (1.0, -1.0),
     "negative": lambda y, a: (-1.0,),
+    "positive": lambda y, a: (1.0,),
     "absolute": lambda y, a: (build.where(a < 0, -1.0, 1.0),),
     "minimum": lambda y, a, b: (_chosen(a < b, a, b), _chosen(b < a, a, b)),
     "maximum": lambda y, a, b: (_chosen(a > b, a, b), _chosen(b > a, a, b)),
@@ -33,6 +34,7 @@ SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
 STEEP_SLOPES: dict[str, Callable[..., tuple[Operand, ...]]] = {
     "multiply": lambda y, a, b: (b, a),
     "divide": lambda y, a, b: (1 / b, -y / b),
+    "ratio": lambda y, a, b: (build.ratio(1.0, b), -y * build.ratio(1.0, b)),
     "power": lambda y, a, b: (b * a ** (b - 1), y * build.log(a)),
     "mod": lambda y, a, b: (1.0, -build.floor(a / b)),
     "exp": lambda y, a: (y,),
@@ -51,7 +53,7 @@ def _chosen(wins: Expression, a: Expression, b: Expression) -> Expression:
     return build.where(build.equal(a, b), 0.5, wins)
 
 
-def _slopes_of(node: Arithmetic) -> Sequence[Operand]:
+def slopes_of(node: Arithmetic) -> Sequence[Operand]:
     """A function's derivative in each of its operands."""
     if node.function in SLOPES:
         return SLOPES[node.function](node, *node.operands)
@@ -59,20 +61,23 @@ def _slopes_of(node: Arithmetic) -> Sequence[Operand]:
     return [build.where(build.isfinite(slope), slope, 0.0) for slope in slopes]
 
 
-def _change_in(node: Expression, changes: Sequence[Expression | None]) -> Expression | None:
+def has_no_slope(node: Expression) -> bool:
+    """Whether a node stays as it is when its operands change a little, or is taken to."""
+    return is_a_test(node) or isinstance(node, Arithmetic) and node.function in ("floor", "held")
+
+
+def change_through(node: Expression, changes: Sequence[Expression | None]) -> Expression | None:
     """A node's change, from the change in each of its operands. None stands for no change."""
-    if all(change is None for change in changes) or is_a_test(node):
+    if all(change is None for change in changes) or has_no_slope(node):
         return None
     or_zero = [build.ZERO if change is None else change for change in changes]
     if isinstance(node, MatrixProduct | OverAllCells):  # which are linear in their last operand
         return with_operands(node, [*node.operands[:-1], or_zero[-1]])
     assert isinstance(node, Arithmetic)
-    if node.function == "floor":
-        return None
     if node.function == "where":
         return build.where(node.operands[0], *or_zero[1:])
     terms = []
-    for slope, change in zip(_slopes_of(node), changes):
+    for slope, change in zip(slopes_of(node), changes):
         if change is not None:
             terms.append(slope * change)
     return build.added(terms)
@@ -107,6 +112,6 @@ def slope_along(formula: Expression, jump: Mapping[str, float]) -> Expression:
         if isinstance(node, Name) and node.kind is Kind.COUNT and jump.get(node.name):
             changes[id(node)] = build.asarray(jump[node.name])
         else:
-            changes[id(node)] = _change_in(node, [changes[id(x)] for x in node.operands])
+            changes[id(node)] = change_through(node, [changes[id(x)] for x in node.operands])
     change = changes[id(tree)]
     return build.ZERO if change is None else change

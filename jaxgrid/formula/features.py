@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxgrid.core.arrays import EitherArray, Numbers
+from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
+from jaxgrid.formula import build
 from jaxgrid.formula.bound import Interval, wraps
 from jaxgrid.formula.evaluate import Scope, apply, evaluate, functions_for
 from jaxgrid.formula.tree import (
@@ -105,16 +106,21 @@ def is_calm(formula: Expression, scope: Scope) -> Bool[Array, ""]:
     return ~sudden
 
 
-def _slope_of(x: Numbers) -> Numbers:
+def _held(x: Values) -> Values:
+    """The value of a tree or an array, without its derivative."""
+    return build.held(x) if isinstance(x, Expression) else lax.stop_gradient(x)
+
+
+def _slope_of(x: Values) -> Values:
     """Zero, with the derivative of x."""
-    return x - lax.stop_gradient(x)
+    return x - _held(x)
 
 
 class Ramped:
     """Evaluates formulas with each jump spread over a ramp.
 
     A ramp is symmetric about its jump, so it keeps the rate's integral. It lasts while the jump
-    lies within `blur` of the names' values.
+    lies within `blur` of the names' values. The names stand for arrays of JAX's, or for trees.
 
     Attributes
     ----------
@@ -126,32 +132,35 @@ class Ramped:
         self.scope = scope
         self.blur = blur
         self.for_derivative = for_derivative
-        self.progress: list[Array] = []
+        self.progress: list[Values] = []
+        self._xp = build if isinstance(scope.inside, Expression) else jnp
 
     def value(self, formula: Expression) -> Values:
         """A formula's value, with each jump turned into a short ramp."""
         return self._both(formula)[0]
 
-    def _step(
-        self, gap: EitherArray, blurred: Interval, sharp: EitherArray, base: Values = 0.0
-    ) -> Array:
+    def _step(self, gap: Values, blurred: Interval, sharp: Values, base: Values = 0.0) -> Values:
         """`base` where the gap is well below zero and 1 more well above, with a smooth rise.
 
         A tie may last, as when a count stays at its threshold, so it keeps its sharp value. Or it
         may be the middle of a crossing, so it has the ramp's progress and slope.
         """
-        width = lax.stop_gradient(blurred.width)
-        ramps = (width > 1e-30) & jnp.isfinite(width) & jnp.isfinite(gap)
-        x = jnp.clip(jnp.where(ramps, gap, 0) / jnp.where(ramps, width, 1) + 0.5, 0, 1)
-        smooth = jnp.where(ramps, x**3 * (10 - 15 * x + 6 * x * x), sharp)
+        xp = self._xp
+        width = _held(blurred.width)
+        ramps = (width > 1e-30) & xp.isfinite(width) & xp.isfinite(gap)
+        from_the_middle = xp.where(ramps, gap, 0) / xp.where(ramps, width, 1)
+        x = xp.minimum(xp.maximum(from_the_middle + 0.5, 0), 1)
+        smooth = xp.where(ramps, x * x * x * (10 - 15 * x + 6 * x * x), sharp)
         self.progress.append(base + smooth)
         slope = _slope_of(smooth) if self.for_derivative else 0.0
-        return base + jnp.where(gap == 0, sharp + slope, smooth)
+        return base + xp.where(xp.equal(gap, 0), sharp + slope, smooth)
 
-    def _floor(self, x: Values, blurred: Interval) -> Array:
+    def _floor(self, x: Values, blurred: Interval) -> Values:
         """`floor`, with a ramp at the nearest whole number."""
-        nearest = jnp.round(x)
-        return self._step(x - nearest, blurred, jnp.where(x >= nearest, 1.0, 0.0), nearest - 1)
+        xp = self._xp
+        nearest = xp.floor(x)
+        nearest += xp.where(x - nearest > 0.5, 1.0, 0.0)
+        return self._step(x - nearest, blurred, xp.where(x >= nearest, 1.0, 0.0), nearest - 1)
 
     def _both(self, formula: Expression) -> tuple[Values, Values]:
         """The ramped value, and the formula's range over the blur."""
@@ -177,7 +186,8 @@ class Ramped:
             value = self._floor(a, ranges[0])
         elif operation == "%":
             turns = self._floor(a / b, apply("/", ranges, inside))
-            value = jnp.where(turns == jnp.floor(turns), value, a - b * turns)
+            is_sharp = self._xp.equal(turns, self._xp.floor(turns))
+            value = self._xp.where(is_sharp, value, a - b * turns)
         elif operation in ("where", "and", "or", "not"):
             value = self._blended(operation, formula.operands, values)
         return value, blurred
@@ -202,8 +212,9 @@ class Ramped:
             "and": lambda: (truth(1), 0.0),
             "or": lambda: (1.0, truth(1)),
         }[operation]()
-        finite = jnp.isfinite(yes) & jnp.isfinite(no)
+        xp = self._xp
+        finite = xp.isfinite(yes) & xp.isfinite(no)
         between = (first > 0) & (first < 1) & finite
-        blend = first * jnp.where(between, yes, 0) + (1 - first) * jnp.where(between, no, 0)
-        at_a_tie = _slope_of(first) * lax.stop_gradient(jnp.where(finite, yes - no, 0))
-        return jnp.where(between, blend, apply("where", (first, yes, no), 1.0) + at_a_tie)
+        blend = first * xp.where(between, yes, 0) + (1 - first) * xp.where(between, no, 0)
+        at_a_tie = _slope_of(first) * _held(xp.where(finite, yes - no, 0))
+        return xp.where(between, blend, apply("where", (first, yes, no), 1.0) + at_a_tie)

@@ -1,6 +1,7 @@
 """Observations and their noise, laid on a model: what every kind of fit compares it with."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ from jaxgrid.inference.reporting import NO_DATES, completeness_of, weekdays_of
 from jaxgrid.model.model import Model
 from jaxgrid.system.captions import Captions
 from jaxgrid.system.parameters.base import Place
-from jaxgrid.system.parameters.constant import as_parameter
+from jaxgrid.system.parameters.constant import Constant, as_parameter
 from jaxgrid.system.parameters.table import with_dates_counted_from
 from jaxgrid.system.system import System
 
@@ -366,15 +367,24 @@ class Data(eqx.Module):
         by_column = by_part[self.part_of_column[stream.columns]].T
         return xp.pad(by_column, [(self.depth - len(by_column), 0), (0, 0)])
 
-    def due_by_row(self, true: Float[Array, "steps columns"]) -> Float[Array, "times columns"]:
+    def cohorts_by_row(
+        self,
+    ) -> tuple[Int[Values, "times cohorts"], Float[Values, "times cohorts columns"]]:
+        """The steps that each row is of, and the share of each. A step before the first is -1."""
+        xp = checks.namespace(self)
+        reach = self.due.shape[-1]
+        steps = xp.cumsum(self.widths)[:, None] + xp.arange(-reach, 0)
+        shares = xp.moveaxis(self.due, 0, -1)[..., self.part_of_column]
+        return xp.maximum(steps, -1), xp.where(steps[..., None] < 0, 0, shares)
+
+    def due_by_row(
+        self, true: Float[Values, "... steps columns"]
+    ) -> Float[Values, "... times columns"]:
         """How many fall due in each row on average, of the true counts in each step."""
         if not self.looks_back:
             return true
-        reach = self.due.shape[-1]
-        padded = jnp.pad(true, [(reach, 0), (0, 0)])
-        cohorts = padded[jnp.cumsum(self.widths)[:, None] + jnp.arange(reach)]
-        shares = jnp.moveaxis(self.due, 0, -1)[..., self.part_of_column]
-        return (shares * cohorts).sum(axis=1)
+        steps, shares = self.cohorts_by_row()
+        return (shares * checks.namespace(true, steps).asarray(true)[..., steps, :]).sum(axis=-2)
 
     def with_values(self, values: Values) -> "Data":
         """Data with these rows and columns, and other counts."""
@@ -390,38 +400,58 @@ class Data(eqx.Module):
             ReportStream(p.key, (p,), slice(a, b)) for p, a, b in zip(self.parts, [0, *ends], ends)
         ]
 
+    def _parameter_at(self, noise: Noise, stream: ReportStream, name: str, k: Numbers) -> Values:
+        """One of a noise's parameters at time k: one number, or one for each column."""
+        xp = checks.namespace(self, noise, k)
+        parameter = as_parameter(getattr(noise, name))
+        answers = {}
+        for label, part in parameter.parts(name).items():
+            place = self.places[stream.name][label]
+            if place.segment is not None:
+                place = place._replace(segment=xp.asarray(place.segment)[k])
+            answers[label] = part.at(place, xp.asarray(self.times)[k])
+        own = [parameter.joined(name, answers, part.space.size) for part in stream.parts]
+        if not np.ndim(own[0]):
+            return xp.asarray(own[0], float)
+        # Outside a mask nothing is seen, and zero would give NaN.
+        inside = np.concatenate([part.space.inside.ravel() for part in stream.parts])
+        return xp.where(inside, xp.concatenate(own), 0.5)
+
+    def _with_the_calendar(self, noise: Noise, stream: ReportStream, k: Numbers) -> Noise:
+        """A noise whose share reported counts the weekday, and what has yet to come in.
+
+        `k` is one time, or with a row of values for each time a column of their indices.
+        """
+        xp = checks.namespace(self, noise, k)
+        reporting = noise.reporting
+        if noise.weekday is not None:
+            by_column = xp.asarray(self.weekdays)[self.part_of_column[stream.columns], k]
+            reporting = reporting * (by_column * noise.weekday).sum(axis=-1)
+        if stream.name in self.completeness:
+            reporting = reporting * xp.asarray(self.completeness[stream.name])[k]
+        return noise.replacing(reporting=reporting)
+
     def noise_at(self, noises: Mapping[str, Noise], stream: ReportStream, k: Numbers) -> Noise:
         """With one number, or one for each column, in place of each parameter at time k."""
         noise = noises[stream.name]
-        values = {}
-        for name in noise.names:
-            parameter = as_parameter(getattr(noise, name))
-            answers = {}
-            for label, part in parameter.parts(name).items():
-                place = self.places[stream.name][label]
-                if place.segment is not None:
-                    place = place._replace(segment=jnp.asarray(place.segment)[k])
-                answers[label] = part.at(place, jnp.asarray(self.times)[k])
-            own = [parameter.joined(name, answers, part.space.size) for part in stream.parts]
-            values[name] = jnp.concatenate(own) if np.ndim(own[0]) else jnp.asarray(own[0], float)
-            if np.ndim(own[0]):  # outside a mask nothing is seen, and zero would give NaN
-                inside = np.concatenate([part.space.inside.ravel() for part in stream.parts])
-                values[name] = jnp.where(inside, values[name], 0.5)
-        if noise.weekday is not None:
-            by_column = jnp.asarray(self.weekdays)[self.part_of_column[stream.columns], k]
-            values["reporting"] *= (by_column * noise.weekday).sum(axis=-1)
-        if stream.name in self.completeness:
-            values["reporting"] *= jnp.asarray(self.completeness[stream.name])[k]
-        return noise.replacing(**values)
+        values = {name: self._parameter_at(noise, stream, name, k) for name in noise.names}
+        return self._with_the_calendar(noise.replacing(**values), stream, k)
 
     def noise_throughout(self, noises: Mapping[str, Noise], stream: ReportStream) -> Noise:
         """One stream's noise, with a row of its values for each time."""
-
-        def values(k: Array) -> dict[str, Array]:
-            noise = self.noise_at(noises, stream, k)
-            return {name: jnp.atleast_1d(getattr(noise, name)) for name in noise.names}
-
-        return noises[stream.name].replacing(**jax.vmap(values)(jnp.arange(len(self.times))))
+        noise = noises[stream.name]
+        xp = checks.namespace(self, noise)
+        times = np.arange(len(self.times))
+        values = {}
+        for name in noise.names:
+            at = functools.partial(self._parameter_at, noise, stream, name)
+            if isinstance(as_parameter(getattr(noise, name)), Constant):
+                rows = xp.atleast_1d(at(0))[None]
+            else:
+                rows = jax.vmap(at)(times) if xp is jnp else np.stack([at(k) for k in times])
+            rows = rows.reshape(len(rows), -1)
+            values[name] = xp.broadcast_to(rows, (len(times), rows.shape[1]))
+        return self._with_the_calendar(noise.replacing(**values), stream, times[:, None])
 
     def select(self, model: System, fields: Mapping[str, Values]) -> Values:
         """The true counts that the observations are of, from flat fields."""

@@ -7,13 +7,13 @@ observation. Every noise of counts also describes the reporting process; see `re
 import abc
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
 import scipy.special
-from jax.scipy.special import gammaln, log_ndtr
 from jaxtyping import Array
 
 from jaxgrid.core import checks
@@ -37,6 +37,8 @@ __all__ = ["Binomial", "Gaussian", "NegativeBinomial", "Poisson", "RoundedNormal
 BACKGROUND = 1e-6
 #: The parameters that are at most 1.
 FRACTIONS = ("reporting", "sensitivity", "specificity")
+#: A slope that has no formula is a central difference over this share, in float64.
+NUDGE = 1e-6
 
 
 def _parameter(name: str, value: Any, check: Any = checks.positive) -> Values:
@@ -55,26 +57,35 @@ def _share(given: object, name: str = "reporting") -> Values:
     return share
 
 
+def _special(xp: ModuleType) -> ModuleType:
+    """The special functions that go with NumPy's, or with JAX's."""
+    return scipy.special if xp is np else jax.scipy.special
+
+
 def _stirling_error(x: Array) -> Array:
     """log x! less Stirling's formula. Subtracting the two would lose float32's digits."""
-    small = jnp.minimum(x, 8.0)
-    large = jnp.maximum(x, 8.0)
-    direct = gammaln(small + 1) - (small + 0.5) * jnp.log(small) + small - math.log(2 * math.pi) / 2
-    return jnp.where(x < 8, direct, (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large)
+    xp = checks.namespace(x)
+    small = xp.minimum(x, 8.0)
+    large = xp.maximum(x, 8.0)
+    log_factorial = _special(xp).gammaln(small + 1)
+    direct = log_factorial - (small + 0.5) * xp.log(small) + small - math.log(2 * math.pi) / 2
+    return xp.where(x < 8, direct, (1 / 12 - (1 / 360 - 1 / (1260 * large**2)) / large**2) / large)
 
 
 def _log_ratio(y: Array, mean: Array) -> Array:
     """y log(y / mean), precise where they are close, and zero where y is."""
-    safe = jnp.where(y > 0, y, mean)
-    close = jnp.abs(safe - mean) < mean / 2
-    near = jnp.log1p(jnp.where(close, (safe - mean) / mean, 0))
-    return y * jnp.where(close, near, jnp.log(safe) - jnp.log(mean))
+    xp = checks.namespace(y, mean)
+    safe = xp.where(y > 0, y, mean)
+    close = xp.abs(safe - mean) < mean / 2
+    near = xp.log1p(xp.where(close, (safe - mean) / mean, 0))
+    return y * xp.where(close, near, xp.log(safe) - xp.log(mean))
 
 
 def _log_poisson_peak(y: Array) -> Array:
     """The log-probability of y under a Poisson law of mean y."""
-    safe = jnp.where(y > 0, y, 1)
-    return jnp.where(y > 0, -_stirling_error(safe) - jnp.log(2 * math.pi * safe) / 2, 0)
+    xp = checks.namespace(y)
+    safe = xp.where(y > 0, y, 1)
+    return xp.where(y > 0, -_stirling_error(safe) - xp.log(2 * math.pi * safe) / 2, 0)
 
 
 def log_binomial(y: Array, n: Array, p: Numbers) -> Array:
@@ -82,7 +93,8 @@ def log_binomial(y: Array, n: Array, p: Numbers) -> Array:
 
     Those subtract no two large logarithms.
     """
-    hits, misses = (jnp.maximum(x, 1e-30) for x in (n * p, n * (1 - p)))
+    xp = checks.namespace(y, n, p)
+    hits, misses = (xp.maximum(x, 1e-30) for x in (n * p, n * (1 - p)))
     peak = _log_poisson_peak(y) + _log_poisson_peak(n - y) - _log_poisson_peak(n)
     # Each ratio less its first-order part: those cancel, and would carry the rounding.
     gaps = _log_ratio(y, hits) - (y - hits), _log_ratio(n - y, misses) - (n - y - misses)
@@ -113,6 +125,8 @@ class Noise(eqx.Module):
     reports_by_chance: ClassVar[bool] = False
     #: Whether it is given the key's share of all the people, in place of its count.
     is_of_a_share: ClassVar[bool] = False
+    #: Whether the slope of its log-density in the mean is (y - mean) / variance.
+    is_exponential_family: ClassVar[bool] = False
     reporting: eqx.AbstractVar[Values]
     #: The chance of each lag. For a distribution, it is set once the data's interval is known.
     delay: Values = eqx.field(default=None, kw_only=True)
@@ -167,7 +181,8 @@ class Noise(eqx.Module):
         `true` is what would be reported on average if all were, and `pool` is all those who could
         be. They differ only with a delay.
         """
-        return self.log_density(y, self.mean(true), jnp.ones(jnp.shape(y), bool))
+        xp = checks.namespace(self, y, true, pool)
+        return self.log_density(y, self.mean(true), xp.ones(xp.shape(y), bool))
 
     def report(self, rng: np.random.Generator, true: np.ndarray, pool: np.ndarray) -> np.ndarray:
         """A draw from that law."""
@@ -187,6 +202,13 @@ class Noise(eqx.Module):
     ) -> np.ndarray:
         """A draw of the rest of a report, of which y is the `share` that has come in."""
         return rng.poisson((1 - share) * self.mean(true))
+
+    def score(self, y: np.ndarray, mean: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """The slope of the whole log-density in each mean, on the host."""
+        if self.is_exponential_family:
+            return (y - mean) / np.asarray(self.variance(y, mean, seen))
+        above, below = (self.log_density(y, mean * x, seen) for x in (1 + NUDGE, 1 - NUDGE))
+        return np.asarray(above - below) / (2 * NUDGE * mean)
 
     @abc.abstractmethod
     def variance(self, y: Array, mean: Array, seen: Array) -> Array:
@@ -222,6 +244,7 @@ class Gaussian(Noise):
     """
 
     signed: ClassVar[bool] = True
+    is_exponential_family: ClassVar[bool] = True
     reporting: EitherArray
     #: The variance that a fit found, for the filter behind a forecast.
     estimated: Values
@@ -239,8 +262,9 @@ class Gaussian(Noise):
         self._set_process(delay, weekday, complete)
 
     def log_chance(self, y: Array, true: Array, pool: Array) -> Array:
+        xp = checks.namespace(self, y, true, pool)
         squares = (y - self.mean(true)) ** 2 / self.estimated
-        return -(jnp.log(2 * math.pi * self.estimated) + squares) / 2
+        return -(xp.log(2 * math.pi * self.estimated) + squares) / 2
 
     def report(self, rng: np.random.Generator, true: np.ndarray, pool: np.ndarray) -> np.ndarray:
         return self.draw(rng, self.mean(true), self.estimated)
@@ -249,12 +273,14 @@ class Gaussian(Noise):
         return scipy.special.ndtr((y - self.mean(true)) / np.sqrt(self.estimated))
 
     def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+        xp = checks.namespace(self, y, mean)
         # No fit is closer than the solver's own error.
-        squares = jnp.where(seen, (y - mean) ** 2 + (1e-5 * y) ** 2, 0)
-        return jnp.broadcast_to(squares.sum() / seen.sum() + 1e-15, y.shape)
+        squares = xp.where(seen, (y - mean) ** 2 + (1e-5 * y) ** 2, 0)
+        return xp.broadcast_to(squares.sum() / seen.sum() + 1e-15, y.shape)
 
     def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
-        return -(jnp.log(2 * math.pi * self.variance(y, mean, seen)) + 1) / 2
+        xp = checks.namespace(self, y, mean)
+        return -(xp.log(2 * math.pi * self.variance(y, mean, seen)) + 1) / 2
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return rng.normal(mean, np.sqrt(variance))
@@ -280,6 +306,7 @@ class Poisson(Noise):
     >>> weekends_low = Poisson(0.3, weekday=[1.2, 1.2, 1.2, 1.2, 1.2, 0.5, 0.5])
     """
 
+    is_exponential_family: ClassVar[bool] = True
     reporting: EitherArray
 
     def __init__(
@@ -329,6 +356,7 @@ class NegativeBinomial(Noise):
     """
 
     names: ClassVar[tuple[str, ...]] = ("dispersion", "reporting")
+    is_exponential_family: ClassVar[bool] = True
     dispersion: Values
     reporting: Values
 
@@ -349,17 +377,15 @@ class NegativeBinomial(Noise):
         return mean + mean**2 / self.dispersion
 
     def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+        xp = checks.namespace(self, y, mean)
         k = self.dispersion
         peak = (
-            _log_poisson_peak(y)
-            + _stirling_error(y + k)
-            - _stirling_error(k)
-            - jnp.log1p(y / k) / 2
+            _log_poisson_peak(y) + _stirling_error(y + k) - _stirling_error(k) - xp.log1p(y / k) / 2
         )
         # The gap is written out: for a large k, (y + k) - (mean + k) would round to nothing.
         change = (y - mean) / (mean + k)
-        growth = jnp.where(
-            change > -0.5, jnp.log1p(jnp.maximum(change, -0.5)), jnp.log((y + k) / (mean + k))
+        growth = xp.where(
+            change > -0.5, xp.log1p(xp.maximum(change, -0.5)), xp.log((y + k) / (mean + k))
         )
         return peak - _log_ratio(y, mean) + (y + k) * growth
 
@@ -421,27 +447,31 @@ class Binomial(Noise):
             )
 
     def variance(self, y: Array, mean: Array, seen: Array) -> Array:
-        return mean * jnp.maximum(1 - self.reporting * self._on_time, 1e-3)
+        xp = checks.namespace(self, y, mean)
+        return mean * xp.maximum(1 - self.reporting * self._on_time, 1e-3)
 
     @property
     def _on_time(self) -> Values:
         """The chance that two cases have the same delay, which sets a report's variance."""
-        return 1.0 if self.delay is None else jnp.sum(jnp.asarray(self.delay) ** 2)
+        xp = checks.namespace(self)
+        return 1.0 if self.delay is None else xp.sum(xp.asarray(self.delay) ** 2)
 
     @property
     def keeps_waiting(self) -> bool:
         return self.delay is not None
 
     def log_chance(self, y: Array, true: Array, pool: Array) -> Array:
+        xp = checks.namespace(self, y, true, pool)
         p = self.reporting
         possible = (y <= pool) & ((p < 1) | (y == pool)) & ((p > 0) | (y == 0))
-        return jnp.where(possible, log_binomial(y, jnp.maximum(pool, y), p), -jnp.inf)
+        return xp.where(possible, log_binomial(y, xp.maximum(pool, y), p), -xp.inf)
 
     def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
-        p = jnp.minimum(self.reporting * self._on_time, 1 - 1e-6)
+        xp = checks.namespace(self, y, mean)
+        p = xp.minimum(self.reporting * self._on_time, 1 - 1e-6)
         n = mean / p
-        enough = jnp.where(n < y, y, n)
-        shortfall = jnp.where(n < y, _log_ratio(y, n) - (y - n) - (y - n) * jnp.log1p(-p), 0)
+        enough = xp.where(n < y, y, n)
+        shortfall = xp.where(n < y, _log_ratio(y, n) - (y - n) - (y - n) * xp.log1p(-p), 0)
         return log_binomial(y, enough, p) - shortfall
 
     def report(self, rng: np.random.Generator, true: np.ndarray, pool: np.ndarray) -> np.ndarray:
@@ -517,22 +547,25 @@ class RoundedNormal(Noise):
         return mean * (1 - self.reporting + self.overdispersion**2 * mean) + 1e-12
 
     def variance(self, y: Array, mean: Array, seen: Array) -> Array:
-        return self._unrounded(mean) + jnp.minimum(mean, 1 / 12)
+        xp = checks.namespace(self, y, mean)
+        return self._unrounded(mean) + xp.minimum(mean, 1 / 12)
 
     def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
-        width = 1 / jnp.sqrt(self._unrounded(mean))
+        xp = checks.namespace(self, y, mean)
+        width = 1 / xp.sqrt(self._unrounded(mean))
         # In the nearer tail, since the distribution function rounds to 1. Past 60 the floor rules.
-        z = -jnp.abs(y - mean) * width
-        top = jnp.clip(jnp.where(y > 0, z + width / 2, (0.5 - mean) * width), -60, 60)
+        z = -xp.abs(y - mean) * width
+        top = xp.clip(xp.where(y > 0, z + width / 2, (0.5 - mean) * width), -60, 60)
+        log_ndtr = _special(xp).log_ndtr
         upper = log_ndtr(top)
-        lower = log_ndtr(jnp.maximum(z - width / 2, -120))
-        between = upper + jnp.log(-jnp.expm1(jnp.minimum(lower - upper, -1e-6)))
+        lower = log_ndtr(xp.maximum(z - width / 2, -120))
+        between = upper + xp.log(-xp.expm1(xp.minimum(lower - upper, -1e-6)))
         # A narrow strip is the density at its middle, with the curvature's terms.
-        x = jnp.clip(-z * width / 2, 1e-4, 10)
+        x = xp.clip(-z * width / 2, 1e-4, 10)
         at_the_middle = -(z * z + math.log(2 * math.pi)) / 2
-        strip = jnp.log(width * jnp.sinh(x) / x) + at_the_middle - width**2 / 24
-        inner = jnp.where(y > 0, jnp.where(width < 0.03, strip, between), upper)
-        return jnp.logaddexp(inner, -300 * math.log(10))
+        strip = xp.log(width * xp.sinh(x) / x) + at_the_middle - width**2 / 24
+        inner = xp.where(y > 0, xp.where(width < 0.03, strip, between), upper)
+        return xp.logaddexp(inner, -300 * math.log(10))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         return np.maximum(np.rint(rng.normal(mean, np.sqrt(self._unrounded(mean)))), 0)
@@ -597,8 +630,9 @@ class Survey(Noise):
         return mean * (1 - self._positivity(mean))
 
     def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
-        density = log_binomial(y, jnp.maximum(self.tested, y), self._positivity(mean))
-        return jnp.where(y <= self.tested, density, -jnp.inf)
+        xp = checks.namespace(self, y, mean)
+        density = log_binomial(y, xp.maximum(self.tested, y), self._positivity(mean))
+        return xp.where(y <= self.tested, density, -xp.inf)
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
         tested = np.rint(self.tested).astype(np.int64)

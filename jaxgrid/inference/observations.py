@@ -79,6 +79,14 @@ class Part(NamedTuple):
         others = tuple(len(lead) + k for k, dim in enumerate(cells.dims) if dim not in dims)
         return field.reshape(lead + cells.shape).sum(others).reshape(*lead, self.space.size)
 
+    def in_each_cell(self, cells: Space, columns: np.ndarray) -> np.ndarray:
+        """Each column's value in every cell that it sums. This is the transpose of `summed`."""
+        lead = columns.shape[:-1]
+        kept = [
+            length if dim in self.space.dims else 1 for dim, length in zip(cells.dims, cells.shape)
+        ]
+        return np.broadcast_to(columns.reshape(*lead, *kept), lead + cells.shape).reshape(*lead, -1)
+
 
 def columns_of(model: Model, by_site: bool, axes: Sequence[str]) -> Space:
     """The space of counts that are by site or not, and by these axes of groups."""

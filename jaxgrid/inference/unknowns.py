@@ -301,8 +301,18 @@ class Unknowns(eqx.Module):
 
     def values(self, theta: Numbers) -> dict[str, Values]:
         """Each unknown on its own scale and in its own shape. θ may have leading axes."""
-        xp = checks.namespace(theta, self)
+        return self.shaped(self.flat(theta))
+
+    def flat_slopes(self, theta: np.ndarray) -> np.ndarray:
+        """The slope of each entry of `flat` in its own entry of θ."""
         flat = self.flat(theta)
+        ends = flat - self.low, self.high - flat, self.high - self.low
+        above, below, width = (np.where(gap < np.inf, gap, 1) for gap in ends)
+        return np.where(self.is_free, self.unit, above * below / width)
+
+    def shaped(self, flat: Values) -> dict[str, Values]:
+        """Each unknown in its own shape, from what `flat` gives."""
+        xp = checks.namespace(flat)
         values = {}
         for entry, part in zip(self.entries, self.slices.values()):
             source = np.full(int(np.prod(entry.shape)), -1)

@@ -13,6 +13,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.dates import Times
 from jaxgrid.core.names import is_usable
+from jaxgrid.engines.kernels.support import falls_back_on_xla
 from jaxgrid.engines.limits.controller import SMALLEST
 from jaxgrid.engines.limits.markov import Markov, Path
 from jaxgrid.engines.limits.paths import MAX_STEPS, Limit, bytes_of, fields_of_limit, integrator
@@ -65,6 +66,7 @@ def _averaged_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], 
     return mean, jax.tree.map(lambda leaf: leaf[worst], stacked)
 
 
+@falls_back_on_xla
 def solve(
     model: Runnable,
     start: Start,
@@ -80,6 +82,7 @@ def solve(
     replicas: int | None = None,
     seed: int = 0,
     t0: Times = 0.0,
+    backend: str = "auto",
 ) -> Solution:
     """The deterministic limit, in individuals. Pure, and differentiable in both directions.
 
@@ -94,8 +97,8 @@ def solve(
         compartment is followed at its own size, down to 1e-20 of an individual, with a warning if
         it falls further and the result depends on that.
     solver
-        Any diffrax solver. The default treats migration exactly, so that a finer mesh needs no
-        more steps.
+        Any diffrax solver. By default a stiff model gets implicit steps, and on a fine mesh
+        migration is treated exactly, so that a finer one needs no more steps.
     dt
         The longest step. With varying infectivity the steps are fixed, and this sets them.
     max_steps
@@ -106,6 +109,9 @@ def solve(
     vary, replicas, seed
         As in `simulate`: the result's arrays then have a first axis of runs. `replicas` is needed
         only where every entry of `vary` is a distribution.
+    backend
+        `"kernel"` is C++ generated from the model, and `"xla"` is diffrax. `"auto"` is the faster
+        of those that serve the model and work on the device.
 
     Returns
     -------
@@ -126,6 +132,7 @@ def solve(
     """
     model, ts, t0 = without_dates(model, start, ts, t0)
     options = {"rtol": rtol, "atol": atol, "solver": solver, "dt": dt, "max_steps": max_steps}
+    options["backend"] = backend
     if vary:
         limits = Limits.of(model, start, ts, t0, vary, replicas, seed, until, options)
         return limits.solution()

@@ -25,6 +25,8 @@ MOST_LEAVES = 2**22
 #: The most channels of a kernel, and the most words in one replica's state.
 MOST_KERNEL_CHANNELS = 2048
 MOST_KERNEL_WORDS = 2**31 - 1
+#: The addresses of so many arrays, and of their derivatives, fit a GPU's 4 kB of arguments.
+MOST_KERNEL_PARAMETERS = 60
 #: The words that a kernel may keep for each cell and channel, and for each cell besides.
 KERNEL_WORDS_A_CHANNEL = 7
 KERNEL_WORDS_A_CELL = 64
@@ -156,7 +158,7 @@ def _too_many_leaves(system: System) -> str | None:
     return f"{system.cells.size:,} sites and groups: it takes at most {MOST_LEAVES:,}"
 
 
-def _beyond_a_kernel(system: System) -> str | None:
+def _beyond_any_kernel(system: System) -> str | None:
     """A kernel is C++, and so cannot call a function of time that is written in Python."""
     for name, part in system.parts.items():
         if part.drifts and not isinstance(part, Series):
@@ -174,13 +176,25 @@ def _beyond_a_kernel(system: System) -> str | None:
             return "a Contact of your own that is written on arrays, and not as a tree"
         if isinstance(node, SumOverSites) and not isinstance(node.pairs, Pairs | Stencil):
             return "a Coupling of your own"
-    if table.reads_time and checks.real_type() == np.float64:
-        return "formulas of t in float64"
     channels = len(system.events) + len(system.ageings) + len(system.compartments)
     if channels > MOST_KERNEL_CHANNELS:
         return "so many compartments and events"
     words = KERNEL_WORDS_A_CHANNEL * channels + KERNEL_WORDS_A_CELL
     return "so many sites" if system.cells.size * words > MOST_KERNEL_WORDS else None
+
+
+def _beyond_a_samplers_kernel(system: System) -> str | None:
+    """It has its time in float32."""
+    if system.table.reads_time and checks.real_type() == np.float64:
+        return "formulas of t in float64"
+    return _beyond_any_kernel(system)
+
+
+def _beyond_the_limits_kernel(system: System) -> str | None:
+    """It is given each parameter as an array of its own."""
+    if len(system.values) > MOST_KERNEL_PARAMETERS:
+        return "so many parameters"
+    return _beyond_any_kernel(system)
 
 
 def _advice_on_a_torus(features: Collection[Feature]) -> str:
@@ -204,8 +218,9 @@ KERNEL = Engine(
     (IN_STEPS,),
     _MESH | {Feature.OWN_RULE: "as a tree"},
     advice=lambda _: "Their default backend chooses XLA for it.",
-    too_large=_beyond_a_kernel,
+    too_large=_beyond_a_samplers_kernel,
 )
+LIMIT_KERNEL = dataclasses.replace(KERNEL, too_large=_beyond_the_limits_kernel)
 SOLVE = Engine("solve", (IN_STEPS, BY_COHORTS), _HELD | {Feature.NOISE: "its mean"})
 FLUCTUATIONS = Engine(
     "fluctuations",

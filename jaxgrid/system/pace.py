@@ -5,7 +5,7 @@ as trees, so that JAX and the kernels work out the same ones.
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -41,15 +41,17 @@ class Feedback(NamedTuple):
     most: Values
 
 
-def feedback_from(system: System, event: Channel, answer: Callable[[Jump], Values]) -> Feedback:
-    """For an event whose formula reads counts, from its propensity's `answer` to any one jump."""
+def feedback_from(
+    events: Sequence[Channel], event: Channel, answer: Callable[[Jump], Values]
+) -> Feedback:
+    """For one of some events, whose formula reads counts, from its `answer` to each one's jump."""
     read = sorted(event.counts_in_rate)
 
     def jump_of(other: Channel) -> tuple[int, ...]:
         return tuple((other.target == name) - (other.source == name) for name in read)
 
     answers = {}
-    for jump in sorted(set(map(jump_of, system.events))):
+    for jump in sorted(set(map(jump_of, events))):
         answers[jump] = answer(dict(zip(read, jump))) if any(jump) else 0.0
     xp = functions_for(answers)
     most = functools.reduce(xp.maximum, map(abs, answers.values()))
@@ -65,7 +67,7 @@ def feedback(system: System, event: Channel) -> Feedback:
     def answer(jump: Jump) -> Expression:
         return weight * slope_along(event.valid_rate, jump)
 
-    return Feedback(*map(build.asarray, feedback_from(system, event, answer)))
+    return Feedback(*map(build.asarray, feedback_from(system.events, event, answer)))
 
 
 def breeding(system: System, event: Channel) -> Expression:

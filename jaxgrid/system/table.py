@@ -6,6 +6,7 @@ import functools
 import numpy as np
 from jaxtyping import Int
 
+from jaxgrid.formula.features import jumps_in
 from jaxgrid.formula.tree import Expression, Keyed, Kind, Opaque, in_order, names, nodes
 from jaxgrid.space.base import GroupAxis
 from jaxgrid.system.channels import AlongLinks, Channel
@@ -126,6 +127,11 @@ class ChannelTable:
     def drivers_of_contacts(self) -> set[str]:
         """The keys of the drivers that are matrices of contacts, and so no values by cell."""
         return {tree.key for tree in self.contact_matrices.values() if isinstance(tree, Keyed)}
+
+    @functools.cached_property
+    def has_jumps(self) -> bool:
+        """Whether any rate's formula can jump, as at a comparison."""
+        return any(jumps_in(channel.rate) for channel in self.channels)
 
     @functools.cached_property
     def reads_time(self) -> bool:

@@ -101,7 +101,9 @@ def as_on_a_gpu(driver, monkeypatch, tmp_path):
         monkeypatch.setattr(gpu, "local_gpus", lambda: [a_gpu()])
         monkeypatch.setattr(nvrtc, "code_for", code_for)
         monkeypatch.setattr(xla_calls.CallFrame, "stream", lambda call: 1 << 42)
-        monkeypatch.setattr(launch, "_parallelism", lambda plan, *_: source.Parallelism.of_a_gpu(plan))
+        monkeypatch.setattr(
+            launch, "_parallelism", lambda plan, *_: source.Parallelism.of_a_gpu(plan)
+        )
         jax.clear_caches()
         return texts
 
@@ -139,7 +141,7 @@ def test_the_structs_lie_as_xla_and_the_kernels_declare_them():
         f"XLA_FFI_Extension_Metadata == {xla_calls.ASKS_FOR_METADATA}",
         f"XLA_FFI_API_MAJOR == {xla_calls.MAJOR_VERSION}",
     ]
-    declarations = source._C_TYPES + source._xla_header() + source.header("launch.h")
+    declarations = source._C_TYPES + source.xla_declarations() + source.header("launch.h")
     assert clang.library_of(declarations + "".join(f"static_assert({x});\n" for x in claims))
 
 

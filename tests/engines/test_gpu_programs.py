@@ -63,7 +63,7 @@ def test_a_program_and_its_kernel_compile(name, architecture):
 
 def test_xla_refuses_a_call_that_no_handler_answers(monkeypatch):
     """So that the test above shows that the plugin took the handler."""
-    monkeypatch.setattr(gpu, "target_of", lambda text, team: "jaxgrid_unheard_of")
+    monkeypatch.setattr(gpu, "target_of", lambda *_: "jaxgrid_unheard_of")
     jax.clear_caches()
     with pytest.raises(jax.errors.JaxRuntimeError, match="jaxgrid_unheard_of"):
         lowered("by site", 90)[0].compile()

@@ -15,7 +15,7 @@ from jaxgrid.analysis.plans.controls import Controls, Point
 from jaxgrid.analysis.plans.goals import Goal, Measures
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
-from jaxgrid.engines.limits.paths import Limit, bytes_of, limit_for, running_rows
+from jaxgrid.engines.limits.paths import Limit, bytes_of, in_reverse, limit_for, running_rows
 from jaxgrid.engines.methods import Method
 from jaxgrid.run.devices import Client, Devices
 from jaxgrid.run.results.layout import Layout
@@ -79,8 +79,7 @@ def _slopes(setting: _Setting, values: dict[str, Array], forwards: bool) -> dict
     """The measures' derivatives in each control, in forward mode or in reverse."""
     if forwards:
         return jax.jacfwd(lambda x: setting.measures(x, diffrax.ForwardMode()))(values)
-    adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=16)
-    return jax.jacrev(lambda x: setting.measures(x, adjoint))(values)
+    return jax.jacrev(lambda x: setting.measures(x, in_reverse()))(values)
 
 
 @dataclasses.dataclass(frozen=True)

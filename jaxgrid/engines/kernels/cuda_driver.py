@@ -81,7 +81,9 @@ class LoadedKernel:
         _call("cuLibraryLoadData", ctypes.byref(library), code, *no_options, *no_options)
         _call("cuLibraryGetKernel", ctypes.byref(self._handle), library, name.encode())
 
-    def launch(self, blocks: int, threads: int, stream: int, argument: ctypes.Structure) -> None:
+    def launch(
+        self, blocks: int, threads: int, stream: int, argument: ctypes.Structure | ctypes.Array
+    ) -> None:
         """Send so many blocks of so many threads to a stream. The kernel takes one struct."""
         arguments = (ctypes.c_void_p * 1)(ctypes.addressof(argument))
         shape = blocks, 1, 1, threads, 1, 1

@@ -7,7 +7,7 @@ import ctypes
 import dataclasses
 import re
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 
@@ -15,7 +15,6 @@ from jaxgrid.core import interrupts
 from jaxgrid.engines.kernels import cuda_driver, nvrtc, xla_calls
 from jaxgrid.engines.kernels.blueprint import HEADER
 from jaxgrid.engines.kernels.cuda_driver import DriverError, LoadedKernel
-from jaxgrid.engines.kernels.source import Parallelism
 from jaxgrid.engines.kernels.toolchain import KernelError, digest_of
 from jaxgrid.engines.kernels.xla_calls import CallError, CallFrame, ErrorCode
 
@@ -48,6 +47,20 @@ class LaunchArguments(ctypes.Structure):
             legs=edge_count - 1,
             edges_apart=0 if edges_are_shared else 2 * edge_count,
         )
+
+
+#: From one of XLA's calls, gives the struct that a kernel takes and the threads that it needs.
+ArgumentsOf = Callable[[CallFrame], tuple[ctypes.Structure | ctypes.Array, int]]
+
+
+def for_a_sampler(threads_a_replica: int, call: CallFrame) -> tuple[LaunchArguments, int]:
+    """The `ArgumentsOf` a sampler's kernel. It ends a run that has been cancelled."""
+    arguments = LaunchArguments.of(call)
+    if interrupts.has_cancelled_any():
+        first_ticket = arguments.header + 4 * HEADER["TICKET"]
+        if interrupts.is_cancelled(cuda_driver.word_at(first_ticket, call.stream())):
+            raise CallError(xla_calls.CANCELLED, ErrorCode.CANCELLED)
+    return arguments, arguments.replicas * threads_a_replica
 
 
 def is_nvidia(device: jax.Device) -> bool:
@@ -100,8 +113,8 @@ class Launcher:
 
     #: The kernel for each GPU, by the driver's number for that GPU.
     kernels: Mapping[int, LoadedKernel]
-    threads_a_replica: int
     threads_a_block: int
+    arguments_of: ArgumentsOf
 
     def _kernel_for(self, call: CallFrame) -> LoadedKernel:
         """The one that suits the GPU on which a call runs."""
@@ -111,14 +124,9 @@ class Launcher:
         return self.kernels[call.ordinal()]
 
     def _launch(self, call: CallFrame) -> None:
-        """Send the kernel to XLA's stream, unless its run has been cancelled."""
+        """Send the kernel to XLA's stream."""
         stream = call.stream()
-        arguments = LaunchArguments.of(call)
-        if interrupts.has_cancelled_any():
-            first_ticket = arguments.header + 4 * HEADER["TICKET"]
-            if interrupts.is_cancelled(cuda_driver.word_at(first_ticket, stream)):
-                raise CallError(xla_calls.CANCELLED, ErrorCode.CANCELLED)
-        threads = arguments.replicas * self.threads_a_replica
+        arguments, threads = self.arguments_of(call)
         blocks = -(-threads // self.threads_a_block)
         self._kernel_for(call).launch(blocks, self.threads_a_block, stream, arguments)
 
@@ -129,14 +137,14 @@ class Launcher:
             # An ensemble halves its batch where memory is exhausted.
             is_full = error.code == cuda_driver.OUT_OF_MEMORY
             code = ErrorCode.RESOURCE_EXHAUSTED if is_full else ErrorCode.INTERNAL
-            raise CallError(f'{error}. Pass backend="xla" to the method.', code) from error
+            raise CallError(f'{error}. Pass backend="xla".', code) from error
 
 
 _targets: set[str] = set()
 _registering = threading.Lock()
 
 
-def target_of(text: str, parallelism: Parallelism) -> str:
+def target_of(text: str, threads_a_block: int, arguments_of: ArgumentsOf) -> str:
     """Compile a kernel and register it with XLA, once. Gives the name to call it by.
 
     Without a GPU nothing is loaded, and the program can be compiled and counted but not run.
@@ -144,9 +152,7 @@ def target_of(text: str, parallelism: Parallelism) -> str:
     name = f"jaxgrid_{digest_of(text)}"
     with _registering:
         if name not in _targets:
-            launcher = Launcher(
-                _loaded_on_each_gpu(text), parallelism.threads, parallelism.threads_a_block
-            )
+            launcher = Launcher(_loaded_on_each_gpu(text), threads_a_block, arguments_of)
             xla_calls.register(name, launcher, PLATFORM)
             _targets.add(name)
     return name

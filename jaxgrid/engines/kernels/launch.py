@@ -38,7 +38,7 @@ class Launched(NamedTuple):
     records: Int32[Array, "*replicas legs rows cells"]
 
 
-def _target_on_a_cpu(text: str) -> str:
+def target_on_a_cpu(text: str) -> str:
     """Compile a kernel and register it with XLA, once. Gives the name to call it by."""
     library = clang.library_of(text)
     with _registering:
@@ -75,7 +75,11 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence
     parallelism = _parallelism(blueprint, replicas, on_a_gpu)
     text = text_of(blueprint, kinds, parallelism)
     logging.getLogger("jaxgrid.kernels").debug(text)
-    target = gpu.target_of(text, parallelism) if parallelism.on_a_gpu else _target_on_a_cpu(text)
+    if parallelism.on_a_gpu:
+        arguments_of = functools.partial(gpu.for_a_sampler, parallelism.threads)
+        target = gpu.target_of(text, parallelism.threads_a_block, arguments_of)
+    else:
+        target = target_on_a_cpu(text)
 
     records = jax.ShapeDtypeStruct((replicas, legs, *rows.shape[1:]), jnp.int32)
     scratch = jax.ShapeDtypeStruct(

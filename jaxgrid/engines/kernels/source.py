@@ -154,13 +154,13 @@ def all_headers() -> list[str]:
 
 
 @functools.cache
-def _xla_header() -> str:
+def xla_declarations() -> str:
     """JAX's own declarations of a call, so that the handler agrees with whichever is installed."""
     text = pathlib.Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text("utf-8")
-    return re.sub(r"(?m)^\s*(#include|//).*\n", "", text)
+    return re.sub(r"(?m)^\s*(#include|//).*\n", "", text) + header("xla.h")
 
 
-def _macros(settings: Mapping[str, int]) -> str:
+def macros(settings: Mapping[str, int]) -> str:
     """A `#define` for each setting."""
     return "".join(f"#define {name} {int(value)}\n" for name, value in settings.items())
 
@@ -185,8 +185,8 @@ def prelude(parallelism: Parallelism, constants: Mapping[str, Constant] = {}) ->
         "THREADS": parallelism.threads,
         "ON_A_GPU": parallelism.on_a_gpu,
     }
-    parts = map(header, ("lanes.h", "functions.h", "random.h", "draws.h"))
-    return "\n".join([_macros(settings), _constants(_DRAWS | dict(constants)), *parts])
+    parts = map(header, ("basics.h", "lanes.h", "functions.h", "random.h", "draws.h"))
+    return "\n".join([macros(settings), _constants(_DRAWS | dict(constants)), *parts])
 
 
 def _workspace(blueprint: Blueprint, parallelism: Parallelism, own: int) -> str:
@@ -213,7 +213,7 @@ def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
     return "\n".join(["struct Rates : Sums {", *members, blueprint.functions, "};", ""])
 
 
-def _library_text(private: str, exported: str) -> str:
+def library_text(private: str, exported: str) -> str:
     """The source of a library for a CPU, from what it keeps to itself and what it exports."""
     # Nothing in an unnamed namespace is compiled unless it is used.
     return "\n".join([_C_TYPES, header("windows.h"), "namespace {", private, "}", exported, ""])
@@ -222,7 +222,7 @@ def _library_text(private: str, exported: str) -> str:
 @functools.cache
 def probe_text() -> str:
     """The source of `probe`."""
-    return _library_text(prelude(Parallelism(NARROW)), header("probe.h"))
+    return library_text(prelude(Parallelism(NARROW)), header("probe.h"))
 
 
 def probe() -> clang.Library:
@@ -252,7 +252,7 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parall
         "WORKSPACE_IS_LOCAL": is_near and parallelism.threads == 1,
     }
     parts = [
-        _macros(settings),
+        macros(settings),
         prelude(parallelism, constants),
         header("launch.h"),
         header("places.h"),
@@ -268,4 +268,4 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parall
     ]
     if parallelism.on_a_gpu:
         return "\n".join(["namespace jaxgrid {", *parts, "}", ""])
-    return _library_text("\n".join(parts), _xla_header() + header("handler.h"))
+    return library_text("\n".join(parts), xla_declarations() + header("handler.h"))

@@ -108,6 +108,11 @@ def _obstacle_on_a_cpu(compiler: tuple[str, ...]) -> Obstacle | None:
     return None
 
 
+def obstacle_on_a_cpu() -> Obstacle | None:
+    """Why kernels do not work on this machine's CPU, or None if they do."""
+    return _obstacle_on_a_cpu(clang.command())
+
+
 def _run_the_trial(device: jax.Device) -> bytes:
     """Run the trial in another process, on the same GPU. Raises `KernelError` if it fails."""
     command = command_for("jaxgrid.cli.trial", str(device.local_hardware_id))
@@ -144,7 +149,7 @@ def _obstacle_on_a_gpu(device: jax.Device) -> Obstacle | None:
 def obstacle_on(device: jax.Device) -> Obstacle | None:
     """Why kernels do not work on a device, or None if they do."""
     if _is_cpu(device):
-        return _obstacle_on_a_cpu(clang.command())
+        return obstacle_on_a_cpu()
     if not gpu.is_nvidia(device):
         reason = "it is neither a CPU nor one of NVIDIA's GPUs"
         return Obstacle(f"this {device.platform.upper()}", reason, is_expected=True)

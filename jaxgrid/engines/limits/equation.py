@@ -15,6 +15,7 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
 from jaxgrid.engines.limits.migration import migrations
+from jaxgrid.engines.limits.paces import Probe, paces
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope
 from jaxgrid.formula.features import Ramped, jumps_in
@@ -24,8 +25,9 @@ from jaxgrid.space.semigroup import matmul
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.inputs import TIME, AtSites, RateInputs
 from jaxgrid.system.lots import Lots, Means
-from jaxgrid.system.pace import Feedback, Jump, fastest_ageing, feedback_from
+from jaxgrid.system.pace import Jump
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.system import System
 from jaxgrid.system.timeline import Piece
 from jaxgrid.system.transfer_amounts import act
 
@@ -33,6 +35,8 @@ from jaxgrid.system.transfer_amounts import act
 # derivative so is a jump in time, within this share of the time since the start.
 COUNT_RAMP = 5e-4
 TIME_RAMP = 2.0**-15
+#: That ramp is no shorter than this share of `t0`, which is a few of a formula's floats.
+CLOCK_RAMP = 2.0**-21
 
 #: One row for each compartment, then one for each tally.
 Rows = Float[Array, "keys sites"]
@@ -45,9 +49,32 @@ def combined(matrix: np.ndarray, rows: Sequence[Array], zero: Array) -> list[Arr
     ]
 
 
-def _blurred(count: Array) -> Interval:
+def blurred(count: Array) -> Interval:
     """The range about a count over which a threshold in it becomes a ramp."""
     return Interval((1 - COUNT_RAMP) * count, (1 + COUNT_RAMP) * count)
+
+
+def ramped_formulas(system: System, ramps_time: bool) -> dict[str, Expression]:
+    """By key, the formulas that jump with the counts, and if `ramps_time` those with any jump."""
+    formulas = {}
+    for event in system.events:
+        has_a_ramp = jumps_in(event.rate) if ramps_time else event.jumps_with_counts
+        if has_a_ramp and isinstance(event.rate, Keyed):
+            formulas[event.rate.key] = event.rate.operands[0]
+    return formulas
+
+
+def broken_rates(system: System, rate_inputs: RateInputs) -> dict[int, Values]:
+    """By the index of each event with a formula, where that is broken beyond the solver's error."""
+    near = rate_inputs.with_counts({name: blurred(n) for name, n in rate_inputs.counts.items()})
+    broken = {}
+    for k in system.table.can_break:
+        event = system.events[k]
+        broken[k] = event.is_broken(rate_inputs)
+        if event.counts_in_rate:
+            is_within_the_error = (event.rate(rate_inputs) < 0) & (event.rate(near) >= 0)
+            broken[k] &= ~is_within_the_error
+    return broken
 
 
 class Equation(eqx.Module):
@@ -67,7 +94,7 @@ class Equation(eqx.Module):
     def time_ramp(self, t: Numbers) -> Array:
         """Half the length of the ramp over a jump in time."""
         time = self.time(t)
-        return self.ramps_time * jnp.maximum(TIME_RAMP * time, 2.0**-21 * abs(self.problem.t0))
+        return self.ramps_time * jnp.maximum(TIME_RAMP * time, CLOCK_RAMP * abs(self.problem.t0))
 
     def _sharp_inputs(self, t: Numbers, rows: Sequence[Array]) -> RateInputs:
         """The inputs of the rates, with any count that has dipped below zero as zero."""
@@ -87,7 +114,7 @@ class Equation(eqx.Module):
 
         def blur(name: Name) -> Values:
             if name.kind is Kind.COUNT:
-                return _blurred(rate_inputs.counts[name.name])
+                return blurred(rate_inputs.counts[name.name])
             return around[TIME if name.kind is Kind.TIME else name.name]
 
         return Ramped(Scope(rate_inputs.lookup, rate_inputs.inside), blur, self.ramps_time)
@@ -95,12 +122,7 @@ class Equation(eqx.Module):
     @property
     def ramped(self) -> dict[str, Expression]:
         """By key, the formulas of the rates that are ramped."""
-        formulas = {}
-        for event in self.problem.system.events:
-            has_a_ramp = jumps_in(event.rate) if self.ramps_time else event.jumps_with_counts
-            if has_a_ramp and isinstance(event.rate, Keyed):
-                formulas[event.rate.key] = event.rate.operands[0]
-        return formulas
+        return ramped_formulas(self.problem.system, self.ramps_time)
 
     def _smoothed(self, t: Numbers, rate_inputs: RateInputs) -> tuple[RateInputs, list[Array]]:
         """The inputs with the ramped formulas' values in place, and how far each ramp has come."""
@@ -126,58 +148,30 @@ class Equation(eqx.Module):
             rates.append(self.piece.length * hazard * jnp.where(at_risk < 0, 0, at_risk))
         return [jnp.broadcast_to(rate, system.cells.size) for rate in rates]
 
-    def _feedback(self, t: Numbers, event: Channel, rate_inputs: RateInputs) -> Feedback:
-        """An event's feedback through its formula, which is steep on a threshold's ramp."""
-        if not event.counts_in_rate:
-            return Feedback(0.0, 0.0)
+    def paces(self, t: Numbers, y: Rows) -> tuple[Array, Array]:
+        """How fast a small disturbance of the counts can grow, and how fast it can fade."""
+        rate_inputs = self._sharp_inputs(t, list(y))
         of_counts_alone = dataclasses.replace(self, ramps_time=False)
-        weight = (event.exposure * event.at_risk)(rate_inputs)
 
-        def rate(counts: dict[str, Array]) -> AtSites:
-            smoothed, _ = of_counts_alone._smoothed(t, rate_inputs.with_counts(counts))
-            return event.valid_rate(smoothed)
+        def answer(event: Channel, jump: Jump) -> AtSites:
+            """It is steep on a threshold's ramp."""
 
-        def answer(jump: Jump) -> AtSites:
+            def rate(counts: dict[str, Array]) -> AtSites:
+                smoothed, _ = of_counts_alone._smoothed(t, rate_inputs.with_counts(counts))
+                return event.valid_rate(smoothed)
+
             counts = {name: jnp.asarray(rate_inputs.counts[name]) for name in jump}
             nudge = {name: jnp.full_like(counts[name], step) for name, step in jump.items()}
             _, slope = jax.jvp(rate, (counts,), (nudge,))
-            return weight * slope
+            return (event.exposure * event.at_risk)(rate_inputs) * slope
 
-        return feedback_from(self.problem.system, event, answer)
-
-    def paces(self, t: Numbers, y: Rows) -> tuple[Array, Array]:
-        """How fast a small disturbance of the counts can grow, and how fast it can fade."""
-        system = self.problem.system
-        rate_inputs = self._sharp_inputs(t, list(y))
-        growth: list[AtSites] = [0.0]
-        fading: dict[str | None, list[AtSites]] = {}
-        for event in system.events:
-            own, most = self._feedback(t, event, rate_inputs)
-            breeding = jnp.maximum(own, 0)
-            hazard = 0.0 if event.source is None else event.hazard(rate_inputs)
-            rising = event.growth(rate_inputs) + breeding
-            falling = hazard + most - breeding
-            growth.append(jnp.where(rising < jnp.inf, rising, 0))
-            fading.setdefault(event.source, []).append(jnp.where(falling < jnp.inf, falling, 0))
-        ageing = fastest_ageing(system)(rate_inputs)
-        return largest([total(growth)]), largest(map(total, fading.values())) + ageing
+        return paces(self.problem.system, Probe(rate_inputs.value, answer, largest))
 
     def checked(self, fault: Fault | None, t: Numbers, y: Rows) -> Fault | None:
         """The fault so far, or a rate that is broken here by more than the solver's own error."""
         if fault is None:
             return None
-        system = self.problem.system
-        rate_inputs = self._sharp_inputs(t, list(y))
-        near = rate_inputs.with_counts(
-            {name: _blurred(n) for name, n in rate_inputs.counts.items()}
-        )
-        broken = {}
-        for k in system.table.can_break:
-            event = system.events[k]
-            broken[k] = event.is_broken(rate_inputs)
-            if event.counts_in_rate:
-                is_within_the_error = (event.rate(rate_inputs) < 0) & (event.rate(near) >= 0)
-                broken[k] &= ~is_within_the_error
+        broken = broken_rates(self.problem.system, self._sharp_inputs(t, list(y)))
         return fault.noting(broken, self.time(t))
 
     def changes(self, t: Numbers, rows: Sequence[Array]) -> list[Array]:

@@ -22,8 +22,8 @@ from jaxgrid.core.arithmetic import largest, ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import REMEDIES, Failure
 from jaxgrid.engines.limits.equation import Equation, Rows, acted, combined, first_rows, remembering
-from jaxgrid.space.semigroup import matmul
 from jaxgrid.system.engines import FLUCTUATIONS
+from jaxgrid.system.initial import Initial
 from jaxgrid.system.lots import Means
 from jaxgrid.system.moving import draws_of
 from jaxgrid.system.pace import fastest_event, rough_pace, speed_for_unlike_sites
@@ -38,7 +38,7 @@ MOST_STEPS = 2**20
 SAMPLED_HOPS = 0.15
 
 #: The sensitivity of several weighted sums to each count.
-Adjoint = Float[Array, "keys sums sites"]
+Adjoint = Float[Values, "keys sums sites"]
 
 
 def _reacted(equation: Equation, y: Rows) -> Rows:
@@ -51,17 +51,37 @@ def _reacted(equation: Equation, y: Rows) -> Rows:
     return jnp.stack(result)
 
 
-def _gram(mass: Float[Array, "rows sites"], values: Float[Array, "rows sums sites"]) -> Array:
+def _einsum(subscripts: str, *arrays: Values) -> Values:
+    """In NumPy, or in JAX with all of a GPU's precision."""
+    if checks.is_traced(arrays):
+        return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
+    return np.einsum(subscripts, *arrays)
+
+
+def _gram(mass: Float[Values, "rows sites"], values: Float[Values, "rows sums sites"]) -> Values:
     """Σ mass × values_p × values_q for each pair of sums."""
-    return jnp.einsum(
-        "kpx,kqx->pq", mass[:, None] * values, values, precision=lax.Precision.HIGHEST
-    )
+    return _einsum("kpx,kqx->pq", mass[:, None] * values, values)
 
 
-def _centred(mass: Array, values: Array, axes: Any) -> Array:
+def _centred(mass: Values, values: Values, axes: Any) -> Values:
     """Less the mean over the sites, or over compartments and sites, weighted by mass."""
-    sums = jnp.einsum("kx,kpx->kp", mass, values, precision=lax.Precision.HIGHEST)[..., None]
+    sums = _einsum("kx,kpx->kp", mass, values)[..., None]
     return values - ratio(sums.sum(axes, keepdims=True), mass[:, None].sum(axes, keepdims=True))
+
+
+def covariance_of_the_start(initial: Initial, weights: Adjoint) -> Values:
+    """That of some weighted sums of the start's counts. It is zero unless those are drawn."""
+    expected = initial.expected
+    if initial.draw == "multinomial":
+        return _gram(expected, _centred(expected, weights, (0, 2)))
+    if initial.draw == "one_per_site":
+        mean = (expected[:, None] * weights).sum(axis=0, keepdims=True)
+        vacant = checks.namespace(expected).maximum(1 - expected.sum(axis=0, keepdims=True), 0)
+        return _gram(expected, weights - mean) + _gram(vacant, mean)
+    if initial.draws is None:
+        return 0.0
+    sums = _einsum("dkx,kpx->dp", initial.draws - expected, weights)
+    return _einsum("dp,dq->pq", sums, sums) / len(sums)
 
 
 @dataclasses.dataclass
@@ -256,18 +276,7 @@ class LinearNoise(eqx.Module):
 
         last = jnp.asarray(last, float)[:rows]
         w, result = lax.fori_loop(0, stop, back, (last, jnp.zeros((last.shape[1],) * 2)))
-        expected = self.counts[0, 0]
-        w = w[:people]
-        if self.problem.initial.draw == "multinomial":
-            result += _gram(expected, _centred(expected, w, (0, 2)))
-        elif self.problem.initial.draw == "one_per_site":
-            mean = (expected[:, None] * w).sum(axis=0, keepdims=True)
-            vacant = jnp.maximum(1 - expected.sum(axis=0, keepdims=True), 0)
-            result += _gram(expected, w - mean) + _gram(vacant, mean)
-        elif self.problem.initial.draws is not None:
-            sums = jnp.einsum("dkx,kpx->dp", self._spread, w, precision=lax.Precision.HIGHEST)
-            result += matmul(sums.T, sums) / len(sums)
-        return result
+        return result + covariance_of_the_start(self.problem.initial, w[:people])
 
     @property
     def _spread(self) -> Float[Array, "draws compartments sites"]:

@@ -21,11 +21,12 @@ from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.engines.limits.controller import Control, Controller
 from jaxgrid.engines.limits.equation import Equation, Rows, acted, first_rows, remembering
 from jaxgrid.engines.limits.exponential import Exponential
-from jaxgrid.engines.limits.stopping import Stop, after_a_piece, arrived, shortened
+from jaxgrid.engines.limits.stopping import Searched, Stop, Test, after_a_piece, arrived, shortened
 from jaxgrid.engines.limits.switches import has_traced_mixture
 from jaxgrid.space.stratified import spread
 from jaxgrid.system import waiting
 from jaxgrid.system.problem import Problem
+from jaxgrid.system.system import System
 from jaxgrid.system.timeline import Piece
 
 # An implicit solver factorises its Jacobian up to this many unknowns, and uses GMRES beyond.
@@ -43,6 +44,24 @@ class Path(NamedTuple):
     lost: Values = False
     #: When `until` first held, counted from `t0`, or infinity. None without one.
     stopped_at: Values = None
+
+
+class Crossed(NamedTuple):
+    """What a solver leaves at the end of a piece."""
+
+    y: Rows
+    control: Control
+    status: Status
+    #: How many it tried.
+    steps: Array
+
+
+def links_sites(system: System) -> Values:
+    """Whether infection or migration leads from one site to another."""
+    is_linked = any(event.links_sites for event in system.events)
+    for name in system.movers:
+        is_linked |= system.parameters[name].extent.high > 0
+    return is_linked
 
 
 def _vector_field(t: Values, y: Rows, equation: Equation) -> Rows:
@@ -91,12 +110,8 @@ class Markov(eqx.Module):
             np.float64(0),
         )
 
-    def _controller(self, problem: Problem) -> Controller:
+    def _controller(self, problem: Problem, first: Control) -> Controller:
         """The control of the step size, with tolerances that suit the start and float32."""
-        system = problem.system
-        linked = jnp.bool_(any(event.links_sites for event in system.events))
-        for name in system.movers:
-            linked |= system.parameters[name].extent.high > 0
         # Tighter than this, the error estimate would be rounding noise.
         rtol = jnp.maximum(self.rtol, 2 * jnp.finfo(checks.real_type()).eps)
         # A root finder must be asked for no less than the rounding of the largest count.
@@ -105,47 +120,67 @@ class Markov(eqx.Module):
         return Controller(
             *lax.stop_gradient((rtol, atol, jnp.asarray(self.longest))),
             follows=jnp.isnan(self.atol),
-            linked=linked,
-            first=Control(jnp.asarray(jnp.inf, float), jnp.bool_(False), problem.no_fault()),
+            linked=jnp.asarray(links_sites(problem.system)),
+            first=first,
             max_steps=self.max_steps,
             implicit=isinstance(self.solver, diffrax.AbstractImplicitSolver),
         )
+
+    def _by_diffrax(
+        self,
+        control: Control,
+        equation: Equation,
+        y: Rows,
+        adjoint: diffrax.AbstractAdjoint,
+        event: diffrax.Event | None = None,
+    ) -> Any:
+        """diffrax's solution over one piece."""
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(_vector_field),
+            self.solver,
+            t0=0.0,
+            t1=1.0,
+            dt0=None,
+            y0=y,
+            args=equation,
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=self._controller(equation.problem, control),
+            adjoint=adjoint,
+            event=event,
+            max_steps=self.max_steps,
+            throw=False,
+        )
+
+    def search(self, control: Control, equation: Equation, y: Rows, test: Test) -> Searched:
+        """Go through a piece until a test holds. It has no derivative."""
+        event = diffrax.Event(lambda t, y, args, **_: test(t, y))
+        solution = self._by_diffrax(control, equation, y, diffrax.ForwardMode(), event)
+        is_found = solution.result == diffrax.RESULTS.event_occurred
+        return Searched(is_found, solution.ts[0], solution.ys[0])
+
+    def across(
+        self, control: Control, equation: Equation, y: Rows, adjoint: diffrax.AbstractAdjoint
+    ) -> Crossed:
+        """The state at the end of a piece, from that at its beginning."""
+        solution = self._by_diffrax(control, equation, y, adjoint)
+        y = solution.ys[0]
+        control = lax.stop_gradient(solution.controller_state)
+        spent = solution.result == diffrax.RESULTS.max_steps_reached
+        sound = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
+        failed = Failure.STEPS.where(spent) | Failure.SOLVER.where(~sound & ~spent)
+        if control.fault is not None:
+            at_end = lax.stop_gradient(equation).checked(control.fault, 1.0, lax.stop_gradient(y))
+            fault = jax.tree.map(lambda a, b: jnp.where(sound, a, b), at_end, control.fault)
+            control = control._replace(fault=fault)
+            failed = jnp.where(fault.status, fault.status, failed)
+        return Crossed(y, control, failed, solution.stats["num_steps"])
 
     def path(
         self, problem: Problem, adjoint: diffrax.AbstractAdjoint, for_derivative: bool = True
     ) -> Path:
         """The limit at each output, with each tally counting the events since the output before."""
         system = problem.system
-        controller = self._controller(problem)
         people = len(system.compartments)
-
-        def solved(
-            control: Control,
-            equation: Equation,
-            y: Rows,
-            adjoint: diffrax.AbstractAdjoint,
-            event: diffrax.Event | None = None,
-        ) -> Any:
-            return diffrax.diffeqsolve(
-                diffrax.ODETerm(_vector_field),
-                self.solver,
-                t0=0.0,
-                t1=1.0,
-                dt0=None,
-                y0=y,
-                args=equation,
-                saveat=diffrax.SaveAt(t1=True, controller_state=True),
-                stepsize_controller=dataclasses.replace(controller, first=control),
-                adjoint=adjoint,
-                event=event,
-                max_steps=self.max_steps,
-                throw=False,
-            )
-
-        def search(
-            control: Control, equation: Equation, y: Rows, event: diffrax.Event
-        ) -> diffrax.Solution:
-            return solved(control, equation, y, diffrax.ForwardMode(), event)
 
         @jax.checkpoint
         def advance(carry: tuple, piece: Piece) -> tuple[tuple, tuple]:
@@ -154,22 +189,11 @@ class Markov(eqx.Module):
             piece = dataclasses.replace(piece, length=jnp.where(status == 0, piece.length, 0))
             seen = problem.with_latent(latent)
             if stop is not None:
-                piece, stop = shortened(seen, piece, y, stop, functools.partial(search, control))
+                search = functools.partial(self.search, control)
+                piece, stop = shortened(seen, piece, y, stop, search)
             equation = Equation(seen, piece, self.floor, for_derivative)
-            solution = solved(control, equation, y, adjoint)
             before = y
-            y = solution.ys[0]
-            control = lax.stop_gradient(solution.controller_state)
-            spent = solution.result == diffrax.RESULTS.max_steps_reached
-            sound = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
-            failed = Failure.STEPS.where(spent) | Failure.SOLVER.where(~sound & ~spent)
-            if control.fault is not None:
-                at_end = lax.stop_gradient(equation).checked(
-                    control.fault, 1.0, lax.stop_gradient(y)
-                )
-                fault = jax.tree.map(lambda a, b: jnp.where(sound, a, b), at_end, control.fault)
-                control = control._replace(fault=fault)
-                failed = jnp.where(fault.status, fault.status, failed)
+            y, control, failed, tried = self.across(control, equation, y, adjoint)
             status = jnp.where(status == 0, failed, status)
             if stop is not None:
                 y, stop = arrived(equation, y, stop)
@@ -184,13 +208,14 @@ class Markov(eqx.Module):
             if stop is not None:
                 stop = after_a_piece(problem.with_latent(latent), piece, y, stop)
             status |= problem.broken_bounds(problem.rates(piece, piece.end))
-            steps += solution.stats["num_steps"] * (piece.length > 0)
+            steps += tried * (piece.length > 0)
             # Counting each piece's events from zero keeps a late, small incidence precise.
             return (y.at[people:].set(0), control, status, steps, latent, stop), (y, latent)
 
         timeline = problem.timeline
         status = problem.status() | Failure.INPUT.where(has_traced_mixture(problem))
-        carry = first_rows(problem), controller.first, status, jnp.zeros((), int)
+        control = Control(jnp.asarray(jnp.inf, float), jnp.bool_(False), problem.no_fault())
+        carry = first_rows(problem), control, status, jnp.zeros((), int)
         (_, control, status, steps, _, stop), (ys, latent) = lax.scan(
             advance, (*carry, problem.first_latent(), Stop.of(problem)), timeline.pieces
         )

@@ -12,7 +12,11 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.derivatives import without_derivative
-from jaxgrid.core.failures import spoiled
+from jaxgrid.core.either_way import in_either_direction
+from jaxgrid.core.failures import Fault, spoiled
+from jaxgrid.engines.backends import check_backend
+from jaxgrid.engines.limits import choice
+from jaxgrid.engines.limits.kernel.limit import KernelLimit, is_one_launch
 from jaxgrid.engines.limits.markov import Markov, Path
 from jaxgrid.engines.limits.renewal import Renewal
 from jaxgrid.engines.limits.switches import refuse_mixed_switches
@@ -33,10 +37,11 @@ def limit_for(
     solver: diffrax.AbstractSolver | None = None,
     dt: float | None = None,
     max_steps: int = MAX_STEPS,
+    backend: str = "auto",
 ) -> Limit:
     """The integrator for the one path of a problem, from `solve`'s options."""
     refuse_mixed_switches(problem)
-    return integrator(problem, rtol, atol, solver, dt, max_steps)
+    return integrator(problem, rtol, atol, solver, dt, max_steps, backend)
 
 
 def integrator(
@@ -46,15 +51,20 @@ def integrator(
     solver: object = None,
     dt: float | None = None,
     max_steps: int = MAX_STEPS,
+    backend: str = "auto",
 ) -> Limit:
-    """What solves a problem's limit: the ODE's solver, or the renewal equation's."""
+    """What solves a problem's limit: the kernel, diffrax, or the renewal equation's solver."""
+    check_backend(backend)
     SOLVE.require(problem.system)
     tolerance = checks.positive("rtol", rtol)
     longest = None if dt is None else checks.positive("dt", dt)
+    on_a_kernel = choice.solves_on_a_kernel(problem, backend, solver)
     if not problem.system.infectivity:
-        return Markov.of(
-            problem, tolerance, atol, solver, longest, checks.whole("max_steps", max_steps)
-        )
+        if solver is None and not on_a_kernel and choice.is_known_to_be_stiff(problem):
+            solver = choice.stiff_solver()
+        budget = checks.whole("max_steps", max_steps)
+        kind = KernelLimit if on_a_kernel else Markov
+        return kind.of(problem, tolerance, atol, solver, longest, budget)
     if problem.until is not None:
         raise ValueError("until: solve cannot stop the renewal equation of varying infectivity.")
     if solver is not None:
@@ -89,41 +99,85 @@ def _once_across_jumps(problem: Problem) -> Problem:
     return problem.with_system(system.with_values(values))
 
 
-def either_way(problem: Problem, limit: Limit) -> Path:
-    """The path, differentiable forward and in reverse.
+def either_way(problem: Problem, limit: Limit, adds_up: bool = False) -> Path:
+    """The path, with derivatives of any order and in either direction.
 
-    The loop that allows both compiles and runs more slowly, so it is used only under a derivative.
+    If it `adds_up`, each tally is counted from the start. A first derivative has a program for each
+    direction. The one that allows any is far slower, and is used only for higher ones.
     """
     arrays, rest = eqx.partition((problem, limit), eqx.is_array)
 
     def path(adjoint: diffrax.AbstractAdjoint, for_derivative: bool, arrays: PyTree) -> Path:
         problem, limit = eqx.combine(arrays, rest)
-        return limit.path(problem, adjoint, for_derivative)
+        if isinstance(limit, KernelLimit) and isinstance(adjoint, diffrax.DirectAdjoint):
+            limit = limit.reference
+        if isinstance(limit, KernelLimit) and is_one_launch(problem):
+            return limit.in_one_launch(problem, adjoint, for_derivative, adds_up)
+        found = limit.path(problem, adjoint, for_derivative)
+        return found._replace(values=_added_up(problem, found.values)) if adds_up else found
 
-    def derivative(primals: PyTree, tangents: PyTree) -> PyTree:
-        problem, limit = eqx.combine(primals[0], rest)
-        guarded = eqx.filter((_once_across_jumps(problem), limit), eqx.is_array)
-        return jax.jvp(functools.partial(path, diffrax.DirectAdjoint(), True), (guarded,), tangents)
+    def guarded(arrays: PyTree) -> PyTree:
+        problem, limit = eqx.combine(arrays, rest)
+        return eqx.filter((_once_across_jumps(problem), limit), eqx.is_array)
 
-    plain = jax.custom_jvp(lambda arrays: path(diffrax.ForwardMode(), False, arrays))
-    plain.defjvp(derivative)
-    return plain(arrays)
+    function = in_either_direction(
+        plain=functools.partial(path, diffrax.ForwardMode(), False),
+        forwards=functools.partial(path, diffrax.ForwardMode(), True),
+        backwards=functools.partial(path, in_reverse(), True),
+        general=functools.partial(path, diffrax.DirectAdjoint(), True),
+        guard=guarded,
+    )
+    return function(arrays)
+
+
+def in_reverse() -> diffrax.AbstractAdjoint:
+    """What asks a limit's `path` for a derivative in reverse."""
+    return diffrax.RecursiveCheckpointAdjoint(checkpoints=16)
+
+
+def _added_up(problem: Problem, values: Array) -> Array:
+    """A path's values, with each tally counted from the start."""
+    system = problem.system
+    is_a_tally = np.array([[key in system.tally_names] for key in system.state_keys])
+    return jnp.where(is_a_tally, jnp.cumsum(values, axis=0), values)
 
 
 def running_rows(problem: Problem, path: Path) -> Fields:
     """The path by its `state_keys`, with each tally counted from the start."""
-    rows = rows_of(problem, path.values)
-    return rows | {name: jnp.cumsum(rows[name], axis=0) for name in problem.system.tally_names}
+    return rows_of(problem, _added_up(problem, path.values))
 
 
 @eqx.filter_jit
-def fields_of_limit(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
-    """Each key's field at each output, and the rest of the path, such as its status."""
-    path = either_way(problem, limit)
-    fields = reported_throughout(problem, running_rows(problem, path))
+def _compiled_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
+    """`fields_of_limit`, as one of XLA's programs."""
+    path = either_way(problem, limit, adds_up=True)
+    fields = reported_throughout(problem, rows_of(problem, path.values))
     shape = (len(path.values), *problem.system.cells.shape)
     fields = {key: spoiled(field, path.status).reshape(shape) for key, field in fields.items()}
     return fields, path._replace(values=None)
+
+
+_with_outputs = jax.jit(reported_throughout)
+
+
+def _fields_on_the_host(problem: Problem, limit: KernelLimit) -> tuple[dict[str, Array], Path]:
+    """`fields_of_limit`, for which XLA compiles nothing but any outputs' formulas."""
+    system = problem.system
+    records, report = limit.on_the_host(problem, for_derivative=False, adds_up=True).values()
+    rows = dict(zip(system.state_keys, records.astype(checks.real_type())))
+    fields = _with_outputs(problem, rows) if system.reports else system.folded(rows)
+    shape = (len(problem.timeline.stops), *system.cells.shape)
+    fields = {key: np.reshape(field, shape) for key, field in fields.items()}
+    fault = Fault(np.int32(report.broken), report.broken_at) if system.table.can_break else None
+    path = Path(None, np.int32(report.status), np.int32(report.steps), fault, report.is_lost > 0)
+    return jax.device_put(fields), path
+
+
+def fields_of_limit(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
+    """Each key's field at each output, and the rest of the path, such as its status."""
+    if isinstance(limit, KernelLimit) and limit.runs_on_the_host(problem):
+        return _fields_on_the_host(problem, limit)
+    return _compiled_fields(problem, limit)
 
 
 @eqx.filter_jit

@@ -7,9 +7,8 @@ comes from the implicit function theorem: the condition's margin stays zero at t
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -26,7 +25,20 @@ from jaxgrid.system.timeline import Piece
 #: The bisection ends once the crossing is known to this share of the time since the start.
 RESOLUTION = 1e-6
 
-Search = Callable[[Equation, Rows, diffrax.Event], diffrax.Solution]
+#: Tests the state at a share of an equation's piece.
+Test = Callable[[Array, Rows], Array]
+
+
+class Searched(NamedTuple):
+    """Where a solver stopped: after the first step at whose end a test held, or else at the end."""
+
+    is_found: Array
+    #: Of the piece.
+    share: Array
+    y: Rows
+
+
+Search = Callable[[Equation, Rows, Test], Searched]
 
 
 class Stop(NamedTuple):
@@ -65,21 +77,20 @@ def _holds(problem: Problem, piece: Piece, y: Rows, time: Numbers) -> Array:
 def _first_time(problem: Problem, piece: Piece, y: Rows, stop: Stop, search: Search) -> Array:
     """When in a piece the condition first holds, or infinity."""
 
-    def holds(t: Array, y: Rows, args: Equation, **_: Any) -> Array:
-        return _holds(problem, piece, y + stop.earlier, args.time(t))
-
     def narrowed(bracket: tuple[Array, Array, Rows]) -> tuple[Array, Array, Rows]:
         """It does not hold at `low`, where the state is `y`, and does at `high`."""
         low, high, y = bracket
         end = jnp.where(high < jnp.inf, (low + high) / 2, piece.end)
         equation = Equation(problem, dataclasses.replace(piece, begin=low, length=end - low))
-        solution = search(equation, y, diffrax.Event(holds))
-        assert solution.ts is not None and solution.ys is not None
-        found = solution.result == diffrax.RESULTS.event_occurred
+
+        def holds(share: Array, y: Rows) -> Array:
+            return _holds(problem, piece, y + stop.earlier, equation.time(share))
+
+        found, share, last = search(equation, y, holds)
         return (
             jnp.where(found, low, end),
-            jnp.where(found, jnp.minimum(equation.time(solution.ts[0]), end), high),
-            jnp.where(found, y, solution.ys[0]),
+            jnp.where(found, jnp.minimum(equation.time(share), end), high),
+            jnp.where(found, y, last),
         )
 
     def is_wide(bracket: tuple[Array, Array, Rows]) -> Array:

@@ -230,6 +230,7 @@ def posterior(
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     t0: Times = 0.0,
+    backend: str = "auto",
 ) -> Posterior:
     """Draw from the posterior of the parameters. It tunes itself, and warns where it has failed.
 
@@ -273,6 +274,8 @@ def posterior(
         Whether to show a progress bar. By default only in a terminal or a notebook.
     t0
         The time or the date of the start.
+    backend
+        As in `solve`, for the limit. With `particles`, the `method` has a backend of its own.
 
     Returns
     -------
@@ -356,7 +359,7 @@ def posterior(
     offsets = np.random.default_rng(key_of(seed, 7)).normal(size=(chains, len(guess)))
 
     if setup is None:
-        parts = tuple(objective_of(own, with_chance) for own in (inference, *others))
+        parts = tuple(objective_of(own, with_chance, backend=backend) for own in (inference, *others))
         objective = JointObjective(parts, outbreaks.places, unknowns) if is_joint else parts[0]
         kernel, points, size, root, warnings = _around_the_limit(objective, tables, guess, offsets)
         warm_up = 150 + 10 * len(guess)

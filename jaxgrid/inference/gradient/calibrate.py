@@ -13,6 +13,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.core.failures import SimulationError
 from jaxgrid.core.progress import progress_bar
+from jaxgrid.engines.kernels.support import falls_back_on_xla
 from jaxgrid.engines.limits.paths import limit_for
 from jaxgrid.engines.limits.renewal import Renewal
 from jaxgrid.engines.methods import TauLeap
@@ -131,6 +132,7 @@ def _fitted_together(
     return result
 
 
+@falls_back_on_xla
 def calibrate(
     model: Model,
     start: Start | Mapping[str, Start],
@@ -149,6 +151,7 @@ def calibrate(
     atol: float | None = None,
     progress: bool | None = None,
     t0: Times = 0.0,
+    backend: str = "auto",
 ) -> Fit:
     """Fit parameters to observations. The values in `model`, `start` and `noise` are the guess.
 
@@ -193,6 +196,8 @@ def calibrate(
         Whether to show a progress bar. By default only in a terminal or a notebook.
     t0
         The time or the date of the start.
+    backend
+        As in `solve`.
 
     Returns
     -------
@@ -228,7 +233,8 @@ def calibrate(
         rtol = min(rtol, 1e-5)  # its steps are fixed, and must also serve a larger β
 
     def objective_for(inference: InferenceProblem) -> Objective:
-        return objective_of(inference, uses_lna(approximation), float(weight), rtol=rtol, atol=atol)
+        options = {"rtol": rtol, "atol": atol, "backend": backend}
+        return objective_of(inference, uses_lna(approximation), float(weight), **options)
 
     def inference_of(start: Any, data: Any, t0: Times) -> tuple[InferenceProblem, np.ndarray]:
         return InferenceProblem.of(model, start, data, noise, t0, TauLeap(), None, fit, bounds)

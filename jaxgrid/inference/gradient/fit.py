@@ -91,7 +91,7 @@ class LimitFit(Fit):
         # A file that does not say comes from a release in which every link counted in full.
         weighs_links = bool(kept.get("weighs_links", False))
         subject = problem, limit, inference.data, inference.noises, unknowns
-        objective = Objective(*subject, smoothness, kalman, weighs_links)
+        objective = Objective(*subject, smoothness, kalman, weighs_links).with_the_host()
         fit = cls(inference, objective, optimum, kept.get("joint"))
         fit._resampled = kept["resampled"]
         return fit

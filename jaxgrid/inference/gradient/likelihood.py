@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxgrid.core.dates import Times
+from jaxgrid.engines.kernels.support import falls_back_on_xla
 from jaxgrid.engines.limits.paths import Limit, either_way, limit_for
 from jaxgrid.inference.data import Data, Noises
 from jaxgrid.inference.gradient.kalman import Kalman, uses_lna, warn_of_small_counts
@@ -42,6 +43,7 @@ def _total_with_chance(
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
+@falls_back_on_xla
 def log_likelihood(
     model: Model,
     start: Start,
@@ -52,6 +54,7 @@ def log_likelihood(
     rtol: float = 1e-5,
     atol: float | None = None,
     t0: Times = 0.0,
+    backend: str = "auto",
 ) -> Array:
     """The log-likelihood that `calibrate` maximises. Pure and differentiable, for any sampler.
 
@@ -59,7 +62,7 @@ def log_likelihood(
 
     Parameters
     ----------
-    model, start, data, noise, approximation, rtol, atol, t0
+    model, start, data, noise, approximation, rtol, atol, t0, backend
         As in `calibrate`. By default it counts the noise of observation and not the epidemic's own.
 
     Returns
@@ -82,4 +85,5 @@ def log_likelihood(
         kalman = Kalman.of(problem, laid, noises, rtol)
         warn_of_small_counts(problem, laid)
         return _total_with_chance(problem, kalman, laid, noises)
-    return _total(problem, limit_for(problem, rtol, atol, max_steps=MAX_STEPS), laid, noises)
+    limit = limit_for(problem, rtol, atol, max_steps=MAX_STEPS, backend=backend)
+    return _total(problem, limit, laid, noises)

@@ -1,5 +1,6 @@
 """The loss as a function of θ, with its gradient and its curvature."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,10 +13,13 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
-from jaxgrid.engines.limits.paths import Limit
+from jaxgrid.engines.limits.kernel.limit import KernelLimit
+from jaxgrid.engines.limits.paths import Limit, in_reverse
 from jaxgrid.inference.data import Data
+from jaxgrid.inference.gradient.input_slopes import Multiples
 from jaxgrid.inference.gradient.kalman import Kalman
 from jaxgrid.inference.gradient.likelihood import true_counts
+from jaxgrid.inference.gradient.on_host import HostLikelihood, multiples_if_served
 from jaxgrid.inference.noise import FRACTIONS, Noise
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.system import mean_curves
@@ -56,10 +60,27 @@ class Objective(eqx.Module):
     kalman: Kalman | None = None
     #: Whether a link weighs by its strength. Otherwise each has the weight 1.
     weighs_links: bool = eqx.field(static=True, default=True)
+    #: How the kernel's inputs follow from the unknowns, where a search needs no program of XLA's.
+    multiples: dict[str, Multiples] | None = None
+
+    def with_the_host(self) -> "Objective":
+        """The objective, with its `multiples` if the host can serve it."""
+        if self.kalman is not None:
+            return self
+        subject = self.problem, self.limit, self.data, self.noise, self.unknowns
+        return dataclasses.replace(self, multiples=multiples_if_served(*subject))
+
+    @property
+    def on_host(self) -> HostLikelihood | None:
+        """Its likelihood without XLA, where there is one."""
+        if self.multiples is None or not isinstance(self.limit, KernelLimit):
+            return None
+        subject = self.problem, self.limit, self.data, self.noise, self.unknowns
+        return HostLikelihood(*subject, self.multiples)
 
     def with_values(self, values: EitherArray) -> "Objective":
         """The objective for other counts, as a bootstrap draws them."""
-        return eqx.tree_at(lambda objective: objective.data.values, self, values)
+        return dataclasses.replace(self, data=self.data.with_values(values))
 
     def compare(self, theta: Array, adjoint: diffrax.AbstractAdjoint) -> tuple[Array, ...]:
         """What `Data.compare` gives, and whether a compartment fell too far to be followed."""
@@ -90,12 +111,16 @@ class Objective(eqx.Module):
 
     def loss(self, theta: Array) -> tuple[Array, tuple[Array, ...]]:
         """For reverse-mode derivatives. Also gives what `compare` does."""
-        compared = self.compare(theta, diffrax.RecursiveCheckpointAdjoint(checkpoints=16))
+        compared = self.compare(theta, in_reverse())
         return self.penalty(theta) - compared[0].sum(), compared
 
     def slope(self, theta: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """The loss, its gradient, and the means and variances, at the cost of a few solves."""
-        (_, (terms, mean, variance, _)), gradient = jax.device_get(_reverse(self, theta))
+        if (host := self.on_host) is not None:
+            (terms, mean, variance, *_), of_the_likelihood = host.backwards(theta)
+            gradient = self.roughness() @ theta - of_the_likelihood
+        else:
+            (_, (terms, mean, variance, _)), gradient = jax.device_get(_reverse(self, theta))
         loss = self.penalty(theta) - terms.sum(dtype=float)
         return (
             loss if np.isfinite(loss + gradient.sum()) else np.inf,
@@ -110,12 +135,17 @@ class Objective(eqx.Module):
 
     def loses_a_compartment(self, theta: np.ndarray) -> bool:
         """Through the program that the fit has compiled already."""
+        if (host := self.on_host) is not None:
+            return host.loses_a_compartment(theta)
         if len(theta) > FORWARD:
             return bool(_reverse(self, theta)[0][1][-1])
         return bool(_forward(self, theta, np.eye(len(theta)))[0][-1])
 
     def local(self, theta: np.ndarray) -> Local:
         """By forward derivatives, at the cost of one solve for each unknown."""
+        if (host := self.on_host) is not None:
+            here, slopes_there = host.forwards(theta)
+            return self._assembled(theta, self.data.values, here, slopes_there)
         size = len(theta)
         directions = np.eye(size) if size <= FORWARD else np.eye(size + -size % FORWARD, size)
         parts = [
@@ -128,6 +158,8 @@ class Objective(eqx.Module):
 
     def locals(self, thetas: np.ndarray, datasets: np.ndarray) -> list[Local]:
         """What `local` gives, for several data sets in one compiled call."""
+        if self.on_host is not None:
+            return [self.with_values(y).local(theta) for theta, y in zip(thetas, datasets)]
         outputs = jax.device_get(_forward_many(self, thetas, datasets))
         return [
             self._assembled(thetas[k], datasets[k], *jax.tree.map(lambda x, k=k: x[k], outputs))
@@ -147,7 +179,7 @@ class Objective(eqx.Module):
 
     def _assembled(self, theta: np.ndarray, y: np.ndarray, values: Any, slopes: Any) -> Local:
         """The loss near θ for the counts y, from the `values` and `slopes` of `_forward`."""
-        (terms, mean, variance, _) = values
+        terms, mean, variance, *_ = values
         (scores, outer, jacobian) = slopes
         mean = mean.astype(float)
         variance = variance.astype(float)

@@ -28,9 +28,8 @@ def objective_of(
     noises = inference.noises
     limit = limit_for(problem, max_steps=MAX_STEPS, **tolerances)
     kalman = Kalman.of(problem, data, noises, tolerances.get("rtol", 1e-4)) if with_chance else None
-    return Objective(
-        problem, limit, data, noises, inference.unknowns, np.float64(smoothness), kalman
-    )
+    subject = problem, limit, data, noises, inference.unknowns
+    return Objective(*subject, np.float64(smoothness), kalman).with_the_host()
 
 
 def with_natural_units(

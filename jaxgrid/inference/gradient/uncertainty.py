@@ -6,11 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxgrid.engines.limits.kernel.covariance import covariance_of_sums
+from jaxgrid.engines.limits.kernel.on_host import directions_for
 from jaxgrid.engines.limits.linear_noise import LinearNoise
 from jaxgrid.engines.limits.paths import rows_for_reports
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.gradient.likelihood import true_counts
 from jaxgrid.inference.gradient.objective import Local, Objective
+from jaxgrid.inference.gradient.on_host import HostLikelihood, compared
+from jaxgrid.inference.gradient.sightings import Sightings
 from jaxgrid.inference.noise import Noise
 from jaxgrid.system.engines import FLUCTUATIONS
 from jaxgrid.system.features import Feature, features_of
@@ -51,6 +55,20 @@ def _weights(
     return jax.vmap(pull, 0, 2)(influence)[0]
 
 
+def _on_the_host(
+    host: HostLikelihood, problem: Problem, noise: dict[str, Noise], influence: np.ndarray
+) -> np.ndarray | None:
+    """The covariance of weighted sums of the observations' means, by the fit's own kernel."""
+    run = host.limit.on_the_host(problem, for_derivative=True)
+    run.load(host.moving, directions_for(run.program, len(influence)))
+    records, _ = run.values()
+    sightings = Sightings(problem, host.data, run.inputs, records)
+    with np.errstate(all="ignore"):
+        gain = compared(host.data, noise, sightings.due).gain
+    weights, _ = sightings.weights(gain * influence, {})
+    return covariance_of_sums(problem, host.limit, weights, host.moving)
+
+
 def process_covariance(
     objective: Objective,
     problem: Problem,
@@ -66,6 +84,10 @@ def process_covariance(
     data = objective.data
     influence = np.tensordot(inverse, local.jacobian, 1) / local.variance
     influence = np.where(np.isnan(data.values), 0, influence)
+    if (host := objective.on_host) is not None:
+        covariance = _on_the_host(host, problem, noise, influence)
+        if covariance is not None:
+            return covariance
     rows = rows_for_reports(problem, as_shares=bool(data.surveyed))
     weights = _weights(problem, rows, data, noise, influence)
     return np.asarray(_over_all_times(LinearNoise.of(problem), weights), float)

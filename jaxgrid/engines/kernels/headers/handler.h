@@ -1,8 +1,6 @@
-// The function that XLA calls on a CPU. It follows the declarations of XLA's own `c_api.h`.
+// The function by which XLA calls a sampler on a CPU.
 //
 // It holds no lock and keeps nothing between calls, so any number of threads may be in it.
-
-static const XLA_FFI_Buffer& buffer_of(void** buffers, int k) { return *(XLA_FFI_Buffer*)buffers[k]; }
 
 static Launch launch_of(const XLA_FFI_CallFrame& call) {
     void **given = call.args.args, **made = call.rets.rets;
@@ -21,16 +19,6 @@ static Launch launch_of(const XLA_FFI_CallFrame& call) {
     launch.legs = (int)edges.dims[1] - 1;
     launch.edges_apart = edges.dims[0] > 1 ? 2 * (int)edges.dims[1] : 0;
     return launch;
-}
-
-// When a handler is registered, XLA first asks for its version.
-static bool answers_question(const XLA_FFI_CallFrame& call) {
-    auto* question = (XLA_FFI_Metadata_Extension*)call.extension_start;
-    if (!question || (int)call.extension_start->type != (int)XLA_FFI_Extension_Metadata) return false;
-    question->metadata->api_version.major_version = XLA_FFI_API_MAJOR;
-    question->metadata->api_version.minor_version = XLA_FFI_API_MINOR;
-    question->metadata->traits = 0;
-    return true;
 }
 
 EXPORTED int jaxgrid_set_up(const volatile int* tickets) {

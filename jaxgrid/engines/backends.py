@@ -1,0 +1,28 @@
+"""What `backend=` means, for the samplers and the limit alike."""
+
+from jaxgrid.core import checks
+from jaxgrid.engines.kernels import support
+from jaxgrid.system.engines import KERNEL, Engine
+from jaxgrid.system.features import features_of
+from jaxgrid.system.system import System
+
+#: The values of `backend=` that ask for a kernel.
+KERNEL_NAMES = ("kernel", "warp")
+
+
+def check_backend(backend: str) -> None:
+    """Refuse an unknown backend."""
+    if backend not in KERNEL_NAMES:
+        checks.one_of("backend", backend, ("auto", "kernel", "xla"))
+
+
+def runs_on_a_kernel(
+    backend: str, system: System, xla_is_faster: bool, kernel: Engine = KERNEL
+) -> bool:
+    """Settle `backend=`. `"kernel"` raises where `"auto"` would fall back on XLA."""
+    if backend in KERNEL_NAMES:
+        kernel.require(system)
+        return support.kernels_work(insists=True)
+    if backend == "xla" or xla_is_faster or kernel.obstacle(system, features_of(system)):
+        return False
+    return not support.is_being_exported() and support.kernels_work(insists=False)

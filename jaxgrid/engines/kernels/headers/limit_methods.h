@@ -1,0 +1,84 @@
+// The two Runge-Kutta methods, and the sums of arrays that their steps are made of.
+//
+// A state has the COUNTS of the compartments, and then the tallies: SIZE numbers in all.
+
+constexpr int MOST_STAGES = 7;
+
+struct Tableau {
+    // How many stages make up the solution, and the power of the step in its error's estimate.
+    int stages, order;
+    // The diagonal, which is the same in every stage.
+    double gamma;
+    double nodes[MOST_STAGES];
+    // Each stage's weights on the slopes before it, and then those of the solution.
+    double weights[MOST_STAGES][MOST_STAGES];
+    double error_weights[MOST_STAGES];
+};
+
+// Dormand and Prince (1980), of order 5. Its estimate also takes the slope at the solution.
+CONSTANT Tableau EXPLICIT = {
+    6, 5, 0.,
+    {0., 1. / 5, 3. / 10, 4. / 5, 8. / 9, 1., 1.},
+    {
+        {},
+        {1. / 5},
+        {3. / 40, 9. / 40},
+        {44. / 45, -56. / 15, 32. / 9},
+        {19372. / 6561, -25360. / 2187, 64448. / 6561, -212. / 729},
+        {9017. / 3168, -355. / 33, 46732. / 5247, 49. / 176, -5103. / 18656},
+        {35. / 384, 0., 500. / 1113, 125. / 192, -2187. / 6784, 11. / 84},
+    },
+    {71. / 57600, 0., -71. / 16695, 71. / 1920, -17253. / 339200, 22. / 525, -1. / 40},
+};
+
+// The L-stable method of order 4 of Hairer and Wanner (1996, table IV.6.5).
+CONSTANT Tableau IMPLICIT = {
+    5, 4, 1. / 4,
+    {1. / 4, 3. / 4, 11. / 20, 1. / 2, 1.},
+    {
+        {},
+        {1. / 2},
+        {17. / 50, -1. / 25},
+        {371. / 1360, -137. / 2720, 15. / 544},
+        {25. / 24, -49. / 48, 125. / 16, -85. / 12},
+        {25. / 24, -49. / 48, 125. / 16, -85. / 12, 1. / 4},
+    },
+    {-3. / 16, -27. / 32, 25. / 32, 0., 1. / 4},
+};
+
+// One step that was taken, with all that its derivatives need.
+struct Step {
+    int leg;
+    bool is_implicit;
+    // Where in the leg it begins, and its length, as shares of the leg.
+    double share, h;
+    Number first[COUNTS];
+    Number stages[MOST_STAGES - 1][COUNTS];
+
+    INLINE const Tableau& method() const { return is_implicit ? IMPLICIT : EXPLICIT; }
+    INLINE double share_at(int stage) const { return share + h * method().nodes[stage]; }
+};
+
+#if !ON_A_GPU
+#define memcpy __builtin_memcpy
+#define memset __builtin_memset
+#endif
+template <class T> INLINE void copy(T* to, const T* from, int n) { memcpy(to, from, n * sizeof(T)); }
+template <class T> INLINE void clear(T* x, int n) { memset(x, 0, n * sizeof(T)); }
+
+template <class T, class Multiple> APART void add_multiple(T* __restrict to, Multiple multiple, const T* from, int n) {
+#pragma clang loop interleave(disable) unroll(disable)
+    for (int k = 0; k < n; k++) to[k] += multiple * from[k];
+}
+
+// The first N entries of `from` + h × Σ weights[j] × slopes[j], over so many terms.
+template <int N, class T>
+APART void combine(T* __restrict to, const T* from, double h, const double* weights, const T (*slopes)[SIZE], int terms) {
+    copy(to, from, N);
+#pragma nounroll
+    for (int j = 0; j < terms; j++) {
+        double weight = h * weights[j];
+#pragma clang loop interleave(disable)
+        for (int k = 0; k < N; k++) to[k] += weight * slopes[j][k];
+    }
+}

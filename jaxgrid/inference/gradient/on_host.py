@@ -1,0 +1,160 @@
+"""A fit's likelihood and its derivatives from the limit's kernel and NumPy, in float64.
+
+XLA compiles nothing for it, so a first fit waits for one kernel, and other data for nothing.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxgrid.engines.limits.kernel import values
+from jaxgrid.engines.limits.kernel.limit import KernelLimit
+from jaxgrid.engines.limits.kernel.on_host import HostRun, directions_for
+from jaxgrid.engines.limits.paths import Limit
+from jaxgrid.inference.data import Data
+from jaxgrid.inference.gradient.input_slopes import Multiples, are_linear, multiples_of
+from jaxgrid.inference.gradient.sightings import Sightings, can_be_sighted
+from jaxgrid.inference.noise import NUDGE, Noise
+from jaxgrid.inference.unknowns import Unknowns
+from jaxgrid.system.problem import Problem
+from jaxgrid.system.unknowns import Role
+
+Table = Float[np.ndarray, "times columns"]
+
+
+def multiples_if_served(
+    problem: Problem, limit: Limit, data: Data, noises: Mapping[str, Noise], unknowns: Unknowns
+) -> dict[str, Multiples] | None:
+    """What a `HostLikelihood` needs, or None if it does not serve a fit."""
+    is_served = (
+        isinstance(limit, KernelLimit)
+        and limit.runs_on_the_host(problem)
+        and are_linear(unknowns, problem)
+        and can_be_sighted(problem.system, data)
+        and all(type(noise).__module__.startswith("jaxgrid.") for noise in noises.values())
+    )
+    return multiples_of(unknowns, problem) if is_served else None
+
+
+class Compared(NamedTuple):
+    """The data beside what is due, with an entry for each observation."""
+
+    #: The log-densities, which are zero where nothing was seen.
+    terms: Table
+    mean: Table
+    variance: Table
+    #: The slope of each mean in what is due, and that of the log-likelihood in each mean.
+    gain: Table
+    score: Table
+
+
+def compared(data: Data, noises: Mapping[str, Noise], due: Table) -> Compared:
+    """As `Data.compare`, with the slopes."""
+    answers = []
+    for stream in data.streams:
+        noise = data.noise_throughout(noises, stream)
+        seen = ~np.isnan(data.values[:, stream.columns])
+        y = np.where(seen, data.values[:, stream.columns], 0)
+        mean = noise.mean(due[:, stream.columns])
+        terms = np.where(seen, noise.log_density(y, mean, seen), 0)
+        gain = noise.mean(1.0) - noise.mean(0.0)
+        score = np.where(seen, noise.score(y, mean, seen), 0)
+        answers.append(np.broadcast_arrays(terms, mean, noise.variance(y, mean, seen), gain, score))
+    return Compared(*(np.concatenate(columns, axis=1) for columns in zip(*answers)))
+
+
+class Slopes(NamedTuple):
+    """What `objective._forward` gives, for every entry of θ."""
+
+    #: Of each time's log-density.
+    scores: Float[np.ndarray, "entries times"]
+    #: The sum of the squares of each observation's score.
+    squares: Float[np.ndarray, " entries"]
+    means: Float[np.ndarray, "entries times columns"]
+
+
+class HostLikelihood(NamedTuple):
+    """The parts of an `Objective`."""
+
+    problem: Problem
+    limit: KernelLimit
+    data: Data
+    noises: Mapping[str, Noise]
+    unknowns: Unknowns
+    multiples: dict[str, Multiples]
+
+    @property
+    def moving(self) -> frozenset[str]:
+        """The inputs in which its kernel takes derivatives, beside the start."""
+        return frozenset(self.multiples) - {values.START}
+
+    def _run(self, theta: np.ndarray) -> HostRun:
+        """The limit at θ."""
+        run = self.limit.on_the_host(self.problem, for_derivative=True)
+        flat = self.unknowns.flat(theta)
+        own = {name: multiples.at(flat) for name, multiples in self.multiples.items()}
+        return run._replace(inputs=run.inputs | own)
+
+    def loses_a_compartment(self, theta: np.ndarray) -> bool:
+        """Whether one falls too far to be followed, in the limit at θ."""
+        _, report = self._run(theta).values()
+        return bool(report.is_lost)
+
+    def _entries_of_the_noise(self) -> np.ndarray:
+        """Whether each entry of θ is one of a noise's."""
+        is_noise = [entry.role is Role.NOISE for entry in self.unknowns.entries]
+        return np.repeat(is_noise, [len(entry.free) for entry in self.unknowns.entries])
+
+    def _compared(self, theta: np.ndarray, due: Table) -> Compared:
+        """With the noises at θ."""
+        return compared(self.data, self.unknowns.noises(theta, self.noises), due)
+
+    def _slopes_in_a_noise(self, theta: np.ndarray, entry: int, due: Table) -> tuple[Table, Table]:
+        """Those of the log-densities and of the means, in one entry of θ that is a noise's."""
+        nudge = NUDGE * np.eye(1, len(theta), entry)[0]
+        above, below = (self._compared(theta + side * nudge, due) for side in (1, -1))
+        return (above.terms - below.terms) / (2 * NUDGE), (above.mean - below.mean) / (2 * NUDGE)
+
+    @np.errstate(all="ignore")
+    def forwards(self, theta: np.ndarray) -> tuple[Compared, Slopes]:
+        """The likelihood with the slope of every mean, at the cost of a solve for eight entries."""
+        is_noise = self._entries_of_the_noise()
+        slopes = self.unknowns.flat_slopes(theta)
+        changes = {name: x.changes(slopes)[~is_noise] for name, x in self.multiples.items()}
+        run = self._run(theta)
+        means = np.zeros((len(theta), *self.data.values.shape))
+        if changes:
+            lanes = directions_for(run.program, len(theta))
+            records, of_states, _ = run.forwards(changes, lanes)
+        else:
+            records, _ = run.values()
+        sightings = Sightings(self.problem, self.data, run.inputs, records)
+        here = self._compared(theta, sightings.due)
+        if changes:
+            means[~is_noise] = here.gain * sightings.changes(of_states, changes)
+
+        scores = here.score * means
+        for entry in np.flatnonzero(is_noise):
+            scores[entry], means[entry] = self._slopes_in_a_noise(theta, entry, sightings.due)
+        return here, Slopes(scores.sum(axis=2), (scores**2).sum(axis=(1, 2)), means)
+
+    @np.errstate(all="ignore")
+    def backwards(self, theta: np.ndarray) -> tuple[Compared, np.ndarray]:
+        """The likelihood with its gradient, at the cost of a few solves."""
+        run = self._run(theta)
+        run.load(self.moving, lanes=1)
+        records, _ = run.values()
+        sightings = Sightings(self.problem, self.data, run.inputs, records)
+        here = self._compared(theta, sightings.due)
+
+        of_states, of_inputs = sightings.weights((here.score * here.gain)[None], self.multiples)
+        through_the_limit, _ = run.backwards(of_states, self.moving, lanes=1)
+        gradient = np.zeros(len(theta))
+        for name, multiples in self.multiples.items():
+            gradient += multiples.gradient(of_inputs[name] + through_the_limit[name], len(theta))
+        gradient *= self.unknowns.flat_slopes(theta)
+        for entry in np.flatnonzero(self._entries_of_the_noise()):
+            gradient[entry] = self._slopes_in_a_noise(theta, entry, sightings.due)[0].sum()
+        return here, gradient
