@@ -185,6 +185,7 @@ def test_gradients_match_finite_differences(shape, formulas):
         assert jax.jacfwd(outcome)(0.0) == pytest.approx(float(difference), rel=5e-3)
 
 
+@pytest.mark.runs("kernel direct", "kernel leap", "XLA direct", "XLA leap", "XLA by site")
 @cases([102], [3], quick=[], studied=[3])
 def test_float64_follows_a_real_outbreak(shape, formulas):
     case = Case(shape, formulas=formulas)

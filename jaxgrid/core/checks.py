@@ -19,11 +19,14 @@ from jaxgrid.core.arrays import EitherArray, Numbers
 Values = Any
 #: Asking what memory is free takes longer than filling so many bytes.
 TRIFLING_BYTES = 2**21
+#: The usual types of leaf, which need no closer look.
+_KNOWN = {np.ndarray, np.float64, np.int64, float, int, bool}
 
 
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, whose value the host cannot look at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree_util.tree_leaves(trees)))
+    return not kinds <= _KNOWN and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def namespace(*trees: PyTree) -> Any:
@@ -65,7 +68,7 @@ def unmasked(value: object) -> Any:
 
 def require(name: str, values: Values, good: Numbers, rule: str) -> None:
     """Name the first entry of `values` that is not `good`."""
-    if np.all(good):
+    if np.asarray(good).all():
         return
     index = tuple(int(i) for i in np.argwhere(~np.asarray(good))[0])
     place = ""
@@ -91,7 +94,9 @@ def increasing(name: str, times: object) -> Values:
         raise ValueError(f"{name} must be a list of times, not an array of shape {values.shape}.")
     if not is_traced(values):
         require(name, values, np.isfinite(values), "finite")
-        require(name, values, np.diff(values, prepend=-np.inf) > 0, "strictly increasing")
+        require(
+            name, values, np.concatenate([[True], values[1:] > values[:-1]]), "strictly increasing"
+        )
     return values
 
 

@@ -54,8 +54,15 @@ def in_days(name: str, times: object) -> tuple[Values, Bool[np.ndarray, "..."]]:
     return checks.as_numbers(name, days).reshape(entries.shape), were_dates
 
 
+def _are_floats(times: object) -> bool:
+    """Whether some times are plainly no dates."""
+    return isinstance(times, float) or isinstance(times, np.ndarray) and times.dtype.kind == "f"
+
+
 def counted_from(epoch: float | None, name: str, times: object) -> Any:
     """Times with each date as the days since the `epoch`. Plain numbers stay as they are given."""
+    if _are_floats(times):
+        return times
     days, were_dates = in_days(name, times)
     if not were_dates.any():
         return times
@@ -77,6 +84,8 @@ def dates_at(epoch: float | None, ts: Float[Values, "..."]) -> np.ndarray | None
 
 def epoch_for(own: float | None, t0: Times) -> float | None:
     """The date of time 0, in days since 1970: a model's `own`, or else `t0` if that is a date."""
+    if _are_floats(t0):
+        return own
     days, is_date = in_days("t0", t0)
     if own is None and is_date.shape == () and is_date:
         return float(checks.finite("t0", days))

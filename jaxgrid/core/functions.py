@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from jaxgrid.core.checks import Values, is_traced, real_type
 from jaxgrid.core.elements import element
+from jaxgrid.core.pytrees import Module
 
 
 def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
@@ -96,7 +97,7 @@ def _retraced(source: tuple[Any, ...], x64: bool) -> _Program:
         return _Program(*source)
 
 
-class Frozen(eqx.Module):
+class Frozen(Module):
     """A function as it was when frozen. The arrays that it read are this object's leaves."""
 
     program: _Program = eqx.field(static=True)

@@ -15,8 +15,9 @@ import time
 import weakref
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
+
+from jaxgrid.core.pytrees import kind_of
 
 MAPS = pathlib.Path("/proc/self/maps")
 MOST_MAPS = pathlib.Path("/proc/sys/vm/max_map_count")
@@ -100,8 +101,7 @@ def _drop_own_programs() -> None:
 
 def note_a_model(model: object, compiled_form: PyTree) -> None:
     """Before a model runs: if its kind is new and many others are finished with, drop programs."""
-    leaves, structure = jax.tree.flatten(compiled_form)
-    kind = (structure, *map(np.shape, leaves))
+    kind = kind_of(compiled_form)
     with _kinds.lock:
         if kind not in _kinds.models:
             _kinds.make_room_for(kind)

@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -19,6 +18,7 @@ from jaxtyping import Array
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import for_accelerator, in_turn, one_kernel, per_platform
 from jaxgrid.core.failures import Failure, Fault, Status
+from jaxgrid.core.pytrees import Module
 from jaxgrid.core.rows import unstacked
 from jaxgrid.engines.instants import acted, wandered
 from jaxgrid.engines.scoring import SCORE
@@ -67,7 +67,7 @@ Span = tuple[Array, Array]
 Result = TypeVar("Result")
 
 
-class Sampler(eqx.Module):
+class Sampler(Module):
     """A method fitted to one problem. Its leaves are arrays, as the problem's are.
 
     In its states each count is flat, with one entry for each site.

@@ -11,6 +11,7 @@ from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import SITE_LIMIT
+from jaxgrid.core.pytrees import Module
 from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.random.draws import binomial
 from jaxgrid.system.problem import Problem
@@ -28,7 +29,7 @@ def _apportioned(shares: EitherArray, total: Numbers) -> EitherArray:
     return floors + (rank < (total - floors.sum(axis=-1))[..., None])
 
 
-class Seeding(eqx.Module):
+class Seeding(Module):
     """Draws one replica's first counts."""
 
     draw: str = eqx.field(static=True)

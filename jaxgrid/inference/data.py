@@ -17,6 +17,7 @@ from jaxgrid.core.calendars import NEARLY_WHOLE, Cadence
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
 from jaxgrid.core.names import is_usable
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.inference.coverage import (
     Coverage,
     Readings,
@@ -112,7 +113,7 @@ class ReportStream(NamedTuple):
     columns: slice
 
 
-class Data(eqx.Module):
+class Data(Structure):
     """All observations side by side: each key takes one column, or one for each site or group."""
 
     values: Float[Values, "times columns"]

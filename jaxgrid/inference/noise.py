@@ -19,6 +19,7 @@ from jaxtyping import Array
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Module
 from jaxgrid.inference.reporting import (
     Delay,
     checked_complete,
@@ -114,7 +115,7 @@ def _rest_of_a_mixture(
     return rng.poisson((1 - share) * mean * factor)
 
 
-class Noise(eqx.Module):
+class Noise(Module):
     """An observation model. In its methods, `seen` is False where data are missing."""
 
     #: Whether an observation may be negative.

@@ -22,6 +22,7 @@ from jaxgrid.core.calendars import (
 )
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import NO_EPOCH, Times, calendar_from, dates_at, in_days
+from jaxgrid.core.pytrees import Module
 from jaxgrid.formula.tree import Kind, names
 from jaxgrid.inference.coverage import rounded_if_near
 from jaxgrid.inference.joining import OwnRows, joined_rows, on_rows
@@ -214,7 +215,7 @@ def _remarks_on(
     return remarks
 
 
-class Observations(eqx.Module):
+class Observations(Module):
     """Counts at the times `ts`, by key. NaN is missing.
 
     A compartment's key means how many at that time. A transition's key means its events since

@@ -4,6 +4,7 @@
 itself.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.inference.data import SHARED, Data
 from jaxgrid.inference.noise import FRACTIONS, Noise
 from jaxgrid.inference.reporting import NO_DATES
@@ -208,7 +210,7 @@ def _weighed_links(hops: Any) -> tuple[Int[np.ndarray, "2 links"], Float[np.ndar
     return ends, rates.data / strongest[ends].min(axis=0)
 
 
-class Unknowns(eqx.Module):
+class Unknowns(Structure):
     """The unknowns of a fit, with the bounds of each entry of θ."""
 
     entries: tuple[Unknown, ...] = eqx.field(static=True)
@@ -253,7 +255,7 @@ class Unknowns(eqx.Module):
         """For a problem with nothing to fit."""
         return cls((), *np.zeros((3, 0)))
 
-    @property
+    @functools.cached_property
     def slices(self) -> dict[str, slice]:
         """Each unknown's part of θ."""
         ends = np.cumsum([len(entry.free) for entry in self.entries]).tolist()
@@ -376,6 +378,8 @@ class Unknowns(eqx.Module):
     def noises(self, theta: EitherArray, noises: Mapping[str, Noise]) -> dict[str, Noise]:
         """The noises with θ's values in place."""
         noises = dict(noises)
+        if all(entry.role is not Role.NOISE for entry in self.entries):
+            return noises
         for entry, value in self.with_values(theta):
             if entry.role is not Role.NOISE:
                 continue

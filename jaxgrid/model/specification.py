@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
+from jaxgrid.core.pytrees import Module
 from jaxgrid.formula.exact import is_whole
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.model.compiling.channels import LINKS, written_out
@@ -34,7 +35,7 @@ def is_migration(name: str) -> bool:
     return name.partition(".")[0] == "mu"
 
 
-class Specification(eqx.Module):
+class Specification(Module):
     """The fields of a `Model`, which checks them and makes changed copies.
 
     Whatever follows from the rows, such as the keys of a result, is asked of its `system`.

@@ -8,7 +8,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,6 +16,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import in_turn
 from jaxgrid.core.failures import Fault
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.driver import Sampler, first_state_at, until_output
 from jaxgrid.engines.state import State
 from jaxgrid.random.bits import Key
@@ -121,7 +121,7 @@ def side_by_side(function: Callable[..., PyTree], lanes: int) -> Callable[..., P
     return alone
 
 
-class Batch(eqx.Module):
+class Batch(Module):
     """A sampler and a problem for many replicas.
 
     `init`, `advance` and `take` work on states whose every leaf has a first axis of replicas. Their

@@ -18,6 +18,7 @@ from jaxgrid.core.checks import Values, real_type
 from jaxgrid.core.failures import Fault, described_fault, raise_on
 from jaxgrid.core.functions import Frozen
 from jaxgrid.core.names import MARK, internal
+from jaxgrid.core.pytrees import Module
 from jaxgrid.core.rows import stacked
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.run.moments import Moments
@@ -36,7 +37,7 @@ ROUGH = internal("rough")
 Records = dict[str, Array]
 
 
-class Keep(eqx.Module):
+class Keep(Module):
     """What is kept of each replica beside its totals."""
 
     fields: bool = eqx.field(static=True)

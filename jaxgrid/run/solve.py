@@ -136,8 +136,8 @@ def solve(
     if vary:
         limits = Limits.of(model, start, ts, t0, vary, replicas, seed, until, options)
         return limits.solution()
-    problem, ts = Problem.of(model, start, ts, t0, until=until)
     system = model.compile()
+    problem, ts = Problem.of(model, start, ts, t0, until=until)
     warn_of_idle_links(system)
     limit = integrator(problem, **options)
     checks.fits_in_memory(

@@ -12,7 +12,10 @@ from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.compiler import is_accelerator
 from jaxgrid.core.failures import Fault, described_fault, raise_on
+from jaxgrid.engines.kernels import support
+from jaxgrid.engines.limits.kernel.limit import KernelLimit
 from jaxgrid.engines.limits.markov import Path
 from jaxgrid.engines.limits.paths import Limit, bytes_of, fields_of_limit, integrator
 from jaxgrid.engines.limits.switches import refuse_mixed_switches
@@ -25,9 +28,15 @@ from jaxgrid.system.starts import Start
 from jaxgrid.system.unknowns import problem_with
 from jaxgrid.system.variation import Changes, Variation, runs_in
 
-#: A batch waits for its slowest run, so it has about this many cells, and at most this memory.
+#: On a CPU a batch has about so many cells: for diffrax, which waits for the slowest run, and for
+#: the kernel.
 BATCH_CELLS = 64
+KERNEL_BATCH_CELLS = 1024
+#: An accelerator needs many to be kept busy.
+DEVICE_BATCH_CELLS = 2**18
+#: The most memory that a batch takes.
 BATCH_BYTES = 2**27
+DEVICE_BATCH_BYTES = 2**30
 
 
 #: Calls a function with each of some tuples of arguments, and gives the results in order.
@@ -114,14 +123,21 @@ class Limits:
         params = with_varied(plain_numbers(system), varied)
         return dataclasses.replace(solution, params=params)
 
+    def _batch_size(self) -> int:
+        """The runs in a batch. Fewer go in a power of two, so that like numbers share a program."""
+        cells = KERNEL_BATCH_CELLS if isinstance(self.limit, KernelLimit) else BATCH_CELLS
+        memory = BATCH_BYTES
+        if is_accelerator(support.default_device()):
+            cells, memory = DEVICE_BATCH_CELLS, DEVICE_BATCH_BYTES
+        most = min(cells // self.problem.system.cells.size, memory // bytes_of(self.problem))
+        enough = max(1 << (self.runs - 1).bit_length(), BATCH_CELLS)
+        return max(min(most, enough), 1)
+
     def _batches(
         self, starmap: Starmap = itertools.starmap
     ) -> Iterator[tuple[slice, dict[str, np.ndarray], Path]]:
         """For each batch in turn: which runs it has, their fields and their paths."""
-        size = min(
-            BATCH_CELLS // self.problem.system.cells.size, BATCH_BYTES // bytes_of(self.problem)
-        )
-        size = max(size, 1)
+        size = self._batch_size()
         firsts = range(0, self.runs, size)
 
         def arguments(first: int) -> tuple[Problem, Limit, Changes, dict[str, np.ndarray]]:
@@ -147,6 +163,13 @@ class Limits:
         """All runs in one."""
         size = self.runs * bytes_of(self.problem) // 2
         checks.fits_in_memory(f"{self.runs:,} solutions", size, "For outcomes alone, use jg.sweep.")
-        parts = [(fields, path) for _, fields, path in self._batches()]
-        fields, path = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+        fields: dict[str, np.ndarray] = {}
+        paths = []
+        for runs, own, path in self._batches():
+            paths.append(path)
+            for key, field in own.items():
+                if key not in fields:
+                    fields[key] = np.empty((self.runs, *field.shape[1:]), field.dtype)
+                fields[key][runs] = field
+        path = jax.tree.map(lambda *each: np.concatenate(each), *paths)
         return self._solution(fields, path, slice(None))

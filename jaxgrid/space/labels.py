@@ -14,6 +14,7 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Module
 from jaxgrid.core.text import as_code, cleaned, loosely
 
 
@@ -88,7 +89,7 @@ def as_pandas(table: Any) -> Any:
     return table.to_pandas() if is_foreign else table
 
 
-class Labelled(eqx.Module):
+class Labelled(Module):
     """Numbers whose last axis has labels, kept until the space is known."""
 
     values: Values

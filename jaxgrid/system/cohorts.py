@@ -6,7 +6,6 @@ row for each later step and each later output; migration carries the whole table
 
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure
+from jaxgrid.core.pytrees import Module
 from jaxgrid.system.mean_curves import MeanCurve
 from jaxgrid.system.pace import rough_pace, speed_for_unlike_sites
 from jaxgrid.system.problem import Problem
@@ -42,7 +42,7 @@ def _parts(problem: Problem, steps: Piece, chosen: bool) -> Array:
     return jax.lax.map(parts, steps)
 
 
-class Cohorts(eqx.Module):
+class Cohorts(Module):
     """The steps, and the mean curves tabulated over the ages that they span."""
 
     steps: Piece

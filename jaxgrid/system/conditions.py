@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import internal
+from jaxgrid.core.pytrees import Module
 from jaxgrid.formula import totals
 from jaxgrid.formula.evaluate import Scope, evaluate
 from jaxgrid.formula.exact import FIRST_SKIP, Split, evaluate_exactly, in_two_parts
@@ -36,7 +37,7 @@ def _needs_exact_counts(formula: Expression, system: System) -> bool:
     return True
 
 
-class Condition(eqx.Module):
+class Condition(Module):
     """Its numbers are leaves, so that another threshold compiles nothing."""
 
     tree: Expression = eqx.field(static=True)

@@ -98,7 +98,7 @@ def _in_words(names: Collection[str], conjunction: str) -> str:
     return f"{', '.join(others)} {conjunction} {last}" if others else last
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Engine:
     """A way of running a model, and what it serves."""
 

@@ -8,10 +8,11 @@ import equinox as eqx
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.space.base import Space
 
 
-class Initial(eqx.Module):
+class Initial(Structure):
     """A start laid on a model's compartments and sites."""
 
     #: Of shape (compartments, sites).

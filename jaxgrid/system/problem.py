@@ -19,6 +19,7 @@ from jaxgrid.core.dates import NO_EPOCH, Times
 from jaxgrid.core.failures import Failure, Fault, Status
 from jaxgrid.core.processes import refuse_if_forked
 from jaxgrid.core.programs import make_room_for_a_program, note_a_model
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.formula.arrays import InJax
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope, evaluate
@@ -81,7 +82,7 @@ def reads_counts(formula: Expression) -> bool:
     return bool(names(formula, Kind.COUNT) or names(formula, Kind.TALLY))
 
 
-class Problem(eqx.Module):
+class Problem(Structure):
     """What an engine runs. Every leaf is an array, so one compilation serves all values.
 
     Its times are counted from `t0`.

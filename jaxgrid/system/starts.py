@@ -13,13 +13,14 @@ from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import SITE_LIMIT
 from jaxgrid.core.names import is_usable
+from jaxgrid.core.pytrees import Module
 from jaxgrid.space import labels
 from jaxgrid.system.history import History
 from jaxgrid.system.initial import Initial, Population
 from jaxgrid.system.parameters.base import Parameter, as_field, widened
 
 
-class Start(eqx.Module):
+class Start(Module):
     """The state at `t0`. Compartments left out start empty.
 
     With groups, a value may be a `By`, an array with their axes last, or a table of sites by
@@ -75,8 +76,8 @@ def _whole(name: str, value: object, *, rows: bool = False) -> Values:
 
 def _mean_population(model: Population, expected: EitherArray) -> EitherArray:
     """N, the mean number at a site of the domain, or 1 if nobody is there."""
-    is_counted = np.isin(model.named_compartments, model.in_mean_population)
-    people = expected[np.flatnonzero(is_counted)]
+    rows = list(map(model.named_compartments.index, model.in_mean_population))
+    people = expected[np.array(rows, int)]
     mean = people.astype(float).sum() / model.cells.base.inside.sum()
     return checks.namespace(expected).where(mean > 0, mean, 1.0)
 

@@ -1,6 +1,7 @@
 """`System`: a model as plain data, which is all that any engine reads."""
 
 import dataclasses
+import functools
 import os
 import types
 from collections.abc import Mapping, Sequence
@@ -16,6 +17,7 @@ from jaxgrid.core.arrays import Description, EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import NO_EPOCH, Times, epoch_for
 from jaxgrid.core.names import is_usable
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.formula.sums import AlongAxis, BySite, OverAllCells
 from jaxgrid.formula.tree import (
     Call,
@@ -74,7 +76,7 @@ class InfectionByAge(NamedTuple):
     infected: str
 
 
-class System(eqx.Module):
+class System(Structure):
     """A model as plain data: variables, parameters, and tables of what changes the variables.
 
     `Model.compile` makes one. `simulate`, `sample` and `solve` take it in a model's place.
@@ -283,7 +285,7 @@ class System(eqx.Module):
         """The sites, without groups."""
         return self.cells.base
 
-    @property
+    @functools.cached_property
     def named_compartments(self) -> tuple[str, ...]:
         """The compartments that the user named. Each is the first of its stages."""
         return tuple(filter(is_usable, self.compartments))
@@ -293,7 +295,7 @@ class System(eqx.Module):
         """The tallies of the events."""
         return tuple(self.table.events)
 
-    @property
+    @functools.cached_property
     def tally_names(self) -> tuple[str, ...]:
         """The rows that count moves since the start: those of events, and then of transfers."""
         return self.event_names + tuple(self.transfers)
@@ -350,7 +352,7 @@ class System(eqx.Module):
         """By name, the channels whose jumps are tallied."""
         return types.MappingProxyType(self.table.events)
 
-    @property
+    @functools.cached_property
     def events(self) -> tuple[Channel, ...]:
         """The channels whose jumps are tallied, in order."""
         return tuple(self.table.events.values())
@@ -377,7 +379,7 @@ class System(eqx.Module):
         name = self.mu_name(compartment)
         return 0.0 if name is None else rates[name]
 
-    @property
+    @functools.cached_property
     def movers(self) -> dict[str, list[int]]:
         """For each parameter of migration, the indices of the compartments that it moves."""
         movers: dict[str, list[int]] = {}
@@ -411,12 +413,12 @@ class System(eqx.Module):
 
     # The parameters.
 
-    @property
+    @functools.cached_property
     def parameters(self) -> dict[str, Parameter]:
         """`values`, each as the kind of parameter that it is."""
         return {name: as_parameter(value) for name, value in self.values.items()}
 
-    @property
+    @functools.cached_property
     def parts(self) -> dict[str, Parameter]:
         """The parameters, with a `By` of other kinds taken apart into `"beta[child]"` and so on."""
         parts: dict[str, Parameter] = {}
@@ -520,12 +522,12 @@ class System(eqx.Module):
 
     # What happens at instants, and what a replica remembers for that.
 
-    @property
+    @functools.cached_property
     def transfers(self) -> dict[str, TransferRow]:
         """The transfers by name."""
         return {transfer.name: transfer for transfer in self.moves}
 
-    @property
+    @functools.cached_property
     def latents(self) -> dict[str, Latent]:
         """The parts of the parameters of which each replica has its own value."""
         return {name: part for name, part in self.parts.items() if isinstance(part, Latent)}
@@ -626,7 +628,7 @@ class System(eqx.Module):
         """The outputs that are whole numbers in a sampler, though they are no plain sums."""
         return tuple(output.key for output in self.reports if output.is_whole)
 
-    @property
+    @functools.cached_property
     def state_keys(self) -> tuple[str, ...]:
         """What an engine follows: compartments, tallies, and latent values or "infectivity"."""
         others = ("infectivity",) if self.curves else tuple(self.latent_sizes)

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.names import internal
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.system.parameters.base import Breaks
 
 #: Among the names of the parameters with breaks: the instants, and breaks that change nothing.
@@ -27,7 +27,7 @@ SPARE_BREAKS = 64
 USUAL_OUTPUTS = 4096
 
 
-class Piece(eqx.Module):
+class Piece(Structure):
     """A stretch of time with no output and no break inside it, or an array of such."""
 
     #: Counted from `t0`.
@@ -81,7 +81,7 @@ class Steps(NamedTuple):
         return jax.tree.map(lambda leaf: np.pad(leaf, (0, spare)), self.pieces)
 
 
-class Timeline(eqx.Module):
+class Timeline(Structure):
     """The pieces of a run, in order, and which of them end at an output."""
 
     pieces: Piece
@@ -105,6 +105,8 @@ class Timeline(eqx.Module):
         if xp is jnp:
             outputs = outputs.narrowed()
             breaks = {k: b._replace(times=b.times.narrowed()) for k, b in breaks.items()}
+        elif not breaks:
+            return cls._of_outputs_alone(outputs)
         last = outputs.at(-1)
         zero = Instant(0.0, 0.0)
         ends: Any = jax.tree.map(
@@ -134,6 +136,16 @@ class Timeline(eqx.Module):
         stops = xp.searchsorted(xp.cumsum(is_output), np.arange(len(outputs.high)) + 1) + 1
         acts = (is_instant & ~unused)[order]
         return cls(pieces, edges, xp.append(False, ~is_output[:-1]), stops, acts)
+
+    @classmethod
+    def _of_outputs_alone(cls, outputs: Instant) -> "Timeline":
+        """`of` on the host, for the usual run in which each piece ends at an output."""
+        index = np.arange(len(outputs.high))
+        edges = Instant(*(np.concatenate([[0.0], part]) for part in outputs))
+        begins = edges.at(slice(-1))
+        pieces = Piece(begins.high + begins.low, outputs.since(begins), {}, index)
+        nowhere = np.zeros(len(index), bool)
+        return cls(pieces, edges, renews=nowhere, stops=index + 1, acts=nowhere)
 
     def with_breaks(self, name: str, breaks: Breaks) -> "Timeline":
         """Cut also at one parameter's new breaks, which may be traced.

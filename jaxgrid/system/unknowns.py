@@ -12,6 +12,7 @@
 
 import dataclasses
 import enum
+import math
 import re
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -80,9 +81,9 @@ class Unknown(NamedTuple):
         """The flat indices of the entries that are fitted."""
         if self.averages_one:
             return np.arange(self.shape[0] - 1)
-        return np.flatnonzero(
-            np.broadcast_to(self.space.inside if self.space else True, self.shape)
-        )
+        if self.space is None:
+            return np.arange(math.prod(self.shape))
+        return np.flatnonzero(np.broadcast_to(self.space.inside, self.shape))
 
     def among(self, old: Values, value: Numbers) -> Numbers:
         """All the numbers of its target, with this value in place."""

@@ -18,6 +18,7 @@ from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
 from jaxgrid.core.names import internal
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.random.streams import number_of
 from jaxgrid.space import labels
 from jaxgrid.system.infectivity import ROLES
@@ -173,7 +174,7 @@ def _leaf_name(index: int) -> str:
     return internal(f"leaf {index}")
 
 
-class Changes(eqx.Module):
+class Changes(Structure):
     """Puts one run's values in place, inside a compiled program."""
 
     unknowns: tuple[Unknown, ...] = eqx.field(static=True, default=())

@@ -10,7 +10,7 @@ from reference import corner_start
 
 import jaxgrid as jg
 from jaxgrid.run import ensemble as result
-from jaxgrid.run import job
+from jaxgrid.run import job, stretches
 
 MODEL, TS = jg.sir(jg.Grid((3, 3)), 0.8, 0.25, 0.01), np.linspace(0, 10, 6)
 # Counts this large turn a difference in a float's last bit into a different draw.
@@ -47,7 +47,7 @@ def test_a_replica_depends_on_the_seed_and_its_number_alone(model, start, method
 @pytest.mark.slow
 def test_replicas_too_large_to_share_a_batch_have_the_same_moments(monkeypatch):
     model, start = jg.sir(jg.Grid((12, 12)), 0.5, 0.25), jg.Counts({"S": 90, "I": 10})
-    monkeypatch.setattr(job, "MOST_NUMBERS_IN_LANES", 0)
+    monkeypatch.setattr(stretches, "MOST_NUMBERS_IN_LANES", 0)
     runs = jg.simulate(model, start, [1, 2], replicas=9, seed=0, keep_fields=True)
     for key, fields in runs.fields.items():
         np.testing.assert_allclose(runs.mean[key], fields.mean(axis=0), rtol=1e-12)
@@ -94,7 +94,7 @@ def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
     expected, real, refused = simulate(), job.Job._call, []
 
     def cramped(*arguments):
-        if arguments[4] > 20:
+        if arguments[4].capacity > 20:
             refused.append(arguments[4])
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return real(*arguments)
@@ -114,10 +114,10 @@ def test_an_accelerator_runs_a_batch_abreast_sized_by_its_memory(monkeypatch):
         def memory_stats(self):
             return {"bytes_limit": 2**20}
 
-    expected, layouts, layout = simulate(), [], job.Job._layout
+    expected, layouts, layout = simulate(), [], job.Job._shape
     monkeypatch.setattr(
         job.Job,
-        "_layout",
+        "_shape",
         lambda self, *_: layouts.append(layout(self, Accelerator())) or layouts[-1],
     )
     np.testing.assert_array_equal(simulate().fields["I"], expected.fields["I"])

@@ -179,7 +179,7 @@ def test_every_other_pair_is_refused_with_the_reason_that_engines_gives():
     refused = 0
     for number, features in enumerate(filter(can_be_written, PAIRS)):
         case = Pairs(features, number)
-        assert features_of(case.model()) == features
+        assert features_of(case.model().compile()) == features
         for name, reason in jg.engines(case.model()).items():
             if reason is None:
                 continue

@@ -15,6 +15,7 @@ from jaxgrid.analysis.plans.controls import Controls, Point
 from jaxgrid.analysis.plans.goals import Goal, Measures
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.limits.paths import Limit, bytes_of, in_reverse, limit_for, running_rows
 from jaxgrid.engines.methods import Method
 from jaxgrid.run.devices import Client, Devices
@@ -35,7 +36,7 @@ FEW = 8
 TIME_STEP = 2e-3
 
 
-class _Setting(eqx.Module):
+class _Setting(Module):
     """All that a compiled judgement needs, but the controls' values."""
 
     problem: Problem

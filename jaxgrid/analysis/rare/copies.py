@@ -18,6 +18,7 @@ from jaxgrid.analysis.rare.scores import Score
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import ONE_CORE, WIDEST
 from jaxgrid.core.failures import Fault, Status
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.driver import Sampler, first_state
 from jaxgrid.engines.state import State, fields_of
 from jaxgrid.formula.tree import Kind, names, terms_of
@@ -106,7 +107,7 @@ def _is_over(problem: Problem, state: State) -> Bool[Array, ""]:
     return ~goes_on
 
 
-class Copies(eqx.Module):
+class Copies(Module):
     """The problem's outputs are the checkpoints, of which the first is at `t0`."""
 
     sampler: Sampler

@@ -4,7 +4,6 @@ import abc
 import dataclasses
 from collections.abc import Callable, Mapping
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,6 +13,7 @@ from jaxgrid.core.arithmetic import total
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import one_kernel
 from jaxgrid.core.functions import Frozen
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.limits.equation import Equation
 from jaxgrid.formula.evaluate import evaluate
 from jaxgrid.run.records import one_time
@@ -32,7 +32,7 @@ NEAR = 5
 TRACE = 1e-30
 
 
-class Score(eqx.Module):
+class Score(Module):
     """A function of a replica's state that rises on the way to the event."""
 
     @abc.abstractmethod

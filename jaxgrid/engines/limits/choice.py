@@ -51,12 +51,12 @@ def _diffrax_is_faster(problem: Problem) -> bool:
 
 def solves_on_a_kernel(problem: Problem, backend: str, solver: object) -> bool:
     """Settle `solve`'s `backend=`."""
-    if solver is None:
-        is_faster = backend == "auto" and _diffrax_is_faster(problem)
-        return runs_on_a_kernel(backend, problem.system, is_faster, LIMIT_KERNEL)
-    if backend in KERNEL_NAMES:
+    if solver is not None and backend in KERNEL_NAMES:
         raise ValueError('solver: the kernel has its own. Leave solver out, or pass backend="xla".')
-    return False
+    if solver is not None:
+        return False
+    is_faster = backend == "auto" and _diffrax_is_faster(problem)
+    return runs_on_a_kernel(backend, problem.system, is_faster, LIMIT_KERNEL)
 
 
 def is_known_to_be_stiff(problem: Problem) -> bool:

@@ -14,6 +14,7 @@ from jaxgrid.core.arithmetic import largest, total
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.limits.migration import migrations
 from jaxgrid.engines.limits.paces import Probe, paces
 from jaxgrid.formula.bound import Interval
@@ -77,7 +78,7 @@ def broken_rates(system: System, rate_inputs: RateInputs) -> dict[int, Values]:
     return broken
 
 
-class Equation(eqx.Module):
+class Equation(Module):
     """The ODE during one piece. Time runs from 0 to 1, so that its unit and origin cost nothing."""
 
     problem: Problem

@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arithmetic import largest, ratio
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import REMEDIES, Failure
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.limits.equation import Equation, Rows, acted, combined, first_rows, remembering
 from jaxgrid.system.engines import FLUCTUATIONS
 from jaxgrid.system.initial import Initial
@@ -156,7 +156,7 @@ def _parts_needed(whole: Problem, steps: Piece, counts: Array, latent: dict[str,
     return lax.map(lambda each: parts(*each), (steps, counts, latent))
 
 
-class LinearNoise(eqx.Module):
+class LinearNoise(Module):
     """The limit's path on fixed steps, from which covariances and Gaussian paths follow."""
 
     problem: Problem

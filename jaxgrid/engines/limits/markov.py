@@ -18,6 +18,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault, Status
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.engines.limits.controller import Control, Controller
 from jaxgrid.engines.limits.equation import Equation, Rows, acted, first_rows, remembering
 from jaxgrid.engines.limits.exponential import Exponential
@@ -83,7 +84,7 @@ def _adapted(solver: diffrax.AbstractSolver, unknowns: int) -> Any:
     return solver if adaptive else diffrax.HalfSolver(solver)
 
 
-class Markov(eqx.Module):
+class Markov(Structure):
     """The limit of a model without memory."""
 
     rtol: Numbers

@@ -55,10 +55,11 @@ def integrator(
 ) -> Limit:
     """What solves a problem's limit: the kernel, diffrax, or the renewal equation's solver."""
     check_backend(backend)
-    SOLVE.require(problem.system)
     tolerance = checks.positive("rtol", rtol)
     longest = None if dt is None else checks.positive("dt", dt)
     on_a_kernel = choice.solves_on_a_kernel(problem, backend, solver)
+    if not on_a_kernel:
+        SOLVE.require(problem.system)
     if not problem.system.infectivity:
         if solver is None and not on_a_kernel and choice.is_known_to_be_stiff(problem):
             solver = choice.stiff_solver()
@@ -160,6 +161,12 @@ def _compiled_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], 
 _with_outputs = jax.jit(reported_throughout)
 
 
+@jax.jit
+def _on_the_device(fields: dict[str, Array]) -> dict[str, Array]:
+    """The fields as JAX's arrays. `jax.device_put` would take as long as a small solve."""
+    return fields
+
+
 def _fields_on_the_host(problem: Problem, limit: KernelLimit) -> tuple[dict[str, Array], Path]:
     """`fields_of_limit`, for which XLA compiles nothing but any outputs' formulas."""
     system = problem.system
@@ -170,7 +177,7 @@ def _fields_on_the_host(problem: Problem, limit: KernelLimit) -> tuple[dict[str,
     fields = {key: np.reshape(field, shape) for key, field in fields.items()}
     fault = Fault(np.int32(report.broken), report.broken_at) if system.table.can_break else None
     path = Path(None, np.int32(report.status), np.int32(report.steps), fault, report.is_lost > 0)
-    return jax.device_put(fields), path
+    return _on_the_device(fields), path
 
 
 def fields_of_limit(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:

@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,13 +10,14 @@ from jaxtyping import Array
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.limits.markov import Path
 from jaxgrid.engines.limits.migration import migrations
 from jaxgrid.system.cohorts import Cohorts
 from jaxgrid.system.problem import Problem
 
 
-class Renewal(eqx.Module):
+class Renewal(Module):
     """Solves the limit of varying infectivity on fixed steps."""
 
     cohorts: Cohorts

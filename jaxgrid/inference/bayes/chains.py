@@ -20,6 +20,7 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.core.pytrees import Module
 from jaxgrid.inference.bayes.priors import Priors
 from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.gradient.objective import Objective
@@ -43,7 +44,7 @@ class Point(NamedTuple):
     gradient: Array
 
 
-class ChainKernel(eqx.Module):
+class ChainKernel(Module):
     """One way to take a step. It is tuned until a step is accepted with the chance `target`."""
 
     priors: Priors

@@ -359,7 +359,9 @@ def posterior(
     offsets = np.random.default_rng(key_of(seed, 7)).normal(size=(chains, len(guess)))
 
     if setup is None:
-        parts = tuple(objective_of(own, with_chance, backend=backend) for own in (inference, *others))
+        parts = tuple(
+            objective_of(own, with_chance, backend=backend) for own in (inference, *others)
+        )
         objective = JointObjective(parts, outbreaks.places, unknowns) if is_joint else parts[0]
         kernel, points, size, root, warnings = _around_the_limit(objective, tables, guess, offsets)
         warm_up = 150 + 10 * len(guess)

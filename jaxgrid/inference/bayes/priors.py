@@ -7,7 +7,6 @@ compiled code only interpolates.
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Module
 from jaxgrid.inference.unknowns import Unknowns
 
 #: A table's points, in the prior's own spreads from its middle: close there, and far apart outside.
@@ -64,7 +64,7 @@ class Law(NamedTuple):
         return kept
 
 
-class Priors(eqx.Module):
+class Priors(Module):
     """A row for each entry of θ. Where a density underflows, its logarithm goes on falling."""
 
     points: Float[Values, "unknowns points"]

@@ -22,6 +22,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.driver import Sampler
 from jaxgrid.engines.methods import prepare_for_copying, refuse_noise
 from jaxgrid.engines.state import State, fields_of
@@ -66,7 +67,7 @@ class Particles(NamedTuple):
     parents: Int[Array, "particles blocks"] | None = None
 
 
-class FromTheta(eqx.Module):
+class FromTheta(Module):
     """Tells a `Batch` what a particle's θ means."""
 
     unknowns: Unknowns
@@ -89,7 +90,7 @@ class FromTheta(eqx.Module):
         return sampler, problem
 
 
-class Filter(eqx.Module):
+class Filter(Module):
     """All that a compiled pass needs. `of` checks it and makes it."""
 
     sampler: Sampler

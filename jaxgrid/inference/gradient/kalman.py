@@ -12,7 +12,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.limits import covariances
 from jaxgrid.engines.limits.covariances import MOST_WHOLE, Blocks, MeanAndCovariance, contracted
 from jaxgrid.engines.limits.equation import Equation, remembering
@@ -90,7 +90,7 @@ def warn_of_small_counts(problem: Problem, data: Data, means: np.ndarray | None 
         )
 
 
-class Kalman(eqx.Module):
+class Kalman(Module):
     """The filter. `rtol` is the tolerance of its solves between two reports."""
 
     rtol: Values

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.engines.limits.kernel.limit import KernelLimit
 from jaxgrid.engines.limits.paths import Limit, in_reverse
 from jaxgrid.inference.data import Data
@@ -47,7 +48,7 @@ class Local(NamedTuple):
     is_at_a_corner: bool = False
 
 
-class Objective(eqx.Module):
+class Objective(Structure):
     """Minus the log-likelihood, plus ½ smoothness × Σ weight (θ_x - θ_y)² over a field's links."""
 
     problem: Problem

@@ -9,7 +9,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxgrid.core import checks
+from jaxgrid.core.pytrees import Module
 from jaxgrid.inference.gradient.objective import Local, Objective
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.problem import InferenceProblem
@@ -125,7 +125,7 @@ class Outbreaks(NamedTuple):
         return Outbreaks(inferences, joint, self.places)
 
 
-class JointObjective(eqx.Module):
+class JointObjective(Module):
     """The sum of the outbreaks' objectives. It has the methods of one that optimisers use."""
 
     parts: tuple[Objective, ...]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgrid.core.dates import dates_at
 from jaxgrid.core.names import is_usable
+from jaxgrid.core.pytrees import once_for_each_kind
 from jaxgrid.space.base import Space
 from jaxgrid.system.captions import Captions
 from jaxgrid.system.disease import reinfections
@@ -47,8 +48,9 @@ class Layout:
     #: The tallies of hosts who enter or leave the infected, which show that some were at a site.
     traces: tuple[str, ...] = ()
 
-    @classmethod
-    def of(cls, system: System) -> "Layout":
+    @staticmethod
+    @once_for_each_kind
+    def of(system: System) -> "Layout":
         """What a result must know of its system, whose stages are added up."""
         hosts = hosts_in(system)
         links = {}
@@ -74,7 +76,7 @@ class Layout:
         growth = []
         for source, target in links.values():
             growth.append((target in hosts.compartments) - (source in hosts.compartments))
-        return cls(
+        return Layout(
             space=system.cells,
             keys=system.keys,
             compartments=system.named_compartments,

@@ -14,6 +14,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault, described_fault, raise_on
+from jaxgrid.core.pytrees import Structure
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.results.outcomes import Outcomes, plain_numbers
 from jaxgrid.system.problem import Problem
@@ -32,7 +33,7 @@ def on_the_clock(t0: Numbers, stopped_at: EitherArray | None) -> Values:
     return t0 + checks.namespace(t0, stopped_at).asarray(stopped_at, float)
 
 
-class Solution(eqx.Module, Outcomes):
+class Solution(Structure, Outcomes):
     """One replica, or the deterministic limit, counted in individuals.
 
     Attributes

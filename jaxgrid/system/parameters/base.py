@@ -5,7 +5,6 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import get
+from jaxgrid.core.pytrees import Module
 from jaxgrid.formula.bound import Interval
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
@@ -41,7 +41,7 @@ class Place(NamedTuple):
     prepared: Any
 
 
-class Parameter(eqx.Module):
+class Parameter(Module):
     """A named value of a model. Its array leaves can change without compiling anything.
 
     Times are counted from `t0`. A value is one number, or a flat array with one for each site.

@@ -22,7 +22,7 @@ struct Derivatives {
 #pragma nounroll
         for (int round = 0; round < MOST_ROUNDS && gap > 1e-11; round++) {
             linear();
-            copy(correction, known_part, COUNTS);
+            copy<COUNTS>(correction, known_part);
             add_multiple(correction, -1., guess, COUNTS);
             add_multiple(correction, h_gamma, image, COUNTS);
             solver.matrix.solve(correction, is_transposed);
@@ -67,11 +67,11 @@ struct Derivatives {
                 linear();
                 continue;
             }
-            copy(known_part, guess, COUNTS);
+            copy<COUNTS>(known_part, guess);
             settle(solver, step.h * method.gamma, false, stages[stage], linear);
         }
         combine<SIZE>(guess, y, step.h, method.weights[method.stages], stages, method.stages);
-        copy(y, guess, SIZE);
+        copy<SIZE>(y, guess);
     }
 #endif
 
@@ -81,6 +81,8 @@ struct Derivatives {
         const Tableau& method = step.method();
         double h_gamma = step.h * method.gamma;
         if (step.is_implicit) solver.matrix.factorise(solver.values, solver.arrays, step.share_at(0), h_gamma, step.first);
+        // The solution counts as one more stage. No stage has a slope in the tallies.
+        copy<SIZE>(stages[method.stages], y);
 #pragma nounroll
         for (int stage = method.stages - 1; stage >= 0; stage--) {
             // The values' slopes gain so many times what is found.
@@ -88,19 +90,19 @@ struct Derivatives {
                 pull(solver.values, solver.arrays, step.share_at(stage), step.stages[stage], changes, guess, image, gain);
             };
             // The weight of this stage's slope: in the solution, and in each later stage.
-            clear(guess, SIZE);
-            add_multiple(guess, step.h * method.weights[method.stages][stage], y, SIZE);
+            double weights[MOST_STAGES];
 #pragma nounroll
-            for (int later = stage + 1; later < method.stages; later++)
-                add_multiple(guess, step.h * method.weights[later][stage], stages[later], COUNTS);
+            for (int later = stage + 1; later <= method.stages; later++) weights[later] = method.weights[later][stage];
+            combine<SIZE, Change>(guess, nullptr, step.h, weights + stage + 1, stages + stage + 1, method.stages - stage);
+            clear(stages[stage] + COUNTS, SIZE - COUNTS);
             if (step.is_implicit) {
-                copy(known_part, guess, COUNTS);
+                copy<COUNTS>(known_part, guess);
                 settle(solver, h_gamma, true, stages[stage], [&] { linear(0., stages[stage]); });
             }
             linear(1., step.is_implicit ? correction : stages[stage]);
         }
-#pragma nounroll
-        for (int stage = 0; stage < method.stages; stage++) add_multiple(y, 1., stages[stage], COUNTS);
+        double ones[MOST_STAGES] = {1., 1., 1., 1., 1., 1., 1.};
+        combine<SIZE, Change>(y, nullptr, 1., ones, stages, method.stages + 1);
     }
 #endif
 };

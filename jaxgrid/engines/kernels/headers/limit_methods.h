@@ -59,26 +59,33 @@ struct Step {
     INLINE double share_at(int stage) const { return share + h * method().nodes[stage]; }
 };
 
-#if !ON_A_GPU
-#define memcpy __builtin_memcpy
-#define memset __builtin_memset
+template <class T> constexpr int DOUBLES_IN = sizeof(T) / sizeof(double);
+
+// A short copy is faster as a loop than as a call of the system's library.
+#if ON_A_GPU
+#define AS_WRITTEN
+#else
+#define AS_WRITTEN __attribute__((no_builtin))
 #endif
-template <class T> INLINE void copy(T* to, const T* from, int n) { memcpy(to, from, n * sizeof(T)); }
-template <class T> INLINE void clear(T* x, int n) { memset(x, 0, n * sizeof(T)); }
+
+template <int N> APART AS_WRITTEN void copy_doubles(double* __restrict to, const double* from) {
+    FOR_EACH_ENTRY(N) to[k] = from[k];
+}
+static APART AS_WRITTEN void clear_doubles(double* x, long long n) { FOR_EACH_ENTRY(n) x[k] = 0.; }
+
+template <int N, class T> INLINE void copy(T* to, const T* from) {
+    copy_doubles<N * DOUBLES_IN<T>>((double*)to, (const double*)from);
+}
+template <class T> INLINE void clear(T* x, int n) { clear_doubles((double*)x, n * DOUBLES_IN<T>); }
 
 template <class T, class Multiple> APART void add_multiple(T* __restrict to, Multiple multiple, const T* from, int n) {
-#pragma clang loop interleave(disable) unroll(disable)
-    for (int k = 0; k < n; k++) to[k] += multiple * from[k];
+    FOR_EACH_ENTRY(n) to[k] += multiple * from[k];
 }
 
-// The first N entries of `from` + h × Σ weights[j] × slopes[j], over so many terms.
+// The first N entries of `from` + h × Σ weights[j] × slopes[j], over so many terms. `from` may be null.
 template <int N, class T>
 APART void combine(T* __restrict to, const T* from, double h, const double* weights, const T (*slopes)[SIZE], int terms) {
-    copy(to, from, N);
-#pragma nounroll
-    for (int j = 0; j < terms; j++) {
-        double weight = h * weights[j];
-#pragma clang loop interleave(disable)
-        for (int k = 0; k < N; k++) to[k] += weight * slopes[j][k];
-    }
+    auto weight = [&](int j) { return h * weights[j]; };
+    constexpr int EACH = DOUBLES_IN<T>;
+    weighted_sum<N * EACH>((double*)to, (const double*)from, weight, (const double*)slopes, SIZE * EACH, terms);
 }

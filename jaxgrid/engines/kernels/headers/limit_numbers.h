@@ -42,7 +42,7 @@ static INLINE Number larger(Number a, Number b) { return __builtin_elementwise_m
 
 // A quotient that is zero where it would divide by nobody.
 static INLINE Number ratio(Number top, Number bottom) {
-    return choose(bottom > 1e-15, top / greater(bottom, 1e-15), 0.);
+    return choose(bottom > 1e-15, top / bottom, 0.);
 }
 
 // The remainder has the sign of the period.

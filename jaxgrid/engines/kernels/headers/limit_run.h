@@ -24,13 +24,20 @@ static INLINE Launch by_output(const Launch& launch) {
 static APART void record(Solver& solver, int output) {
     const Launch& launch = *solver.launch;
     long long apart = (long long)launch.outputs * CELLS;
+    double spoiler = solver.status ? UNDEFINED : 0.;
 #pragma nounroll
     for (int row = 0; row < SIZE / CELLS; row++) {
         Given* to = (Given*)launch.results[RECORDS] + ((long long)row * launch.runs + solver.runs.first) * apart;
         to += (long long)output * CELLS;
         for (int cell = 0; cell < CELLS; cell++) {
-            Number value = solver.status ? UNDEFINED : maximum(solver.y[row * CELLS + cell], 0.);
-            for (int lane = 0; lane < (LANES > 1 ? solver.runs.width : 1); lane++) to[lane * apart + cell] = lane_of(value, lane);
+            Number value = greater(solver.y[row * CELLS + cell], 0.) + spoiler;
+            if (solver.runs.width == LANES) {
+#pragma unroll
+                for (int lane = 0; lane < LANES; lane++) to[lane * apart + cell] = lane_of(value, lane);
+            } else {
+#pragma clang loop unroll(disable) vectorize(disable)
+                for (int lane = 0; lane < solver.runs.width; lane++) to[lane * apart + cell] = lane_of(value, lane);
+            }
         }
     }
 }
@@ -77,7 +84,7 @@ static APART void find_values(const Launch& launch, Workspace& space, Group runs
     auto at_an_output = [&](int output) {
         if (solver.settings[ADDS_TALLIES_UP]) {
             add_multiple(solver.y + COUNTS, 1., so_far, SIZE - COUNTS);
-            copy(so_far, solver.y + COUNTS, SIZE - COUNTS);
+            copy<SIZE - COUNTS>(so_far, solver.y + COUNTS);
         }
         record(solver, output);
     };
@@ -136,7 +143,7 @@ static INLINE void run_forwards(const Launch& launch, Workspace& space, int item
     };
     begin_derivatives(launch, space, item);
     read_changes(false);
-    copy(found.y, found.changes.START, COUNTS);
+    copy<COUNTS>(found.y, found.changes.START);
     follow(solver, [&] { read_changes(true); }, at_a_step, at_an_output);
     if (is_first) report(solver, solver.runs);
 }
@@ -147,7 +154,7 @@ static INLINE void run_forwards(const Launch& launch, Workspace& space, int item
 static APART long long fill_the_tape(Solver& solver, Step* tape, long long most) {
     long long taken = 0;
     auto at_a_step = [&] {
-        copy(tape + taken % STEPS_ON_A_TAPE, &solver.step, 1);
+        copy<1>(tape + taken % STEPS_ON_A_TAPE, &solver.step);
         return ++taken < most;
     };
     solver.begin_a_run(*solver.launch, solver.runs, true);
@@ -196,7 +203,7 @@ static INLINE void run_backwards(const Launch& launch, Workspace& space, int ite
         }
         write_slopes(space, true, leg);
     }
-    copy(found.changes.START, found.y, COUNTS);
+    copy<COUNTS>(found.changes.START, found.y);
     write_slopes(space, false, 0);
 }
 #endif

@@ -52,7 +52,7 @@ struct Solver : Progress {
     Values values;
     Arrays arrays;
     Step step;
-    Number y[SIZE], next[SIZE], errors[SIZE], scales[SIZE], zeros[SIZE];
+    Number y[SIZE], next[SIZE], errors[SIZE], scales[SIZE];
     Number slopes[MOST_STAGES][SIZE];
     Number ramps[2][RAMPS + 1];
     Number known_part[COUNTS], tallies_so_far[SIZE - COUNTS + 1];
@@ -69,7 +69,6 @@ struct Solver : Progress {
         tries_since_a_look = TRIES_A_LOOK;
         values.read(given, runs);
         clear(y, SIZE);
-        clear(zeros, SIZE);
         for (int k = 0; k < COUNTS; k++) y[k] = values.START[k];
     }
 
@@ -81,15 +80,17 @@ struct Solver : Progress {
 
     APART void begin_a_leg(int index) {
         leg = index;
+        Number last_length = leg ? Number(values.LENGTH[0]) : 0.;
         values.read(*launch, runs, leg);
         begin = largest_of(Number(values.BEGIN[0]));
         length = largest_of(Number(values.LENGTH[0]));
         // An empty leg changes nothing, though it carries the derivative in its own length.
         share = length == 0 && !follows_derivatives ? 1. : 0.;
         budget = settings[MOST_STEPS];
-        knows_slope = false;
         if (!(length >= 0)) status |= BAD_INPUT;
-        if (share < 1) check_rates();
+        // Where nothing jumps, the last leg's end has been seen to already.
+        knows_slope &= !PARAMETERS_JUMP && !any_of(Number(values.LENGTH[0]) != last_length);
+        if (share < 1 && !knows_slope) check_rates();
     }
 
     INLINE bool is_under_way() const { return share < 1 && !status; }
@@ -209,7 +210,7 @@ struct Solver : Progress {
     INLINE void try_explicitly() {
         if (!knows_slope) slope(values, arrays, share, y, slopes[0]);
         knows_slope = true;
-        copy(step.stages[0], y, COUNTS);
+        copy<COUNTS>(step.stages[0], y);
 #pragma nounroll
         for (int stage = 1; stage < EXPLICIT.stages; stage++) {
             combine<COUNTS>(step.stages[stage], y, step.h, EXPLICIT.weights[stage], slopes, stage);
@@ -217,7 +218,7 @@ struct Solver : Progress {
         }
         combine<SIZE>(next, y, step.h, EXPLICIT.weights[EXPLICIT.stages], slopes, EXPLICIT.stages);
         slope(values, arrays, share + step.h, next, slopes[EXPLICIT.stages]);
-        combine<SIZE>(errors, zeros, step.h, EXPLICIT.error_weights, slopes, MOST_STAGES);
+        combine<SIZE, Number>(errors, nullptr, step.h, EXPLICIT.error_weights, slopes, MOST_STAGES);
     }
 
     // Newton's method for one stage, from the guess in `next`. Gives whether it converged.
@@ -228,7 +229,7 @@ struct Solver : Progress {
 #pragma nounroll
         for (int round = 0; round < MOST_NEWTON_ROUNDS; round++) {
             slope(values, arrays, step.share_at(stage), next, own);
-            copy(errors, known_part, COUNTS);
+            copy<COUNTS>(errors, known_part);
             add_multiple(errors, -1., next, COUNTS);
             add_multiple(errors, h_gamma, own, COUNTS);
             matrix.solve(errors, false);
@@ -240,7 +241,7 @@ struct Solver : Progress {
             clear(own, COUNTS);
             add_multiple(known_part, -1., next, COUNTS);
             add_multiple(own, -1 / h_gamma, known_part, COUNTS);
-            copy(step.stages[stage], next, COUNTS);
+            copy<COUNTS>(step.stages[stage], next);
             return true;
         }
         return false;
@@ -248,16 +249,16 @@ struct Solver : Progress {
 
     APART bool try_implicitly() {
         knows_slope = false;
-        copy(step.first, y, COUNTS);
-        copy(next, y, SIZE);
+        copy<COUNTS>(step.first, y);
+        copy<SIZE>(next, y);
         matrix.factorise(values, arrays, step.share_at(0), step.h * IMPLICIT.gamma, y);
 #pragma nounroll
         for (int stage = 0; stage < IMPLICIT.stages; stage++)
             if (!solve_a_stage(stage)) return false;
         combine<SIZE>(next, y, step.h, IMPLICIT.weights[IMPLICIT.stages], slopes, IMPLICIT.stages);
         // The counts are the last stage's, which has lost nothing to that sum's rounding.
-        copy(next, step.stages[IMPLICIT.stages - 1], COUNTS);
-        combine<SIZE>(errors, zeros, step.h, IMPLICIT.error_weights, slopes, IMPLICIT.stages);
+        copy<COUNTS>(next, step.stages[IMPLICIT.stages - 1]);
+        combine<SIZE, Number>(errors, nullptr, step.h, IMPLICIT.error_weights, slopes, IMPLICIT.stages);
         matrix.solve(errors, false);  // which damps the estimate as the method damps the error
         return true;
     }
@@ -303,8 +304,8 @@ struct Solver : Progress {
 
         if (LANES == 1 && settings[ATOL] != settings[ATOL]) note_any_loss();
         share = step.h == 1 - share ? 1. : share + step.h;
-        copy(y, next, SIZE);
-        if (knows_slope && share < 1) copy(slopes[0], slopes[EXPLICIT.stages], SIZE);
+        copy<SIZE>(y, next);
+        if (knows_slope) copy<SIZE>(slopes[0], slopes[EXPLICIT.stages]);
         check_rates();
     }
 

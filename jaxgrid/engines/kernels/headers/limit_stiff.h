@@ -17,7 +17,7 @@ struct ImplicitMatrix {
         slope(values, arrays, share, y, here);
 #pragma nounroll
         for (int column = 0; column < BLOCK; column++) {
-            copy(nudged, y, COUNTS);
+            copy<COUNTS>(nudged, y);
 #pragma nounroll
             for (int k = column * BLOCKS; k < (column + 1) * BLOCKS; k++)
                 nudged[k] += 1e-7 * abs_of(y[k]) + 1e-14 * h_gamma * abs_of(here[k]) + SMALLEST;

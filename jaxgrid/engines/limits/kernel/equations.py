@@ -51,6 +51,8 @@ class Outline:
     shapes: tuple[tuple[str, int, bool], ...]
     #: Whether jumps in time are ramped, which only a derivative needs.
     ramps_time: bool
+    #: Whether any parameter may jump from one leg to the next.
+    jumps: bool
     system: System = dataclasses.field(compare=False)
 
     @classmethod
@@ -59,7 +61,9 @@ class Outline:
         shapes = tuple((name, x.shape[-1], x.ndim == 2) for name, x in inputs.items())
         ramps_time = for_derivative and system.table.has_jumps and system.drifts
         form = system.table, system.cells, system.compartments
-        return cls(*form, shapes, ramps_time, system.with_values({}))
+        changing = [x for name, x in system.parameters.items() if inputs[name].ndim == 2]
+        jumps = any(parameter.jumps or not parameter.drifts for parameter in changing)
+        return cls(*form, shapes, ramps_time, jumps, system.with_values({}))
 
 
 class Equations:

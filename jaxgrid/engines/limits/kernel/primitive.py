@@ -128,7 +128,7 @@ def _batched(
     """The new axis joins the directions' if nothing else has it, and otherwise the runs'."""
     if any(axis is not None for axis in axes[:SHARED]):
         raise ValueError(
-            'A kernel cannot solve runs that each have a sparse Matrix of their own. '
+            "A kernel cannot solve runs that each have a sparse Matrix of their own. "
             'Pass backend="xla".'
         )
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)

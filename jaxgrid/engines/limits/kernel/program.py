@@ -295,6 +295,7 @@ class Program:
             "SIZE": self.size,
             "BLOCK": block,
             "CONTACTS_LINK_SITES": any(x.links_sites for x in self.outline.system.events),
+            "PARAMETERS_JUMP": self.outline.jumps,
             "RAMPS": self._ramps,
             "RAMPS_TIME": self.outline.ramps_time,
             "CAN_BE_SUDDEN": bool(outcomes["is_sudden"]),
