@@ -23,6 +23,7 @@ SECTIONS = {
     "accelerator": "a100 kernels_for_a_gpu",
     "models": "published awkward",
     "limits": "solve_precision solve_mesh gaussian joint_limit calibration",
+    "small_fits": "first_fit small_solves regions_gradient cholera",
     "groups": "group_cost age_peer country",
     "inference": "filter_speed measles_likelihoods measles_fits posterior_coverage "
     "chance_in_the_likelihood forecast_coverage measles_forecasts flu_forecasts",
@@ -93,6 +94,7 @@ def main():
         "jaxgrid",
         "jax",
         "scipy",
+        "casadi",
         "rebop",
         "gillespy2",
         "strengths",

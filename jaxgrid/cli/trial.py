@@ -16,6 +16,7 @@ from jaxgrid.engines.methods import Exact, Method, TauLeap
 from jaxgrid.model.events import Infection, Transition
 from jaxgrid.model.model import Model
 from jaxgrid.run.sample import sample
+from jaxgrid.run.solve import solve
 from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.network import Network
@@ -81,8 +82,22 @@ def check(space: Space, mu: float, method: Method) -> None:
     _require_binomial(last["T"], TRAVELLERS, whereabouts)
 
 
+def check_the_limit() -> None:
+    """Solve a ward's recoveries at many rates, and take their slopes. Raises if wrong."""
+    ward = Model(WellMixed(), ("I", "R"), {"recovery": Transition("I", "R", "alpha")}, {"alpha": 1})
+
+    def still_ill(alpha: jax.Array) -> jax.Array:
+        limit = solve(ward.with_params(alpha=alpha), Counts({"I": 1}), [1.0], backend="kernel")
+        return limit.totals["I"][0]
+
+    rates = np.linspace(0.5, 2, 100)
+    shares, slopes = jax.jit(jax.vmap(jax.value_and_grad(still_ill)))(rates)
+    _require(np.allclose(shares, np.exp(-rates), rtol=1e-3), "the limit is wrong")
+    _require(np.allclose(slopes, -np.exp(-rates), rtol=1e-3), "the limit's slope is wrong")
+
+
 def check_every_kernel() -> None:
-    """The leap on a grid and on a network, and `Exact` by site and in one town."""
+    """The leap on a grid and on a network, `Exact` by site and in one town, and the limit."""
     ring = Network(np.roll(np.eye(40), 1, axis=1) * np.linspace(1, 2, 40))
     leap = TauLeap(1 / 16, backend="kernel")
     exact = Exact(backend="kernel")
@@ -90,6 +105,7 @@ def check_every_kernel() -> None:
     check(ring, 1.0, leap)
     check(ring, 1.0, exact)
     check(WellMixed(), 0.0, exact)
+    check_the_limit()
 
 
 def main(ordinal: str) -> None:

@@ -131,7 +131,7 @@ mlir.register_lowering(_linear, mlir.lower_fun(_applied), cacheable=False)
 
 def _is_real(array: Any) -> bool:
     """Whether an array has a derivative."""
-    return jnp.issubdtype(array.dtype, jnp.floating)
+    return jnp.issubdtype(jnp.result_type(array), jnp.floating)
 
 
 def _shapes_of(arrays: Arrays) -> list[jax.ShapeDtypeStruct]:
@@ -187,7 +187,7 @@ def in_either_direction(
         )
         found = iter(_linear.bind(*point, *given, linearisation=linearisation))
         in_results = [
-            next(found) if _is_real(leaf) else np.zeros(leaf.shape, jax.dtypes.float0)
+            next(found) if _is_real(leaf) else np.zeros(np.shape(leaf), jax.dtypes.float0)
             for leaf in results
         ]
         return result, result_structure.unflatten(in_results)

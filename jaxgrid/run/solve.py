@@ -14,6 +14,7 @@ from jaxgrid.core.arithmetic import total
 from jaxgrid.core.dates import Times
 from jaxgrid.core.names import is_usable
 from jaxgrid.engines.kernels.support import falls_back_on_xla
+from jaxgrid.engines.limits.choice import may_be_stiff, stiff_solver
 from jaxgrid.engines.limits.controller import SMALLEST
 from jaxgrid.engines.limits.markov import Markov, Path
 from jaxgrid.engines.limits.paths import MAX_STEPS, Limit, bytes_of, fields_of_limit, integrator
@@ -32,6 +33,9 @@ def checked_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Pa
     The test is to solve again with every compartment kept from falling any further.
     """
     fields, path = fields_of_limit(problem, limit)
+    if not checks.is_traced(path) and may_be_stiff(limit, path):
+        limit = dataclasses.replace(limit, solver=stiff_solver(problem))  # type: ignore[call-arg]
+        fields, path = fields_of_limit(problem, limit)
     if checks.is_traced(path) or not path.lost or path.status or not isinstance(limit, Markov):
         return fields, path
     held, _ = fields_of_limit(problem, dataclasses.replace(limit, floor=np.float64(SMALLEST)))

@@ -19,7 +19,13 @@ ONE_TOWN = Check("one town", "Exact", "kernel")
 
 def test_the_full_check_has_every_case_in_every_sampler_and_backend():
     checks = set(plan.checks_of(is_full=True))
-    assert {check.case for check in checks} == {*cases.CASES, plan.TRIAL, plan.FILTER, plan.FIT}
+    assert {check.case for check in checks} == {
+        *cases.CASES,
+        plan.TRIAL,
+        plan.FILTER,
+        plan.LIMIT,
+        plan.FIT,
+    }
     assert len(checks) == 6 * 3 * 2 + 2 * 2 + 2 + 2
     assert set(plan.checks_of(is_full=False)) < checks
 
@@ -115,3 +121,10 @@ for check in (["filter", "TauLeap", "xla"], ["fit", "calibrate", "xla"]):
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.split() == ["ok", "ok"], done.stderr[-2000:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [plan.LIMIT, plan.FIT])
+def test_the_full_check_covers_the_limits_kernel(case):
+    (check,) = [x for x in plan.checks_of(is_full=True) if (x.case, x.backend) == (case, "kernel")]
+    assert examine.examined(check, jax.devices()[0]).verdict == plan.Verdict.RIGHT

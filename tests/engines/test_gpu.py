@@ -30,6 +30,7 @@ from jaxgrid.engines.kernels import (
     support,
     xla_calls,
 )
+from jaxgrid.engines.limits.kernel import primitive
 from jaxgrid.engines.methods import prepare
 
 HERE = pathlib.Path(__file__).parent
@@ -104,6 +105,7 @@ def as_on_a_gpu(driver, monkeypatch, tmp_path):
         monkeypatch.setattr(
             launch, "_parallelism", lambda plan, *_: source.Parallelism.of_a_gpu(plan)
         )
+        monkeypatch.setattr(primitive, "_caller", lambda is_a_gpu: "gpu")
         jax.clear_caches()
         return texts
 
@@ -410,3 +412,25 @@ def test_replicas_and_workers_are_shared_evenly_over_four_devices():
         [sys.executable, "-c", SHARED_EVENLY], env=os.environ | flags, capture_output=True
     )
     assert done.returncode == 0, done.stderr.decode()[-2000:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fastest", [0.25, 1e6], ids=["explicit", "implicit"])
+def test_the_gpus_own_source_gives_the_limit_and_its_derivatives(as_on_a_gpu, fastest):
+    towns = jg.Network([[0, 1], [2, 0]])
+    model = jg.seir(towns, 0.6, 0.25, fastest, mu=0.1).stratify("age", ["a", "b"], [[2, 1], [1, 2]])
+
+    def ill(values):
+        changed = model.with_params(beta=values[0], mu=values[1])
+        start = jg.Counts({"S": 500, "I": [4, 0]})
+        return jg.solve(changed, start, [3.0, 9.0], backend="kernel").fields["I"][:, 1, 0]
+
+    def everything():
+        points = np.linspace([0.3, 0.05], [0.6, 0.2], 70)
+        return [jax.vmap(way(ill))(points) for way in (jax.jit, jax.jacfwd, jax.jacrev)]
+
+    on_a_cpu = everything()
+    texts = as_on_a_gpu()
+    for ours, theirs in zip(everything(), on_a_cpu):
+        np.testing.assert_allclose(ours, theirs, rtol=2e-4)
+    assert len(texts) == 3

@@ -61,6 +61,19 @@ def test_a_program_and_its_kernel_compile(name, architecture):
         assert set(re.findall(r"(\d+) bytes spill", made.log)) == {"0"}
 
 
+@pytest.mark.parametrize("way", [jax.jit, jax.jacfwd, jax.jacrev])
+def test_the_limit_and_its_derivatives_compile(way):
+    def ill(beta):
+        limit = jg.solve(BUSY.with_params(beta=beta), START, [1.0, 2.0], backend="kernel")
+        return limit.totals["I"]
+
+    betas = absent_gpu.placed(np.linspace(0.1, 0.2, 1024, dtype=np.float32), 90)
+    program, texts = absent_gpu.lowered_with_its_kernels(jax.jit(jax.vmap(way(ill))).trace(betas))
+    assert 'custom_call_target="jaxgrid_' in program.compile().as_text()
+    for text in texts:
+        assert nvrtc.compiled(text, 90, CUDA).cubin.startswith(b"\x7fELF")
+
+
 def test_xla_refuses_a_call_that_no_handler_answers(monkeypatch):
     """So that the test above shows that the plugin took the handler."""
     monkeypatch.setattr(gpu, "target_of", lambda *_: "jaxgrid_unheard_of")

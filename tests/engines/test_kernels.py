@@ -183,8 +183,8 @@ def test_on_one_site_both_backends_draw_the_same_replicas(method):
 
 @pytest.mark.runs("kernel leap")
 def test_no_name_of_a_user_enters_the_source(monkeypatch):
-    texts, target = [], launch._target_on_a_cpu
-    monkeypatch.setattr(launch, "_target_on_a_cpu", lambda x: texts.append(x) or target(x))
+    texts, target = [], launch.target_on_a_cpu
+    monkeypatch.setattr(launch, "target_on_a_cpu", lambda x: texts.append(x) or target(x))
     odd = '*/ zebra"\n#error'
     model = jg.Model(
         jg.WellMixed(), [odd], {odd + "s": jg.Transition(odd, None, odd + "r")}, {odd + "r": 1.0}

@@ -127,7 +127,7 @@ def test_mistakes_are_refused():
         (lambda: SIR.compile().flatten(jg.Counts({"X": 5})), ValueError, "'X' is not one of"),
         (lambda: network.slope([1, 2], 0), ValueError, r"state must have shape \(5,\)"),
         (lambda: network.slope(network.state * np.nan, 0), ValueError, "state must be finite"),
-        (lambda: network.slope(network.state, -1), ValueError, "no value before 0"),
+        (lambda: network.slope(network.state, -1), ValueError, "beta begins at 0"),
     ]:
         with pytest.raises(error, match=said):
             mistake()

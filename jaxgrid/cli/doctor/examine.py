@@ -136,24 +136,55 @@ def _filter(check: Check, device: jax.Device) -> Finding:
     return Finding(*_judged([estimate], 0.0), first_seconds, _calls_a_second(run))
 
 
-def _fit() -> Finding:
-    """`calibrate`, on SciPy's solution of SIR in a town so large that rounding does not matter."""
-    people = 10**6
+#: The town of the checks on the limit, so large that rounding does not matter; and its days.
+TOWN = {"S": 999_000, "I": 1000}
+DAYS = np.arange(2.0, 61, 2)
+
+
+def _ill_by_scipy(beta: float) -> np.ndarray:
+    """The infectious in that town on each of those days."""
+    people = sum(TOWN.values())
 
     def slopes(_: float, state: np.ndarray) -> list[float]:
         susceptible, infectious = state
-        infections = BETA * susceptible * infectious / people
+        infections = beta * susceptible * infectious / people
         return [-infections, infections - ALPHA * infectious]
 
-    ts = np.arange(2.0, 61, 2)
-    first = [people - 1000, 1000]
-    solved = scipy.integrate.solve_ivp(slopes, (0, ts[-1]), first, t_eval=ts, rtol=1e-9)
+    first = list(TOWN.values())
+    return scipy.integrate.solve_ivp(slopes, (0, DAYS[-1]), first, t_eval=DAYS, rtol=1e-10).y[1]
+
+
+def _limit(check: Check, device: jax.Device) -> Finding:
+    """`solve` at many values of β, and its derivative in both directions, against SciPy."""
+    model = jg.sir(jg.WellMixed(), BETA, ALPHA)
+    solve = functools.partial(jg.solve, start=jg.Counts(TOWN), ts=DAYS, backend=check.backend)
+    betas = np.linspace(BETA, 2 * BETA, _scaled(1024, device))
+    run = functools.partial(solve, model, vary={"beta": betas})
+    first_seconds, limits = _timed(run)
+
+    def burden(beta: jax.Array) -> jax.Array:
+        return solve(model.with_params(beta=beta)).totals["I"].sum()
+
+    ill = limits.totals["I"][[0, -1]]
+    expected = np.stack([_ill_by_scipy(betas[0]), _ill_by_scipy(betas[-1])])
+    slopes = np.array([jax.grad(burden)(BETA), jax.jacfwd(burden)(BETA)])
+    difference = (_ill_by_scipy(BETA + 1e-5) - _ill_by_scipy(BETA - 1e-5)).sum() / 2e-5
+    estimates = [
+        Measured("the infectious", ill, np.zeros(ill.shape), expected),
+        Measured("their slope in β", slopes, np.zeros(2), np.full(2, difference)),
+    ]
+    return Finding(*_judged(estimates, 0.001), first_seconds, len(betas) * _calls_a_second(run))
+
+
+def _fit(check: Check) -> Finding:
+    """`calibrate`, on SciPy's solution of SIR."""
     run = functools.partial(
         jg.calibrate,
         jg.sir(jg.WellMixed(), 0.7, 0.4),
-        jg.Counts(dict(zip("SI", first))),
-        jg.Observations(ts, {"I": np.round(solved.y[1])}),
+        jg.Counts(TOWN),
+        jg.Observations(DAYS, {"I": np.round(_ill_by_scipy(BETA))}),
         fit=["beta", "alpha"],
+        backend=check.backend,
         progress=False,
     )
     first_seconds, fit = _timed(run)
@@ -167,9 +198,11 @@ def examined(check: Check, device: jax.Device) -> Finding:
     with jax.default_device(device):
         if check.case == plan.TRIAL:
             seconds, _ = _timed(trial.check_every_kernel)
-            return Finding(Verdict.RIGHT, "four kernels meet closed forms", seconds)
+            return Finding(Verdict.RIGHT, "the kernels meet closed forms", seconds)
         if check.case == plan.FILTER:
             return _filter(check, device)
+        if check.case == plan.LIMIT:
+            return _limit(check, device)
         if check.case == plan.FIT:
-            return _fit()
+            return _fit(check)
         return _ensemble(check, device)

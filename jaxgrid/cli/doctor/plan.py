@@ -11,6 +11,7 @@ LARGE_CASES = "grid 32 x 32", "grid 48 x 48"
 #: The checks that are no ensemble.
 TRIAL = "first trial"
 FILTER = "filter"
+LIMIT = "limit"
 FIT = "fit"
 #: Asks a worker to describe the machine. Any other request is a `Check` and a `Hardware`.
 SURVEY = "survey"
@@ -56,7 +57,7 @@ class Finding(NamedTuple):
     remark: str
     #: The seconds of the first call, which compiles.
     first_seconds: float | None = None
-    #: How many replicas, passes of the filter or fits are done in a second after that.
+    #: How many replicas, passes of the filter, solves or fits are done in a second after that.
     per_second: float | None = None
 
 
@@ -65,14 +66,13 @@ def checks_of(is_full: bool) -> list[Check]:
     rows = [(TRIAL, "all")]
     if is_full:
         rows += [(case, sampler) for case in SMALL_CASES for sampler in SAMPLERS]
-        rows += [(FILTER, "TauLeap"), (FIT, "calibrate")]
+        rows += [(FILTER, "TauLeap"), (LIMIT, "solve"), (FIT, "calibrate")]
         rows += [(case, "TauLeap") for case in LARGE_CASES]
     else:
         rows += [(case, sampler) for case in SMALL_CASES[:2] for sampler in ("TauLeap", "Exact")]
-    without = {"kernel": FIT, "xla": TRIAL}
     return [
         Check(case, method, backend)
         for backend in BACKENDS
         for case, method in rows
-        if case != without[backend]
+        if (case, backend) != (TRIAL, "xla")
     ]

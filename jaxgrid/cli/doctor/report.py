@@ -10,7 +10,8 @@ from jaxgrid.cli.doctor.plan import BACKENDS, Check, Finding, Hardware, Verdict
 NOT_YET = Finding(Verdict.NOT_REACHED, "the time ran out, or the doctor was stopped")
 LEGEND = (
     "Each figure is replicas a second by the wall's clock, at the fastest of several calls; for "
-    "the filter it is passes, and for the fit whole fits. In brackets are the seconds of the first "
+    "the filter it is passes, for the limit solves, and for the fit whole fits. "
+    "In brackets are the seconds of the first "
     "call, which compiles. A cell with a figure met its known answer."
 )
 

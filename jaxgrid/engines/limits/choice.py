@@ -4,10 +4,13 @@ import diffrax
 import numpy as np
 
 from jaxgrid.core import checks
+from jaxgrid.core.failures import Failure
 from jaxgrid.engines.backends import KERNEL_NAMES, runs_on_a_kernel
 from jaxgrid.engines.kernels import support
 from jaxgrid.engines.limits.controller import STABLE_STEP
+from jaxgrid.engines.limits.exponential import Exponential
 from jaxgrid.engines.limits.kernel.program import MOST_COUNTS_IN_A_BLOCK
+from jaxgrid.engines.limits.markov import Markov, Path, adapted
 from jaxgrid.formula.tree import Kind, names
 from jaxgrid.space.grid import Grid
 from jaxgrid.system.engines import LIMIT_KERNEL
@@ -76,6 +79,13 @@ def is_known_to_be_stiff(problem: Problem) -> bool:
     return fastest * np.max(problem.timeline.pieces.length) / STABLE_STEP > MOST_EXPLICIT_STEPS
 
 
-def stiff_solver() -> diffrax.AbstractSolver:
-    """What diffrax solves a stiff model with."""
-    return diffrax.Kvaerno5()
+def may_be_stiff(limit: object, path: Path) -> bool:
+    """Whether diffrax's explicit steps have spent a budget that should have been ample."""
+    if type(limit) is not Markov or not isinstance(limit.solver, Exponential):
+        return False
+    return limit.max_steps >= MOST_EXPLICIT_STEPS and path.status == Failure.STEPS
+
+
+def stiff_solver(problem: Problem) -> diffrax.AbstractSolver:
+    """What diffrax solves a stiff problem with."""
+    return adapted(diffrax.Kvaerno5(), problem)

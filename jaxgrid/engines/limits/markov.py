@@ -70,9 +70,10 @@ def _vector_field(t: Values, y: Rows, equation: Equation) -> Rows:
     return equation(t, y)
 
 
-def _adapted(solver: diffrax.AbstractSolver, unknowns: int) -> Any:
-    """The user's solver. An implicit one on a large model gets a matrix-free linear solver."""
+def adapted(solver: diffrax.AbstractSolver, problem: Problem) -> Any:
+    """A solver for a problem. An implicit one on a large model gets a matrix-free linear solver."""
     checks.instance("solver", solver, diffrax.AbstractSolver, "a diffrax solver such as Tsit5()")
+    unknowns = len(problem.system.state_keys) * problem.system.cells.size
     if isinstance(solver, diffrax.AbstractImplicitSolver) and unknowns > DENSE_UNKNOWNS:
         linear = getattr(solver.root_finder, "linear_solver", None)
         if isinstance(linear, lineax.AutoLinearSolver):
@@ -101,12 +102,11 @@ class Markov(Structure):
         cls, problem: Problem, rtol: Values, atol: Values, solver: Any, dt: Values, max_steps: int
     ) -> "Markov":
         """From the arguments of `solve`, where None is the default."""
-        unknowns = len(problem.system.state_keys) * problem.system.cells.size
         return cls(
             rtol,
             np.float64(np.nan) if atol is None else checks.positive("atol", atol),
             np.float64(np.inf) if dt is None else dt,
-            Exponential() if solver is None else _adapted(solver, unknowns),
+            Exponential() if solver is None else adapted(solver, problem),
             max_steps,
             np.float64(0),
         )

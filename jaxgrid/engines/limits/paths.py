@@ -62,7 +62,7 @@ def integrator(
         SOLVE.require(problem.system)
     if not problem.system.infectivity:
         if solver is None and not on_a_kernel and choice.is_known_to_be_stiff(problem):
-            solver = choice.stiff_solver()
+            solver = choice.stiff_solver(problem)
         budget = checks.whole("max_steps", max_steps)
         kind = KernelLimit if on_a_kernel else Markov
         return kind.of(problem, tolerance, atol, solver, longest, budget)

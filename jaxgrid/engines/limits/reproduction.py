@@ -4,6 +4,7 @@ The model is linearised where nobody is infected (Diekmann, Heesterbeek and Robe
 the infected between their compartments and sites, and out; F makes new ones from them.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -322,10 +323,13 @@ def spectral_radius(problem: Problem, growth: float = 0.0) -> float:
     if lifetime is None:
         return np.inf
 
+    # The rates are given, so a run of another length need compile nothing.
+    timeless = dataclasses.replace(problem, timeline=None, prepared={})  # type: ignore[arg-type]
+
     def new_cases(
         times: EitherArray, few: float = FEW * bool(system.table.can_break)
     ) -> np.ndarray:
-        return np.asarray(new_cases_from(problem, counts, rates, few, times), float)
+        return np.asarray(new_cases_from(timeless, counts, rates, few, times), float)
 
     def generation(cases: np.ndarray) -> np.ndarray:
         return new_cases(lifetime(np.ravel(cases)))

@@ -21,7 +21,7 @@ from jaxgrid.engines.limits.equation import (
 from jaxgrid.engines.limits.kernel import values
 from jaxgrid.engines.limits.kernel.differentiation import pushed
 from jaxgrid.engines.limits.kernel.lowering import NAMED, Lowering
-from jaxgrid.engines.limits.kernel.nodes import Greatest, InMemory
+from jaxgrid.engines.limits.kernel.nodes import Greatest, KernelData
 from jaxgrid.engines.limits.paces import Probe, paces
 from jaxgrid.formula import build
 from jaxgrid.formula.bound import hull
@@ -36,8 +36,8 @@ from jaxgrid.system.system import System
 from jaxgrid.system.table import ChannelTable
 
 #: The arguments of the generated functions: a share of the leg, or the two ends of a span of it.
-SHARE = InMemory("&share", 1)
-LATER = InMemory("&later", 1)
+SHARE = KernelData("&share", 1)
+LATER = KernelData("&later", 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Equations:
 
         cells = outline.cells.size
         self.counts = {
-            name: InMemory(f"y + {row * cells}", cells)
+            name: KernelData(f"y + {row * cells}", cells)
             for row, name in enumerate(outline.compartments)
         }
         # A count a rounding error below zero would start an epidemic of negative individuals.

@@ -17,7 +17,7 @@ from jaxgrid.engines.limits.controller import Control
 from jaxgrid.engines.limits.equation import Equation, Rows
 from jaxgrid.engines.limits.kernel import primitive
 from jaxgrid.engines.limits.kernel.equations import Outline
-from jaxgrid.engines.limits.kernel.on_host import HostRun, Report
+from jaxgrid.engines.limits.kernel.on_host import HostRun, RunReport
 from jaxgrid.engines.limits.kernel.program import SETTINGS, program_of
 from jaxgrid.engines.limits.kernel.values import inputs_of
 from jaxgrid.engines.limits.markov import Crossed, Markov, Path
@@ -45,7 +45,7 @@ def is_one_launch(problem: Problem) -> bool:
     return not problem.system.has_instants and problem.until is None
 
 
-def _fault_in(report: Report, earlier: Fault | None) -> Fault | None:
+def _fault_in(report: RunReport, earlier: Fault | None) -> Fault | None:
     """The earlier fault if there was one, or else the report's."""
     if earlier is None:
         return None
@@ -104,7 +104,7 @@ class KernelLimit(Markov):
 
     def _one_piece(
         self, equation: Equation, y: Rows, in_reverse: bool, **settings: Values
-    ) -> tuple[Rows, Report]:
+    ) -> tuple[Rows, RunReport]:
         """A launch for an equation's piece, which adds its events to the tallies."""
         problem = equation.problem
         people = len(problem.system.compartments)

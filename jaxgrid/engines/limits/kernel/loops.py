@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jaxgrid.engines.limits.kernel.nodes import ByWeight, Extents, Greatest, InMemory, Product
+from jaxgrid.engines.limits.kernel.nodes import ByWeight, Extents, Greatest, KernelData, Product
 from jaxgrid.formula.cpp import FORMS, indented
 from jaxgrid.formula.tree import Arithmetic, Expression, Fixed, in_order, is_a_test
 
@@ -52,7 +52,7 @@ class _Term(NamedTuple):
 def _form_of(node: Expression) -> object:
     """What tells a node from others that have the same operands."""
     match node:
-        case InMemory():
+        case KernelData():
             return node.pointer, node.extent
         case Fixed():
             return double_literal(float(node.value))
@@ -112,7 +112,7 @@ class Function:
         """A node's term, from the numbers of its operands'."""
         earlier = [self._terms[operand] for operand in operands]
         kind = "Truth" if is_a_test(node) else "Number"
-        is_a_change = isinstance(node, InMemory) and node.is_a_change
+        is_a_change = isinstance(node, KernelData) and node.is_a_change
         if is_a_change or any(term.kind == "Change" for term in earlier):
             kind = "Change"
         phase = max((term.phase for term in earlier), default=0)
@@ -133,7 +133,7 @@ class Function:
     def _array(self, number: int) -> str:
         """The C++ of a pointer to a term's entries."""
         node = self._terms[number].node
-        return node.pointer if isinstance(node, InMemory) else f"arrays.{self._name}.x{number}"
+        return node.pointer if isinstance(node, KernelData) else f"arrays.{self._name}.x{number}"
 
     def _whole(self, number: int) -> str:
         """The C++ of a term as the operand of a product."""
@@ -147,7 +147,7 @@ class Function:
         term = self._terms[number]
         if isinstance(term.node, Arithmetic):
             return number in self._kept and term.phase < phase
-        return isinstance(term.node, InMemory | Product | ByWeight)
+        return isinstance(term.node, KernelData | Product | ByWeight)
 
     def _statement(self, number: int, phase: int, index: str) -> str:
         """The statement that gives a term's entry at an index a name."""

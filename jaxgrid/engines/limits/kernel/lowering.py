@@ -13,7 +13,7 @@ from jaxgrid.engines.limits.kernel.differentiation import total_of
 from jaxgrid.engines.limits.kernel.nodes import (
     Extents,
     Greatest,
-    InMemory,
+    KernelData,
     MatrixLayout,
     Product,
     Terms,
@@ -97,12 +97,12 @@ class Lowering:
     def __init__(self, cells: Space, shapes: Mapping[str, tuple[int, bool]]) -> None:
         self._cells = cells
         self._shapes = shapes
-        self.arguments: dict[InMemory, Argument] = {}
+        self.arguments: dict[KernelData, Argument] = {}
         self.constants: list[np.ndarray] = []
         self.tables: list[np.ndarray | str] = []
         self._constant_count = 0
         self._table_count = 0
-        self._fixed: dict[InMemory, np.ndarray] = {}
+        self._fixed: dict[KernelData, np.ndarray] = {}
         self.extent_of = Extents()
         # By identity. Each entry holds the old node too, so that its identity is not used again.
         self._done: dict[int, tuple[Expression, Expression]] = {}
@@ -112,18 +112,18 @@ class Lowering:
 
     # Arrays.
 
-    def _new_input(self, name: str, order: np.ndarray | None = None) -> InMemory:
+    def _new_input(self, name: str, order: np.ndarray | None = None) -> KernelData:
         """The leaf that reads an input, in its own order or in another."""
         size, is_by_leg = self._shapes[name]
         member = NAMED.get(name, f"value_{len(self.arguments)}")
-        leaf = InMemory(f"values.{member}", size if order is None else len(order))
+        leaf = KernelData(f"values.{member}", size if order is None else len(order))
         self.arguments[leaf] = Argument(member, name, leaf.extent, is_by_leg, order)
         return leaf
 
-    def constant(self, numbers: Values) -> InMemory:
+    def constant(self, numbers: Values) -> KernelData:
         """The leaf that reads some fixed numbers."""
         flat = np.ravel(np.asarray(numbers, float))
-        leaf = InMemory(f"values.constants + {self._constant_count}", len(flat))
+        leaf = KernelData(f"values.constants + {self._constant_count}", len(flat))
         self.constants.append(flat)
         self._constant_count += len(flat)
         self._fixed[leaf] = flat
@@ -136,9 +136,9 @@ class Lowering:
         self._table_count += self._shapes[numbers][0] if isinstance(numbers, str) else len(numbers)
         return pointer
 
-    def _reordered(self, weights: Expression, order: np.ndarray) -> InMemory | None:
+    def _reordered(self, weights: Expression, order: np.ndarray) -> KernelData | None:
         """Some weights in an order, as in `Argument`. None if they have first to be worked out."""
-        if not isinstance(weights, InMemory):
+        if not isinstance(weights, KernelData):
             return None
         if weights in self._fixed:
             return self.constant(np.append(self._fixed[weights], 0)[order])
@@ -197,7 +197,7 @@ class Lowering:
 
     def _full(self, layout: MatrixLayout, weights: Expression, x: Expression) -> Expression:
         """The product of a square matrix that has all its weights, row by row."""
-        if self.extent_of(weights) == 1 or not isinstance(weights, InMemory):
+        if self.extent_of(weights) == 1 or not isinstance(weights, KernelData):
             return Product(layout, (weights, x))
         if (layout, id(weights)) not in self._matrices:
             entries = np.arange(layout.rows**2)
@@ -221,7 +221,7 @@ class Lowering:
 
     def _matrix_product(self, sign: int, matrix: Expression, x: Expression) -> Expression:
         """That of a parameter that is a `Matrix`, with all its entries or those of one sign."""
-        assert isinstance(matrix, InMemory)
+        assert isinstance(matrix, KernelData)
         name = self.arguments[matrix].name
         weights: Expression = matrix
         if sign:

@@ -12,7 +12,7 @@ from jaxgrid.formula.tree import Expression, Leaf, in_order
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class InMemory(Leaf):
+class KernelData(Leaf):
     """Some numbers that lie side by side in the kernel."""
 
     #: The C++ of a pointer to the first.
@@ -115,7 +115,7 @@ class Extents:
     def _from_its_operands(self, node: Expression) -> int:
         """That of one node, whose operands' are known."""
         match node:
-            case InMemory():
+            case KernelData():
                 return node.extent
             case Product(layout=layout):
                 return layout.outer * layout.rows * layout.inner

@@ -24,7 +24,7 @@ from jaxgrid.engines.limits.kernel.program import (
 DIRECTIONS = 8
 
 
-class Report(NamedTuple):
+class RunReport(NamedTuple):
     """What a run says of itself, in the order of `REPORT`. Each is a float."""
 
     status: Float[np.ndarray, ""]
@@ -112,7 +112,7 @@ class HostRun(NamedTuple):
         build: Build,
         linear: Sequence[np.ndarray] = (),
         made: Sequence[np.ndarray] = (),
-    ) -> tuple[np.ndarray, Report]:
+    ) -> tuple[np.ndarray, RunReport]:
         """Launch a kernel. Gives the records, of shape (rows, outputs, cells), and the report.
 
         Parameters
@@ -146,19 +146,19 @@ class HostRun(NamedTuple):
         addresses = [[_address_of(array) for array in each] for each in (operands, results)]
         launch = launch_struct(sizes, addresses[0], addresses[1], kernel.operands)
         library.call(function, ctypes.addressof(launch))
-        return records, Report(*report)
+        return records, RunReport(*report)
 
     def load(self, moving: frozenset[str], lanes: int) -> None:
         """Compile the kernel of some derivatives now, so that the values need none of their own."""
         _kernel_for(self.program, _for_derivatives(moving, lanes))
 
-    def values(self) -> tuple[Float[np.ndarray, "rows outputs cells"], Report]:
+    def values(self) -> tuple[Float[np.ndarray, "rows outputs cells"], RunReport]:
         """The state at each output."""
         return self._call("jaxgrid_values", Build(Task.VALUES))
 
     def forwards(
         self, changes: Mapping[str, np.ndarray], lanes: int
-    ) -> tuple[np.ndarray, Float[np.ndarray, "directions outputs rows cells"], Report]:
+    ) -> tuple[np.ndarray, Float[np.ndarray, "directions outputs rows cells"], RunReport]:
         """The states as in `values`, and their changes along some directions.
 
         `changes` has those in some of the inputs, with a first axis of directions. So many `lanes`

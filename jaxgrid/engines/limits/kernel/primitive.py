@@ -23,7 +23,7 @@ from jaxgrid.engines.kernels import gpu
 from jaxgrid.engines.kernels.launch import target_on_a_cpu
 from jaxgrid.engines.kernels.xla_calls import CallFrame
 from jaxgrid.engines.limits.kernel import values
-from jaxgrid.engines.limits.kernel.on_host import Report, directions_for, launch_struct
+from jaxgrid.engines.limits.kernel.on_host import RunReport, directions_for, launch_struct
 from jaxgrid.engines.limits.kernel.program import (
     ALIGNMENT,
     FIRST_VALUE,
@@ -43,7 +43,7 @@ MOST_COUNTS_IN_WIDE_LANES = 24
 #: With more cells, one run fills a CPU's vectors by itself.
 MOST_CELLS_IN_LANES = 64
 
-#: The state at each output, and the words of a `Report`.
+#: The state at each output, and the words of a `RunReport`.
 Solved = tuple[Float[Array, "outputs rows cells"], Float[Array, " words"]]
 
 
@@ -91,10 +91,16 @@ def _on_a_gpu(operands: int, call: CallFrame) -> tuple[ctypes.Array, int]:
     return launch_struct(sizes, *addresses, operands), runs * directions
 
 
+def _caller(is_a_gpu: bool) -> str:
+    """Who calls a kernel that is lowered for one of XLA's platforms."""
+    return "gpu" if is_a_gpu else "cpu"
+
+
 def _lowered(
-    *operands: Array, program: Program, task: Task, moving: frozenset[str], caller: str
+    *operands: Array, program: Program, task: Task, moving: frozenset[str], is_a_gpu: bool
 ) -> list[Array]:
     """The primitive as a custom call."""
+    caller = _caller(is_a_gpu)
     runs, directions, _, _ = _sizes_of(operands, program)
     primal = operands[SHARED : FIRST_VALUE + len(program.arguments)]
     are_own = tuple(len(operand) > 1 for operand in primal)
@@ -165,8 +171,8 @@ _limit.multiple_results = True
 _limit.def_abstract_eval(_shapes)
 _limit.def_impl(lambda *xs, **params: jax.jit(functools.partial(_limit.bind, **params))(*xs))
 batching.primitive_batchers[_limit] = _batched
-for _platform, _caller in {"cpu": "cpu", "cuda": "gpu"}.items():
-    _rule = mlir.lower_fun(functools.partial(_lowered, caller=_caller))
+for _platform in ("cpu", "cuda"):
+    _rule = mlir.lower_fun(functools.partial(_lowered, is_a_gpu=_platform == "cuda"))
     mlir.register_lowering(_limit, _rule, platform=_platform)
 
 
@@ -243,7 +249,7 @@ _backwards.defvjp(_before_the_slopes, _slopes, symbolic_zeros=True)
 
 def solved(
     program: Program, inputs: values.Inputs, settings: Values, stops: Values, in_reverse: bool
-) -> tuple[Float[Array, "outputs rows cells"], Report]:
+) -> tuple[Float[Array, "outputs rows cells"], RunReport]:
     """One run of the limit in compiled code: the state at each output, and the report.
 
     The arguments are those of a `HostRun`. It has one derivative: `in_reverse`, or else forwards.
@@ -253,4 +259,4 @@ def solved(
     settings = jax.lax.stop_gradient(jnp.asarray(settings, float))
     function = _backwards if in_reverse else _forwards
     records, report = function(program, tables, settings, jnp.asarray(stops, np.int32), *arguments)
-    return records, Report(*jax.lax.stop_gradient(report))
+    return records, RunReport(*jax.lax.stop_gradient(report))

@@ -17,7 +17,7 @@ from jaxgrid.engines.limits.kernel.differentiation import pulled, pushed
 from jaxgrid.engines.limits.kernel.equations import Equations, Outline
 from jaxgrid.engines.limits.kernel.loops import Function, Outcome, double_literal
 from jaxgrid.engines.limits.kernel.lowering import NAMED, Argument
-from jaxgrid.engines.limits.kernel.nodes import InMemory
+from jaxgrid.engines.limits.kernel.nodes import KernelData
 from jaxgrid.formula.cpp import indented
 from jaxgrid.formula.tree import nodes
 
@@ -191,14 +191,14 @@ class Program:
         members = {argument.member for argument in self.moving(build.moving)} - {"START"}
         moving = {leaf: x.member for leaf, x in self._leaves.items() if x.member in members}
         given = [
-            InMemory(f"given + {row * self.cells}", self.cells, is_a_change=True)
+            KernelData(f"given + {row * self.cells}", self.cells, is_a_change=True)
             for row in range(len(equations.slopes))
         ]
         outcomes = {}
         if Task.FORWARDS in build.tasks:
             changes = dict(zip(map(id, counts), given))
             for leaf, member in moving.items():
-                changes[id(leaf)] = InMemory(f"changes.{member}", leaf.extent, is_a_change=True)
+                changes[id(leaf)] = KernelData(f"changes.{member}", leaf.extent, is_a_change=True)
             outcomes["push"] = self._by_row("found", pushed(equations.slopes, changes))
         if Task.BACKWARDS in build.tasks:
             slopes = pulled(equations.slopes, given, [*counts, *moving])

@@ -1,0 +1,100 @@
+"""Cholera in Haiti: Model 2 of Wheeler and others (2024), at their estimates.
+
+The folder has their data, from github.com/jeswheel/haitipkg and haiti_article: `model2_estimates.csv`, `travel.csv`,
+`water.csv`, `population.csv` and `cases_raw.csv`. Time is in years. Without vaccination their
+vaccinated compartments stay empty, and are left out.
+"""
+
+import pathlib
+
+import numpy as np
+import pandas as pd
+import scipy.integrate
+import scipy.stats
+
+import jaxgrid as jg
+
+#: The weeks that have no report.
+GAPS = pd.to_datetime(["2017-04-22", "2018-01-27", "2018-09-22", "2018-12-01"])
+FORCE = "Beta * (I + redb * A) + (1 + AlphaS * cos(2 * pi * t + phase)) / 2 * BetaW * W / (Sat + W)"
+IN_FORMULAS = ["Beta", "redb", "AlphaS", "phase", "BetaW", "Sat"]
+IN_FORMULAS += ["gammaE", "k", "gamma", "sigma", "Mu", "redmu", "Delta"]
+
+
+class Haiti:
+    """The model and the weekly cases of the ten departments."""
+
+    def __init__(self, folder):
+        folder = pathlib.Path(folder)
+        self.estimates = pd.read_csv(folder / "model2_estimates.csv", index_col=0)["value"]
+        self.roads = self.estimates["VR"] * np.loadtxt(folder / "travel.csv", delimiter=",")
+        self.rivers = self.estimates["WR"] * np.loadtxt(folder / "water.csv", delimiter=",")
+        people = np.loadtxt(folder / "population.csv", delimiter=",")
+
+        cases = pd.read_csv(folder / "cases_raw.csv", index_col=0, parse_dates=True)
+        cases = cases.drop(columns="report").reindex(cases.index.union(GAPS))
+        self.cases = cases.to_numpy(float)
+        days = 365 + cases.index.is_leap_year
+        self.ts = np.array(cases.index.year - 2010 + (cases.index.day_of_year - 1) / days)
+        self.t0 = self.ts[0] - 1 / 52
+        self.ill = self.cases[0] / self.estimates["Rho"]
+        self.susceptible = people - self.ill
+
+    def solved(self, **options):
+        """The limit, with the rivers as births and deaths of bacteria."""
+        events = {
+            "infection": jg.Transition("S", "E", FORCE),
+            "ill": jg.Transition("E", "I", "k * gammaE"),
+            "silent": jg.Transition("E", "A", "(1 - k) * gammaE"),
+            "case": jg.Transition("I", "R", "gamma"),
+            "cleared": jg.Transition("A", "R", "gamma"),
+            "waning": jg.Transition("R", "S", "sigma"),
+            "arrives": jg.Birth("W", "Mu * (I + redmu * A) + inflow @ W"),
+            "leaves": jg.Transition("W", None, "Delta + outflow"),
+        }
+        params = dict(self.estimates[IN_FORMULAS])
+        params |= {"inflow": jg.Matrix(self.rivers.T), "outflow": self.rivers.sum(axis=1)}
+        travellers = dict.fromkeys("SEIAR", 1.0)
+        model = jg.Model(jg.Network(self.roads), "SEIARW", events, params, mu=travellers)
+        start = jg.Counts({"S": np.round(self.susceptible), "I": np.round(self.ill)})
+        return jg.solve(model, start, self.ts, t0=self.t0, max_steps=100_000, **options)
+
+    def by_scipy(self):
+        """The cases so far in each department, from `odeint`."""
+        beta, redb, alpha_s, phase, beta_w, sat, gamma_e, k, gamma, sigma, mu, redmu, delta = (
+            self.estimates[IN_FORMULAS]
+        )
+        travel = self.roads - np.diag(self.roads.sum(axis=1))
+        flow = self.rivers - np.diag(self.rivers.sum(axis=1))
+
+        def slope(state, t):
+            state = state.reshape(7, -1)
+            S, E, I, A, R, W, _ = state
+            season = (1 + alpha_s * np.cos(2 * np.pi * t + phase)) / 2
+            infections = S * (beta * (I + redb * A) + season * beta_w * W / (sat + W))
+            changes = np.array(
+                [
+                    sigma * R - infections,
+                    infections - gamma_e * E,
+                    k * gamma_e * E - gamma * I,
+                    (1 - k) * gamma_e * E - gamma * A,
+                    gamma * (I + A) - sigma * R,
+                    mu * (I + redmu * A) - delta * W + W @ flow,
+                    gamma * I,
+                ]
+            )
+            changes[:5] += state[:5] @ travel
+            return changes.ravel()
+
+        first = np.zeros((7, len(self.ill)))
+        first[0], first[2] = self.susceptible, self.ill
+        times = np.append(self.t0, self.ts)
+        path = scipy.integrate.odeint(slope, first.ravel(), times, rtol=1e-6, atol=1e-6)
+        return path[1:, -len(self.ill) :]
+
+    def log_likelihood(self, cases_so_far):
+        """Of the reports, whose logarithms are normal once 1 has been added."""
+        weekly = np.diff(np.asarray(cases_so_far, float), axis=0, prepend=0)
+        logs = np.log1p(self.cases)
+        law = scipy.stats.norm(np.log1p(self.estimates["Rho"] * weekly), self.estimates["v"])
+        return np.nansum(law.logpdf(logs) - logs)
