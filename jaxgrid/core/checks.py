@@ -36,7 +36,7 @@ def namespace(*trees: PyTree) -> Any:
 
 def real_type() -> Any:
     """The floating type that JAX is set to compute in."""
-    return jnp.result_type(float)
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def brief(value: object) -> str:

@@ -7,7 +7,7 @@ is set. A small solve would spend nine tenths of its time on that.
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import equinox as eqx
@@ -28,6 +28,28 @@ class Module(eqx.Module):
     __getattribute__ = object.__getattribute__
 
 
+def _register(kind: Any) -> None:
+    """Make a dataclass a pytree.
+
+    `jax.tree_util.register_dataclass` would let two classes with like fields share a program.
+    """
+    fields = dataclasses.fields(kind)
+    static = [field.name for field in fields if field.metadata.get("static")]
+    leafy = [field.name for field in fields if field.name not in static]
+
+    def flatten(structure: object) -> tuple[list[Any], tuple[Any, ...]]:
+        own = vars(structure)
+        return [own[name] for name in leafy], tuple([own[name] for name in static])
+
+    def unflatten(held: tuple[Any, ...], children: Iterable[Any]) -> object:
+        structure = object.__new__(kind)
+        vars(structure).update(zip(static, held))
+        vars(structure).update(zip(leafy, children))
+        return structure
+
+    jax.tree_util.register_pytree_node(kind, flatten, unflatten)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, eqx.field))
 class Structure:
     """A frozen dataclass that is a pytree, and has no constructor of its own.
@@ -38,7 +60,7 @@ class Structure:
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False)  # type: ignore[call-overload]
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
 
     def __eq__(self, other: object) -> bool:
         return eqx.tree_equal(self, other)  # type: ignore[return-value]

@@ -1,12 +1,14 @@
 """What the user has written of a model, and the system that it compiles to."""
 
 import types
+import weakref
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
 
+from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
 from jaxgrid.core.pytrees import Module
@@ -28,6 +30,17 @@ from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.constant import as_parameter
 from jaxgrid.system.slots import Slot
 from jaxgrid.system.system import Output, System
+
+
+class _Compiled(NamedTuple):
+    """A model, for as long as anyone else holds it, and its system."""
+
+    model: weakref.ref["Specification"]
+    system: System
+
+
+#: One call asks for its model's system many times, so the latest is kept.
+_latest: list[_Compiled | None] = [None]
 
 
 def is_migration(name: str) -> bool:
@@ -191,6 +204,16 @@ class Specification(Module):
     @property
     def system(self) -> System:
         """The model as it stands, compiled. `Model.compile` also checks that it is ready to run."""
+        latest = _latest[0]
+        if latest is not None and latest.model() is self:
+            return latest.system
+        system = self._compiled()
+        if not checks.is_traced(self.values):
+            _latest[0] = _Compiled(weakref.ref(self), system)
+        return system
+
+    def _compiled(self) -> System:
+        """Its system, worked out anew."""
         names = tuple(sorted(self.values))
         form = Form(
             cells=self.cells,

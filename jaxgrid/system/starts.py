@@ -107,6 +107,9 @@ class Counts(Start):
         space = model.cells
         fields = {}
         for key, values in self.counts.items():
+            if isinstance(values, np.ndarray) and not values.ndim:  # which has been checked
+                fields[key] = values.astype(float)
+                continue
             name = f"counts[{key!r}]"
             values = labels.on_space(name, values, space)
             fields[key] = as_field(name, values, space)

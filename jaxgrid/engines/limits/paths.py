@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from jaxgrid.core import checks
 from jaxgrid.core.derivatives import without_derivative
 from jaxgrid.core.either_way import in_either_direction
-from jaxgrid.core.failures import Fault, spoiled
+from jaxgrid.core.failures import Failure, Fault, spoiled
 from jaxgrid.engines.backends import check_backend
 from jaxgrid.engines.limits import choice
 from jaxgrid.engines.limits.kernel.limit import KernelLimit, is_one_launch
@@ -112,8 +112,8 @@ def either_way(problem: Problem, limit: Limit, adds_up: bool = False) -> Path:
         problem, limit = eqx.combine(arrays, rest)
         if isinstance(limit, KernelLimit) and isinstance(adjoint, diffrax.DirectAdjoint):
             limit = limit.reference
-        if isinstance(limit, KernelLimit) and is_one_launch(problem):
-            return limit.in_one_launch(problem, adjoint, for_derivative, adds_up)
+        if isinstance(limit, KernelLimit) and is_one_launch(problem) and not for_derivative:
+            return limit.values_in_one_launch(problem, adds_up)
         found = limit.path(problem, adjoint, for_derivative)
         return found._replace(values=_added_up(problem, found.values)) if adds_up else found
 
@@ -171,19 +171,27 @@ def _fields_on_the_host(problem: Problem, limit: KernelLimit) -> tuple[dict[str,
     """`fields_of_limit`, for which XLA compiles nothing but any outputs' formulas."""
     system = problem.system
     records, report = limit.on_the_host(problem, for_derivative=False, adds_up=True).values()
-    rows = dict(zip(system.state_keys, records.astype(checks.real_type())))
+    status = np.int32(report.status)
+    real = checks.real_type()
+    if records.max() > np.finfo(real).max:
+        status |= Failure.SOLVER.value
+        records[:] = np.nan
+    rows = dict(zip(system.state_keys, records.astype(real)))
     fields = _with_outputs(problem, rows) if system.reports else system.folded(rows)
     shape = (len(problem.timeline.stops), *system.cells.shape)
     fields = {key: np.reshape(field, shape) for key, field in fields.items()}
     fault = Fault(np.int32(report.broken), report.broken_at) if system.table.can_break else None
-    path = Path(None, np.int32(report.status), np.int32(report.steps), fault, report.is_lost > 0)
+    path = Path(None, status, np.int32(report.steps), fault, report.is_lost > 0)
     return _on_the_device(fields), path
 
 
 def fields_of_limit(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Path]:
     """Each key's field at each output, and the rest of the path, such as its status."""
     if isinstance(limit, KernelLimit) and limit.runs_on_the_host(problem):
-        return _fields_on_the_host(problem, limit)
+        fields, path = _fields_on_the_host(problem, limit)
+        # Inside the user's `jit` even these are traced, and a failure must not raise.
+        if not (path.status and checks.is_traced(fields)):
+            return fields, path
     return _compiled_fields(problem, limit)
 
 

@@ -65,11 +65,9 @@ def _starts(
     sizes = [part.stop - part.start for part in objective.unknowns.slices.values()]
     points = scipy.stats.qmc.Halton(len(sizes), seed=0).random(CANDIDATES * (count - 1))
     candidates = guess + np.repeat((2 * points - 1) * np.log(SPREAD), sizes, axis=1)
-    is_large = isinstance(objective, Objective) and len(guess) > FORWARD
-    evaluate = cast(Objective, objective).slope if is_large else objective.local
     losses = []
     for theta in candidates:
-        losses.append(evaluate(theta)[0])
+        losses.append(objective.loss_at(theta))
         report(losses[-1])
     return [guess, *candidates[np.argsort(losses)[: count - 1]]]
 
@@ -87,7 +85,7 @@ def _minimum(
         return with_optax(objective, guess, optimizer, max_steps or 2000, report)
     points = _starts(objective, guess, starts, report)
     if len(guess) > FORWARD:
-        best = min(points, key=lambda theta: objective.slope(theta)[0])
+        best = min(points, key=objective.loss_at)
         return lbfgs(objective, best, max_steps or 1000, report)
     return _descended(objective, points, max_steps, report)
 

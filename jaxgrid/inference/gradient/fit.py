@@ -227,10 +227,7 @@ class LimitFit(Fit):
     @functools.cached_property
     def _moments(self) -> ReportMoments:
         """The mean and the variance of each report, at the estimates."""
-        if len(self.theta) > FORWARD:
-            _, _, mean, variance = self._objective.slope(self.theta)
-            return ReportMoments(mean, variance)
-        return ReportMoments(self._local.mean, self._local.variance)
+        return ReportMoments(*self._objective.moments(self.theta))
 
     @functools.cached_property
     def misfits(self) -> list[str]:

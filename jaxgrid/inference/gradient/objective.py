@@ -130,17 +130,30 @@ class Objective(Structure):
             variance,
         )
 
+    def _without_slopes(self, theta: np.ndarray) -> tuple[Any, ...]:
+        """What `compare` gives, through the program that the fit has compiled already."""
+        are_many = len(theta) > FORWARD
+        if (host := self.on_host) is not None:
+            here, is_lost = host.alone(theta, lanes=1 if are_many else None)
+            return here.terms, here.mean, here.variance, is_lost
+        if are_many:
+            return jax.device_get(_reverse(self, theta)[0][1])
+        return jax.device_get(_forward(self, theta, np.eye(len(theta)))[0])
+
     def loss_at(self, theta: np.ndarray) -> float:
-        """The loss alone, through the program that the fit has compiled already."""
-        return self.slope(theta)[0] if len(theta) > FORWARD else self.local(theta).loss
+        """The loss alone. It is infinite where the limit cannot be solved."""
+        terms, *_ = self._without_slopes(theta)
+        loss = self.penalty(theta) - terms.sum(dtype=float)
+        return loss if np.isfinite(loss) else np.inf
+
+    def moments(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each report."""
+        _, mean, variance, _ = self._without_slopes(theta)
+        return mean.astype(float), variance.astype(float)
 
     def loses_a_compartment(self, theta: np.ndarray) -> bool:
-        """Through the program that the fit has compiled already."""
-        if (host := self.on_host) is not None:
-            return host.loses_a_compartment(theta)
-        if len(theta) > FORWARD:
-            return bool(_reverse(self, theta)[0][1][-1])
-        return bool(_forward(self, theta, np.eye(len(theta)))[0][-1])
+        """Whether one falls too far to be followed."""
+        return bool(self._without_slopes(theta)[-1])
 
     def local(self, theta: np.ndarray) -> Local:
         """By forward derivatives, at the cost of one solve for each unknown."""

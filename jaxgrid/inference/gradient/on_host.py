@@ -97,10 +97,18 @@ class HostLikelihood(NamedTuple):
         own = {name: multiples.at(flat) for name, multiples in self.multiples.items()}
         return run._replace(inputs=run.inputs | own)
 
-    def loses_a_compartment(self, theta: np.ndarray) -> bool:
-        """Whether one falls too far to be followed, in the limit at θ."""
-        _, report = self._run(theta).values()
-        return bool(report.is_lost)
+    @np.errstate(all="ignore")
+    def alone(self, theta: np.ndarray, lanes: int | None = None) -> tuple[Compared, bool]:
+        """The likelihood, and whether a compartment fell too far to be followed.
+
+        It uses the kernel that takes derivatives in so many `lanes`, by default that of `forwards`.
+        """
+        run = self._run(theta)
+        if self.multiples:
+            run.load(self.moving, lanes or directions_for(run.program, len(theta)))
+        records, report = run.values()
+        sightings = Sightings(self.problem, self.data, run.inputs, records)
+        return self._compared(theta, sightings.due), bool(report.is_lost)
 
     def _entries_of_the_noise(self) -> np.ndarray:
         """Whether each entry of θ is one of a noise's."""

@@ -257,6 +257,8 @@ def as_field(
 
 def widened(field: Values, shape: tuple[int, ...]) -> Values:
     """What `as_field` gave, with the axes that it left out."""
+    if isinstance(field, np.ndarray) and field.shape == shape:
+        return field
     xp = checks.namespace(field)
     last = (1,) * (len(shape) - np.ndim(field))
     return xp.broadcast_to(xp.reshape(field, np.shape(field) + last), shape)

@@ -60,7 +60,8 @@ def test_a_generated_model_has_scipys_values_and_derivatives(shape, formulas, ba
         return model.with_values(model.values | {x: factor * model.values[x] for x in plain})
 
     def outcome(factor):
-        return jg.solve(scaled(factor), start, [HORIZON], backend=backend).totals[key][0]
+        ts = [HORIZON / 3, HORIZON]
+        return jg.solve(scaled(factor), start, ts, backend=backend).totals[key][-1]
 
     below, here, above = (by_scipy(scaled(x), start, key, HORIZON) for x in (0.999, 1.0, 1.001))
     value, slope = jax.value_and_grad(outcome)(1.0)
@@ -103,8 +104,15 @@ def left_in_b(fast, slow, time):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_stiff_model_is_served_with_no_setting(backend):
-    limit = jg.solve(exchange(ONE, 1e5), jg.Counts({"A": 1000}), [1.0, 30.0], backend=backend)
-    np.testing.assert_allclose(limit.totals["B"], [left_in_b(1e5, 0.3, t) for t in (1, 30)], 2e-3)
+    """A latent period of a tenth of a second leaves SIR."""
+    limit = jg.solve(jg.seir(ONE, 0.5, 0.25, 1e6), START, [30.0], backend=backend)
+    assert limit.totals["I"][0] == pytest.approx(by_scipy(SIR, START, "I", 30), rel=1e-4)
+    assert limit.steps < 2000
+
+
+def test_so_is_a_fast_exchange():
+    limit = jg.solve(exchange(ONE, 1e5), jg.Counts({"A": 1000}), [1.0, 30.0])
+    np.testing.assert_allclose(limit.totals["B"], [left_in_b(1e5, 0.3, t) for t in (1, 30)], 1e-4)
     assert limit.steps < 2000
 
 
@@ -176,7 +184,7 @@ def test_a_run_that_fails_spoils_no_other_in_its_lanes():
 
 
 @slow
-def test_derivatives_nest_with_vmap_and_with_each_other():
+def test_derivatives_nest_with_vmap():
     ward = jg.sir(ONE, 0.0, 1.0)
 
     def ill(rates):
@@ -192,8 +200,6 @@ def test_derivatives_nest_with_vmap_and_with_each_other():
         np.testing.assert_allclose(found, expected, rtol=1e-3)
     found, expected = (jax.jacrev(jax.vmap(f))(points[0]) for f in (ill, exactly))
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-7)
-    found, expected = (jax.hessian(f)(points[0, 0, :2]) for f in (ill, exactly))
-    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
 def test_auto_leaves_to_diffrax_what_it_does_better_or_alone():

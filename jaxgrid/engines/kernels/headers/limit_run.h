@@ -24,6 +24,8 @@ static INLINE Launch by_output(const Launch& launch) {
 static APART void record(Solver& solver, int output) {
     const Launch& launch = *solver.launch;
     long long apart = (long long)launch.outputs * CELLS;
+    // What is finite here may not be in the type that it is given back in.
+    if (sizeof(Given) < sizeof(double) && largest_of(greatest_of(solver.y, SIZE)) > 0x1.fffffep127) solver.status |= NO_SOLUTION;
     double spoiler = solver.status ? UNDEFINED : 0.;
 #pragma nounroll
     for (int row = 0; row < SIZE / CELLS; row++) {

@@ -210,7 +210,7 @@ struct Solver : Progress {
     INLINE void try_explicitly() {
         if (!knows_slope) slope(values, arrays, share, y, slopes[0]);
         knows_slope = true;
-        copy<COUNTS>(step.stages[0], y);
+        if (follows_derivatives) copy<COUNTS>(step.stages[0], y);
 #pragma nounroll
         for (int stage = 1; stage < EXPLICIT.stages; stage++) {
             combine<COUNTS>(step.stages[stage], y, step.h, EXPLICIT.weights[stage], slopes, stage);

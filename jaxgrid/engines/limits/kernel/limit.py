@@ -156,16 +156,20 @@ class KernelLimit(Markov):
         """As `Markov.path`. It has one derivative: forwards with a `ForwardMode`, or in reverse."""
         if not is_one_launch(problem):
             return super().path(problem, adjoint, for_derivative)
-        return self.in_one_launch(problem, adjoint, for_derivative, adds_up=False)
+        return self._in_one_launch(problem, adjoint, for_derivative, adds_up=False)
 
-    def in_one_launch(
+    def values_in_one_launch(self, problem: Problem, adds_up: bool) -> Path:
+        """A path with no derivative. If it `adds_up`, its tallies count from the start."""
+        return self._in_one_launch(problem, diffrax.ForwardMode(), False, adds_up)
+
+    def _in_one_launch(
         self,
         problem: Problem,
         adjoint: diffrax.AbstractAdjoint,
         for_derivative: bool,
         adds_up: bool,
     ) -> Path:
-        """`path` where nothing happens between pieces. If it `adds_up`, so do its tallies."""
+        """`path` where nothing happens between pieces. Only the values can be added up."""
         timeline = problem.timeline
         inputs = inputs_of(problem, timeline.pieces, problem.initial.expected, self.floor)
         program = program_of(Outline.of(problem.system, inputs, for_derivative))

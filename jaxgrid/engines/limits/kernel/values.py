@@ -60,11 +60,21 @@ def _at_a_time(problem: Problem, piece: Piece, time: Values) -> Rates:
     return rates
 
 
+def _is_a_matrix(value: object) -> bool:
+    """Whether a parameter's value is a `Matrix`, and no array."""
+    return getattr(value, "is_matrix", False)
+
+
+def _entries(rates: Rates) -> Rates:
+    """Each value as an array. Of a `Matrix` that is its entries."""
+    return {name: value.values if _is_a_matrix(value) else value for name, value in rates.items()}
+
+
 def _leg_by_leg(problem: Problem, legs: Piece, times: Values) -> Inputs:
     """`_at_a_time` at one time in each leg, with a flat row for each."""
     if checks.is_traced(problem, legs):
         arrays = jax.tree.map(jnp.asarray, problem)
-        rows = jax.vmap(lambda leg, time: _at_a_time(arrays, leg, time))(legs, times)
+        rows = jax.vmap(lambda leg, time: _entries(_at_a_time(arrays, leg, time)))(legs, times)
     else:
         drifts = any(parameter.drifts for parameter in problem.system.parameters.values())
         # A `Schedule` has few values for many legs.
@@ -74,7 +84,7 @@ def _leg_by_leg(problem: Problem, legs: Piece, times: Values) -> Inputs:
         for leg in firsts:
             segment = {name: segments[leg] for name, segments in legs.segment.items()}
             piece = dataclasses.replace(legs, segment=segment)
-            found.append(_at_a_time(problem, piece, times[leg]))
+            found.append(_entries(_at_a_time(problem, piece, times[leg])))
         rows = {name: np.stack([x[name] for x in found])[places.ravel()] for name in found[0]}
     return {name: values.reshape(len(times), -1) for name, values in rows.items()}
 
@@ -91,7 +101,7 @@ def parameters_of(problem: Problem, legs: Piece) -> Inputs:
     inputs: Inputs = {}
     any_leg = dataclasses.replace(legs, segment={k: x[0] for k, x in legs.segment.items()})
     for name, value in _at_a_time(problem, any_leg, legs.begin[0]).items():
-        if not getattr(value, "is_matrix", False):
+        if not _is_a_matrix(value):
             inputs[name] = checks.namespace(value).ravel(value)
             continue
         inputs[name] = value.values.ravel()
