@@ -1,8 +1,8 @@
 """Cholera in Haiti: Model 2 of Wheeler and others (2024), at their estimates.
 
-The folder has their data, from github.com/jeswheel/haitipkg and haiti_article: `model2_estimates.csv`, `travel.csv`,
-`water.csv`, `population.csv` and `cases_raw.csv`. Time is in years. Without vaccination their
-vaccinated compartments stay empty, and are left out.
+The folder has their data, from github.com/jeswheel/haitipkg and haiti_article:
+`model2_estimates.csv`, `travel.csv`, `water.csv`, `population.csv` and `cases_raw.csv`. Time is in
+years. Without vaccination their vaccinated compartments stay empty, and are left out.
 """
 
 import pathlib

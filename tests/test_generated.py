@@ -26,10 +26,14 @@ def backends(model):
     return ["xla"] if jg.engines(model)['backend="kernel"'] else ["xla", "kernel"]
 
 
-def assert_leaps_match(case, model, start, true, shape):
+def backends_for(model, shape):
     """XLA takes many times as long to compile, so it gets some shapes of each kind."""
     is_sampled = shape in (0, 3, 8, 16, 22, 101, 102, 104)
-    for backend in backends(model)[0 if is_sampled else -1 :]:
+    return backends(model)[0 if is_sampled else -1 :]
+
+
+def assert_leaps_match(case, model, start, true, shape):
+    for backend in backends_for(model, shape):
         means = case.means(model, start, TS, method=jg.TauLeap(backend=backend))
         assert case.error(means, true) < 0.015, backend
 
@@ -57,17 +61,19 @@ def cases(plain, formulas, quick, studied=()):
 REPEATS = (2, 6, 8, 14, 20, 26, 103, 105, 107, 108, 109, 110, 111)
 
 
-@cases(range(100, 112), range(0, 27, 2), quick=[100], studied=REPEATS)
+@cases(range(100, 112), range(0, 27, 2), quick=[100], studied=(*REPEATS, 10, 16, 22, 102, 104))
 @pytest.mark.runs("XLA leap", "kernel leap")
 def test_the_limit_and_the_leap_match_scipy_at_huge_counts(shape, formulas):
     for values in range(4):
         case = Case(shape, values, formulas=formulas)
         model, start, true = case.model(), case.start(), case.limit(TS)
-        assert case.error(jg.solve(model, start, TS).totals, true) < 0.001, values
+        for backend in backends_for(model, shape):
+            limit = jg.solve(model, start, TS, backend=backend)
+            assert case.error(limit.totals, true) < 0.001, (backend, values)
         assert_leaps_match(case, model, start, true, shape)
 
 
-@cases(range(100, 106), range(0, 27, 2), quick=[0], studied=[2, 12, 20])
+@cases(range(100, 106), range(0, 27, 2), quick=[0], studied=[2, 4, 10, 12, 18, 20, 26, 101, 103])
 @pytest.mark.runs("XLA by site", "XLA direct", "kernel by site", "kernel direct")
 def test_exact_has_the_law_of_the_master_equation(shape, formulas):
     case = Case(shape, formulas=formulas, people=6 if shape % 3 == 0 else 2, small=True)

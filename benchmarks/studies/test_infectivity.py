@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.optimize
 from engines.test_infectivity import CURVES, EXPONENTIAL
+from reference import assert_mean
 
 import jaxgrid as jg
 
@@ -33,3 +35,30 @@ def test_ensembles_approach_the_renewal_limit(method):
         gaps = [runs.fields[key] / people - limit[key] for key in ("S", "I", "infectivity")]
         errors.append(np.sqrt(np.mean(np.square(gaps), axis=(1, 2, 3))))
     np.testing.assert_array_less(errors[1], errors[0] / 7)
+
+
+@pytest.mark.runs("cohorts")
+def test_the_leap_keeps_the_chance_of_extinction():
+    start = jg.Counts({"S": 9999, "I": 1})
+    for law, chance in ((EXPONENTIAL, 0.5), (CURVES["fixed"], 0.2032)):
+        model = jg.varying_infectivity(jg.WellMixed(), 0.5, law)
+        runs = jg.simulate(model, start, [50.0], replicas=10_000, seed=0)
+        assert np.mean(runs.final_size() < 100) == pytest.approx(chance, abs=0.02)
+
+
+@pytest.mark.parametrize("name", CURVES)
+@pytest.mark.runs("carriers", "cohorts")
+def test_curves_of_equal_area_have_the_same_final_size(name):
+    model, start = (
+        jg.varying_infectivity(jg.WellMixed(), 0.5, CURVES[name]),
+        jg.Counts({"S": 1980, "I": 20}),
+    )
+    survivors = scipy.optimize.brentq(lambda s: s - 0.99 * np.exp(-2 * (1 - s)), 0, 0.5)
+    assert jg.solve(model, start, [150.0]).totals["S"][0] / 2000 == pytest.approx(
+        survivors, abs=5e-4
+    )
+    assert jg.theory.final_survivors(model, start) == pytest.approx(survivors, abs=5e-4)
+    assert jg.theory.reproduction_number(model, start) == pytest.approx(2, rel=1e-3)
+    for method in (jg.Exact(), jg.TauLeap()):
+        runs = jg.simulate(model, start, [150.0], replicas=300, seed=0, method=method)
+        assert_mean(runs.totals["S"][:, 0] / 2000, survivors, bias=0.005)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pairs import Pairs, implied
-from system.test_pairs import WHOLE_TABLE, check
+from system.test_pairs import WHOLE_TABLE, check, is_sampled
 
 from jaxgrid.system.features import Feature
 
@@ -20,7 +20,7 @@ def test_the_independent_answer_would_notice_a_feature_that_was_ignored(feature)
 
 
 @pytest.mark.parametrize(
-    "name, features, number, backend", [case for case, is_studied in WHOLE_TABLE if is_studied]
+    "name, features, number, backend", [case for case in WHOLE_TABLE if not is_sampled(case)]
 )
 def test_the_rest_of_the_table_of_pairs(name, features, number, backend):
     check(name, features, number, backend)

@@ -159,14 +159,15 @@ def in_either_direction(
     def derivative(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[PyTree, PyTree]:
         (argument,) = primals
         point, structure = jax.tree.flatten(guard(argument))
-        changes = structure.flatten_up_to(tangents[0])
+        changes = jax.tree.leaves(tangents[0])
         moving = [k for k, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-        result = function(argument)
+        result = with_derivatives(argument)
         results, result_structure = jax.tree.flatten(result)
 
         def near(program: Function, point: Arrays) -> tuple[Callable[[Arrays], Arrays], Arrays]:
             def reals(leaves: Arrays) -> Arrays:
-                return list(filter(_is_real, jax.tree.leaves(program(structure.unflatten(leaves)))))
+                found = program(jax.tree.unflatten(structure, leaves))
+                return [leaf for leaf in jax.tree.leaves(found) if _is_real(leaf)]
 
             return _with_some(reals, point, moving), [point[k] for k in moving]
 
@@ -190,8 +191,8 @@ def in_either_direction(
             next(found) if _is_real(leaf) else np.zeros(np.shape(leaf), jax.dtypes.float0)
             for leaf in results
         ]
-        return result, result_structure.unflatten(in_results)
+        return result, jax.tree.unflatten(result_structure, in_results)
 
-    function = jax.custom_jvp(plain)
-    function.defjvp(derivative, symbolic_zeros=True)
-    return function
+    with_derivatives = jax.custom_jvp(plain)
+    with_derivatives.defjvp(derivative, symbolic_zeros=True)
+    return with_derivatives

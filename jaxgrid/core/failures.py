@@ -42,9 +42,9 @@ class Fault(NamedTuple):
     """The first formula that gave no valid rate."""
 
     #: The index of its event, or -1 while there is none.
-    event: Int32[Array, ""]
+    event: Int32[Values, ""]
     #: Counted from `t0`.
-    time: Float[Array, ""]
+    time: Float[Values, ""]
 
     @classmethod
     def none(cls) -> "Fault":

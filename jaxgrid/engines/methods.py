@@ -68,7 +68,9 @@ def _xla_is_faster_at_events(problem: Problem) -> bool:
     if not exact.works_by_site(problem):  # as where rates drift, so that an event costs O(sites)
         return not exact.is_small(system)
     # XLA's tree takes less memory than the kernel's slots, and an attempt does little but read it.
-    return bool(reaching_channels(system)) and system.space.size > MOST_SITES_AT_A_DISTANCE
+    # With one individual a site most attempts fail, and that is most of the work.
+    is_large = system.space.size > MOST_SITES_AT_A_DISTANCE
+    return bool(reaching_channels(system)) and (is_large or problem.initial.draw == "one_per_site")
 
 
 class Method(abc.ABC):

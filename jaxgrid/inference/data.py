@@ -449,7 +449,9 @@ class Data(Structure):
             if isinstance(as_parameter(getattr(noise, name)), Constant):
                 rows = xp.atleast_1d(at(0))[None]
             else:
-                rows = jax.vmap(at)(times) if xp is jnp else np.stack([at(k) for k in times])
+                rows = (
+                    jax.vmap(at)(times) if xp is jnp else np.stack([at(k) for k in times.tolist()])
+                )
             rows = rows.reshape(len(rows), -1)
             values[name] = xp.broadcast_to(rows, (len(times), rows.shape[1]))
         return self._with_the_calendar(noise.replacing(**values), stream, times[:, None])

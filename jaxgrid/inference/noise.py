@@ -212,11 +212,11 @@ class Noise(Module):
         return np.asarray(above - below) / (2 * NUDGE * mean)
 
     @abc.abstractmethod
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+    def variance(self, y: Values, mean: Values, seen: Values) -> Values:
         """That of each report about its mean. Only least squares reads the reports y."""
 
     @abc.abstractmethod
-    def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+    def log_density(self, y: Values, mean: Values, seen: Values) -> Values:
         """One term for each observation."""
 
     @abc.abstractmethod
@@ -273,13 +273,13 @@ class Gaussian(Noise):
     def chance_up_to(self, y: np.ndarray, true: np.ndarray, pool: np.ndarray) -> np.ndarray:
         return scipy.special.ndtr((y - self.mean(true)) / np.sqrt(self.estimated))
 
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+    def variance(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         # No fit is closer than the solver's own error.
         squares = xp.where(seen, (y - mean) ** 2 + (1e-5 * y) ** 2, 0)
         return xp.broadcast_to(squares.sum() / seen.sum() + 1e-15, y.shape)
 
-    def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+    def log_density(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         return -(xp.log(2 * math.pi * self.variance(y, mean, seen)) + 1) / 2
 
@@ -321,10 +321,10 @@ class Poisson(Noise):
         self.reporting = _share(reporting)
         self._set_process(delay, weekday, complete)
 
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+    def variance(self, y: Values, mean: Values, seen: Values) -> Values:
         return mean
 
-    def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+    def log_density(self, y: Values, mean: Values, seen: Values) -> Values:
         return _log_poisson_peak(y) - (_log_ratio(y, mean) - (y - mean))
 
     def draw(self, rng: np.random.Generator, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -374,10 +374,10 @@ class NegativeBinomial(Noise):
         self.reporting = _share(reporting)
         self._set_process(delay, weekday, complete)
 
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+    def variance(self, y: Values, mean: Values, seen: Values) -> Values:
         return mean + mean**2 / self.dispersion
 
-    def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+    def log_density(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         k = self.dispersion
         peak = (
@@ -447,7 +447,7 @@ class Binomial(Noise):
                 "noise.Binomial takes delay or complete, not both. Use noise.NegativeBinomial."
             )
 
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+    def variance(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         return mean * xp.maximum(1 - self.reporting * self._on_time, 1e-3)
 
@@ -467,7 +467,7 @@ class Binomial(Noise):
         possible = (y <= pool) & ((p < 1) | (y == pool)) & ((p > 0) | (y == 0))
         return xp.where(possible, log_binomial(y, xp.maximum(pool, y), p), -xp.inf)
 
-    def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+    def log_density(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         p = xp.minimum(self.reporting * self._on_time, 1 - 1e-6)
         n = mean / p
@@ -547,11 +547,11 @@ class RoundedNormal(Noise):
         """The variance before the count is rounded."""
         return mean * (1 - self.reporting + self.overdispersion**2 * mean) + 1e-12
 
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+    def variance(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         return self._unrounded(mean) + xp.minimum(mean, 1 / 12)
 
-    def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+    def log_density(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         width = 1 / xp.sqrt(self._unrounded(mean))
         # In the nearer tail, since the distribution function rounds to 1. Past 60 the floor rules.
@@ -627,10 +627,10 @@ class Survey(Noise):
         xp = checks.namespace(mean, self.tested)
         return xp.minimum(mean / xp.maximum(self.tested, 1), 1 - 1e-7)
 
-    def variance(self, y: Array, mean: Array, seen: Array) -> Array:
+    def variance(self, y: Values, mean: Values, seen: Values) -> Values:
         return mean * (1 - self._positivity(mean))
 
-    def log_density(self, y: Array, mean: Array, seen: Array) -> Array:
+    def log_density(self, y: Values, mean: Values, seen: Values) -> Values:
         xp = checks.namespace(self, y, mean)
         density = log_binomial(y, xp.maximum(self.tested, y), self._positivity(mean))
         return xp.where(y <= self.tested, density, -xp.inf)

@@ -148,6 +148,11 @@ class Batch(Module):
         sampler, problem = self.unknowns.retimed((self.sampler, self.problem), row)
         return first_state_at(sampler.seeding, problem, self.unknowns.values(row), key, draw)
 
+    def begun(self, key: Key, draw: Array | None, row: Row) -> State:
+        """Its `first_state`, with the sampler's memory."""
+        sampler, problem = self.own(row)
+        return sampler.init(problem, self.first_state(key, draw, row))
+
     def at(self, row: Row) -> "Batch":
         """The batch whose replicas all advance with one row of values."""
         return Batch(*self.own(row))
@@ -168,12 +173,7 @@ class Batch(Module):
         are_shared
             Whether `rows` is one row for all.
         """
-
-        def first(key: Key, draw: Array | None, row: Row) -> State:
-            sampler, problem = self.own(row)
-            return sampler.init(problem, self.first_state(key, draw, row))
-
-        return jax.vmap(first, (0, 0, None if are_shared else 0))(keys, draws, rows)
+        return jax.vmap(self.begun, (0, 0, None if are_shared else 0))(keys, draws, rows)
 
     def advance(self, states: State, output: Array, rows: Row = None) -> State:
         """The states at an output, from those at the one before. A failure is in the status."""

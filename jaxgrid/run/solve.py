@@ -33,8 +33,8 @@ def checked_fields(problem: Problem, limit: Limit) -> tuple[dict[str, Array], Pa
     The test is to solve again with every compartment kept from falling any further.
     """
     fields, path = fields_of_limit(problem, limit)
-    if not checks.is_traced(path) and may_be_stiff(limit, path):
-        limit = dataclasses.replace(limit, solver=stiff_solver(problem))  # type: ignore[call-arg]
+    if isinstance(limit, Markov) and not checks.is_traced(path) and may_be_stiff(limit, path):
+        limit = dataclasses.replace(limit, solver=stiff_solver(problem))
         fields, path = fields_of_limit(problem, limit)
     if checks.is_traced(path) or not path.lost or path.status or not isinstance(limit, Markov):
         return fields, path

@@ -21,8 +21,8 @@ from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.core.failures import Failure
 from jaxgrid.core.interrupts import stamped
 from jaxgrid.engines.driver import reported_fields
-from jaxgrid.engines.state import InOneArray, State
-from jaxgrid.random.bits import derive
+from jaxgrid.engines.state import InOneArray
+from jaxgrid.random.bits import Key, derive
 from jaxgrid.run.arrangement import Arrangement, CallShape, padded_rows
 from jaxgrid.run.batch import Batch
 from jaxgrid.run.records import (
@@ -80,14 +80,16 @@ def _first_states(
 ) -> InOneArray:
     """Lane k has the replica `numbers[k]`, and starts from draw k of the batch's problem."""
 
-    def checked(lane: Array, state: State, row: Rows) -> InOneArray:
+    # In one `vmap`, so that the rows are never taken out of their array.
+    def checked(lane: Array, key: Key, row: Rows) -> InOneArray:
+        state = batch.begun(key, lane, row)
         _, problem = batch.own(row)
         status = jnp.where(lane < count, state.status | problem.status(), IDLE)
         return InOneArray.of(problem.system, state._replace(status=status))
 
     lanes = jnp.arange(len(numbers), dtype=jnp.uint32)
     keys = jax.vmap(functools.partial(derive, (seed[0], seed[1]), 0))(numbers)
-    return jax.vmap(checked)(lanes, batch.init(keys, lanes, varied), varied)
+    return jax.vmap(checked)(lanes, keys, varied)
 
 
 def _chunk(

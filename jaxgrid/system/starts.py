@@ -105,7 +105,7 @@ class Counts(Start):
 
     def laid_on(self, model: Population) -> Initial:
         space = model.cells
-        fields = {}
+        fields: dict[str, Values] = {}
         for key, values in self.counts.items():
             if isinstance(values, np.ndarray) and not values.ndim:  # which has been checked
                 fields[key] = values.astype(float)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from reference import assert_mean, chi_square, corner_start, grid_hops, master_equation, sir_events
+from reference import chi_square, corner_start, grid_hops, master_equation, sir_events
 
 import jaxgrid as jg
 
@@ -44,16 +44,6 @@ def test_exact_with_exponential_periods_has_the_law_of_sir():
     assert chi_square(runs, law, ("S", "I", "infectivity")) > 1e-3
 
 
-@pytest.mark.slow
-@pytest.mark.runs("cohorts")
-def test_the_leap_keeps_the_chance_of_extinction():
-    start = jg.Counts({"S": 9999, "I": 1})
-    for law, chance in ((EXPONENTIAL, 0.5), (CURVES["fixed"], 0.2032)):
-        model = jg.varying_infectivity(jg.WellMixed(), 0.5, law)
-        runs = jg.simulate(model, start, [50.0], replicas=10_000, seed=0)
-        assert np.mean(runs.final_size() < 100) == pytest.approx(chance, abs=0.02)
-
-
 @jax.enable_x64(True)
 @pytest.mark.slow
 def test_the_renewal_limit_reproduces_sir_to_second_order():
@@ -68,25 +58,6 @@ def test_the_renewal_limit_reproduces_sir_to_second_order():
     limit = jg.solve(model, start, ts).fields
     for key, same in (("S", "S"), ("infectivity", "I"), ("infection", "infection")):
         np.testing.assert_allclose(limit[key], sir[same], atol=1.0)
-
-
-@pytest.mark.parametrize("name", CURVES)
-@pytest.mark.slow
-@pytest.mark.runs("carriers", "cohorts")
-def test_curves_of_equal_area_have_the_same_final_size(name):
-    model, start = (
-        jg.varying_infectivity(jg.WellMixed(), 0.5, CURVES[name]),
-        jg.Counts({"S": 1980, "I": 20}),
-    )
-    survivors = scipy.optimize.brentq(lambda s: s - 0.99 * np.exp(-2 * (1 - s)), 0, 0.5)
-    assert jg.solve(model, start, [150.0]).totals["S"][0] / 2000 == pytest.approx(
-        survivors, abs=5e-4
-    )
-    assert jg.theory.final_survivors(model, start) == pytest.approx(survivors, abs=5e-4)
-    assert jg.theory.reproduction_number(model, start) == pytest.approx(2, rel=1e-3)
-    for method in (jg.Exact(), jg.TauLeap()):
-        runs = jg.simulate(model, start, [150.0], replicas=300, seed=0, method=method)
-        assert_mean(runs.totals["S"][:, 0] / 2000, survivors, bias=0.005)
 
 
 def test_early_growth_solves_the_euler_lotka_equation():

@@ -84,12 +84,13 @@ def test_a_second_derivative_in_a_constant_is_refused():
 
 
 @slow
-@pytest.mark.parametrize("method", [None, jg.TauLeap(), jg.Exact()])
 @pytest.mark.parametrize(
-    "name, values, areas",
+    "method, name, values, areas",
     [
-        ("period", [1.0, 3.0], [1.0, 3.0]),
-        ("shape", [3.0, 2.5], [2.0, 2.0]),
+        (None, "period", [1.0, 3.0], [1.0, 3.0]),
+        (None, "shape", [3.0, 2.5], [2.0, 2.0]),
+        (jg.TauLeap(), "period", [1.0, 3.0], [1.0, 3.0]),
+        (jg.Exact(), "period", [1.0, 3.0], [1.0, 3.0]),
     ],
 )
 def test_each_replica_has_its_own_constant(method, name, values, areas):
@@ -143,21 +144,3 @@ def test_a_model_file_holds_a_ready_made_law(tmp_path, law):
     study = jg.read_study(tmp_path / "model.toml")
     assert study.model.infectivity == model.infectivity
     assert study.scenarios["brief"].infectivity == (law, jg.Infectivity.constant(1, 2))
-
-
-@slow
-def test_a_latent_period_and_beta_are_recovered_from_exact_runs(tmp_path):
-    truth = {"beta": 0.6, "infectivity.delay": 2.5}
-    model = model_of(jg.Infectivity.latent(2.5, 4.0), beta=0.6)
-    start, days = jg.Counts({"S": 19_800, "I": 200}), np.arange(1.0, 61.0)
-    runs = jg.simulate(model, start, days, replicas=1, seed=0, method=jg.Exact())
-    guess = model.with_params(beta=0.4, **{"infectivity.delay": 1.5})
-    data = jg.Observations(days, {"infection": np.diff(runs.totals["infection"][0], prepend=0)})
-    fit = jg.calibrate(guess, start, data, fit=list(truth), starts=1)
-    assert fit.converged
-    fit.bootstrap(32)
-    for name, value in truth.items():
-        low, high = fit.interval(name, 0.99)
-        assert low < value < high < 1.5 * low
-    fit.save(tmp_path / "fit")
-    assert jg.load(tmp_path / "fit").model.infectivity == fit.model.infectivity

@@ -41,6 +41,8 @@ def call(name, case, seen=3000.0, backend="auto"):
     if name == "particle_filter":
         data = jg.Observations(case.ts, {"S": [np.nan, seen]})
         return case.run(jg.particle_filter, data, noise=jg.noise.Poisson(), particles=1000)
+    if name == "solve":
+        return case.run(jg.solve, case.ts, backend=backend)
     return case.run(getattr(jg, name), case.ts)
 
 
@@ -113,7 +115,7 @@ def program_of(name, features, backend):
 
 def entry(name, features, number, backend):
     marks = []
-    label = name
+    label = "kernel limit" if (name, backend) == ("solve", "kernel") else name
     if name not in ("solve", "fluctuations"):
         program = program_of(name, features, backend)
         marks.append(pytest.mark.runs(program))
@@ -121,43 +123,55 @@ def entry(name, features, number, backend):
     return pytest.param(name, features, number, backend, id=f"{number}-{label}", marks=marks)
 
 
-#: XLA takes a minute or more to compile each of these models. So of the programs that have a kernel
-#: beside them, and of the two slowest engines, the tests run the models with these numbers.
-#: The others are in `benchmarks/studies`.
+#: Every pair is checked in NumPy, in `tests/model`. Each of these models takes ten seconds or more
+#: to compile, so each program runs those with these numbers. `benchmarks/studies` has the rest.
 SAMPLED = {
-    "TauLeap": {0},
-    "Euler": {4},
-    "Exact": {2},
-    "particle_filter": {0, 4, 6},
+    "kernel leap": {0, 2, 4},
+    "kernel Euler": {2, 6},
+    "kernel direct": {0, 6},
+    "kernel by site": {101},
+    "XLA leap": {0},
+    "XLA Euler": {4},
+    "XLA direct": {2},
+    "XLA by site": {102, 104},
+    "cohorts": {17},
+    "carriers": {12, 13},
+    "individuals": {10},
+    "kernel limit": set(range(8)),
+    "solve": {0, 12, 17},
+    "particle_filter": {4, 6},
     "fluctuations": {10},
 }
 
 
 def table_of_pairs():
-    """Each sampler in XLA and on its kernel, and whether that case is left to a long study."""
+    """Each sampler in XLA and on its kernel, and each other engine."""
     engines = [engine for engine in ENGINES if engine is not KERNEL]
     for number, (features, names) in enumerate(covering(engines, size=18)):
         for name in names:
             served = features - {Feature.OWN_RULE}
             has_positions = name == "Exact" and Feature.TORUS in features
-            has_kernel = name in METHODS and KERNEL.serves(served) and not has_positions
+            has_kernel = name in (*METHODS, "solve") and KERNEL.serves(served) and not has_positions
             if has_kernel:
-                yield entry(name, served, number, "kernel"), False
-            is_repeated = has_kernel or name in ("particle_filter", "fluctuations")
-            is_studied = is_repeated and number not in SAMPLED[name]
-            yield entry(name, features, number, "xla"), is_studied
+                yield entry(name, served, number, "kernel")
+            yield entry(name, features, number, "xla")
     for backend, program in BY_SITE.items():
         for number, (features, _) in enumerate(covering([program], size=18), start=100):
-            yield entry("Exact", features, number, backend), False
+            yield entry("Exact", features, number, backend)
+
+
+def is_sampled(case):
+    number, _, label = case.id.partition("-")
+    return int(number) in SAMPLED[label]
 
 
 WHOLE_TABLE = list(table_of_pairs())
-TABLE = [case for case, is_studied in WHOLE_TABLE if not is_studied]
+TABLE = list(filter(is_sampled, WHOLE_TABLE))
 
 
 def test_the_table_reaches_every_program_and_engine():
     labels = {case.id.partition("-")[2] for case in TABLE}
-    assert labels == PROGRAMS | {"solve", "fluctuations", "particle_filter"}
+    assert labels == PROGRAMS | {"kernel limit", "solve", "fluctuations", "particle_filter"}
 
 
 @pytest.mark.slow

@@ -17,12 +17,16 @@ from jaxgrid.system.engines import LIMIT_KERNEL
 from jaxgrid.system.problem import Problem
 
 #: Past so many cells, or so many terms in its sums over sites, diffrax is the faster.
-MOST_CELLS = 2**12
+MOST_CELLS = 2**9
 MOST_TERMS = 2**20
 #: On a GPU one thread holds a solve, where diffrax spreads it over all.
 MOST_CELLS_OF_A_THREAD = 64
-#: diffrax takes migration exactly. It is the faster once that would cost the kernel so many steps.
-MOST_STEPS_FOR_HOPS = 2000
+#: diffrax takes migration exactly, and about so many steps for an epidemic. Each costs as much as
+#: a step of the kernel's with so many more cells.
+USUAL_STEPS = 100
+CELLS_IN_THE_OVERHEAD = 600
+#: The kernel takes about so many steps for each hop that an individual makes at the busiest site.
+STEPS_A_HOP = 1.0
 #: diffrax takes implicit steps where a piece would need so many explicit ones.
 MOST_EXPLICIT_STEPS = 2048
 
@@ -37,14 +41,15 @@ def _hops_are_stiff(problem: Problem) -> bool:
         return isinstance(system.space, Grid)
     mu = max(float(parameter.extent.high) for parameter in parameters)
     hops = mu * system.space.exit_rates.max() * problem.timeline.span
-    return bool(hops > MOST_STEPS_FOR_HOPS + 4 * len(problem.timeline.stops))
+    by_diffrax = max(USUAL_STEPS, len(problem.timeline.stops))
+    return bool(STEPS_A_HOP * hops > by_diffrax * (1 + CELLS_IN_THE_OVERHEAD / system.cells.size))
 
 
 def _diffrax_is_faster(problem: Problem) -> bool:
     """Whether it beats the kernel on a problem that both serve."""
     system = problem.system
     cells = system.cells.size
-    if cells <= MOST_CELLS_OF_A_THREAD // 8:
+    if cells == 1:
         return False
     if cells > (MOST_CELLS_OF_A_THREAD if support.runs_on_an_accelerator() else MOST_CELLS):
         return True
@@ -79,11 +84,11 @@ def is_known_to_be_stiff(problem: Problem) -> bool:
     return fastest * np.max(problem.timeline.pieces.length) / STABLE_STEP > MOST_EXPLICIT_STEPS
 
 
-def may_be_stiff(limit: object, path: Path) -> bool:
+def may_be_stiff(limit: Markov, path: Path) -> bool:
     """Whether diffrax's explicit steps have spent a budget that should have been ample."""
     if type(limit) is not Markov or not isinstance(limit.solver, Exponential):
         return False
-    return limit.max_steps >= MOST_EXPLICIT_STEPS and path.status == Failure.STEPS
+    return limit.max_steps >= MOST_EXPLICIT_STEPS and bool(path.status == Failure.STEPS)
 
 
 def stiff_solver(problem: Problem) -> diffrax.AbstractSolver:

@@ -12,7 +12,7 @@ import lineax
 import numpy as np
 import optimistix
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int32
 
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import Numbers
@@ -38,8 +38,8 @@ class Path(NamedTuple):
     """Each key's values at the outputs. A transition's are its events since the output before."""
 
     values: Float[Values, "times keys sites"]
-    status: Status
-    steps: Array
+    status: Int32[Values, ""]
+    steps: Values
     fault: Fault | None = None
     #: Whether some compartment fell below what the solver follows.
     lost: Values = False

@@ -144,7 +144,7 @@ class HostLikelihood(NamedTuple):
             means[~is_noise] = here.gain * sightings.changes(of_states, changes)
 
         scores = here.score * means
-        for entry in np.flatnonzero(is_noise):
+        for entry in np.flatnonzero(is_noise).tolist():
             scores[entry], means[entry] = self._slopes_in_a_noise(theta, entry, sightings.due)
         return here, Slopes(scores.sum(axis=2), (scores**2).sum(axis=(1, 2)), means)
 
@@ -163,6 +163,6 @@ class HostLikelihood(NamedTuple):
         for name, multiples in self.multiples.items():
             gradient += multiples.gradient(of_inputs[name] + through_the_limit[name], len(theta))
         gradient *= self.unknowns.flat_slopes(theta)
-        for entry in np.flatnonzero(self._entries_of_the_noise()):
+        for entry in np.flatnonzero(self._entries_of_the_noise()).tolist():
             gradient[entry] = self._slopes_in_a_noise(theta, entry, sightings.due)[0].sum()
         return here, gradient

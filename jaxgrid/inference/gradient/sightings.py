@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxgrid.core.arithmetic import total
-from jaxgrid.core.arrays import Numbers
 from jaxgrid.engines.limits.kernel import values
 from jaxgrid.engines.limits.kernel.differentiation import pushed
 from jaxgrid.formula import build
@@ -48,8 +47,8 @@ class _Slope(NamedTuple):
     """One term of the change in a key's columns: `outer` × the sum of `inner` × a name's change."""
 
     name: Name
-    inner: Numbers = 1.0
-    outer: Numbers = 1.0
+    inner: np.ndarray | float = 1.0
+    outer: np.ndarray | float = 1.0
 
 
 class Sightings:
@@ -158,7 +157,8 @@ class Sightings:
             return weights
         steps, shares = self._data.cohorts_by_row()
         by_step = np.zeros((len(weights), len(self._states), weights.shape[-1]))
-        np.add.at(by_step, (slice(None), steps), shares * weights[:, :, None])
+        by_cohort = shares * weights[:, :, None]
+        np.add.at(by_step.swapaxes(0, 1), steps, np.moveaxis(by_cohort, 0, 2))
         return by_step
 
     def weights(

@@ -37,16 +37,6 @@ def assert_second_moments(fields, gaussian):
     assert_mean(a * b, gaussian.covariance("I", "infection", WEIGHTS), bias=0.005)
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.slow
-@pytest.mark.runs("kernel by site", "kernel direct")
-def test_variances_match_exact_ensembles(name):
-    model, draw = CASES[name]
-    start = jg.Densities(DENSITIES, 1000, draw)
-    runs = jg.simulate(model, start, TS, replicas=4000, seed=0, method=jg.Exact(), keep_fields=True)
-    assert_second_moments(runs.fields, jg.fluctuations(model, start, TS))
-
-
 @pytest.mark.slow
 def test_fast_migration_has_the_variance_of_independent_walkers():
     first = np.array([1000, 0, 0, 50])

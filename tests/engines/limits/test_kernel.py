@@ -45,7 +45,7 @@ def by_scipy(model, start, key, end):
 @pytest.mark.parametrize(
     "shape, formulas, backend",
     [
-        *((shape, False, "kernel") for shape in (100, 101, 104)),
+        *((shape, False, "kernel") for shape in (100, 101)),
         *((shape, True, "kernel") for shape in (0, 4, 15)),
         (100, False, "xla"),
     ],

@@ -4,21 +4,24 @@
 
 #if GIVES_VALUES
 EXPORTED int jaxgrid_values(const Launch* launch) {
-    for (int item = 0; item * LANES < launch->runs; item++) run_values(*launch, workspace_of(*launch), item);
+    for (int item = 0; item * LANES < launch->runs; item++)
+        run_values(*launch, workspace_of(*launch), item);
     return 0;
 }
 #endif
 
 #if GOES_FORWARDS
 EXPORTED int jaxgrid_forwards(const Launch* launch) {
-    for (int item = 0; item < launch->runs * groups_a_run(*launch); item++) run_forwards(*launch, workspace_of(*launch), item);
+    for (int item = 0; item < launch->runs * groups_a_run(*launch); item++)
+        run_forwards(*launch, workspace_of(*launch), item);
     return 0;
 }
 #endif
 
 #if GOES_BACKWARDS
 EXPORTED int jaxgrid_backwards(const Launch* launch) {
-    for (int item = 0; item < launch->runs * groups_a_run(*launch); item++) run_backwards(*launch, workspace_of(*launch), item);
+    for (int item = 0; item < launch->runs * groups_a_run(*launch); item++)
+        run_backwards(*launch, workspace_of(*launch), item);
     return 0;
 }
 #endif

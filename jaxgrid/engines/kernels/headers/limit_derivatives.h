@@ -17,7 +17,9 @@ struct Derivatives {
 
     // Finds the `guess` that equals `known_part` + hγ × `linear`(guess), which fills `image`.
     // It leaves the image that the guess implies, since the equations would magnify any error.
-    template <class Linear> INLINE void settle(Solver& solver, double h_gamma, bool is_transposed, Change* image, Linear linear) {
+    template <class Linear>
+    INLINE void settle(Solver& solver, double h_gamma, bool is_transposed, Change* image,
+                       Linear linear) {
         double gap = ENDLESS;
 #pragma nounroll
         for (int round = 0; round < MOST_ROUNDS && gap > 1e-11; round++) {
@@ -48,7 +50,8 @@ struct Derivatives {
         }
         double largest = 0;
 #pragma nounroll
-        for (int lane = 0; lane < DIRECTIONS; lane++) largest += lane_of(corrected, lane) / lane_of(size, lane);
+        for (int lane = 0; lane < DIRECTIONS; lane++)
+            largest += lane_of(corrected, lane) / lane_of(size, lane);
         return largest;
     }
 
@@ -60,7 +63,8 @@ struct Derivatives {
 #pragma nounroll
         for (int stage = 0; stage < method.stages; stage++) {
             auto linear = [&] {
-                push(solver.values, solver.arrays, step.share_at(stage), step.stages[stage], changes, guess, stages[stage]);
+                push(solver.values, solver.arrays, step.share_at(stage), step.stages[stage], changes,
+                     guess, stages[stage]);
             };
             combine<COUNTS>(guess, y, step.h, method.weights[stage], stages, stage);
             if (!step.is_implicit) {
@@ -80,20 +84,25 @@ struct Derivatives {
     APART void pull_through(Solver& solver, const Step& step) {
         const Tableau& method = step.method();
         double h_gamma = step.h * method.gamma;
-        if (step.is_implicit) solver.matrix.factorise(solver.values, solver.arrays, step.share_at(0), h_gamma, step.first);
+        if (step.is_implicit)
+            solver.matrix.factorise(solver.values, solver.arrays, step.share_at(0), h_gamma,
+                                    step.first);
         // The solution counts as one more stage. No stage has a slope in the tallies.
         copy<SIZE>(stages[method.stages], y);
 #pragma nounroll
         for (int stage = method.stages - 1; stage >= 0; stage--) {
             // The values' slopes gain so many times what is found.
             auto linear = [&](double gain, Change* image) {
-                pull(solver.values, solver.arrays, step.share_at(stage), step.stages[stage], changes, guess, image, gain);
+                pull(solver.values, solver.arrays, step.share_at(stage), step.stages[stage], changes,
+                     guess, image, gain);
             };
             // The weight of this stage's slope: in the solution, and in each later stage.
             double weights[MOST_STAGES];
 #pragma nounroll
-            for (int later = stage + 1; later <= method.stages; later++) weights[later] = method.weights[later][stage];
-            combine<SIZE, Change>(guess, nullptr, step.h, weights + stage + 1, stages + stage + 1, method.stages - stage);
+            for (int later = stage + 1; later <= method.stages; later++)
+                weights[later] = method.weights[later][stage];
+            combine<SIZE, Change>(guess, nullptr, step.h, weights + stage + 1, stages + stage + 1,
+                                  method.stages - stage);
             clear(stages[stage] + COUNTS, SIZE - COUNTS);
             if (step.is_implicit) {
                 copy<COUNTS>(known_part, guess);

@@ -37,7 +37,8 @@ struct ArrayOfValues {
 
 // Copies a row of an array into each lane.
 template <class T>
-APART void read_lanes(T* to, const Given* from, const Launch& launch, ArrayOfValues array, Group rows, int leg) {
+APART void read_lanes(T* to, const Given* from, const Launch& launch, ArrayOfValues array, Group rows,
+                      int leg) {
 #pragma nounroll
     for (int lane = 0; lane < (int)(sizeof(T) / sizeof(double)); lane++) {
         const Given* own = from + array.place(launch, rows.member(lane), leg);
@@ -48,7 +49,8 @@ APART void read_lanes(T* to, const Given* from, const Launch& launch, ArrayOfVal
 
 // Copies each lane in use into a row of an array.
 template <class T>
-APART void write_lanes(Given* to, T* from, const Launch& launch, ArrayOfValues array, Group rows, int leg) {
+APART void write_lanes(Given* to, T* from, const Launch& launch, ArrayOfValues array, Group rows,
+                       int leg) {
 #pragma nounroll
     for (int lane = 0; lane < rows.width; lane++) {
         Given* own = to + array.place(launch, rows.first + lane, leg);

@@ -17,7 +17,9 @@ struct Tableau {
 
 // Dormand and Prince (1980), of order 5. Its estimate also takes the slope at the solution.
 CONSTANT Tableau EXPLICIT = {
-    6, 5, 0.,
+    6,
+    5,
+    0.,
     {0., 1. / 5, 3. / 10, 4. / 5, 8. / 9, 1., 1.},
     {
         {},
@@ -33,7 +35,9 @@ CONSTANT Tableau EXPLICIT = {
 
 // The L-stable method of order 4 of Hairer and Wanner (1996, table IV.6.5).
 CONSTANT Tableau IMPLICIT = {
-    5, 4, 1. / 4,
+    5,
+    4,
+    1. / 4,
     {1. / 4, 3. / 4, 11. / 20, 1. / 2, 1.},
     {
         {},
@@ -71,21 +75,26 @@ template <class T> constexpr int DOUBLES_IN = sizeof(T) / sizeof(double);
 template <int N> APART AS_WRITTEN void copy_doubles(double* __restrict to, const double* from) {
     FOR_EACH_ENTRY(N) to[k] = from[k];
 }
-static APART AS_WRITTEN void clear_doubles(double* x, long long n) { FOR_EACH_ENTRY(n) x[k] = 0.; }
+static APART AS_WRITTEN void clear_doubles(double* x, long long n) {
+    FOR_EACH_ENTRY(n) x[k] = 0.;
+}
 
 template <int N, class T> INLINE void copy(T* to, const T* from) {
     copy_doubles<N * DOUBLES_IN<T>>((double*)to, (const double*)from);
 }
 template <class T> INLINE void clear(T* x, int n) { clear_doubles((double*)x, n * DOUBLES_IN<T>); }
 
-template <class T, class Multiple> APART void add_multiple(T* __restrict to, Multiple multiple, const T* from, int n) {
+template <class T, class Multiple>
+APART void add_multiple(T* __restrict to, Multiple multiple, const T* from, int n) {
     FOR_EACH_ENTRY(n) to[k] += multiple * from[k];
 }
 
 // The first N entries of `from` + h × Σ weights[j] × slopes[j], over so many terms. `from` may be null.
 template <int N, class T>
-APART void combine(T* __restrict to, const T* from, double h, const double* weights, const T (*slopes)[SIZE], int terms) {
+APART void combine(T* __restrict to, const T* from, double h, const double* weights,
+                   const T (*slopes)[SIZE], int terms) {
     auto weight = [&](int j) { return h * weights[j]; };
     constexpr int EACH = DOUBLES_IN<T>;
-    weighted_sum<N * EACH>((double*)to, (const double*)from, weight, (const double*)slopes, SIZE * EACH, terms);
+    weighted_sum<N * EACH>((double*)to, (const double*)from, weight, (const double*)slopes, SIZE * EACH,
+                           terms);
 }

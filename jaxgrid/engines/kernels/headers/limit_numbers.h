@@ -90,8 +90,8 @@ static APART Number log_of(Number x) {
     Bits exponent = (same_bits<Bits>(x) - 0x3FE6A09E667F3BCDll) >> 52;
     Number mantissa = same_bits<Number>(same_bits<Bits>(x) - (exponent << 52));
     Number s = (mantissa - 1.) / (mantissa + 1.);
-    Number rest = s * polynomial(s * s, 2., 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13,
-                                 2. / 15, 2. / 17, 2. / 19);
+    Number rest = s * polynomial(s * s, 2., 2. / 3, 2. / 5, 2. / 7, 2. / 9, 2. / 11, 2. / 13, 2. / 15,
+                                 2. / 17, 2. / 19);
     Number twos = same_bits<Number>(exponent + same_bits<long long>(SHIFT)) - SHIFT;
     Number beyond = choose(x == 0., Number(-ENDLESS), choose(x < 0., Number(UNDEFINED), x));
     return choose((x > 0.) & (x < ENDLESS), twos * LOG_OF_TWO + rest, beyond);

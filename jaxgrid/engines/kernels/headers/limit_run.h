@@ -25,11 +25,13 @@ static APART void record(Solver& solver, int output) {
     const Launch& launch = *solver.launch;
     long long apart = (long long)launch.outputs * CELLS;
     // What is finite here may not be in the type that it is given back in.
-    if (sizeof(Given) < sizeof(double) && largest_of(greatest_of(solver.y, SIZE)) > 0x1.fffffep127) solver.status |= NO_SOLUTION;
+    if (sizeof(Given) < sizeof(double) && largest_of(greatest_of(solver.y, SIZE)) > 0x1.fffffep127)
+        solver.status |= NO_SOLUTION;
     double spoiler = solver.status ? UNDEFINED : 0.;
 #pragma nounroll
     for (int row = 0; row < SIZE / CELLS; row++) {
-        Given* to = (Given*)launch.results[RECORDS] + ((long long)row * launch.runs + solver.runs.first) * apart;
+        Given* to = (Given*)launch.results[RECORDS] +
+                    ((long long)row * launch.runs + solver.runs.first) * apart;
         to += (long long)output * CELLS;
         for (int cell = 0; cell < CELLS; cell++) {
             Number value = greater(solver.y[row * CELLS + cell], 0.) + spoiler;
@@ -38,7 +40,8 @@ static APART void record(Solver& solver, int output) {
                 for (int lane = 0; lane < LANES; lane++) to[lane * apart + cell] = lane_of(value, lane);
             } else {
 #pragma clang loop unroll(disable) vectorize(disable)
-                for (int lane = 0; lane < solver.runs.width; lane++) to[lane * apart + cell] = lane_of(value, lane);
+                for (int lane = 0; lane < solver.runs.width; lane++)
+                    to[lane * apart + cell] = lane_of(value, lane);
             }
         }
     }
@@ -104,12 +107,15 @@ static INLINE void run_values(const Launch& launch, Workspace& space, int item) 
 #endif
 
 #if GOES_FORWARDS || GOES_BACKWARDS
-static INLINE int groups_a_run(const Launch& launch) { return (launch.directions + DIRECTIONS - 1) / DIRECTIONS; }
+static INLINE int groups_a_run(const Launch& launch) {
+    return (launch.directions + DIRECTIONS - 1) / DIRECTIONS;
+}
 
 // Begins one group of directions of one run.
 static INLINE void begin_derivatives(const Launch& launch, Workspace& space, int item) {
     int run = item / groups_a_run(launch), first = item % groups_a_run(launch) * DIRECTIONS;
-    space.derivatives.rows = {run * launch.directions + first, lesser(launch.directions - first, DIRECTIONS)};
+    space.derivatives.rows = {run * launch.directions + first,
+                              lesser(launch.directions - first, DIRECTIONS)};
     space.solver.begin_a_run(launch, {run, 1}, true);
     clear(space.derivatives.y, SIZE);
 }
@@ -130,7 +136,8 @@ static INLINE void run_forwards(const Launch& launch, Workspace& space, int item
     auto read_changes = [&](bool by_leg) {
         found.changes.each([&](int index, Change* changes, ArrayOfValues array) {
             if (array.is_by_leg != by_leg) return;
-            read_lanes(changes, (const Given*)launch.operands[FIRST_CHANGE + index], launch, array, found.rows, solver.leg);
+            read_lanes(changes, (const Given*)launch.operands[FIRST_CHANGE + index], launch, array,
+                       found.rows, solver.leg);
         });
     };
     auto at_a_step = [&] {
@@ -140,7 +147,8 @@ static INLINE void run_forwards(const Launch& launch, Workspace& space, int item
     auto at_an_output = [&](int output) {
         if (is_first) record(solver, output);
         if (solver.status) spoil(found.y, SIZE);
-        write_lanes((Given*)launch.results[RECORDED_CHANGES], found.y, by_output(launch), STATES, found.rows, output);
+        write_lanes((Given*)launch.results[RECORDED_CHANGES], found.y, by_output(launch), STATES,
+                    found.rows, output);
         clear(found.y + COUNTS, SIZE - COUNTS);
     };
     begin_derivatives(launch, space, item);
@@ -171,7 +179,8 @@ static APART void write_slopes(Workspace& space, bool by_leg, int leg) {
     found.changes.each([&](int index, Change* slopes, ArrayOfValues array) {
         if (array.is_by_leg != by_leg) return;
         if (space.solver.status) spoil(slopes, array.size);
-        write_lanes((Given*)launch.results[FIRST_SLOPE + index], slopes, launch, array, found.rows, leg);
+        write_lanes((Given*)launch.results[FIRST_SLOPE + index], slopes, launch, array, found.rows,
+                    leg);
         clear(slopes, array.size);
     });
 }
@@ -189,10 +198,13 @@ static INLINE void run_backwards(const Launch& launch, Workspace& space, int ite
     for (int leg = launch.legs - 1; leg >= 0; leg--) {
         for (; output >= 0 && solver.stop_of(output) > leg; output--) {
             clear(found.y + COUNTS, SIZE - COUNTS);
-            read_lanes(found.guess, (const Given*)launch.operands[FIRST_CHANGE], by_output(launch), STATES, found.rows, output);
+            read_lanes(found.guess, (const Given*)launch.operands[FIRST_CHANGE], by_output(launch),
+                       STATES, found.rows, output);
             add_multiple(found.y, 1., found.guess, SIZE);
         }
-        if (KEEPS_ADJOINTS) write_lanes((Given*)launch.results[RECORDED_CHANGES], found.y, launch, STATES, found.rows, leg);
+        if (KEEPS_ADJOINTS)
+            write_lanes((Given*)launch.results[RECORDED_CHANGES], found.y, launch, STATES, found.rows,
+                        leg);
         solver.values.read(launch, solver.runs, leg);
         for (; left > 0 && !solver.status; left--) {
             if (left == oldest) {
@@ -228,7 +240,8 @@ extern "C" __global__ void __launch_bounds__(THREADS_A_BLOCK) jaxgrid_kernel(con
 
 // XLA aligns its buffers less strictly than the widest lanes need.
 static INLINE Workspace& workspace_of(const Launch& launch) {
-    return *(Workspace*)(((unsigned long long)launch.results[SCRATCH] + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT);
+    return *(Workspace*)(((unsigned long long)launch.results[SCRATCH] + ALIGNMENT - 1) / ALIGNMENT *
+                         ALIGNMENT);
 }
 
 #endif

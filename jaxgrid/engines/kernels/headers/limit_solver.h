@@ -62,7 +62,8 @@ struct Solver : Progress {
         launch = &given;
         runs = group;
         follows_derivatives = for_derivatives;
-        settings = (const Given*)given.operands[SETTINGS] + (HAS_OWN_SETTINGS ? runs.first * SETTINGS_IN_ALL : 0);
+        settings = (const Given*)given.operands[SETTINGS] +
+                   (HAS_OWN_SETTINGS ? runs.first * SETTINGS_IN_ALL : 0);
         *(Progress*)this = {};
         broken = -1;
         planned = settings[FIRST_STEP];
@@ -75,7 +76,8 @@ struct Solver : Progress {
     // How many legs come before an output.
     INLINE int stop_of(int output) const {
         const int* stops = (const int*)launch->operands[STOPS];
-        return lesser(stops[(HAS_OWN_STOPS ? (long long)runs.first * launch->outputs : 0) + output], launch->legs);
+        return lesser(stops[(HAS_OWN_STOPS ? (long long)runs.first * launch->outputs : 0) + output],
+                      launch->legs);
     }
 
     APART void begin_a_leg(int index) {
@@ -159,10 +161,14 @@ struct Solver : Progress {
         // With ramps, one that is under way or about to begin counts. Without, a jump at either
         // end is left to the error's estimate.
         double time = begin + share * length;
-        double ramp = RAMPS_TIME ? greater(TIME_RAMP * time, CLOCK_RAMP * largest_of(abs_of(Number(values.T0[0])))) / length : 0.;
+        double ramp = RAMPS_TIME ? greater(TIME_RAMP * time,
+                                           CLOCK_RAMP * largest_of(abs_of(Number(values.T0[0])))) /
+                                       length
+                                 : 0.;
         double finest = lesser(0x1p-23 * time / length + 0x1p-30, 0x1p-12);
         double margin = RAMPS_TIME ? ramp : -finest / 2;
-        while (h > 2 * greater(finest, ramp / RAMP_STEPS) && is_sudden(values, arrays, share - margin, share + h + margin))
+        while (h > 2 * greater(finest, ramp / RAMP_STEPS) &&
+               is_sudden(values, arrays, share - margin, share + h + margin))
             h /= 2;
         return h;
     }
@@ -179,7 +185,8 @@ struct Solver : Progress {
 #pragma nounroll
         for (Number* row = scales; row < scales + SIZE; row += CELLS) {
             Number peak = CELLS > 1 && tail ? greatest_of(row, CELLS) : 0.;
-            for (int cell = 0; cell < CELLS; cell++) row[cell] = MARGIN * (least + rtol * (row[cell] + tail * peak));
+            for (int cell = 0; cell < CELLS; cell++)
+                row[cell] = MARGIN * (least + rtol * (row[cell] + tail * peak));
         }
     }
 
@@ -312,7 +319,8 @@ struct Solver : Progress {
     // Sees whether the step takes a count below what is followed.
     INLINE void note_any_loss() {
         Bits falls = 0;
-        for (int k = 0; k < COUNTS; k++) falls |= (abs_of(next[k]) < SMALLEST) & (abs_of(y[k]) >= SMALLEST);
+        for (int k = 0; k < COUNTS; k++)
+            falls |= (abs_of(next[k]) < SMALLEST) & (abs_of(y[k]) >= SMALLEST);
         is_lost |= any_of(falls != 0);
     }
 };

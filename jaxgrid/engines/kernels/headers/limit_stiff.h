@@ -13,7 +13,8 @@ struct ImplicitMatrix {
     Number factors[BLOCKS][BLOCK][BLOCK];
     Number nudged[COUNTS], here[SIZE], there[SIZE];
 
-    APART void factorise(const Values& values, Arrays& arrays, double share, double h_gamma, const Number* y) {
+    APART void factorise(const Values& values, Arrays& arrays, double share, double h_gamma,
+                         const Number* y) {
         slope(values, arrays, share, y, here);
 #pragma nounroll
         for (int column = 0; column < BLOCK; column++) {
@@ -41,7 +42,8 @@ struct ImplicitMatrix {
             for (int row = pivot + 1; row < BLOCK; row++) {
                 Number multiple = matrix[row][pivot] *= matrix[pivot][pivot];
                 if (any_of(multiple != 0.))
-                    add_multiple(matrix[row] + pivot + 1, -multiple, matrix[pivot] + pivot + 1, BLOCK - pivot - 1);
+                    add_multiple(matrix[row] + pivot + 1, -multiple, matrix[pivot] + pivot + 1,
+                                 BLOCK - pivot - 1);
             }
         }
     }

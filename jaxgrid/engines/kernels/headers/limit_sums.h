@@ -10,7 +10,8 @@
 #define FOR_EACH_ENTRY(n) for (int k = 0; k < n; k++)
 #else
 #define IN_ANY_ORDER _Pragma("clang fp reassociate(on)")
-#define FOR_EACH_ENTRY(n) _Pragma("clang loop unroll(disable) interleave(disable)") for (int k = 0; k < n; k++)
+#define FOR_EACH_ENTRY(n) \
+    _Pragma("clang loop unroll(disable) interleave(disable)") for (int k = 0; k < n; k++)
 #endif
 
 // The doubles in one of a CPU's vectors.
@@ -37,7 +38,8 @@ template <class Vector> INLINE Vector loaded(const void* from) {
 // The first N entries of `from` + Σ weights[j] × array j, for so many arrays that lie `apart`.
 // With no `from` it is the sum alone. A CPU keeps a stretch of the sums in its registers meanwhile.
 template <int N, class Entry, class Weights>
-INLINE void weighted_sum(double* to, const double* from, Weights weights, const Entry* arrays, int apart, int terms) {
+INLINE void weighted_sum(double* to, const double* from, Weights weights, const Entry* arrays,
+                         int apart, int terms) {
 #if ON_A_GPU
     for (int k = 0; k < N; k++) {
         double sum = from ? from[k] : 0.;
@@ -52,7 +54,9 @@ INLINE void weighted_sum(double* to, const double* from, Weights weights, const 
     using Entries = Entry __attribute__((ext_vector_type(WIDTH)));
 #pragma nounroll
     for (int done = 0; done < N; done += STRETCH) {
-        auto place = [&](int k) { return lesser(done, N - STRETCH) + lesser(k * WIDTH, STRETCH - WIDTH); };
+        auto place = [&](int k) {
+            return lesser(done, N - STRETCH) + lesser(k * WIDTH, STRETCH - WIDTH);
+        };
         Sums sums[VECTORS];
 #pragma unroll
         for (int k = 0; k < VECTORS; k++) sums[k] = from ? loaded<Sums>(from + place(k)) : Sums(0.);
@@ -60,7 +64,8 @@ INLINE void weighted_sum(double* to, const double* from, Weights weights, const 
         for (int j = 0; j < terms; j++)
 #pragma unroll
             for (int k = 0; k < VECTORS; k++)
-                sums[k] += weights(j) * __builtin_convertvector(loaded<Entries>(arrays + j * apart + place(k)), Sums);
+                sums[k] += weights(j) * __builtin_convertvector(
+                                            loaded<Entries>(arrays + j * apart + place(k)), Sums);
         for (int k = 0; k < VECTORS; k++) __builtin_memcpy(to + place(k), sums + k, sizeof(Sums));
     }
 #endif
@@ -94,7 +99,8 @@ template <int OUTER, int ROWS, int COLUMNS, int INNER, int ROW_STEP, int COLUMN_
                     IN_ANY_ORDER
                     T sum = 0.;
                     for (int column = 0; column < COLUMNS; column++)
-                        sum += T(weights[row * ROW_STEP + column * COLUMN_STEP]) * T(from[first + column]);
+                        sum +=
+                            T(weights[row * ROW_STEP + column * COLUMN_STEP]) * T(from[first + column]);
                     to[row] = sum;
                 }
             }
@@ -128,7 +134,8 @@ template <int OUTER, int ROWS, int COLUMNS, int INNER, int TERMS, int ENTRIES> s
             for (int term = 0; term < TERMS; term++)
                 for (int k = 0; k < INNER; k++)
                     to[(line * ROWS + rows[term]) * INNER + k] +=
-                        T(weights[entries[term]]) * T(from[(line * COLUMNS + columns[term]) * INNER + k]);
+                        T(weights[entries[term]]) *
+                        T(from[(line * COLUMNS + columns[term]) * INNER + k]);
     }
 
     template <class T, class Left, class Right>

@@ -214,7 +214,7 @@ class Equations:
 
     def _greatest(self, trees: Iterable[Values]) -> Expression:
         """The greatest of zero and of some values in any cell."""
-        return Greatest((functools.reduce(build.maximum, trees, build.ZERO),))
+        return Greatest((functools.reduce(build.maximum, [build.ZERO, *trees]),))
 
     def paces(self) -> list[Expression]:
         """The fastest growth, the fastest fading within a cell, and the fastest rate of leaving."""

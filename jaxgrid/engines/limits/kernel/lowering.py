@@ -70,7 +70,7 @@ class Argument(NamedTuple):
         if self.order is None:
             return slopes
         of_the_input = np.zeros((*slopes.shape[:-1], size + 1))
-        np.add.at(of_the_input, (..., self.order), slopes)
+        np.add.at(of_the_input.T, self.order, slopes.T)
         return of_the_input[..., :size]
 
 
@@ -153,9 +153,13 @@ class Lowering:
         rows, columns, entries = terms
         # Along the diagonals, no term waits for the one before it, in the transpose too.
         order = np.lexsort((rows, rows - columns))
-        tables = [self._table(table[order]) for table in terms]
-        listed = Terms(len(rows), *tables, int(entries.max(initial=0)) + 1)
-        listed = listed._replace(weights=max(listed.weights, self.extent_of(weights)))
+        listed = Terms(
+            len(rows),
+            self._table(rows[order]),
+            self._table(columns[order]),
+            self._table(entries[order]),
+            weights=max(int(entries.max(initial=0)) + 1, self.extent_of(weights)),
+        )
         return Product(layout._replace(terms=listed), (weights, build.ZERO))
 
     def _matrix(
@@ -230,8 +234,10 @@ class Lowering:
         layout = MatrixLayout(1, sites, sites, self._cells.groups)
         if values.rows_of(name) not in self._shapes:
             return self._full(layout, weights, x)
-        tables = values.rows_of(name), values.columns_of(name), np.arange(matrix.extent)
-        terms = Terms(matrix.extent, *map(self._table, tables), matrix.extent)
+        rows = self._table(values.rows_of(name))
+        columns = self._table(values.columns_of(name))
+        entries = self._table(np.arange(matrix.extent))
+        terms = Terms(matrix.extent, rows, columns, entries, matrix.extent)
         return Product(layout._replace(terms=terms), (weights, x))
 
     # Nodes.

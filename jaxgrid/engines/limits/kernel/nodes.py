@@ -25,7 +25,7 @@ class KernelData(Leaf):
 class Terms(NamedTuple):
     """The terms of a sparse matrix. Each has a row, a column, and an entry among the weights."""
 
-    count: int
+    number: int
     #: The C++ of a pointer to each of the three tables.
     rows: str
     columns: str
@@ -63,8 +63,8 @@ class MatrixLayout(NamedTuple):
         if self.terms is None:
             steps = f"1, {self.rows}" if self.is_by_column else f"{self.columns}, 1"
             return f"Dense<{box}, {steps}>{{}}"
-        count, rows, columns, entries, weights = self.terms
-        return f"Sparse<{box}, {count}, {weights}>{{{rows}, {columns}, {entries}}}"
+        number, rows, columns, entries, weights = self.terms
+        return f"Sparse<{box}, {number}, {weights}>{{{rows}, {columns}, {entries}}}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxgrid.core.checks import Values
 from jaxgrid.engines.kernels import clang
 from jaxgrid.engines.limits.kernel import values
 from jaxgrid.engines.limits.kernel.program import (
@@ -27,13 +28,13 @@ DIRECTIONS = 8
 class RunReport(NamedTuple):
     """What a run says of itself, in the order of `REPORT`. Each is a float."""
 
-    status: Float[np.ndarray, ""]
-    steps: Float[np.ndarray, ""]
-    broken: Float[np.ndarray, ""]
-    broken_at: Float[np.ndarray, ""]
-    is_lost: Float[np.ndarray, ""]
-    share_reached: Float[np.ndarray, ""]
-    next_step: Float[np.ndarray, ""]
+    status: Float[Values, ""]
+    steps: Float[Values, ""]
+    broken: Float[Values, ""]
+    broken_at: Float[Values, ""]
+    is_lost: Float[Values, ""]
+    share_reached: Float[Values, ""]
+    next_step: Float[Values, ""]
 
 
 class _Loaded(NamedTuple):
@@ -85,9 +86,9 @@ def launch_struct(
     It has `room` for so many operands, and for no more results than that.
     """
     launch = (ctypes.c_uint64 * (2 + 2 * room))()
-    (ctypes.c_int32 * 4).from_buffer(launch)[:] = sizes
-    launch[2 : 2 + len(operands)] = operands
-    launch[2 + room : 2 + room + len(results)] = results
+    (ctypes.c_int32 * 4).from_buffer(launch)[:] = list(sizes)
+    launch[2 : 2 + len(operands)] = list(operands)
+    launch[2 + room : 2 + room + len(results)] = list(results)
     return launch
 
 
@@ -142,7 +143,7 @@ class HostRun(NamedTuple):
 
         directions = len(linear[0]) if linear else 1
         sizes = 1, directions, len(self.inputs[values.BEGIN]), len(self.stops)
-        results = report, scratch, records, *made
+        results: Sequence[np.ndarray] = report, scratch, records, *made
         addresses = [[_address_of(array) for array in each] for each in (operands, results)]
         launch = launch_struct(sizes, addresses[0], addresses[1], kernel.operands)
         library.call(function, ctypes.addressof(launch))

@@ -124,8 +124,8 @@ def _lowered(
     made = _shapes(*operands, program=program, task=task, moving=moving)
     reports, *others = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in made]
     scratch = jax.ShapeDtypeStruct((scratch_bytes + ALIGNMENT,), np.uint8)
-    reports, _, *others = jax.ffi.ffi_call(target, [reports, scratch, *others])(*operands)
-    return [reports, *others]
+    reported, _, *found = jax.ffi.ffi_call(target, [reports, scratch, *others])(*operands)
+    return [reported, *found]
 
 
 def _batched(
