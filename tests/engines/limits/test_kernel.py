@@ -225,3 +225,16 @@ def test_an_accelerator_gets_thousands_of_solves_at_a_time(model):
     with as_on_an_accelerator():
         limits = Limits.of(model, START, [10.0], 0.0, {"beta": np.linspace(0.3, 0.6, 4096)})
         assert limits._batch_size() == 4096
+
+
+@pytest.mark.parametrize("sigma", [0.5, 1e6], ids=["explicit", "implicit"])
+def test_runs_side_by_side_are_right_at_outputs_between_their_steps(sigma):
+    model = jg.seir(ONE, 0.5, 0.25, sigma)
+    ts = np.linspace(0, 100, 401)
+    limits = jg.solve(model, START, ts, vary={"beta": np.linspace(0.3, 0.9, 20)})
+    network = model.with_params(beta=0.9).compile().flatten(START)
+    path = scipy.integrate.odeint(network.slope, network.state, ts, rtol=1e-11, atol=1e-11)
+    for key in ("S", "I", "infection"):
+        expected = path[:, network.index[key]]
+        np.testing.assert_allclose(limits.totals[key][-1], expected, rtol=3e-5, atol=1e-9)
+    assert sigma > 1 or limits.steps.max() < len(ts) / 2

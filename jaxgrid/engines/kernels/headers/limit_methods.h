@@ -33,6 +33,14 @@ CONSTANT Tableau EXPLICIT = {
     {71. / 57600, 0., -71. / 16695, 71. / 1920, -17253. / 339200, 22. / 525, -1. / 40},
 };
 
+// The weights of the last term of its interpolant, of order 4 (Hairer, Nørsett and Wanner, 1993).
+CONSTANT double INTERPOLANT[MOST_STAGES] = {
+    -12715105075. / 11282082432,  0.,
+    87487479700. / 32700410799,   -10690763975. / 1880347072,
+    701980252875. / 199316789632, -1453857185. / 822651844,
+    69997945. / 29380423,
+};
+
 // The L-stable method of order 4 of Hairer and Wanner (1996, table IV.6.5).
 CONSTANT Tableau IMPLICIT = {
     5,

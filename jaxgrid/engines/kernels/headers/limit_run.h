@@ -21,11 +21,11 @@ static INLINE Launch by_output(const Launch& launch) {
 }
 
 // Records the state at an output. A count that has dipped below zero is recorded as zero.
-static APART void record(Solver& solver, int output) {
+static APART void record(Solver& solver, int output, const Number* state) {
     const Launch& launch = *solver.launch;
     long long apart = (long long)launch.outputs * CELLS;
     // What is finite here may not be in the type that it is given back in.
-    if (sizeof(Given) < sizeof(double) && largest_of(greatest_of(solver.y, SIZE)) > 0x1.fffffep127)
+    if (sizeof(Given) < sizeof(double) && largest_of(greatest_of(state, SIZE)) > 0x1.fffffep127)
         solver.status |= NO_SOLUTION;
     double spoiler = solver.status ? UNDEFINED : 0.;
 #pragma nounroll
@@ -34,7 +34,7 @@ static APART void record(Solver& solver, int output) {
                     ((long long)row * launch.runs + solver.runs.first) * apart;
         to += (long long)output * CELLS;
         for (int cell = 0; cell < CELLS; cell++) {
-            Number value = greater(solver.y[row * CELLS + cell], 0.) + spoiler;
+            Number value = greater(state[row * CELLS + cell], 0.) + spoiler;
             if (solver.runs.width == LANES) {
 #pragma unroll
                 for (int lane = 0; lane < LANES; lane++) to[lane * apart + cell] = lane_of(value, lane);
@@ -81,9 +81,42 @@ INLINE void follow(Solver& solver, AtALeg at_a_leg, AtAStep at_a_step, AtAnOutpu
 }
 
 #if GIVES_VALUES
+#if JOINS_LEGS
+// Where no value changes between the legs, they are taken as one, and the outputs are interpolated.
+// The tallies then count from the start.
+static INLINE void follow_as_one_leg(Solver& solver) {
+    solver.begin_a_leg(0);
+    const Given *begins = solver.values.BEGIN, *lengths = solver.values.LENGTH;
+    auto time_of = [&](int output) {
+        int last_leg = greater(solver.stop_of(output) - 1, 0);
+        return (double)begins[last_leg] + lengths[last_leg] - begins[0];
+    };
+    double span = time_of(solver.launch->outputs - 1);
+    solver.length = solver.whole_length = span;
+    solver.values.LENGTH = &solver.whole_length;
+    solver.share = span > 0 ? 0. : 1.;
+    if (solver.is_under_way()) solver.check_rates();
+
+    for (int output = 0; output < solver.launch->outputs; output++) {
+        double due = span > 0 ? lesser(time_of(output) / span, 1.) : 1.;
+        solver.next_output = due;
+        solver.budget = solver.settings[MOST_STEPS];
+        while (solver.share < due && !solver.status) solver.take_a_step();
+        solver.interpolate(due);
+        record(solver, output, solver.next);
+    }
+}
+#endif
+
 static APART void find_values(const Launch& launch, Workspace& space, Group runs) {
     Solver& solver = space.solver;
     solver.begin_a_run(launch, runs, false);
+#if JOINS_LEGS
+    if (solver.settings[ADDS_TALLIES_UP]) {
+        follow_as_one_leg(solver);
+        return report(solver, runs);
+    }
+#endif
     Number* so_far = solver.tallies_so_far;
     clear(so_far, SIZE - COUNTS);
     auto at_an_output = [&](int output) {
@@ -91,7 +124,7 @@ static APART void find_values(const Launch& launch, Workspace& space, Group runs
             add_multiple(solver.y + COUNTS, 1., so_far, SIZE - COUNTS);
             copy<SIZE - COUNTS>(so_far, solver.y + COUNTS);
         }
-        record(solver, output);
+        record(solver, output, solver.y);
     };
     follow(solver, [] {}, [&] { return !solver.settings[TAKES_ONE_STEP]; }, at_an_output);
     report(solver, runs);
@@ -145,7 +178,7 @@ static INLINE void run_forwards(const Launch& launch, Workspace& space, int item
         return true;
     };
     auto at_an_output = [&](int output) {
-        if (is_first) record(solver, output);
+        if (is_first) record(solver, output, solver.y);
         if (solver.status) spoil(found.y, SIZE);
         write_lanes((Given*)launch.results[RECORDED_CHANGES], found.y, by_output(launch), STATES,
                     found.rows, output);

@@ -28,12 +28,14 @@ struct Progress {
     int leg;
     // The share of the leg that has passed, and the budget that it has left.
     double share, budget;
+    // The share at which the next output is due. Only an explicit step may pass it.
+    double next_output;
     // The step to try next, in the model's time.
     double planned;
 
     bool is_implicit;
-    // Whether `slopes[0]` is the slope of the present state.
-    bool knows_slope;
+    // Whether the slope of the present state is known, and whether it is still the last step's last.
+    bool knows_slope, slope_is_last;
     int tries_since_a_look, poor_steps;
     // Implicit steps are not tried again before so many steps in all.
     int next_trial;
@@ -48,6 +50,8 @@ struct Solver : Progress {
     bool follows_derivatives;
     // When the leg begins, counted from t0, and its length. Of several runs, the greatest.
     double begin, length;
+    // The length of all the legs, where they are taken as one.
+    Given whole_length;
 
     Values values;
     Arrays arrays;
@@ -89,6 +93,7 @@ struct Solver : Progress {
         // An empty leg changes nothing, though it carries the derivative in its own length.
         share = length == 0 && !follows_derivatives ? 1. : 0.;
         budget = settings[MOST_STEPS];
+        next_output = 1.;
         if (!(length >= 0)) status |= BAD_INPUT;
         // Where nothing jumps, the last leg's end has been seen to already.
         knows_slope &= !PARAMETERS_JUMP && !any_of(Number(values.LENGTH[0]) != last_length);
@@ -118,7 +123,7 @@ struct Solver : Progress {
 
         // What an implicit step is free of. A block for each cell leaves the hops out.
         double stiffness = fading + (BLOCKS == 1 ? 2 * hopping : 0.);
-        double explicit_steps = (1 - share) * length * stiffness / STABLE_STEP;
+        double explicit_steps = (next_output - share) * length * stiffness / STABLE_STEP;
         bool must_be_implicit = explicit_steps > budget / 8;
         if (!is_implicit) {
             bool may_pay = explicit_steps > MOST_POOR_STEPS * IMPLICIT_COST;
@@ -152,7 +157,7 @@ struct Solver : Progress {
 
     // As a share of the leg. The steps left are equal, so that the last is no sliver.
     INLINE double next_step() {
-        double left = 1 - share;
+        double left = (is_implicit ? next_output : 1.) - share;
         if (length == 0) return left;
         double wanted = greater(lesser(allowed(), planned) / length, SHORTEST);
         double h = wanted >= left ? left : left / ceiling_of(0.95 * left / wanted);
@@ -161,10 +166,8 @@ struct Solver : Progress {
         // With ramps, one that is under way or about to begin counts. Without, a jump at either
         // end is left to the error's estimate.
         double time = begin + share * length;
-        double ramp = RAMPS_TIME ? greater(TIME_RAMP * time,
-                                           CLOCK_RAMP * largest_of(abs_of(Number(values.T0[0])))) /
-                                       length
-                                 : 0.;
+        double origin = largest_of(abs_of(Number(values.T0[0])));
+        double ramp = RAMPS_TIME ? greater(TIME_RAMP * time, CLOCK_RAMP * origin) / length : 0.;
         double finest = lesser(0x1p-23 * time / length + 0x1p-30, 0x1p-12);
         double margin = RAMPS_TIME ? ramp : -finest / 2;
         while (h > 2 * greater(finest, ramp / RAMP_STEPS) &&
@@ -216,7 +219,9 @@ struct Solver : Progress {
 
     INLINE void try_explicitly() {
         if (!knows_slope) slope(values, arrays, share, y, slopes[0]);
+        else if (slope_is_last) copy<SIZE>(slopes[0], slopes[EXPLICIT.stages]);
         knows_slope = true;
+        slope_is_last = false;
         if (follows_derivatives) copy<COUNTS>(step.stages[0], y);
 #pragma nounroll
         for (int stage = 1; stage < EXPLICIT.stages; stage++) {
@@ -310,10 +315,24 @@ struct Solver : Progress {
         if (status) return;
 
         if (LANES == 1 && settings[ATOL] != settings[ATOL]) note_any_loss();
-        share = step.h == 1 - share ? 1. : share + step.h;
+        double end = step.is_implicit ? next_output : 1.;
+        share = step.h == end - share ? end : share + step.h;
         copy<SIZE>(y, next);
-        if (knows_slope) copy<SIZE>(slopes[0], slopes[EXPLICIT.stages]);
+        slope_is_last = true;
         check_rates();
+    }
+
+    // Fills `next` with the state at a share of the leg that lies within the last step.
+    INLINE void interpolate(double wanted) {
+        if (wanted >= share) return copy<SIZE>(next, y);
+        double part = (wanted - step.share) / step.h, rest = 1 - part;
+        double weights[MOST_STAGES];
+        for (int j = 0; j < MOST_STAGES; j++) {
+            double whole = EXPLICIT.weights[EXPLICIT.stages][j], first = j == 0, last = j == EXPLICIT.stages;
+            double bend = first - whole + part * (2 * whole - first - last + rest * INTERPOLANT[j]);
+            weights[j] = part * (whole + rest * bend) - whole;
+        }
+        combine<SIZE>(next, y, step.h, weights, slopes, MOST_STAGES);
     }
 
     // Sees whether the step takes a count below what is followed.

@@ -35,6 +35,8 @@ from jaxgrid.space.stratified import spread
 
 #: A term of a sparse product costs about as much as this many of a dense one.
 SPARSE_COST = 8
+#: A CPU reads so many doubles at once, and twice as fast from an address that is a multiple.
+VECTOR = 8
 #: A power up to this whole exponent is written as products.
 MOST_FACTORS = 8
 #: The values that the solver itself reads, by the names that it has for them.
@@ -136,15 +138,16 @@ class Lowering:
         self._table_count += self._shapes[numbers][0] if isinstance(numbers, str) else len(numbers)
         return pointer
 
-    def _reordered(self, weights: Expression, order: np.ndarray) -> KernelData | None:
-        """Some weights in an order, as in `Argument`. None if they have first to be worked out."""
-        if not isinstance(weights, KernelData):
-            return None
-        if weights in self._fixed:
-            return self.constant(np.append(self._fixed[weights], 0)[order])
-        return self._new_input(self.arguments[weights].name, order)
-
     # Matrices.
+
+    def _fixed_matrix(self, layout: MatrixLayout, columns: np.ndarray) -> Product:
+        """A square matrix and its transpose, with each column at the beginning of a vector."""
+        spare = -layout.rows % VECTOR
+        self.constant(np.zeros(-self._constant_count % VECTOR))
+        padded = [np.pad(matrix, [(0, 0), (0, spare)]) for matrix in (columns, columns.T)]
+        weights, flipped = map(self.constant, padded)
+        layout = layout._replace(column_step=layout.rows + spare)
+        return Product(layout, (weights, build.ZERO), flipped)
 
     def _sparse(
         self, layout: MatrixLayout, terms: tuple[np.ndarray, ...], weights: Expression
@@ -172,11 +175,12 @@ class Lowering:
         if is_full and len(np.unique(columns * layout.rows + rows)) == len(rows):
             places = np.full((layout.columns, layout.rows), count)
             places[columns, rows] = entries if count > 1 else 0
-            by_column = self._reordered(weights, places.ravel())
-            if by_column is not None:
-                is_fixed = by_column in self._fixed
-                flipped = self._reordered(weights, places.T.ravel()) if is_fixed else None
-                return Product(layout._replace(is_by_column=True), (by_column, build.ZERO), flipped)
+            by_column = layout._replace(is_by_column=True)
+            if isinstance(weights, KernelData) and weights in self._fixed:
+                return self._fixed_matrix(by_column, np.append(self._fixed[weights], 0)[places])
+            if isinstance(weights, KernelData):
+                reordered = self._new_input(self.arguments[weights].name, places.ravel())
+                return Product(by_column, (reordered, build.ZERO))
         return self._sparse(layout, terms, weights)
 
     @staticmethod

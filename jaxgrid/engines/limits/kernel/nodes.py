@@ -45,6 +45,8 @@ class MatrixLayout(NamedTuple):
     terms: Terms | None = None
     #: Whether a dense one's weights come column by column, and not row by row.
     is_by_column: bool = False
+    #: How far apart those columns lie, where that is further than their length.
+    column_step: int | None = None
 
     @property
     def transposed(self) -> "MatrixLayout":
@@ -61,7 +63,9 @@ class MatrixLayout(NamedTuple):
         """A `Dense` or a `Sparse` of `limit_sums.h`."""
         box = f"{self.outer}, {self.rows}, {self.columns}, {self.inner}"
         if self.terms is None:
-            steps = f"1, {self.rows}" if self.is_by_column else f"{self.columns}, 1"
+            steps = (
+                f"1, {self.column_step or self.rows}" if self.is_by_column else f"{self.columns}, 1"
+            )
             return f"Dense<{box}, {steps}>{{}}"
         number, rows, columns, entries, weights = self.terms
         return f"Sparse<{box}, {number}, {weights}>{{{rows}, {columns}, {entries}}}"
@@ -73,15 +77,14 @@ class Product(Expression):
 
     layout: MatrixLayout
     operands: tuple[Expression, Expression]
-    #: A fixed matrix's weights in the other order, in which its transpose is faster.
+    #: For a fixed square matrix, the weights of its transpose in the same layout.
     flipped: Expression | None = None
 
     def transpose_times(self, values: Expression) -> "Product":
         """The product of the same matrix's transpose with other values."""
-        layout = self.layout.transposed
         if self.flipped is None:
-            return Product(layout, (self.operands[0], values))
-        return Product(layout._replace(is_by_column=True), (self.flipped, values))
+            return Product(self.layout.transposed, (self.operands[0], values))
+        return Product(self.layout, (self.flipped, values))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

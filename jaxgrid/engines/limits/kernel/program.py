@@ -265,6 +265,14 @@ class Program:
             size += change * (11 * self.size + moving + 8)
         return (size // ALIGNMENT + 3) * ALIGNMENT
 
+    def _joins_legs(self, build: Build) -> bool:
+        """Whether runs side by side step over their outputs: where only the time differs by leg."""
+        by_leg = {}
+        for argument, is_own in zip(self.arguments, build.are_own[2:]):
+            if argument.is_by_leg:
+                by_leg[argument.name] = is_own
+        return build.lanes > 1 and by_leg == {values.BEGIN: False, values.LENGTH: False}
+
     def _new_kernel(self, build: Build) -> "KernelText":
         """The source of one of its kernels."""
         on_a_gpu = build.caller == "gpu"
@@ -288,6 +296,7 @@ class Program:
             "GOES_FORWARDS": Task.FORWARDS in build.tasks,
             "GOES_BACKWARDS": Task.BACKWARDS in build.tasks,
             "WORKSPACE_IS_LOCAL": is_local,
+            "JOINS_LEGS": self._joins_legs(build),
         }
         constants = {
             "CELLS": self.cells,
