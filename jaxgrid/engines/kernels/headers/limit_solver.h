@@ -6,6 +6,8 @@
 
 // The solver's errors add up over the steps, so each is held to this share of the tolerance.
 constexpr double MARGIN = 0.25;
+// An explicit step may be so many times as long as one of Merson's, for the same error.
+constexpr double LONGER = 1.3;
 // A step of this share of a leg is kept whatever its error: across a jump from nothing, none is small.
 constexpr double SHORTEST = 0x1p-38;
 // Without derivatives, the paces are looked at only once in so many tries.
@@ -50,6 +52,8 @@ struct Solver : Progress {
     bool follows_derivatives;
     // When the leg begins, counted from t0, and its length. Of several runs, the greatest.
     double begin, length;
+    // Each run's length of the last leg that was not empty.
+    Number last_length;
     // The length of all the legs, where they are taken as one.
     Given whole_length;
 
@@ -86,18 +90,20 @@ struct Solver : Progress {
 
     APART void begin_a_leg(int index) {
         leg = index;
-        Number last_length = leg ? Number(values.LENGTH[0]) : 0.;
         values.read(*launch, runs, leg);
         begin = largest_of(Number(values.BEGIN[0]));
         length = largest_of(Number(values.LENGTH[0]));
-        // An empty leg changes nothing, though it carries the derivative in its own length.
-        share = length == 0 && !follows_derivatives ? 1. : 0.;
         budget = settings[MOST_STEPS];
         next_output = 1.;
         if (!(length >= 0)) status |= BAD_INPUT;
+        // An empty leg changes nothing, though it carries the derivative in its own length.
+        share = length == 0 && !(LENGTHS_MOVE && follows_derivatives) ? 1. : 0.;
+        if (share == 1) return;
+
         // Where nothing jumps, the last leg's end has been seen to already.
-        knows_slope &= !PARAMETERS_JUMP && !any_of(Number(values.LENGTH[0]) != last_length);
-        if (share < 1 && !knows_slope) check_rates();
+        knows_slope = knows_slope && !PARAMETERS_JUMP && !any_of(Number(values.LENGTH[0]) != last_length);
+        last_length = values.LENGTH[0];
+        if (!knows_slope) check_rates();
     }
 
     INLINE bool is_under_way() const { return share < 1 && !status; }
@@ -151,7 +157,7 @@ struct Solver : Progress {
             return lesser(lesser(looser, 1.) * GROWTH_STEP / growth, lesser(in_proportion, longest));
         }
         double stable = STABLE_STEP / (growth + fading + 2 * hopping);
-        double accurate = looser / (growth / GROWTH_STEP + (fading + hopping) / FADING_STEP);
+        double accurate = LONGER * looser / (growth / GROWTH_STEP + (fading + hopping) / FADING_STEP);
         return lesser(lesser(stable, greater(accurate, 4 * length / settings[MOST_STEPS])), longest);
     }
 

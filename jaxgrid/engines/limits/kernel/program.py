@@ -305,6 +305,7 @@ class Program:
             "BLOCK": block,
             "CONTACTS_LINK_SITES": any(x.links_sites for x in self.outline.system.events),
             "PARAMETERS_JUMP": self.outline.jumps,
+            "LENGTHS_MOVE": values.LENGTH in build.moving,
             "RAMPS": self._ramps,
             "RAMPS_TIME": self.outline.ramps_time,
             "CAN_BE_SUDDEN": bool(outcomes["is_sudden"]),
