@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from jaxgrid.core import checks
+from jaxgrid.core.arithmetic import largest
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Failure, Fault, Status
@@ -24,6 +25,7 @@ from jaxgrid.engines.limits.equation import Equation, Rows, acted, first_rows, r
 from jaxgrid.engines.limits.exponential import Exponential
 from jaxgrid.engines.limits.stopping import Searched, Stop, Test, after_a_piece, arrived, shortened
 from jaxgrid.engines.limits.switches import has_traced_mixture
+from jaxgrid.space.network import Network
 from jaxgrid.space.stratified import spread
 from jaxgrid.system import waiting
 from jaxgrid.system.problem import Problem
@@ -32,6 +34,8 @@ from jaxgrid.system.timeline import Piece
 
 # An implicit solver factorises its Jacobian up to this many unknowns, and uses GMRES beyond.
 DENSE_UNKNOWNS = 64
+# Up to so many hops in a piece, migration is taken in plain steps with the events.
+MOST_EXPLICIT_HOPS = 1.0
 
 
 class Path(NamedTuple):
@@ -63,6 +67,21 @@ def links_sites(system: System) -> Values:
     for name in system.movers:
         is_linked |= system.parameters[name].extent.high > 0
     return is_linked
+
+
+def _across_no_time(control: Control, equation: Equation, y: Rows) -> Crossed:
+    """Across an empty piece, which changes nothing but has a derivative in its own length."""
+    # The change is zero, so the state and the rates need no derivative in it.
+    unit = dataclasses.replace(equation.piece, length=jnp.ones(()))
+    slope = lax.stop_gradient(dataclasses.replace(equation, piece=unit))(0.0, lax.stop_gradient(y))
+    return Crossed(y + equation.piece.length * slope, control, jnp.int32(0), jnp.zeros((), int))
+
+
+def _hops_in(equation: Equation) -> Array:
+    """The most hops that anyone can expect during a piece."""
+    system = equation.problem.system
+    mu = largest(system.parameters[name].extent.high for name in system.movers)
+    return lax.stop_gradient(mu * system.space.exit_rates.max() * equation.piece.length)
 
 
 def _vector_field(t: Values, y: Rows, equation: Equation) -> Rows:
@@ -163,6 +182,30 @@ class Markov(Structure):
         self, control: Control, equation: Equation, y: Rows, adjoint: diffrax.AbstractAdjoint
     ) -> Crossed:
         """The state at the end of a piece, from that at its beginning."""
+        problem = equation.problem
+        ways = [functools.partial(self._in_steps, control, equation, y, adjoint)]
+        way = jnp.int32(0)
+        if isinstance(adjoint, diffrax.DirectAdjoint):  # which is slow enough to compile as it is
+            return ways[0]()
+        if self._may_hop_explicitly(problem):
+            explicit = dataclasses.replace(self, solver=diffrax.Tsit5())
+            ways.append(functools.partial(explicit._in_steps, control, equation, y, adjoint))
+            way = jnp.where(_hops_in(equation) <= MOST_EXPLICIT_HOPS, 1, way)
+        if problem.timeline.has_breaks:
+            ways.append(functools.partial(_across_no_time, control, equation, y))
+            way = jnp.where(equation.piece.length == 0, len(ways) - 1, way)
+        return lax.switch(way, ways)
+
+    def _may_hop_explicitly(self, problem: Problem) -> bool:
+        """Whether plain steps are worth compiling too: where the semigroup is a dear series."""
+        system = problem.system
+        is_by_series = isinstance(self.solver, Exponential) and isinstance(system.space, Network)
+        return is_by_series and bool(system.movers)
+
+    def _in_steps(
+        self, control: Control, equation: Equation, y: Rows, adjoint: diffrax.AbstractAdjoint
+    ) -> Crossed:
+        """`across`, by its solver."""
         solution = self._by_diffrax(control, equation, y, adjoint)
         y = solution.ys[0]
         control = lax.stop_gradient(solution.controller_state)
@@ -174,7 +217,7 @@ class Markov(Structure):
             fault = jax.tree.map(lambda a, b: jnp.where(sound, a, b), at_end, control.fault)
             control = control._replace(fault=fault)
             failed = jnp.where(fault.status, fault.status, failed)
-        return Crossed(y, control, failed, solution.stats["num_steps"])
+        return Crossed(y, control, failed, jnp.asarray(solution.stats["num_steps"], int))
 
     def path(
         self, problem: Problem, adjoint: diffrax.AbstractAdjoint, for_derivative: bool = True
