@@ -7,7 +7,6 @@ import pathlib
 import platform
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxgrid.core import checks
@@ -35,12 +34,18 @@ def is_cache_off() -> bool:
     return os.environ.get("JAXGRID_CACHE") == "off"
 
 
+def _usual_folder() -> pathlib.Path:
+    """That of jaxgrid among the user's caches."""
+    import platformdirs  # the doctor keeps no cache, and runs without it
+
+    return platformdirs.user_cache_path("jaxgrid", appauthor=False)
+
+
 def cache_folder(folder: str | os.PathLike[str] | None = None) -> pathlib.Path:
     """Where this processor's compiled code is kept. It may not exist yet."""
     if _chosen and not folder:
         return _chosen[-1]
-    usual = platformdirs.user_cache_path("jaxgrid", appauthor=False)
-    root = folder or os.environ.get("JAXGRID_CACHE") or usual
+    root = folder or os.environ.get("JAXGRID_CACHE") or _usual_folder()
     return pathlib.Path(os.path.expanduser(root)) / _processor()
 
 

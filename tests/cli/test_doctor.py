@@ -86,8 +86,8 @@ def test_a_report_that_cannot_be_written_is_refused_at_once(tmp_path, capsys):
 
 
 #: All that jaxgrid depends on beyond what comes with a usual image for JAX on a GPU.
-ABSENT = "blackjax epiweeks filelock google_crc32c matplotlib numcodecs openpyxl scoringrules"
-ABSENT += " tomli_w zarr ziglang"
+ABSENT = "babel blackjax epiweeks filelock google_crc32c matplotlib numcodecs openpyxl"
+ABSENT += " platformdirs scoringrules tomli_w zarr ziglang"
 WITHOUT_THEM = f"""
 import importlib.metadata, sys
 sys.modules.update(dict.fromkeys({ABSENT.split()!r}))
