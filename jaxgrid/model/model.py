@@ -200,7 +200,7 @@ class Model(Specification):
         ready = {k: v for k, v in params.items() if not awaits_groups(k, v, self.cells)}
         self.values = self._checked(ready | {"mu": mu})
         self._settle()
-        self.captions = _captions.updated(self.keys, labels, units)
+        self._amend(captions=_captions.updated(self.keys, labels, units))
 
     def _some_compartments(
         self, argument: str, given: str | Sequence[str] | None
@@ -219,7 +219,7 @@ class Model(Specification):
         """Set the trees of all formulas. Gives the parameters that they name."""
         flows = self.transitions, self.transfers
         found = formulas_of(*flows, self.groups, params, self.compartments, define, outputs)
-        vars(self).update(
+        self._amend(
             formulas=found.rates, instant_formulas=found.instants, output_formulas=found.outputs
         )
         return found.parameters
@@ -253,7 +253,9 @@ class Model(Specification):
         if self.curves and (system.latents or self.timetables):
             raise ValueError("Varying infectivity takes no Switch, RandomWalk or changing links.")
         kinds.check_kinds(self, system)
-        vars(self)["events"] = tuple(kinds.with_axes(self, event) for event in self.events)
+        events = tuple(kinds.with_axes(self, event) for event in self.events)
+        if any(new is not old for new, old in zip(events, self.events)):
+            self._amend(events=events)
 
     def with_params(self, **changes: Any) -> Self:
         """A copy with new values. `**{"mu.I": 0.01}` changes one compartment's migration."""

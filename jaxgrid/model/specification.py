@@ -87,6 +87,11 @@ class Specification(Module):
         vars(copy).update(vars(self), **fields)
         return copy
 
+    def _amend(self, **fields: Any) -> None:
+        """Set fields of a model that is still being built, and forget what it compiled to."""
+        vars(self).update(fields)
+        _latest[0] = None
+
     def with_values(self, values: dict[str, Any]) -> Self:
         """A copy with other `values`, which are not checked."""
         return self.replacing(values=values)

@@ -26,7 +26,8 @@ def test_the_full_check_has_every_case_in_every_sampler_and_backend():
         plan.LIMIT,
         plan.FIT,
     }
-    assert len(checks) == 6 * 3 * 2 + 2 * 2 + 2 + 2
+    small, large, filter_limit_and_fit, trial = 6 * 3, 2, 3, 1
+    assert len(checks) == len(plan.BACKENDS) * (small + large + filter_limit_and_fit) + trial
     assert set(plan.checks_of(is_full=False)) < checks
 
 
