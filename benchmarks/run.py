@@ -18,6 +18,7 @@ SECTIONS = {
     "samplers": "peers equal_error leap_precision cost_per_draw cost_per_event "
     "formulas varying_field single_replica scaling compile_and_memory",
     "shaped": "shaped",
+    "devices": "ensembles_on_a_device",
     "tricks": "tricks",
     "generator": "generator",
     "accelerator": "a100 kernels_for_a_gpu",
@@ -36,7 +37,7 @@ HOME = {name: module for module, names in SECTIONS.items() for name in names.spl
 
 
 def measure(name, output):
-    if HOME[name] != "ensembles" and hasattr(os, "sched_setaffinity"):
+    if HOME[name] not in ("ensembles", "devices") and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     import jax
 

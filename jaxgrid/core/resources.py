@@ -4,13 +4,22 @@ SLURM and containers limit a job through control groups or `ulimit`, and then th
 totals are far too generous.
 """
 
+import concurrent.futures
 import contextlib
 import math
 import os
 import pathlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 import psutil
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: A thread of NumPy's work pays from so many bytes on. More threads only wait for the memory.
+BYTES_A_THREAD = 2**23
+MOST_THREADS = 8
 
 MEMBERSHIP = pathlib.Path("/proc/self/cgroup")
 CGROUPS = pathlib.Path("/sys/fs/cgroup")
@@ -83,3 +92,22 @@ def cores() -> int:
             if quota < math.inf and period < math.inf:
                 shares.append(quota / period)
     return math.ceil(min(shares))
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item], size: int) -> list[Result]:
+    """Do NumPy's work on each item, on several cores if there are enough bytes to pay for that.
+
+    Parameters
+    ----------
+    work
+        A function of one item, which writes nothing that another reads.
+    items
+        What it is done for. The results are in their order.
+    size
+        The bytes that all of them go through.
+    """
+    threads = min(size // BYTES_A_THREAD, MOST_THREADS)
+    if threads < 2:
+        return list(map(work, items))
+    with concurrent.futures.ThreadPoolExecutor(min(threads, cores())) as pool:
+        return list(pool.map(work, items))

@@ -16,12 +16,21 @@ from jaxgrid.run.records import Keep, Spread
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.variation import Changes
 
+#: The most replicas in one call. So many threads fill the largest GPUs.
+MOST_REPLICAS = 2**18
+
 
 class CallShape(NamedTuple):
     """How many replicas run side by side, and how many one compiled call can hold."""
 
     lanes: int
     capacity: int
+
+
+def rounded_up(number: int) -> int:
+    """Greater by under a sixteenth, so that nearby numbers share a compilation."""
+    unit = 1 << max(number.bit_length() - 5, 0)
+    return math.ceil(number / unit) * unit
 
 
 def padded_rows(varied: Mapping[str, np.ndarray], rows: int) -> dict[str, np.ndarray]:
@@ -65,6 +74,16 @@ class Arrangement(abc.ABC):
         raises `SimulationError`.
         """
 
+    @property
+    def outputs(self) -> int:
+        """How many times are reported."""
+        return len(self.problem.timeline.stops)
+
+    @property
+    def outputs_on_an_accelerator(self) -> int:
+        """How many outputs' fields lie in an accelerator's memory at one time."""
+        return self.outputs
+
     @functools.cached_property
     def batch(self) -> Batch:
         """What runs the replicas."""
@@ -85,7 +104,7 @@ class Arrangement(abc.ABC):
         """The bytes of one replica's records, by the argument that asks for them."""
         system = self.problem.system
         cells = system.cells
-        times = len(self.problem.timeline.stops)
+        times = self.outputs
         totals = times * len(system.keys)
         sizes = {"totals": 8 * totals}
         if cells.strata:
@@ -106,11 +125,10 @@ class Arrangement(abc.ABC):
         """The bytes that are kept of one replica."""
         return sum(self.sizes.values())
 
-    @functools.cached_property
-    def field_bytes(self) -> int:
-        """Roughly the memory that one replica's fields take while they are made."""
+    def field_bytes(self, outputs: int) -> int:
+        """Roughly the memory that one replica's fields take while so many outputs are made."""
         system = self.problem.system
         values = (len(system.state_keys) + len(system.outputs)) * system.cells.size
         if self.keep.fields:
             values += sum(map(math.prod, system.memory_sizes.values()))
-        return 16 * len(self.problem.timeline.stops) * values
+        return 16 * outputs * values

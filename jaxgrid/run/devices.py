@@ -5,11 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 from jaxgrid.core import checks, resources
 
 #: JAX devices, or how many to use; None is all accelerators, or all cores.
 Devices: TypeAlias = Sequence[jax.Device] | jax.Device | int | None
+#: From so many bytes on, an array leaves a GPU through pinned memory.
+PINNED_FROM = 2**20
 
 
 class Client(Protocol):
@@ -75,3 +79,15 @@ def own_device() -> jax.Device:
         neighbours = [address for address in addresses if host(address) == host(worker.address)]
         worker.jaxgrid_rank = neighbours.index(worker.address)
     return local[worker.jaxgrid_rank % len(local)]
+
+
+def _on_its_way(array: jax.Array) -> jax.Array:
+    """Start the copy of a GPU's large array to pinned memory, which NumPy can read in place."""
+    if array.nbytes < PINNED_FROM or array.device.platform != "gpu":
+        return array
+    return jax.device_put(array, array.sharding.with_memory_kind("pinned_host"))
+
+
+def on_the_host(arrays: PyTree) -> PyTree:
+    """One device's arrays as NumPy's, for a reader who copies what it keeps."""
+    return jax.tree.map(np.asarray, jax.tree.map(_on_its_way, arrays))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgrid.core.compiler import is_accelerator
 from jaxgrid.engines.driver import Sampler
-from jaxgrid.run.arrangement import Arrangement, CallShape
+from jaxgrid.run.arrangement import MOST_REPLICAS, Arrangement, CallShape, rounded_up
 from jaxgrid.run.devices import own_device
 from jaxgrid.run.executor import Call, Executor
 from jaxgrid.run.moments import Moments
@@ -22,7 +22,10 @@ from jaxgrid.system.problem import Problem
 
 # On an accelerator a batch runs side by side, and takes this share of its memory.
 DEVICE_SHARE = 0.25
-DEVICE_REPLICAS = 2**16
+#: A batch has at most about so many bytes of records, so that the host takes one in while the next
+#: is made. But it is not cut to fewer replicas than keep a GPU's multiprocessors busy.
+BATCH_RECORD_BYTES = 2**29
+FEWEST_REPLICAS = 2**11
 
 
 def arrangement_for(sampler: Sampler, problem: Problem) -> type[InStretches | WholeRuns]:
@@ -36,19 +39,21 @@ class Job:
 
     ensemble: Arrangement
     #: The most replicas in one call. It is lowered when a device runs out of memory.
-    most: int = DEVICE_REPLICAS
+    most: int = MOST_REPLICAS
 
     @functools.cached_property
     def _unpacker(self) -> Unpacker:
         return Unpacker(self.ensemble.problem.system)
 
     def room(self, device: jax.Device) -> int:
-        """The replicas that fit an accelerator's own memory."""
+        """The most replicas that an accelerator takes side by side."""
         ensemble = self.ensemble
-        each = ensemble.field_bytes + 2 * ensemble.record_bytes
+        each = ensemble.field_bytes(ensemble.outputs_on_an_accelerator) + 2 * ensemble.record_bytes
         each += ensemble.sampler.working_bytes(ensemble.problem)
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-        return min(max(int(DEVICE_SHARE * memory / each), 1), self.most)
+        fitting = max(int(DEVICE_SHARE * memory / each), 1)
+        brisk = max(BATCH_RECORD_BYTES // ensemble.record_bytes, FEWEST_REPLICAS)
+        return min(fitting, brisk, self.most)
 
     def _shape(self, device: jax.Device, batch: int | None = None) -> CallShape:
         """That of a call on a device, for batches of at most `batch` replicas."""
@@ -58,9 +63,7 @@ class Job:
         room = self.room(device)
         calls = math.ceil(wanted / room)
         even = math.ceil(wanted / calls)
-        # Rounded up by under a sixteenth, so that nearby numbers share a compilation.
-        unit = 1 << max(even.bit_length() - 5, 0)
-        lanes = min(math.ceil(even / unit) * unit, room)
+        lanes = min(rounded_up(even), room)
         return CallShape(lanes, capacity=lanes)
 
     def suggested_size(self, workers: int, device: jax.Device | None = None) -> int:

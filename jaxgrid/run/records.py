@@ -19,6 +19,7 @@ from jaxgrid.core.failures import Fault, described_fault, raise_on
 from jaxgrid.core.functions import Frozen
 from jaxgrid.core.names import MARK, internal
 from jaxgrid.core.pytrees import Module
+from jaxgrid.core.resources import in_threads
 from jaxgrid.core.rows import stacked
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.run.moments import Moments
@@ -137,6 +138,27 @@ def records_of(
     return records, stacks
 
 
+def is_by_key(record: str) -> bool:
+    """Whether the host parts a record by key, as it does the totals."""
+    return record.startswith("totals/")
+
+
+def by_key(records: Records) -> Records:
+    """Some replicas' records as they leave a device: totals as (keys, groups, lanes, times)."""
+    turned = dict(records)
+    for name in filter(is_by_key, records):
+        turned[name] = jnp.moveaxis(records[name], (0, 1), (2, 3))
+    return turned
+
+
+def by_replica(records: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Views on the host that undo `by_key`, so that the lanes and the times come first."""
+    turned = dict(records)
+    for name in filter(is_by_key, records):
+        turned[name] = np.moveaxis(records[name], (2, 3), (0, 1))
+    return turned
+
+
 def moments_about(origin: Array, fields: Array, count: Array) -> Moments:
     """Of the first `count` of some replicas."""
     counts = (jnp.arange(len(fields)) < count).reshape(-1, *(1,) * (fields.ndim - 1))
@@ -175,8 +197,8 @@ class Unpacker:
         rough = records.pop(ROUGH, None) if kind == WHOLE else None
         if rough is not None and np.abs(rough).max() > 2**30:
             sums = sums + (np.rint((rough - sums) / 2**32).astype(np.int64) << 32)
-        by_key = np.moveaxis(sums, (2, 3), (0, 1))
-        return by_key if by_key.strides[-1] == by_key.itemsize else np.ascontiguousarray(by_key)
+        turned = np.moveaxis(sums, (2, 3), (0, 1))
+        return turned if turned.strides[-1] == turned.itemsize else np.ascontiguousarray(turned)
 
     def _totals(self, key: str, by_group: np.ndarray) -> dict[str, np.ndarray]:
         """One key's totals in all and by group. A latent value's are means, not sums."""
@@ -199,8 +221,10 @@ class Unpacker:
         for kind, keys in self.by_type.items():
             sums = self._sums(kind, records)
             fields = records.pop(f"fields/{kind}", None)
+            added_up = sums.nbytes if self.groups else 0
+            totals = in_threads(lambda pair: self._totals(*pair), zip(keys, sums), added_up)
             for k, key in enumerate(keys):
-                named |= self._totals(key, sums[k])
+                named |= totals[k]
                 row = self.keys.index(key)
                 np.add(spread.origin[kind][:, k], spread.mean[kind][:, k], mean[row], dtype=float)
                 squares[row] = spread.squares[kind][:, k]

@@ -1,8 +1,9 @@
 """An ensemble's batch with all its replicas side by side, through a stretch of outputs at a time.
 
-No shape in its two programs depends on the number of outputs or of `Draws`, so new ones compile
-nothing. A stretch is crossed in chunks of a few outputs, whose fields stay in the processor's cache
-while their totals and moments are taken.
+A stretch is crossed in chunks of outputs, whose fields are dropped once their totals and moments
+are taken. On a CPU a chunk stays in the cache, and no shape in the two programs depends on the
+number of outputs or of `Draws`, so new ones compile nothing. On an accelerator a stretch is the
+whole run where that fits, since each costs a wait for the host and a copy of the results.
 """
 
 import dataclasses
@@ -17,19 +18,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.core.compiler import ONE_CORE, is_accelerator
 from jaxgrid.core.failures import Failure
 from jaxgrid.core.interrupts import stamped
 from jaxgrid.engines.driver import reported_fields
 from jaxgrid.engines.state import InOneArray
 from jaxgrid.random.bits import Key, derive
-from jaxgrid.run.arrangement import Arrangement, CallShape, padded_rows
+from jaxgrid.run.arrangement import MOST_REPLICAS, Arrangement, CallShape, padded_rows, rounded_up
 from jaxgrid.run.batch import Batch
+from jaxgrid.run.devices import on_the_host
 from jaxgrid.run.records import (
     REPLICA,
     Keep,
     Records,
     Spread,
+    by_key,
+    by_replica,
+    is_by_key,
     moments_about,
     raise_on_a_failure,
     records_of,
@@ -38,10 +43,13 @@ from jaxgrid.run.records import (
 #: The numbers in a chunk's fields, and in all that a stretch keeps, unless one output has more.
 CHUNK_NUMBERS = 2**20
 STRETCH_NUMBERS = 2**22
-#: A run with few outputs pays for a whole chunk. So a chunk also has at most this many numbers for
-#: each output that its sampler would take at once.
+#: The same on an accelerator.
+DEVICE_CHUNK_NUMBERS = 2**28
+DEVICE_STRETCH_NUMBERS = 2**28
+#: On a CPU a run with few outputs pays for a whole chunk. So a chunk also has at most this many
+#: numbers for each output that its sampler would take at once.
 NUMBERS_AN_OUTPUT = 2**14
-#: The most outputs in a stretch.
+#: The most outputs in a CPU's stretch.
 LONGEST_STRETCH = 128
 #: The status of a lane that holds no replica, at which a kernel passes over it.
 IDLE = -1
@@ -62,16 +70,6 @@ class Strides(NamedTuple):
     lanes: int
     chunk: int
     stretch: int
-
-    @classmethod
-    def of(cls, lanes: int, field_numbers: int, kept_numbers: int, longest_chunk: int) -> "Strides":
-        """From the numbers that one replica has at one output, and those that are kept of them."""
-        numbers = min(CHUNK_NUMBERS, NUMBERS_AN_OUTPUT * longest_chunk)
-        chunk = int(np.clip(numbers // (lanes * field_numbers), 1, longest_chunk))
-        stretch = min(
-            STRETCH_NUMBERS // (lanes * kept_numbers + 3 * field_numbers), LONGEST_STRETCH
-        )
-        return cls(lanes, chunk, max(stretch // chunk, 1) * chunk)
 
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
@@ -105,25 +103,14 @@ def _chunk(
     return InOneArray.of(system, state), *records_of(system, keep, fields, hidden)
 
 
-def _is_by_key(record: str) -> bool:
-    """Totals leave the device as (keys, groups, lanes, times), since the host parts them by key."""
-    return record.startswith("totals/")
-
-
 def _time_axis(record: str) -> int:
     """Where the times lie in a record as it leaves the device."""
-    return 3 if _is_by_key(record) else 1
+    return 3 if is_by_key(record) else 1
 
 
 def _for_a_stretch(chunk: jax.ShapeDtypeStruct, axis: int, strides: Strides) -> Array:
     """Zeros like a chunk's array, with a stretch of times along an axis."""
     return jnp.zeros((*chunk.shape[:axis], strides.stretch, *chunk.shape[axis + 1 :]), chunk.dtype)
-
-
-def _by_replica(record: str, values: Array) -> np.ndarray:
-    """A view on the host whose first axes are the lanes and the times."""
-    on_the_host = np.asarray(values)
-    return np.moveaxis(on_the_host, (2, 3), (0, 1)) if _is_by_key(record) else on_the_host
 
 
 @functools.partial(jax.jit, static_argnums=2, compiler_options=ONE_CORE)
@@ -147,11 +134,7 @@ def _stretch(
         moments = {kind: moments_about(origin[kind], fields[kind], count) for kind in fields}
         mean = {kind: each.mean for kind, each in moments.items()}
         spread = Spread(origin, mean, {kind: each.squares for kind, each in moments.items()})
-        by_key = {
-            name: jnp.moveaxis(x, (0, 1), (-2, -1)) if _is_by_key(name) else x
-            for name, x in records.items()
-        }
-        return carried, by_key, spread
+        return carried, by_key(records), spread
 
     def add_a_chunk(index: Array, done: tuple[InOneArray, Records, Spread]) -> tuple:
         offset = jnp.int32(index * strides.chunk)
@@ -246,19 +229,44 @@ class InStretches(Arrangement):
             self._on_devices[device] = jax.device_put(shared, device)
         return self._on_devices[device]
 
-    def _strides(self, lanes: int) -> Strides:
-        """How the outputs are taken, with so many replicas side by side."""
-        kept_numbers = self.record_bytes // (4 * len(self.problem.timeline.stops))
+    def _numbers_an_output(self, lanes: int) -> int:
+        """Those that a stretch keeps of each output: the replicas' records, and three moments."""
+        return lanes * (self.record_bytes // (4 * self.outputs)) + 3 * self._numbers
+
+    def _strides_on_a_cpu(self, lanes: int) -> Strides:
+        """How a CPU takes the outputs, with so many replicas side by side."""
         longest_chunk = self.sampler.outputs_at_once(self.problem)
         assert longest_chunk is not None
-        return Strides.of(lanes, self._numbers, kept_numbers, longest_chunk)
+        numbers = min(CHUNK_NUMBERS, NUMBERS_AN_OUTPUT * longest_chunk)
+        chunk = int(np.clip(numbers // (lanes * self._numbers), 1, longest_chunk))
+        stretch = min(STRETCH_NUMBERS // self._numbers_an_output(lanes), LONGEST_STRETCH)
+        return Strides(lanes, chunk, max(stretch // chunk, 1) * chunk)
+
+    @property
+    def outputs_on_an_accelerator(self) -> int:
+        """A chunk. It does not grow when a batch is halved, which therefore frees memory."""
+        replicas = rounded_up(min(self.wanted, MOST_REPLICAS))
+        longest_chunk = max(DEVICE_CHUNK_NUMBERS // (replicas * self._numbers), 1)
+        outputs = rounded_up(self.outputs)
+        return math.ceil(outputs / math.ceil(outputs / longest_chunk))
+
+    def _strides_on_an_accelerator(self, lanes: int) -> Strides:
+        """How an accelerator takes the outputs, with so many replicas side by side."""
+        chunk = self.outputs_on_an_accelerator
+        needed = math.ceil(rounded_up(self.outputs) / chunk)
+        fitting = DEVICE_STRETCH_NUMBERS // (chunk * self._numbers_an_output(lanes))
+        return Strides(lanes, chunk, chunk * int(np.clip(fitting, 1, needed)))
 
     def call(
         self, replicas: range, varied: Mapping[str, np.ndarray], shape: CallShape
     ) -> tuple[dict[str, np.ndarray], Spread]:
         problem = self.problem
-        shared, keep = self._shared(jax.default_device.value)
-        strides = self._strides(shape.lanes)
+        device = jax.default_device.value
+        shared, keep = self._shared(device)
+        if is_accelerator(device):
+            strides = self._strides_on_an_accelerator(shape.lanes)
+        else:
+            strides = self._strides_on_a_cpu(shape.lanes)
         count = np.int32(len(replicas))
         rows = padded_rows(varied, shape.lanes)
         numbers = rows.pop(REPLICA, np.resize(np.array(replicas, np.uint32), shape.lanes))
@@ -267,19 +275,17 @@ class InStretches(Arrangement):
 
         records = []
         spreads = []
-        outputs = len(problem.timeline.stops)
-        for begin in range(0, outputs, strides.stretch):
-            length = min(strides.stretch, outputs - begin)
+        for begin in range(0, self.outputs, strides.stretch):
+            length = min(strides.stretch, self.outputs - begin)
             span = np.array([begin, begin + length], np.int32)
             carried, kept, spread = _stretch(shared, keep, strides, carried, rows, count, span)
             status, fault = jax.device_get((carried.rest.status, carried.rest.fault))
             if fault is not None:
                 status = status | Failure.RATE.value * (fault.event >= 0)
             raise_on_a_failure(problem, replicas.start, status[:count], fault)
-            records.append(
-                {name: _by_replica(name, x)[:count, :length] for name, x in kept.items()}
-            )
-            spreads.append(jax.tree.map(lambda x, length=length: np.asarray(x)[:length], spread))
+            kept, spread = on_the_host((kept, spread))
+            records.append({name: x[:count, :length] for name, x in by_replica(kept).items()})
+            spreads.append(jax.tree.map(lambda x, length=length: x[:length], spread))
 
         joined = {}
         for name in records[0]:

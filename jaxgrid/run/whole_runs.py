@@ -10,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxgrid.core.compiler import ONE_CORE
+from jaxgrid.core.compiler import ONE_CORE, is_accelerator
 from jaxgrid.core.failures import Fault, Status
 from jaxgrid.engines.driver import run
 from jaxgrid.random.bits import derive
 from jaxgrid.run.arrangement import Arrangement, CallShape, padded_rows
 from jaxgrid.run.batch import Batch, in_groups, side_by_side
+from jaxgrid.run.devices import on_the_host
 from jaxgrid.run.moments import Moments
 from jaxgrid.run.records import (
     REPLICA,
     Keep,
     Records,
     Spread,
+    by_key,
+    by_replica,
     moments_about,
     raise_on_a_failure,
     records_of,
@@ -111,15 +114,23 @@ def _whole_runs(
     return in_groups(step, places, shape.lanes, count, Spread(origin, zeros, zeros))
 
 
+def _fetched(kept: Kept) -> Kept:
+    """On the host. An accelerator first turns the totals, which would take the host far longer."""
+    if not is_accelerator(kept.status.device):
+        return on_the_host(kept)
+    kept = on_the_host(kept._replace(records=by_key(kept.records)))
+    return kept._replace(records=by_replica(kept.records))
+
+
 class WholeRuns(Arrangement):
     """For a sampler that takes all outputs in one call, as those in XLA do."""
 
     def shape_on_a_cpu(self, most: int) -> CallShape:
         cells = self.problem.system.cells.size
         lanes = min(self.sampler.lanes_for(self.problem, self.wanted), most)
-        lanes = min(lanes, max(LANE_BYTES // self.field_bytes, 1))
+        lanes = min(lanes, max(LANE_BYTES // self.field_bytes(self.outputs), 1))
         room = min(CPU_BYTES // self.record_bytes, max(CPU_REPLICAS // cells, 256), most)
-        if self.batch_size is None and len(self.problem.timeline.stops) * cells > ALONE_CELLS:
+        if self.batch_size is None and self.outputs * cells > ALONE_CELLS:
             room = 1
         return CallShape(lanes, capacity=max(room // lanes, 1) * lanes)
 
@@ -136,8 +147,10 @@ class WholeRuns(Arrangement):
         first = np.uint32(replicas.start)
         count = np.int32(len(replicas))
         rows = padded_rows(varied, shape.capacity)
-        found = _whole_runs(self.batch, self.keep, shape, self.seed_words, first, count, rows)
-        kept, spread = jax.device_get(found)
+        kept, spread = _whole_runs(
+            self.batch, self.keep, shape, self.seed_words, first, count, rows
+        )
+        kept, spread = _fetched(kept), on_the_host(spread)
         raise_on_a_failure(self.problem, replicas.start, kept.status[:count], kept.fault)
         if shape.capacity == 1:
             zeros = {kind: np.broadcast_to(0.0, x.shape) for kind, x in spread.origin.items()}

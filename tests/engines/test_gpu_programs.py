@@ -89,9 +89,9 @@ def test_the_batch_of_an_ensemble_compiles(monkeypatch, architecture):
     monkeypatch.setattr(job, "is_accelerator", lambda device: True)
     monkeypatch.setattr(stretches, "_stretch", lambda *x: calls.append(x) or stretch(*x))
     jg.simulate(PROGRAMS["by site"][0], START, [1.0, 2.0], replicas=256, seed=0, devices=1)
-    common, strides, *rest = calls[0]
-    common, rest = absent_gpu.placed((common, rest), architecture)
-    compiled = stretch.lower(common, strides, *rest).compile()
+    batch, keep, strides, *rest = calls[0]
+    batch, keep, rest = absent_gpu.placed((batch, keep, rest), architecture)
+    compiled = stretch.lower(batch, keep, strides, *rest).compile()
     assert 'custom_call_target="jaxgrid_' in compiled.as_text()
 
 

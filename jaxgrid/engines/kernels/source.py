@@ -2,6 +2,7 @@
 
 import functools
 import importlib.resources
+import math
 import pathlib
 import re
 from collections.abc import Mapping
@@ -26,9 +27,19 @@ MOST_BYTES = 2**30
 #: What every GPU gives a block without being asked, and what a thread keeps to itself.
 SHARED_BYTES = 48 * 1024
 LOCAL_BYTES = 4096
-#: The threads of a block. Under a warp's worth of cells, a replica has one thread.
-MOST_THREADS = 256
+#: The figures from here on were tuned on an H100, with the tasks of `benchmarks/devices.py`.
 WARP = 32
+#: With fewer cells, a replica has one thread.
+FEWEST_SHARED_CELLS = 8
+#: A block has a thread for every two cells, up to the usual number of threads. Past that it has one
+#: for every eight, up to the most that a GPU allows.
+USUAL_THREADS = 256
+MOST_THREADS = 1024
+#: `Exact` by site reads all over its tables. With whole warps of replicas they outgrow the caches.
+REPLICAS_A_BLOCK_BY_SITE = 4
+#: The warps that must fit a multiprocessor's registers. A thread with a whole replica needs more
+#: registers, and so there half as many.
+RESIDENT_WARPS = 32
 #: A launch on a GPU makes about so many visits to cells, of some hundred instructions each. With
 #: fewer threads than keep a GPU busy it is no faster, and so each of them gets no more to do.
 VISITS_A_LAUNCH = 2**33
@@ -68,6 +79,8 @@ class Parallelism(NamedTuple):
     pauses: bool = False
     #: Whether the lanes hold the sites of one replica; see `headers/places.h`.
     deals_sites: bool = False
+    #: The replicas in one of a GPU's blocks.
+    replicas_a_block: int = 1
 
     @classmethod
     def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Parallelism":
@@ -92,11 +105,15 @@ class Parallelism(NamedTuple):
 
     @classmethod
     def of_a_gpu(cls, blueprint: Blueprint) -> "Parallelism":
-        """A block for a replica that has work for a warp or more, and otherwise one thread."""
+        """A block for a replica whose steps have cells to share out, and otherwise one thread."""
         cells = blueprint["CELLS"]
-        shares_work = blueprint.takes_steps and cells >= WARP
-        threads = min(-(-cells // WARP) * WARP, MOST_THREADS) if shares_work else 1
-        return cls(1, threads, on_a_gpu=True, pauses=True)
+        alone = cls(on_a_gpu=True, pauses=True)
+        if blueprint["BY_SITE"]:
+            return alone._replace(replicas_a_block=REPLICAS_A_BLOCK_BY_SITE)
+        if not blueprint.takes_steps or cells < FEWEST_SHARED_CELLS:
+            return alone._replace(replicas_a_block=2 * WARP)
+        threads = max(min(cells / 2, USUAL_THREADS), min(cells / 8, MOST_THREADS))
+        return alone._replace(threads=WARP * math.ceil(threads / WARP))
 
     def visits_a_launch(self, replicas: int) -> int:
         """Each replica's share of the work of a launch that pauses."""
@@ -105,8 +122,14 @@ class Parallelism(NamedTuple):
 
     @property
     def threads_a_block(self) -> int:
-        """Those of one replica, or two warps of replicas with a thread each."""
-        return self.threads if self.threads > 1 else 2 * WARP
+        """Those of one replica, or one for each of several."""
+        return self.threads * self.replicas_a_block
+
+    @property
+    def resident_blocks(self) -> int:
+        """How many blocks must fit a multiprocessor's registers, which limits each thread's."""
+        warps = RESIDENT_WARPS // 2 if self.replicas_a_block >= WARP else RESIDENT_WARPS
+        return warps // math.ceil(self.threads_a_block / WARP)
 
     def sites_a_lane(self, blueprint: Blueprint) -> int:
         """All of the model's, or a lane's share of them."""
@@ -122,6 +145,8 @@ class Parallelism(NamedTuple):
 
     def workspace_is_near(self, blueprint: Blueprint) -> bool:
         """Whether a GPU keeps it in a block's shared memory, or in a thread's own."""
+        if self.threads == 1 and self.replicas_a_block < WARP:
+            return False  # a warp's own memory is interleaved, so idle lanes would fill the cache
         room = SHARED_BYTES if self.threads > 1 else LOCAL_BYTES
         return self.on_a_gpu and 4 * (self.words(blueprint) + 1) <= room
 
@@ -244,6 +269,7 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parall
         "SHUFFLED": parallelism.is_shuffled,
         "PAUSES": parallelism.pauses,
         "THREADS_A_BLOCK": parallelism.threads_a_block,
+        "RESIDENT_BLOCKS": parallelism.resident_blocks,
     }
     is_near = parallelism.workspace_is_near(blueprint)
     settings = {

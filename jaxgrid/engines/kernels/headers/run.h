@@ -117,7 +117,7 @@ static INLINE void run(const Launch& launch, Workspace& space, int first) {
 
 #if ON_A_GPU
 
-extern "C" __global__ void __launch_bounds__(THREADS_A_BLOCK, 1) jaxgrid_kernel(Launch launch) {
+extern "C" __global__ void __launch_bounds__(THREADS_A_BLOCK, RESIDENT_BLOCKS) jaxgrid_kernel(Launch launch) {
     int replica = THREADS > 1 ? blockIdx.x : blockIdx.x * THREADS_A_BLOCK + threadIdx.x;
     if (replica >= launch.replicas) return;
 #if WORKSPACE_IS_SHARED
