@@ -16,8 +16,10 @@ from workloads import WORKLOADS
 import jaxgrid as jg
 from jaxgrid.engines.kernels import nvrtc
 from jaxgrid.engines.methods import prepare
-from jaxgrid.run import job
-from jaxgrid.system.variation import Changes
+from jaxgrid.run.arrangement import CallShape
+from jaxgrid.run.batch import Batch
+from jaxgrid.run.records import Keep
+from jaxgrid.run.whole_runs import _whole_runs
 
 # Otherwise the plugin looks for a driver, and gives up without one.
 jax.config.update("jax_platforms", "cpu")
@@ -33,13 +35,10 @@ def compiled_text(workload, method):
         method, workload.model, jg.Counts(workload.counts), workload.ts, 0.0
     )
     numbers = np.zeros(2, np.uint32), np.uint32(0), np.int32(REPLICAS)
-    sampler, problem, numbers = absent_gpu.placed((sampler, problem, numbers), 80)
-    keep = job.Keep(False, False, None)
-    return (
-        job._batch.lower(sampler, problem, keep, REPLICAS, REPLICAS, *numbers, Changes(), {})
-        .compile()
-        .as_text()
-    )
+    batch, numbers = absent_gpu.placed((Batch(sampler, problem), numbers), 80)
+    keep = Keep(False, False, None)
+    shape = CallShape(REPLICAS, capacity=REPLICAS)
+    return _whole_runs.lower(batch, keep, shape, *numbers, {}).compile().as_text()
 
 
 class Instruction(NamedTuple):

@@ -78,7 +78,9 @@ def _transpose(
     point, linear = linearisation.split(operands)
     weights = map(ad.instantiate_zeros, cotangents)
     slopes = _linear.bind(*point, *weights, linearisation=linearisation.transposed)
-    wanted = [slope if ad.is_undefined_primal(x) else None for slope, x in zip(slopes, linear)]
+    wanted = []
+    for slope, operand in zip(slopes, linear):
+        wanted.append(slope if ad.is_undefined_primal(operand) else None)
     return [None] * len(point) + wanted
 
 

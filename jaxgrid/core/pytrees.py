@@ -39,7 +39,9 @@ def _register(kind: Any) -> None:
 
     def flatten(structure: object) -> tuple[list[Any], tuple[Any, ...]]:
         own = vars(structure)
-        return [own[name] for name in leafy], tuple([own[name] for name in static])
+        children = [own[name] for name in leafy]
+        held = [own[name] for name in static]
+        return children, tuple(held)
 
     def unflatten(held: tuple[Any, ...], children: Iterable[Any]) -> object:
         structure = object.__new__(kind)

@@ -448,10 +448,10 @@ class Data(Structure):
             at = functools.partial(self._parameter_at, noise, stream, name)
             if isinstance(as_parameter(getattr(noise, name)), Constant):
                 rows = xp.atleast_1d(at(0))[None]
+            elif xp is jnp:
+                rows = jax.vmap(at)(times)
             else:
-                rows = (
-                    jax.vmap(at)(times) if xp is jnp else np.stack([at(k) for k in times.tolist()])
-                )
+                rows = np.stack([at(time) for time in times.tolist()])
             rows = rows.reshape(len(rows), -1)
             values[name] = xp.broadcast_to(rows, (len(times), rows.shape[1]))
         return self._with_the_calendar(noise.replacing(**values), stream, times[:, None])

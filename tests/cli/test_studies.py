@@ -101,7 +101,8 @@ jg.use_cache(sys.argv[1])
 hits = []
 jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
 model = jg.Model(jg.WellMixed(), "X", {"loss": jg.Transition("X", None, sys.argv[2])}, {})
-print(round(float(jg.solve(model, jg.Counts({"X": 1000}), [1.0]).totals["X"][0])), any(hits))
+limit = jg.solve(model, jg.Counts({"X": 1000}), [1.0], backend="xla")
+print(round(float(limit.totals["X"][0])), any(hits))
 """
 
 

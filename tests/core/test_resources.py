@@ -65,7 +65,11 @@ def run_a_new_model(recovered="R", rate=0.25):
 
 
 @pytest.mark.slow
-def test_the_programs_of_finished_models_are_dropped_and_no_others(compilations):
+def test_the_programs_of_finished_models_are_dropped_and_no_others(compilations, monkeypatch):
+    # Models that other tests still hold would each leave room for more finished ones.
+    for name, empty in {"models": {}, "dropped": set(), "returned": 0}.items():
+        monkeypatch.setattr(programs._kinds, name, empty)
+
     def programs_alive():
         return len(jax.devices()[0].client.live_executables())
 

@@ -19,8 +19,8 @@ from jaxgrid.system.problem import Problem
 #: Past so many cells, or so many terms in its sums over sites, diffrax is the faster.
 MOST_CELLS = 2**9
 MOST_TERMS = 2**20
-#: On a GPU one thread holds a solve, where diffrax spreads it over all.
-MOST_CELLS_OF_A_THREAD = 64
+#: On a GPU one thread holds a solve, where diffrax spreads it over all. On an H100 they tie at 27.
+MOST_CELLS_OF_A_THREAD = 32
 #: diffrax takes migration exactly, and about so many steps for an epidemic. Each costs as much as
 #: a step of the kernel's with so many more cells.
 USUAL_STEPS = 100

@@ -76,9 +76,8 @@ class Context:
             if space.names is None:
                 along_axes = [part.strip() for part in site.split(",")]
                 index = tuple(int(part) if part.isdigit() else -1 for part in along_axes)
-                if len(index) != len(space.shape) or not all(
-                    0 <= k < n for k, n in zip(index, space.shape)
-                ):
+                is_within = all(0 <= k < length for k, length in zip(index, space.shape))
+                if len(index) != len(space.shape) or not is_within:
                     raise ValueError(
                         f"{what}.at: {site!r} is not the index of a site in the shape "
                         f"{space.shape}."

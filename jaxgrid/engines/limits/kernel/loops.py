@@ -208,7 +208,8 @@ class Function:
         for outcome, number in self._outcomes_of(phase, 1):
             yield outcome.statement.format(value=f"x{number}", k="0")
 
-        extents = {term.extent for _, term in own} | {each.extent for each, _ in self._outcomes}
+        extents = {term.extent for _, term in own}
+        extents |= {outcome.extent for outcome, _ in self._outcomes}
         for extent in sorted(extents - {1}):
             if body := list(self._loop(phase, extent)):
                 yield from [f"FOR_EACH_ENTRY({extent}) {{", *indented(body), "}"]

@@ -87,8 +87,9 @@ def _on_a_gpu(operands: int, call: CallFrame) -> tuple[ctypes.Array, int]:
     made = call.rets.as_list()
     runs, directions = made[3].dims[0], made[3].dims[1]
     sizes = runs, directions, given[FIRST_VALUE].dims[1], given[FIRST_VALUE - 1].dims[1]
-    addresses = [array.data or 0 for array in given], [array.data or 0 for array in made]
-    return launch_struct(sizes, *addresses, operands), runs * directions
+    read_from = [array.data or 0 for array in given]
+    written_to = [array.data or 0 for array in made]
+    return launch_struct(sizes, read_from, written_to, operands), runs * directions
 
 
 def _caller(is_a_gpu: bool) -> str:
@@ -139,7 +140,9 @@ def _batched(
         )
     size = next(x.shape[axis] for x, axis in zip(operands, axes) if axis is not None)
     first_linear = FIRST_VALUE + len(program.arguments)
-    in_front = [x[None] if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(operands, axes)]
+    in_front = []
+    for operand, axis in zip(operands, axes):
+        in_front.append(operand[None] if axis is None else jnp.moveaxis(operand, axis, 0))
     runs = max(x.shape[1] for x in in_front[SHARED:])
 
     if all(axis is None for axis in axes[:first_linear]):
@@ -188,7 +191,8 @@ def _launched(
     `given` has the tables, the settings, the stops and the arguments.
     """
     tables, *others = given
-    operands = [*(x[None] for x in others), *(x[None, None] for x in linear)]
+    operands = [of_one_run[None] for of_one_run in others]
+    operands += [in_one_direction[None, None] for in_one_direction in linear]
     reports, records, changes, *slopes = _limit.bind(
         program.constants, tables, *operands, program=program, task=task, moving=moving
     )
@@ -216,7 +220,9 @@ def _with_changes(
     """The values and their changes, for `jax.custom_jvp`."""
     moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
     moving, places = _moving_places(program, moves)
-    linear = [tangents[k] if moves[k] else jnp.zeros_like(given[k]) for k in places]
+    linear = []
+    for place in places:
+        linear.append(tangents[place] if moves[place] else jnp.zeros_like(given[place]))
     (records, report), (changes,) = _launched(program, Task.FORWARDS, moving, given, linear)
     return (records, report), (changes, jnp.zeros_like(report))
 

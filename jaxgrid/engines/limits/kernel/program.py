@@ -255,7 +255,9 @@ class Program:
         change = 8 * build.directions
         arrays = 0
         for function in functions.values():
-            sizes = [(change if kind == "Change" else number) * n for kind, _, n in function.arrays]
+            sizes = []
+            for kind, _, length in function.arrays:
+                sizes.append(length * (change if kind == "Change" else number))
             arrays = max(arrays, sum(sizes) + change * len(sizes))
         of_the_solver = 24 * self.size + self.counts * block + 2 * self._ramps + 8
         own = sum(argument.size for argument in self.arguments) if build.lanes > 1 else 0

@@ -67,7 +67,8 @@ def _is_a_matrix(value: object) -> bool:
 
 def _entries(rates: Rates) -> Rates:
     """Each value as an array. Of a `Matrix` that is its entries."""
-    return {name: value.values if _is_a_matrix(value) else value for name, value in rates.items()}
+    matrices = {name: value.values for name, value in rates.items() if _is_a_matrix(value)}
+    return {**rates, **matrices}
 
 
 def _leg_by_leg(problem: Problem, legs: Piece, times: Values) -> Inputs:
@@ -85,7 +86,10 @@ def _leg_by_leg(problem: Problem, legs: Piece, times: Values) -> Inputs:
             segment = {name: segments[leg] for name, segments in legs.segment.items()}
             piece = dataclasses.replace(legs, segment=segment)
             found.append(_entries(_at_a_time(problem, piece, times[leg])))
-        rows = {name: np.stack([x[name] for x in found])[places.ravel()] for name in found[0]}
+        rows = {}
+        for name in found[0]:
+            distinct = np.stack([rates[name] for rates in found])
+            rows[name] = distinct[places.ravel()]
     return {name: values.reshape(len(times), -1) for name, values in rows.items()}
 
 
