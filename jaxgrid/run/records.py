@@ -195,7 +195,7 @@ class Unpacker:
         """Takes the sums over the sites out of the records: (keys, groups, replicas, times)."""
         sums = records.pop(f"totals/{kind}")
         rough = records.pop(ROUGH, None) if kind == WHOLE else None
-        if rough is not None and np.abs(rough).max() > 2**30:
+        if rough is not None and max(rough.max(), -rough.min()) > 2**30:
             sums = sums + (np.rint((rough - sums) / 2**32).astype(np.int64) << 32)
         turned = np.moveaxis(sums, (2, 3), (0, 1))
         return turned if turned.strides[-1] == turned.itemsize else np.ascontiguousarray(turned)

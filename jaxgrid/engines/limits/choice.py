@@ -2,6 +2,7 @@
 
 import diffrax
 import numpy as np
+import optimistix
 
 from jaxgrid.core import checks
 from jaxgrid.core.failures import Failure
@@ -93,4 +94,6 @@ def may_be_stiff(limit: Markov, path: Path) -> bool:
 
 def stiff_solver(problem: Problem) -> diffrax.AbstractSolver:
     """What diffrax solves a stiff problem with."""
-    return adapted(diffrax.Kvaerno5(), problem)
+    # diffrax's own root finder takes float32's rounding for divergence, and then gives up.
+    chord = diffrax.with_stepsize_controller_tols(optimistix.Chord)
+    return adapted(diffrax.Kvaerno5(root_finder=chord()), problem)

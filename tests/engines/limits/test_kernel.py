@@ -104,10 +104,12 @@ def left_in_b(fast, slow, time):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_stiff_model_is_served_with_no_setting(backend):
-    """A latent period of a tenth of a second leaves SIR."""
-    limit = jg.solve(jg.seir(ONE, 0.5, 0.25, 1e6), START, [30.0], backend=backend)
-    assert limit.totals["I"][0] == pytest.approx(by_scipy(SIR, START, "I", 30), rel=1e-4)
-    assert limit.steps < 2000
+    """A latent period of a second or less leaves SIR."""
+    expected = by_scipy(SIR, START, "I", 30)
+    for onset in (1e5, 3e5, 1e6, 1e7):
+        limit = jg.solve(jg.seir(ONE, 0.5, 0.25, onset), START, [30.0], backend=backend)
+        assert limit.totals["I"][0] == pytest.approx(expected, rel=1e-4)
+        assert limit.steps < 2000
 
 
 def test_so_is_a_fast_exchange():
