@@ -76,28 +76,25 @@ TASKS = {
     "variants": lambda: Task(*shaped.variants(), jg.TauLeap(), 2**13),
     "chain": lambda: Task(*shaped.chain(), jg.TauLeap(), 2**16),
 }
-#: XLA's programs get this share of the replicas, and one core of a CPU the second.
-XLA_SHARE = 1 / 4
+#: One core of a CPU gets this share of the replicas.
 CPU_SHARE = 1 / 128
 
 
 def ensembles_on_a_device():
     """Replicas a second from `simulate`, with the results on the host. A CPU uses one core."""
     device = jax.devices()[0]
-    shares = {"kernel": CPU_SHARE}
-    if device.platform != "cpu":
-        shares = {"kernel": 1, "xla": XLA_SHARE}
+    is_a_cpu = device.platform == "cpu"
+    backends = ["kernel"] if is_a_cpu else ["kernel", "xla"]
     rows = []
     for name, build in TASKS.items():
         task = build()
-        row = {"task": name}
-        for backend, share in shares.items():
-            replicas = int(share * task.replicas)
+        replicas = int(CPU_SHARE * task.replicas) if is_a_cpu else task.replicas
+        row = {"task": name, "replicas": replicas}
+        for backend in backends:
             run = functools.partial(task.run, replicas, backend, device)
             first_seconds, _ = timed(run, time.perf_counter)
             laps = [timed(run, time.perf_counter)[0] for _ in range(3)]
-            row[f"{backend}, replicas"] = replicas
-            row[f"{backend}, first call s"] = first_seconds
             row[f"{backend}, replicas/s"] = replicas / statistics.median(laps)
+            row[f"{backend}, first call s"] = first_seconds
         rows.append(row)
     return rows

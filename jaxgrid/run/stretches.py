@@ -269,7 +269,8 @@ class InStretches(Arrangement):
             strides = self._strides_on_a_cpu(shape.lanes)
         count = np.int32(len(replicas))
         rows = padded_rows(varied, shape.lanes)
-        numbers = rows.pop(REPLICA, np.resize(np.array(replicas, np.uint32), shape.lanes))
+        in_order = np.arange(replicas.start, replicas.stop).astype(np.uint32)
+        numbers = rows.pop(REPLICA, np.resize(in_order, shape.lanes))
         starting = _with_draws(shared, self.batch, numbers)
         carried = _first_states(starting, self.seed_words, numbers, count, rows)
 
