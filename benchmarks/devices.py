@@ -77,7 +77,7 @@ TASKS = {
     "chain": lambda: Task(*shaped.chain(), jg.TauLeap(), 2**16),
 }
 #: One core of a CPU gets this share of the replicas.
-CPU_SHARE = 1 / 128
+CPU_SHARE = 1 / 16
 
 
 def ensembles_on_a_device():

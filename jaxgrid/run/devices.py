@@ -83,7 +83,8 @@ def own_device() -> jax.Device:
 
 def _on_its_way(array: jax.Array) -> jax.Array:
     """Start the copy of a GPU's large array to pinned memory, which NumPy can read in place."""
-    if array.nbytes < PINNED_FROM or array.device.platform != "gpu":
+    device: jax.Device = array.device
+    if array.nbytes < PINNED_FROM or device.platform != "gpu":
         return array
     return jax.device_put(array, array.sharding.with_memory_kind("pinned_host"))
 

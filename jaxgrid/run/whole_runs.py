@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxgrid.core.compiler import ONE_CORE, is_accelerator
 from jaxgrid.core.failures import Fault, Status
@@ -114,12 +114,12 @@ def _whole_runs(
     return in_groups(step, places, shape.lanes, count, Spread(origin, zeros, zeros))
 
 
-def _fetched(kept: Kept) -> Kept:
-    """On the host. An accelerator first turns the totals, which would take the host far longer."""
+def _fetched(kept: Kept) -> PyTree:
+    """The same in NumPy's arrays. An accelerator first turns the totals, as the host is slow to."""
     if not is_accelerator(kept.status.device):
         return on_the_host(kept)
-    kept = on_the_host(kept._replace(records=by_key(kept.records)))
-    return kept._replace(records=by_replica(kept.records))
+    turned = on_the_host(kept._replace(records=by_key(kept.records)))
+    return turned._replace(records=by_replica(turned.records))
 
 
 class WholeRuns(Arrangement):
