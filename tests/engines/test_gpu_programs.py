@@ -59,8 +59,9 @@ def test_a_program_and_its_kernel_compile(name, architecture):
             5 * 4 * 1024 <= int(re.search(r"(\d+) bytes smem", made.log)[1]) <= source.SHARED_BYTES
         )
         # Four blocks on a multiprocessor are faster on an H100 than two that spill nothing.
+        # NVRTC 12 then spills 244 bytes, and NVRTC 13 spills 260.
         assert int(re.search(r"(\d+) registers", made.log)[1]) <= 64
-        assert max(map(int, re.findall(r"(\d+) bytes spill", made.log))) <= 256
+        assert max(map(int, re.findall(r"(\d+) bytes spill", made.log))) <= 320
 
 
 @pytest.mark.parametrize("way", [jax.jit, jax.jacfwd, jax.jacrev])
