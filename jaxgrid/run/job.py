@@ -52,8 +52,8 @@ class Job:
         each += ensemble.sampler.working_bytes(ensemble.problem)
         memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
         fitting = max(int(DEVICE_SHARE * memory / each), 1)
-        brisk = max(BATCH_RECORD_BYTES // ensemble.record_bytes, FEWEST_REPLICAS)
-        return min(fitting, brisk, self.most)
+        taken_in_at_once = max(BATCH_RECORD_BYTES // ensemble.record_bytes, FEWEST_REPLICAS)
+        return min(fitting, taken_in_at_once, self.most)
 
     def _shape(self, device: jax.Device, batch: int | None = None) -> CallShape:
         """That of a call on a device, for batches of at most `batch` replicas."""

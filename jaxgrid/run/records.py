@@ -221,8 +221,9 @@ class Unpacker:
         for kind, keys in self.by_type.items():
             sums = self._sums(kind, records)
             fields = records.pop(f"fields/{kind}", None)
-            added_up = sums.nbytes if self.groups else 0
-            totals = in_threads(lambda pair: self._totals(*pair), zip(keys, sums), added_up)
+            # Without groups there is nothing to add up, and so no work for a second thread.
+            bytes_to_add = sums.nbytes if self.groups else 0
+            totals = in_threads(lambda pair: self._totals(*pair), zip(keys, sums), bytes_to_add)
             for k, key in enumerate(keys):
                 named |= totals[k]
                 row = self.keys.index(key)

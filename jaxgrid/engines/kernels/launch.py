@@ -8,7 +8,7 @@ import ctypes
 import functools
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -140,14 +140,41 @@ def _batched(
     return [x.reshape(size, replicas, *x.shape[1:]) for x in results], [0] * len(results)
 
 
-_launch = jax.extend.core.Primitive("jaxgrid_ffi_launch")
-_launch.multiple_results = True
-_launch.def_abstract_eval(_shapes)
-_launch.def_impl(lambda *xs, **params: jax.jit(functools.partial(_launch.bind, **params))(*xs))
-batching.primitive_batchers[_launch] = _batched
-for _platform in ("cpu", "cuda"):
-    _rule = mlir.lower_fun(functools.partial(_lowered, on_a_gpu=_platform == "cuda"))
-    mlir.register_lowering(_launch, _rule, platform=_platform)
+def kernel_primitive(
+    name: str,
+    shapes: Callable[..., Sequence[jax.core.ShapedArray]],
+    batched: Callable[..., tuple],
+    lowered: Callable[..., Sequence[Array]],
+) -> jax.extend.core.Primitive:
+    """A JAX primitive with several results, which calls a generated kernel on a CPU or a GPU.
+
+    Parameters
+    ----------
+    name
+        What a traced program calls it.
+    shapes
+        Gives the shapes of its results, from those of its operands.
+    batched
+        Its rule for `vmap`.
+    lowered
+        Writes the kernel and calls it. It takes the operands, and the keyword `on_a_gpu`.
+    """
+    primitive = jax.extend.core.Primitive(name)
+
+    def outside_jit(*operands: Array, **params: object) -> Sequence[Array]:
+        return jax.jit(functools.partial(primitive.bind, **params))(*operands)
+
+    primitive.multiple_results = True
+    primitive.def_abstract_eval(shapes)
+    primitive.def_impl(outside_jit)
+    batching.primitive_batchers[primitive] = batched
+    for platform in ("cpu", "cuda"):
+        for_the_device = functools.partial(lowered, on_a_gpu=platform == "cuda")
+        mlir.register_lowering(primitive, mlir.lower_fun(for_the_device), platform=platform)
+    return primitive
+
+
+_launch = kernel_primitive("jaxgrid_ffi_launch", _shapes, _batched, _lowered)
 
 
 def launch(

@@ -112,7 +112,9 @@ class Parallelism(NamedTuple):
             return alone._replace(replicas_a_block=REPLICAS_A_BLOCK_BY_SITE)
         if not blueprint.takes_steps or cells < FEWEST_SHARED_CELLS:
             return alone._replace(replicas_a_block=2 * WARP)
-        threads = max(min(cells / 2, USUAL_THREADS), min(cells / 8, MOST_THREADS))
+        for_a_small_model = min(cells / 2, USUAL_THREADS)
+        for_a_large_model = min(cells / 8, MOST_THREADS)
+        threads = max(for_a_small_model, for_a_large_model)
         return alone._replace(threads=WARP * math.ceil(threads / WARP))
 
     def visits_a_launch(self, replicas: int) -> int:

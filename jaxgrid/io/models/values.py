@@ -36,6 +36,16 @@ KINDS = {
 }
 
 
+def _index_of(site: str, shape: tuple[int, ...], what: str) -> tuple[int, ...]:
+    """A site's index along each axis of a `shape`, from text such as "3, 4" in the entry `what`."""
+    parts = [part.strip() for part in site.split(",")]
+    if len(parts) == len(shape) and all(map(str.isdigit, parts)):
+        index = tuple(map(int, parts))
+        if all(k < length for k, length in zip(index, shape)):
+            return index
+    raise ValueError(f"{what}.at: {site!r} is not the index of a site in the shape {shape}.")
+
+
 def checked(
     table: Any, what: str, needed: Collection[str] = (), optional: Collection[str] = ()
 ) -> dict[str, Any]:
@@ -74,14 +84,7 @@ class Context:
         for site, value in given["at"].items():
             index: Any = Directory(space.names).find(site) if space.names else None
             if space.names is None:
-                along_axes = [part.strip() for part in site.split(",")]
-                index = tuple(int(part) if part.isdigit() else -1 for part in along_axes)
-                is_within = all(0 <= k < length for k, length in zip(index, space.shape))
-                if len(index) != len(space.shape) or not is_within:
-                    raise ValueError(
-                        f"{what}.at: {site!r} is not the index of a site in the shape "
-                        f"{space.shape}."
-                    )
+                index = _index_of(site, space.shape, what)
             elif index is None:
                 checks.one_of(f"a site of {what}", site, space.names)
             field[index] = checks.as_numbers(what, value)

@@ -11,16 +11,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import CustomVJPPrimal, SymbolicZero
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, Float
 
 from jaxgrid.core.checks import Values
 from jaxgrid.engines.kernels import gpu
-from jaxgrid.engines.kernels.launch import target_on_a_cpu
+from jaxgrid.engines.kernels.launch import kernel_primitive, target_on_a_cpu
 from jaxgrid.engines.kernels.xla_calls import CallFrame
 from jaxgrid.engines.limits.kernel import values
 from jaxgrid.engines.limits.kernel.on_host import RunReport, directions_for, launch_struct
@@ -69,8 +67,8 @@ def _shapes(
     """Those of the reports, the records, their changes and any slopes. The unused are empty."""
     runs, directions, legs, outputs = _sizes_of(operands, program)
     rows = program.size // program.cells
-    recorded = outputs * (task is not Task.BACKWARDS)
-    changed = outputs * (task is Task.FORWARDS)
+    recorded = 0 if task is Task.BACKWARDS else outputs
+    changed = outputs if task is Task.FORWARDS else 0
     shapes = [
         (runs, len(REPORT)),
         (rows, runs, recorded, program.cells),
@@ -92,16 +90,16 @@ def _on_a_gpu(operands: int, call: CallFrame) -> tuple[ctypes.Array, int]:
     return launch_struct(sizes, read_from, written_to, operands), runs * directions
 
 
-def _caller(is_a_gpu: bool) -> str:
+def _caller(on_a_gpu: bool) -> str:
     """Who calls a kernel that is lowered for one of XLA's platforms."""
-    return "gpu" if is_a_gpu else "cpu"
+    return "gpu" if on_a_gpu else "cpu"
 
 
 def _lowered(
-    *operands: Array, program: Program, task: Task, moving: frozenset[str], is_a_gpu: bool
+    *operands: Array, program: Program, task: Task, moving: frozenset[str], on_a_gpu: bool
 ) -> list[Array]:
     """The primitive as a custom call."""
-    caller = _caller(is_a_gpu)
+    caller = _caller(on_a_gpu)
     runs, directions, _, _ = _sizes_of(operands, program)
     primal = operands[SHARED : FIRST_VALUE + len(program.arguments)]
     are_own = tuple(len(operand) > 1 for operand in primal)
@@ -169,14 +167,7 @@ def _batched(
     ], places
 
 
-_limit = jax.extend.core.Primitive("jaxgrid_ffi_limit")
-_limit.multiple_results = True
-_limit.def_abstract_eval(_shapes)
-_limit.def_impl(lambda *xs, **params: jax.jit(functools.partial(_limit.bind, **params))(*xs))
-batching.primitive_batchers[_limit] = _batched
-for _platform in ("cpu", "cuda"):
-    _rule = mlir.lower_fun(functools.partial(_lowered, is_a_gpu=_platform == "cuda"))
-    mlir.register_lowering(_limit, _rule, platform=_platform)
+_limit = kernel_primitive("jaxgrid_ffi_limit", _shapes, _batched, _lowered)
 
 
 def _launched(

@@ -260,8 +260,10 @@ class Program:
                 sizes.append(length * (change if kind == "Change" else number))
             arrays = max(arrays, sum(sizes) + change * len(sizes))
         of_the_solver = 24 * self.size + self.counts * block + 2 * self._ramps + 8
-        own = sum(argument.size for argument in self.arguments) if build.lanes > 1 else 0
-        size = arrays + number * (of_the_solver + own + len(self.arguments))
+        copied_to_lanes = 0
+        if build.lanes > 1:
+            copied_to_lanes = sum(argument.size for argument in self.arguments)
+        size = arrays + number * (of_the_solver + copied_to_lanes + len(self.arguments))
         if build.tasks != Task.VALUES:
             moving = sum(argument.size for argument in self.moving(build.moving))
             size += change * (11 * self.size + moving + 8)
