@@ -9,7 +9,7 @@ import dataclasses
 import functools
 
 import jaxgrid as jg
-from jaxgrid.engines.kernels.exact import works_by_site
+from jaxgrid.engines.kernels.exact import sites_are_apart, works_by_site
 
 #: By the class of the sampler.
 NAMES = {
@@ -24,7 +24,7 @@ NAMES = {
     "OnCarriers": "carriers",
     "OnIndividuals": "individuals",
 }
-PROGRAMS = {*NAMES.values(), "kernel by site"}
+PROGRAMS = {*NAMES.values(), "kernel by site", "kernel apart"}
 
 
 @dataclasses.dataclass
@@ -56,6 +56,8 @@ def name_of(sampler, problem):
     name = NAMES[type(sampler).__name__]
     if name == "kernel direct" and works_by_site(problem):
         return "kernel by site"
+    if name == "kernel direct" and sites_are_apart(problem):
+        return "kernel apart"
     return name
 
 

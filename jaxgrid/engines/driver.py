@@ -34,7 +34,7 @@ from jaxgrid.system.timeline import Piece, Timeline
 from jaxgrid.system.unknowns import Gain, Unknown, gains_of, problem_with
 
 #: Rises whenever a change makes a seed give other replicas. A store records which made which.
-STREAM_VERSION = 6
+STREAM_VERSION = 7
 #: XLA moves particles in groups of about this many cells, which stay in a CPU's cache.
 CACHED_CELLS = 4096
 
@@ -136,6 +136,14 @@ class Sampler(Module):
     def crosses_outputs(self, problem: Problem) -> bool:
         """Whether `through` needs nothing of the driver between two outputs."""
         return False
+
+    def summarises(self, problem: Problem) -> bool:
+        """Whether on a CPU it can make a whole run's totals and moments by itself."""
+        return False
+
+    def summarised(self, problem: Problem, state: State, summary: Array) -> State:
+        """Write a whole run to the `Summary` at an address. The state says only how it ended."""
+        raise NotImplementedError
 
     def particles_at_once(self, problem: Problem, particles: int) -> int:
         """How many of some particles should advance together. It divides their number."""

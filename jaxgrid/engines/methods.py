@@ -65,6 +65,8 @@ def _xla_is_faster_at_events(problem: Problem) -> bool:
     system = problem.system
     if system.space.size == 1 or not events_stay_local(system):
         return False
+    if exact.sites_are_apart(problem):
+        return False
     if not exact.works_by_site(problem):  # as where rates drift, so that an event costs O(sites)
         return not exact.is_small(system)
     # XLA's tree takes less memory than the kernel's slots, and an attempt does little but read it.

@@ -1,4 +1,4 @@
-"""What an ensemble asks for, and the interface of the two ways to arrange its calls."""
+"""What an ensemble asks for, and the interface of the ways to arrange its calls."""
 
 import abc
 import dataclasses
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxgrid.engines.driver import Sampler
 from jaxgrid.run.batch import Batch
-from jaxgrid.run.records import Keep, Spread
+from jaxgrid.run.records import BatchResults, Keep, Unpacker
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.variation import Changes
 
@@ -67,7 +67,7 @@ class Arrangement(abc.ABC):
     @abc.abstractmethod
     def call(
         self, replicas: range, varied: Mapping[str, np.ndarray], shape: CallShape
-    ) -> tuple[dict[str, np.ndarray], Spread]:
+    ) -> BatchResults:
         """The records and the moments of as many replicas as one call holds, or fewer.
 
         They run on JAX's default device. `varied` has a row for each of them. A replica that fails
@@ -88,6 +88,11 @@ class Arrangement(abc.ABC):
     def batch(self) -> Batch:
         """What runs the replicas."""
         return Batch(self.sampler, self.problem, self.changes)  # type: ignore[arg-type]
+
+    @functools.cached_property
+    def unpacker(self) -> Unpacker:
+        """What names a call's arrays by key."""
+        return Unpacker(self.problem.system, self.problem.t0)
 
     @property
     def wanted(self) -> int:

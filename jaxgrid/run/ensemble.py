@@ -14,9 +14,7 @@ from jaxgrid.core.arrays import Description
 from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import Times, counted_from
 from jaxgrid.core.names import internal
-from jaxgrid.core.resources import in_threads
 from jaxgrid.run.moments import NO_MOMENTS, Moments
-from jaxgrid.run.records import BatchResults
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.results.outcomes import OnDemand, Outcomes, with_varied
 from jaxgrid.run.results.solution import Solution
@@ -423,55 +421,3 @@ class Ensemble(Outcomes):
             count = f"{self.replicas:,} of {self.requested:,} replicas, unfinished"
         keys = ", ".join(self.layout.keys)
         return f"Ensemble({count}; {keys}; {len(self.ts)} times on {self.layout.space!r})"
-
-
-def _narrowest_for(values: np.ndarray) -> np.dtype:
-    """The narrowest signed integers, of 16 bits or more, that hold some whole numbers."""
-    most = max(int(values.max()), -int(values.min()))
-    fitting = (kind for kind in (np.int16, np.int32, np.int64) if most <= np.iinfo(kind).max)
-    return np.dtype(next(fitting))
-
-
-class InMemory:
-    """Gathers batches into arrays."""
-
-    def __init__(self, ts: Times, layout: Layout, replicas: int, origin: Origin) -> None:
-        self.ts = ts
-        self.layout = layout
-        self.replicas = replicas
-        self.origin = origin
-        self.wanted = [range(replicas)]
-        self.records: dict[str, np.ndarray] = {}
-        self.moments = NO_MOMENTS
-
-    def _keep(self, batch: BatchResults, name: str) -> np.ndarray:
-        """Write one of a batch's records into the array of all replicas, and give that array."""
-        values = batch.records[name]
-        dtype = values.dtype
-        if name.startswith("totals/") and dtype.kind == "i":
-            dtype = _narrowest_for(values)
-        kept = self.records.get(name)
-        if kept is None or kept.itemsize < dtype.itemsize:
-            earlier = kept
-            shape = (self.replicas, *values.shape[1:])
-            kept = np.empty_like(values, dtype, shape=shape)  # in its own order
-            if earlier is not None:
-                kept[: batch.first] = earlier[: batch.first]
-        kept[batch.first : batch.first + len(values)] = values
-        return kept
-
-    def add(self, batch: BatchResults) -> None:
-        """Keep a batch. Totals take the narrowest integers that hold them so far."""
-        size = sum(values.nbytes for values in batch.records.values())
-        arrays = in_threads(functools.partial(self._keep, batch), batch.records, size)
-        self.records = dict(zip(batch.records, arrays))
-        self.moments = self.moments.absorbing(batch.moments)
-
-    def close(self) -> None:
-        """There is nothing to release."""
-
-    def result(self) -> Ensemble:
-        """The ensemble, once every batch is in."""
-        return Ensemble(
-            self.ts, self.layout, self.records, self.moments, self.replicas, self.origin
-        )

@@ -14,8 +14,8 @@ from jaxgrid.run.arrangement import MOST_REPLICAS, Arrangement, CallShape, round
 from jaxgrid.run.devices import own_device
 from jaxgrid.run.executor import Call, Executor
 from jaxgrid.run.moments import Moments
-from jaxgrid.run.records import BatchResults, Unpacker
-from jaxgrid.run.results.solution import on_the_clock
+from jaxgrid.run.one_launch import InOneLaunch
+from jaxgrid.run.records import BatchResults, Keep
 from jaxgrid.run.stretches import InStretches
 from jaxgrid.run.whole_runs import WholeRuns
 from jaxgrid.system.problem import Problem
@@ -28,9 +28,12 @@ BATCH_RECORD_BYTES = 2**29
 FEWEST_REPLICAS = 2**11
 
 
-def arrangement_for(sampler: Sampler, problem: Problem) -> type[InStretches | WholeRuns]:
-    """The way to arrange an ensemble's calls that suits a sampler."""
-    return WholeRuns if sampler.outputs_at_once(problem) is None else InStretches
+def arrangement_for(sampler: Sampler, problem: Problem, keep: Keep) -> type[Arrangement]:
+    """The way to arrange an ensemble's calls that suits a sampler, and what is kept of it."""
+    if sampler.outputs_at_once(problem) is None:
+        return WholeRuns
+    needs_fields = keep.fields or keep.observe is not None
+    return InOneLaunch if sampler.summarises(problem) and not needs_fields else InStretches
 
 
 @dataclasses.dataclass
@@ -40,10 +43,6 @@ class Job:
     ensemble: Arrangement
     #: The most replicas in one call. It is lowered when a device runs out of memory.
     most: int = MOST_REPLICAS
-
-    @functools.cached_property
-    def _unpacker(self) -> Unpacker:
-        return Unpacker(self.ensemble.problem.system)
 
     def room(self, device: jax.Device) -> int:
         """The most replicas that an accelerator takes side by side."""
@@ -99,7 +98,8 @@ class Job:
             rows = {name: values[done : done + size] for name, values in varied.items()}
             try:
                 with jax.default_device(device):
-                    parts.append(self._call(first + done, size, rows, shape))
+                    replicas = range(first + done, first + done + size)
+                    parts.append(self.ensemble.call(replicas, rows, shape))
                 done += size
             except jax.errors.JaxRuntimeError as error:
                 if "RESOURCE_EXHAUSTED" not in str(error) or shape.capacity == 1:
@@ -113,15 +113,6 @@ class Job:
             records[name] = np.concatenate([part.records[name] for part in parts])
         moments = functools.reduce(Moments.absorbing, (part.moments for part in parts))
         return BatchResults(first, records, moments)
-
-    def _call(
-        self, first: int, count: int, varied: Mapping[str, np.ndarray], shape: CallShape
-    ) -> BatchResults:
-        """One compiled call, with its results named by key."""
-        records, spread = self.ensemble.call(range(first, first + count), varied, shape)
-        if "stopped_at" in records:
-            records["stopped_at"] = on_the_clock(self.ensemble.problem.t0, records["stopped_at"])
-        return self._unpacker.batch(first, records, spread)
 
 
 def batches_of(

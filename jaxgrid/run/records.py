@@ -21,8 +21,10 @@ from jaxgrid.core.names import MARK, internal
 from jaxgrid.core.pytrees import Module
 from jaxgrid.core.resources import in_threads
 from jaxgrid.core.rows import stacked
+from jaxgrid.engines.kernels.summary import Summary
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.run.moments import Moments
+from jaxgrid.run.results.solution import on_the_clock
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.system import System
 
@@ -180,9 +182,10 @@ def raise_on_a_failure(
 
 
 class Unpacker:
-    """Names the device's arrays by key, on the host. It asks the model once for all batches."""
+    """Names a call's arrays by key, on the host. It asks the model once for all batches."""
 
-    def __init__(self, model: System) -> None:
+    def __init__(self, model: System, t0: Values) -> None:
+        self.t0 = t0
         self.keys = model.keys
         self.by_type = keys_by_type(model)
         self.latent = set(model.latent_sizes)
@@ -212,10 +215,30 @@ class Unpacker:
             named[f"groups/{key}"] = last.reshape(*last.shape[:2], *self.groups)
         return named
 
+    def _on_the_clock(self, records: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A copy, with the times of stopping no longer counted from `t0`."""
+        records = dict(records)
+        if "stopped_at" in records:
+            records["stopped_at"] = on_the_clock(self.t0, records["stopped_at"])
+        return records
+
+    def summarised(
+        self, first: int, summary: Summary, others: dict[str, np.ndarray]
+    ) -> BatchResults:
+        """From a kernel's summary of replicas `first` and on, and any other records of them."""
+        _, count, times = summary.totals.shape
+        named = {f"totals/{key}": totals for key, totals in zip(self.keys, summary.totals)}
+        if self.groups:
+            for key, by_group in zip(self.keys, summary.by_group):
+                named[f"groups/{key}"] = by_group.reshape(count, times, *self.groups)
+        shape = len(self.keys), times, *self.shape
+        moments = Moments(count, summary.mean.reshape(shape), summary.squares.reshape(shape))
+        return BatchResults(first, named | self._on_the_clock(others), moments)
+
     def batch(self, first: int, records: dict[str, np.ndarray], spread: Spread) -> BatchResults:
         """From the records of replicas `first` and on."""
         count, times = records[f"totals/{WHOLE}"].shape[:2]
-        records = dict(records)
+        records = self._on_the_clock(records)
         named = dict[str, np.ndarray]()
         mean, squares = (np.empty((len(self.keys), times, math.prod(self.shape))) for _ in range(2))
         for kind, keys in self.by_type.items():

@@ -17,8 +17,9 @@ from jaxgrid.engines.methods import Method, TauLeap, prepare, refuse_noise
 from jaxgrid.run.arrangement import Arrangement
 from jaxgrid.run.backends import on_its_devices, settled
 from jaxgrid.run.devices import Client, Devices
-from jaxgrid.run.ensemble import Ensemble, InMemory, Origin
+from jaxgrid.run.ensemble import Ensemble, Origin
 from jaxgrid.run.executor import Executor
+from jaxgrid.run.in_memory import InMemory
 from jaxgrid.run.job import Job, arrangement_for, batches_of
 from jaxgrid.run.records import REPLICA, Keep, one_time
 from jaxgrid.run.results.layout import Layout
@@ -200,7 +201,7 @@ def simulate(
         observe and Frozen("observe", observe, one_time(problem.system)),
     )
     x64 = checks.real_type() == np.float64
-    arranged = arrangement_for(sampler, problem)
+    arranged = arrangement_for(sampler, problem, keep)
     job = arranged(problem, sampler, keep, variation.changes, seed, replicas, batch_size, x64)
 
     executor = Executor.of(devices, client)

@@ -9,8 +9,8 @@ whole run where that fits, since each costs a wait for the host and a copy of th
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,14 @@ from jaxgrid.core.compiler import ONE_CORE, is_accelerator
 from jaxgrid.core.failures import Failure
 from jaxgrid.core.interrupts import stamped
 from jaxgrid.engines.driver import reported_fields
-from jaxgrid.engines.state import InOneArray
+from jaxgrid.engines.state import InOneArray, State
 from jaxgrid.random.bits import Key, derive
 from jaxgrid.run.arrangement import MOST_REPLICAS, Arrangement, CallShape, padded_rows, rounded_up
 from jaxgrid.run.batch import Batch
 from jaxgrid.run.devices import on_the_host
 from jaxgrid.run.records import (
     REPLICA,
+    BatchResults,
     Keep,
     Records,
     Spread,
@@ -62,6 +63,7 @@ REPLICAS_ONE_BY_ONE = 32
 MOST_NUMBERS_IN_LANES = 2**21
 
 Rows = dict[str, Array]
+Result = TypeVar("Result")
 
 
 class Strides(NamedTuple):
@@ -72,22 +74,41 @@ class Strides(NamedTuple):
     stretch: int
 
 
+def each_lane(
+    function: Callable[[State, Rows], Result],
+    batch: Batch,
+    seed: Array,
+    numbers: Array,
+    count: Array,
+    varied: Rows,
+) -> Result:
+    """A function of each lane's first state and its row of values.
+
+    Lane k has the replica `numbers[k]`, and starts from draw k of the batch's problem. All is in
+    one `vmap`, so that a start which the lanes share is never copied for each.
+    """
+
+    def of_a_lane(lane: Array, key: Key, row: Rows) -> Result:
+        state = batch.begun(key, lane, row)
+        _, problem = batch.own(row)
+        status = jnp.where(lane < count, state.status | problem.status(), IDLE)
+        return function(state._replace(status=status), row)
+
+    lanes = jnp.arange(len(numbers), dtype=jnp.uint32)
+    keys = jax.vmap(functools.partial(derive, (seed[0], seed[1]), 0))(numbers)
+    return jax.vmap(of_a_lane)(lanes, keys, varied)
+
+
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
 def _first_states(
     batch: Batch, seed: Array, numbers: Array, count: Array, varied: Rows
 ) -> InOneArray:
-    """Lane k has the replica `numbers[k]`, and starts from draw k of the batch's problem."""
+    """Those of all the lanes. The arguments are those of `each_lane`."""
 
-    # In one `vmap`, so that the rows are never taken out of their array.
-    def checked(lane: Array, key: Key, row: Rows) -> InOneArray:
-        state = batch.begun(key, lane, row)
-        _, problem = batch.own(row)
-        status = jnp.where(lane < count, state.status | problem.status(), IDLE)
-        return InOneArray.of(problem.system, state._replace(status=status))
+    def packed(state: State, _: Rows) -> InOneArray:
+        return InOneArray.of(batch.problem.system, state)
 
-    lanes = jnp.arange(len(numbers), dtype=jnp.uint32)
-    keys = jax.vmap(functools.partial(derive, (seed[0], seed[1]), 0))(numbers)
-    return jax.vmap(checked)(lanes, keys, varied)
+    return each_lane(packed, batch, seed, numbers, count, varied)
 
 
 def _chunk(
@@ -257,10 +278,26 @@ class InStretches(Arrangement):
         fitting = DEVICE_STRETCH_NUMBERS // (chunk * self._numbers_an_output(lanes))
         return Strides(lanes, chunk, chunk * int(np.clip(fitting, 1, needed)))
 
+    def starts_of(
+        self, replicas: range, varied: Mapping[str, np.ndarray], lanes: int
+    ) -> tuple[Batch, np.ndarray, dict[str, np.ndarray]]:
+        """For so many lanes: the batch with their draws, their replicas' numbers and their rows."""
+        shared, _ = self._shared(jax.default_device.value)
+        rows = padded_rows(varied, lanes)
+        in_order = np.arange(replicas.start, replicas.stop).astype(np.uint32)
+        numbers = rows.pop(REPLICA, np.resize(in_order, lanes))
+        return _with_draws(shared, self.batch, numbers), numbers, rows
+
+    def raise_if_any_failed(self, replicas: range, states: State) -> None:
+        """From the states of all the lanes, of which the first hold these replicas."""
+        status, fault = jax.device_get((states.status, states.fault))
+        if fault is not None:
+            status = status | Failure.RATE.value * (fault.event >= 0)
+        raise_on_a_failure(self.problem, replicas.start, status[: len(replicas)], fault)
+
     def call(
         self, replicas: range, varied: Mapping[str, np.ndarray], shape: CallShape
-    ) -> tuple[dict[str, np.ndarray], Spread]:
-        problem = self.problem
+    ) -> BatchResults:
         device = jax.default_device.value
         shared, keep = self._shared(device)
         if is_accelerator(device):
@@ -268,10 +305,7 @@ class InStretches(Arrangement):
         else:
             strides = self._strides_on_a_cpu(shape.lanes)
         count = np.int32(len(replicas))
-        rows = padded_rows(varied, shape.lanes)
-        in_order = np.arange(replicas.start, replicas.stop).astype(np.uint32)
-        numbers = rows.pop(REPLICA, np.resize(in_order, shape.lanes))
-        starting = _with_draws(shared, self.batch, numbers)
+        starting, numbers, rows = self.starts_of(replicas, varied, shape.lanes)
         carried = _first_states(starting, self.seed_words, numbers, count, rows)
 
         records = []
@@ -280,10 +314,7 @@ class InStretches(Arrangement):
             length = min(strides.stretch, self.outputs - begin)
             span = np.array([begin, begin + length], np.int32)
             carried, kept, spread = _stretch(shared, keep, strides, carried, rows, count, span)
-            status, fault = jax.device_get((carried.rest.status, carried.rest.fault))
-            if fault is not None:
-                status = status | Failure.RATE.value * (fault.event >= 0)
-            raise_on_a_failure(problem, replicas.start, status[:count], fault)
+            self.raise_if_any_failed(replicas, carried.rest)
             kept, spread = on_the_host((kept, spread))
             records.append({name: x[:count, :length] for name, x in by_replica(kept).items()})
             spreads.append(jax.tree.map(lambda x, length=length: x[:length], spread))
@@ -293,4 +324,5 @@ class InStretches(Arrangement):
             joined[name] = _joined([part[name] for part in records], axis=1)
         if carried.rest.stopped_at is not None:
             joined["stopped_at"] = np.asarray(carried.rest.stopped_at)[:count]
-        return joined, jax.tree.map(lambda *parts: _joined(list(parts), 0), *spreads)
+        spread = jax.tree.map(lambda *parts: _joined(list(parts), 0), *spreads)
+        return self.unpacker.batch(replicas.start, joined, spread)

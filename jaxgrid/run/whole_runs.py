@@ -20,6 +20,7 @@ from jaxgrid.run.devices import on_the_host
 from jaxgrid.run.moments import Moments
 from jaxgrid.run.records import (
     REPLICA,
+    BatchResults,
     Keep,
     Records,
     Spread,
@@ -143,7 +144,7 @@ class WholeRuns(Arrangement):
 
     def call(
         self, replicas: range, varied: Mapping[str, np.ndarray], shape: CallShape
-    ) -> tuple[dict[str, np.ndarray], Spread]:
+    ) -> BatchResults:
         first = np.uint32(replicas.start)
         count = np.int32(len(replicas))
         rows = padded_rows(varied, shape.capacity)
@@ -155,4 +156,5 @@ class WholeRuns(Arrangement):
         if shape.capacity == 1:
             zeros = {kind: np.broadcast_to(0.0, x.shape) for kind, x in spread.origin.items()}
             spread = Spread(spread.origin, zeros, zeros)
-        return {name: values[:count] for name, values in kept.records.items()}, spread
+        records = {name: values[:count] for name, values in kept.records.items()}
+        return self.unpacker.batch(replicas.start, records, spread)

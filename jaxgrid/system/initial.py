@@ -27,6 +27,8 @@ class Initial(Structure):
     latent: dict[str, Values] = eqx.field(default_factory=dict)
     #: For "draws" too, what a run kept and its results do not show, such as counts by stage.
     hidden: dict[str, Values] = eqx.field(default_factory=dict)
+    #: Whether replicas start from other counts, which are unknowns of their own.
+    is_a_guess: bool = eqx.field(static=True, default=False)
 
     def in_stages(self, stages: Mapping[str, Sequence[str]]) -> dict[str, EitherArray]:
         """Each draw's count in each stage, with those of an earlier run back in their own.

@@ -58,16 +58,17 @@ def feedback_from(
     return Feedback(answers[jump_of(event)], most)
 
 
+def answer_to(event: Channel, jump: Jump) -> Expression:
+    """The change in an event's propensity at a jump, through the counts in its formula."""
+    return event.exposure * event.at_risk * slope_along(event.valid_rate, jump)
+
+
 def feedback(system: System, event: Channel) -> Feedback:
     """An event's feedback as trees. It is zero unless the event's formula reads counts."""
     if not event.counts_in_rate:
         return Feedback(build.ZERO, build.ZERO)
-    weight = event.exposure * event.at_risk
-
-    def answer(jump: Jump) -> Expression:
-        return weight * slope_along(event.valid_rate, jump)
-
-    return Feedback(*map(build.asarray, feedback_from(system.events, event, answer)))
+    found = feedback_from(system.events, event, functools.partial(answer_to, event))
+    return Feedback(*map(build.asarray, found))
 
 
 def breeding(system: System, event: Channel) -> Expression:

@@ -161,8 +161,9 @@ def final_sizes(model, method, ts=(3.0, 8.0), replicas=6):
         (CROWDED["network"], jg.Euler(0.5)),
         (SIR, jg.Exact()),
         (jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Exact()),
+        (jg.sir(jg.Network(0 * RING), 0.5, 0.25), jg.Exact()),
     ],
-    ids=["grid", "network", "euler", "by site", "direct"],
+    ids=["grid", "network", "euler", "by site", "direct", "apart"],
 )
 def test_the_gpus_own_source_gives_the_replicas_of_a_cpu_however_it_pauses(
     as_on_a_gpu, driver, monkeypatch, model, method

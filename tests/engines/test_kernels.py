@@ -280,7 +280,7 @@ def test_ctrl_c_ends_a_kernel_and_the_next_run_is_sound():
 
 
 ON_TWO_DEVICES = """
-import jax, numpy as np, jaxgrid as jg
+import re, jax, numpy as np, jaxgrid as jg
 from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 model, start = jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Counts({"S": 95, "I": 5})
 keys = jax.random.split(jax.random.key(0), 8)
@@ -290,12 +290,15 @@ for method in (jg.TauLeap(), jg.Exact()):
     many = jax.vmap(lambda key: jg.sample(model, start, [9.0], key, method=method).totals["R"])
     mapped = jax.shard_map(many, mesh=auto, in_specs=P("r"), out_specs=P("r"))
     for call, mesh in ((mapped, auto), (many, explicit), (many, auto)):
-        np.testing.assert_array_equal(jax.jit(call)(on(mesh)), many(keys))
+        compiled = jax.jit(call).lower(on(mesh)).compile()
+        np.testing.assert_array_equal(compiled(on(mesh)), many(keys))
+        launched = re.search(r'= \\(s32\\[(\\d+),.*custom_call_target="jaxgrid', compiled.as_text())
+        assert launched[1] == "4", "each device should launch its own half"
 """
 
 
 @slow
-def test_sample_is_the_same_on_a_mesh_of_devices():
+def test_sample_is_the_same_on_a_mesh_of_devices_and_each_runs_its_own_share():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     command = [sys.executable, "-c", ON_TWO_DEVICES]
     done = subprocess.run(command, env=os.environ | flags, capture_output=True, text=True)

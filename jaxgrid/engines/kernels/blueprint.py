@@ -35,7 +35,9 @@ HEADER = {
     "TICKET": 8,
     "VISITS": 9,
     "PROGRESS": 10,
-    "LEG": 11,
+    # The address of a `Summary`, for a kernel that writes one.
+    "SUMMARY": 11,
+    "LEG": 13,
 }
 #: What its PROGRESS can be.
 FRESH, PAUSED, FINISHED = range(3)
@@ -62,6 +64,8 @@ class Storage(NamedTuple):
     a_site: int = 0
     #: Of one entry in one lane.
     words: int = 1
+    #: Whether a team of one lane does without it.
+    is_for_lanes: bool = False
 
     def length(self, sites: int) -> int:
         """For a lane that holds so many sites. C++ has no empty array."""
@@ -79,6 +83,8 @@ class Blueprint:
     declarations: str
     functions: str
     workspace: tuple[Storage, ...]
+    #: For a kernel that writes a `Summary` and no records: the rows that add up to each key.
+    rows_of_keys: tuple[tuple[int, ...], ...] = ()
 
     def __getitem__(self, constant: str) -> int:
         value = dict(self.constants)[constant]
@@ -90,9 +96,13 @@ class Blueprint:
         """Whether it is the leap's or `Euler`'s."""
         return "steps.h" in self.headers
 
-    def words(self, sites: int) -> int:
+    def arrays(self, has_lanes: bool) -> list[Storage]:
+        """Those of the workspace that a team with or without lanes needs."""
+        return [array for array in self.workspace if has_lanes or not array.is_for_lanes]
+
+    def words(self, sites: int, has_lanes: bool) -> int:
         """The workspace of a lane that holds so many sites."""
-        words = {array.name: array.length(sites) * array.words for array in self.workspace}
+        words = {array.name: array.length(sites) * array.words for array in self.arrays(has_lanes)}
         in_turns = max(words.pop(name, 0) for name in IN_TURNS)
         return sum(words.values()) + in_turns
 
@@ -141,9 +151,11 @@ class Draft:
         self.constants: dict[str, Constant] = {
             "SITES": system.space.size,
             "GROUPS": cells.groups,
+            "HAS_GROUPS": bool(cells.strata),
             "CELLS": cells.size,
             "ROWS": len(leaves.rows),
             "BY_SITE": by_site,
+            "SITES_ARE_APART": False,
             "PARTS": min(-(-cells.size // 16), MOST_PARTS),
             "MOVERS": sum(map(len, system.movers.values())),
             "DRIFTS": bool(leaves.drifts),
@@ -307,7 +319,7 @@ class Draft:
             Storage("Whole", "rows", a_site=len(self.leaves.rows) * cells.groups),
             *self.workspace,
             Storage("Real", "buffers", buffers * cells.groups)
-            if constants["BY_SITE"]
+            if constants["BY_SITE"] or constants["SITES_ARE_APART"]
             else Storage("Real", "buffers", a_site=buffers * cells.groups),
             Storage("Real", "partials", MOST_PARTS if cells.size > 16 else 1),
             *(Storage("Real", x, numbers, fields * cells.groups) for x in ("rates", "low", "high")),

@@ -1,4 +1,4 @@
-"""The blueprints of `Exact`: the direct method for any model, and slots for many sites."""
+"""The blueprints of `Exact`: the direct method for all sites or for each, and slots for many."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,6 +16,16 @@ from jaxgrid.system.system import System
 #: The words that a replica keeps between launches. Its clock takes three.
 DIRECT_MEMORY = {"CLOCK": 0, "CANDIDATE": 3, "WINDOW": 5}
 DIRECT_WORDS = 6
+#: Where sites are apart, each has the first of those: its clock, and its candidate's number.
+WORDS_A_SITE = 5
+#: So many rates stay in a processor's registers, and it is not worth a test to pass one over.
+MOST_TINY_RATES = 16
+#: The most legs that lanes take at their own pace, and the most counts that each notes meanwhile.
+MOST_DIARY_PAGES = 256
+MOST_DIARY_WORDS = 2**13
+#: The candidates of a site that is apart in its first round of a leg, and the most in any round.
+FIRST_ROUND = 8
+LONGEST_ROUND = 1024
 #: The first words that it keeps by site. Each infection at a distance has two from CEILINGS on.
 SITES_MEMORY = {
     "CLOCK": 0,
@@ -45,10 +55,21 @@ def is_small(system: System) -> bool:
     return rates <= MOST_RATES_AN_EVENT
 
 
-def works_by_site(problem: Problem) -> bool:
-    """Whether there are several sites, and an event changes the rates of two at most."""
+def sites_are_apart(problem: Problem) -> bool:
+    """Whether there are several sites, and each can be run by itself from start to end."""
     system = problem.system
-    if system.space.size == 1 or system.drifts:
+    if system.space.size == 1 or system.drifts or problem.until is not None:
+        return False
+    if system.hops or reaching_channels(system):
+        return False
+    rates = system.cells.groups * len(every_channel(system))
+    return rates <= MOST_RATES_AN_EVENT and all(map(is_local, system.table.of_counts.values()))
+
+
+def works_by_site(problem: Problem) -> bool:
+    """Whether there are linked sites, and an event changes the rates of two at most."""
+    system = problem.system
+    if system.space.size == 1 or system.drifts or sites_are_apart(problem):
         return False
     reaching = reaching_channels(system)
     if reaching and is_small(system):
@@ -73,9 +94,11 @@ def _sites_memory(system: System) -> dict[str, int]:
 
 def memory_words(problem: Problem) -> int:
     """How many words a replica keeps between launches."""
+    system = problem.system
+    if sites_are_apart(problem):
+        return WORDS_A_SITE * system.space.size
     if not works_by_site(problem):
         return DIRECT_WORDS
-    system = problem.system
     return _sites_memory(system)["OWNED"] + system.space.size + 4 * _usual_slots(system)
 
 
@@ -91,6 +114,30 @@ def _propensities(
         else:
             rates.append(channel.propensity(rate_inputs))
     return [(f"rates[{k}] = {{}};", rate) for k, rate in enumerate(rates or [build.ZERO])]
+
+
+def _direct_blueprint(draft: Draft, channels: int) -> Blueprint:
+    """The direct method for so many channels: on one site at a time, or else on all at once."""
+    problem = draft.leaves.problem
+    cells = draft.system.cells
+    are_apart = sites_are_apart(problem)
+    cells_a_pass = cells.groups if are_apart else cells.size
+    page = len(draft.leaves.rows) * cells_a_pass
+    pages = max(min(MOST_DIARY_PAGES, MOST_DIARY_WORDS // page), 1)
+    draft.constants |= {
+        "SITES_ARE_APART": are_apart,
+        "IS_TINY": channels * cells_a_pass <= MOST_TINY_RATES,
+        "DIARY_PAGES": pages,
+        "WORDS_A_SITE": WORDS_A_SITE,
+        "FIRST_ROUND": FIRST_ROUND,
+        "LONGEST_ROUND": LONGEST_ROUND,
+    }
+    draft.workspace += [
+        Storage("Real", "propensities", channels * cells_a_pass),
+        Storage("Whole", "diary", pages * page, is_for_lanes=True),
+    ]
+    headers = ["direct.h", "apart.h" if are_apart else "linked.h"]
+    return draft.finished(headers, DIRECT_MEMORY, memory_words(problem))
 
 
 def exact_blueprint(draft: Draft) -> Blueprint:
@@ -112,11 +159,10 @@ def exact_blueprint(draft: Draft) -> Blueprint:
         # A transfer at a piece's end comes before the driver's look at `until`.
         "WATCHES_EDGES": not system.has_instants,
     }
+    if not draft.constants["BY_SITE"]:
+        return _direct_blueprint(draft, len(members[0]))
     rates = len(members[0]) * system.cells.size
     words = memory_words(leaves.problem)
-    if not draft.constants["BY_SITE"]:
-        draft.workspace.append(Storage("Real", "propensities", rates))
-        return draft.finished(["direct.h"], DIRECT_MEMORY, words)
     draft.workspace.append(Storage("Real", "propensities", rates + system.space.size))
     draft.constants |= {
         "USUAL_SLOTS": _usual_slots(system),

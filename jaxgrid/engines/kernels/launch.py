@@ -9,7 +9,7 @@ import functools
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend
@@ -23,6 +23,7 @@ from jaxgrid.core.compiler import is_rehearsing
 from jaxgrid.engines.kernels import clang, gpu
 from jaxgrid.engines.kernels.arrays import Arrays
 from jaxgrid.engines.kernels.blueprint import HEADER, PAUSED, Blueprint
+from jaxgrid.engines.kernels.shares import by_shares_of_replicas
 from jaxgrid.engines.kernels.source import Parallelism, Value, text_of
 
 _registered: set[str] = set()
@@ -59,11 +60,16 @@ def _parallelism(blueprint: Blueprint, replicas: int, on_a_gpu: bool) -> Paralle
     return Parallelism.on_a_cpu(blueprint, replicas)
 
 
+def _records_of(blueprint: Blueprint, edges: int) -> int:
+    """How many records a launch makes of each replica: one for each leg, unless it summarises."""
+    return 0 if blueprint.rows_of_keys else edges - 1
+
+
 def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence[Array]:
     """The operands are those of `launch`. Each has a row for every replica, or one for all."""
     header, memory, rows, edges, tables, *values = operands
     replicas = len(rows)
-    legs = edges.shape[1] - 1
+    legs = _records_of(blueprint, edges.shape[1])
     kinds = tuple(Value(value.shape[1], is_own=len(value) > 1) for value in values)
     own, shared = (
         jnp.concatenate([*(x for x in values if (len(x) > 1) == is_own), spare], axis=1)
@@ -106,7 +112,7 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence
 def _shapes(*operands: jax.core.ShapedArray, blueprint: Blueprint) -> list[jax.core.ShapedArray]:
     """Those of a launch's results, from its operands'."""
     header, memory, rows, edges, *_ = operands
-    shape = (rows.shape[0], edges.shape[1] - 1, *rows.shape[1:])
+    shape = (rows.shape[0], _records_of(blueprint, edges.shape[1]), *rows.shape[1:])
     by_replica = jax.sharding.PartitionSpec(rows.sharding.spec[0], None, None, None)
     return [
         header,
@@ -145,6 +151,7 @@ def kernel_primitive(
     shapes: Callable[..., Sequence[jax.core.ShapedArray]],
     batched: Callable[..., tuple],
     lowered: Callable[..., Sequence[Array]],
+    as_a_rule: Callable[[Callable[..., Sequence[Array]]], Any] = mlir.lower_fun,
 ) -> jax.extend.core.Primitive:
     """A JAX primitive with several results, which calls a generated kernel on a CPU or a GPU.
 
@@ -158,6 +165,8 @@ def kernel_primitive(
         Its rule for `vmap`.
     lowered
         Writes the kernel and calls it. It takes the operands, and the keyword `on_a_gpu`.
+    as_a_rule
+        Makes JAX's rule for lowering out of that.
     """
     primitive = jax.extend.core.Primitive(name)
 
@@ -170,11 +179,11 @@ def kernel_primitive(
     batching.primitive_batchers[primitive] = batched
     for platform in ("cpu", "cuda"):
         for_the_device = functools.partial(lowered, on_a_gpu=platform == "cuda")
-        mlir.register_lowering(primitive, mlir.lower_fun(for_the_device), platform=platform)
+        mlir.register_lowering(primitive, as_a_rule(for_the_device), platform=platform)
     return primitive
 
 
-_launch = kernel_primitive("jaxgrid_ffi_launch", _shapes, _batched, _lowered)
+_launch = kernel_primitive("jaxgrid_ffi_launch", _shapes, _batched, _lowered, by_shares_of_replicas)
 
 
 def launch(

@@ -18,11 +18,13 @@ from jaxgrid.core.failures import Fault
 from jaxgrid.core.interrupts import Ticket
 from jaxgrid.core.rows import stacked, unstacked
 from jaxgrid.engines.driver import Reports, Result, Sampler, Span, across, spans_of
+from jaxgrid.engines.jumps import kept_rows
 from jaxgrid.engines.kernels import exact, stepping
 from jaxgrid.engines.kernels.blueprint import FRESH, HEADER, Blueprint, Draft
-from jaxgrid.engines.kernels.launch import launch
+from jaxgrid.engines.kernels.launch import Launched, launch
 from jaxgrid.engines.kernels.leaves import Leaves, Lines
 from jaxgrid.engines.kernels.source import NARROW, WIDE, WIDEST
+from jaxgrid.engines.kernels.summary import can_be_summarised, rows_of_keys
 from jaxgrid.engines.reference.leap.stepping import Stepping
 from jaxgrid.engines.state import InOneArray, State, fields_of
 from jaxgrid.engines.stopping import watched
@@ -45,7 +47,9 @@ def _two_floats(time: Instant) -> Array:
     return jnp.stack([high, low.astype(jnp.float32)], axis=-1)
 
 
-def _header_of(state: State, renews: Array, ticket: Ticket) -> Int32[Array, " words"]:
+def _header_of(
+    state: State, renews: Array, ticket: Ticket, summary: Int32[Array, " 2"] | None
+) -> Int32[Array, " words"]:
     """The words that tell a kernel where a replica stands, in the order of `HEADER`."""
     fault = state.fault or Fault.none()
     stopped_at = jnp.asarray(jnp.inf if state.stopped_at is None else state.stopped_at)
@@ -59,6 +63,7 @@ def _header_of(state: State, renews: Array, ticket: Ticket) -> Int32[Array, " wo
         "TICKET": ticket.number,
         "VISITS": 0,
         "PROGRESS": FRESH,
+        "SUMMARY": (0, 0) if summary is None else summary,
         "LEG": 0,
     }
     return jnp.concatenate([jnp.ravel(jnp.asarray(words[name], jnp.int32)) for name in HEADER])
@@ -127,6 +132,32 @@ class OnKernel(Sampler):
     def init(self, problem: Problem, state: State) -> State:
         return state._replace(memory=jnp.zeros(self.memory_words(problem), jnp.int32))
 
+    def _launch(
+        self,
+        problem: Problem,
+        state: State,
+        piece: Piece,
+        edges: Array,
+        lines: Lines | None = None,
+        end_of_lines: Numbers = jnp.inf,
+        summary: Int32[Array, " 2"] | None = None,
+    ) -> Launched:
+        """From the first to the last of some of the timeline's `edges`, at the piece's rates."""
+        leaves = Leaves(problem, piece, lines)
+        blueprint = self.blueprint(leaves, state, end_of_lines)
+        if summary is not None:
+            keys = tuple(map(tuple, rows_of_keys(problem.system)))
+            blueprint = dataclasses.replace(blueprint, rows_of_keys=keys)
+        named = state.counts | state.tallies
+        return launch(
+            blueprint,
+            leaves.inputs.arrays(),
+            _header_of(state, problem.timeline.renews[piece.index], self.ticket, summary),
+            state.memory,
+            stacked([named[name] for name in leaves.rows]),
+            _two_floats(Instant(*map(jnp.asarray, self.edges_of(problem))).at(edges)),
+        )
+
     def _launched(
         self,
         problem: Problem,
@@ -136,20 +167,10 @@ class OnKernel(Sampler):
         lines: Lines | None,
         end_of_lines: Numbers = jnp.inf,
     ) -> tuple[State, Int32[Array, "legs rows cells"]]:
-        """From the first to the last of some of the timeline's `edges`, at the piece's rates."""
+        """The state after a `_launch`, and the rows at the end of each leg."""
         system = problem.system
-        leaves = Leaves(problem, piece, lines)
-        blueprint = self.blueprint(leaves, state, end_of_lines)
-        named = state.counts | state.tallies
-        header, memory, records = launch(
-            blueprint,
-            leaves.inputs.arrays(),
-            _header_of(state, problem.timeline.renews[piece.index], self.ticket),
-            state.memory,
-            stacked([named[name] for name in leaves.rows]),
-            _two_floats(Instant(*map(jnp.asarray, self.edges_of(problem))).at(edges)),
-        )
-        last = dict(zip(leaves.rows, unstacked(records[-1])))
+        header, memory, records = self._launch(problem, state, piece, edges, lines, end_of_lines)
+        last = dict(zip(kept_rows(system), unstacked(records[-1])))
         state = _with_header(state, header)._replace(
             counts={name: last[name] for name in system.compartments},
             tallies=state.tallies | {name: last[name] for name in system.event_names},
@@ -174,6 +195,17 @@ class OnKernel(Sampler):
         if self.crosses_outputs(problem):
             return self._in_one_launch(problem, state, outputs)
         return self._piece_by_piece(problem, state, outputs)
+
+    def summarises(self, problem: Problem) -> bool:
+        return self.crosses_outputs(problem) and can_be_summarised(problem.system)
+
+    def summarised(self, problem: Problem, state: State, summary: Int32[Array, " 2"]) -> State:
+        piece = problem.piece(0)
+        state = watched(problem, state, piece, piece.begin)
+        edges = jnp.arange(len(problem.timeline.stops) + 1)
+        return _with_header(
+            state, self._launch(problem, state, piece, edges, summary=summary).header
+        )
 
     def _in_one_launch(
         self, problem: Problem, state: State, outputs: Array

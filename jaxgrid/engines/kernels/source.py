@@ -2,6 +2,7 @@
 
 import functools
 import importlib.resources
+import itertools
 import math
 import pathlib
 import re
@@ -87,7 +88,7 @@ class Parallelism(NamedTuple):
         """One thread, with as many lanes as the replicas fill and the memory allows."""
         # Exact replicas side by side wait for the busiest, so a few are faster one by one.
         fewest = 3 if blueprint.takes_steps else 9
-        lane_bytes = 4 * cls().words(blueprint)
+        lane_bytes = 4 * cls(NARROW).words(blueprint)
         if blueprint["BY_SITE"] or replicas < fewest or NARROW * lane_bytes > MOST_BYTES:
             return cls.for_one_replica(blueprint)
         if replicas <= NARROW or WIDE * lane_bytes > MOST_BYTES:
@@ -99,7 +100,8 @@ class Parallelism(NamedTuple):
     def for_one_replica(cls, blueprint: Blueprint) -> "Parallelism":
         """One thread, whose lanes share the replica's sites where the method can deal them out."""
         sites = blueprint["SITES"]
-        if not blueprint.takes_steps or blueprint["LINKS_CHANGE"] or sites < FEWEST_DEALT_SITES:
+        can_deal = blueprint.takes_steps or blueprint["SITES_ARE_APART"]
+        if not can_deal or blueprint["LINKS_CHANGE"] or sites < FEWEST_DEALT_SITES:
             return cls()
         return cls(WIDE if sites > WIDE + NARROW else NARROW, deals_sites=True)
 
@@ -110,7 +112,10 @@ class Parallelism(NamedTuple):
         alone = cls(on_a_gpu=True, pauses=True)
         if blueprint["BY_SITE"]:
             return alone._replace(replicas_a_block=REPLICAS_A_BLOCK_BY_SITE)
-        if not blueprint.takes_steps or cells < FEWEST_SHARED_CELLS:
+        # A thread takes a whole site that is apart, and has room only for few rates and no sums.
+        has_small_sites = blueprint["SITES_ARE_APART"] and blueprint["IS_TINY"]
+        can_share = blueprint.takes_steps or (has_small_sites and blueprint["GROUPS"] == 1)
+        if not can_share or cells < FEWEST_SHARED_CELLS:
             return alone._replace(replicas_a_block=2 * WARP)
         for_a_small_model = min(cells / 2, USUAL_THREADS)
         for_a_large_model = min(cells / 8, MOST_THREADS)
@@ -139,7 +144,7 @@ class Parallelism(NamedTuple):
 
     def words(self, blueprint: Blueprint) -> int:
         """The workspace of one lane, without a replica's own values."""
-        return blueprint.words(self.sites_a_lane(blueprint))
+        return blueprint.words(self.sites_a_lane(blueprint), self.lanes > 1)
 
     def copied(self, own: int) -> int:
         """The words for a replica's `own` values, which are copied where lanes hold replicas."""
@@ -218,7 +223,8 @@ def prelude(parallelism: Parallelism, constants: Mapping[str, Constant] = {}) ->
 
 def _workspace(blueprint: Blueprint, parallelism: Parallelism, own: int) -> str:
     """The struct that holds a team's arrays. `own` counts a replica's own values."""
-    arrays = [*blueprint.workspace, Storage("Whole", "own", parallelism.copied(own))]
+    arrays = blueprint.arrays(parallelism.lanes > 1)
+    arrays.append(Storage("Whole", "own", parallelism.copied(own)))
     sites = parallelism.sites_a_lane(blueprint)
     lines = {array.name: f"{array.kind} {array.name}[{array.length(sites)}];" for array in arrays}
     in_turns = [lines.pop(name) for name in IN_TURNS if name in lines]
@@ -238,6 +244,21 @@ def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
         offsets[is_own] += size
     members = indented(["using Sums::Sums;", "", *readers, ""])
     return "\n".join(["struct Rates : Sums {", *members, blueprint.functions, "};", ""])
+
+
+def _summary(blueprint: Blueprint) -> str:
+    """What writes a `Summary`, for a kernel that does."""
+    keys = blueprint.rows_of_keys
+    if not keys:
+        return ""
+    firsts = itertools.accumulate(map(len, keys), initial=0)
+    rows = itertools.chain(*keys)
+    lines = [
+        f"constexpr int KEYS = {len(keys)};",
+        f"constexpr int FIRST_OF_KEY[] = {{{', '.join(map(str, firsts))}}};",
+        f"constexpr int ROWS_OF_KEYS[] = {{{', '.join(map(str, rows))}}};",
+    ]
+    return "\n".join([*lines, header("summary.h")])
 
 
 def library_text(private: str, exported: str) -> str:
@@ -276,6 +297,7 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parall
     is_near = parallelism.workspace_is_near(blueprint)
     settings = {
         "SITES_ARE_DEALT": parallelism.deals_sites,
+        "SUMMARISES": bool(blueprint.rows_of_keys),
         "WORKSPACE_IS_SHARED": is_near and parallelism.threads > 1,
         "WORKSPACE_IS_LOCAL": is_near and parallelism.threads == 1,
     }
@@ -292,6 +314,7 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parall
         _rates(blueprint, values),
         header("model.h"),
         *map(header, blueprint.headers),
+        _summary(blueprint),
         header("run.h"),
     ]
     if parallelism.on_a_gpu:

@@ -14,11 +14,16 @@ from jaxgrid.engines.kernels.blueprint import Blueprint, Draft, Results, Storage
 from jaxgrid.engines.reference.leap import migration
 from jaxgrid.engines.reference.leap.ageing import SECOND_MOVES
 from jaxgrid.engines.reference.leap.reactions import LEAN, Phase, phases
-from jaxgrid.engines.reference.leap.step_size import event_speed, speed_of_mixing
+from jaxgrid.engines.reference.leap.step_size import (
+    ForMigration,
+    at_the_start,
+    event_speed,
+    mixing_of,
+)
 from jaxgrid.engines.reference.leap.stepping import MOST_STEPS
 from jaxgrid.formula import build
 from jaxgrid.formula.cpp import reads_other_cells
-from jaxgrid.formula.tree import Expression, Kind, names
+from jaxgrid.formula.tree import Expression, Keyed, Kind, Name, in_order, names
 from jaxgrid.random import bits
 from jaxgrid.random.streams import number_of
 from jaxgrid.space.base import Space
@@ -32,12 +37,13 @@ MEMORY = {
     "TURN_OF_ROUTES": 4,
     "HOPS_SO_FAR": 5,
     "MIXING": 6,
+    "MIXING_FACTOR": 7,
     # For a launch that pauses within a step.
-    "LONGEST_STEP": 7,
-    "NEXT_TRAVELLERS": 8,
-    "NEXT_SWEEP": 9,
+    "LONGEST_STEP": 8,
+    "NEXT_TRAVELLERS": 9,
+    "NEXT_SWEEP": 10,
 }
-MEMORY_WORDS = 10
+MEMORY_WORDS = len(MEMORY) + 2
 #: The files that the leap and `Euler` share.
 HEADERS = "departures.h", "steps.h", "migration.h"
 # The notes on a larger phase would not be safe on a thread's stack.
@@ -271,22 +277,31 @@ def _write_speeds(draft: Draft, chooses: bool, shared_speed: Array | None) -> No
     """The functions from which the leap `chooses` its step; see `step_size.py`."""
     system = draft.system
     leaves = draft.leaves
-    of_events = event_speed(system) if chooses else build.ZERO
-    speed = of_events(leaves.ranged)
-    if chooses and shared_speed is not None:
-        speed = build.maximum(speed, leaves.from_jax(shared_speed))
-    mixing: Values = 0.0
+    problem = leaves.problem
+    of_events = event_speed(problem) if chooses else build.ZERO
+    known = {key: leaves.from_jax(value) for key, value in at_the_start(problem).items()}
+    draft.number("event_speed", of_events(leaves.ranged.with_parts(known)))
+    draft.number("shared_speed", 0.0 if shared_speed is None else leaves.from_jax(shared_speed))
+
+    mixing = ForMigration(speed=0.0, factor=1.0)
     if chooses and system.movers:
-        expected = leaves.inputs.entries(leaves.problem.initial.expected)
-        at_the_start = {}
+        expected = leaves.inputs.entries(problem.initial.expected)
+        first_counts = {}
         for row, name in enumerate(system.compartments):
-            at_the_start[name] = expected.at(f"{row} * CELLS + cell_index(cell)")
-        mixing = speed_of_mixing(system)(leaves.ranged.with_counts(at_the_start))
-    draft.number("mixing_speed", mixing)
-    draft.number("event_speed", speed)
+            first_counts[name] = expected.at(f"{row} * CELLS + cell_index(cell)")
+        inputs = leaves.ranged.with_counts(first_counts)
+        mixing = ForMigration(*(tree(inputs) for tree in mixing_of(system)))
+    draft.number("mixing_speed", mixing.speed)
+    draft.number("mixing_factor", mixing.factor)
+
+    def is_known(node: Expression) -> bool:
+        return isinstance(node, Keyed) and node.key in known
+
+    leaves_read = [node for node in in_order([of_events], is_known) if isinstance(node, Name)]
+    reads_counts = any(name.kind is Kind.COUNT for name in leaves_read)
     draft.constants |= {
         "CHOOSES": chooses,
-        "SPEED_READS_COUNTS": bool(names(of_events, Kind.COUNT)),
+        "SPEED_READS_COUNTS": reads_counts,
         "KEEPS_MIXING": not (system.drifts or any(part.jumps for part in system.parts.values())),
         "PACE_IS_STEADY": not (system.drifts or system.table.of_counts),
     }

@@ -16,7 +16,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
 from jaxgrid.core.pytrees import Module
 from jaxgrid.engines.limits.migration import migrations
-from jaxgrid.engines.limits.paces import Probe, paces
+from jaxgrid.engines.limits.paces import paces
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope
 from jaxgrid.formula.features import Ramped, jumps_in
@@ -25,6 +25,7 @@ from jaxgrid.space.base import GroupAxis
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.inputs import TIME, AtSites, RateInputs
+from jaxgrid.system.loops import Probe
 from jaxgrid.system.lots import Lots, Means
 from jaxgrid.system.pace import Jump
 from jaxgrid.system.problem import Problem

@@ -8,6 +8,7 @@ With blocks, each block of sites is weighed by its own reports and drawn apart f
 (Rebeschini and van Handel, 2015). That has a bias, and an error that does not grow with the sites.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -122,6 +123,9 @@ class Filter(Module):
         run = model, inference.start, inference.data.steps, inference.t0
         sampler, problem = prepare_for_copying(inference.method, *run)
         refuse_noise(inference.method, problem)
+        if any(entry.role is Role.INITIAL for entry in inference.unknowns.entries):
+            guess = dataclasses.replace(problem.initial, is_a_guess=True)
+            problem = dataclasses.replace(problem, initial=guess)
         if sampler.remembers:
             raise ValueError(
                 "A filter copies counts, and this method keeps more than those, as Exact keeps the "

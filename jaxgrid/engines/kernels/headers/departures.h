@@ -38,8 +38,8 @@ struct TabledLaw {
         int size = __builtin_reduce_add(one_where((n < 32) & (mean < SMALL_MEAN)));
         limit = choose(chances == p, Whole(p >= 0.f ? size : 0), 1);
 
-        odds.keep(odds_of_any(mean, p));
-        Terms law(mean, p);
+        odds.keep(odds_of_any(mean, Trials{p}));
+        Terms law(mean, Trials{p});
 #pragma nounroll
         for (int k = 1; k <= MOST_TERMS; k++) terms[k - 1].keep(law.next(k));
     }

@@ -5,44 +5,27 @@
 //
 // A candidate's words follow from its number. One that would fall after a leg's end is left
 // untouched, and the next leg draws it again, so an output changes nothing.
+//
+// It works on the cells of a pass: on all of them in linked.h, and on one site's in apart.h.
 
-struct Sampler : Model {
+struct Direct : Model {
     // The time of the last candidate, and the next one's number in two words.
     Precise now;
     Word low, high;
     // The length of the window over which changing rates are bounded.
     Real window;
     Key for_wait, for_kind;
+    // When the candidate would fall that was last drawn.
+    Precise coming;
+    // Where sites are apart: the lanes that have met an absurd pace, and are yet to be told why.
+    Mask stalled = everywhere(false);
 
-    INLINE Sampler(const Launch& launch, Workspace& space, int first) : Model(launch, space, first) {
-        now = recalled_time(CLOCK);
-        low = (Word)recalled(CANDIDATE);
-        high = (Word)recalled(CANDIDATE + 1);
-        window = from_bits(recalled(WINDOW));
-        window = choose(window > 0.f, window, 1.f);
-        for_wait = derive(key, 0u, 1u);
-        for_kind = derive(key, 1u, 1u);
-    }
-
-    INLINE void begin() {
-        if (header(PROGRESS) == PAUSED) return;
-        // Where the rates are new, the wait begins anew: it has no memory.
-        Mask renews = gathered(&header(RENEWS), HEADER) != 0;
-        tick(renews, edge(0));
-        if (HAS_CONTACTS) check_rates_at(is_live(), to_real(edge(0)));
-    }
-
-    INLINE void save() {
-        remember_time(CLOCK, now);
-        remember(CANDIDATE, bits_of(low));
-        remember(CANDIDATE + 1, bits_of(high));
-        remember(WINDOW, bits_of(window));
-    }
+    using Model::Model;
 
     INLINE void tick(Mask where, Precise time) {
         now = choose(where, time, now);
         low += (Word)one_where(where);
-        high += (Word)one_where(where & (low == 0u));
+        high += (Word)one_where(where & unpacked(low == 0u));
     }
 
     // Multiples of 2^32 over the golden ratio lie far apart.
@@ -55,17 +38,17 @@ struct Sampler : Model {
         check_rates(among, when);
     }
 
-    INLINE Real* rates_at(int cell) { return space.propensities + cell * CHANNELS_IN_ALL; }
+    INLINE int first_of_the_pass() { return SITES_ARE_APART ? first_cell : 0; }
 
     // Fills in every channel's rate at every cell, or its bound, and gives their sum.
-    INLINE Real survey(int version) {
-        spend(TERMS_A_VISIT + 4ll * CELLS * CHANNELS_IN_ALL);
+    INLINE Real survey(int version, Real* rates) {
+        if (!SITES_ARE_APART) spend(TERMS_A_VISIT + 4ll * CELLS * CHANNELS_IN_ALL);
         propensities_sums(version);
-        Real pace = 0.f;
-        for (int cell = 0; cell < CELLS; cell++) {
-            propensities(version, cell, rates_at(cell));
-            Real of_cell = rates_at(cell)[0];
-            for (int k = 1; k < CHANNELS_IN_ALL; k++) of_cell += rates_at(cell)[k];
+        Real pace = -0.f;
+        for (int place = 0; place < CELLS_A_PASS; place++, rates += CHANNELS_IN_ALL) {
+            propensities(version, first_of_the_pass() + place, rates);
+            Real of_cell = rates[0];
+            for (int k = 1; k < CHANNELS_IN_ALL; k++) of_cell += rates[k];
             pace += of_cell;
         }
         return pace;
@@ -86,20 +69,20 @@ struct Sampler : Model {
     }
 
     // Carries out the event that the mark falls on. Gives the lanes in which it fell on none.
-    INLINE Mask fire(Mark mark, Mask is_open) {
-        constexpr bool IS_TINY = LANES > 1 && CELLS * CHANNELS_IN_ALL <= 16;
-        for (int cell = 0; cell < CELLS; cell++) {
+    INLINE Mask fire(Mark mark, Mask is_open, const Real* rates) {
+        for (int place = 0; place < CELLS_A_PASS; place++) {
+            int cell = first_of_the_pass() + place;
             for (int k = 0; k < CHANNELS_IN_ALL; k++) {
-                Mask happens = is_open & mark.is_reached_by(rates_at(cell)[k]);
-                if (!IS_TINY && !any_of(happens)) continue;
-                is_open = is_open & !happens;
+                Mask happens = is_open & unpacked(mark.is_reached_by(rates[place * CHANNELS_IN_ALL + k]));
+                if (!(LANES > 1 && IS_TINY) && !any_of(happens)) continue;
+                is_open = is_open & unless(happens);
                 const Channel& channel = CHANNELS[k];
                 if (MOVERS && k >= FIRST_HOP) {
                     if (any_of(happens)) hop(channel.source, cell, happens);
                     continue;
                 }
                 Whole one = one_where(happens);
-                int to = lesser(cell + channel.onward, CELLS - 1);
+                int to = lesser(cell + channel.onward, CELLS_A_LANE - 1);
                 if (channel.source >= 0) count(channel.source, cell) -= one;
                 if (channel.target >= 0) add(count(channel.target, to), one);
                 if (channel.tally >= 0) add(count(channel.tally, cell), one);
@@ -115,21 +98,31 @@ struct Sampler : Model {
         fail(is_stalled & (broken < 0), BAD_INPUT);
     }
 
+    // `goes_on` is told which lanes have a candidate, once it is known when that is `coming`, and
+    // gives those in which it is to happen. This gives them too.
+    template <class Check> INLINE Mask checked_candidate(Mask goes, Check goes_on) {
+        Real few[IS_TINY ? CELLS_A_PASS * CHANNELS_IN_ALL : 1];
+        Real* rates = IS_TINY ? few : space.propensities;
+        Real pace = survey(AS_THEY_ARE, rates);
+        Mask is_sound = unpacked(pace < MOST_PACE);
+        Mask is_stalled = goes & unless(is_sound);
+        if (SITES_ARE_APART) stalled = stalled | is_stalled;
+        else if (any_of(is_stalled)) explain(is_stalled);
+        coming = now + to_precise(exponential(word_of(for_wait)) / pace);
+        goes = goes_on(goes & is_sound & unpacked(pace > 0.f));
+        fire(Mark(word_of(for_kind), pace), goes, rates);
+        tick(goes, coming);
+        return goes;
+    }
+
     // Gives the lanes that have not yet reached the end.
     INLINE Mask candidate(Mask goes, Precise end) {
-        Real pace = survey(AS_THEY_ARE);
-        Mask is_sound = pace < MOST_PACE;
-        if (any_of(goes & !is_sound)) explain(goes & !is_sound);
-        Precise next = now + to_precise(exponential(word_of(for_wait)) / pace);
-        goes = goes & is_sound & (pace > 0.f) & is_before(next, end);
-        fire(Mark(word_of(for_kind), pace), goes);
-        tick(goes, next);
-        return goes;
+        return checked_candidate(goes, [&](Mask has_one) { return has_one & is_before(coming, end); });
     }
 
     INLINE Mask thinned_candidate(Mask goes, Precise end) {
         bound_rates(to_real(now), to_real(now + to_precise(window)));
-        Real pace = survey(AT_THEIR_HIGHEST);
+        Real pace = survey(AT_THEIR_HIGHEST, space.propensities);
         // A shorter window may repair an absurd bound, unless the rate itself is invalid.
         Mask is_sound = pace < MOST_PACE;
         Mask is_stalled = goes & !is_sound & !(window > finest(to_real(now)) * 0x1p-21f);
@@ -141,8 +134,9 @@ struct Sampler : Model {
         goes = goes & !is_stalled & is_before(next, end);
 
         check_rates_at(goes, to_real(next));
-        survey(AS_THEY_ARE);
-        Mask is_rejected = fire(Mark(word_of(for_kind), pace), goes & is_sound & !is_empty);
+        survey(AS_THEY_ARE, space.propensities);
+        Mark mark(word_of(for_kind), pace);
+        Mask is_rejected = fire(mark, goes & is_sound & !is_empty, space.propensities);
         tick(goes, next);
 
         // Longer while nothing happens in it, and shorter while its bound wastes candidates.
@@ -166,43 +160,75 @@ struct Sampler : Model {
         if (WATCHES_EDGES) watch(among, end);
     }
 
-    // Gives false if it must pause before the end.
-    INLINE bool advance(Precise end) {
-        for (Mask goes = is_live(); any_of(goes); goes = next_candidate(goes, end) & (signs >= 0))
-            if (must_pause()) return false;
-        settle_overflow();
-        end_leg(everywhere(true), end);
-        return true;
-    }
-
 #if LANES > 1
 #define PASSES_LEGS_AT_OWN_PACE
-    // Replicas side by side would wait at each output for the busiest, and that is most of their time.
-    // So each lane has its own leg, and writes its own record when it has come to that leg's end.
-    INLINE void pass_all_legs(int* records, long long apart) {
-        constexpr int BETWEEN_RECORDS = DRIFTS || CELLS > 1 ? 1 : 8;
-        Whole leg;
-        for (int lane = 0; lane < LANES; lane++) lane_of(leg, lane) = lane < width ? 0 : launch.legs;
-        Precise end = edge(1);
-        while (any_of(leg < launch.legs) && !is_interrupted()) {
-            Mask is_open = leg < launch.legs;
-            Mask goes = is_open & is_live();
-            for (int k = 0; k < BETWEEN_RECORDS; k++) goes = next_candidate(goes, end);
-            settle_overflow();
-            Mask arrives = is_open & !goes;
-            if (!any_of(arrives)) continue;
-            end_leg(arrives, end);
+    // Lanes side by side would wait at each output for the busiest, and that is most of their time.
+    // So each has its own leg, and notes its counts in the diary when it has come to that leg's end.
+
+    static constexpr int PAGE = ROWS * CELLS_A_PASS;
+    // In the first entry of a page: the lane's counts are still those of the page before.
+    static constexpr int UNCHANGED = -1;
+
+    // Notes a lane's counts, and moves it on to the first leg that ends after it has been idle.
+    INLINE void end_own_leg(int lane, int first_leg, int last_leg, int& leg, double& end, double idle_until) {
+        int next = leg, first_cell = first_of_the_pass();
+        const float* edges = launch.edges + (long long)(first + (SITES_ARE_DEALT ? 0 : lane)) * launch.edges_apart;
+        int* entry = &lane_of(space.diary[(next - first_leg) * PAGE], lane);
+        const int* counts = &lane_of(count(0, first_cell), lane);
+        for (int row = 0; row < ROWS; row++)
+            for (int place = 0; place < CELLS_A_PASS; place++)
+                entry[(row * CELLS_A_PASS + place) * LANES] = counts[(row * CELLS_A_LANE + place) * LANES];
+
+        if (!(idle_until < INFINITE)) next = last_leg - 1;
+        double later = end;
+        while (++next < last_leg && !((later = (double)edges[2 * next + 2] + edges[2 * next + 3]) > idle_until)) {}
+        leg = next;
+        end = later;
+    }
+
+    INLINE void fill_the_diary(int first_leg, int last_leg) {
+        for (int leg = first_leg; leg < last_leg; leg++) space.diary[(leg - first_leg) * PAGE] = UNCHANGED;
+        Whole leg = first_leg;
+        Precise end = edge(first_leg + 1);
+        Mask is_open = everywhere(true);
+
+        auto end_legs = [&](Mask arrives, Precise idle_until) {
             each_lane_where(arrives, [&](int lane) {
-                const float* edges = launch.edges + (long long)(first + lane) * launch.edges_apart;
-                double reached = lane_of(end, lane);
-                int& k = lane_of(leg, lane);
-                do {
-                    int* record = records + lane * apart + (long long)k * ROWS * CELLS;
-                    for (int j = 0; j < ROWS * CELLS; j++) record[j] = lane_of(space.rows[j], lane);
-                    if (++k == launch.legs) return;
-                    lane_of(end, lane) = (double)edges[2 * k + 2] + edges[2 * k + 3];
-                } while (lane_of(end, lane) == reached);
+                end_own_leg(lane, first_leg, last_leg, lane_of(leg, lane), lane_of(end, lane), lane_of(idle_until, lane));
             });
+            is_open = unpacked(leg < last_leg);
+        };
+        while (any_of(is_open) && !is_interrupted()) {
+            Mask goes = is_open & unpacked(is_live());
+            if (DRIFTS || WATCHES) {  // which time alone may change, so every leg's end is visited
+                Mask arrives = is_open & unless(next_candidate(goes, end));
+                if (any_of(arrives)) end_leg(arrives, end);
+                end_legs(arrives, end);
+            } else {
+                // A lane passes the outputs before its candidate, which it then need not draw again.
+                checked_candidate(goes, [&](Mask has_one) {
+                    Mask arrives = is_open & unless(has_one & is_before(coming, end));
+                    if (any_of(arrives)) end_legs(arrives, choose(has_one, coming, Precise(INFINITE)));
+                    return is_open;
+                });
+            }
+            if (any_of(signs < 0)) settle_overflow();
+        }
+    }
+
+    // Through all legs. `record` takes a leg, and a function that gives a row's counts at a cell.
+    template <class Record> INLINE void pass_own_legs(Record record) {
+        for (int first_leg = 0; first_leg < launch.legs; first_leg += DIARY_PAGES) {
+            int last_leg = lesser(first_leg + DIARY_PAGES, launch.legs);
+            fill_the_diary(first_leg, last_leg);
+            for (int leg = first_leg; leg < last_leg; leg++) {
+                Whole* page = space.diary + (leg - first_leg) * PAGE;
+                Mask is_unchanged = page[0] == UNCHANGED;
+                if (leg > first_leg && any_of(is_unchanged)) {
+                    for (int k = 0; k < PAGE; k++) page[k] = choose(is_unchanged, page[k - PAGE], page[k]);
+                }
+                record(leg, [&](int row, int cell) { return page[row * CELLS_A_PASS + cell - first_of_the_pass()]; });
+            }
         }
     }
 #endif

@@ -34,23 +34,61 @@ static INLINE Real signed_chance_of(Real hazard) {
     return choose(odds > 1.f, Real(-1.f), greater(odds, 0.f)) / (1.f + odds);
 }
 
-// P(X > 0) / P(X = 0), for a count X of a small mean whose trials have the chance p.
-static INLINE Real odds_of_any(Real mean, Real p) {
-    return odds_of<2>(mean * polynomial(p, HAZARD_SERIES));
+// What a draw needs of its trials' chance p, which is at most a half. It is worked out as needed.
+struct Trials {
+    Real p;
+
+    // -log(1 - p) / p.
+    INLINE Real hazard_over_chance() const { return polynomial(p, HAZARD_SERIES); }
+    INLINE Real over_failure() const { return 1.f / (1.f - p); }
+    // The coefficient of z^(2k + 1) in the fourth term of Cornish and Fisher's expansion.
+    INLINE Real fourth(int k) const {
+        Real c = p * (1.f - p);
+        if (k == 0) return polynomial(c, 671.f / 38880, -1354.f / 38880, -433.f / 38880);
+        if (k == 1) return polynomial(c, -137.f / 38880, 403.f / 38880, 256.f / 38880);
+        return polynomial(c, -23.f / 17280, 52.f / 17280, 4.f / 17280);
+    }
+};
+
+// The same to the bit, worked out once for many draws. A GPU has no registers to keep it in.
+#if LANES > 1
+struct RepeatedTrials {
+    Real p, hazard, inverse, coefficients[3];
+
+    APART void prepare(const Real& chance) {
+        Trials trials = {p = chance};
+        hazard = trials.hazard_over_chance();
+        inverse = trials.over_failure();
+        for (int k = 0; k < 3; k++) coefficients[k] = trials.fourth(k);
+    }
+    INLINE Real hazard_over_chance() const { return hazard; }
+    INLINE Real over_failure() const { return inverse; }
+    INLINE Real fourth(int k) const { return coefficients[k]; }
+};
+#else
+struct RepeatedTrials : Trials {
+    INLINE void prepare(Real chance) { p = chance; }
+};
+#endif
+
+// P(X > 0) / P(X = 0), for a count X of a small mean.
+template <class T> INLINE Real odds_of_any(Real mean, const T& trials) {
+    return odds_of<2>(mean * trials.hazard_over_chance());
 }
 
 // The terms P(X = k) / P(X = 0) in turn. They stay precise where P(X > 0) is tiny.
 struct Terms {
     Real rising, falling, term = 1.f;
 
-    INLINE Terms(Real mean, Real p) {
-        Real inverse = 1.f / (1.f - p);
-        rising = (mean + p) * inverse;
-        falling = p * inverse;
+    template <class T> INLINE Terms(Real mean, const T& trials) {
+        Real inverse = trials.over_failure();
+        rising = (mean + trials.p) * inverse;
+        falling = trials.p * inverse;
     }
+    // Past the last trial a term is zero but for rounding, which must not open the gap again.
     INLINE Real next(int k) {
         term *= rising * (1.f / k) - falling;
-        return greater(term, 0.f);
+        return abs_of(term);
     }
 };
 
@@ -60,36 +98,37 @@ static INLINE Real gap_of(Word word, Real odds) {
     return uniform(word) * (1.f + odds) - odds * (1 - 1.5e-6f);
 }
 
-// How many terms of the law it takes to close the gap, in the lanes that have `few`.
-static INLINE Whole by_inversion(Word word, Real mean, Real p, Mask few) {
-    // P(X > 0) is under the mean. The margin outweighs rounding, so this changes no count.
-    if (!any_of(few & (uniform(word) < 1.001f * mean))) return 0;
-    Real gap = choose(few, gap_of(word, odds_of_any(mean, p)), 1.f);
-    if (!any_of(gap < 0.f)) return 0;
-    Terms law(mean, p);
-    Whole count = 0;
+// Counts the terms from the k-th on that leave the gap open, and looks now and then if any does.
+template <int K> INLINE void count_terms(Terms& law, Real& gap, Whole& count) {
     constexpr int BETWEEN_TESTS = LANES > 1 ? 3 : 1;
-#pragma unroll
-    for (int k = 1; k <= MOST_TERMS; k++) {
-        count += one_where(gap < 0.f);
-        gap += law.next(k);
-        if (k % BETWEEN_TESTS == 0 && !any_of(gap < 0.f)) break;
+    count -= bits_of(gap) >> 31;  // one more where the gap is negative
+    if constexpr (K < MOST_TERMS) {
+        gap += law.next(K);
+        if (K % BETWEEN_TESTS || any_of(bits_of(gap) < 0)) count_terms<K + 1>(law, gap, count);
     }
+}
+
+// How many terms of the law it takes to close the gap, in the lanes that have `few`.
+template <class T> INLINE Whole by_inversion(Word word, Real mean, const T& trials, Mask few) {
+    // P(X > 0) is under the mean. The margin outweighs rounding, so this changes no count.
+    if (!any_of(few & unpacked(uniform(word) < 1.001f * mean))) return 0;
+    Real gap = choose(few, gap_of(word, odds_of_any(mean, trials)), Real(1.f));
+    Terms law(mean, trials);
+    Whole count = 0;
+    count_terms<1>(law, gap, count);
     return count;
 }
 
 // The Cornish-Fisher expansion, with Sheppard's corrections for the rounding that follows.
-static INLINE Whole by_quantile(Word word, Real mean, Real p) {
-    Real z = normal(word);
+template <class T> INLINE Whole by_quantile(Word word, Real mean, const T& trials) {
+    Real z = normal(word), p = trials.p;
     Real w = z * z, c = p * (1.f - p), skew = 1.f - 2.f * p;
     Real variance = greater(mean, 1.f) * (1.f - p);
     Real small = inverse_root(variance);
     Real first = skew * (1.f / 6) * (w - 1.f);
     Real second = z * polynomial(w, c * (7.f / 36) - 1.f / 36, c * (-2.f / 72) - 1.f / 72);
     Real third = skew * (c + 2.f) * polynomial(w, -4.f / 405, 7.f / 1620, 1.f / 540);
-    Real fourth = z * polynomial(w, polynomial(c, 671.f / 38880, -1354.f / 38880, -433.f / 38880),
-                                 polynomial(c, -137.f / 38880, 403.f / 38880, 256.f / 38880),
-                                 polynomial(c, -23.f / 17280, 52.f / 17280, 4.f / 17280));
+    Real fourth = z * polynomial(w, trials.fourth(0), trials.fourth(1), trials.fourth(2));
     // The mean's whole part is added as an integer; floats alone would give multiples of 64.
     Whole whole = to_whole(lesser(mean, 2.1e9f));
     Real spread = variance * z * small + (mean - to_real(whole));
@@ -97,34 +136,38 @@ static INLINE Whole by_quantile(Word word, Real mean, Real p) {
 }
 
 // A binomial count whose chance p is at most a half, or for p = 0 a Poisson count.
-static APART Whole count_with(const Word& word, const Real& mean, const Real& p) {
-    Mask many = mean >= SMALL_MEAN;
-    Mask few = (mean > 0.f) & !many;
-    Whole count = 0;
-    if (any_of(few)) count = by_inversion(word, mean, p, few);
-    if (any_of(many)) count = choose(many, greater(by_quantile(word, mean, p), 0), count);
+template <class T> APART Whole count_with(const Word& word, const Real& mean, const T& trials) {
+    Mask many = unpacked(mean >= SMALL_MEAN);
+    Whole count = by_inversion(word, mean, trials, unpacked(mean > 0.f) & unless(many));
+    if (any_of(many)) count = choose(many, greater(by_quantile(word, mean, trials), 0), count);
     return count;
+}
+
+// The successes in n trials, or where `is_likely` the failures.
+template <class T> INLINE Whole outcomes(Word word, Whole n, const T& trials, Mask is_likely) {
+    Whole rarer = lesser(count_with(word, to_real(n) * trials.p, trials), n);
+    return choose(is_likely, n - rarer, rarer);
 }
 
 // Successes in n trials, whose chance is at most a half.
 static INLINE Whole rare_binomial(Word word, Whole n, Real chance) {
-    return lesser(count_with(word, to_real(n) * chance, chance), n);
+    return lesser(count_with(word, to_real(n) * chance, Trials{chance}), n);
 }
 
+static INLINE Real rarer_of(Real chance) { return lesser(chance, 1.f - chance); }
+
 static INLINE Whole binomial(Word word, Whole n, Real chance) {
-    Whole rarer = rare_binomial(word, n, lesser(chance, 1.f - chance));
-    return choose(chance > 0.5f, n - rarer, rarer);
+    return outcomes(word, n, Trials{rarer_of(chance)}, chance > 0.5f);
 }
 
 // How many of n leave, from `signed_chance_of` their hazard.
 static INLINE Whole leavers_of(Word word, Whole n, Real signed_chance) {
-    Whole rarer = rare_binomial(word, n, abs_of(signed_chance));
-    return choose(signed_chance < 0.f, n - rarer, rarer);
+    return outcomes(word, n, Trials{abs_of(signed_chance)}, signed_chance < 0.f);
 }
 
 // One that would not fit in 32 bits comes out negative.
 static INLINE Whole poisson(Word word, Real mean) {
-    return choose(mean < 2.1e9f, count_with(word, mean, Real(0.f)), -2147483647 - 1);
+    return choose(mean < 2.1e9f, count_with(word, mean, Trials{0.f}), -2147483647 - 1);
 }
 
 // Heads in n tosses: up to 32 of them are the word's own bits.

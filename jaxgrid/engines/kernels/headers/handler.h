@@ -18,6 +18,10 @@ static Launch launch_of(const XLA_FFI_CallFrame& call) {
     launch.replicas = (int)buffer_of(given, 0).dims[0];
     launch.legs = (int)edges.dims[1] - 1;
     launch.edges_apart = edges.dims[0] > 1 ? 2 * (int)edges.dims[1] : 0;
+#if SUMMARISES
+    launch.replicas = summary_of(launch.header).replicas;
+    launch.legs = summary_of(launch.header).times;
+#endif
     return launch;
 }
 

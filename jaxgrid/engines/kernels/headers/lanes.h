@@ -24,12 +24,72 @@ static INLINE Whole bits_of(Word x) { return (Whole)x; }
 static INLINE Real from_bits(Whole x) { return (Real)x; }
 
 static INLINE Mask everywhere(bool holds) { return Mask(-(int)holds); }
-static INLINE Mask is_before(Precise a, Precise b) { return to_whole(a < b); }
-static INLINE bool any_of(Mask mask) { return __builtin_reduce_or(mask) < 0; }
 static INLINE Whole one_where(Mask mask) { return -mask; }
+static INLINE Mask unless(Mask mask) { return ~mask; }
+
+#if defined(__AVX2__) && !defined(__AVX512F__)
+
+// With 256-bit registers a vector is several parts. Left to itself, the compiler packs the parts of
+// a mask into bytes and unpacks them again, and turns a choice into a masked store, which takes
+// twenty cycles on many of AMD's processors. So these go part by part, where it cannot look.
+using Part = float __attribute__((ext_vector_type(8)));
+
+template <class T> INLINE T blended(const Part* mask, T a, T b) {
+#pragma unroll
+    for (int k = 0; k < sizeof(T) / sizeof(Part); k++) {
+        Part chosen;
+        asm("vblendvps %3, %2, %1, %0" : "=x"(chosen) : "x"(((Part*)&b)[k]), "x"(((Part*)&a)[k]), "x"(mask[k]));
+        ((Part*)&b)[k] = chosen;
+    }
+    return b;
+}
+// A test that is to be joined with others, kept as it came from the comparison.
+static INLINE Mask unpacked(Mask mask) {
+#pragma unroll
+    for (int k = 0; k < LANES / 8; k++) asm("" : "+x"(((Part*)&mask)[k]));
+    return mask;
+}
+static INLINE Real choose(Mask mask, Real a, Real b) { return blended((Part*)&mask, a, b); }
+static INLINE Whole choose(Mask mask, Whole a, Whole b) { return blended((Part*)&mask, a, b); }
+static INLINE Precise choose(Mask mask, Precise a, Precise b) {
+    Long wide = __builtin_convertvector(mask, Long);
+    return blended((Part*)&wide, a, b);
+}
+
+static INLINE Mask is_before(Precise a, Precise b) {
+    using Half = double __attribute__((ext_vector_type(4)));
+    Mask holds;
+#pragma unroll
+    for (int k = 0; k < LANES / 8; k++) {
+        Part halves[2];
+        for (int j = 0; j < 2; j++) {
+            halves[j] = (Part)(((Half*)&a)[2 * k + j] < ((Half*)&b)[2 * k + j]);
+            asm("" : "+x"(halves[j]));
+        }
+        ((Part*)&holds)[k] = __builtin_shufflevector(halves[0], halves[1], 0, 2, 4, 6, 8, 10, 12, 14);
+    }
+    return holds;
+}
+
+static INLINE bool any_of(Mask mask) {
+    using Bits = int __attribute__((ext_vector_type(8)));
+    Bits found = 0;
+#pragma unroll
+    for (int k = 0; k < LANES / 8; k++) found |= ((Bits*)&mask)[k];
+    return __builtin_ia32_movmskps256((Part)found);
+}
+
+#else
+
+static INLINE Mask is_before(Precise a, Precise b) { return to_whole(a < b); }
 static INLINE Precise choose(Mask mask, Precise a, Precise b) {
     return __builtin_convertvector(mask, Long) ? a : b;
 }
+static INLINE Mask unpacked(Mask mask) { return mask; }
+static INLINE bool any_of(Mask mask) { return __builtin_reduce_or(mask) < 0; }
+
+#endif
+
 static INLINE Whole count_of_bits(Word x) { return (Whole)__builtin_elementwise_popcount(x); }
 
 template <class Work> INLINE void each_lane_where(Mask mask, Work work) {
@@ -67,8 +127,10 @@ static INLINE Precise to_precise(Real x) { return x; }
 
 static INLINE Mask everywhere(bool holds) { return holds; }
 static INLINE Mask is_before(Precise a, Precise b) { return a < b; }
+static INLINE Mask unpacked(Mask mask) { return mask; }
 static INLINE bool any_of(Mask mask) { return mask; }
 static INLINE Whole one_where(Mask mask) { return mask; }
+static INLINE Mask unless(Mask mask) { return !mask; }
 #if ON_A_GPU
 static INLINE Whole count_of_bits(Word x) { return __popc(x); }
 #else

@@ -5,8 +5,9 @@
 // trapezoidal rule (Anderson and Mattingly, 2011). Each replica chooses its own steps.
 
 struct Sampler : Migration {
-    // One over the longest step that migration allows, or zero until that is known.
-    Real mixing;
+    // One over the longest step that migration allows, and by how much it shortens that of the
+    // events. Each is zero until it is known.
+    Real mixing, factor;
     // The longest step, where neither the counts nor the time change it.
     Real steady_step;
     // That of the step which is being taken.
@@ -14,17 +15,20 @@ struct Sampler : Migration {
 
     INLINE Sampler(const Launch& launch, Workspace& space, int first) : Migration(launch, space, first) {
         mixing = KEEPS_MIXING ? from_bits(recalled(MIXING)) : Real(0.f);
+        factor = from_bits(recalled(MIXING_FACTOR));
         longest = is_within_a_step() ? from_bits(recalled(LONGEST_STEP)) : Real(0.f);
     }
 
     INLINE void begin() {
         if (!DRIFTS && CHOOSES && any_of(mixing == 0.f)) mixing = greater(mixing_speed(), 1e-30f);
+        if (CHOOSES && any_of(factor == 0.f)) factor = mixing_factor();
         if (!DRIFTS && !SPEED_READS_COUNTS) steady_step = allowed_step();
     }
 
     INLINE void save() {
         Migration::save();
         remember(MIXING, bits_of(mixing));
+        remember(MIXING_FACTOR, bits_of(factor));
         if (is_within_a_step()) remember(LONGEST_STEP, bits_of(longest));
     }
 
@@ -187,7 +191,8 @@ struct Sampler : Migration {
 
     APART Real allowed_step() {
         if (!CHOOSES) return 1.f;
-        Real speed = maximum(event_speed(), DRIFTS ? mixing_speed() : mixing);
+        Real speed = maximum(factor * event_speed(), DRIFTS ? mixing_speed() : mixing);
+        speed = maximum(speed, shared_speed());
         return power_of_two_under(1.f / speed);
     }
 

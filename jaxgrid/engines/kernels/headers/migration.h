@@ -70,13 +70,15 @@ struct Migration : Steps {
         if (!any_of(chance > 0.f)) return;
         Mask by_coin = chance == 0.5f;
         bool has_coins = any_of(by_coin), has_others = any_of((chance > 0.f) & !by_coin);
+        RepeatedTrials trials;
+        trials.prepare(choose(by_coin, Real(0.f), rarer_of(chance)));
         each_site([&](int site) {
             Whole able = is_again ? in_transit(2, site) : residents(who, site);
             Whole movers = 0, forward = 0;
             if (any_of(able > 0)) {
                 Word counter = Word(site_index(site));
                 Word word = quick(for_leaving, counter);
-                if (has_others) movers = binomial(word, able, choose(by_coin, Real(0.f), chance));
+                if (has_others) movers = outcomes(word, able, trials, chance > 0.5f);
                 if (has_coins) movers = choose(by_coin, coin(word, able), movers);
                 if (any_of(movers > 0)) forward = coin(quick(for_direction, counter), movers);
                 residents(who, site) -= movers;
@@ -84,12 +86,16 @@ struct Migration : Steps {
             in_transit(0, site) = forward;
             in_transit(1, site) = movers - forward;
         });
+        Whole raised = 0;  // which stays in registers, as `signs` does not
         each_site([&](int site) {
             Whole arrivals = coming_from(table(origins + site_index(site)));
-            add(arrivals, coming_from(table(origins + SITES + site_index(site))));
-            add(residents(who, site), arrivals);
+            arrivals = sum_of(arrivals, coming_from(table(origins + SITES + site_index(site))));
+            Whole present = sum_of(residents(who, site), arrivals);
+            raised |= arrivals | present;
+            residents(who, site) = present;
             in_transit(2, site) = arrivals;
         });
+        signs |= raised;
     }
 
     // Of a x² - b x + c.

@@ -9,7 +9,7 @@
 
 constexpr int REPLICAS_A_TEAM = SITES_ARE_DEALT ? 1 : LANES;
 constexpr int CELLS_A_LANE = SITES_A_LANE * GROUPS;
-constexpr int CELLS_A_PASS = BY_SITE ? GROUPS : CELLS_A_LANE;
+constexpr int CELLS_A_PASS = BY_SITE || SITES_ARE_APART ? GROUPS : CELLS_A_LANE;
 
 template <class T> INLINE T entry_of(const T* array, int k) { return array[k]; }
 

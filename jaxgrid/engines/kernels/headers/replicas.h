@@ -140,8 +140,10 @@ struct Replicas {
     INLINE Whole& count(int row, int cell) {
         return space.rows[BY_SITE ? cell * ROWS + row : row * CELLS_A_LANE + cell];
     }
+    // It wraps where it does not fit.
+    static INLINE Whole sum_of(Whole a, Whole b) { return bits_of((Word)a + (Word)b); }
     INLINE void add(Whole& count, Whole n) {
-        count = bits_of((Word)count + (Word)n);
+        count = sum_of(count, n);
         signs |= count | n;
     }
     // Each takes an `int` or an `Index`.

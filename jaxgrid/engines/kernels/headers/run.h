@@ -70,6 +70,21 @@ static INLINE void write_rows(Sampler& team, int* to, long long) {
 
 #endif
 
+// The rows of some sites at the end of a leg. `counts` gives those of a row at a cell.
+template <class Counts>
+INLINE void write_sites(Sampler& team, int* to, long long apart, int first_site, int sites, Counts counts) {
+    for (int row = 0; row < ROWS; row++) {
+        for (int cell = first_site * GROUPS; cell < (first_site + sites) * GROUPS; cell++) {
+            Whole n = counts(row, cell);
+            for (int lane = 0; lane < (SITES_ARE_DEALT ? LANES : team.width); lane++) {
+                int site = index_in(lane, cell / GROUPS);
+                int* record = SITES_ARE_DEALT ? to : to + lane * apart;
+                if (site < SITES) record[row * CELLS + site * GROUPS + cell % GROUPS] = lane_of(n, lane);
+            }
+        }
+    }
+}
+
 static INLINE void write_header(Sampler& team, int progress, int leg) {
     auto write = [&](int word, Whole values) { team.scatter(&team.header(word), HEADER, values); };
     Real stopped_at = to_real(team.stopped_at);
@@ -100,12 +115,25 @@ static INLINE void run(const Launch& launch, Workspace& space, int first) {
     team.work_left = TERMS_A_VISIT * team.header(VISITS);
 
     bool is_paused = false;
+#if SUMMARISES
+    const Merger merger(team);
+#endif
 #ifdef PASSES_LEGS_AT_OWN_PACE
-    team.pass_all_legs(records, apart);
+    team.pass_all_legs([&](int leg, int first_site, int sites, auto counts) {
+#if SUMMARISES
+        summarise(team, merger, leg, first_site, sites, counts);
+#else
+        write_sites(team, records + leg * SIZE, apart, first_site, sites, counts);
+#endif
+    });
 #else
     while (leg < launch.legs && !is_paused) {
         is_paused = !team.advance(team.edge(leg + 1));
+#if SUMMARISES
+        summarise(team, merger, leg, 0, SITES_A_LANE, [&](int row, int cell) { return team.count(row, cell); });
+#else
         write_rows(team, is_paused ? last_record : records + leg * SIZE, apart);
+#endif
         leg += !is_paused;
     }
 #endif
@@ -137,6 +165,7 @@ static void run_all(const Launch& launch) {
     unsigned long long address = ((unsigned long long)launch.scratch + 255) / 256 * 256;
     for (int first = 0; first < launch.replicas; first += REPLICAS_A_TEAM)
         run(launch, *(Workspace*)address, first);
+    __atomic_thread_fence(__ATOMIC_SEQ_CST);  // for what was written past the caches
 }
 
 #endif

@@ -22,7 +22,7 @@ from jaxgrid.engines.limits.kernel import values
 from jaxgrid.engines.limits.kernel.differentiation import pushed
 from jaxgrid.engines.limits.kernel.lowering import NAMED, Lowering
 from jaxgrid.engines.limits.kernel.nodes import Greatest, KernelData
-from jaxgrid.engines.limits.paces import Probe, paces
+from jaxgrid.engines.limits.paces import paces
 from jaxgrid.formula import build
 from jaxgrid.formula.bound import hull
 from jaxgrid.formula.evaluate import as_a_tree
@@ -31,6 +31,7 @@ from jaxgrid.formula.tree import Call, Expression, Kind, Name, Number, Rewriter,
 from jaxgrid.space.base import Space
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.inputs import TIME, RateInputs
+from jaxgrid.system.loops import Probe
 from jaxgrid.system.pace import Jump
 from jaxgrid.system.system import System
 from jaxgrid.system.table import ChannelTable

@@ -21,7 +21,12 @@ from jaxgrid.core.failures import Failure
 from jaxgrid.engines.reference.leap.ageing import aged
 from jaxgrid.engines.reference.leap.migration import MOST_HOPS, accurate_round, migrate
 from jaxgrid.engines.reference.leap.reactions import Reactor, noise_factors, phases
-from jaxgrid.engines.reference.leap.step_size import event_speed, mixing_speed, power_of_two_under
+from jaxgrid.engines.reference.leap.step_size import (
+    ForMigration,
+    mixing_at,
+    power_of_two_under,
+    speed_at,
+)
 from jaxgrid.engines.reference.leap.stepping import MOST_STEPS, Stepping
 from jaxgrid.engines.scoring import RecordedMoves, stepped
 from jaxgrid.engines.state import State
@@ -39,8 +44,8 @@ class LeapMemory(NamedTuple):
     turn: Array
     #: The most hops that anyone has expected along a route so far.
     hops: Array
-    #: `mixing_speed`, where the rates never change.
-    mixing: Array | None
+    #: What migration asks of the step, where the rates never change.
+    mixing: ForMigration | None
 
 
 @jax.jit
@@ -55,8 +60,8 @@ def speeds_by_piece(problem: Problem) -> Array:
         speeds = []
         for latent in settings:
             rates = problem.with_latent(latent).likely(piece, piece.begin, piece.end)
-            rate_inputs = problem.rate_inputs(problem.initial.expected, rates)
-            speeds += [event_speed(problem.system)(rate_inputs), mixing_speed(problem, rates)]
+            mixing = mixing_at(problem, rates)
+            speeds.append(speed_at(problem, problem.initial.expected, rates, mixing))
         return jnp.nan_to_num(largest(speeds), posinf=0)
 
     return lax.map(during, problem.timeline.pieces.index)
@@ -72,16 +77,15 @@ class Leap(Stepping):
 
     def init(self, problem: Problem, state: State) -> State:
         steady = not (problem.system.drifts or any(p.jumps for p in problem.system.parts.values()))
-        mixing = mixing_speed(problem, problem.first_rates()) if steady else None
+        mixing = mixing_at(problem, problem.first_rates()) if steady else None
         return state._replace(memory=LeapMemory(jnp.int32(0), jnp.zeros(()), mixing))
 
     def _allowed(self, problem: Problem, piece: Piece, state: State, rates: Rates) -> Array:
         """The longest step at these rates, in units."""
         mixing = state.memory.mixing
         if mixing is None:
-            mixing = mixing_speed(problem, rates)
-        of_events = event_speed(problem.system)(problem.rate_inputs(state.counts, rates))
-        speed = jnp.maximum(of_events, mixing)
+            mixing = mixing_at(problem, rates)
+        speed = speed_at(problem, state.counts, rates, mixing)
         if self.shared_speed is not None:
             speed = jnp.maximum(speed, jnp.asarray(self.shared_speed)[piece.index])
         longest = jnp.where(self.chooses, power_of_two_under(1 / speed), 1.0)
@@ -193,7 +197,7 @@ class Leap(Stepping):
         end = edges.at(piece.index + 1)
         mixing = state.memory.mixing
 
-        def with_mixing(state: State, mixing: Array | None) -> State:
+        def with_mixing(state: State, mixing: ForMigration | None) -> State:
             return state._replace(memory=state.memory._replace(mixing=mixing))
 
         def step(carry: tuple[State, Instant, Array]) -> tuple[State, Instant, Array]:

@@ -4,20 +4,26 @@ A step is a power of two, and ends at a multiple of itself. So the steps do not 
 outputs, a small change in a rate seldom moves them, and two scenarios keep the same random numbers.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxgrid.core.checks import Values
+from jaxgrid.core.names import internal
+from jaxgrid.engines.reference.leap.immunity import Immunity, is_diluted
 from jaxgrid.formula import build
 from jaxgrid.formula.sums import Pooled
 from jaxgrid.formula.tree import Between, Expression, Keyed, Kind, Lowest, Name, Rewriter
 from jaxgrid.space.base import GroupAxis
 from jaxgrid.system.channels import Channel
+from jaxgrid.system.loops import Populations, Probe
 from jaxgrid.system.pace import (
+    answer_to,
     exit_rates,
     fastest_ageing,
     fastest_migration,
-    feedback,
     rise,
     speed_for_unlike_sites,
 )
@@ -36,6 +42,10 @@ ROUGH_HOP_STEP = 0.5
 SPARSE_BIAS = 0.006
 # Near a threshold in a formula the step is up to this many times shorter.
 THRESHOLD = 16
+
+#: The key of `Immunity.share`, where that cannot rise.
+SHARE_AT_THE_START = internal("share involved at the start")
+AS_TREES = Probe(value=lambda tree: tree, answer=answer_to, greatest=build.greatest)
 
 
 def power_of_two_under(step: Array) -> Array:
@@ -60,13 +70,15 @@ def _nearby_jump(event: Channel) -> Expression:
     return 1 - steady_share
 
 
-def _pace(system: System, event: Channel) -> Expression:
-    """How fast an event, or a change in its rate, acts on one individual."""
-    pace = event.pace
-    if event.counts_in_rate:
-        own, most = feedback(system, event)
+def _pace(populations: Populations, event: Channel) -> Expression:
+    """How fast an event, or a change in its rate, acts on one individual of its own population."""
+    # What another population sheds is counted in a unit of its own, and is nobody's fate.
+    is_shed = event.source is None and not populations.at_home(event, event.causes)
+    pace = build.ZERO if is_shed else event.pace
+    feedback = populations.feedback_at_home(event, AS_TREES)
+    if feedback is not None:
         # Growth is exact only where an event breeds itself; feedback through others counts twice.
-        pace += 2 * most - abs(own)
+        pace += 2 * build.asarray(feedback.most) - abs(feedback.own)
     if not event.is_linear_in_causes:  # a rule may not know its own intensity
         pace = build.maximum(pace, event.hazard)
     if not isinstance(event.rate, Keyed):
@@ -94,10 +106,40 @@ def _filling_speeds(system: System) -> list[Expression]:
     return speeds
 
 
-def event_speed(system: System) -> Expression:
-    """One over the longest step that the events allow."""
+def _looping_speeds(populations: Populations) -> list[Expression]:
+    """For growth that passes through another population, where no infection's pace covers that."""
+    for event in populations.events:
+        reads = set(event.counts_in_rate) | set(() if event.transmission else event.causes)
+        if len(populations.at_home(event, reads)) < len(reads):
+            growth = populations.growth_round_the_loops(AS_TREES)
+            return [2 * build.asarray(rate) / INFECTION_STEP for rate in growth]
+    return []
+
+
+def _slowed(pace: Expression, immunity: Immunity, is_followed: bool) -> Expression:
+    """An infection's pace among the immune, also when they have become fewer within the step."""
+    if not is_followed:
+        return pace * Keyed(SHARE_AT_THE_START, (immunity.share,))
+    by_the_end = build.maximum(pace * immunity.share, build.sqrt(pace * immunity.refilling))
+    return build.minimum(pace, by_the_end)
+
+
+def at_the_start(problem: Problem) -> dict[str, Values]:
+    """The parts of `event_speed` that are worked out from the start's counts, by their keys."""
+    immunity = Immunity(problem.system)
+    if not immunity.matters or immunity.is_followed(problem):
+        return {}
+    inputs = problem.rate_inputs(problem.initial.expected, {})
+    return {SHARE_AT_THE_START: immunity.share(inputs)}
+
+
+def event_speed(problem: Problem) -> Expression:
+    """One over the longest step that the events allow. Its inputs need those `at_the_start`."""
+    system = problem.system
+    populations = Populations(system)
+    immunity = Immunity(system)
     born = {event.target for event in system.events if event.source is None}
-    speeds = _filling_speeds(system)
+    speeds = [*_filling_speeds(system), *_looping_speeds(populations)]
     if system.ageings:
         speeds.append(fastest_ageing(system) / (BIRTH_STEP if born else EXIT_STEP))
 
@@ -105,10 +147,13 @@ def event_speed(system: System) -> Expression:
     caused: dict[str | None, list[Expression]] = {}
     exits: dict[str, list[Expression]] = {}
     for event in system.events:
+        pace = _pace(populations, event)
+        if is_diluted(event) and immunity.matters:
+            pace = _slowed(pace, immunity, immunity.is_followed(problem))
         if event.is_caused:
-            caused.setdefault(event.source, []).append(_pace(system, event))
+            caused.setdefault(event.source, []).append(pace)
         elif event.source is not None:
-            exits.setdefault(event.source, []).append(_pace(system, event))
+            exits.setdefault(event.source, []).append(pace)
     for paces in caused.values():
         speeds.append(build.added(paces) / INFECTION_STEP)
     for source, paces in exits.items():
@@ -127,8 +172,19 @@ def _is_rough(system: System, field: Expression) -> Expression:
     return (field > 3 * around) | (around > 3 * field)
 
 
-def speed_of_mixing(system: System) -> Expression:
-    """One over the longest step that migration allows. It is meant for the start's counts."""
+class ForMigration(NamedTuple):
+    """What migration asks of the step. Each is a tree for the start's counts, or else its value."""
+
+    #: One over the longest step that it allows.
+    speed: Values
+    #: By how much it shortens the step that the events allow.
+    factor: Values
+
+
+def mixing_of(system: System) -> ForMigration:
+    """As trees."""
+    if not system.movers:
+        return ForMigration(build.ZERO, build.ONE)
     people = build.count_in(system.compartments)
     if system.cells.strata:
         people = Pooled(GroupAxis("", system.cells.groups, 1), (people,))
@@ -138,20 +194,26 @@ def speed_of_mixing(system: System) -> Expression:
 
     # Those who leave a site and return within a step are treated as if they had stayed.
     is_rough = build.anywhere(_is_rough(system, people) | _is_rough(system, exits))
-    for_rough = is_rough * build.maximum(2 * event_speed(system), hop_rate / ROUGH_HOP_STEP)
+    for_rough = is_rough * (hop_rate / ROUGH_HOP_STEP)
 
-    infection = build.added(_pace(system, event) for event in system.events if event.is_caused)
+    populations = Populations(system)
+    infection = build.added(_pace(populations, event) for event in system.events if event.is_caused)
     is_occupied = people > 0
     crowding = is_occupied / build.maximum(people, 1) * exits
     occupied_cells = build.total_over_cells(is_occupied)
     sparseness = mu * build.ratio(build.total_over_cells(infection * crowding), occupied_cells)
     for_sparse = build.sqrt(sparseness / SPARSE_BIAS)
-    return build.greatest([for_rough, for_sparse, speed_for_unlike_sites(system)])
+    speed = build.greatest([for_rough, for_sparse, speed_for_unlike_sites(system)])
+    return ForMigration(speed, build.where(is_rough, 2, 1))
 
 
-def mixing_speed(problem: Problem, rates: Rates) -> Array:
-    """`speed_of_mixing` for a problem's start, at these rates."""
-    if not problem.system.movers:
-        return jnp.zeros(())
+def mixing_at(problem: Problem, rates: Rates) -> ForMigration:
+    """`mixing_of` for a problem's start, at these rates."""
     inputs = problem.rate_inputs(problem.initial.expected, rates)
-    return jnp.asarray(speed_of_mixing(problem.system)(inputs), float)
+    return ForMigration(*(jnp.asarray(tree(inputs), float) for tree in mixing_of(problem.system)))
+
+
+def speed_at(problem: Problem, counts: Values, rates: Rates, mixing: ForMigration) -> Array:
+    """One over the longest step at some counts and rates."""
+    inputs = problem.rate_inputs(counts, rates | at_the_start(problem))
+    return jnp.maximum(mixing.factor * event_speed(problem)(inputs), mixing.speed)
