@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list, and imports each name when it is first used.
 
 from . import extend as extend
+from . import mobility as mobility
 from . import plot as plot
 from . import theory as theory
 from .analysis.expectation import expectation as expectation
@@ -47,14 +48,15 @@ from .io.models.files import write_model as write_model
 from .io.raster import read_raster as read_raster
 from .io.writing import write_csv as write_csv
 from .model.commuting import Commuting as Commuting
-from .model.contact import Kernel as Kernel
 from .model.contact import KernelContact as KernelContact
 from .model.contact import LocalContact as LocalContact
 from .model.contact import SharedContact as SharedContact
 from .model.events import Birth as Birth
 from .model.events import Infection as Infection
 from .model.events import Transition as Transition
+from .model.hops import Hop as Hop
 from .model.model import Model as Model
+from .model.movements import Moves as Moves
 from .model.presets import seir as seir
 from .model.presets import seirs as seirs
 from .model.presets import si as si
@@ -75,10 +77,12 @@ from .run.solve import solve as solve
 from .run.study import Study as Study
 from .space.grid import Grid as Grid
 from .space.network import Network as Network
+from .space.points import Points as Points
 from .space.torus import Torus as Torus
 from .space.well_mixed import WellMixed as WellMixed
 from .system.engines import engines as engines
 from .system.infectivity import Infectivity as Infectivity
+from .system.kernel import Kernel as Kernel
 from .system.parameters.by import By as By
 from .system.parameters.latent import RandomWalk as RandomWalk
 from .system.parameters.latent import Switch as Switch

@@ -158,7 +158,9 @@ class _Question:
         found = interruptibly(_replicas, *run, self.outcome, ts, seed, self.count, lanes)
         status |= found.status
         if not checks.is_traced(status):
-            raise_on(status, fault=described_fault(found.fault, problem.system.flow_names, self.t0))
+            raise_on(
+                status, fault=described_fault(found.fault, problem.system.fault_subjects, self.t0)
+            )
         return found._replace(outcomes=jnp.where((status == 0).all(), found.outcomes, jnp.nan))
 
     @functools.cached_property
@@ -167,7 +169,8 @@ class _Question:
         model = self.model
         method = self.method
         has_positions = model.space.continuous and isinstance(method, Exact)
-        if model.infectivity or has_positions or type(method) not in (Exact, TauLeap, Euler):
+        keeps_no_score = model.system.table.travels or model.continuous or model.infectivity
+        if keeps_no_score or has_positions or type(method) not in (Exact, TauLeap, Euler):
             return set(model.values)
         trees = [*model.formulas.trees.values(), *model.system.outputs.values()]
         if isinstance(self.outcome, str):

@@ -21,7 +21,10 @@ from jaxgrid.core.clock import Instant
 from jaxgrid.core.dates import Times, counted_from
 from jaxgrid.engines.methods import Method, TauLeap, prepare
 from jaxgrid.engines.reference.leap.splitting import speeds_by_piece
+from jaxgrid.formula.parse import parse
+from jaxgrid.formula.tree import Kind, names
 from jaxgrid.model.events import Event
+from jaxgrid.model.hops import Hop
 from jaxgrid.model.model import Model
 from jaxgrid.run.backends import on_its_devices, settled
 from jaxgrid.run.simulate import ON_THE_HOST, Preparation, simulate
@@ -46,7 +49,21 @@ def _idle(model: Model, event: Event) -> Event:
     changes: dict[str, Any] = {"rate": f"0 * ({read})" if read else "0", "noise": None}
     if event.stages:
         changes["stages"] = None
+    if event.chances:
+        changes["target"] = dict.fromkeys(event.chances, 1 / len(event.chances))
+    if event.weights:
+        changes["by"] = event.causes
+    if isinstance(event, Hop):
+        del changes["noise"]
+        changes["arrive"] = 1
     return dataclasses.replace(event, **changes)  # type: ignore[type-var]
+
+
+def _compartments_of(event: Event) -> set[str | None]:
+    """All that an idle event names."""
+    movers = event.compartments if isinstance(event, Hop) else ()
+    read = names(parse(event.rate), Kind.UNRESOLVED)
+    return {event.source, *event.targets, *event.causes, *movers, *read}
 
 
 def _with_all_events(models: Mapping[str, Model]) -> dict[str, Model]:
@@ -54,17 +71,22 @@ def _with_all_events(models: Mapping[str, Model]) -> dict[str, Model]:
 
     All then draw their random numbers alike.
     """
-    compartments = {name: None for model in models.values() for name in model.compartments}
-    events = {k: _idle(m, e) for m in models.values() for k, e in m.transitions.items()}
+    compartments = {name: None for model in models.values() for name in model.variables.counted}
     padded = {}
     for label, model in models.items():
+        events = {}
+        for other in models.values():
+            for name, event in other.transitions.items():
+                # A hop's links belong to one space.
+                if not isinstance(event, Hop) or other.space == model.space:
+                    events[name] = _idle(other, event)
         taken = {*model.keys, *model.params, *model.define}
         added = [name for name in compartments if name not in taken]
         there = {None, *model.compartments, *added}
         idle = {
             name: event
             for name, event in events.items()
-            if name not in model.keys and {event.source, event.target, *event.causes} <= there
+            if name not in model.keys and _compartments_of(event) <= there
         }
         if (added or idle) and not model.infectivity:
             # An idle event's kernel has no say in a parameter that the scenario has already.
@@ -89,16 +111,17 @@ def _plans(
     t0: float,
     method: Method,
     until: str | None,
+    first: Mapping[str, str] | None,
 ) -> dict[str, Preparation]:
     """Each scenario made ready, with the stops and the leap's steps that all of them share."""
     plans = {
-        k: Preparation(*prepare(method, model, starts[k], ts, t0, until=until))
+        k: Preparation(*prepare(method, model, starts[k], ts, t0, until=until, first=first))
         for k, model in models.items()
     }
     if len({plan.sampler.backend for plan in plans.values()}) > 1:
         # Two backends draw other numbers, which would not pair.
         on_xla = dataclasses.replace(method, backend="xla")  # type: ignore[type-var]
-        return _plans(models, starts, ts, t0, on_xla, until)
+        return _plans(models, starts, ts, t0, on_xla, until, first)
     own = {name: _stops(plan.problem) for name, plan in plans.items()}
     every: collections.Counter[float] = collections.Counter()
     for stops in own.values():
@@ -106,7 +129,7 @@ def _plans(
     for name, model in models.items():
         cuts = np.sort([time for time in (every - own[name]).elements() if time > 0])
         if len(cuts):
-            ready = prepare(method, model, starts[name], ts, t0, Instant.of(cuts), until)
+            ready = prepare(method, model, starts[name], ts, t0, Instant.of(cuts), until, first)
             plans[name] = Preparation(*ready, {"cuts": described(cuts)})
 
     leaps = {k: p for k, p in plans.items() if getattr(p.sampler, "chooses", False)}
@@ -222,7 +245,7 @@ def compare(
         for name, model in models.items()
     }
     varied = {name: variation.model for name, variation in variations.items()}
-    plans = _plans(varied, starts, ts, t0, method, options.get("until"))
+    plans = _plans(varied, starts, ts, t0, method, options.get("until"), options.get("first"))
     if path:
         write_index(path, folders)
     options |= {"replicas": replicas, "seed": seed, "method": method, "t0": t0}

@@ -97,7 +97,8 @@ REMEDIES = {
         "A formula must give a rate that is finite and not negative wherever its event has a "
         "source. Guard it, as in max(0, ...) or where(I > 0, ..., 0). The same goes for "
         "its noise=, for a formula of contacts, and for the amount of a Transfer, whose share must "
-        "also be at most 1."
+        "also be at most 1. The chances of an event's targets must add up to 1, and a continuous "
+        "variable must not fall once it is zero."
     ),
     Failure.NOISE: (
         "Exact and fluctuations take noise= only where σ is 0, since the noise is drawn for each "
@@ -122,14 +123,14 @@ class SimulationError(RuntimeError):
     """
 
 
-def described_fault(fault: Fault | None, events: Sequence[str], t0: Numbers | None) -> str:
+def described_fault(fault: Fault | None, subjects: Sequence[str], t0: Numbers | None) -> str:
     """A sentence on the first broken formula among one or more runs, or "" if there is none."""
     if fault is None or not np.any(np.asarray(fault.event) >= 0):
         return ""
     k = np.argmax(np.ravel(fault.event) >= 0)
-    name = events[np.ravel(fault.event)[k]]
+    subject = subjects[np.ravel(fault.event)[k]]
     time = np.ravel(np.asarray(t0, float) + fault.time)[k]
-    return f"The rate of {name!r} came out negative, infinite or NaN at t = {time:.6g}. "
+    return f"{subject} came out negative, infinite or NaN at t = {time:.6g}. "
 
 
 def raise_on(status: Numbers, prefix: str = "", fault: str = "") -> None:

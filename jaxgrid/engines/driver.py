@@ -24,7 +24,7 @@ from jaxgrid.engines.instants import acted, wandered
 from jaxgrid.engines.scoring import SCORE
 from jaxgrid.engines.seeding import Seeding
 from jaxgrid.engines.state import Counted, State, fields_of, overflowed
-from jaxgrid.engines.stopping import unless_stopped, watched
+from jaxgrid.engines.stopping import unless_stopped, watched, watched_at_the_beginning
 from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.system.pace import fastest_hop, rough_pace
 from jaxgrid.system.problem import Problem
@@ -52,6 +52,7 @@ class Replica(NamedTuple):
     hidden: dict[str, Array]
     #: As in `State`.
     stopped_at: Array | None
+    passed: Array | None
 
 
 class Reports(NamedTuple):
@@ -101,8 +102,8 @@ class Sampler(Module):
             # Negative contacts may hide in a force of infection that is positive on the whole.
             state = _with_any_fault(problem, state, piece, piece.begin)
         state = self.advance(problem, state, piece)
-        if system.drifts:
-            # A rate that has turned negative makes no events.
+        if system.drifts or system.continuous:
+            # A rate that has turned negative makes no events, and a variable stops at zero.
             state = _with_any_fault(problem, state, piece, piece.end)
         return unless_stopped(before, state)
 
@@ -132,6 +133,15 @@ class Sampler(Module):
         With a number, `through` must take a last output that is repeated.
         """
         return None
+
+    def carries_out_instants(self, problem: Problem) -> bool:
+        """Whether `advance` also does whatever is due at a piece's end."""
+        return False
+
+    @property
+    def follows_an_outbreak(self) -> bool:
+        """Whether its work is only at the sites where something can happen."""
+        return False
 
     def crosses_outputs(self, problem: Problem) -> bool:
         """Whether `through` needs nothing of the driver between two outputs."""
@@ -219,25 +229,32 @@ def first_state(
         latent[name] = jnp.asarray(draws, float)[seeding.number(derive(key, 0), replica)]
     for name in system.counted_latents:
         latent[name] = jnp.round(latent[name]).astype(jnp.int32)
+    levels = seeding.levels(problem, derive(key, 0), replica)
+    nothing_flowed = dict.fromkeys(system.flow_tallies, jnp.zeros(system.cells.size))
+    passed = None
+    if problem.passages is not None:
+        passed = jnp.full((len(problem.passages.labels), system.cells.size), jnp.inf)
     return State(
-        counts=dict(zip(system.compartments, unstacked(rows))),
-        tallies=dict(zip(system.tally_names, unstacked(no_events))),
+        counts=dict(zip(system.compartments, unstacked(rows))) | levels,
+        tallies=dict(zip(system.tally_names, unstacked(no_events))) | nothing_flowed,
         per_site=jnp.asarray(problem.initial.per_site, float),
         status=Failure.INPUT.where((rows < 0).any()),
         latent=latent,
         key=derive(key, 1),
         fault=problem.no_fault(),
         stopped_at=None if problem.until is None else jnp.full((), jnp.inf),
+        passed=passed,
     )
 
 
-def _gained(counts: Counted, gain: Gain, key: Key) -> Counted:
+def _gained(system: System, counts: Counted, gain: Gain, key: Key) -> Counted:
     """With a gain rounded at random, by systematic sampling, so that a whole total stays whole."""
     floors = jnp.floor(gain.people)
     offset = jnp.clip(uniform(words(key, 1, 0)[0]), 1e-4, 1 - 1e-4)
     marks = jnp.floor(lax.associative_scan(jnp.add, gain.people - floors) + offset)
     change = (floors + jnp.diff(marks, prepend=0)).astype(jnp.int32)
-    signs = dict(zip(counts, gain.signs.tolist()))
+    signs = dict(zip(system.compartments, gain.signs.tolist()))
+    signs |= dict.fromkeys(system.continuous, 0)  # which have theirs already
     for name, sign in signs.items():
         if sign:  # a start that was rounded may hold fewer than it is expected to
             change = sign * jnp.maximum(sign * change, -counts[name])
@@ -258,7 +275,8 @@ def first_state_at(
         return first_state(Seeding.of(own), own, key, replica)
     state = first_state(seeding, own, key, replica)
     for number, gain in enumerate(gains):
-        state = state._replace(counts=_gained(state.counts, gain, derive(key, 4, number)))
+        counts = _gained(problem.system, state.counts, gain, derive(key, 4, number))
+        state = state._replace(counts=counts)
     return state
 
 
@@ -273,11 +291,8 @@ def _with_any_fault(problem: Problem, state: State, piece: Piece, time: Values) 
 def across(sampler: Sampler, problem: Problem, index: Array, state: State) -> State:
     """The state after one piece, and after whatever is due at its end."""
     piece = problem.piece(index)
-    if problem.until is not None:  # an empty piece may end in a transfer, which comes first
-        start = watched(problem, state, piece, piece.begin).stopped_at
-        state = state._replace(stopped_at=jnp.where(piece.length > 0, start, state.stopped_at))
-
-    if problem.system.has_instants:
+    state = watched_at_the_beginning(problem, state, piece)
+    if problem.system.has_instants and not sampler.carries_out_instants(problem):
         before = state
         held, state = wandered(problem, state, piece)
         state = sampler.checked_advance(problem.with_latent(held), state, piece)
@@ -316,6 +331,7 @@ class _Walked(NamedTuple):
     status: Status
     fault: Fault | None
     stopped_at: Array | None
+    passed: Array | None
     reports: Reports
 
 
@@ -326,7 +342,7 @@ def _walk(sampler: Sampler, problem: Problem, state: State) -> _Walked:
         arrays = jax.tree.map(jnp.asarray, problem)
         outputs = jnp.arange(len(problem.timeline.stops))
         state, reports = sampler.through(arrays, sampler.init(arrays, state), outputs)
-        return _Walked(state.status, state.fault, state.stopped_at, reports)
+        return _Walked(state.status, state.fault, state.stopped_at, state.passed, reports)
 
     if sampler.is_vectorised(problem):
         return walk(state)
@@ -352,7 +368,7 @@ def run(sampler: Sampler, problem: Problem, state: State) -> Replica:
     """From a state at `t0` through every output."""
     system = problem.system
     walk = sampler.for_the_device(_walk)
-    status, fault, stopped_at, (rows, individuals) = walk(sampler, problem, state)
+    status, fault, stopped_at, passed, (rows, individuals) = walk(sampler, problem, state)
     status |= problem.status() | (0 if fault is None else fault.status)
     fields, wrapped = reported_fields(problem, rows)
     status |= wrapped * (status == 0)
@@ -361,4 +377,4 @@ def run(sampler: Sampler, problem: Problem, state: State) -> Replica:
     shape = (len(problem.timeline.stops), *system.cells.shape)
     fields = {name: field.reshape(shape) for name, field in fields.items()}
     hidden = {name: rows[name] for name in (*system.hidden_sizes, SCORE) if name in rows}
-    return Replica(fields, status, fault, individuals, hidden, stopped_at)
+    return Replica(fields, status, fault, individuals, hidden, stopped_at, passed)

@@ -1,4 +1,4 @@
-"""What the driver does between two pieces, whatever the sampler: walks, switches and transfers."""
+"""What the driver does between two pieces, for any sampler: walks, moves, switches, transfers."""
 
 from jaxtyping import Array
 
@@ -10,7 +10,7 @@ from jaxgrid.system.lots import Drawn
 from jaxgrid.system.parameters.latent import RandomWalk
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.timeline import Piece
-from jaxgrid.system.transfer_amounts import act
+from jaxgrid.system.transfer_amounts import act, recorded_moves
 
 
 def wandered(problem: Problem, state: State, piece: Piece) -> tuple[dict[str, Array], State]:
@@ -38,7 +38,10 @@ def acted(problem: Problem, state: State, piece: Piece, before: State) -> State:
     latent = waiting.after_a_piece(problem, piece, latent, before.counts, state.counts, happened)
     key = key_at(state.key, problem.timeline.edges.at(piece.index + 1))
     lots = Drawn(Named(key, problem.system.cells.size))
-    counts, moved, latent, fault = act(problem, piece, state.counts, latent, state.fault, lots)
+    counts, recorded = recorded_moves(problem, piece, state.counts, state.key)
+    latent = problem.system.remembering(latent, recorded)
+    counts, moved, latent, fault = act(problem, piece, counts, latent, state.fault, lots)
+    moved |= recorded
     tallies = state.tallies | {name: state.tallies[name] + n for name, n in moved.items()}
     state = state._replace(counts=counts, tallies=tallies, latent=latent, fault=fault)
     for name in problem.system.counted_latents:

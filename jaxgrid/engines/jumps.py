@@ -11,8 +11,8 @@ from jaxgrid.system.system import System
 
 
 def kept_rows(system: System) -> tuple[str, ...]:
-    """The names of the rows that events change: the compartments, and then the events' tallies."""
-    return system.compartments + system.event_names
+    """The names of the rows that change between instants: the compartments, and then tallies."""
+    return system.compartments + system.event_names + system.flow_tallies
 
 
 def every_channel(system: System) -> list[Channel]:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import ClassVar, cast
 
 import numpy as np
@@ -19,9 +19,11 @@ from jaxgrid.engines.individuals.carriers import MOST_INDIVIDUALS, OnCarriers
 from jaxgrid.engines.individuals.cohorts import FINENESS, CohortLeap
 from jaxgrid.engines.individuals.torus import OnIndividuals
 from jaxgrid.engines.kernels import exact, support
+from jaxgrid.engines.kernels.outbreak import lively_compartments
 from jaxgrid.engines.kernels.reach import reaching_channels
 from jaxgrid.engines.kernels.sampler import KernelEuler, KernelExact, KernelLeap
 from jaxgrid.engines.reference.exact.direct import Direct
+from jaxgrid.engines.reference.exact.plain import Plain
 from jaxgrid.engines.reference.exact.sites import OnSites, events_stay_local
 from jaxgrid.engines.reference.leap.euler import ChainBinomial
 from jaxgrid.engines.reference.leap.splitting import Leap
@@ -60,10 +62,21 @@ def _xla_steps_faster(system: System) -> bool:
     return is_wide or (is_large and support.runs_on_an_accelerator())
 
 
+def _lively(problem: Problem, leaps: bool) -> tuple[str, ...]:
+    """`lively_compartments` on a CPU. A GPU has threads for all sites."""
+    return () if support.runs_on_an_accelerator() else lively_compartments(problem, leaps)
+
+
+def _needs_the_plain_sampler(problem: Problem) -> bool:
+    """Whether a problem has anything that XLA's faster exact samplers do not serve."""
+    system = problem.system
+    return bool(system.table.travels or system.continuous or problem.passages)
+
+
 def _xla_is_faster_at_events(problem: Problem) -> bool:
     """Whether XLA's sampler by site serves a problem, and beats the kernel on it."""
     system = problem.system
-    if system.space.size == 1 or not events_stay_local(system):
+    if system.space.size == 1 or _needs_the_plain_sampler(problem) or not events_stay_local(system):
         return False
     if exact.sites_are_apart(problem):
         return False
@@ -131,13 +144,16 @@ class TauLeap(Method):
         system = problem.system
         seeding = Seeding.of(problem)
         TAU_LEAP.require(system)
-        on_a_kernel = runs_on_a_kernel(self.backend, system, _xla_steps_faster(system))
+        lively = _lively(problem, leaps=True)
+        on_a_kernel = runs_on_a_kernel(
+            self.backend, system, not lively and _xla_steps_faster(system)
+        )
         if system.infectivity:
             return CohortLeap(seeding, Cohorts.of(problem, self.dt, FINENESS, "TauLeap(dt=...)"))
         unit = np.float64(1) * (1.0 if self.dt is None else self.dt)
         edges = problem.timeline.in_steps_of(unit)
         if on_a_kernel:
-            return KernelLeap(seeding, unit, edges, self.dt is None)
+            return KernelLeap(seeding, unit, edges, self.dt is None, lively=lively)
         return Leap(seeding, unit, edges, np.bool_(self.dt is None))
 
 
@@ -175,13 +191,15 @@ class Euler(Method):
         object.__setattr__(self, "dt", _checked_step(self.dt))
 
     def sampler(self, problem: Problem) -> Sampler:
-        EULER.require(problem.system)
+        system = problem.system
+        EULER.require(system)
+        seeding = Seeding.of(problem)
         unit = np.float64(1) * self.dt
-        on_a_kernel = runs_on_a_kernel(
-            self.backend, problem.system, _xla_steps_faster(problem.system)
-        )
-        kind = KernelEuler if on_a_kernel else ChainBinomial
-        return kind(Seeding.of(problem), unit, problem.timeline.in_steps_of(unit))
+        edges = problem.timeline.in_steps_of(unit)
+        lively = _lively(problem, leaps=False)
+        if runs_on_a_kernel(self.backend, system, not lively and _xla_steps_faster(system)):
+            return KernelEuler(seeding, unit, edges, lively=lively)
+        return ChainBinomial(seeding, unit, edges)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -261,11 +279,11 @@ class Exact(Method):
         if system.cells.continuous:
             OnIndividuals.refuse_numpy_kernels(system)
             return OnIndividuals(seeding, self._room(problem, MOST_LEAVES))
-        return (
-            OnSites(seeding)
-            if system.space.size > 1 and events_stay_local(system)
-            else Direct(seeding)
-        )
+        if _needs_the_plain_sampler(problem):
+            return Plain(seeding)
+        if system.space.size > 1 and events_stay_local(system):
+            return OnSites(seeding)
+        return Direct(seeding)
 
 
 def _check_what_it_serves(method: Method, system: System) -> None:
@@ -295,6 +313,7 @@ def prepare(
     t0: Times,
     cuts: Instant | None = None,
     until: str | None = None,
+    first: Mapping[str, str] | None = None,
 ) -> tuple[Sampler, Problem, Values]:
     """Check a sampler's arguments. Gives the sampler, the problem, and `ts` as an array."""
     checks.instance("method", method, Method, "jg.TauLeap(), jg.Exact() or jg.Euler(dt)")
@@ -306,9 +325,15 @@ def prepare(
         bends=method.stops_at_bends,
         cuts=cuts,
         until=until,
+        first=first,
         event_by_event=method.goes_event_by_event,
     )
     sampler = method.sampler(problem)
+    if problem.passages and sampler.remembers:
+        raise ValueError(
+            "first: it serves no varying infectivity, and no Exact on a Torus. Pass "
+            "keep_fields=True, and ask for arrival_time."
+        )
     if not type(sampler).__module__.startswith("jaxgrid."):
         _check_what_it_serves(method, problem.system)
     return sampler, sampler.adapted(problem), times

@@ -12,6 +12,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import SITE_LIMIT
 from jaxgrid.core.pytrees import Module
+from jaxgrid.formula.exact import FIRST_SKIP
 from jaxgrid.random.bits import Key, derive, uniform, words
 from jaxgrid.random.draws import binomial
 from jaxgrid.system.problem import Problem
@@ -44,9 +45,16 @@ class Seeding(Module):
     @classmethod
     def of(cls, problem: Problem) -> "Seeding":
         """From a problem's start, checked against what a sampler can count."""
+        system = problem.system
         initial = problem.initial
         expected = initial.expected if initial.draws is None else initial.draws
         xp = checks.namespace(expected)
+        most = SITE_LIMIT
+        if system.continuous:  # which `levels` gives
+            is_counted = np.isin(system.compartments, system.counted)
+            expected = xp.where(is_counted[:, None], expected, 0)
+            if expected.dtype == np.float32:  # beside them, larger counts have been rounded
+                most = FIRST_SKIP
         if xp is np and (crowd := expected.sum(axis=-2, dtype=float).max()) > SITE_LIMIT:
             raise ValueError(
                 f"start puts {crowd:,.0f} individuals at one site, past the samplers' limit of "
@@ -66,7 +74,7 @@ class Seeding(Module):
         if initial.draw == "round":
             expected = _apportioned(expected, _apportioned(expected.sum(axis=1), total))
         # A traced count that is fractional or too large becomes negative, which is reported.
-        sound = (expected == xp.floor(expected)) & (expected <= SITE_LIMIT)
+        sound = (expected == xp.floor(expected)) & (expected <= most)
         counts = xp.where(sound, expected, -1).astype(np.int32)
         if initial.draw != "draws":
             return cls("fixed", counts)
@@ -97,6 +105,18 @@ class Seeding(Module):
         # Chances that sum to 1 up to rounding leave no site empty.
         bounds /= jnp.where(bounds[-1] > 1 - 1e-5, bounds[-1] * (1 - 2e-7), 1)
         return jnp.diff((chance < bounds).astype(jnp.int32), axis=0, prepend=np.int32(0))
+
+    def levels(self, problem: Problem, key: Key, replica: Array | None = None) -> dict[str, Array]:
+        """One replica's first value of each continuous variable, which is never rounded."""
+        system = problem.system
+        levels = {}
+        for name in system.continuous:
+            row = system.compartments.index(name)
+            levels[name] = jnp.asarray(problem.initial.expected[row], float)
+            if problem.initial.draws is not None:
+                draws = jnp.asarray(problem.initial.draws[:, row], float)
+                levels[name] = draws[self.number(key, replica)]
+        return levels
 
     def _multinomial(self, key: Key) -> Array:
         """Share the total between the halves of the list of cells, then their halves, and so on."""

@@ -1,5 +1,8 @@
 """Where a run stands."""
 
+import functools
+import operator
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,7 +30,7 @@ class State(NamedTuple):
     Attributes
     ----------
     counts
-        The individuals in each compartment, in the space's shape.
+        Each compartment's individuals and each continuous variable's value, in the space's shape.
     tallies
         The events of each transition and the moves of each transfer so far, likewise.
     per_site
@@ -66,21 +69,27 @@ class State(NamedTuple):
     history: History | None = None
     #: When `until` first held, counted from `t0`, or infinity. None for a run without one.
     stopped_at: Values = None
+    #: For each of the problem's `passages` and each cell, when it first held there, or infinity.
+    passed: Values = None
 
     def flagged(self, status: Status) -> "State":
         """With the bits of another status set too."""
         return self._replace(status=self.status | status)
 
-    def after(self, name: str, event: Channel, n: Array) -> "State":
-        """With n more events of one kind at each site."""
+    def after(self, name: str, event: Channel, n: Array, arrivals: Array | None = None) -> "State":
+        """With n more events of one kind at each site. Travellers are counted as `arrivals`."""
         counts = dict(self.counts)
         if event.source is not None:
             counts[event.source] -= n
+        if arrivals is not None:
+            n = arrivals
         if event.along is not None:
             counts[str(event.target)] += event.along.onward(n)
             return self._replace(counts=counts)
         if event.target is not None:
             counts[event.target] += n
+        if event.is_a_hop:
+            return self._replace(counts=counts)
         # A draw that did not fit is negative, and a sum could hide that.
         tally = self.tallies[name] + n
         tally = tally if event.source else jnp.where((self.tallies[name] | n) < 0, -1, tally)
@@ -89,6 +98,22 @@ class State(NamedTuple):
     def checked_for_overflow(self) -> "State":
         """Flagged if any count has wrapped round."""
         return self.flagged(overflowed(*self.counts.values(), *self.tallies.values()))
+
+
+def as_words(system: System, rows: Mapping[str, Array]) -> Int32[Array, "rows cells"]:
+    """Some rows as one array of integers, in which each of the `real_rows` is its float32 bits."""
+    words = dict(rows)
+    for name in system.real_rows:
+        words[name] = rows[name].astype(jnp.float32).view(jnp.int32)
+    return stacked(list(words.values()))
+
+
+def from_words(system: System, names: Iterable[str], words: Array) -> dict[str, Array]:
+    """The inverse of `as_words`, for an array that may have further axes in front."""
+    rows = dict(zip(names, unstacked(words, axis=words.ndim - 2)))
+    for name in system.real_rows:
+        rows[name] = rows[name].view(jnp.float32).astype(float)
+    return rows
 
 
 class InOneArray(NamedTuple):
@@ -100,16 +125,16 @@ class InOneArray(NamedTuple):
     @classmethod
     def of(cls, system: System, state: State) -> "InOneArray":
         """From a state."""
-        rows = [state.counts[name] for name in system.compartments]
-        rows += [state.tallies[name] for name in system.tally_names]
-        return cls(stacked(rows), state._replace(counts={}, tallies={}))
+        rows = {name: state.counts[name] for name in system.compartments}
+        rows |= {name: state.tallies[name] for name in system.tally_names}
+        return cls(as_words(system, rows), state._replace(counts={}, tallies={}))
 
     def state(self, system: System) -> State:
         """The inverse of `of`."""
-        rows = unstacked(self.rows)
+        rows = from_words(system, system.compartments + system.tally_names, self.rows)
         return self.rest._replace(
-            counts=dict(zip(system.compartments, rows)),
-            tallies=dict(zip(system.tally_names, rows[len(system.compartments) :])),
+            counts={name: rows[name] for name in system.compartments},
+            tallies={name: rows[name] for name in system.tally_names},
         )
 
 
@@ -124,7 +149,6 @@ def fields_of(problem: Problem, state: State) -> dict[str, Array]:
 
 def overflowed(*counts: Array) -> Status:
     """The status for counts that have wrapped round, and so have their sign bit set."""
-    any_bits = counts[0]
-    for values in counts[1:]:
-        any_bits |= values
+    whole = [values for values in counts if jnp.issubdtype(values.dtype, jnp.integer)]
+    any_bits = functools.reduce(operator.or_, whole or [jnp.int32(0)])
     return Failure.OVERFLOW.where(any_bits.min() < 0)

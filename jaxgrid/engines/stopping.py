@@ -1,4 +1,4 @@
-"""Stops a replica where the problem's `until` first holds.
+"""Stops a replica where the problem's `until` first holds, and notes its first passages.
 
 The driver looks at the ends of each piece, which serves any sampler. Those of this package also
 look after each step or event, and leave their loops at once.
@@ -17,7 +17,7 @@ from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
 from jaxgrid.engines.state import State, fields_of
 from jaxgrid.system.problem import Problem
-from jaxgrid.system.reports import readings
+from jaxgrid.system.reports import passages_holding, readings
 from jaxgrid.system.timeline import Piece
 
 
@@ -47,14 +47,36 @@ def while_any_runs(goes_on: Array, state: State) -> Array:
 
 
 def watched(problem: Problem, state: State, piece: Piece, time: Numbers) -> State:
-    """The state, stopped at this time if `until` holds for it and it has not stopped before."""
-    if problem.until is None:
+    """The state with any first passages noted, and stopped at this time if `until` holds for it.
+
+    One that has stopped before stays as it is.
+    """
+    if problem.until is None and problem.passages is None:
         return state
     rows = fields_of(problem, state)
     rows = {key: rows[key] for key in problem.system.state_keys if key in rows}
+    if problem.passages is not None:
+        is_first = passages_holding(problem, rows, piece, time) & (state.passed == jnp.inf)
+        is_first &= jnp.logical_not(has_stopped(state))
+        state = state._replace(passed=jnp.where(is_first, time, state.passed))
+    if problem.until is None:
+        return state
     seen = readings(problem, rows, piece, time, exactly=problem.until.needs_exact_counts)
     stops = problem.until.holds(seen) & (state.stopped_at == jnp.inf)
     return state._replace(stopped_at=jnp.where(stops, time, state.stopped_at))
+
+
+def watched_at_the_beginning(
+    problem: Problem, state: State, piece: Piece, even_if_empty: bool = False
+) -> State:
+    """`watched`, unless the piece is empty. It may then end in a transfer, which comes first."""
+    seen = watched(problem, state, piece, piece.begin)
+    stopped_at, passed = jax.tree.map(
+        lambda new, old: jnp.where((piece.length > 0) | even_if_empty, new, old),
+        (seen.stopped_at, seen.passed),
+        (state.stopped_at, state.passed),
+    )
+    return state._replace(stopped_at=stopped_at, passed=passed)
 
 
 def unless_stopped(before: State, after: State) -> State:

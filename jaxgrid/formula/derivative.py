@@ -1,5 +1,6 @@
 """A tree's derivative as another tree, by the chain rule from its leaves up."""
 
+import enum
 from collections.abc import Callable, Mapping, Sequence
 
 from jaxgrid.formula import build
@@ -96,8 +97,36 @@ def _in_plain_arithmetic(formula: Expression) -> Expression:
     return build.asarray(evaluate(formula, Scope(lookup, build.INSIDE, drivers, as_a_tree)))
 
 
-def slope_along(formula: Expression, jump: Mapping[str, float]) -> Expression:
-    """How fast a formula changes as the counts move in one direction, in all cells at once.
+class Moving(enum.Enum):
+    """In which cells the counts move, for a formula with `total` or `@` in it."""
+
+    ALL_CELLS = enum.auto()
+    #: Only in the cell where the formula is read. Its sums count as fixed.
+    OWN_CELL = enum.auto()
+    #: In each cell one way or the other, so that the change is as large as it can be.
+    AT_THE_MOST = enum.auto()
+
+
+def _largest_change(node: Expression, changes: Sequence[Expression | None]) -> Expression | None:
+    """As `change_through`, with every term taken by its size."""
+    terms = []
+    for index, change in enumerate(changes):
+        if change is None:
+            continue
+        if isinstance(node, MatrixProduct):
+            rising, falling = (MatrixProduct((node.operands[0], change), sign) for sign in (1, -1))
+            return rising - falling
+        alone = [change if other == index else None for other in range(len(changes))]
+        term = change_through(node, alone)
+        if term is not None:
+            terms.append(abs(term))
+    return build.added(terms) if terms else None
+
+
+def slope_along(
+    formula: Expression, jump: Mapping[str, float], reach: Moving = Moving.ALL_CELLS
+) -> Expression:
+    """How fast a formula changes as the counts move in one direction.
 
     Parameters
     ----------
@@ -105,13 +134,18 @@ def slope_along(formula: Expression, jump: Mapping[str, float]) -> Expression:
         Of counts, parameters and the time.
     jump
         The direction: the change in some compartments, by name.
+    reach
+        The cells in which they move.
     """
     tree = _in_plain_arithmetic(formula)
+    through = _largest_change if reach is Moving.AT_THE_MOST else change_through
     changes: dict[int, Expression | None] = {}
     for node in in_order([tree]):
         if isinstance(node, Name) and node.kind is Kind.COUNT and jump.get(node.name):
             changes[id(node)] = build.asarray(jump[node.name])
+        elif reach is Moving.OWN_CELL and isinstance(node, MatrixProduct | OverAllCells):
+            changes[id(node)] = None
         else:
-            changes[id(node)] = change_through(node, [changes[id(x)] for x in node.operands])
+            changes[id(node)] = through(node, [changes[id(x)] for x in node.operands])
     change = changes[id(tree)]
     return build.ZERO if change is None else change

@@ -462,7 +462,7 @@ class Data(Structure):
         for part in self.parts:
             true = part.summed(model.cells, fields[part.key])
             if part.key in self.surveyed:
-                everyone = sum(fields[name] for name in filter(is_usable, model.compartments))
+                everyone = sum(fields[name] for name in filter(is_usable, model.counted))
                 true = true / checks.namespace(true).maximum(
                     part.summed(model.cells, everyone), 1e-30
                 )

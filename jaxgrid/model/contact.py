@@ -5,13 +5,11 @@ population among whom they are met, and N the mean population of a site.
 """
 
 import copy
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxgrid.core import checks
@@ -20,16 +18,15 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.functions import fingerprint
 from jaxgrid.formula import build
 from jaxgrid.formula.arrays import InJax
-from jaxgrid.formula.plain import KernelFormula
-from jaxgrid.formula.sums import BySite, SumOverSites
-from jaxgrid.formula.tree import Expression, Fixed, Kind, Name, Opaque
+from jaxgrid.formula.sums import SumOverSites
+from jaxgrid.formula.tree import Expression, Kind, Name
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
-from jaxgrid.space.coupling import Coupling
-from jaxgrid.space.network import as_matrix, pairs_of
+from jaxgrid.space.network import as_matrix
 from jaxgrid.space.static import Static
 from jaxgrid.system.inputs import RateInputs
-from jaxgrid.system.transmission import Mixing, OfDistance, WeightOfEachPair, dilution
+from jaxgrid.system.kernel import Kernel, Weights
+from jaxgrid.system.transmission import Mixing, OfDistance, dilution
 
 
 class Meeting(NamedTuple):
@@ -38,133 +35,6 @@ class Meeting(NamedTuple):
     infectious: Expression
     population: Expression
     mean_population: Expression
-
-
-class Kernel:
-    """A function of distance whose keyword arguments become parameters of the model.
-
-    Such a parameter can be changed with `with_params`, varied, differentiated and fitted.
-
-    Parameters
-    ----------
-    fn
-        `fn(distance, **params)`, written with `jax.numpy`; or a formula of the distance `r`.
-    reach
-        The distance beyond which the kernel is cut to zero. A short reach is faster.
-    **params
-        The keywords of `fn`, each with its first value, above zero.
-
-    Examples
-    --------
-    >>> bell = Kernel(lambda r, width: jnp.exp(-0.5 * (r / width) ** 2), width=0.05, reach=0.3)
-    """
-
-    def __init__(
-        self, fn: Callable[..., Any] | str, *, reach: float | None = None, **params: Any
-    ) -> None:
-        checks.instance("Kernel's fn", fn, Callable | str, "a function of distance")
-        self.fn = KernelFormula(fn) if isinstance(fn, str) else fn
-        self.reach = np.inf if reach is None else float(checks.positive("reach", reach))
-        self.params = {name: checks.positive(name, value) for name, value in params.items()}
-
-
-class Weights:
-    """A kernel laid on a space: a pattern of pairs, and a weight for each.
-
-    Attributes
-    ----------
-    coupling
-        The pairs.
-    of_distance
-        The kernel's function, or None for a matrix.
-    fixed
-        The weights, unless they depend on the kernel's keywords.
-    """
-
-    def __init__(self, kernel: Any, space: Space) -> None:
-        self.inside = space.inside.ravel()
-        self.coupling: Coupling
-        self.of_distance: OfDistance | None = None
-        self.fixed: np.ndarray | None = None
-        if scipy.sparse.issparse(kernel):
-            self._take_a_matrix(kernel, space.size)
-        else:
-            self._take_a_function(kernel, space)
-
-    def _take_a_matrix(self, matrix: scipy.sparse.csr_array, sites: int) -> None:
-        """Its entries are the pairs, and their values the weights."""
-        if matrix.shape != (sites, sites):
-            raise ValueError(
-                f"kernel must have shape ({sites}, {sites}), one row and one column "
-                f"for each site, not {matrix.shape}."
-            )
-        by_source = matrix.T.tocsr().sorted_indices()
-        self.coupling = pairs_of(by_source)
-        self.fixed = by_source.data
-
-    def _take_a_function(self, kernel: Kernel, space: Space) -> None:
-        """The pairs are those within its reach, or without keywords those where it is not zero."""
-        self.of_distance = OfDistance(kernel.fn, kernel.reach, tuple(kernel.params))
-        if kernel.params:
-            self.coupling = space.coupling(lambda distance: distance <= kernel.reach)
-            if not checks.is_traced(kernel.params):
-                self._on_host(self.coupling.distances, kernel.params)
-            return
-        self.coupling = space.coupling(lambda distance: self._on_host(distance, {}) > 0)
-        fixed = self._on_host(self.coupling.distances, {}).mean(axis=-1)
-        if not fixed.any():
-            raise ValueError("kernel is zero at every distance between sites; make it wider.")
-        self.fixed = fixed / fixed.max()
-
-    def _on_host(self, distance: np.ndarray, params: Mapping[str, Any]) -> np.ndarray:
-        """The kernel's values at some distances, checked to be finite and not negative."""
-        assert self.of_distance is not None
-        with jax.ensure_compile_time_eval():
-            values = checks.as_numbers("kernel", self.of_distance.at(distance, params))
-        if checks.is_traced(values):
-            raise TypeError(
-                "kernel depends on a traced value; make that a parameter, "
-                "as in jg.Kernel(lambda r, width: ..., width=0.1)."
-            )
-        at_fault = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
-        if len(at_fault):
-            k = at_fault[0]
-            checks.non_negative(f"kernel({distance.flat[k]:g})", values.flat[k])
-        return values
-
-    @property
-    def keywords(self) -> tuple[str, ...]:
-        """The parameters that the weights depend on."""
-        return () if self.of_distance is None else self.of_distance.keywords
-
-    @functools.cached_property
-    def tree(self) -> Expression:
-        """One weight for each pair."""
-        if self.fixed is not None:
-            return Fixed(self.fixed)
-        assert self.of_distance is not None
-        weigh = WeightOfEachPair(self.of_distance, self.coupling)
-        return Opaque(weigh, tuple(map(build.parameter, self.keywords)))
-
-    @functools.cached_property
-    def scale(self) -> Expression:
-        """What makes each site's weights sum to 1. A matrix is used as it is given."""
-        if self.of_distance is None:
-            return build.ONE
-        if self.fixed is None:
-            return build.ratio(build.INSIDE, SumOverSites(self.coupling, (self.tree, build.INSIDE)))
-        sums = self.coupling.sums(self.fixed, self.inside)
-        scale = np.divide(self.inside, sums, out=np.zeros(len(sums)), where=sums > 1e-12)
-        if np.allclose(scale, scale[0], rtol=1e-12, atol=0):
-            return Fixed(float(scale[0]))
-        return BySite(scale)
-
-    @property
-    def row_sums(self) -> Expression:
-        """The sum of each site's weights, once they are scaled."""
-        if self.fixed is None or self.of_distance is not None:
-            return build.ONE
-        return BySite(self.coupling.sums(self.fixed, np.ones(len(self.inside))))
 
 
 class Contact(Static):
@@ -176,6 +46,8 @@ class Contact(Static):
 
     #: The exponent of the site's population in the force of infection.
     gamma = 1.0
+    #: Whether a function of distance is scaled, so that each site's weights sum to 1.
+    normalise = True
     #: None where contact stays within the site.
     weights: Weights | None = None
     kernel: Any = None
@@ -197,7 +69,7 @@ class Contact(Static):
         laid.__dict__.pop("digest", None)
         if self.kernel is not None:
             kernel = labels.square_in_order("kernel", self.kernel, self.axes, space.names)
-            laid.weights = Weights(kernel, space)
+            laid.weights = Weights(kernel, space, self.normalise)
             is_called = laid.weights.keywords or space.continuous
             laid.live = laid.weights.of_distance if is_called else None
         return laid
@@ -209,7 +81,8 @@ class Contact(Static):
         is_a_matrix = weights.of_distance is None
         reach = np.inf if weights.of_distance is None else weights.of_distance.reach
         pairs = weights.coupling.digest
-        return self.gamma, pairs, weights.fixed, weights.keywords, reach, is_a_matrix
+        as_it_is = () if self.normalise else ("as it is",)
+        return self.gamma, pairs, weights.fixed, weights.keywords, reach, is_a_matrix, *as_it_is
 
     def __eq__(self, other: Any) -> bool:
         if type(other) is not type(self) or not super().__eq__(other):
@@ -391,18 +264,24 @@ class KernelContact(Contact):
         site-by-site matrix, dense or sparse, used as given.
     gamma
         From 1, frequency-dependent transmission, to 0, density-dependent.
+    normalise
+        With False a function of distance is used as it is, so a site with no near neighbour is
+        hardly exposed. No site then infects itself through it.
 
     Examples
     --------
     >>> nearby = KernelContact(lambda r: r < 0.1, gamma=0.0)
+    >>> farms = KernelContact(Kernel("1 / (1 + (r / d)**3)", d=1.0, reach=10), normalise=False)
     """
 
-    def __init__(self, kernel: object, gamma: float = 1.0) -> None:
+    def __init__(self, kernel: object, gamma: float = 1.0, normalise: bool = True) -> None:
         (self.kernel, self.axes) = _as_kernel(kernel)
         self.gamma = _exponent(gamma)
+        self.normalise = checks.flag("normalise", normalise)
 
     def __repr__(self) -> str:
-        return f"KernelContact(<kernel>, gamma={self.gamma})"
+        as_it_is = "" if self.normalise else ", normalise=False"
+        return f"KernelContact(<kernel>, gamma={self.gamma}{as_it_is})"
 
     @property
     def mixing(self) -> Mixing:

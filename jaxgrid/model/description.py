@@ -15,7 +15,7 @@ from jaxgrid.core.dates import NO_EPOCH
 from jaxgrid.formula.plain import KernelFormula
 from jaxgrid.model.adapters import is_written_on_arrays
 from jaxgrid.model.commuting import Commuting
-from jaxgrid.model.contact import Contact, Kernel, SharedContact
+from jaxgrid.model.contact import Contact, SharedContact
 from jaxgrid.model.events import Birth, Event
 from jaxgrid.model.specification import Specification
 from jaxgrid.model.transfers import Transfer
@@ -26,6 +26,7 @@ from jaxgrid.space.network import Network
 from jaxgrid.space.torus import Torus
 from jaxgrid.system.description import PythonCode, in_use, summarised
 from jaxgrid.system.infectivity import ROLES, Infectivity
+from jaxgrid.system.kernel import Kernel
 from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.by import By
 from jaxgrid.system.parameters.latent import RandomWalk, Switch

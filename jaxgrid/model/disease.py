@@ -1,20 +1,18 @@
 """Which compartments are infected, read off the events that the user wrote."""
 
-from collections.abc import Collection, Sequence
-
-from jaxgrid.model.events import Event
-from jaxgrid.model.formulas import Formulas
+from jaxgrid.model.compiling.form import Form
 from jaxgrid.system.disease import Link, reachable
 
 
-def infected_compartments(
-    compartments: Sequence[str], events: Collection[Event], formulas: Formulas
-) -> tuple[str, ...]:
+def infected_compartments(form: Form) -> tuple[str, ...]:
     """Those on a path from an infection to being infectious, or none if that cannot be told.
 
     The path may pass through a reservoir that the infected shed into. It ends at the susceptible,
     so that waning immunity and spillover do not make everyone count.
+    No event of the form may branch.
     """
+    formulas = form.formulas
+    events = [event for _, event in form.events]
     infections = [event for event in events if event.contact]
     infectious = {name for event in infections for name in event.causes}
     caught = {event.target for event in infections}
@@ -25,6 +23,8 @@ def infected_compartments(
             links.append((event.source, event.target))
         if event.source is None and susceptible.isdisjoint(event.causes):
             links += [(parent, event.target) for parent in event.causes]
+    for variable, source in form.continuous:
+        links += [(shedder, variable) for shedder in formulas.counts_in(source)]
     links = [link for link in links if not susceptible & set(link)]
     infected = reachable(caught, links) & reachable(infectious, [link[::-1] for link in links])
     infected |= infectious
@@ -34,4 +34,4 @@ def infected_compartments(
             others = formulas.counts_in(event.rate) - infected - {event.source}
             if others and not formulas.counts_in(event.rate) & infected:
                 return ()
-    return tuple(name for name in compartments if name in infected)
+    return tuple(name for name in form.compartments if name in infected)

@@ -67,6 +67,6 @@ def described_in_version_1(model: Specification) -> Description:
         infected=model.named_infected,
         outputs=dict(model.outputs),
         hosts=model.named_hosts,
-        transfers={name: _transfer(transfer) for name, transfer in model.transfers.items()},
+        transfers={name: _transfer(transfer) for name, transfer in model.plain_transfers.items()},
         groups=[dataclasses.asdict(axis) for axis in model.groups.axes],
     )

@@ -2,7 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from jaxgrid.core import checks
 from jaxgrid.model.contact import Contact, LocalContact
@@ -11,12 +12,48 @@ from jaxgrid.model.contact import Contact, LocalContact
 MOST_STAGES = 100
 
 
+def as_formula(argument: str, value: object) -> Any:
+    """A number as the text of a formula, and anything else as it is."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return repr(float(checks.non_negative(argument, value)))
+    return value
+
+
+class ByCompartment(Mapping[Any, str]):
+    """A formula for each of some compartments. It cannot change, so an event can be hashed."""
+
+    def __init__(self, argument: str, given: Mapping[Any, object]) -> None:
+        self._formulas = {}
+        for name, value in given.items():
+            what = f"{argument}[{name!r}]"
+            self._formulas[name] = as_formula(what, value)
+            checks.instance(what, self._formulas[name], str, "a number or a formula")
+        if not self._formulas:
+            raise ValueError(f"{argument} must name at least one compartment.")
+
+    def __getitem__(self, name: str | None) -> str:
+        return self._formulas[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._formulas)
+
+    def __len__(self) -> int:
+        return len(self._formulas)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._formulas.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._formulas)
+
+
 class Event:
     """A jump of one individual, which is tallied under the name that a model gives it."""
 
     #: The compartments that lose one and gain one. None is outside the population.
     source: str | None
-    target: str | None
+    #: It may be a mapping, from each compartment to the chance that the event leads there.
+    target: Any
     #: The formulas of its rate and of its noise.
     rate: str
     noise: str | None
@@ -29,9 +66,33 @@ class Event:
 
     def __post_init__(self) -> None:
         for field in ("rate", "noise"):
-            value = getattr(self, field)
-            if isinstance(value, numbers.Real) and not isinstance(value, bool):
-                object.__setattr__(self, field, repr(float(checks.non_negative(field, value))))
+            object.__setattr__(self, field, as_formula(field, getattr(self, field)))
+        if isinstance(self.target, Mapping):
+            object.__setattr__(self, "target", ByCompartment("target", self.target))
+
+    @property
+    def chances(self) -> Mapping[str | None, str]:
+        """For an event that branches, the formula of each target's chance."""
+        return self.target if isinstance(self.target, Mapping) else {}
+
+    @property
+    def targets(self) -> tuple[str | None, ...]:
+        """Where it can lead."""
+        return tuple(self.chances) or (self.target,)
+
+    @property
+    def weights(self) -> Mapping[str, str]:
+        """The formula of the weight of each of its causes, unless they all weigh alike."""
+        return {}
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """The text of each of its formulas, by what a message calls it."""
+        formulas = {"rate": self.rate}
+        if self.noise is not None:
+            formulas["noise"] = self.noise
+        formulas |= {f"chance of {name!r}": source for name, source in self.chances.items()}
+        return formulas | {f"weight of {name!r}": source for name, source in self.weights.items()}
 
 
 def compartment_names(argument: str, names: str | Sequence[str]) -> tuple[str, ...]:
@@ -50,7 +111,9 @@ class Transition(Event):
     Parameters
     ----------
     source, target
-        Compartments. A `target` of None is a death.
+        Compartments. A `target` of None is a death. With a mapping such as
+        `{"I": "p", "A": "1 - p"}` the event leads to each with that chance, and its tally counts
+        them all.
     rate
         A number, a parameter's name or a formula.
     noise
@@ -68,7 +131,7 @@ class Transition(Event):
     """
 
     source: str
-    target: str | None
+    target: str | Mapping[str | None, Any] | None
     rate: str
     noise: str | None = None
     stages: int | None = dataclasses.field(default=None, kw_only=True)
@@ -90,9 +153,11 @@ class Infection(Event):
     Parameters
     ----------
     source, target
-        The compartment of the susceptible, and the one that they join.
+        The compartment of the susceptible, and the one that they join. That may be a mapping of
+        chances, as in `Transition`.
     by
-        The infectious compartment, or several.
+        The infectious compartment, or several. With a mapping such as `{"I": 1, "A": "w"}` each
+        infects with that weight, a number or a formula of the parameters at the infective's site.
     rate
         A formula for the contact rate β.
     contact
@@ -108,8 +173,8 @@ class Infection(Event):
     """
 
     source: str
-    target: str
-    by: str | Sequence[str]
+    target: str | Mapping[str, Any]
+    by: str | Sequence[str] | Mapping[str, Any]
     rate: str
     contact: Contact = LocalContact()
     among: str | Sequence[str] | None = None
@@ -117,13 +182,20 @@ class Infection(Event):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "by", compartment_names("by", self.by))
-        object.__setattr__(self, "causes", self.by)
+        if isinstance(self.by, Mapping):
+            object.__setattr__(self, "by", ByCompartment("by", self.by))
+        else:
+            object.__setattr__(self, "by", compartment_names("by", self.by))
+        object.__setattr__(self, "causes", tuple(self.by))
         if self.among is not None:
             object.__setattr__(self, "among", compartment_names("among", self.among))
         if not self.by or self.among == ():
             raise ValueError(f"{'among' if self.by else 'by'} must name at least one compartment.")
         checks.instance("contact", self.contact, Contact, "a rule such as jg.KernelContact(kernel)")
+
+    @property
+    def weights(self) -> Mapping[str, str]:
+        return self.by if isinstance(self.by, Mapping) else {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +209,7 @@ class Birth(Event):
     Parameters
     ----------
     target
-        The compartment that they join.
+        The compartment that they join, or a mapping of chances as in `Transition`.
     rate
         A number, a parameter's name or a formula.
     per
@@ -153,7 +225,7 @@ class Birth(Event):
     >>> imports = Birth("I", rate="iota")
     """
 
-    target: str
+    target: str | Mapping[str, Any]
     rate: str
     per: str | Sequence[str] = ()
     noise: str | None = None

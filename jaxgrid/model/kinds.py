@@ -2,11 +2,17 @@
 
 import dataclasses
 
+import numpy as np
+
 from jaxgrid.core import checks
 from jaxgrid.formula.tree import Expression, Kind, Name, names, reads_own_cell
+from jaxgrid.model.compiling.branches import TOLERANCE
 from jaxgrid.model.events import Birth, Event
 from jaxgrid.model.groups import Axis
 from jaxgrid.model.specification import Specification
+from jaxgrid.system.inputs import RateInputs
+from jaxgrid.system.parameters.base import in_cells
+from jaxgrid.system.parameters.constant import Constant
 from jaxgrid.system.parameters.latent import Latent
 from jaxgrid.system.system import System
 
@@ -34,6 +40,32 @@ def check_kinds(model: Specification, system: System) -> None:
             _check_contacts(system, axis.name, model.formulas.trees[axis.contacts])
     _check_time_away(model)
     _check_budgets(model, system)
+    for name, event in model.transitions.items():
+        _check_chances(model, name, event)
+
+
+def _check_chances(model: Specification, name: str, event: Event) -> None:
+    """Refuse chances that hold still and are none. The engines look at any others as they run."""
+    trees = [model.formulas.trees[source] for source in event.chances.values()]
+    read = {name: model.parameters[name] for tree in trees for name in names(tree, Kind.PARAMETER)}
+    is_steady = all(isinstance(parameter, Constant) for parameter in read.values())
+    changes = any(names(tree, Kind.COUNT) or names(tree, Kind.TIME) for tree in trees)
+    if not trees or changes or not is_steady or checks.is_traced(read):
+        return
+    inside = model.cells.inside.ravel()
+    values = {key: parameter.on_host(key, 0.0) for key, parameter in read.items()}
+    inputs = RateInputs({}, in_cells(read, values, model.cells, {}), inside=1.0 * inside)
+    chances = np.array([np.broadcast_to(tree(inputs), inside.shape)[inside] for tree in trees])
+    is_sound = (chances >= 0).all(axis=0) & (abs(chances.sum(axis=0) - 1) <= TOLERANCE)
+    if not is_sound.all():
+        found = chances[:, np.argmin(is_sound)]
+        listed = ", ".join(
+            f"{source!r} is {x:g}" for source, x in zip(event.chances.values(), found)
+        )
+        raise ValueError(
+            f"The chances of {name!r} must add up to 1, and none may be negative. They add up to "
+            f"{found.sum():g}: {listed}."
+        )
 
 
 def _check_contacts(system: System, axis: str, contacts: Expression) -> None:
@@ -67,7 +99,7 @@ def _check_time_away(model: Specification) -> None:
 
 def _check_budgets(model: Specification, system: System) -> None:
     """Refuse a shared transfer whose count or supply differs from cell to cell."""
-    for name, transfer in model.transfers.items():
+    for name, transfer in model.plain_transfers.items():
         totals = {role: text for role, text in transfer.amounts.items() if role != "share"}
         if not transfer.shared:
             continue

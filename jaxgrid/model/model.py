@@ -20,7 +20,9 @@ from jaxgrid.model.description import description_of_model
 from jaxgrid.model.earlier_stores import described_in_version_1
 from jaxgrid.model.events import Event, Infection, compartment_names
 from jaxgrid.model.groups import MOST_GROUPS, Axis, Groups
+from jaxgrid.model.hops import Hop
 from jaxgrid.model.merging import merged
+from jaxgrid.model.movements import Moves
 from jaxgrid.model.references import (
     check_event,
     check_transfer,
@@ -30,6 +32,7 @@ from jaxgrid.model.references import (
 )
 from jaxgrid.model.specification import Specification, is_migration
 from jaxgrid.model.transfers import Transfer
+from jaxgrid.model.variables import Variables, changed_mu, has_a_formula
 from jaxgrid.space.base import Space
 from jaxgrid.space.stratified import Stratified
 from jaxgrid.system.captions import NO_CAPTIONS, Captions
@@ -74,13 +77,18 @@ class Model(Specification):
     compartments
         The names of the states that an individual can be in.
     transitions
-        `Infection`, `Transition` and `Birth` events by name.
+        `Infection`, `Transition`, `Birth` and `Hop` events by name.
     params
         The values that the events' formulas name. Each is a number, an array of the space's
         shape, a function of the coordinates, a `Schedule`, a `Series`, a `Varying`, a `Matrix`, a
         `Switch` or a `RandomWalk`; and after `stratify` a `By`.
     mu
         The rate of migration: one for all, or a mapping by compartment (those left out stay put).
+        A formula is short for a `Hop` along the space's links, without its tally.
+    continuous
+        Real numbers at each site, such as bacteria in water, each with the formula of its rate of
+        change. They have no noise of their own, are no part of any population, and must not go
+        negative. Formulas, starts, results and data take them as they take compartments.
     define
         Formulas by name, for other formulas to use.
     infected
@@ -92,7 +100,7 @@ class Model(Specification):
         `final_size`, `peak_size` and extinction count. Without it those outcomes take the
         population of the first infection.
     transfers
-        Each `Transfer` by name.
+        Each `Transfer` or `Moves` by name.
     outputs
         Formulas of the counts and the tallies, by name, such as `{"beds": "H + U"}`. Each is a key
         of every result, and can be observed. One made only of `total(...)` has no field.
@@ -124,12 +132,13 @@ class Model(Specification):
         compartments: Sequence[str],
         transitions: Mapping[str, Event],
         params: Mapping[str, Rate],
-        mu: Rate | Mapping[str, Rate] = 0.0,
+        mu: Rate | str | Mapping[str, Rate | str] = 0.0,
         *,
+        continuous: Mapping[str, str] | None = None,
         define: Mapping[str, str] | None = None,
         infected: str | Sequence[str] | None = None,
         hosts: str | Sequence[str] | None = None,
-        transfers: Mapping[str, Transfer] | None = None,
+        transfers: Mapping[str, Transfer | Moves] | None = None,
         outputs: Mapping[str, str] | None = None,
         labels: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
@@ -154,35 +163,26 @@ class Model(Specification):
             Stratified(space, {a.name: a.groups for a in _groups.axes}) if _groups else space
         )
         _refuse_too_many_cells(self.cells, len(compartments) + len(transitions))
-        transfers = dict(transfers or {})
-        self.transfer_names = tuple(transfers)
-        self.moves = tuple(transfers.values())
-        self.compartments = tuple(compartments)
+        params = dict(params)
+        self.variables, mu = Variables.of(compartments, continuous, params.pop("mu", mu))
+        self._take_transfers(transfers or {})
         self.event_names = tuple(transitions)
         keys = self.compartments + self.tally_names
-        if not compartments or not all(map(is_usable, keys)):
+        if not self.variables.counted or not all(map(is_usable, keys)):
             raise ValueError(f"compartments and transitions must be named by text, not {keys}.")
         if len(set(keys)) < len(keys):
             raise ValueError(f"compartments and transitions must all have distinct names: {keys}.")
         laid = {name: self._laid(name, event) for name, event in transitions.items()}
         self.events = tuple(with_named_shares(laid).values())
-        for name, transfer in transfers.items():
-            check_transfer(name, transfer, self.compartments)
-            if transfer.along is not None:
-                checks.one_of(
-                    f"along of {name!r}, after stratify", transfer.along, self.cells.strata
-                )
-        for name in transfers:
-            times_of(name, transfers)
         stage_counts(self.transitions)
 
         self.named_infected = self._some_compartments("infected", infected)
         self.named_hosts = self._some_compartments("hosts", hosts)
         if self.named_hosts == ():
             raise ValueError("hosts must name at least one compartment, or be left out.")
+        for name in self.named_hosts or ():
+            checks.one_of("hosts, which are individuals", name, self.variables.counted)
 
-        params = dict(params)
-        mu = params.pop("mu", mu)
         params = kernel_parameters(self.transitions, params) | self.timetables | params
         of_curves = {}
         for role, law in zip(ROLES, laws):
@@ -202,6 +202,27 @@ class Model(Specification):
         self._settle()
         self._amend(captions=_captions.updated(self.keys, labels, units))
 
+    def _take_transfers(self, transfers: Mapping[str, Transfer | Moves]) -> None:
+        """Check the transfers, and keep the tables of moves apart from the others."""
+        plain = {}
+        movements = {}
+        for name, transfer in transfers.items():
+            check_transfer(name, transfer, self.variables)
+            if isinstance(transfer, Moves):
+                movements[name] = transfer.laid_on(self.space)
+                continue
+            plain[name] = transfer
+            if transfer.along is not None:
+                what = f"along of {name!r}, after stratify"
+                checks.one_of(what, transfer.along, self.cells.strata)
+        for name in plain:
+            times_of(name, plain)
+        self._amend(
+            transfer_names=tuple(plain),
+            moves=tuple(plain.values()),
+            movements=tuple(movements.items()),
+        )
+
     def _some_compartments(
         self, argument: str, given: str | Sequence[str] | None
     ) -> tuple[str, ...] | None:
@@ -218,7 +239,7 @@ class Model(Specification):
     ) -> set[str]:
         """Set the trees of all formulas. Gives the parameters that they name."""
         flows = self.transitions, self.transfers
-        found = formulas_of(*flows, self.groups, params, self.compartments, define, outputs)
+        found = formulas_of(*flows, self.groups, params, self.variables, define, outputs)
         self._amend(
             formulas=found.rates, instant_formulas=found.instants, output_formulas=found.outputs
         )
@@ -226,7 +247,9 @@ class Model(Specification):
 
     def _laid(self, name: str, event: Event) -> Event:
         """An event, checked, with its contact rule made ready for the model's space."""
-        check_event(name, event, self.compartments)
+        check_event(name, event, self.variables)
+        if isinstance(event, Hop):
+            return event.laid_on(f"transitions[{name!r}]", self.space)
         if isinstance(event, Infection):
             return dataclasses.replace(event, contact=event.contact.laid_on(self.space))
         return event
@@ -262,6 +285,11 @@ class Model(Specification):
         by_compartment = [f"mu.{name}" for name in self.compartments]
         for name in changes:
             checks.one_of("a parameter", name, [*self.params, *by_compartment])
+        migration = {name: value for name, value in changes.items() if is_migration(name)}
+        if migration and (self.variables.migrations or has_a_formula(migration, self.continuous)):
+            others = {name: value for name, value in changes.items() if name not in migration}
+            mu = changed_mu(self.params["mu"], migration, self.variables.counted)
+            return self.extend(params=others | {"mu": mu})  # type: ignore[return-value]
         values = dict(self.values)
         if "mu" in changes:
             values = {k: v for k, v in values.items() if k not in ("mu", *by_compartment)}
@@ -285,16 +313,18 @@ class Model(Specification):
             return self
         values = with_dates_counted_from(epoch, self.values)
         moves = tuple(transfer.counted_from(epoch) for transfer in self.moves)
-        return self.replacing(values=values, moves=moves, epoch=epoch)
+        movements = tuple((name, table.counted_from(epoch)) for name, table in self.movements)
+        return self.replacing(values=values, moves=moves, movements=movements, epoch=epoch)
 
     def extend(
         self,
         compartments: str | Sequence[str] = (),
         transitions: Mapping[str, Event] | None = None,
-        transfers: Mapping[str, Transfer] | None = None,
+        transfers: Mapping[str, Transfer | Moves] | None = None,
         params: Mapping[str, Rate] | None = None,
         define: Mapping[str, str] | None = None,
         *,
+        continuous: Mapping[str, str] | None = None,
         infected: str | Sequence[str] | None = None,
         hosts: str | Sequence[str] | None = None,
         outputs: Mapping[str, str] | None = None,
@@ -305,8 +335,10 @@ class Model(Specification):
 
         Parameters
         ----------
-        compartments, transitions, transfers, params, define, infected, outputs, labels, units
+        compartments, transitions, transfers, params, define, continuous, infected, outputs
             What is added, as in `Model`.
+        labels, units
+            Likewise.
         hosts
             As in `Model`. If it is left out, the model's own hosts are joined by each new
             compartment that individuals can reach from those or leave for those.
@@ -318,7 +350,7 @@ class Model(Specification):
         >>> sir.extend(["D"], {"death": jg.Transition("I", "D", "delta")}, params={"delta": 0.01})
         Model(S-I-R-D on WellMixed(), beta=0.5, alpha=0.25, delta=0.01, mu=0)
         """
-        parts = compartments, transitions, transfers, params, define, infected, outputs
+        parts = compartments, transitions, transfers, params, define, infected, outputs, continuous
         arguments: dict[str, Any] = merged(self, self.groups, *parts) | {
             "labels": labels,
             "units": units,
@@ -378,7 +410,7 @@ class Model(Specification):
 
     def with_transfer_times(self, name: str, times: Values) -> Self:
         """A copy in which one transfer has other times."""
-        transfers = dict(self.transfers)
+        transfers = self.plain_transfers
         transfers[name] = dataclasses.replace(transfers[name], at=times)
         return self.replacing(moves=tuple(transfers.values()))
 
@@ -423,4 +455,6 @@ class Model(Specification):
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value.brief()}" for name, value in self.parameters.items())
+        if self.variables.migrations:
+            values += f", mu={self.params['mu']!r}"
         return f"Model({'-'.join(self.compartments)} on {self.cells!r}, {values})"

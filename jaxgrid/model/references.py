@@ -1,6 +1,6 @@
 """Checks of what a model's events and transfers name, and the formulas that they are written in."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from jaxgrid.core import checks
@@ -11,34 +11,55 @@ from jaxgrid.formula.tree import Call, Expression, Kind, names, nodes
 from jaxgrid.model.events import Birth, Event, Transition
 from jaxgrid.model.formulas import Formulas
 from jaxgrid.model.groups import Groups
+from jaxgrid.model.hops import Hop
+from jaxgrid.model.movements import Moves
 from jaxgrid.model.transfers import Transfer
+from jaxgrid.model.variables import EVEN, Variables
 from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.latent import Latent
 
 
-def check_event(name: str, event: Event, compartments: Sequence[str]) -> None:
+def _check_counted(what: str, names: Iterable[str | None], variables: Variables) -> None:
+    """Refuse any name that is no compartment of individuals."""
+    for name in names:
+        if name in variables.continuous:
+            raise ValueError(
+                f"{what} counts individuals in {name!r}, which is continuous. Only its own formula "
+                "and a Hop can change it, and it is no part of a population."
+            )
+        checks.one_of(f"a compartment of {what}", name, variables.counted)
+
+
+def check_event(name: str, event: Event, variables: Variables) -> None:
     """Refuse an event of the wrong type, or one that names an unknown compartment."""
     what = f"transitions[{name!r}]"
-    if isinstance(event, Transfer):
-        raise TypeError(f"{what} is a Transfer, which belongs under transfers=.")
-    checks.instance(what, event, Event, "a jg.Infection, jg.Transition or jg.Birth")
+    if isinstance(event, Transfer | Moves):
+        raise TypeError(f"{what} is a {type(event).__name__}, which belongs under transfers=.")
+    checks.instance(what, event, Event, "a jg.Infection, jg.Transition, jg.Birth or jg.Hop")
     checks.instance(f"the rate of {what}", event.rate, str, "a parameter's name or a formula")
     checks.instance(f"the noise of {what}", event.noise, str | None, "a formula for σ")
+    if isinstance(event, Hop):
+        if not set(event.compartments) <= set(variables.continuous):
+            _check_counted(f"{what}, which moves individuals,", event.compartments, variables)
+        return
     ends = [] if isinstance(event, Birth) else [event.source]
-    ends += [] if isinstance(event, Transition) and event.target is None else [event.target]
-    for compartment in (*ends, *event.causes, *(event.among or ())):
-        checks.one_of(f"a compartment of {what}", compartment, compartments)
-    if event.source == event.target:
+    ends += [end for end in event.targets if end is not None or not isinstance(event, Transition)]
+    _check_counted(what, (*ends, *(event.among or ())), variables)
+    for cause in event.causes:
+        checks.one_of(f"a compartment of {what}", cause, variables.names)
+    if event.targets == (event.source,):
         raise ValueError(f"{what} leads from {event.source!r} to itself; name another target.")
 
 
-def check_transfer(name: str, transfer: Transfer, compartments: Sequence[str]) -> None:
+def check_transfer(name: str, transfer: Transfer | Moves, variables: Variables) -> None:
     """Refuse a transfer that is of the wrong type, or names a compartment that is not there."""
     what = f"transfers[{name!r}]"
-    checks.instance(what, transfer, Transfer, "a jg.Transfer")
-    for compartment in (transfer.source, transfer.target):
-        if compartment is not None:
-            checks.one_of(f"a compartment of {what}", compartment, compartments)
+    checks.instance(what, transfer, Transfer | Moves, "a jg.Transfer or a jg.Moves")
+    if isinstance(transfer, Moves):
+        named = transfer.into, *(transfer.among or ())
+    else:
+        named = transfer.source, transfer.target
+    _check_counted(what, [each for each in named if each is not None], variables)
 
 
 def _conditions(name: str, value: object) -> dict[str, str]:
@@ -146,24 +167,32 @@ def _check_tallies(
 
 def formulas_of(
     events: Mapping[str, Event],
-    transfers: Mapping[str, Transfer],
+    transfers: Mapping[str, Transfer | Moves],
     groups: Groups,
     params: Mapping[str, Any],
-    compartments: Sequence[str],
+    variables: Variables,
     define: Mapping[str, str],
     outputs: Mapping[str, str],
 ) -> AllFormulas:
     """Read every formula of a model. Any of them may use a definition or an output by name."""
     rates: dict[str, str] = {}
+    compartments = variables.names
     for name, event in events.items():
-        rates.setdefault(event.rate, f"The rate of {name!r}")
-        if event.noise is not None:
-            rates.setdefault(event.noise, f"The noise of {name!r}")
+        for role, source in event.formulas.items():
+            rates.setdefault(source, f"The {role} of {name!r}")
+    for name, source in variables.continuous.items():
+        rates.setdefault(source, f"continuous[{name!r}]")
+    for source in variables.mu_formulas.values():
+        rates.setdefault(source, "The formula for mu")
+    if variables.mu_formulas:
+        rates.setdefault(EVEN, "The pull of migration")
     for axis in groups.axes:
         for source in filter(None, (axis.contacts, axis.ageing)):
             rates.setdefault(source, f"The contacts of {axis.name!r}")
     instants = {k: v for name, value in params.items() for k, v in _conditions(name, value).items()}
     for name, transfer in transfers.items():
+        if isinstance(transfer, Moves):
+            continue
         instants |= {text: f"The {role} of {name!r}" for role, text in transfer.formulas.items()}
 
     tallies = (*events, *transfers)
@@ -178,6 +207,13 @@ def formulas_of(
         outputs=Formulas.of({}, resolver, outputs),
     )
     _check_tallies(rates, instants, outputs, found, resolver)
+    for name, event in events.items():
+        for cause, source in event.weights.items():
+            if found.rates.counts_in(source):
+                raise ValueError(
+                    f"The weight of {cause!r} in {name!r} reads a count. A weight takes parameters "
+                    "and t; put the count in the infection's rate."
+                )
     return found
 
 

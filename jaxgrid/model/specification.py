@@ -13,14 +13,17 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.names import is_usable
 from jaxgrid.core.pytrees import Module
 from jaxgrid.formula.exact import is_whole
-from jaxgrid.formula.tree import terms_of
+from jaxgrid.formula.tree import Kind, terms_of
+from jaxgrid.formula.tree import names as names_in
 from jaxgrid.model.compiling.channels import LINKS, written_out
 from jaxgrid.model.compiling.form import Form
-from jaxgrid.model.compiling.instants import switch_rows, transfer_rows
+from jaxgrid.model.compiling.instants import movement_rows, switch_rows, transfer_rows
 from jaxgrid.model.events import Event
 from jaxgrid.model.formulas import Formulas
 from jaxgrid.model.groups import Groups
+from jaxgrid.model.movements import Moves
 from jaxgrid.model.transfers import Transfer
+from jaxgrid.model.variables import Variables
 from jaxgrid.space.base import Space
 from jaxgrid.space.well_mixed import Entries
 from jaxgrid.system.captions import Captions
@@ -55,11 +58,13 @@ class Specification(Module):
     """
 
     space: Space = eqx.field(static=True)
-    compartments: tuple[str, ...] = eqx.field(static=True)
+    variables: Variables = eqx.field(static=True)
     event_names: tuple[str, ...] = eqx.field(static=True)
     events: tuple[Event, ...] = eqx.field(static=True)
     transfer_names: tuple[str, ...] = eqx.field(static=True)
     moves: tuple[Transfer, ...] = eqx.field(static=True)
+    #: Each table of recorded moves, after its name.
+    movements: tuple[tuple[str, Moves], ...] = eqx.field(static=True)
     formulas: Formulas = eqx.field(static=True)
     #: Those of the transfers and the switches.
     instant_formulas: Formulas = eqx.field(static=True)
@@ -104,24 +109,45 @@ class Specification(Module):
         return types.MappingProxyType(dict(zip(self.event_names, self.events)))
 
     @property
-    def transfers(self) -> Mapping[str, Transfer]:
-        """The transfers by name."""
-        return types.MappingProxyType(dict(zip(self.transfer_names, self.moves)))
+    def compartments(self) -> tuple[str, ...]:
+        """The names of the compartments, and after them those of any continuous variables."""
+        return self.variables.names
+
+    @property
+    def continuous(self) -> Mapping[str, str]:
+        """The formula of each continuous variable's change, by its name."""
+        return types.MappingProxyType(self.variables.continuous)
+
+    @property
+    def plain_transfers(self) -> dict[str, Transfer]:
+        """By name, the transfers that are no table of moves."""
+        return dict(zip(self.transfer_names, self.moves))
+
+    @property
+    def transfers(self) -> Mapping[str, Any]:
+        """Each `Transfer` and each `Moves`, by name."""
+        return types.MappingProxyType(self.plain_transfers | dict(self.movements))
 
     @property
     def tally_names(self) -> tuple[str, ...]:
         """The keys that count moves since the start."""
-        return self.event_names + self.transfer_names
+        return self.event_names + tuple(self.transfers)
 
     @property
     def params(self) -> Mapping[str, Any]:
         """The parameters by name, "mu" among them."""
+        formulas = self.variables.mu_formulas
         by_compartment = {}
         for compartment in self.compartments:
-            if f"mu.{compartment}" in self.values:
-                by_compartment[compartment] = self.values[f"mu.{compartment}"]
+            mu = self.values.get(f"mu.{compartment}", formulas.get(compartment))
+            if mu is not None:
+                by_compartment[compartment] = mu
         others = {name: value for name, value in self.values.items() if not name.startswith("mu.")}
-        return types.MappingProxyType({"mu": by_compartment} | others)
+        is_one_formula = (
+            tuple(formulas) == self.variables.counted and len({*formulas.values()}) == 1
+        )
+        mu = next(iter(formulas.values())) if is_one_formula else by_compartment
+        return types.MappingProxyType({"mu": mu} | others)
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -141,7 +167,7 @@ class Specification(Module):
 
     def among_of(self, event: Event) -> Sequence[str]:
         """The compartments that make up the population in an infection's force."""
-        return event.among or self.named_hosts or self.compartments
+        return event.among or self.named_hosts or self.variables.counted
 
     # The parameters that its parts bring.
 
@@ -179,7 +205,9 @@ class Specification(Module):
         """The place of each of some parameters, with what its values must keep to."""
         tables = self.tables
         of_rules = self.rule_parameters
-        shares = {move.share: f"the share of {name!r}" for name, move in self.transfers.items()}
+        shares = {
+            move.share: f"the share of {name!r}" for name, move in self.plain_transfers.items()
+        }
         keywords = set(of_rules)
         for event in self.events:
             keywords.discard(event.rate)
@@ -187,7 +215,7 @@ class Specification(Module):
                 shares[event.contact.away] = "the share of their time that commuters are away"
                 keywords.discard(event.contact.away)
         # Any other occurs only inside formulas, and may be negative.
-        used_as_they_are = {*self.formulas.trees, *of_rules, *tables}
+        used_as_they_are = {*self.formulas.trees, *of_rules, *tables} - {*self.continuous.values()}
         for transfer in self.moves:
             used_as_they_are.update(transfer.amounts.values())
 
@@ -223,7 +251,8 @@ class Specification(Module):
         form = Form(
             cells=self.cells,
             compartments=self.compartments,
-            events=tuple(zip(self.event_names, self.events)),
+            continuous=self.variables.changes,
+            events=(*zip(self.event_names, self.events), *self.variables.hops.items()),
             formulas=self.formulas,
             groups=self.groups,
             infected=self.named_infected,
@@ -231,14 +260,17 @@ class Specification(Module):
             parameters=names,
         )
         written = written_out(form)
+        real_rows = {name for flow in written.table.flows for name in (flow.name, flow.target)}
         reports = []
         for key, _, formula in self.output_formulas.definitions:
-            reports.append(Output(key, formula, is_whole(formula) and not terms_of(formula)))
+            read = names_in(formula, Kind.COUNT) | names_in(formula, Kind.TALLY)
+            is_counted = is_whole(formula) and read.isdisjoint(real_rows)
+            reports.append(Output(key, formula, is_counted and not terms_of(formula)))
         return System(
             cells=self.cells,
             compartments=written.compartments,
             table=written.table,
-            moves=transfer_rows(self.transfers, self.instant_formulas, self.cells),
+            moves=transfer_rows(self.plain_transfers, self.instant_formulas, self.cells),
             switches=switch_rows(self.parameters, self.instant_formulas),
             reports=tuple(reports),
             folds=written.folds,
@@ -250,6 +282,10 @@ class Specification(Module):
             epoch=self.epoch,
             captions=self.captions,
             values=self.values,
+            continuous=tuple(self.continuous),
+            movements=movement_rows(
+                dict(self.movements), self.variables.counted, dict(written.folds)
+            ),
         )
 
     @property

@@ -88,7 +88,7 @@ def totals(
     """
     layout = result.layout
     if keys is None:
-        keys = layout.compartments
+        keys = layout.counted
     elif isinstance(keys, str):
         keys = [keys]
     for key in keys:

@@ -41,7 +41,7 @@ def frames(
         label += " so far"
     if not per_head:
         return values, label
-    people = sum(frames(result, name)[0] for name in layout.compartments)
+    people = sum(frames(result, name)[0] for name in layout.counted)
     return values / np.where(people > 0, people, np.nan), f"{label}, per head"
 
 

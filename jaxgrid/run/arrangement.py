@@ -92,7 +92,7 @@ class Arrangement(abc.ABC):
     @functools.cached_property
     def unpacker(self) -> Unpacker:
         """What names a call's arrays by key."""
-        return Unpacker(self.problem.system, self.problem.t0)
+        return Unpacker(self.problem)
 
     @property
     def wanted(self) -> int:
@@ -117,6 +117,8 @@ class Arrangement(abc.ABC):
         if self.keep.fields:
             hidden = sum(map(math.prod, system.hidden_sizes.values()))
             sizes["keep_fields"] = 4 * (totals * cells.size + times * hidden)
+        if self.problem.passages is not None:
+            sizes["first"] = 8 * len(self.problem.passages.labels) * cells.size
         if self.keep.individuals:
             of_one = 2 + 8 * len(cells.shape)
             sizes["keep_individuals"] = times * self.sampler.individuals * of_one

@@ -57,6 +57,8 @@ def variable(record: str, shape: tuple[int, ...], layout: Layout) -> tuple[str, 
     if kind in ("observed", "hidden"):
         name = layout.derived_name(kind, key) if key else kind
         return name, ("replica", "time", *_axes_of(name, len(shape) - 1))
+    if kind == "first":
+        return layout.derived_name(kind, key), ("replica", *layout.space.dims)
     if kind == "stopped_at":
         return kind + ("_" if kind in layout.keys else ""), ("replica",)
     return kind, ("replica", "time", "individual", "axis")[: 1 + len(shape)]
@@ -115,13 +117,23 @@ class Ensemble(Outcomes):
         self._records = records
         self.replicas = int(moments.count)
         self.requested = requested
-        shape = (len(layout.keys), len(self.ts), *layout.space.shape)
-        unknown = np.broadcast_to(np.nan, shape)
-        variance = moments.squares / (self.replicas - 1) if self.replicas > 1 else unknown
-        means = dict(zip(layout.keys, moments.mean if self.replicas else unknown))
-        variances = dict(zip(layout.keys, variance))
-        self.mean: Mapping[str, np.ndarray] = {key: means[key] for key in layout.field_keys}
-        self.var: Mapping[str, np.ndarray] = {key: variances[key] for key in layout.field_keys}
+        self._moments = moments
+        self.mean: Mapping[str, np.ndarray] = self._by_key(moments.mean if self.replicas else None)
+
+    def _by_key(self, values: np.ndarray | None) -> dict[str, np.ndarray]:
+        """The fields in an array of all keys. Without one they are NaN."""
+        layout = self.layout
+        if values is None:
+            values = np.broadcast_to(np.nan, (len(layout.keys), len(self.ts), *layout.space.shape))
+        by_key = dict(zip(layout.keys, values))
+        return {key: by_key[key] for key in layout.field_keys}
+
+    @functools.cached_property
+    def var(self) -> Mapping[str, np.ndarray]:
+        """For each key its variance, of shape `(times, *space.shape)`."""
+        if self.replicas < 2:
+            return self._by_key(None)
+        return self._by_key(self._moments.squares / (self.replicas - 1))
 
     @classmethod
     def of_fields(
@@ -223,6 +235,14 @@ class Ensemble(Outcomes):
         """With `until`, the time at which it first held in each replica, or infinity."""
         times = self._records.get("stopped_at")
         return None if times is None else np.asarray(times[...])
+
+    @property
+    def first(self) -> dict[str, np.ndarray]:
+        """With `first`, when each formula first held at each site, or infinity.
+
+        Each is of shape `(replicas, *space.shape)`.
+        """
+        return {label: np.asarray(times[...]) for label, times in self._group("first").items()}
 
     @property
     def params(self) -> dict[str, Values]:

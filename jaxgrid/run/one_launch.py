@@ -12,8 +12,14 @@ from jaxgrid.engines.kernels.summary import Summary
 from jaxgrid.engines.state import State
 from jaxgrid.run.arrangement import CallShape
 from jaxgrid.run.batch import Batch
-from jaxgrid.run.records import BatchResults
+from jaxgrid.run.records import BatchResults, times_in
 from jaxgrid.run.stretches import InStretches, Rows, each_lane
+from jaxgrid.system.unknowns import Role
+
+#: Where the work follows the outbreak: the replicas of a batch, and the most numbers in their
+#: states where they cannot share one.
+MOST_OUTBREAKS = 256
+NUMBERS_OF_OUTBREAKS = 2**24
 
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
@@ -38,12 +44,26 @@ class InOneLaunch(InStretches):
 
     _has_overflowed = False
 
+    @property
+    def _can_summarise(self) -> bool:
+        """Whether a CPU's batch is one launch."""
+        is_small = np.sum(self.problem.initial.expected) < 2**31 and not self._has_overflowed
+        return bool(is_small) and not is_rehearsing()
+
+    def shape_on_a_cpu(self, most: int) -> CallShape:
+        if not (self.sampler.follows_an_outbreak and self._can_summarise):
+            return super().shape_on_a_cpu(most)
+        # A launch pays once for all sites, and each of its replicas only for its own outbreak.
+        start_varies = any(unknown.role is Role.INITIAL for unknown in self.changes.unknowns)
+        lanes = MOST_OUTBREAKS
+        if self.sampler.seeding.draw != "fixed" or start_varies or self.problem.passages:
+            lanes = int(np.clip(NUMBERS_OF_OUTBREAKS // self._numbers, 1, lanes))
+        return CallShape(min(lanes, most), capacity=min(lanes, most))
+
     def call(
         self, replicas: range, varied: Mapping[str, np.ndarray], shape: CallShape
     ) -> BatchResults:
-        is_a_cpu = not (is_accelerator(jax.default_device.value) or is_rehearsing())
-        is_small = np.sum(self.problem.initial.expected) < 2**31 and not self._has_overflowed
-        if not (is_a_cpu and is_small):
+        if is_accelerator(jax.default_device.value) or not self._can_summarise:
             return super().call(replicas, varied, shape)
 
         summary = Summary(self.problem.system, self.outputs, len(replicas))
@@ -55,7 +75,5 @@ class InOneLaunch(InStretches):
             self._has_overflowed = True
             return super().call(replicas, varied, shape)
 
-        others = {}
-        if ended.stopped_at is not None:
-            others["stopped_at"] = np.asarray(ended.stopped_at)[:count]
+        others = {name: np.asarray(times)[:count] for name, times in times_in(ended).items()}
         return self.unpacker.summarised(replicas.start, summary, others)

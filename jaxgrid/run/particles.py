@@ -37,7 +37,7 @@ class Failures(NamedTuple):
 
     def raise_if_any(self, problem: Problem, who: str) -> None:
         """On the host. `who` is what the user knows a particle as, such as "A replica"."""
-        said = described_fault(self.fault, problem.system.flow_names, problem.t0)
+        said = described_fault(self.fault, problem.system.fault_subjects, problem.t0)
         raise_on(self.status, f"{who} failed. ", said)
 
 

@@ -21,7 +21,9 @@ from jaxgrid.core.names import MARK, internal
 from jaxgrid.core.pytrees import Module
 from jaxgrid.core.resources import in_threads
 from jaxgrid.core.rows import stacked
+from jaxgrid.engines.driver import Replica
 from jaxgrid.engines.kernels.summary import Summary
+from jaxgrid.engines.state import State
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.run.moments import Moments
 from jaxgrid.run.results.solution import on_the_clock
@@ -78,8 +80,10 @@ class Spread(NamedTuple):
 
 def keys_by_type(model: System) -> dict[str, list[str]]:
     """The keys that count individuals, under WHOLE, and the others under REAL."""
-    sums = [name for name, tree in model.outputs.items() if terms_of(tree)]
-    counted = {*model.compartments, *model.tally_names, *sums, *model.whole_outputs}
+    counted = {*model.compartments, *model.tally_names, *model.whole_outputs} - {*model.real_rows}
+    for name, tree in model.outputs.items():
+        if terms_of(tree) and all(term.name in counted for term in terms_of(tree)):
+            counted.add(name)
     kinds = {
         WHOLE: [key for key in model.keys if key in counted],
         REAL: [key for key in model.keys if key not in counted],
@@ -140,6 +144,12 @@ def records_of(
     return records, stacks
 
 
+def times_in(ended: State | Replica) -> Records:
+    """Its times of stopping and of first passages, where it has any."""
+    times = {"stopped_at": ended.stopped_at, "passed": ended.passed}
+    return {name: values for name, values in times.items() if values is not None}
+
+
 def is_by_key(record: str) -> bool:
     """Whether the host parts a record by key, as it does the totals."""
     return record.startswith("totals/")
@@ -177,15 +187,17 @@ def raise_on_a_failure(
     if len(failed):
         k = failed[0]
         fault = faults and Fault(faults.event[k], faults.time[k])
-        said = described_fault(fault, problem.system.flow_names, problem.t0)
+        said = described_fault(fault, problem.system.fault_subjects, problem.t0)
         raise_on(status[k], f"Replica {first + k} failed. ", said)
 
 
 class Unpacker:
     """Names a call's arrays by key, on the host. It asks the model once for all batches."""
 
-    def __init__(self, model: System, t0: Values) -> None:
-        self.t0 = t0
+    def __init__(self, problem: Problem) -> None:
+        model = problem.system
+        self.t0 = problem.t0
+        self.passages = problem.passages.labels if problem.passages else ()
         self.keys = model.keys
         self.by_type = keys_by_type(model)
         self.latent = set(model.latent_sizes)
@@ -216,10 +228,14 @@ class Unpacker:
         return named
 
     def _on_the_clock(self, records: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """A copy, with the times of stopping no longer counted from `t0`."""
+        """A copy, with the times of stopping and of first passages no longer counted from `t0`."""
         records = dict(records)
         if "stopped_at" in records:
             records["stopped_at"] = on_the_clock(self.t0, records["stopped_at"])
+        passed = records.pop("passed", None)
+        for k, label in enumerate(self.passages):
+            assert passed is not None
+            records[f"first/{label}"] = on_the_clock(self.t0, passed[:, k]).reshape(-1, *self.shape)
         return records
 
     def summarised(

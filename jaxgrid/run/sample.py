@@ -254,14 +254,14 @@ def advance(model: Runnable, state: State, time: Times, *, method: Method = TauL
         raise ValueError(HIDDEN)
     status = state.status | refuse_noise(method, problem)
     replica = interruptibly(_replica, sampler, problem, jnp.stack(state.key), status)
-    fields, status, fault, _, hidden, _ = replica
+    fields, status, fault, _, hidden, *_ = replica
     system = model.compile()
     tallies = {}
     for name in filter(is_usable, system.tally_names):
         tallies[name] = state.tallies.get(name, 0) + fields[name][0]
     status |= overflowed(*tallies.values()) * (status == 0) if tallies else 0
     if not checks.is_traced(status):
-        raise_on(status, fault=described_fault(fault, problem.system.flow_names, problem.t0))
+        raise_on(status, fault=described_fault(fault, problem.system.fault_subjects, problem.t0))
     origin = history.origin if history else state.time
     return state._replace(
         history=_history(system, problem, origin, end, has_acted=True),

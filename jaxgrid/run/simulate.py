@@ -26,6 +26,7 @@ from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.results.outcomes import plain_numbers
 from jaxgrid.system.history import origin_of
 from jaxgrid.system.idle_links import warn_of_idle_links
+from jaxgrid.system.movements import warn_of_shortfalls
 from jaxgrid.system.parameters.base import described
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.runnable import Runnable, without_dates
@@ -97,6 +98,7 @@ def simulate(
     observe: Callable[[dict[str, Array]], Any] | None = None,
     vary: Mapping[str, Any] | None = None,
     until: str | None = None,
+    first: Mapping[str, str] | None = None,
     batch_size: int | None = None,
     devices: Devices = None,
     client: Client | None = None,
@@ -133,6 +135,10 @@ def simulate(
         A formula of the totals, such as `"I == 0 or infection >= 200"`. A replica stops where that
         first holds, under `Exact` at the event and otherwise at the end of the step. Its later
         outputs repeat that state, and the result's `stopped_at` has the time.
+    first
+        Formulas by name, such as `{"arrival": "infection > 0"}`. The result's `first` has the time
+        at which each first held at each site: under `Exact` that of the event, and otherwise the
+        end of the step. No field need be kept.
     batch_size
         The replicas in one unit of work. By default it is chosen from the model and the device.
     devices
@@ -181,7 +187,7 @@ def simulate(
         rows = dict(varied)
     else:
         (sampler, problem), rows = variation.prepared(
-            lambda model: prepare(method, model, start, ts, t0, until=until)[:2]
+            lambda model: prepare(method, model, start, ts, t0, until=until, first=first)[:2]
         )
     ts = checks.increasing("ts", ts)
     origin = float(origin_of(start.history, problem.t0))
@@ -222,7 +228,12 @@ def simulate(
 
         run = identity(model, job, method, ts, observe, varied, origin)
         numbers = None if _numbers is None else described(_numbers)
-        optional = {"paired": pairing, "until": until, "numbers": numbers}
+        optional = {
+            "paired": pairing,
+            "until": until,
+            "first": dict(first or {}),
+            "numbers": numbers,
+        }
         run |= {name: value for name, value in optional.items() if value}
         sink = Store(store, ts, layout, replicas, run, varied, model, known)
 
@@ -242,6 +253,7 @@ def simulate(
             sink.add(batch)
             bar.update(batch.moments.count)
     runs = sink.result()
+    warn_of_shortfalls(system.movements, runs.totals)
     if isinstance(method, TauLeap) and method.dt is None:
         _warn_of_late_extinctions(runs)
     return runs

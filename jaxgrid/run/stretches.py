@@ -39,6 +39,7 @@ from jaxgrid.run.records import (
     moments_about,
     raise_on_a_failure,
     records_of,
+    times_in,
 )
 
 #: The numbers in a chunk's fields, and in all that a stretch keeps, unless one output has more.
@@ -191,7 +192,8 @@ def _with_draws(batch: Batch, whole: Batch, numbers: np.ndarray | list[int]) -> 
     counts = np.asarray(whole.sampler.seeding.values)[taken]
     latent = {name: np.asarray(values)[taken] for name, values in initial.latent.items()}
 
-    own = dataclasses.replace(batch.problem.initial, draws=counts, latent=latent, hidden={})
+    draws = np.asarray(initial.draws)[taken] if whole.problem.system.continuous else counts
+    own = dataclasses.replace(batch.problem.initial, draws=draws, latent=latent, hidden={})
     problem = dataclasses.replace(batch.problem, initial=own)
     seeding = dataclasses.replace(whole.sampler.seeding, values=counts)
     sampler = dataclasses.replace(batch.sampler, seeding=seeding)
@@ -322,7 +324,7 @@ class InStretches(Arrangement):
         joined = {}
         for name in records[0]:
             joined[name] = _joined([part[name] for part in records], axis=1)
-        if carried.rest.stopped_at is not None:
-            joined["stopped_at"] = np.asarray(carried.rest.stopped_at)[:count]
+        for name, times in times_in(carried.rest).items():
+            joined[name] = np.asarray(times)[:count]
         spread = jax.tree.map(lambda *parts: _joined(list(parts), 0), *spreads)
         return self.unpacker.batch(replicas.start, joined, spread)

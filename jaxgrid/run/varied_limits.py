@@ -150,7 +150,7 @@ class Limits:
             fields, path = jax.tree.map(lambda x, count=count: np.asarray(x)[:count], found)
             for run in np.flatnonzero(path.status):
                 fault = path.fault and Fault(*(part[run] for part in path.fault))
-                said = described_fault(fault, self.problem.system.flow_names, self.problem.t0)
+                said = described_fault(fault, self.problem.system.fault_subjects, self.problem.t0)
                 raise_on(path.status[run], f"Run {first + run} failed. ", said)
             yield slice(first, first + count), fields, path
 

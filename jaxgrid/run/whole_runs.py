@@ -29,6 +29,7 @@ from jaxgrid.run.records import (
     moments_about,
     raise_on_a_failure,
     records_of,
+    times_in,
 )
 
 # On a CPU a batch aims at this many seconds and holds at most these bytes and replicas. Short
@@ -61,8 +62,7 @@ def _replica(
     key = derive((seed[0], seed[1]), 0, number)
     replica = run(*batch.own(row), batch.first_state(key, number, row))
     records, fields = records_of(batch.problem.system, keep, replica.fields, replica.hidden)
-    if replica.stopped_at is not None:
-        records["stopped_at"] = replica.stopped_at
+    records |= times_in(replica)
     if keep.individuals:
         records |= replica.individuals
     return Kept(records, replica.status, replica.fault), fields

@@ -144,6 +144,17 @@ class Space(Static):
     def coupling(self, support: Callable[[np.ndarray], np.ndarray]) -> Coupling:
         """The pairs of sites at whose distance `support` is true."""
 
+    def coupling_within(
+        self, reach: float, support: Callable[[np.ndarray], np.ndarray]
+    ) -> Coupling:
+        """`coupling`, where `support` is known to be false beyond some distance."""
+        return self.coupling(support)
+
+    def distances(self) -> Float[np.ndarray, "sites sites"]:
+        """From each site to each other."""
+        pairs = self.coupling(lambda distance: distance >= 0)
+        return pairs.as_matrix(pairs.distances.mean(axis=-1), self.size).toarray()
+
     @abc.abstractmethod
     def describe(self) -> Description:
         """The constructor's arguments as JSON values."""

@@ -80,8 +80,8 @@ class Pairs(Coupling):
         self, size: int, sources: np.ndarray, targets: np.ndarray, distances: ArrayLike = ()
     ) -> None:
         self.size = size
-        self.sources = sources.astype(np.int32)
-        self.targets = targets.astype(np.int32)
+        self.sources = sources.astype(np.int32, copy=False)
+        self.targets = targets.astype(np.int32, copy=False)
         self.distances = np.reshape(distances, (-1, 1))
         self.first = np.searchsorted(sources, np.arange(size + 1)).astype(np.int32)
 

@@ -7,11 +7,12 @@ from jaxgrid.core.arrays import Description
 from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.network import Network
+from jaxgrid.space.points import Points
 from jaxgrid.space.stratified import Stratified
 from jaxgrid.space.torus import Torus
 from jaxgrid.space.well_mixed import WellMixed
 
-BUILT_IN = {kind.__name__: kind for kind in (Grid, Network, Torus, WellMixed)}
+BUILT_IN = {kind.__name__: kind for kind in (Grid, Network, Points, Torus, WellMixed)}
 
 
 def description_of(space: Space) -> Description:

@@ -16,6 +16,7 @@ from jaxgrid.core.text import as_code, cleaned
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space, Split
 from jaxgrid.space.coupling import Pairs
+from jaxgrid.space.distances import Ruler, check_lonlat
 from jaxgrid.space.semigroup import follow_derivative, series_flow
 
 INT32_MAX = 2**31 - 1
@@ -176,6 +177,9 @@ class Network(Space):
         Coordinates of shape (sites, axes), for plots, kernels and functions of position.
     shapes
         Each site's outline, as from `read_regions`.
+    lonlat
+        Whether the positions are longitudes and latitudes in degrees. Distances are then great
+        circles, in km.
 
     Examples
     --------
@@ -192,6 +196,7 @@ class Network(Space):
         positions: ArrayLike | None = None,
         *,
         shapes: Sequence[Any] | None = None,
+        lonlat: bool = False,
     ) -> None:
         tables = list(rates.values) if is_scheduled(rates) else [labels.as_frame(rates)]
         names = labels.axis_labels(tables[0])[0] if names is None else names
@@ -228,6 +233,9 @@ class Network(Space):
                 )
             checks.require("positions", points, np.isfinite(points), "finite")
             self.positions = points.reshape(self.size, -1)
+        self.lonlat = checks.flag("lonlat", lonlat)
+        if lonlat:
+            check_lonlat(self.positions)
 
     @classmethod
     def from_edges(
@@ -241,6 +249,7 @@ class Network(Space):
         names: Sequence[Any] | None = None,
         positions: ArrayLike | None = None,
         decimal: str | None = None,
+        lonlat: bool = False,
     ) -> "Network":
         """Build a network from a pandas table with one row for each link.
 
@@ -288,11 +297,13 @@ class Network(Space):
                 "edges already lists every link in both directions, so two_way adds the two rates "
                 "up. Leave it out to keep them as they are."
             )
-        return cls(matrix + matrix.T if two_way else matrix, sites, positions)
+        return cls(matrix + matrix.T if two_way else matrix, sites, positions, lonlat=lonlat)
 
     def contents(self) -> tuple[Any, ...]:
         changing = () if self.timetable is None else (self.symmetric,)
-        return self._pairs.digest, self.rates.data, self.names, self.positions, *changing
+        on_the_earth = ("lonlat",) if self.lonlat else ()
+        sites = self.names, self.positions, *changing, *on_the_earth
+        return self._pairs.digest, self.rates.data, *sites
 
     def opened(self, shares: Array | None) -> Space:
         return self if shares is None else _Opened(self, jax.lax.stop_gradient(shares))
@@ -303,7 +314,7 @@ class Network(Space):
             + [self.rates.indptr.tolist()],
             "names": self.names,
             "positions": None if self.positions is None else self.positions.tolist(),
-        }
+        } | ({"lonlat": True} if self.lonlat else {})
 
     def __repr__(self) -> str:
         return f"Network({self.size} sites, {self.rates.nnz} one-way links)"
@@ -332,15 +343,26 @@ class Network(Space):
     def laplacian(self, u: Array, adjoint: bool = False) -> Array:
         return self._pairs.apply(self.rates.data, u, adjoint) - self.exit_rates.astype(u.dtype) * u
 
+    @functools.cached_property
+    def ruler(self) -> Ruler:
+        """What measures between its sites."""
+        return Ruler(np.column_stack(self.coordinates), self.lonlat)
+
+    def distances(self) -> np.ndarray:
+        return self.ruler.from_sites(slice(None))
+
     def coupling(self, support: Callable[[np.ndarray], np.ndarray]) -> Pairs:
-        # A block of sources at a time, so that memory grows with the pairs within reach.
+        return self.coupling_within(np.inf, support)
+
+    def coupling_within(self, reach: float, support: Callable[[np.ndarray], np.ndarray]) -> Pairs:
         parts = []
-        rows = max(1, 2**22 // self.size)
-        for first in range(0, self.size, rows):
-            squares = sum((x[first : first + rows, None] - x) ** 2 for x in self.coordinates)
-            distances = np.sqrt(squares)
-            sources, targets = np.nonzero(support(distances))
-            parts.append((sources + first, targets, distances[sources, targets]))
+        pairs = 0
+        for sources, targets, distances in self.ruler.pairs_within(reach):
+            is_kept = np.asarray(support(distances), bool)
+            parts.append((sources[is_kept], targets[is_kept], distances[is_kept]))
+            pairs += int(is_kept.sum())
+            remedy = "Give it a reach, as in jg.Kernel(..., reach=10)."
+            checks.fits_in_memory(f"A kernel of over {pairs:,} pairs", 48 * pairs, remedy)
         return Pairs(self.size, *(np.concatenate(part) for part in zip(*parts)))
 
 

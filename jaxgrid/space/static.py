@@ -21,8 +21,8 @@ class Static(abc.ABC):
         digest = hashlib.sha256(type(self).__name__.encode())
         for part in self.contents():
             if isinstance(part, np.ndarray):
-                wide = np.ascontiguousarray(part, dtype="<f8")
-                digest.update(repr(part.shape).encode() + wide.tobytes())
+                digest.update(repr(part.shape).encode())
+                digest.update(np.ascontiguousarray(part, dtype="<f8").ravel().data)
             else:
                 digest.update(repr(part).encode())
         return digest.hexdigest()

@@ -52,6 +52,8 @@ WITHIN_A_SITE = frozenset(
         Feature.SHARED_BUDGET,
         Feature.FOLLOW_UP,
         Feature.CONTACTS_BY_GROUP,
+        Feature.BRANCHES,
+        Feature.WEIGHTS,
     }
 )
 BETWEEN_SITES = frozenset(
@@ -67,6 +69,14 @@ ON_SITES = (
 )
 ON_A_MESH = ON_SITES | {Feature.TORUS}
 IN_STEPS = ON_A_MESH | {Feature.NOISE}
+
+
+def with_travel_and_flows(program: frozenset[Feature]) -> tuple[frozenset[Feature], ...]:
+    """A program and its kin. A follow-up cannot tell where those went who travel as they wait."""
+    with_flows = program | {Feature.CONTINUOUS}
+    return with_flows, with_flows - {Feature.FOLLOW_UP} | {Feature.HOP, Feature.MOVES}
+
+
 BY_CARRIERS = (
     BETWEEN_SITES
     | DRIFTING
@@ -89,6 +99,7 @@ BY_INDIVIDUALS = frozenset(
 #: the channels' hazards, or are carried out by the driver between two pieces.
 NEED_A_SAMPLERS_OWN_CODE = frozenset(
     {Feature.MIGRATION, Feature.AGEING, Feature.NOISE, Feature.INFECTIVITY, Feature.DRIFT}
+    | {Feature.HOP, Feature.CONTINUOUS}
 )
 
 
@@ -176,7 +187,7 @@ def _beyond_any_kernel(system: System) -> str | None:
             return "a Contact of your own that is written on arrays, and not as a tree"
         if isinstance(node, SumOverSites) and not isinstance(node.pairs, Pairs | Stencil):
             return "a Coupling of your own"
-    channels = len(system.events) + len(system.ageings) + len(system.compartments)
+    channels = len(system.table.changes) + len(system.ageings) + len(system.compartments)
     if channels > MOST_KERNEL_CHANNELS:
         return "so many compartments and events"
     words = KERNEL_WORDS_A_CHANNEL * channels + KERNEL_WORDS_A_CELL
@@ -205,30 +216,32 @@ def _advice_on_a_torus(features: Collection[Feature]) -> str:
 _MESH = {Feature.TORUS: "on its mesh"}
 _HELD = _MESH | dict.fromkeys((Feature.WALK, Feature.REVERTING_WALK), "held at its start")
 
-TAU_LEAP = Engine("TauLeap", (IN_STEPS, BY_COHORTS), _MESH | {Feature.INFECTIVITY: "by cohorts"})
-EULER = Engine("Euler", (IN_STEPS,), _MESH)
+_STEPPING = with_travel_and_flows(IN_STEPS)
+
+TAU_LEAP = Engine("TauLeap", (*_STEPPING, BY_COHORTS), _MESH | {Feature.INFECTIVITY: "by cohorts"})
+EULER = Engine("Euler", _STEPPING, _MESH)
 EXACT = Engine(
     "Exact",
-    (ON_SITES, BY_CARRIERS, BY_INDIVIDUALS),
+    (*with_travel_and_flows(ON_SITES), BY_CARRIERS, BY_INDIVIDUALS),
     advice=_advice_on_a_torus,
     too_large=_too_many_leaves,
 )
 KERNEL = Engine(
     'backend="kernel"',
-    (IN_STEPS,),
+    _STEPPING,
     _MESH | {Feature.OWN_RULE: "as a tree"},
     advice=lambda _: "Their default backend chooses XLA for it.",
     too_large=_beyond_a_samplers_kernel,
 )
 LIMIT_KERNEL = dataclasses.replace(KERNEL, too_large=_beyond_the_limits_kernel)
-SOLVE = Engine("solve", (IN_STEPS, BY_COHORTS), _HELD | {Feature.NOISE: "its mean"})
+SOLVE = Engine("solve", (*_STEPPING, BY_COHORTS), _HELD | {Feature.NOISE: "its mean"})
 FLUCTUATIONS = Engine(
     "fluctuations",
     (ON_A_MESH - {Feature.FOLLOW_UP},),
     _HELD,
     advice=lambda _: "An ensemble from jg.simulate has variances too.",
 )
-FILTER = Engine("particle_filter", (IN_STEPS,), _MESH)
+FILTER = Engine("particle_filter", _STEPPING, _MESH)
 ENGINES = (TAU_LEAP, EULER, EXACT, KERNEL, SOLVE, FLUCTUATIONS, FILTER)
 
 

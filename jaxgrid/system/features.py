@@ -50,6 +50,11 @@ class Feature(enum.Enum):
     STAGES = "stages"
     OUTPUTS = "outputs"
     NOISE = "noise= in a rate"
+    BRANCHES = "an event with several targets"
+    WEIGHTS = "weights in by="
+    HOP = "a Hop, or a formula for mu"
+    CONTINUOUS = "a continuous variable"
+    MOVES = "Moves"
     TORUS = "a Torus"
     INFECTIVITY = "varying infectivity"
 
@@ -98,6 +103,15 @@ def _has_changing_links(system: System) -> bool:
     return False
 
 
+def _has_branches(system: System) -> bool:
+    """Whether the parts of one event's tally lead from one source to several targets."""
+    for _, parts in system.folds:
+        ends = {system.links[part] for part in parts if part in system.transitions}
+        if len(ends) > len({source for source, _ in ends}):
+            return True
+    return False
+
+
 def features_of(system: System) -> frozenset[Feature]:
     """Every feature that a system has, read off its tables."""
     table = system.table
@@ -131,6 +145,11 @@ def features_of(system: System) -> frozenset[Feature]:
         Feature.STAGES: system.compartments != system.named_compartments,
         Feature.OUTPUTS: bool(system.reports),
         Feature.NOISE: _may_hold(has_noise(system, Interval(-np.inf, np.inf))),
+        Feature.BRANCHES: _has_branches(system),
+        Feature.WEIGHTS: any(event.weights for event in system.events),
+        Feature.HOP: any(row.travel for row in table.changes),
+        Feature.CONTINUOUS: bool(system.continuous),
+        Feature.MOVES: bool(system.movements),
         Feature.TORUS: system.space.continuous,
         Feature.INFECTIVITY: bool(system.curves),
     }

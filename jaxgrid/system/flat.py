@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from jaxgrid.core import checks
 from jaxgrid.core.checks import Values
+from jaxgrid.formula import build
 from jaxgrid.formula.arrays import OnHost
+from jaxgrid.formula.tree import Expression
 from jaxgrid.space.base import Space
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.initial import Initial
@@ -40,9 +42,12 @@ def _journeys_of(row: Channel, cells: Space) -> Journeys:
     if row.along is not None:
         origins = every[row.along.has_next(cells.size)]
         return Journeys(origins, origins + row.along.stride)
+    by_site = every.reshape(cells.base.size, cells.groups)
+    if row.travel:
+        pairs = row.travel.pairs
+        return Journeys(by_site[pairs.sources].ravel(), by_site[pairs.targets].ravel())
     if row.is_a_hop:
         links = cells.base.hops.tocoo()
-        by_site = every.reshape(cells.base.size, cells.groups)
         return Journeys(by_site[links.row].ravel(), by_site[links.col].ravel())
     return Journeys(every, every)
 
@@ -59,6 +64,8 @@ class ReactionNetwork:
         field, with a first axis of stages if it has any.
     stoichiometry
         A sparse matrix of the state by the channels: what one jump of each does to each count.
+    is_continuous
+        For each channel, whether it changes a continuous variable.
 
     Examples
     --------
@@ -116,6 +123,8 @@ class ReactionNetwork:
         for row, journeys in zip(table.channels, self._journeys):
             columns.append(self._jumps_of(row, journeys))
         self.stoichiometry = scipy.sparse.hstack(columns, format="csc")
+        sizes = [len(journeys.origins) for journeys in self._journeys]
+        self.is_continuous = np.repeat([row.is_a_flow for row in table.channels], sizes)
 
     @staticmethod
     def check_size(table: ChannelTable, cells: Space) -> None:
@@ -123,6 +132,8 @@ class ReactionNetwork:
         channels = (len(table.channels) - len(table.hops)) * cells.size
         if table.hops:
             channels += len(table.hops) * cells.base.hops.nnz * cells.groups
+        links = [len(row.travel.pairs.sources) for row in table.channels if row.travel]
+        channels += sum(links) * cells.groups
         what = f"A network of {channels:,} channels"
         checks.fits_in_memory(what, BYTES_A_CHANNEL * channels, "Use fewer sites or groups.")
 
@@ -163,6 +174,13 @@ class ReactionNetwork:
             shares = shares * rates[self._table.open_shares]
         return shares.repeat(self._cells.groups)
 
+    @staticmethod
+    def _by_origin(row: Channel) -> Expression:
+        """The factor of a channel's rate that is read in the cell which it leaves."""
+        if row.travel:
+            return row.valid_rate * row.at_risk
+        return build.where(build.INSIDE, row.valid_rate, 0) if row.is_a_flow else row.propensity
+
     def _rates_by_row(self, state: ArrayLike, t: float, checked: bool) -> list[np.ndarray]:
         """The rates of each row's channels. If `checked`, NaN where a formula gives no rate."""
         values = np.asarray(state, np.float64)
@@ -181,17 +199,27 @@ class ReactionNetwork:
             rates = self._rates_at(float(t))
             inputs = RateInputs(counts, rates, self._mean_population, inside, plain=plain)
             for row, journeys in zip(self._table.channels, self._journeys):
-                propensity = np.asarray(row.propensity(inputs))
+                propensity = np.asarray(self._by_origin(row)(inputs))
                 if checked and row.can_break:
                     propensity = np.where(row.is_broken(inputs), np.nan, propensity)
                 propensity = np.broadcast_to(propensity, cells.size)[journeys.origins]
                 if row.is_a_hop:
                     propensity = propensity * self._share_by_link(rates)
+                if row.travel:
+                    weights = np.broadcast_to(
+                        row.travel.weights(inputs), len(row.travel.pairs.sources)
+                    )
+                    pull = np.broadcast_to(row.travel.pull(inputs), cells.size)
+                    propensity = (
+                        propensity * weights.repeat(cells.groups) * pull[journeys.destinations]
+                    )
                 by_row.append(propensity)
         return by_row
 
     def propensities(self, state: ArrayLike, t: float) -> Float[np.ndarray, " channels"]:
         """Each channel's rate. One that is negative or no number raises `ValueError`.
+
+        A channel that `is_continuous` makes no jumps. Its rate is a steady change, of either sign.
 
         Parameters
         ----------
@@ -202,7 +230,7 @@ class ReactionNetwork:
         """
         by_row = self._rates_by_row(state, t, checked=True)
         for row, rates in zip(self._table.channels, by_row):
-            is_broken = ~(np.isfinite(rates) & (rates >= 0))
+            is_broken = ~(np.isfinite(rates) & ((rates >= 0) | row.is_a_flow))
             if is_broken.any():
                 raise ValueError(
                     f"The rate of {row.label!r} is negative or no number at t = {t:g}. Where a "

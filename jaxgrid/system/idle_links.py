@@ -16,7 +16,7 @@ def warn_of_idle_links(system: System, varied: Collection[str] = ()) -> None:
         parameter = system.parameters[name]
         if name in varied or checks.is_traced(parameter) or parameter.extent.high > 0:
             return
-    at_a_distance = any(event.links_sites for event in system.events)
+    at_a_distance = any(row.links_sites for row in system.table.changes) or system.movements
     through_a_formula = any(uses(tree, "total", "@") for tree in system.table.trees)
     if not (at_a_distance or through_a_formula):
         checks.warn(

@@ -61,6 +61,10 @@ class Population(Protocol):
         """The compartments that the user named."""
 
     @property
+    def continuous(self) -> tuple[str, ...]:
+        """Those of them that are real numbers."""
+
+    @property
     def cells(self) -> Space:
         """The sites, with the axes of any groups after their own."""
 

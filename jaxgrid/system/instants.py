@@ -10,6 +10,7 @@ from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant, since
 from jaxgrid.system.history import SAME, History, origin_of
+from jaxgrid.system.movements import MovementRow
 from jaxgrid.system.parameters.base import Breaks
 from jaxgrid.system.system import System
 from jaxgrid.system.transfers import MOST_INSTANTS, turns_behind
@@ -36,6 +37,13 @@ def warn_of_past_transfers(system: System, t0: Values, history: History | None) 
     if checks.is_traced(t0):
         return
     settled = history.settled if history and history.goes_on_at(t0) else {}
+    for movement in system.movements:
+        has_passed = movement.at and movement.at[-1] < t0 - SAME * abs(t0)
+        if has_passed and movement.name not in settled:
+            checks.warn(
+                f"No row of {movement.name!r} acts: its last time, {movement.at[-1]:g}, lies "
+                f"before the start at t0 = {t0:g}."
+            )
     for name, transfer in system.transfers.items():
         is_followed_up = _under_way(system, t0).get(name, 0) > 0
         if name in settled or is_followed_up:
@@ -57,6 +65,8 @@ class Agenda(NamedTuple):
     lag: dict[str, Int[Values, " instants"]]
     #: For each transfer whose cohorts wait, how many from before `t0` are yet to be followed up.
     under_way: dict[str, Int[Values, ""]] = {}
+    #: For each table of moves, the first of the rows that are due and the one after the last.
+    rows: dict[str, Int[Values, "instants 2"]] = {}
 
 
 def _pending_turns(system: System, follower: str, t0: Values) -> Values:
@@ -121,6 +131,13 @@ def _lags(system: System, instants: np.ndarray) -> dict[str, np.ndarray]:
     return lags
 
 
+def _rows_due(movement: MovementRow, instants: np.ndarray) -> np.ndarray:
+    """A table's `Agenda.rows`. An instant takes all its times up to the next instant."""
+    turns = np.searchsorted(movement.at, np.append(instants, np.inf))
+    edges = movement.table.firsts[turns]
+    return np.stack([edges[:-1], edges[1:]], axis=1)
+
+
 def instants_of(
     system: System, t0: Values, outputs: Instant, history: History | None
 ) -> tuple[Breaks, Agenda]:
@@ -128,6 +145,7 @@ def instants_of(
     origin = origin_of(history, t0)
     settled = history.settled if history and history.goes_on_at(t0) else {}
     times = {name: np.array(transfer.at) for name, transfer in system.transfers.items()}
+    times |= {movement.name: np.array(movement.at) for movement in system.movements}
     for name, parameter in system.latents.items():
         times[name] = _ticks(name, parameter.every, origin, t0, outputs.high[-1])
     every = np.unique(np.concatenate(list(times.values())))
@@ -158,5 +176,6 @@ def instants_of(
     due = {
         name: own & ~((counted.high == 0) & settled.get(name, False)) for name, own in due.items()
     }
-    agenda = Agenda(due, _lags(system, absolute), _under_way(system, t0))
+    rows = {movement.name: _rows_due(movement, absolute) for movement in system.movements}
+    agenda = Agenda(due, _lags(system, absolute), _under_way(system, t0), rows)
     return Breaks(counted, np.arange(len(absolute) + 1)), agenda

@@ -8,16 +8,17 @@ effects make a disturbance grow only where they close a loop, and round a loop t
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.checks import Values
+from jaxgrid.formula import build
 from jaxgrid.formula.evaluate import functions_for
 from jaxgrid.formula.tree import Expression
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.disease import reachable
-from jaxgrid.system.pace import Feedback, Jump, feedback_from
+from jaxgrid.system.pace import Feedback, Jump, answer_to, feedback_from
 from jaxgrid.system.system import System
 
 #: Among more populations the loops are too many to list, and each effect counts in full.
@@ -33,6 +34,10 @@ class Probe(NamedTuple):
     answer: Callable[[Channel, Jump], Values]
     #: The greatest of zero and of some values in any cell.
     greatest: Callable[[Iterable[Values]], Values]
+
+
+#: For answers that are trees.
+AS_TREES = Probe(value=lambda tree: tree, answer=answer_to, greatest=build.greatest)
 
 
 def _populations(system: System) -> dict[str, str]:
@@ -69,10 +74,11 @@ def _round_the_loops(effects: Mapping[tuple[str, str], Values]) -> list[Values]:
 
 
 class Populations:
-    """A system's compartments and events, by the population that each belongs to."""
+    """A system's compartments, and some of its rows, by the population that each belongs to."""
 
-    def __init__(self, system: System) -> None:
-        self.events = system.events
+    def __init__(self, system: System, rows: Sequence[Channel] | None = None) -> None:
+        self.system = system
+        self.events = system.table.changes if rows is None else rows
         self.of_compartment = _populations(system)
 
     def of_event(self, event: Channel) -> str:
@@ -98,7 +104,9 @@ class Populations:
         for event in self.events:
             home = self.of_event(event)
             for cause in sorted({self.of_compartment[name] for name in event.causes} - {home}):
-                effects.setdefault((cause, home), []).append(probe.value(event.growth))
+                members = [name for name in event.causes if self.of_compartment[name] == cause]
+                growth = probe.value(event.growth_through(members))
+                effects.setdefault((cause, home), []).append(growth)
             for name in sorted(event.counts_in_rate):
                 cause = self.of_compartment[name]
                 if cause != home:

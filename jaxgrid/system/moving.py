@@ -63,11 +63,11 @@ def draws_of(system: System) -> list[str]:
     return [
         draw
         for name, transfer in system.transfers.items()
-        for draw in _by_stage(name, system.parts_of(str(transfer.source)))
+        for draw in draws_by_stage(name, system.parts_of(str(transfer.source)))
     ]
 
 
-def _by_stage(name: str, stages: Sequence[str]) -> list[str]:
+def draws_by_stage(name: str, stages: Sequence[str]) -> list[str]:
     """A name for the draws in each stage. The first keeps the plain name."""
     return [name, *(name + stage for stage in stages[1:])]
 
@@ -196,7 +196,7 @@ def carry_out(
             moving = _from_a_budget(order, total(willing), spent, lots)
         elif by_chance:
             chance = _chance(order.amount("share"), unclaimed[source])
-            draws = zip(_by_stage(name, stages), willing)
+            draws = zip(draws_by_stage(name, stages), willing)
             willing = [lots.binomial(draw, people, chance) for draw, people in draws]
             moving = total(willing)
         elif order.cohort is not None:

@@ -134,10 +134,10 @@ def _per_individual(system: System, event: Channel) -> Expression:
     """What one individual adds to the event's propensity, where the infected are few."""
     through_its_formula = abs(feedback(system, event).own)
     transmission = event.transmission
-    if transmission is None:
+    if transmission is None or event.reservoirs:
         return event.pace + through_its_formula
     # The first cases came out of the susceptible, and do not make their site unlike the others.
-    first_cases = {event.target, *event.causes} & set(event.among or system.compartments)
+    first_cases = {event.target, *event.causes} & set(event.among or system.counted)
     exposed = build.count_in(map(str, first_cases | {event.source}))
     population = transmission.population
     share = build.where(population > 0, build.ratio(exposed, population), 1)

@@ -33,7 +33,7 @@ def hosts_in(system: System) -> Hosts:
         return Hosts(system.named_hosts)
     infections = [system.transitions[name] for name in system.infections]
     if not infections:
-        return Hosts(system.named_compartments)
+        return Hosts(tuple(filter(is_usable, system.counted)))
     first = infections[0]
     its_population = population_of(system, [first.source])
     can_be_infected = population_of(system, [event.source for event in infections])
@@ -49,5 +49,5 @@ def hosts_in(system: System) -> Hosts:
     # Through a vector they do not.
     causes = {*first.causes, *first.counts_in_rate} & set(system.infected)
     is_a_guess = bool(can_be_infected - hosts) and bool(causes & its_population)
-    in_order = [name for name in system.compartments if name in hosts and is_usable(name)]
+    in_order = [name for name in system.counted if name in hosts and is_usable(name)]
     return Hosts(tuple(in_order), is_a_guess)

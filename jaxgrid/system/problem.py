@@ -39,6 +39,7 @@ from jaxgrid.system.instants import (
 from jaxgrid.system.lots import PLENTY
 from jaxgrid.system.mean_curves import MeanCurve, mean_curve
 from jaxgrid.system.parameters.base import Breaks, Parameter, Place, in_cells, value_at
+from jaxgrid.system.passages import Passages
 from jaxgrid.system.reaching import Reaching
 from jaxgrid.system.reciprocity import warn_unless_reciprocal
 from jaxgrid.system.runnable import Runnable, without_dates
@@ -102,6 +103,8 @@ class Problem(Structure):
     latent: dict[str, Values] = eqx.field(default_factory=dict)
     #: A run stops where this first holds.
     until: Condition | None = None
+    #: The formulas whose first times at each site a run notes.
+    passages: Passages | None = None
     #: The leaves of the model's values in which a sampler keeps the score of its path.
     scored: tuple[int, ...] = eqx.field(static=True, default=())
     #: The tables of the model's laws of infectivity, once their constants are no longer those
@@ -119,6 +122,7 @@ class Problem(Structure):
         bends: bool = True,
         cuts: Instant | None = None,
         until: str | None = None,
+        first: Mapping[str, str] | None = None,
         event_by_event: bool = False,
         warns: bool = True,
     ) -> tuple["Problem", Values]:
@@ -137,6 +141,9 @@ class Problem(Structure):
         for transfer in system.moves:
             if transfer.dates:
                 raise ValueError(NO_EPOCH.format(f"The transfer {transfer.name!r}"))
+        for movement in system.movements:
+            if movement.are_dates:
+                raise ValueError(NO_EPOCH.format(f"The table of moves {movement.name!r}"))
         laid = start.laid_on(system)
         reaching = Reaching(system, laid, origin, event_by_event)
         initial = restarts.laid_on(system, laid, origin)
@@ -170,6 +177,7 @@ class Problem(Structure):
             },
             agenda=agenda,
             until=None if until is None else Condition.of(system, until, "until", reaching),
+            passages=Passages.of(system, first, getattr(model, "define", {})),
             latent={name: values.mean(axis=0) for name, values in initial.latent.items()},
         )
         note_a_model(given, problem.system)
@@ -484,8 +492,8 @@ class Problem(Structure):
         """The fault so far, or else the first broken rate at these inputs."""
         if fault is None:
             return None
-        events = self.system.events
-        broken = {k: events[k].is_broken(rate_inputs) for k in self.system.table.can_break}
+        changes = self.system.table.changes
+        broken = {k: changes[k].is_broken(rate_inputs) for k in self.system.table.can_break}
         return fault.noting(broken, time)
 
     def is_noisy(self) -> Values:

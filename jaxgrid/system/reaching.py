@@ -46,7 +46,7 @@ class Reaching:
     def _is_sum_of_counts(self, formula: Expression) -> bool:
         """Whether it adds up compartments and tallies, also through outputs."""
         outputs = self.system.outputs
-        counted = {*self.system.compartments, *self.system.tally_names}
+        counted = {*self.system.counted, *self.system.tally_names} - set(self.system.real_rows)
         counted |= {key for key, tree in outputs.items() if terms_of(tree)}
         return bool(terms_of(formula)) and names(formula, Kind.COUNT) <= counted
 
@@ -58,7 +58,11 @@ class Reaching:
                 return True
             if not (isinstance(other, Number) and self._is_sum_of_counts(side)):
                 continue
-            goes_by_ones = self.event_by_event and not self.system.moves and isinstance(side, Name)
+            goes_by_ones = (
+                self.event_by_event
+                and not (self.system.moves or self.system.movements)
+                and isinstance(side, Name)
+            )
             if other.value == 0 or (goes_by_ones and other.value.is_integer()):
                 return True
         return False

@@ -5,12 +5,12 @@ space is kept in the first cell of the domain, with zero in the others, so that 
 shape and its sum over the cells is its total.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxgrid.core.arithmetic import total
 from jaxgrid.core.arrays import Numbers
@@ -39,6 +39,33 @@ def _as_integers(number: Split) -> Array:
     return jnp.where(fits, whole, TOO_LARGE)
 
 
+def _lookup(
+    problem: Problem, fields: Mapping[str, Array], piece: Piece, time: Numbers
+) -> Callable[[Name], Array]:
+    """What the names in a formula stand for, at a time in a piece."""
+    seen = problem.with_latent({name: fields[name] for name in problem.system.latents})
+    values = seen.parameters_at(piece, time) | {TIME: problem.t0 + time}
+    if problem.passages is not None:
+        values |= problem.passages.numbers
+
+    def lookup(name: Name) -> Array:
+        if name.kind in (Kind.COUNT, Kind.TALLY):
+            return fields[name.name]
+        return values[TIME if name.kind is Kind.TIME else name.name]
+
+    return lookup
+
+
+def passages_holding(
+    problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Numbers
+) -> Bool[Array, "passages cells"]:
+    """Where each of the problem's `passages` holds, for the rows of `state_keys`."""
+    assert problem.passages is not None
+    lookup = _lookup(problem, problem.system.folded(rows), piece, time)
+    values = [problem.value_of(tree, lookup, rows) for tree in problem.passages.trees]
+    return jnp.stack([(abs(value) > 0) & (problem.inside > 0) for value in values])
+
+
 def reported(
     problem: Problem, rows: Mapping[str, Array], piece: Piece, time: Numbers | None = None
 ) -> Fields:
@@ -48,14 +75,7 @@ def reported(
     fields = system.folded(rows)
     if not system.reports:
         return fields
-    seen = problem.with_latent({name: rows[name] for name in system.latents})
-    values = seen.parameters_at(piece, time) | {TIME: problem.t0 + time}
-
-    def lookup(name: Name) -> Array:
-        if name.kind in (Kind.COUNT, Kind.TALLY):
-            return fields[name.name]
-        return values[TIME if name.kind is Kind.TIME else name.name]
-
+    lookup = _lookup(problem, fields, piece, time)
     inside = problem.inside > 0
     first_cell = np.arange(len(inside)) == np.argmax(inside)
     for key, tree in system.outputs.items():

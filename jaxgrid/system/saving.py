@@ -27,6 +27,7 @@ from jaxgrid.space.well_mixed import Entries
 from jaxgrid.system import channels, curves, transmission
 from jaxgrid.system.captions import Captions
 from jaxgrid.system.description import PythonCode, without_code
+from jaxgrid.system.movements import MovementRow, MoveTable
 from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.by import By
 from jaxgrid.system.parameters.constant import Constant
@@ -63,6 +64,7 @@ ROWS = (
     channels.Channel,
     channels.ToTheNextGroup,
     channels.AlongLinks,
+    channels.OverLinks,
     channels.ToTheYoungest,
     transmission.Transmission,
     transmission.OfDistance,
@@ -70,6 +72,7 @@ ROWS = (
     KernelFormula,
     TransferRow,
     SwitchRow,
+    MovementRow,
     Slot,
     ChannelTable,
     System,
@@ -86,7 +89,7 @@ DATACLASSES = _by_name(*NODES, *ROWS, *PARAMETERS)
 NAMED_TUPLES = _by_name(GroupAxis, Captions, Output)
 ENUMS = _by_name(tree.Kind, transmission.Mixing)
 #: The other kinds, whose fields are the arguments of a constructor.
-CONSTRUCTED = _by_name(Pairs, Stencil, Entries, Stratified)
+CONSTRUCTED = _by_name(Pairs, Stencil, Entries, Stratified, MoveTable)
 CURVES = {
     "fixed period": curves.FIXED_PERIOD,
     "gamma period": curves.GAMMA_PERIOD,
@@ -126,6 +129,8 @@ def _kind_and_fields(part: Any) -> tuple[str, Mapping[str, Any]]:
         case Stencil():
             box = {"low": part.low, "distances": part.distances.reshape(*part.box, -1)}
             return kind, {"shape": part.shape, "periodic": part.periodic, **box}
+        case MoveTable():
+            return kind, dict(zip(("sources", "targets", "counts", "firsts"), part.contents()))
         case Entries():
             return kind, {"shape": part.shape, "labels": part.names}
         case Stratified():
@@ -144,8 +149,12 @@ def _kind_and_fields(part: Any) -> tuple[str, Mapping[str, Any]]:
 def _part_from(kind: str, fields: dict[str, Any]) -> object:
     """The inverse of `_kind_and_fields`."""
     if kind in DATACLASSES:
-        expected = {field.name for field in dataclasses.fields(DATACLASSES[kind])}
-        if set(fields) != expected:
+        expected = dataclasses.fields(DATACLASSES[kind])
+        # A field with a default may be newer than the file.
+        fields = {
+            x.name: x.default for x in expected if x.default is not dataclasses.MISSING
+        } | fields
+        if set(fields) != {field.name for field in expected}:
             raise ValueError(f"a {kind} has the fields {sorted(fields)}")
         # Its values were checked and laid on the space before they were saved.
         part = object.__new__(DATACLASSES[kind])

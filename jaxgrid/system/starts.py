@@ -58,20 +58,24 @@ def _by_compartment(name: str, given: Any, example: str) -> Mapping[str, Any]:
     return {key: checks.unmasked(value) for key, value in given.items()}
 
 
-def _whole(name: str, value: object, *, rows: bool = False) -> Values:
-    """Counts checked to be whole and not negative. With `rows`, a first axis is of draws."""
+def _amounts(name: str, value: object, *, rows: bool = False) -> Values:
+    """Counts checked not to be negative. With `rows`, a first axis is of draws."""
     value = labels.kept(name, value, rows=rows)
     if isinstance(value, Parameter):  # it is checked once it is laid out
         return value
     if isinstance(value, labels.Labelled):
-        return value.with_values(_whole(name, value.values))
+        return value.with_values(_amounts(name, value.values))
     values = checks.non_negative(name, value)
-    if checks.is_traced(values):
+    if checks.is_traced(values) or (values % 1).any() or values.max(initial=0) > SITE_LIMIT:
         return values
-    rule = "whole numbers (jg.Densities takes fractions)"
-    checks.require(name, values, values == np.floor(values), rule)
-    # As an argument of jit, a float would round.
-    return values.astype(np.int32) if values.max(initial=0) <= SITE_LIMIT else values
+    return values.astype(np.int32)  # as an argument of jit, a float would round
+
+
+def _check_whole(model: Population, key: str, values: Values) -> None:
+    """Refuse fractions of individuals. Only a continuous variable takes any amount."""
+    if key not in model.continuous and not checks.is_traced(values):
+        rule = "whole numbers (jg.Densities takes fractions)"
+        checks.require(f"counts[{key!r}]", values, values == np.floor(values), rule)
 
 
 def _mean_population(model: Population, expected: EitherArray) -> EitherArray:
@@ -85,7 +89,8 @@ def _mean_population(model: Population, expected: EitherArray) -> EitherArray:
 class Counts(Start):
     """These counts exactly: for each compartment an array, or one number for every site.
 
-    N is their mean over the sites, without those that `among` or `hosts` leaves out.
+    A continuous variable's value need not be whole. N is the counts' mean over the sites,
+    without those that `among` or `hosts` leaves out.
 
     Parameters
     ----------
@@ -101,7 +106,7 @@ class Counts(Start):
 
     def __init__(self, counts: Mapping[str, Any]) -> None:
         counts = _by_compartment("counts", counts, '{"S": 990, "I": 10}')
-        self.counts = {key: _whole(f"counts[{key!r}]", value) for key, value in counts.items()}
+        self.counts = {key: _amounts(f"counts[{key!r}]", value) for key, value in counts.items()}
 
     def laid_on(self, model: Population) -> Initial:
         space = model.cells
@@ -114,11 +119,13 @@ class Counts(Start):
             values = labels.on_space(name, values, space)
             fields[key] = as_field(name, values, space)
             if isinstance(values, Parameter):
-                _whole(name, fields[key])
+                _amounts(name, fields[key])
             elif np.ndim(values) and not checks.is_traced(values):
                 values = widened(np.asarray(values), space.shape)
                 checks.require(name, values, space.inside | (values == 0), "0 outside the mask")
         expected = _stacked(model, fields)
+        for key, values in fields.items():
+            _check_whole(model, key, values)
         return Initial(expected, _mean_population(model, expected), "fixed")
 
 
@@ -159,7 +166,7 @@ class Draws(Start):
     ) -> None:
         checks.instance("counts", counts, Mapping, 'a mapping such as {"S": [990, 985]}')
         self.counts = {
-            key: _whole(f"counts[{key!r}]", value, rows=True) for key, value in counts.items()
+            key: _amounts(f"counts[{key!r}]", value, rows=True) for key, value in counts.items()
         }
         lengths = {key: jax.tree.leaves(values)[0].shape[:1] for key, values in self.counts.items()}
         if len(set(lengths.values())) != 1 or set(lengths.values()) & {(), (0,)}:
@@ -208,6 +215,7 @@ class Draws(Start):
                     f"{name} must have shape (draws,) or (draws, *{space.shape}), "
                     f"not {values.shape}."
                 )
+            _check_whole(model, key, values)
             if values.ndim > 1 and xp is np:
                 checks.require(name, values, space.inside | (values == 0), "0 outside the mask")
             rows[key] = xp.where(space.inside.ravel(), values.reshape(len(self), -1), 0)
@@ -274,7 +282,8 @@ class Densities(Start):
         if self.draw == "one_per_site" and model.cells.strata:
             raise ValueError('draw="one_per_site" takes no groups; use draw="multinomial".')
         if self.draw == "one_per_site" and not checks.is_traced(densities):
-            sums = densities.sum(axis=0).reshape(model.cells.shape)
+            is_counted = [name not in model.continuous for name in model.named_compartments]
+            sums = densities[is_counted].sum(axis=0).reshape(model.cells.shape)
             rule = 'at most 1 with draw="one_per_site"'
             checks.require("the sum of the densities", sums, sums <= 1 + 1e-5, rule)
         return Initial(densities * self.per_site, self.per_site, self.draw)

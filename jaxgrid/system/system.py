@@ -18,10 +18,11 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import NO_EPOCH, Times, epoch_for
 from jaxgrid.core.names import is_usable
 from jaxgrid.core.pytrees import Structure
-from jaxgrid.formula.sums import AlongAxis, BySite, OverAllCells
+from jaxgrid.formula.sums import AlongAxis, BySite, OverAllCells, SumOverSites
 from jaxgrid.formula.tree import (
     Call,
     Expression,
+    Keyed,
     Kind,
     Name,
     in_order,
@@ -37,6 +38,7 @@ from jaxgrid.system.curves import CurveForm
 from jaxgrid.system.disease import Link, is_a_new_infection
 from jaxgrid.system.flat import ReactionNetwork
 from jaxgrid.system.infectivity import ROLES, Infectivity
+from jaxgrid.system.movements import MovementRow
 from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.constant import Constant, as_parameter
 from jaxgrid.system.parameters.latent import Latent
@@ -84,7 +86,8 @@ class System(Structure):
     Attributes
     ----------
     compartments
-        The counts that engines follow: the model's compartments, and then their later stages.
+        What engines follow: the model's compartments and continuous variables, and then the
+        compartments' later stages.
     channels
         A row for each kind of jump of one individual. Hops, ageing and stages are rows too.
     values
@@ -121,6 +124,10 @@ class System(Structure):
     epoch: float | None = eqx.field(static=True)
     captions: Captions = eqx.field(static=True)
     values: dict[str, Any]
+    #: Those of the `compartments` that are real numbers, and no individuals.
+    continuous: tuple[str, ...] = eqx.field(static=True, default=())
+    #: The tables of recorded movements, which act at instants too.
+    movements: tuple[MovementRow, ...] = eqx.field(static=True, default=())
 
     # What users call.
 
@@ -149,6 +156,7 @@ class System(Structure):
         ReactionNetwork.check_size(self.table, self.cells)
         initial = start.laid_on(self)
         left_out = [f"the transfer {name!r}" for name in self.transfers]
+        left_out += [f"the moves {movement.name!r}" for movement in self.movements]
         left_out += [f"any change in {name!r}" for name in self.latents]
         for event in self.events:
             if event.noise is not None:
@@ -259,7 +267,10 @@ class System(Structure):
             return self
         values = with_dates_counted_from(epoch, self.values)
         moves = scheduled([transfer.counted_from(epoch) for transfer in self.moves])
-        return dataclasses.replace(self, values=values, moves=moves, epoch=epoch)
+        movements = tuple(movement.counted_from(epoch) for movement in self.movements)
+        return dataclasses.replace(
+            self, values=values, moves=moves, movements=movements, epoch=epoch
+        )
 
     def with_values(self, values: dict[str, Any]) -> Self:
         """A copy with other `values`, which are not checked."""
@@ -274,8 +285,9 @@ class System(Structure):
         """Without what a `Problem` has used up, so that other times and labels compile nothing."""
         values = {name: each.for_compiling() for name, each in self.parameters.items()}
         moves = tuple(dataclasses.replace(move, at=(), after=None) for move in self.moves)
+        movements = tuple(dataclasses.replace(movement, at=()) for movement in self.movements)
         return dataclasses.replace(
-            self, values=values, moves=moves, epoch=None, captions=NO_CAPTIONS
+            self, values=values, moves=moves, movements=movements, epoch=None, captions=NO_CAPTIONS
         )
 
     # The variables.
@@ -296,14 +308,44 @@ class System(Structure):
         return tuple(self.table.events)
 
     @functools.cached_property
-    def tally_names(self) -> tuple[str, ...]:
-        """The rows that count moves since the start: those of events, and then of transfers."""
-        return self.event_names + tuple(self.transfers)
+    def counted(self) -> tuple[str, ...]:
+        """The `compartments` that hold individuals."""
+        return tuple(name for name in self.compartments if name not in self.continuous)
 
     @property
-    def flow_names(self) -> tuple[str, ...]:
-        """For each tally, the name that the user knows it by."""
-        return tuple(event.label for event in self.events) + tuple(self.transfers)
+    def flow_tallies(self) -> tuple[str, ...]:
+        """The tallies of the continuous variables' travels."""
+        return tuple(flow.name for flow in self.table.flows if flow.travel)
+
+    @functools.cached_property
+    def real_rows(self) -> tuple[str, ...]:
+        """The compartments and tallies that are no whole numbers, even in a sampler."""
+        return self.continuous + self.flow_tallies
+
+    @property
+    def movement_tallies(self) -> tuple[str, ...]:
+        """Those of the tables of recorded movements."""
+        return tuple(tally for movement in self.movements for tally in movement.tallies)
+
+    @functools.cached_property
+    def tally_names(self) -> tuple[str, ...]:
+        """The rows that count moves since the start: events, flows, transfers and tables."""
+        return self.event_names + self.flow_tallies + tuple(self.transfers) + self.movement_tallies
+
+    @property
+    def fault_subjects(self) -> tuple[str, ...]:
+        """For each place that a `Fault` can name, what is at fault there, in words."""
+        subjects = []
+        for row in self.table.changes:
+            if row.is_a_flow and not row.travel:
+                subjects.append(f"The continuous variable {row.label!r}")
+            elif len(row.formulas) > 1 and any(isinstance(x, Keyed) for x in row.formulas[1:]):
+                subjects.append(
+                    f"The rate or the {'arrive' if row.travel else 'by'} of {row.label!r}"
+                )
+            else:
+                subjects.append(f"The rate of {row.label!r}")
+        return (*subjects, *(f"The rate of {name!r}" for name in self.transfers))
 
     def parts_of(self, key: str) -> tuple[str, ...]:
         """The rows that add up to one of the user's compartments or tallies."""
@@ -330,21 +372,21 @@ class System(Structure):
         for event in self.events:
             transmission = event.transmission
             if transmission and (transmission.gamma != 1 or transmission.is_own):
-                populations.add(frozenset(event.among or self.compartments))
+                populations.add(frozenset(event.among or self.counted))
         if len(populations) > 1:
             checks.warn(
                 "The density-dependent infections are among different compartments, and a model "
                 "has one N, so it counts them all. For an N of its own, write an infection as a "
                 'Transition with a formula such as "beta * I / n".'
             )
-        counted = frozenset[str]().union(*populations) or self.compartments
+        counted = frozenset[str]().union(*populations) or self.counted
         return tuple(name for name in self.named_compartments if name in counted)
 
     # The channels.
 
     @property
     def channels(self) -> tuple[Channel, ...]:
-        """The events, then the ageing, and then the hops."""
+        """The events and the flows, then the ageing, and then the hops."""
         return self.table.channels
 
     @property
@@ -401,9 +443,11 @@ class System(Structure):
 
     @property
     def links(self) -> dict[str, Link]:
-        """The source and the target of each event and each transfer, by its tally."""
-        flows: list[Channel | TransferRow] = [*self.events, *self.moves]
-        return {flow.name: (flow.source, flow.target) for flow in flows}
+        """The source and the target of whatever each tally counts. Recorded moves have neither."""
+        travels = [flow for flow in self.table.flows if flow.travel]
+        flows: list[Channel | TransferRow] = [*self.events, *travels, *self.moves]
+        links: dict[str, Link] = {flow.name: (flow.source, flow.target) for flow in flows}
+        return links | dict.fromkeys(self.movement_tallies, (None, None))
 
     @property
     def infections(self) -> tuple[str, ...]:
@@ -461,7 +505,11 @@ class System(Structure):
         if self.cells.shape == ():
             return True
         for node in in_order([tree], is_a_total):
-            if isinstance(node, BySite) or isinstance(node, AlongAxis) and not by_site:
+            if (
+                isinstance(node, BySite | SumOverSites)
+                or isinstance(node, AlongAxis)
+                and not by_site
+            ):
                 return False
             if not isinstance(node, Name):
                 continue
@@ -534,8 +582,8 @@ class System(Structure):
 
     @property
     def has_instants(self) -> bool:
-        """Whether anything happens between two pieces: a transfer, a switch or a walk."""
-        return bool(self.moves or self.latents)
+        """Whether anything happens between two pieces: a transfer, a move, a switch, a walk."""
+        return bool(self.moves or self.movements or self.latents)
 
     @property
     def instant_formulas(self) -> list[Expression]:
@@ -604,8 +652,8 @@ class System(Structure):
     def counted_latents(self) -> tuple[str, ...]:
         """The latent values that count individuals, which samplers keep as whole numbers."""
         spent = [given_of(transfer.name) for transfer in self.moves if transfer.has_a_supply]
-        expected = set(map(waiting_of, self.leaders))
-        return (*spent, *(name for name in self.memory_sizes if name not in expected))
+        fractional = {*map(waiting_of, self.leaders), *map(so_far_of, self.flow_tallies)}
+        return (*spent, *(name for name in self.memory_sizes if name not in fractional))
 
     def remembering(
         self, latent: Mapping[str, Array], happened: Mapping[str, Array]

@@ -22,7 +22,7 @@ def calls_python(tree: Expression) -> bool:
 class ChannelTable:
     """It compares by content, and works each answer out once."""
 
-    #: The events, then the ageing, and then the hops.
+    #: The events and the flows, then the ageing, and then the hops.
     channels: tuple[Channel, ...]
 
     @functools.cached_property
@@ -38,7 +38,22 @@ class ChannelTable:
     @functools.cached_property
     def events(self) -> dict[str, Channel]:
         """By name, the rows whose jumps are tallied."""
-        return {channel.name: channel for channel in self.channels if channel.is_tallied}
+        return {channel.name: channel for channel in self.channels if channel.is_an_event}
+
+    @functools.cached_property
+    def flows(self) -> tuple[Channel, ...]:
+        """The rows that change continuous variables: each one's formula, and their travels."""
+        return tuple(channel for channel in self.channels if channel.is_a_flow)
+
+    @functools.cached_property
+    def changes(self) -> tuple[Channel, ...]:
+        """The events and then the flows. A `Fault` counts its place among these."""
+        return (*self.events.values(), *self.flows)
+
+    @functools.cached_property
+    def travels(self) -> tuple[Channel, ...]:
+        """The events that lead over links of their own."""
+        return tuple(event for event in self.events.values() if event.travel)
 
     @functools.cached_property
     def ageings(self) -> dict[str, Channel]:
@@ -60,8 +75,8 @@ class ChannelTable:
 
     @functools.cached_property
     def can_break(self) -> list[int]:
-        """The places among the events of those that read a formula."""
-        return [k for k, event in enumerate(self.events.values()) if event.can_break]
+        """The places among the `changes` of those that read a formula."""
+        return [k for k, channel in enumerate(self.changes) if channel.can_break]
 
     def stoichiometry(self, compartments: tuple[str, ...]) -> Int[np.ndarray, "events counts"]:
         """The change that one event of each kind makes to each of some compartments."""
@@ -80,7 +95,7 @@ class ChannelTable:
         """Every tree that a row holds."""
         trees = []
         for channel in self.channels:
-            trees += [channel.rate, channel.exposure]
+            trees += [*channel.formulas, channel.exposure]
             if channel.noise is not None:
                 trees.append(channel.noise)
             if channel.transmission is not None:
@@ -131,7 +146,7 @@ class ChannelTable:
     @functools.cached_property
     def has_jumps(self) -> bool:
         """Whether any rate's formula can jump, as at a comparison."""
-        return any(jumps_in(channel.rate) for channel in self.channels)
+        return any(jumps_in(tree) for channel in self.channels for tree in channel.formulas)
 
     @functools.cached_property
     def reads_time(self) -> bool:

@@ -1,4 +1,4 @@
-"""What happens at the end of a piece, in any engine: switches turn, and then transfers move."""
+"""What happens at the end of a piece, in any engine: recorded moves, switches, and transfers."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -8,6 +8,9 @@ from jaxtyping import Array
 
 from jaxgrid.core.checks import Values
 from jaxgrid.core.failures import Fault
+from jaxgrid.random.bits import Key, derive
+from jaxgrid.random.streams import number_of
+from jaxgrid.system import movements
 from jaxgrid.system.lots import Lots
 from jaxgrid.system.moving import Order, carry_out
 from jaxgrid.system.problem import Problem
@@ -72,6 +75,41 @@ def _joined(newest: Array, queue: Array, is_due: Array) -> Array:
     return jnp.where(is_due, jnp.concatenate([newest[None], queue[:-1]]), queue)
 
 
+def due_at_the_end(problem: Problem, piece: Piece, acts: Values = True) -> dict[str, Array]:
+    """By name, whether each transfer, table and latent value is due as a piece ends."""
+    instant = piece.segment[INSTANTS]
+    acts &= jnp.asarray(problem.timeline.acts)[piece.index]
+    return {name: acts & jnp.asarray(own)[instant] for name, own in problem.agenda.due.items()}
+
+
+def rows_due(problem: Problem, piece: Piece, name: str, acts: Values = True) -> Array:
+    """The first row of a table of moves that acts as a piece ends, and the one after the last."""
+    span = jnp.asarray(problem.agenda.rows[name], jnp.int32)[piece.segment[INSTANTS]]
+    return jnp.where(due_at_the_end(problem, piece, acts)[name][..., None], span, 0)
+
+
+def recorded_moves(
+    problem: Problem,
+    piece: Piece,
+    counts: Mapping[str, Array],
+    key: Key | None,
+    acts: Values = True,
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The counts after the rows that are due as a piece ends, and what they add to the tallies.
+
+    `key` is the replica's, or None for the limit.
+    """
+    system = problem.system
+    counts = dict(counts)
+    tallies: dict[str, Array] = {}
+    for movement in system.movements:
+        span = rows_due(problem, piece, movement.name, acts)
+        own_key = key and derive(key, number_of("moves", movement.name), 5)
+        counts, added = movements.moved(movement, counts, system.cells.groups, span, own_key)
+        tallies |= added
+    return counts, tallies
+
+
 def act(
     problem: Problem,
     piece: Piece,
@@ -83,10 +121,7 @@ def act(
 ) -> Acted:
     """Nothing changes unless the piece ends at an instant, and `acts` holds."""
     system = problem.system
-    instant = piece.segment[INSTANTS]
-    acts &= jnp.asarray(problem.timeline.acts)[piece.index]
-    due = {name: acts & jnp.asarray(own)[instant] for name, own in problem.agenda.due.items()}
-
+    due = due_at_the_end(problem, piece, acts)
     latent = _turned(problem.with_latent(latent), piece, counts, due)
     orders = _orders(problem.with_latent(latent), piece, counts, due)
     moved = carry_out(system, orders, counts, latent, lots)
@@ -103,5 +138,5 @@ def act(
             if transfer.along is not None:
                 newest = transfer.along.onward(newest)
             latent[waiting_of(name)] = _joined(newest, moved.waiting[name], due[name])
-    broken = dict(enumerate(moved.broken.values(), start=len(system.events)))
+    broken = dict(enumerate(moved.broken.values(), start=len(system.table.changes)))
     return Acted(moved.counts, moved.tallies, latent, fault and fault.noting(broken, piece.end))

@@ -128,7 +128,7 @@ def donor_of(system: System, compartment: str) -> int | None:
             return 0
         return 1 if compartment in reachable([entry.target], links) else 2
 
-    if not entries:
+    if not entries or compartment in system.continuous:
         return None
     source = min(entries, key=remoteness).source
     if source is None or source == compartment:

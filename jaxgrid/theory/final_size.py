@@ -35,7 +35,9 @@ def _problem(model: Model, start: Start | None) -> tuple[Problem, list[Any]]:
     changes = (
         system.drifts
         or model.groups
-        or model.moves
+        or model.transfers
+        or model.continuous
+        or model.variables.migrations
         or any(parameter.jumps for parameter in model.parameters.values())
     )
     steady = not (changes or system.table.of_counts or any(e.among for e in model.events))

@@ -222,6 +222,11 @@ def outbreak_probability(
     problem = at_the_start(model, start, t0, "outbreaks")
     process = Branching(problem)
     infected = problem.system.infected
+    if reservoirs := set(infected) & set(problem.system.continuous):
+        raise ValueError(
+            f"outbreak_probability follows individuals, and {min(reservoirs)!r} is continuous. Use "
+            'jg.probability, or jg.simulate with until="infection >= 200".'
+        )
     if compartment is not None:
         checks.one_of("compartment", compartment, model.infected)
     lasting = _survival_by_age(problem) if model.infectivity else process.survival()

@@ -85,7 +85,8 @@ def _is_over(problem: Problem, state: State) -> Bool[Array, ""]:
     read = {name for tree in trees for name in names(tree, Kind.PARAMETER)} - set(until.numbers)
     changes = any(model.parameters[name].jumps or model.parameters[name].drifts for name in read)
     reads_time = any(names(tree, Kind.TIME) for tree in trees)
-    if changes or reads_time or model.moves or until.keys & set(model.latent_sizes):
+    moves_by_itself = model.moves or model.movements or model.continuous
+    if changes or reads_time or moves_by_itself or until.keys & set(model.latent_sizes):
         return jnp.bool_(False)
 
     occupied = {name: (count > 0).any() for name, count in state.counts.items()}

@@ -5,23 +5,32 @@ It begins with what every sampler needs. `stepping.py` and `exact.py` add their 
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxgrid.core import interrupts
 from jaxgrid.core.checks import Values
+from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import Failure
 from jaxgrid.engines.jumps import Jumps
+from jaxgrid.engines.kernels.exactly import Exactly
 from jaxgrid.engines.kernels.leaves import Extent, Leaves
+from jaxgrid.engines.kernels.sums import at_index
 from jaxgrid.engines.kernels.until import until_holds
 from jaxgrid.engines.state import State
 from jaxgrid.formula import build
 from jaxgrid.formula.cpp import Routine, indented, literal
 from jaxgrid.formula.tree import Expression, is_a_test
+from jaxgrid.random import bits
 from jaxgrid.random.choice import Choice
+from jaxgrid.random.streams import number_of
+from jaxgrid.space.coupling import Pairs
 from jaxgrid.system.channels import Channel
+from jaxgrid.system.flows import NEAR_ZERO, SECOND_WEIGHT, own_slopes_of, slopes_of
 
 #: The words of a replica's header, by which JAX and the kernel speak. A time and a key take two.
 HEADER = {
@@ -45,6 +54,8 @@ FRESH, PAUSED, FINISHED = range(3)
 IN_TURNS = ("buffers", "transit")
 #: A sum over all cells is first taken over at most so many stretches of them.
 MOST_PARTS = 32
+#: The members of the struct `Flowing`.
+FLOWING_WORDS = 9
 # A function with more statements is called, and not copied to each place that uses it.
 MOST_INLINED = 60
 
@@ -129,6 +140,13 @@ def _one_of(bodies: Sequence[Sequence[str]]) -> list[str]:
     return _block("switch (which)", [line for block in blocks for line in block])
 
 
+def two_floats(time: Instant) -> Array:
+    """With a last axis of two float32, whose sum is the time."""
+    high = time.high.astype(jnp.float32)
+    low = jnp.where(jnp.isfinite(high), (time.high - high) + time.low, 0)
+    return jnp.stack([high, low.astype(jnp.float32)], axis=-1)
+
+
 class Draft:
     """A blueprint in the making.
 
@@ -161,6 +179,10 @@ class Draft:
             "DRIFTS": bool(leaves.drifts),
             "CAN_BREAK": bool(system.table.can_break),
             "WATCHES": leaves.problem.until is not None,
+            "FAULTS": max(len(system.fault_subjects), 1),
+            "CARRIES_OUT_INSTANTS": False,
+            "MOVEMENTS": 0,
+            "FOLLOWS_AN_OUTBREAK": False,
             "LARGEST_PHASE": 1,
             "BAD_INPUT": Failure.INPUT.value,
             "OVERFLOWED": Failure.OVERFLOW.value,
@@ -180,7 +202,11 @@ class Draft:
             leaves.from_jax(leaves.problem.timeline.span) if leaves.drifts else 0,
         )
         self.family("faults", "int cell", [self.faults()], is_switched=False)
-        self.number("until_holds", until_holds(leaves, state, by_site))
+        self.exactly = Exactly(leaves, state)
+        self.number("until_holds", until_holds(self.exactly, by_site))
+        self._write_passages()
+        self._write_journeys()
+        self._write_flows()
 
     # Writing functions.
 
@@ -233,14 +259,20 @@ class Draft:
         entries = [f"{{{', '.join(map(_number, row))}}}," for row in rows] or ["{}"]
         self._declarations += [f"CONSTANT {kind} {name}[] = {{", *indented(entries), "};", ""]
 
+    def labels(self, names: Sequence[tuple[str, str]], each: int) -> int:
+        """Tables the two words that `bits.turned` adds to a key, for each draw of each name."""
+        numbers = np.array([number_of(*name, k) for name in names for k in range(each)], np.uint32)
+        words = np.stack([bits.quick(tuple(turn), numbers) for turn in bits.TURNS], axis=1)
+        return self.inputs.table(words.view(np.int32))
+
     # What every sampler needs.
 
     def faults(self) -> Results:
         """Statements that note each event whose formula gives no valid rate."""
         rate_inputs = self.leaves.present
-        events = self.system.events
+        changes = self.system.table.changes
         return [
-            (f"suspect_event({{}}, {k});", events[k].is_broken(rate_inputs))
+            (f"suspect_event({{}}, {k});", changes[k].is_broken(rate_inputs))
             for k in self.system.table.can_break
         ]
 
@@ -248,13 +280,84 @@ class Draft:
         """Declare some channels in this order. `rivals` counts any drawn with each."""
         jumps = Jumps.of(self.system, channels, no_row=-1)
         noisy = [channel.name for channel in channels if channel.noise is not None]
+        travels = [channel.name for channel in self.system.table.travels]
         rows = []
         for k, channel in enumerate(channels):
             changes = jumps.sources[k], jumps.targets[k], jumps.tallies[k], jumps.strides[k]
             noise = noisy.index(channel.name) if channel.name in noisy else -1
-            rows.append((*map(int, changes), noise, rivals.get(channel.name, 1)))
+            journey = travels.index(channel.name) if channel.travel else -1
+            rows.append((*map(int, changes), noise, journey, rivals.get(channel.name, 1)))
         self.declare("Channel", "CHANNELS", rows)
         self.constants["CHANNELS_IN_ALL"] = max(len(channels), 1)
+
+    def pulls(self, channels: Iterable[Channel]) -> Results:
+        """Statements that note a cell's pull on the travellers of each of some channels."""
+        travels = self.system.table.travels
+        return [
+            (
+                f"pull({travels.index(channel)}, cell) = {{}};",
+                channel.travel.pull(self.leaves.present),
+            )
+            for channel in channels
+            if channel.travel
+        ]
+
+    def _write_journeys(self) -> None:
+        """The links over which each channel that travels does so."""
+        tables: dict[Pairs, tuple[int, int]] = {}
+        rows = []
+        weights = []
+        for channel in self.system.table.travels:
+            assert channel.travel is not None
+            pairs = channel.travel.pairs
+            if pairs not in tables:
+                tables[pairs] = self.inputs.table(pairs.first), self.inputs.table(pairs.targets)
+            rows.append(tables[pairs])
+            weights.append(at_index(channel.travel.weights(self.leaves.present), "link"))
+        self.declare("Journey", "JOURNEY", rows)
+        self.choice("Real link_weight(int which, int link)", weights)
+        self.constants["JOURNEYS"] = len(rows)
+        a_site = len(rows) * self.system.cells.groups
+        self.workspace.append(Storage("Real", "pulls", a_site=a_site))
+        self.workspace.append(Storage("Whole", "arrivals", a_site=a_site))
+
+    def _write_flows(self) -> None:
+        """What `flows.h` needs to move the continuous variables."""
+        system = self.system
+        present = self.leaves.present
+        at_first = []
+        at_last = []
+        own_slopes = own_slopes_of(system)
+        for k, (name, slope) in enumerate(slopes_of(system).items()):
+            at_first.append((f"flow[{k}].slope = {{}};", slope(present)))
+            at_first.append((f"flow[{k}].own_slope = {{}};", own_slopes[name](present)))
+            at_last.append((f"flow[{k}].last_slope = {{}};", slope(present)))
+        self.family("slopes", "int cell, Flowing* flow", [at_first, at_last])
+        self.declare("Level", "LEVEL", [[self.leaves.rows[name]] for name in system.real_rows])
+        self.constants |= {
+            "LEVELS": len(system.real_rows),
+            "SECOND_WEIGHT": SECOND_WEIGHT,
+            "NEAR_ZERO": NEAR_ZERO,
+        }
+        levels = len(system.real_rows) * system.cells.groups
+        self.workspace.append(Storage("Flowing", "flows", a_site=levels, words=FLOWING_WORDS))
+
+    def _write_passages(self) -> None:
+        """The statements that note where each of the problem's first passages holds."""
+        passages = self.leaves.problem.passages
+        notes = []
+        for k, tree in enumerate(passages.trees if passages else ()):
+            assert passages is not None
+            holds = abs(self.exactly.value(tree, passages.numbers)) > 0
+            notes.append((f"note_passage(among & {{}}, {k}, cell);", holds))
+        self.family("passages", "int cell, Mask among", [notes], is_switched=False)
+        self.constants["PASSAGES"] = len(notes)
+        self.constants["PASSAGES_ARE_LOCAL"] = bool(
+            passages and passages.change_with_own_counts_alone
+        )
+        self.workspace.append(
+            Storage("Real", "passed", a_site=len(notes) * self.system.cells.groups)
+        )
 
     def _write_drifting_rates(self) -> None:
         """The functions for the rates that change with time: their values, and their ranges."""
@@ -308,11 +411,18 @@ class Draft:
         self.choice("Real open_share(int entry)", [share])
 
     def finished(self, headers: Sequence[str], memory: Mapping[str, int], words: int) -> Blueprint:
-        """`memory` has the place of each thing that the sampler keeps, in so many words."""
-        constants = self.constants | HEADER | dict(memory) | {"MEMORY": words}
+        """`memory` has the place of each thing that the sampler keeps, in so many words.
+
+        The times of any first passages follow those.
+        """
+        passages = self.leaves.problem.passages
+        times = len(passages.labels) * self.system.cells.size if passages else 0
+        constants = self.constants | HEADER | dict(memory)
+        constants |= {"PASSED": words, "MEMORY": words + times}
         constants |= {"HEADER": HEADER["LEG"] + 1, "PAUSED": PAUSED, "FINISHED": FINISHED}
         constants["MOST_SUMS"] = max(1, *(routine.totals for routine in self._routines))
         buffers = max(routine.buffers for routine in self._routines)
+        constants["BUFFERS"] = buffers
         cells = self.system.cells
         numbers, fields = self.leaves.drifting_extent
         workspace = (

@@ -4,18 +4,21 @@ from collections.abc import Mapping, Sequence
 
 from jaxgrid.engines.jumps import every_channel
 from jaxgrid.engines.kernels.blueprint import Blueprint, Draft, Results, Storage
+from jaxgrid.engines.kernels.leaves import Leaves
 from jaxgrid.engines.kernels.reach import can_be_thinned, reaching_channels, write_reaches
 from jaxgrid.engines.reference.exact.direct import MOST_PACE
 from jaxgrid.formula import build
-from jaxgrid.formula.tree import Expression, is_local, terms_of
+from jaxgrid.formula.bound import Interval
+from jaxgrid.formula.tree import Expression, Kind, is_local, names, terms_of
 from jaxgrid.system.channels import Channel
+from jaxgrid.system.flows import TOLERANCE
 from jaxgrid.system.inputs import ABSURD, RateInputs
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.system import System
 
 #: The words that a replica keeps between launches. Its clock takes three.
-DIRECT_MEMORY = {"CLOCK": 0, "CANDIDATE": 3, "WINDOW": 5}
-DIRECT_WORDS = 6
+#: From OWED on is a word for each real row in each cell.
+DIRECT_MEMORY = {"CLOCK": 0, "CANDIDATE": 3, "WINDOW": 5, "OWED": 6}
 #: Where sites are apart, each has the first of those: its clock, and its candidate's number.
 WORDS_A_SITE = 5
 #: So many rates stay in a processor's registers, and it is not worth a test to pass one over.
@@ -60,7 +63,9 @@ def sites_are_apart(problem: Problem) -> bool:
     system = problem.system
     if system.space.size == 1 or system.drifts or problem.until is not None:
         return False
-    if system.hops or reaching_channels(system):
+    if system.hops or system.table.travels or reaching_channels(system):
+        return False
+    if system.continuous or problem.passages:
         return False
     rates = system.cells.groups * len(every_channel(system))
     return rates <= MOST_RATES_AN_EVENT and all(map(is_local, system.table.of_counts.values()))
@@ -70,6 +75,10 @@ def works_by_site(problem: Problem) -> bool:
     """Whether there are linked sites, and an event changes the rates of two at most."""
     system = problem.system
     if system.space.size == 1 or system.drifts or sites_are_apart(problem):
+        return False
+    if system.continuous or any(x.travel and names(x.exposure, Kind.COUNT) for x in system.events):
+        return False
+    if problem.passages and not problem.passages.change_with_own_counts_alone:
         return False
     reaching = reaching_channels(system)
     if reaching and is_small(system):
@@ -98,7 +107,7 @@ def memory_words(problem: Problem) -> int:
     if sites_are_apart(problem):
         return WORDS_A_SITE * system.space.size
     if not works_by_site(problem):
-        return DIRECT_WORDS
+        return DIRECT_MEMORY["OWED"] + len(system.real_rows) * system.cells.size
     return _sites_memory(system)["OWNED"] + system.space.size + 4 * _usual_slots(system)
 
 
@@ -116,6 +125,15 @@ def _propensities(
     return [(f"rates[{k}] = {{}};", rate) for k, rate in enumerate(rates or [build.ZERO])]
 
 
+def _over_a_window(leaves: Leaves) -> RateInputs:
+    """With the range of each rate that drifts and of each continuous variable, as last bounded."""
+    ranges = {}
+    for k, name in enumerate(leaves.system.continuous):
+        ends = (leaves.at_a_cell(f"flowing(cell)[{k}].{end}") for end in ("lowest", "highest"))
+        ranges[name] = Interval(*ends)
+    return leaves.ranged.with_counts(ranges)
+
+
 def _direct_blueprint(draft: Draft, channels: int) -> Blueprint:
     """The direct method for so many channels: on one site at a time, or else on all at once."""
     problem = draft.leaves.problem
@@ -129,6 +147,8 @@ def _direct_blueprint(draft: Draft, channels: int) -> Blueprint:
         "IS_TINY": channels * cells_a_pass <= MOST_TINY_RATES,
         "DIARY_PAGES": pages,
         "WORDS_A_SITE": WORDS_A_SITE,
+        "FLOW_TOLERANCE": TOLERANCE,
+        "VARIABLES": len(draft.system.continuous),
         "FIRST_ROUND": FIRST_ROUND,
         "LONGEST_ROUND": LONGEST_ROUND,
     }
@@ -136,7 +156,7 @@ def _direct_blueprint(draft: Draft, channels: int) -> Blueprint:
         Storage("Real", "propensities", channels * cells_a_pass),
         Storage("Whole", "diary", pages * page, is_for_lanes=True),
     ]
-    headers = ["direct.h", "apart.h" if are_apart else "linked.h"]
+    headers = ["flows.h", "direct.h", "apart.h" if are_apart else "linked.h"]
     return draft.finished(headers, DIRECT_MEMORY, memory_words(problem))
 
 
@@ -146,9 +166,13 @@ def exact_blueprint(draft: Draft) -> Blueprint:
     leaves = draft.leaves
     channels = every_channel(system)
     draft.declare_channels(channels, {})
-    versions = [leaves.present, leaves.ranged] if leaves.drifts else [leaves.present]
+    versions = [leaves.present]
+    if leaves.drifts or system.continuous:
+        versions.append(_over_a_window(leaves))
     attempts = write_reaches(draft, channels) if draft.constants["BY_SITE"] else {}
     members = [_propensities(channels, rate_inputs, attempts) for rate_inputs in versions]
+    rates_a_cell = len(members[0])
+    members[0] = [*members[0], *draft.pulls(channels)]
     draft.family("propensities", "int cell, Real* rates", members)
     draft.constants |= {
         "AS_THEY_ARE": 0,
@@ -160,8 +184,8 @@ def exact_blueprint(draft: Draft) -> Blueprint:
         "WATCHES_EDGES": not system.has_instants,
     }
     if not draft.constants["BY_SITE"]:
-        return _direct_blueprint(draft, len(members[0]))
-    rates = len(members[0]) * system.cells.size
+        return _direct_blueprint(draft, rates_a_cell)
+    rates = rates_a_cell * system.cells.size
     words = memory_words(leaves.problem)
     draft.workspace.append(Storage("Real", "propensities", rates + system.space.size))
     draft.constants |= {

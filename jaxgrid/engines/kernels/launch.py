@@ -68,7 +68,7 @@ def _records_of(blueprint: Blueprint, edges: int) -> int:
 def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence[Array]:
     """The operands are those of `launch`. Each has a row for every replica, or one for all."""
     header, memory, rows, edges, tables, *values = operands
-    replicas = len(rows)
+    replicas = len(header)
     legs = _records_of(blueprint, edges.shape[1])
     kinds = tuple(Value(value.shape[1], is_own=len(value) > 1) for value in values)
     own, shared = (
@@ -79,6 +79,7 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence
         )
     )
     parallelism = _parallelism(blueprint, replicas, on_a_gpu)
+    parallelism = parallelism._replace(shares_rows=len(rows) < replicas)
     text = text_of(blueprint, kinds, parallelism)
     logging.getLogger("jaxgrid.kernels").debug(text)
     if parallelism.on_a_gpu:
@@ -112,7 +113,7 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence
 def _shapes(*operands: jax.core.ShapedArray, blueprint: Blueprint) -> list[jax.core.ShapedArray]:
     """Those of a launch's results, from its operands'."""
     header, memory, rows, edges, *_ = operands
-    shape = (rows.shape[0], _records_of(blueprint, edges.shape[1]), *rows.shape[1:])
+    shape = (header.shape[0], _records_of(blueprint, edges.shape[1]), *rows.shape[1:])
     by_replica = jax.sharding.PartitionSpec(rows.sharding.spec[0], None, None, None)
     return [
         header,
@@ -134,8 +135,11 @@ def _batched(
             'Pass backend="xla" to the method.'
         )
 
+    # A kernel that follows an outbreak into a `Summary` never copies a start that all share.
+    may_share_rows = blueprint["FOLLOWS_AN_OUTBREAK"] and blueprint.rows_of_keys
+
     def joined(index: int, x: Array, axis: int | None) -> Array:
-        is_state = index < 3
+        is_state = index < (2 if may_share_rows else 3)
         if axis is None and len(x) == 1 and not is_state:
             return x
         x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)

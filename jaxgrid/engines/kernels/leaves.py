@@ -82,22 +82,35 @@ class Drift(NamedTuple):
 class Leaves:
     """For one piece of the timeline. A tree's value at `present` or `ranged` is a tree for C++.
 
+    Parameters
+    ----------
+    problem, piece
+        What is run, and the piece whose rates hold.
+    lines
+        For a model with a `Series`, the span of time in which none bends.
+    acts
+        Whether the kernel carries out the instants, and so keeps their tallies too.
+    scatters
+        Whether sums over sites go from their sources; see `headers/outbreak.h`.
+
     Attributes
     ----------
     rows
-        The place of each compartment and each event's tally among the kernel's counts.
+        The place of each compartment and each tally among the kernel's counts.
     counts
         Each compartment's count at a cell.
     drifts
         Each rate that drifts, by name.
     """
 
-    def __init__(self, problem: Problem, piece: Piece, lines: Lines | None) -> None:
+    def __init__(
+        self, problem: Problem, piece: Piece, lines: Lines | None, acts: bool, scatters: bool
+    ) -> None:
         self.problem = problem
         self.piece = piece
         self.system = system = problem.system
         self.inputs = Inputs(system.cells)
-        self.plain = InKernel(self.inputs)
+        self.plain = InKernel(self.inputs, scatters)
 
         self._steady = problem.rates(piece, piece.begin)
         in_jax = problem.scope(self._steady)
@@ -114,7 +127,8 @@ class Leaves:
         self.inside: Expression = build.ONE
         if not system.cells.inside.all():
             self.inside = self.inputs.read(system.space.inside.ravel().astype(float))
-        self.rows = {name: row for row, name in enumerate(kept_rows(system))}
+        kept = system.compartments + system.tally_names if acts else kept_rows(system)
+        self.rows = {name: row for row, name in enumerate(kept)}
         self.counts = {name: self.in_row(name) for name in system.compartments}
         self._per_site = self.inputs.read(problem.initial.per_site)
         self._t0 = self.inputs.read(problem.t0)
@@ -125,8 +139,9 @@ class Leaves:
             self.drifts[name] = self._drift(name)
 
     def in_row(self, name: str) -> Read:
-        """A compartment's count or an event's tally."""
-        return self.at_a_cell(f"to_real(count({self.rows[name]}, cell))")
+        """A compartment's count, a continuous variable's value, or a tally."""
+        reading = "from_bits" if name in self.system.real_rows else "to_real"
+        return self.at_a_cell(f"{reading}(count({self.rows[name]}, cell))")
 
     def at_a_cell(self, code: str) -> Read:
         """What some C++ reads at the present cell."""

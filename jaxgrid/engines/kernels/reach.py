@@ -30,7 +30,7 @@ MOST_TRIES = 64
 
 def reaching_channels(system: System) -> list[Channel]:
     """The infections that reach other sites."""
-    return [event for event in system.events if event.links_sites]
+    return [event for event in system.events if event.links_sites and not event.travel]
 
 
 def can_be_thinned(channel: Channel, system: System) -> bool:
@@ -89,7 +89,7 @@ def write_reaches(draft: Draft, channels: list[Channel]) -> dict[str, Expression
 
         diluted = dilution(transmission.gamma, transmission.population, build.MEAN_POPULATION)
         success = (channel.valid_rate * channel.at_risk * diluted)(present)
-        infectives = build.count_in(channel.causes)(present)
+        infectives = channel.infectious(present)
         if not transmission.is_shared:
             success = success * draft.inputs.read(leaves.in_jax(transmission.scale))
             infectives = infectives * draft.inputs.read(choice.mass)

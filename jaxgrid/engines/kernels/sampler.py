@@ -16,21 +16,19 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.failures import Fault
 from jaxgrid.core.interrupts import Ticket
-from jaxgrid.core.rows import stacked, unstacked
 from jaxgrid.engines.driver import Reports, Result, Sampler, Span, across, spans_of
-from jaxgrid.engines.jumps import kept_rows
-from jaxgrid.engines.kernels import exact, stepping
-from jaxgrid.engines.kernels.blueprint import FRESH, HEADER, Blueprint, Draft
+from jaxgrid.engines.kernels import exact, instants, stepping
+from jaxgrid.engines.kernels.blueprint import FRESH, HEADER, Blueprint, Draft, two_floats
 from jaxgrid.engines.kernels.launch import Launched, launch
 from jaxgrid.engines.kernels.leaves import Leaves, Lines
 from jaxgrid.engines.kernels.source import NARROW, WIDE, WIDEST
 from jaxgrid.engines.kernels.summary import can_be_summarised, rows_of_keys
 from jaxgrid.engines.reference.leap.stepping import Stepping
-from jaxgrid.engines.state import InOneArray, State, fields_of
-from jaxgrid.engines.stopping import watched
+from jaxgrid.engines.state import InOneArray, State, as_words, fields_of, from_words
+from jaxgrid.engines.stopping import watched_at_the_beginning
 from jaxgrid.system.constants import with_numbers_as_parameters
 from jaxgrid.system.problem import Problem
-from jaxgrid.system.timeline import Piece, Timeline
+from jaxgrid.system.timeline import INSTANTS, Piece, Timeline
 
 #: With more cells, a batch of the widest lanes is too long to share the work evenly among cores.
 MOST_CELLS_AT_THE_WIDEST = 2048
@@ -38,13 +36,6 @@ MOST_CELLS_AT_THE_WIDEST = 2048
 MOST_CELLS_WITH_IDLE_LANES = 256
 #: A run with fewer outputs pays for so many.
 USUAL_OUTPUTS_AT_ONCE = 16
-
-
-def _two_floats(time: Instant) -> Array:
-    """With a last axis of two float32, whose sum is the time."""
-    high = time.high.astype(jnp.float32)
-    low = jnp.where(jnp.isfinite(high), (time.high - high) + time.low, 0)
-    return jnp.stack([high, low.astype(jnp.float32)], axis=-1)
 
 
 def _header_of(
@@ -58,7 +49,7 @@ def _header_of(
         "STATUS": state.status,
         "BROKEN": fault.event,
         "BROKEN_AT": fault.time.astype(jnp.float32).view(jnp.int32),
-        "STOPPED_AT": _two_floats(Instant.of(stopped_at)).view(jnp.int32),
+        "STOPPED_AT": two_floats(Instant.of(stopped_at)).view(jnp.int32),
         "RENEWS": renews,
         "TICKET": ticket.number,
         "VISITS": 0,
@@ -69,13 +60,25 @@ def _header_of(
     return jnp.concatenate([jnp.ravel(jnp.asarray(words[name], jnp.int32)) for name in HEADER])
 
 
-def _with_header(state: State, header: Int32[Array, " words"]) -> State:
-    """The state with the status, the fault and the time of stopping that a kernel has left."""
+def _memory_of(state: State) -> Int32[Array, " words"]:
+    """The sampler's own words, and then the times of any first passages."""
+    if state.passed is None:
+        return state.memory
+    return jnp.append(state.memory, state.passed.astype(jnp.float32).view(jnp.int32))
+
+
+def _after(state: State, launched: Launched) -> State:
+    """The state with all that a kernel has left, but for the rows."""
+    header = launched.header
 
     def real(word: int) -> Array:
         return header[word].view(jnp.float32).astype(float)
 
-    state = state._replace(status=header[HEADER["STATUS"]])
+    memory, passed = jnp.split(launched.memory, [len(state.memory)])
+    state = state._replace(status=header[HEADER["STATUS"]], memory=memory)
+    if state.passed is not None:
+        passed = passed.view(jnp.float32).astype(float)
+        state = state._replace(passed=passed.reshape(state.passed.shape))
     if state.fault is not None:
         state = state._replace(fault=Fault(header[HEADER["BROKEN"]], real(HEADER["BROKEN_AT"])))
     if state.stopped_at is not None:
@@ -91,8 +94,12 @@ class OnKernel(Sampler):
     ticket: Ticket = eqx.field(default=Ticket(), kw_only=True)
 
     @abc.abstractmethod
-    def blueprint(self, leaves: Leaves, state: State, end_of_lines: Values) -> Blueprint:
+    def blueprint(self, draft: Draft, end_of_lines: Values) -> Blueprint:
         """What is generated for a piece."""
+
+    def draft(self, leaves: Leaves, state: State) -> Draft:
+        """The beginning of its `blueprint`."""
+        return Draft(leaves, state)
 
     @abc.abstractmethod
     def memory_words(self, problem: Problem) -> int:
@@ -136,51 +143,61 @@ class OnKernel(Sampler):
         self,
         problem: Problem,
         state: State,
+        outputs: Array | None,
         piece: Piece,
-        edges: Array,
         lines: Lines | None = None,
         end_of_lines: Numbers = jnp.inf,
         summary: Int32[Array, " 2"] | None = None,
-    ) -> Launched:
-        """From the first to the last of some of the timeline's `edges`, at the piece's rates."""
-        leaves = Leaves(problem, piece, lines)
-        blueprint = self.blueprint(leaves, state, end_of_lines)
+    ) -> tuple[State, dict[str, Array]]:
+        """Through some outputs in a row at a piece's rates, or with None through that piece.
+
+        Gives the last state, and the rows at the end of each leg. With a `summary` there are none.
+        """
+        system = problem.system
+        acts = self.carries_out_instants(problem)
+        leaves = Leaves(problem, piece, lines, acts, self.follows_an_outbreak)
+        draft = self.draft(leaves, state)
+        clock = Instant(*map(jnp.asarray, self.edges_of(problem)))
+        if outputs is None:
+            pieces = piece.index + jnp.arange(1)
+            edges = piece.index + jnp.arange(2)
+        else:
+            pieces = jnp.arange(len(problem.timeline.acts))
+            firsts, ends = spans_of(problem, outputs)
+            edges = jnp.append(firsts[0], ends)
+        if acts:  # a leg then ends after a number of pieces, and not at a time
+            instants.write_instants(draft, pieces, clock)
+            legs = Instant.of((edges - pieces[0]).astype(float))
+        else:
+            legs = clock.at(edges)
+
+        blueprint = self.blueprint(draft, end_of_lines)
         if summary is not None:
-            keys = tuple(map(tuple, rows_of_keys(problem.system)))
-            blueprint = dataclasses.replace(blueprint, rows_of_keys=keys)
+            blueprint = dataclasses.replace(
+                blueprint, rows_of_keys=rows_of_keys(system, leaves.rows)
+            )
         named = state.counts | state.tallies
-        return launch(
+        launched = launch(
             blueprint,
             leaves.inputs.arrays(),
             _header_of(state, problem.timeline.renews[piece.index], self.ticket, summary),
-            state.memory,
-            stacked([named[name] for name in leaves.rows]),
-            _two_floats(Instant(*map(jnp.asarray, self.edges_of(problem))).at(edges)),
+            _memory_of(state),
+            as_words(system, {name: named[name] for name in leaves.rows}),
+            two_floats(legs),
         )
-
-    def _launched(
-        self,
-        problem: Problem,
-        state: State,
-        piece: Piece,
-        edges: Array,
-        lines: Lines | None,
-        end_of_lines: Numbers = jnp.inf,
-    ) -> tuple[State, Int32[Array, "legs rows cells"]]:
-        """The state after a `_launch`, and the rows at the end of each leg."""
-        system = problem.system
-        header, memory, records = self._launch(problem, state, piece, edges, lines, end_of_lines)
-        last = dict(zip(kept_rows(system), unstacked(records[-1])))
-        state = _with_header(state, header)._replace(
-            counts={name: last[name] for name in system.compartments},
-            tallies=state.tallies | {name: last[name] for name in system.event_names},
-            memory=memory,
+        state = _after(state, launched)
+        if summary is not None:
+            return state, {}
+        named |= from_words(system, leaves.rows, launched.records[-1])
+        state = state._replace(
+            counts={name: named[name] for name in system.compartments},
+            tallies={name: named[name] for name in state.tallies},
         )
-        return state, records
+        return state, from_words(system, leaves.rows, launched.records)
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         lines = Lines.around(problem, piece.begin + piece.length / 2)
-        return self._launched(problem, state, piece, piece.index + jnp.arange(2), lines)[0]
+        return self._launch(problem, state, None, piece, lines)[0]
 
     def checked_advance(self, problem: Problem, state: State, piece: Piece) -> State:
         """The kernel looks for broken rates, and leaves a replica alone that has stopped."""
@@ -189,6 +206,8 @@ class OnKernel(Sampler):
     def crosses_outputs(self, problem: Problem) -> bool:
         system = problem.system
         has_series = any(part.drifts for part in system.parts.values())
+        if self.carries_out_instants(problem):
+            return set(problem.timeline.pieces.segment) == {INSTANTS}
         return not (problem.timeline.has_breaks or system.has_instants or has_series)
 
     def through(self, problem: Problem, state: State, outputs: Array) -> tuple[State, Reports]:
@@ -200,22 +219,20 @@ class OnKernel(Sampler):
         return self.crosses_outputs(problem) and can_be_summarised(problem.system)
 
     def summarised(self, problem: Problem, state: State, summary: Int32[Array, " 2"]) -> State:
-        piece = problem.piece(0)
-        state = watched(problem, state, piece, piece.begin)
-        edges = jnp.arange(len(problem.timeline.stops) + 1)
-        return _with_header(
-            state, self._launch(problem, state, piece, edges, summary=summary).header
-        )
+        outputs = jnp.arange(len(problem.timeline.stops))
+        return self._in_one_launch(problem, state, outputs, summary)[0]
 
     def _in_one_launch(
-        self, problem: Problem, state: State, outputs: Array
+        self,
+        problem: Problem,
+        state: State,
+        outputs: Array,
+        summary: Int32[Array, " 2"] | None = None,
     ) -> tuple[State, Reports]:
-        """`through`, where nothing happens between two outputs."""
-        piece = problem.piece(outputs[0])
-        state = watched(problem, state, piece, piece.begin)
-        edges = jnp.append(outputs[0], outputs + 1)
-        state, records = self._launched(problem, state, piece, edges, None)
-        rows = dict(zip(problem.system.state_keys, unstacked(records, axis=1)))
+        """`through`, where nothing is left to the driver between two outputs."""
+        piece = problem.piece(spans_of(problem, outputs)[0][0])
+        state = watched_at_the_beginning(problem, state, piece, not problem.system.has_instants)
+        state, rows = self._launch(problem, state, outputs, piece, summary=summary)
         return state, Reports(rows, {})
 
     def _piece_by_piece(
@@ -233,15 +250,18 @@ class OnKernel(Sampler):
 
         first = InOneArray.of(system, state)
         last, (counted, latent) = lax.scan(report, first, spans_of(problem, outputs))
-        rows = dict(zip(system.compartments + system.tally_names, unstacked(counted, axis=1)))
+        rows = from_words(system, system.compartments + system.tally_names, counted)
         return last.state(system), Reports(rows | latent, {})
 
 
 class KernelExact(OnKernel):
     """`Exact` on a kernel."""
 
-    def blueprint(self, leaves: Leaves, state: State, end_of_lines: Numbers) -> Blueprint:
-        return exact.exact_blueprint(Draft(leaves, state, exact.works_by_site(leaves.problem)))
+    def draft(self, leaves: Leaves, state: State) -> Draft:
+        return Draft(leaves, state, exact.works_by_site(leaves.problem))
+
+    def blueprint(self, draft: Draft, end_of_lines: Numbers) -> Blueprint:
+        return exact.exact_blueprint(draft)
 
     def memory_words(self, problem: Problem) -> int:
         return exact.memory_words(problem)
@@ -262,6 +282,25 @@ class KernelExact(OnKernel):
 class _KernelStepping(OnKernel, Stepping):
     """What the leap and `Euler` share on a kernel, whose clock counts steps."""
 
+    #: Where its work follows the outbreak, the compartments that keep a site awake.
+    lively: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+
+    @property
+    def follows_an_outbreak(self) -> bool:
+        return bool(self.lively)
+
+    def carries_out_instants(self, problem: Problem) -> bool:
+        return instants.are_simple(problem.system)
+
+    def draft(self, leaves: Leaves, state: State) -> Draft:
+        draft = Draft(leaves, state)
+        if self.lively:
+            stepping.follow_the_outbreak(draft, self.lively)
+        return draft
+
+    def lanes(self, problem: Problem) -> int:
+        return 1 if self.lively else super().lanes(problem)
+
     def memory_words(self, problem: Problem) -> int:
         return stepping.MEMORY_WORDS
 
@@ -269,7 +308,7 @@ class _KernelStepping(OnKernel, Stepping):
         return self.edges
 
     def lanes_for(self, problem: Problem, replicas: int) -> int:
-        if replicas < 3:
+        if replicas < 3 or self.lively:
             return 1
         is_large = problem.system.cells.size > MOST_CELLS_WITH_IDLE_LANES
         if is_large and replicas <= NARROW:
@@ -290,10 +329,10 @@ class KernelLeap(_KernelStepping):
     chooses: bool = eqx.field(static=True)
     shared_speed: Values = None
 
-    def blueprint(self, leaves: Leaves, state: State, end_of_lines: Numbers) -> Blueprint:
+    def blueprint(self, draft: Draft, end_of_lines: Numbers) -> Blueprint:
         speeds = self.shared_speed
-        speed = None if speeds is None else jnp.asarray(speeds)[leaves.piece.index]
-        return stepping.leap_blueprint(Draft(leaves, state), self.unit, self.chooses, speed)
+        speed = None if speeds is None else jnp.asarray(speeds)[draft.leaves.piece.index]
+        return stepping.leap_blueprint(draft, self.unit, self.chooses, speed)
 
     def crosses_outputs(self, problem: Problem) -> bool:
         return self.shared_speed is None and super().crosses_outputs(problem)
@@ -309,8 +348,8 @@ class KernelLeap(_KernelStepping):
 class KernelEuler(_KernelStepping):
     """`Euler` on a kernel."""
 
-    def blueprint(self, leaves: Leaves, state: State, end_of_lines: Numbers) -> Blueprint:
-        return stepping.euler_blueprint(Draft(leaves, state), self.unit, end_of_lines)
+    def blueprint(self, draft: Draft, end_of_lines: Numbers) -> Blueprint:
+        return stepping.euler_blueprint(draft, self.unit, end_of_lines)
 
     def advance(self, problem: Problem, state: State, piece: Piece) -> State:
         """A piece is not cut where a `Series` bends, so it may take a launch for each line."""
@@ -322,8 +361,7 @@ class KernelEuler(_KernelStepping):
             lines = Lines.around(problem, time)
             assert lines is not None
             end = jnp.where(lines.end < piece.end, lines.end, jnp.inf)
-            edges = piece.index + jnp.arange(2)
-            return end, self._launched(problem, state, piece, edges, lines, end)[0]
+            return end, self._launch(problem, state, None, piece, lines, end)[0]
 
         first = jnp.asarray(piece.begin, float), state
         return lax.while_loop(lambda carry: carry[0] < jnp.inf, along_one_line, first)[1]

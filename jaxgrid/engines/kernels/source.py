@@ -7,7 +7,7 @@ import math
 import pathlib
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -82,10 +82,14 @@ class Parallelism(NamedTuple):
     deals_sites: bool = False
     #: The replicas in one of a GPU's blocks.
     replicas_a_block: int = 1
+    #: Whether all replicas start from the first one's rows.
+    shares_rows: bool = False
 
     @classmethod
     def on_a_cpu(cls, blueprint: Blueprint, replicas: int) -> "Parallelism":
         """One thread, with as many lanes as the replicas fill and the memory allows."""
+        if blueprint["FOLLOWS_AN_OUTBREAK"]:
+            return cls()
         # Exact replicas side by side wait for the busiest, so a few are faster one by one.
         fewest = 3 if blueprint.takes_steps else 9
         lane_bytes = 4 * cls(NARROW).words(blueprint)
@@ -101,7 +105,13 @@ class Parallelism(NamedTuple):
         """One thread, whose lanes share the replica's sites where the method can deal them out."""
         sites = blueprint["SITES"]
         can_deal = blueprint.takes_steps or blueprint["SITES_ARE_APART"]
-        if not can_deal or blueprint["LINKS_CHANGE"] or sites < FEWEST_DEALT_SITES:
+        # These go from site to site in ways that lanes could not share.
+        needs_whole_sites = "LINKS_CHANGE", "JOURNEYS", "PASSAGES", "MOVEMENTS"
+        if (
+            not can_deal
+            or any(blueprint[name] for name in needs_whole_sites)
+            or sites < FEWEST_DEALT_SITES
+        ):
             return cls()
         return cls(WIDE if sites > WIDE + NARROW else NARROW, deals_sites=True)
 
@@ -110,7 +120,7 @@ class Parallelism(NamedTuple):
         """A block for a replica whose steps have cells to share out, and otherwise one thread."""
         cells = blueprint["CELLS"]
         alone = cls(on_a_gpu=True, pauses=True)
-        if blueprint["BY_SITE"]:
+        if blueprint["BY_SITE"] or blueprint["FOLLOWS_AN_OUTBREAK"]:
             return alone._replace(replicas_a_block=REPLICAS_A_BLOCK_BY_SITE)
         # A thread takes a whole site that is apart, and has room only for few rates and no sums.
         has_small_sites = blueprint["SITES_ARE_APART"] and blueprint["IS_TINY"]
@@ -242,8 +252,8 @@ def _rates(blueprint: Blueprint, values: tuple[Value, ...]) -> str:
         read = f"{'own' if is_own else 'shared'}({offsets[is_own]} + k)"
         readers.append(f"template <class K> INLINE Real value_{index}(K k) {{ return {read}; }}")
         offsets[is_own] += size
-    members = indented(["using Sums::Sums;", "", *readers, ""])
-    return "\n".join(["struct Rates : Sums {", *members, blueprint.functions, "};", ""])
+    members = indented(["using Outbreak::Outbreak;", "", *readers, ""])
+    return "\n".join(["struct Rates : Outbreak {", *members, blueprint.functions, "};", ""])
 
 
 def _summary(blueprint: Blueprint) -> str:
@@ -291,11 +301,14 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parall
         "SITES_A_LANE": parallelism.sites_a_lane(blueprint),
         "SHUFFLED": parallelism.is_shuffled,
         "PAUSES": parallelism.pauses,
+        "ROWS_ARE_SHARED": parallelism.shares_rows,
         "THREADS_A_BLOCK": parallelism.threads_a_block,
         "RESIDENT_BLOCKS": parallelism.resident_blocks,
     }
     is_near = parallelism.workspace_is_near(blueprint)
-    settings = {
+    settings: dict[str, Any] = {
+        "CARRIES_OUT_INSTANTS": constants.pop("CARRIES_OUT_INSTANTS"),
+        "FOLLOWS_AN_OUTBREAK": constants.pop("FOLLOWS_AN_OUTBREAK"),
         "SITES_ARE_DEALT": parallelism.deals_sites,
         "SUMMARISES": bool(blueprint.rows_of_keys),
         "WORKSPACE_IS_SHARED": is_near and parallelism.threads > 1,
@@ -307,10 +320,12 @@ def text_of(blueprint: Blueprint, values: tuple[Value, ...], parallelism: Parall
         header("launch.h"),
         header("places.h"),
         header("channels.h"),
+        header("site_set.h"),
         blueprint.declarations,
         _workspace(blueprint, parallelism, own),
         header("replicas.h"),
         header("sums.h"),
+        header("outbreak.h"),
         _rates(blueprint, values),
         header("model.h"),
         *map(header, blueprint.headers),

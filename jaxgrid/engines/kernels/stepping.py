@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Mapping, Sequence
 
@@ -13,7 +14,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.engines.kernels.blueprint import Blueprint, Draft, Results, Storage
 from jaxgrid.engines.reference.leap import migration
 from jaxgrid.engines.reference.leap.ageing import SECOND_MOVES
-from jaxgrid.engines.reference.leap.reactions import LEAN, Phase, phases
+from jaxgrid.engines.reference.leap.reactions import LEAN, Phase, has_a_middle, phases
 from jaxgrid.engines.reference.leap.step_size import (
     ForMigration,
     at_the_start,
@@ -24,8 +25,6 @@ from jaxgrid.engines.reference.leap.stepping import MOST_STEPS
 from jaxgrid.formula import build
 from jaxgrid.formula.cpp import reads_other_cells
 from jaxgrid.formula.tree import Expression, Keyed, Kind, Name, in_order, names
-from jaxgrid.random import bits
-from jaxgrid.random.streams import number_of
 from jaxgrid.space.base import Space
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.pace import breeding
@@ -42,23 +41,17 @@ MEMORY = {
     "LONGEST_STEP": 8,
     "NEXT_TRAVELLERS": 9,
     "NEXT_SWEEP": 10,
+    "NEXT_PIECE": 11,
 }
 MEMORY_WORDS = len(MEMORY) + 2
 #: The files that the leap and `Euler` share.
-HEADERS = "departures.h", "steps.h", "migration.h"
+HEADERS = "flows.h", "departures.h", "steps.h", "migration.h"
 # The notes on a larger phase would not be safe on a thread's stack.
 MOST_NOTES_ON_THE_STACK = 32
 # Following one traveller's hop costs as much as this many draws of a round.
 DRAWS_A_HOP = 6.0
 # Over many more hops than this, float32 would lose the waits in the time that is left.
 LONGEST_WALK = 1024.0
-
-
-def _labels(draft: Draft, names: Sequence[tuple[str, str]], each: int) -> int:
-    """Tables the two words that `bits.turned` adds to a key, for each draw of each name."""
-    numbers = np.array([number_of(*name, k) for name in names for k in range(each)], np.uint32)
-    words = np.stack([bits.quick(tuple(turn), numbers) for turn in bits.TURNS], axis=1)
-    return draft.inputs.table(words.view(np.int32))
 
 
 def _by_source(events: Mapping[str, Channel]) -> list[list[str]]:
@@ -121,7 +114,7 @@ def _write_migration(draft: Draft) -> None:
         "ON_A_GRID": on_a_grid,
         "ROUTES": max(len(routes), 1),
         "WAYS": len(tables["WAY_TARGET"]),
-        "HOP_LABELS": _labels(draft, [("hop", name) for name in movers], 2),
+        "HOP_LABELS": draft.labels([("hop", name) for name in movers], 2),
         "MOST_HOPS": migration.MOST_HOPS,
         "FIRST_HOPS": migration.FIRST_HOPS,
         "SHORT_JUMPS": migration.SHORT_JUMPS,
@@ -193,8 +186,9 @@ def _write_steps(
         "AGEINGS": len(system.ageings),
         "FIRST_AGEING": firsts[-1],
         "NOISES": len(noisy),
-        "EVENT_LABELS": _labels(draft, [("event", name) for name in events], 4),
-        "NOISE_LABELS": _labels(draft, [("noise", name) for name in noisy], 4),
+        "EVENT_LABELS": draft.labels([("event", name) for name in events], 4),
+        "NOISE_LABELS": draft.labels([("noise", events[name].label) for name in noisy], 4),
+        "TRAVEL_LABELS": draft.labels([("travel", x.name) for x in system.table.travels], 8),
         "MOST_STEPS": MOST_STEPS,
         "CAN_RESUME_A_STEP": not noise_reads_counts,
     }
@@ -207,6 +201,18 @@ def _write_steps(
     _write_migration(draft)
 
 
+def follow_the_outbreak(draft: Draft, lively: Sequence[str]) -> None:
+    """Confine a kernel's steps to the sites that some `lively` compartments keep awake."""
+    sites = draft.system.space.size
+    is_lively = build.count_in(lively)(draft.leaves.present) > 0
+    draft.choice("Mask is_lively(int cell)", [is_lively])
+    draft.constants["FOLLOWS_AN_OUTBREAK"] = True
+    words = math.ceil(sites / 32) + math.ceil(sites / 32**2)
+    for name in ("awake", "changed", "ever_changed"):
+        draft.workspace.append(Storage("SiteSet", name, fixed=1, words=words))
+    draft.workspace.append(Storage("Whole", "first_totals", fixed=len(draft.system.keys)))
+
+
 def _noted(field: str, values: Sequence[Values]) -> Results:
     """Statements that store each value in a field of a cell's `Notes`."""
     return [(f"notes.{field}[{k}] = {{}};", build.asarray(x)) for k, x in enumerate(values)]
@@ -216,7 +222,7 @@ def _first_stage(draft: Draft, phase: Phase) -> Results:
     """Each event's hazard and, if the phase feeds back, the rate at which it breeds itself."""
     rate_inputs = draft.leaves.present
     events = phase.events.values()
-    results = _noted("hazard", [event.hazard(rate_inputs) for event in events])
+    results = [*_noted("hazard", [x.hazard(rate_inputs) for x in events]), *draft.pulls(events)]
     if not phase.feeds_back:
         return results
     return [*results, *_noted("growth", [breeding(draft.system, e)(rate_inputs) for e in events])]
@@ -229,28 +235,32 @@ def _second_stage(draft: Draft, phase: Phase) -> Results:
     rate_inputs = draft.leaves.present
     events = list(phase.events.values())
 
-    def arrivals_in(compartments: Sequence[str | None]) -> list[Expression]:
-        arrivals: list[Expression] = []
-        for k, event in enumerate(events):
-            if event.target is not None and event.target in compartments:
-                drawn = draft.leaves.at_a_cell(f"to_real(notes.drawn[{k}])")
-                # A pass over all cells finds each cell's notes in the workspace.
-                in_a_pass = f"to_real(space.notes[cell].drawn[{k}])"
-                arrivals.append(dataclasses.replace(drawn, in_a_pass=in_a_pass))
-        return arrivals
+    def arrivals_of(name: str) -> Expression:
+        if phase.events[name].travel:
+            journey = draft.system.table.travels.index(phase.events[name])
+            return draft.leaves.at_a_cell(f"to_real(arrivals({journey}, cell))")
+        k = list(phase.events).index(name)
+        drawn = draft.leaves.at_a_cell(f"to_real(notes.drawn[{k}])")
+        # A pass over all cells finds each cell's notes in the workspace.
+        return dataclasses.replace(drawn, in_a_pass=f"to_real(space.notes[cell].drawn[{k}])")
+
+    def arrivals_in(compartments: Sequence[str]) -> dict[str, Expression]:
+        ways = phase.ways_into(compartments)
+        return {name: build.added(map(arrivals_of, events)) for name, events in ways.items()}
 
     def hazard_of_the_next_generation(event: Channel) -> Values:
         bred = arrivals_in(event.causes)
-        return event.hazard(rate_inputs.with_causes(build.added(bred))) if bred else 0
+        return event.hazard(event.as_if_caused_by(rate_inputs, bred)) if bred else 0
 
     def share_of_newcomers(event: Channel) -> Values:
-        arrived = arrivals_in([event.source])
+        arrived = arrivals_in([str(event.source)]).values()
         return build.ratio(build.added(arrived), event.at_risk(rate_inputs)) if arrived else 0
 
     if phase.lead == 1:
         return _noted("hazard", list(map(hazard_of_the_next_generation, events)))
     hazards = _noted("hazard", [event.hazard(rate_inputs) for event in events])
-    return [*hazards, *_noted("newcomers", list(map(share_of_newcomers, events)))]
+    newcomers = _noted("newcomers", list(map(share_of_newcomers, events)))
+    return [*hazards, *newcomers, *draft.pulls(events)]
 
 
 def _lone_rate(draft: Draft, phase: Phase) -> Expression | None:
@@ -326,8 +336,9 @@ def leap_blueprint(
     ]
     routines = draft.family("hazards", "int cell, Notes& notes", stages)
     remote = []
-    for first, second in zip(routines[::2], routines[1::2]):
-        remote.append(bool(first.sums or second.sums))
+    for phase, first, second in zip(drawn, routines[::2], routines[1::2]):
+        travels = any(event.travel for event in phase.events.values())
+        remote.append(bool(first.sums or second.sums or travels))
     _write_steps(draft, drawn, remote, lone, system.ageings, unit)
     _write_speeds(draft, chooses, shared_speed)
 
@@ -339,14 +350,13 @@ def leap_blueprint(
     ageing = [event.hazard(draft.leaves.present) for event in system.ageings.values()]
     draft.choice("Real ageing_rate(int which, int cell)", ageing)
 
-    has_middle = bool(drawn) and not (system.movers or system.ageings or drawn[-1].feeds_back)
     draft.constants |= {
-        "OUTER_PHASES": len(drawn) - has_middle,
+        "OUTER_PHASES": len(drawn) - has_a_middle(system, drawn),
         "HAS_LONE_EXITS": any(lone),
         "LEAN_SERIES": LEAN,
         "SECOND_MOVES": SECOND_MOVES,
     }
-    return draft.finished([*HEADERS, "leap.h"], MEMORY, MEMORY_WORDS)
+    return draft.finished([*HEADERS, "leap.h", "instants.h"], MEMORY, MEMORY_WORDS)
 
 
 def euler_blueprint(draft: Draft, unit: Array, end_of_lines: Numbers) -> Blueprint:
@@ -355,6 +365,6 @@ def euler_blueprint(draft: Draft, unit: Array, end_of_lines: Numbers) -> Bluepri
     phase = Phase(_in_order(system.ageings | dict(system.transitions)), feeds_back=False, lead=1.0)
     results = [*_first_stage(draft, phase), *draft.faults()]
     draft.family("hazards", "int cell, Notes& notes", [results])
-    _write_steps(draft, [phase], [bool(system.ageings)], [False], {}, unit)
+    _write_steps(draft, [phase], [bool(system.ageings or system.table.travels)], [False], {}, unit)
     draft.number("end_of_lines", draft.leaves.from_jax(end_of_lines))
-    return draft.finished([*HEADERS, "euler.h"], MEMORY, MEMORY_WORDS)
+    return draft.finished([*HEADERS, "euler.h", "instants.h"], MEMORY, MEMORY_WORDS)

@@ -4,11 +4,11 @@ Such a run is one launch, and no replica's fields ever leave the kernel; see `he
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Int32
 
-from jaxgrid.engines.jumps import kept_rows
 from jaxgrid.formula.tree import terms_of
 from jaxgrid.system.system import System
 
@@ -20,20 +20,19 @@ WIDEST_TEAM = 64
 
 
 def can_be_summarised(system: System) -> bool:
-    """Whether each key of the results is a plain sum of the rows that events change."""
-    return not system.has_instants and all(map(terms_of, system.outputs.values()))
+    """Whether each key of the results is a plain sum of whole numbers."""
+    return not system.continuous and all(map(terms_of, system.outputs.values()))
 
 
-def rows_of_keys(system: System) -> list[list[int]]:
-    """For each key of the results, the places of the rows that add up to it."""
-    places = {name: place for place, name in enumerate(kept_rows(system))}
+def rows_of_keys(system: System, places: Mapping[str, int]) -> tuple[tuple[int, ...], ...]:
+    """For each key of the results, the `places` of the kernel's rows that add up to it."""
     rows = []
     for key in system.keys:
         terms = [key]
         if key in system.outputs:
             terms = [term.name for term in terms_of(system.outputs[key])]
-        rows.append([places[part] for term in terms for part in system.parts_of(term)])
-    return rows
+        rows.append(tuple(places[part] for term in terms for part in system.parts_of(term)))
+    return tuple(rows)
 
 
 def _aligned(*shape: int) -> Int32[np.ndarray, "..."]:
@@ -68,8 +67,9 @@ class Summary:
         self._replicas = replicas
         self._totals = _aligned(keys, times, apart)
         self._by_group = _aligned(keys, times, cells.groups if cells.strata else 0, apart)
-        self.mean = np.empty((keys, times, cells.size))
-        self.squares = np.empty((keys, times, cells.size))
+        # A kernel that follows an outbreak writes only where these are not zero.
+        self.mean = np.zeros((keys, times, cells.size))
+        self.squares = np.zeros((keys, times, cells.size))
 
         arrays = self._totals, self._by_group, self.mean, self.squares
         addresses = [array.ctypes.data for array in arrays]

@@ -43,7 +43,7 @@ class MatrixInKernel(Leaf):
     entry: Read
 
 
-def _at_index(tree: Expression, index: str) -> Expression:
+def at_index(tree: Expression, index: str) -> Expression:
     """A tree that reads each of its arrays at another index than the present cell."""
 
     def moved(node: Expression) -> Expression | None:
@@ -61,7 +61,7 @@ def _weighted(
 
     @functools.cache
     def arguments() -> str:
-        weight = Routine([("return {};", _at_index(weights, "k"))])
+        weight = Routine([("return {};", at_index(weights, "k"))])
         return ", ".join([*tables(), f"[&](int k) {{ {' '.join(weight.at_a_cell)} }}"])
 
     return Pass(function, arguments, (operand,))
@@ -94,6 +94,8 @@ class InKernel:
     ----------
     inputs
         Where the arrays go that the tree comes to read. Each goes there once.
+    scatters
+        Whether a sparse sum is given its entries by the site that they read, for `spread`.
 
     Attributes
     ----------
@@ -101,8 +103,10 @@ class InKernel:
         Gives a tree in which each `total` and each `@` of a formula is a pass too, or needs none.
     """
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, scatters: bool) -> None:
         self._inputs = inputs
+        self._scatters = scatters
+        self._sparse_sum = "spread" if scatters else "link"
         self.with_passes = Rewriter(self._as_a_pass)
         self._array = functools.cache(self._new_array)
         self._tables_of_pairs = functools.cache(self._new_tables_of_pairs)
@@ -132,7 +136,7 @@ class InKernel:
             case AlongAxis():
                 return self._along_axis(node.axis, *operands)
             case ByRow():  # where `cell` is an entry of the matrix
-                return _at_index(operands[0], f"cell / {node.axis.length} * {node.axis.stride}")
+                return at_index(operands[0], f"cell / {node.axis.length} * {node.axis.stride}")
         return node
 
     def _as_a_pass(self, node: Expression) -> Expression | None:
@@ -149,18 +153,23 @@ class InKernel:
             return self._inputs.entries(node.value).at("k")
         return node
 
-    def _sparse(self, firsts: EitherArray, columns: EitherArray, order: np.ndarray) -> list[str]:
-        """The arguments of `link`: each row's first entry, each entry's column and its weight's."""
-        return [str(self._inputs.table(table)) for table in (firsts, columns, order)]
+    def _sparse(
+        self, firsts: EitherArray, columns: EitherArray, order: EitherArray | None
+    ) -> list[str]:
+        """The arguments of `link`: each row's first entry, each entry's column and its weight's.
+
+        Without an `order` the weights are in that of the entries.
+        """
+        places = [self._inputs.table(firsts), self._inputs.table(columns)]
+        return [*map(str, places), "-1" if order is None else str(self._inputs.table(order))]
 
     def _new_tables_of_pairs(self, pairs: Pairs, is_transposed: bool) -> list[str]:
-        """The arguments of `link` for some pairs, sorted by the site that each is summed into."""
-        read, written = pairs.sources, pairs.targets
-        if is_transposed:
-            read, written = written, read
-        order = np.argsort(written, kind="stable")
-        firsts = np.searchsorted(written[order], np.arange(pairs.size + 1))
-        return self._sparse(firsts, read[order], order)
+        """The arguments of `link` or of `spread` for some pairs, which lie in order of source."""
+        if is_transposed != self._scatters:
+            return self._sparse(pairs.first, pairs.targets, None)
+        order = np.argsort(pairs.targets, kind="stable")
+        firsts = np.searchsorted(pairs.targets[order], np.arange(pairs.size + 1))
+        return self._sparse(firsts, pairs.sources[order], order)
 
     def _sum_over_sites(
         self, pairs: Coupling, is_transposed: bool, weights: Expression, operand: Expression
@@ -169,7 +178,7 @@ class InKernel:
         if isinstance(pairs, Stencil):
             return _weighted("convolve", functools.partial(_box_of, pairs), weights, operand)
         tables = functools.partial(self._tables_of_pairs, pairs, is_transposed)
-        return _weighted("link", tables, weights, operand)
+        return _weighted(self._sparse_sum, tables, weights, operand)
 
     def matrix(self, matrix: Matrix) -> MatrixInKernel:
         """What stands for a `Matrix` in a formula."""
@@ -179,10 +188,15 @@ class InKernel:
 
         @functools.cache
         def tables() -> list[str]:
-            firsts = jnp.searchsorted(matrix.rows, jnp.arange(matrix.sites + 1))
-            return self._sparse(firsts, matrix.columns, np.arange(len(matrix.rows)))
+            sites = jnp.arange(matrix.sites + 1)
+            if not self._scatters:
+                return self._sparse(jnp.searchsorted(matrix.rows, sites), matrix.columns, None)
+            columns = jnp.asarray(matrix.columns)
+            order = jnp.argsort(columns, stable=True)
+            firsts = jnp.searchsorted(columns[order], sites)
+            return self._sparse(firsts, jnp.asarray(matrix.rows)[order], order)
 
-        return MatrixInKernel("link", tables, entry)
+        return MatrixInKernel(self._sparse_sum, tables, entry)
 
     def _matrix_product(self, sign: int, matrix: Expression, operand: Expression) -> Expression:
         """With all of a matrix's entries, or those of one `sign`."""
@@ -197,7 +211,7 @@ class InKernel:
     def _new_links(self, space: Space) -> tuple[Callable[[], list[str]], Read]:
         """What gives the tables of a space's links, and the rate of entry k."""
         hops = space.hops
-        tables = functools.partial(self._sparse, hops.indptr, hops.indices, np.arange(hops.nnz))
+        tables = functools.partial(self._sparse, hops.indptr, hops.indices, None)
         return functools.cache(tables), self._inputs.entries(hops.data).at("k")
 
     def _rise(self, space: Space, field: Expression) -> Expression:
@@ -220,4 +234,4 @@ class InKernel:
             return build.ZERO
         group = f"cell / {axis.stride} % {axis.length}"
         has_next = Read.of(f"{group} < {last} ? 1.f : 0.f", varies=True)
-        return build.where(has_next, _at_index(entries, f"lesser({group}, {last - 1})"), 0)
+        return build.where(has_next, at_index(entries, f"lesser({group}, {last - 1})"), 0)

@@ -3,18 +3,15 @@
 import functools
 
 from jaxgrid.core.checks import Values
-from jaxgrid.engines.kernels.leaves import NOW, Leaves
-from jaxgrid.engines.state import State, fields_of
+from jaxgrid.engines.kernels.exactly import SPLIT_MASKS, Exactly
+from jaxgrid.engines.kernels.leaves import NOW
 from jaxgrid.formula import build
 from jaxgrid.formula.cpp import Read
 from jaxgrid.formula.evaluate import Scope, evaluate
-from jaxgrid.formula.exact import UNIT, Split, evaluate_exactly
+from jaxgrid.formula.exact import Split, evaluate_exactly
 from jaxgrid.formula.tree import Expression, Kind, Name, terms_of
 from jaxgrid.system.inputs import TIME
 from jaxgrid.system.reports import totals_of
-
-#: The bits of a count that make the two parts of a `Split`.
-SPLIT_MASKS = -UNIT, UNIT - 1
 
 
 class Totals:
@@ -22,18 +19,17 @@ class Totals:
 
     Parameters
     ----------
-    leaves
-        The problem's.
-    state
-        The replica, for the rows that no event changes.
+    exactly
+        Gives the fields of the problem and the replica.
     are_running
         Whether the sampler keeps each row's total up to date, so that no pass is needed.
     """
 
-    def __init__(self, leaves: Leaves, state: State, are_running: bool) -> None:
-        self.leaves = leaves
-        self.system = leaves.system
-        self.held = fields_of(leaves.problem, state)
+    def __init__(self, exactly: Exactly, are_running: bool) -> None:
+        self.exactly = exactly
+        self.leaves = exactly.leaves
+        self.system = exactly.leaves.system
+        self.held = exactly.held
         self.are_running = are_running
 
     def _rows_of(self, key: str) -> list[int]:
@@ -52,21 +48,6 @@ class Totals:
         field = build.added(map(self.leaves.in_row, self.system.parts_of(key)))
         return build.total_over_cells(field)
 
-    def _exact_field(self, name: Name) -> Values:
-        """A name in an output, with no count rounded."""
-        leaves = self.leaves
-        if name.kind is Kind.TIME:
-            return leaves.on_the_clock(NOW)
-        if name.kind is Kind.PARAMETER:
-            return leaves.present.rates[name.name]
-        if name.name not in leaves.rows:
-            return Split(*map(leaves.from_jax, Split.of(self.held[name.name])))
-        stages = []
-        for row in self._rows_of(name.name):
-            parts = [f"to_real(count({row}, cell) & {mask})" for mask in SPLIT_MASKS]
-            stages.append(Split(*map(leaves.at_a_cell, parts)))
-        return functools.reduce(Split.plus, stages)
-
     def exact(self, key: str) -> Split:
         """For any key, with no count rounded."""
         leaves = self.leaves
@@ -74,7 +55,7 @@ class Totals:
         if formula is not None and terms_of(formula):
             return functools.reduce(Split.plus, [self.exact(x.name) for x in terms_of(formula)])
         if formula is not None:
-            field = evaluate_exactly(formula, self._exact_field, leaves.inside)
+            field = evaluate_exactly(formula, self.exactly.field, leaves.inside)
             return field if key in self.system.keys_without_field else field.total(leaves.inside)
         if key in self.system.latent_sizes:
             return Split.of(self.rounded(key))
@@ -83,17 +64,18 @@ class Totals:
                 *map(leaves.from_jax, Split.of(self.held[key]).total(leaves.problem.inside))
             )
         if not self.are_running:
-            return self._exact_field(Name(key, Kind.COUNT)).total(leaves.inside)
+            return self.exactly.field(Name(key, Kind.COUNT)).total(leaves.inside)
         running = " + ".join(f"running_totals[{row}]" for row in self._rows_of(key))
         return Split(*(Read.of(f"(float)(({running}) & {mask})") for mask in SPLIT_MASKS))
 
 
-def until_holds(leaves: Leaves, state: State, has_running_totals: bool) -> Expression:
+def until_holds(exactly: Exactly, has_running_totals: bool) -> Expression:
     """The test that the problem's condition holds, at the time `NOW`."""
+    leaves = exactly.leaves
     condition = leaves.problem.until
     if condition is None:
         return build.ZERO > 0
-    totals = Totals(leaves, state, has_running_totals)
+    totals = Totals(exactly, has_running_totals)
     total_of = totals.exact if condition.needs_exact_counts else totals.rounded
     readings: dict[str, Values] = {TIME: leaves.on_the_clock(NOW)}
     for key in sorted(condition.keys):

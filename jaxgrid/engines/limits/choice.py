@@ -54,7 +54,7 @@ def _diffrax_is_faster(problem: Problem) -> bool:
         return False
     if cells > (MOST_CELLS_OF_A_THREAD if support.runs_on_an_accelerator() else MOST_CELLS):
         return True
-    terms = sum(event.products(system.space.size) for event in system.events)
+    terms = sum(event.products(system.space.size) for event in system.table.changes)
     return terms > MOST_TERMS or _hops_are_stiff(problem)
 
 
@@ -77,7 +77,9 @@ def is_known_to_be_stiff(problem: Problem) -> bool:
     fastest = 0.0
     for event in system.events:
         reads_the_unknown = names(event.rate, Kind.PARAMETER) - known.keys()
-        is_spontaneous = event.source and not event.causes and not event.counts_in_rate
+        is_spontaneous = (
+            event.source and not event.travel and not event.causes and not event.counts_in_rate
+        )
         if is_spontaneous and not reads_the_unknown and not names(event.rate, Kind.TIME):
             ranges = {name: system.parameters[name].throughout for name in known}
             rates = event.rate(problem.rate_inputs(np.zeros((len(system.compartments), 1)), ranges))

@@ -20,10 +20,11 @@ from jaxgrid.engines.limits.paces import paces
 from jaxgrid.formula.bound import Interval
 from jaxgrid.formula.evaluate import Scope
 from jaxgrid.formula.features import Ramped, jumps_in
-from jaxgrid.formula.tree import Expression, Keyed, Kind, Name
+from jaxgrid.formula.tree import Expression, Keyed, Kind, Name, names
 from jaxgrid.space.base import GroupAxis
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.system.channels import Channel
+from jaxgrid.system.flows import changes_beside_jumps
 from jaxgrid.system.inputs import TIME, AtSites, RateInputs
 from jaxgrid.system.loops import Probe
 from jaxgrid.system.lots import Lots, Means
@@ -31,7 +32,7 @@ from jaxgrid.system.pace import Jump
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.system import System
 from jaxgrid.system.timeline import Piece
-from jaxgrid.system.transfer_amounts import act
+from jaxgrid.system.transfer_amounts import act, recorded_moves
 
 # A threshold in a formula is crossed on a ramp, while the counts are within this share of it. For a
 # derivative so is a jump in time, within this share of the time since the start.
@@ -59,10 +60,11 @@ def blurred(count: Array) -> Interval:
 def ramped_formulas(system: System, ramps_time: bool) -> dict[str, Expression]:
     """By key, the formulas that jump with the counts, and if `ramps_time` those with any jump."""
     formulas = {}
-    for event in system.events:
-        has_a_ramp = jumps_in(event.rate) if ramps_time else event.jumps_with_counts
-        if has_a_ramp and isinstance(event.rate, Keyed):
-            formulas[event.rate.key] = event.rate.operands[0]
+    for row in system.table.changes:
+        for tree in row.formulas:
+            jumps = [jump for jump in jumps_in(tree) if ramps_time or names(jump, Kind.COUNT)]
+            if jumps and isinstance(tree, Keyed):
+                formulas[tree.key] = tree.operands[0]
     return formulas
 
 
@@ -71,7 +73,7 @@ def broken_rates(system: System, rate_inputs: RateInputs) -> dict[int, Values]:
     near = rate_inputs.with_counts({name: blurred(n) for name, n in rate_inputs.counts.items()})
     broken = {}
     for k in system.table.can_break:
-        event = system.events[k]
+        event = system.table.changes[k]
         broken[k] = event.is_broken(rate_inputs)
         if event.counts_in_rate:
             is_within_the_error = (event.rate(rate_inputs) < 0) & (event.rate(near) >= 0)
@@ -133,18 +135,25 @@ class Equation(Module):
             return rate_inputs, []
         ramps = self._ramps(t, rate_inputs)
         values = {key: ramps.value(formula) for key, formula in ramped.items()}
-        return rate_inputs.with_parts(values), ramps.progress
+        # A sum over a hop's links that was worked out ahead has not seen a ramp in their pull.
+        exits = [row.exposure for row in self.problem.system.table.changes if row.travel]
+        stale = {tree.key for tree in exits if isinstance(tree, Keyed)}
+        rates = {key: rate for key, rate in rate_inputs.rates.items() if key not in stale}
+        return rate_inputs._replace(rates=rates | values), ramps.progress
 
     def progress(self, t: Numbers, y: Rows) -> list[Array]:
         """How far each ramp has been crossed."""
         return self._smoothed(t, self._sharp_inputs(t, list(y)))[1]
 
     def propensities(self, t: Numbers, rows: Sequence[Array]) -> list[Array]:
-        """The rate of each kind of event at each site."""
+        """The rate of each kind of event, at each site where it is tallied."""
         system = self.problem.system
         (rate_inputs, _) = self._smoothed(t, self._sharp_inputs(t, rows))
         rates = []
         for event in system.events:
+            if event.travel:
+                rates.append(self.piece.length * event.arrivals(rate_inputs))
+                continue
             at_risk = event.at_risk(rate_inputs) - (self.floor if event.source else 0)
             hazard = event.hazard(rate_inputs)
             rates.append(self.piece.length * hazard * jnp.where(at_risk < 0, 0, at_risk))
@@ -178,9 +187,14 @@ class Equation(Module):
 
     def changes(self, t: Numbers, rows: Sequence[Array]) -> list[Array]:
         """Each row's rate of change from everything but migration."""
+        system = self.problem.system
         events = self.propensities(t, rows)
         zero = jnp.zeros_like(rows[0])
-        changes = combined(self.problem.system.jumps.T, events, zero)
+        changes = combined(system.jumps.T, events, zero)
+        if others := changes_beside_jumps(system):
+            rate_inputs, _ = self._smoothed(t, self._sharp_inputs(t, rows))
+            for name, change in others.items():
+                changes[system.state_keys.index(name)] += self.piece.length * change(rate_inputs)
         for row, axis, flow in self.ageing(t, rows):
             changes[row] += axis.onward(flow) - flow
         return changes
@@ -199,12 +213,13 @@ class Equation(Module):
     @jax.jit
     def reaction(self, t: Array, y: Rows) -> Rows:
         """The change that the reactions make in unit time, for a stacked state."""
-        if not self.problem.system.events or self.problem.system.ageings:
+        system = self.problem.system
+        if not system.events or system.ageings or system.continuous or system.table.travels:
             return jnp.stack(self.changes(t, list(y)))
         # As a product, a stage is computed once. As sums, XLA repeats it in all that follow, and
         # a derivative takes 1.4 times as long.
         events = jnp.stack(self.propensities(t, list(y)))
-        return matmul(self.problem.system.jumps.T.astype(y.dtype), events)
+        return matmul(system.jumps.T.astype(y.dtype), events)
 
     def hops(self, t0: Numbers, t1: Numbers) -> dict[str, Array]:
         """The integral of each μ between two times."""
@@ -264,6 +279,8 @@ def acted(
     system = problem.system
     rows = dict(zip(system.state_keys, y))
     counts = {name: jnp.where(rows[name] < 0, 0, rows[name]) for name in system.compartments}
+    counts, recorded = recorded_moves(problem, piece, counts, None, acts)
+    latent = system.remembering(latent, recorded)
     counts, moved, latent, fault = act(problem, piece, counts, latent, fault, lots or Means(), acts)
-    rows |= counts | {name: rows[name] + n for name, n in moved.items()}
+    rows |= counts | {name: rows[name] + n for name, n in (moved | recorded).items()}
     return jnp.stack(list(rows.values())), latent, fault

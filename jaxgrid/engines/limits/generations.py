@@ -20,6 +20,8 @@ from jaxtyping import Array, Float
 from jaxgrid.core.arithmetic import ratio
 from jaxgrid.core.arrays import Numbers
 from jaxgrid.core.checks import Values
+from jaxgrid.core.names import internal
+from jaxgrid.formula.tree import Kind, Name
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.disease import hosts_of
@@ -42,6 +44,8 @@ TOLERANCE = 3e-4
 MOST_INNER_STEPS = 10_000
 #: So many infected stand in for none, so that a formula such as I / (I + J) has a slope.
 TRACE = 1e-3
+#: Those who travel, where the rates go on reading the counts at which the model is linearised.
+TRAVELLERS = internal("travellers")
 
 
 def is_shedding(system: System, event: Channel) -> bool:
@@ -74,9 +78,9 @@ class Linearised(NamedTuple):
     def _caused(self, event: Channel, infected: dict[str, Array]) -> Array:
         """How often so many infected make an event happen."""
         rate_inputs = self.rate_inputs
-        causes = [infected[name] for name in event.causes if name in infected]
+        causes = {name: infected[name] for name in event.causes if name in infected}
         if causes and event.is_linear_in_causes:
-            return event.propensity(rate_inputs.with_causes(sum(causes)))
+            return event.propensity(event.as_if_caused_by(rate_inputs, causes))
 
         def propensity(counts: dict[str, Array]) -> Array:
             return event.propensity(rate_inputs.with_counts(counts))
@@ -99,14 +103,34 @@ class Linearised(NamedTuple):
         """F x."""
         return self._entries(x, shedding=False)
 
+    def _continuous_changes(self, x: Infected) -> Infected:
+        """What the infected add to the change in each continuous variable that is one of them."""
+        infected = self._by_compartment(x)
+        changes = {}
+        for flow in self.problem.system.table.flows:
+            if flow.target in infected and not flow.travel:
+                changes[str(flow.target)] = self._caused(flow, infected)
+        return self._flat(changes)
+
     def shed(self, x: Infected) -> Infected:
-        """What is shed into reservoirs, which V x has with a minus sign."""
-        return self._entries(x, shedding=True)
+        """What is shed into reservoirs, less a continuous one's decay. V x subtracts it."""
+        return self._entries(x, shedding=True) + self._continuous_changes(x)
+
+    def _units(self) -> Infected:
+        """For each state 1, or for a continuous variable how much of it stands for one infected."""
+        system = self.problem.system
+        is_counted = self._flat(dict.fromkeys(system.counted, 1.0))
+        units = is_counted
+        for _ in system.continuous:  # one may be filled from another
+            sizes = self._by_compartment(abs(self._continuous_changes(units)))
+            fed = self._flat({name: sizes[name].max() for name in sizes})
+            units = jnp.where(units > 0, units, fed)
+        return lax.stop_gradient(jnp.where(units > 0, units, 1))
 
     def _moves(self) -> list[Channel]:
         """The events and the ageing that take from an infected compartment."""
         system = self.problem.system
-        events = [*system.events, *system.ageings.values()]
+        events = [*system.table.changes, *system.ageings.values()]
         return [event for event in events if event.source in system.infected]
 
     def exit_rates(self) -> Infected:
@@ -137,6 +161,10 @@ class Linearised(NamedTuple):
             outflow[str(event.source)] += flow
             if event.along is not None:
                 flow = event.along.onward(flow)
+            if event.travel:
+                keen = event.valid_rate * Name(TRAVELLERS, Kind.COUNT)
+                travellers = self.rate_inputs.with_counts({TRAVELLERS: infected[str(event.source)]})
+                flow = event.travel.arrivals(keen)(travellers)
             if event.target in infected:
                 outflow[str(event.target)] -= flow
         outside = 1 - np.tile(self.problem.inside, len(infected))
@@ -145,23 +173,31 @@ class Linearised(NamedTuple):
     def time_infected(self) -> Operator:
         """V⁻¹: from new cases to the time that they go on to spend in each state."""
         exits = self.exit_rates()
+        units = self._units()
+
+        def in_units(x: Infected) -> Infected:
+            return self.net_outflow(units * x) / units
+
         if len(exits) <= DENSE_STATES:
-            inverse = jnp.linalg.inv(jax.vmap(self.net_outflow, 1, 1)(jnp.eye(len(exits))))
-            return lambda cases: matmul(inverse, cases)
+            inverse = jnp.linalg.inv(jax.vmap(in_units, 1, 1)(jnp.eye(len(exits))))
+            return lambda cases: units * matmul(inverse, cases / units)
         mean_stay = jnp.where(exits > 0, ratio(1.0, exits), 1)
 
         def transposable(x: Infected) -> Infected:
             """V x as its own derivative. The quick sparse product has no transpose; that has."""
-            return jax.jvp(self.net_outflow, (jnp.zeros_like(x),), (x,))[1]
+            return jax.jvp(in_units, (jnp.zeros_like(x),), (x,))[1]
 
         def solved(cases: Infected) -> Infected:
-            return jax.scipy.sparse.linalg.bicgstab(
-                transposable,
-                cases,
-                tol=1e-6,
-                maxiter=MOST_INNER_STEPS,
-                M=lambda x: lax.stop_gradient(mean_stay) * x,
-            )[0]
+            return (
+                units
+                * jax.scipy.sparse.linalg.bicgstab(
+                    transposable,
+                    cases / units,
+                    tol=1e-6,
+                    maxiter=MOST_INNER_STEPS,
+                    M=lambda x: lax.stop_gradient(mean_stay) * x,
+                )[0]
+            )
 
         return solved
 
@@ -227,7 +263,7 @@ def everywhere(problem: Problem) -> Infected:
 
 def _linearised_at(problem: Problem, piece: Piece, counts: Mapping[str, Array]) -> Linearised:
     """The model about some counts, with a trace of infection in every cell."""
-    infected = problem.system.infected
+    infected = set(problem.system.infected) & set(problem.system.counted)
     counts = {name: jnp.maximum(n, TRACE * (name in infected)) for name, n in counts.items()}
     return Linearised(problem, piece, problem.rate_inputs(counts, problem.rates(piece, piece.end)))
 

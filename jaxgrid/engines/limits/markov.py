@@ -63,7 +63,7 @@ class Crossed(NamedTuple):
 
 def links_sites(system: System) -> Values:
     """Whether infection or migration leads from one site to another."""
-    is_linked = any(event.links_sites for event in system.events)
+    is_linked = any(event.links_sites for event in system.table.changes)
     for name in system.movers:
         is_linked |= system.parameters[name].extent.high > 0
     return is_linked

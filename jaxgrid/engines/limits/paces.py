@@ -13,7 +13,7 @@ def paces(system: System, probe: Probe) -> tuple[Values, Values]:
     populations = Populations(system)
     growth: list[Values] = [0.0]
     fading: dict[str | None, list[Values]] = {}
-    for event in system.events:
+    for event in system.table.changes:
         rising = probe.value(event.growth) if populations.at_home(event, event.causes) else 0.0
         falling = 0.0 if event.source is None else probe.value(event.hazard)
         feedback = populations.feedback_at_home(event, probe)

@@ -1,6 +1,7 @@
 """The limit of one problem, in compiled code: its integrator, its derivatives and its keys."""
 
 import functools
+import itertools
 from typing import Any
 
 import diffrax
@@ -87,13 +88,13 @@ def _once_across_jumps(problem: Problem) -> Problem:
         "solve has no second derivative in {}, which moves the jump in the rate of {!r}. Take a "
         "finite difference of jax.grad, or write the jump smoothly, as with tanh((t - day) / 2)."
     )
-    for event in system.events:
+    for event in system.table.changes:
         if event.jumps_with_counts:
             return without_derivative(problem, message.format("a value", event.label))
     values = dict(system.values)
-    for event in system.events:
+    for event in system.table.changes:
         feeding: set[str] = set()
-        for jump in jumps_in(event.rate):
+        for jump in itertools.chain(*map(jumps_in, event.formulas)):
             feeding |= names(jump, Kind.PARAMETER)
         for name in sorted(feeding):
             values[name] = without_derivative(values[name], message.format(name, event.label))

@@ -28,6 +28,9 @@ from jaxgrid.engines.limits.generations import (
     leading_eigenpair,
 )
 from jaxgrid.engines.limits.switches import refuse_mixed_switches
+from jaxgrid.engines.reference.leap.travel import link_weights
+from jaxgrid.formula.tree import is_local
+from jaxgrid.space.base import Space
 from jaxgrid.system.channels import Channel, ToTheYoungest
 from jaxgrid.system.disease import UNTOLD, hosts_of
 from jaxgrid.system.infectivity import Infectivity
@@ -105,6 +108,36 @@ def _cells_joined(event: Channel, cells: int) -> np.ndarray:
     return joined
 
 
+def _net_travel(event: Channel, rate_inputs: RateInputs, cells: Space) -> scipy.sparse.sparray:
+    """Departures less arrivals in each cell, for one traveller in each."""
+    assert event.travel is not None
+    pairs = event.travel.pairs
+    by_site = np.arange(cells.size).reshape(pairs.size, -1)
+    origins = by_site[pairs.sources].ravel()
+    destinations = by_site[pairs.targets].ravel()
+    rates = np.broadcast_to(event.valid_rate(rate_inputs), cells.size)[origins].astype(float)
+    rates *= np.ravel(link_weights(event.travel, rate_inputs, cells.size))
+    arrivals = scipy.sparse.csr_array((rates, (destinations, origins)), (cells.size,) * 2)
+    return scipy.sparse.diags_array(arrivals.sum(axis=0)) - arrivals
+
+
+def _slopes_of_a_flow(
+    flow: Channel, name: str, rate_inputs: RateInputs, cells: Space
+) -> scipy.sparse.sparray:
+    """How a continuous variable's change in each cell answers to a compartment in each."""
+
+    def change(counts: Array) -> Array:
+        return flow.rate(rate_inputs.with_counts({name: counts})) * cells.inside.ravel()
+
+    counts = jnp.broadcast_to(jnp.asarray(rate_inputs.counts[name], float), cells.size)
+    if is_local(flow.rate):
+        _, slopes = jax.jvp(change, (counts,), (jnp.ones_like(counts),))
+        return scipy.sparse.diags_array(np.asarray(slopes, float))
+    what = f"R0, as {flow.label!r} reads other sites through @ or total,"
+    checks.fits_in_memory(what, 32 * cells.size**2, "Move it between sites by a Hop.")
+    return scipy.sparse.csr_array(np.asarray(jax.jacfwd(change)(counts), float))
+
+
 def _time_infectious(problem: Problem, rate_inputs: RateInputs) -> Operator | None:
     """The map from new cases to the time that they go on to spend in each infected state.
 
@@ -136,7 +169,17 @@ def _time_infectious(problem: Problem, rate_inputs: RateInputs) -> Operator | No
             out = scipy.sparse.diags_array(at_sites(ageing.hazard(rate_inputs)))
             blocks[k][k] += out - onward @ out
         blocks[k][k] += scipy.sparse.diags_array(leaving[k].copy())
-        for event in system.events:
+        for event in system.table.changes:
+            if event.travel:
+                if event.source == name:
+                    blocks[k][k] += _net_travel(event, rate_inputs, space)
+                continue
+            if event.is_a_flow:
+                if event.target in infected:
+                    slopes = _slopes_of_a_flow(event, name, rate_inputs, space)
+                    blocks[infected.index(event.target)][k] -= slopes
+                    leaving[k] += (event.target == name) * np.maximum(-slopes.diagonal(), 0)
+                continue
             if event.source == name:
                 rate = at_sites(event.hazard(rate_inputs))
                 blocks[k][k] += scipy.sparse.diags_array(rate)
@@ -312,7 +355,7 @@ def spectral_radius(problem: Problem, growth: float = 0.0) -> float:
     counts, rates, rate_inputs = without_infection(problem)
     if fault := described_fault(
         problem.checked(problem.no_fault(), rate_inputs, 0.0),
-        system.flow_names,
+        system.fault_subjects,
         problem.t0,
     ):
         raise SimulationError(fault + REMEDIES[Failure.RATE])
@@ -363,7 +406,8 @@ def reproduction_number(model: Runnable, start: Start, *, t0: Times = 0.0) -> fl
     It is taken at the rates of `t0`, in the start's population with each of the infected returned
     to the compartment that they were infected from. It is infinite where the infected never
     recover. A generation is one `Infection`, so with a vector it is the square root of the cases
-    from host to host. Shedding into a reservoir by `Birth(per=)` is no generation of its own.
+    from host to host. Shedding into a reservoir, by `Birth(per=)` or into a continuous variable,
+    is no generation of its own.
 
     It also works inside `jit` and `vmap`, and has a first derivative. There it is found to about
     0.1%, and is NaN where it is not found, as when the infected never recover.

@@ -53,8 +53,9 @@ def warn_of_long_steps(inference: InferenceProblem) -> None:
     piece = piece_ending_at(problem, jnp.asarray(len(inference.ts) - 1))
     step = min(inference.method.dt, float(np.max(problem.timeline.pieces.length)))
     rate_inputs = problem.rate_inputs(problem.initial.expected, problem.rates(piece, piece.begin))
+    exits = [event for event in problem.system.events if not event.travel]
     hazards = [
-        sum(event.hazard(rate_inputs) for event in problem.system.events if event.source == name)
+        sum(event.hazard(rate_inputs) for event in exits if event.source == name)
         for name in problem.system.infected
     ]
     fastest = step * max(float(jnp.max(jnp.asarray(hazard))) for hazard in hazards)

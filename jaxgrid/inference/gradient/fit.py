@@ -217,7 +217,7 @@ class LimitFit(Fit):
         for part in data.parts:
             counts = counted(part, part.key)
             if part.key in data.surveyed:
-                counts /= np.maximum(sum(counted(part, c) for c in self.model.compartments), 1)
+                counts /= np.maximum(sum(counted(part, c) for c in self.model.variables.counted), 1)
             is_tally = part.key in self.model.system.event_keys
             columns.append(np.diff(counts, axis=1, prepend=0) if is_tally else counts)
         noises = self._unknowns.noises(self.theta, self.inference.noises)

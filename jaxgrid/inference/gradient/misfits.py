@@ -19,6 +19,8 @@ def _most_possible(problem: Problem, key: str) -> float:
     if (
         can_repeat
         or model.moves
+        or model.movements
+        or key in model.real_rows
         or any(e.source is None for e in model.events)
         or key in ("infectivity", *model.outputs)
     ):

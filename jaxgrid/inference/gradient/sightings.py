@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxgrid.core.arithmetic import total
+from jaxgrid.core.names import is_usable
 from jaxgrid.engines.limits.kernel import values
 from jaxgrid.engines.limits.kernel.differentiation import pushed
 from jaxgrid.formula import build
@@ -127,7 +128,7 @@ class Sightings:
         if part.key not in self._data.surveyed:
             return true, slopes
 
-        people = [Name(name, Kind.COUNT) for name in self._system.named_compartments]
+        people = [Name(name, Kind.COUNT) for name in filter(is_usable, self._system.counted)]
         everyone = np.maximum(self._summed(part, total(map(self._value, people))), 1e-30)
         share = true / everyone
         slopes = [slope._replace(outer=1 / everyone) for slope in slopes]

@@ -15,13 +15,14 @@ from jaxgrid.io.models import column_roles
 from jaxgrid.io.models.spaces import space_of
 from jaxgrid.io.models.values import KINDS, Context, checked
 from jaxgrid.model.commuting import USUAL_TIME_AWAY, Commuting
-from jaxgrid.model.contact import Contact, Kernel, KernelContact, LocalContact, SharedContact
+from jaxgrid.model.contact import Contact, KernelContact, LocalContact, SharedContact
 from jaxgrid.model.events import Birth, Event, Infection, Transition
 from jaxgrid.model.groups import Axis, Groups
 from jaxgrid.model.kinds import warn_of_multiplied_births
 from jaxgrid.model.model import Model
 from jaxgrid.model.transfers import Transfer
 from jaxgrid.system.infectivity import ROLES, Infectivity
+from jaxgrid.system.kernel import Kernel
 from jaxgrid.system.parameters.base import as_field, widened
 from jaxgrid.system.starts import Counts, Densities, Draws, Start
 

@@ -96,6 +96,8 @@ class Forces:
         for axis, matrix in self.contacts.items():
             contacts *= SumOverGroups(axis, (matrix, build.ONE))
 
+        contacts = self._keys.with_python_apart(contacts)
+
         mixing = rule.mixing if rule.is_built_in else Mixing.OWN
         transmission = Transmission(mixing, among, population, rule.gamma, contacts)
         if is_written_on_arrays(rule):

@@ -13,7 +13,10 @@ class Form:
     """A model without the values of its parameters. Models of one form share one table."""
 
     cells: Space
+    #: With the continuous variables, which come last.
     compartments: tuple[str, ...]
+    #: Each continuous variable, and the formula of its change.
+    continuous: tuple[tuple[str, str], ...]
     #: Each event after its name.
     events: tuple[tuple[str, Event], ...]
     formulas: Formulas

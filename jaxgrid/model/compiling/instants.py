@@ -1,11 +1,14 @@
 """A model's transfers and switches, as the rows of the table of what happens at instants."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from jaxgrid.formula.tree import Number
+from jaxgrid.model.compiling.stages import with_all_stages
 from jaxgrid.model.formulas import Formulas
+from jaxgrid.model.movements import Moves
 from jaxgrid.model.transfers import Transfer
 from jaxgrid.space.base import Space
+from jaxgrid.system.movements import MovementRow
 from jaxgrid.system.parameters.base import Parameter
 from jaxgrid.system.parameters.latent import Switch
 from jaxgrid.system.transfers import SwitchRow, TransferRow, scheduled
@@ -38,6 +41,18 @@ def transfer_rows(
         )
         rows.append(row)
     return scheduled(rows)
+
+
+def movement_rows(
+    tables: Mapping[str, Moves], counted: Sequence[str], stages: Mapping[str, tuple[str, ...]]
+) -> tuple[MovementRow, ...]:
+    """A row for each table of moves. Unless it says otherwise, all the `counted` may move."""
+    rows = []
+    for name, moves in tables.items():
+        assert moves.table is not None
+        among = with_all_stages(moves.among or counted, stages)
+        rows.append(MovementRow(name, moves.table, among, moves.into, moves.at, moves.are_dates))
+    return tuple(rows)
 
 
 def switch_rows(parameters: Mapping[str, Parameter], formulas: Formulas) -> tuple[SwitchRow, ...]:

@@ -53,6 +53,10 @@ class Keys:
             tree = Rewriter(self._driver)(tree)
         return self._keyed(tree)
 
+    def ahead_unless_of_counts(self, tree: Expression) -> Expression:
+        """Any tree, under a key if it reads no count, so that engines work it out ahead."""
+        return tree if names(tree, Kind.COUNT) else self._keyed(tree)
+
     def contacts(self, source: str, axis: GroupAxis, matrices: Collection[str]) -> Expression:
         """The entries of an axis's matrix of contacts, from a formula of some `matrices`.
 

@@ -9,13 +9,14 @@ The later ones, and the events that are added, have names that no user can give.
 import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxgrid.core.names import internal
 from jaxgrid.formula.tree import Call, Expression, Kind, Name, Number, rewritten, sum_of, text
 from jaxgrid.model.compiling.form import Form
 from jaxgrid.model.events import Birth, Event, Infection, Transition
 from jaxgrid.model.formulas import Formulas
+from jaxgrid.model.hops import Hop
 from jaxgrid.model.references import stage_counts
 from jaxgrid.system.restarts import later_stages_prefix
 
@@ -42,7 +43,16 @@ def _reading_all_stages(event: Event, stages: Mapping[str, tuple[str, ...]]) -> 
     """An event that reads every stage of the compartments that it names."""
     if isinstance(event, Infection):
         among = event.among and with_all_stages(event.among, stages)
-        return dataclasses.replace(event, by=with_all_stages(event.by, stages), among=among)
+        by: Any = with_all_stages(event.by, stages)
+        if event.weights:
+            by = {
+                part: weight
+                for name, weight in event.weights.items()
+                for part in stages.get(name, (name,))
+            }
+        return dataclasses.replace(event, by=by, among=among)
+    if isinstance(event, Hop):
+        return event
     if isinstance(event, Birth):
         return dataclasses.replace(event, per=with_all_stages(event.per, stages))
     assert isinstance(event, Transition)
@@ -52,11 +62,13 @@ def _reading_all_stages(event: Event, stages: Mapping[str, tuple[str, ...]]) -> 
 def _among_the_hosts(form: Form) -> dict[str, Event]:
     """A model's events, in which each infection says whom it is among, unless that is everyone."""
     events = dict(form.events)
-    if form.hosts is None or set(form.hosts) == set(form.compartments):
+    counted = [name for name in form.compartments if name not in dict(form.continuous)]
+    hosts = form.hosts or tuple(counted)
+    if set(hosts) == set(form.compartments):
         return events
     for name, event in events.items():
         if isinstance(event, Infection) and event.among is None:
-            events[name] = dataclasses.replace(event, among=form.hosts)
+            events[name] = dataclasses.replace(event, among=hosts)
     return events
 
 

@@ -28,6 +28,7 @@ class Layout:
     infected: tuple[str, ...]
     infectious: tuple[str, ...]
     #: Net arrivals among the hosts for each event of a transition: 1 for a birth, -1 for a death.
+    #: It is 0 where a tally does not tell, as for recorded moves or a branch that may be fatal.
     growth: tuple[int, ...]
     #: The keys that are latent values. Their "total" is their mean over the sites.
     latent: tuple[str, ...] = ()
@@ -47,6 +48,8 @@ class Layout:
     hosts_are_a_guess: bool = False
     #: The tallies of hosts who enter or leave the infected, which show that some were at a site.
     traces: tuple[str, ...] = ()
+    #: Those of the `compartments` that are real numbers.
+    continuous: tuple[str, ...] = ()
 
     @staticmethod
     @once_for_each_kind
@@ -61,21 +64,30 @@ class Layout:
         def of_hosts(compartments: Collection[str]) -> tuple[str, ...]:
             return tuple(name for name in hosts.compartments if name in compartments)
 
-        of_anyone = [system.transitions[name] for name in filter(is_usable, system.infections)]
+        named = dict.fromkeys(map(system.whole_of, system.infections))
+        of_anyone = [system.transitions[str(name)] for name in filter(is_usable, named)]
         infections = tuple(x.name for x in of_anyone if x.source in hosts.compartments)
         all_infected = tuple(filter(is_usable, system.infected))
         infected = of_hosts(all_infected) or all_infected
         causes = {name for event in of_anyone for name in event.causes}
         in_rates = {name for event in of_anyone for name in event.counts_in_rate}
         infectious = of_hosts(causes) or of_hosts(in_rates & set(infected)) or infected
-        traces = [tally for tally, ends in links.items() if set(ends) & set(infected)]
+        traces = []
+        for tally in links:
+            ends = [map(system.whole_of, system.links[part]) for part in system.parts_of(tally)]
+            if all(set(each) & set(infected) for each in ends):
+                traces.append(tally)
         if system.curves:
             infected = infectious = ("infectivity",)
 
         repeatable = reinfections(links, [event.name for event in of_anyone])
         growth = []
-        for source, target in links.values():
-            growth.append((target in hosts.compartments) - (source in hosts.compartments))
+        for tally in links:
+            changes = set()
+            for part in system.parts_of(tally):
+                source, target = map(system.whole_of, system.links[part])
+                changes.add((target in hosts.compartments) - (source in hosts.compartments))
+            growth.append(changes.pop() if len(changes) == 1 else 0)
         return Layout(
             space=system.cells,
             keys=system.keys,
@@ -94,6 +106,7 @@ class Layout:
             hosts=hosts.compartments,
             hosts_are_a_guess=hosts.is_a_guess,
             traces=tuple(traces),
+            continuous=system.continuous,
         )
 
     def derived_name(self, key: str, suffix: str) -> str:
@@ -102,6 +115,11 @@ class Layout:
         while name in self.keys:
             name += "_"
         return name
+
+    @property
+    def counted(self) -> tuple[str, ...]:
+        """The compartments that hold individuals."""
+        return tuple(name for name in self.compartments if name not in self.continuous)
 
     @property
     def first_date(self) -> np.ndarray | None:

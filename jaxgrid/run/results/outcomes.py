@@ -199,10 +199,14 @@ class Outcomes:
         return self._summed(self.totals, key, self.layout.infections)[..., -1]
 
     def attack_rate(self) -> np.ndarray:
-        """`final_size` as a share of the hosts at the start. Reinfections count."""
+        """`final_size` as a share of the hosts at the start. Reinfections count.
+
+        Those who enter or leave by `Moves`, or die by a branch, before the first of `ts` are taken
+        to have done so before the start.
+        """
         layout = self.layout
         totals = self.totals
-        people = sum(_as_floats(totals[key][..., 0]) for key in layout.hosts or layout.compartments)
+        people = sum(_as_floats(totals[key][..., 0]) for key in layout.hosts or layout.counted)
         # The first output may come after the start.
         for tally, change in zip(layout.tallies, layout.growth):
             people -= change * _as_floats(totals[tally][..., 0])

@@ -17,6 +17,7 @@ from jaxgrid.core.failures import Fault, described_fault, raise_on
 from jaxgrid.core.pytrees import Structure
 from jaxgrid.run.results.layout import Layout
 from jaxgrid.run.results.outcomes import Outcomes, plain_numbers
+from jaxgrid.system.movements import warn_of_shortfalls
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.system import System
 
@@ -75,7 +76,7 @@ class Solution(Structure, Outcomes):
     fault: Fault | None = None
     t0: Values = None
     #: The name of each event and transfer that a fault can be in.
-    flow_names: tuple[str, ...] = eqx.field(static=True, default=())
+    fault_subjects: tuple[str, ...] = eqx.field(static=True, default=())
     #: The values of the outputs that have no field.
     overall: dict[str, Array] = eqx.field(default_factory=dict)
     #: With `vary`, each run's values.
@@ -98,7 +99,7 @@ class Solution(Structure, Outcomes):
         """Wrap an engine's output, and raise its failure where that is known already."""
         layout = Layout.of(system)
         every_axis = tuple(range(-len(system.cells.shape), 0))
-        flow_names = () if fault is None else system.flow_names
+        fault_subjects = () if fault is None else system.fault_subjects
         solution = cls(
             ts,
             {key: fields[key] for key in layout.field_keys},
@@ -106,12 +107,17 @@ class Solution(Structure, Outcomes):
             layout,
             fault=fault,
             t0=None if fault is None else t0,
-            flow_names=flow_names,
+            fault_subjects=fault_subjects,
             overall={key: fields[key].sum(every_axis) for key in layout.without_field},
             params=plain_numbers(system),
             **extras,
         )
-        return solution if checks.is_traced(status) else solution.check()
+        if checks.is_traced(status):
+            return solution
+        solution.check()
+        if system.movements:
+            warn_of_shortfalls(system.movements, solution.totals)
+        return solution
 
     @classmethod
     def of_rows(
@@ -130,7 +136,7 @@ class Solution(Structure, Outcomes):
 
     def check(self) -> "Solution":
         """Raise `SimulationError` if this run, or any in a `vmap` of runs, failed."""
-        raise_on(self.status, fault=described_fault(self.fault, self.flow_names, self.t0))
+        raise_on(self.status, fault=described_fault(self.fault, self.fault_subjects, self.t0))
         return self
 
     @property

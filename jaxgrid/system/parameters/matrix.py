@@ -17,6 +17,7 @@ from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.semigroup import matmul
 from jaxgrid.space.sparse import sum_by_row
+from jaxgrid.system.kernel import Kernel, Weights
 from jaxgrid.system.parameters.base import Parameter, Place, described, extent_of
 
 
@@ -29,10 +30,13 @@ class Matrix(Parameter):
     ----------
     values
         One row and one column for each site. A labelled table is matched to the sites by name.
+        Or a `Kernel`, which is used as it is between different sites. Its keywords keep their
+        first values.
 
     Examples
     --------
     >>> gravity = Matrix([[0, 0.2], [0.05, 0]])
+    >>> ring = Matrix(Kernel("r < 3", reach=3))
     """
 
     is_matrix: ClassVar[bool] = True
@@ -44,11 +48,14 @@ class Matrix(Parameter):
     sites: int = eqx.field(static=True)
     #: A table's labels, until the sites' order is known.
     axes: tuple[Any, Any] = eqx.field(static=True)
+    #: A function of distance, until the sites' places are known.
+    kernel: Kernel | None = eqx.field(static=True, default=None)
 
     def __init__(self, values: object) -> None:
-        values = labels.as_frame(values)
         self.rows = None
         self.columns = None
+        self.kernel = values if isinstance(values, Kernel) else None
+        values = np.zeros((1, 1)) if self.kernel else labels.as_frame(values)
         self.axes = labels.axis_labels(values)
         if scipy.sparse.issparse(values):
             entries = scipy.sparse.csr_array(values).tocoo()
@@ -65,6 +72,11 @@ class Matrix(Parameter):
 
     def laid_on(self, name: str, space: Space, signed: bool) -> "Matrix":
         space = space.base
+        if self.kernel is not None:
+            weights = Weights(self.kernel, space, normalise=False)
+            entries = weights.coupling.as_matrix(weights.at(self.kernel.params), space.size)
+            entries.eliminate_zeros()
+            return Matrix(entries)
         if self.sites != space.size:
             raise ValueError(
                 f"{name} must have shape ({space.size}, {space.size}), one row and one column for "

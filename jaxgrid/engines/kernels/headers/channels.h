@@ -7,6 +7,8 @@ struct Channel {
     int onward;
     // Its index among the channels that have noise, or -1.
     int noise;
+    // Its index among the channels that travel, or -1.
+    int journey;
     // How many channels, from this one on, share its source and are drawn with it.
     int rivals;
 };
@@ -53,4 +55,45 @@ struct Notes {
     // For a second stage: the first's hazard, the rate at which the event breeds more of itself,
     // and the first stage's arrivals in its source as a share of all who are there.
     Real before[LARGEST_PHASE], growth[LARGEST_PHASE], newcomers[LARGEST_PHASE];
+};
+
+// The links over which a channel travels, as two tables: each site's first, and each one's target.
+struct Journey {
+    int first_links, targets;
+};
+
+// A row that holds the bits of floats: a continuous variable, or the tally of its travel.
+struct Level {
+    int row;
+};
+
+// One such row at one cell, during a step; see flows.h.
+struct Flowing {
+    // Its value at the step's beginning, its rate of change there, and how that answers to it.
+    Real start, slope, own_slope;
+    // Its rate of change after the first stage, and what the step adds to it.
+    Real last_slope, change;
+    // For `Exact`: what the second stage has added, and what rounding has kept from it so far.
+    Real correction, owed;
+    // For `Exact`: its range over a window of time.
+    Real lowest, highest;
+};
+
+// What a transfer takes from one stage of its source. A row of -1 stands for none.
+struct Transfer {
+    int index, source, target, tally;
+    // The first of these that has the same source.
+    int first_rival;
+    // Whether its amount is a share, and no count.
+    bool is_by_chance;
+};
+
+// A table of recorded movements.
+struct Movement {
+    // Three tables with an entry for each of its rows. A site of -1 is outside.
+    int sources, targets, counts;
+    // The table of the rows from which movers are drawn, its length, and the row that entries join.
+    int among, compartments, into;
+    // The tallies of its arrivals and of its shortfall.
+    int arrivals, missing;
 };

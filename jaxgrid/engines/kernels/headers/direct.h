@@ -3,12 +3,21 @@
 // Rates that change with time are thinned (Lewis and Shedler, 1979). Candidates arrive at a bound
 // that holds over a window of time, and each is kept with the true rate over that bound.
 //
-// A candidate's words follow from its number. One that would fall after a leg's end is left
-// untouched, and the next leg draws it again, so an output changes nothing.
+// With continuous variables the process is piecewise deterministic (Davis, 1984). The window is then
+// also short enough for one step of flows.h, which is tried to find their range. They are brought up
+// to each leg's end, where the wait begins anew.
+//
+// Otherwise an output changes nothing. A candidate's words follow from its number, and one that
+// would fall after a leg's end is left untouched for the next leg to draw again.
 //
 // It works on the cells of a pass: on all of them in linked.h, and on one site's in apart.h.
 
-struct Direct : Model {
+// Whether any rate changes between two events.
+constexpr bool THINS = DRIFTS || LEVELS;
+// Whether the state is looked at after every event.
+constexpr bool LOOKS = WATCHES || PASSAGES;
+
+struct Direct : Flows {
     // The time of the last candidate, and the next one's number in two words.
     Precise now;
     Word low, high;
@@ -20,7 +29,7 @@ struct Direct : Model {
     // Where sites are apart: the lanes that have met an absurd pace, and are yet to be told why.
     Mask stalled = everywhere(false);
 
-    using Model::Model;
+    using Flows::Flows;
 
     INLINE void tick(Mask where, Precise time) {
         now = choose(where, time, now);
@@ -68,6 +77,18 @@ struct Direct : Model {
         });
     }
 
+    APART void travel(const Channel& channel, int cell, Mask travels) {
+        Word for_link = word_of(for_kind, 1);
+        each_lane_where(travels, [&](int lane) {
+            int to = destination(channel.journey, cell, lane, lane_of(for_link, lane));
+            Whole one = 0;
+            lane_of(one, lane) = 1;
+            count(channel.source, cell) -= one;
+            add(count(channel.target, to), one);
+            add(count(channel.tally, to), one);
+        });
+    }
+
     // Carries out the event that the mark falls on. Gives the lanes in which it fell on none.
     INLINE Mask fire(Mark mark, Mask is_open, const Real* rates) {
         for (int place = 0; place < CELLS_A_PASS; place++) {
@@ -79,6 +100,10 @@ struct Direct : Model {
                 const Channel& channel = CHANNELS[k];
                 if (MOVERS && k >= FIRST_HOP) {
                     if (any_of(happens)) hop(channel.source, cell, happens);
+                    continue;
+                }
+                if (JOURNEYS && channel.journey >= 0) {
+                    if (any_of(happens)) travel(channel, cell, happens);
                     continue;
                 }
                 Whole one = one_where(happens);
@@ -120,18 +145,68 @@ struct Direct : Model {
         return checked_candidate(goes, [&](Mask has_one) { return has_one & is_before(coming, end); });
     }
 
+    // One step of the continuous variables from now, at rates that may drift meanwhile.
+    APART void flow_from_now(const Real& length) {
+        if (DRIFTS) look_at_rates(to_real(now), space.rates);
+        find_slopes();
+        first_stage_of_flow(length);
+        if (DRIFTS) look_at_rates(to_real(now) + length, space.rates);
+        second_stage_of_flow(length);
+    }
+
+    // Finds their ranges over the window. Gives whether one step across it is accurate.
+    APART Mask bound_levels() {
+        flow_from_now(window);
+        Mask is_accurate = everywhere(true);
+        for (int k = 0; k < LEVELS; k++) {
+            Real worst = 0.f, highest = 0.f;
+            for (int cell = 0; cell < CELLS; cell++) {
+                Flowing& flow = flowing(cell)[k];
+                Real last = flow.start + flow.change, error = abs_of(flow.correction);
+                flow.lowest = greater(lesser(flow.start, last) - 2.f * error, 0.f);
+                flow.highest = maximum(flow.start, last) + 2.f * error;
+                worst = maximum(worst, error);
+                highest = maximum(highest, maximum(flow.start, last));
+                set_level(k, cell, flow.start);
+            }
+            if (k < VARIABLES) is_accurate = is_accurate & (worst <= FLOW_TOLERANCE * highest) & (highest < INFINITE);
+        }
+        return is_accurate;
+    }
+
+    // A wait may change them very little, so the sum is compensated (Kahan, 1965).
+    APART void bring_levels_up(const Real& wait) {
+        flow_from_now(wait);
+        each_cell([&](int cell) {
+            each_level(cell, [&](int k, Flowing& flow) {
+                Real due = choose(wait > 0.f, flow.change + flow.owed, Real(0.f));
+                set_level(k, cell, flow.start + due);
+                Real lost = choose(level(k, cell) > 0.f, due - (level(k, cell) - flow.start), Real(0.f));
+                flow.owed = choose(wait > 0.f, lost, flow.owed);
+            });
+        });
+    }
+
     INLINE Mask thinned_candidate(Mask goes, Precise end) {
-        bound_rates(to_real(now), to_real(now + to_precise(window)));
+        Mask is_accurate = LEVELS ? bound_levels() : everywhere(true);
+        Mask is_sudden = bound_rates(to_real(now), to_real(now + to_precise(window)));
+        if (LEVELS) is_accurate = (is_accurate & unless(is_sudden)) | (window <= finest(to_real(now)));
         Real pace = survey(AT_THEIR_HIGHEST, space.propensities);
         // A shorter window may repair an absurd bound, unless the rate itself is invalid.
         Mask is_sound = pace < MOST_PACE;
         Mask is_stalled = goes & !is_sound & !(window > finest(to_real(now)) * 0x1p-21f);
         if (any_of(is_stalled)) explain(is_stalled);
+        is_sound = is_sound & is_accurate;
 
         Real wait = exponential(word_of(for_wait)) / pace;
         Mask is_empty = is_sound & !((pace > 0.f) & (wait < window));
         Precise next = now + to_precise(choose(is_empty, window, choose(is_sound, wait, 0.f)));
-        goes = goes & !is_stalled & is_before(next, end);
+        Mask moves = goes & !is_stalled;
+        goes = moves & is_before(next, end);
+        if (LEVELS) {
+            bring_levels_up(choose(moves, to_real(lesser(next, end) - now), Real(0.f)));
+            tick(moves & unless(goes), end);
+        }
 
         check_rates_at(goes, to_real(next));
         survey(AS_THEY_ARE, space.propensities);
@@ -148,15 +223,15 @@ struct Direct : Model {
     }
 
     INLINE Mask next_candidate(Mask goes, Precise end) {
-        goes = DRIFTS ? thinned_candidate(goes, end) : candidate(goes, end);
-        if (!WATCHES) return goes;
+        goes = THINS ? thinned_candidate(goes, end) : candidate(goes, end);
+        if (!LOOKS) return goes;
         watch(goes, now);
         return goes & is_live();
     }
 
     INLINE void end_leg(Mask among, Precise end) {
         // A rate that has turned negative makes no events, so it is looked at once more.
-        if (DRIFTS && CAN_BREAK) check_rates_at(among & is_live(), to_real(end));
+        if (THINS && CAN_BREAK) check_rates_at(among & is_live(), to_real(end));
         if (WATCHES_EDGES) watch(among, end);
     }
 
@@ -200,7 +275,7 @@ struct Direct : Model {
         };
         while (any_of(is_open) && !is_interrupted()) {
             Mask goes = is_open & unpacked(is_live());
-            if (DRIFTS || WATCHES) {  // which time alone may change, so every leg's end is visited
+            if (THINS || LOOKS) {  // which time alone may change, so every leg's end is visited
                 Mask arrives = is_open & unless(next_candidate(goes, end));
                 if (any_of(arrives)) end_leg(arrives, end);
                 end_legs(arrives, end);

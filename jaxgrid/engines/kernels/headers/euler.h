@@ -3,17 +3,16 @@
 // Every rate is read at the step's beginning, and every event is drawn from the counts as they are
 // then. So all events are one phase, and nobody makes two moves in a step.
 
-struct Sampler : Migration {
+struct Stepper : Migration {
     // The steps of this leg.
     Real leg_steps;
 
     using Migration::Migration;
 
-    INLINE void begin() {}
-
     INLINE void react(Real begin, Real h) {
         spend(TERMS_A_VISIT * CELLS * PHASES[0].size);
         if (NOISES) draw_noise(h);
+        if (LEVELS) find_slopes();
         hazards_sums(0);
         each_cell([&](int cell) {
             Notes own;
@@ -23,6 +22,8 @@ struct Sampler : Migration {
             draw_events(PHASES[0], 0, cell, notes);
         });
         settle_faults(goes, begin);
+        if (JOURNEYS) deliver_travellers(PHASES[0], 0);
+        if (LEVELS) first_stage_of_flow(choose(goes, h, Real(0.f)));
         if (AGEINGS) {
             each_cell([&](int cell) {
                 for (int k = 0; k < PHASES[0].size; k++) {
@@ -37,7 +38,7 @@ struct Sampler : Migration {
     // Gives false if it must pause in the migration, where the next launch then goes on.
     INLINE bool step(Real begin, Real h) {
         if (DRIFTS) look_at_rates(begin, space.rates);
-        if (!is_within_a_step()) react(begin, h);
+        if (!is_within_a_step()) near_the_outbreak([&] { react(begin, h); });
         if constexpr (MOVERS > 0) {
             Mask is_feasible = 4.f * hop_rate() * h * leg_steps <= (float)MOST_STEPS;
             fail(goes & !is_feasible, TOO_MANY_STEPS);
@@ -69,8 +70,8 @@ struct Sampler : Migration {
         }
         // A rate that has turned negative makes no events, so it is looked at once more.
         Mask is_done = end_of_lines() == INFINITE;
-        if (DRIFTS && CAN_BREAK) {
-            look_at_rates(to_real(end) * unit(), space.rates);
+        if ((DRIFTS || LEVELS) && CAN_BREAK) {
+            if (DRIFTS) look_at_rates(to_real(end) * unit(), space.rates);
             check_rates(is_done & is_live(), to_real(end) * unit());
         }
         steps = choose(is_done, Whole(0), steps);

@@ -1,10 +1,10 @@
-// Tau-leaping by symmetric splitting (Strang, 1968), as in `jaxgrid/samplers/leap/splitting.py`.
+// Tau-leaping by symmetric splitting (Strang, 1968), as in `reference/leap/splitting.py`.
 //
 // A step is half a step of each phase of events, a whole step of migration and ageing, and the same
 // half steps in reverse. A phase that changes what its own rates read takes two stages, by the weak
 // trapezoidal rule (Anderson and Mattingly, 2011). Each replica chooses its own steps.
 
-struct Sampler : Migration {
+struct Stepper : Migration {
     // One over the longest step that migration allows, and by how much it shortens that of the
     // events. Each is zero until it is known.
     Real mixing, factor;
@@ -13,13 +13,14 @@ struct Sampler : Migration {
     // That of the step which is being taken.
     Real longest;
 
-    INLINE Sampler(const Launch& launch, Workspace& space, int first) : Migration(launch, space, first) {
+    INLINE Stepper(const Launch& launch, Workspace& space, int first) : Migration(launch, space, first) {
         mixing = KEEPS_MIXING ? from_bits(recalled(MIXING)) : Real(0.f);
         factor = from_bits(recalled(MIXING_FACTOR));
         longest = is_within_a_step() ? from_bits(recalled(LONGEST_STEP)) : Real(0.f);
     }
 
     INLINE void begin() {
+        Steps::begin();
         if (!DRIFTS && CHOOSES && any_of(mixing == 0.f)) mixing = greater(mixing_speed(), 1e-30f);
         if (CHOOSES && any_of(factor == 0.f)) factor = mixing_factor();
         if (!DRIFTS && !SPEED_READS_COUNTS) steady_step = allowed_step();
@@ -51,6 +52,8 @@ struct Sampler : Migration {
 
     APART void second_stage(int p, int cell, Real length, int stage, Notes& notes) {
         const Phase& phase = PHASES[p];
+        // A site that has only now been woken does not yet know how fast the events breed.
+        if (FOLLOWS_AN_OUTBREAK && any_of(notes.growth[0] == -INFINITE)) hazards(2 * p, cell, notes);
         hazards(2 * p + 1, cell, notes);
         for (int j = 0; j < phase.size; j++) {
             Real span = felt(CHANNELS[phase.first + j], cell, length);
@@ -77,9 +80,11 @@ struct Sampler : Migration {
         if (KEEPS_NOTES && phase.reads_other_cells) {
             hazards_sums(2 * p);
             each_cell([&](int cell) { first_stage(p, cell, length, stage, space.notes[cell]); });
+            if (JOURNEYS) deliver_travellers(phase, stage);
             if (!phase.feeds_back) return;
             hazards_sums(2 * p + 1);
             each_cell([&](int cell) { second_stage(p, cell, length, stage + 1, space.notes[cell]); });
+            if (JOURNEYS) deliver_travellers(phase, stage + 1);
             return;
         }
         each_cell([&](int cell) {
@@ -103,7 +108,7 @@ struct Sampler : Migration {
             Whole leavers = departures.draw(word, n, hazard);
             count(channel.source, cell) -= leavers;
             if (channel.target >= 0) add(count(channel.target, cell), leavers);
-            add(count(channel.tally, cell), leavers);
+            tally(channel.tally, cell, leavers);
         });
     }
 
@@ -168,6 +173,7 @@ struct Sampler : Migration {
         if (NOISES) draw_noise(h);
 
         if (is_new) react(0, OUTER_PHASES, 0.5f * h, 0);
+        if (is_new) flow(choose(goes, 0.5f * h, Real(0.f)));
         if (MOVERS || AGEINGS || OUTER_PHASES < PHASES_IN_ALL) average_rates(begin, h);
         // With nothing between them, two exact half steps are one whole step.
         if (OUTER_PHASES < PHASES_IN_ALL) react(OUTER_PHASES, 1, h, 0);
@@ -176,6 +182,7 @@ struct Sampler : Migration {
         }
         if (AGEINGS) age(h);
         average_rates(begin + 0.5f * h, 0.5f * h);
+        flow(choose(goes, 0.5f * h, Real(0.f)));
         react(0, OUTER_PHASES, 0.5f * h, 1);
         settle_overflow();
         return true;
@@ -241,11 +248,15 @@ struct Sampler : Migration {
             Real begin = to_real(now) * unit();
             if (!is_within_a_step()) choose_step(begin, end);
             Precise later = choose(goes, end_of_step(longest, end), now);
-            if (!step(begin, to_real(later - now) * unit())) return false;
+            bool is_taken;
+            near_the_outbreak([&] { is_taken = step(begin, to_real(later - now) * unit()); });
+            if (!is_taken) return false;
             now = later;
             steps += one_where(goes);
             watch(goes, now * to_precise(unit()));
         }
+        // A continuous variable stops at zero, so it is looked at once more.
+        if (LEVELS) check_rates(is_live(), to_real(end) * unit());
         steps = 0;
         return true;
     }

@@ -12,6 +12,7 @@ struct Sampler : Direct {
     }
 
     INLINE void begin() {
+        for (int k = 0; k < LEVELS * CELLS; k++) space.flows[k].owed = from_bits(recalled(OWED + k));
         if (header(PROGRESS) == PAUSED) return;
         // Where the rates are new, the wait begins anew: it has no memory.
         Mask renews = gathered(&header(RENEWS), HEADER) != 0;
@@ -24,6 +25,7 @@ struct Sampler : Direct {
         remember(CANDIDATE, bits_of(low));
         remember(CANDIDATE + 1, bits_of(high));
         remember(WINDOW, bits_of(window));
+        for (int k = 0; k < LEVELS * CELLS; k++) remember(OWED + k, bits_of(space.flows[k].owed));
     }
 
     // Gives false if it must pause before the end.

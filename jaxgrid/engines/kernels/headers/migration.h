@@ -1,6 +1,6 @@
 // Migration within a step: whole individuals, second order in the step.
 //
-// The method is that of `jaxgrid/samplers/leap/migration.py`. Time is cut into rounds, and in a round
+// The method is that of `reference/leap/migration.py`. Time is cut into rounds, and in a round
 // everyone tries each route in turn. Where few travel on a network, each traveller's own path is
 // followed instead, which is exact and costs nothing for the links that nobody takes.
 //

@@ -35,11 +35,44 @@ struct Model : Rates {
         settle_faults(among, when);
     }
 
-    // Stops those of some replicas for which `until` holds.
+    // At the present `time`, in the cells of a pass.
+    APART void note_passages(Mask among) {
+        passes_are_sparse = FOLLOWS_AN_OUTBREAK && PASSAGES_ARE_LOCAL;
+        passages_sums();
+        each_cell([&](int cell) { passages(cell, among); });
+        passes_are_sparse = false;
+    }
+
+    // Notes the first passages of some replicas, and stops those for which `until` holds.
     INLINE void watch(Mask among, Precise when) {
-        if (!WATCHES) return;
+        if (!WATCHES && !PASSAGES) return;
         time = to_real(when);
         if (DRIFTS) look_at_rates(time, space.rates);
-        stopped_at = choose(among & is_live() & until_holds(), when, stopped_at);
+        if (PASSAGES && !BY_SITE) note_passages(among & is_live());
+        if (WATCHES) stopped_at = choose(among & is_live() & until_holds(), when, stopped_at);
+    }
+
+    // A link's weight times its pull, for those of one group who travel.
+    INLINE Real attraction(int journey, int link, int group) {
+        return link_weight(journey, link) * pull(journey, table(JOURNEY[journey].targets + link) * GROUPS + group);
+    }
+
+    // The cell that one traveller from a cell reaches, in one lane.
+    APART int destination(int journey, int cell, int lane, unsigned word) {
+        int site = cell / GROUPS, group = cell % GROUPS;
+        int begin = table(JOURNEY[journey].first_links + site), end = table(JOURNEY[journey].first_links + site + 1);
+        spend(2 * (end - begin));
+        auto weight_of = [&](int link) {
+            Real weights = attraction(journey, link, group);
+            return lane_of(weights, lane);
+        };
+        double mark = 0;
+        for (int link = begin; link < end; link++) mark += weight_of(link);
+        mark *= (word + 0.5) * 0x1p-32;
+        for (int link = begin; link < end; link++) {
+            mark -= weight_of(link);
+            if (mark < 0) return table(JOURNEY[journey].targets + link) * GROUPS + group;
+        }
+        return cell;
     }
 };

@@ -29,7 +29,7 @@ struct Replicas {
     // Every bit of every count that this thread has raised. Overflow shows as the sign.
     Whole signs = 0;
     // The least event that this thread has found broken, since `settle_faults`.
-    Whole suspect = CHANNELS_IN_ALL;
+    Whole suspect = FAULTS;
     // Whether this thread has seen a rate do something sudden, since `bound_rates`.
     Mask sudden = everywhere(false);
     // The time, counted from t0, and the span of time that generated code is asked about.
@@ -38,6 +38,8 @@ struct Replicas {
     Real sums[MOST_SUMS];
     // Passes over cells begin here. It is zero unless a sampler works on one site at a time.
     int first_cell = 0;
+    // Whether they visit only the sites that are awake; see outbreak.h.
+    bool passes_are_sparse = false;
     // For `until`, where a sampler keeps them: each row's sum over the cells.
     long long running_totals[BY_SITE && WATCHES ? ROWS : 1];
     // The call that these replicas belong to.
@@ -88,6 +90,14 @@ struct Replicas {
 #endif
 
     template <class Work> INLINE void each_cell(Work work) {
+#if FOLLOWS_AN_OUTBREAK
+        if (passes_are_sparse) {
+            return space.awake->each([&](int cell) {
+                spend(TERMS_A_VISIT);
+                work(cell);
+            });
+        }
+#endif
         each(CELLS_A_PASS, [&](int k) { work(first_cell + k); });
     }
     template <class Work> INLINE void each_site(Work work) { each(SITES_A_LANE, work); }
@@ -138,13 +148,28 @@ struct Replicas {
 
     // A row of counts or of tallies, at a cell.
     INLINE Whole& count(int row, int cell) {
-        return space.rows[BY_SITE ? cell * ROWS + row : row * CELLS_A_LANE + cell];
+        return space.rows[BY_SITE || FOLLOWS_AN_OUTBREAK ? cell * ROWS + row : row * CELLS_A_LANE + cell];
     }
     // It wraps where it does not fit.
     static INLINE Whole sum_of(Whole a, Whole b) { return bits_of((Word)a + (Word)b); }
     INLINE void add(Whole& count, Whole n) {
         count = sum_of(count, n);
         signs |= count | n;
+    }
+    // Every change at a cell is counted in some tally.
+    INLINE void tally(int row, int cell, Whole n) {
+        add(count(row, cell), n);
+#if FOLLOWS_AN_OUTBREAK
+        if (n) space.changed->insert(cell);
+#endif
+    }
+    // A cell's pull on the travellers of one journey, and how many of those have arrived there.
+    INLINE Real& pull(int journey, int cell) { return space.pulls[journey * CELLS + cell]; }
+    INLINE Whole& arrivals(int journey, int cell) { return space.arrivals[journey * CELLS + cell]; }
+    INLINE Flowing* flowing(int cell) { return space.flows + cell * LEVELS; }
+    INLINE void note_passage(Mask holds, int which, int cell) {
+        Real& passed = space.passed[which * CELLS + cell];
+        passed = choose(holds & (passed == INFINITE), time, passed);
     }
     // Each takes an `int` or an `Index`.
     template <class K> INLINE auto table(K k) { return entry_of(launch.tables, k); }
@@ -166,14 +191,14 @@ struct Replicas {
         suspect = choose(is_broken, lesser(suspect, event), suspect);
     }
     INLINE void settle_faults(Mask among, Real when) {
-        if (any_of(among & in_any_thread(suspect < CHANNELS_IN_ALL))) {
-            for (int event = 0; event < CHANNELS_IN_ALL; event++) {
+        if (any_of(among & in_any_thread(suspect < FAULTS))) {
+            for (int event = 0; event < FAULTS; event++) {
                 Mask is_first = among & in_any_thread(suspect == event) & (broken < 0);
                 broken = choose(is_first, Whole(event), broken);
                 broken_at = choose(is_first, when, broken_at);
             }
         }
-        suspect = CHANNELS_IN_ALL;
+        suspect = FAULTS;
     }
 
     INLINE bool is_interrupted() {

@@ -51,6 +51,9 @@ static INLINE void write_rows(Sampler& team, int* to, long long apart) {
 #else
 
 static INLINE void read_rows(Sampler& team, const int* from, long long) {
+#if FOLLOWS_AN_OUTBREAK
+    return team.read_start(from);
+#endif
     team.each(CELLS_A_LANE, [&](int cell) {
         for (int row = 0; row < ROWS; row++)
             team.count(row, cell) = entry_of(from + row * CELLS, cell_index(cell));
@@ -109,7 +112,9 @@ static INLINE void run(const Launch& launch, Workspace& space, int first) {
     if (team.header(PROGRESS) == FINISHED) return;
     bool goes_on = team.header(PROGRESS) == PAUSED;
     int leg = goes_on ? team.header(LEG) : 0;
-    read_rows(team, goes_on ? last_record : launch.rows + first * SIZE, goes_on ? apart : SIZE);
+    const int* first_rows = launch.rows + (ROWS_ARE_SHARED ? 0 : first * SIZE);
+    read_rows(team, goes_on ? last_record : first_rows, goes_on ? apart : SIZE);
+    if (PASSAGES) team.each(PASSAGES * CELLS, [&](int k) { space.passed[k] = from_bits(team.recalled(PASSED + k)); });
     team.begin();
     // Counted from here, so that every launch gets on, however much it costs to begin.
     team.work_left = TERMS_A_VISIT * team.header(VISITS);
@@ -137,6 +142,7 @@ static INLINE void run(const Launch& launch, Workspace& space, int first) {
         leg += !is_paused;
     }
 #endif
+    if (PASSAGES) team.each(PASSAGES * CELLS, [&](int k) { team.remember(PASSED + k, bits_of(space.passed[k])); });
     team.once([&] {
         team.save();
         write_header(team, is_paused && any_of(team.is_live()) ? PAUSED : FINISHED, leg);

@@ -163,6 +163,13 @@ struct Sampler : Reaching {
             change(channel.source, to * GROUPS + group, 1);
             return to;
         }
+        if (JOURNEYS && channel.journey >= 0) {
+            int to = destination(channel.journey, cell, 0, generator.word());
+            change(channel.source, cell, -1);
+            change(channel.target, to, 1);
+            change(channel.tally, to, 1);
+            return to / GROUPS;
+        }
         for (int which = 0; which < REACHES; which++) {
             if (k != REACH[which].channel) continue;
             site = cell = attempt(which, site, generator);
@@ -172,6 +179,13 @@ struct Sampler : Reaching {
         if (channel.target >= 0) change(channel.target, cell + channel.onward, 1);
         if (channel.tally >= 0) change(channel.tally, cell, 1);
         return site;
+    }
+
+    INLINE void note_passages_at(int site, double when) {
+        time = (float)when;
+        first_cell = site * GROUPS;
+        note_passages(true);
+        first_cell = 0;
     }
 
     // Asks for what the next two candidates will read, unless the slots change first.
@@ -205,6 +219,7 @@ struct Sampler : Reaching {
                 // Many vain attempts pay for lower ceilings, where the susceptible have run out.
                 if (REACHES && other < 0) is_sound = vain_attempts < MOST_VAIN_ATTEMPTS;
                 else is_sound = is_covered(site) & (other == site || is_covered(other));
+                if (PASSAGES && other >= 0) note_passages_at(site, next), note_passages_at(other, next);
                 watch(true, next);
                 if (WATCHES && !is_live()) most = 0;
             } else if ((owned[site] - 1) * quantum >= rates[RATES_A_SITE] * LOOSE) {

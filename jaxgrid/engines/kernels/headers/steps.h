@@ -3,7 +3,7 @@
 // A step's key is a hash of the replica's key and of the time, and each draw's word is a hash of
 // that key, of the event's name and of the cell. So no draw depends on any other.
 
-struct Steps : Model {
+struct Steps : Flows {
     // The time, in units of the step, and the steps so far in this leg.
     Precise now;
     Whole steps;
@@ -12,7 +12,7 @@ struct Steps : Model {
     Key step_key;
     Departures departures;
 
-    INLINE Steps(const Launch& launch, Workspace& space, int first) : Model(launch, space, first) {
+    INLINE Steps(const Launch& launch, Workspace& space, int first) : Flows(launch, space, first) {
         now = header(PROGRESS) == PAUSED ? recalled_time(CLOCK) : edge(0);
         steps = recalled(STEPS);
     }
@@ -20,6 +20,28 @@ struct Steps : Model {
     INLINE void save() {
         remember_time(CLOCK, now);
         remember(STEPS, steps);
+    }
+
+    // Where the work follows an outbreak: wakes the lively sites, and looks at all rates once.
+    INLINE void begin() {
+#if FOLLOWS_AN_OUTBREAK
+        space.awake->clear();
+        for (int cell = 0; cell < CELLS; cell++)
+            if (is_lively(cell)) space.awake->insert(cell);
+        if (!DRIFTS && header(PROGRESS) != PAUSED) check_rates(is_live(), 0.f);
+#endif
+    }
+
+    // Does some work, whose passes visit only the sites that an outbreak can reach.
+    template <class Work> INLINE void near_the_outbreak(Work work) {
+#if FOLLOWS_AN_OUTBREAK
+        space.awake->each([&](int cell) {
+            if (!is_lively(cell)) space.awake->erase(cell);
+        });
+        passes_are_sparse = true;
+#endif
+        work();
+        passes_are_sparse = false;
     }
 
     INLINE void begin_step(Precise begin) {
@@ -117,10 +139,52 @@ struct Steps : Model {
         for (int j = 0; could_happen && j < phase.size; j++) {
             const Channel& channel = CHANNELS[phase.first + j];
             if (channel.source >= 0) count(channel.source, cell) -= notes.drawn[j];
-            if (channel.onward) continue;  // they arrive in another cell, in a pass of their own
+            // Those who arrive in another cell do so in a pass of their own.
+            if (channel.onward || (JOURNEYS && channel.journey >= 0)) continue;
             if (channel.target >= 0) add(count(channel.target, cell), notes.drawn[j]);
-            add(count(channel.tally, cell), notes.drawn[j]);
+            tally(channel.tally, cell, notes.drawn[j]);
         }
         return could_happen;
+    }
+
+    // Shares a cell's travellers among its links, one after another. Gives those who found no way.
+    INLINE Whole set_out(int journey, int stage, int cell, Whole travellers) {
+        int site = cell / GROUPS, group = cell % GROUPS, label = TRAVEL_LABELS + 16 * journey + 4 * stage;
+        int begin = table(JOURNEY[journey].first_links + site), end = table(JOURNEY[journey].first_links + site + 1);
+        Key for_links = {word_for(label, cell), word_for(label + 2, cell)};
+        Precise whole = 0.;
+        for (int link = begin; link < end; link++) whole += to_precise(attraction(journey, link, group));
+        Precise rest = whole;
+        for (int link = begin; link < end && any_of(travellers > 0); link++) {
+            Real weight = attraction(journey, link, group);
+            rest -= to_precise(weight);
+            Real later = choose(is_before(whole * 1e-13, rest), to_real(rest), Real(0.f));
+            Real chance = lesser(weight, later) / greater(weight + later, 1e-37f);
+            Whole rarer = rare_binomial(quick(for_links, Word(link)), travellers, chance);
+            Whole taken = choose(weight <= later, rarer, travellers - rarer);
+            travellers -= taken;
+            int target = table(JOURNEY[journey].targets + link) * GROUPS + group;
+            if (any_of(taken > 0)) add_from_afar(arrivals(journey, target), taken);
+        }
+        return travellers;
+    }
+
+    // Lets those arrive whom `draw_events` has sent on a journey.
+    APART void deliver_travellers(const Phase& phase, int stage) {
+        for (int j = 0; j < phase.size; j++) {
+            const Channel& channel = CHANNELS[phase.first + j];
+            int journey = channel.journey;
+            if (journey < 0) continue;
+            spend(TERMS_A_VISIT * GROUPS * table(JOURNEY[journey].first_links + SITES));
+            each_cell([&](int cell) { arrivals(journey, cell) = 0; });
+            each_cell([&](int cell) {
+                Whole travellers = space.notes[cell].drawn[j];
+                if (any_of(travellers > 0)) count(channel.source, cell) += set_out(journey, stage, cell, travellers);
+            });
+            each_cell([&](int cell) {
+                add(count(channel.target, cell), arrivals(journey, cell));
+                tally(channel.tally, cell, arrivals(journey, cell));
+            });
+        }
     }
 };

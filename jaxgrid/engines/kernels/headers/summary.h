@@ -113,6 +113,60 @@ INLINE void summarise(Sampler& team, const Merger& merger, int leg, int first_si
     if (any_of(is_used & (signs < 0))) summary_of(&team.header(0)).signs = -1;
 }
 
+#elif FOLLOWS_AN_OUTBREAK
+
+// The same, from the sites at which a replica differs from the first one's start. Until the last
+// replica, the moments are sums of those differences, and the means have that start added.
+template <class Counts>
+INLINE void summarise(Sampler& team, const Merger& merger, int leg, int, int, Counts counts) {
+    const Summary& summary = merger.summary;
+    Workspace& space = team.space;
+    auto at_first = [&](int row, int cell) { return team.launch.rows[row * CELLS + cell]; };
+    auto place = [&](int key, int cell) { return (key * summary.times + leg) * CELLS + cell; };
+    int signs = 0;
+    if (merger.is_first) {
+        if (leg == 0) space.ever_changed->clear();
+        for (int key = 0; key < KEYS; key++) {
+            long long total = 0;
+            for (int cell = 0; cell < CELLS; cell++) {
+                int n = count_of_key(key, cell, at_first, signs);
+                if (n) summary.mean[place(key, cell)] = n;
+                total += n;
+            }
+            if (total != (space.first_totals[key] = (int)total)) signs = -1;
+        }
+    }
+
+    long long totals[KEYS];
+    for (int key = 0; key < KEYS; key++) totals[key] = space.first_totals[key];
+    space.changed->each([&](int cell) {
+        space.ever_changed->insert(cell);
+        for (int key = 0; key < KEYS; key++) {
+            double gap = (double)count_of_key(key, cell, counts, signs) - count_of_key(key, cell, at_first, signs);
+            if (gap == 0) continue;
+            totals[key] += (long long)gap;
+            summary.mean[place(key, cell)] += gap;
+            summary.squares[place(key, cell)] += gap * gap;
+        }
+    });
+    for (int key = 0; key < KEYS; key++) {
+        int& total = summary.totals[(key * summary.times + leg) * summary.apart + team.first];
+        if (totals[key] != (total = (int)totals[key])) signs = -1;
+    }
+    if (signs < 0) summary_of(&team.header(0)).signs = -1;
+
+    if (team.first + 1 < summary.replicas) return;
+    space.ever_changed->each([&](int cell) {
+        for (int key = 0; key < KEYS; key++) {
+            double &mean = summary.mean[place(key, cell)], &squares = summary.squares[place(key, cell)];
+            if (squares == 0) continue;
+            double start = count_of_key(key, cell, at_first, signs), gaps = mean - start;
+            mean = start + gaps / summary.replicas;
+            squares = greater(squares - gaps * gaps / summary.replicas, 0.);
+        }
+    });
+}
+
 #else
 
 // The same for one replica, whose sites may be dealt out to the lanes.

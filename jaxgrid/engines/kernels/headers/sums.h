@@ -73,14 +73,14 @@ struct Sums : Replicas {
     }
 
     // A sparse matrix between sites, within each group. Its tables hold each row's first entry, and
-    // each entry's column and the index of its weight.
+    // each entry's column and the index of its weight. Without that last, -1, they are in order.
     template <class Weight>
     APART void link(int from, int to, int firsts, int columns, int weights, Weight weight) {
         spend((long long)table(firsts + SITES) * GROUPS);
         across_sites(to, [&](int site, int group) {
             Real sum = 0.f;
             for (int k = table(firsts + site); k < table(firsts + site + 1); k++)
-                sum += weight(table(weights + k)) * from_afar(from, table(columns + k) * GROUPS + group);
+                sum += weight(weights < 0 ? k : table(weights + k)) * from_afar(from, table(columns + k) * GROUPS + group);
             return sum;
         });
     }

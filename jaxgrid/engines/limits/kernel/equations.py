@@ -30,6 +30,7 @@ from jaxgrid.formula.features import Ramped, sudden_changes
 from jaxgrid.formula.tree import Call, Expression, Kind, Name, Number, Rewriter, nodes
 from jaxgrid.space.base import Space
 from jaxgrid.system.channels import Channel
+from jaxgrid.system.flows import changes_beside_jumps
 from jaxgrid.system.inputs import TIME, RateInputs
 from jaxgrid.system.loops import Probe
 from jaxgrid.system.pace import Jump
@@ -77,7 +78,7 @@ class Equations:
     counts
         The leaf of each compartment's row of the state.
     slopes
-        The change of each row over a whole leg: the compartments', and then the events' tallies.
+        The change of each row over a whole leg: the compartments', and then the tallies'.
     progress
         How far each ramp has been crossed.
     """
@@ -195,6 +196,9 @@ class Equations:
         flows: dict[str | None, list[Expression]] = {name: [] for name in (*self.counts, None)}
         tallies = []
         for event in system.events:
+            if event.travel:
+                tallies.append(build.asarray(event.arrivals(self._smoothed)))
+                continue
             at_risk = event.at_risk(self._smoothed)
             if event.source is not None:
                 at_risk = at_risk - self.lowering.input(values.FLOOR)
@@ -203,6 +207,10 @@ class Equations:
             tallies.append(rate)
             flows[event.source].append(-rate)
             flows[event.target].append(rate)
+        others = {name: x(self._smoothed) for name, x in changes_beside_jumps(system).items()}
+        tallies += [build.asarray(others.pop(name)) for name in system.flow_tallies]
+        for name, change in others.items():
+            flows[name].append(change)
         for channel in system.ageings.values():
             assert channel.along is not None
             leaving = channel.propensity(self._sharp)

@@ -307,7 +307,7 @@ class Program:
             "COUNTS": self.counts,
             "SIZE": self.size,
             "BLOCK": block,
-            "CONTACTS_LINK_SITES": any(x.links_sites for x in self.outline.system.events),
+            "CONTACTS_LINK_SITES": any(x.links_sites for x in self.outline.table.changes),
             "PARAMETERS_JUMP": self.outline.jumps,
             "LENGTHS_MOVE": values.LENGTH in build.moving,
             "RAMPS": self._ramps,

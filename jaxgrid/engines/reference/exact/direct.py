@@ -81,7 +81,7 @@ class Loop(NamedTuple):
     score: Array | None
 
 
-def _next_window(window: Array, pace: Array, was_empty: Array, was_rejected: Array) -> Array:
+def next_window(window: Array, pace: Array, was_empty: Array, was_rejected: Array) -> Array:
     """Longer while nothing happens in it, and shorter while its bound wastes candidates."""
     tighter = jnp.fmax(window / 2, jnp.minimum(window, 2 / pace))
     return jnp.where(
@@ -181,7 +181,7 @@ class _Chain:
             score += self._score(loop, length, for_kind, (kind, site, time.high))
         clock = clock.ticked(running, time)
         if system.drifts:
-            window = _next_window(clock.window, pace, was_empty, kind >= len(rates))
+            window = next_window(clock.window, pace, was_empty, kind >= len(rates))
             clock = clock._replace(window=jnp.where(running, window, clock.window))
         if stopped_at is not None:
             now_held = lattice.held(cells)._replace(stopped_at=stopped_at)

@@ -20,7 +20,6 @@ from jaxgrid.engines.reference.exact.lattice import Lattice, LatticeState
 from jaxgrid.engines.reference.exact.reach import Ceiling, Proposal
 from jaxgrid.engines.reference.exact.thinning import Cursor, Pick, Process
 from jaxgrid.engines.state import State
-from jaxgrid.formula import build
 from jaxgrid.formula.tree import is_local
 from jaxgrid.random.bits import uniform
 from jaxgrid.system.inputs import AtSites, RateInputs
@@ -37,6 +36,8 @@ def _remote(system: System) -> list[int]:
 def events_stay_local(system: System) -> bool:
     """Whether an event changes the rates of two sites at most, as this sampler needs."""
     for event in system.events:
+        if event.weights and system.drifts:  # it thins a rate, and no weight
+            return False
         transmission = event.transmission
         if transmission is None or not event.links_sites:
             continue
@@ -72,7 +73,7 @@ class SiteLeaves(Lattice):
         rates = []
         for k, channel in enumerate(self.channels):
             if k in self.reaches:
-                infectives = build.count_in(channel.causes)(rate_inputs)
+                infectives = channel.infectious(rate_inputs)
                 attempts = self.reaches[k].mass(site) * lattice.ceilings[k].rate
                 rates.append(infectives * attempts)
             else:
@@ -177,7 +178,8 @@ class OnSites(Sampler):
                 memory=SiteMemory(cursor, lattice.ceilings)
             )
 
-        if problem.initial.draw != "one_per_site" or system.moves or not _one_way(problem):
+        has_transfers = system.moves or system.movements
+        if problem.initial.draw != "one_per_site" or has_transfers or not _one_way(problem):
             return run(still=False)
         # If nobody moves either, no count or tally passes 1. In bytes, four times the sites fit in
         # the processor's cache. μ is a value like any other, so the choice is made at run time.

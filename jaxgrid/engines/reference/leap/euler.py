@@ -13,8 +13,14 @@ from jaxtyping import Array
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import fence, one_kernel
 from jaxgrid.core.failures import Failure
+from jaxgrid.engines.reference.flows import flow_over, raised
 from jaxgrid.engines.reference.leap.migration import accurate_round, migrate
-from jaxgrid.engines.reference.leap.reactions import applied, draw_events, noise_factors
+from jaxgrid.engines.reference.leap.reactions import (
+    applied,
+    arrivals_of,
+    draw_events,
+    noise_factors,
+)
 from jaxgrid.engines.reference.leap.stepping import MOST_STEPS, Stepping
 from jaxgrid.engines.scoring import RecordedMoves, stepped
 from jaxgrid.engines.state import State
@@ -59,7 +65,9 @@ class ChainBinomial(Stepping):
             name: e.hazard(rate_inputs) * (noise.get(name, 1.0) * h) for name, e in events.items()
         }
         drawn = recorded.draws(draw_events, events, state.counts, hazards, words, 0)
-        state = applied(state, events, drawn)
+        flow = flow_over(problem, state, h, rates)
+        state = applied(state, events, drawn, arrivals_of(events, drawn, rate_inputs, words, 0))
+        state = raised(state, flow.change)
 
         turn, hops = state.memory
         z = {name: rates[name] * h for name in system.movers}

@@ -20,7 +20,7 @@ ALIKE_STARTS = ("fixed", "round", "multinomial")
 def is_diluted(event: Channel) -> bool:
     """Whether it is an infection within one population, in proportion to those whom it involves."""
     transmission = event.transmission
-    if transmission is None or transmission.is_own or event.counts_in_rate:
+    if transmission is None or transmission.is_own or event.counts_in_rate or event.reservoirs:
         return False
     return transmission.among is None or {event.source, *event.causes} <= set(transmission.among)
 
@@ -38,7 +38,7 @@ class Immunity:
     @functools.cached_property
     def population(self) -> set[str]:
         """The compartments among which they spread. There are none unless all agree on that."""
-        everyone = self.system.compartments
+        everyone = self.system.counted
         populations = {frozenset(event.among or everyone) for event in self._infections}
         return set(*populations) if len(populations) == 1 else set()
 
@@ -61,13 +61,14 @@ class Immunity:
                 return True
             if source in immune and target not in self.population:
                 return True
-        return bool(self.system.ageings)
+        system = self.system
+        return bool(system.ageings or system.table.travels or system.movements)
 
     @property
     def matters(self) -> bool:
         """Whether anyone can be immune, and migration cannot sort them from the others unseen."""
-        movers = list(self.system.movers.values())
-        all_move_alike = movers in ([], [list(range(len(self.system.compartments)))])
+        movers = list(map(len, self.system.movers.values()))
+        all_move_alike = movers in ([], [len(self.system.counted)])
         return self.involved < self.population and (self.can_fade or all_move_alike)
 
     def is_followed(self, problem: Problem) -> bool:

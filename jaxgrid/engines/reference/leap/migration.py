@@ -58,7 +58,7 @@ def is_grid(system: System) -> bool:
 def carriers_of(system: System) -> set[str]:
     """The compartments whose few can start an outbreak far ahead, and those that lead to them."""
     causes: set[str] = set()
-    for event in system.events:
+    for event in system.table.changes:
         causes.update(event.causes, event.counts_in_rate)
     if not causes or system.cells.size * len(system.compartments) <= WIDEST:
         return set(system.compartments)  # to tell them apart would cost more than it saves

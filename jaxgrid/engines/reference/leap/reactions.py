@@ -12,19 +12,20 @@ the second is the next generation alone: few events, which are cheaper to draw.
 """
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxgrid.core.arithmetic import ratio, total
+from jaxgrid.engines.reference.leap.travel import delivered
 from jaxgrid.engines.scoring import RecordedMoves
 from jaxgrid.engines.state import Counted, State
 from jaxgrid.random import gamma
-from jaxgrid.random.bits import polynomial
+from jaxgrid.random.bits import derive, polynomial
 from jaxgrid.random.draws import competing, poisson
-from jaxgrid.random.streams import Named
+from jaxgrid.random.streams import Named, number_of
 from jaxgrid.system.channels import Channel
 from jaxgrid.system.disease import reachable
 from jaxgrid.system.inputs import AtSites, RateInputs
@@ -72,14 +73,24 @@ class Phase(NamedTuple):
             return cls(events, feeds_back=True, lead=0.5)
         return cls(events, any(targets & set(event.causes) for event in events.values()), lead=1.0)
 
+    def ways_into(self, compartments: Collection[str]) -> dict[str, list[str]]:
+        """For each of some compartments that its events lead to, the names of those events."""
+        ways: dict[str, list[str]] = {}
+        for name, event in self.events.items():
+            if event.target is not None and event.target in compartments:
+                ways.setdefault(event.target, []).append(name)
+        return ways
+
 
 def phases(system: System) -> list[Phase]:
     """Infections first, then the other exits from upstream to downstream.
 
-    Infections go outermost since that biases means and the chance of extinction the least. The
-    phases follow from the diagram of flows alone, so twin strains are treated exactly alike.
+    Infections go outermost since that biases means and the chance of extinction the least, and
+    travel comes last. The phases follow from the diagram of flows alone, so twin strains are
+    treated exactly alike.
     """
-    events = system.transitions
+    events = {name: event for name, event in system.transitions.items() if not event.travel}
+    travels = [event.name for event in system.table.travels]
     caused = {name for name, event in events.items() if event.is_caused}
     causes = {name for event in events.values() for name in event.causes}
     # An exit joins those that it competes with, unless the infectious would leave as they infect.
@@ -93,18 +104,24 @@ def phases(system: System) -> list[Phase]:
         return len(reachable([rest[name].source], backwards)) if rest[name].source else 0
 
     later = [list(names) for _, names in itertools.groupby(sorted(rest, key=depth), key=depth)]
-    return [Phase.of(system, names) for names in (first, *later) if names]
+    return [Phase.of(system, names) for names in (first, *later, travels) if names]
+
+
+def has_a_middle(system: System, drawn: Sequence[Phase]) -> bool:
+    """Whether the last phase is one whole step, as two exact halves with nothing between are."""
+    has_more = system.movers or system.ageings or system.continuous
+    return bool(drawn) and not (has_more or drawn[-1].feeds_back)
 
 
 def noise_factors(
     system: System, rate_inputs: RateInputs, length: Array, words: Named
 ) -> dict[str, Array]:
-    """G / h for each event that has noise, over a step of this length."""
+    """G / h for each event that has noise, over a step of this length. Its branches share one."""
     factors = {}
     for name, event in system.transitions.items():
         if event.noise is not None:
             variance = rate_inputs.value(event.noise) ** 2 / jnp.maximum(length, 1e-30)
-            drawn = [words.word("noise", name, k) for k in range(gamma.WORDS)]
+            drawn = [words.word("noise", event.label, k) for k in range(gamma.WORDS)]
             factors[name] = jnp.where(variance > 0, gamma.unit_gamma(drawn, variance), 1)
     return factors
 
@@ -128,10 +145,28 @@ def draw_events(
     return drawn
 
 
-def applied(state: State, events: Mapping[str, Channel], drawn: Counted) -> State:
+def arrivals_of(
+    events: Mapping[str, Channel],
+    drawn: Counted,
+    rate_inputs: RateInputs,
+    words: Named,
+    index: int,
+) -> Counted:
+    """Each event's jumps by the cell in which they are tallied, from those that were `drawn`."""
+    arrivals = dict(drawn)
+    for name, event in events.items():
+        if event.travel:
+            key = derive(words.key, number_of("travel", name, index))
+            arrivals[name] = delivered(event.travel, drawn[name], rate_inputs, key)
+    return arrivals
+
+
+def applied(
+    state: State, events: Mapping[str, Channel], drawn: Counted, arrivals: Counted
+) -> State:
     """The state after so many of each event as were `drawn`."""
     for name, event in events.items():
-        state = state.after(name, event, drawn[name])
+        state = state.after(name, event, drawn[name], arrivals[name])
     return state
 
 
@@ -143,13 +178,19 @@ class Reactor(NamedTuple):
     noise: dict[str, Array]
     recorded: RecordedMoves
 
-    def _drawn(
-        self, phase: Phase, state: State, hazards: Mapping[str, AtSites], index: int
-    ) -> Counted:
-        """How often each of a phase's events happens. Each `index` has words of its own."""
-        return self.recorded.draws(
-            draw_events, phase.events, state.counts, hazards, self.words, index
-        )
+    def _stage(
+        self,
+        phase: Phase,
+        state: State,
+        hazards: Mapping[str, AtSites],
+        rate_inputs: RateInputs,
+        index: int,
+    ) -> tuple[State, Counted]:
+        """The state after a phase's events, and their arrivals. Each `index` has its own words."""
+        events = phase.events
+        drawn = self.recorded.draws(draw_events, events, state.counts, hazards, self.words, index)
+        arrivals = arrivals_of(events, drawn, rate_inputs, self.words, index)
+        return applied(state, events, drawn, arrivals), arrivals
 
     def _hazards(self, phase: Phase, rate_inputs: RateInputs, length: Array) -> dict[str, AtSites]:
         """Each event's rate for one individual, times its noise and a length of time."""
@@ -172,23 +213,19 @@ class Reactor(NamedTuple):
     def react(self, state: State, phase: Phase, rates: Rates, length: Array, half: int) -> State:
         """The state after a phase's events alone have run for a time. `half` names the words."""
         problem = self.problem
-        events = phase.events
         rate_inputs = problem.rate_inputs(state.counts, rates)
         if not phase.feeds_back:
             hazards = self._hazards(phase, rate_inputs, length)
-            return applied(state, events, self._drawn(phase, state, hazards, half))
+            return self._stage(phase, state, hazards, rate_inputs, half)[0]
 
         before = self._hazards(phase, rate_inputs, phase.lead * length)
-        first = self._drawn(phase, state, before, 2 * half)
-        state = applied(state, events, first)
+        state, first = self._stage(phase, state, before, rate_inputs, 2 * half)
+        midway = problem.rate_inputs(state.counts, rates)
         if phase.lead == 1:
             hazards = self._next_generation(phase, rate_inputs, first, length)
         else:
-            hazards = self._second_half(
-                phase, rate_inputs, problem.rate_inputs(state.counts, rates), first, length
-            )
-        second = self._drawn(phase, state, hazards, 2 * half + 1)
-        return applied(state, events, second)
+            hazards = self._second_half(phase, rate_inputs, midway, first, length)
+        return self._stage(phase, state, hazards, midway, 2 * half + 1)[0]
 
     def _next_generation(
         self, phase: Phase, rate_inputs: RateInputs, first: Counted, length: Array
@@ -196,13 +233,13 @@ class Reactor(NamedTuple):
         """The hazards that the first stage's arrivals cause in what was left of the time."""
         hazards: dict[str, AtSites] = dict.fromkeys(phase.events, 0.0)
         for name, event in phase.events.items():
-            bred = [
-                first[key] for key, other in phase.events.items() if other.target in event.causes
-            ]
+            bred = {
+                cause: total(first[key] for key in keys).astype(float)
+                for cause, keys in phase.ways_into(event.causes).items()
+            }
             if bred:
                 time = self._lean(name, rate_inputs, length) * (self.noise.get(name, 1.0) * length)
-                newcomers = rate_inputs.with_causes(total(bred).astype(float))
-                hazards[name] = event.hazard(newcomers) * time
+                hazards[name] = event.hazard(event.as_if_caused_by(rate_inputs, bred)) * time
         return hazards
 
     def _second_half(
@@ -227,4 +264,6 @@ class Reactor(NamedTuple):
                 hazards[name] *= 1 + ratio(
                     total(arrivals).astype(float), midway.counts[event.source]
                 )
+            if event.travel:  # nobody sets out once every link has lost its pull
+                hazards[name] = jnp.where(event.exposure(midway) > 0, hazards[name], 0)
         return hazards

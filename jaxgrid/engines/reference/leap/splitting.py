@@ -1,8 +1,8 @@
 """Tau-leaping by symmetric splitting (Strang, 1968).
 
-A step is half a step of each phase of events, a whole step of migration and ageing, and the same
-half steps in reverse. Every part draws from those at risk, so counts stay whole, non-negative and
-conserved at any step, and the symmetry makes means second order in it.
+A step is half a step of each phase of events and of any continuous variables, a whole step of
+migration and ageing, and the same half steps in reverse. Every part draws from those at risk, so
+counts stay whole, non-negative and conserved at any step. The symmetry makes means second order.
 """
 
 import functools
@@ -18,9 +18,10 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.clock import Instant
 from jaxgrid.core.compiler import fence, for_accelerator, one_kernel
 from jaxgrid.core.failures import Failure
+from jaxgrid.engines.reference.flows import flowed
 from jaxgrid.engines.reference.leap.ageing import aged
 from jaxgrid.engines.reference.leap.migration import MOST_HOPS, accurate_round, migrate
-from jaxgrid.engines.reference.leap.reactions import Reactor, noise_factors, phases
+from jaxgrid.engines.reference.leap.reactions import Reactor, has_a_middle, noise_factors, phases
 from jaxgrid.engines.reference.leap.step_size import (
     ForMigration,
     mixing_at,
@@ -159,11 +160,10 @@ class Leap(Stepping):
         ).react
 
         outer = phases(system)
-        # With nothing between them, two exact half steps are one whole step.
-        joined = outer and not (system.movers or system.ageings or outer[-1].feeds_back)
-        middle = outer.pop() if joined else None
+        middle = outer.pop() if has_a_middle(system, outer) else None
         for phase in outer:
             state = react(state, phase, early, h / 2, 0)
+        state = flowed(problem, state, h / 2, early)
         if middle is not None:
             state = react(state, middle, problem.mean_rates(piece, time, h), h, 0)
         elif system.movers:
@@ -184,6 +184,7 @@ class Leap(Stepping):
         if system.ageings:
             midway = problem.rate_inputs(state.counts, problem.mean_rates(piece, time, h))
             state = state._replace(counts=recorded(aged, system, midway, state.counts, h, key))
+        state = flowed(problem, state, h / 2, late)
         for phase in reversed(outer):
             state = react(state, phase, late, h / 2, 1)
 

@@ -18,9 +18,9 @@ from jaxgrid.formula.sums import Pooled
 from jaxgrid.formula.tree import Between, Expression, Keyed, Kind, Lowest, Name, Rewriter
 from jaxgrid.space.base import GroupAxis
 from jaxgrid.system.channels import Channel
-from jaxgrid.system.loops import Populations, Probe
+from jaxgrid.system.flows import fastest_flow
+from jaxgrid.system.loops import AS_TREES, Populations, finite
 from jaxgrid.system.pace import (
-    answer_to,
     exit_rates,
     fastest_ageing,
     fastest_migration,
@@ -45,7 +45,6 @@ THRESHOLD = 16
 
 #: The key of `Immunity.share`, where that cannot rise.
 SHARE_AT_THE_START = internal("share involved at the start")
-AS_TREES = Probe(value=lambda tree: tree, answer=answer_to, greatest=build.greatest)
 
 
 def power_of_two_under(step: Array) -> Array:
@@ -54,12 +53,12 @@ def power_of_two_under(step: Array) -> Array:
     return (bits & 0x7F800000).view(jnp.float32).astype(float)
 
 
-def _nearby_jump(event: Channel) -> Expression:
+def _nearby_jump(system: System, event: Channel) -> Expression:
     """By what share of itself a rate can change within a step or so: a slope hides that."""
 
     def nearby(node: Expression) -> Expression | None:
         if isinstance(node, Name) and node.kind is Kind.COUNT:
-            return Between((0.7 * node, 1.4 * node + 1))
+            return Between((0.7 * node, 1.4 * node + float(node.name in system.counted)))
         return None
 
     (formula,) = event.rate.operands
@@ -84,8 +83,8 @@ def _pace(populations: Populations, event: Channel) -> Expression:
     if not isinstance(event.rate, Keyed):
         return pace
 
-    if event.jumps_with_counts:
-        pace *= 1 + THRESHOLD * _nearby_jump(event)
+    if event.jumps_with_counts and event.counts_in_rate:
+        pace *= 1 + THRESHOLD * _nearby_jump(populations.system, event)
     if event.source is not None and event.counts_in_rate:
         pace = build.where(event.at_risk > 0, pace, 0)  # elsewhere the formula means nothing
     return build.where(pace < np.inf, pace, 0)
@@ -98,7 +97,8 @@ def _filling_speeds(system: System) -> list[Expression]:
         read |= event.counts_in_rate
     speeds = []
     for name in sorted(read):
-        inflows = [event.propensity for event in system.events if event.target == name]
+        entries = [event for event in system.events if event.target == name and not event.travel]
+        inflows = [event.propensity for event in entries]
         if inflows:
             inflow = build.total_over_cells(build.added(inflows))
             present = build.total_over_cells(build.count_in([name]))
@@ -109,7 +109,9 @@ def _filling_speeds(system: System) -> list[Expression]:
 def _looping_speeds(populations: Populations) -> list[Expression]:
     """For growth that passes through another population, where no infection's pace covers that."""
     for event in populations.events:
-        reads = set(event.counts_in_rate) | set(() if event.transmission else event.causes)
+        reads = set(event.counts_in_rate) | set(
+            event.reservoirs if event.transmission else event.causes
+        )
         if len(populations.at_home(event, reads)) < len(reads):
             growth = populations.growth_round_the_loops(AS_TREES)
             return [2 * build.asarray(rate) / INFECTION_STEP for rate in growth]
@@ -143,19 +145,30 @@ def event_speed(problem: Problem) -> Expression:
     if system.ageings:
         speeds.append(fastest_ageing(system) / (BIRTH_STEP if born else EXIT_STEP))
 
+    if system.continuous:
+        speeds.append(fastest_flow(system) / EXIT_STEP)
+
     # Those that compete for one source add up; a sum over all would be safe, and slower.
     caused: dict[str | None, list[Expression]] = {}
     exits: dict[str, list[Expression]] = {}
+    travels: dict[str | None, list[Expression]] = {}
+    for flow in system.table.flows:
+        if flow.travel:
+            travels.setdefault(flow.source, []).append(finite(flow.hazard))
     for event in system.events:
         pace = _pace(populations, event)
         if is_diluted(event) and immunity.matters:
             pace = _slowed(pace, immunity, immunity.is_followed(problem))
-        if event.is_caused:
+        if event.travel:
+            travels.setdefault(event.source, []).append(pace)
+        elif event.is_caused:
             caused.setdefault(event.source, []).append(pace)
         elif event.source is not None:
             exits.setdefault(event.source, []).append(pace)
     for paces in caused.values():
         speeds.append(build.added(paces) / INFECTION_STEP)
+    for paces in travels.values():
+        speeds.append(build.added(paces) / EXIT_STEP)
     for source, paces in exits.items():
         speeds.append(build.added(paces) / (BIRTH_STEP if source in born else EXIT_STEP))
 
@@ -185,7 +198,7 @@ def mixing_of(system: System) -> ForMigration:
     """As trees."""
     if not system.movers:
         return ForMigration(build.ZERO, build.ONE)
-    people = build.count_in(system.compartments)
+    people = build.count_in(system.counted)
     if system.cells.strata:
         people = Pooled(GroupAxis("", system.cells.groups, 1), (people,))
     exits = exit_rates(system)
