@@ -34,6 +34,8 @@ nav:
       - formulas.md
       - groups.md
       - interventions.md
+      - water-and-vectors.md
+      - herds-and-farms.md
       - questions.md
       - plans.md
       - tables.md

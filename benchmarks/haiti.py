@@ -40,24 +40,26 @@ class Haiti:
         self.ill = self.cases[0] / self.estimates["Rho"]
         self.susceptible = people - self.ill
 
-    def solved(self, **options):
-        """The limit, with the rivers as births and deaths of bacteria."""
+    def model(self):
+        """People travel by road, and the bacteria in the water go down the rivers."""
         events = {
             "infection": jg.Transition("S", "E", FORCE),
-            "ill": jg.Transition("E", "I", "k * gammaE"),
-            "silent": jg.Transition("E", "A", "(1 - k) * gammaE"),
+            "onset": jg.Transition("E", {"I": "k", "A": "1 - k"}, "gammaE"),
             "case": jg.Transition("I", "R", "gamma"),
             "cleared": jg.Transition("A", "R", "gamma"),
             "waning": jg.Transition("R", "S", "sigma"),
-            "arrives": jg.Birth("W", "Mu * (I + redmu * A) + inflow @ W"),
-            "leaves": jg.Transition("W", None, "Delta + outflow"),
+            "travel": jg.Hop(tuple("SEIAR"), 1, links=self.roads),
+            "river": jg.Hop("W", 1, links=self.rivers),
         }
+        water = {"W": "Mu * (I + redmu * A) - Delta * W"}
         params = dict(self.estimates[IN_FORMULAS])
-        params |= {"inflow": jg.Matrix(self.rivers.T), "outflow": self.rivers.sum(axis=1)}
-        travellers = dict.fromkeys("SEIAR", 1.0)
-        model = jg.Model(jg.Network(self.roads), "SEIARW", events, params, mu=travellers)
-        start = jg.Counts({"S": np.round(self.susceptible), "I": np.round(self.ill)})
-        return jg.solve(model, start, self.ts, t0=self.t0, max_steps=100_000, **options)
+        return jg.Model(jg.Network(self.roads), "SEIAR", events, params, continuous=water)
+
+    def start(self):
+        return jg.Counts({"S": np.round(self.susceptible), "I": np.round(self.ill)})
+
+    def solved(self, **options):
+        return jg.solve(self.model(), self.start(), self.ts, t0=self.t0, **options)
 
     def by_scipy(self):
         """The cases so far in each department, from `odeint`."""

@@ -3,11 +3,12 @@
     python benchmarks/livestock.py herds FOLDER
     python benchmarks/livestock.py farms [FARMS]
 
-FOLDER holds `herds.csv` and `events.csv.gz`: SimInf's `u0_SIR()` and `events_SIR()`, 1,600 synthetic
-herds and 466,692 events over four years, from github.com/stewid/SimInf (GPL-3).
+FOLDER holds `herds.csv` and `events.csv.gz`: SimInf's `u0_SIR()` and `events_SIR()`, 1,600
+synthetic herds and 466,692 events over four years, from github.com/stewid/SimInf (GPL-3).
 """
 
 import argparse
+import functools
 import pathlib
 import resource
 import time
@@ -31,6 +32,7 @@ BETA = 0.1
 #: The daily rate of becoming infectious, and that of being detected.
 ONSET = DETECTION = 0.2
 DAYS = 100
+DAILY = jg.Euler(1.0)
 
 
 def timed(run, repeats=3):
@@ -170,7 +172,7 @@ def farms(count, replicas=64, to_compare=2000):
     model = land.model()
     ts = np.arange(0, DAYS + 1, 10)
 
-    def simulated(seed, replicas=replicas, method=jg.Euler(1.0)):
+    def simulated(seed, replicas=replicas, method=DAILY):
         options = {"replicas": replicas, "seed": seed, "method": method}
         return jg.simulate(model, land.start, ts, **options, devices=1, progress=False)
 
@@ -183,9 +185,9 @@ def farms(count, replicas=64, to_compare=2000):
     print(f"  NumPy takes {theirs:.3f} s, which is {theirs / ours:.1f} times as long")
     for key, values in zip(("infection", "C"), by_hand.outbreaks(to_compare, 0)):
         print(f"  {key}: {mean_and_error(runs.totals[key][:, -1])}; NumPy {mean_and_error(values)}")
-    for method in (jg.Euler(1.0), jg.TauLeap()):
-        _, seconds = timed(lambda seed, method=method: simulated(seed, 1024, method), repeats=1)
-        print(f"  {method}: {1024 / seconds:,.0f} replicas a second, in a run of 1,024")
+    for method, many in ((DAILY, 1024), (jg.TauLeap(1.0), 1024), (jg.TauLeap(), 16)):
+        _, seconds = timed(functools.partial(simulated, replicas=many, method=method), repeats=1)
+        print(f"  {method}: {many / seconds:,.0f} replicas a second, in a run of {many:,}")
 
 
 if __name__ == "__main__":

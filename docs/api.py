@@ -34,6 +34,7 @@ def on_page_markdown(markdown, page, **_):
         return markdown
     named = named_in_the_manual()
     modules = {"jg": jg, "jg.noise": jg.noise, "jg.theory": jg.theory, "jg.plot": jg.plot}
+    modules["jg.mobility"] = jg.mobility
     for title, module in modules.items():
         markdown += f"\n## {title}\n"
         for name in sorted(module.__all__, key=str.lower):

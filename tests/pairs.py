@@ -34,6 +34,12 @@ AWAY, SOCIABLE, BUDGET = np.array([0.8, 0.2]), np.array([0.4, 1.5]), 2500
 FIRST_DATE = np.datetime64("2024-02-27T00:00:00")
 CONTACTS = np.array([[1.2, 0.4], [0.4, 0.3]])
 FIRST = {"S": [3000, 2000, 4500], "I": [500, 100, 60], "R": [0, 0, 0], "V": [1500, 0, 500]}
+#: A hop's links, and the pull of each site.
+PATHS, LURE = np.array([[0, 0, 1.5], [1, 0, 0.5], [0.3, 0.6, 0]]), np.array([0.4, 2.0, 1.0])
+#: The rows of a table of moves on one day: the source, the target and the count.
+TRADE = [(0, 1, 800), (None, 2, 600), (1, None, 900)]
+#: S, I, R, V, the second stage of I, and then the continuous variable W.
+ROWS, PEOPLE, WATER = 6, slice(0, 5), 5
 
 
 NEEDS = {
@@ -167,6 +173,9 @@ class Pairs:
             ),
             F.FOLLOW_UP: ("boost", jg.Transfer("V", "R", follows="jab", after=0.75 / self.unit)),
         }
+        rows = dict(zip(("from", "to", "head"), zip(*TRADE)), day=self.time([1.5] * len(TRADE)))
+        columns = {"time": "day", "source": "from", "target": "to", "count": "head"}
+        transfers[F.MOVES] = "trade", jg.Moves(rows, **columns, into="S")
         return dict(named for feature, named in transfers.items() if self.has(feature))
 
     def _mu(self):
@@ -212,11 +221,20 @@ class Pairs:
         counted = ("S", "I", "R") if has(F.AMONG) else None
         among, hosts = (None, counted) if self.names_hosts else (counted, None)
         noises = [0.25 / unit**0.5 if has(F.NOISE) else None] + [None] * len(self.rules)
+        by = {"I": "1 + 1 / 2", "R": 0.5} if has(F.WEIGHTS) else "I"
         events = {
-            f"infection{k}": jg.Infection("S", "I", "I", rate, self._rule(*rule), among, noises[k])
+            f"infection{k}": jg.Infection("S", "I", by, rate, self._rule(*rule), among, noises[k])
             for k, rule in enumerate(self.rules)
         }
-        events["recovery"] = jg.Transition("I", "R", "alpha", stages=1 + has(F.STAGES))
+        after_illness = {"R": "cured", "S": "1 - cured"} if has(F.BRANCHES) else "R"
+        events["recovery"] = jg.Transition("I", after_illness, "alpha", stages=1 + has(F.STAGES))
+        if has(F.BRANCHES):
+            params["cured"] = 0.6
+        if has(F.HOP):
+            events["roam"] = jg.Hop(("S", "I"), 0.1 * unit, PATHS, arrive="lure")
+            params["lure"] = LURE
+        if has(F.CONTINUOUS):
+            events["drink"] = jg.Infection("S", "I", "W", 0.04 * unit, among=among)
         if has(F.BIRTHS):
             events["birth"] = jg.Birth("S", 0.1 * unit, per="V")
             events["death"] = jg.Transition("S", None, 0.04 * unit)
@@ -229,6 +247,7 @@ class Pairs:
             events,
             params,
             self._mu(),
+            continuous={"W": f"{unit} * (5 * I - 0.4 * W)"} if has(F.CONTINUOUS) else {},
             hosts=hosts,
             transfers=self._transfers(),
             outputs={"half": "S / 2", "ill": "total(I)"} if has(F.OUTPUTS) else {},
@@ -250,7 +269,7 @@ class Pairs:
             warnings.filterwarnings("ignore", "Nothing uses the network's links")
             return engine(self.model(), self.start(), *arguments, t0=self.time(0), **options)
 
-    # In NumPy. Counts have the shape (worlds, 5, sites, groups): S, I, R, V and I's second stage.
+    # In NumPy. Counts have the shape (worlds, ROWS, sites, groups).
 
     def _hops(self, day):
         if not self.has(F.TORUS):
@@ -311,7 +330,7 @@ class Pairs:
     def _channels(self, day, x, mood, shock):
         """Each one's rates, and the cells that it takes from and gives to."""
         has, cells = self.has, np.arange(x[0].size).reshape(x[0].shape)
-        s, early, _, v, late = x.swapaxes(0, 1)
+        s, early, r, v, late, w = x.swapaxes(0, 1)
         i = early + late
         beta = self.beta * mood * (1 + day / 8 * has(F.DRIFT))
         if has(F.SCHEDULE) and day > 2.5 and not (has(F.INFECTIVITY) and has(F.DRIFT)):
@@ -324,26 +343,38 @@ class Pairs:
             beta = beta / (1 + i / 2000)
         if has(F.REMOTE_FORMULA):
             beta = beta * np.exp(-i.sum(axis=(1, 2), keepdims=True) / 5000)
-        people = x.sum(axis=1) - has(F.AMONG) * v
-        first, *others = (self._force(*rule, day, i, people) for rule in self.rules)
+        people = x[:, PEOPLE].sum(axis=1) - has(F.AMONG) * v
+        ill = 1.5 * i + 0.5 * r if has(F.WEIGHTS) else i
+        first, *others = (self._force(*rule, day, ill, people) for rule in self.rules)
         yield beta * s * (shock * first + sum(others)), cells[0], cells[1]
+        recoveries, last_stage = (0.5 * late, 4) if has(F.STAGES) else (0.25 * i, 1)
         if has(F.STAGES):
             yield 0.5 * early, cells[1], cells[4]
-            yield 0.5 * late, cells[4], cells[2]
-        else:
-            yield 0.25 * i, cells[1], cells[2]
+        cured = 0.6 if has(F.BRANCHES) else 1
+        yield cured * recoveries, cells[last_stage], cells[2]
+        yield (1 - cured) * recoveries, cells[last_stage], cells[0]
+        if has(F.CONTINUOUS):
+            yield 5 * i - 0.4 * w, None, cells[WATER]
+            yield 0.04 * s * self._force(None, 0, day, w, people), cells[0], cells[1]
+        here, there = np.nonzero(PATHS)
+        for k in (0, 1, 4) if has(F.HOP) else ():
+            rates = 0.1 * (PATHS * LURE)[here, there][:, None]
+            yield rates * x[:, k, here], cells[k, here], cells[k, there]
         if has(F.BIRTHS):
             yield 0.1 * v, None, cells[0][:, [0, 0]] if has(F.AGEING) else cells[0]
             yield 0.04 * s, cells[0], None
         if has(F.AGEING):
-            yield 0.1 * x[..., 0], cells[..., 0], cells[..., 1]
+            yield 0.1 * x[:, PEOPLE, :, 0], cells[PEOPLE, :, 0], cells[PEOPLE, :, 1]
         here, there = np.nonzero(self.links) if self.mu else ([], [])
         for k in range(5):
             rates = self._mu_of(k, day) * self._hops(day)[here, there][:, None]
             yield rates * x[:, k, here], cells[k, here], cells[k, there]
 
     def first(self):
-        counts = np.array([*FIRST.values(), [0, 0, 0]], float).repeat(self.fine, axis=1) / self.fine
+        counts = (
+            np.array([*FIRST.values(), [0, 0, 0], [0, 0, 0]], float).repeat(self.fine, axis=1)
+            / self.fine
+        )
         counts[3] *= not self.has(F.INFECTIVITY)
         return counts[..., None].repeat(self.groups, axis=-1)
 
@@ -361,7 +392,28 @@ class Pairs:
         """The sums over the channels of rate × jump and of rate × jump², for one day."""
         jumps = self._stoichiometry()
         rates = np.concatenate([r.ravel() for r, *_ in self._channels(day, counts[None], 1.0, 1.0)])
-        return rates @ jumps, (jumps.T * rates) @ jumps
+        return rates @ jumps, self._noise(jumps, rates)
+
+    def _noise(self, jumps, rates):
+        """The sum of rate × jump², to which the continuous variable adds nothing."""
+        of_people = jumps * (np.arange(jumps.shape[1]) < WATER * jumps.shape[1] // ROWS)
+        return (of_people.T * rates) @ of_people
+
+    def _traded(self, x, covariance, source, target, count):
+        """The worlds and the covariance after one row of `TRADE`."""
+        cells = np.arange(x.shape[1]).reshape(self.first().shape)
+        one_at = np.eye(x.shape[1])
+        if source is None:
+            return x + count * one_at[cells[0, target, 0]], covariance
+        here = cells[PEOPLE, source].ravel()
+        moves = -one_at[here] + (0 if target is None else one_at[cells[PEOPLE, target].ravel()])
+        present = x[:, here].mean(axis=0)
+        size, shares = present.sum(), present / present.sum()
+        slopes = count / size * (np.eye(len(here)) - shares[:, None])
+        after = one_at + moves.T @ slopes @ one_at[here]
+        hypergeometric = count * (1 - count / size) * (np.diag(shares) - np.outer(shares, shares))
+        x = x + count * x[:, here] / x[:, here].sum(axis=1, keepdims=True) @ moves
+        return x, after @ covariance @ after.T + moves.T @ hypergeometric @ moves
 
     def answer(self, by_chance):
         """The mean fields at `DAYS`, the variance of the total of S, and the mean's own error."""
@@ -374,7 +426,7 @@ class Pairs:
             return np.concatenate([r.reshape(len(x), -1) for r, *_ in channels], axis=1)
 
         x, covariance, walk, found = np.tile(first.ravel(), (worlds, 1)), 0 * np.eye(size), 0, []
-        jabbed = np.zeros((worlds, size // 5))
+        jabbed = np.zeros((worlds, size // ROWS))
         for step in range(round(DAYS[-1] / STEP)):
             middle, mood, shock = (step + 0.5) * STEP, 1.0, 1.0
             if worlds > 1 and has(F.WALK):
@@ -389,18 +441,18 @@ class Pairs:
             centre = x.mean(axis=0, keepdims=True)
             slopes = (rates(middle, centre + 1e-3 * np.eye(size)) - rates(middle, centre)) @ jumps
             half = scipy.linalg.expm(slopes.T / 1e-3 * STEP / 2)
-            noise = (jumps.T * rates(middle, centre)[0]) @ jumps * STEP
+            noise = self._noise(jumps, rates(middle, centre)[0]) * STEP
             covariance = half @ (half @ covariance @ half.T + noise) @ half.T
             k1 = rates(middle, x, mood, shock) @ jumps
             k2 = rates(middle, x + STEP / 2 * k1, mood, shock) @ jumps
             k3 = rates(middle, x + STEP / 2 * k2, mood, shock) @ jumps
             k4 = rates(middle, x + STEP * k3, mood, shock) @ jumps
             x, day = x + STEP / 6 * (k1 + 2 * k2 + 2 * k3 + k4), round((step + 1) * STEP, 9)
-            cells, s = size // 5, x[:, : size // 5]
+            cells, s = size // ROWS, x[:, : size // ROWS]
             # Those who wait for a second dose move and age as all in V do.
             in_v = slice(3 * cells, 4 * cells)
             jabbed = jabbed @ scipy.linalg.expm(slopes[in_v, in_v] / 1e-3 * STEP)
-            moves = np.kron([[-1, 0, 0, 1, 0]], np.eye(cells))
+            moves = np.kron([[-1, 0, 0, 1, 0, 0]], np.eye(cells))
             if has(F.TRANSFERS) and day in (0.5, 3):
                 after = np.eye(size) + 0.1 * moves.T @ np.eye(cells, size)
                 binomial = 0.09 * (moves.T * s.mean(axis=0)) @ moves
@@ -413,13 +465,15 @@ class Pairs:
                 x = x + BUDGET * s / s.sum(axis=1, keepdims=True) @ moves
                 covariance = after @ covariance @ after.T
             if has(F.FOLLOW_UP) and day in (1.25, 3.75):
-                x = x + jabbed @ np.kron([[0, 0, 1, -1, 0]], np.eye(cells))
+                x = x + jabbed @ np.kron([[0, 0, 1, -1, 0, 0]], np.eye(cells))
+            for row in TRADE if has(F.MOVES) and day == 1.5 else ():
+                x, covariance = self._traded(x, covariance, *row)
             if day in DAYS:
-                fields = x.reshape(worlds, 5, 3, self.fine, self.groups).sum(axis=3)
+                fields = x.reshape(worlds, ROWS, 3, self.fine, self.groups).sum(axis=3)
                 fields[:, 1] += fields[:, 4]
                 if has(F.INFECTIVITY):  # its I is everyone ever infected
                     fields[:, 1] += fields[:, 2]
                 spread = fields[:, 0].sum(axis=(1, 2)).var() + covariance[:cells, :cells].sum()
-                fields = fields[:, :4]
+                fields = fields[:, [0, 1, 2, 3, WATER]]
                 found.append((fields.mean(axis=0), spread, fields.std(axis=0) / worlds**0.5))
         return tuple(map(np.array, zip(*found)))

@@ -20,6 +20,7 @@ NAMES = {
     "ChainBinomial": "XLA Euler",
     "Direct": "XLA direct",
     "OnSites": "XLA by site",
+    "Plain": "XLA plain",
     "CohortLeap": "cohorts",
     "OnCarriers": "carriers",
     "OnIndividuals": "individuals",

@@ -6,6 +6,7 @@ import pytest
 from generated import HORIZON, Case
 from generated_groups import GroupedCase
 from generated_plans import PlannedCase
+from generated_water import WateredCase
 from reference import chi_square
 
 import jaxgrid as jg
@@ -103,6 +104,29 @@ def test_stages_budgets_and_outputs_match_scipy_at_huge_counts(shape, formulas):
         assert_leaps_match(case, model, start, true, shape)
         np.testing.assert_allclose(limit["caught"], case.caught, atol=0.002 * case.caught[-1])
         np.testing.assert_allclose(limit["protected"], limit["W"] + limit["V"] / 2, rtol=1e-5)
+
+
+@cases([100, 101, 109], [1], quick=[], studied=[101])
+@pytest.mark.runs("XLA leap", "kernel leap")
+def test_water_hops_and_trade_match_scipy_at_huge_counts(shape, formulas):
+    for values in range(2):
+        case = WateredCase(shape, values, formulas=formulas, people=2e7)
+        model, start, true = case.model(), case.start(), case.limit(TS)
+        assert case.error(jg.solve(model, start, TS).totals, true) < 0.001, values
+        assert_leaps_match(case, model, start, true, shape)
+
+
+@cases([100], [1], quick=[])
+@pytest.mark.runs("XLA plain", "kernel direct", "kernel leap", "kernel Euler")
+def test_hops_branches_and_passages_have_the_law_of_the_master_equation(shape, formulas):
+    case = WateredCase(shape, formulas=formulas, people=2, small=True)
+    model, law = case.model(), case.law(2.0)
+    for method in (jg.Exact(), jg.Exact(backend="xla"), jg.TauLeap(1 / 64), jg.Euler(1 / 512)):
+        options = {"replicas": 20_000, "seed": 0, "method": method, "keep_fields": True}
+        runs = jg.simulate(model, case.start(), [0.7, 2.0], first={"met": "catch_I"}, **options)
+        assert chi_square(runs, law, case.compartments) > 1e-3, method
+        has_passed = runs.first["met"][:, None] <= runs.ts[:, None] + 1e-6
+        np.testing.assert_array_equal(has_passed, runs.fields["catch_I"] > 0)
 
 
 @cases([101, 105, 111], [0], quick=[], studied=[101, 105])

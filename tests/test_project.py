@@ -23,7 +23,7 @@ from jaxgrid.cli.arguments import parser
 
 ROOT = pathlib.Path(__file__).parents[1]
 LAYERS = ["core", "random", "space", "formula", "system", "engines", "run", "model", "analysis"]
-LAYERS += ["inference", "io", "theory", "plot", "cli", "extend", "compat", "__main__"]
+LAYERS += ["inference", "io", "theory", "mobility", "plot", "cli", "extend", "compat", "__main__"]
 #: The methods that may import from a later layer when they are called.
 LATE = ("plot", "save", "load", "model", "description", "to_hubverse")
 PAGES = {
@@ -133,7 +133,7 @@ RESULTS += " Probability Sensitivity SimulationError Smoothed Solution State Stu
 
 
 def public():
-    for module in (jg, jg.theory, jg.plot, jg.noise):
+    for module in (jg, jg.theory, jg.plot, jg.noise, jg.mobility):
         yield from (getattr(module, x) for x in module.__all__ if callable(getattr(module, x)))
 
 

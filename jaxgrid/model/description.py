@@ -17,12 +17,16 @@ from jaxgrid.model.adapters import is_written_on_arrays
 from jaxgrid.model.commuting import Commuting
 from jaxgrid.model.contact import Contact, SharedContact
 from jaxgrid.model.events import Birth, Event
+from jaxgrid.model.hops import Hop
+from jaxgrid.model.movements import Moves
 from jaxgrid.model.specification import Specification
 from jaxgrid.model.transfers import Transfer
+from jaxgrid.model.variables import EVEN
 from jaxgrid.space import labels
 from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.network import Network
+from jaxgrid.space.points import Points
 from jaxgrid.space.torus import Torus
 from jaxgrid.system.description import PythonCode, in_use, summarised
 from jaxgrid.system.infectivity import ROLES, Infectivity
@@ -86,6 +90,8 @@ def value_of(value: Any, name: str) -> Any:
         case Parameter():
             remedy = "Write it as a formula in t, or as a Series."
             return PythonCode(f"the {type(value).__name__} {name}", value.described, remedy)
+        case str():  # a formula for μ
+            return value
         case Mapping():
             return {key: value_of(each, name) for key, each in value.items()}
     return np.asarray(value, float) if np.ndim(value) else float(value)
@@ -102,17 +108,17 @@ def _space(space: Space, epoch: float | None) -> Description | PythonCode:
         if space.shape:
             return PythonCode(f"the space {type(space).__name__}", lambda: space.digest)
         return {}
+    sites = list(space.names) if space.names else space.size
+    places = in_use(positions=space.positions, lonlat=space.lonlat or None)
+    if isinstance(space, Points):
+        return {"sites": sites, "points": True} | places
     links: Any = _sparse(space.rates)
     if space.timetable is not None:
         links = _scheduled(
             space.timetable.counted_from(epoch),
             [links | {"values": links["values"] * x} for x in space.timetable.values],
         )
-    return in_use(
-        sites=list(space.names) if space.names else space.size,
-        links=links,
-        positions=space.positions,
-    )
+    return {"sites": sites, "links": links} | places
 
 
 def _laid_rule(contact: Contact) -> Description:
@@ -154,6 +160,8 @@ def _contact(contact: Contact, model: Specification) -> Description | PythonCode
             else in_order(contact.kernel)
         }
     gamma = {} if contact.gamma == 1 else {"gamma": contact.gamma}
+    if not contact.normalise:
+        gamma["normalise"] = False
     kernel = contact.kernel
     kind = "shared" if isinstance(contact, SharedContact) else "kernel"
     if not isinstance(kernel, Kernel):
@@ -169,11 +177,45 @@ def _contact(contact: Contact, model: Specification) -> Description | PythonCode
     )
 
 
+def _by_compartment(formulas: Mapping[Any, str]) -> Description:
+    """Chances or weights. A file writes the outside of the population as "", having no None."""
+    return {name or "": formula for name, formula in formulas.items()}
+
+
+def _hop(hop: Hop) -> Description:
+    """One of `[transitions]` that leads to another site."""
+    return in_use(
+        hop=tuple(hop.compartments),
+        rate=hop.rate,
+        links=hop.links and _sparse(hop.links.matrix),
+        arrive=None if hop.arrive == EVEN else hop.arrive,
+    )
+
+
+def _moves(moves: Moves, name: str) -> Description:
+    """One of `[transfers]` that is a table, with its sites by number."""
+    table = moves.table
+    assert table is not None
+    if moves.are_dates:
+        raise ValueError(NO_EPOCH.format(f"The table of moves {name!r}"))
+    rows = {
+        "time": np.repeat(moves.at, np.diff(table.firsts)),
+        "source": table.sources,
+        "target": table.targets,
+        "count": table.counts,
+    }
+    return in_use(moves=rows, into=moves.into, among=moves.among)
+
+
 def _event(event: Event, model: Specification) -> Description:
     """One of `[transitions]`."""
-    causes = {"per" if isinstance(event, Birth) else "by": event.causes}
+    if isinstance(event, Hop):
+        return _hop(event)
+    causes = {
+        "per" if isinstance(event, Birth) else "by": _by_compartment(event.weights) or event.causes
+    }
     contact = event.contact and _contact(event.contact, model)
-    ends = {"from": event.source, "to": event.target}
+    ends = {"from": event.source, "to": _by_compartment(event.chances) or event.target}
     return in_use(
         **ends,
         **causes,
@@ -234,8 +276,10 @@ def description_of_model(model: Specification) -> Description:
             ageing=params.pop(axis.ageing) if axis.ageing else None,
             params={name: params.pop(name) for name in axis.matrices if not is_plain},
         )
+    transfers = {name: _transfer(transfer) for name, transfer in model.plain_transfers.items()}
+    transfers |= {name: _moves(moves, name) for name, moves in model.movements}
     return in_use(
-        compartments=model.compartments,
+        compartments=model.variables.counted,
         infected=model.named_infected,
         hosts=model.named_hosts,
         space=_space(model.space, model.epoch),
@@ -243,8 +287,9 @@ def description_of_model(model: Specification) -> Description:
         params=params,
         **laws,
         define=dict(model.define),
+        continuous=dict(model.continuous),
         transitions={name: _event(event, model) for name, event in model.transitions.items()},
-        transfers={name: _transfer(transfer) for name, transfer in model.transfers.items()},
+        transfers=transfers,
         outputs=dict(model.outputs),
         labels=dict(model.captions.labels),
         units=dict(model.captions.units),

@@ -1,7 +1,21 @@
 """Which compartments are infected, read off the events that the user wrote."""
 
 from jaxgrid.model.compiling.form import Form
+from jaxgrid.model.events import Event
 from jaxgrid.system.disease import Link, reachable
+
+
+def _reservoirs_behind(event: Event, form: Form) -> set[str]:
+    """The continuous variables that a transition's rate reads, and its target goes on to feed."""
+    if event.source is None or event.target is None:
+        return set()
+    others = [other for _, other in form.events if other.source not in (None, event.source)]
+    links: list[Link] = [(other.source, other.target) for other in others if other.target]
+    for variable, source in form.continuous:
+        links += [(shedder, variable) for shedder in form.formulas.counts_in(source)]
+    links = [link for link in links if event.source not in link]
+    read = form.formulas.counts_in(event.rate) & dict(form.continuous).keys()
+    return set(read & reachable([event.target], links))
 
 
 def infected_compartments(form: Form) -> tuple[str, ...]:
@@ -13,13 +27,14 @@ def infected_compartments(form: Form) -> tuple[str, ...]:
     """
     formulas = form.formulas
     events = [event for _, event in form.events]
-    infections = [event for event in events if event.contact]
-    infectious = {name for event in infections for name in event.causes}
+    causes = [set(e.causes) if e.contact else _reservoirs_behind(e, form) for e in events]
+    infections = [event for event, own in zip(events, causes) if own]
+    infectious = set[str]().union(*causes)
     caught = {event.target for event in infections}
     susceptible = {event.source for event in infections} - infectious - caught
     links: list[Link] = []
     for event in events:
-        if event.source and event.target and not event.contact:
+        if event.source and event.target and event not in infections:
             links.append((event.source, event.target))
         if event.source is None and susceptible.isdisjoint(event.causes):
             links += [(parent, event.target) for parent in event.causes]

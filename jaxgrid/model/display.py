@@ -8,8 +8,11 @@ from jaxgrid.core.dates import dates_at
 from jaxgrid.formula.parse import parse
 from jaxgrid.formula.tree import BINDING, text
 from jaxgrid.model.events import Event
+from jaxgrid.model.hops import Hop
+from jaxgrid.model.movements import Moves
 from jaxgrid.model.specification import Specification
 from jaxgrid.model.transfers import Transfer
+from jaxgrid.model.variables import EVEN
 
 
 def _sum(names: tuple[str, ...]) -> str:
@@ -17,13 +20,21 @@ def _sum(names: tuple[str, ...]) -> str:
     return names[0] if len(names) == 1 else f"({' + '.join(names)})"
 
 
+def _factor(model: Specification, formula: str) -> str:
+    """A formula, in brackets if a product would need them."""
+    return formula if formula in model.values else text(parse(formula), BINDING["*"])
+
+
 def _propensity(model: Specification, event: Event) -> str:
     """An event's rate at a site, as a formula."""
-    is_name = event.rate in model.values
-    factors = [event.rate if is_name else text(parse(event.rate), BINDING["*"])]
+    factors = [_factor(model, event.rate)]
+    if isinstance(event, Hop):
+        pull = [] if event.arrive == EVEN else [f"{_factor(model, event.arrive)} at the other end"]
+        return " * ".join([*factors, _sum(tuple(event.compartments)), "links", *pull])
     factors += [event.source] if event.source else []
     if event.contact:
-        ill = _sum(event.causes)
+        weighted = [f"{_factor(model, x)} * {name}" for name, x in event.weights.items()]
+        ill = _sum(tuple(weighted) or event.causes)
         among = _sum(tuple(model.among_of(event)))
         is_plain = (
             event.contact.gamma == 1 and not event.contact.weights and event.contact.is_built_in
@@ -55,8 +66,10 @@ def _when(transfer: Transfer) -> str:
     return "at t = " + ", ".join(times)
 
 
-def _transfer(name: str, transfer: Transfer) -> str:
+def _transfer(name: str, transfer: Transfer | Moves) -> str:
     """One line on a transfer."""
+    if isinstance(transfer, Moves):
+        return f"{name}: {transfer!r}"
     ends = f"{transfer.source or 'outside'} to {transfer.target or 'outside'}"
     details = [f"{role} {source}" for role, source in transfer.formulas.items()]
     if transfer.shared:
@@ -70,16 +83,24 @@ def equations(model: Specification) -> str:
     lines += [f"{name} = {source}" for name, source in model.define.items()] + [""]
     system = model.system
     for name in model.compartments:
-        terms = []
+        terms = [f"+ {model.continuous[name]}"] if name in model.continuous else []
         for label, event in model.transitions.items():
-            if event.target == name:
+            if isinstance(event, Hop) and name in event.compartments:
+                terms.append(f"+ {label}({name})")
+            elif name in event.chances:
+                terms.append(f"+ {_factor(model, event.chances[name])} * {label}")
+            elif event.target == name:
                 terms.append(f"+ {label}")
             elif event.source == name:
                 terms.append(f"- {label}")
+        if name in model.variables.mu_formulas:
+            terms.append(
+                f"+ migration({_factor(model, model.variables.mu_formulas[name])} * {name})"
+            )
         mu = system.mu_name(name)
         if mu and model.parameters[mu].extent.high > 0:
             terms.append(f"+ {mu} * migration({name})")
-        if system.ageings:
+        if system.ageings and name not in model.continuous:
             terms.append(f"+ ageing({name})")
         lines.append(f"d{name}/dt = {' '.join(terms).removeprefix('+ ') or 0}")
     lines += [_transfer(name, transfer) for name, transfer in model.transfers.items()]
@@ -93,10 +114,13 @@ def equations(model: Specification) -> str:
 
 def diagram(model: Specification) -> str:
     """As SVG: the compartments in a row, with an arrow for each flow. A transfer's is dashed."""
-    flows = [(k, e.source, e.target, "0") for k, e in model.transitions.items()]
-    flows += [
-        (k, e.source, e.target, "5") for k, e in model.transfers.items() if e.source != e.target
-    ]
+    flows = []
+    for name, event in model.transitions.items():
+        if not isinstance(event, Hop):
+            flows += [(name, event.source, target, "0") for target in event.targets]
+    for name, transfer in model.plain_transfers.items():
+        if transfer.source != transfer.target:
+            flows.append((name, transfer.source, transfer.target, "5"))
     half = 16 + 4 * max(map(len, model.compartments))
     pitch = 2 * half + 24 + 7 * max((len(name) for name, *_ in flows), default=4)
     x = {name: pitch * (k + 0.5) for k, name in enumerate(model.compartments)}

@@ -64,6 +64,8 @@ def described_in_version_1(model: Specification) -> Description:
         "infectivity": [_law(law) for law in model.infectivity or ()],
     } | _given(
         define=dict(model.define),
+        continuous=dict(model.continuous),
+        movements=[name for name, _ in model.movements],
         infected=model.named_infected,
         outputs=dict(model.outputs),
         hosts=model.named_hosts,

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # A network's sites are named in the picture up to this many.
 LABELLED = 20
+# Among more, a site whose value is zero is only a grey speck.
+OUTLINED = 1000
 
 
 def frames(
@@ -85,17 +87,20 @@ def _network(ax: Axes, space: Network, values: np.ndarray, scale: dict[str, Any]
         points = np.pad(space.positions, [(0, 0), (0, 1)])[:, :2]
     links = np.stack(space.hops.nonzero(), axis=1)
     ax.add_collection(LineCollection(list(points[links]), colors="0.75", linewidths=0.6, zorder=1))
-    size = np.clip(3000 / space.size, 6, 140)
     # Where dots overlap, the largest in size lie on top.
     order = np.argsort(np.nan_to_num(np.abs(values), nan=-1), kind="stable")
+    is_crowded = space.size > OUTLINED
+    if is_crowded:  # the few where something has happened would be lost among the others
+        ax.scatter(*points.T, s=2, c="0.85", linewidths=0, zorder=1.5, rasterized=True)
+        order = order[np.nan_to_num(values[order]) != 0]
     dots = ax.scatter(
         points[order, 0],
         points[order, 1],
         c=values[order],
-        s=size,
+        s=np.clip(3000 / space.size, 6, 140),
         zorder=2,
         edgecolors="0.3",
-        linewidths=0.3,
+        linewidths=0.1 if is_crowded else 0.3,
         plotnonfinite=True,
         **scale,
     )
@@ -118,6 +123,8 @@ def _network(ax: Axes, space: Network, values: np.ndarray, scale: dict[str, Any]
     if space.positions is None:
         ax.set_axis_off()
     ax.set(xlabel="x", ylabel="y")
+    if space.lonlat:  # a degree of longitude is shorter than one of latitude
+        ax.set(xlabel="longitude", ylabel="latitude", aspect=1 / np.cos(np.radians(centre[1])))
     return dots
 
 

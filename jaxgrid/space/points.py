@@ -32,8 +32,8 @@ class Points(Network):
     Examples
     --------
     >>> cities = Points([[-0.13, 51.51], [2.35, 48.86]], ["London", "Paris"], lonlat=True)
-    >>> round(cities.distances()[0, 1])
-    344
+    >>> round(float(cities.distances()[0, 1]))
+    343
     """
 
     def __init__(

@@ -37,6 +37,9 @@ def slopes_of(system: System) -> dict[str, Expression]:
 def changes_beside_jumps(system: System) -> dict[str, Expression]:
     """In the limit, the rates of change that `System.jumps` leaves out: of flows and of travel."""
     changes = slopes_of(system)
+    for name, change in changes.items():
+        # A solver can then step past a formula that gives no number, which is named afterwards.
+        changes[name] = build.where(build.isfinite(change), change, 0)
     for event in system.table.travels:
         balance = event.arrivals - event.propensity
         name = str(event.source)

@@ -39,7 +39,7 @@ MISTAKES = {
     "1 to 3 axes": lambda: jg.Grid((2, 2, 2, 2)),
     "boundary: 'open'": lambda: jg.Grid(2, "open"),
     r"rates\[0, 1\]": lambda: jg.Network([[0, -1], [1, 0]]),
-    r"counts\['I'\] must be whole": lambda: jg.Counts({"I": 0.5}),
+    r"counts\['I'\] must be whole": lambda: simulate(start=jg.Counts({"I": 0.5})),
     "outside the mask": lambda: simulate(MASKED, jg.Counts({"S": [1, 1]})),
     "start: 'E' is not one of": lambda: simulate(start=jg.Counts({"E": 1})),
     "start must be a jg.Counts": lambda: simulate(start={"S": 1}),

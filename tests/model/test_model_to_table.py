@@ -11,7 +11,7 @@ from generated import Case
 from generated_groups import GroupedCase
 from generated_plans import PlannedCase
 from laws import EPIDEMICS
-from pairs import Pairs, can_be_written, implied
+from pairs import WATER, Pairs, can_be_written, implied
 
 import jaxgrid as jg
 from jaxgrid.system.features import Feature
@@ -26,7 +26,7 @@ def drift_and_diffusion(network, places, counts, time):
     rates = network.propensities(state, time)
     jumps = network.stoichiometry.toarray()[places]
     np.testing.assert_allclose(network.slope(state, time)[places], jumps @ rates, atol=1e-9)
-    return jumps @ rates, (jumps * rates) @ jumps.T
+    return jumps @ rates, (jumps * rates * ~network.is_continuous) @ jumps.T
 
 
 def assert_alike(found, expected, rtol=1e-6):
@@ -41,6 +41,7 @@ def check_pair(features, number):
     counts[2] += 100
     if Feature.STAGES in features:
         counts[4] += 100
+    counts[WATER] += 70 * (Feature.CONTINUOUS in features)
     # On a torus the two take a kernel's mean over a cell from other points.
     is_averaged = (
         Feature.TORUS in features and {Feature.KERNEL, Feature.SHARED_BY_DISTANCE} & features
@@ -52,14 +53,17 @@ def check_pair(features, number):
         start = jg.Draws(first, latent={"shut": [switched], "alarm": [switched]})
         network = system.flatten(start)
         early, *late = network.index["I"].reshape(-1, *system.cells.shape)
-        places = np.ravel(
-            [network.index["S"], early, network.index["R"], network.index["V"], *late]
+        rows = dict(
+            enumerate([network.index["S"], early, network.index["R"], network.index["V"], *late])
         )
+        if Feature.CONTINUOUS in features:
+            rows[WATER] = network.index["W"]
+        own = np.arange(counts.size).reshape(counts.shape)[list(rows)].ravel()
         time = day if case.is_dated else case.time(day)
-        found = drift_and_diffusion(network, places, counts.ravel()[: len(places)], time)
+        found = drift_and_diffusion(network, np.ravel([*rows.values()]), counts.flat[own], time)
 
         drift, diffusion = case.drift_and_diffusion(day, counts)
-        expected = drift[: len(places)], diffusion[: len(places), : len(places)]
+        expected = drift[own], diffusion[np.ix_(own, own)]
         assert_alike([x / case.unit for x in found], expected, 0.03 if is_averaged else 1e-6)
 
 

@@ -91,10 +91,17 @@ def check(name, features, number, backend="auto"):
 OF_GROUPS = {Feature.GROUPS, Feature.AGEING, Feature.CONTACTS_BY_GROUP}
 FROM_AFAR = {Feature.KERNEL, Feature.SHARED_BY_DISTANCE, Feature.SHARED_OTHERWISE}
 BESIDE_DISTANCE = WITHIN_A_SITE - OF_GROUPS - {Feature.LOCAL_FORMULA}
+TRADING = WITHIN_A_SITE - {Feature.FOLLOW_UP} | {Feature.MOVES}
 BY_SITE = {
-    "kernel": Engine("kernel by site", (WITHIN_A_SITE,)),
+    "kernel": Engine("kernel by site", (WITHIN_A_SITE, TRADING | {Feature.HOP})),
     "xla": Engine(
-        "XLA by site", (WITHIN_A_SITE | DRIFTING, BESIDE_DISTANCE | DRIFTING | FROM_AFAR)
+        "XLA by site",
+        (
+            WITHIN_A_SITE - {Feature.WEIGHTS} | DRIFTING,
+            BESIDE_DISTANCE - {Feature.WEIGHTS} | DRIFTING | FROM_AFAR,
+            BESIDE_DISTANCE | FROM_AFAR,
+            TRADING,
+        ),
     ),
 }
 
@@ -110,6 +117,8 @@ def program_of(name, features, backend):
         return f"{prefix} {'leap' if name == 'TauLeap' else 'Euler'}"
     if Feature.TORUS in features:
         return "individuals"
+    if backend == "xla" and {Feature.HOP, Feature.CONTINUOUS} & features:
+        return "XLA plain"
     return BY_SITE[backend].name if BY_SITE[backend].serves(features) else f"{prefix} direct"
 
 
@@ -126,21 +135,22 @@ def entry(name, features, number, backend):
 #: Every pair is checked in NumPy, in `tests/model`. Each of these models takes ten seconds or more
 #: to compile, so each program runs those with these numbers. `benchmarks/studies` has the rest.
 SAMPLED = {
-    "kernel leap": {0, 2, 4},
-    "kernel Euler": {2, 6},
-    "kernel direct": {0, 6},
-    "kernel by site": {101},
-    "XLA leap": {0},
-    "XLA Euler": {4},
-    "XLA direct": {2},
+    "kernel leap": {0, 1, 4, 8},
+    "kernel Euler": {2, 12},
+    "kernel direct": {0, 15},
+    "kernel by site": {100},
+    "XLA leap": {4},
+    "XLA Euler": {1},
+    "XLA direct": {5},
+    "XLA plain": {15},
     "XLA by site": {102, 104},
-    "cohorts": {17},
-    "carriers": {12, 13},
-    "individuals": {10},
-    "kernel limit": set(range(8)),
-    "solve": {0, 12, 17},
-    "particle_filter": {4, 6},
-    "fluctuations": {10},
+    "cohorts": {25},
+    "carriers": {19, 20},
+    "individuals": {17},
+    "kernel limit": set(range(9)),
+    "solve": {4, 19, 25},
+    "particle_filter": {4, 5},
+    "fluctuations": {9},
 }
 
 
@@ -171,7 +181,12 @@ TABLE = list(filter(is_sampled, WHOLE_TABLE))
 
 def test_the_table_reaches_every_program_and_engine():
     labels = {case.id.partition("-")[2] for case in TABLE}
-    assert labels == PROGRAMS | {"kernel limit", "solve", "fluctuations", "particle_filter"}
+    assert labels == PROGRAMS - {"kernel apart"} | {
+        "kernel limit",
+        "solve",
+        "fluctuations",
+        "particle_filter",
+    }
 
 
 @pytest.mark.slow

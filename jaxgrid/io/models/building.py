@@ -9,9 +9,12 @@ import scipy
 
 from jaxgrid.core import checks
 from jaxgrid.engines.methods import Euler, Exact, Method, TauLeap
+from jaxgrid.formula.parse import parse
+from jaxgrid.formula.tree import Kind, names
 from jaxgrid.inference import noise
 from jaxgrid.inference.reporting import Waits
 from jaxgrid.io.models import column_roles
+from jaxgrid.io.models.movement import hop_of, moves_of
 from jaxgrid.io.models.spaces import space_of
 from jaxgrid.io.models.values import KINDS, Context, checked
 from jaxgrid.model.commuting import USUAL_TIME_AWAY, Commuting
@@ -20,6 +23,7 @@ from jaxgrid.model.events import Birth, Event, Infection, Transition
 from jaxgrid.model.groups import Axis, Groups
 from jaxgrid.model.kinds import warn_of_multiplied_births
 from jaxgrid.model.model import Model
+from jaxgrid.model.movements import Moves
 from jaxgrid.model.transfers import Transfer
 from jaxgrid.system.infectivity import ROLES, Infectivity
 from jaxgrid.system.kernel import Kernel
@@ -33,6 +37,7 @@ CHANGES: tuple[str, ...] = (
     "transfers",
     "params",
     "define",
+    "continuous",
     "infected",
     "hosts",
     "outputs",
@@ -71,6 +76,7 @@ def _contact(given: object, what: str, context: Context) -> Contact:
     """The contact rule that a transition's `contact` describes."""
     keys = (
         "gamma",
+        "normalise",
         "kernel",
         "shared",
         "reach",
@@ -105,24 +111,33 @@ def _contact(given: object, what: str, context: Context) -> Contact:
     kind = next((key for key in ("kernel", "shared") if key in given), None)
     if kind is None:
         return LocalContact(**checked(given, what, (), ["gamma"]))
-    checked(given, what, [kind], ("reach", "params", *(["gamma"] if kind == "kernel" else [])))
+    checked(
+        given,
+        what,
+        [kind],
+        ("reach", "params", *(["gamma", "normalise"] if kind == "kernel" else [])),
+    )
     if isinstance(given[kind], str):
         kernel = Kernel(given[kind], reach=given.get("reach"), **given.get("params", {}))
     else:
         kernel = context.value(given[kind], what)
     return (
-        KernelContact(kernel, given.get("gamma", 1.0))
+        KernelContact(kernel, given.get("gamma", 1.0), given.get("normalise", True))
         if kind == "kernel"
         else SharedContact(kernel)
     )
 
 
 def _event(name: str, given: object, context: Context) -> Event:
-    """One of `[transitions]`: a birth, an infection or a plain transition, by its keys."""
+    """One of `[transitions]`: a hop, a birth, an infection or a plain transition, by its keys."""
     what = f"transitions.{name}"
+    if isinstance(given, Mapping) and "hop" in given:
+        return hop_of(given, what, context)
     given = checked(
         given, what, ["rate"], ("from", "to", "by", "among", "contact", "per", "noise", "stages")
     )
+    if isinstance(given.get("to"), Mapping):
+        given["to"] = {target or None: chance for target, chance in given["to"].items()}
     rate = given["rate"]
     sigma = given.get("noise")
     if "from" not in given:
@@ -155,9 +170,11 @@ def times_of(given: object, what: str, first: float = 0.0) -> Any:
     return begin + span["every"] * np.arange(int(count) + 1)
 
 
-def _transfer(name: str, given: object) -> Transfer:
+def _transfer(name: str, given: object, context: Context) -> Transfer | Moves:
     """One of `[transfers]`."""
     what = f"transfers.{name}"
+    if isinstance(given, Mapping) and "moves" in given:
+        return moves_of(given, what, context)
     keys = "from", "to", "share", "count", "supply", "along", "shared", "priority", "after"
     timing = "follows" if isinstance(given, Mapping) and "follows" in given else "at"
     given = checked(given, what, [timing], keys)
@@ -177,12 +194,23 @@ def _flattened(params: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return found
 
 
+def _mu(given: object, what: str, context: Context) -> Any:
+    """A rate of migration. Text is a formula, unless it reads only the sites' columns."""
+    if not isinstance(given, str):
+        return context.value(given, what)
+    read = names(parse(given), Kind.UNRESOLVED)
+    is_a_value = context.columns and read <= context.columns.keys()
+    return context.value(given, what) if is_a_value else given
+
+
 def changes_of(tables: Mapping[str, Any], context: Context) -> dict[str, Any]:
     """The arguments of `Model.extend`."""
     params = {}
     for name, given in _flattened(_table(tables, "params")).items():
         if name == "mu" and isinstance(given, Mapping) and not set(given) & set(KINDS):
-            params[name] = {key: context.value(x, f"params.mu.{key}") for key, x in given.items()}
+            params[name] = {key: _mu(x, f"params.mu.{key}", context) for key, x in given.items()}
+        elif name == "mu":
+            params[name] = _mu(given, "params.mu", context)
         else:
             params[name] = context.value(given, f"params.{name}")
     define = {}
@@ -191,9 +219,10 @@ def changes_of(tables: Mapping[str, Any], context: Context) -> dict[str, Any]:
     return {
         "compartments": tables.get("compartments", ()),
         "transitions": {k: _event(k, x, context) for k, x in _table(tables, "transitions").items()},
-        "transfers": {k: _transfer(k, x) for k, x in _table(tables, "transfers").items()},
+        "transfers": {k: _transfer(k, x, context) for k, x in _table(tables, "transfers").items()},
         "params": params,
         "define": define,
+        "continuous": dict(_table(tables, "continuous")),
         "infected": tables.get("infected"),
         "hosts": tables.get("hosts"),
         "outputs": dict(_table(tables, "outputs")),
@@ -234,7 +263,9 @@ def _laws(tables: Mapping[str, Any], arguments: Mapping[str, Any]) -> list[Infec
         return []
     shape = {name: (e.source, e.target, e.causes) for name, e in arguments["transitions"].items()}
     is_plain = list(arguments["compartments"]) == ["S", "I"] and roles[0] == ROLES[0]
-    has_more = any(key in tables for key in ("groups", "transfers", "outputs", "infected"))
+    has_more = any(
+        key in tables for key in ("groups", "transfers", "outputs", "infected", "continuous")
+    )
     is_plain &= all(event.rate == "beta" for event in arguments["transitions"].values())
     if not is_plain or has_more or shape != {"infection": ("S", "I", ("I",))}:
         raise ValueError(
@@ -308,9 +339,10 @@ def start_of(tables: Mapping[str, Any], model: Model, context: Context) -> Start
     fields = {name: field(name) for name in given}
     if kind == "densities":
         return Densities(fields, tables.get("per_site", 1.0), tables.get("draw", "multinomial"))
-    if not any((values % 1).any() for values in fields.values()):
+    people = [values for name, values in fields.items() if name not in model.continuous]
+    if not any((values % 1).any() for values in people):
         return Counts(fields)
-    per_site = sum(values.sum() for values in fields.values()) / model.space.inside.sum()
+    per_site = sum(values.sum() for values in people) / model.space.inside.sum()
     return Densities(
         {name: values / per_site for name, values in fields.items()}, per_site, "round"
     )

@@ -18,7 +18,7 @@ from jaxgrid.io import files
 from jaxgrid.io.cases import words
 from jaxgrid.io.cases.dates import is_date, is_value
 from jaxgrid.io.cases.options import Options
-from jaxgrid.io.cases.times import Column, read_times
+from jaxgrid.io.cases.times import Column
 from jaxgrid.io.headers import NAMING, counts_up, is_for_names, labels_of, numbers_the_columns
 from jaxgrid.io.models.side_tables import SideTable
 from jaxgrid.model.commuting import ENDS
@@ -139,7 +139,7 @@ def _time_column(table: SideTable) -> int:
     return 0
 
 
-def _times(table: SideTable, column: int, origin: float | None) -> np.ndarray:
+def times_in(table: SideTable, column: int, origin: float | None) -> np.ndarray:
     """A column of times, with any dates counted from the `origin`."""
     cells = table.cells(column)
     if not any(map(is_date, cells)) and not words.says(table.header[column], words.DATE):
@@ -170,7 +170,7 @@ def over_time(
     others = others if column is None else [table.position(column)]
     if not others or len(table.rows) == 1:
         raise ValueError(f"{table.path} needs a column of times and one of values.")
-    times = _times(table, when, origin)
+    times = times_in(table, when, origin)
     values = table.numbers(others)
     if len(others) == 1:
         return times, values[:, 0]

@@ -33,11 +33,10 @@ def start_tables(model: Model, start: Start) -> Description:
             latent=latent,
         )
     is_fixed = initial.draw == "fixed"
-    rows = (
-        np.asarray(initial.expected).astype(int)
-        if is_fixed
-        else initial.expected / initial.per_site
-    )
+    rows = list(np.asarray(initial.expected) / (1 if is_fixed else initial.per_site))
+    if is_fixed:
+        counted = len(model.variables.counted)
+        rows[:counted] = [row.astype(int) for row in rows[:counted]]
 
     def shortest(row: np.ndarray) -> Numbers:
         inside = row[cells.inside.ravel()]

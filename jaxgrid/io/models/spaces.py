@@ -18,6 +18,7 @@ from jaxgrid.space.base import Space
 from jaxgrid.space.grid import Grid
 from jaxgrid.space.labels import Directory
 from jaxgrid.space.network import Network
+from jaxgrid.space.points import Points
 from jaxgrid.space.torus import Torus
 from jaxgrid.space.well_mixed import WellMixed
 
@@ -27,7 +28,7 @@ KINDS = {
     "torus": ("extent",),
     "raster": ("cell", "coarsen"),
     "regions": ("name", "layer", "gap", "sites", "edges", "two_way", "links"),
-    "sites": ("name", "edges", "two_way", "links", "positions"),
+    "sites": ("name", "edges", "two_way", "links", "positions", "lonlat", "points"),
 }
 
 
@@ -62,7 +63,12 @@ def _linked(
     else:
         size = checks.whole("space.sites", given["sites"]) if names is None else len(names)
         links = scipy.sparse.csr_array((size, size))
-    network = Network(links, names, positions, shapes=shapes)
+    lonlat = checks.flag("space.lonlat", given.get("lonlat", False))
+    network = Network(links, names, positions, shapes=shapes, lonlat=lonlat)
+    if checks.flag("space.points", given.get("points", False)):
+        if positions is None or network.rates.nnz:
+            raise ValueError("[space] with points needs positions, and takes no edges or links.")
+        network = Points(positions, names, lonlat)
     if isinstance(given.get("sites"), int) and network.size != given["sites"]:
         raise ValueError(f"space.sites is {given['sites']}, but the links join {network.size}.")
     return network

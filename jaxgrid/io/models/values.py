@@ -14,6 +14,7 @@ from jaxgrid.io.models import column_roles
 from jaxgrid.io.models.side_tables import SideTable, path_of
 from jaxgrid.space.base import Space
 from jaxgrid.space.labels import Directory
+from jaxgrid.system.kernel import Kernel
 from jaxgrid.system.parameters.base import widened
 from jaxgrid.system.parameters.by import By
 from jaxgrid.system.parameters.latent import RandomWalk, Switch
@@ -31,6 +32,7 @@ KINDS = {
     "on": (("off",), ("every",)),
     "volatility": (("start",), ("every", "reversion", "correlation")),
     "matrix": ((), ()),
+    "kernel": ((), ("reach",)),
     "rows": (("columns", "values", "size"), ()),
     "at": ((), ("elsewhere",)),
 }
@@ -147,6 +149,8 @@ class Context:
                 return RandomWalk(**given | {"start": self.value(given["start"], what)})
             case "matrix":
                 return Matrix(self.value(given["matrix"], what))
+            case "kernel":
+                return Matrix(Kernel(given["kernel"], reach=given.get("reach")))
             case "rows":
                 rows, columns, values = (
                     np.asarray(self.value(given[k], what)) for k in ("rows", "columns", "values")

@@ -8,7 +8,7 @@ struct Stepper : Migration {
     // One over the longest step that migration allows, and by how much it shortens that of the
     // events. Each is zero until it is known.
     Real mixing, factor;
-    // The longest step, where neither the counts nor the time change it.
+    // The longest step, for as long as neither the counts nor the time change it.
     Real steady_step;
     // That of the step which is being taken.
     Real longest;
@@ -230,7 +230,9 @@ struct Stepper : Migration {
             bound_rates(begin, begin);
             each(DRIFTING, [&](int k) { space.rates[k] = space.high[k]; });
         }
-        longest = DRIFTS || SPEED_READS_COUNTS ? allowed_step() : steady_step;
+        if (DRIFTS || (SPEED_READS_COUNTS && (!FOLLOWS_AN_OUTBREAK || has_changed))) steady_step = allowed_step();
+        has_changed = false;
+        longest = steady_step;
 
         // A pace that can change says nothing of the steps to come, so those are only counted.
         Real work = (PACE_IS_STEADY ? 1.f / longest : Real(0.f)) + 4.f * hop_rate() * unit();

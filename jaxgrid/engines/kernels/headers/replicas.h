@@ -40,6 +40,8 @@ struct Replicas {
     int first_cell = 0;
     // Whether they visit only the sites that are awake; see outbreak.h.
     bool passes_are_sparse = false;
+    // There too: whether any count has changed since the leap last chose a step.
+    bool has_changed = true;
     // For `until`, where a sampler keeps them: each row's sum over the cells.
     long long running_totals[BY_SITE && WATCHES ? ROWS : 1];
     // The call that these replicas belong to.
@@ -160,7 +162,7 @@ struct Replicas {
     INLINE void tally(int row, int cell, Whole n) {
         add(count(row, cell), n);
 #if FOLLOWS_AN_OUTBREAK
-        if (n) space.changed->insert(cell);
+        if (n) space.changed->insert(cell), has_changed = true;
 #endif
     }
     // A cell's pull on the travellers of one journey, and how many of those have arrived there.

@@ -162,11 +162,11 @@ def arrivals_of(
 
 
 def applied(
-    state: State, events: Mapping[str, Channel], drawn: Counted, arrivals: Counted
+    state: State, events: Mapping[str, Channel], drawn: Counted, arrivals: Mapping[str, Array] = {}
 ) -> State:
-    """The state after so many of each event as were `drawn`."""
+    """The state after so many of each event as were `drawn`. A `Hop` needs its `arrivals` too."""
     for name, event in events.items():
-        state = state.after(name, event, drawn[name], arrivals[name])
+        state = state.after(name, event, drawn[name], arrivals.get(name))
     return state
 
 
