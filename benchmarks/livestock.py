@@ -176,10 +176,11 @@ def farms(count, replicas=64, to_compare=2000):
         options = {"replicas": replicas, "seed": seed, "method": method}
         return jg.simulate(model, land.start, ts, **options, devices=1, progress=False)
 
-    _, ours = timed(simulated)
     runs = simulated(0, to_compare)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"{count:,} farms, {replicas} replicas: {ours:.3f} s, in {megabytes:,.0f} MB")
+    print(f"{count:,} farms: a first run, of {to_compare:,} replicas, takes {megabytes:,.0f} MB")
+    _, ours = timed(simulated)
+    print(f"  {replicas} replicas take {ours:.3f} s")
     by_hand = ByHand(land)
     _, theirs = timed(lambda seed: by_hand.outbreaks(replicas, seed))
     print(f"  NumPy takes {theirs:.3f} s, which is {theirs / ours:.1f} times as long")

@@ -96,3 +96,7 @@ from .system.starts import Draws as Draws
 from .system.system import System as System
 
 __version__: str
+from .inference.bayes.abc import abc as abc
+from .inference.bayes.prior_predictive import prior_predictive as prior_predictive
+from .inference.levels import Pooled as Pooled
+from .inference.levels import Smooth as Smooth

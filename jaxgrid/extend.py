@@ -1,4 +1,4 @@
-"""What a space, a parameter, a contact rule or a sampler of your own builds on.
+"""What a space, a parameter, a contact rule, a noise or a sampler of your own builds on.
 
 The manual's page on the architecture has an example of each.
 """
@@ -10,6 +10,7 @@ from jaxgrid.engines.seeding import Seeding
 from jaxgrid.engines.state import State
 from jaxgrid.formula import build
 from jaxgrid.formula.bound import Interval
+from jaxgrid.inference.noise.own import OwnNoise as Noise
 from jaxgrid.model.contact import Contact, Meeting
 from jaxgrid.random.streams import Named, key_at
 from jaxgrid.space.base import Space
@@ -26,6 +27,7 @@ __all__ = [
     "Interval",
     "Method",
     "Named",
+    "Noise",
     "Parameter",
     "Piece",
     "Place",

@@ -50,9 +50,9 @@ class WateredCase(Case):
         self.flows["succumb"] = Flow("I", None, "", lambda v: rate(v) * (1 - v.cured))
 
         catch = self.flows["catch_I"]
-        by = {"I": "heavy"}
-        self.written["catch_I"] = jg.Infection("S", catch.target, by, catch.text, self.contact)
+        weighed = jg.Infection("S", catch.target, {"I": "heavy"}, catch.text, self.contact)
         self._multiply("catch_I", "heavy", lambda v: v.heavy)
+        self.written["catch_I"] = weighed if catch.by else catch.event(self.contact)
 
     def model(self):
         events = self.written | {"flee": jg.Hop(("S", "I"), "roam", self.paths, "exp(-dread * I)")}

@@ -21,7 +21,7 @@ def _with_plain_names(source: str, parameters: Collection[str]) -> tuple[str, di
     meanings = {}
     for name in sorted(parameters, key=len, reverse=True):
         plain = re.sub(r"\W", "_", name)
-        if re.fullmatch(r"\w+(\.\w+)*(\[[^\]]+\])?", name) and plain not in parameters:
+        if re.fullmatch(r"\w+(\.\w+)*(\[[^\]]+\])*", name) and plain not in parameters:
             source = re.sub(rf"(?<![\w.]){re.escape(name)}(?![\w.\[])", plain, source)
             meanings[plain] = name
     return source, meanings

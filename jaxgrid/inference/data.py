@@ -29,9 +29,11 @@ from jaxgrid.inference.coverage import (
 from jaxgrid.inference.delays import Recent, reported_once
 from jaxgrid.inference.joining import OwnRows
 from jaxgrid.inference.noise import Noise, Survey
-from jaxgrid.inference.noise_layout import (
+from jaxgrid.inference.noise.layout import (
     checked_noise,
+    formulas_of,
     places_of,
+    reading,
     warn_of_fractions,
     with_tests_by_row,
 )
@@ -177,7 +179,7 @@ class Data(Structure):
         interval = None if cadence is None else interval_of(cadence, ts[-1])
         for name, each in list(noises.items()):
             spaces = [part.space for part in laid if name in (SHARED, part.key)]
-            each = with_tests_by_row(each, data.ts, t0, spaces)
+            each = with_tests_by_row(reading(model, each), data.ts, t0, spaces)
             noises[name] = checked_noise(each, spaces).in_intervals(interval)
         for part, counts in laid.items():
             warn_of_fractions(part.key, counts, noise_for(part.key, noises))
@@ -188,7 +190,7 @@ class Data(Structure):
         }
         whole = cls.at(model, ts, t0, values, own_rows, noises, cadence, earlier)
         whole._check_rows(noises, ts, t0, cadence)
-        whole._check_surveys(noises)
+        whole._check_against(noises)
         return whole._unfinished(noises, ts, t0, cadence), noises, ts
 
     def _check_rows(
@@ -205,24 +207,29 @@ class Data(Structure):
             if noise.waits is None and has_a_delay(noise):
                 refuse_ragged_rows(ts, t0, cadence, own, seen.any(axis=1) & ~own.is_inside)
 
-    def _check_surveys(self, noises: Mapping[str, Noise]) -> None:
-        """Refuse a survey of events, and one with more positives than were tested."""
+    def _check_against(self, noises: Mapping[str, Noise]) -> None:
+        """Refuse a survey of events, a formula out of its range, and reports that cannot be."""
         for stream in self.streams:
-            if not isinstance(noises[stream.name], Survey):
-                continue
+            noise = noises[stream.name]
             key = stream.parts[0].key
-            if self.is_event[stream.columns].any():
+            if isinstance(noise, Survey) and self.is_event[stream.columns].any():
                 raise ValueError(
                     f"noise.Survey needs a level, such as R, and {key!r} counts events."
                 )
-            if checks.is_traced(self, noises):
+            has_a_rule = type(noise).check_reports is not Noise.check_reports
+            if checks.is_traced(self, noises) or not (has_a_rule or formulas_of(noise)):
                 continue
             with jax.ensure_compile_time_eval():
-                survey = self.noise_throughout(noises, stream)
-            assert isinstance(survey, Survey)
-            positives = self.values[:, stream.columns]
-            is_possible = ~(positives > np.asarray(survey.tested))
-            checks.require(f"data[{key!r}]", positives, is_possible, "at most the number tested")
+                throughout = jax.device_get(self.noise_throughout(noises, stream))
+            for name, formula in formulas_of(noise).items():
+                rows = np.flatnonzero(np.isnan(throughout.values[name]).any(axis=1))
+                if len(rows):
+                    raise ValueError(
+                        f"{name} must be a number from 0 to {formula.ceiling:g}, and its formula "
+                        f"{formula.source!r} is not in row {rows[0]} of the data."
+                    )
+            name = f"data[{key!r}]" if len(stream.parts) == 1 else "data"
+            throughout.check_reports(name, self.values[:, stream.columns])
 
     def _unfinished(
         self, noises: Mapping[str, Noise], ts: Values, t0: Values, cadence: Cadence | None
@@ -404,7 +411,7 @@ class Data(Structure):
     def _parameter_at(self, noise: Noise, stream: ReportStream, name: str, k: Numbers) -> Values:
         """One of a noise's parameters at time k: one number, or one for each column."""
         xp = checks.namespace(self, noise, k)
-        parameter = as_parameter(getattr(noise, name))
+        parameter = as_parameter(noise.values[name])
         answers = {}
         for label, part in parameter.parts(name).items():
             place = self.places[stream.name][label]
@@ -435,7 +442,7 @@ class Data(Structure):
     def noise_at(self, noises: Mapping[str, Noise], stream: ReportStream, k: Numbers) -> Noise:
         """With one number, or one for each column, in place of each parameter at time k."""
         noise = noises[stream.name]
-        values = {name: self._parameter_at(noise, stream, name, k) for name in noise.names}
+        values = {name: self._parameter_at(noise, stream, name, k) for name in noise.values}
         return self._with_the_calendar(noise.replacing(**values), stream, k)
 
     def noise_throughout(self, noises: Mapping[str, Noise], stream: ReportStream) -> Noise:
@@ -444,9 +451,9 @@ class Data(Structure):
         xp = checks.namespace(self, noise)
         times = np.arange(len(self.times))
         values = {}
-        for name in noise.names:
+        for name, value in noise.values.items():
             at = functools.partial(self._parameter_at, noise, stream, name)
-            if isinstance(as_parameter(getattr(noise, name)), Constant):
+            if isinstance(as_parameter(value), Constant):
                 rows = xp.atleast_1d(at(0))[None]
             elif xp is jnp:
                 rows = jax.vmap(at)(times)
@@ -502,19 +509,32 @@ class Data(Structure):
         true: Float[np.ndarray, "replicas steps columns"],
         rng: np.random.Generator,
         earlier: Recent | None = None,
+        by_replica: Mapping[str, Mapping[str, np.ndarray]] | None = None,
     ) -> Float[np.ndarray, "replicas times columns"]:
-        """Random reports of whole counts. `earlier` has each replica's cohorts before the start."""
+        """Random reports of the true counts.
+
+        Parameters
+        ----------
+        noises, true, rng
+            How they are reported, each replica's counts in each step, and the source of the draws.
+        earlier
+            Each replica's cohorts before the start. By default there are none.
+        by_replica
+            For each stream, its noise's parameters in each replica, row and column. By default
+            all replicas have those of `noises`.
+        """
         if earlier is None:
             nobody = Recent.empty(true.shape[-1], keeps_waiting=True)
             earlier = jax.tree.map(lambda x: x.repeat(len(true), axis=0), nobody)
         reports = []
         for stream in self.streams:
             noise = jax.device_get(self.noise_throughout(noises, stream))
+            noise = noise.replacing(**(by_replica or {}).get(stream.name, {}))
             own = true[..., stream.columns]
             before = earlier.of_columns(stream.columns)
             shares = np.stack([self.shares_due(stream, row) for row in range(len(self.times))])
-            if noise.keeps_waiting:
-                chances = shares * noise.reporting[:, None]
+            if noise.keeps_waiting and before.waiting is not None:
+                chances = shares * noise.reporting[..., None, :]
                 reports.append(reported_once(rng, before, own, self.widths, chances))
                 continue
             cohorts = np.hstack([before.at_depth(self.depth).true, own])

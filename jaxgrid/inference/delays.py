@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray
 from jaxgrid.core.checks import Values
-from jaxgrid.inference.noise import log_binomial
+from jaxgrid.inference.noise.densities import log_binomial
 from jaxgrid.random.draws import binomial
 
 
@@ -135,7 +135,7 @@ def reported_once(
     earlier: Recent,
     true: Float[np.ndarray, "replicas steps columns"],
     widths: Int[np.ndarray, " rows"],
-    chances: Float[np.ndarray, "rows cohorts columns"],
+    chances: Float[np.ndarray, "*replicas rows cohorts columns"],
 ) -> Float[np.ndarray, "replicas rows columns"]:
     """Random binomial reports in each row, of which none counts a case twice.
 
@@ -150,9 +150,9 @@ def reported_once(
     chances
         For each row, the chance that a new case of each recent cohort is reported in it.
     """
-    recent = earlier.at_depth(chances.shape[1])
+    recent = earlier.at_depth(chances.shape[-2])
     reports = []
-    for end, width, due in zip(np.cumsum(widths), widths, chances):
+    for end, width, due in zip(np.cumsum(widths), widths, np.moveaxis(chances, -3, 0)):
         for step in range(end - width, end):
             recent = recent.pushed(true[:, step])
         waiting = np.rint(recent.waiting).astype(np.int64)

@@ -6,18 +6,27 @@ import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas
 
 from jaxgrid.core.text import Report
 from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.inference.data import as_given
 from jaxgrid.inference.inferred import Inferred
+from jaxgrid.inference.labels import Derived, Number, numbers_by_label
 from jaxgrid.inference.problem import InferenceProblem
+from jaxgrid.model.model import Model
 from jaxgrid.system.starts import Start
 from jaxgrid.system.variation import Estimates
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+
+    from jaxgrid.inference.profiles import Profile
+
+
+#: The interval of a formula is taken from so many draws of the unknowns.
+DRAWS = 10_000
 
 
 def plain(value: np.ndarray) -> Any:
@@ -83,7 +92,6 @@ class Fit(Inferred):
         """The start, with any fitted first counts in place."""
         return self._inference.start_at(self.theta)
 
-    @abc.abstractmethod
     def interval(
         self, name: str, level: float = 0.95, *, method: str | None = None
     ) -> tuple[Any, Any]:
@@ -91,12 +99,73 @@ class Fit(Inferred):
 
         Parameters
         ----------
+        name
+            A fitted name, a label from `table()`, or a formula of those and of the model's fixed
+            numbers, such as `"beta / alpha"`.
+        level
+            The share of such intervals that hold the truth.
         method
             After `calibrate`: `"sandwich"`, the default, counts the epidemic's own randomness
             through the Gaussian limit. `"bootstrap"` simulates and refits, and is the default where
             the model has no such limit. `"curvature"` counts observation noise only, and is far too
-            narrow for one outbreak. After `iterated_filter`: `"profile"`.
+            narrow for one outbreak; it is the default with priors. After `iterated_filter`:
+            `"profile"`.
         """
+        if isinstance(name, str) and name in self.params:
+            return self._interval_of(name, level, method)
+        numbers = self._numbers
+        if isinstance(name, str) and name in numbers:
+            ends = self._interval_of(numbers[name].name, level, method)
+            low, high = (np.asarray(end)[numbers[name].place] for end in ends)
+        else:
+            derived = Derived.of(name, self._unknowns, self._labelling)
+            low, high = derived.interval(
+                self._drawn(DRAWS, np.random.default_rng(0), method), level
+            )
+            is_open = self._leaves_open(derived)
+            low, high = np.where(is_open, -np.inf, low), np.where(is_open, np.inf, high)
+        return plain(np.asarray(low)), plain(np.asarray(high))
+
+    @abc.abstractmethod
+    def _interval_of(self, name: str, level: float, method: str | None) -> tuple[Any, Any]:
+        """The `interval` of one whole unknown."""
+
+    def _drawn(self, count: int, rng: np.random.Generator, method: str | None) -> np.ndarray:
+        """So many values of θ, spread as the intervals of a method are."""
+        return self.thetas(count, rng)
+
+    def _leaves_open(self, derived: Derived) -> np.ndarray:
+        """Whether the data cannot identify a formula."""
+        return np.array(False)
+
+    @property
+    def _labelling(self) -> Model:
+        """The model whose sites and groups name the fitted numbers."""
+        return self.model
+
+    @functools.cached_property
+    def _numbers(self) -> dict[str, Number]:
+        """Each fitted number by its label."""
+        return numbers_by_label(self._unknowns, self._labelling)
+
+    def table(self, level: float = 0.95, *, method: str | None = None) -> pandas.DataFrame:
+        """A row for each fitted number, labelled by its site or group.
+
+        The columns are `estimate`, the interval's `low` and `high`, and whether the data have
+        `identified` it. `level` and `method` are as in `interval`.
+        """
+        ends = {name: self._interval_of(name, level, method) for name in self.params}
+        rows = {}
+        for label, number in self._numbers.items():
+            arrays = self.params[number.name], *ends[number.name]
+            estimate, low, high = (float(np.asarray(x)[number.place]) for x in arrays)
+            rows[label] = estimate, low, high, self._is_identified(number, low, high)
+        columns = ["estimate", "low", "high", "identified"]
+        return pandas.DataFrame.from_dict(rows, "index", columns=columns)
+
+    def _is_identified(self, number: Number, low: float, high: float) -> bool:
+        """Whether the data pin down a number whose interval is this."""
+        return bool(low > self._unknowns.low[number.entry] and high < np.inf)
 
     @abc.abstractmethod
     def summary(self, *, method: str | None = None) -> Report:
@@ -124,9 +193,23 @@ class Fit(Inferred):
         """After `calibrate`: the mean of each observation under the fit, in the data's shape."""
         return self._needs_the_limit("predicted")
 
-    def predictive(self, replicas: int = 200, seed: int = 0) -> dict[str, tuple[np.ndarray, ...]]:
-        """By key, totals over the observed sites of the data, the fit and simulated data sets."""
+    def predictive(
+        self, replicas: int = 200, seed: int = 0, *, by: str | None = None
+    ) -> dict[str, tuple[np.ndarray, ...]]:
+        """By key, totals over the observed sites of the data, the fit and simulated data sets.
+
+        With `by` as `"site"` or an axis of groups, each has a last axis of those. Keys that are
+        not observed in that way are left out.
+        """
         return self._needs_the_limit("predictive")
+
+    def profile(self, name: str) -> "Profile":
+        """After `calibrate`: the log-likelihood along one number, with the others fitted again.
+
+        `name` is a label from `table()`. Like `method="curvature"`, it counts only the randomness
+        that the likelihood does. For a spread or a volatility it is the marginal likelihood.
+        """
+        return self._needs_the_limit("profile")
 
     def bootstrap(
         self, replicas: int = 200, seed: int = 0, method: Method = TauLeap()

@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import functools
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -80,6 +81,29 @@ class Part(NamedTuple):
         others = tuple(len(lead) + k for k, dim in enumerate(cells.dims) if dim not in dims)
         return field.reshape(lead + cells.shape).sum(others).reshape(*lead, self.space.size)
 
+    def places(self, by: str) -> list[str] | None:
+        """The names of its sites, or of the groups on one axis. None if it has no such axis."""
+        base = self.space.base
+        if by != "site":
+            return list(self.space.strata[by]) if by in self.space.strata else None
+        indices = [",".join(map(str, index)) for index in np.ndindex(base.shape)]
+        return list(map(str, base.names or indices)) if base.shape else None
+
+    @property
+    def column_names(self) -> list[str]:
+        """A name for each of its columns."""
+        names = itertools.product(self.places("site") or [""], *self.space.strata.values())
+        return [" ".join(map(str, name)).strip() or "total" for name in names]
+
+    def by(self, by: str | None, columns: np.ndarray) -> np.ndarray:
+        """Values whose last axis is its columns, added up: wholly, or for each of its `places`."""
+        if by is None:
+            return columns.sum(axis=-1)
+        axes = ["site", *self.space.strata]
+        lengths = self.space.base.size, *map(len, self.space.strata.values())
+        others = tuple(k - len(axes) for k, axis in enumerate(axes) if axis != by)
+        return columns.reshape(*columns.shape[:-1], *lengths).sum(axis=others)
+
     def in_each_cell(self, cells: Space, columns: np.ndarray) -> np.ndarray:
         """Each column's value in every cell that it sums. This is the transpose of `summed`."""
         lead = columns.shape[:-1]
@@ -87,6 +111,16 @@ class Part(NamedTuple):
             length if dim in self.space.dims else 1 for dim, length in zip(cells.dims, cells.shape)
         ]
         return np.broadcast_to(columns.reshape(*lead, *kept), lead + cells.shape).reshape(*lead, -1)
+
+
+def parts_along(by: str, parts: Sequence[Part]) -> list[Part]:
+    """Those that are observed by site, or by an axis of groups. There must be one."""
+    axes = dict.fromkeys(axis for part in parts for axis in ("site", *part.space.strata))
+    known = [axis for axis in axes if any(part.places(axis) for part in parts)]
+    if not known:
+        raise ValueError(f"The data are totals, so nothing is by {by!r}.")
+    checks.one_of("by", by, known)
+    return [part for part in parts if part.places(by)]
 
 
 def columns_of(model: Model, by_site: bool, axes: Sequence[str]) -> Space:

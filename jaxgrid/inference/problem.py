@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.engines.methods import Method
 from jaxgrid.formula.tree import Kind, names
-from jaxgrid.inference.data import Data, Noises
+from jaxgrid.inference.data import Data, Noises, as_given
+from jaxgrid.inference.levels import Level, with_levels_prepared, with_spreads
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.past import Past
@@ -106,6 +108,8 @@ class InferenceProblem(NamedTuple):
     #: Each site's block, or None for the plain filter.
     blocks: np.ndarray | None
     unknowns: Unknowns
+    #: The unknowns that are pooled or smooth.
+    levels: tuple[Level, ...] = ()
 
     @classmethod
     def of(
@@ -120,6 +124,7 @@ class InferenceProblem(NamedTuple):
         fit: str | Sequence[str] | None = None,
         bounds: Mapping[str, Any] | None = None,
         fallbacks: Mapping[str, float] | None = None,
+        levels: Sequence[Level] = (),
     ) -> tuple["InferenceProblem", np.ndarray]:
         """Also gives θ at the first guess. `fallbacks` replace guesses that are out of bounds."""
         model, _, t0 = without_dates(model, start, (), t0)
@@ -130,14 +135,23 @@ class InferenceProblem(NamedTuple):
         checks.instance("bounds", bounds, Mapping | None, 'a mapping such as {"beta": (0.1, 2.0)}')
         model, fitted = (model, []) if fit is None else names_for(model, fit)
         laid, noises, ts = Data.of(model, data, noise, t0)
+        if levels:
+            spaces = {stream.name: stream.parts[0].space for stream in laid.streams}
+            span = float(t0), float(ts[-1])
+            model, noises = with_levels_prepared(levels, model, noises, spaces, span)
+            with warnings.catch_warnings(action="ignore"):  # they have just been given
+                laid, noises, ts = Data.of(model, data, as_given(noises), t0)
         site_blocks = _blocks(model, laid, blocks)
         if site_blocks is not None:
             model = with_switches_by_cell(model)
         problem, _ = Problem.of(model, start, laid.steps, t0)
         warn_of_idle_links(model.system)
+        of_levels = {name for level in levels for name in (level.centre, level.spread)}
+        own_bounds = {name: pair for name, pair in (bounds or {}).items() if name not in of_levels}
         unknowns, theta = Unknowns.of(
-            model, problem, noises, laid, fitted, bounds or {}, fallbacks or {}
+            model, problem, noises, laid, fitted, own_bounds, fallbacks or {}
         )
+        unknowns, theta = with_spreads(levels, unknowns, theta, bounds or {})
         return cls(
             model,
             start,
@@ -149,6 +163,7 @@ class InferenceProblem(NamedTuple):
             method,
             site_blocks,
             unknowns,
+            tuple(levels),
         ), theta
 
     def problem(self) -> Problem:
@@ -166,6 +181,7 @@ class InferenceProblem(NamedTuple):
                 [(entry.name, entry.shape) for entry in self.unknowns.entries],
                 list(self.observations.values),
                 self.t0,
+                *self.levels,
             )
             return plain, (self.data, self.noises, self.unknowns, self.blocks, options)
 
@@ -178,6 +194,7 @@ class InferenceProblem(NamedTuple):
             start=self.start_at(theta),
             noises=self.unknowns.noises(theta, self.noises),
             unknowns=Unknowns.none(),
+            levels=(),
         )
 
     @property

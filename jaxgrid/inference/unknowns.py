@@ -5,7 +5,7 @@ itself.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.special
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
@@ -22,7 +22,8 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.dates import counted_from
 from jaxgrid.core.pytrees import Structure
 from jaxgrid.inference.data import SHARED, Data
-from jaxgrid.inference.noise import FRACTIONS, Noise
+from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.noise.layout import formulas_of
 from jaxgrid.inference.reporting import NO_DATES
 from jaxgrid.model.model import Model
 from jaxgrid.system.parameters.constant import as_parameter
@@ -49,9 +50,8 @@ FAINT = 1e-3
 
 def _fields_of(noise: Noise) -> tuple[str, ...]:
     """The parameters of a noise that a fit may change."""
-    if noise.is_of_a_share:
-        return tuple(name for name in noise.names if name in FRACTIONS)
-    return (*noise.names, "weekday")
+    fields = [name for name in noise.values if name not in noise.known]
+    return (*fields, "weekday") if "weekday" in noise.process else tuple(fields)
 
 
 def _weekday(unknown: Unknown, noise: Noise, data: Data) -> UnknownInModel:
@@ -69,7 +69,7 @@ def _weekday(unknown: Unknown, noise: Noise, data: Data) -> UnknownInModel:
     return UnknownInModel(unknown._replace(shape=(7,), averages_one=True), guess / guess[-1])
 
 
-def _of_a_noise(noises: Mapping[str, Noise]) -> dict[str, Unknown]:
+def unknowns_of_noises(noises: Mapping[str, Noise]) -> dict[str, Unknown]:
     """By their full names, and by their short ones where only one noise has such."""
     pairs = [(key, field) for key, noise in noises.items() for field in _fields_of(noise)]
     fields = [field for _, field in pairs]
@@ -113,7 +113,7 @@ def _found(
 ) -> UnknownInModel:
     """What a name refers to, in the model, its start or a noise."""
     of_model = names_in(model.system)
-    of_noise = _of_a_noise(noises)
+    of_noise = unknowns_of_noises(noises)
     target, index = split_index(name, {*of_model, *of_noise})
     checks.one_of("fit", target, [*of_model, *of_noise])
     if target in of_model:
@@ -124,10 +124,12 @@ def _found(
     if unknown.target == "weekday":
         return _weekday(unknown, noise, data)
     space = next(part.space for part in data.parts if unknown.key in (SHARED, part.key))
-    found = numbers_of(unknown, getattr(noise, unknown.target), index, space, "fit")
+    if unknown.target in formulas_of(noise):
+        raise ValueError(f"fit: {name} is a formula. Fit the model's parameters that it reads.")
+    found = numbers_of(unknown, noise.values[unknown.target], index, space, "fit")
     if unknown.target == "reporting" and noise.reports_by_chance and noise.weekday is not None:
         return found._replace(ceiling=1 / noise.weekday.max())
-    return found._replace(ceiling=1.0 if unknown.target in FRACTIONS else np.inf)
+    return found._replace(ceiling=1.0 if unknown.target in noise.fractions else np.inf)
 
 
 def names_for(model: Model, fit: str | Sequence[str]) -> tuple[Model, list[str]]:
@@ -210,6 +212,16 @@ def _weighed_links(hops: Any) -> tuple[Int[np.ndarray, "2 links"], Float[np.ndar
     return ends, rates.data / strongest[ends].min(axis=0)
 
 
+def _with_operand(noise: Noise, entry: Unknown, value: Values) -> Noise:
+    """With a value of one of the model's unknowns in each formula that reads it."""
+    for name, formula in formulas_of(noise).items():
+        if entry.target in formula.operands:
+            operand = entry.put(as_parameter(formula.operands[entry.target]), value)
+            changed = formula.replacing(operands=formula.operands | {entry.target: operand})
+            noise = noise.replacing(**{name: changed})
+    return noise
+
+
 class Unknowns(Structure):
     """The unknowns of a fit, with the bounds of each entry of θ."""
 
@@ -261,13 +273,22 @@ class Unknowns(Structure):
         ends = np.cumsum([len(entry.free) for entry in self.entries]).tolist()
         return {e.name: slice(a, b) for e, a, b in zip(self.entries, [0, *ends], ends)}
 
+    def extended(self, entry: Unknown, low: float, high: float, unit: float = 1.0) -> "Unknowns":
+        """With one more unknown at the end of θ, all of whose entries are on one scale."""
+        own = np.repeat([[low], [high], [unit]], len(entry.free), axis=1)
+        return Unknowns((*self.entries, entry), *np.hstack([[self.low, self.high, self.unit], own]))
+
+    def entry(self, name: str) -> Unknown:
+        """The unknown of that name."""
+        return next(entry for entry in self.entries if entry.name == name)
+
     @property
     def is_free(self) -> np.ndarray:
         """Which entries of θ have no bound, and so are multiples of their `unit`."""
         return np.isinf(self.low) & np.isinf(self.high)
 
-    def of_entry(self, k: int) -> "Unknowns":
-        """The scale of one entry of θ."""
+    def of_entry(self, k: int | np.ndarray) -> "Unknowns":
+        """The scale of one entry of θ, or of some."""
         return Unknowns((), self.low[k], self.high[k], self.unit[k])
 
     def theta_of(self, flat: np.ndarray) -> np.ndarray:
@@ -277,12 +298,13 @@ class Unknowns(Structure):
         )
         return np.where(self.is_free, flat / self.unit, np.log(above) - np.log(below))
 
-    def log_slope(self, theta: np.ndarray) -> np.ndarray:
+    def log_slope(self, theta: Values) -> Values:
         """Of one entry's value against θ, up to a constant."""
         has_low = self.low > -np.inf
         has_high = self.high < np.inf
         if has_low and has_high:
-            return -np.logaddexp(0, theta) - np.logaddexp(0, -theta)
+            xp = checks.namespace(theta)
+            return -xp.logaddexp(0, theta) - xp.logaddexp(0, -theta)
         return theta * (int(has_low) - int(has_high))
 
     def flat(self, theta: Numbers) -> Values:
@@ -364,7 +386,8 @@ class Unknowns(Structure):
     def estimates(self, thetas: np.ndarray) -> Estimates:
         """The unknowns' values for rows of θ, in a form that `vary=` takes whole."""
         estimates = Estimates(self.values(thetas))
-        estimates.of_noise = tuple(e.name for e in self.entries if e.role is Role.NOISE)
+        passed_over = Role.NOISE, Role.PRIOR
+        estimates.of_noise = tuple(e.name for e in self.entries if e.role in passed_over)
         return estimates
 
     def with_values(self, theta: Numbers) -> list[tuple[Unknown, Values]]:
@@ -375,17 +398,38 @@ class Unknowns(Structure):
         """The model with θ's values in place."""
         return with_unknowns(model, self.with_values(theta))
 
+    def read_by(self, noises: Mapping[str, Noise]) -> list[Unknown]:
+        """Those that are a noise's own, or that one of its formulas reads."""
+        read: set[str] = set()
+        for noise in noises.values():
+            for formula in formulas_of(noise).values():
+                read |= formula.operands.keys()
+        return [
+            entry
+            for entry in self.entries
+            if entry.role is Role.NOISE or (entry.role.is_of_the_model and entry.target in read)
+        ]
+
+    def among(self, chosen: Iterable[Unknown]) -> Bool[np.ndarray, " entries"]:
+        """Which entries of θ belong to some of the unknowns."""
+        is_chosen = np.zeros(len(self.low), bool)
+        for entry in chosen:
+            is_chosen[self.slices[entry.name]] = True
+        return is_chosen
+
     def noises(self, theta: EitherArray, noises: Mapping[str, Noise]) -> dict[str, Noise]:
         """The noises with θ's values in place."""
         noises = dict(noises)
-        if all(entry.role is not Role.NOISE for entry in self.entries):
-            return noises
-        for entry, value in self.with_values(theta):
+        entries = self.read_by(noises)
+        values = self.values(theta) if entries else {}
+        for entry in entries:
+            value = values[entry.name]
             if entry.role is not Role.NOISE:
+                noises = {key: _with_operand(x, entry, value) for key, x in noises.items()}
                 continue
             noise = noises[entry.key]
             if not entry.averages_one:
-                value = entry.put(as_parameter(getattr(noise, entry.target)), value)
+                value = entry.put(as_parameter(noise.values[entry.target]), value)
             noises[entry.key] = noise.replacing(**{entry.target: value})
         return noises
 
@@ -395,12 +439,14 @@ class Unknowns(Structure):
         """The problem and the noise with θ's values in place."""
         return problem_with(problem, self.with_values(theta)), self.noises(theta, noises)
 
-    def neighbours(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def neighbours(
+        self, without: Collection[str] = ()
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pairs of entries of θ that are one field's values at linked sites, with weights."""
         pairs = [np.zeros((2, 0), int)]
         weights = [np.zeros(0)]
         for entry, part in zip(self.entries, self.slices.values()):
-            if entry.space is not None:
+            if entry.space is not None and entry.name not in without:
                 inside = entry.space.inside.ravel()
                 ends, own_weights = _weighed_links(entry.space.hops)
                 ranks = (np.cumsum(inside) - 1)[ends]

@@ -88,8 +88,7 @@ def within_changed_parameters(
     """
     changed: dict[Unknown, list[Unknown]] = {}
     for entry in entries:
-        is_of_the_model = entry.role not in (Role.NOISE, Role.INITIAL)
-        if is_of_the_model and not is_kept(entry.target, before, after):
+        if entry.role.is_of_the_model and not is_kept(entry.target, before, after):
             changed.setdefault(_whole_of(entry, entry.target), []).append(entry)
 
     found = {}

@@ -2,14 +2,19 @@
 
 import os
 import pathlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxgrid.model.model import Model
 from jaxgrid.run.store.reading import open_store
 from jaxgrid.run.study import INDEX, Study, read_index
 
+if TYPE_CHECKING:
+    from jaxgrid.inference.data import Noises
 
-def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
+
+def load(
+    path: str | os.PathLike[str], *, model: Model | None = None, noise: "Noises | None" = None
+) -> Any:
     """Open the store of an `Ensemble` or a `Study`, or a saved `Filtered`, `Fit` or `Posterior`.
 
     Replicas are read only when they are used. For an unfinished run, `.replicas` says how many are
@@ -22,6 +27,8 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
         A store's folder, or a saved file.
     model
         The model of a saved result, where it has Python code in it.
+    noise
+        Its noise, where that is one of your own.
 
     Returns
     -------
@@ -43,7 +50,7 @@ def load(path: str | os.PathLike[str], *, model: Model | None = None) -> Any:
     if path.is_file() and path.name != "zarr.json":
         from jaxgrid.io.saving import restore  # it takes seconds to import
 
-        return restore(path, model)
+        return restore(path, model, noise)
     if not (path / INDEX).is_file():
         return open_store(path)
     folders = read_index(path)

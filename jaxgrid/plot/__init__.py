@@ -2,8 +2,9 @@
 
 from jaxgrid.plot.cases import curves, scenarios
 from jaxgrid.plot.figures import animate, maps, overview
+from jaxgrid.plot.fits import fit, prior_bands, profile
 from jaxgrid.plot.inference import backtest, fan, filtered, reproduction, residuals, traces
-from jaxgrid.plot.lines import convergence, final_sizes, fit, totals
+from jaxgrid.plot.lines import convergence, final_sizes, totals
 from jaxgrid.plot.outlooks import outlook
 from jaxgrid.plot.questions import indices, outbreak_chances, plan, rare, sweep
 from jaxgrid.plot.spatial import arrivals, field, individuals
@@ -26,6 +27,8 @@ __all__ = [
     "outlook",
     "overview",
     "plan",
+    "prior_bands",
+    "profile",
     "rare",
     "reproduction",
     "residuals",

@@ -12,7 +12,9 @@ from jaxgrid.core import checks
 from jaxgrid.inference.filters.filtering import Filtered
 from jaxgrid.inference.forecast.backtest import Backtest
 from jaxgrid.inference.hindsight.residuals import Residuals
+from jaxgrid.inference.observations import parts_along
 from jaxgrid.plot.marks import marked
+from jaxgrid.plot.multiples import small_multiples, with_one_legend
 from jaxgrid.plot.style import (
     COLOURS,
     Panels,
@@ -39,7 +41,7 @@ BAND_LEVELS = 0.05, 0.25, 0.5, 0.75, 0.95
 
 
 def _summed(
-    data: "Data", values: np.ndarray, key: str | None, site: str | int | tuple[int, ...]
+    data: "Data", values: np.ndarray, key: str | None, site: str | int | tuple[int, ...] | None
 ) -> tuple[np.ndarray, str]:
     """One key's columns added up, or one site's. NaN where one that is ever seen is missing."""
     parts = {part.key: part for part in data.parts}
@@ -77,10 +79,11 @@ def fan(
     key: str | None = None,
     *,
     site: Any = None,
+    by: str | None = None,
     data: Any = None,
     past: int | None = None,
-    ax: Axes | None = None,
-) -> Axes:
+    ax: Any = None,
+) -> Any:
     """A forecast's median and bands after the last `past` observations.
 
     Parameters
@@ -91,6 +94,8 @@ def fan(
         Which of the observed keys. By default the first.
     site
         One site, by name or by index. By default the sum over the sites.
+    by
+        `"site"` or an axis of groups, for a panel each.
     data
         `Observations` of what came, to draw over the fan.
     past
@@ -104,7 +109,7 @@ def fan(
 
     Returns
     -------
-    Axes
+    Axes, or with `by` an array of them
         What it drew on.
 
     Examples
@@ -117,31 +122,48 @@ def fan(
     >>> ahead = jg.forecast(filtered, [20, 24], replicas=200)
     >>> ax = fan(ahead, capacity=200)
     """
-    ax = axes(ax)
+    laid = forecast._data
+    came = None if data is None else forecast._observed(data)
+    arrays = forecast._past.values, forecast._reports, came
+    if by is None:
+        ax = axes(ax)
+        own = [None if x is None else _summed(laid, x, key, site)[0] for x in arrays]
+        ax.legend(handles=_fan_on(ax, forecast, past, *own), frameon=False, fontsize="small")
+        ax.set_ylabel(_summed(laid, arrays[0], key, site)[1])
+        return ax
+
+    if site is not None:
+        raise ValueError("fan takes site or by, not both.")
+    parts = {part.key: part for part in parts_along(by, laid.parts)}
+    key = key or next(iter(parts))
+    checks.one_of(f"key, which must be observed by {by}", key, parts)
+    made = small_multiples(ax, parts[key].places(by) or ())
+    by_place = [None if x is None else parts[key].by(by, laid.split(x)[key]) for x in arrays]
+    for k, panel in enumerate(made):
+        own = [None if x is None else x[..., k] for x in by_place]
+        handles = _fan_on(panel, forecast, past, *own)
+    label = _summed(laid, arrays[0], key, None)[1]
+    return with_one_legend(made, handles, label, is_own_figure=ax is None)
+
+
+def _fan_on(
+    ax: Axes, forecast: Any, past: int | None, observed: Any, futures: Any, came: Any
+) -> list[Any]:
+    """The reports so far, the bands of the futures, and anything that came. Gives a legend."""
     seen = forecast._past
     recent = slice(-(past or max(30, 4 * len(forecast.ts))), None)
-    observed, label = _summed(forecast._data, seen.values, key, site)
     _dots(ax, time_axis(ax, seen.ts, seen.dates)[recent], observed[recent])
     x = time_axis(ax, forecast.ts, forecast.dates)
-    futures = _summed(forecast._data, forecast._reports, key, site)[0]
     ax.plot(x, bands(ax, x, futures, COLOURS[0]), ".-", color=COLOURS[0], label="median")
     if len(x) == 1:
-        ax.vlines(
-            x, *np.quantile(futures, [0.05, 0.95], axis=0), color=COLOURS[0], alpha=0.4, linewidth=6
-        )
-    if data is not None:
-        _dots(
-            ax,
-            x,
-            _summed(forecast._data, forecast._observed(data), key, site)[0],
-            "what came",
-            color=COLOURS[1],
-        )
-    band = Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90%")
-    ax.legend(handles=[*ax.get_legend_handles_labels()[0], band], frameon=False, fontsize="small")
+        ends = np.quantile(futures, [0.05, 0.95], axis=0)
+        ax.vlines(x, *ends, color=COLOURS[0], alpha=0.4, linewidth=6)
+    if came is not None:
+        _dots(ax, x, came, "what came", color=COLOURS[1])
     top = ax.get_ylim()[1]
-    ax.set(ylabel=label, ylim=(-0.02 * top, top))  # so that a count of zero is a whole dot
-    return ax
+    ax.set_ylim(-0.02 * top, top)  # so that a count of zero is a whole dot
+    band = Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90%")
+    return [*ax.get_legend_handles_labels()[0], band]
 
 
 def _quantile_bands(ax: Axes, x: np.ndarray, quantiles: np.ndarray, shade: "ColorType") -> None:

@@ -10,7 +10,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import NullFormatter
 
 from jaxgrid.core import checks
-from jaxgrid.inference.fit import Fit
 from jaxgrid.plot.marks import marked
 from jaxgrid.plot.style import (
     COLOURS,
@@ -20,7 +19,6 @@ from jaxgrid.plot.style import (
     brief,
     colour,
     literal,
-    panels,
     row_of_axes,
     time_axis,
 )
@@ -30,7 +28,6 @@ from jaxgrid.run.results.solution import Solution
 from jaxgrid.theory.convergence import Convergence
 
 if TYPE_CHECKING:
-    from jaxgrid.inference.fit import Fit
     from jaxgrid.run.ensemble import Ensemble
 
 NORMAL_95 = 1.6449
@@ -184,80 +181,6 @@ def final_sizes(
     what = "infections" if key is None else literal(key)
     ax.set(xlabel=f"{what} by t = {runs.ts[-1]:g}", ylabel="share of replicas")
     return ax
-
-
-@marked("title")
-def fit(fitted: Fit, *, replicas: int = 200, seed: int = 0, ax: Panels | None = None) -> Any:
-    """The data against bands of data simulated from the fit, summed over the observed sites.
-
-    Parameters
-    ----------
-    fitted
-        A `Fit` or a `Posterior`.
-    replicas
-        How many data sets to simulate.
-    seed
-        A whole number that decides every random number.
-    ax
-        One axes for each key of the data.
-    title
-        A title above the picture.
-
-    Returns
-    -------
-    Axes, or an array of them
-        What it drew on.
-
-    Examples
-    --------
-    >>> import jaxgrid as jg
-    >>> model = jg.sir(jg.WellMixed(), beta=0.5, alpha=0.25)
-    >>> start = jg.Counts({"S": 990, "I": 10})
-    >>> data = jg.Observations([4, 8, 12, 16], {"I": [26, 60, 112, 160]})
-    >>> fitted = jg.calibrate(model, start, data, fit="beta")
-    >>> ax = fit(fitted)
-    """
-    outbreaks = getattr(fitted, "outbreaks", {"": fitted})
-    streams = [
-        (name, own, key, predictive)
-        for name, own in outbreaks.items()
-        for key, predictive in own.predictive(replicas, seed).items()
-    ]
-    made = panels(ax, len(streams), (5.5, 3.5), most=2)
-    for panel, (name, own, key, predictive) in zip(made, streams):
-        _fitted_stream(panel, own, key, *predictive)
-        if name:
-            panel.set_title(literal(name))
-    return made[0] if len(made) == 1 else np.array(made)
-
-
-def _fitted_stream(
-    panel: Axes, fitted: "Fit", key: str, data: np.ndarray, mean: np.ndarray, simulated: np.ndarray
-) -> None:
-    """One key's data, with the fit's mean and the bands of the data sets `simulated` from it."""
-    is_seen = ~np.isnan(data)
-    every = time_axis(panel, fitted.ts, fitted.dates)
-    ts = every[is_seen]
-    is_lone = len(ts) <= 2
-    if is_lone:  # a report such as a survey's stands on its band
-        for levels, alpha in (((0.05, 0.95), 0.2), ((0.25, 0.75), 0.3)):
-            ends = np.quantile(simulated[:, is_seen], levels, axis=0)
-            panel.vlines(ts, *ends, color=COLOURS[0], alpha=alpha, linewidth=14)
-        panel.update_datalim([(x, 0) for x in panel.convert_xunits(every[[0, -1]])])
-    else:
-        bands(panel, ts, simulated[:, is_seen], COLOURS[0])
-
-    dots = panel.plot(ts, data[is_seen], "o", color=COLOURS[1], ms=4, zorder=3, label="data")
-    marker = "_" if is_lone else ""
-    line = panel.plot(ts, mean[is_seen], color=COLOURS[0], marker=marker, ms=14, label="fit")
-    band = Patch(color=COLOURS[0], alpha=0.3, linewidth=0, label="50% and 90% predictive")
-    panel.legend(handles=[*dots, *line, band], frameon=False, fontsize="small")
-
-    captions = fitted.model.captions
-    label = literal(captions.with_unit(key))
-    if key in fitted.model.system.event_keys:
-        label += " events in each interval" if captions.label(key) == key else ", per interval"
-    panel.set(ylabel=label)
 
 
 @marked("title")

@@ -23,7 +23,11 @@ def _add_title(drawn: Any, title: str) -> None:
 
 
 def _add_capacity(drawn: Any, capacity: float) -> None:
-    """A labelled line on the first axes, which is widened to show it."""
+    """A labelled line on each panel, or on a figure's first axes, which is widened to show it."""
+    if isinstance(drawn, np.ndarray):
+        for panel in drawn:
+            _add_capacity(panel, capacity)
+        return
     ax = drawn if isinstance(drawn, Axes) else drawn.axes[0]
     ax.axhline(capacity, color="black", linestyle="-.", linewidth=1)
     place: dict[str, Any] = {

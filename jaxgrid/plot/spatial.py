@@ -91,7 +91,8 @@ def _network(ax: Axes, space: Network, values: np.ndarray, scale: dict[str, Any]
     order = np.argsort(np.nan_to_num(np.abs(values), nan=-1), kind="stable")
     is_crowded = space.size > OUTLINED
     if is_crowded:  # the few where something has happened would be lost among the others
-        ax.scatter(*points.T, s=2, c="0.85", linewidths=0, zorder=1.5, rasterized=True)
+        x, y = points.T
+        ax.scatter(x, y, s=2, c="0.85", linewidths=0, zorder=1.5, rasterized=True)
         order = order[np.nan_to_num(values[order]) != 0]
     dots = ax.scatter(
         points[order, 0],

@@ -47,6 +47,13 @@ class Role(enum.Enum):
     NOISE = enum.auto()
     TIMES = enum.auto()
     AT = enum.auto()
+    #: The centre, the spread or the volatility of another unknown's prior.
+    PRIOR = enum.auto()
+
+    @property
+    def is_of_the_model(self) -> bool:
+        """Whether its value goes into the model, and not the start, a noise or a prior."""
+        return self not in (Role.INITIAL, Role.NOISE, Role.PRIOR)
 
 
 class Unknown(NamedTuple):
@@ -268,7 +275,7 @@ def with_own_migrations(model: AnyRunnable, names: Collection[str], argument: st
 
 
 def with_unknowns(model: AnyRunnable, values: Iterable[tuple[Unknown, Values]]) -> AnyRunnable:
-    """The model with these values in place. Those of the start and of a noise are passed over."""
+    """The model with these values in place. Those that are not its own are passed over."""
     parameters = dict(model.values)
     for unknown, value in values:
         if unknown.role is Role.AT:
@@ -276,7 +283,7 @@ def with_unknowns(model: AnyRunnable, values: Iterable[tuple[Unknown, Values]]) 
             if unknown.segment is None and not np.ndim(value):  # the whole campaign is moved
                 value = times - times[0] + value
             model = model.with_transfer_times(unknown.target, unknown.among(times, value))
-        elif unknown.role not in (Role.INITIAL, Role.NOISE):
+        elif unknown.role.is_of_the_model:
             names = [unknown.target]
             if unknown.target not in parameters:  # "mu" stands for each compartment's own
                 names = list(model.compile().movers)

@@ -1,4 +1,6 @@
-"""Partial pooling: outbreaks whose values of an unknown scatter about a common centre.
+"""Priors with pooled or smooth unknowns, for a chain; and outbreaks that are pooled.
+
+Those are outbreaks whose values of an unknown scatter about a common centre.
 
 The logarithm of each outbreak's value is normal about that of `"<name>.centre"`, with the standard
 deviation `"<name>.spread"`. The prior that was given for the name is the centre's.
@@ -13,6 +15,7 @@ from jaxtyping import Array
 
 from jaxgrid.inference.bayes.priors import Law, Priors
 from jaxgrid.inference.gradient.outbreaks import Outbreaks
+from jaxgrid.inference.levels import Level
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.system.unknowns import Role, Unknown
 
@@ -41,7 +44,7 @@ def with_centres(
         if part.stop - part.start != len(outbreaks.inferences) or joint.low[part].min() < 0:
             raise ValueError(f"{name} can be pooled only if it is one positive number an outbreak.")
         laws[f"{name}.centre"] = law
-        entries += [Unknown(f"{name}.{x}", Role.NOISE, name) for x in ("centre", "spread")]
+        entries += [Unknown(f"{name}.{x}", Role.PRIOR, name) for x in ("centre", "spread")]
         for own in (law, spread):
             low = max(own.low, 0)
             middle = np.median(own.within(name, low, own.high))
@@ -52,32 +55,54 @@ def with_centres(
 
 
 class PooledPriors(Priors):
-    """A pooled entry's own table only says where to look; its law is the pool's."""
+    """A pooled or smooth entry's table only says where to look. Its law is its level's."""
 
-    unknowns: Unknowns
-    pooled: tuple[str, ...] = eqx.field(static=True)
+    entries: tuple[Unknown, ...] = eqx.field(static=True)
+    levels: tuple[Level, ...] = eqx.field(static=True)
+    #: The centres that have no distribution, and so are flat on the scale where their pool is.
+    flat_centres: tuple[str, ...] = eqx.field(static=True)
+    #: Each entry's bounds and unit, which decide what is compiled.
+    scales: tuple[tuple[float, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def over(
+        cls, laws: Mapping[str, Law], unknowns: Unknowns, levels: Sequence[Level]
+    ) -> "PooledPriors":
+        """From the distributions, which each spread must have, and the levels."""
+        tables = Priors.of(laws, unknowns)
+        centres = tuple(x.centre for x in levels if x.centre is not None and x.centre not in laws)
+        scales = tuple(tuple(x.tolist()) for x in (unknowns.low, unknowns.high, unknowns.unit))
+        arrays = tables.points, tables.logs, tables.spreads
+        return cls(*arrays, unknowns.entries, tuple(levels), centres, scales)
+
+    @property
+    def unknowns(self) -> Unknowns:
+        """What θ stands for."""
+        return Unknowns(self.entries, *np.array(self.scales))
 
     def log_density(self, theta: Array) -> Array:
+        unknowns = self.unknowns
+        values = unknowns.flat(theta)
         logs = self.logs_at(theta)
-        values = self.unknowns.flat(theta)
-        slices = self.unknowns.slices
-        for name in self.pooled:
-            own, low, high = (
-                x[slices[name]] for x in (values, self.unknowns.low, self.unknowns.high)
-            )
-            centre, spread = (values[slices[f"{name}.{x}"]] for x in ("centre", "spread"))
-            lognormal = -((jnp.log(own / centre) / spread) ** 2) / 2 - jnp.log(spread * own)
-            # The slope of a value in its θ, up to a constant.
-            slope = (own - low) * jnp.where(jnp.isfinite(high), jnp.nan_to_num(high) - own, 1)
-            logs = logs.at[slices[name]].set(lognormal + jnp.log(slope))
-        return logs.sum()
+        of_levels = 0.0
+        for level in self.levels:
+            of_levels += level.log_density(unknowns, values)
+            entries = level.members(unknowns)
+            if level.centre in self.flat_centres:
+                entries = np.append(entries, unknowns.slices[level.centre].start)
+            # The change of variable from θ to the scale on which the level is normal.
+            slopes = unknowns.of_entry(entries[0]).log_slope(theta[entries])
+            if level.is_positive(unknowns):
+                slopes -= jnp.log(values[entries])
+            logs = logs.at[entries].set(slopes)
+        return logs.sum() + of_levels
 
     def begun(self, theta: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From the unpooled mode, a place and a width for each centre and spread to begin with."""
         values = self.unknowns.flat(theta)
         slices = self.unknowns.slices
         covariance = covariance.copy()
-        for name in self.pooled:
+        for name, _ in self.levels:
             logs = np.log(values[slices[name]])
             centre, spread = (slices[f"{name}.{x}"].start for x in ("centre", "spread"))
             scatter = max(logs.std(), 0.05)

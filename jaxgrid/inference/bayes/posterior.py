@@ -1,5 +1,6 @@
 """`posterior`: NUTS around the limit, or particle MCMC on the stochastic model."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -24,13 +25,14 @@ from jaxgrid.inference.bayes.chains import (
     tuned_root,
 )
 from jaxgrid.inference.bayes.pooling import PooledPriors, pooled_among, with_centres
-from jaxgrid.inference.bayes.priors import Law, Priors
+from jaxgrid.inference.bayes.priors import Priors, Stated
 from jaxgrid.inference.bayes.result import JointPosterior, Posterior
 from jaxgrid.inference.data import Noises
 from jaxgrid.inference.filters.bootstrap import Filter
 from jaxgrid.inference.gradient.kalman import uses_lna, warn_of_small_counts
+from jaxgrid.inference.gradient.laplace import Laplace, WithPriors, with_best_spreads
 from jaxgrid.inference.gradient.objective import Local, Objective
-from jaxgrid.inference.gradient.optimise import drive, gauss_newton
+from jaxgrid.inference.gradient.optimise import descend
 from jaxgrid.inference.gradient.outbreaks import (
     JointObjective,
     Outbreaks,
@@ -39,6 +41,7 @@ from jaxgrid.inference.gradient.outbreaks import (
 )
 from jaxgrid.inference.gradient.setup import UNSOLVED, objective_of
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
+from jaxgrid.inference.levels import Level, Pooled, Smooth
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
@@ -61,13 +64,7 @@ def _with_prior(objective: Objective | JointObjective, priors: Priors, theta: np
     """The loss near θ, with the priors' part added, for finding the mode."""
     local = objective.local(theta)
     (value, slope) = priors.near(theta)
-    bend = np.diag(priors.spreads**-2)
-    return local._replace(
-        loss=local.loss - value,
-        gradient=local.gradient - slope,
-        curvature=local.curvature + bend,
-        cautious=local.cautious + bend,
-    )
+    return local.plus(-value, -slope, np.diag(priors.spreads**-2))
 
 
 def _too_narrow(
@@ -109,31 +106,47 @@ def _too_narrow_together(objective: JointObjective, theta: np.ndarray) -> list[s
     return _too_narrow(part, own, local, np.linalg.inv(local.curvature + np.eye(len(own))))
 
 
-def _around_the_limit(
+def _mode(
     objective: Objective | JointObjective, priors: Priors, guess: np.ndarray, offsets: np.ndarray
-) -> tuple[ChainKernel, list[Point], float, np.ndarray, list[str]]:
-    """The kernel, first points about the mode, the first step and root, and any warning."""
+) -> tuple[np.ndarray, Local, np.ndarray]:
+    """Where the chains begin, the loss near there, and the covariance that it suggests."""
+    if isinstance(objective, Objective) and isinstance(priors, PooledPriors):
+        return _laplace_mode(objective, priors, guess)
     others = [
         priors.points[:, priors.points.shape[1] // 2],
         *(guess + offsets[:2] * priors.spreads),
     ]
-    optima = [
-        drive(
-            [gauss_newton(theta, 100)], lambda thetas: [_with_prior(objective, priors, thetas[0])]
-        )[0]
-        for theta in (guess, *others)
-    ]
+    local_at = functools.partial(_with_prior, objective, priors)
+    optima = [descend(local_at, theta, 100) for theta in (guess, *others)]
     mode = min(optima, key=lambda optimum: optimum.loss)
     if not np.isfinite(mode.loss):
         raise SimulationError(UNSOLVED)
-    local = _with_prior(objective, priors, mode.theta)
-    centre = mode.theta
-    covariance = np.linalg.inv(local.curvature)
+    local = local_at(mode.theta)
+    return mode.theta, local, np.linalg.inv(local.curvature)
+
+
+def _laplace_mode(
+    objective: Objective, priors: PooledPriors, guess: np.ndarray
+) -> tuple[np.ndarray, Local, np.ndarray]:
+    """As `_mode`. The posterior's own peak has every spread at zero, so these are Laplace's."""
+    loss = WithPriors(objective, priors, priors.levels)
+    search = functools.partial(descend, loss.local, max_steps=100)
+    mode = with_best_spreads(loss, search(guess), search)
+    if not np.isfinite(mode.loss):
+        raise SimulationError(UNSOLVED)
+    return mode.theta, loss.local(mode.theta), Laplace(loss, mode.theta).covariance()
+
+
+def _around_the_limit(
+    objective: Objective | JointObjective, priors: Priors, guess: np.ndarray, offsets: np.ndarray
+) -> tuple[ChainKernel, list[Point], float, np.ndarray, list[str]]:
+    """The kernel, first points about the mode, the first step and root, and any warning."""
+    centre, local, covariance = _mode(objective, priors, guess, offsets)
     if isinstance(objective, JointObjective):
         warnings = _too_narrow_together(objective, centre)
     else:
         warnings = _too_narrow(objective, centre, local, covariance)
-    if isinstance(priors, PooledPriors):
+    if isinstance(objective, JointObjective) and isinstance(priors, PooledPriors):
         centre, covariance = priors.begun(centre, covariance)
 
     def point_at(theta: np.ndarray) -> Point:
@@ -244,7 +257,8 @@ def posterior(
         The `Observations`.
     priors
         For each name, as in `calibrate`'s `fit`, a frozen SciPy or NumPyro distribution. It is cut
-        off where the parameter cannot lie, as below zero for a rate.
+        off where the parameter cannot lie, as below zero for a rate. Or `Pooled()` or
+        `Smooth(every)`, whose spread is half-normal unless it is given a prior.
     noise
         An observation model from `jaxgrid.noise`, or a mapping with one for each key of the data.
     draws
@@ -296,7 +310,6 @@ def posterior(
     True
     """
     checks.instance("priors", priors, Mapping, 'a mapping such as {"beta": scipy.stats.lognorm(1)}')
-    checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
     with_chance = uses_lna(approximation)
     if with_chance and particles is not None:
         raise ValueError('posterior takes particles or approximation="lna", not both.')
@@ -304,34 +317,32 @@ def posterior(
     each = [each] if isinstance(each, str) else each
     if is_joint and particles is not None:
         raise ValueError('Several outbreaks take no particles. Use approximation="lna".')
-    pooled = pooled_among(priors, each)
-    every_law = {name: Law.of(name, prior) for name, prior in priors.items()}
-    laws = {name: law for name, law in every_law.items() if not str(name).endswith(".spread")}
-    signed = {slot.name for slot in model.system.slots if slot.is_signed}
-    lows = {
-        k: law.low if str(k).partition("[")[0] in signed else max(law.low, 0)
-        for k, law in laws.items()
-    }
-    bounds = {name: (lows[name], law.high) for name, law in laws.items()}
-    medians = {
-        name: float(np.median(law.within(name, *bounds[name]))) for name, law in laws.items()
-    }
+    has_levels = any(isinstance(prior, Pooled | Smooth) for prior in priors.values())
+    if is_joint and has_levels:
+        raise ValueError(
+            "Several outbreaks take no Pooled or Smooth. To pool the outbreaks themselves, give "
+            '"beta" and "beta.spread" distributions, with each=["beta"].'
+        )
+    pooled = [] if has_levels else pooled_among(priors, each)
+    stated = Stated.of(priors, model, [f"{name}.spread" for name in pooled])
 
     def inference_of(start: Any, data: Any, t0: Times) -> tuple[InferenceProblem, np.ndarray]:
-        return InferenceProblem.of(
-            model, start, data, noise, t0, method, None, list(laws), bounds, medians
-        )
+        unknown = stated.names, stated.bounds, stated.medians, stated.levels
+        return InferenceProblem.of(model, start, data, noise, t0, method, None, *unknown)
 
     if is_joint:
         by_outbreak = for_noise(cast(Mapping, data), noise)
         outbreaks, guess = Outbreaks.of(inference_of, start, by_outbreak, t0, each)
-        outbreaks, guess, every_law = with_centres(outbreaks, guess, every_law, pooled)
+        outbreaks, guess, laws = with_centres(outbreaks, guess, stated.laws, pooled)
+        levels = tuple(Level(name, Pooled()) for name in pooled)
         inference, *others = outbreaks.inferences.values()
         unknowns = outbreaks.unknowns
     else:
         inference, guess = inference_of(start, data, t0)
         others = []
         unknowns = inference.unknowns
+        laws = stated.with_usual_spreads(unknowns)
+        levels = stated.levels
     draws = checks.whole("draws", draws)
     chains = checks.whole("chains", chains)
     executor = Executor.of(devices, client)
@@ -340,9 +351,7 @@ def posterior(
         if thin is None
         else checks.whole("thin", thin)
     )
-    tables = Priors.of(every_law, unknowns)
-    if pooled:
-        tables = PooledPriors(tables.points, tables.logs, tables.spreads, unknowns, tuple(pooled))
+    tables = PooledPriors.over(laws, unknowns, levels) if levels else Priors.of(laws, unknowns)
     setup = None if particles is None else Filter.of(inference, particles)
     checkpoint = inference.checkpoint(
         store,

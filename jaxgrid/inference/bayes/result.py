@@ -8,17 +8,20 @@ import scipy.special
 import scipy.stats
 from blackjax import diagnostics
 
-from jaxgrid.core import checks
 from jaxgrid.core.checks import tails_of
+from jaxgrid.inference.bayes.pointwise import pointwise_groups
 from jaxgrid.inference.data import as_given
 from jaxgrid.inference.fit import Report, plain
 from jaxgrid.inference.gradient.outbreaks import Outbreaks
 from jaxgrid.inference.inferred import Inferred, refuse_for_several
+from jaxgrid.inference.labels import Derived, numbers_by_label
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
+from jaxgrid.model.model import Model
 from jaxgrid.system.variation import Estimates
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
     from matplotlib.axes import Axes
 
@@ -121,10 +124,28 @@ class Posterior(Inferred):
         return rng.choice(pooled, count, replace=count > len(pooled))
 
     def interval(self, name: str, level: float = 0.95) -> tuple[Any, Any]:
-        """The central credible interval `(low, high)`."""
-        checks.one_of("name", name, self.draws)
-        low, high = np.quantile(self.draws[name], tails_of(level), axis=(0, 1))
+        """The central credible interval `(low, high)` of a name, or of a formula of the names."""
+        if isinstance(name, str) and name in self.draws:
+            low, high = np.quantile(self.draws[name], tails_of(level), axis=(0, 1))
+        else:
+            derived = Derived.of(name, self._unknowns, self._labelling)
+            low, high = derived.interval(self._state["thetas"].reshape(-1, len(self.theta)), level)
         return plain(low), plain(high)
+
+    @property
+    def _labelling(self) -> Model:
+        """The model whose sites and groups name the unknowns' numbers."""
+        return self.model
+
+    def table(self, level: float = 0.95) -> "pandas.DataFrame":
+        """A row for each number, with its median as `estimate` and its interval's ends."""
+        import pandas
+
+        ends = {name: (self.params[name], *self.interval(name, level)) for name in self.params}
+        rows = {}
+        for label, number in numbers_by_label(self._unknowns, self._labelling).items():
+            rows[label] = [np.asarray(values)[number.place] for values in ends[number.name]]
+        return pandas.DataFrame.from_dict(rows, "index", columns=["estimate", "low", "high"])
 
     def summary(self) -> Report:
         """Medians, 95% intervals, R-hat and effective sizes, and any warnings."""
@@ -159,6 +180,37 @@ class Posterior(Inferred):
             for name, x in self.draws.items()
         }
         return xarray.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(draws)})
+
+    def to_arviz(self, seed: int = 0) -> Any:
+        """What ArviZ's functions take, such as `arviz.loo` and `arviz.compare`. It needs ArviZ.
+
+        A posterior around the limit also has `log_likelihood`, `posterior_predictive` and
+        `observed_data`. Each holds `reports`, with an entry for each value that is not missing. Any
+        other posterior has its draws alone, as its reports are not independent given the unknowns.
+
+        Parameters
+        ----------
+        seed
+            For the predictive draws.
+        """
+        import arviz
+        import xarray
+
+        groups = {"posterior": self.to_xarray()}
+        if self._has_independent_reports:
+            groups |= pointwise_groups(self._observed(), self._state["thetas"], seed)
+        tree = xarray.DataTree.from_dict(groups)
+        # Before its release 1.0, ArviZ has a class of its own in the place of a tree.
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+    @property
+    def _has_independent_reports(self) -> bool:
+        """Whether the likelihood is a product over the reports."""
+        return self.particles is None and not self._state.get("lna")
+
+    def _observed(self) -> dict[str, tuple[InferenceProblem, slice | np.ndarray]]:
+        """By outbreak, what was observed and which entries of θ it has."""
+        return {"": (self._inference, slice(None))}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `jg.load` opens."""
@@ -199,6 +251,7 @@ class JointPosterior(Posterior):
 
     def __init__(self, outbreaks: Outbreaks, kept: dict[str, Any]) -> None:
         self._take_in(outbreaks.unknowns, kept)
+        self._places = dict(zip(outbreaks.inferences, outbreaks.places))
         self.outbreaks = {
             name: Posterior(inference, kept | {"thetas": kept["thetas"][..., own]})
             for (name, inference), own in zip(outbreaks.inferences.items(), outbreaks.places)
@@ -207,3 +260,58 @@ class JointPosterior(Posterior):
     @property
     def inference(self) -> InferenceProblem:
         refuse_for_several(self.outbreaks)
+
+    @property
+    def _labelling(self) -> Model:
+        return next(iter(self.outbreaks.values())).model
+
+    def _observed(self) -> dict[str, tuple[InferenceProblem, slice | np.ndarray]]:
+        return {name: (own.inference, self._places[name]) for name, own in self.outbreaks.items()}
+
+
+class SimulatedPosterior(Posterior):
+    """From `abc`. Its draws are one chain.
+
+    Attributes
+    ----------
+    tolerance
+        How far the furthest run that was kept lay from what was observed, in standard deviations
+        among the last round's runs. Zero means that all matched exactly.
+    settled
+        Whether a smaller tolerance had stopped mattering before the budget ended.
+    replicas
+        How many runs it took.
+    """
+
+    def __init__(self, subject: InferenceProblem, kept: dict[str, Any]) -> None:
+        super().__init__(subject, kept)
+        self.tolerance = float(kept["tolerance"])
+        self.settled = bool(kept["settled"])
+        self.replicas = int(kept["replicas"])
+        self.ess = dict.fromkeys(self.ess, float(kept["effective"]))
+        self.warnings = list(kept["warnings"])
+
+    @property
+    def inference(self) -> InferenceProblem:
+        if not self._state["has_a_noise"]:
+            raise ValueError(
+                "This posterior was not given Observations with a noise, which a filter needs. "
+                "Run its draws with jg.simulate(..., vary=posterior.sample(replicas))."
+            )
+        return self._inference
+
+    @property
+    def _has_independent_reports(self) -> bool:
+        return False
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `jg.load` opens."""
+        from jaxgrid.io.saving import save
+
+        save(path, "SimulatedPosterior", self._inference, self._state)
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior({', '.join(self.draws)}; from {self.replicas:,} simulations, to a "
+            f"tolerance of {self.tolerance:.2g}; {self._state['thetas'].shape[1]:,} draws)"
+        )

@@ -29,7 +29,7 @@ from jaxgrid.engines.methods import prepare_for_copying, refuse_noise
 from jaxgrid.engines.state import State, fields_of
 from jaxgrid.inference.data import Data, ReportStream
 from jaxgrid.inference.delays import Recent, shared_out
-from jaxgrid.inference.noise import Noise
+from jaxgrid.inference.noise import Gaussian, Noise
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.random.bits import Key, derive, uniform, words
@@ -132,7 +132,7 @@ class Filter(Module):
                 "positions on a Torus. Use TauLeap."
             )
         if any(
-            noise.signed and getattr(noise, "estimated", 0) is None
+            isinstance(noise, Gaussian) and noise.estimated is None
             for noise in inference.noises.values()
         ):
             raise ValueError(

@@ -205,10 +205,7 @@ class StochasticFit(Fit):
                 [profiles[str(k)], [more, self._profiled(k, more, len(values))]]
             )
 
-    def interval(
-        self, name: str, level: float = 0.95, *, method: str | None = None
-    ) -> tuple[Any, Any]:
-        checks.one_of("name", name, self.params)
+    def _interval_of(self, name: str, level: float, method: str | None) -> tuple[Any, Any]:
         checks.one_of("method, after iterated_filter", method or "profile", ["profile"])
         tails = tails_of(level)
         if self._unknowns.are_tied(name):

@@ -135,7 +135,7 @@ def _copied_for_blocks(
             if entry.role is Role.RATE and where not in copied:
                 values[entry.target] = _by_site(values[entry.target], space)
             elif entry.role is Role.NOISE and where not in copied:
-                field = _by_site(getattr(noises[entry.key], entry.target), space)
+                field = _by_site(noises[entry.key].values[entry.target], space)
                 noises[entry.key] = noises[entry.key].replacing(**{entry.target: field})
             copied.add(where)
             entry = entry._replace(shape=entry.shape + space.shape, space=space)

@@ -1,45 +1,45 @@
 """`forecast`: on from the state given the data.
 
 A replica takes a value of the parameters, and a particle that a filter at that value ended with.
-It runs on as the model says, and is then reported as the noise says.
+It runs on as the model says, and is then reported as the noise says. Through the limit, a replica's
+parameters alone decide its state.
 """
 
 import functools
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from jaxgrid.core import checks
 from jaxgrid.core.compiler import ONE_CORE
-from jaxgrid.core.failures import SimulationError
-from jaxgrid.core.progress import progress_bar
-from jaxgrid.inference.coverage import Readings, steps_an_interval
-from jaxgrid.inference.data import Data, has_a_delay
+from jaxgrid.inference.data import Data
+from jaxgrid.inference.delays import Recent
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.filtering import Filtered
-from jaxgrid.inference.filters.passes import (
-    CollapseWarning,
-    FinalParticles,
-    collapse_of,
-    filtered_once,
-)
 from jaxgrid.inference.forecast.nowcast import nowcast_of
+from jaxgrid.inference.forecast.present import (
+    Present,
+    by_filters,
+    by_the_limit,
+    check_for_the_limit,
+    of_a_filter,
+)
 from jaxgrid.inference.forecast.result import Forecast
+from jaxgrid.inference.forecast.rows import FutureRows, gathered
+from jaxgrid.inference.forecast.unknowns import carried, walking_on
 from jaxgrid.inference.inferred import USUAL_PARTICLES, Inferred, check_source
-from jaxgrid.inference.joining import OwnRows
-from jaxgrid.inference.observations import Part
+from jaxgrid.inference.noise.layout import reading
 from jaxgrid.inference.past import Past
 from jaxgrid.inference.problem import InferenceProblem, with_switches_by_cell
-from jaxgrid.inference.unknowns import Unknowns
+from jaxgrid.inference.replicates import LIMIT, reports_at, through_the_limit
 from jaxgrid.inference.what_if import (
     check_same_cells,
-    is_kept,
     restarting_walks,
-    within_changed_parameters,
 )
 from jaxgrid.model.model import Model
 from jaxgrid.random.streams import key_of
@@ -47,12 +47,6 @@ from jaxgrid.run.backends import on_its_devices
 from jaxgrid.run.devices import Client, Devices
 from jaxgrid.run.executor import Executor
 from jaxgrid.run.particles import Failures
-from jaxgrid.system.unknowns import Role
-
-# Values of θ that are each filtered: as many as an estimated time on a CPU allows.
-FEWEST_VALUES = 16
-MOST_VALUES = 200
-SECONDS = 8.0
 
 
 @functools.partial(jax.jit, compiler_options=ONE_CORE)
@@ -74,124 +68,118 @@ def _ahead(setup: Filter, key: Array, theta: Array) -> tuple:
     return failures, *seen
 
 
-def _given_the_data(
-    source: Inferred,
-    inference: InferenceProblem,
-    replicas: int,
-    particles: int,
-    seed: int,
-    executor: Executor,
-    progress: bool | None,
-) -> tuple[FinalParticles, np.ndarray, np.ndarray, float]:
-    """For each replica a particle and which θ it has; those θ; and N."""
-    setup = Filter.of(inference, particles)
-    rng = np.random.default_rng(key_of(seed, 10))
-    work = setup.particles * setup.sampler.seconds(setup.problem)
-    thetas = source.thetas(
-        min(int(np.clip(SECONDS / work, FEWEST_VALUES, MOST_VALUES)), replicas), rng
-    )
-    calls = [
-        (setup, key_of(seed, 11, k), x, np.arange(setup.particles)) for k, x in enumerate(thetas)
-    ]
-    kept = {}
-    sizes = []
-    failures_by_pass = []
-    each = -(-replicas // max(len(thetas) // 4, 1))
-    with progress_bar(progress, total=len(calls), desc="forecast", unit=" filters") as bar:
-        for k, (ends, failures, terms, ess, _) in enumerate(executor.map(filtered_once, calls)):
-            if np.isfinite(terms).all():
-                chosen = np.resize(rng.permutation(setup.particles), each)
-                kept[k] = jax.tree.map(lambda x, chosen=chosen: x[chosen], ends)
-            sizes.append(ess)
-            failures_by_pass.append(failures)
-            bar.update()
-    said = collapse_of(inference, np.median(sizes, axis=0), setup.particles)
-    if not kept:
-        setup.raise_on(failures_by_pass[0])
-        raise SimulationError(collapse_of(inference, sizes[0], setup.particles))
-    if said:
-        checks.warn(said, CollapseWarning)
-    turn, which = np.divmod(np.arange(replicas), len(kept))
-    ends = jax.tree.map(lambda *x: np.stack(x)[which, turn % each], *kept.values())
-    return ends, which, thetas[list(kept)], float(setup.problem.initial.per_site)
+def _checked(model: Model, source: Inferred, inference: InferenceProblem) -> Model:
+    """A scenario on the source's clock. It must have all that the source has."""
+    checks.instance("model", model, Model, "a jg.Model, or a mapping of them by name")
+    model = model.counted_from(source.model.epoch)
+    check_same_cells(inference.model, model)
+    for key in (*inference.model.compartments, *(part.key for part in inference.data.parts)):
+        checks.one_of("model must keep the compartments and what is observed", key, model.keys)
+    return model
 
 
-class FutureRows(NamedTuple):
-    """The rows of a forecast: the times that were asked for, and those that it needs between."""
-
-    times: np.ndarray
-    #: Which of the rows were asked for.
-    asked: Int[np.ndarray, " asked"]
-    #: For each part of the data, the rows at which it is reported.
-    parts: dict[Part, OwnRows]
-    #: Whether the times asked for lie whole intervals of the data apart.
-    are_whole: bool
-
-    @classmethod
-    def of(cls, inference: InferenceProblem, past: Past, ts: np.ndarray) -> "FutureRows":
-        """Events are reported for one interval at a time, since that is what the noise describes.
-
-        Where the times are no intervals' ends, each span between two of them is one report.
-        """
-        data = inference.data
-        cadence = past.cadence
-        now = past.ts[-1]
-        has_delay = any(map(has_a_delay, inference.noises.values()))
-        are_whole = bool(cadence.whole_intervals(np.append(now, ts[:-1]), ts).all())
-        if not (has_delay or any(data.counts_events)):
-            are_whole = True
-            readings = Readings.at_the_rows(ts)
-        elif not (has_delay or are_whole):
-            readings = Readings.at_the_rows(ts)
-        else:
-            fineness = max(steps_an_interval(x, cadence, ts[-1]) for x in inference.noises.values())
-            size = 64.0 * fineness * cadence.intervals(now, ts[-1])
-            checks.fits_in_memory("The forecast's intervals", size, "Look less far ahead.")
-            readings = Readings.of(ts, now, cadence, fineness, np.ones(len(ts), bool), 0.0)
-
-        asked = np.cumsum(readings.widths) - 1
-        is_asked = np.isin(np.arange(len(readings.times)), asked)
-        positions = np.cumsum(readings.lengths)
-        until_asked = np.repeat(positions[asked], readings.widths) - positions
-        parts = {}
-        for part, own in zip(data.parts, data.own_rows):
-            intervals = until_asked / own.interval
-            ends_an_interval = are_whole & (abs(intervals - np.round(intervals)) < 1e-6)
-            parts[part] = OwnRows(~(is_asked | ends_an_interval), own.interval)
-        return cls(readings.times, asked, parts, are_whole)
+def _check_for_the_limit(source: Inferred, scenarios: Iterable[Model]) -> None:
+    """Refuse what `method="limit"` cannot serve."""
+    if isinstance(source, Filtered):
+        raise ValueError(
+            'method="limit" needs a Fit or a Posterior. A filter has the state already.'
+        )
+    for model in (source.model, *scenarios):
+        check_for_the_limit(model)
+        if not set(source.model.system.compartments) <= set(model.system.compartments):
+            raise ValueError('With method="limit", model must keep the stages of each stay.')
 
 
-def _gathered(values: np.ndarray, asked: np.ndarray, is_event: np.ndarray | bool) -> np.ndarray:
-    """From intervals, on the second axis, to the times asked for. Events add up."""
-    sums = np.add.reduceat(values, np.append(0, asked[:-1] + 1), axis=1)
-    return np.where(is_event, sums, values[:, asked])
+class CommonGround(NamedTuple):
+    """What all the scenarios of a forecast share."""
 
+    source: Inferred
+    inference: InferenceProblem
+    past: Past
+    ts: np.ndarray
+    rows: FutureRows
+    present: Present
+    seed: int
+    executor: Executor
 
-def _carried(
-    before: Model, inference: InferenceProblem, model: Model, thetas: np.ndarray
-) -> tuple[Unknowns, np.ndarray]:
-    """The unknowns that go on into the future. Where `model` has another value, that one holds."""
+    def _future(self, model: Model) -> tuple[InferenceProblem, np.ndarray]:
+        """The run from the last observation on, and each replica's θ for it."""
+        inference = self.inference
+        present = self.present
+        now = float(self.source.ts[-1])
+        unknowns, thetas = carried(self.source.model, inference, model, present.thetas)
+        start = restarting_walks(present.start, self.source.model, model)
+        future = inference._replace(
+            model=model, start=start, t0=now, unknowns=unknowns, blocks=None, levels=()
+        )
+        fitted = present.thetas[present.which]
+        until = float(self.ts[-1])
+        future, thetas = walking_on(
+            inference, fitted, future, thetas[present.which], until, self.seed
+        )
 
-    def goes_on(role: Role, name: str) -> bool:
-        if role in (Role.NOISE, Role.INITIAL):
-            return role is Role.NOISE
-        return is_kept(name, before, model)
+        model = future.model
+        noises = {key: reading(model, noise) for key, noise in future.noises.items()}
+        if inference.blocks is not None:
+            model = with_switches_by_cell(model)
+        times, _, parts, _ = self.rows
+        unseen = np.full((len(times), inference.data.values.shape[1]), np.nan)
+        before = inference.data.last_cohorts
+        data = Data.at(model, times, now, unseen, parts, noises, self.past.cadence, before)
+        return future._replace(model=model, noises=noises, data=data, ts=data.steps), thetas
 
-    old = inference.unknowns
-    entries = tuple(entry for entry in old.entries if goes_on(entry.role, entry.target))
-    index = np.array(
-        [k for entry in entries for k in range(len(old.low))[old.slices[entry.name]]], int
-    )
-    scales = np.stack([old.low, old.high, old.unit])[:, index]
-    columns = [thetas[:, index]]
+    def _run(
+        self, future: InferenceProblem, thetas: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Each replica's true counts in each row, and its totals."""
+        counts = self.present.unrounded
+        if counts is not None:
+            nobody = np.zeros_like(next(iter(counts.values())))
+            firsts = [counts.get(name, nobody) for name in future.model.system.compartments]
+            paths = through_the_limit(future, thetas, self.executor, np.stack(firsts, axis=1))
+            return paths.true, paths.totals
+        setup = Filter.of(future, len(thetas), self.present.earlier)
+        call = setup, key_of(self.seed, 12), thetas if thetas.size else np.zeros(0)
+        ((failures, true, totals),) = self.executor.map(_ahead, [call])
+        setup.raise_on(failures)
+        return true.swapaxes(0, 1).astype(float), {key: own.T for key, own in totals.items()}
 
-    # These go on as they are, on a scale with no bounds and a unit of 1.
-    within = within_changed_parameters(before, model, old.entries, old.values(thetas))
-    for rows in within.values():
-        columns.append(rows.reshape(len(rows), -1))
-        own = np.repeat([[-np.inf], [np.inf], [1.0]], columns[-1].shape[1], axis=1)
-        scales = np.hstack([scales, own])
-    return Unknowns((*entries, *within), *scales), np.hstack(columns)
+    def _recent(self, replicas: np.ndarray) -> Recent:
+        """The latest cohorts of some replicas."""
+        return jax.tree.map(lambda x: x[replicas % len(x)].astype(float), self.present.earlier)
+
+    def _nowcast(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times of the unfinished rows, and what each replica makes of them."""
+        inference = self.inference
+        _, _, thetas, which, _ = self.present
+        unfinished = inference.data.unfinished_rows
+        finished = np.zeros((len(which), len(unfinished), inference.data.values.shape[1]))
+        if len(unfinished):
+            rng = np.random.default_rng(key_of(self.seed, 15))
+            which = which * bool(inference.unknowns.read_by(inference.noises))
+            for k in np.unique(which):
+                chosen = np.flatnonzero(which == k)
+                noises = inference.unknowns.noises(thetas[k], inference.noises)
+                finished[chosen] = nowcast_of(inference.data, noises, self._recent(chosen), rng)
+        return inference.ts[unfinished], finished
+
+    def under(self, model: Model) -> Forecast:
+        """The forecast of one scenario."""
+        future, thetas = self._future(model)
+        true, totals = self._run(future, thetas)
+        data = future.data
+        rng = np.random.default_rng(key_of(self.seed, 13))
+        earlier = self._recent(np.arange(len(thetas)))
+        reports = reports_at(data, future.noises, future.unknowns, thetas, true, rng, earlier)
+        reports *= np.concatenate([part.space.inside.ravel() for part in data.parts])
+
+        asked = self.rows.asked
+        event_keys = model.system.event_keys
+        totals = {key: gathered(totals[key], asked, key in event_keys) for key in model.keys}
+        latest = reports[:, asked] if self.rows.are_whole else None
+        reports = gathered(reports, asked, data.is_event)
+        nowcast = self._nowcast()
+        return Forecast(future.model, data, self.past, self.ts, reports, totals, latest, nowcast)
 
 
 @on_its_devices
@@ -201,12 +189,13 @@ def forecast(
     *,
     replicas: int = 1000,
     seed: int = 0,
-    model: Model | None = None,
+    model: Model | Mapping[str, Model] | None = None,
+    method: str | None = None,
     particles: int | None = None,
     devices: Devices = None,
     client: Client | None = None,
     progress: bool | None = None,
-) -> Forecast:
+) -> Any:
     """The next reports, with the uncertainty of the state, parameters, future and reporting.
 
     Parameters
@@ -224,7 +213,12 @@ def forecast(
     model
         What if this model held from the last observation on? Each fitted number that it leaves
         as in `source.model` keeps its uncertainty. A `RandomWalk` with another start goes on
-        from that.
+        from that. A mapping of models gives a forecast for each, from the same draws of the
+        parameters and of the present state.
+    method
+        By default filters find the state, and the stochastic model runs on. `"limit"` solves the
+        deterministic limit at each draw of the parameters instead. It is far quicker, and suits
+        large counts that the fit follows closely, since it leaves out the epidemic's own chance.
     particles
         For a `Fit` or a `Posterior`, in the filters that find the state. By default its own, or
         1,000.
@@ -237,7 +231,7 @@ def forecast(
 
     Returns
     -------
-    Forecast
+    Forecast, or a dict of them
         Paths of the reports and of the true counts.
 
     Examples
@@ -252,77 +246,35 @@ def forecast(
     (2, 2)
     """
     check_source("source", source)
-    checks.instance("model", model, Model | None, "a jg.Model")
+    if method is not None:
+        checks.one_of("method, unless it is left out", method, [LIMIT])
     replicas = checks.whole("replicas", replicas)
     inference = source.last_leg.inference if isinstance(source, Filtered) else source.inference
     past = source.past if isinstance(source, Filtered) else inference.past
     ts = past.times_of(ts)
     now = float(source.ts[-1])
-    model = model or source.model
-    model = model.counted_from(source.model.epoch)
     if ts[0] <= now:
         raise ValueError(
             f"ts must lie after the last observation, at t = {now:g}, and begins at {ts[0]:g}."
         )
-    check_same_cells(inference.model, model)
-    for key in (*inference.model.compartments, *(part.key for part in inference.data.parts)):
-        checks.one_of("model must keep the compartments and what is observed", key, model.keys)
-    columns = inference.data.values.shape[1]
+    given = model if isinstance(model, Mapping) else {"": source.model if model is None else model}
+    if not given:
+        raise ValueError("model must hold at least one scenario.")
+    scenarios = {name: _checked(own, source, inference) for name, own in given.items()}
     rows = FutureRows.of(inference, past, ts)
-    checks.fits_in_memory(
-        "The forecast",
-        64 * replicas * len(rows.times) * (columns + len(model.keys)),
-        "Ask for fewer replicas.",
-    )
+    columns = inference.data.values.shape[1]
+    size = 64 * replicas * len(rows.times) * sum(columns + len(x.keys) for x in scenarios.values())
+    checks.fits_in_memory("The forecast", size, "Ask for fewer replicas.")
 
-    if isinstance(source, Filtered):
-        start = source.final
-        earlier = source.last_leg.ends.recent
-        which = np.zeros(replicas, int)
-        thetas = np.zeros((1, 0))
+    executor = Executor.of(devices, client)
+    if method == LIMIT:
+        _check_for_the_limit(source, scenarios.values())
+        present = by_the_limit(source, inference, replicas, seed, executor)
+    elif isinstance(source, Filtered):
+        present = of_a_filter(source, replicas)
     else:
         particles = particles or source.particles or USUAL_PARTICLES
-        ends, which, thetas, per_site = _given_the_data(
-            source, inference, replicas, particles, seed, Executor.of(devices, client), progress
-        )
-        start = ends.as_start(inference, per_site)
-        earlier = ends.recent
-    start = restarting_walks(start, source.model, model)
-    unknowns, thetas = _carried(source.model, inference, model, thetas)
-    if inference.blocks is not None:
-        model = with_switches_by_cell(model)
-    unseen = np.full((len(rows.times), columns), np.nan)
-    before = inference.data.last_cohorts
-    data = Data.at(
-        model, rows.times, now, unseen, rows.parts, inference.noises, past.cadence, before
-    )
-    future = inference._replace(
-        model=model, start=start, data=data, ts=data.steps, t0=now, unknowns=unknowns, blocks=None
-    )
-    setup = Filter.of(future, replicas, earlier)
-    call = setup, key_of(seed, 12), thetas[which] if thetas.size else np.zeros(0)
-    ((failures, true, totals),) = Executor.of(devices, client).map(_ahead, [call])
-    setup.raise_on(failures)
-
-    true = true.swapaxes(0, 1).astype(float)
-    reports = np.zeros(true.shape)
-    rng = np.random.default_rng(key_of(seed, 13))
-    which = which * any(entry.role is Role.NOISE for entry in unknowns.entries)
-    unfinished = inference.data.unfinished_rows
-    finished = np.zeros((replicas, len(unfinished), columns))
-    for k in np.unique(which):
-        chosen = np.flatnonzero(which == k)
-        recent = jax.tree.map(lambda x, chosen=chosen: x[chosen % len(x)].astype(float), earlier)
-        noises = unknowns.noises(thetas[k], inference.noises)
-        reports[chosen] = data.reported(noises, true[chosen], rng, recent)
-        if len(unfinished):
-            finished[chosen] = nowcast_of(inference.data, noises, recent, rng)
-    nowcast = inference.ts[unfinished], finished
-    reports *= np.concatenate([part.space.inside.ravel() for part in data.parts])
-    totals = {
-        key: _gathered(totals[key].T, rows.asked, key in model.system.event_keys)
-        for key in model.keys
-    }
-    gathered = _gathered(reports, rows.asked, data.is_event)
-    latest = reports[:, rows.asked] if rows.are_whole else None
-    return Forecast(model, data, past, ts, gathered, totals, latest, nowcast)
+        present = by_filters(source, inference, replicas, particles, seed, executor, progress)
+    shared = CommonGround(source, inference, past, ts, rows, present, seed, executor)
+    forecasts = {name: shared.under(own) for name, own in scenarios.items()}
+    return forecasts if isinstance(model, Mapping) else forecasts[""]

@@ -193,7 +193,7 @@ class Forecast:
             coords |= part.space.labels
         return xarray.Dataset(variables, coords)
 
-    def plot(self, **options: Any) -> "Axes":
+    def plot(self, **options: Any) -> "Axes | np.ndarray":
         """Draw a fan chart after the data; see `jaxgrid.plot.fan`."""
         from jaxgrid.plot import fan
 
@@ -203,6 +203,10 @@ class Forecast:
         ends = [moment_in_words(self.ts, self.dates, index) for index in (0, -1)]
         lines = [f"Forecast({self.replicas:,} replicas, {ends[0]} to {ends[1]})"]
         for key in self.reported:
-            low, median, high = self.quantiles(key)[:, 0]
-            lines.append(f"next {key}: {median:,.0f} (90% from {low:,.0f} to {high:,.0f})")
+            quantiles = self.quantiles(key)[:, 0]
+            are_small_amounts = quantiles[-1] < 100 and (self.reported[key] % 1).any()
+            low, median, high = (
+                format(x, ".3g" if are_small_amounts else ",.0f") for x in quantiles
+            )
+            lines.append(f"next {key}: {median} (90% from {low} to {high})")
         return "\n  ".join(lines)

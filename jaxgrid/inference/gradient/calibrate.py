@@ -1,4 +1,4 @@
-"""`calibrate`: maximum likelihood, by gradients through the limit."""
+"""`calibrate`: maximum likelihood or the posterior's mode, by gradients through the limit."""
 
 import dataclasses
 import functools
@@ -17,18 +17,20 @@ from jaxgrid.engines.kernels.support import falls_back_on_xla
 from jaxgrid.engines.limits.paths import limit_for
 from jaxgrid.engines.limits.renewal import Renewal
 from jaxgrid.engines.methods import TauLeap
+from jaxgrid.inference.bayes.priors import Priors, Stated
 from jaxgrid.inference.data import Noises
 from jaxgrid.inference.fit import Fit
 from jaxgrid.inference.gradient.fit import LimitFit
 from jaxgrid.inference.gradient.joint import JointFit
 from jaxgrid.inference.gradient.kalman import uses_lna, warn_of_small_counts
+from jaxgrid.inference.gradient.laplace import WithPriors, with_best_spreads
 from jaxgrid.inference.gradient.likelihood import MAX_STEPS
+from jaxgrid.inference.gradient.mode import ModeFit
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import (
     Optimum,
     Report,
-    drive,
-    gauss_newton,
+    descend,
     lbfgs,
     with_optax,
 )
@@ -44,12 +46,14 @@ from jaxgrid.inference.gradient.setup import (
     sensitivities_at,
     with_natural_units,
 )
+from jaxgrid.inference.levels import with_units_of_members
 from jaxgrid.inference.noise import Poisson
 from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
 from jaxgrid.run.solve import checked_fields
 from jaxgrid.system.starts import Start
+from jaxgrid.system.unknowns import Role
 
 # Further starts are the best of so many points each, within this factor of the guess.
 CANDIDATES = 6
@@ -57,14 +61,21 @@ SPREAD = 6.0
 #: Units are chosen for unbounded unknowns, at a solve for each, if there are at most so many.
 MOST_RESCALED = 240
 
+#: What a Gauss-Newton search can go down.
+Searched = Objective | JointObjective | WithPriors
 
-def _starts(
-    objective: Objective | JointObjective, guess: np.ndarray, count: int, report: Report
-) -> list[np.ndarray]:
+
+def _starts(objective: Searched, guess: np.ndarray, count: int, report: Report) -> list[np.ndarray]:
     """The guess, and the most promising points around it. A field moves as a whole."""
-    sizes = [part.stop - part.start for part in objective.unknowns.slices.values()]
+    entries = objective.unknowns.entries
+    sizes = [len(entry.free) for entry in entries]
     points = scipy.stats.qmc.Halton(len(sizes), seed=0).random(CANDIDATES * (count - 1))
-    candidates = guess + np.repeat((2 * points - 1) * np.log(SPREAD), sizes, axis=1)
+    shifts = (2 * points - 1) * np.log(SPREAD)
+    names = list(objective.unknowns.slices)
+    for k, entry in enumerate(entries):
+        if entry.role is Role.PRIOR:  # a centre goes with its pool, and a spread stays
+            shifts[:, k] = shifts[:, names.index(entry.target)] * entry.name.endswith(".centre")
+    candidates = guess + np.repeat(shifts, sizes, axis=1)
     losses = []
     for theta in candidates:
         losses.append(objective.loss_at(theta))
@@ -73,7 +84,7 @@ def _starts(
 
 
 def _minimum(
-    objective: Objective,
+    objective: Objective | WithPriors,
     guess: np.ndarray,
     optimizer: optax.GradientTransformation,
     starts: int,
@@ -81,6 +92,11 @@ def _minimum(
     report: Report,
 ) -> Optimum:
     """By the user's optimiser, by L-BFGS for many unknowns, or else by Gauss-Newton."""
+    if isinstance(objective, WithPriors):
+        first = _descended(objective, _starts(objective, guess, starts, report), max_steps, report)
+        return with_best_spreads(
+            objective, first, lambda theta: _descended(objective, [theta], max_steps, report)
+        )
     if optimizer is not None:
         return with_optax(objective, guess, optimizer, max_steps or 2000, report)
     points = _starts(objective, guess, starts, report)
@@ -91,19 +107,19 @@ def _minimum(
 
 
 def _descended(
-    objective: Objective | JointObjective,
+    objective: Searched,
     points: list[np.ndarray],
     max_steps: int | None,
     report: Report,
 ) -> Optimum:
     """The best end of a Gauss-Newton search from each of some points."""
 
-    def evaluate(thetas: np.ndarray) -> list[Local]:
-        local = objective.local(thetas[0])
+    def local_at(theta: np.ndarray) -> Local:
+        local = objective.local(theta)
         report(local.loss)
-        return [local]
+        return local
 
-    optima = [drive([gauss_newton(theta, max_steps or 100)], evaluate)[0] for theta in points]
+    optima = [descend(local_at, theta, max_steps or 100) for theta in points]
     # Among equally good ends take the first, so that what the data leave open stays at its guess.
     least = min(optimum.loss for optimum in optima)
     best = [optimum for optimum in optima if optimum.loss <= least + 0.01]
@@ -136,7 +152,8 @@ def calibrate(
     start: Start | Mapping[str, Start],
     data: Observations | Mapping[str, Observations],
     *,
-    fit: str | Sequence[str],
+    fit: str | Sequence[str] = (),
+    priors: Mapping[str, Any] | None = None,
     noise: Noises = Poisson(),
     approximation: str | None = None,
     each: Sequence[str] = (),
@@ -166,6 +183,10 @@ def calibrate(
         value of a Schedule (`"beta[1]"`), one compartment's migration (`"mu.I"`), the number in a
         compartment at the start (`"initial.I"`), or a parameter of the noise (`"reporting"`, or
         with a noise for each key `"infection.reporting"`). One group of a `By` is `"alpha[old]"`.
+    priors
+        By name, a frozen SciPy or NumPyro distribution, `Pooled()` or `Smooth(every)`. These names
+        are fitted too. The estimates are then the posterior's mode, on the parameters' own scales,
+        and the intervals come from its curvature.
     noise
         An observation model from `jaxgrid.noise`, or a mapping with one for each key of the data.
     approximation
@@ -183,7 +204,8 @@ def calibrate(
     smoothness
         For a field, the loss gains `smoothness / 2` times the squared difference in its logarithm
         for each pair of neighbours. The default expects neighbours to differ by about 20%. A link
-        weighs by its rate, as a share of the strongest link at either end.
+        weighs by its rate, as a share of the strongest link at either end. A field that has a
+        prior has no such penalty.
     starts
         How many starting points to descend from, the guess among them.
     max_steps
@@ -227,6 +249,12 @@ def calibrate(
     max_steps = None if max_steps is None else checks.whole("max_steps", max_steps)
     weight = checks.non_negative("smoothness", smoothness)
     checks.instance("model", model, Model, "a jg.Model, such as jg.sir(...)")
+    stated = Stated.of({} if priors is None else priors, model)
+    if priors and optimizer is not None:
+        raise ValueError("A fit with priors takes Gauss-Newton steps; drop optimizer.")
+    names = [fit] if isinstance(fit, str) else list(fit)
+    names += [name for name in stated.names if name not in names]
+    bounds = stated.narrowed(bounds)
     if model.infectivity:
         rtol = min(rtol, 1e-5)  # its steps are fixed, and must also serve a larger β
 
@@ -235,11 +263,14 @@ def calibrate(
         return objective_of(inference, uses_lna(approximation), float(weight), **options)
 
     def inference_of(start: Any, data: Any, t0: Times) -> tuple[InferenceProblem, np.ndarray]:
-        return InferenceProblem.of(model, start, data, noise, t0, TauLeap(), None, fit, bounds)
+        unknown = names, bounds, stated.medians, stated.levels
+        return InferenceProblem.of(model, start, data, noise, t0, TauLeap(), None, *unknown)
 
     if are_several(data, each):
         if optimizer is not None:
             raise ValueError("Several outbreaks are fitted by Gauss-Newton steps; drop optimizer.")
+        if priors:
+            raise ValueError("Several outbreaks take priors in jg.posterior, and not in calibrate.")
         by_outbreak = for_noise(cast(Mapping, data), noise)
         outbreaks, theta = Outbreaks.of(inference_of, start, by_outbreak, t0, each)
         if outbreaks.unknowns.is_free.any():
@@ -254,15 +285,21 @@ def calibrate(
         return _fitted_together(outbreaks, joint, theta, starts, max_steps)
 
     inference, theta = inference_of(start, data, t0)
-    objective = objective_for(inference)
+    objective = dataclasses.replace(objective_for(inference), with_a_prior=tuple(stated.names))
     if inference.unknowns.is_free.any() and len(theta) <= MOST_RESCALED:
         sensitivities = sensitivities_at(objective, theta)
         unknowns, theta = with_natural_units(inference.unknowns, theta, sensitivities)
+        unknowns, theta = with_units_of_members(stated.levels, unknowns, theta)
         inference = inference._replace(unknowns=unknowns)
         objective = dataclasses.replace(objective, unknowns=unknowns)
     noises = inference.noises
     unknowns = inference.unknowns
     problem = objective.problem
+    tables = Priors.of(stated.laws, unknowns, of_theta=False) if priors else None
+
+    def loss_of(objective: Objective) -> Objective | WithPriors:
+        return objective if tables is None else WithPriors(objective, tables, stated.levels)
+
     limit_of = functools.partial(limit_for, rtol=rtol, atol=atol, max_steps=MAX_STEPS)
     with progress_bar(progress, desc="calibrate", unit=" solves") as bar:
 
@@ -270,18 +307,21 @@ def calibrate(
             bar.set_postfix(loss=f"{loss:.6g}", refresh=False)
             bar.update()
 
-        optimum = _minimum(objective, theta, optimizer, starts, max_steps, report)
+        optimum = _minimum(loss_of(objective), theta, optimizer, starts, max_steps, report)
         while isinstance(objective.limit, Renewal) and np.isfinite(optimum.loss):
             finer: Any = limit_of(unknowns.applied(optimum.theta, problem, noises)[0])
             if finer.cohorts.size < 2 * objective.limit.cohorts.size:
                 break
             objective = dataclasses.replace(objective, limit=finer)
-            optimum = _minimum(objective, optimum.theta, optimizer, 1, max_steps, report)
+            optimum = _minimum(loss_of(objective), optimum.theta, optimizer, 1, max_steps, report)
     if not np.isfinite(optimum.loss):
         raise SimulationError(UNSOLVED)
     if objective.loses_a_compartment(optimum.theta):
         checked_fields(unknowns.applied(optimum.theta, problem, noises)[0], objective.limit)
-    result = LimitFit(inference, objective, optimum)
+    if tables is None:
+        result = LimitFit(inference, objective, optimum)
+    else:
+        result = ModeFit(inference, objective, optimum, tables)
     if objective.kalman is not None:
         warn_of_small_counts(result._problem, inference.data, result._moments.mean)
     for problem_with_data in result.contradictions:

@@ -13,18 +13,24 @@ from jaxgrid.core.checks import tails_of
 from jaxgrid.engines.limits.markov import Markov
 from jaxgrid.engines.limits.paths import limit_for
 from jaxgrid.engines.methods import Method, TauLeap
+from jaxgrid.inference.data import Data
 from jaxgrid.inference.fit import Fit, Report, plain
 from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.kalman import Kalman
+from jaxgrid.inference.gradient.laplace import WithPriors
 from jaxgrid.inference.gradient.likelihood import MAX_STEPS
 from jaxgrid.inference.gradient.misfits import misfits
 from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import Optimum, drive, gauss_newton
 from jaxgrid.inference.gradient.report import summarise
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
-from jaxgrid.inference.observations import Part
+from jaxgrid.inference.labels import Derived, Number
+from jaxgrid.inference.noise import Gaussian
+from jaxgrid.inference.observations import parts_along
 from jaxgrid.inference.patterns import patterns_around_the_limit
 from jaxgrid.inference.problem import InferenceProblem
+from jaxgrid.inference.profiles import Profile, losses_along
+from jaxgrid.inference.replicates import counts_in, needs_fields
 from jaxgrid.run.simulate import simulate
 from jaxgrid.system.parameters.constant import as_parameter
 from jaxgrid.system.unknowns import Role
@@ -37,6 +43,25 @@ class ReportMoments(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
+
+
+def restored_search(
+    inference: InferenceProblem, kept: Mapping[str, Any]
+) -> tuple[Objective, Optimum]:
+    """The objective of a saved fit, and where its search ended."""
+    problem = inference.problem()
+    optimum = Optimum(**kept["optimum"])
+    unknowns = inference.unknowns
+    given = {name: value for name, value in kept["tolerances"].items() if value > 0}
+    there = unknowns.applied(optimum.theta, problem, inference.noises)[0]
+    limit = limit_for(there, max_steps=MAX_STEPS, **given)
+    smoothness = np.float64(kept["smoothness"])
+    kalman = Kalman(limit.rtol) if kept.get("lna") and isinstance(limit, Markov) else None
+    # A file that does not say comes from a release in which every link counted in full.
+    weighs_links = bool(kept.get("weighs_links", False))
+    subject = problem, limit, inference.data, inference.noises, unknowns
+    objective = Objective(*subject, smoothness, kalman, weighs_links).with_the_host()
+    return objective, optimum
 
 
 class LimitFit(Fit):
@@ -80,21 +105,15 @@ class LimitFit(Fit):
     @classmethod
     def restored(cls, inference: InferenceProblem, kept: Mapping[str, Any]) -> "LimitFit":
         """The inverse of `_kept`."""
-        problem = inference.problem()
-        optimum = Optimum(**kept["optimum"])
-        unknowns = inference.unknowns
-        given = {name: value for name, value in kept["tolerances"].items() if value > 0}
-        there = unknowns.applied(optimum.theta, problem, inference.noises)[0]
-        limit = limit_for(there, max_steps=MAX_STEPS, **given)
-        smoothness = np.float64(kept["smoothness"])
-        kalman = Kalman(limit.rtol) if kept.get("lna") and isinstance(limit, Markov) else None
-        # A file that does not say comes from a release in which every link counted in full.
-        weighs_links = bool(kept.get("weighs_links", False))
-        subject = problem, limit, inference.data, inference.noises, unknowns
-        objective = Objective(*subject, smoothness, kalman, weighs_links).with_the_host()
+        objective, optimum = restored_search(inference, kept)
         fit = cls(inference, objective, optimum, kept.get("joint"))
         fit._resampled = kept["resampled"]
         return fit
+
+    @property
+    def _searched(self) -> Objective | WithPriors:
+        """The loss whose least the estimates are."""
+        return self._objective
 
     @functools.cached_property
     def _local(self) -> Local:
@@ -103,14 +122,14 @@ class LimitFit(Fit):
             len(self.theta) + len(self.ts) * len(self.model.keys) * self.model.cells.size
         )
         checks.fits_in_memory("The intervals", 48 * size, "Fit a field on a coarser grid.")
-        return self._objective.local(self.theta)
+        return self._searched.local(self.theta)
 
     @functools.cached_property
     def _curvature(self) -> Curvature:
         """At the estimates. For one of several outbreaks, it is the joint fit's."""
         if self._joint is not None:
             return Curvature(self._joint["inverse"], self._joint["identified"])
-        loss_at = self._objective.loss_at
+        loss_at = self._searched.loss_at
         return Curvature.of(self._local, self.theta, self._unknowns, self.model, loss_at)
 
     @property
@@ -148,10 +167,7 @@ class LimitFit(Fit):
             return np.atleast_2d(np.cov(self._resampled.T))
         return self._sandwich if method == "sandwich" else self._curvature.inverse
 
-    def interval(
-        self, name: str, level: float = 0.95, *, method: str | None = None
-    ) -> tuple[Any, Any]:
-        checks.one_of("name", name, self.params)
+    def _interval_of(self, name: str, level: float, method: str | None) -> tuple[Any, Any]:
         tails = tails_of(level)
         method = self._method(method)
         if self._unknowns.are_tied(name):
@@ -168,9 +184,33 @@ class LimitFit(Fit):
         low, high = self._unknowns.values(ends)[name]
         return plain(low), plain(high)
 
+    def _drawn(self, count: int, rng: np.random.Generator, method: str | None) -> np.ndarray:
+        return self._unknowns.drawn(self.theta, self._covariance(self._method(method)), count, rng)
+
+    def _leaves_open(self, derived: Derived) -> np.ndarray:
+        return derived.moves_along(self.theta, self._curvature.open_directions(self._unknowns))
+
+    def _is_identified(self, number: Number, low: float, high: float) -> bool:
+        return bool(self._curvature.identified[number.entry])
+
+    def profile(self, name: str) -> Profile:
+        if self._joint is not None:
+            raise ValueError("One of several outbreaks has no profile.")
+        checks.one_of("name", name, self._numbers)
+        number = self._numbers[name]
+        if self._unknowns.are_tied(number.name):
+            raise ValueError(f"The factors of {number.name} average 1, so none can be held alone.")
+        entry = number.entry
+        error = np.sqrt(self._curvature.inverse[entry, entry])
+        error = error if self._curvature.identified[entry] else np.inf
+        points, losses = losses_along(self._searched.local, self.theta, entry, error)
+        scale = self._unknowns.of_entry(entry)
+        estimate = float(scale.flat(self.theta[entry]))
+        bounds = float(scale.low), float(scale.high)
+        return Profile(name, scale.flat(points), losses.min() - losses, estimate, bounds)
+
     def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        covariance = self._covariance(self._method(None))
-        thetas = self._unknowns.drawn(self.theta, covariance, count, rng)
+        thetas = self._drawn(count, rng, None)
         vague = self._unidentified()
         unknowns = self._unknowns
         nuisances = [entry.name for entry in unknowns.entries if entry.role is Role.NOISE]
@@ -187,15 +227,15 @@ class LimitFit(Fit):
         first_row = self._moments.variance[0]
         variances = {s.name: first_row[s.columns][0] for s in self._objective.data.streams}
         noises = {
-            name: noise.replacing(estimated=np.float64(variances[name])) if noise.signed else noise
+            name: noise.replacing(estimated=np.float64(variances[name]))
             for name, noise in self._inference.noises.items()
+            if isinstance(noise, Gaussian)
         }
-        return self._inference._replace(noises=noises)
+        return self._inference._replace(noises=self._inference.noises | noises)
 
     def _replicated(self, replicas: int, seed: int, method: Method) -> np.ndarray:
         """Data sets like the real one, gaps included, from simulated outbreaks."""
         data = self._objective.data
-        by_cell = any(part.space.size > 1 for part in data.parts)
         runs = simulate(
             self.model,
             self.start,
@@ -204,24 +244,11 @@ class LimitFit(Fit):
             seed=seed,
             method=method,
             t0=self.t0,
-            keep_fields=by_cell,
+            keep_fields=needs_fields(data),
         )
-
-        def counted(part: Part, key: str) -> np.ndarray:
-            if part.space.size == 1:
-                return runs.totals[key][..., None].astype(float)
-            fields = np.asarray((runs.fields or {})[key], float)
-            return part.summed(self.model.cells, fields.reshape(*fields.shape[:2], -1))
-
-        columns = []
-        for part in data.parts:
-            counts = counted(part, part.key)
-            if part.key in data.surveyed:
-                counts /= np.maximum(sum(counted(part, c) for c in self.model.variables.counted), 1)
-            is_tally = part.key in self.model.system.event_keys
-            columns.append(np.diff(counts, axis=1, prepend=0) if is_tally else counts)
         noises = self._unknowns.noises(self.theta, self.inference.noises)
-        seen = data.reported(noises, np.concatenate(columns, axis=2), np.random.default_rng(seed))
+        true = counts_in(runs, self.model, data)
+        seen = data.reported(noises, true, np.random.default_rng(seed))
         return np.where(np.isnan(data.values), np.nan, seen)
 
     @functools.cached_property
@@ -230,19 +257,33 @@ class LimitFit(Fit):
         return ReportMoments(*self._objective.moments(self.theta))
 
     @functools.cached_property
+    def _straightened(self) -> Data:
+        """The data in the form that scatters evenly about the fit; see `Noise.straightened`."""
+        data = self._objective.data
+        values = np.array(data.values, float)
+        for stream in data.streams:
+            if not self._noises[stream.name].is_of_counts:
+                noise = data.noise_throughout(self._noises, stream)
+                own = np.s_[:, stream.columns]
+                values[own] = noise.straightened(values[own], self._moments.mean[own])
+        return data.with_values(values)
+
+    @functools.cached_property
     def misfits(self) -> list[str]:
-        patterns = patterns_around_the_limit(self._inference, *self._moments)
+        inference = self._inference._replace(data=self._straightened)
+        patterns = patterns_around_the_limit(inference, *self._moments)
         return self.contradictions + patterns
 
     @functools.cached_property
     def contradictions(self) -> list[str]:
         """Those of the `misfits` that keep this fit from being right at all."""
-        data = self._objective.data
-        reporting = {
-            part.key: float(as_parameter(self._noises[stream.name].reporting).extent.high)
-            for stream in data.streams
-            for part in stream.parts
-        }
+        data = self._straightened
+        reporting: dict[str, float] = {}
+        for stream in data.streams:
+            noise = self._noises[stream.name]
+            is_a_share = "reporting" in noise.fractions
+            most = float(as_parameter(noise.reporting).extent.high) if is_a_share else np.inf
+            reporting |= dict.fromkeys((part.key for part in stream.parts), most)
         return misfits(self._problem, data, *self._moments, reporting, len(self.theta))
 
     def _outbreaks(self, replicas: int, seed: int, method: Method) -> np.ndarray:
@@ -260,17 +301,20 @@ class LimitFit(Fit):
         data = self._objective.data
         return data.shaped(np.where(data.is_inside, np.nan, self._moments.mean))
 
-    def predictive(self, replicas: int = 200, seed: int = 0) -> dict[str, tuple[np.ndarray, ...]]:
+    def predictive(
+        self, replicas: int = 200, seed: int = 0, *, by: str | None = None
+    ) -> dict[str, tuple[np.ndarray, ...]]:
         data = self._objective.data
+        parts = data.parts if by is None else parts_along(by, data.parts)
         seen = ~np.isnan(data.values)
         arrays = data.values, self._moments.mean, self._outbreaks(replicas, seed, TauLeap())
-        parts = [data.split(np.where(seen, array, 0)) for array in arrays]
-        return {
-            key: tuple(
-                np.where(there.any(axis=1), part[key].sum(axis=-1), np.nan) for part in parts
-            )
-            for key, there in data.split(seen).items()
-        }
+        by_key = [data.split(np.where(seen, array, 0)) for array in arrays]
+        found = {}
+        for part in parts:
+            has_a_report = part.by(by, data.split(seen)[part.key]) > 0
+            sums = (part.by(by, array[part.key]) for array in by_key)
+            found[part.key] = tuple(np.where(has_a_report, own, np.nan) for own in sums)
+        return found
 
     def bootstrap(
         self, replicas: int = 200, seed: int = 0, method: Method = TauLeap()

@@ -72,6 +72,17 @@ class Curvature(NamedTuple):
     inverse: Float[np.ndarray, "entries entries"]
     #: False for entries of θ that the data cannot pin down.
     identified: Bool[np.ndarray, " entries"]
+    #: The directions in θ along which the likelihood does not change, where those are known.
+    flat: Float[np.ndarray, "directions entries"] | None = None
+
+    def open_directions(self, unknowns: Unknowns) -> Float[np.ndarray, "directions entries"]:
+        """Those in which `inverse` does not tell how uncertain θ is."""
+        each_alone = np.eye(len(self.identified))
+        if self.flat is None:
+            return each_alone[~self.identified]
+        is_tangled = (np.abs(self.flat) > 0.01 * np.abs(self.flat).max(axis=1)[:, None]).any(axis=0)
+        is_not_borne_out = ~self.identified & ~is_tangled & (unknowns.low < 0)
+        return np.vstack([self.flat, each_alone[is_not_borne_out]])
 
     @classmethod
     def of(
@@ -117,4 +128,4 @@ class Curvature(NamedTuple):
             elif has_no_size[part].any():
                 own = part.start + np.flatnonzero(~is_tangled[part])
                 identified[_borne_out(loss_at, theta, inverse, own)] = True
-        return cls(inverse, identified)
+        return cls(inverse, identified, (axes[:, flat] / scale[:, None]).T)

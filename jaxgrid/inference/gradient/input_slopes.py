@@ -58,7 +58,7 @@ def are_linear(unknowns: Unknowns, problem: Problem) -> bool:
     for tree in system.table.in_python.values():
         keywords |= names(tree, Kind.PARAMETER)
     for unknown in unknowns.entries:
-        if unknown.role not in (Role.RATE, Role.INITIAL, Role.NOISE):
+        if unknown.role not in (Role.RATE, Role.INITIAL, Role.NOISE, Role.PRIOR):
             return False
         for name in _parameters_of(unknown, problem):
             parts = system.parameters[name].parts(name).values()
@@ -85,7 +85,7 @@ def multiples_of(unknowns: Unknowns, problem: Problem) -> dict[str, Multiples]:
     size = len(unknowns.low)
     by_target: dict[str, list[Unknown]] = {}
     for unknown in unknowns.entries:
-        if unknown.role is not Role.NOISE:
+        if unknown.role in (Role.RATE, Role.INITIAL):
             target = values.START if unknown.role is Role.INITIAL else unknown.target
             by_target.setdefault(target, []).append(unknown)
 

@@ -17,6 +17,8 @@ from jaxgrid.inference.gradient.optimise import Optimum
 from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
 from jaxgrid.inference.inferred import refuse_for_several
+from jaxgrid.inference.labels import Derived, Number
+from jaxgrid.model.model import Model
 
 
 class JointFit(Fit):
@@ -94,10 +96,7 @@ class JointFit(Fit):
             fits[name] = LimitFit(inference, part, optimum, joint)
         return fits
 
-    def interval(
-        self, name: str, level: float = 0.95, *, method: str | None = None
-    ) -> tuple[Any, Any]:
-        checks.one_of("name", name, self.params)
+    def _interval_of(self, name: str, level: float, method: str | None) -> tuple[Any, Any]:
         tails = checks.tails_of(level)
         covariance = self._covariance(method)
         if self._unknowns.are_tied(name):
@@ -107,10 +106,23 @@ class JointFit(Fit):
         low, high = self._unknowns.values(ends)[name]
         return plain(low), plain(high)
 
+    @property
+    def _labelling(self) -> Model:
+        return next(iter(self._inferences.values())).model
+
+    def _drawn(self, count: int, rng: np.random.Generator, method: str | None) -> np.ndarray:
+        return self._unknowns.drawn(self.theta, self._covariance(method), count, rng)
+
+    def _leaves_open(self, derived: Derived) -> np.ndarray:
+        return derived.moves_along(self.theta, self._curvature.open_directions(self._unknowns))
+
+    def _is_identified(self, number: Number, low: float, high: float) -> bool:
+        return bool(self._curvature.identified[number.entry])
+
     def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:
         if not self._curvature.identified.all():
             raise ValueError("The data cannot identify every unknown; see summary().")
-        return self._unknowns.drawn(self.theta, self._covariance(None), count, rng)
+        return self._drawn(count, rng, None)
 
     @property
     def misfits(self) -> list[str]:

@@ -60,8 +60,12 @@ def _refuse_unserved(problem: Problem, data: Data, noises: dict[str, Noise]) -> 
         raise ValueError(
             'approximation="lna" does not serve noise= in a rate, nor a RandomWalk. Use a filter.'
         )
-    if any(noise.signed for noise in noises.values()):
-        raise ValueError('approximation="lna" takes no noise.Gaussian. Use noise.RoundedNormal.')
+    unserved = [type(noise).__name__ for noise in noises.values() if not noise.is_of_counts]
+    if unserved:
+        raise ValueError(
+            f'approximation="lna" takes no noise.{unserved[0]}. Use a noise of counts, '
+            "such as noise.RoundedNormal."
+        )
     is_small = Blocks.of(model).count == 1 and data.depth * data.values.shape[1] <= MOST_EARLIER
     if data.looks_back and not is_small:
         raise ValueError(

@@ -21,11 +21,10 @@ from jaxgrid.inference.gradient.input_slopes import Multiples
 from jaxgrid.inference.gradient.kalman import Kalman
 from jaxgrid.inference.gradient.likelihood import true_counts
 from jaxgrid.inference.gradient.on_host import HostLikelihood, multiples_if_served
-from jaxgrid.inference.noise import FRACTIONS, Noise
+from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.system import mean_curves
 from jaxgrid.system.problem import Problem
-from jaxgrid.system.unknowns import Role
 
 # Forward derivatives are taken for at most this many unknowns at once.
 FORWARD = 24
@@ -47,6 +46,15 @@ class Local(NamedTuple):
     #: Whether the loss has a corner here, which the gradient rounds off; see `Objective._blur`.
     is_at_a_corner: bool = False
 
+    def plus(self, loss: float, gradient: np.ndarray, curvature: np.ndarray) -> "Local":
+        """With a further term, such as a prior's."""
+        return self._replace(
+            loss=self.loss + loss,
+            gradient=self.gradient + gradient,
+            curvature=self.curvature + curvature,
+            cautious=self.cautious + curvature,
+        )
+
 
 class Objective(Structure):
     """Minus the log-likelihood, plus ½ smoothness × Σ weight (θ_x - θ_y)² over a field's links."""
@@ -63,6 +71,8 @@ class Objective(Structure):
     weighs_links: bool = eqx.field(static=True, default=True)
     #: How the kernel's inputs follow from the unknowns, where a search needs no program of XLA's.
     multiples: dict[str, Multiples] | None = None
+    #: The unknowns that have a prior, which takes the place of the penalty.
+    with_a_prior: tuple[str, ...] = eqx.field(static=True, default=())
 
     def with_the_host(self) -> "Objective":
         """The objective, with its `multiples` if the host can serve it."""
@@ -94,7 +104,7 @@ class Objective(Structure):
 
     def _links(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The entries of θ at the two ends of each link, and its weight."""
-        first, second, weights = self.unknowns.neighbours()
+        first, second, weights = self.unknowns.neighbours(self.with_a_prior)
         return first, second, weights if self.weighs_links else np.ones_like(weights)
 
     def penalty(self, theta: EitherArray) -> Values:
@@ -194,24 +204,25 @@ class Objective(Structure):
     def _assembled(self, theta: np.ndarray, y: np.ndarray, values: Any, slopes: Any) -> Local:
         """The loss near θ for the counts y, from the `values` and `slopes` of `_forward`."""
         terms, mean, variance, *_ = values
-        (scores, outer, jacobian) = slopes
+        scores, jacobian = slopes
+        scores = scores.reshape(len(theta), -1)
         mean = mean.astype(float)
         variance = variance.astype(float)
         rows = jacobian.reshape(len(theta), -1).astype(float)
         spatial = any(entry.spatial for entry in self.unknowns.entries)
         roughness = self.roughness().toarray() if spatial else np.zeros((len(theta),) * 2)
-        # The dispersion moves no mean; its information is the sum of its squared scores.
+        # A dispersion moves no mean. Its information is the sum of its squared scores.
         extra = roughness.copy()
-        for entry, part in zip(self.unknowns.entries, self.unknowns.slices.values()):
-            if entry.role is Role.NOISE and entry.target not in (*FRACTIONS, "weekday"):
-                extra[part, part] += np.diag(outer[part])
+        is_read = self.unknowns.among(self.unknowns.read_by(self.noise))
+        widths = np.flatnonzero(is_read & ~rows.any(axis=1))
+        extra[np.ix_(widths, widths)] += scores[widths].astype(float) @ scores[widths].T
         with np.errstate(all="ignore"):
             blur = np.where(np.isnan(y), 0, self._blur(jacobian))
             weights = np.where(np.isnan(y), 0, 1 / np.maximum(variance, blur)).ravel()
             # With the logarithmic mean of y and its mean as weight, a step aims at log(y / mean).
             excess = np.where(y > 2 * mean, y / mean, 2)
-            signed = any(noise.signed for noise in self.noise.values())
-            caution = 1 if signed else ((excess - 1) / np.log(excess) * np.log(2)).ravel()
+            are_counts = all(noise.is_of_counts for noise in self.noise.values())
+            caution = ((excess - 1) / np.log(excess) * np.log(2)).ravel() if are_counts else 1
             curvature, cautious = (
                 (rows * w) @ rows.T + extra for w in (weights, weights * caution)
             )
@@ -240,15 +251,14 @@ def _reverse(objective: Objective, theta: Values) -> PyTree:
 def _forward(objective: Objective, theta: EitherArray, directions: Values) -> PyTree:
     """What `compare` gives, and its slopes along some directions in θ.
 
-    The slopes are those of each time's log-density, the sum of every squared score, and each
-    mean's.
+    The slopes are those of each report's log-density, and of its mean.
     """
 
     def along(direction: Array) -> PyTree:
         values, (scores, means, *_) = jax.jvp(
             lambda theta: objective.compare(theta, diffrax.ForwardMode()), (theta,), (direction,)
         )
-        return values, (scores.sum(axis=1), (scores**2).sum(), means)
+        return values, (scores, means)
 
     return jax.vmap(along, out_axes=(None, 0))(directions)
 

@@ -16,12 +16,18 @@ from jaxgrid.engines.limits.paths import Limit
 from jaxgrid.inference.data import Data
 from jaxgrid.inference.gradient.input_slopes import Multiples, are_linear, multiples_of
 from jaxgrid.inference.gradient.sightings import Sightings, can_be_sighted
-from jaxgrid.inference.noise import NUDGE, Noise
+from jaxgrid.inference.noise.base import NUDGE, Noise
+from jaxgrid.inference.noise.own import OwnNoise
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.system.problem import Problem
 from jaxgrid.system.unknowns import Role
 
 Table = Float[np.ndarray, "times columns"]
+
+
+def _is_built_in(noise: Noise) -> bool:
+    """Whether its law is one of jaxgrid's, which NumPy can work out."""
+    return type(noise).__module__.startswith("jaxgrid.") and not isinstance(noise, OwnNoise)
 
 
 def multiples_if_served(
@@ -33,7 +39,7 @@ def multiples_if_served(
         and limit.runs_on_the_host(problem)
         and are_linear(unknowns, problem)
         and can_be_sighted(problem.system, data)
-        and all(type(noise).__module__.startswith("jaxgrid.") for noise in noises.values())
+        and all(map(_is_built_in, noises.values()))
     )
     return multiples_of(unknowns, problem) if is_served else None
 
@@ -68,10 +74,8 @@ def compared(data: Data, noises: Mapping[str, Noise], due: Table) -> Compared:
 class Slopes(NamedTuple):
     """What `objective._forward` gives, for every entry of θ."""
 
-    #: Of each time's log-density.
-    scores: Float[np.ndarray, "entries times"]
-    #: The sum of the squares of each observation's score.
-    squares: Float[np.ndarray, " entries"]
+    #: Of each report's log-density, and of its mean.
+    scores: Float[np.ndarray, "entries times columns"]
     means: Float[np.ndarray, "entries times columns"]
 
 
@@ -110,17 +114,16 @@ class HostLikelihood(NamedTuple):
         sightings = Sightings(self.problem, self.data, run.inputs, records)
         return self._compared(theta, sightings.due), bool(report.is_lost)
 
-    def _entries_of_the_noise(self) -> np.ndarray:
-        """Whether each entry of θ is one of a noise's."""
-        is_noise = [entry.role is Role.NOISE for entry in self.unknowns.entries]
-        return np.repeat(is_noise, [len(entry.free) for entry in self.unknowns.entries])
+    def _entries_of_the_noise(self) -> list[int]:
+        """The entries of θ that a noise reads."""
+        return np.flatnonzero(self.unknowns.among(self.unknowns.read_by(self.noises))).tolist()
 
     def _compared(self, theta: np.ndarray, due: Table) -> Compared:
         """With the noises at θ."""
         return compared(self.data, self.unknowns.noises(theta, self.noises), due)
 
     def _slopes_in_a_noise(self, theta: np.ndarray, entry: int, due: Table) -> tuple[Table, Table]:
-        """Those of the log-densities and of the means, in one entry of θ that is a noise's."""
+        """Those of the log-densities and of the means, in an entry of θ that a noise reads."""
         nudge = NUDGE * np.eye(1, len(theta), entry)[0]
         above, below = (self._compared(theta + side * nudge, due) for side in (1, -1))
         return (above.terms - below.terms) / (2 * NUDGE), (above.mean - below.mean) / (2 * NUDGE)
@@ -128,9 +131,10 @@ class HostLikelihood(NamedTuple):
     @np.errstate(all="ignore")
     def forwards(self, theta: np.ndarray) -> tuple[Compared, Slopes]:
         """The likelihood with the slope of every mean, at the cost of a solve for eight entries."""
-        is_noise = self._entries_of_the_noise()
+        of_the_run = [x for x in self.unknowns.entries if x.role in (Role.RATE, Role.INITIAL)]
+        moves_the_run = self.unknowns.among(of_the_run)
         slopes = self.unknowns.flat_slopes(theta)
-        changes = {name: x.changes(slopes)[~is_noise] for name, x in self.multiples.items()}
+        changes = {name: x.changes(slopes)[moves_the_run] for name, x in self.multiples.items()}
         run = self._run(theta)
         means = np.zeros((len(theta), *self.data.values.shape))
         if changes:
@@ -141,12 +145,14 @@ class HostLikelihood(NamedTuple):
         sightings = Sightings(self.problem, self.data, run.inputs, records)
         here = self._compared(theta, sightings.due)
         if changes:
-            means[~is_noise] = here.gain * sightings.changes(of_states, changes)
+            means[moves_the_run] = here.gain * sightings.changes(of_states, changes)
 
         scores = here.score * means
-        for entry in np.flatnonzero(is_noise).tolist():
-            scores[entry], means[entry] = self._slopes_in_a_noise(theta, entry, sightings.due)
-        return here, Slopes(scores.sum(axis=2), (scores**2).sum(axis=(1, 2)), means)
+        for entry in self._entries_of_the_noise():
+            of_terms, of_means = self._slopes_in_a_noise(theta, entry, sightings.due)
+            scores[entry] += of_terms
+            means[entry] += of_means
+        return here, Slopes(scores, means)
 
     @np.errstate(all="ignore")
     def backwards(self, theta: np.ndarray) -> tuple[Compared, np.ndarray]:
@@ -163,6 +169,6 @@ class HostLikelihood(NamedTuple):
         for name, multiples in self.multiples.items():
             gradient += multiples.gradient(of_inputs[name] + through_the_limit[name], len(theta))
         gradient *= self.unknowns.flat_slopes(theta)
-        for entry in np.flatnonzero(self._entries_of_the_noise()).tolist():
-            gradient[entry] = self._slopes_in_a_noise(theta, entry, sightings.due)[0].sum()
+        for entry in self._entries_of_the_noise():
+            gradient[entry] += self._slopes_in_a_noise(theta, entry, sightings.due)[0].sum()
         return here, gradient

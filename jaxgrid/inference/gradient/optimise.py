@@ -46,6 +46,17 @@ def _settled(local: Local, slack: float = 1.0) -> bool:
     return bool(-local.gradient @ step / 2 < GAIN * slack**2 or np.abs(step).max() < MOVE * slack)
 
 
+def held(local: Local, entries: np.ndarray) -> Local:
+    """The loss as a search must see it, if it is to leave some entries of θ where they are."""
+    is_held = np.isin(np.arange(len(local.gradient)), entries)
+    is_free = ~np.logical_or.outer(is_held, is_held)
+    return local._replace(
+        gradient=np.where(is_held, 0, local.gradient),
+        curvature=np.where(is_free, local.curvature, np.diag(is_held)),
+        cautious=np.where(is_free, local.cautious, np.diag(is_held)),
+    )
+
+
 def gauss_newton(theta: np.ndarray, max_steps: int) -> Generator[np.ndarray, Local, Optimum]:
     """Levenberg and Marquardt's damped steps. Yields each θ to try, and is sent the loss there."""
     here = yield theta
@@ -92,6 +103,11 @@ def drive(searches: list[Any], evaluate: Callable[[np.ndarray], list[Local]]) ->
             except StopIteration as stop:
                 done[k] = stop.value
     return [done[k] for k in range(len(searches))]
+
+
+def descend(local_at: Callable[[np.ndarray], Local], theta: np.ndarray, max_steps: int) -> Optimum:
+    """One Gauss-Newton search."""
+    return drive([gauss_newton(theta, max_steps)], lambda thetas: [local_at(thetas[0])])[0]
 
 
 def _diagonal(objective: Objective, theta: np.ndarray) -> np.ndarray:

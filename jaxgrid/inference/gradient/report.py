@@ -9,13 +9,17 @@ from jaxgrid.engines.limits.reproduction import spectral_radius
 from jaxgrid.inference.fit import Report
 from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.objective import FORWARD, Objective
+from jaxgrid.inference.labels import Number
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.model.model import Model
 from jaxgrid.system.problem import Problem
 
-#: A summary looks for unknowns that are not identified if there are at most so many numbers.
-MOST_CHECKED = 240
+#: Past so many numbers a summary's intervals are the curvature's, as the sandwich takes long.
+MOST_SANDWICHED = 240
+#: A summary shows so many rows of one unknown, and the correlations among so many numbers.
+MOST_ROWS = 40
+MOST_CORRELATED = FORWARD
 
 
 class Summarised(Protocol):
@@ -39,7 +43,13 @@ class Summarised(Protocol):
     @property
     def _curvature(self) -> Curvature: ...
 
-    def interval(self, name: str, *, method: str | None = None) -> tuple[Any, Any]: ...
+    @property
+    def _numbers(self) -> dict[str, Number]: ...
+
+    @property
+    def _has_gaussian_limit(self) -> bool: ...
+
+    def table(self, *, method: str | None = None) -> pandas.DataFrame: ...
 
     def _method(self, method: str | None) -> str: ...
 
@@ -48,24 +58,31 @@ class Summarised(Protocol):
     def _unidentified(self) -> list[str]: ...
 
 
-def _estimates(fit: Summarised, method: str | None) -> tuple[str, list[str]]:
-    """The table, and the labels of its rows. A field gets one line. No method, no intervals."""
-    rows = {}
-    lines = []
-    for name, value in fit.params.items():
-        if np.size(value) > 12:
-            span = f"{value[value != 0].min():.4g} to {value[value != 0].max():.4g}"
-            lines.append(f"{name}: {value.size} values from {span}; see interval({name!r})")
-            continue
-        columns = (value, *fit.interval(name, method=method)) if method else (value,)
-        for index in np.ndindex(np.shape(value)):
-            label = name + "".join(f"[{k}]" for k in index)
-            rows[label] = dict(
-                zip(("estimate", "95% from", "to"), (np.asarray(x)[index] for x in columns))
-            )
-    if rows:
-        lines.insert(0, pandas.DataFrame(rows).T.to_string(float_format="{:.4g}".format))
-    return "\n".join(lines), list(rows)
+def _estimates(fit: Summarised, table: pandas.DataFrame) -> str:
+    """The table in words. Of a large field it has the lowest and the highest sites."""
+    shown = []
+    notes = []
+    owners = [number.name for number in fit._numbers.values()]
+    for name, own in table.groupby(owners, sort=False):
+        if len(own) > MOST_ROWS:
+            ranked = own.sort_values("estimate")
+            span = f"{ranked.estimate.iloc[0]:.4g} to {ranked.estimate.iloc[-1]:.4g}"
+            notes.append(f"{name}: {len(own)} values from {span}; table() has them all")
+            own = pandas.concat([ranked.head(3), ranked.tail(3)])
+        shown.append(own)
+    rows = pandas.concat(shown).drop(columns="identified")
+    rows = rows.set_axis(["estimate", "95% from", "to"], axis=1)
+    return "\n".join([rows.to_string(float_format="{:.4g}".format), *notes])
+
+
+def _vague_entries(fit: Summarised, name: str) -> str:
+    """Which of an unknown's numbers are not identified, if only some are not."""
+    numbers = {label: number for label, number in fit._numbers.items() if number.name == name}
+    vague = [label for label, x in numbers.items() if not fit._curvature.identified[x.entry]]
+    if len(vague) == len(numbers):
+        return ""
+    more = f" and {len(vague) - 5} more" if len(vague) > 5 else ""
+    return f" That holds for {', '.join(vague[:5])}{more}."
 
 
 def _warnings(fit: Summarised) -> str:
@@ -80,7 +97,8 @@ def _warnings(fit: Summarised) -> str:
         elif name in fit._unidentified():
             lines.append(
                 f"WARNING: the data cannot identify {name}: its value is not an estimate. "
-                "Fix it, or add observations that depend on it."
+                "Fix it, give it a prior, or add observations that depend on it."
+                + _vague_entries(fit, name)
             )
     system = fit._problem.system
     first = fit._problem.initial.expected[[c in system.infected for c in system.compartments]].sum()
@@ -96,7 +114,7 @@ def _warnings(fit: Summarised) -> str:
 
 def _correlations(covariance: np.ndarray, labels: list[str], known: np.ndarray) -> str:
     """A table of those among the `known` estimates, or "" where there is none to show."""
-    if len(labels) != len(known) or known.sum() < 2:
+    if len(labels) != len(known) or not 2 <= known.sum() <= MOST_CORRELATED:
         return ""
     spread = np.sqrt(np.diag(covariance))[known]
     names = np.array(labels)[known]
@@ -142,31 +160,20 @@ def summarise(fit: Summarised, method: str | None) -> Report:
             f"WARNING: the fit did not converge in {fit._steps} steps, so trust nothing below. "
             "Try another guess, more starts or a larger max_steps."
         )
-    # A field's intervals take a solve for each site, so they wait until they are asked for.
     few = len(fit.theta) <= FORWARD
-    method = fit._method(method) if few else None
-    table, labels = _estimates(fit, method)
-    if method:
-        covariance = fit._covariance(method)
-        parts += [
-            table,
-            _warnings(fit),
-            _correlations(covariance, labels, fit._curvature.identified),
-            _reproduction(fit, covariance),
-            f"The intervals ({method}) count "
-            + (
-                "the epidemic's own randomness, and "
-                if method != "curvature" or fit._objective.kalman is not None
-                else ""
-            )
-            + "observation noise.",
-        ]
-    elif len(fit.theta) <= MOST_CHECKED:
-        parts += [table, _warnings(fit), _reproduction(fit, None)]
-    else:
-        unchecked = (
-            f"Note: with over {MOST_CHECKED} numbers fitted, whether the data identify each was "
-            "not checked. interval(name) does check, and spans the whole range where they do not."
-        )
-        parts += [table, unchecked, _reproduction(fit, None)]
+    # The bootstrap serves few unknowns only.
+    if not few and (len(fit.theta) > MOST_SANDWICHED or not fit._has_gaussian_limit):
+        method = method or "curvature"
+    method = fit._method(method)
+    table = fit.table(method=method)
+    covariance = fit._covariance(method)
+    counts_chance = method != "curvature" or fit._objective.kalman is not None
+    counted = "the epidemic's own randomness, and " if counts_chance else ""
+    parts += [
+        _estimates(fit, table),
+        _warnings(fit),
+        _correlations(covariance, list(table.index), fit._curvature.identified),
+        _reproduction(fit, covariance if few else None),
+        f"The intervals ({method}) count {counted}observation noise.",
+    ]
     return Report("\n\n".join(filter(None, parts)))

@@ -87,7 +87,7 @@ def _with_each_paths_own(smoothed: Smoothed, model: Model, row: int) -> tuple[Mo
             begins, vary[name] = _walk_as_it_went(smoothed, name, row)
             replayed[name] = Schedule(begins, list(vary[name].max(axis=0)))
     for entry in entries:
-        goes_on = entry.role not in (Role.NOISE, Role.INITIAL) and entry.target not in replayed
+        goes_on = entry.role.is_of_the_model and entry.target not in replayed
         if goes_on and is_kept(entry.target, fitted, model):
             vary[entry.name] = smoothed.varied[entry.name]
     within = within_changed_parameters(fitted, model, entries, smoothed.varied)

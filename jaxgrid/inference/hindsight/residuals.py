@@ -6,7 +6,6 @@ random within its own share. The residual is the normal quantile of that chance.
 """
 
 import functools
-import itertools
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -21,7 +20,6 @@ from jaxgrid.core.compiler import ONE_CORE
 from jaxgrid.inference.filters.bootstrap import Filter, Particles
 from jaxgrid.inference.filters.passes import first_of
 from jaxgrid.inference.noise import Noise
-from jaxgrid.inference.observations import Part
 from jaxgrid.inference.patterns import patterns_in
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.random.streams import key_of
@@ -101,19 +99,9 @@ def _quantile_residuals(
     noise: Noise, y: np.ndarray, due: np.ndarray, pool: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The particles are on the first axis of `due` and `pool`."""
-    chance = noise.chance_up_to(y, due, pool).mean(axis=0)
-    if not noise.signed:
-        one_less = noise.chance_up_to(np.maximum(y - 1, 0), due, pool).mean(axis=0)
-        chance -= rng.random(y.shape) * (chance - np.where(y >= 1, one_less, 0))
+    below, up_to = noise.chances_around(y, due, pool)
+    chance = up_to - rng.random(y.shape) * (up_to - below)
     return np.clip(scipy.special.ndtri(np.clip(chance, 0, 1)), -LARGEST, LARGEST)
-
-
-def _places_of(part: Part) -> list[str]:
-    """A name for each of a key's columns."""
-    space = part.space
-    sites = space.base.names or [",".join(map(str, x)) for x in np.ndindex(space.base.shape)]
-    names = itertools.product(sites, *space.strata.values())
-    return [" ".join(map(str, name)).strip() or "total" for name in names]
 
 
 @on_its_devices
@@ -141,7 +129,7 @@ def residuals_of(inference: InferenceProblem, particles: int, seed: int) -> Resi
     rows, columns = np.nonzero(~np.isnan(observed))
     widths = [part.space.size for part in data.parts]
     keys = np.repeat([part.key for part in data.parts], widths)
-    places = np.concatenate([_places_of(part) for part in data.parts])
+    places = np.concatenate([part.column_names for part in data.parts])
     table = {"time": inference.ts[rows]}
     if inference.dates is not None:
         table["date"] = inference.dates[rows]

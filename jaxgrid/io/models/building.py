@@ -62,6 +62,8 @@ NOISES |= {
     "rounded-normal": noise.RoundedNormal,
     "gaussian": noise.Gaussian,
     "survey": noise.Survey,
+    "log-normal": noise.LogNormal,
+    "beta": noise.Beta,
 }
 METHODS: dict[str, Any] = {"leap": TauLeap, "exact": Exact, "euler": Euler}
 
@@ -360,12 +362,16 @@ def noise_of(given: Any, context: Context) -> Any:
         return {key: noise_of(each, context) for key, each in given.items()}
     checks.one_of("observed.noise.kind", given.get("kind", "poisson"), NOISES)
     kind = NOISES[given.get("kind", "poisson")]
-    process = () if kind.is_of_a_share else ("delay", "weekday", "complete")
-    needed = ["tested"] if kind.is_of_a_share else []
-    values = checked(given, "observed.noise", needed, ("kind", *process, *kind.names))
+    values = checked(given, "observed.noise", kind.needed, ("kind", *kind.process, *kind.names))
     values.pop("kind", None)
     law = values.pop("delay") if isinstance(values.get("delay"), Mapping) else None
-    arguments = {key: context.value(x, f"observed.noise.{key}") for key, x in values.items()}
+    arguments = {}
+    for key, value in values.items():
+        what = f"observed.noise.{key}"
+        if key in kind.names and isinstance(value, Mapping) and "formula" in value:
+            arguments[key] = checked(value, what, ["formula"], ())["formula"]
+        else:
+            arguments[key] = context.value(value, what)
     if law is not None:
         arguments["delay"] = _delay_of(law, context)
     return kind(**arguments)

@@ -18,7 +18,7 @@ from jaxgrid.io import files
 from jaxgrid.io.cases import words
 from jaxgrid.io.cases.dates import is_date, is_value
 from jaxgrid.io.cases.options import Options
-from jaxgrid.io.cases.times import Column
+from jaxgrid.io.cases.times import Column, read_times
 from jaxgrid.io.headers import NAMING, counts_up, is_for_names, labels_of, numbers_the_columns
 from jaxgrid.io.models.side_tables import SideTable
 from jaxgrid.model.commuting import ENDS

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgrid.core.arrays import Description, Numbers
 from jaxgrid.engines.methods import Method
+from jaxgrid.inference.noise.formulas import NoiseFormula
 from jaxgrid.io.models.building import METHODS, NOISES
 from jaxgrid.model.description import value_of
 from jaxgrid.model.model import Model
@@ -50,6 +51,13 @@ def start_tables(model: Model, start: Start) -> Description:
     )
 
 
+def _noise_parameter(name: str, value: Any) -> Any:
+    """One of a noise's parameters as a file writes it."""
+    if isinstance(value, NoiseFormula):
+        return value.described()
+    return without_code(value_of(value, name))
+
+
 def noise_table(noise: Any) -> Description:
     """An observation model as a file writes it, or a table of them by key."""
     if isinstance(noise, Mapping):
@@ -59,7 +67,7 @@ def noise_table(noise: Any) -> Description:
         raise PythonCode(f"the noise {type(noise).__name__}", str).refusal()
     return (
         {"kind": kinds[0]}
-        | {name: without_code(value_of(getattr(noise, name), name)) for name in noise.names}
+        | {name: _noise_parameter(name, value) for name, value in noise.values.items()}
         | in_use(delay=noise.delay if noise.waits is None else {"waits": noise.waits})
         | in_use(weekday=noise.weekday, complete=noise.complete)
     )

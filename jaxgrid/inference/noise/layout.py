@@ -1,5 +1,6 @@
 """An observation model's parameters, checked against the columns and the times of the data."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,27 +8,50 @@ import numpy as np
 from jaxgrid.core import checks
 from jaxgrid.core.arrays import EitherArray, Numbers
 from jaxgrid.core.checks import Values
-from jaxgrid.inference.noise import FRACTIONS, Binomial, Noise, Survey
+from jaxgrid.inference.noise import Binomial, Noise, Survey
+from jaxgrid.inference.noise.formulas import NoiseFormula
+from jaxgrid.model.model import Model
 from jaxgrid.space.base import Space
 from jaxgrid.system.parameters.base import Place
 from jaxgrid.system.parameters.constant import as_parameter
 from jaxgrid.system.parameters.schedule import Schedule
 
+#: The parameters that set a noise's width, and leave it no law at zero.
+ABOVE_ZERO = ("dispersion", "sigma", "precision")
+
+
+def formulas_of(noise: Noise) -> dict[str, NoiseFormula]:
+    """Those of its parameters that are formulas."""
+    return {name: value for name, value in noise.values.items() if isinstance(value, NoiseFormula)}
+
+
+def reading(model: Model, noise: Noise) -> Noise:
+    """With the model's parameters in each of its formulas."""
+    formulas = {}
+    for name, formula in formulas_of(noise).items():
+        ceiling = 1.0 if name in noise.fractions else np.inf
+        formulas[name] = formula.reading(name, model.values, ceiling)
+    return noise.replacing(**formulas)
+
 
 def checked_noise(noise: Noise, spaces: list[Space]) -> Noise:
     """With each parameter checked against the columns that it serves."""
     values = {}
-    for name, space in ((name, space) for name in noise.names for space in spaces):
-        values[name] = as_parameter(getattr(noise, name)).laid_on(name, space, False)
+    for name, space in itertools.product(noise.values, spaces):
+        values[name] = as_parameter(noise.values[name]).laid_on(name, space, False)
         parameter = as_parameter(values[name])
         if any(part.is_latent or part.is_matrix for part in parameter.parts(name).values()):
             raise TypeError(f"{name} must be a number, a field, a By, a Schedule or a Series.")
-        if not checks.is_traced(parameter) and name in FRACTIONS and parameter.extent.high > 1:
+        if (
+            not checks.is_traced(parameter)
+            and name in noise.fractions
+            and parameter.extent.high > 1
+        ):
             raise ValueError(f"{name} is a fraction, so at most 1, not {parameter.extent.high:g}.")
-        if not checks.is_traced(parameter) and name == "dispersion":
+        if not checks.is_traced(parameter) and name in ABOVE_ZERO:
             least = parameter.fittable
             if least is not None and np.sum(least == 0) > np.size(least) * np.mean(~space.inside):
-                raise ValueError("dispersion must be above zero everywhere.")
+                raise ValueError(f"{name} must be above zero everywhere.")
     noise = noise.replacing(**values)
     if noise.reports_by_chance and noise.weekday is not None and not checks.is_traced(noise):
         most = as_parameter(noise.reporting).extent.high * noise.weekday.max()
@@ -68,8 +92,8 @@ def places_of(
     origin = checks.as_numbers("t0", t0)
     places: dict[str, dict[str, Place]] = {name: {} for name in noises}
     for name, noise in noises.items():
-        for field in noise.names:
-            for label, part in as_parameter(getattr(noise, field)).parts(field).items():
+        for field, value in noise.values.items():
+            for label, part in as_parameter(value).parts(field).items():
                 segment = None
                 breaks = part.breaks(label, origin, times[-1])
                 if breaks is not None:
