@@ -40,7 +40,9 @@ nav:
       - plans.md
       - tables.md
       - calibration.md
+      - regions.md
       - filters.md
+      - abc.md
       - forecasts.md
       - weekly-forecast.md
       - hindsight.md

@@ -100,7 +100,11 @@ def sbibm_errors(folder, number):
     drawn = jg.abc(model, start, data.ts, data, **options)
     draws = np.column_stack([drawn.draws[name].ravel() for name in priors])
     spreads = reference.std(axis=0)
-    return drawn, (draws.mean(axis=0) - reference.mean(axis=0)) / spreads, draws.std(axis=0) / spreads
+    return (
+        drawn,
+        (draws.mean(axis=0) - reference.mean(axis=0)) / spreads,
+        draws.std(axis=0) / spreads,
+    )
 
 
 def sbibm(folder):
@@ -108,7 +112,9 @@ def sbibm(folder):
         began = time.perf_counter()
         drawn, errors, ratios = sbibm_errors(folder, number)
         seconds = time.perf_counter() - began
-        print(f"{drawn}, {seconds:.0f} s: means off by {errors.round(2)}, spreads × {ratios.round(2)}")
+        print(
+            f"{drawn}, {seconds:.0f} s: means off by {errors.round(2)}, spreads × {ratios.round(2)}"
+        )
 
 
 def farms(count=5000, width=1.0, beta=0.15):
@@ -118,7 +124,9 @@ def farms(count=5000, width=1.0, beta=0.15):
     contact = jg.KernelContact(kernel, gamma=0, normalise=False)
     model = jg.sir(jg.Points(land.places), beta=beta, alpha=0.2, contact=contact)
     ts = [10, 20]
-    outbreak = jg.simulate(model, land.start, ts, replicas=1, seed=1, method=DAILY, keep_fields=True)
+    outbreak = jg.simulate(
+        model, land.start, ts, replicas=1, seed=1, method=DAILY, keep_fields=True
+    )
 
     distances = np.hypot(*(land.places - land.places[land.is_ill > 0].mean(axis=0)).T)
     _, neighbours = land.tree.query(land.places, 4)
@@ -135,7 +143,7 @@ def farms(count=5000, width=1.0, beta=0.15):
 
     outcomes = [summary(row) for summary in (cases_by, mean_distance_by) for row in (0, 1)]
     observed = {x: outbreak.outcome(x)[0] for x in (*outcomes, share_of_neighbours_infected)}
-    priors = {"beta": scipy.stats.loguniform(0.02, 0.8), "width": scipy.stats.loguniform(0.3, 2.5)}
+    priors = {"beta": scipy.stats.loguniform(0.03, 0.5), "width": scipy.stats.loguniform(0.4, 2.0)}
     began = time.perf_counter()
     options = {"priors": priors, "draws": 200, "budget": 50_000, "method": DAILY}
     drawn = jg.abc(model, land.start, ts, observed, **options)

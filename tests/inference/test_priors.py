@@ -24,7 +24,7 @@ def arrivals(space=jg.WellMixed(), rate="rate", **params):
     return jg.Model(space, "I", {"case": jg.Birth("I", rate)}, params or {"rate": 5.0})
 
 
-def regional_cases(spread=0.5, seed=1):
+def regional_cases(spread=0.5, seed=0):
     rng = np.random.default_rng(seed)
     return rng.poisson(rng.lognormal(np.log(8), spread, SITES), (len(DAYS), SITES))
 

@@ -111,7 +111,8 @@ def program_of(name, features, backend):
     if Feature.INFECTIVITY in features:
         return "carriers" if name == "Exact" else "cohorts"
     if name == "particle_filter":
-        return "kernel leap" if KERNEL.serves(features) else "XLA leap"
+        has_a_kernel = KERNEL.serves(features) and Feature.OWN_RULE not in features
+        return "kernel leap" if has_a_kernel else "XLA leap"
     prefix = "kernel" if backend == "kernel" else "XLA"
     if name != "Exact":
         return f"{prefix} {'leap' if name == 'TauLeap' else 'Euler'}"
@@ -142,14 +143,14 @@ SAMPLED = {
     "XLA leap": {4},
     "XLA Euler": {1},
     "XLA direct": {5},
-    "XLA plain": {15},
+    "XLA plain": {18},
     "XLA by site": {102, 104},
     "cohorts": {25},
     "carriers": {19, 20},
     "individuals": {17},
     "kernel limit": set(range(9)),
     "solve": {4, 19, 25},
-    "particle_filter": {4, 5},
+    "particle_filter": {1, 5},
     "fluctuations": {9},
 }
 
@@ -208,7 +209,9 @@ def test_every_other_pair_is_refused_with_the_reason_that_engines_gives():
     refused = 0
     for number, features in enumerate(filter(can_be_written, PAIRS)):
         case = Pairs(features, number)
-        assert features_of(case.model().compile()) == features
+        # A reservoir's slope reads the infectious, and it does not count among the people.
+        of_water = {Feature.LOCAL_FORMULA, Feature.AMONG} if Feature.CONTINUOUS in features else ()
+        assert features_of(case.model().compile()) == features.union(of_water)
         for name, reason in jg.engines(case.model()).items():
             if reason is None:
                 continue

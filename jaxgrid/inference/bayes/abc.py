@@ -47,8 +47,10 @@ FROM_THE_PRIOR = 0.05
 #: They draw the rest from around so many of the kept runs.
 CENTRES = 500
 #: Two rounds agree if their means lie within this share of a standard deviation, and their standard
-#: deviations too. The tolerance has settled if it also widens the posterior by less than half this.
+#: deviations too.
 ALIKE = 0.1
+#: The tolerance has settled once they do, and it widens the posterior by less than this factor.
+TIGHT = 1.03
 #: A round goes on with as many runs while it narrows the posterior by more than this factor.
 NARROWING = 1.3
 #: The runs of one call keep about so many numbers.
@@ -189,7 +191,7 @@ class Rounds(NamedTuple):
         kept = Population(chosen, weights)
         now = adjusted(kept, match.gaps[runs])
 
-        is_tight = np.all(kept.deviations < (1 + ALIKE / 2) * now.deviations)
+        is_tight = np.all(kept.deviations < TIGHT * now.deviations)
         is_steady = before is not None and _are_alike(now, before)
         is_narrowing = before is None or np.any(wider.deviations > NARROWING * kept.deviations)
         is_ample = now.effective >= self.kept / KEPT_A_DRAW

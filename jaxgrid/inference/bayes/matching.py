@@ -3,7 +3,8 @@
 1. Each summary becomes its normal score among the round's runs, so that units and heavy tails do
    not matter.
 2. Where the summaries outnumber the unknowns, the nearest quarter of the runs is regressed on them,
-   and the predicted unknowns take their place (Fearnhead and Prangle, 2012).
+   and on their products if they are few. The predicted unknowns then take their place (Fearnhead
+   and Prangle, 2012), with the predicted size of their error, which keeps the posterior's width.
 3. The nearest runs are kept, and moved along a regression by what still sets them apart from the
    data (Beaumont, Zhang and Balding, 2002).
 """
@@ -23,6 +24,10 @@ Gaps = Float[np.ndarray, "runs summaries"]
 NEAR = 0.25
 #: A run's predicted unknowns come from a regression on the others, in so many folds.
 FOLDS = 4
+#: The products of the summaries join a regression if it then has so many runs for each term, and
+#: at most so many terms.
+RUNS_A_TERM = 30
+MOST_TERMS = 250
 
 
 class Population(NamedTuple):
@@ -93,16 +98,37 @@ def _slopes(gaps: Gaps, thetas: Thetas, weights: np.ndarray) -> np.ndarray:
     return np.linalg.solve(products + np.diag(ridge), (centred.T * weights) @ thetas)
 
 
-def _in_terms_of_the_unknowns(gaps: Gaps, thetas: Thetas) -> Gaps:
-    """How far from the data's own each run's predicted θ lies, in errors of that prediction."""
+def _with_products(gaps: Gaps) -> Gaps:
+    """With the product of each pair, where there are runs enough, so that a regression can bend."""
+    first, second = np.triu_indices(gaps.shape[1])
+    if gaps.shape[1] + len(first) > min(len(gaps) / RUNS_A_TERM, MOST_TERMS):
+        return gaps
+    return np.hstack([gaps, gaps[:, first] * gaps[:, second]])
+
+
+def _predicted(gaps: Gaps, targets: np.ndarray) -> tuple[Gaps, np.ndarray]:
+    """How far each run's prediction of some targets lies from the data's own, and its errors.
+
+    Both are in units in which the errors are independent, with a variance of 1.
+    """
     folds = np.arange(len(gaps)) % FOLDS
-    predicted = np.zeros_like(thetas)
+    predicted = np.zeros_like(targets)
     for fold in range(FOLDS):
         is_other = folds != fold
-        slopes = _slopes(gaps[is_other], thetas[is_other], np.ones(is_other.sum()))
+        slopes = _slopes(gaps[is_other], targets[is_other], np.ones(is_other.sum()))
         predicted[~is_other] = gaps[~is_other] @ slopes
-    errors = np.atleast_2d(np.cov((thetas - predicted).T))
-    return np.linalg.solve(np.linalg.cholesky(errors), predicted.T).T
+    errors = targets - predicted
+    errors -= errors.mean(axis=0)
+    whitening = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(errors.T)))).T
+    return predicted @ whitening, errors @ whitening
+
+
+def _learnt(gaps: Gaps, thetas: Thetas) -> Gaps:
+    """The gaps in what the summaries say of θ, and in how sure of that they are."""
+    terms = _with_products(gaps)
+    of_the_place, errors = _predicted(terms, thetas)
+    of_the_width, _ = _predicted(terms, np.log(np.sum(errors**2, axis=1, keepdims=True)))
+    return np.hstack([of_the_place, of_the_width])
 
 
 def matched(gaps: Gaps, thetas: Thetas, count: int) -> Match:
@@ -111,7 +137,7 @@ def matched(gaps: Gaps, thetas: Thetas, count: int) -> Match:
     if tolerance == 0 or gaps.shape[1] <= thetas.shape[1]:
         return Match(runs, gaps[runs], tolerance)
     near, _ = _nearest(gaps, max(int(NEAR * len(gaps)), count))
-    learnt = _in_terms_of_the_unknowns(gaps[near], thetas[near])
+    learnt = _learnt(gaps[near], thetas[near])
     chosen, furthest = _nearest(learnt, count)
     return Match(near[chosen], learnt[chosen], furthest / np.sqrt(np.mean(learnt.var(axis=0))))
 

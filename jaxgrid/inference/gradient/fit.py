@@ -245,6 +245,7 @@ class LimitFit(Fit):
             method=method,
             t0=self.t0,
             keep_fields=needs_fields(data),
+            progress=False,
         )
         noises = self._unknowns.noises(self.theta, self.inference.noises)
         true = counts_in(runs, self.model, data)

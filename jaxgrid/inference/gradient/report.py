@@ -19,7 +19,7 @@ from jaxgrid.system.problem import Problem
 MOST_SANDWICHED = 240
 #: A summary shows so many rows of one unknown, and the correlations among so many numbers.
 MOST_ROWS = 40
-MOST_CORRELATED = FORWARD
+MOST_CORRELATED = 12
 
 
 class Summarised(Protocol):
