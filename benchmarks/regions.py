@@ -123,7 +123,7 @@ def farms(count=5000, width=1.0, beta=0.15):
     kernel = jg.Kernel("1 / (1 + (r / width)**3)", reach=REACH, width=width)
     contact = jg.KernelContact(kernel, gamma=0, normalise=False)
     model = jg.sir(jg.Points(land.places), beta=beta, alpha=0.2, contact=contact)
-    ts = [10, 20]
+    ts = [15, 30]
     outbreak = jg.simulate(
         model, land.start, ts, replicas=1, seed=1, method=DAILY, keep_fields=True
     )

@@ -21,7 +21,7 @@ from jaxgrid.formula.sums import (
     BySite,
     MatrixProduct,
     OverAllCells,
-    Pooled,
+    PooledSum,
     Rise,
     SumOverGroups,
     SumOverSites,
@@ -54,7 +54,7 @@ def _matrix_times(matrix: EitherArray, x: EitherArray) -> EitherArray:
 def _is_pooled_along(axis: GroupAxis, tree: Expression) -> bool:
     """Whether a tree is sure to have one value in all the groups of an axis."""
     match tree:
-        case Pooled():
+        case PooledSum():
             return tree.axis == axis or _is_pooled_along(axis, tree.operands[0])
         case SumOverSites():
             return _is_pooled_along(axis, tree.operands[1])
@@ -98,7 +98,7 @@ class InJax:
                 return self._sum_over_sites(node, *operands)
             case SumOverGroups():
                 return self._sum_over_groups(node.axis, *operands)
-            case Pooled():
+            case PooledSum():
                 return self._pooled(node.axis, *operands)
             case MatrixProduct():
                 matrix, field = operands

@@ -49,7 +49,7 @@ class SumOverGroups(Expression):
 
 
 @dataclasses.dataclass(frozen=True)
-class Pooled(Expression):
+class PooledSum(Expression):
     """In each group of an axis, the plain sum of its operand over that axis."""
 
     axis: GroupAxis

@@ -12,7 +12,7 @@ from jaxgrid.core.text import Report
 from jaxgrid.engines.methods import Method, TauLeap
 from jaxgrid.inference.data import as_given
 from jaxgrid.inference.inferred import Inferred
-from jaxgrid.inference.labels import Derived, Number, numbers_by_label
+from jaxgrid.inference.labels import Derived, FittedNumber, numbers_by_label
 from jaxgrid.inference.problem import InferenceProblem
 from jaxgrid.model.model import Model
 from jaxgrid.system.starts import Start
@@ -144,7 +144,7 @@ class Fit(Inferred):
         return self.model
 
     @functools.cached_property
-    def _numbers(self) -> dict[str, Number]:
+    def _numbers(self) -> dict[str, FittedNumber]:
         """Each fitted number by its label."""
         return numbers_by_label(self._unknowns, self._labelling)
 
@@ -163,7 +163,7 @@ class Fit(Inferred):
         columns = ["estimate", "low", "high", "identified"]
         return pandas.DataFrame.from_dict(rows, "index", columns=columns)
 
-    def _is_identified(self, number: Number, low: float, high: float) -> bool:
+    def _is_identified(self, number: FittedNumber, low: float, high: float) -> bool:
         """Whether the data pin down a number whose interval is this."""
         return bool(low > self._unknowns.low[number.entry] and high < np.inf)
 

@@ -17,7 +17,7 @@ from jaxgrid.run.results.outcomes import plain_numbers
 from jaxgrid.system.unknowns import Role, Unknown
 
 
-class Number(NamedTuple):
+class FittedNumber(NamedTuple):
     """Where one fitted number is."""
 
     name: str
@@ -44,7 +44,7 @@ def _axes_of(entry: Unknown, model: Model) -> list[tuple[object, ...]]:
     return axes
 
 
-def numbers_by_label(unknowns: Unknowns, model: Model) -> dict[str, Number]:
+def numbers_by_label(unknowns: Unknowns, model: Model) -> dict[str, FittedNumber]:
     """Each fitted number under a label such as `"beta"`, `"beta[Bahia]"` or `"beta[3]"`."""
     found = {}
     for entry in unknowns.entries:
@@ -54,7 +54,7 @@ def numbers_by_label(unknowns: Unknowns, model: Model) -> dict[str, Number]:
         for flat, place in enumerate(np.ndindex(entry.shape)):
             if flat in ranks or entry.averages_one:
                 label = entry.name + "".join(f"[{axis[k]}]" for axis, k in zip(axes, place))
-                found[label] = Number(
+                found[label] = FittedNumber(
                     entry.name, place, first if entry.averages_one else ranks[flat]
                 )
     return found

@@ -23,7 +23,7 @@ from jaxgrid.formula.sums import (
     AlongAxis,
     MatrixProduct,
     OverAllCells,
-    Pooled,
+    PooledSum,
     Rise,
     SumOverGroups,
     SumOverSites,
@@ -102,7 +102,7 @@ class ToTheYoungest:
     def gathered(self, births: Expression) -> Expression:
         """Births by the cell that they join, from births by the cell that they come from."""
         for axis in self.axes:
-            of_the_site: Expression = Pooled(axis, (births,))
+            of_the_site: Expression = PooledSum(axis, (births,))
             if axis.name not in self.by_group:
                 of_the_site /= axis.length
             is_youngest = AlongAxis(axis, (Fixed(np.eye(1, axis.length - 1).ravel()),))

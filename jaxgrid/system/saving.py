@@ -53,7 +53,7 @@ NODES = (
     sums.BySite,
     sums.SumOverSites,
     sums.SumOverGroups,
-    sums.Pooled,
+    sums.PooledSum,
     sums.MatrixProduct,
     sums.Rise,
     sums.OverAllCells,

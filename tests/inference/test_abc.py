@@ -48,6 +48,7 @@ def test_a_final_size_gives_the_exact_posterior(size):
     )
 
 
+@pytest.mark.slow
 def test_many_noisy_reports_give_the_conjugate_posterior():
     cases = np.random.default_rng(0).poisson(6, 40).astype(float)
     cases[5] = np.nan

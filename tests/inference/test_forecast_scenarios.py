@@ -9,9 +9,10 @@ MODEL = jg.seir(jg.WellMixed(), beta=0.5, sigma=0.4, alpha=0.25)
 START = jg.Counts({"S": 1e8, "I": 1e5})
 DAYS = np.arange(1.0, 21.0)
 LATER = np.arange(21.0, 31.0)
+HALF = jg.noise.Poisson(0.5)
 
 
-def fitted(model=MODEL, noise=jg.noise.Poisson(0.5), lags=(1,)):
+def fitted(model=MODEL, noise=HALF, lags=(1,)):
     cases = np.diff(jg.solve(model, START, DAYS).totals["infection"], prepend=0)
     data = jg.Observations(DAYS, {"infection": np.convolve(0.5 * cases, lags)[:20].round()})
     return jg.calibrate(model, START, data, fit="beta", noise=noise)

@@ -224,7 +224,13 @@ def test_a_model_file_names_the_noises_and_their_formulas(tmp_path):
 [observed]
 file = "water.csv"
 columns = { I = "I" }
-noise = { kind = "log-normal", sigma = { formula = "4 * alpha" }, reporting = 3, offset = 5, limit = 400 }
+
+[observed.noise]
+kind = "log-normal"
+sigma = { formula = "4 * alpha" }
+reporting = 3
+offset = 5
+limit = 400
 """
         )
     study = jg.read_study(tmp_path / "model.toml")

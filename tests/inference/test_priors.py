@@ -16,11 +16,12 @@ import jaxgrid as jg
 SITES = 12
 NAMES = [f"Region {k}" for k in range(SITES)]
 REGIONS = jg.Network(scipy.sparse.csr_array((SITES, SITES)), names=NAMES)
+TOWN = jg.WellMixed()
 NOBODY = jg.Counts({"I": 0})
 DAYS = np.arange(1.0, 5.0)
 
 
-def arrivals(space=jg.WellMixed(), rate="rate", **params):
+def arrivals(space=TOWN, rate="rate", **params):
     return jg.Model(space, "I", {"case": jg.Birth("I", rate)}, params or {"rate": 5.0})
 
 
@@ -132,6 +133,7 @@ def test_a_plot_has_a_panel_for_each_region(pooled):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:The birth")
 def test_groups_are_pooled_under_their_names():
     model = arrivals().stratify("age", ["young", "adult", "old"])
     model = model.with_params(rate=jg.By("age", [5.0, 5.0, 5.0]))

@@ -19,7 +19,7 @@ from jaxgrid.formula.sums import (
     BySite,
     MatrixProduct,
     OverAllCells,
-    Pooled,
+    PooledSum,
     Rise,
     SumOverGroups,
     SumOverSites,
@@ -124,7 +124,7 @@ class InKernel:
                 return self._sum_over_sites(node.pairs, node.is_transposed, *operands)
             case SumOverGroups():
                 return _weighted("mix", functools.partial(_line_of, node.axis), *operands)
-            case Pooled():
+            case PooledSum():
                 line = ", ".join(_line_of(node.axis))
                 return Pass("pool", lambda: line, node.operands)
             case MatrixProduct():

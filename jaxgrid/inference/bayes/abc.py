@@ -17,7 +17,7 @@ from jaxgrid.core import checks
 from jaxgrid.core.dates import Times
 from jaxgrid.core.progress import progress_bar
 from jaxgrid.engines.methods import Method, TauLeap
-from jaxgrid.inference.bayes.matching import Population, Thetas, adjusted, matched, normal_gaps
+from jaxgrid.inference.bayes.matching import Thetas, Weighted, adjusted, matched
 from jaxgrid.inference.bayes.prior_predictive import refuse_least_squares
 from jaxgrid.inference.bayes.priors import Priors, Stated
 from jaxgrid.inference.bayes.result import FEWEST_EFFECTIVE, Posterior, SimulatedPosterior
@@ -115,7 +115,7 @@ class Simulator(NamedTuple):
         return np.concatenate(found)
 
 
-class Proposal(NamedTuple):
+class Bumps(NamedTuple):
     """A normal bump on each of some kept runs, and a little of the priors."""
 
     centres: Thetas
@@ -123,7 +123,7 @@ class Proposal(NamedTuple):
     root: np.ndarray
 
     @classmethod
-    def around(cls, kept: Population, rng: np.random.Generator) -> "Proposal":
+    def around(cls, kept: Weighted, rng: np.random.Generator) -> "Bumps":
         """With twice the covariance of the runs in all."""
         covariance = kept.covariance
         covariance += np.diag(1e-6 * np.diag(covariance) + 1e-20)
@@ -144,7 +144,7 @@ class Proposal(NamedTuple):
         return scipy.special.softmax(-mixed)
 
 
-def _are_alike(one: Population, other: Population) -> bool:
+def _are_alike(one: Weighted, other: Weighted) -> bool:
     """Whether two rounds differ by little more than so many draws do by chance."""
     allowed = ALIKE + 1 / np.sqrt(min(one.effective, other.effective))
     shifts = np.abs(one.mean - other.mean) / one.deviations
@@ -173,22 +173,22 @@ class Rounds(NamedTuple):
         # A smaller round after it would be a step back, so the last one takes all that is left.
         size = last["size"] if left >= 2 * last["size"] else left
         checks.fits_in_memory("A round", 48 * size * len(self.observed), "Use fewer summaries.")
-        before = Population(last["thetas"], last["weights"]) if last["rounds"] else None
+        before = Weighted(last["thetas"], last["weights"]) if last["rounds"] else None
         thetas = self.stated.drawn(self.simulator.inference.unknowns, self.guess, size, rng)
         if before is not None:
-            wider = Population(last["unadjusted"], before.weights)
-            proposal = Proposal.around(wider, rng)
+            wider = Weighted(last["unadjusted"], before.weights)
+            proposal = Bumps.around(wider, rng)
             is_near = rng.random(size) > FROM_THE_PRIOR
             thetas[is_near] = proposal.drawn(int(is_near.sum()), rng)
 
         summaries = self.simulator.summaries(thetas, rng, done)
-        match = matched(normal_gaps(summaries, self.observed), thetas, self.kept)
+        match = matched(summaries, self.observed, thetas, self.kept)
         runs = rng.permutation(len(match.runs))[: 10 * self.kept]  # a tie may be very wide
         chosen = thetas[match.runs[runs]]
         weights = np.full(len(chosen), 1 / len(chosen))
         if before is not None:
             weights = proposal.weights(chosen, self.tables.normalised_at(chosen))
-        kept = Population(chosen, weights)
+        kept = Weighted(chosen, weights)
         now = adjusted(kept, match.gaps[runs])
 
         is_tight = np.all(kept.deviations < TIGHT * now.deviations)
@@ -368,7 +368,7 @@ def abc(
             state = rounds.after(state, bar.update)
             checkpoint.keep(state, is_last=True)
 
-    last = Population(state["thetas"], state["weights"])
+    last = Weighted(state["thetas"], state["weights"])
     found = {name: state[name] for name in ("tolerance", "settled", "replicas")}
     found |= {"particles": None, "has_a_noise": noise is not None}
     found["thetas"] = last.resampled(draws, np.random.default_rng(key_of(seed, 33)))[None]

@@ -17,6 +17,7 @@ import scipy.stats
 from jaxtyping import Float
 
 Thetas = Float[np.ndarray, "runs entries"]
+Summaries = Float[np.ndarray, "runs summaries"]
 #: Each run's summaries less the observed ones.
 Gaps = Float[np.ndarray, "runs summaries"]
 
@@ -30,7 +31,7 @@ RUNS_A_TERM = 30
 MOST_TERMS = 250
 
 
-class Population(NamedTuple):
+class Weighted(NamedTuple):
     """Weighted values of θ."""
 
     thetas: Thetas
@@ -74,12 +75,20 @@ class Match(NamedTuple):
     tolerance: float
 
 
-def normal_gaps(summaries: Float[np.ndarray, "runs summaries"], observed: np.ndarray) -> Gaps:
+def _normal_gaps(summaries: Summaries, observed: np.ndarray) -> Gaps:
     """In normal scores. Equal values have equal scores, and one that is no number lies far off."""
     every = np.vstack([np.where(np.isnan(summaries), np.inf, summaries), observed])
     ranks = scipy.stats.rankdata(every, axis=0)
     scores = scipy.special.ndtri(ranks / (len(every) + 1))
     return scores[:-1] - scores[-1]
+
+
+def _plain_gaps(summaries: Summaries, observed: np.ndarray) -> Gaps:
+    """In standard deviations, with the few furthest values drawn in."""
+    gaps = np.nan_to_num(summaries - observed, nan=0, posinf=0, neginf=0)
+    low, high = np.quantile(gaps, [0.001, 0.999], axis=0)
+    gaps = np.clip(gaps, low, high) - np.clip(0, low, high)
+    return gaps / np.where(high > low, gaps.std(axis=0), 1)
 
 
 def _nearest(gaps: Gaps, count: int) -> tuple[np.ndarray, float]:
@@ -123,25 +132,27 @@ def _predicted(gaps: Gaps, targets: np.ndarray) -> tuple[Gaps, np.ndarray]:
     return predicted @ whitening, errors @ whitening
 
 
-def _learnt(gaps: Gaps, thetas: Thetas) -> Gaps:
+def _learnt(terms: Gaps, thetas: Thetas) -> Gaps:
     """The gaps in what the summaries say of θ, and in how sure of that they are."""
-    terms = _with_products(gaps)
     of_the_place, errors = _predicted(terms, thetas)
     of_the_width, _ = _predicted(terms, np.log(np.sum(errors**2, axis=1, keepdims=True)))
     return np.hstack([of_the_place, of_the_width])
 
 
-def matched(gaps: Gaps, thetas: Thetas, count: int) -> Match:
+def matched(summaries: Summaries, observed: np.ndarray, thetas: Thetas, count: int) -> Match:
     """At least so many of the runs that are most like the data."""
+    gaps = _normal_gaps(summaries, observed)
     runs, tolerance = _nearest(gaps, count)
     if tolerance == 0 or gaps.shape[1] <= thetas.shape[1]:
         return Match(runs, gaps[runs], tolerance)
     near, _ = _nearest(gaps, max(int(NEAR * len(gaps)), count))
-    learnt = _learnt(gaps[near], thetas[near])
+    # Counts often tell all that they know in their plain sum, which their scores would blur.
+    terms = np.hstack([_with_products(gaps[near]), _plain_gaps(summaries[near], observed)])
+    learnt = _learnt(terms, thetas[near])
     chosen, furthest = _nearest(learnt, count)
     return Match(near[chosen], learnt[chosen], furthest / np.sqrt(np.mean(learnt.var(axis=0))))
 
 
-def adjusted(kept: Population, gaps: Gaps) -> Population:
+def adjusted(kept: Weighted, gaps: Gaps) -> Weighted:
     """With each θ moved to where it would lie if its run had matched the data."""
     return kept._replace(thetas=kept.thetas - gaps @ _slopes(gaps, *kept))

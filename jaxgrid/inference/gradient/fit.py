@@ -24,7 +24,7 @@ from jaxgrid.inference.gradient.objective import FORWARD, Local, Objective
 from jaxgrid.inference.gradient.optimise import Optimum, drive, gauss_newton
 from jaxgrid.inference.gradient.report import summarise
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
-from jaxgrid.inference.labels import Derived, Number
+from jaxgrid.inference.labels import Derived, FittedNumber
 from jaxgrid.inference.noise import Gaussian
 from jaxgrid.inference.observations import parts_along
 from jaxgrid.inference.patterns import patterns_around_the_limit
@@ -190,7 +190,7 @@ class LimitFit(Fit):
     def _leaves_open(self, derived: Derived) -> np.ndarray:
         return derived.moves_along(self.theta, self._curvature.open_directions(self._unknowns))
 
-    def _is_identified(self, number: Number, low: float, high: float) -> bool:
+    def _is_identified(self, number: FittedNumber, low: float, high: float) -> bool:
         return bool(self._curvature.identified[number.entry])
 
     def profile(self, name: str) -> Profile:

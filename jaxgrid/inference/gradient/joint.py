@@ -17,7 +17,7 @@ from jaxgrid.inference.gradient.optimise import Optimum
 from jaxgrid.inference.gradient.outbreaks import JointObjective, Outbreaks
 from jaxgrid.inference.gradient.uncertainty import has_gaussian_limit, process_covariance
 from jaxgrid.inference.inferred import refuse_for_several
-from jaxgrid.inference.labels import Derived, Number
+from jaxgrid.inference.labels import Derived, FittedNumber
 from jaxgrid.model.model import Model
 
 
@@ -116,7 +116,7 @@ class JointFit(Fit):
     def _leaves_open(self, derived: Derived) -> np.ndarray:
         return derived.moves_along(self.theta, self._curvature.open_directions(self._unknowns))
 
-    def _is_identified(self, number: Number, low: float, high: float) -> bool:
+    def _is_identified(self, number: FittedNumber, low: float, high: float) -> bool:
         return bool(self._curvature.identified[number.entry])
 
     def thetas(self, count: int, rng: np.random.Generator) -> np.ndarray:

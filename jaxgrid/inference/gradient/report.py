@@ -9,7 +9,7 @@ from jaxgrid.engines.limits.reproduction import spectral_radius
 from jaxgrid.inference.fit import Report
 from jaxgrid.inference.gradient.identification import Curvature
 from jaxgrid.inference.gradient.objective import FORWARD, Objective
-from jaxgrid.inference.labels import Number
+from jaxgrid.inference.labels import FittedNumber
 from jaxgrid.inference.noise import Noise
 from jaxgrid.inference.unknowns import Unknowns
 from jaxgrid.model.model import Model
@@ -44,7 +44,7 @@ class Summarised(Protocol):
     def _curvature(self) -> Curvature: ...
 
     @property
-    def _numbers(self) -> dict[str, Number]: ...
+    def _numbers(self) -> dict[str, FittedNumber]: ...
 
     @property
     def _has_gaussian_limit(self) -> bool: ...

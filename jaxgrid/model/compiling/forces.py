@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 from jaxgrid.formula import build
-from jaxgrid.formula.sums import Pooled, SumOverGroups
+from jaxgrid.formula.sums import PooledSum, SumOverGroups
 from jaxgrid.formula.tree import Expression
 from jaxgrid.model.adapters import as_trees, is_written_on_arrays
 from jaxgrid.model.commuting import Commuters
@@ -18,7 +18,7 @@ from jaxgrid.system.transmission import Mixing, Transmission
 def _pooled(values: Expression, axes: Sequence[GroupAxis]) -> Expression:
     """The sum over some axes of groups, in each of those groups."""
     for axis in axes:
-        values = Pooled(axis, (values,))
+        values = PooledSum(axis, (values,))
     return values
 
 
@@ -45,7 +45,7 @@ class Forces:
         """The sum over all the groups of a site, in each of them."""
         if not self._axes:
             return values
-        return Pooled(GroupAxis("", self._form.cells.groups, 1), (values,))
+        return PooledSum(GroupAxis("", self._form.cells.groups, 1), (values,))
 
     def _among_groups(
         self, rule: Contact, infectious: Expression, population: Expression

@@ -25,7 +25,7 @@ from jaxgrid.formula.sums import (
     BySite,
     MatrixProduct,
     OverAllCells,
-    Pooled,
+    PooledSum,
     SumOverGroups,
     SumOverSites,
 )
@@ -277,7 +277,7 @@ class Lowering:
                 return self.between_sites((pairs, is_transposed), (*ends, entries), *operands)
             case SumOverGroups(axis=axis):
                 return self._full(self._along(axis, axis.length, axis.length), *operands)
-            case Pooled(axis=axis):
+            case PooledSum(axis=axis):
                 sums = Product(self._along(axis, 1, axis.length), (build.ONE, operands[0]))
                 return Product(self._along(axis, axis.length, 1), (build.ONE, sums))
             case MatrixProduct():

@@ -14,7 +14,7 @@ from jaxgrid.core.checks import Values
 from jaxgrid.core.names import internal
 from jaxgrid.engines.reference.leap.immunity import Immunity, is_diluted
 from jaxgrid.formula import build
-from jaxgrid.formula.sums import Pooled
+from jaxgrid.formula.sums import PooledSum
 from jaxgrid.formula.tree import Between, Expression, Keyed, Kind, Lowest, Name, Rewriter
 from jaxgrid.space.base import GroupAxis
 from jaxgrid.system.channels import Channel
@@ -200,7 +200,7 @@ def mixing_of(system: System) -> ForMigration:
         return ForMigration(build.ZERO, build.ONE)
     people = build.count_in(system.counted)
     if system.cells.strata:
-        people = Pooled(GroupAxis("", system.cells.groups, 1), (people,))
+        people = PooledSum(GroupAxis("", system.cells.groups, 1), (people,))
     exits = exit_rates(system)
     mu = fastest_migration(system)
     hop_rate = mu * max(route.rate for route in system.cells.routes)
