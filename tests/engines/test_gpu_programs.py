@@ -37,10 +37,22 @@ PROGRAMS = {
     "by site": (jg.sir(RING, 0.5, 0.25, 0.05), jg.Exact(backend="kernel")),
     "direct": (BUSY, jg.Exact(backend="kernel")),
 }
+TRADE = {"day": [1.5], "from": [0], "to": [1], "head": [5]}
+WATERED = jg.sir(RING, 0.5, 0.25).extend(
+    transitions={
+        "drink": jg.Transition("S", {"I": 0.2, "R": 0.8}, "W / (1e3 + W)"),
+        "flee": jg.Hop(("S", "I"), 0.1, arrive="exp(-I / 9)"),
+    },
+    transfers={"trade": jg.Moves(TRADE, time="day", source="from", target="to", count="head")},
+    continuous={"W": "5 * I - W"},
+)
 
 
 def lowered(name, architecture):
-    model, method = PROGRAMS[name]
+    return lowered_model(*PROGRAMS[name], architecture)
+
+
+def lowered_model(model, method, architecture):
     run = jax.vmap(lambda key: jg.sample(model, START, np.arange(61), key, method=method).totals)
     keys = absent_gpu.placed(jax.random.split(jax.random.key(0), 1024), architecture)
     return absent_gpu.lowered_with_its_kernels(jax.jit(run).trace(keys))
@@ -62,6 +74,12 @@ def test_a_program_and_its_kernel_compile(name, architecture):
         # NVRTC 12 then spills 244 bytes, and NVRTC 13 spills 260.
         assert int(re.search(r"(\d+) registers", made.log)[1]) <= 64
         assert max(map(int, re.findall(r"(\d+) bytes spill", made.log))) <= 320
+
+
+@pytest.mark.parametrize("name", ["leap", "euler", "direct"])
+def test_water_hops_and_moves_compile(name):
+    _, texts = lowered_model(WATERED, PROGRAMS[name][1], 90)
+    assert texts and all(nvrtc.compiled(x, 90, CUDA).cubin.startswith(b"\x7fELF") for x in texts)
 
 
 @pytest.mark.parametrize("way", [jax.jit, jax.jacfwd, jax.jacrev])
