@@ -39,6 +39,11 @@ class Inferred(abc.ABC):
     def inference(self) -> InferenceProblem:
         """The model as it was given, its start and all the data, with noise that a filter takes."""
 
+    @property
+    def effective_parameters(self) -> float:
+        """How many numbers it is free to fit. One that a prior holds counts for less than one."""
+        return len(self.theta)
+
     @abc.abstractmethod
     def thetas(self, count: int, rng: np.random.Generator) -> Float[np.ndarray, "count unknowns"]:
         """So many values of `theta`, spread as its uncertainty is."""

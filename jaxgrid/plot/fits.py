@@ -113,11 +113,15 @@ def _label_of(fitted: Fit, key: str) -> str:
 def _fit_by_place(fitted: Fit, by: str, replicas: int, seed: int, ax: Panels | None) -> np.ndarray:
     """A panel for each site or group, of each key that is observed in that way."""
     parts = parts_along(by, fitted.inference.data.parts)
-    places = [(part, k, name) for part in parts for k, name in enumerate(part.places(by) or ())]
-    titles = [name if len(parts) == 1 else f"{part.key}, {name}" for part, _, name in places]
+    places = []
+    titles = []
+    for part in parts:
+        for k, name in enumerate(part.places(by) or ()):
+            places.append((part, k))
+            titles.append(name if len(parts) == 1 else f"{part.key}, {name}")
     made = small_multiples(ax, titles)
     predictive = fitted.predictive(replicas, seed, by=by)
-    for panel, (part, k, _) in zip(made, places):
+    for panel, (part, k) in zip(made, places):
         data, mean, simulated = (values[..., k] for values in predictive[part.key])
         handles = _fitted_stream(panel, fitted, data, mean, simulated, dot=2)
     label = _label_of(fitted, parts[0].key) if len(parts) == 1 else "reports"

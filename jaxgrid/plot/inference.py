@@ -123,11 +123,12 @@ def fan(
     >>> ax = fan(ahead, capacity=200)
     """
     laid = forecast._data
-    came = None if data is None else forecast._observed(data)
-    arrays = forecast._past.values, forecast._reports, came
+    arrays = [forecast._past.values, forecast._reports]
+    if data is not None:
+        arrays.append(forecast._observed(data))
     if by is None:
         ax = axes(ax)
-        own = [None if x is None else _summed(laid, x, key, site)[0] for x in arrays]
+        own = [_summed(laid, values, key, site)[0] for values in arrays]
         ax.legend(handles=_fan_on(ax, forecast, past, *own), frameon=False, fontsize="small")
         ax.set_ylabel(_summed(laid, arrays[0], key, site)[1])
         return ax
@@ -138,16 +139,16 @@ def fan(
     key = key or next(iter(parts))
     checks.one_of(f"key, which must be observed by {by}", key, parts)
     made = small_multiples(ax, parts[key].places(by) or ())
-    by_place = [None if x is None else parts[key].by(by, laid.split(x)[key]) for x in arrays]
+    by_place = [parts[key].by(by, laid.split(values)[key]) for values in arrays]
     for k, panel in enumerate(made):
-        own = [None if x is None else x[..., k] for x in by_place]
+        own = [values[..., k] for values in by_place]
         handles = _fan_on(panel, forecast, past, *own)
     label = _summed(laid, arrays[0], key, None)[1]
     return with_one_legend(made, handles, label, is_own_figure=ax is None)
 
 
 def _fan_on(
-    ax: Axes, forecast: Any, past: int | None, observed: Any, futures: Any, came: Any
+    ax: Axes, forecast: Any, past: int | None, observed: Any, futures: Any, came: Any = None
 ) -> list[Any]:
     """The reports so far, the bands of the futures, and anything that came. Gives a legend."""
     seen = forecast._past

@@ -89,6 +89,7 @@ def test_a_pool_draws_its_regions_towards_the_centre(pooled):
 def test_regions_that_are_alike_have_no_spread_and_yet_room_to_differ():
     fit = pooled_fit(np.full((len(DAYS), SITES), 8))
     assert fit.params["rate.spread"] < 0.01
+    assert fit.effective_parameters == pytest.approx(2, abs=0.05)  # one rate, and the spread
     low, high = fit.interval("rate.spread")
     assert low == 0 and 0.03 < high < 0.15
     low, high = fit.interval("rate[Region 3]")

@@ -91,15 +91,15 @@ def test_new_values_seeds_and_sizes_compile_nothing(method, compilations):
 
 @pytest.mark.slow
 def test_a_device_out_of_memory_gets_smaller_batches(monkeypatch):
-    expected, real, refused = simulate(), job.Job._call, []
+    expected, real, refused = simulate(), job.InStretches.call, []
 
     def cramped(*arguments):
-        if arguments[4].capacity > 20:
-            refused.append(arguments[4])
+        if arguments[3].capacity > 20:
+            refused.append(arguments[3])
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return real(*arguments)
 
-    monkeypatch.setattr(job.Job, "_call", cramped)
+    monkeypatch.setattr(job.InStretches, "call", cramped)
     runs = simulate(batch_size=40)
     assert refused
     np.testing.assert_array_equal(runs.fields["I"], expected.fields["I"])

@@ -62,7 +62,9 @@ def pointwise_groups(
         by_outbreak.append(
             arrays | ({"outbreak": np.full(len(arrays["time"]), name)} if name else {})
         )
-    joined = {x: np.concatenate([own[x] for own in by_outbreak], axis=-1) for x in by_outbreak[0]}
+    joined = {}
+    for name in by_outbreak[0]:
+        joined[name] = np.concatenate([own[name] for own in by_outbreak], axis=-1)
 
     values = joined.pop("observed_data")
     drawn = {name: joined.pop(name) for name in ("log_likelihood", "posterior_predictive")}

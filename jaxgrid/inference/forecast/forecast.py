@@ -257,13 +257,15 @@ def forecast(
         raise ValueError(
             f"ts must lie after the last observation, at t = {now:g}, and begins at {ts[0]:g}."
         )
-    given = model if isinstance(model, Mapping) else {"": source.model if model is None else model}
+    model = source.model if model is None else model
+    given = model if isinstance(model, Mapping) else {"": model}
     if not given:
         raise ValueError("model must hold at least one scenario.")
     scenarios = {name: _checked(own, source, inference) for name, own in given.items()}
     rows = FutureRows.of(inference, past, ts)
     columns = inference.data.values.shape[1]
-    size = 64 * replicas * len(rows.times) * sum(columns + len(x.keys) for x in scenarios.values())
+    numbers_a_row = sum(columns + len(own.keys) for own in scenarios.values())
+    size = 64 * replicas * len(rows.times) * numbers_a_row
     checks.fits_in_memory("The forecast", size, "Ask for fewer replicas.")
 
     executor = Executor.of(devices, client)

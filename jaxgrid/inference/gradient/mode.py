@@ -70,6 +70,12 @@ class ModeFit(LimitFit):
             return curvature
         return curvature._replace(inverse=self._laplace.covariance())
 
+    @property
+    def effective_parameters(self) -> float:
+        information = self._objective.local(self.theta).curvature
+        shares = np.linalg.lstsq(self._local.curvature, information, rcond=None)[0]
+        return float(np.trace(shares)) + len(self._posterior.levels)
+
     def _method(self, method: str | None) -> str:
         checks.one_of("method, with priors", method or "curvature", ("curvature", "sandwich"))
         return super()._method(method or "curvature")

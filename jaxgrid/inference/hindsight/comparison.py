@@ -69,6 +69,7 @@ def compare_fits(
           errors the data do not choose.
         - `log-likelihood` and `AIC` are the fits' own if all come from `calibrate`. Otherwise they
           rest on the log score, since the limit's likelihood leaves out the epidemic's randomness.
+          A fit with priors counts its effective number of `parameters`.
 
     Examples
     --------
@@ -96,7 +97,7 @@ def compare_fits(
     own = {name: fit.log_likelihood for name, fit in fits.items() if isinstance(fit, LimitFit)}
 
     table = pandas.DataFrame({"log-likelihood": own if len(own) == len(fits) else totals})
-    table["parameters"] = [len(fit.theta) for fit in fits.values()]
+    table["parameters"] = [fit.effective_parameters for fit in fits.values()]
     table["AIC"] = 2 * table["parameters"] - 2 * table["log-likelihood"]
     table = table.sort_values("AIC", kind="stable")
     best = table.index[0]
