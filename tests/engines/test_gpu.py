@@ -32,6 +32,7 @@ from jaxgrid.engines.kernels import (
 )
 from jaxgrid.engines.limits.kernel import primitive
 from jaxgrid.engines.methods import prepare
+from jaxgrid.run.one_launch import InOneLaunch
 
 HERE = pathlib.Path(__file__).parent
 slow, XLA = pytest.mark.slow, jg.TauLeap(backend="xla")
@@ -106,6 +107,8 @@ def as_on_a_gpu(driver, monkeypatch, tmp_path):
             launch, "_parallelism", lambda plan, *_: source.Parallelism.of_a_gpu(plan)
         )
         monkeypatch.setattr(primitive, "_caller", lambda is_a_gpu: "gpu")
+        # An ensemble on a GPU goes in stretches: that source cannot write to the host's memory.
+        monkeypatch.setattr(InOneLaunch, "_can_summarise", False)
         jax.clear_caches()
         return texts
 
@@ -382,13 +385,13 @@ def test_on_a_gpu_no_float_is_scattered_and_a_long_exact_run_keeps_its_law():
 SHARED_EVENLY = """
 import jaxgrid as jg
 from jaxgrid.core.compiler import as_on_an_accelerator
-from jaxgrid.run.job import Job
+from jaxgrid.run.stretches import InStretches
 import jax, time
-calls, call = [], Job._call
-def counted(job, first, count, varied, shape):
+calls, call = [], InStretches.call
+def counted(ensemble, replicas, varied, shape):
     calls.append((jax.config.jax_default_device.id, shape.lanes))
-    return call(job, first, count, varied, shape)
-Job._call = counted
+    return call(ensemble, replicas, varied, shape)
+InStretches.call = counted
 model = jg.Model(jg.WellMixed(), "X", {}, {})
 with as_on_an_accelerator():
     for n in (1024, 1025, 3100):
