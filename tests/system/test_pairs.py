@@ -219,7 +219,12 @@ def test_every_other_pair_is_refused_with_the_reason_that_engines_gives():
                 call(name, case)
             said = str(raised.value)
             assert said == reason or "noise=" in said or "does not serve" in said
-            assert any(feature.value in reason for feature in features) and "Use " in reason
+            assert any(feature.value in reason for feature in features.union(of_water))
+            # Those who wait for a second transfer cannot be followed through a hop or a move.
+            has_no_engine = (
+                Feature.FOLLOW_UP in features and {Feature.HOP, Feature.MOVES} & features
+            )
+            assert ("No engine does" if has_no_engine else "Use ") in reason
             refused += 1
     assert refused > 150
 
