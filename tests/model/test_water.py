@@ -281,3 +281,13 @@ def test_a_scenario_without_a_hop_is_paired_with_one_that_has_it():
     study = jg.compare(scenarios, TOWN, [4, 30], replicas=20, seed=0, method=jg.Euler(0.5))
     early, late = study.difference("away", "infection").T
     assert not early.any() and late.any() and not study["home"].totals["travel"].any()
+
+
+@pytest.mark.parametrize("method", [jg.TauLeap(), jg.Euler(0.01)], ids=["leap", "Euler"])
+def test_a_seasonal_rate_beside_a_reservoir_is_sound_at_an_output_before_any_step(method):
+    events = {"fall_ill": jg.Transition("S", "I", "0.1 * (1 + cos(t)) * S / (S + I)")}
+    model = jg.Model(jg.WellMixed(), "SI", events, {}, continuous={"W": "I - W"})
+    start = jg.Counts({"S": 1e7})
+    runs = jg.simulate(model, start, [0, 2], replicas=24, seed=0, method=method)
+    left = 1e7 / (1 + 0.1 * (2 + np.sin(2)))
+    np.testing.assert_allclose(runs.totals["S"].mean(axis=0), [1e7, left], rtol=2e-3)

@@ -42,11 +42,6 @@ struct Direct : Flows {
         return quick(Key{purpose.first + k * 0x7F4A7C15u, purpose.second + high * 0x9E3779B9u}, low);
     }
 
-    APART void check_rates_at(Mask among, Real when) {
-        if (DRIFTS) look_at_rates(when, space.rates);
-        check_rates(among, when);
-    }
-
     INLINE int first_of_the_pass() { return SITES_ARE_APART ? first_cell : 0; }
 
     // Fills in every channel's rate at every cell, or its bound, and gives their sum.

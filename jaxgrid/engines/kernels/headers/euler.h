@@ -70,10 +70,7 @@ struct Stepper : Migration {
         }
         // A rate that has turned negative makes no events, so it is looked at once more.
         Mask is_done = end_of_lines() == INFINITE;
-        if ((DRIFTS || LEVELS) && CAN_BREAK) {
-            if (DRIFTS) look_at_rates(to_real(end) * unit(), space.rates);
-            check_rates(is_done & is_live(), to_real(end) * unit());
-        }
+        if ((DRIFTS || LEVELS) && CAN_BREAK) check_rates_at(is_done & is_live(), to_real(end) * unit());
         steps = choose(is_done, Whole(0), steps);
         now = end;
         return true;

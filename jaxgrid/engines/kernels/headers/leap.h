@@ -258,7 +258,7 @@ struct Stepper : Migration {
             watch(goes, now * to_precise(unit()));
         }
         // A continuous variable stops at zero, so it is looked at once more.
-        if (LEVELS) check_rates(is_live(), to_real(end) * unit());
+        if (LEVELS) check_rates_at(is_live(), to_real(end) * unit());
         steps = 0;
         return true;
     }

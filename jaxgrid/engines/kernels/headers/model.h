@@ -35,6 +35,12 @@ struct Model : Rates {
         settle_faults(among, when);
     }
 
+    // The same where no step has worked out the rates that drift.
+    APART void check_rates_at(Mask among, Real when) {
+        if (DRIFTS) look_at_rates(when, space.rates);
+        check_rates(among, when);
+    }
+
     // At the present `time`, in the cells of a pass.
     APART void note_passages(Mask among) {
         passes_are_sparse = FOLLOWS_AN_OUTBREAK && PASSAGES_ARE_LOCAL;
