@@ -66,7 +66,8 @@ def gravity(
     np.fill_diagonal(distances, 1.0)
     together = np.argwhere(distances == 0)
     if len(together) and distance > 0:
-        first, second = (space.names[k] if space.names else int(k) for k in together[0])
+        names = space.names or range(space.size)
+        first, second = (names[site] for site in together[0].tolist())
         raise ValueError(
             f"The sites {first!r} and {second!r} are at one place, so gravity between them has no "
             "limit. Join them, or move one."

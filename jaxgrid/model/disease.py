@@ -27,7 +27,9 @@ def infected_compartments(form: Form) -> tuple[str, ...]:
     """
     formulas = form.formulas
     events = [event for _, event in form.events]
-    causes = [set(e.causes) if e.contact else _reservoirs_behind(e, form) for e in events]
+    causes = []
+    for event in events:
+        causes.append(set(event.causes) if event.contact else _reservoirs_behind(event, form))
     infections = [event for event, own in zip(events, causes) if own]
     infectious = set[str]().union(*causes)
     caught = {event.target for event in infections}

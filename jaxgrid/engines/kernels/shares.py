@@ -38,7 +38,9 @@ def _in_shares(
     if shares == 1 or replicas % shares:
         return lowered(*operands, **params)
     divided = PartitionSpec(axes)
-    specs = tuple(divided if len(x) == replicas else PartitionSpec() for x in operands)
+    on_every_device = PartitionSpec()
+    has_a_row_each = [len(operand) == replicas for operand in operands]
+    specs = tuple(divided if has_rows else on_every_device for has_rows in has_a_row_each)
     with jax.sharding.use_abstract_mesh(mesh):
         if mesh.explicit_axes:
             operands = jax.sharding.reshard(operands, specs)

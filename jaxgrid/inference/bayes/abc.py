@@ -105,7 +105,8 @@ class Simulator(NamedTuple):
         """One run at each θ. `done` is told how many each call has made."""
         model = self.inference.model
         has_fields = self._keeps_fields or isinstance(self.method, str)
-        each = len(self.inference.data.steps) * len(model.keys) * model.cells.size**has_fields
+        cells = model.cells.size if has_fields else 1
+        each = len(self.inference.data.steps) * len(model.keys) * cells
         size = max(NUMBERS_A_CALL // each, 1)
         summarised = self._of_outcomes if self.outcomes else self._of_the_data
         found = []

@@ -180,7 +180,9 @@ def _table_of(name: str, law: Law, scale: Unknowns, of_theta: bool) -> tuple[Any
     low, middle, high = np.quantile(drawn, [0.16, 0.5, 0.84])
     points = middle + (high - low) / 2 * POINTS
     with np.errstate(all="ignore"):
-        logs = law.log_density(scale.flat(points)) + of_theta * scale.log_slope(points)
+        logs = law.log_density(scale.flat(points))
+        if of_theta:
+            logs = logs + scale.log_slope(points)
     sound = np.isfinite(logs)
     beyond = np.abs(points - np.clip(points, points[sound][0], points[sound][-1]))
     logs = np.interp(points, points[sound], logs[sound]) - beyond * 10 / (high - low)

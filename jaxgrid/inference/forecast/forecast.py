@@ -156,7 +156,8 @@ class CommonGround(NamedTuple):
         finished = np.zeros((len(which), len(unfinished), inference.data.values.shape[1]))
         if len(unfinished):
             rng = np.random.default_rng(key_of(self.seed, 15))
-            which = which * bool(inference.unknowns.read_by(inference.noises))
+            if not inference.unknowns.read_by(inference.noises):
+                which = np.zeros_like(which)  # all replicas have the same noise
             for k in np.unique(which):
                 chosen = np.flatnonzero(which == k)
                 noises = inference.unknowns.noises(thetas[k], inference.noises)

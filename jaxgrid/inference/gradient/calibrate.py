@@ -73,8 +73,10 @@ def _starts(objective: Searched, guess: np.ndarray, count: int, report: Report) 
     shifts = (2 * points - 1) * np.log(SPREAD)
     names = list(objective.unknowns.slices)
     for k, entry in enumerate(entries):
-        if entry.role is Role.PRIOR:  # a centre goes with its pool, and a spread stays
-            shifts[:, k] = shifts[:, names.index(entry.target)] * entry.name.endswith(".centre")
+        if entry.role is Role.PRIOR and entry.name.endswith(".centre"):
+            shifts[:, k] = shifts[:, names.index(entry.target)]  # it goes with its pool
+        elif entry.role is Role.PRIOR:
+            shifts[:, k] = 0  # a spread stays
     candidates = guess + np.repeat(shifts, sizes, axis=1)
     losses = []
     for theta in candidates:
