@@ -4,13 +4,16 @@ It needs no driver. With CUDA 12 it needs `pip install jax-cuda12-plugin nvidia-
 nvidia-cuda-nvrtc-cu12`, the first at JAX's own version, and `JAX_PLATFORMS=cpu`.
 """
 
+import contextlib
 import functools
 import importlib.util
+import types
 from unittest import mock
 
 import jax
 
 from jaxgrid.engines.kernels import gpu
+from jaxgrid.run import job, one_launch, stretches
 
 # The fields of XLA's GpuTargetConfigProto, from NVIDIA's data sheets.
 IN_COMMON = {
@@ -90,3 +93,44 @@ def lowered_with_its_kernels(traced):
     with mock.patch.object(gpu, "target_of", wraps=gpu.target_of) as target_of:
         lowered = traced.lower(lowering_platforms=("cuda",))
     return lowered, [call.args[0] for call in target_of.call_args_list]
+
+
+class _Taken(Exception):
+    """Holds the arguments of a call that was not made."""
+
+
+def arguments_of(module, name, run):
+    """Those with which `run` first calls a module's function. The run ends there."""
+
+    def take(*arguments):
+        raise _Taken(*arguments)
+
+    with mock.patch.object(module, name, take):
+        try:
+            run()
+        except _Taken as taken:
+            return taken.args
+    raise AssertionError(f"{name} was never called.")
+
+
+@contextlib.contextmanager
+def with_the_batches_of(architecture):
+    """`simulate` cuts its work as it does for such a GPU, and runs it on the CPU."""
+    _, values = GPUS[architecture]
+    # JAX takes three quarters of a GPU's memory.
+    limit = {"bytes_limit": int(0.75 * dict(zip(FIELDS, values))["device_memory_size"])}
+    device = types.SimpleNamespace(memory_stats=lambda: limit)
+    room = job.Job.room
+    with contextlib.ExitStack() as patches:
+        for module in (job, one_launch, stretches):
+            patches.enter_context(mock.patch.object(module, "is_accelerator", lambda _: True))
+        patches.enter_context(mock.patch.object(job.Job, "room", lambda x, _: room(x, device)))
+        yield
+
+
+def first_stretch(simulate, architecture):
+    """The first program of a call of `simulate` as it is lowered for a GPU, and its `Strides`."""
+    with with_the_batches_of(architecture):
+        batch, keep, strides, *rest = arguments_of(stretches, "_stretch", simulate)
+    batch, keep, rest = placed((batch, keep, rest), architecture)
+    return stretches._stretch.lower(batch, keep, strides, *rest), strides

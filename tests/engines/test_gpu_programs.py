@@ -16,7 +16,6 @@ import pytest
 import jaxgrid as jg
 from jaxgrid.engines.kernels import gpu, nvrtc, source
 from jaxgrid.engines.kernels.toolchain import KernelError
-from jaxgrid.run import job, stretches
 
 BENCHMARKS = pathlib.Path(__file__).parents[2] / "benchmarks"
 absent_gpu = types.SimpleNamespace(**runpy.run_path(str(BENCHMARKS / "absent_gpu.py")))
@@ -105,15 +104,12 @@ def test_xla_refuses_a_call_that_no_handler_answers(monkeypatch):
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 90])
-def test_the_batch_of_an_ensemble_compiles(monkeypatch, architecture):
-    calls, stretch = [], stretches._stretch
-    monkeypatch.setattr(job, "is_accelerator", lambda device: True)
-    monkeypatch.setattr(stretches, "_stretch", lambda *x: calls.append(x) or stretch(*x))
-    jg.simulate(PROGRAMS["by site"][0], START, [1.0, 2.0], replicas=256, seed=0, devices=1)
-    batch, keep, strides, *rest = calls[0]
-    batch, keep, rest = absent_gpu.placed((batch, keep, rest), architecture)
-    compiled = stretch.lower(batch, keep, strides, *rest).compile()
-    assert 'custom_call_target="jaxgrid_' in compiled.as_text()
+def test_the_batch_of_an_ensemble_compiles(architecture):
+    def simulate():
+        jg.simulate(PROGRAMS["by site"][0], START, [1.0, 2.0], replicas=256, seed=0, devices=1)
+
+    program, _ = absent_gpu.first_stretch(simulate, architecture)
+    assert 'custom_call_target="jaxgrid_' in program.compile().as_text()
 
 
 def test_a_known_gpu_gets_machine_code_and_a_newer_one_assembly(monkeypatch, tmp_path):

@@ -25,6 +25,7 @@ from jaxgrid.engines.kernels.arrays import Arrays
 from jaxgrid.engines.kernels.blueprint import HEADER, PAUSED, Blueprint
 from jaxgrid.engines.kernels.shares import by_shares_of_replicas
 from jaxgrid.engines.kernels.source import Parallelism, Value, text_of
+from jaxgrid.engines.kernels.toolchain import KernelError
 
 _registered: set[str] = set()
 _registering = threading.Lock()
@@ -79,6 +80,8 @@ def _lowered(*operands: Array, blueprint: Blueprint, on_a_gpu: bool) -> Sequence
         )
     )
     parallelism = _parallelism(blueprint, replicas, on_a_gpu)
+    if blueprint.rows_of_keys and parallelism.on_a_gpu:
+        raise KernelError("a GPU's kernel cannot write a summary into the host's memory")
     parallelism = parallelism._replace(shares_rows=len(rows) < replicas)
     text = text_of(blueprint, kinds, parallelism)
     logging.getLogger("jaxgrid.kernels").debug(text)
