@@ -30,6 +30,8 @@ class InBlocks:
 
 def _narrowest_for(values: np.ndarray) -> np.dtype:
     """The narrowest signed integers, of 16 bits or more, that hold some whole numbers."""
+    if values.dtype == np.int16:
+        return values.dtype
     most = max(int(values.max()), -int(values.min()))
     fitting = (kind for kind in (np.int16, np.int32, np.int64) if most <= np.iinfo(kind).max)
     return np.dtype(next(fitting))

@@ -38,6 +38,9 @@ REAL = internal("real")
 #: Sums of whole numbers, in floats. The integer sum may wrap, and these tell the host how often.
 ROUGH = internal("rough")
 
+#: A sum whose rough value is no larger has not wrapped.
+SURE_TO_FIT = 2**30
+
 #: Arrays by name, each with a first axis of times.
 Records = dict[str, Array]
 
@@ -60,11 +63,11 @@ class BatchResults(NamedTuple):
     moments: Moments
 
     def widened(self) -> "BatchResults":
-        """With every sum of whole numbers in 64 bits. Those that fit may come in 32."""
+        """With every sum of whole numbers in 64 bits. Those that fit may come in fewer."""
         wide = {
-            name: values.astype(np.int64)
+            name: values.astype(np.int64, copy=False)
             for name, values in self.records.items()
-            if name.startswith(("totals/", "groups/")) and values.dtype == np.int32
+            if name.startswith(("totals/", "groups/")) and values.dtype.kind == "i"
         }
         return self._replace(records=self.records | wide)
 
@@ -163,6 +166,28 @@ def by_key(records: Records) -> Records:
     return turned
 
 
+@jax.jit
+def _largest_size(sums: Array) -> Array:
+    """The largest absolute value among some sums."""
+    return jnp.abs(sums.astype(jnp.float32)).max()
+
+
+def compacted(records: Records, has_groups: bool) -> Records:
+    """A whole run's records on a device, with its totals in no more bytes than they need.
+
+    Bringing totals home takes most of the time where replicas are cheap. Those by group keep their
+    32 bits, as the host hands them on as they are.
+    """
+    records = dict(records)
+    name = f"totals/{WHOLE}"
+    largest = float(_largest_size(records.get(ROUGH, records[name])))
+    if largest <= SURE_TO_FIT:
+        records.pop(ROUGH, None)
+    if largest <= np.iinfo(np.int16).max and not has_groups:
+        records[name] = records[name].astype(jnp.int16)
+    return records
+
+
 def by_replica(records: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Views on the host that undo `by_key`, so that the lanes and the times come first."""
     turned = dict(records)
@@ -210,7 +235,7 @@ class Unpacker:
         """Takes the sums over the sites out of the records: (keys, groups, replicas, times)."""
         sums = records.pop(f"totals/{kind}")
         rough = records.pop(ROUGH, None) if kind == WHOLE else None
-        if rough is not None and max(rough.max(), -rough.min()) > 2**30:
+        if rough is not None and max(rough.max(), -rough.min()) > SURE_TO_FIT:
             sums = sums + (np.rint((rough - sums) / 2**32).astype(np.int64) << 32)
         turned = np.moveaxis(sums, (2, 3), (0, 1))
         return turned if turned.strides[-1] == turned.itemsize else np.ascontiguousarray(turned)

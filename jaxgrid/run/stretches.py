@@ -35,6 +35,7 @@ from jaxgrid.run.records import (
     Spread,
     by_key,
     by_replica,
+    compacted,
     is_by_key,
     moments_about,
     raise_on_a_failure,
@@ -317,6 +318,8 @@ class InStretches(Arrangement):
             span = np.array([begin, begin + length], np.int32)
             carried, kept, spread = _stretch(shared, keep, strides, carried, rows, count, span)
             self.raise_if_any_failed(replicas, carried.rest)
+            if is_accelerator(device) and length == self.outputs:
+                kept = compacted(kept, has_groups=bool(self.problem.system.cells.strata))
             kept, spread = on_the_host((kept, spread))
             records.append({name: x[:count, :length] for name, x in by_replica(kept).items()})
             spreads.append(jax.tree.map(lambda x, length=length: x[:length], spread))

@@ -77,3 +77,14 @@ def test_a_kernels_batch_fills_a_large_gpu_however_many_the_outputs(monkeypatch,
         jg.simulate(model, jg.Counts({"S": 99, "I": 1}), range(outputs), replicas=10_000, seed=0)
     (job,) = raised.value.args
     assert job.suggested_size(1, H100) >= 4 * MULTIPROCESSORS
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("people", [8191, 8192, 2**28 + 1, 2**30])
+def test_totals_come_home_whole_in_however_few_bytes(people):
+    """Four sites, so that the totals lie on either side of 16 bits, and past 32."""
+    model = jg.Model(jg.Grid(4), "X", {}, {})
+    with as_on_an_accelerator():
+        runs = jg.simulate(model, jg.Counts({"X": people}), [1.0], replicas=3, seed=0)
+    assert runs.totals["X"].dtype == np.int64
+    assert (runs.totals["X"] == 4 * people).all()
