@@ -23,12 +23,26 @@ static ucontext_t scheduler;
 static std::vector<ucontext_t> fibres;
 static bool raised, was_raised;
 
+// The barriers that the first thread of each block has passed, and the turns that all threads have had.
+extern "C" { long long barriers, turns; }
+
+static void wait_for_the_others() { swapcontext(&fibres[threadIdx.x], &scheduler); }
+
 static int __syncthreads_or(int holds) {
+    barriers += threadIdx.x == 0;
     raised |= holds;
-    swapcontext(&fibres[threadIdx.x], &scheduler);
+    wait_for_the_others();
     return was_raised;
 }
 static void __syncthreads() { __syncthreads_or(0); }
+static float __shfl_xor_sync(unsigned, float value, int apart) {
+    static float offered[1024];
+    offered[threadIdx.x] = value;
+    wait_for_the_others();
+    float taken = offered[threadIdx.x ^ apart];
+    wait_for_the_others();
+    return taken;
+}
 static int atomicAdd(int* count, int n) { return (*count += n) - n; }
 
 #include KERNEL
@@ -64,6 +78,7 @@ extern "C" int run_blocks(unsigned blocks, unsigned threads, const Launch* given
         }
         for (int ended = 0; !ended;) {
             std::shuffle(order.begin(), order.end(), shuffler);
+            turns++;
             was_raised = raised;
             raised = false;
             for (int k : order) swapcontext(&scheduler, &fibres[threadIdx.x = k]);

@@ -49,6 +49,11 @@ CROWDED = {
 }
 
 
+def commuters(sites):
+    flows = np.random.default_rng(0).dirichlet(np.ones(sites), sites)
+    return jg.sir(jg.Network(flows), 0.5, 0.25, 0.0, jg.Commuting(flows))
+
+
 def a_gpu(kind="a stand-in", capability="8.0", ordinal=0):
     client = types.SimpleNamespace(platform_version="PJRT C API\ncuda 12090")
     return types.SimpleNamespace(
@@ -162,11 +167,13 @@ def final_sizes(model, method, ts=(3.0, 8.0), replicas=6):
         (CROWDED["grid"], jg.TauLeap()),
         (CROWDED["network"], jg.TauLeap()),
         (CROWDED["network"], jg.Euler(0.5)),
+        (commuters(20), jg.TauLeap()),
+        (commuters(100), jg.Euler(0.5)),
         (SIR, jg.Exact()),
         (jg.sir(jg.WellMixed(), 0.5, 0.25), jg.Exact()),
         (jg.sir(jg.Network(0 * RING), 0.5, 0.25), jg.Exact()),
     ],
-    ids=["grid", "network", "euler", "by site", "direct", "apart"],
+    ids=["grid", "network", "euler", "long rows", "very long rows", "by site", "direct", "apart"],
 )
 def test_the_gpus_own_source_gives_the_replicas_of_a_cpu_however_it_pauses(
     as_on_a_gpu, driver, monkeypatch, model, method

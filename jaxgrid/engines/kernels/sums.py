@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,16 @@ class MatrixInKernel(Leaf):
     entry: Read
 
 
+class SparseRows(NamedTuple):
+    """The entries of a sparse matrix, row after row."""
+
+    #: Where each row's entries begin, and where the last row's end.
+    firsts: np.ndarray
+    columns: np.ndarray
+    #: The index of each entry's weight, or None where the weights lie in this order too.
+    order: np.ndarray | None
+
+
 def at_index(tree: Expression, index: str) -> Expression:
     """A tree that reads each of its arrays at another index than the present cell."""
 
@@ -65,6 +76,11 @@ def _weighted(
         return ", ".join([*tables(), f"[&](int k) {{ {' '.join(weight.at_a_cell)} }}"])
 
     return Pass(function, arguments, (operand,))
+
+
+def _is_a_fixed_array(tree: Expression) -> bool:
+    """Whether a tree is an array of numbers that are known beforehand."""
+    return isinstance(tree, Fixed) and np.ndim(tree.value) > 0
 
 
 def _line_of(axis: GroupAxis) -> list[str]:
@@ -110,9 +126,11 @@ class InKernel:
         self.with_passes = Rewriter(self._as_a_pass)
         self._array = functools.cache(self._new_array)
         self._tables_of_pairs = functools.cache(self._new_tables_of_pairs)
+        self._fixed_rows = functools.cache(self._new_fixed_rows)
         self._links = functools.cache(self._new_links)
 
     def __call__(self, node: Expression, values: Sequence[Values]) -> Expression:
+        as_written = node.operands
         node = as_a_tree(node, values)
         operands = node.operands
         match node:
@@ -120,6 +138,9 @@ class InKernel:
                 return self._array(node)
             case Arithmetic(function="positive"):
                 return operands[0]
+            case SumOverSites(pairs=Pairs() as pairs) if _is_a_fixed_array(as_written[0]):
+                tables, weights = self._fixed_rows(pairs, node.is_transposed, as_written[0])
+                return _weighted(self._sparse_sum, tables, weights, operands[1])
             case SumOverSites():
                 return self._sum_over_sites(node.pairs, node.is_transposed, *operands)
             case SumOverGroups():
@@ -163,13 +184,30 @@ class InKernel:
         places = [self._inputs.table(firsts), self._inputs.table(columns)]
         return [*map(str, places), "-1" if order is None else str(self._inputs.table(order))]
 
-    def _new_tables_of_pairs(self, pairs: Pairs, is_transposed: bool) -> list[str]:
-        """The arguments of `link` or of `spread` for some pairs, which lie in order of source."""
+    def _rows_of(self, pairs: Pairs, is_transposed: bool) -> SparseRows:
+        """Some pairs, which lie in order of source, by the site at which a pass takes them."""
         if is_transposed != self._scatters:
-            return self._sparse(pairs.first, pairs.targets, None)
+            return SparseRows(pairs.first, pairs.targets, None)
         order = np.argsort(pairs.targets, kind="stable")
         firsts = np.searchsorted(pairs.targets[order], np.arange(pairs.size + 1))
-        return self._sparse(firsts, pairs.sources[order], order)
+        return SparseRows(firsts, pairs.sources[order], order)
+
+    def _new_tables_of_pairs(self, pairs: Pairs, is_transposed: bool) -> list[str]:
+        """The arguments of `link` or of `spread` for some pairs."""
+        return self._sparse(*self._rows_of(pairs, is_transposed))
+
+    def _new_fixed_rows(
+        self, pairs: Pairs, is_transposed: bool, weights: Fixed
+    ) -> tuple[Callable[[], list[str]], Expression]:
+        """What gives those arguments, and the weight of entry k, stored in the order of the rows.
+
+        A GPU's threads then read neighbouring weights, and a CPU reads them in turn.
+        """
+        firsts, columns, order = self._rows_of(pairs, is_transposed)
+        tables = functools.cache(functools.partial(self._sparse, firsts, columns, None))
+        if order is None:
+            return tables, self._array(weights)
+        return tables, self._inputs.entries(np.asarray(weights.value)[order]).at("k")
 
     def _sum_over_sites(
         self, pairs: Coupling, is_transposed: bool, weights: Expression, operand: Expression

@@ -179,7 +179,7 @@ class Varying(Parameter):
         resolved = spacing > 2.0**-18 * abs(t0)
         demand = (CHANGES * changes + KINKS * kinks * resolved) / xp.maximum(peak, 1e-30)
         demand = xp.where(during & xp.isfinite(demand), demand, 0)
-        steps = xp.cumsum(xp.append(0.0, demand).astype(float))
+        steps = xp.cumsum(xp.pad(demand, (1, 0)).astype(float))
         spacing = lax.stop_gradient(spacing) if traced else spacing
         return Findings(function, spacing, steps, kept.all())
 

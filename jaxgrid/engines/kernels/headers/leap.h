@@ -87,7 +87,7 @@ struct Stepper : Migration {
             if (JOURNEYS) deliver_travellers(phase, stage + 1);
             return;
         }
-        each_cell([&](int cell) {
+        each_cell_alone([&](int cell) {
             if (!any_of(is_busy(p, cell))) return;
             Notes own;
             Notes& notes = notes_for(cell, &own);
@@ -100,7 +100,7 @@ struct Stepper : Migration {
     INLINE void lone_exit(int p, const Real& length, int half) {
         int k = PHASES[p].first;
         const Channel& channel = CHANNELS[k];
-        each_cell([&](int cell) {
+        each_cell_alone([&](int cell) {
             Whole n = choose(goes, count(channel.source, cell), 0);
             if (!any_of(n > 0)) return;
             Real hazard = lone_rate(p, cell) * felt(channel, cell, length);

@@ -72,7 +72,8 @@ struct Migration : Steps {
         bool has_coins = any_of(by_coin), has_others = any_of((chance > 0.f) & !by_coin);
         RepeatedTrials trials;
         trials.prepare(choose(by_coin, Real(0.f), rarer_of(chance)));
-        each_site([&](int site) {
+        if (GROUPS > 1) meet();  // since a site's groups have been with several threads
+        share_out(SITES_A_LANE, [&](int site) {
             Whole able = is_again ? in_transit(2, site) : residents(who, site);
             Whole movers = 0, forward = 0;
             if (any_of(able > 0)) {

@@ -65,17 +65,18 @@ struct Replicas {
     // The team.
 
 #if ON_A_GPU && THREADS > 1
-    template <class Work> INLINE void each(int n, Work work) {
+    // A pass that waits for no other thread. Index k goes to the same thread in each.
+    template <class Work> INLINE void share_out(int n, Work work) {
         spend(TERMS_A_VISIT * greater(n, THREADS));
-        __syncthreads();  // until all have read what the last pass left
         for (int k = threadIdx.x; k < n; k += THREADS) work(k);
-        __syncthreads();
     }
+    INLINE void meet() { __syncthreads(); }
     INLINE Mask in_any_thread(Mask holds) { return __syncthreads_or(holds); }
     INLINE void add_from_afar(int& count, int n) { signs |= (int)(atomicAdd(&count, n) + 0u + n); }
     INLINE void add_one_from_afar(int& count) { atomicAdd(&count, 1); }
 #else
-    template <class Work> INLINE void each(int n, Work work) {
+    INLINE void meet() {}
+    template <class Work> INLINE void share_out(int n, Work work) {
         spend(TERMS_A_VISIT * n);
         if constexpr (SHUFFLED) {
             // Another order in every pass, so that a pass which reads what it writes shows.
@@ -91,7 +92,14 @@ struct Replicas {
     INLINE void add_one_from_afar(int& count) { count += 1; }
 #endif
 
-    template <class Work> INLINE void each_cell(Work work) {
+    template <class Work> INLINE void each(int n, Work work) {
+        meet();  // until all have read what the last pass left
+        share_out(n, work);
+        meet();
+    }
+
+    // For work that reads and writes only its own cell, so that no thread waits for another.
+    template <class Work> INLINE void each_cell_alone(Work work) {
 #if FOLLOWS_AN_OUTBREAK
         if (passes_are_sparse) {
             return space.awake->each([&](int cell) {
@@ -100,7 +108,12 @@ struct Replicas {
             });
         }
 #endif
-        each(CELLS_A_PASS, [&](int k) { work(first_cell + k); });
+        share_out(CELLS_A_PASS, [&](int k) { work(first_cell + k); });
+    }
+    template <class Work> INLINE void each_cell(Work work) {
+        meet();
+        each_cell_alone(work);
+        meet();
     }
     template <class Work> INLINE void each_site(Work work) { each(SITES_A_LANE, work); }
     template <class Work> INLINE void once(Work work) {

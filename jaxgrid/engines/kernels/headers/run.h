@@ -65,7 +65,7 @@ static INLINE void write_rows(Sampler& team, int* to, long long) {
     for (int row = 0; row < ROWS; row++)
         team.each(CELLS, [&](int index) { to[row * CELLS + index] = at_cell(&team.count(row, 0), index); });
 #else
-    team.each(CELLS, [&](int cell) {
+    team.share_out(CELLS, [&](int cell) {
         for (int row = 0; row < ROWS; row++) to[row * CELLS + cell] = team.count(row, cell);
     });
 #endif

@@ -1,7 +1,11 @@
 // Sums over sites and groups: all that a rate needs from cells other than its own.
 //
-// Each reads one buffer and writes another, and adds in one order whatever the team. A cell is a
-// site's group, and the groups of a site lie side by side.
+// Each reads one buffer and writes another. It adds in an order that the model alone decides, and
+// never the timing of threads. A cell is a site's group, and the groups of a site lie side by side.
+
+// On a GPU some threads share a long row of a matrix, and a whole warp a very long one. They then
+// read neighbouring entries, where each thread's own row would lie in another sector of the memory.
+constexpr int LONG_ROW = 16, THREADS_A_LONG_ROW = 8, VERY_LONG_ROW = 96, WARP = 32;
 
 struct Sums : Replicas {
     using Replicas::Replicas;
@@ -23,6 +27,34 @@ struct Sums : Replicas {
             buffer(to, cell) = sum_at(cell / GROUPS, cell % GROUPS);
 #endif
         });
+    }
+
+    // Fills a buffer with each site's sum of `term(k, site, group)`, for the entries k from
+    // `first_entry(site)` up to the next site's.
+    template <class First, class Term> INLINE void along_rows(int to, First first_entry, Term term) {
+        spend((long long)first_entry(SITES) * GROUPS);
+        auto sum_of_every = [&](int stride, int skipped, int site, int group) {
+            Real sum = 0.f;
+            for (int k = first_entry(site) + skipped; k < first_entry(site + 1); k += stride)
+                sum += term(k, site, group);
+            return sum;
+        };
+#if ON_A_GPU && THREADS > 1
+        // With many groups, neighbouring threads read the same entry as it is.
+        int usual_length = first_entry(SITES) / SITES;
+        if (GROUPS < THREADS_A_LONG_ROW && usual_length >= LONG_ROW) {
+            unsigned sharers = usual_length >= VERY_LONG_ROW ? WARP : THREADS_A_LONG_ROW;
+            // Every thread of a warp takes part in a shuffle, also past the last cell.
+            int shares = (CELLS * sharers + THREADS - 1) / THREADS * THREADS;
+            return each(shares, [&](unsigned share) {
+                int cell = share >> __popc(sharers - 1), part = share & (sharers - 1);
+                float sum = cell < CELLS ? sum_of_every(sharers, part, cell / GROUPS, cell % GROUPS) : 0.f;
+                for (int apart = 1; apart < sharers; apart *= 2) sum += __shfl_xor_sync(~0u, sum, apart);
+                if (cell < CELLS && part == 0) buffer(to, cell) = sum;
+            });
+        }
+#endif
+        across_sites(to, [&](int site, int group) { return sum_of_every(1, 0, site, group); });
     }
 
     // Joins n terms: first each of PARTS stretches of them, and then those.
@@ -76,22 +108,16 @@ struct Sums : Replicas {
     // each entry's column and the index of its weight. Without that last, -1, they are in order.
     template <class Weight>
     APART void link(int from, int to, int firsts, int columns, int weights, Weight weight) {
-        spend((long long)table(firsts + SITES) * GROUPS);
-        across_sites(to, [&](int site, int group) {
-            Real sum = 0.f;
-            for (int k = table(firsts + site); k < table(firsts + site + 1); k++)
-                sum += weight(weights < 0 ? k : table(weights + k)) * from_afar(from, table(columns + k) * GROUPS + group);
-            return sum;
+        auto first_entry = [&](int site) { return table(firsts + site); };
+        along_rows(to, first_entry, [&](int k, int, int group) {
+            return weight(weights < 0 ? k : table(weights + k)) * from_afar(from, table(columns + k) * GROUPS + group);
         });
     }
 
     template <class Weight> APART void multiply(int from, int to, Weight weight) {
-        spend((long long)CELLS * SITES);
-        across_sites(to, [&](int site, int group) {
-            Real sum = 0.f;
-            for (int other = 0; other < SITES; other++)
-                sum += weight(site * SITES + other) * from_afar(from, other * GROUPS + group);
-            return sum;
+        auto first_entry = [&](int site) { return site * SITES; };
+        along_rows(to, first_entry, [&](int k, int site, int group) {
+            return weight(k) * from_afar(from, (k - site * SITES) * GROUPS + group);
         });
     }
 
