@@ -443,7 +443,7 @@ def _forecast(command: argparse.ArgumentParser) -> None:
     add(
         "--complete",
         type=size,
-        help="the share of the last count that has come in (default: 0.95, or 1 if daily)",
+        help="the share of the last count that has come in (default: 0.89, or 1 if daily)",
     )
     add(
         "--reporting",

@@ -75,9 +75,10 @@ def _picture(source: LimitFit, ahead: jg.Forecast) -> Any:
     return jg.plot.reproduction(source, ax=bottom)
 
 
-def _print(table: pandas.DataFrame) -> None:
-    """A table of quantiles, in whole numbers."""
-    formats = {"float_format": "{:,.0f}".format, "formatters": {"time": "{:g}".format}}
+def _print(table: pandas.DataFrame, is_of_counts: bool = True) -> None:
+    """A table of quantiles, in whole numbers or else to three digits."""
+    style = "{:,.0f}" if is_of_counts else "{:.3g}"
+    formats = {"float_format": style.format, "formatters": {"time": "{:g}".format}}
     print(table.to_string(index=False, **formats), flush=True)
 
 
@@ -171,7 +172,7 @@ def run(arguments: argparse.Namespace) -> None:
     if ahead.notes:
         print("\n- ".join(["Notes:", *ahead.notes]), end="\n\n")
     table = _quantiles_by_place(ahead, next(iter(data.values)))
-    _print(table)
+    _print(table, ahead.is_of_counts)
     save_table(arguments.output, lambda: table)
     if arguments.hubverse:
         hub = {"hub": arguments.hub, "target": arguments.target, "reference_date": arguments.round}

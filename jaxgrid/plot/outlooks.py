@@ -32,12 +32,14 @@ def _panel(ax: Axes, result: Outlook, place: int) -> None:
     median = bands(ax, times, paths, COLOURS[1])
     ax.plot(times, median, color=COLOURS[1], label="median, with 50% and 90% bands")
 
-    seen = max(np.nanmax(np.append(observed, 1)), median.max())
-    top = min(max(np.quantile(paths, 0.95, axis=0).max(), seen), HEADROOM * seen + 5)
-    ax.set_ylim(0, 1.05 * top)
-    ax.yaxis.set(
-        major_locator=MaxNLocator(4, integer=True), major_formatter=StrMethodFormatter("{x:,.0f}")
-    )
+    seen = np.nanmax(np.append(observed, median))
+    if result.is_of_counts:
+        seen = max(seen, 1)
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    highest = HEADROOM * seen + (5 if result.is_of_counts else 0)
+    top = min(max(np.quantile(paths, 0.95, axis=0).max(), seen), highest)
+    ax.set_ylim(0, 1.05 * top or None)
+    ax.yaxis.set_major_locator(MaxNLocator(4, integer=result.is_of_counts))
     if result.dates is not None:
         locator = AutoDateLocator(minticks=2, maxticks=6)
         formatter = ConciseDateFormatter(locator, show_offset=False)
@@ -103,7 +105,8 @@ def outlook(
         last = str(result.past_dates[-1].astype("datetime64[D]"))
     if ax is None:
         figure.suptitle(f"{literal(title or 'Forecast')}, from data up to {last}")
-        figure.supylabel("count in each interval", fontsize="medium")
+        kind = "count" if result.is_of_counts else "share or rate"
+        figure.supylabel(f"{kind} in each interval", fontsize="medium")
         figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
         )

@@ -4,6 +4,7 @@ Each pair of a setting and a place is a site of one model, with no links between
 days. The reports are a share of the onsets, or of those who are ill.
 """
 
+import math
 import dataclasses
 import itertools
 from typing import NamedTuple
@@ -14,26 +15,17 @@ from jaxtyping import Float
 
 from jaxgrid.core.checks import Values
 from jaxgrid.engines.methods import Euler
-from jaxgrid.inference.outlook.series import YEAR, PastCounts
+from jaxgrid.inference.outlook.growth import PooledGrowth
+from jaxgrid.inference.outlook.series import WEEK, YEAR, PastCounts
+from jaxgrid.inference.outlook.tuning import Tuning
 from jaxgrid.model.events import Transition
 from jaxgrid.model.model import Model
 from jaxgrid.space.network import Network
 from jaxgrid.system.parameters.latent import RandomWalk
 
-#: The standard deviation of a day's step in log β, and what each setting multiplies it by.
-VOLATILITY = 0.075
-VOLATILITY_FACTORS = (0.6, 1.4)
-#: The days in which log β is drawn back to its usual value, and to the mean of all places.
-DAYS_TO_REVERT = 20.0
-DAYS_TO_CONVERGE = 7.0
-#: That of two places' steps in the future.
-CORRELATION = 0.4
-#: In each setting, the share of the people who were infected in the worst year so far. A shorter
-#: history need not hold a worst year, and so takes less.
-WORST_YEAR_ATTACKS = (0.1, 0.4)
-ATTACKS_SO_FAR = (0.0, 0.1)
-#: How much of the season of earlier years each setting expects again.
-SEASON_STRENGTHS = (0.0, 1.0)
+#: What each setting multiplies the steps in log β by, and the season of earlier years.
+VOLATILITY_FACTORS = (0.7, 1.3)
+SEASON_FACTORS = (0.35, 1.0)
 #: At most this share of infections is reported, unless the counts show that it is more.
 USUAL_REPORTING = 0.3
 #: The key of the model that is observed.
@@ -76,6 +68,11 @@ class Disease:
         change = np.maximum(np.expm1(growth * self.step), -0.7 * min(onset, recovery))
         return (change + onset) * (change + recovery) / (onset * self.step)
 
+    @property
+    def weeks_a_generation(self) -> float:
+        """Near a steady state, the change in log β that changes a week's growth by 1."""
+        return (self.latent_days + self.infectious_days) / WEEK
+
     def days_reported(self, spans: np.ndarray) -> np.ndarray:
         """The days' worth of new cases in a count that covers a span."""
         return np.full_like(spans, self.infectious_days) if self.is_prevalence else spans
@@ -90,11 +87,13 @@ class Settings(NamedTuple):
     reporting: BySite
 
     @classmethod
-    def of(cls, history: PastCounts, disease: Disease) -> "Settings":
+    def of(cls, history: PastCounts, disease: Disease, tuning: Tuning) -> "Settings":
         """Every combination of a volatility, a season's strength and a worst year's size."""
-        has_a_year = np.ptp(history.days) >= YEAR
-        attacks = WORST_YEAR_ATTACKS if has_a_year else ATTACKS_SO_FAR
-        strengths = SEASON_STRENGTHS if has_a_year else (0.0,)
+        attacks = 0.0, tuning.attack_so_far
+        strengths = np.zeros(1)
+        if history.has_a_year:
+            attacks = tuning.lower_attack, tuning.higher_attack
+            strengths = tuning.season * np.array(SEASON_FACTORS)
         rows = np.array(list(itertools.product(VOLATILITY_FACTORS, strengths, attacks)))
         infected = (
             history.worst_years * history.spacing / disease.days_reported(np.array(history.spacing))
@@ -124,18 +123,30 @@ class Settings(NamedTuple):
 class Epidemics:
     """The model for any interval, and what it takes from the history.
 
+    Parameters
+    ----------
+    history
+        The counts, without any weekly pattern and as they will be once complete.
+    disease, tuning
+        What the user knows, and the constants.
+
     Attributes
     ----------
+    dispersion
+        That of the negative binomial reports.
+    surprise, local_surprise
+        How far a week's growth may stray, in all places together and in each beyond that.
     infections
         In each setting, row and place, as the counts imply them.
     susceptible
         Likewise, the share of the people at the row's end.
     """
 
-    def __init__(self, history: PastCounts, disease: Disease, settings: Settings) -> None:
+    def __init__(self, history: PastCounts, disease: Disease, tuning: Tuning) -> None:
         self.history = history
         self.disease = disease
-        self.settings = settings
+        self.tuning = tuning
+        self.settings = settings = Settings.of(history, disease, tuning)
         spans = history.spans
         cases = history.filled * (spans / disease.days_reported(spans))[:, None]
         self.infections = cases / settings.reporting[:, None]
@@ -152,26 +163,75 @@ class Epidemics:
         sites = settings.reporting.size
         self._space = Network(scipy.sparse.csr_array((sites, sites)))
         self.method = Euler(disease.step)
-        self._growth, self._weights = history.growth()
+        self.dispersion = history.dispersion(history.latest_rows, tuning.roughness_of_reports)
 
-    def baseline(self, day: float) -> BySite:
-        """The β to which transmission is drawn back.
+        self._growth = PooledGrowth.of(history)
+        past = self._growth.surprise(tuning.days_to_revert, tuning.usual_surprise)
+        steepness = tuning.surprise_of_growth * self._growth.latest
+        self.surprise = math.hypot(tuning.lasting_share * past, steepness)
+        self.local_surprise = math.hypot(tuning.local_surprise, tuning.local_share * past, steepness)
 
-        It holds cases level at the usual share of susceptible, times what the season was in
-        earlier years.
-        """
+    def _in_the_last_year(self, values: np.ndarray) -> BySite:
+        """The mean of values by setting, row and place."""
+        days = self.history.days
+        return values[:, days > days[-1] - YEAR].mean(axis=1)
+
+    def _season(self, day: float) -> Float[np.ndarray, "settings 1"]:
+        """How far log β lay from its usual value in earlier years, around a day of the year."""
+        disease = self.disease
+        history = self.history
+        growth = self._growth
+        if not history.has_a_year:
+            return np.zeros((1, 1))
+        steady = disease.beta_for(np.zeros(()))
+        excess = np.log(disease.beta_for(growth.growth / WEEK) / steady)
+        together = self.susceptible @ history.people / history.people.sum()
+        seasons = []
+        for shares in together:
+            at_the_time = np.interp(growth.days - growth.step, history.days, shares)
+            seasons.append(growth.season(excess - np.log(at_the_time / shares.mean()), day))
+        scatter = 1 / (self.dispersion * len(history.people))
+        holiday = self.tuning.holidays * growth.holiday(day, scatter) * disease.weeks_a_generation
+        return self.settings.season_strength * np.array(seasons)[:, None] + holiday
+
+    def caution(self) -> BySite:
+        """How far log β falls for each one who is ill, by the size of the worst year so far."""
         disease = self.disease
         history = self.history
         if disease.beta is not None:
+            return np.zeros(self.settings.reporting.shape)
+        # Less than a year is taken to go on at its mean pace.
+        years = min((np.ptp(history.days) + history.spacing) / YEAR, 1)
+        scale = history.spacing / disease.days_reported(np.array(history.spacing))
+        a_year = (history.worst_years * scale + 50) / self.settings.reporting / years
+        share_of_a_year = WEEK / disease.infectious_days / a_year
+        return self.tuning.caution * disease.weeks_a_generation * share_of_a_year
+
+    def baseline(self, day: float) -> BySite:
+        """The β to which transmission is drawn back, while nobody is ill.
+
+        It holds cases level at the usual shares of the susceptible and the ill, times what the
+        season was in earlier years.
+        """
+        disease = self.disease
+        if disease.beta is not None:
             return np.full(self.settings.reporting.shape, disease.beta)
-        last_year = history.days > history.days[-1] - YEAR
-        usual = self.susceptible[:, last_year].mean(axis=1)
-        level = disease.beta_for(np.zeros(())) / usual
-        together = self.susceptible @ history.people / history.people.sum()
-        excess = np.log(disease.beta_for(self._growth) / disease.beta_for(np.zeros(())))
-        excess = excess - np.log(together[:, :-1] / together.mean(axis=1, keepdims=True))
-        season = [history.seasonal_mean(own, self._weights, day) for own in excess]
-        return level * np.exp(self.settings.season_strength * np.array(season)[:, None])
+        level = disease.beta_for(np.zeros(())) / self._in_the_last_year(self.susceptible)
+        ill = disease.infectious_days * self.infections / self.history.spans[:, None]
+        return level * np.exp(self.caution() * self._in_the_last_year(ill) + self._season(day))
+
+    def steps_in_beta(self, is_ahead: bool) -> tuple[float, float]:
+        """The standard deviation of a day's step in log β, and the correlation of two places'."""
+        tuning = self.tuning
+        # What one place does alone, the growth of all places together has already shown.
+        local = self.local_surprise * np.sqrt(1 - 1 / len(self.history.people))
+        if is_ahead:
+            whole = np.hypot(self.surprise, tuning.in_the_future * local)
+        else:
+            whole = tuning.in_the_filter * np.hypot(self.surprise, local)
+        volatility = whole * self.disease.weeks_a_generation / np.sqrt(WEEK)
+        # The filter takes each place by itself, and so cannot have them step together.
+        return float(volatility), float(self.surprise / whole) ** 2 if is_ahead else 0.0
 
     def imports(self) -> BySite:
         """Infections from outside in a day, which let an epidemic begin again."""
@@ -180,15 +240,15 @@ class Epidemics:
         peak = (self.infections / self.history.spans[:, None]).max(axis=1)
         return np.maximum(0.3 / self.history.spacing, 1e-4 * peak)
 
-    def model(self, begin: float, end: float, factor: float, correlation: float = 0.0) -> Model:
+    def model(self, begin: float, end: float, factor: float, is_ahead: bool = False) -> Model:
         """For one interval, in which reports are a `factor` times as many as usual."""
         disease = self.disease
         settings = self.settings
         shape = settings.reporting.shape
+        volatility, correlation = self.steps_in_beta(is_ahead)
+        beta = "baseline * exp(volatility * log(drift) - caution * I)"
         events = {
-            "infection": Transition(
-                "S", "E", "(baseline * drift**volatility * I + imports) / people"
-            ),
+            "infection": Transition("S", "E", f"({beta} * I + imports) / people"),
             "onset": Transition("E", "I", "sigma"),
             "recovery": Transition("I", "R", "alpha"),
             "waning": Transition("R", "S", "omega"),
@@ -196,6 +256,7 @@ class Epidemics:
         by_site = {
             "baseline": self.baseline((begin + end) / 2),
             "volatility": settings.volatility * (disease.beta is None),
+            "caution": self.caution(),
             "imports": self.imports(),
             "people": self.history.people,
             "share": settings.reporting * factor,
@@ -209,10 +270,10 @@ class Epidemics:
             "omega": disease.rate(disease.immune_days),
             "drift": RandomWalk(
                 np.ones(self._space.size),
-                VOLATILITY,
-                1 / DAYS_TO_REVERT,
+                volatility,
+                1 / self.tuning.days_to_revert,
                 correlation,
-                every=min(end - begin, 7.0),
+                every=min(end - begin, WEEK),
             ),
         }
         outputs = {REPORTED: "share * I" if disease.is_prevalence else "share * onset"}

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Real
 
 from jaxgrid.core import checks
 from jaxgrid.core.calendars import Cadence
@@ -30,7 +30,7 @@ class Outlook:
     ts, dates
         The end of each interval ahead, and its date or None.
     paths
-        The counts, of shape `(replicas, times, places)`.
+        Of shape `(replicas, times, places)`. They are whole unless the data are shares or rates.
     past_ts, past_dates, observed, fitted
         The rows that the filter saw, their counts, and what the model expected of each.
     nowcast
@@ -51,15 +51,20 @@ class Outlook:
     total: str | None
     ts: np.ndarray
     dates: np.ndarray | None
-    paths: Int[np.ndarray, "replicas times places"]
+    paths: Real[np.ndarray, "replicas times places"]
     past_ts: np.ndarray
     past_dates: np.ndarray | None
     observed: Float[np.ndarray, "times places"]
     fitted: Float[np.ndarray, "times places"]
-    nowcast: Int[np.ndarray, "replicas places"]
+    nowcast: Real[np.ndarray, "replicas places"]
     cadence: Cadence
     assumed: tuple[str, ...]
     notes: tuple[str, ...]
+
+    @property
+    def is_of_counts(self) -> bool:
+        """Whether the data were counts, and not shares or rates."""
+        return self.paths.dtype.kind == "i"
 
     def quantiles(self, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Of shape `(levels, times, places)`."""
@@ -112,10 +117,12 @@ class Outlook:
 
     def __repr__(self) -> str:
         ends = [moment_in_words(self.ts, self.dates, index) for index in (0, -1)]
-        whole = self.paths[:, 0, [place != self.total for place in self.places]].sum(axis=1)
-        low, median, high = np.quantile(whole, (0.05, 0.5, 0.95))
+        parts = self.paths[:, 0, [place != self.total for place in self.places]]
+        whole = parts.sum(axis=1) if self.is_of_counts else parts.mean(axis=1)
+        style, kind = (",.0f", "in all") if self.is_of_counts else (".3g", "on average")
+        low, median, high = (format(x, style) for x in np.quantile(whole, (0.05, 0.5, 0.95)))
         places = f"{len(self.places):,} place{'s' if len(self.places) > 1 else ''}"
         return (
             f"Outlook({places}, {len(self.paths):,} replicas, {ends[0]} to {ends[1]})\n"
-            f"  next, in all: {median:,.0f} (90% from {low:,.0f} to {high:,.0f})"
+            f"  next, {kind}: {median} (90% from {low} to {high})"
         )

@@ -3,19 +3,25 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+WEEK = 7.0
 YEAR = 365.25
+#: The filter sees the latest rows: at least so many, and at least so many days.
+FILTERED_ROWS = 12
+FILTERED_DAYS = 56.0
 #: A place is the others' total if its counts are within this share of their sum.
 NEARLY_THE_TOTAL = 0.03
 #: Counts of about this size say as much about a rate of growth as chance and noise leave to say.
 TELLING_COUNT = 50.0
 #: A week's factor is learnt from so many of the latest weeks.
 WEEKS_FOR_WEEKDAYS = 6
-#: The season is smoothed over this many days either way, as a standard deviation.
-SEASON_WIDTH = 21.0
-#: The share of the counts' roughness that is put down to the reports, and not to transmission.
-ROUGHNESS_OF_REPORTS = 0.7
+#: Nothing is reported on a day of the week that has less than this share of a usual day's cases.
+CLOSED = 0.02
+#: A zero that follows a count so large means that nothing was reported, unless zeros go on for
+#: longer than a row and so many days.
+NEVER_FOLLOWED_BY_ZERO = 30.0
+LONGEST_CLOSURE = 4.0
 
 Counts = Float[np.ndarray, "times places"]
 
@@ -51,16 +57,31 @@ class PastCounts(NamedTuple):
         return np.diff(self.days, prepend=self.days[0] - self.spacing)
 
     @property
-    def per_head(self) -> np.ndarray:
-        """For each row, the count a person over the places that have one."""
-        people = np.where(np.isnan(self.counts), 0, self.people).sum(axis=1)
-        return np.nansum(self.counts, axis=1) / np.where(people > 0, people, np.nan)
+    def latest_rows(self) -> int:
+        """How many rows make the recent past, which the filter sees."""
+        return min(max(FILTERED_ROWS, int(FILTERED_DAYS / self.spacing)), len(self.days))
+
+    @property
+    def has_a_year(self) -> bool:
+        """Whether the rows reach back a year, and so hold every season."""
+        return bool(np.ptp(self.days) >= YEAR)
+
+    def _bridged(self, values: np.ndarray, otherwise: float) -> np.ndarray:
+        """One value for each row, with straight lines across those that are missing."""
+        is_seen = ~np.isnan(values)
+        if not is_seen.any():
+            return np.full(len(values), otherwise)
+        return np.interp(self.days, self.days[is_seen], values[is_seen])
 
     @property
     def filled(self) -> Counts:
-        """With the other places' count a person where a place has none, and else zero."""
-        usual = np.nan_to_num(self.per_head)[:, None] * self.people
-        return np.where(np.isnan(self.counts), usual, self.counts)
+        """Where a place has no count, it keeps the ratio to all places that it had nearby."""
+        people = np.where(np.isnan(self.counts), 0, self.people).sum(axis=1)
+        per_head = np.nansum(self.counts, axis=1) / np.where(people > 0, people, np.nan)
+        usual = self._bridged(per_head, 0.0)[:, None] * self.people
+        # A few cases are added, so that a place whose counts are small keeps near the others.
+        ratios = [self._bridged(own, 1.0) for own in ((self.counts + 5) / (usual + 5)).T]
+        return np.where(np.isnan(self.counts), usual * np.transpose(ratios), self.counts)
 
     @property
     def worst_years(self) -> np.ndarray:
@@ -70,7 +91,10 @@ class PastCounts(NamedTuple):
         return (running[1:] - running[year_before]).max(axis=0)
 
     def weekday_factors(self) -> np.ndarray:
-        """For daily counts, a factor for each day modulo 7: its ratio to the week around it."""
+        """For daily counts, a factor for each day modulo 7: its ratio to the week around it.
+
+        It is zero for a day on which nothing is ever reported.
+        """
         recent = slice(-7 * WEEKS_FOR_WEEKDAYS, None)
         days = self.days[recent]
         totals = self.filled[recent].sum(axis=1)
@@ -78,40 +102,60 @@ class PastCounts(NamedTuple):
             return np.ones(7)
         around = np.exp(np.convolve(np.log(totals + 1), np.ones(7) / 7, "valid"))
         weekdays = np.round(days[3:-3]).astype(int) % 7
+        counted = np.bincount(weekdays, totals[3:-3], 7)
+        is_closed = (counted < CLOSED * counted.mean()) & (counted.mean() > NEVER_FOLLOWED_BY_ZERO)
         # A few cases are added to each day, so that small counts show no pattern.
         seen = np.bincount(weekdays, totals[3:-3] + 1, 7) + 10
-        usual = np.bincount(weekdays, around, 7) + 10
-        return seen / usual / np.mean(seen / usual)
+        usual = np.bincount(weekdays, around, 7) + 10 * around.mean() / (totals.mean() + 1)
+        factors = np.where(is_closed, 0, seen / usual)
+        return factors / factors.mean()
 
-    def dispersion(self, rows: int, factors: np.ndarray) -> float:
-        """Of negative binomial reports, from the second differences of the last logarithms."""
-        counts = (self.counts / factors[:, None])[-rows:] + 0.5
-        bends = np.diff(np.log(counts), 2, axis=0)
-        chance = 1 / counts[1:-1]
-        weights = np.where(np.isnan(bends), 0, (1 + TELLING_COUNT * chance) ** -2)
-        excess = np.nan_to_num(np.minimum(ROUGHNESS_OF_REPORTS * bends**2 / 6, 0.5) - chance)
-        # A guess of 20 counts as two rows would.
-        variance = (np.nansum(weights * excess) + 2 / 20) / (np.nansum(weights) + 2)
-        return 1 / float(np.clip(variance, 1 / 400, 1))
+    def over(self, factors: np.ndarray) -> "PastCounts":
+        """With each row divided by its factor. It is missing where that is zero."""
+        return self._replace(counts=self.counts / np.where(factors > 0, factors, np.nan)[:, None])
 
-    def growth(self) -> tuple[np.ndarray, np.ndarray]:
-        """The daily growth of all places together between each two rows, and a weight for each."""
-        rates = (self.counts + 0.5) / self.spans[:, None]
-        both = ~np.isnan(rates[1:] + rates[:-1])
-        before = np.where(both, rates[:-1], 0).sum(axis=1)
-        after = np.where(both, rates[1:], 0).sum(axis=1)
-        seen = both.any(axis=1)
-        growth = np.log(np.where(seen, after, 1) / np.where(seen, before, 1)) / np.diff(self.days)
-        counts = np.minimum(before, after) * self.spacing
-        return growth, counts / (counts + TELLING_COUNT) * np.diff(self.days)
+    def unreported(self) -> Bool[np.ndarray, "times places"]:
+        """Where a zero stands for a holiday or a lost report, and not for the end of the cases."""
+        longest = max(int(LONGEST_CLOSURE / self.spacing), 1)
+        found = np.zeros(self.counts.shape, bool)
+        for place, counts in enumerate(self.counts.T):
+            rows = np.flatnonzero(~np.isnan(counts))
+            own = counts[rows]
+            falls = (own[1:] == 0) & (own[:-1] >= NEVER_FOLLOWED_BY_ZERO)
+            for first in 1 + np.flatnonzero(falls):
+                zeros = np.append(own[first : first + longest + 1] > 0, True).argmax()
+                if zeros <= longest:
+                    found[rows[first : first + zeros], place] = True
+        return found
 
-    def seasonal_mean(self, values: np.ndarray, weights: np.ndarray, day: float) -> float:
-        """The mean of what earlier years had near a day of the year, drawn towards zero.
+    def by_the_week(self) -> "PastCounts":
+        """With rows of a few days added up to weeks, back from the last, where there are three."""
+        rows = round(WEEK / self.spacing)
+        weeks = len(self.days) // max(rows, 1)
+        if rows < 2 or weeks < 3:
+            return self
+        counts = self.counts[-weeks * rows :].reshape(weeks, rows, -1)
+        seen = (~np.isnan(counts)).sum(axis=1)
+        sums = rows * np.nansum(counts, axis=1) / np.where(seen > 0, seen, np.nan)
+        return PastCounts(self.days[-weeks * rows :][rows - 1 :: rows], sums, self.people)
 
-        `values` and `weights` lie between the rows, as `growth` gives them.
+    def roughness(self, rows: int) -> tuple[float, float, float]:
+        """From the second differences of the logarithms of the last rows, over all places.
+
+        Gives the weighted sums of the variance that they imply, of the part of it that Poisson
+        noise explains, and of the weights.
         """
-        middles = self.days[:-1]
-        gaps = (middles - day + YEAR / 2) % YEAR - YEAR / 2
-        nearness = np.exp(-0.5 * (gaps / SEASON_WIDTH) ** 2) * (middles < day - YEAR / 2)
-        one_year = SEASON_WIDTH * np.sqrt(2 * np.pi)
-        return float((nearness * weights) @ values / (nearness @ weights + one_year))
+        counts = self.counts[-rows:] + 0.5
+        bends = np.diff(np.log(counts), 2, axis=0)
+        is_seen = ~np.isnan(bends)
+        chance = 1 / counts[1:-1][is_seen]
+        weights = (1 + TELLING_COUNT * chance) ** -2
+        variances = np.minimum(bends[is_seen] ** 2 / 6, 0.7)
+        return float(weights @ variances), float(weights @ chance), float(weights.sum())
+
+    def dispersion(self, rows: int, share: float) -> float:
+        """Of negative binomial reports that account for a `share` of the last rows' roughness."""
+        variances, chance, weights = self.roughness(rows)
+        # A guess of 20 counts as two rows would.
+        variance = (share * variances - chance + 2 / 20) / (weights + 2)
+        return 1 / float(np.clip(variance, 1 / 400, 1))

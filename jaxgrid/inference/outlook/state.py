@@ -23,7 +23,7 @@ VERSION = 1
 OPEN_INTERVALS = 3
 #: The first reports of so many intervals are remembered.
 MOST_FIRST_REPORTS = 12
-#: Particles are dropped if the counts before them, or the scale learnt, have moved by this share.
+#: Particles are dropped if the counts before them have moved by this share.
 MOST_CHANGE = 0.25
 
 
@@ -70,8 +70,11 @@ class Carried(NamedTuple):
         now = history.counts[np.isin(history.days, self.days)]
         revised = np.abs(np.nan_to_num(now) - np.nan_to_num(self.counts)).sum(axis=0)
         is_revised = revised > MOST_CHANGE * np.nansum(self.counts, axis=0) + 20
-        rescaled = np.abs(np.log(settings.reporting / self.reporting)).mean()
-        return not is_revised.any() and rescaled <= MOST_CHANGE
+        return not is_revised.any()
+
+    def particles_for(self, settings: Settings) -> PlaceParticles:
+        """The particles, on the scale that the counts now imply."""
+        return self.particles.on_another_scale(self.reporting / settings.reporting)
 
     def completeness(self, history: PastCounts, usual: float) -> float:
         """The share of its final value that a count had at first. `usual` counts once."""
@@ -83,6 +86,17 @@ class Carried(NamedTuple):
             np.where(both, now, 0).sum(axis=1) + 10
         )
         return float(np.clip(np.median([usual, *shares]), 0.2, 1))
+
+
+def first_reports(history: PastCounts, carried: Carried | None) -> tuple[np.ndarray, np.ndarray]:
+    """The latest days that were once the last, today's among them, and their counts at the time."""
+    days = history.days[-1:]
+    counts = history.counts[-1:]
+    if carried is not None:
+        is_earlier = carried.first_days < history.days[-1]
+        days = np.append(carried.first_days[is_earlier], days)
+        counts = np.vstack([carried.first_counts[is_earlier], counts])
+    return days[-MOST_FIRST_REPORTS:], counts[-MOST_FIRST_REPORTS:]
 
 
 def setting_of(places: list[str], history: PastCounts, *others: object) -> dict[str, object]:

@@ -14,9 +14,9 @@ from jaxgrid.inference.filters.filtering import particle_filter
 from jaxgrid.inference.filters.passes import COLLAPSED, CollapseWarning
 from jaxgrid.inference.noise import NegativeBinomial
 from jaxgrid.inference.observations import Observations
-from jaxgrid.inference.outlook import disease
 from jaxgrid.inference.outlook.disease import REPORTED, Epidemics
 from jaxgrid.inference.outlook.series import TELLING_COUNT
+from jaxgrid.model.model import Model
 from jaxgrid.random.streams import key_of
 from jaxgrid.run.simulate import simulate
 from jaxgrid.system.starts import Draws
@@ -27,7 +27,7 @@ UNKNOWN_SPREAD = 1.5
 #: That of the first transmission.
 FIRST_DRIFT = 0.2
 #: A setting's weight at a place goes as its likelihood there to this power.
-TEMPERING = 0.3
+TEMPERING = 0.2
 
 
 class PlaceParticles(NamedTuple):
@@ -55,6 +55,15 @@ class PlaceParticles(NamedTuple):
             day=day, counts=counts, drift=np.log(np.reshape(state.latent["drift"], shape))
         )
 
+    def on_another_scale(self, factors: Float[np.ndarray, "settings places"]) -> "PlaceParticles":
+        """With so many times as many who are or were infected, where fewer of them are reported."""
+        people = self.counts.sum(axis=0)
+        others = self.counts[1:]
+        room = 0.95 * people / np.maximum(others.sum(axis=0), 1)
+        others = np.floor(np.minimum(factors, np.maximum(room, 1)) * others)
+        counts = np.stack([people - others.sum(axis=0), *others])
+        return self._replace(counts=counts.astype(np.int32))
+
     def with_infected(self, factors: np.ndarray) -> "PlaceParticles":
         """With so many times as many in E and I, whom the susceptible make up."""
         susceptible, latent, ill, immune = self.counts
@@ -69,9 +78,8 @@ class PlaceParticles(NamedTuple):
 class Tracker:
     """Runs the model of some `Epidemics`. Its random numbers follow from the seed and the day."""
 
-    def __init__(self, epidemics: Epidemics, dispersion: float, seed: int) -> None:
+    def __init__(self, epidemics: Epidemics, seed: int) -> None:
         self.epidemics = epidemics
-        self.dispersion = dispersion
         self.seed = seed
 
     def _seed_at(self, day: float, purpose: int) -> int:
@@ -110,8 +118,27 @@ class Tracker:
         cases = particles.counts[2].mean(axis=0) * self.epidemics.settings.reporting
         weights = (cases + 1) / (cases + TELLING_COUNT)
         mean = (particles.drift * weights).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
-        kept = np.exp(-span / disease.DAYS_TO_CONVERGE)
+        kept = np.exp(-span / self.epidemics.tuning.days_to_converge)
         return particles._replace(drift=mean + kept * (particles.drift - mean))
+
+    def _simulated(
+        self, particles: PlaceParticles, day: float, model: Model, replicas: int
+    ) -> tuple[PlaceParticles, Float[np.ndarray, "replicas settings places"]]:
+        """On to a day with no count to go by. Also gives each replica's expected reports."""
+        span = day - particles.day
+        runs = simulate(
+            model,
+            self._drawn_together(particles, span).as_start(),
+            [span],
+            replicas=replicas,
+            seed=self._seed_at(day, 4),
+            method=self.epidemics.method,
+            keep_fields=True,
+            progress=False,
+        )
+        assert runs.fields is not None
+        moved = particles.moved_to(day, runs.state(span))
+        return moved, np.reshape(runs.fields[REPORTED], moved.drift.shape)
 
     def filtered(
         self, particles: PlaceParticles, day: float, counts: np.ndarray, factor: float
@@ -119,15 +146,19 @@ class Tracker:
         """On to a day, given each place's count. Also gives the count that was then expected."""
         shape = particles.log_likelihood.shape
         begin = particles.day
+        model = self.epidemics.model(begin, day, factor)
+        if np.isnan(counts).all():
+            moved, reports = self._simulated(particles, day, model, len(particles.drift))
+            return moved, reports.mean(axis=0)
         seen = Observations(
             [day - begin], {REPORTED: np.broadcast_to(counts, shape).reshape(1, -1)}
         )
         with warnings.catch_warnings(action="ignore", category=CollapseWarning):
             found = particle_filter(
-                self.epidemics.model(begin, day, factor),
+                model,
                 self._drawn_together(particles, day - begin).as_start(),
                 seen,
-                noise=NegativeBinomial(self.dispersion),
+                noise=NegativeBinomial(self.epidemics.dispersion),
                 particles=len(particles.drift),
                 seed=self._seed_at(day, 1),
                 method=self.epidemics.method,
@@ -169,22 +200,11 @@ class Tracker:
         # One number picks a replica's setting at every place, so that they err together.
         edges = np.cumsum(self.weights(particles), axis=0)[:-1]
         setting = (rng.random((replicas, 1, 1)) > edges).sum(axis=1, keepdims=True)
+        dispersion = self.epidemics.dispersion
         reports = []
         for day, factor in zip(days, factors):
-            span = day - particles.day
-            runs = simulate(
-                self.epidemics.model(particles.day, day, factor, disease.CORRELATION),
-                self._drawn_together(particles, span).as_start(),
-                [span],
-                replicas=replicas,
-                seed=self._seed_at(day, 4),
-                method=self.epidemics.method,
-                keep_fields=True,
-                progress=False,
-            )
-            assert runs.fields is not None
-            particles = particles.moved_to(day, runs.state(span))
-            expected = np.reshape(runs.fields[REPORTED], particles.drift.shape)
+            model = self.epidemics.model(particles.day, day, factor, is_ahead=True)
+            particles, expected = self._simulated(particles, day, model, replicas)
             mean = np.take_along_axis(expected, setting, axis=1)[:, 0]
-            reports.append(rng.poisson(rng.gamma(self.dispersion, mean / self.dispersion)))
+            reports.append(rng.poisson(rng.gamma(dispersion, mean / dispersion)))
         return np.stack(reports, axis=1)
