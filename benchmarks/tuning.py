@@ -157,7 +157,9 @@ class Linearised:
         past = (jnp.maximum(squares, 0) + usual * tuning.usual_surprise**2) / (weeks + usual)
         steepness = (tuning.surprise_of_growth * seen["latest"]) ** 2
         self.common = self.volatility**2 * (tuning.lasting_share**2 * past + steepness)
-        self.local = self.volatility**2 * (tuning.local_surprise**2 + tuning.local_share**2 * past + steepness)
+        self.local = self.volatility**2 * (
+            tuning.local_surprise**2 + tuning.local_share**2 * past + steepness
+        )
         rough, chance, weights = seen["roughness"]
         noise = (tuning.roughness_of_reports * rough - chance + 0.1) / (weights + 2)
         self.noise = jnp.clip(noise, 1 / 400, 1)

@@ -472,6 +472,14 @@ def _forecast(command: argparse.ArgumentParser) -> None:
     add("--hub", metavar="FILE", help="the hub's tasks.json, whose rules the file then follows")
     add("--target", help="the hub's name for what is counted")
     add("--round", metavar="DATE", help="the round's date (default: that in the file's name)")
+    add(
+        "--fill",
+        type=_condition,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="the value of another of the hub's columns, such as age_group=65+",
+    )
     add("--location", help="the hub's name for a single place (default: that in --where)")
     _outputs(command)
 

@@ -14,7 +14,10 @@ from jaxgrid.cli.outlook import outlook_of, places_of
 from jaxgrid.cli.reading import inputs_of
 from jaxgrid.cli.running import save_picture, save_table
 from jaxgrid.inference.gradient.fit import LimitFit
-from jaxgrid.io import hubs
+from jaxgrid.io.hubs.output import round_of
+from jaxgrid.io.hubs.paths import horizons_of, intervals_after
+from jaxgrid.io.hubs.rules import Rules
+from jaxgrid.io.hubs.tasks import HORIZON
 from jaxgrid.io.models.building import method_of
 from jaxgrid.io.models.files import StudyFile
 
@@ -98,30 +101,40 @@ def _quantiles_by_place(ahead: jg.Outlook, key: str) -> pandas.DataFrame:
     )
 
 
+def _are_counts(data: jg.Observations) -> bool:
+    """Whether every value that is not missing is whole."""
+    tables = (np.asarray(getattr(x, "values", x), float) for x in data.values.values())
+    return not any((table % 1 > 0).any() for table in tables)
+
+
 def _intervals_ahead(arguments: argparse.Namespace, data: jg.Observations) -> int:
     """As many as a hub has horizons for. Its rules are read now, before any long work."""
-    for flag in ("hub", "target", "round", "location"):
+    for flag in ("hub", "target", "round", "location", "fill"):
         if getattr(arguments, flag) and not arguments.hubverse:
             raise ValueError(f"--{flag} is for the file of --hubverse; name that file.")
     if not arguments.hubverse:
         return arguments.ahead
     if data.dates is None:
         raise ValueError("--hubverse needs a table with dates.")
-    reference = hubs.round_of(arguments.hubverse, arguments.round)
+    reference = round_of(arguments.hubverse, arguments.round)
     reference = data.dates[-1] if reference is None else reference
     cadence = data.cadence(t0=0.0)
-    (last,) = hubs.horizons_of(cadence, reference, data.dates[-1:])
     if not arguments.hub:
+        horizons_of(cadence, reference, data.dates[-1:])
         return arguments.ahead
-    furthest = max(
-        hubs.wanted_horizons(hubs.rules_for(arguments.hub, arguments.target, reference, cadence))
-    )
-    if last > 0:
+    rules = Rules.read(arguments.hub, reference, cadence, arguments.hubverse)
+    tasks = rules.tasks_of(arguments.target, are_counts=_are_counts(data))
+    if intervals_after(cadence, reference, data.dates[-1:])[0] > 0:
         raise ValueError(
             f"The data go on to {data.dates[-1]}, past the round of {reference}. Give the table as "
             "it stood then, or another --round."
         )
-    return max(int(furthest - last), 1)
+    needed = []
+    for task, target in tasks:
+        if task.allowed(HORIZON):
+            (last,) = rules.horizons(task, target, data.dates[-1:])
+            needed.append(max(max(task.allowed(HORIZON)) - int(last), 1))
+    return max(needed, default=arguments.ahead)
 
 
 def _location(arguments: argparse.Namespace) -> str:
@@ -151,7 +164,8 @@ def _by_a_model(
             hub=arguments.hub,
             target=arguments.target,
             location=_location(arguments),
-            reference_date=hubs.round_of(arguments.hubverse, arguments.round),
+            columns=dict(arguments.fill),
+            reference_date=round_of(arguments.hubverse, arguments.round),
         )
     save_picture(arguments.plot, lambda: _picture(source, ahead))
 
@@ -176,6 +190,6 @@ def run(arguments: argparse.Namespace) -> None:
     save_table(arguments.output, lambda: table)
     if arguments.hubverse:
         hub = {"hub": arguments.hub, "target": arguments.target, "reference_date": arguments.round}
-        ahead.to_hubverse(arguments.hubverse, **hub)
+        ahead.to_hubverse(arguments.hubverse, columns=dict(arguments.fill), **hub)
     names = None if places is None else places.names
     save_picture(arguments.plot, lambda: ahead.plot(names=names, title=arguments.target))

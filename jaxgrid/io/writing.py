@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -112,8 +113,13 @@ def write_csv(
     )
 
 
-def write_table(table: pandas.DataFrame, path: str | os.PathLike[str]) -> None:
-    """For other programs: Parquet if the name says so, or else CSV with no byte-order mark."""
+def write_table(
+    table: pandas.DataFrame, path: str | os.PathLike[str], types: Mapping[str, str] | None = None
+) -> None:
+    """For other programs: Parquet if the name says so, or else CSV with no byte-order mark.
+
+    `types` has Arrow's name for the type of each column in Parquet. By default they keep their own.
+    """
     if os.fspath(path).lower().endswith(".parquet"):
         import pyarrow
         import pyarrow.parquet
@@ -124,6 +130,8 @@ def write_table(table: pandas.DataFrame, path: str | os.PathLike[str]) -> None:
             field.with_type(pyarrow.string()) if field.type == pyarrow.large_string() else field
             for field in columns.schema
         ]
+        if types is not None:
+            fields = [(name, pyarrow.type_for_alias(types[name])) for name in table]
         pyarrow.parquet.write_table(columns.cast(pyarrow.schema(fields)), path)
     else:
         write_csv(table.reset_index(drop=True), path, encoding="utf-8")

@@ -1,15 +1,16 @@
-"""`outlook`: what it learns from counts, its forecasts of known processes, and a hub's file."""
+"""`outlook`: what it learns from counts, its forecasts of known processes, and a real round."""
 
-import json
 import pathlib
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 
 import jaxgrid as jg
 from jaxgrid.cli import main
 from jaxgrid.inference.outlook.disease import Disease
+from jaxgrid.inference.outlook.growth import PooledGrowth
 from jaxgrid.inference.outlook.series import PastCounts, total_among
 from jaxgrid.inference.outlook.tracking import Tracker
 
@@ -35,37 +36,6 @@ def ahead():
     return jg.outlook(weekly(), PEOPLE, complete=1, **FEW)
 
 
-def hub(folder, **changes):
-    """A hub's tasks.json, in the schema that FluSight's has."""
-    dates = [str(day) for day in SATURDAYS[0] + 7 * np.arange(20)]
-    ids = {"reference_date": dates, "target": ["inc"], "horizon": [-1, 0, 1, 2]}
-    ids |= {"location": list(PEOPLE), "target_end_date": dates}
-    task = {
-        "task_ids": {name: {"required": None, "optional": x} for name, x in ids.items()} | changes,
-        "output_type": {
-            "quantile": {
-                "output_type_id": {"required": [0.05, 0.15, 0.5, 0.95]},
-                "is_required": True,
-                "value": {"type": "double", "minimum": 0},
-            },
-            "sample": {
-                "output_type_id_params": {
-                    "type": "character",
-                    "max_length": 15,
-                    "min_samples_per_task": 10,
-                    "max_samples_per_task": 10,
-                    "compound_taskid_set": ["reference_date", "location", "target"],
-                },
-                "value": {"type": "integer", "minimum": 0},
-            },
-        },
-        "target_metadata": [{"target_id": "inc", "time_unit": "week"}],
-    }
-    path = folder / "tasks.json"
-    path.write_text(json.dumps({"rounds": [{"model_tasks": [task]}]}), "utf-8-sig")
-    return path
-
-
 @pytest.mark.slow
 def test_growth_goes_on_the_total_is_a_sum_and_a_place_without_data_is_wide(ahead):
     low, median, high = ahead.quantiles()[:, 0]
@@ -83,65 +53,6 @@ def test_the_picture_has_a_panel_for_each_place_on_its_own_scale(ahead):
     assert [ax.get_title() for ax in figure.axes] == ["US", r"\$North\$", "02", "04"]
     assert "2025-01-04" in figure.get_suptitle()
     assert 200 * 1.2**9 < figure.axes[2].get_ylim()[1] < 5 * 200 * 1.2**9
-
-
-def test_a_hub_gets_its_own_horizons_levels_and_samples(ahead, tmp_path):
-    path = tmp_path / "2025-01-11-team-model.csv"
-    ahead.to_hubverse(path, hub=hub(tmp_path))
-    table = pd.read_csv(path, dtype=str)
-    quantiles, samples = (table[table.output_type == kind] for kind in ("quantile", "sample"))
-    assert set(table.reference_date) == {"2025-01-11"} and set(table.location) == set(PEOPLE)
-    assert set(zip(table.horizon, table.target_end_date)) == {
-        ("0", "2025-01-11"),
-        ("1", "2025-01-18"),
-        ("2", "2025-01-25"),
-    }
-    assert set(quantiles.output_type_id) == {"0.05", "0.15", "0.5", "0.95"}
-    assert table.value.str.isdigit().all() and not table.drop(columns="value").duplicated().any()
-    by_id = samples.groupby("output_type_id")
-    assert (by_id.location.nunique() == 1).all() and (by_id.size() == 3).all() and len(by_id) == 40
-    first = samples[samples.output_type_id == samples.output_type_id.iloc[0]]
-    assert first.value.astype(int).tolist() == ahead.paths[0, :3, 0].tolist()
-
-
-@pytest.mark.parametrize(
-    "name, changes, rule",
-    [
-        ("2025-01-12", {}, "valid_round_id"),
-        ("2025-01-11", {"location": {"required": ["US", "72"], "optional": None}}, "req_vals"),
-        ("2025-01-11", {"location": {"required": None, "optional": ["DE"]}}, "valid_vals"),
-        ("2025-01-11", {"horizon": {"required": [0, 9], "optional": None}}, "req_vals"),
-        ("2025-01-11", {"age": {"required": ["young", "old"], "optional": None}}, "colnames"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:The hub has no location")
-def test_a_file_that_would_break_a_rule_is_not_written(ahead, tmp_path, name, changes, rule):
-    path = tmp_path / f"{name}-team-model.csv"
-    with pytest.raises(ValueError, match=rule):
-        ahead.to_hubverse(path, hub=hub(tmp_path, **changes))
-    assert not path.exists()
-
-
-@pytest.mark.parametrize(
-    "typed, cause",
-    [
-        (("0.15", '"0.15"'), "the level '0.15' is no number"),
-        (("0.15", "null"), "the level None is no number"),
-        (("0.15", "NaN"), "the level nan is no number"),
-        (("[-1, 0,", "[-1, 0.5,"), "the horizon 0.5 is no whole number"),
-    ],
-)
-def test_a_hub_with_a_bad_number_is_refused(ahead, tmp_path, typed, cause):
-    path = hub(tmp_path)
-    path.write_text(path.read_text().replace(*typed))
-    with pytest.raises(ValueError, match=cause):
-        ahead.to_hubverse(hub=path, reference_date="2025-01-11")
-
-
-def test_a_hubs_horizons_may_have_a_point(ahead, tmp_path):
-    plain = ahead.to_hubverse(hub=hub(tmp_path), reference_date="2025-01-11")
-    pointed = hub(tmp_path, horizon={"optional": [-1.0, 0.0, 1.0, 2.0]})
-    assert ahead.to_hubverse(hub=pointed, reference_date="2025-01-11").equals(plain)
 
 
 def test_the_state_spares_the_closed_weeks_and_learns_how_complete_a_count_is(
@@ -170,14 +81,90 @@ def test_weekdays_noise_and_the_season_are_learnt():
     history = PastCounts(days, counts, np.full(20, 1e7))
     factors = history.weekday_factors()
     np.testing.assert_allclose(factors, pattern, rtol=0.03)
-    # Only 70% of the roughness is put down to the reports.
-    assert history.dispersion(56, factors[days.astype(int) % 7]) == pytest.approx(
-        100 / 0.7, rel=0.2
-    )
-    # Three years count against one year's worth of nothing.
-    usual = history.seasonal_mean(*history.growth(), day=3 * 365.25 + 10)
-    assert usual == pytest.approx(0.02 * 0.93 * 3 / 4, rel=0.2)
+    steady = history.over(factors[days.astype(int) % 7])
+    assert steady.dispersion(56, share=1) == pytest.approx(100, rel=0.2)
+    # Three years count against one year's worth of nothing. The smoothing keeps 93% of a cosine.
+    pooled = PooledGrowth.of(steady)
+    usual = pooled.season(pooled.growth, day=3 * 365.25 + 10)
+    assert usual == pytest.approx(7 * 0.02 * 0.93 * 3 / 4, rel=0.2)
     assert total_among(counts) is None
+
+
+def pooled_growth(logarithms):
+    counts = np.round(np.exp(logarithms))[:, None]
+    return PooledGrowth.of(PastCounts(7.0 * np.arange(len(counts)), counts, np.array([1e9])))
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.2])
+def test_the_size_of_past_surprises_is_learnt(spread):
+    """Growth that fades to 0.7 of itself each week, and takes a normal step."""
+    found = []
+    for steps in np.random.default_rng(0).normal(0, spread, (40, 30)):
+        growth = scipy.signal.lfilter([1], [1, -0.7], steps)
+        squares, weeks = pooled_growth(14 + growth.cumsum()).past_errors(-7 / np.log(0.7))
+        found.append(squares / weeks)
+    assert np.sqrt(np.mean(found)) == pytest.approx(spread, rel=0.1)
+
+
+def test_a_holiday_is_expected_again_and_a_smooth_season_is_none():
+    days = 7.0 * np.arange(157)
+    smooth = 10 + np.cos(2 * np.pi * days / 365.25)
+    has_a_dip = np.isin(np.arange(157), [20, 72, 124])
+    # The season's growth is up to 0.12 a week, and the trend's smoothing misses 3.3% of it.
+    left_of_the_season = 0.004
+    next_dip = 20 * 7 + 3 * 365.25 - 3.5
+    assert abs(pooled_growth(smooth).holiday(next_dip, scatter=0)) < left_of_the_season
+    dipping = pooled_growth(smooth - 0.3 * has_a_dip)
+    assert dipping.holiday(next_dip, scatter=0) < -0.1 < 0.1 < dipping.holiday(next_dip + 7, 0)
+    assert abs(dipping.holiday(next_dip + 70, scatter=0)) < left_of_the_season
+
+
+def test_a_short_run_of_zeros_after_a_large_count_is_a_lost_report():
+    counts = np.array([[90, 0, 80, 0], [90, 0, 0, 0], [9, 0, 8, 0]], float).T
+    found = PastCounts(7.0 * np.arange(4), counts, np.full(3, 1e6)).unreported()
+    assert found.T.tolist() == [[False, True, False, True], [False] * 4, [False] * 4]
+
+
+@slow
+@pytest.mark.parametrize("gap", ["none", "blank", "blank at the end", "zero", "no row"])
+def test_a_steady_series_stays_steady_across_a_gap(gap):
+    days, counts = 7 * np.arange(1, 15), np.full(14, 1000.0)
+    row = -1 if gap == "blank at the end" else -2
+    counts[row] = {"none": 1000, "zero": 0}.get(gap, np.nan)
+    if gap == "no row":
+        days, counts = np.delete(days, row), np.delete(counts, row)
+    data = jg.Observations(days, {"cases": counts}, dates=SATURDAYS[0] + days)
+    ahead = jg.outlook(data, 5_000_000, complete=1, **FEW)
+    assert np.median(ahead.paths[:, 0]) == pytest.approx(1000, rel=0.12)
+    assert np.median(ahead.nowcast) == pytest.approx(1000, rel=0.12)
+    assert len(ahead.notes) == (gap in ("zero", "no row"))
+
+
+@slow
+def test_days_without_reports_are_no_noise_and_are_forecast_as_such():
+    dates, pattern = pd.date_range("2025-01-06", periods=54), np.array([3, 1, 1, 1, 1, 0, 0])
+    counts = np.random.default_rng(0).poisson(1000 * np.resize(pattern, 54))
+    data = jg.Observations(np.arange(1, 55), {"cases": counts}, dates=dates)
+    low, median, high = jg.outlook(data, 5_000_000, **FEW).quantiles()[..., 0]
+    np.testing.assert_allclose(median, [0, 0, 3000, 1000], rtol=0.1)
+    assert not high[:2].any() and high[3] / low[3] < 1.6
+
+
+@slow
+@pytest.mark.parametrize("unit", [1e-5, 1e-3], ids=["shares", "percentages"])
+def test_shares_and_rates_are_forecast_on_their_own_scale(unit):
+    counts = np.round(np.outer(1.1 ** np.arange(10), [613, 211, 107, 333]))
+    people = np.array([6e6, 2e6, 1e6, 3e6])
+    table = pd.DataFrame(unit * counts * 6e6 / people, columns=list("abcd"))
+    table["all"] = table @ people / people.sum()
+    data = jg.Observations(7.0 * np.arange(10), {"visits": table})
+    ahead = jg.outlook(data, [*people, people.sum()], **FEW)
+    low, median, high = ahead.quantiles()[:, 0]
+    came = 1.1 * table.iloc[-1].to_numpy()
+    np.testing.assert_allclose(median, came, rtol=0.15)
+    assert (low < came).all() and (came < high).all() and ahead.total == "all"
+    assert 0 < ahead.plot().axes[0].get_ylim()[1] < 5 * came[-1]
+    assert "on average" in repr(ahead)
 
 
 def test_the_beta_for_a_growth_rate_gives_that_rate_in_the_daily_step():
@@ -229,9 +216,9 @@ def test_the_command_writes_a_round_of_flusight_that_beats_its_baseline(tmp_path
     assert main(["forecast", str(tmp_path / "admissions.csv"), *words]) == 0
 
     table = pd.read_csv(path, dtype={"location": str})
-    assert table.groupby("output_type").size().tolist() == [53 * 4 * 23, 53 * 4 * 100]
+    assert table.groupby("output_type").size().tolist() == [53 * 5 * 23, 53 * 5 * 100]
     final = pd.read_csv(FLUSIGHT / "final.csv", dtype={"location": str})
-    table = table.query("output_type == 'quantile' and location != 'US'").merge(
+    table = table.query("output_type == 'quantile' and location != 'US' and horizon >= 0").merge(
         final.rename(columns={"date": "target_end_date", "value": "came"})
     )
     error, level = table.came - table.value, table.output_type_id

@@ -1,7 +1,7 @@
 """The result of `forecast`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,6 +61,7 @@ class Forecast:
     ) -> None:
         nowcast = nowcast or (ts[:0], reports[:, :0])
         self.nowcast_ts = nowcast[0]
+        self._nowcast = nowcast[1]
         self.nowcast = data.shaped(nowcast[1])
         #: The reports of the one interval that ends at each time, if the times are intervals' ends.
         self._latest = latest
@@ -155,6 +156,7 @@ class Forecast:
         levels: Sequence[float] = tuple(HUB_LEVELS.tolist()),
         samples: int = 0,
         hub: str | os.PathLike[str] | None = None,
+        columns: Mapping[str, object] | None = None,
     ) -> "pandas.DataFrame":
         """A table in the hubverse's model-output format; with `path`, also as CSV or Parquet.
 
@@ -172,10 +174,14 @@ class Forecast:
         hub
             A hub's `tasks.json`, which then gives the horizons, levels and samples. A table that
             would break one of its rules is refused. The round is by default in the file's name.
+        columns
+            With a `hub`, the value of any other column of its own, as in `{"age_group": "65+"}`.
         """
         from jaxgrid.io.hubs import model_output
 
-        return model_output(self, path, hub, target, location, reference_date, levels, samples)
+        return model_output(
+            self, path, hub, target, location, reference_date, levels, samples, columns
+        )
 
     def to_xarray(self) -> "xarray.Dataset":
         """The reports as `"<key>_reported"`, and the true totals as `"<key>_total"`."""

@@ -4,9 +4,9 @@ Each pair of a setting and a place is a site of one model, with no links between
 days. The reports are a share of the onsets, or of those who are ill.
 """
 
-import math
 import dataclasses
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -169,7 +169,9 @@ class Epidemics:
         past = self._growth.surprise(tuning.days_to_revert, tuning.usual_surprise)
         steepness = tuning.surprise_of_growth * self._growth.latest
         self.surprise = math.hypot(tuning.lasting_share * past, steepness)
-        self.local_surprise = math.hypot(tuning.local_surprise, tuning.local_share * past, steepness)
+        self.local_surprise = math.hypot(
+            tuning.local_surprise, tuning.local_share * past, steepness
+        )
 
     def _in_the_last_year(self, values: np.ndarray) -> BySite:
         """The mean of values by setting, row and place."""

@@ -81,6 +81,7 @@ class Outlook:
         reference_date: object = None,
         levels: Sequence[float] = tuple(HUB_LEVELS.tolist()),
         samples: int = 0,
+        columns: Mapping[str, object] | None = None,
     ) -> "pandas.DataFrame":
         """A table in the hubverse's model-output format; with `path`, also as CSV or Parquet.
 
@@ -96,10 +97,12 @@ class Outlook:
             observation's.
         levels, samples
             Without a `hub`: the quantiles, and how many paths to add to them.
+        columns
+            With a `hub`, the value of any other column of its own, as in `{"age_group": "65+"}`.
         """
         from jaxgrid.io.hubs import output_of_outlook
 
-        return output_of_outlook(self, path, hub, target, reference_date, levels, samples)
+        return output_of_outlook(self, path, hub, target, reference_date, levels, samples, columns)
 
     def to_xarray(self) -> "xarray.DataArray":
         """The paths, by replica, time and place."""
