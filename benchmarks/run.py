@@ -30,7 +30,8 @@ SECTIONS = {
     "inference": "filter_speed measles_likelihoods measles_fits posterior_coverage "
     "chance_in_the_likelihood forecast_coverage measles_forecasts flu_forecasts",
     "questions": "stopping rare_events outbreak_maps doses_by_district",
-    "season": "flusight",
+    "tuning": "forecast_constants",
+    "season": "hubs_in_sample hubs_left_out hubs_with_a_state other_diseases",
     "reading": "tables",
     "ensembles": "cores_and_store stored_fields million first_result",
 }

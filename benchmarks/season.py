@@ -1,14 +1,14 @@
-"""A season of weekly forecasts, each from only what had been published by then.
+"""The weekly forecast replayed, each round from only what was known by then.
 
-The data are the CDC's FluSight hub's, from github.com/cdcepi/FluSight-forecast-hub, in the folder
-`flusight` of `--data`: `as_published.csv` (as_of, date, location, value), `final.csv`,
-`locations.csv`, and `scores.csv` with the scores of the hub's baseline and ensemble.
+`hubs.py` says what data the hubs' rounds need, and `examples/` where the other data come from.
 """
 
-import os
 import pathlib
+import statistics
 import tempfile
+from unittest import mock
 
+import hubs
 import numpy as np
 import pandas as pd
 from workloads import timed
@@ -16,73 +16,118 @@ from workloads import timed
 import jaxgrid as jg
 from jaxgrid.inference.forecast.scores import HUB_LEVELS
 
-
-def read(folder, name):
-    return pd.read_csv(folder / f"{name}.csv", dtype={"location": str})
+QUICKER = {"particles": 250, "replicas": 500}
 
 
-def as_known(published, as_of):
-    """For each date and place, the latest row up to a round's."""
-    rows = published[published.as_of <= as_of].sort_values("as_of")
-    table = rows.drop_duplicates(["date", "location"], keep="last").pivot(
-        index="date", columns="location", values="value"
-    )
-    dates = table.index.to_numpy("datetime64[D]")
-    return jg.Observations((dates - dates[0]).astype(float), {"admissions": table}, dates=dates)
-
-
-def scored(ahead, truth):
-    """The weighted interval score, twice the mean pinball loss, and the 90% band's hits."""
-    quantiles = ahead.quantiles(HUB_LEVELS)
-    came = truth.reindex(ahead.dates.astype("datetime64[D]").astype(str))[list(ahead.places)]
-    errors, levels = came.to_numpy() - quantiles, HUB_LEVELS[:, None, None]
-    low, high = ahead.quantiles([0.05, 0.95])
-    columns = {
-        "score": 2 * np.maximum(levels * errors, (levels - 1) * errors).mean(axis=0),
-        "is_covered": (low <= came.to_numpy()) & (came.to_numpy() <= high),
-    }
-    index = pd.MultiIndex.from_product(
-        [range(len(came)), ahead.places], names=["horizon", "location"]
-    )
-    return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index).reset_index()
-
-
-def replay(folder, rounds=slice(None), **options):
-    """A row for each round, place and horizon, beside the hub's own scores."""
-    published, theirs = read(folder, "as_published"), read(folder, "scores")
-    truth = read(folder, "final").pivot(index="date", columns="location", values="value")
-    people = read(folder, "locations").set_index("location").population
-    tables = []
-    for as_of in sorted(published.as_of.unique())[rounds]:
-        data = as_known(published, as_of)
+def replayed(rounds, **options):
+    """The summary of `outlook` over some rounds of a hub."""
+    laps, quantiles = [], []
+    for each in rounds:
         seconds, ahead = timed(
-            lambda data=data: jg.outlook(data, people, progress=False, **options)
+            lambda x=each: jg.outlook(x.data, x.people, progress=False, **options)
         )
-        reference = str(np.datetime64(as_of) + 7)
-        tables.append(scored(ahead, truth).assign(reference_date=reference, seconds=seconds))
-    return pd.concat(tables).merge(theirs)
+        columns = [ahead.places.index(place) for place in each.places]
+        laps.append(seconds)
+        quantiles.append(ahead.quantiles(HUB_LEVELS)[..., columns])
+    return hubs.summary(rounds, np.array(quantiles)) | {"s a round": statistics.median(laps)}
 
 
-def summary(table):
-    return {
-        "score × baseline": table.score.sum() / table.baseline.sum(),
-        "ensemble × baseline": table.ensemble.sum() / table.baseline.sum(),
-        "90% bands cover %": 100 * table.is_covered.mean(),
-    }
+def hubs_in_sample():
+    """The defaults of `outlook`, which all three hubs chose, on 52 places and horizons 0 to 3."""
+    if not hubs.are_at_hand():
+        return hubs.NO_DATA
+    return [{"hub": hub} | replayed(hubs.rounds_of(hub)) for hub in hubs.HUBS]
 
 
-def flusight():
-    """`jg.outlook` with its defaults, over 24 rounds, 52 places and horizons 0 to 3."""
-    folder = pathlib.Path(os.environ.get("JAXGRID_DATA", "")) / "flusight"
-    if not folder.is_dir():
-        return [{"skipped": "pass --data, a folder that holds flusight/"}]
+def hubs_left_out():
+    """The same, each hub with the constants that the other two choose, and with fewer particles."""
+    import tuning as search
+
+    from jaxgrid.inference.outlook import tuning
+
+    if not hubs.are_at_hand():
+        return hubs.NO_DATA
     rows = []
+    for constants in search.forecast_constants()[1:]:
+        hub = constants.pop("left out")
+        with mock.patch.object(tuning, "CHOSEN", tuning.Tuning(**constants)):
+            rows.append({"hub": hub} | replayed(hubs.rounds_of(hub), **QUICKER))
+    return rows
+
+
+def hubs_with_a_state():
+    """The season 2025-26 with `state=`, which carries the particles and learns from revisions."""
+    if not hubs.are_at_hand():
+        return hubs.NO_DATA
     with tempfile.TemporaryDirectory() as scratch:
-        for state in (None, pathlib.Path(scratch, "state")):
-            table = replay(folder, state=state)
-            label = {"state": "carried" if state else "none"}
-            rows.append(
-                label | {"horizon": "all"} | summary(table) | {"s a round": table.seconds.median()}
+        return [
+            replayed(
+                hubs.rounds_of("flusight_2025"), state=pathlib.Path(scratch, "state"), **QUICKER
             )
-            rows += [label | {"horizon": k} | summary(part) for k, part in table.groupby("horizon")]
+        ]
+
+
+def _influenza_in_germany():
+    """The 140 districts, added up to their 11 regions, from every third week of four winters."""
+    folder = hubs.folder_of("flu_districts")
+    districts = pd.read_csv(folder / "counts_flu_BYBW.txt", sep=" ")
+    people = pd.read_csv(folder / "population_2001-12-31_BYBW.txt", sep=" ").set_index("id")
+    counts = districts.T.groupby(lambda district: int(district) // 100).sum().T
+    people = people["pop31.12.2001"].groupby(lambda district: district // 100).sum()
+    origins = [52 * year + week for year in range(4, 8) for week in range(1, 17, 3)]
+    return counts.to_numpy(float), people.to_numpy(), 7, origins, {}
+
+
+def _cholera_in_haiti():
+    folder = hubs.folder_of("haiti")
+    counts = pd.read_csv(folder / "cases_raw.csv").iloc[:, 2:]
+    people = np.loadtxt(folder / "population.csv")
+    return counts.to_numpy(float), people, 7, range(8, 400, 13), {}
+
+
+def _measles_in_england():
+    folder = hubs.folder_of("measles")
+    counts = pd.read_csv(folder / "cases.csv", index_col=0)
+    people = pd.read_csv(folder / "towns.csv", index_col=0).mean_pop[counts.columns]
+    stays = {"latent_days": 8, "infectious_days": 5}
+    return counts.to_numpy(float), people.to_numpy(), 7, range(20, 700, 23), stays
+
+
+def _covid_in_italy():
+    table = pd.read_csv(hubs.folder_of("italy") / "autumn_2020.csv")
+    return table[["nuovi_positivi"]].to_numpy(float), [59.6e6], 1, range(21, len(table) - 4, 4), {}
+
+
+OTHERS = {
+    "influenza in 11 regions of Germany": _influenza_in_germany,
+    "cholera in 10 departments of Haiti": _cholera_in_haiti,
+    "measles in 20 towns of England and Wales": _measles_in_england,
+    "COVID-19 in Italy, by the day": _covid_in_italy,
+}
+
+
+def other_diseases():
+    """Data that had no part in the search, four intervals ahead, beside repeating the last count.
+
+    They are final counts, so `complete` is 1. A score is of the whole forecast, and for a single
+    number it is that number's absolute error.
+    """
+    if not hubs.folder_of("haiti").is_dir():
+        return hubs.NO_DATA
+    rows = []
+    for name, read in OTHERS.items():
+        counts, people, spacing, origins, stays = read()
+        quantiles = []
+        for origin in origins:
+            data = jg.Observations(spacing * np.arange(1.0, origin + 1), {"x": counts[:origin]})
+            ahead = jg.outlook(data, people, complete=1, progress=False, **stays, **QUICKER)
+            quantiles.append(ahead.quantiles(HUB_LEVELS))
+        quantiles = np.array(quantiles)
+        came = np.array([counts[origin : origin + hubs.HORIZONS] for origin in origins])
+        errors = np.abs(came - counts[np.array(origins) - 1, None])
+        is_scored = ~np.isnan(errors)
+        low, high = (hubs.at_level(quantiles, level) for level in (0.05, 0.95))
+        score = hubs.interval_score(quantiles, came)[is_scored].sum() / errors[is_scored].sum()
+        covered = 100 * ((low <= came) & (came <= high))[is_scored].mean()
+        rows.append({"data": name, "× the last count's": score, "90% bands cover %": covered})
     return rows

@@ -50,13 +50,13 @@ SHOWS_AT_ONCE = 0.8
 IMMUNE_DAYS = 730
 #: Each influenza season also counts, with this weight, as if its data began in its autumn.
 SHORT_HISTORIES = {"flusight": "2024-10-26", "flusight_2025": "2025-10-01"}
-WEIGHT_OF_SHORT_HISTORIES = 0.3
-#: What the loss aims at, each with its weight: the share that the 90% bands cover, the least ratio
-#: of the medians to what came in weeks that rose, and the highest score beside the ensemble's.
-#: With the same constants the particle filter's bands and medians are a little lower.
-COVERAGE, FOR_COVERAGE = 0.915, 20
-MEDIANS_IN_A_RISE, FOR_MEDIANS = 0.92, 8
-HIGHEST_SCORE, FOR_HIGHEST_SCORE = 1.06, 150
+WEIGHT_OF_SHORT_HISTORIES = 0.1
+#: What the loss aims at, each with its weight: the share that the 90% bands cover, and the ratio of
+#: the medians to what came, in the rounds after a rise and at least in the weeks that rose. With
+#: the same constants the particle filter's bands and medians are a little lower.
+COVERAGE, FOR_COVERAGE = 0.92, 15
+MEDIANS_AFTER_A_RISE, AFTER_A_RISE = 1.07, 1
+MEDIANS_IN_A_RISE, IN_A_RISE = 0.92, 1
 #: The weight of the constants' moves, and a usual score of the logarithms of the counts.
 FOR_MOVES = 0.002
 USUAL_SCORE_OF_LOGARITHMS = 0.25
@@ -94,8 +94,9 @@ def features_of(each):
         "has_a_year": history.has_a_year,
         "season": by_week(functools.partial(pooled.season, pooled.growth)),
         "immune_season": by_week(functools.partial(pooled.season, together[:-1] - together.mean())),
-        "holiday": by_week(lambda day: pooled.holiday(day, scatter)),
-        "errors": pooled.past_errors(PRIOR["days_to_revert"][0]),
+        "holiday": by_week(pooled.holidays(scatter)),
+        "errors": pooled.past_errors(PRIOR["days_to_revert"][0] * pooled.persistence),
+        "persistence": pooled.persistence,
         "latest": pooled.latest,
         "roughness": history.roughness(history.latest_rows),
     }
@@ -149,7 +150,7 @@ class Linearised:
         self.attack = jnp.where(seen["has_a_year"], of_a_year, is_higher * tuning.attack_so_far)
         season = seen["season"] + GROWTH_OF_BETA * self.attack * seen["immune_season"]
         self.season = tuning.season * strength * season + tuning.holidays * seen["holiday"]
-        self.kept = jnp.exp(-WEEK / tuning.days_to_revert)
+        self.kept = jnp.exp(-WEEK / (tuning.days_to_revert * seen["persistence"]))
         self.kept_apart = jnp.exp(-WEEK / tuning.days_to_converge)
 
         squares, weeks = seen["errors"]
@@ -246,11 +247,8 @@ def tuning_at(moves):
     return Tuning(**dict(zip(PRIOR, STARTS * jnp.exp(SPREADS * moves))))
 
 
-def loss_on(moves, seen, came, ensemble, rose, is_whole):
-    """For one data set. `ensemble` is zero where a forecast is not scored.
-
-    `rose` marks the weeks that rose, and `is_whole` says that no history was cut off.
-    """
+def loss_on(moves, seen, came, ensemble, was_rising, went_on_to_rise):
+    """For one data set. `ensemble` is zero where a forecast is not scored."""
     tuning = tuning_at(moves)
     quantiles = jax.vmap(lambda own: Linearised(tuning, own).quantiles())(seen)
     is_scored = ensemble > 0
@@ -263,16 +261,20 @@ def loss_on(moves, seen, came, ensemble, rose, is_whole):
     of_logarithms = mean(hubs.interval_score(logarithms, truth, jnp)) / USUAL_SCORE_OF_LOGARITHMS
     margins = truth - hubs.at_level(logarithms, 0.05), hubs.at_level(logarithms, 0.95) - truth
     coverage = mean(jax.nn.sigmoid(margins[0] / 0.03) * jax.nn.sigmoid(margins[1] / 0.03))
-    medians = mean(rose * hubs.at_level(quantiles, 0.5)) / mean(rose * came)
+
+    def bias(among, aim):
+        return jnp.log(mean(among * hubs.at_level(quantiles, 0.5)) / mean(among * came) / aim)
+
     misses = (
         FOR_COVERAGE * (coverage - COVERAGE) ** 2
-        + FOR_MEDIANS * jnp.minimum(jnp.log(medians / MEDIANS_IN_A_RISE), 0) ** 2
-        + FOR_HIGHEST_SCORE * jnp.maximum(score - HIGHEST_SCORE, 0) ** 2
+        + AFTER_A_RISE * bias(was_rising, MEDIANS_AFTER_A_RISE) ** 2
+        + IN_A_RISE * jnp.minimum(bias(went_on_to_rise, MEDIANS_IN_A_RISE), 0) ** 2
     )
-    return (score + of_logarithms) / 2 + is_whole * misses
+    # The cube makes the data set on which the ensemble is hardest to beat count most.
+    return (score**3 + of_logarithms) / 2 + misses
 
 
-def arguments_for(rounds, is_whole=True):
+def arguments_for(rounds):
     """Those of `loss_on` after the first."""
     seen = {}
     for features in map(features_of, rounds):
@@ -282,8 +284,8 @@ def arguments_for(rounds, is_whole=True):
         {name: jnp.array(np.array(values, np.float32)) for name, values in seen.items()},
         np.nan_to_num([each.came for each in rounds]),
         np.array([np.where(each.is_scored, each.ensemble, 0) for each in rounds]),
+        np.array([each.was_rising for each in rounds])[:, None, None],
         np.array([each.went_on_to_rise for each in rounds])[..., None],
-        is_whole,
     )
 
 
@@ -311,7 +313,7 @@ def forecast_constants():
         if hub in SHORT_HISTORIES:
             since = SHORT_HISTORIES[hub]
             short = [dataclasses.replace(each, counts=each.counts.loc[since:]) for each in rounds]
-            parts[hub].append((WEIGHT_OF_SHORT_HISTORIES, arguments_for(short, is_whole=False)))
+            parts[hub].append((WEIGHT_OF_SHORT_HISTORIES, arguments_for(short)))
     slope_of = jax.jit(jax.grad(loss_on))
     rows = []
     for left_out in ("none", *parts):

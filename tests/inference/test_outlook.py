@@ -113,10 +113,30 @@ def test_a_holiday_is_expected_again_and_a_smooth_season_is_none():
     # The season's growth is up to 0.12 a week, and the trend's smoothing misses 3.3% of it.
     left_of_the_season = 0.004
     next_dip = 20 * 7 + 3 * 365.25 - 3.5
-    assert abs(pooled_growth(smooth).holiday(next_dip, scatter=0)) < left_of_the_season
+    assert abs(pooled_growth(smooth).holidays(0)(next_dip)) < left_of_the_season
     dipping = pooled_growth(smooth - 0.3 * has_a_dip)
-    assert dipping.holiday(next_dip, scatter=0) < -0.1 < 0.1 < dipping.holiday(next_dip + 7, 0)
-    assert abs(dipping.holiday(next_dip + 70, scatter=0)) < left_of_the_season
+    assert dipping.holidays(0)(next_dip) < -0.1 < 0.1 < dipping.holidays(0)(next_dip + 7)
+    assert abs(dipping.holidays(0)(next_dip + 70)) < left_of_the_season
+
+
+def test_holidays_that_never_came_again_are_not_expected():
+    noise = np.random.default_rng(0).normal(0, 0.2, 20 * 52)
+    days = 7.0 * np.arange(20 * 52, 21 * 52)
+    once = pooled_growth(10 + noise)
+    every_year = pooled_growth(10 + np.resize(noise[:52], len(noise)))._replace(
+        days=365.25 / 52 * np.arange(1, 20 * 52)
+    )
+    sizes = [np.std(list(map(pooled.holidays(0), days))) for pooled in (once, every_year)]
+    assert sizes[0] < 0.01 and sizes[1] > 0.1
+
+
+def test_growth_that_has_not_lasted_is_drawn_back_sooner():
+    steps = np.random.default_rng(0).normal(0, 0.05, 400)
+    brief, long = (scipy.signal.lfilter([1], [1, -kept], steps) for kept in (0.3, 0.85))
+    assert pooled_growth(20 + long.cumsum()).persistence == 1
+    # Of growth that keeps 0.3 of itself, (0.3 + 0.09 + 0.027) / 3 lasts through three weeks.
+    expected = (0.14 / 0.45) ** 2
+    assert pooled_growth(20 + brief.cumsum()).persistence == pytest.approx(expected, abs=0.05)
 
 
 def test_a_short_run_of_zeros_after_a_large_count_is_a_lost_report():

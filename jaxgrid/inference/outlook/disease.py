@@ -134,6 +134,8 @@ class Epidemics:
     ----------
     dispersion
         That of the negative binomial reports.
+    days_to_revert
+        The time in which transmission is drawn back.
     surprise, local_surprise
         How far a week's growth may stray, in all places together and in each beyond that.
     infections
@@ -166,7 +168,9 @@ class Epidemics:
         self.dispersion = history.dispersion(history.latest_rows, tuning.roughness_of_reports)
 
         self._growth = PooledGrowth.of(history)
-        past = self._growth.surprise(tuning.days_to_revert, tuning.usual_surprise)
+        self._holiday = self._growth.holidays(1 / (self.dispersion * len(history.people)))
+        self.days_to_revert = tuning.days_to_revert * self._growth.persistence
+        past = self._growth.surprise(self.days_to_revert, tuning.usual_surprise)
         steepness = tuning.surprise_of_growth * self._growth.latest
         self.surprise = math.hypot(tuning.lasting_share * past, steepness)
         self.local_surprise = math.hypot(
@@ -192,8 +196,7 @@ class Epidemics:
         for shares in together:
             at_the_time = np.interp(growth.days - growth.step, history.days, shares)
             seasons.append(growth.season(excess - np.log(at_the_time / shares.mean()), day))
-        scatter = 1 / (self.dispersion * len(history.people))
-        holiday = self.tuning.holidays * growth.holiday(day, scatter) * disease.weeks_a_generation
+        holiday = self.tuning.holidays * self._holiday(day) * disease.weeks_a_generation
         return self.settings.season_strength * np.array(seasons)[:, None] + holiday
 
     def caution(self) -> BySite:
@@ -273,7 +276,7 @@ class Epidemics:
             "drift": RandomWalk(
                 np.ones(self._space.size),
                 volatility,
-                1 / self.tuning.days_to_revert,
+                1 / self.days_to_revert,
                 correlation,
                 every=min(end - begin, WEEK),
             ),

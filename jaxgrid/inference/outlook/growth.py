@@ -1,5 +1,6 @@
 """The growth of all places together, and what its past says of the weeks to come."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,12 @@ HOLIDAY_WIDTH = 3.5
 YEARS_WITHOUT_HOLIDAYS = 0.7
 #: A usual holiday's change in a week's growth. Counts whose noise is as large count half.
 USUAL_HOLIDAY = 0.08
+#: Until the series shows otherwise, holidays are trusted as if a year of them had come again.
+EVIDENCE_OF_A_YEAR = 0.04
+#: In the data of the tuning this share of a growth, or more, lasted through the next three weeks.
+#: It counts as so many weeks of the series' own.
+USUALLY_LASTING = 0.45
+WEEKS_OF_USUAL_LASTING = 20.0
 #: Past surprises are forgotten in so many days, apart from those of the same season.
 DAYS_TO_FORGET = 75.0
 WIDTH_OF_SURPRISES = 28.0
@@ -23,6 +30,7 @@ WIDTH_OF_SURPRISES = 28.0
 WEEKS_OF_USUAL_SURPRISE = 3.0
 
 ByStep = Float[np.ndarray, " steps"]
+Days = float | np.ndarray
 
 
 def _bell(gaps: np.ndarray, width: float) -> np.ndarray:
@@ -68,35 +76,63 @@ class PooledGrowth(NamedTuple):
         """The mean of the last two growths, drawn towards zero where the cases are few."""
         return float((self._weights * self.growth)[-2:].mean())
 
-    def _in_earlier_years(self, day: float, width: float) -> ByStep:
-        """How near each step lies to the same day of an earlier year."""
-        gaps = (self.days - day + YEAR / 2) % YEAR - YEAR / 2
-        return _bell(gaps, width) * (self.days < day - YEAR / 2)
+    @property
+    def persistence(self) -> float:
+        """A factor of up to 1 on the time in which growth fades, from how long it has lasted.
+
+        Less than a year holds too few turns to tell.
+        """
+        if np.ptp(self.days) < YEAR or self.step > 2 * WEEK:
+            return 1.0
+        lately = np.convolve(self.growth[:-3], np.ones(2) / 2, "valid")
+        afterwards = np.convolve(self.growth[2:], np.ones(3) / 3, "valid")
+        weights = np.minimum(self._weights[:-4], self._weights[1:-3])
+        lasting = weights @ (lately * afterwards) / max(weights @ lately**2, 1e-12)
+        lasting = np.average(
+            [lasting, USUALLY_LASTING], weights=[weights.sum(), WEEKS_OF_USUAL_LASTING]
+        )
+        return float(np.clip(lasting / USUALLY_LASTING, 0.3, 1) ** 2)
+
+    def _in_earlier_years(self, days: Days, width: float) -> np.ndarray:
+        """How near each step lies to the same day of an earlier year, for each of some days."""
+        later = np.asarray(days)[..., None]
+        gaps = (self.days - later + YEAR / 2) % YEAR - YEAR / 2
+        return _bell(gaps, width) * (self.days < later - YEAR / 2)
 
     def _mean_of_earlier_years(
-        self, values: ByStep, weights: ByStep, day: float, width: float, empty_years: float
-    ) -> float:
-        """Near the day of the year of an interval's middle. `empty_years` count as zeros."""
-        nearness = weights * self._in_earlier_years(day + self.step / 2, width)
+        self, values: ByStep, weights: ByStep, days: Days, width: float, empty_years: float
+    ) -> np.ndarray:
+        """Near the day of the year of each interval's middle. `empty_years` count as zeros."""
+        nearness = weights * self._in_earlier_years(days + self.step / 2, width)
         one_year = width * np.sqrt(2 * np.pi) / self.step
-        return float(nearness @ values / (nearness.sum() + empty_years * one_year))
+        return nearness @ values / (nearness.sum(axis=-1) + empty_years * one_year)
 
     def season(self, values: ByStep, day: float) -> float:
         """The mean of some values in the same season of earlier years, drawn towards zero."""
-        return self._mean_of_earlier_years(values, self._weights, day, SEASON_WIDTH, 1.0)
+        return float(self._mean_of_earlier_years(values, self._weights, day, SEASON_WIDTH, 1.0))
 
-    def holiday(self, day: float, scatter: float) -> float:
-        """The growth that earlier years had beyond their trend, in the week around a day.
+    def holidays(self, scatter: float) -> Callable[[float], float]:
+        """What gives the growth that earlier years had beyond their trend, in the week of a day.
 
-        `scatter` is the variance of the logarithm of the pooled reports, beyond Poisson's.
+        It is less, or none, where that has not foretold the series' own later years. `scatter` is
+        the variance of the logarithm of the pooled reports, beyond Poisson's.
         """
         nearness = _bell(self.days[:, None] - self.days, TREND_WIDTH) * self._weights
-        trend = nearness @ self.growth / np.maximum(nearness.sum(axis=1), 1e-9)
+        beyond = self.growth - nearness @ self.growth / np.maximum(nearness.sum(axis=1), 1e-9)
         noise = 2 * (self._chance + scatter)
         weights = USUAL_HOLIDAY**2 / (USUAL_HOLIDAY**2 + noise)
-        return self._mean_of_earlier_years(
-            self.growth - trend, weights, day, HOLIDAY_WIDTH, YEARS_WITHOUT_HOLIDAYS
-        )
+
+        def expected(days: Days) -> np.ndarray:
+            return self._mean_of_earlier_years(
+                beyond, weights, days, HOLIDAY_WIDTH, YEARS_WITHOUT_HOLIDAYS
+            )
+
+        # Busy weeks count most, as they do in a score.
+        matters = self.counts / (self.counts + 0.1 * self.counts.max() + TELLING_COUNT)
+        foretold = expected(self.days - self.step / 2)
+        came_true = matters @ (foretold * beyond) + EVIDENCE_OF_A_YEAR
+        trust = np.clip(came_true / (matters @ foretold**2 + EVIDENCE_OF_A_YEAR), 0, 1)
+        return lambda day: float(trust * expected(day))
 
     def past_errors(self, days_to_revert: float) -> tuple[float, float]:
         """How wrong it has been to expect that growth goes on, and fades in so many days.

@@ -18,7 +18,7 @@ def _transmission(epidemics: Epidemics) -> str:
     volatility, _ = epidemics.steps_in_beta(is_ahead=True)
     return (
         f"β drifts by about {volatility:.1%} a day, is drawn back within "
-        f"{epidemics.tuning.days_to_revert:.0f} days, and is lower while many are ill"
+        f"{epidemics.days_to_revert:.0f} days, and is lower while many are ill"
     )
 
 
