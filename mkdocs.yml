@@ -3,13 +3,14 @@ site_description: Stochastic epidemics in space, on JAX.
 site_dir: build/site
 strict: true
 validation: {anchors: warn, omitted_files: warn}
-hooks: [docs/api.py]
+hooks: [docs/hooks/api.py, docs/hooks/equations.py, docs/hooks/outputs.py]
 exclude_docs: "*.py\n__pycache__/"
 theme:
   name: readthedocs
   highlightjs: false  # it would load scripts from elsewhere
 plugins:
-  - search
+  - search:
+      min_search_length: 2  # for Rt
   - mkdocstrings:
       handlers:
         python:
@@ -54,8 +55,11 @@ nav:
       - methods.md
       - inference.md
       - published.md
-      - performance.md
       - architecture.md
+  - Evidence:
+      - reproduced.md
+      - accuracy.md
+      - performance.md
   - Reference:
       - reference.md
       - api.md

@@ -2,11 +2,14 @@
 
 import datetime
 import functools
+import pathlib
+import tempfile
 
 import jax
 import numpy as np
 import scipy.sparse
 import scipy.spatial
+from peers import compiled_c
 from workloads import peak_gigabytes, race, timed
 
 import jaxgrid as jg
@@ -85,21 +88,29 @@ def _epydemix(groups, people, days, replicas):
     return run
 
 
+def _in_c(folder, replicas):
+    command = [compiled_c("seir_by_age", folder), str(replicas), "1"]
+    contacts = " ".join(map(str, _contacts(16).ravel())).encode()
+    return lambda: np.array(subprocess.check_output(command, input=contacts).split(), int)
+
+
 def age_peer():
     """SEIR in 16 age groups of 100,000, in daily chain-binomial steps for 300 days."""
     model, start = _aged(jg.WellMixed(), 16, 100_000)
     ours = _runner(
         model.with_params(alpha=0.25), start, np.arange(1.0, 301), 2000, method=jg.Euler(1)
     )
-    runners, sizes = (
-        {"jaxgrid": lambda: ours().totals["R"][:, -1]},
-        {"jaxgrid": 2000, "epydemix": 20},
-    )
+    folder = tempfile.TemporaryDirectory()
+    runners = {
+        "jaxgrid": lambda: ours().totals["R"][:, -1],
+        "C baseline": _in_c(pathlib.Path(folder.name), 2000),
+    }
+    sizes = {"jaxgrid": 2000, "C baseline": 2000, "epydemix": 20}
     try:
         runners["epydemix"] = _epydemix(16, 100_000, 300, 20)
     except ImportError:
         print("Skipping epydemix. Install jaxgrid[bench].")
-    seconds = race(runners, 3)
+    seconds = race(runners)
     return [
         {
             "simulator": k,

@@ -19,9 +19,15 @@ from workloads import ALPHA, BETA
 PLAIN_STEP = 0.1
 
 
-def c_baseline(w, folder):
-    source, program = pathlib.Path(__file__).with_name("exact_sir.c"), folder / "exact_sir"
+def compiled_c(name, folder):
+    """One of the baselines in C, as a program in a folder."""
+    source, program = pathlib.Path(__file__).with_name(f"{name}.c"), folder / name
     subprocess.run(["cc", "-O3", "-march=native", source, "-o", program, "-lm"], check=True)
+    return program
+
+
+def c_baseline(w, folder, name="exact_sir"):
+    program = compiled_c(name, folder)
 
     def run(replicas, seed):
         numbers = (
@@ -223,6 +229,7 @@ def gemlib_leap(w, _, dt=PLAIN_STEP):
 #: For each: its adapter, and its replicas in one lap of mixed, small and large (0: not run).
 PEERS = {
     "C baseline, exact": (c_baseline, (10_000, 30, 1)),
+    "C baseline, leap": (lambda w, folder: c_baseline(w, folder, "leap_sir"), (5000, 100, 4)),
     "rebop, exact": (rebop_exact, (3000, 1, 0)),
     "stochastix, exact": (stochastix_exact, (2048, 0, 0)),
     "GillesPy2, exact": (lambda w, folder: _gillespy2(w, folder, "SSACSolver"), (1000, 2, 0)),

@@ -3,10 +3,8 @@
     python benchmarks/regions.py coverage [DATA_SETS]
     python benchmarks/regions.py farms
     python benchmarks/regions.py haiti FOLDER
-    python benchmarks/regions.py sbibm FOLDER
 
-`haiti.py` says what Haiti's folder holds. sbibm's has `num_observation_1` and so on, from the SIR
-task of github.com/sbi-benchmark/sbibm (MIT).
+`examples/haiti.py` says what Haiti's folder holds.
 """
 
 import argparse
@@ -15,7 +13,6 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
-import pandas
 import scipy.stats
 from haiti import Haiti
 from livestock import DAILY, REACH, Farms
@@ -84,39 +81,6 @@ def haiti(folder):
         print(f"{fit}: {fit.log_likelihood:,.2f} in {seconds:.1f} s; published {HAITI_PUBLISHED:,}")
 
 
-def sbibm_errors(folder, number):
-    """The error of each mean in the reference's standard deviations, and the ratio of spreads."""
-    own = pathlib.Path(folder) / f"num_observation_{number}"
-    positives = pandas.read_csv(own / "observation.csv").iloc[0].to_numpy()
-    reference = pandas.read_csv(own / "reference_posterior_samples.csv.bz2").to_numpy()
-    data = jg.Observations(17.0 * np.arange(10), {"I": positives})
-    priors = {
-        "beta": scipy.stats.lognorm(0.5, scale=0.4),
-        "alpha": scipy.stats.lognorm(0.2, scale=0.125),
-    }
-    model = jg.sir(jg.WellMixed(), beta=0.4, alpha=0.125)
-    start = jg.Counts({"S": 999_999, "I": 1})
-    options = {"priors": priors, "noise": jg.noise.Survey(1000), "method": "limit"}
-    drawn = jg.abc(model, start, data.ts, data, **options)
-    draws = np.column_stack([drawn.draws[name].ravel() for name in priors])
-    spreads = reference.std(axis=0)
-    return (
-        drawn,
-        (draws.mean(axis=0) - reference.mean(axis=0)) / spreads,
-        draws.std(axis=0) / spreads,
-    )
-
-
-def sbibm(folder):
-    for number in (1, 2, 3):
-        began = time.perf_counter()
-        drawn, errors, ratios = sbibm_errors(folder, number)
-        seconds = time.perf_counter() - began
-        print(
-            f"{drawn}, {seconds:.0f} s: means off by {errors.round(2)}, spreads × {ratios.round(2)}"
-        )
-
-
 def farms(count=5000, width=1.0, beta=0.15):
     """An outbreak's kernel and β, from how many farms it infects and how far they lie."""
     land = Farms(count)
@@ -156,8 +120,7 @@ if __name__ == "__main__":
     tasks = parser.add_subparsers(dest="task", required=True)
     tasks.add_parser("coverage").add_argument("data_sets", type=int, nargs="?", default=200)
     tasks.add_parser("farms")
-    for task in ("haiti", "sbibm"):
-        tasks.add_parser(task).add_argument("folder", type=pathlib.Path)
+    tasks.add_parser("haiti").add_argument("folder", type=pathlib.Path)
     arguments = vars(parser.parse_args())
-    studies = {"coverage": coverage, "farms": farms, "haiti": haiti, "sbibm": sbibm}
+    studies = {"coverage": coverage, "farms": farms, "haiti": haiti}
     studies[arguments.pop("task")](**arguments)

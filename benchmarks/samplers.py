@@ -59,8 +59,8 @@ def peers():
         laps = {name: [] for name in runners}
         for seed in range(8):
             for name, (run, replicas) in runners.items():
-                # One lap is enough for an exact run of large, which takes many seconds.
-                if not (workload == "large" and "exact" in name and seed):
+                # An exact run of large takes many seconds, and so gets fewer laps.
+                if not (workload == "large" and "exact" in name and seed >= 5):
                     seconds, values = timed(lambda: run(replicas, seed))  # noqa: B023
                     laps[name].append((getattr(run, "rate", replicas / seconds), values))
         rates = {
@@ -70,10 +70,14 @@ def peers():
         for name, lap in laps.items():
             ratio = rates[name] / rates.get("C baseline, exact", np.nan)
             values = np.concatenate([values for _, values in lap])
-            plain = rates[name] / rates["plain JAX, leap"] if name == AT_PLAIN_STEP else None
+            at_that_step = (
+                rates[name] / rates.get("C baseline, leap", np.nan)
+                if name == AT_PLAIN_STEP
+                else None
+            )
             rows.append(
                 {"workload": workload, "simulator": name, "replicas/s": rates[name], "× C": ratio}
-                | {"× plain, a step": plain}
+                | {"× C at that step": at_that_step}
                 | _error(values, w.reference)
             )
     return rows
@@ -82,7 +86,14 @@ def peers():
 def equal_error():
     """The leap's speed at several steps on mixed, beside gemlib's, for reading off equal errors."""
     w, rows = WORKLOADS["mixed"], []
-    runners = {("jaxgrid", dt): (w.runner(jg.TauLeap(dt)), 100_000) for dt in (4.0, 2.0, None)}
+
+    def leap(dt):
+        # Every output ends a step, so there is only the last.
+        simulate = functools.partial(jg.simulate, w.model, jg.Counts(w.counts), [w.horizon])
+        method = jg.TauLeap(dt)
+        return lambda n, seed: simulate(replicas=n, seed=seed, method=method).totals["R"][:, 0]
+
+    runners = {("jaxgrid", dt): (leap(dt), 100_000) for dt in (4.0, 2.0, None)}
     try:
         steps = {0.5: 4096, 0.1: 2048, 0.02: 2048}
         runners |= {("gemlib", dt): (gemlib_leap(w, None, dt), n) for dt, n in steps.items()}

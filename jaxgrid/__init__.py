@@ -7,7 +7,7 @@ import lazy_loader as _lazy_loader
 
 from jaxgrid.compat import ReleasedAddresses as _ReleasedAddresses
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _sys.meta_path.append(_ReleasedAddresses())
 

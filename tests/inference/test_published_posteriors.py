@@ -1,4 +1,4 @@
-"""Fits of published data, by the functions of `benchmarks/regions.py`."""
+"""Fits of published data, by the examples and by `benchmarks/regions.py`."""
 
 import pathlib
 import runpy
@@ -24,8 +24,25 @@ def test_cholera_in_haiti_is_refitted_to_its_published_likelihood(studies):
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
-def test_abc_matches_the_reference_draws_of_sbibm(studies, number):
-    drawn, errors, ratios = studies["sbibm_errors"](DATA / "sbibm", number)
+def test_abc_matches_the_reference_draws_of_sbibm(number):
+    example = runpy.run_path(str(ROOT / "examples" / "sbibm.py"))
+    drawn, errors, ratios = example["sbibm_errors"](DATA / "sbibm", number)
     assert drawn.settled
     np.testing.assert_allclose(errors, 0, atol=0.15)
     np.testing.assert_allclose(ratios, 1, atol=0.15)
+
+
+@pytest.mark.parametrize(
+    "country, low, best, high",
+    [
+        ("Guinea", 1.50, 1.51, 1.52),
+        ("SierraLeone", 2.41, 2.53, 2.67),
+        ("Liberia", 1.57, 1.59, 1.60),
+    ],
+)
+def test_ebola_has_the_published_reproduction_numbers(country, low, best, high):
+    """From the abstract of Althaus (2014), arXiv 1408.3505."""
+    example = runpy.run_path(str(ROOT / "examples" / "ebola.py"))
+    fit = example["fitted"](DATA / "ebola" / "west_africa.csv", country)
+    assert fit.params["R0"] == pytest.approx(best, abs=0.006)
+    assert fit.interval("R0", method="curvature") == pytest.approx((low, high), abs=0.015)

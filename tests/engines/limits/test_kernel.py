@@ -154,7 +154,7 @@ def test_a_reservoirs_unit_changes_neither_the_result_nor_the_steps(backend):
 @pytest.mark.skipif(not HAITI.exists(), reason="Its data are not here.")
 def test_cholera_in_haiti_has_the_published_likelihood():
     """Wheeler and others (2024), Model 2, whose stored log-likelihood is -21,957.256."""
-    haiti = runpy.run_path(str(ROOT / "benchmarks" / "haiti.py"))["Haiti"](HAITI)
+    haiti = runpy.run_path(str(ROOT / "examples" / "haiti.py"))["Haiti"](HAITI)
     limit = haiti.solved()
     assert haiti.log_likelihood(limit.fields["case"]) == pytest.approx(-21_957.256, abs=0.2)
     assert limit.steps < 4000
