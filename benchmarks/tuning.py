@@ -2,7 +2,8 @@
 
 A search takes thousands of replays, which the particle filter would need days for. So it runs on
 the same model linearised in the logarithms, whose Kalman filter has a gradient. `season.py` then
-scores what was chosen with `outlook` itself.
+scores what was chosen with `outlook` itself. The search leaves out what `outlook` does for few
+places and for an outbreak that has only begun, which none of the three hubs' own data meet.
 """
 
 import dataclasses
@@ -65,7 +66,7 @@ USUAL_SCORE_OF_LOGARITHMS = 0.25
 def features_of(each):
     """What `outlook` learns from a round's counts, apart from what the constants change."""
     history = Reports.of(each.data, each.people).history
-    history = history._replace(counts=np.where(history.unreported(), np.nan, history.counts))
+    history = history.without(history.unreported())
     history = history.over(revisions.completeness(revisions.USUALLY_COMPLETE, len(history.days)))
     pooled = growth.PooledGrowth.of(history)
     days = history.days

@@ -106,6 +106,12 @@ def test_the_size_of_past_surprises_is_learnt(spread):
     assert np.sqrt(np.mean(found)) == pytest.approx(spread, rel=0.1)
 
 
+def test_a_few_noisy_days_show_no_surprise_of_their_own():
+    counts = np.random.default_rng(0).negative_binomial(20, 20 / 1020, (12, 1)).astype(float)
+    pooled = PooledGrowth.of(PastCounts(np.arange(12.0), counts, np.array([1e7])))
+    assert pooled.surprise(50, usual=0.1) == pytest.approx(0.1, rel=0.01) and not pooled.latest
+
+
 def test_a_holiday_is_expected_again_and_a_smooth_season_is_none():
     days = 7.0 * np.arange(157)
     smooth = 10 + np.cos(2 * np.pi * days / 365.25)
@@ -158,6 +164,16 @@ def test_a_steady_series_stays_steady_across_a_gap(gap):
     assert np.median(ahead.paths[:, 0]) == pytest.approx(1000, rel=0.12)
     assert np.median(ahead.nowcast) == pytest.approx(1000, rel=0.12)
     assert len(ahead.notes) == (gap in ("zero", "no row"))
+
+
+@slow
+def test_a_new_outbreak_is_not_taken_for_a_whole_years():
+    weeks = np.arange(14)
+    counts = np.round(20 * 1.5**weeks)
+    data = jg.Observations(7 * weeks[1:11], {"cases": counts[:10]})
+    low, median, high = jg.outlook(data, 5_000_000, complete=1, **FEW).quantiles()[..., 0]
+    assert median[0] == pytest.approx(counts[10], rel=0.15)
+    assert (low < counts[10:]).all() and (counts[10:] < high).all()
 
 
 @slow

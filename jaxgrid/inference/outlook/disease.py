@@ -89,7 +89,7 @@ class Settings(NamedTuple):
     @classmethod
     def of(cls, history: PastCounts, disease: Disease, tuning: Tuning) -> "Settings":
         """Every combination of a volatility, a season's strength and a worst year's size."""
-        attacks = 0.0, tuning.attack_so_far
+        attacks = 0.0, tuning.attack_so_far * history.maturity
         strengths = np.zeros(1)
         if history.has_a_year:
             attacks = tuning.lower_attack, tuning.higher_attack
@@ -170,7 +170,9 @@ class Epidemics:
         self._growth = PooledGrowth.of(history)
         self._holiday = self._growth.holidays(1 / (self.dispersion * len(history.people)))
         self.days_to_revert = tuning.days_to_revert * self._growth.persistence
-        past = self._growth.surprise(self.days_to_revert, tuning.usual_surprise)
+        # The fewer the places, the more of their own surprises stay in their sum.
+        usual = math.hypot(tuning.usual_surprise, tuning.local_surprise / len(history.people))
+        past = self._growth.surprise(self.days_to_revert, usual)
         steepness = tuning.surprise_of_growth * self._growth.latest
         self.surprise = math.hypot(tuning.lasting_share * past, steepness)
         self.local_surprise = math.hypot(
@@ -210,7 +212,8 @@ class Epidemics:
         scale = history.spacing / disease.days_reported(np.array(history.spacing))
         a_year = (history.worst_years * scale + 50) / self.settings.reporting / years
         share_of_a_year = WEEK / disease.infectious_days / a_year
-        return self.tuning.caution * disease.weeks_a_generation * share_of_a_year
+        caution = self.tuning.caution * history.maturity
+        return caution * disease.weeks_a_generation * share_of_a_year
 
     def baseline(self, day: float) -> BySite:
         """The β to which transmission is drawn back, while nobody is ill.

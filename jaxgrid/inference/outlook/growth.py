@@ -59,7 +59,10 @@ class PooledGrowth(NamedTuple):
         after = np.where(has_both, rates[1:], 0).sum(axis=1)
         ratios = np.divide(after, before, out=np.ones_like(after), where=before > 0)
         growth = WEEK * np.log(ratios) / np.diff(rows.days)
-        return cls(rows.spacing, rows.days[1:], growth, np.minimum(before, after) * rows.spacing)
+        counts = np.minimum(before, after) * rows.spacing
+        if rows.spacing < WEEK / 2:  # too few days to make weeks of, whose changes are mostly noise
+            counts = np.zeros_like(counts)
+        return cls(rows.spacing, rows.days[1:], growth, counts)
 
     @property
     def _weights(self) -> ByStep:

@@ -101,7 +101,7 @@ def outlook(
         The particles of each place and setting, the paths, and what their random numbers follow.
     state
         A file that carries the work from one forecast to the next. It is read if it is there, and
-        then written. Where it does not fit the data, the filter starts anew.
+        then written. Where it does not fit the data, or they are shares, the filter starts anew.
     progress
         As in `simulate`.
 
@@ -144,17 +144,19 @@ def outlook(
     ts = cadence.after(data.ts[-1], np.arange(1, ahead + 1))
     future = in_days(data, ts)
 
+    # A day's factor is learnt again once the lost reports are out of the way.
+    unreported = history.over(_on_weekdays(history.weekday_factors(), history.days)).unreported()
+    history = history.without(unreported)
     weekdays = history.weekday_factors()
     factors = _on_weekdays(weekdays, history.days)
-    unreported = history.over(factors).unreported()
-    is_blank = unreported | (factors == 0)[:, None]
-    history = history._replace(counts=np.where(is_blank, np.nan, history.counts))
+    history = history.without((factors == 0)[:, None])
 
     carried = Carried.read(state)
-    if carried is not None and carried.setting["places"] != reports.places:
+    # The cases behind shares are on another scale each week, so nothing of theirs carries over.
+    if carried is not None and (carried.setting["places"] != reports.places or reports.are_rates):
         carried = None
     if complete is None:
-        is_revised = history.spacing > 1 and not prevalence and reports.scale is None
+        is_revised = history.spacing > 1 and not prevalence and not reports.are_rates
         complete = revisions.USUALLY_COMPLETE if is_revised else 1.0
         complete = complete if carried is None else carried.completeness(history, complete)
     factors = factors * revisions.completeness(complete, len(factors))

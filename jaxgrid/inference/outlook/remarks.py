@@ -40,7 +40,7 @@ def assumptions(
         f"negative binomial noise of dispersion {epidemics.dispersion:.0f}",
         _transmission(epidemics),
     ]
-    if reports.scale is not None:
+    if reports.are_rates:
         kind = "shares, which cannot pass 1" if reports.are_shares else "rates, and not counts"
         said.append(f"the values are {kind}, of {CASES_BEHIND_A_RATE:.1%} of the people a year")
     has_season = epidemics.history.has_a_year and disease.beta is None

@@ -118,9 +118,14 @@ class Reports(NamedTuple):
         return cls(places, ts, table, total, scale, history)
 
     @property
+    def are_rates(self) -> bool:
+        """Whether they are shares, percentages or rates, and not counts."""
+        return self.scale is not None
+
+    @property
     def are_shares(self) -> bool:
         """Whether they are parts of a whole, and so cannot pass 1."""
-        return self.scale is not None and bool(np.nanmax(self.table) <= 1)
+        return self.are_rates and bool(np.nanmax(self.table) <= 1)
 
     @property
     def parts(self) -> list[str]:

@@ -16,6 +16,9 @@ NEARLY_THE_TOTAL = 0.03
 TELLING_COUNT = 50.0
 #: A week's factor is learnt from so many of the latest weeks.
 WEEKS_FOR_WEEKDAYS = 6
+#: Cases that have grown by more than this factor since the first rows are of a new outbreak.
+USUAL_SWING = 3.0
+LEAST_MATURITY = 0.2
 #: Nothing is reported on a day of the week that has less than this share of a usual day's cases.
 CLOSED = 0.02
 #: A zero that follows a count so large means that nothing was reported, unless zeros go on for
@@ -66,6 +69,22 @@ class PastCounts(NamedTuple):
         """Whether the rows reach back a year, and so hold every season."""
         return bool(np.ptp(self.days) >= YEAR)
 
+    @property
+    def maturity(self) -> float:
+        """How far the cases so far show what a year can bring, from `LEAST_MATURITY` up to 1.
+
+        Cases that have grown from next to none are of an outbreak that has only begun, until their
+        growth has slowed to half of its mean.
+        """
+        if self.has_a_year:
+            return 1.0
+        rows = self.by_the_week()
+        rates = rows.filled.sum(axis=1) / rows.spans + 1
+        by_size = USUAL_SWING * rates[:2].mean() / rates.max()
+        growth = np.diff(np.log(rates))
+        by_slowing = 2 * (1 - growth[-2:].mean() / growth.mean()) if growth.mean() > 0 else 1.0
+        return float(np.clip(max(by_size, by_slowing), LEAST_MATURITY, 1))
+
     def _bridged(self, values: np.ndarray, otherwise: float) -> np.ndarray:
         """One value for each row, with straight lines across those that are missing."""
         is_seen = ~np.isnan(values)
@@ -113,6 +132,10 @@ class PastCounts(NamedTuple):
     def over(self, factors: np.ndarray) -> "PastCounts":
         """With each row divided by its factor. It is missing where that is zero."""
         return self._replace(counts=self.counts / np.where(factors > 0, factors, np.nan)[:, None])
+
+    def without(self, is_blank: Bool[np.ndarray, "times #places"]) -> "PastCounts":
+        """With some counts missing."""
+        return self._replace(counts=np.where(is_blank, np.nan, self.counts))
 
     def unreported(self) -> Bool[np.ndarray, "times places"]:
         """Where a zero stands for a holiday or a lost report, and not for the end of the cases."""
