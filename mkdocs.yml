@@ -25,7 +25,6 @@ plugins:
             show_source: false
             show_root_heading: true
             show_root_full_path: false
-            inherited_members: true
             heading_level: 3
 nav:
   - index.md

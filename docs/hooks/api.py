@@ -8,7 +8,7 @@ import jaxgrid as jg
 
 REFERENCE = pathlib.Path(__file__).parents[1] / "reference.md"
 #: The classes whose members the reference lists under a heading, and not in their own rows.
-RESULTS = "Solution", "Ensemble", "Smoothed"
+RESULTS = "Solution", "Ensemble"
 
 
 def offered_by(name):
@@ -26,7 +26,9 @@ def entry(found):
     if not inspect.isclass(found):
         return heading
     members = sorted(offered_by(found.__name__) & set(dir(found)))
-    return f"{heading}    options:\n      members: {members}\n"
+    listed = members or "false"
+    # An empty list would show all that the class inherits.
+    return f"{heading}    options:\n      members: {listed}\n      inherited_members: {listed}\n"
 
 
 def on_page_markdown(markdown, page, **_):

@@ -23,7 +23,7 @@ def _shown(output, name, pictures):
     if "text/html" in data:
         return f'<div class="output">\n{data["text/html"]}\n</div>'
     text = output.get("text") or data.get("text/plain", "")
-    if re.fullmatch(r"<(Axes|Figure).*>", text, re.DOTALL):
+    if not text.strip() or re.fullmatch(r"<(Axes|Figure).*>", text, re.DOTALL):
         return ""
     return f"```{{.text .output}}\n{text.rstrip()}\n```"
 
@@ -50,7 +50,7 @@ def _run(markdown):
 
 
 def on_config(config):
-    config.nav.insert(2, {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]})
+    config.nav.insert(3, {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]})
 
 
 def on_files(files, config):
