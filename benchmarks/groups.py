@@ -3,6 +3,7 @@
 import datetime
 import functools
 import pathlib
+import subprocess
 import tempfile
 
 import jax

@@ -256,6 +256,7 @@ def h100():
     """Counts of the programs and the kernels for an H100. Only the host and NVRTC are timed."""
     if absent_gpu.cuda_major() is None:
         return [{"skipped": __doc__.splitlines()[-1]}]
-    parts = _hosts_share, _around_the_kernel, _occupancy, _largest_shared_grid, _filter, _compiler
-    counts = (count for part in (*parts, _threads) for count in part())
+    # Those that run come first: a run that is cut short makes later launches ask the driver.
+    parts = [_threads, _hosts_share, _around_the_kernel, _occupancy, _largest_shared_grid]
+    counts = (count for part in [*parts, _filter, _compiler] for count in part())
     return [{"count": name, "found": value} for name, value in counts]

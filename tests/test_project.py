@@ -191,6 +191,19 @@ def test_the_flags_of_the_other_commands_exist():
 def test_the_site_builds_with_no_broken_link(tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "-d", tmp_path], cwd=ROOT, check=True)
     assert "Run each scenario on the same" in (tmp_path / "api" / "index.html").read_text("utf-8")
+    assert "__hash__" not in (tmp_path / "api" / "index.html").read_text("utf-8")
+    assert "<mfrac>" in (tmp_path / "methods" / "index.html").read_text("utf-8")
+    assert "R0 = 1." in (tmp_path / "tutorial" / "index.html").read_text("utf-8")
+    assert (tmp_path / "tutorial-2.png").exists()
+    assert len(list(tmp_path.glob("notebooks/*/index.html"))) == len(
+        list(ROOT.glob("notebooks/*.ipynb"))
+    )
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_without_a_warning(path):
+    outputs = [x for cell in nbformat.read(path, 4).cells for x in cell.get("outputs", ())]
+    assert outputs and not [x.text for x in outputs if x.get("name") == "stderr"]
 
 
 @pytest.mark.slow

@@ -278,7 +278,7 @@ def engines(model: Runnable) -> dict[str, str | None]:
 
 
 def _cell(engine: Engine, feature: Feature) -> str:
-    """What the README's table says of one engine and one feature."""
+    """What the manual's table says of one engine and one feature."""
     if not engine.serves({feature}):
         return "no"
     if engine.serves({Feature.TORUS}) and not engine.serves({feature, Feature.TORUS}):
@@ -287,7 +287,7 @@ def _cell(engine: Engine, feature: Feature) -> str:
 
 
 def table_of_engines() -> str:
-    """The README's table, in Markdown. Features that all engines treat alike share a row."""
+    """The manual's table, in Markdown. Features that all engines treat alike share a row."""
     rows: dict[tuple[str, ...], list[str]] = {}
     for feature in Feature:
         cells = tuple(_cell(engine, feature) for engine in ENGINES)

@@ -19,7 +19,7 @@ from jaxgrid.system.transmission import Mixing, Transmission
 
 
 class Feature(enum.Enum):
-    """Each value names the feature in messages and in the README."""
+    """Each value names the feature in messages and in the manual."""
 
     MIGRATION = "migration"
     BIRTHS = "births"

@@ -244,6 +244,6 @@ def test_what_varying_infectivity_has_no_argument_for_cannot_be_added():
             attempt()
 
 
-def test_the_readme_has_the_table_that_the_lists_give():
-    readme = pathlib.Path(__file__).parents[2] / "README.md"
-    assert table_of_engines() in readme.read_text("utf-8")
+def test_the_manual_has_the_table_that_the_lists_give():
+    page = pathlib.Path(__file__).parents[2] / "docs" / "limits.md"
+    assert table_of_engines() in page.read_text("utf-8")
