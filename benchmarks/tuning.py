@@ -20,7 +20,7 @@ import scipy.stats
 
 from jaxgrid.inference.forecast.scores import HUB_LEVELS
 from jaxgrid.inference.outlook import disease, growth, revisions, tracking
-from jaxgrid.inference.outlook.reports import Reports
+from jaxgrid.inference.outlook.reports import PlaceReports
 from jaxgrid.inference.outlook.series import TELLING_COUNT, WEEK, YEAR
 from jaxgrid.inference.outlook.tuning import Tuning
 
@@ -65,7 +65,7 @@ USUAL_SCORE_OF_LOGARITHMS = 0.25
 
 def features_of(each):
     """What `outlook` learns from a round's counts, apart from what the constants change."""
-    history = Reports.of(each.data, each.people).history
+    history = PlaceReports.of(each.data, each.people).history
     history = history.without(history.unreported())
     history = history.over(revisions.completeness(revisions.USUALLY_COMPLETE, len(history.days)))
     pooled = growth.PooledGrowth.of(history)

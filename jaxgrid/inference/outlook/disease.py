@@ -233,13 +233,12 @@ class Epidemics:
         tuning = self.tuning
         # What one place does alone, the growth of all places together has already shown.
         local = self.local_surprise * np.sqrt(1 - 1 / len(self.history.people))
-        if is_ahead:
-            whole = np.hypot(self.surprise, tuning.in_the_future * local)
-        else:
-            whole = tuning.in_the_filter * np.hypot(self.surprise, local)
-        volatility = whole * self.disease.weeks_a_generation / np.sqrt(WEEK)
-        # The filter takes each place by itself, and so cannot have them step together.
-        return float(volatility), float(self.surprise / whole) ** 2 if is_ahead else 0.0
+        to_a_days_step = self.disease.weeks_a_generation / math.sqrt(WEEK)
+        if not is_ahead:
+            # The filter takes each place by itself, and so cannot have them step together.
+            return to_a_days_step * tuning.in_the_filter * math.hypot(self.surprise, local), 0.0
+        whole = math.hypot(self.surprise, tuning.in_the_future * local)
+        return to_a_days_step * whole, (self.surprise / whole) ** 2
 
     def imports(self) -> BySite:
         """Infections from outside in a day, which let an epidemic begin again."""

@@ -12,7 +12,7 @@ from jaxgrid.inference.observations import Observations
 from jaxgrid.inference.outlook import revisions, tuning
 from jaxgrid.inference.outlook.disease import Disease, Epidemics
 from jaxgrid.inference.outlook.remarks import assumptions, notes_on
-from jaxgrid.inference.outlook.reports import Reports, in_days
+from jaxgrid.inference.outlook.reports import PlaceReports, in_days
 from jaxgrid.inference.outlook.result import Outlook
 from jaxgrid.inference.outlook.series import Counts, PastCounts
 from jaxgrid.inference.outlook.state import OPEN_INTERVALS, Carried, first_reports, setting_of
@@ -138,7 +138,7 @@ def outlook(
         latent, infectious, immune, reporting, checks.flag("prevalence", prevalence), beta, imports
     )
 
-    reports = Reports.of(data, population)
+    reports = PlaceReports.of(data, population)
     history = reports.history
     cadence = data.cadence(t0=0.0)
     ts = cadence.after(data.ts[-1], np.arange(1, ahead + 1))

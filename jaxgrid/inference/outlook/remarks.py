@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 from jaxgrid.core import checks
 from jaxgrid.inference.outlook.disease import Epidemics
-from jaxgrid.inference.outlook.reports import CASES_BEHIND_A_RATE, Reports
+from jaxgrid.inference.outlook.reports import CASES_BEHIND_A_RATE, PlaceReports
 
 #: A place needs so many recent counts to say anything of its own.
 FEWEST_COUNTS = 3
@@ -23,7 +23,7 @@ def _transmission(epidemics: Epidemics) -> str:
 
 
 def assumptions(
-    epidemics: Epidemics, reports: Reports, weekdays: np.ndarray, complete: float
+    epidemics: Epidemics, reports: PlaceReports, weekdays: np.ndarray, complete: float
 ) -> list[str]:
     """What the forecast rests on. `weekdays` has the factor of each day of the week."""
     disease = epidemics.disease
@@ -55,7 +55,7 @@ def assumptions(
 
 
 def notes_on(
-    reports: Reports, unreported: Bool[np.ndarray, "rows places"], skipped: int
+    reports: PlaceReports, unreported: Bool[np.ndarray, "rows places"], skipped: int
 ) -> list[str]:
     """What is amiss with the data.
 

@@ -86,7 +86,7 @@ def _with_skipped_rows(data: Observations, table: Counts) -> tuple[np.ndarray, C
     return ts, table
 
 
-class Reports(NamedTuple):
+class PlaceReports(NamedTuple):
     """What was reported of each place, on the user's own scale."""
 
     places: list[str]
@@ -100,7 +100,7 @@ class Reports(NamedTuple):
     history: PastCounts
 
     @classmethod
-    def of(cls, data: Observations, population: Values) -> "Reports":
+    def of(cls, data: Observations, population: Values) -> "PlaceReports":
         """From the arguments of `outlook`."""
         places, table, people = _by_place(data, population)
         if (~np.isnan(table)).any(axis=1).sum() < 3:

@@ -82,7 +82,9 @@ class PastCounts(NamedTuple):
         rates = rows.filled.sum(axis=1) / rows.spans + 1
         by_size = USUAL_SWING * rates[:2].mean() / rates.max()
         growth = np.diff(np.log(rates))
-        by_slowing = 2 * (1 - growth[-2:].mean() / growth.mean()) if growth.mean() > 0 else 1.0
+        if growth.mean() <= 0:
+            return 1.0
+        by_slowing = 2 * (1 - growth[-2:].mean() / growth.mean())
         return float(np.clip(max(by_size, by_slowing), LEAST_MATURITY, 1))
 
     def _bridged(self, values: np.ndarray, otherwise: float) -> np.ndarray:

@@ -26,6 +26,8 @@ KNOWN_SPREAD = 0.4
 UNKNOWN_SPREAD = 1.5
 #: That of the first transmission.
 FIRST_DRIFT = 0.2
+#: Particles that are put on another scale keep at least the rest of the people susceptible.
+MOST_EVER_INFECTED = 0.95
 #: A setting's weight at a place goes as its likelihood there to this power.
 TEMPERING = 0.2
 
@@ -59,7 +61,7 @@ class PlaceParticles(NamedTuple):
         """With so many times as many who are or were infected, where fewer of them are reported."""
         people = self.counts.sum(axis=0)
         others = self.counts[1:]
-        room = 0.95 * people / np.maximum(others.sum(axis=0), 1)
+        room = MOST_EVER_INFECTED * people / np.maximum(others.sum(axis=0), 1)
         others = np.floor(np.minimum(factors, np.maximum(room, 1)) * others)
         counts = np.stack([people - others.sum(axis=0), *others])
         return self._replace(counts=counts.astype(np.int32))

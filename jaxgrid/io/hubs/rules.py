@@ -151,7 +151,9 @@ class Rules(NamedTuple):
         unit = target.time_unit
         if unit is None or (is_monthly if unit == "month" else DAYS_IN.get(unit) == days):
             return
-        own = "a month" if is_monthly else f"{days:g} day{'' if days == 1 else 's'}"
+        own = {1: "a day"}.get(days, f"{days:g} days")
+        if is_monthly:
+            own = "a month"
         refuse(
             f"the hub's {target.name!r} covers a {unit}, and each of the data's rows {own}",
             "horizon_timediff",

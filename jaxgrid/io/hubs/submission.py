@@ -18,8 +18,12 @@ OUTPUT_COLUMNS = ["output_type", "output_type_id", "value"]
 def _spelt_as(allowed: list[object], labels: np.ndarray) -> np.ndarray:
     """Each label as the hub has it, or None where it has no such value."""
     known = Directory(list(map(str, allowed)))
-    indices = [known.find(str(label)) for label in labels]
-    return np.array([None if index is None else allowed[index] for index in indices], object)
+    spelt = np.full(len(labels), None, object)
+    for place, label in enumerate(labels):
+        index = known.find(str(label))
+        if index is not None:
+            spelt[place] = allowed[index]
+    return spelt
 
 
 def _column_of(task: ModelTask, axis: str, labels: np.ndarray) -> str | None:

@@ -26,11 +26,16 @@ TYPES = ("character", "double", "integer", "logical")
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
+def _whole_if_it_is(value: object) -> object:
+    """Some programs write the horizon 1 as 1.0."""
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
+
+
 def _listed(entry: Json, *kinds: str) -> list[Any]:
     """The values that an entry lists as "required", "optional" or both."""
-    values = [value for kind in kinds for value in entry.get(kind) or ()]
-    # Some programs write the horizon 1 as 1.0.
-    return [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
+    return [_whole_if_it_is(value) for kind in kinds for value in entry.get(kind) or ()]
 
 
 class Target(NamedTuple):
