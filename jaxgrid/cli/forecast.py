@@ -133,7 +133,8 @@ def _intervals_ahead(arguments: argparse.Namespace, data: jg.Observations) -> in
     for task, target in tasks:
         if task.allowed(HORIZON):
             (last,) = rules.horizons(task, target, data.dates[-1:])
-            needed.append(max(max(task.allowed(HORIZON)) - int(last), 1))
+            furthest = max(task.allowed(HORIZON))
+            needed.append(max(furthest - int(last), 1))
     return max(needed, default=arguments.ahead)
 
 

@@ -149,9 +149,8 @@ def _are_alike(one: Weighted, other: Weighted) -> bool:
     """Whether two rounds differ by little more than so many draws do by chance."""
     allowed = ALIKE + 1 / np.sqrt(min(one.effective, other.effective))
     shifts = np.abs(one.mean - other.mean) / one.deviations
-    return bool(
-        np.all(np.maximum(shifts, np.abs(np.log(one.deviations / other.deviations))) < allowed)
-    )
+    widenings = np.abs(np.log(one.deviations / other.deviations))
+    return bool(np.all(shifts < allowed) and np.all(widenings < allowed))
 
 
 class Rounds(NamedTuple):
@@ -196,9 +195,9 @@ class Rounds(NamedTuple):
         is_steady = before is not None and _are_alike(now, before)
         is_narrowing = before is None or np.any(wider.deviations > NARROWING * kept.deviations)
         is_ample = now.effective >= self.kept / KEPT_A_DRAW
-        is_reached = (summaries <= self.observed).any(axis=0) & (summaries >= self.observed).any(
-            axis=0
-        )
+        has_one_below = (summaries <= self.observed).any(axis=0)
+        has_one_above = (summaries >= self.observed).any(axis=0)
+        is_reached = has_one_below & has_one_above
         return {
             "rounds": last["rounds"] + 1,
             "replicas": last["replicas"] + size,

@@ -145,7 +145,8 @@ def outlook(
     future = in_days(data, ts)
 
     # A day's factor is learnt again once the lost reports are out of the way.
-    unreported = history.over(_on_weekdays(history.weekday_factors(), history.days)).unreported()
+    rough_factors = _on_weekdays(history.weekday_factors(), history.days)
+    unreported = history.over(rough_factors).unreported()
     history = history.without(unreported)
     weekdays = history.weekday_factors()
     factors = _on_weekdays(weekdays, history.days)

@@ -119,13 +119,21 @@ class Outlook:
         return outlook(self, names=names, **options)
 
     def __repr__(self) -> str:
-        ends = [moment_in_words(self.ts, self.dates, index) for index in (0, -1)]
-        parts = self.paths[:, 0, [place != self.total for place in self.places]]
-        whole = parts.sum(axis=1) if self.is_of_counts else parts.mean(axis=1)
-        style, kind = (",.0f", "in all") if self.is_of_counts else (".3g", "on average")
+        first = moment_in_words(self.ts, self.dates, 0)
+        last = moment_in_words(self.ts, self.dates, -1)
+        places = "1 place" if len(self.places) == 1 else f"{len(self.places):,} places"
+        replicas = f"{len(self.paths):,} replicas"
+
+        is_part = [place != self.total for place in self.places]
+        parts = self.paths[:, 0, is_part]
+        if self.is_of_counts:
+            kind, style = "in all", ",.0f"
+            whole = parts.sum(axis=1)
+        else:
+            kind, style = "on average", ".3g"
+            whole = parts.mean(axis=1)
         low, median, high = (format(x, style) for x in np.quantile(whole, (0.05, 0.5, 0.95)))
-        places = f"{len(self.places):,} place{'s' if len(self.places) > 1 else ''}"
         return (
-            f"Outlook({places}, {len(self.paths):,} replicas, {ends[0]} to {ends[1]})\n"
+            f"Outlook({places}, {replicas}, {first} to {last})\n"
             f"  next, {kind}: {median} (90% from {low} to {high})"
         )

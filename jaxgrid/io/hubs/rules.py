@@ -68,10 +68,11 @@ def _round_on(hub: Hub, day: str, file_name: str) -> Round:
     if not held:
         days = sorted({other for each in hub.rounds for other in each.dates})
         later = int(np.searchsorted(days, day))
+        nearest = " and ".join(days[max(later - 1, 0) : later + 1])
         refuse(
             f"the hub has no round on {day}",
             "valid_round_id",
-            f"The nearest are on {' and '.join(days[max(later - 1, 0) : later + 1])}. Begin the "
+            f"The nearest are on {nearest}. Begin the "
             "file's name with the round's date, or give reference_date.",
         )
     return held[0]
@@ -112,12 +113,11 @@ class Rules(NamedTuple):
             if not task.allowed(column) or str(self.day) in task.allowed(column)
         ]
 
-    def tasks_of(
-        self, name: str | None, are_counts: bool | None = None
-    ) -> list[tuple[ModelTask, Target]]:
+    def tasks_of(self, name: str | None, are_counts: bool) -> list[tuple[ModelTask, Target]]:
         """Every model task of a target that a forecast can serve, each with what it says of it.
 
-        Without a name it is the one target that suits a forecast of counts, or of rates.
+        Without a `name` it is the one target that suits the forecast, of which `are_counts` says
+        whether it is of counts or of rates.
         """
         pairs = [(task, target) for task in self.open_tasks for target in task.targets]
         served = [pair for pair in pairs if _why_not_served(*pair) is None]
@@ -149,11 +149,14 @@ class Rules(NamedTuple):
         days = (second - first) / np.timedelta64(1, "D")
         is_monthly = cadence.interval == "month"
         unit = target.time_unit
-        if unit is None or (is_monthly if unit == "month" else DAYS_IN.get(unit) == days):
+        if unit is None or DAYS_IN.get(unit) == days or (unit == "month" and is_monthly):
             return
-        own = {1: "a day"}.get(days, f"{days:g} days")
         if is_monthly:
             own = "a month"
+        elif days == 1:
+            own = "a day"
+        else:
+            own = f"{days:g} days"
         refuse(
             f"the hub's {target.name!r} covers a {unit}, and each of the data's rows {own}",
             "horizon_timediff",

@@ -30,8 +30,11 @@ def _column_of(task: ModelTask, axis: str, labels: np.ndarray) -> str | None:
     """The task id that stands for an axis of groups: by its name, or else by its values."""
     if task.allowed(axis):
         return axis
-    for column in task.task_ids.keys() - {HORIZON, LOCATION}:
-        if task.allowed(column) and pandas.notna(_spelt_as(task.allowed(column), labels)).all():
+    for column in task.task_ids:
+        if column in (HORIZON, LOCATION) or not task.allowed(column):
+            continue
+        spelt = _spelt_as(task.allowed(column), labels)
+        if pandas.notna(spelt).all():
             return column
     return None
 
